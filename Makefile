@@ -1,0 +1,28 @@
+VENV ?= .venv
+PYTHON = $(VENV)/bin/python
+
+.PHONY: install train test lint bench quality
+
+install: $(VENV)/.installed
+
+$(VENV)/.installed: pyproject.toml constraints.txt
+	python3 -m venv $(VENV)
+	$(PYTHON) -m pip install --quiet --constraint constraints.txt --editable ".[dev,bench]"
+	touch $@
+
+train: install
+	$(PYTHON) train.py
+
+test: install
+	$(PYTHON) -m pytest
+
+lint: install
+	$(PYTHON) -m ruff check .
+	$(PYTHON) -m ruff format --check .
+	$(PYTHON) -m mypy
+
+bench: install
+	$(PYTHON) -m benchmarks.loss_speed
+
+quality: install
+	$(PYTHON) -m benchmarks.table_quality

@@ -1,0 +1,1 @@
+"""Scripts that measure speed and learning quality. Run each as `python -m benchmarks.NAME`."""

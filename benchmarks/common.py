@@ -1,0 +1,41 @@
+"""What the benchmarks share."""
+
+import multiprocessing
+import os
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+
+def median_seconds(*calls: Callable[[], object], seconds: float = 4.0) -> list[float]:
+    """The median time of each call. They take turns, so that a busy moment slows them alike."""
+    for call in calls:
+        call()
+    times: list[list[float]] = [[] for _ in calls]
+    for _ in range(5):
+        for call, taken in zip(calls, times, strict=True):
+            end = time.perf_counter() + seconds / 5 / len(calls)
+            while (begun := time.perf_counter()) < end:
+                call()
+                taken.append(time.perf_counter() - begun)
+    return [statistics.median(taken) for taken in times]
+
+
+def in_parallel(
+    function: Callable[..., Any], jobs: Sequence[tuple], workers: int | None = None
+) -> Iterable[Any]:
+    """`function(*job)` for each job, in order, with a process for each core."""
+    with ProcessPoolExecutor(workers or os.cpu_count(), multiprocessing.get_context("spawn")) as pool:
+        yield from pool.map(function, *zip(*jobs, strict=True))
+
+
+def print_header(*names: str) -> None:
+    print_row(*names)
+    print_row(*["---"] * len(names))
+
+
+def print_row(*cells: object) -> None:
+    """A row of a Markdown table."""
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)

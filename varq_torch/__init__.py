@@ -1,0 +1,64 @@
+"""Reinforcement learning that maximises a quantile (Value-at-Risk) of the return.
+
+The names in `__all__` are the public interface. They load on first use, so that importing the package,
+and solving with it, does not import torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from varq_torch.envs.registry import register_environments
+from varq_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from varq_torch.algorithms.transitions import Transitions
+    from varq_torch.algorithms.varq import VaRQ
+    from varq_torch.evaluation.solution import solve
+    from varq_torch.losses.quantile import soft_quantile_loss
+    from varq_torch.mdp.model import TabularMDP
+    from varq_torch.nn.table import QTable
+    from varq_torch.risk import value_at_risk
+    from varq_torch.training.run import evaluate, load
+    from varq_torch.training.train import train
+
+__version__ = "0.1.0"
+__all__ = [
+    "InputError",
+    "QTable",
+    "TabularMDP",
+    "Transitions",
+    "VaRQ",
+    "evaluate",
+    "load",
+    "soft_quantile_loss",
+    "solve",
+    "train",
+    "value_at_risk",
+]
+
+_HOMES = {
+    "QTable": "nn.table",
+    "TabularMDP": "mdp.model",
+    "Transitions": "algorithms.transitions",
+    "VaRQ": "algorithms.varq",
+    "evaluate": "training.run",
+    "load": "training.run",
+    "soft_quantile_loss": "losses.quantile",
+    "solve": "evaluation.solution",
+    "train": "training.train",
+    "value_at_risk": "risk",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+register_environments()

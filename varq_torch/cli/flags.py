@@ -1,0 +1,73 @@
+"""Flags from the settings dataclasses."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import tyro
+from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, PrimitiveTypeInfo
+
+from varq_torch.errors import InputError
+from varq_torch.settings import EvaluateSettings, SolveSettings, TrainSettings
+
+
+@dataclass(frozen=True)
+class _Output:
+    json: bool = False
+    """Print one JSON object on standard output, and nothing else there."""
+
+
+@dataclass(frozen=True)
+class _RunArgument:
+    run: tyro.conf.Positional[Path]
+    """The run's folder."""
+
+
+@dataclass(frozen=True)
+class Train(_Output, TrainSettings):
+    """Learn a policy that maximises VaR, then measure it."""
+
+
+@dataclass(frozen=True)
+class Solve(_Output, SolveSettings):
+    """Bracket the optimal VaR of a known model, and measure the policy."""
+
+
+@dataclass(frozen=True)
+class Evaluate(_Output, EvaluateSettings, _RunArgument):
+    """Measure a saved run at any level."""
+
+
+COMMANDS: dict[str, type] = {"train": Train, "solve": Solve, "evaluate": Evaluate}
+_registry = ConstructorRegistry()
+
+
+@_registry.primitive_rule
+def _dictionaries_are_json(info: PrimitiveTypeInfo) -> PrimitiveConstructorSpec | None:
+    if info.type is not dict:
+        return None
+    return PrimitiveConstructorSpec(
+        nargs=1,
+        metavar="JSON",
+        instance_from_str=lambda words: _read_json(words[0]),
+        is_instance=lambda value: isinstance(value, dict),
+        str_from_instance=lambda value: [json.dumps(value)],
+    )
+
+
+def _read_json(text: str) -> dict[str, Any]:
+    try:
+        value = json.loads(text)
+    except ValueError:
+        value = None
+    if not isinstance(value, dict):
+        raise InputError(f"""Expected a JSON object such as '{{"is_slippery": true}}'; got {text!r}.""")
+    return value
+
+
+def parse(command: str, arguments: list[str]) -> Any:
+    config = (tyro.conf.DisallowNone, tyro.conf.FlagCreatePairsOff)
+    return tyro.cli(
+        COMMANDS[command], prog=f"varq {command}", args=arguments, registry=_registry, config=config
+    )

@@ -1,0 +1,47 @@
+"""`varq`: the program's entry."""
+
+import sys
+from contextlib import redirect_stdout
+from typing import Any
+
+import varq_torch
+from varq_torch.cli.flags import COMMANDS, parse
+from varq_torch.cli.output import print_report
+from varq_torch.errors import InputError, check_choice
+from varq_torch.progress import stage
+
+
+def main(arguments: list[str] | None = None) -> int:
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help", "--version"):
+        print(varq_torch.__version__ if command == "--version" else _usage())
+        return 0
+    try:
+        check_choice("The command", command, COMMANDS)
+        settings = dict(vars(parse(command, rest)))
+        as_json = settings.pop("json")
+        with redirect_stdout(sys.stderr):  # an environment that prints must not spoil the JSON
+            report = _run(command, settings)
+        print_report(report, as_json)
+    except InputError as error:
+        print(f"varq: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("varq: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _run(command: str, settings: dict[str, Any]) -> Any:
+    if command == "train":
+        return varq_torch.train(**settings, progress=True).report
+    if command == "solve":
+        with stage("Solving", show=True):
+            return varq_torch.solve(**settings).report
+    with stage("Measuring", show=True):
+        return varq_torch.evaluate(**settings)
+
+
+def _usage() -> str:
+    lines = "\n".join(f"  {name:<10} {flags.__doc__}" for name, flags in COMMANDS.items())
+    return f"usage: varq COMMAND [flags]\n\n{lines}\n\n`varq COMMAND --help` lists a command's flags."

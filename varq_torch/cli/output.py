@@ -1,0 +1,52 @@
+"""Reports as short tables."""
+
+import json
+import shlex
+from dataclasses import asdict
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+
+
+def print_report(report: Any, as_json: bool) -> None:
+    fields = asdict(report)
+    if as_json:
+        print(json.dumps(fields, allow_nan=False))
+        return
+    console = Console(markup=False, highlight=False, emoji=False)
+    table = Table(show_header=False, box=None, padding=(0, 1, 0, 2))
+    for row in _rows(fields):
+        table.add_row(*row)
+    start = "a random start" if fields["start"] is None else f"start state {fields['start']}"
+    horizon = "no horizon" if fields["horizon"] is None else f"T = {fields['horizon']}"
+    heading = f"{fields['env']}: VaR at α = {fields['alpha']:g} (γ = {fields['gamma']:g}, {horizon}, {start})"
+    console.print(heading, style="bold", soft_wrap=True)
+    console.print(table)
+    if "run_dir" in fields:
+        print(f"Run folder: {fields['run_dir']}")
+        print(f"Curves:     tensorboard --logdir {shlex.quote(fields['run_dir'])}")
+
+
+def number(value: float) -> str:
+    return f"{value:.4f}" if 0.01 <= abs(value) < 1e9 or value == 0 else f"{value:.4g}"
+
+
+def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
+    rows = []
+    if fields["predicted"] is not None:
+        kind = {None: "", True: "time-indexed values", False: "stationary values"}[fields.get("time_index")]
+        rows.append(("Predicted VaR", number(fields["predicted"]), kind))
+    if fields["var"] is not None:
+        bound = fields["var_lower_bound"]
+        rows.append(("Measured VaR", number(fields["var"]), f"{fields['episodes']:,} fresh episodes"))
+        rows.append(
+            ("95% lower bound", *(("none", "too few episodes") if bound is None else (number(bound), "")))
+        )
+        rows.append(("Mean return", number(fields["mean"]), ""))
+    if fields["lower"] is not None:
+        grid = f"J = {fields['quantiles']:,}" if fields.get("quantiles") else ""
+        rows.append(("Optimal VaR", f"[{number(fields['lower'])}, {number(fields['upper'])}]", grid))
+    if fields["level_gap"] is not None:
+        rows.append(("Level gap", f"{fields['level_gap']:.4f}", "extra risk against the optimum"))
+    return rows

@@ -1,0 +1,65 @@
+"""The error for bad input, and the checks that several layers share."""
+
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Collection
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """A setting, file or environment cannot be used. The message names the cause."""
+
+
+def suggestion(name: str, known: Collection[str]) -> str:
+    """A sentence that offers the nearest known name, or nothing when none is near."""
+    close = difflib.get_close_matches(name, list(known), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def check_choice(setting: str, value: object, known: Collection[str]) -> None:
+    if value not in known:
+        hint = suggestion(str(value), known)
+        raise InputError(f"{setting} must be one of {', '.join(known)}; got {value!r}.{hint}")
+
+
+def check_count(setting: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{setting} must be a whole number, at least {least}; got {value!r}.")
+
+
+def check_range(setting: str, value: object, low: float, high: float) -> None:
+    if not isinstance(value, numbers.Real) or not low <= float(value) <= high:
+        raise InputError(f"{setting} must lie in [{low:g}, {high:g}]; got {value!r}.")
+
+
+def check_positive(setting: str, value: object) -> None:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{setting} must be a positive number; got {value!r}.")
+
+
+def check_alpha(alpha: object) -> None:
+    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
+        raise InputError(
+            f"alpha must be a fraction strictly between 0 and 1; got {alpha!r}. It is the lower tail of "
+            "the reward: write 0.25 for the worst quarter, and 0.05 for what finance calls 95% VaR."
+        )
+
+
+def memory_size() -> float:
+    """Bytes that this process may use: the machine's memory, or its container's limit."""
+    size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
+    try:
+        return min(size, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return size
+
+
+def check_memory(what: str, size: float, remedy: str) -> None:
+    """Refuse, before allocating them, `size` bytes that cannot fit."""
+    if size > 0.8 * memory_size():
+        raise InputError(
+            f"{what} would need about {size / 1e9:,.1f} GB of memory, and this machine has "
+            f"{memory_size() / 1e9:,.1f} GB. {remedy}"
+        )

@@ -1,0 +1,1 @@
+"""Rollouts, calibration and the measures of a policy."""

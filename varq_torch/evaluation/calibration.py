@@ -1,0 +1,65 @@
+"""Choosing the first target by trying it.
+
+VaR jumps: a first target one atom too high fails with probability just over α, and VaR collapses.
+Learned values are never that exact, so nearby targets compete on simulated episodes.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from varq_torch.envs.problem import Problem
+from varq_torch.evaluation.rollout import rollout
+from varq_torch.policies.base import Policy
+from varq_torch.risk import Distribution
+from varq_torch.seeds import Stream
+
+_LEVEL_SHIFTS = (-0.3, -0.15, -0.08, -0.04, -0.02, -0.01, 0.0, 0.02, 0.06)
+# Where the quantile function is flat, other levels give the same target. These step off it anyway.
+_VALUE_SHIFTS = (-0.3, -0.1, -0.01, -1e-3, -1e-4, 0.01, 0.1)
+_SAFETY = 2.0  # standard errors
+
+
+def calibrate(
+    problem: Problem,
+    policy_for: Callable[[float], Policy],
+    predicted: Distribution,
+    level: float,
+    alpha: float,
+    budget: int,
+    seed: int,
+) -> float:
+    """The best first target near the `predicted` quantile at `level`, on at most `budget` episodes.
+
+    Three rounds get a third of the budget each: a wide net, then the leaders and the targets between
+    them and their neighbours, then the leaders alone.
+    """
+    centre, spread = predicted.var(level), predicted.var(0.95) - predicted.var(0.05)
+    targets = np.unique(
+        [predicted.var(max(0.0, level + shift)) for shift in _LEVEL_SHIFTS]
+        + [centre + shift * (spread or abs(centre)) for shift in _VALUE_SHIFTS]
+    )
+    if budget // 3 // len(targets) * min(alpha, 1 - alpha) < 5:
+        return centre  # too few episodes would fall in the tail to tell targets apart
+
+    def ranked(targets: np.ndarray, stage: int) -> np.ndarray:
+        episodes = budget // 3 // len(targets)
+        scores = [
+            _score(rollout(problem, policy_for(target), episodes, Stream.CALIBRATION.rng(seed, stage)), alpha)
+            for target in targets
+        ]
+        # Among equals, the target nearest to what it earned is the one that the values describe.
+        return np.array(sorted(range(len(targets)), key=lambda i: (-scores[i], abs(targets[i] - scores[i]))))
+
+    leaders = ranked(targets, 0)[:3]
+    between = (targets[np.clip([leaders - 1, leaders + 1], 0, len(targets) - 1)] + targets[leaders]) / 2
+    targets = np.unique([*targets[leaders], *between.ravel()])
+    targets = targets[ranked(targets, 1)[:3]]
+    return float(targets[ranked(targets, 2)[0]])
+
+
+def _score(returns: np.ndarray, alpha: float) -> float:
+    """VaR a little below alpha, so that a target on the edge of a jump loses to one safely before it."""
+    margin = _SAFETY * math.sqrt(alpha * (1 - alpha) / len(returns))
+    return Distribution.of(returns).var(max(0.0, alpha - margin))

@@ -1,0 +1,26 @@
+"""Playing episodes."""
+
+import numpy as np
+
+from varq_torch.envs.problem import Problem
+from varq_torch.errors import check_memory
+from varq_torch.policies.base import Policy
+
+
+def rollout(problem: Problem, policy: Policy, episodes: int, rng: np.random.Generator) -> np.ndarray:
+    """The discounted return of each of `episodes` episodes."""
+    check_memory(f"{episodes:,} episodes", 48 * episodes, "Lower --episodes.")
+    simulator, objective = problem.simulator(), problem.objective
+    returns = np.zeros(episodes)
+    firsts = range(0, episodes, simulator.capacity)
+    for first, chance in zip(firsts, rng.spawn(len(firsts)), strict=True):
+        batch = returns[first : first + simulator.capacity]
+        simulator.start(len(batch), chance)
+        action = policy.start(simulator.observation, simulator.mask)
+        for step in range(objective.steps):
+            reward = simulator.step(action)
+            batch += objective.gamma**step * reward
+            if simulator.over.all():
+                break
+            action = policy.step(reward, simulator.observation, simulator.mask)
+    return returns

@@ -1,0 +1,1 @@
+"""Quantile losses as pure functions, and their kernels."""

@@ -1,0 +1,1 @@
+"""The sparse tabular model, its readers and the built-in domains."""

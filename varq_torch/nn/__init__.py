@@ -1,0 +1,1 @@
+"""Quantile Q-functions behind one interface."""

@@ -1,0 +1,58 @@
+"""The Q-table."""
+
+import torch
+from torch import Tensor, nn
+
+from varq_torch.errors import InputError, check_count
+from varq_torch.nn.base import QFunction, pick_cells
+
+
+class QTable(QFunction):
+    """An embedding with a row of `quantiles` values for each (steps left, state, action), all 0 at first.
+
+    Without a `horizon` the table is stationary. Observations are state numbers [B].
+    """
+
+    def __init__(self, states: int, actions: int, quantiles: int, horizon: int | None = None) -> None:
+        super().__init__(actions, quantiles, horizon)
+        layers = 1 if horizon is None else horizon
+        for name, size in (
+            ("states", states),
+            ("actions", actions),
+            ("quantiles", quantiles),
+            ("horizon", layers),
+        ):
+            check_count(name, size, 1)
+        self.states = states
+        zeros = torch.zeros(layers * states * actions, quantiles)
+        self.embedding = nn.Embedding.from_pretrained(zeros, freeze=False)
+
+    def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
+        rows = self._first_row(observation, steps_left)[:, None] + torch.arange(
+            self.actions, device=levels.device
+        )
+        return pick_cells(self.embedding(rows), levels).transpose(1, 2)
+
+    def of_action(
+        self, observation: Tensor, action: Tensor, levels: Tensor, steps_left: Tensor | None = None
+    ) -> Tensor:
+        _check_within("action", action, 0, self.actions - 1)
+        return pick_cells(self.embedding(self._first_row(observation, steps_left) + action), levels)
+
+    def _first_row(self, state: Tensor, steps_left: Tensor | None) -> Tensor:
+        _check_within("observation", state, 0, self.states - 1)
+        if self.horizon is None:
+            return state * self.actions
+        if steps_left is None:
+            raise InputError("A table with a horizon needs steps_left.")
+        _check_within("steps_left", steps_left, 1, self.horizon)
+        return ((steps_left - 1) * self.states + state) * self.actions
+
+
+def _check_within(name: str, index: Tensor, low: int, high: int) -> None:
+    """An index out of its range would silently land in a neighbour's row."""
+    if index.ndim != 1 or index.is_floating_point():
+        raise InputError(f"{name} must be a vector of whole numbers; got {index.dtype} {list(index.shape)}.")
+    least, most = map(int, torch.aminmax(index))
+    if least < low or most > high:
+        raise InputError(f"{name} must lie in {low}..{high}; got {least} to {most}.")

@@ -1,0 +1,1 @@
+"""Ways to act, the same for solved and learned values."""

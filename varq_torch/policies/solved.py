@@ -1,0 +1,17 @@
+"""A solver's values, for a policy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from varq_torch.solvers.values import StepFunctions
+
+
+@dataclass(frozen=True)
+class SolvedValues:
+    layers: list[StepFunctions]  # entry t − 1 is for t steps left; the last serves any more
+
+    def at(
+        self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None
+    ) -> tuple[StepFunctions, np.ndarray]:
+        return self.layers[min(steps_left, len(self.layers)) - 1], observation

@@ -1,0 +1,72 @@
+"""Value-at-Risk, defined once, and the measures built on it."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+# Cumulative probabilities land exactly on a level all the time (0.2 + 0.05 against 0.25).
+# Two that are this close count as equal, so that rounding never decides which atom is the quantile.
+PROBABILITY_TOLERANCE = 1e-10
+# The same return, summed forwards in an episode and backwards in a solver, differs by rounding.
+RETURN_TOLERANCE = 1e-9
+CONFIDENCE = 0.95
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """Finitely many atoms: `values` ascending, and the probability up to and including each."""
+
+    values: np.ndarray
+    cumulative: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, weights: np.ndarray | None = None) -> Self:
+        """From atoms in any order, equally likely unless `weights` are given."""
+        if weights is None:
+            return cls(np.sort(values, axis=None), np.arange(1, values.size + 1) / values.size)
+        order = np.argsort(values, kind="stable")
+        return cls(values[order], np.cumsum(weights[order]))
+
+    def var(self, alpha: float) -> float:
+        """The upper quantile, max{z : P(X < z) ≤ alpha}."""
+        index = np.searchsorted(self.cumulative, alpha + PROBABILITY_TOLERANCE, side="right")
+        return float(self.values[min(int(index), len(self.values) - 1)])
+
+    def mass_up_to(self, value: float) -> float:
+        """P(X ≤ value)."""
+        count = np.searchsorted(self.values, value, side="right")
+        return float(self.cumulative[count - 1]) if count else 0.0
+
+    def distance(self, other: "Distribution") -> float:
+        """W1: the area between the two quantile functions."""
+        edges = np.unique(np.concatenate([[0.0], self.cumulative, other.cumulative]))
+        mine, theirs = (
+            side.values.take(np.searchsorted(side.cumulative, edges[1:]), mode="clip")
+            for side in (self, other)
+        )
+        return float(np.abs(mine - theirs) @ np.diff(edges))
+
+
+def value_at_risk(returns: np.ndarray, alpha: float) -> float:
+    """VaR of a sample of returns: the largest z that at most a share `alpha` of them fall below."""
+    return Distribution.of(np.asarray(returns, dtype=np.float64)).var(alpha)
+
+
+def var_lower_bound(returns: np.ndarray, alpha: float, confidence: float = CONFIDENCE) -> float | None:
+    """A value that the true VaR reaches with the given confidence; None if the sample is too small.
+
+    It is the k-th smallest return, for the largest k with P(Binomial(n, alpha) ≥ k) ≥ confidence,
+    and holds for any distribution. The returns must not have been used to choose the policy.
+    """
+    from scipy.special import bdtrc  # P(Binomial > k); imported late to keep start-up short
+
+    count = len(returns)
+    rank = int(np.count_nonzero(bdtrc(np.arange(count), count, alpha) >= confidence))
+    return float(np.partition(returns, rank - 1)[rank - 1]) if rank else None
+
+
+def level_gap(var: float, alpha: float, optimal: Distribution) -> float:
+    """The smallest ε ≥ 0 such that `var` reaches the optimal VaR at alpha − ε."""
+    slack = RETURN_TOLERANCE * max(abs(optimal.values[0]), abs(optimal.values[-1]))
+    return max(0.0, alpha - optimal.mass_up_to(var + slack))

@@ -1,0 +1,132 @@
+"""Settings, which are also the flags. A setting left at None is chosen from the problem."""
+
+import math
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, Literal, Self, get_args, get_origin
+
+import numpy as np
+
+from varq_torch.errors import (
+    InputError,
+    check_alpha,
+    check_choice,
+    check_count,
+    check_positive,
+    check_range,
+    suggestion,
+)
+
+_LEAST = {"episodes": 0, "seed": 0, "quantiles": 2, "samples": 1, "steps": 1, "threads": 1, "calibration": 0}
+_POSITIVE = ("lr", "final_lr", "tolerance")
+_FRACTIONS = ("gamma", "kappa")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Checks every value by its name and type, before any work starts."""
+
+    @classmethod
+    def of(cls, **values: Any) -> Self:
+        known = [field.name for field in fields(cls)]
+        for name in values:
+            if name not in known:
+                raise InputError(f"There is no setting {name!r}.{suggestion(name, known)}")
+        return cls(**values)
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            name, value = field.name, getattr(self, field.name)
+            if isinstance(value, np.generic):  # JSON cannot hold NumPy's scalars
+                object.__setattr__(self, name, value := value.item())
+            if value is None and field.default is None:
+                continue
+            if name == "alpha":
+                check_alpha(value)
+            elif name == "horizon" and value != math.inf:
+                check_count(name, int(value) if isinstance(value, float) and value.is_integer() else value, 1)
+            elif name in _LEAST:
+                check_count(name, value, _LEAST[name])
+            elif name in _POSITIVE:
+                check_positive(name, value)
+            elif name in _FRACTIONS:
+                check_range(name, value, 0, 1)
+            for kind in (field.type, *get_args(field.type)):
+                if get_origin(kind) is Literal:
+                    check_choice(name, value, get_args(kind))
+
+
+@dataclass(frozen=True)
+class ProblemSettings(Settings):
+    env: str = "ruin"
+    """A built-in name, the path of an MDP file, or a Gymnasium id (module:Id too)."""
+    env_kwargs: dict | None = None
+    """Arguments for a Gymnasium environment, as a JSON object."""
+    start: str | None = None
+    """The start state, in the model's own ids. A file starts in its smallest id unless told."""
+    alpha: float = 0.25
+    """The level, as a fraction: the lower tail of the reward. 0.05 is what finance calls 95% VaR."""
+    gamma: float | None = None
+    """The discount. 0.9 for tabular domains and files, 0.99 for Gymnasium."""
+    horizon: float | None = None
+    """Steps in an episode, or inf. 100 for tabular domains and files, the time limit for Gymnasium."""
+    episodes: int | None = None
+    """Fresh episodes on which VaR is measured; 0 skips simulation. 100,000 on a known model."""
+    seed: int = 0
+    """Seeds everything that is random."""
+
+
+@dataclass(frozen=True)
+class SolveSettings(ProblemSettings):
+    quantiles: int | None = None
+    """J, the number of cells in the grid of levels. 4096 unless given."""
+
+
+@dataclass(frozen=True)
+class TrainSettings(ProblemSettings):
+    out: Path | None = None
+    """The run's folder, new or empty. By default runs/ENV, then runs/ENV-2, and so on."""
+    preset: Literal["paper"] | None = None
+    """The paper's whole protocol, for every setting that you leave alone."""
+    steps: int | None = None
+    """Length of training, in sweeps over every state and action."""
+    quantiles: int | None = None
+    """J, the number of cells in the grid of levels."""
+    levels: Literal["mid", "lower"] | None = None
+    """Learn each cell's middle level, or the paper's lower one with cell 0 pinned."""
+    kappa: float | None = None
+    """Softness of the loss, as a share of the reward range. 0 is the pinball loss."""
+    samples: int | None = None
+    """Levels drawn for each transition (Algorithm 3). By default every cell is used (Algorithm 2)."""
+    time_index: Literal["on", "off"] | None = None
+    """Whether values depend on the steps left. By default they do if the horizon matters."""
+    optimizer: Literal["adam", "sgd"] | None = None
+    """With sgd, the step size is Algorithm 2's β."""
+    lr: float | None = None
+    """The first step size."""
+    final_lr: float | None = None
+    """The last step size."""
+    schedule: Literal["geometric", "harmonic"] | None = None
+    """How the step size falls. The convergence theorem covers harmonic."""
+    draws: Literal["even", "independent"] | None = None
+    """How sweeps sample outcomes: spread evenly over time, or independently as the theorem assumes."""
+    initial: Literal["zero", "best"] | None = None
+    """The table starts at 0, or at the best possible return."""
+    target: Literal["carry", "reset"] | None = None
+    """Carry the target from step to step, or reset it to the chosen cell's value as the paper does."""
+    calibration: int | None = None
+    """Episodes spent on choosing the first target; 0 trusts the predicted VaR."""
+    device: str = "cpu"
+    """The torch device."""
+    threads: int = 1
+    """Threads for torch. Small models run fastest on one."""
+
+
+@dataclass(frozen=True)
+class EvaluateSettings(Settings):
+    alpha: float | None = None
+    """The level, as a fraction; 0.05 is what finance calls 95% VaR. By default the one given at training."""
+    episodes: int | None = None
+    """Fresh episodes on which VaR is measured. By default as many as after training."""
+    seed: int | None = None
+    """Seeds those episodes. By default the run's seed."""

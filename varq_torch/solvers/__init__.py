@@ -1,0 +1,1 @@
+"""Dynamic programmes on a known model, in NumPy and Numba. Nothing here imports torch."""

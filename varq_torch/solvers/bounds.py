@@ -1,0 +1,89 @@
+"""The dynamic programme on a grid of levels, which brackets the optimal VaR."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from varq_torch.errors import check_memory
+from varq_torch.levels import Grid
+from varq_torch.mdp.model import TabularMDP
+from varq_torch.objective import Objective
+from varq_torch.risk import PROBABILITY_TOLERANCE, Distribution
+from varq_torch.solvers import merge
+from varq_torch.solvers.values import StepFunctions, start_mixture
+
+# What a solve keeps for a policy: nothing, only where the action changes, or every distinct value.
+Keep = Literal["nothing", "actions", "values"]
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A solver's quantile function at the start, and what its policy needs."""
+
+    start: Distribution
+    layers: list[StepFunctions]  # entry t − 1 is for t steps left; the last serves any more
+
+
+def threshold_offset(grid: Grid) -> float:
+    """Cell j holds the first atom whose cumulative mass, in cells, exceeds j plus this.
+
+    A mass that ties with the level passes it only for `upper`, which takes the lower quantile.
+    """
+    slack = PROBABILITY_TOLERANCE * grid.cells
+    return grid.offset + (-slack if grid.form == "upper" else slack)
+
+
+def backups(mdp: TabularMDP, objective: Objective, grid: Grid) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the best value and its action [states, J], for 1, 2, ... steps left.
+
+    Stops early at a fixed point. With no horizon it starts from the worst or best possible return,
+    so that every iterate is itself a bound.
+    """
+    value = np.zeros((mdp.states, grid.cells))
+    if objective.horizon is None:
+        value += mdp.reward_range[grid.form == "upper"] * objective.worth(None)
+    outcomes, offset = merge.Outcomes.of(mdp), threshold_offset(grid)
+    winner = np.repeat(mdp.first_pair[:-1, None], grid.cells, axis=1).astype(np.int32)
+    actions = np.append(mdp.pair_action, 0).astype(np.int32)  # a terminal state's winner is -1
+    for _ in range(objective.steps):
+        previous, hint = value, winner
+        value, winner = np.empty_like(value), np.empty_like(winner)
+        merge.best_quantiles(
+            outcomes, merge.discount(previous, float(objective.gamma)), offset, hint, value, winner
+        )
+        yield value, actions[winner]
+        if np.array_equal(value, previous):
+            return
+
+
+def solve_grid(mdp: TabularMDP, objective: Objective, grid: Grid, keep: Keep = "nothing") -> Solved:
+    check_grid_memory(mdp, objective, grid.cells, keep)
+    layers: list[StepFunctions] = []
+    for value, action in backups(mdp, objective, grid):
+        if objective.horizon is None:
+            layers.clear()
+        if keep != "nothing":
+            layers.append(StepFunctions.from_grid(value, action, every_value=keep == "values"))
+    return Solved(start_mixture(value, mdp.start), layers)
+
+
+def solve_bounds(
+    mdp: TabularMDP, objective: Objective, cells: int, keep: tuple[Keep, Keep] = ("nothing", "nothing")
+) -> tuple[Solved, Solved]:
+    """The lower and the upper programme, each on a thread of its own."""
+    with ThreadPoolExecutor(1) as pool:
+        upper = pool.submit(solve_grid, mdp, objective, Grid(cells, "upper"), keep[1])
+        return solve_grid(mdp, objective, Grid(cells, "lower"), keep[0]), upper.result()
+
+
+def check_grid_memory(mdp: TabularMDP, objective: Objective, cells: int, keep: Keep) -> None:
+    layers = 0 if keep == "nothing" else objective.horizon or 1
+    per_state = 100 * cells + layers * (12 * cells if keep == "values" else 32)
+    check_memory(
+        f"Solving {mdp.states:,} states with {cells:,} quantiles",
+        mdp.states * per_state + 500 * layers,
+        "Lower --quantiles or --horizon.",
+    )

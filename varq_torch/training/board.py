@@ -1,0 +1,90 @@
+"""What a run tells TensorBoard. docs/training.md explains each tag."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
+
+from varq_torch.evaluation.report import Optimum, Report
+from varq_torch.evaluation.rollout import rollout
+from varq_torch.risk import value_at_risk
+from varq_torch.seeds import Stream
+from varq_torch.training import figures
+from varq_torch.training.loop import Trainer
+
+_LOSS_POINTS = 200
+_EVALUATIONS = 20
+_EVALUATION_EPISODES = 2000
+_RESULTS = ("predicted", "var", "var_lower_bound", "mean", "level_gap")
+
+
+class Board:
+    def __init__(self, folder: Path, trainer: Trainer, optimum: Optimum | None) -> None:
+        self._writer = SummaryWriter(str(folder), flush_secs=5)
+        self._trainer, self._agent, self._optimum = trainer, trainer.agent, optimum
+        self._step = trainer.source.steps
+        self._losses: list[float] = []
+
+    def close(self) -> None:
+        self._writer.close()
+
+    def record(self, loss: float) -> None:
+        """Take in one update, and write whatever has come due."""
+        recipe, before = self._agent.recipe, self._step
+        self._step = self._trainer.source.steps
+        self._losses.append(loss)
+
+        def due(times: int) -> bool:
+            return self._step * times // recipe.steps > before * times // recipe.steps
+
+        if due(_LOSS_POINTS):
+            self._scalars(
+                {"train/loss": float(np.mean(self._losses)), "train/step_size": recipe.step_size(before)}
+            )
+            self._losses.clear()
+        if due(_EVALUATIONS):
+            self._evaluate(draw=due(2))
+
+    def finish(self, report: Report, returns: np.ndarray) -> None:
+        results = {f"result/{name}": getattr(report, name) for name in _RESULTS}
+        results = {tag: value for tag, value in results.items() if value is not None}
+        self._scalars(results)
+        settings = self._agent.problem.describe() | asdict(self._agent.recipe)
+        # SummaryWriter.add_hparams would put these in a second run, apart from the curves.
+        for summary in hparams(
+            {name: value for name, value in settings.items() if value is not None}, results
+        ):
+            self._writer._get_file_writer().add_summary(summary)
+        if len(returns):
+            self._picture("returns", figures.returns_figure(returns, report))
+
+    def _evaluate(self, draw: bool) -> None:
+        agent, recipe, optimum = self._agent, self._agent.recipe, self._optimum
+        values = agent.values()
+        learned, predicted = values.start(), agent.predict(values, recipe.alpha)
+        self._scalars({"values/crossing_rate": values.crossing_rate(), "eval/predicted": predicted})
+        if optimum:
+            self._scalars({"values/w1_to_dp": learned.distance(optimum.lower)})
+        if episodes := min(recipe.episodes, _EVALUATION_EPISODES):
+            rng = Stream.MONITORING.rng(recipe.seed)
+            returns = rollout(agent.problem, agent.policy(values, predicted), episodes, rng)
+            self._scalars({"eval/var": value_at_risk(returns, recipe.alpha), "eval/mean": returns.mean()})
+        if draw:
+            self._picture("quantile_function", figures.quantile_figure(learned, optimum, recipe.alpha))
+            mdp = agent.problem.mdp
+            _, actions = values.best(np.arange(mdp.states), agent.problem.objective.steps)
+            self._picture("greedy_action", figures.actions_figure(actions, mdp))
+
+    def _scalars(self, values: dict[str, float]) -> None:
+        for tag, value in values.items():
+            self._writer.add_scalar(tag, value, self._step)
+
+    def _picture(self, name: str, figure: Figure) -> None:
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        pixels = np.asarray(canvas.buffer_rgba())[:, :, :3]
+        self._writer.add_image(f"pictures/{name}", pixels, self._step, dataformats="HWC")

@@ -1,0 +1,121 @@
+"""The run's folder: JSON and safetensors, never a pickle. docs/run-format.md describes it."""
+
+import itertools
+import json
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+from safetensors import SafetensorError
+
+from varq_torch.errors import InputError
+from varq_torch.evaluation.report import Optimum
+from varq_torch.mdp.model import TabularMDP
+from varq_torch.risk import Distribution
+
+FORMAT_VERSION = 1
+MANIFEST, WEIGHTS, MODEL = "run.json", "weights.safetensors", "model.safetensors"
+_IDS = ("state_ids", "action_ids")
+
+
+def claim_folder(out: str | Path | None, name: str) -> Path:
+    """Make the folder for a new run, never one that holds anything."""
+    try:
+        if out is not None:
+            folder = Path(out)
+            folder.mkdir(parents=True, exist_ok=True)
+            if any(folder.iterdir()):
+                raise InputError(f"{folder} is not empty, and a run never overwrites. Choose another --out.")
+            return folder
+        stem = re.sub(r"[^\w.-]+", "-", name.removesuffix(".csv")).strip("-.") or "run"
+        for number in itertools.count(1):
+            folder = Path("runs", stem if number == 1 else f"{stem}-{number}")
+            folder.parent.mkdir(exist_ok=True)
+            try:
+                folder.mkdir()
+                break
+            except FileExistsError:
+                continue
+        return folder
+    except OSError as error:
+        raise InputError(f"The run's folder cannot be made: {error}") from None
+
+
+def write_file(path: Path, content: bytes) -> None:
+    """Replace `path` at one stroke: a crash or a full disk leaves the old file whole."""
+    partial = path.with_name(path.name + ".partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        partial.unlink(missing_ok=True)
+        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+
+
+def write_arrays(path: Path, arrays: dict[str, np.ndarray]) -> None:
+    write_file(
+        path, safetensors.numpy.save({name: np.asarray(array, order="C") for name, array in arrays.items()})
+    )
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a damaged file causes into an error that names the file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise InputError(f"{path} is missing.") from None
+    except (OSError, ValueError, TypeError, LookupError, RuntimeError, SafetensorError) as error:
+        raise InputError(f"{path} is damaged: {error!r}") from None
+
+
+def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
+    text = json.dumps({"format_version": FORMAT_VERSION, **manifest}, indent=2, allow_nan=False)
+    write_file(folder / MANIFEST, f"{text}\n".encode())
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    if not (folder / MANIFEST).is_file():
+        raise InputError(f"{folder} is not a run: it has no {MANIFEST}.")
+    with reading(folder / MANIFEST):
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+        if (version := manifest["format_version"]) > FORMAT_VERSION:
+            raise InputError(
+                f"{folder} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+                "Upgrade varq_torch."
+            )
+    return manifest
+
+
+def write_model(folder: Path, mdp: TabularMDP, optimum: Optimum) -> None:
+    arrays = {field.name: getattr(mdp, field.name) for field in fields(mdp)}
+    for name in _IDS:  # ids may be words, which safetensors holds only as bytes
+        arrays[name] = np.frombuffer(json.dumps(arrays[name].tolist()).encode(), np.uint8)
+    for name, bound in (("lower", optimum.lower), ("upper", optimum.upper)):
+        arrays |= {f"{name}.values": bound.values, f"{name}.cumulative": bound.cumulative}
+    write_arrays(folder / MODEL, arrays)
+
+
+def read_model(folder: Path) -> tuple[TabularMDP, Optimum]:
+    with reading(folder / MODEL):
+        arrays = safetensors.numpy.load((folder / MODEL).read_bytes())
+        for name in _IDS:
+            arrays[name] = np.array(json.loads(arrays[name].tobytes()))
+        bounds = [
+            Distribution(arrays[f"{name}.values"], arrays[f"{name}.cumulative"])
+            for name in ("lower", "upper")
+        ]
+        return TabularMDP(**{field.name: arrays[field.name] for field in fields(TabularMDP)}), Optimum(
+            *bounds
+        )
