@@ -23,6 +23,7 @@ lint: install
 
 bench: install
 	$(PYTHON) -m benchmarks.loss_speed
+	$(PYTHON) -m benchmarks.dp_speed
 
 quality: install
 	$(PYTHON) -m benchmarks.table_quality

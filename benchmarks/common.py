@@ -23,9 +23,7 @@ def median_seconds(*calls: Callable[[], object], seconds: float = 4.0) -> list[f
     return [statistics.median(taken) for taken in times]
 
 
-def in_parallel(
-    function: Callable[..., Any], jobs: Sequence[tuple], workers: int | None = None
-) -> Iterable[Any]:
+def in_parallel(function: Callable[..., Any], jobs: Sequence[tuple], workers: int | None = None) -> Iterable[Any]:
     """`function(*job)` for each job, in order, with a process for each core."""
     with ProcessPoolExecutor(workers or os.cpu_count(), multiprocessing.get_context("spawn")) as pool:
         yield from pool.map(function, *zip(*jobs, strict=True))

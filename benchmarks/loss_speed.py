@@ -12,9 +12,7 @@ def compare(batch: int, quantiles: int) -> list[float]:
     levels = (torch.arange(quantiles) + 0.5) / quantiles
     return median_seconds(
         lambda: soft_quantile_loss(prediction, target, levels).backward(),
-        lambda: quantile_huber_loss(
-            prediction, target, levels[None, :, None], sum_over_quantiles=False
-        ).backward(),
+        lambda: quantile_huber_loss(prediction, target, levels[None, :, None], sum_over_quantiles=False).backward(),
     )
 
 

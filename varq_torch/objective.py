@@ -18,6 +18,7 @@ class Objective:
 
     def __post_init__(self) -> None:
         check_range("gamma", self.gamma, 0, 1)
+        object.__setattr__(self, "gamma", float(self.gamma))  # an int would compile every kernel again
         if self.horizon is not None:
             check_count("horizon", self.horizon, 1)
         elif self.gamma == 1:

@@ -42,8 +42,7 @@ class Distribution:
         """W1: the area between the two quantile functions."""
         edges = np.unique(np.concatenate([[0.0], self.cumulative, other.cumulative]))
         mine, theirs = (
-            side.values.take(np.searchsorted(side.cumulative, edges[1:]), mode="clip")
-            for side in (self, other)
+            side.values.take(np.searchsorted(side.cumulative, edges[1:]), mode="clip") for side in (self, other)
         )
         return float(np.abs(mine - theirs) @ np.diff(edges))
 

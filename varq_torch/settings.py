@@ -17,7 +17,19 @@ from varq_torch.errors import (
     suggestion,
 )
 
-_LEAST = {"episodes": 0, "seed": 0, "quantiles": 2, "samples": 1, "steps": 1, "threads": 1, "calibration": 0}
+Method = Literal["var", "exact", "bmax", "soft", "mean", "nested-var", "markov-var", "cvar", "evar"]
+
+_LEAST = {
+    "max_quantiles": 2,
+    "workers": 1,
+    "episodes": 0,
+    "seed": 0,
+    "quantiles": 2,
+    "samples": 1,
+    "steps": 1,
+    "threads": 1,
+    "calibration": 0,
+}
 _POSITIVE = ("lr", "final_lr", "tolerance")
 _FRACTIONS = ("gamma", "kappa")
 
@@ -53,7 +65,8 @@ class Settings:
                 check_range(name, value, 0, 1)
             for kind in (field.type, *get_args(field.type)):
                 if get_origin(kind) is Literal:
-                    check_choice(name, value, get_args(kind))
+                    for choice in value if isinstance(value, tuple) else [value]:
+                        check_choice(name, choice, get_args(kind))
 
 
 @dataclass(frozen=True)
@@ -78,8 +91,39 @@ class ProblemSettings(Settings):
 
 @dataclass(frozen=True)
 class SolveSettings(ProblemSettings):
+    method: Method = "var"
+    """var brackets the optimum on a grid; exact and bmax need no grid; soft is what Algorithm 2
+    converges to. The rest are baselines."""
     quantiles: int | None = None
-    """J, the number of cells in the grid of levels. 4096 unless given."""
+    """J, the number of cells in the grid of levels. 4096 unless given, or 256 for soft."""
+    bound: Literal["lower", "upper"] | None = None
+    """For var: whose policy is measured. Only the lower one, the default, has a guarantee."""
+    tolerance: float | None = None
+    """For var: refine the grid until upper − lower is at most this."""
+    max_quantiles: int | None = None
+    """For --tolerance: the finest grid to try. 262,144 unless given."""
+    levels: Literal["mid", "lower"] | None = None
+    """For soft: the levels, as in training. mid unless given."""
+    kappa: float | None = None
+    """For soft: κ as a share of the reward range. 1e-4 unless given."""
+
+    @property
+    def has_grid(self) -> bool:
+        return self.method in ("var", "soft", "markov-var", "cvar")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, applies in (
+            ("quantiles", self.has_grid),
+            ("bound", self.method == "var"),
+            ("tolerance", self.method == "var"),
+            ("levels", self.method == "soft"),
+            ("kappa", self.method == "soft"),
+        ):
+            if getattr(self, name) is not None and not applies:
+                raise InputError(f"--{name} has no meaning for --method {self.method}.")
+        if self.max_quantiles is not None and self.tolerance is None:
+            raise InputError("--max-quantiles has no meaning without --tolerance.")
 
 
 @dataclass(frozen=True)
@@ -130,3 +174,19 @@ class EvaluateSettings(Settings):
     """Fresh episodes on which VaR is measured. By default as many as after training."""
     seed: int | None = None
     """Seeds those episodes. By default the run's seed."""
+
+
+@dataclass(frozen=True)
+class ReproduceSettings(Settings):
+    env: tuple[str, ...] = ()
+    """The domains. All seven of the paper's unless given."""
+    part: tuple[Literal["table", "levels", "grids", "learning"], ...] = ()
+    """Table 1; every method across levels; the bounds at three J; Q-learning. All unless given."""
+    quick: bool = False
+    """Coarse grids, few episodes and short training: a look in a minute or two."""
+    out: Path | None = None
+    """Where results go; what is finished there is skipped. runs/paper, or runs/paper-quick."""
+    seed: int = 0
+    """Seeds everything that is random."""
+    workers: int | None = None
+    """Processes to use. One for each core unless given."""

@@ -13,9 +13,7 @@ from varq_torch.nn.scale import ReturnScale
 class Algorithm(nn.Module):
     """A loss module: `forward` takes `Transitions` and gives the loss of the Q-function `q`."""
 
-    def __init__(
-        self, q: QFunction, gamma: float, levels: Form, samples: int | None, scale: ReturnScale
-    ) -> None:
+    def __init__(self, q: QFunction, gamma: float, levels: Form, samples: int | None, scale: ReturnScale) -> None:
         super().__init__()
         check_range("gamma", gamma, 0, 1)
         check_choice("levels", levels, ("mid", "lower"))
@@ -24,9 +22,7 @@ class Algorithm(nn.Module):
         self.q, self.gamma, self.samples, self.scale = q, gamma, samples, scale
         self.grid = Grid(q.quantiles, levels)
         self.levels: Tensor
-        self.register_buffer(
-            "levels", torch.from_numpy(self.grid.levels).to(next(q.parameters())), persistent=False
-        )
+        self.register_buffer("levels", torch.from_numpy(self.grid.levels).to(next(q.parameters())), persistent=False)
 
     def draw_levels(self, observation: Tensor) -> Tensor:
         """Every cell's level [J], or for each observation those of `samples` random cells [B, K].

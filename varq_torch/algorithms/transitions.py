@@ -27,9 +27,7 @@ class Transitions:
         for name in ("action", "reward", "terminated", "steps_left", "next_row"):
             column = getattr(self, name)
             if column is not None and column.shape != (size,):
-                raise InputError(
-                    f"{name} must have shape [{size}], like the batch; got {list(column.shape)}."
-                )
+                raise InputError(f"{name} must have shape [{size}], like the batch; got {list(column.shape)}.")
         following = len(self.next_observation)
         if self.next_row is None and following != size:
             raise InputError(f"There are {size} observations and {following} next observations.")

@@ -48,9 +48,7 @@ class VaRQ(Algorithm):
             spans = [None] if q.horizon is None else range(1, q.horizon + 1)
             worst = least_reward * np.array([objective.worth(steps) for steps in spans])
             self.floor: Tensor  # the worst return for 1, 2, ... steps left, in the Q-function's units
-            self.register_buffer(
-                "floor", self.scale.encode(torch.from_numpy(worst)).to(self.levels), persistent=False
-            )
+            self.register_buffer("floor", self.scale.encode(torch.from_numpy(worst)).to(self.levels), persistent=False)
 
     def forward(self, batch: Transitions) -> Tensor:
         with torch.no_grad():

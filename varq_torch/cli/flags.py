@@ -9,7 +9,7 @@ import tyro
 from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, PrimitiveTypeInfo
 
 from varq_torch.errors import InputError
-from varq_torch.settings import EvaluateSettings, SolveSettings, TrainSettings
+from varq_torch.settings import EvaluateSettings, ReproduceSettings, SolveSettings, TrainSettings
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,12 @@ class Evaluate(_Output, EvaluateSettings, _RunArgument):
     """Measure a saved run at any level."""
 
 
-COMMANDS: dict[str, type] = {"train": Train, "solve": Solve, "evaluate": Evaluate}
+@dataclass(frozen=True)
+class Reproduce(_Output, ReproduceSettings):
+    """Run the paper's experiments, and write them as CSV, Markdown and figures."""
+
+
+COMMANDS: dict[str, type] = {"train": Train, "solve": Solve, "evaluate": Evaluate, "reproduce": Reproduce}
 _registry = ConstructorRegistry()
 
 
@@ -68,6 +73,4 @@ def _read_json(text: str) -> dict[str, Any]:
 
 def parse(command: str, arguments: list[str]) -> Any:
     config = (tyro.conf.DisallowNone, tyro.conf.FlagCreatePairsOff)
-    return tyro.cli(
-        COMMANDS[command], prog=f"varq {command}", args=arguments, registry=_registry, config=config
-    )
+    return tyro.cli(COMMANDS[command], prog=f"varq {command}", args=arguments, registry=_registry, config=config)

@@ -6,9 +6,10 @@ from typing import Any
 
 import varq_torch
 from varq_torch.cli.flags import COMMANDS, parse
-from varq_torch.cli.output import print_report
+from varq_torch.cli.output import print_result
 from varq_torch.errors import InputError, check_choice
 from varq_torch.progress import stage
+from varq_torch.settings import ReproduceSettings
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -22,19 +23,23 @@ def main(arguments: list[str] | None = None) -> int:
         as_json = settings.pop("json")
         with redirect_stdout(sys.stderr):  # an environment that prints must not spoil the JSON
             report = _run(command, settings)
-        print_report(report, as_json)
+        print_result(report, as_json)
     except InputError as error:
         print(f"varq: error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("varq: interrupted", file=sys.stderr)
         return 130
-    return 0
+    return 1 if getattr(report, "failed", None) else 0
 
 
 def _run(command: str, settings: dict[str, Any]) -> Any:
     if command == "train":
         return varq_torch.train(**settings, progress=True).report
+    if command == "reproduce":
+        from varq_torch.experiments.reproduce import reproduce  # --help should not wait for matplotlib
+
+        return reproduce(ReproduceSettings(**settings), progress=True)
     if command == "solve":
         with stage("Solving", show=True):
             return varq_torch.solve(**settings).report

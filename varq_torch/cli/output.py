@@ -8,12 +8,33 @@ from typing import Any
 from rich.console import Console
 from rich.table import Table
 
+_BASELINES = {
+    "mean": ("Optimal mean", "the method's own objective"),
+    "nested-var": ("Nested VaR", "the method's own objective"),
+    "cvar": ("Predicted CVaR", "a heuristic that overestimates"),
+    "evar": ("Optimal EVaR", "the method's own objective"),
+}
 
-def print_report(report: Any, as_json: bool) -> None:
-    fields = asdict(report)
+
+def print_result(result: Any, as_json: bool) -> None:
+    fields = asdict(result)
     if as_json:
         print(json.dumps(fields, allow_nan=False))
-        return
+    elif "failed" in fields:
+        _print_experiment(fields)
+    else:
+        _print_report(fields)
+
+
+def _print_experiment(fields: dict[str, Any]) -> None:
+    if fields["table"]:
+        print(fields["table"])
+    for failure in fields["failed"]:
+        print(f"Failed: {failure}")
+    print(f"Ran {fields['ran']}, skipped {fields['skipped']} already finished. Results: {fields['out']}")
+
+
+def _print_report(fields: dict[str, Any]) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     table = Table(show_header=False, box=None, padding=(0, 1, 0, 2))
     for row in _rows(fields):
@@ -23,6 +44,8 @@ def print_report(report: Any, as_json: bool) -> None:
     heading = f"{fields['env']}: VaR at α = {fields['alpha']:g} (γ = {fields['gamma']:g}, {horizon}, {start})"
     console.print(heading, style="bold", soft_wrap=True)
     console.print(table)
+    if fields.get("stopped"):
+        print(fields["stopped"])
     if "run_dir" in fields:
         print(f"Run folder: {fields['run_dir']}")
         print(f"Curves:     tensorboard --logdir {shlex.quote(fields['run_dir'])}")
@@ -35,17 +58,17 @@ def number(value: float) -> str:
 def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
     rows = []
     if fields["predicted"] is not None:
-        kind = {None: "", True: "time-indexed values", False: "stationary values"}[fields.get("time_index")]
-        rows.append(("Predicted VaR", number(fields["predicted"]), kind))
+        name, note = _BASELINES.get(fields.get("method", ""), ("Predicted VaR", ""))
+        if "time_index" in fields:
+            note = "time-indexed values" if fields["time_index"] else "stationary values"
+        rows.append((name, number(fields["predicted"]), note))
     if fields["var"] is not None:
         bound = fields["var_lower_bound"]
         rows.append(("Measured VaR", number(fields["var"]), f"{fields['episodes']:,} fresh episodes"))
-        rows.append(
-            ("95% lower bound", *(("none", "too few episodes") if bound is None else (number(bound), "")))
-        )
+        rows.append(("95% lower bound", *(("none", "too few episodes") if bound is None else (number(bound), ""))))
         rows.append(("Mean return", number(fields["mean"]), ""))
     if fields["lower"] is not None:
-        grid = f"J = {fields['quantiles']:,}" if fields.get("quantiles") else ""
+        grid = f"J = {fields['quantiles']:,}" if fields.get("method") == "var" else ""
         rows.append(("Optimal VaR", f"[{number(fields['lower'])}, {number(fields['upper'])}]", grid))
     if fields["level_gap"] is not None:
         rows.append(("Level gap", f"{fields['level_gap']:.4f}", "extra risk against the optimum"))

@@ -14,9 +14,7 @@ def pack(space: gymnasium.Space, observation: Any) -> tuple[np.ndarray, bool]:
     assert isinstance(space, Discrete)
     array = np.asarray(observation)
     if array.ndim > 1 or not array.size or array.dtype.kind not in "iu":
-        raise InputError(
-            f"Expected a whole number or a vector of them as the observation; got {observation!r}."
-        )
+        raise InputError(f"Expected a whole number or a vector of them as the observation; got {observation!r}.")
     positions = array.reshape(-1).astype(np.int64) - space.start
     if positions.min() < 0 or positions.max() >= space.n:
         raise InputError(f"The observation {observation!r} is not in {space}.")

@@ -1,45 +1,60 @@
 """From what the user names to what is solved: an environment together with an objective."""
 
+import copy
 import math
 import os
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import gymnasium
 from gymnasium.spaces import Discrete
+from gymnasium.wrappers import TimeLimit
 
+from varq_torch.envs.gym_model import layers_of, model_of
 from varq_torch.envs.registry import TABULAR_GAMMA, TABULAR_HORIZON
 from varq_torch.envs.simulators import ModelSimulator, Simulator
+from varq_torch.envs.tabular import TabularEnv
 from varq_torch.errors import InputError, suggestion
 from varq_torch.mdp.csv_file import read_csv
 from varq_torch.mdp.domains import DOMAINS, make_domain
 from varq_torch.mdp.model import TabularMDP
+from varq_torch.mdp.npz_file import read_npz
 from varq_torch.objective import Objective
 from varq_torch.settings import ProblemSettings
+
+_GYMNASIUM_GAMMA = 0.99
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     name: str
     objective: Objective
-    mdp: TabularMDP
+    observation_space: gymnasium.Space
+    action_space: Discrete
+    mdp: TabularMDP | None = None
+    make_env: Callable[[], gymnasium.Env] | None = None
+    why_no_model: str = ""
+
+    @classmethod
+    def of_model(cls, name: str, objective: Objective, mdp: TabularMDP) -> Self:
+        return cls(name, objective, Discrete(mdp.states), Discrete(mdp.actions), mdp)
+
+    def known_model(self, purpose: str) -> TabularMDP:
+        if self.mdp is None:
+            raise InputError(f"To {purpose}, the model of {self.name} must be known, but {self.why_no_model}.")
+        return self.mdp
 
     @cached_property
-    def observation_space(self) -> gymnasium.Space:
-        return Discrete(self.mdp.states)
-
-    @cached_property
-    def action_space(self) -> Discrete:
-        return Discrete(self.mdp.actions)
-
     def simulator(self) -> Simulator:
-        return ModelSimulator(self.mdp)
+        """Where policies are tried and measured."""
+        return ModelSimulator(self.known_model("simulate"))
 
     def describe(self) -> dict[str, Any]:
         """The problem's part of a report. `start` is a state id, or None when the start is random."""
-        starts = self.mdp.state_ids[self.mdp.start > 0].tolist()
+        starts = self.mdp.state_ids[self.mdp.start > 0].tolist() if self.mdp else []
         return {
             "env": self.name,
             "gamma": self.objective.gamma,
@@ -50,19 +65,82 @@ class Problem:
 
 def make_problem(settings: ProblemSettings) -> Problem:
     env: Any = settings.env
-    if settings.env_kwargs:
-        raise InputError("--env-kwargs is for Gymnasium ids.")
     if isinstance(env, TabularMDP):
         name, mdp = "model", env
     elif isinstance(env, str) and env in DOMAINS:
         name, mdp = env, make_domain(env)
-    elif Path(env).is_file():
-        name, mdp = Path(os.fspath(env)).name, read_csv(Path(env))
+    elif isinstance(env, os.PathLike) or (isinstance(env, str) and _is_path(env)):
+        path = Path(env).expanduser()
+        if not path.is_file():
+            raise InputError(f"There is no file {path}.")
+        name, mdp = path.name, read_npz(path) if path.suffix.lower() == ".npz" else read_csv(path)
     else:
-        raise InputError(f"{env!r} is no built-in name and no file.{suggestion(str(env), DOMAINS)}")
+        return _gymnasium_problem(settings)
+    if settings.env_kwargs:
+        raise InputError("--env-kwargs is for Gymnasium ids.")
     if settings.start is not None:
         mdp = mdp.starting_at(settings.start)
-    return Problem(name, _objective(settings, TABULAR_GAMMA, TABULAR_HORIZON), mdp)
+    return Problem.of_model(name, _objective(settings, TABULAR_GAMMA, TABULAR_HORIZON), mdp)
+
+
+def _is_path(name: str) -> bool:
+    return Path(name).is_file() or name.lower().endswith((".csv", ".tsv", ".txt", ".npz", ".gz", ".xz"))
+
+
+def _gymnasium_problem(settings: ProblemSettings) -> Problem:
+    source: Any = settings.env
+    make: Callable[[], gymnasium.Env]
+    if isinstance(source, str):
+        make = partial(_make_by_id, source, settings.env_kwargs or {})
+    elif isinstance(source, gymnasium.Env) and not settings.env_kwargs:
+        make = partial(_copy, source)
+    elif callable(source):
+        make = partial(source, **settings.env_kwargs or {})
+    else:
+        raise InputError(
+            "env must be a name, a path, a TabularMDP, a Gymnasium environment (with no env_kwargs) or a "
+            f"function that makes one; got {source!r}."
+        )
+    env = make()
+    if not isinstance(env, gymnasium.Env):
+        raise InputError(f"The env function must return a Gymnasium environment; got {env!r}.")
+    name = source if isinstance(source, str) else env.spec.id if env.spec else type(env.unwrapped).__name__
+    if not isinstance(env.action_space, Discrete):
+        raise InputError(
+            f"{name} has the action space {env.action_space}, and only Discrete actions are supported. "
+            "Wrap it, for example with gymnasium.wrappers.DiscretizeAction."
+        )
+    limits = [layer._max_episode_steps for layer in layers_of(env) if isinstance(layer, TimeLimit)]
+    limit = min(limits, default=None)
+    gamma = TABULAR_GAMMA if isinstance(env.unwrapped, TabularEnv) else _GYMNASIUM_GAMMA
+    objective = _objective(settings, gamma, limit)
+    if limit is not None and objective.steps > limit:
+        if not isinstance(source, str):
+            raise InputError(f"The horizon is longer than the time limit of {name}, {limit} steps.")
+        make = partial(_make_by_id, source, (settings.env_kwargs or {}) | {"max_episode_steps": objective.steps})
+
+    model = model_of(env)
+    env.close()
+    problem = Problem(name, objective, env.observation_space, env.action_space, make_env=make)
+    problem = replace(problem, why_no_model=model) if isinstance(model, str) else replace(problem, mdp=model)
+    if settings.start is not None:  # the environment itself would not start there, so only its model is kept
+        return Problem.of_model(name, objective, problem.known_model("choose --start").starting_at(settings.start))
+    return problem
+
+
+def _make_by_id(name: str, arguments: dict[str, Any]) -> gymnasium.Env:
+    try:
+        return gymnasium.make(name, **arguments)
+    except (gymnasium.error.Error, ImportError, TypeError, ValueError, KeyError, AssertionError) as error:
+        hint = suggestion(name, DOMAINS) or f" Gymnasium says: {error}"
+        raise InputError(f"{name!r} is no built-in name, no file, and no usable Gymnasium id.{hint}") from None
+
+
+def _copy(env: gymnasium.Env) -> gymnasium.Env:
+    try:
+        return copy.deepcopy(env)
+    except (TypeError, copy.Error) as error:
+        raise InputError(f"The environment cannot be copied ({error}). Pass a function that makes one.") from None
 
 
 def _objective(settings: ProblemSettings, gamma: float, horizon: int | None) -> Objective:

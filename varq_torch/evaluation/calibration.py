@@ -6,6 +6,7 @@ Learned values are never that exact, so nearby targets compete on simulated epis
 
 import math
 from collections.abc import Callable
+from statistics import NormalDist
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from varq_torch.seeds import Stream
 _LEVEL_SHIFTS = (-0.3, -0.15, -0.08, -0.04, -0.02, -0.01, 0.0, 0.02, 0.06)
 # Where the quantile function is flat, other levels give the same target. These step off it anyway.
 _VALUE_SHIFTS = (-0.3, -0.1, -0.01, -1e-3, -1e-4, 0.01, 0.1)
-_SAFETY = 2.0  # standard errors
+_NORMAL = [NormalDist().inv_cdf((i + 0.5) / 50) for i in range(50)]
 
 
 def calibrate(
@@ -43,10 +44,10 @@ def calibrate(
     if budget // 3 // len(targets) * min(alpha, 1 - alpha) < 5:
         return centre  # too few episodes would fall in the tail to tell targets apart
 
-    def ranked(targets: np.ndarray, stage: int) -> np.ndarray:
+    def ranked(targets: np.ndarray, stage: int, caution: float = 0.0) -> np.ndarray:
         episodes = budget // 3 // len(targets)
         scores = [
-            _score(rollout(problem, policy_for(target), episodes, Stream.CALIBRATION.rng(seed, stage)), alpha)
+            _score(rollout(problem, policy_for(target), episodes, Stream.CALIBRATION.rng(seed, stage)), alpha, caution)
             for target in targets
         ]
         # Among equals, the target nearest to what it earned is the one that the values describe.
@@ -56,10 +57,14 @@ def calibrate(
     between = (targets[np.clip([leaders - 1, leaders + 1], 0, len(targets) - 1)] + targets[leaders]) / 2
     targets = np.unique([*targets[leaders], *between.ravel()])
     targets = targets[ranked(targets, 1)[:3]]
-    return float(targets[ranked(targets, 2)[0]])
+    return float(targets[ranked(targets, 2, caution=1.0)[0]])
 
 
-def _score(returns: np.ndarray, alpha: float) -> float:
-    """VaR a little below alpha, so that a target on the edge of a jump loses to one safely before it."""
-    margin = _SAFETY * math.sqrt(alpha * (1 - alpha) / len(returns))
-    return Distribution.of(returns).var(max(0.0, alpha - margin))
+def _score(returns: np.ndarray, alpha: float, caution: float) -> float:
+    """VaR averaged over the levels that sampling error cannot tell from alpha.
+
+    A target on the edge of a jump pays for part of the fall, and loses to one safely before it.
+    `caution`, in standard errors, leans further that way.
+    """
+    error, sample = math.sqrt(alpha * (1 - alpha) / len(returns)), Distribution.of(returns)
+    return float(np.mean([sample.var(max(0.0, alpha + error * (shift - caution))) for shift in _NORMAL]))

@@ -74,11 +74,7 @@ def measures(problem: Problem, alpha: float, returns: np.ndarray, optimum: Optim
         fields |= {"lower": optimum.lower.var(alpha), "upper": optimum.upper.var(alpha)}
     if len(returns):
         var = value_at_risk(returns, alpha)
-        fields |= {
-            "var": var,
-            "var_lower_bound": var_lower_bound(returns, alpha),
-            "mean": float(returns.mean()),
-        }
+        fields |= {"var": var, "var_lower_bound": var_lower_bound(returns, alpha), "mean": float(returns.mean())}
         if optimum:
             fields["level_gap"] = level_gap(var, alpha, optimum.lower)
     return fields

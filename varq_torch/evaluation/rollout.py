@@ -10,7 +10,7 @@ from varq_torch.policies.base import Policy
 def rollout(problem: Problem, policy: Policy, episodes: int, rng: np.random.Generator) -> np.ndarray:
     """The discounted return of each of `episodes` episodes."""
     check_memory(f"{episodes:,} episodes", 48 * episodes, "Lower --episodes.")
-    simulator, objective = problem.simulator(), problem.objective
+    simulator, objective = problem.simulator, problem.objective
     returns = np.zeros(episodes)
     firsts = range(0, episodes, simulator.capacity)
     for first, chance in zip(firsts, rng.spawn(len(firsts)), strict=True):

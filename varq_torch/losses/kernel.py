@@ -59,9 +59,7 @@ def quantile_loss_rows(
             far, far_slope = _tail(under, low, float(low), x - padded[low] - kappa, kappa, curvature)
             down, down_slope = kappa * down + far, far_slope - down_slope
             first = high + one
-            far, far_slope = _tail(
-                over, first, count - float(high), padded[first] - x - kappa, kappa, curvature
-            )
+            far, far_slope = _tail(over, first, count - float(high), padded[first] - x - kappa, kappa, curvature)
             up, up_slope = kappa * up + far, far_slope + up_slope
             weight = np.float64(level[k])
             loss[b, k] = (weight * up + (1 - weight) * down) / count

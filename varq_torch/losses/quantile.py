@@ -55,8 +55,7 @@ def _check_tensors(prediction: Tensor, target: Tensor, levels: Tensor) -> None:
         )
     if prediction.dtype not in (torch.float32, torch.float64) or target.dtype != prediction.dtype:
         raise InputError(
-            f"prediction and target must both be float32 or both float64; got {prediction.dtype} and "
-            f"{target.dtype}."
+            f"prediction and target must both be float32 or both float64; got {prediction.dtype} and {target.dtype}."
         )
     if not prediction.device == target.device == levels.device:
         raise InputError(
@@ -69,20 +68,12 @@ class _QuantileLoss(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any,
-        prediction: Tensor,
-        target: Tensor,
-        levels: Tensor,
-        kappa: float,
-        curvature: float,
-        mean: bool,
+        ctx: Any, prediction: Tensor, target: Tensor, levels: Tensor, kappa: float, curvature: float, mean: bool
     ) -> Tensor:
         compiled = prediction.device.type == "cpu" and not torch.compiler.is_compiling()
         rows = _compiled_rows if compiled else portable.quantile_loss_rows
         loss, slope = rows(prediction, target, levels, kappa, curvature)
-        ctx.save_for_backward(
-            slope, *((prediction, target, levels) if any(ctx.needs_input_grad[1:3]) else ())
-        )
+        ctx.save_for_backward(slope, *((prediction, target, levels) if any(ctx.needs_input_grad[1:3]) else ()))
         ctx.settings = kappa, curvature, mean
         return loss.mean() if mean else loss
 
@@ -110,9 +101,7 @@ def _compiled_rows(
     return torch.from_numpy(loss), torch.from_numpy(slope)
 
 
-def _other_gradients(
-    inputs: list[Tensor], upstream: Tensor, kappa: float, curvature: float
-) -> tuple[Tensor, Tensor]:
+def _other_gradients(inputs: list[Tensor], upstream: Tensor, kappa: float, curvature: float) -> tuple[Tensor, Tensor]:
     """Gradients in the targets and the levels. Q-learning needs neither, so this is a plain loop over K."""
     prediction, target, levels = inputs
     upstream, weights = upstream.expand_as(prediction) / target.shape[1], levels.expand_as(prediction)

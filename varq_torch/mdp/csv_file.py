@@ -23,9 +23,7 @@ def _read(path: Path) -> TabularMDP:
         header = [name.strip().lower() for name in next(reader, [])]
         for name in _COLUMNS:
             if header.count(name) != 1:
-                raise InputError(
-                    f"line 1 must name the column {name} once; a model has {', '.join(_COLUMNS)}."
-                )
+                raise InputError(f"line 1 must name the column {name} once; a model has {', '.join(_COLUMNS)}.")
         if "idoutcome" in header:
             raise InputError("the idoutcome column marks several models in one file. Keep one of them.")
         fields = [(name, header.index(name), kind) for name, kind in _COLUMNS.items()]
@@ -40,7 +38,5 @@ def _read(path: Path) -> TabularMDP:
                     column.append(kind(row[place]))
                 except ValueError:
                     wanted = "a whole number" if kind is int else "a number"
-                    raise InputError(
-                        f"line {reader.line_num}: {name} {row[place]!r} is not {wanted}."
-                    ) from None
+                    raise InputError(f"line {reader.line_num}: {name} {row[place]!r} is not {wanted}.") from None
     return TabularMDP.from_rows(*columns)

@@ -84,9 +84,7 @@ def _population() -> Iterator[Row]:
     sizes = np.arange(51)
     arrivals = np.diff(ndtr((sizes + 0.5 - 3) / 1.5), prepend=0.0)
     for size in range(51):
-        for action, (cost, deviation) in enumerate(
-            [(0, 0.6), (800, 0.6), (840, 0.5), (880, 0.4), (920, 0.3)]
-        ):
+        for action, (cost, deviation) in enumerate([(0, 0.6), (800, 0.6), (840, 0.5), (880, 0.4), (920, 0.3)]):
             mean = 2.0 if action == 0 else 0.2 + (size - 25) ** 2 / 625
             room = size * (50 - size) / 50
             if room:

@@ -43,10 +43,12 @@ class TabularMDP:
         *,
         terminated: ArrayLike | None = None,
         start: Any = None,
+        shape: tuple[int, int] | None = None,
     ) -> Self:
         """Build from one row for each outcome. Repeated rows stay separate outcomes.
 
         `start` is a state id or a mapping from ids to probabilities; the smallest id by default.
+        With `shape`, the numbers of states and actions, ids count from 0 and those in no row still exist.
         """
         source, choice, sink = np.asarray(state), np.asarray(action), np.asarray(next_state)
         chance, pay = np.asarray(probability, dtype=np.float64), np.asarray(reward, dtype=np.float64)
@@ -62,8 +64,8 @@ class TabularMDP:
                 row = np.argmin(good)
                 raise InputError(f"{rule}: state {source[row]}, action {choice[row]} has {column[row]}.")
 
-        state_ids, positions = np.unique(np.concatenate([source, sink]), return_inverse=True)
-        action_ids, choice = np.unique(choice, return_inverse=True)
+        state_ids, positions = _number(np.concatenate([source, sink]), shape[0] if shape else None)
+        action_ids, choice = _number(choice, shape[1] if shape else None)
         source, sink = np.split(positions, 2)
         keys, pair = np.unique(source * len(action_ids) + choice, return_inverse=True)
         pair_state, pair_action = np.divmod(keys, len(action_ids))
@@ -90,6 +92,23 @@ class TabularMDP:
             terminated=ends[rows],
         )
         return model.starting_at(state_ids[0] if start is None else start)
+
+    @classmethod
+    def from_dense(cls, transitions: Any, rewards: Any, *, start: Any = None) -> Self:
+        """Build from pymdptoolbox's arrays: P[a, s, s'], and R[s], R[s, a] or R[a, s, s'].
+
+        Either may be a list of sparse matrices. A row of P that is all 0 is an action the state lacks.
+        """
+        chance, pay = _dense("P", transitions), _dense("R", rewards)
+        if chance.ndim != 3 or chance.shape[1] != chance.shape[2]:
+            raise InputError(f"P must be [actions, states, states]; got {list(chance.shape)}.")
+        actions, states, _ = chance.shape
+        action, state, next_state = np.nonzero(chance)
+        places = {(states,): state, (states, actions): (state, action), chance.shape: (action, state, next_state)}
+        if pay.shape not in places:
+            raise InputError(f"R must be one of {[list(shape) for shape in places]}; got {list(pay.shape)}.")
+        columns = state, action, next_state, chance[action, state, next_state], pay[places[pay.shape]]
+        return cls.from_rows(*columns, start=start, shape=(states, actions))
 
     def starting_at(self, start: Any) -> Self:
         """The same model from another start: a state id, or a mapping from ids to probabilities."""
@@ -120,6 +139,10 @@ class TabularMDP:
     @property
     def pairs(self) -> int:
         return len(self.pair_action)
+
+    def action_of(self, pairs: np.ndarray) -> np.ndarray:
+        """The action of each pair. -1, a terminal state's lack of one, gives action 0."""
+        return np.append(self.pair_action, 0).astype(np.int32)[pairs]
 
     @cached_property
     def pair_state(self) -> np.ndarray:
@@ -165,3 +188,29 @@ class TabularMDP:
         """The width of `reward_range`: the unit in which κ and step sizes are given."""
         least, most = self.reward_range
         return (most - least) or abs(most) or 1.0
+
+
+def _number(ids: np.ndarray, count: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted distinct ids, and each one's position among them."""
+    if ids.dtype.kind == "f" and (ids == np.round(ids)).all() and np.abs(ids).max() < 2**53:
+        ids = ids.astype(np.int64)
+    if ids.dtype.kind == "O":
+        ids = np.array(ids.tolist())
+    if ids.dtype.kind not in "iuU":
+        raise InputError("Ids must be words, or whole numbers that fit in 64 bits.")
+    if count is None:
+        return np.unique(ids, return_inverse=True)
+    if ids.dtype.kind == "U" or ids.min() < 0 or ids.max() >= count:
+        raise InputError(f"Ids must lie in 0..{count - 1}.")
+    return np.arange(count), ids.astype(np.int64)
+
+
+def _dense(name: str, array: Any) -> np.ndarray:
+    try:
+        if hasattr(array, "toarray"):
+            return _dense(name, array.toarray())
+        if len(array) and hasattr(array[0], "toarray"):
+            array = [matrix.toarray() for matrix in array]
+        return np.asarray(array, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers: {error}") from None

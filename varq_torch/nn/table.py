@@ -16,21 +16,14 @@ class QTable(QFunction):
     def __init__(self, states: int, actions: int, quantiles: int, horizon: int | None = None) -> None:
         super().__init__(actions, quantiles, horizon)
         layers = 1 if horizon is None else horizon
-        for name, size in (
-            ("states", states),
-            ("actions", actions),
-            ("quantiles", quantiles),
-            ("horizon", layers),
-        ):
+        for name, size in (("states", states), ("actions", actions), ("quantiles", quantiles), ("horizon", layers)):
             check_count(name, size, 1)
         self.states = states
         zeros = torch.zeros(layers * states * actions, quantiles)
         self.embedding = nn.Embedding.from_pretrained(zeros, freeze=False)
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
-        rows = self._first_row(observation, steps_left)[:, None] + torch.arange(
-            self.actions, device=levels.device
-        )
+        rows = self._first_row(observation, steps_left)[:, None] + torch.arange(self.actions, device=levels.device)
         return pick_cells(self.embedding(rows), levels).transpose(1, 2)
 
     def of_action(

@@ -15,9 +15,7 @@ from varq_torch.solvers.values import StepFunctions
 class Values(Protocol):
     """Solved or learned values, as a policy reads them."""
 
-    def at(
-        self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None
-    ) -> tuple[StepFunctions, np.ndarray]:
+    def at(self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None) -> tuple[StepFunctions, np.ndarray]:
         """Step functions, and which of them belongs to each observation."""
 
 
@@ -54,9 +52,7 @@ class Policy(ABC):
     def _choose(self, reward: np.ndarray | None, functions: StepFunctions, rows: np.ndarray) -> np.ndarray:
         """The entry of `functions` to play in each episode. `reward` is None at the start."""
 
-    def _act(
-        self, reward: np.ndarray | None, packed: np.ndarray, single: bool, given: ArrayLike | None
-    ) -> Any:
+    def _act(self, reward: np.ndarray | None, packed: np.ndarray, single: bool, given: ArrayLike | None) -> Any:
         space = self._problem.action_space
         mask = None if given is None else np.atleast_2d(np.asarray(given, dtype=bool))
         if mask is not None:
@@ -66,7 +62,5 @@ class Policy(ABC):
         functions, rows = self._values.at(packed, self._steps_left, mask)
         actions = functions.actions[self._choose(reward, functions, rows)].astype(np.int64)
         if mask is not None and not mask[np.arange(len(actions)), actions].all():
-            raise InputError(
-                "action_mask forbids the model's best action. Solve a model without that action."
-            )
+            raise InputError("action_mask forbids the model's best action. Solve a model without that action.")
         return int(actions[0] + space.start) if single else actions + space.start

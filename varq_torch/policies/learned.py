@@ -22,18 +22,12 @@ class LearnedValues:
         self._problem, self._q, self.grid, self._scale = problem, q, grid, scale
         self._layers: dict[int, StepFunctions] = {}
 
-    def at(
-        self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None
-    ) -> tuple[StepFunctions, np.ndarray]:
+    def at(self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None) -> tuple[StepFunctions, np.ndarray]:
         if mask is not None:
-            return StepFunctions.from_grid(*self.best(observation, steps_left, mask)), np.arange(
-                len(observation)
-            )
+            return StepFunctions.from_grid(*self.best(observation, steps_left, mask)), np.arange(len(observation))
         layer = min(steps_left, self._q.horizon or 1)
         if layer not in self._layers:
-            self._layers[layer] = StepFunctions.from_grid(
-                *self.best(np.arange(self._problem.mdp.states), layer)
-            )
+            self._layers[layer] = StepFunctions.from_grid(*self.best(np.arange(self._problem.mdp.states), layer))
         return self._layers[layer], observation
 
     def best(

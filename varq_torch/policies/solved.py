@@ -11,7 +11,5 @@ from varq_torch.solvers.values import StepFunctions
 class SolvedValues:
     layers: list[StepFunctions]  # entry t − 1 is for t steps left; the last serves any more
 
-    def at(
-        self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None
-    ) -> tuple[StepFunctions, np.ndarray]:
+    def at(self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None) -> tuple[StepFunctions, np.ndarray]:
         return self.layers[min(steps_left, len(self.layers)) - 1], observation

@@ -23,17 +23,18 @@ class TargetPolicy(Policy):
 
     With `reset`, as in the paper, the target then rises to that value. That suits values that are
     exact or too low; on noisy ones it ratchets the target up, so it is better carried.
+    `slack` comes off the target at every step, for values that were rounded.
     """
 
-    def __init__(self, problem: Problem, values: Values, first_target: float, reset: bool) -> None:
+    def __init__(self, problem: Problem, values: Values, first_target: float, reset: bool, slack: float = 0.0) -> None:
         super().__init__(problem, values)
-        self.first_target, self._reset = first_target, reset
+        self.first_target, self._reset, self._slack = first_target, reset, slack
 
     def _choose(self, reward: np.ndarray | None, functions: StepFunctions, rows: np.ndarray) -> np.ndarray:
         if reward is None:
             self._target = np.full(len(rows), self.first_target)
         else:
-            self._target = next_target(self._target, reward, self._problem.objective.gamma)
+            self._target = next_target(self._target - self._slack, reward, self._problem.objective.gamma)
         entries = functions.aim(rows, self._target)
         if self._reset:
             self._target = functions.values[entries]

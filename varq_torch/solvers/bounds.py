@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -11,20 +10,12 @@ from varq_torch.errors import check_memory
 from varq_torch.levels import Grid
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.objective import Objective
-from varq_torch.risk import PROBABILITY_TOLERANCE, Distribution
+from varq_torch.risk import PROBABILITY_TOLERANCE
 from varq_torch.solvers import merge
-from varq_torch.solvers.values import StepFunctions, start_mixture
+from varq_torch.solvers.values import Solved, StepFunctions, needed_layers, start_mixture
 
 # What a solve keeps for a policy: nothing, only where the action changes, or every distinct value.
 Keep = Literal["nothing", "actions", "values"]
-
-
-@dataclass(frozen=True)
-class Solved:
-    """A solver's quantile function at the start, and what its policy needs."""
-
-    start: Distribution
-    layers: list[StepFunctions]  # entry t − 1 is for t steps left; the last serves any more
 
 
 def threshold_offset(grid: Grid) -> float:
@@ -47,14 +38,11 @@ def backups(mdp: TabularMDP, objective: Objective, grid: Grid) -> Iterator[tuple
         value += mdp.reward_range[grid.form == "upper"] * objective.worth(None)
     outcomes, offset = merge.Outcomes.of(mdp), threshold_offset(grid)
     winner = np.repeat(mdp.first_pair[:-1, None], grid.cells, axis=1).astype(np.int32)
-    actions = np.append(mdp.pair_action, 0).astype(np.int32)  # a terminal state's winner is -1
     for _ in range(objective.steps):
         previous, hint = value, winner
         value, winner = np.empty_like(value), np.empty_like(winner)
-        merge.best_quantiles(
-            outcomes, merge.discount(previous, float(objective.gamma)), offset, hint, value, winner
-        )
-        yield value, actions[winner]
+        merge.best_quantiles(outcomes, merge.discount(previous, objective.gamma), offset, hint, value, winner)
+        yield value, mdp.action_of(winner)
         if np.array_equal(value, previous):
             return
 
@@ -63,10 +51,9 @@ def solve_grid(mdp: TabularMDP, objective: Objective, grid: Grid, keep: Keep = "
     check_grid_memory(mdp, objective, grid.cells, keep)
     layers: list[StepFunctions] = []
     for value, action in backups(mdp, objective, grid):
-        if objective.horizon is None:
-            layers.clear()
         if keep != "nothing":
             layers.append(StepFunctions.from_grid(value, action, every_value=keep == "values"))
+            layers = needed_layers(layers, objective)
     return Solved(start_mixture(value, mdp.start), layers)
 
 

@@ -89,9 +89,7 @@ def _seek(values: np.ndarray, at: np.uint64, end: np.uint64, reward: float, limi
 
 
 @_inline
-def _plant(
-    values: np.ndarray, reward: np.ndarray, cursor: np.ndarray, key: np.ndarray, owner: np.ndarray
-) -> None:
+def _plant(values: np.ndarray, reward: np.ndarray, cursor: np.ndarray, key: np.ndarray, owner: np.ndarray) -> None:
     """Build the tree: node i holds the smaller of nodes 2i and 2i + 1, and outcome o is leaf n + o."""
     count = len(reward)
     for o in range(count):
@@ -103,12 +101,7 @@ def _plant(
 
 @_inline
 def _pop(
-    values: np.ndarray,
-    run: np.ndarray,
-    reward: np.ndarray,
-    cursor: np.ndarray,
-    key: np.ndarray,
-    owner: np.ndarray,
+    values: np.ndarray, run: np.ndarray, reward: np.ndarray, cursor: np.ndarray, key: np.ndarray, owner: np.ndarray
 ) -> tuple[np.uint64, int]:
     """Take the smallest run of atoms, whose value is `key[1]`. Returns its outcome and its length."""
     one = np.uint64(1)
@@ -198,9 +191,52 @@ def best_quantiles(
                 pairs[stop] = pairs[cell - 1] if cell else -1
                 stop += 1
             if low < high:
-                _contest(
-                    outcomes, atoms, merge, np.int64(guess[cell]), offset, cell, stop, value, pairs, nothing
-                )
+                _contest(outcomes, atoms, merge, np.int64(guess[cell]), offset, cell, stop, value, pairs, nothing)
             cell = stop
         for pair in range(low, high):
             _contest(outcomes, atoms, merge, pair, offset, np.int64(0), cells, value, pairs, guess)
+
+
+@_kernel
+def markov_quantiles(
+    outcomes: Outcomes, atoms: Atoms, offset: float, level: float, value: np.ndarray, chosen: np.ndarray
+) -> None:
+    """Fill `chosen` [states], the first pair with the best quantile at `level` (in cells), and `value`
+    [states, J], all the quantiles of that one pair."""
+    merge, cells = _scratch(outcomes), atoms.cells
+    nothing, winner = np.full(cells, -1, np.int32), np.full(cells, -1, np.int32)
+    start, one = np.int64(0), np.int64(1)
+    for state in range(len(value)):
+        value[state], winner[0] = -np.inf, -1
+        for pair in range(outcomes.first_pair[state], outcomes.first_pair[state + 1]):
+            _contest(outcomes, atoms, merge, pair, level, start, one, value[state], winner, nothing)
+        chosen[state] = pair = np.int64(winner[0])
+        value[state] = -np.inf if pair >= 0 else 0.0
+        if pair >= 0:
+            _contest(outcomes, atoms, merge, pair, offset, start, cells, value[state], winner, nothing)
+
+
+@_kernel
+def best_tail_sums(outcomes: Outcomes, atoms: Atoms, margin: float, best: np.ndarray, winner: np.ndarray) -> None:
+    """Fill `best` and `winner` [states, J]: the greatest sum of the lowest j + 1 cells of mass, which is
+    (j + 1)·CVaR, and its pair. A later pair must be better by `margin` for each cell."""
+    cursor, key, owner = _scratch(outcomes)
+    values, run, cells = atoms
+    for state in range(len(best)):
+        best[state], winner[state] = 0.0, -1
+        for pair in range(outcomes.first_pair[state], outcomes.first_pair[state + 1]):
+            first, last = outcomes.first_outcome[pair], outcomes.first_outcome[pair + 1]
+            reward, chance = outcomes.reward[first:last], outcomes.probability[first:last]
+            for o in range(len(reward)):
+                cursor[o] = outcomes.successor[first + o] * (cells + 1)
+            _plant(values, reward, cursor, key, owner)
+            mass = total = atom = 0.0
+            for cell in range(cells):
+                while mass < cell + 1 and key[1] < np.inf:
+                    atom = key[1]
+                    taken, length = _pop(values, run, reward, cursor, key, owner)
+                    mass += chance[taken] * length
+                    total += chance[taken] * length * atom
+                tail = total - (mass - (cell + 1)) * atom
+                if winner[state, cell] < 0 or tail > best[state, cell] + margin * (cell + 1):
+                    best[state, cell], winner[state, cell] = tail, pair

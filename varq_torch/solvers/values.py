@@ -6,6 +6,8 @@ from typing import Self
 import numba
 import numpy as np
 
+from varq_torch.mdp.model import TabularMDP
+from varq_torch.objective import Objective
 from varq_torch.risk import Distribution
 
 
@@ -35,6 +37,10 @@ class StepFunctions:
         first = np.concatenate([[0], np.cumsum(keep.sum(axis=1))])
         return cls(first, values[keep].astype(np.float64, copy=False), actions[keep].astype(np.int32))
 
+    @classmethod
+    def markov(cls, actions: np.ndarray) -> Self:
+        return cls(np.arange(len(actions) + 1), np.zeros(len(actions)), actions)
+
     def aim(self, states: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """The entry of each state with the smallest value that reaches the target; the last if none does."""
         return _aim(self.first, self.values, states, targets)
@@ -57,6 +63,31 @@ def _aim(first: np.ndarray, values: np.ndarray, states: np.ndarray, targets: np.
             high = high if short else middle
         entries[i] = low
     return entries
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A solver's quantile function at the start, and what its policy needs."""
+
+    start: Distribution
+    layers: list[StepFunctions]  # entry t − 1 is for t steps left; the last serves any more
+    error: float = 0.0  # how far rounding may have moved a value, where that is beyond the last digits
+
+
+def needed_layers(layers: list[StepFunctions], objective: Objective) -> list[StepFunctions]:
+    """With no horizon the policy is stationary, and the latest layer is all of it."""
+    return layers[-1:] if objective.horizon is None else layers
+
+
+def best_pairs(mdp: TabularMDP, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each state's greatest of `values` [pairs, ...], and the first pair that has it; 0 and -1 if terminal."""
+    acting = np.diff(mdp.first_pair) > 0
+    firsts, shape = mdp.first_pair[:-1][acting], (mdp.states, *values.shape[1:])
+    best, pairs = np.zeros(shape), np.full(shape, -1)
+    best[acting] = np.maximum.reduceat(values, firsts)
+    numbers = np.arange(mdp.pairs).reshape(-1, *[1] * (values.ndim - 1))
+    pairs[acting] = np.minimum.reduceat(np.where(values == best[mdp.pair_state], numbers, mdp.pairs), firsts)
+    return best, pairs
 
 
 def start_mixture(values: np.ndarray, start: np.ndarray) -> Distribution:

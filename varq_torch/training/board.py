@@ -42,9 +42,7 @@ class Board:
             return self._step * times // recipe.steps > before * times // recipe.steps
 
         if due(_LOSS_POINTS):
-            self._scalars(
-                {"train/loss": float(np.mean(self._losses)), "train/step_size": recipe.step_size(before)}
-            )
+            self._scalars({"train/loss": float(np.mean(self._losses)), "train/step_size": recipe.step_size(before)})
             self._losses.clear()
         if due(_EVALUATIONS):
             self._evaluate(draw=due(2))
@@ -55,9 +53,7 @@ class Board:
         self._scalars(results)
         settings = self._agent.problem.describe() | asdict(self._agent.recipe)
         # SummaryWriter.add_hparams would put these in a second run, apart from the curves.
-        for summary in hparams(
-            {name: value for name, value in settings.items() if value is not None}, results
-        ):
+        for summary in hparams({name: value for name, value in settings.items() if value is not None}, results):
             self._writer._get_file_writer().add_summary(summary)
         if len(returns):
             self._picture("returns", figures.returns_figure(returns, report))

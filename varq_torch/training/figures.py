@@ -62,9 +62,7 @@ def actions_figure(actions: np.ndarray, mdp: TabularMDP) -> Figure:
 
 def _id_formatter(ids: np.ndarray) -> FuncFormatter:
     # An unescaped dollar sign would make matplotlib read the id as a formula.
-    return FuncFormatter(
-        lambda tick, _: str(ids[int(tick)]).replace("$", r"\$") if 0 <= tick < len(ids) else ""
-    )
+    return FuncFormatter(lambda tick, _: str(ids[int(tick)]).replace("$", r"\$") if 0 <= tick < len(ids) else "")
 
 
 def _figure(title: str, x: str, y: str) -> tuple[Figure, Axes]:

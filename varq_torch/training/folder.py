@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +15,7 @@ from safetensors import SafetensorError
 
 from varq_torch.errors import InputError
 from varq_torch.evaluation.report import Optimum
+from varq_torch.files import make_folder, write_file
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.risk import Distribution
 
@@ -26,45 +26,27 @@ _IDS = ("state_ids", "action_ids")
 
 def claim_folder(out: str | Path | None, name: str) -> Path:
     """Make the folder for a new run, never one that holds anything."""
-    try:
-        if out is not None:
-            folder = Path(out)
-            folder.mkdir(parents=True, exist_ok=True)
-            if any(folder.iterdir()):
-                raise InputError(f"{folder} is not empty, and a run never overwrites. Choose another --out.")
-            return folder
-        stem = re.sub(r"[^\w.-]+", "-", name.removesuffix(".csv")).strip("-.") or "run"
-        for number in itertools.count(1):
-            folder = Path("runs", stem if number == 1 else f"{stem}-{number}")
-            folder.parent.mkdir(exist_ok=True)
-            try:
-                folder.mkdir()
-                break
-            except FileExistsError:
-                continue
+    if out is not None:
+        make_folder(folder := Path(out))
+        if any(folder.iterdir()):
+            raise InputError(f"{folder} is not empty, and a run never overwrites. Choose another --out.")
         return folder
-    except OSError as error:
-        raise InputError(f"The run's folder cannot be made: {error}") from None
-
-
-def write_file(path: Path, content: bytes) -> None:
-    """Replace `path` at one stroke: a crash or a full disk leaves the old file whole."""
-    partial = path.with_name(path.name + ".partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        partial.unlink(missing_ok=True)
-        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+    stem = re.sub(r"[^\w.-]+", "-", name.removesuffix(".csv")).strip("-.") or "run"
+    make_folder(Path("runs"))
+    for number in itertools.count(1):
+        folder = Path("runs", stem if number == 1 else f"{stem}-{number}")
+        try:
+            folder.mkdir()  # fails if it exists, even when another run made it this instant
+            break
+        except FileExistsError:
+            continue
+        except OSError as error:
+            raise InputError(f"The folder {folder} cannot be made: {error.strerror}.") from None
+    return folder
 
 
 def write_arrays(path: Path, arrays: dict[str, np.ndarray]) -> None:
-    write_file(
-        path, safetensors.numpy.save({name: np.asarray(array, order="C") for name, array in arrays.items()})
-    )
+    write_file(path, safetensors.numpy.save({name: np.asarray(array, order="C") for name, array in arrays.items()}))
 
 
 @contextmanager
@@ -112,10 +94,5 @@ def read_model(folder: Path) -> tuple[TabularMDP, Optimum]:
         arrays = safetensors.numpy.load((folder / MODEL).read_bytes())
         for name in _IDS:
             arrays[name] = np.array(json.loads(arrays[name].tobytes()))
-        bounds = [
-            Distribution(arrays[f"{name}.values"], arrays[f"{name}.cumulative"])
-            for name in ("lower", "upper")
-        ]
-        return TabularMDP(**{field.name: arrays[field.name] for field in fields(TabularMDP)}), Optimum(
-            *bounds
-        )
+        bounds = [Distribution(arrays[f"{name}.values"], arrays[f"{name}.cumulative"]) for name in ("lower", "upper")]
+        return TabularMDP(**{field.name: arrays[field.name] for field in fields(TabularMDP)}), Optimum(*bounds)

@@ -7,7 +7,9 @@ from varq_torch.envs.problem import Problem
 from varq_torch.errors import InputError
 from varq_torch.evaluation.report import MODEL_EPISODES
 from varq_torch.levels import Form
+from varq_torch.objective import Objective
 from varq_torch.settings import TrainSettings
+from varq_torch.solvers.baselines import solve_mean
 
 _NEGLIGIBLE = 1e-3
 
@@ -89,7 +91,13 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
 
 def _horizon_matters(problem: Problem) -> bool:
     gamma, horizon = problem.objective.gamma, problem.objective.horizon
-    return horizon is not None and gamma**horizon > _NEGLIGIBLE
+    if horizon is None or gamma**horizon <= _NEGLIGIBLE:
+        return False
+    if gamma == 1 or problem.mdp is None:
+        return True
+    # Nor does it matter where good episodes end by themselves long before it.
+    means = [solve_mean(problem.mdp, Objective(gamma, steps)).value for steps in (horizon // 2 or 1, 10 * horizon)]
+    return horizon < 4 or abs(means[1] - means[0]) >= _NEGLIGIBLE**2 * abs(means[1])
 
 
 def _check(recipe: Recipe, problem: Problem) -> None:

@@ -111,7 +111,7 @@ def load(directory: str | os.PathLike[str], device: str = "cpu") -> Run:
     mdp, optimum = folder.read_model(directory)
     with folder.reading(directory / folder.MANIFEST):
         described = manifest["problem"]
-        problem = Problem(described["name"], Objective(described["gamma"], described["horizon"]), mdp)
+        problem = Problem.of_model(described["name"], Objective(described["gamma"], described["horizon"]), mdp)
         run = Run(directory, Agent(problem, replace(Recipe(**manifest["recipe"]), device=device)), optimum)
         run.report = RunReport(**manifest["report"], run_dir=str(directory))
         run._targets[run.report.alpha] = run.report.first_target

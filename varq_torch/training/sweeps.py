@@ -43,9 +43,7 @@ class Sweeps:
 
     def next_batch(self) -> Transitions:
         mdp = self._mdp
-        uniforms = (
-            (self._phase + self.steps * _GOLDEN) % 1 if self._even else self._rng.random(self.batch_size)
-        )
+        uniforms = (self._phase + self.steps * _GOLDEN) % 1 if self._even else self._rng.random(self.batch_size)
         outcomes = draw_outcomes(mdp, self._pairs, uniforms)
         self.steps += 1
         return Transitions(

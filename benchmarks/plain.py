@@ -1,0 +1,40 @@
+"""Plain versions of the fast paths, written straight from the definitions.
+
+The tests check the fast paths against these, and the benchmarks time them against these.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from varq_torch.mdp.model import TabularMDP
+from varq_torch.risk import PROBABILITY_TOLERANCE
+
+
+def pairwise_loss(prediction: Tensor, target: Tensor, levels: Tensor, kappa: float, soft: bool = True) -> Tensor:
+    """The soft-quantile loss, or without `soft` the quantile Huber loss, as a mean over targets: [B, K]."""
+    error = target[:, None, :] - prediction[:, :, None]
+    weight = torch.where(error >= 0, levels[..., None], 1 - levels[..., None])
+    if kappa == 0:
+        return (weight * error.abs()).mean(2)
+    excess = error.abs() - kappa
+    outside = kappa / 2 + excess + soft * kappa * excess**2 / 2
+    return (weight * torch.where(excess <= 0, error**2 / (2 * kappa), outside)).mean(2)
+
+
+def sorting_dp(mdp: TabularMDP, gamma: float, horizon: int, cells: int, form: str) -> np.ndarray:
+    """The grid programme's values [states, J] by stable sort, cumulative sum and search."""
+    levels = (np.arange(cells) + {"lower": 0, "mid": 0.5, "upper": 1}[form]) / cells
+    levels += -PROBABILITY_TOLERANCE if form == "upper" else PROBABILITY_TOLERANCE
+    value = np.zeros((mdp.states + 1, cells))
+    for _ in range(horizon):
+        discounted, value = gamma * value, np.full_like(value, -np.inf)
+        for pair, state in enumerate(mdp.pair_state):
+            outcomes = slice(mdp.first_outcome[pair], mdp.first_outcome[pair + 1])
+            atoms = (mdp.reward[outcomes, None] + discounted[mdp.successor[outcomes]]).ravel()
+            order = np.argsort(atoms, kind="stable")
+            mass = np.cumsum(np.repeat(mdp.probability[outcomes] / cells, cells)[order])
+            quantiles = atoms[order[np.minimum(np.searchsorted(mass, levels, side="right"), len(mass) - 1)]]
+            np.maximum(value[state], quantiles, out=value[state])
+        value[np.isinf(value)] = 0
+    return value[:-1]

@@ -1,0 +1,55 @@
+import json
+from pathlib import Path
+
+import pytest
+import torch
+
+from varq_torch.cli.main import main
+
+SHARED = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path, monkeypatch):
+    """Every test is seeded, and writes its runs to a folder of its own."""
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+    torch.set_num_threads(1)
+
+
+@pytest.fixture
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("the reference data is not beside this checkout")
+    return SHARED
+
+
+@pytest.fixture
+def history(tmp_path):
+    """Settings for a model where history matters. The first step pays 1 or 8; then take 3, or gamble on
+    10 against -4. At alpha 0.3, gambling only after the 1 earns 11. Every Markov policy earns 4."""
+    path = tmp_path / "history.csv"
+    path.write_text(
+        "idstatefrom,idaction,idstateto,probability,reward\n"
+        "1,1,2,0.5,1\n1,1,2,0.5,8\n2,1,3,1,3\n2,2,3,0.5,10\n2,2,3,0.5,-4\n"
+    )
+    return {"env": str(path), "gamma": 1, "horizon": 2, "alpha": 0.3, "episodes": 4000}
+
+
+@pytest.fixture
+def varq(capsys):
+    """Run the command line. Gives the parsed JSON, or with `fails` the error message."""
+
+    def run(*words, fails=False, **flags):
+        words = [*map(str, words), *(f"--{name.replace('_', '-')}={value}" for name, value in flags.items())]
+        try:
+            status = main([*words, "--json"])
+        except SystemExit as stop:
+            status = stop.code
+        out, err = capsys.readouterr()
+        assert status == (2 if fails else 0), err
+        if fails:
+            assert not out and "Traceback" not in err
+        return err if fails else json.loads(out)
+
+    return run

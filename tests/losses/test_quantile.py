@@ -1,0 +1,120 @@
+import pytest
+import torch
+
+from benchmarks.plain import pairwise_loss
+from varq_torch import InputError, soft_quantile_loss
+from varq_torch.losses import portable
+
+KAPPAS = [0, 1e-12, 1e-8, 1e-4, 0.3, 1]
+
+
+def sample(kind, kappa):
+    prediction, target = torch.randn(5, 7, dtype=torch.float64), torch.randn(5, 37, dtype=torch.float64)
+    if kind == "ties":
+        return prediction.round(), target.round()
+    if kind == "large":
+        return 1e4 + prediction, 1e4 + target
+    if kind == "clusters":  # far apart, each about as wide as the band
+        return tuple(1e4 * x.sign() + kappa * torch.randn_like(x) for x in (prediction, target))
+    if kind == "one target":
+        return prediction, target[:, :1]
+    return prediction, target
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("kind", ["plain", "ties", "large", "clusters", "one target"])
+@pytest.mark.parametrize("kappa", KAPPAS)
+def test_both_paths_equal_the_pairwise_loss(kappa, kind, dtype):
+    prediction, target = (x.to(dtype) for x in sample(kind, kappa))
+    levels, upstream = torch.rand(5, 7, dtype=dtype), torch.randn(5, 7, dtype=dtype)
+    exact = prediction.double().detach().requires_grad_()
+    expected = pairwise_loss(exact, target.double(), levels.double(), kappa)
+    expected.backward(upstream.double())
+
+    loss = soft_quantile_loss(prediction.requires_grad_(), target, levels, kappa, reduction="none")
+    loss.backward(upstream)
+    other, slope = portable.quantile_loss_rows(prediction.detach(), target, levels, kappa, kappa)
+    tolerance = 1e-6 if dtype == torch.float32 else 1e-11
+    for value, gradient in ((loss, prediction.grad), (other, slope * upstream)):
+        assert value.dtype == dtype
+        torch.testing.assert_close(value.double(), expected, rtol=tolerance, atol=1e-30)
+        torch.testing.assert_close(gradient.double(), exact.grad, rtol=tolerance, atol=tolerance)
+
+
+def test_values_derived_by_hand():
+    # Errors 2 and -0.25 at level 0.2, kappa 0.5: 0.2·(0.25 + 1.5 + 0.5625) and 0.8·0.0625.
+    prediction = torch.tensor([[1.0]], requires_grad=True)
+    loss = soft_quantile_loss(prediction, torch.tensor([[3.0, 0.75]]), torch.tensor([0.2]), 0.5)
+    loss.backward()
+    assert loss.item() == pytest.approx((0.4625 + 0.05) / 2)
+    assert prediction.grad.item() == pytest.approx((-0.2 * 1.75 + 0.8 * 0.5) / 2)
+
+
+@pytest.mark.parametrize("reduction", ["mean", "none"])
+@pytest.mark.parametrize("kappa", [0, 1e-4, 0.5])
+def test_gradcheck_in_every_argument(kappa, reduction):
+    tensors = [torch.rand(*shape, dtype=torch.float64, requires_grad=True) for shape in ((3, 4), (3, 6), (4,))]
+    assert torch.autograd.gradcheck(lambda *inputs: soft_quantile_loss(*inputs, kappa, reduction), tensors)
+
+
+def test_the_quantiles_of_a_skewed_distribution_are_recovered():
+    levels = torch.tensor([0.1, 0.5, 0.9])
+    prediction = torch.zeros(1, 3, requires_grad=True)
+    for step in range(400):
+        soft_quantile_loss(prediction, torch.empty(1, 2000).exponential_(), levels).backward()
+        with torch.no_grad():
+            prediction -= 3 * 0.995**step * prediction.grad
+        prediction.grad = None
+    torch.testing.assert_close(prediction[0], -torch.log(1 - levels), rtol=0.04, atol=0)
+
+
+def test_the_huber_minimiser_is_not_unique_and_the_soft_one_is():
+    """The paper's example: X = ±1, level 0.5, kappa 0.5."""
+    guess = torch.linspace(-0.5, 0.5, 11, dtype=torch.float64)[None]
+    target, levels = torch.tensor([[-1.0, 1.0]], dtype=torch.float64), torch.full((11,), 0.5)
+    huber = pairwise_loss(guess, target, levels, 0.5, soft=False)[0]
+    soft = soft_quantile_loss(guess, target, levels, 0.5, reduction="none")[0]
+    assert huber.max() - huber.min() < 1e-15
+    assert (soft[:6].diff() < -1e-3).all() and (soft[5:].diff() > 1e-3).all()
+
+
+def test_strided_tensors_and_shared_levels():
+    prediction, target, levels = torch.randn(7, 5).T, torch.randn(5, 6)[:, ::2], torch.rand(14)[::2]
+    expected = pairwise_loss(prediction, target, levels, 1e-4).mean()
+    torch.testing.assert_close(soft_quantile_loss(prediction, target, levels), expected)
+
+
+def test_another_device_needs_no_kernel():
+    prediction = torch.empty(3, 4, device="meta", requires_grad=True)
+    soft_quantile_loss(prediction, torch.empty(3, 5, device="meta"), torch.empty(4, device="meta")).backward()
+    assert prediction.grad.shape == (3, 4)
+
+
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf, -torch.inf])
+@pytest.mark.parametrize("which", [0, 1])
+def test_non_finite_input_is_never_hidden(which, bad):
+    tensors = [torch.randn(2, 4), torch.randn(2, 5)]
+    tensors[which][1, 2] = bad
+    assert not soft_quantile_loss(*tensors, torch.rand(4)).isfinite()
+
+
+@pytest.mark.parametrize(
+    "shapes",
+    [((3, 4), (1, 5), (4,)), ((3, 4), (3, 5), (5,)), ((3, 4), (3, 5), (1, 4)), ((3, 4), (3, 5), (3, 1)),
+     ((4,), (4,), (4,)), ((3, 4, 1), (3, 5), (4,)), ((3, 4), (3, 0), (4,))],
+)  # fmt: skip
+def test_wrong_shapes_never_broadcast(shapes):
+    with pytest.raises(InputError, match="Expected prediction"):
+        soft_quantile_loss(*(torch.rand(shape) for shape in shapes))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"kappa": 2}, "kappa"), ({"kappa": -1}, "kappa"), ({"reduction": "sum"}, "reduction"),
+     ({"levels": torch.tensor([25.0, 50.0])}, "levels must lie"), ({"target": torch.ones(1, 2).double()}, "float32")],
+)  # fmt: skip
+def test_bad_arguments_are_named(change, message):
+    with pytest.raises(InputError, match=message):
+        soft_quantile_loss(
+            **{"prediction": torch.ones(1, 2), "target": torch.ones(1, 2), "levels": torch.rand(2)} | change
+        )

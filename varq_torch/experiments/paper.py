@@ -1,0 +1,149 @@
+"""The experiments of Hau et al., one job at a time."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from varq_torch.envs.problem import Problem, make_problem
+from varq_torch.evaluation.report import fresh_returns
+from varq_torch.evaluation.solution import Solution
+from varq_torch.experiments.tables import Row
+from varq_torch.levels import Grid
+from varq_torch.mdp.domains import PAPER_DOMAINS
+from varq_torch.policies.base import Policy
+from varq_torch.risk import Distribution
+from varq_torch.settings import ProblemSettings, SolveSettings, TrainSettings
+from varq_torch.solvers.bounds import solve_grid
+
+ALPHAS = tuple(round(0.05 + 0.1 * i, 2) for i in range(10))
+KAPPAS = (1e-4, 1e-8, 1e-12, 0.0)
+METHODS = ("var", "nested-var", "markov-var", "mean", "cvar", "evar")
+TABLE_ALPHA = 0.25
+_PUBLISHED_EPISODES = 10_000
+_ERRORS = 3  # standard errors: with 42 cells to compare, two would flag some by chance
+# Table 1 of the paper, in the order of PAPER_DOMAINS.
+_PUBLISHED = {
+    "upper bound": (-9.11, 237.19, 970.08, -2.79, -14348.60, 50.0, 4.78),
+    "var": (-9.11, 237.05, 968.31, -2.84, -14348.60, 50.0, 4.78),
+    "lower bound": (-9.11, 236.88, 967.60, -2.85, -14348.60, 50.0, 4.78),
+    "nested-var": (-86.10, 202.49, 953.00, -20.00, -14348.60, 50.0, 0.00),
+    "markov-var": (-9.20, 234.75, 953.00, -18.21, -14348.60, 50.0, 0.00),
+    "mean": (-9.72, 234.60, 957.45, -2.95, -15077.83, 32.8, 3.14),
+    "cvar": (-9.72, 232.31, 956.57, -4.12, -14348.60, 50.0, 3.14),
+    "evar": (-9.72, 234.98, 957.45, -2.95, -14348.60, 50.0, 2.82),
+}
+TABLE_ROWS = tuple(_PUBLISHED)
+
+
+@dataclass(frozen=True)
+class Effort:
+    grids: tuple[int, ...]  # the finest serves Table 1 and the comparison across levels
+    alphas: tuple[float, ...]
+    episodes: int
+    learning_cells: int
+    sweeps: int
+
+
+FULL = Effort((16, 256, 4096), ALPHAS, 100_000, 256, 20_000)
+QUICK = Effort((16, 64, 128), ALPHAS[::2], 2000, 16, 300)
+
+
+@dataclass(frozen=True)
+class Job:
+    part: str
+    domain: str
+    effort: Effort
+    seed: int
+    kappa: float | None = None
+
+    @property
+    def name(self) -> str:
+        return f"{self.part}-{self.domain}" + ("" if self.kappa is None else f"-{self.kappa:g}")
+
+
+def run_job(job: Job) -> list[Row]:
+    problem = make_problem(ProblemSettings(env=job.domain))
+    part = {"table": _table, "levels": _levels, "grids": _grids, "learning": _learning}[job.part]
+    return [{"domain": job.domain, **row} for row in part(job, problem)]
+
+
+def _table(job: Job, problem: Problem) -> list[Row]:
+    rows = _compare_methods(job, problem, (TABLE_ALPHA,))
+    for row in rows:
+        row["published"] = published = _PUBLISHED[row["method"]][PAPER_DOMAINS.index(job.domain)]
+        rounding = 0.05 if job.domain == "riverswim" else 0.005
+        row["agrees"] = bool(row["low"] - rounding <= published <= row["high"] + rounding)
+    return rows
+
+
+def _levels(job: Job, problem: Problem) -> list[Row]:
+    return _compare_methods(job, problem, job.effort.alphas)
+
+
+def _compare_methods(job: Job, problem: Problem, alphas: tuple[float, ...]) -> list[Row]:
+    rows = []
+    for method in METHODS:
+        solution = _solution(problem, method, job.effort.grids[-1])
+        for alpha in alphas:
+            rows.append({"alpha": alpha, "method": method, **_measure(job, problem, solution.policy(alpha), alpha)})
+            if method == "var":
+                for name, value in _bounds(solution, alpha).items():
+                    rows.append({"alpha": alpha, "method": name, "value": value, "low": value, "high": value})
+    return rows
+
+
+def _grids(job: Job, problem: Problem) -> list[Row]:
+    rows = []
+    for cells in job.effort.grids:
+        solution = _solution(problem, "var", cells)
+        for alpha in job.effort.alphas:
+            values = _bounds(solution, alpha)
+            for bound in ("lower", "upper"):
+                values[f"{bound} policy"] = _measure(job, problem, solution.policy(alpha, bound), alpha)["value"]
+            rows += [
+                {"quantiles": cells, "alpha": alpha, "series": name, "value": value} for name, value in values.items()
+            ]
+    return rows
+
+
+def _learning(job: Job, problem: Problem) -> list[Row]:
+    from varq_torch.training.agent import Agent  # the other parts need no torch
+    from varq_torch.training.loop import Trainer, seeded_torch
+    from varq_torch.training.recipe import make_recipe
+
+    cells, sweeps = job.effort.learning_cells, job.effort.sweeps
+    settings = TrainSettings(preset="paper", kappa=job.kappa, quantiles=cells, steps=sweeps, seed=job.seed)
+    recipe, solution = make_recipe(settings, problem), _solution(problem, "var", cells)
+    exact = solve_grid(problem.known_model("compare"), problem.objective, Grid(cells, "lower")).start
+    rows: list[Row] = []
+    with seeded_torch(recipe):
+        trainer = Trainer(agent := Agent(problem, recipe))
+        for sweep, _ in enumerate(trainer.updates(), start=1):
+            if sweep == 1 or sweep % (sweeps // 100) == 0:
+                rows.append({"series": "w1", "sweep": sweep, "value": agent.values().start().distance(exact)})
+        values = agent.values()
+        for alpha in job.effort.alphas:
+            learned = agent.policy(values, agent.predict(values, alpha))
+            for name, policy in (("learned policy", learned), ("DP policy", solution.policy(alpha))):
+                rows.append({"series": name, "alpha": alpha, "value": _measure(job, problem, policy, alpha)["value"]})
+    return [{"kappa": job.kappa, **row} for row in rows]
+
+
+def _solution(problem: Problem, method: Any, cells: int) -> Solution:
+    grid = cells if SolveSettings(method=method).has_grid else None
+    return Solution(problem, SolveSettings(method=method, quantiles=grid))
+
+
+def _bounds(solution: Solution, alpha: float) -> dict[str, float]:
+    optimum = solution._optimum
+    return {"lower bound": optimum.lower.var(alpha), "upper bound": optimum.upper.var(alpha)}
+
+
+def _measure(job: Job, problem: Problem, policy: Policy, alpha: float) -> Row:
+    """VaR, and the range in which sampling error would put a measurement of the paper's size."""
+    returns = Distribution.of(fresh_returns(problem, policy, job.effort.episodes, job.seed))
+    error = _ERRORS * math.sqrt(alpha * (1 - alpha) * (1 / _PUBLISHED_EPISODES + 1 / job.effort.episodes))
+    low, value, high = (returns.var(level) for level in np.clip([alpha - error, alpha, alpha + error], 0, 1))
+    return {"value": value, "low": low, "high": high}
