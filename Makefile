@@ -27,3 +27,4 @@ bench: install
 
 quality: install
 	$(PYTHON) -m benchmarks.table_quality
+	$(PYTHON) -m benchmarks.online_quality

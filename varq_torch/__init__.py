@@ -16,14 +16,18 @@ if TYPE_CHECKING:
     from varq_torch.evaluation.solution import solve
     from varq_torch.losses.quantile import soft_quantile_loss
     from varq_torch.mdp.model import TabularMDP
+    from varq_torch.nn.base import QFunction
+    from varq_torch.nn.encoders import Encoder
     from varq_torch.nn.table import QTable
     from varq_torch.risk import value_at_risk
-    from varq_torch.training.run import evaluate, load
+    from varq_torch.training.storage import evaluate, load
     from varq_torch.training.train import train
 
 __version__ = "0.1.0"
 __all__ = [
+    "Encoder",
     "InputError",
+    "QFunction",
     "QTable",
     "TabularMDP",
     "Transitions",
@@ -37,12 +41,14 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Encoder": "nn.encoders",
+    "QFunction": "nn.base",
     "QTable": "nn.table",
     "TabularMDP": "mdp.model",
     "Transitions": "algorithms.transitions",
     "VaRQ": "algorithms.varq",
-    "evaluate": "training.run",
-    "load": "training.run",
+    "evaluate": "training.storage",
+    "load": "training.storage",
     "soft_quantile_loss": "losses.quantile",
     "solve": "evaluation.solution",
     "train": "training.train",

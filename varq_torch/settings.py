@@ -19,19 +19,13 @@ from varq_torch.errors import (
 
 Method = Literal["var", "exact", "bmax", "soft", "mean", "nested-var", "markov-var", "cvar", "evar"]
 
-_LEAST = {
-    "max_quantiles": 2,
-    "workers": 1,
-    "episodes": 0,
-    "seed": 0,
-    "quantiles": 2,
-    "samples": 1,
-    "steps": 1,
-    "threads": 1,
-    "calibration": 0,
-}
-_POSITIVE = ("lr", "final_lr", "tolerance")
-_FRACTIONS = ("gamma", "kappa")
+_LEAST = (
+    dict.fromkeys(("episodes", "seed", "calibration"), 0)
+    | dict.fromkeys(("samples", "steps", "threads", "workers", "envs", "batch", "buffer", "update_every", "hidden"), 1)
+    | dict.fromkeys(("quantiles", "max_quantiles"), 2)
+)
+_POSITIVE = ("lr", "final_lr", "tolerance", "target_rate")
+_FRACTIONS = ("gamma", "kappa", "target_rate", "exploration")
 
 
 @dataclass(frozen=True)
@@ -49,24 +43,34 @@ class Settings:
     def __post_init__(self) -> None:
         for field in fields(self):
             name, value = field.name, getattr(self, field.name)
-            if isinstance(value, np.generic):  # JSON cannot hold NumPy's scalars
-                object.__setattr__(self, name, value := value.item())
             if value is None and field.default is None:
                 continue
-            if name == "alpha":
-                check_alpha(value)
-            elif name == "horizon" and value != math.inf:
-                check_count(name, int(value) if isinstance(value, float) and value.is_integer() else value, 1)
-            elif name in _LEAST:
-                check_count(name, value, _LEAST[name])
-            elif name in _POSITIVE:
-                check_positive(name, value)
-            elif name in _FRACTIONS:
-                check_range(name, value, 0, 1)
-            for kind in (field.type, *get_args(field.type)):
-                if get_origin(kind) is Literal:
-                    for choice in value if isinstance(value, tuple) else [value]:
-                        check_choice(name, choice, get_args(kind))
+            many = any(get_origin(kind) is tuple for kind in (field.type, *get_args(field.type)))
+            items = list(value) if many and isinstance(value, list | tuple) else [value]
+            items = [item.item() if isinstance(item, np.generic) else item for item in items]  # JSON cannot hold those
+            if not items and field.default != ():
+                raise InputError(f"{name} needs at least one value.")
+            for item in items:
+                _check(name, field.type, item)
+            object.__setattr__(self, name, tuple(items) if many else items[0])
+
+
+def _check(name: str, annotation: Any, value: Any) -> None:
+    if name == "alpha":
+        check_alpha(value)
+    if name == "horizon" and value != math.inf:
+        check_count(name, int(value) if isinstance(value, float) and value.is_integer() else value, 1)
+    if name == "least_reward":
+        check_range(name, value, -1e30, 1e30)
+    if name in _LEAST:
+        check_count(name, value, _LEAST[name])
+    if name in _POSITIVE:
+        check_positive(name, value)
+    if name in _FRACTIONS:
+        check_range(name, value, 0, 1)
+    for kind in (annotation, *get_args(annotation)):
+        if get_origin(kind) is Literal:
+            check_choice(name, value, get_args(kind))
 
 
 @dataclass(frozen=True)
@@ -132,14 +136,22 @@ class TrainSettings(ProblemSettings):
     """The run's folder, new or empty. By default runs/ENV, then runs/ENV-2, and so on."""
     preset: Literal["paper"] | None = None
     """The paper's whole protocol, for every setting that you leave alone."""
+    model: str | None = None
+    """table, mlp, implicit or FILE.py:Class. By default a table for Discrete observations, else mlp."""
+    hidden: tuple[int, ...] | None = None
+    """Widths of a built-in network's hidden layers."""
+    source: Literal["sweep", "online"] | None = None
+    """Sweep over every state and action of a known model, as a table does by default, or play episodes."""
     steps: int | None = None
-    """Length of training, in sweeps over every state and action."""
+    """Length of training: 3,000 sweeps, or online 800,000 environment steps (200,000 if Discrete)."""
     quantiles: int | None = None
     """J, the number of cells in the grid of levels."""
     levels: Literal["mid", "lower"] | None = None
     """Learn each cell's middle level, or the paper's lower one with cell 0 pinned."""
+    least_reward: float | None = None
+    """For --levels lower without a model: the least that a step can pay."""
     kappa: float | None = None
-    """Softness of the loss, as a share of the reward range. 0 is the pinball loss."""
+    """Softness of the loss, in the Q-function's units. 0 is the pinball loss."""
     samples: int | None = None
     """Levels drawn for each transition (Algorithm 3). By default every cell is used (Algorithm 2)."""
     time_index: Literal["on", "off"] | None = None
@@ -150,8 +162,20 @@ class TrainSettings(ProblemSettings):
     """The first step size."""
     final_lr: float | None = None
     """The last step size."""
-    schedule: Literal["geometric", "harmonic"] | None = None
+    schedule: Literal["geometric", "linear", "harmonic"] | None = None
     """How the step size falls. The convergence theorem covers harmonic."""
+    target_rate: float | None = None
+    """The share of the way that the target network moves at each update; 1 is no target network."""
+    envs: int | None = None
+    """Online: environments played side by side."""
+    batch: int | None = None
+    """Online: transitions in an update."""
+    buffer: int | None = None
+    """Online: transitions kept for replay."""
+    update_every: int | None = None
+    """Online: environment steps for each update."""
+    exploration: float | None = None
+    """Online: the share of random actions, once it has fallen from 1."""
     draws: Literal["even", "independent"] | None = None
     """How sweeps sample outcomes: spread evenly over time, or independently as the theorem assumes."""
     initial: Literal["zero", "best"] | None = None
@@ -174,6 +198,12 @@ class EvaluateSettings(Settings):
     """Fresh episodes on which VaR is measured. By default as many as after training."""
     seed: int | None = None
     """Seeds those episodes. By default the run's seed."""
+    model: str | None = None
+    """FILE.py:Class, if the run was trained with your own network."""
+    env: str | None = None
+    """The environment, if it was a module:Id or an object."""
+    device: str | None = None
+    """The torch device; the CPU unless given."""
 
 
 @dataclass(frozen=True)

@@ -57,7 +57,7 @@ def test_algorithm_2_converges_to_the_soft_solution(form):
     hard = solve_soft(problem.mdp, problem.objective, Grid(4, form), 0.0).start
     for _ in trainer.updates():
         pass
-    learned = trainer.agent.values().start()
+    learned = trainer.agent.values().start(trainer.agent.starts)
     assert np.abs(learned.values - soft.values).max() < 0.03
     assert learned.distance(hard) > 4 * learned.distance(soft)
 

@@ -1,6 +1,7 @@
 """`varq`: the program's entry."""
 
 import sys
+import warnings
 from contextlib import redirect_stdout
 from typing import Any
 
@@ -17,11 +18,15 @@ def main(arguments: list[str] | None = None) -> int:
     if command in ("-h", "--help", "--version"):
         print(varq_torch.__version__ if command == "--version" else _usage())
         return 0
+    if "" not in sys.path:
+        sys.path.append("")  # `varq` finds a module:Id in this folder, as `python -m varq_torch` does
     try:
         check_choice("The command", command, COMMANDS)
         settings = dict(vars(parse(command, rest)))
         as_json = settings.pop("json")
-        with redirect_stdout(sys.stderr):  # an environment that prints must not spoil the JSON
+        # An environment that prints must not spoil the JSON.
+        with redirect_stdout(sys.stderr), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"varq: warning: {message}", file=sys.stderr)
             report = _run(command, settings)
         print_result(report, as_json)
     except InputError as error:

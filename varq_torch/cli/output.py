@@ -39,7 +39,7 @@ def _print_report(fields: dict[str, Any]) -> None:
     table = Table(show_header=False, box=None, padding=(0, 1, 0, 2))
     for row in _rows(fields):
         table.add_row(*row)
-    start = "a random start" if fields["start"] is None else f"start state {fields['start']}"
+    start = "its own start" if fields["start"] is None else f"start state {fields['start']}"
     horizon = "no horizon" if fields["horizon"] is None else f"T = {fields['horizon']}"
     heading = f"{fields['env']}: VaR at α = {fields['alpha']:g} (γ = {fields['gamma']:g}, {horizon}, {start})"
     console.print(heading, style="bold", soft_wrap=True)
@@ -61,12 +61,16 @@ def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
         name, note = _BASELINES.get(fields.get("method", ""), ("Predicted VaR", ""))
         if "time_index" in fields:
             note = "time-indexed values" if fields["time_index"] else "stationary values"
+            note += ", which OVERESTIMATE" * fields["overestimates"]
         rows.append((name, number(fields["predicted"]), note))
     if fields["var"] is not None:
         bound = fields["var_lower_bound"]
         rows.append(("Measured VaR", number(fields["var"]), f"{fields['episodes']:,} fresh episodes"))
         rows.append(("95% lower bound", *(("none", "too few episodes") if bound is None else (number(bound), ""))))
         rows.append(("Mean return", number(fields["mean"]), ""))
+    if fields.get("calibration_episodes"):
+        note = f"calibrated on up to {fields['calibration_episodes']:,} other episodes"
+        rows.append(("First target", number(fields["first_target"]), note))
     if fields["lower"] is not None:
         grid = f"J = {fields['quantiles']:,}" if fields.get("method") == "var" else ""
         rows.append(("Optimal VaR", f"[{number(fields['lower'])}, {number(fields['upper'])}]", grid))

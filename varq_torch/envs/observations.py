@@ -1,21 +1,105 @@
-"""Observations as the one array that Q-functions and tables take."""
+"""Observations as the one array that Q-functions and the replay buffer hold."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
-import gymnasium
 import numpy as np
-from gymnasium.spaces import Discrete
+from gymnasium import Space, spaces
 
 from varq_torch.errors import InputError
 
+_LEAVES = (spaces.Discrete, spaces.Box, spaces.MultiDiscrete, spaces.MultiBinary)
 
-def pack(space: gymnasium.Space, observation: Any) -> tuple[np.ndarray, bool]:
-    """One observation or a batch as an array [B, ...], and whether it was a single one."""
-    assert isinstance(space, Discrete)
-    array = np.asarray(observation)
-    if array.ndim > 1 or not array.size or array.dtype.kind not in "iu":
-        raise InputError(f"Expected a whole number or a vector of them as the observation; got {observation!r}.")
-    positions = array.reshape(-1).astype(np.int64) - space.start
-    if positions.min() < 0 or positions.max() >= space.n:
-        raise InputError(f"The observation {observation!r} is not in {space}.")
-    return positions, array.ndim == 0
+
+def leaves(space: Space, path: tuple = ()) -> Iterator[tuple[tuple, Any]]:
+    """Each simple space inside `space`, with the keys that lead to it."""
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        for key, part in space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces):
+            yield from leaves(part, (*path, key))
+    elif isinstance(space, _LEAVES):
+        yield path, space
+    else:
+        raise InputError(
+            f"The observation space {space} is not supported. Wrap the environment so that it gives Discrete, Box, "
+            "MultiDiscrete or MultiBinary observations, or a Tuple or Dict of them."
+        )
+
+
+def pack(space: Space, observation: Any) -> tuple[np.ndarray, bool]:
+    """One observation or a batch as an array [B, ...], and whether it was a single one.
+
+    Discrete gives int64 [B], and Box its own shape in float32, or uint8 if it is so. Anything else gives
+    float32 [B, D]: the parts flattened side by side. Discrete parts count from 0.
+    """
+    parts, batches = [], set()
+    for path, leaf in leaves(space):
+        try:
+            value = observation
+            for key in path:
+                value = value[key]
+            array = np.asarray(value)
+        except (LookupError, TypeError, ValueError):
+            array = np.empty(0)
+        batch = array.shape[: array.ndim - len(leaf.shape)]
+        if len(batch) > 1 or array.shape != (*batch, *leaf.shape) or not array.size or not _fits(leaf, array):
+            raise InputError(f"The observation is not finite and in {space}, nor a batch of such: {observation!r:.300}")
+        batches.add(batch)
+        parts.append((array - leaf.start if hasattr(leaf, "start") else array).reshape(-1, *leaf.shape))
+    if len(batches) != 1:
+        raise InputError(f"The parts of the observation differ in batch size: {sorted(batches)}.")
+    if isinstance(space, spaces.Discrete):
+        packed = parts[0].astype(np.int64, copy=False)
+    elif isinstance(space, spaces.Box):
+        packed = parts[0].astype(np.uint8 if space.dtype == np.uint8 else np.float32)
+    else:
+        packed = np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1, dtype=np.float32)
+    return packed, batches == {()}
+
+
+def _fits(leaf: Any, array: np.ndarray) -> bool:
+    if isinstance(leaf, spaces.Discrete | spaces.MultiDiscrete):
+        count = leaf.n if isinstance(leaf, spaces.Discrete) else leaf.nvec
+        return array.dtype.kind in "iub" and bool(((array >= leaf.start) & (array < leaf.start + count)).all())
+    return array.dtype.kind in "iubf" and bool(np.isfinite(array).all())
+
+
+def width(leaf: Space) -> int:
+    """The columns that a simple space takes up in a packed array."""
+    return math.prod(leaf.shape or ())
+
+
+def space_to_json(space: Space) -> dict[str, Any]:
+    if isinstance(space, spaces.Dict):
+        return {"Dict": [[key, space_to_json(part)] for key, part in space.spaces.items()]}
+    if isinstance(space, spaces.Tuple):
+        return {"Tuple": [space_to_json(part) for part in space.spaces]}
+    if isinstance(space, spaces.Discrete):
+        return {"Discrete": {"n": int(space.n), "start": int(space.start)}}
+    if isinstance(space, spaces.MultiDiscrete):
+        return {"MultiDiscrete": {"nvec": space.nvec.tolist(), "start": space.start.tolist()}}
+    if isinstance(space, spaces.MultiBinary):
+        return {"MultiBinary": {"n": list(space.shape)}}
+    assert isinstance(space, spaces.Box)
+    low, high = (_bound_to_json(bound) for bound in (space.low, space.high))
+    return {"Box": {"low": low, "high": high, "shape": list(space.shape), "dtype": str(space.dtype)}}
+
+
+def _bound_to_json(bound: np.ndarray) -> list[str]:
+    """As text, since JSON has no infinity; one entry if all are equal."""
+    values = bound.ravel().astype(np.float64)
+    return [str(value) for value in (values[:1] if (values == values[0]).all() else values)]
+
+
+def space_from_json(described: dict[str, Any]) -> Space:
+    ((kind, parts),) = described.items()
+    if kind == "Dict":
+        return spaces.Dict([(key, space_from_json(part)) for key, part in parts])
+    if kind == "Tuple":
+        return spaces.Tuple([space_from_json(part) for part in parts])
+    if kind == "Box":
+        shape, dtype = parts["shape"], np.dtype(parts["dtype"]).type
+        low, high = (np.resize(np.array(parts[end], np.float64), shape).astype(dtype) for end in ("low", "high"))
+        return spaces.Box(low, high, shape, dtype)
+    simple: dict[str, Any] = {leaf.__name__: leaf for leaf in _LEAVES}
+    return simple[kind](**parts)

@@ -1,22 +1,27 @@
 """From what the user names to what is solved: an environment together with an objective."""
 
 import copy
+import json
 import math
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
 import gymnasium
+import numpy as np
 from gymnasium.spaces import Discrete
 from gymnasium.wrappers import TimeLimit
 
 from varq_torch.envs.gym_model import layers_of, model_of
-from varq_torch.envs.registry import TABULAR_GAMMA, TABULAR_HORIZON
-from varq_torch.envs.simulators import ModelSimulator, Simulator
+from varq_torch.envs.observations import leaves, pack
+from varq_torch.envs.registry import TABULAR_GAMMA, TABULAR_HORIZON, TRADING_ID
+from varq_torch.envs.simulators import GymSimulator, ModelSimulator, Simulator
 from varq_torch.envs.tabular import TabularEnv
+from varq_torch.envs.trading import TradingEnv
 from varq_torch.errors import InputError, suggestion
 from varq_torch.mdp.csv_file import read_csv
 from varq_torch.mdp.domains import DOMAINS, make_domain
@@ -26,6 +31,7 @@ from varq_torch.objective import Objective
 from varq_torch.settings import ProblemSettings
 
 _GYMNASIUM_GAMMA = 0.99
+_GAMMAS: dict[type, float] = {TabularEnv: TABULAR_GAMMA, TradingEnv: 1.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +43,7 @@ class Problem:
     mdp: TabularMDP | None = None
     make_env: Callable[[], gymnasium.Env] | None = None
     why_no_model: str = ""
+    gymnasium_arguments: dict[str, Any] | None = None  # set if `name` is an id, and JSON can hold its arguments
 
     @classmethod
     def of_model(cls, name: str, objective: Objective, mdp: TabularMDP) -> Self:
@@ -47,10 +54,39 @@ class Problem:
             raise InputError(f"To {purpose}, the model of {self.name} must be known, but {self.why_no_model}.")
         return self.mdp
 
+    @property
+    def playable(self) -> bool:
+        return self.mdp is not None or self.make_env is not None
+
+    def played_by_id(self, arguments: dict[str, Any]) -> Self:
+        """With its name as a Gymnasium id, unless that is a `module:Id`, which would import the module."""
+        make = None if ":" in self.name else partial(_make_by_id, self.name, arguments)
+        return replace(self, make_env=make, gymnasium_arguments=arguments)
+
+    def new_simulator(self) -> Simulator:
+        """Where online training plays: in the environment itself, if there is one."""
+        if self.make_env:
+            return GymSimulator(self.make_env, self.observation_space, int(self.action_space.n))
+        if self.mdp is None:
+            raise InputError(
+                f"To play episodes of {self.name}, pass the environment again: --env, or env= in Python. "
+                "Opening a run never runs code that it merely names."
+            )
+        return ModelSimulator(self.mdp)
+
     @cached_property
     def simulator(self) -> Simulator:
-        """Where policies are tried and measured."""
-        return ModelSimulator(self.known_model("simulate"))
+        """Where policies are tried and measured: on the model, if it is known, since that is far faster."""
+        return ModelSimulator(self.mdp) if self.mdp else self.new_simulator()
+
+    def observe(self, simulator: Simulator) -> tuple[np.ndarray, np.ndarray]:
+        """Copies of the simulator's packed observations and of their action masks."""
+        observation, _ = pack(self.observation_space, simulator.observation)
+        if simulator.mask is not None:
+            return observation, simulator.mask.copy()
+        if self.mdp:
+            return observation, self.mdp.action_mask[observation]
+        return observation, np.ones((len(observation), self.action_space.n), bool)
 
     def describe(self) -> dict[str, Any]:
         """The problem's part of a report. `start` is a state id, or None when the start is random."""
@@ -89,13 +125,14 @@ def _is_path(name: str) -> bool:
 
 def _gymnasium_problem(settings: ProblemSettings) -> Problem:
     source: Any = settings.env
+    arguments = dict(settings.env_kwargs or {})
     make: Callable[[], gymnasium.Env]
     if isinstance(source, str):
-        make = partial(_make_by_id, source, settings.env_kwargs or {})
-    elif isinstance(source, gymnasium.Env) and not settings.env_kwargs:
+        make = partial(_make_by_id, source, arguments)
+    elif isinstance(source, gymnasium.Env) and not arguments:
         make = partial(_copy, source)
     elif callable(source):
-        make = partial(source, **settings.env_kwargs or {})
+        make = partial(source, **arguments)
     else:
         raise InputError(
             "env must be a name, a path, a TabularMDP, a Gymnasium environment (with no env_kwargs) or a "
@@ -112,16 +149,20 @@ def _gymnasium_problem(settings: ProblemSettings) -> Problem:
         )
     limits = [layer._max_episode_steps for layer in layers_of(env) if isinstance(layer, TimeLimit)]
     limit = min(limits, default=None)
-    gamma = TABULAR_GAMMA if isinstance(env.unwrapped, TabularEnv) else _GYMNASIUM_GAMMA
+    gamma = _GAMMAS.get(type(env.unwrapped), _GYMNASIUM_GAMMA)
     objective = _objective(settings, gamma, limit)
     if limit is not None and objective.steps > limit:
         if not isinstance(source, str):
             raise InputError(f"The horizon is longer than the time limit of {name}, {limit} steps.")
-        make = partial(_make_by_id, source, (settings.env_kwargs or {}) | {"max_episode_steps": objective.steps})
+        arguments["max_episode_steps"] = objective.steps
 
+    list(leaves(env.observation_space))  # refuses an unsupported space
     model = model_of(env)
     env.close()
     problem = Problem(name, objective, env.observation_space, env.action_space, make_env=make)
+    if isinstance(source, str):
+        with suppress(TypeError, ValueError):
+            problem = replace(problem, gymnasium_arguments=json.loads(json.dumps(arguments, allow_nan=False)))
     problem = replace(problem, why_no_model=model) if isinstance(model, str) else replace(problem, mdp=model)
     if settings.start is not None:  # the environment itself would not start there, so only its model is kept
         return Problem.of_model(name, objective, problem.known_model("choose --start").starting_at(settings.start))
@@ -130,9 +171,9 @@ def _gymnasium_problem(settings: ProblemSettings) -> Problem:
 
 def _make_by_id(name: str, arguments: dict[str, Any]) -> gymnasium.Env:
     try:
-        return gymnasium.make(name, **arguments)
+        return gymnasium.make(TRADING_ID if name == "trading" else name, **arguments)
     except (gymnasium.error.Error, ImportError, TypeError, ValueError, KeyError, AssertionError) as error:
-        hint = suggestion(name, DOMAINS) or f" Gymnasium says: {error}"
+        hint = suggestion(name, (*DOMAINS, "trading")) or f" Gymnasium says: {error}"
         raise InputError(f"{name!r} is no built-in name, no file, and no usable Gymnasium id.{hint}") from None
 
 

@@ -18,7 +18,7 @@ from varq_torch.seeds import Stream
 
 _LEVEL_SHIFTS = (-0.3, -0.15, -0.08, -0.04, -0.02, -0.01, 0.0, 0.02, 0.06)
 # Where the quantile function is flat, other levels give the same target. These step off it anyway.
-_VALUE_SHIFTS = (-0.3, -0.1, -0.01, -1e-3, -1e-4, 0.01, 0.1)
+_VALUE_SHIFTS = (-0.3, -0.1, -0.03, -0.01, -1e-3, -1e-4, 0.01, 0.1)
 _NORMAL = [NormalDist().inv_cdf((i + 0.5) / 50) for i in range(50)]
 
 

@@ -9,6 +9,8 @@ from varq_torch.policies.base import Policy
 
 def rollout(problem: Problem, policy: Policy, episodes: int, rng: np.random.Generator) -> np.ndarray:
     """The discounted return of each of `episodes` episodes."""
+    if not episodes:
+        return np.zeros(0)
     check_memory(f"{episodes:,} episodes", 48 * episodes, "Lower --episodes.")
     simulator, objective = problem.simulator, problem.objective
     returns = np.zeros(episodes)

@@ -122,7 +122,9 @@ def _learning(job: Job, problem: Problem) -> list[Row]:
         trainer = Trainer(agent := Agent(problem, recipe))
         for sweep, _ in enumerate(trainer.updates(), start=1):
             if sweep == 1 or sweep % (sweeps // 100) == 0:
-                rows.append({"series": "w1", "sweep": sweep, "value": agent.values().start().distance(exact)})
+                rows.append(
+                    {"series": "w1", "sweep": sweep, "value": agent.values().start(agent.starts).distance(exact)}
+                )
         values = agent.values()
         for alpha in job.effort.alphas:
             learned = agent.policy(values, agent.predict(values, alpha))

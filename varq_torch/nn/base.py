@@ -34,5 +34,7 @@ def pick_cells(values: Tensor, levels: Tensor) -> Tensor:
     cells = cells_of(levels, quantiles)
     if cells.shape == (quantiles,) and torch.equal(cells, torch.arange(quantiles, device=cells.device)):
         return values
+    if cells.ndim == 1:
+        return values.index_select(-1, cells)
     cells = cells.reshape(-1, *[1] * (values.ndim - 2), cells.shape[-1])
     return values.gather(-1, cells.expand(*values.shape[:-1], -1))

@@ -1,18 +1,40 @@
 """The units in which a Q-function holds returns."""
 
 from dataclasses import dataclass
+from typing import Self
 
+import numpy as np
+import torch
 from torch import Tensor
+
+_KNEE = 4.0
 
 
 @dataclass(frozen=True)
 class ReturnScale:
-    """A Q-function holds return / `unit`. There is no shift: that would change what ending early is worth."""
+    """A Q-function holds x = return / `unit`, or with `compress` 4·asinh(x/4).
+
+    Compressing leaves typical returns nearly as they are and draws in the far ones, so that a rare disaster
+    or jackpot is within reach of the same step size. It biases nothing: unlike a mean, a quantile passes
+    through any rising function.
+    """
 
     unit: float = 1.0
+    compress: bool = False
+
+    @classmethod
+    def fitted(cls, rewards: np.ndarray, worth: float) -> Self:
+        """Compressed beyond the return of a typical reward at every step, where such steps are `worth` this."""
+        sizes = np.abs(rewards[rewards != 0])
+        return cls((float(np.median(sizes)) if len(sizes) else 1.0) * worth / _KNEE, compress=True)
 
     def encode(self, returns: Tensor) -> Tensor:
-        return returns / self.unit
+        if not self.compress:
+            return returns / self.unit
+        size = returns.abs() / (_KNEE * self.unit)
+        return _KNEE * (size + (size * size + 1).sqrt()).log().copysign(returns)  # torch.asinh is slower
 
     def decode(self, values: Tensor) -> Tensor:
-        return values * self.unit
+        if not self.compress:
+            return values * self.unit
+        return torch.sinh((values / _KNEE).clamp(-30, 30)) * (_KNEE * self.unit)

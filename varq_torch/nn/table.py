@@ -49,3 +49,26 @@ def _check_within(name: str, index: Tensor, low: int, high: int) -> None:
     least, most = map(int, torch.aminmax(index))
     if least < low or most > high:
         raise InputError(f"{name} must lie in {low}..{high}; got {least} to {most}.")
+
+
+class PooledQTable(QFunction):
+    """A time-indexed table for online learning: a stationary table, plus a correction for each steps left.
+
+    Episodes spread their data thinly over the horizon. The stationary part learns from all of it, and the
+    corrections move slowly, so they matter only where data keeps asking for them.
+    """
+
+    def __init__(self, states: int, actions: int, quantiles: int, horizon: int) -> None:
+        super().__init__(actions, quantiles, horizon)
+        self.pooled, self.timed = QTable(states, actions, quantiles), QTable(states, actions, quantiles, horizon)
+        self._pace = 1 / horizon
+
+    def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
+        inputs = observation, levels, steps_left
+        return torch.add(self.pooled(*inputs), self.timed(*inputs), alpha=self._pace)
+
+    def of_action(
+        self, observation: Tensor, action: Tensor, levels: Tensor, steps_left: Tensor | None = None
+    ) -> Tensor:
+        inputs = observation, action, levels, steps_left
+        return torch.add(self.pooled.of_action(*inputs), self.timed.of_action(*inputs), alpha=self._pace)

@@ -1,5 +1,7 @@
 """A Q-function's values, for a policy."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,52 +14,71 @@ from varq_torch.risk import Distribution
 from varq_torch.solvers.values import StepFunctions, start_mixture
 
 
+@dataclass(frozen=True)
+class Starts:
+    """Where episodes begin: a model's start distribution, or a sample of an environment's."""
+
+    observation: np.ndarray  # packed
+    mask: np.ndarray
+    weight: np.ndarray
+
+
 class LearnedValues:
     """Reads `q` on a fixed grid, so that the same input always gives the same action.
 
-    It remembers what it has read: make a new one after further training.
+    For a known model it remembers what it has read: make a new one after further training.
     """
 
     def __init__(self, problem: Problem, q: QFunction, grid: Grid, scale: ReturnScale) -> None:
         self._problem, self._q, self.grid, self._scale = problem, q, grid, scale
+        self._levels = torch.from_numpy(grid.levels).to(next(q.parameters()))
         self._layers: dict[int, StepFunctions] = {}
 
     def at(self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None) -> tuple[StepFunctions, np.ndarray]:
-        if mask is not None:
-            return StepFunctions.from_grid(*self.best(observation, steps_left, mask)), np.arange(len(observation))
+        mdp = self._problem.mdp
+        if mask is not None or mdp is None:
+            return self.functions(observation, steps_left, mask), np.arange(len(observation))
         layer = min(steps_left, self._q.horizon or 1)
         if layer not in self._layers:
-            self._layers[layer] = StepFunctions.from_grid(*self.best(np.arange(self._problem.mdp.states), layer))
+            self._layers[layer] = self.functions(np.arange(mdp.states), layer, None)
         return self._layers[layer], observation
 
+    def functions(
+        self, observation: np.ndarray, steps_left: int | np.ndarray, mask: np.ndarray | None
+    ) -> StepFunctions:
+        """A step function for each observation."""
+        return StepFunctions.from_grid(*self.best(observation, steps_left, mask))
+
     def best(
-        self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None = None
+        self, observation: np.ndarray, steps_left: int | np.ndarray, mask: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The best value, in the rewards' units, and its action: both [B, J]."""
         mdp = self._problem.mdp
-        mask = mdp.action_mask[observation] if mask is None else mask & mdp.action_mask[observation]
-        # Learned quantiles cross. Sorting each action's is the monotone function nearest to them.
+        # Learned quantiles cross. Sorting each action's gives the monotone function nearest to them.
         values = np.sort(self._read(observation, steps_left).transpose(1, 2).contiguous().numpy(), axis=2)
-        values[~mask] = -np.inf
+        for valid in (mask, mdp.action_mask[observation] if mdp else None):
+            if valid is not None:
+                values[~valid] = -np.inf
         best = self._scale.decode(torch.from_numpy(values.max(axis=1)).double()).numpy()
-        best[mdp.terminal[observation]] = 0
+        if mdp:
+            best[mdp.terminal[observation]] = 0
         return best, values.argmax(axis=1)
 
-    def start(self) -> Distribution:
+    def start(self, starts: Starts) -> Distribution:
         """The predicted quantile function at the start."""
-        mdp = self._problem.mdp
-        states = np.flatnonzero(mdp.start)
-        return start_mixture(self.best(states, self._problem.objective.steps)[0], mdp.start[states])
+        return start_mixture(
+            self.best(starts.observation, self._problem.objective.steps, starts.mask)[0], starts.weight
+        )
 
-    def crossing_rate(self) -> float:
-        """The share of neighbouring levels that are in the wrong order, over valid states and actions."""
+    def crossing_rate(self, starts: Starts) -> float:
+        """The share of neighbouring levels in the wrong order: in all of a known model's states, else at the starts."""
         mdp = self._problem.mdp
-        values = self._read(np.arange(mdp.states), self._problem.objective.steps).numpy()
-        return float((np.diff(values, axis=1) < 0).mean(axis=1)[mdp.action_mask].mean())
+        observation, mask = (np.arange(mdp.states), mdp.action_mask) if mdp else (starts.observation, starts.mask)
+        values = self._read(observation, self._problem.objective.steps).numpy()
+        return float((np.diff(values, axis=1) < 0).mean(axis=1)[mask].mean())
 
     @torch.no_grad()
-    def _read(self, observation: np.ndarray, steps_left: int) -> Tensor:
-        weight = next(self._q.parameters())
-        levels = torch.from_numpy(self.grid.levels).to(weight)
-        steps = torch.full((len(observation),), steps_left, device=weight.device)
-        return self._q(torch.from_numpy(observation).to(weight.device), levels, steps).cpu()
+    def _read(self, observation: np.ndarray, steps_left: int | np.ndarray) -> Tensor:
+        device = self._levels.device
+        steps = torch.from_numpy(np.full(len(observation), steps_left)).to(device)
+        return self._q(torch.from_numpy(observation).to(device), self._levels, steps).cpu()

@@ -1,44 +1,92 @@
 """A Q-function with its loss and its way to act, built from a recipe."""
 
+import copy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
 import torch
+from gymnasium.spaces import Discrete
 
 from varq_torch.algorithms.varq import VaRQ
 from varq_torch.envs.problem import Problem
 from varq_torch.errors import InputError, check_memory
 from varq_torch.evaluation.calibration import calibrate
+from varq_torch.nn.base import QFunction
+from varq_torch.nn.custom import CustomQ
+from varq_torch.nn.encoders import Encoder
+from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
 from varq_torch.nn.scale import ReturnScale
-from varq_torch.nn.table import QTable
+from varq_torch.nn.table import PooledQTable, QTable
 from varq_torch.policies.base import Policy
-from varq_torch.policies.learned import LearnedValues
+from varq_torch.policies.learned import LearnedValues, Starts
 from varq_torch.policies.target import TargetPolicy
+from varq_torch.seeds import Stream
 from varq_torch.training.recipe import Recipe
 
-_BYTES_PER_CELL = 64  # the weight, its gradient, Adam's moments, and a sweep's temporaries
+_BYTES_PER_WEIGHT = 64  # the weight, its gradient, Adam's moments, and an update's temporaries
+_START_SAMPLES = 256
 
 
 class Agent:
-    def __init__(self, problem: Problem, recipe: Recipe) -> None:
+    """`model` is the user's own network, where the recipe calls for one."""
+
+    def __init__(self, problem: Problem, recipe: Recipe, model: Any = None) -> None:
         self.problem, self.recipe = problem, recipe
         self.device = _device(recipe.device)
-        mdp, horizon = problem.mdp, problem.objective.horizon if recipe.time_index == "on" else None
-        check_memory(
-            f"A table of {mdp.states:,} states, {mdp.actions:,} actions, {recipe.quantiles:,} quantiles "
-            f"and {horizon or 1:,} time steps",
-            _BYTES_PER_CELL * mdp.states * mdp.actions * recipe.quantiles * (horizon or 1),
-            "Lower --quantiles or --horizon, or set --time-index off.",
-        )
-        self.q = QTable(mdp.states, mdp.actions, recipe.quantiles, horizon)
+        # Only the loop's own forward pass runs in training mode, so dropout never reaches a policy.
+        self.q = _make_q(problem, recipe, model).eval()
+        mdp, least = problem.mdp, recipe.least_reward
         self.algorithm = VaRQ(
             self.q,
             problem.objective.gamma,
             levels=recipe.levels,
             kappa=recipe.kappa,
             samples=recipe.samples,
-            least_reward=mdp.reward_range[0],
-            scale=ReturnScale(mdp.reward_unit),
+            least_reward=min(least, 0) if least is not None else mdp.reward_range[0] if mdp else None,
+            target_q=copy.deepcopy(self.q).requires_grad_(False) if recipe.target_rate < 1 else None,
+            balance=recipe.model != "table",
+        ).to(self.device)
+
+    @cached_property
+    def starts(self) -> Starts:
+        problem, mdp = self.problem, self.problem.mdp
+        if mdp:
+            states = np.flatnonzero(mdp.start)
+            return Starts(states, mdp.action_mask[states], mdp.start[states])
+        problem.simulator.start(_START_SAMPLES, Stream.TRAINING.rng(self.recipe.seed, 2))
+        return Starts(*problem.observe(problem.simulator), np.full(_START_SAMPLES, 1 / _START_SAMPLES))
+
+    def check_q(self) -> None:
+        """Try the Q-function once, on sizes that all differ, so that a wrong shape shows before any work."""
+        batch, count = self.q.actions + 1, self.q.actions + 2
+        observation = torch.from_numpy(self.starts.observation[:1].repeat(batch, axis=0)).to(self.device)
+        levels, steps = (
+            torch.linspace(0.1, 0.9, count, device=self.device),
+            torch.ones(batch, device=self.device).long(),
         )
-        self._fill_table()
-        self.algorithm.to(self.device)
+        try:
+            with torch.no_grad():
+                self.q(observation, levels, steps)
+        except (RuntimeError, TypeError, IndexError) as error:
+            raise InputError(
+                f"The model fails on observations of {observation.dtype} {list(observation.shape)} and levels "
+                f"[{batch}, {count}]: {error}"
+            ) from error
+
+    @torch.no_grad()
+    def fit_scaling(self, observations: np.ndarray, rewards: np.ndarray) -> None:
+        """Fix the units of observations and returns from a first sample, before any update."""
+        algorithm, mdp = self.algorithm, self.problem.mdp
+        worth = self.problem.objective.worth(self.problem.objective.horizon)
+        whole_table = mdp is not None and self.recipe.model == "table" and self.recipe.source == "sweep"
+        algorithm.scale = ReturnScale(mdp.reward_unit) if mdp and whole_table else ReturnScale.fitted(rewards, worth)
+        for module in self.q.modules():
+            if isinstance(module, Encoder):
+                module.fit(torch.from_numpy(observations).to(self.device))
+        if isinstance(self.q, QTable):
+            self._fill_table(self.q, mdp.reward_range[1] if mdp and whole_table else float(rewards.max()))
+        algorithm.update_target(1.0)
 
     def values(self) -> LearnedValues:
         """A view of the Q-function as it is now."""
@@ -46,7 +94,7 @@ class Agent:
 
     def predict(self, values: LearnedValues, alpha: float) -> float:
         """VaR according to the values."""
-        return values.start().var(values.grid.start_level(alpha))
+        return values.start(self.starts).var(values.grid.start_level(alpha))
 
     def policy(self, values: LearnedValues, first_target: float) -> Policy:
         return TargetPolicy(self.problem, values, first_target, reset=self.recipe.target == "reset")
@@ -56,24 +104,44 @@ class Agent:
         return calibrate(
             self.problem,
             lambda target: self.policy(values, target),
-            values.start(),
+            values.start(self.starts),
             values.grid.start_level(alpha),
             alpha,
             self.recipe.calibration,
             self.recipe.seed,
         )
 
-    @torch.no_grad()
-    def _fill_table(self) -> None:
-        horizon, mdp = self.q.horizon, self.problem.mdp
-        layers = self.q.embedding.weight.view(horizon or 1, -1, self.q.quantiles)
+    def _fill_table(self, table: QTable, most_reward: float) -> None:
+        horizon, scale = table.horizon, self.algorithm.scale
+        layers = table.embedding.weight.view(horizon or 1, -1, table.quantiles)
         if self.recipe.initial == "best":
             for steps, layer in enumerate(layers, start=1):
-                worth = self.problem.objective.worth(steps if horizon else None)
-                layer.fill_(mdp.reward_range[1] * worth / mdp.reward_unit)
+                best = most_reward * self.problem.objective.worth(steps if horizon else None)
+                layer.fill_(scale.encode(torch.tensor(best)))
         if self.recipe.levels == "lower":
             # Exactly on its floor, cell 0 has no gradient, so it stays pinned at any step size.
-            layers[:, :, 0] = self.algorithm.floor[:, None]
+            layers[:, :, 0] = scale.encode(self.algorithm.floor)[:, None]
+
+
+def _make_q(problem: Problem, recipe: Recipe, model: Any) -> QFunction:
+    space, actions, quantiles = problem.observation_space, int(problem.action_space.n), recipe.quantiles
+    horizon = problem.objective.horizon if recipe.time_index == "on" else None
+    if recipe.model == "table":
+        assert isinstance(space, Discrete)
+        check_memory(
+            f"A table of {space.n:,} states, {actions:,} actions, {quantiles:,} quantiles and {horizon or 1:,} steps",
+            _BYTES_PER_WEIGHT * int(space.n) * actions * quantiles * (horizon or 1),
+            "Lower --quantiles or --horizon, or set --time-index off.",
+        )
+        if horizon and recipe.source == "online" and (recipe.levels, recipe.initial) == ("mid", "zero"):
+            return PooledQTable(int(space.n), actions, quantiles, horizon)
+        return QTable(int(space.n), actions, quantiles, horizon)
+    size = max(recipe.hidden) * (actions * quantiles + sum(recipe.hidden)) + (horizon or 0)
+    check_memory("The network", _BYTES_PER_WEIGHT * size, "Lower --quantiles, --hidden or --horizon.")
+    if recipe.model == "custom":
+        return CustomQ(model, space, actions, quantiles, horizon)
+    network = QuantileMLP if recipe.model == "mlp" else ImplicitQuantile
+    return network(space, actions, quantiles, horizon, tuple(recipe.hidden))
 
 
 def _device(name: str) -> torch.device:

@@ -1,5 +1,6 @@
 """What a run tells TensorBoard. docs/training.md explains each tag."""
 
+import time
 from dataclasses import asdict
 from pathlib import Path
 
@@ -15,10 +16,12 @@ from varq_torch.risk import value_at_risk
 from varq_torch.seeds import Stream
 from varq_torch.training import figures
 from varq_torch.training.loop import Trainer
+from varq_torch.training.online import Online
 
 _LOSS_POINTS = 200
 _EVALUATIONS = 20
 _EVALUATION_EPISODES = 2000
+_EVALUATION_STEPS = 5000  # in a real environment
 _RESULTS = ("predicted", "var", "var_lower_bound", "mean", "level_gap")
 
 
@@ -28,6 +31,7 @@ class Board:
         self._trainer, self._agent, self._optimum = trainer, trainer.agent, optimum
         self._step = trainer.source.steps
         self._losses: list[float] = []
+        self._mark = time.perf_counter(), self._step
 
     def close(self) -> None:
         self._writer.close()
@@ -44,6 +48,7 @@ class Board:
         if due(_LOSS_POINTS):
             self._scalars({"train/loss": float(np.mean(self._losses)), "train/step_size": recipe.step_size(before)})
             self._losses.clear()
+            self._pace()
         if due(_EVALUATIONS):
             self._evaluate(draw=due(2))
 
@@ -51,27 +56,40 @@ class Board:
         results = {f"result/{name}": getattr(report, name) for name in _RESULTS}
         results = {tag: value for tag, value in results.items() if value is not None}
         self._scalars(results)
-        settings = self._agent.problem.describe() | asdict(self._agent.recipe)
+        settings = (
+            self._agent.problem.describe() | asdict(self._agent.recipe) | {"hidden": str(self._agent.recipe.hidden)}
+        )
         # SummaryWriter.add_hparams would put these in a second run, apart from the curves.
         for summary in hparams({name: value for name, value in settings.items() if value is not None}, results):
             self._writer._get_file_writer().add_summary(summary)
         if len(returns):
             self._picture("returns", figures.returns_figure(returns, report))
 
+    def _pace(self) -> None:
+        (then, step), source = self._mark, self._trainer.source
+        self._mark = time.perf_counter(), self._step
+        self._scalars({"train/steps_per_second": (self._step - step) / (self._mark[0] - then)})
+        if isinstance(source, Online):
+            self._scalars({"train/exploration": source.exploration})
+            if source.returns:
+                self._scalars({"train/episode_return": float(np.mean(source.returns))})
+                source.returns.clear()
+
     def _evaluate(self, draw: bool) -> None:
         agent, recipe, optimum = self._agent, self._agent.recipe, self._optimum
         values = agent.values()
-        learned, predicted = values.start(), agent.predict(values, recipe.alpha)
-        self._scalars({"values/crossing_rate": values.crossing_rate(), "eval/predicted": predicted})
+        learned, predicted = values.start(agent.starts), agent.predict(values, recipe.alpha)
+        self._scalars({"values/crossing_rate": values.crossing_rate(agent.starts), "eval/predicted": predicted})
         if optimum:
             self._scalars({"values/w1_to_dp": learned.distance(optimum.lower)})
-        if episodes := min(recipe.episodes, _EVALUATION_EPISODES):
+        most = _EVALUATION_EPISODES if agent.problem.mdp else max(8, _EVALUATION_STEPS // agent.problem.objective.steps)
+        if episodes := min(recipe.episodes, _EVALUATION_EPISODES, most):
             rng = Stream.MONITORING.rng(recipe.seed)
             returns = rollout(agent.problem, agent.policy(values, predicted), episodes, rng)
             self._scalars({"eval/var": value_at_risk(returns, recipe.alpha), "eval/mean": returns.mean()})
         if draw:
             self._picture("quantile_function", figures.quantile_figure(learned, optimum, recipe.alpha))
-            mdp = agent.problem.mdp
+        if draw and (mdp := agent.problem.mdp):
             _, actions = values.best(np.arange(mdp.states), agent.problem.objective.steps)
             self._picture("greedy_action", figures.actions_figure(actions, mdp))
 

@@ -9,6 +9,7 @@ import torch
 from varq_torch.errors import InputError
 from varq_torch.seeds import Stream
 from varq_torch.training.agent import Agent
+from varq_torch.training.online import Online
 from varq_torch.training.recipe import Recipe
 from varq_torch.training.sweeps import Sweeps
 
@@ -18,30 +19,45 @@ class Trainer:
 
     def __init__(self, agent: Agent) -> None:
         self.agent, recipe = agent, agent.recipe
-        rng = Stream.TRAINING.rng(recipe.seed)
-        self.source = Sweeps(agent.problem.mdp, agent.q.horizon, recipe.draws == "even", rng, agent.device)
+        agent.check_q()
+        source = Sweeps if recipe.source == "sweep" else Online
+        self.source: Sweeps | Online = source(agent, Stream.TRAINING.rng(recipe.seed))
         self.optimizer: torch.optim.Optimizer
-        if recipe.optimizer == "sgd":
-            self.optimizer = torch.optim.SGD(agent.q.parameters(), lr=recipe.lr)
-            # The loss is a mean over transitions and levels, and Algorithm 2 steps each entry by β.
-            self._lr_factor = self.source.batch_size * (recipe.samples or recipe.quantiles)
+        self._lr_factor = 1
+        if recipe.optimizer == "adam":
+            # The loss is a mean over transitions and levels, so a table entry's gradient is tiny, and so is eps.
+            eps = 1e-15 if recipe.model == "table" else 1e-8
+            self.optimizer = torch.optim.Adam(agent.q.parameters(), betas=(0.9, 0.99), eps=eps, fused=True)
         else:
-            # That mean also makes each entry's gradient tiny, hence the tiny eps.
-            self.optimizer = torch.optim.Adam(agent.q.parameters(), betas=(0.9, 0.99), eps=1e-15, fused=True)
-            self._lr_factor = 1
+            self.optimizer = torch.optim.SGD(agent.q.parameters())
+            if recipe.model == "table":  # undo that mean: Algorithm 2 steps each entry by β
+                self._lr_factor = self.source.batch_size * (recipe.samples or recipe.quantiles)
 
     def updates(self) -> Iterator[float]:
         """Train, yielding the loss after every update."""
-        recipe, source, optimizer = self.agent.recipe, self.source, self.optimizer
+        agent, recipe, source, optimizer = self.agent, self.agent.recipe, self.source, self.optimizer
         while source.steps < recipe.steps:
             optimizer.param_groups[0]["lr"] = recipe.step_size(source.steps) * self._lr_factor
-            loss = self.agent.algorithm(source.next_batch())
+            batch = source.next_batch()
+            with _training_mode(agent):
+                loss = agent.algorithm(batch)
             if not math.isfinite(value := loss.item()):
-                raise InputError(f"The loss became {value} at step {source.steps}. Lower --lr.")
+                raise InputError(f"The loss became {value} at step {source.steps:,}. Lower --lr, or check the model.")
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()
+            agent.algorithm.update_target(recipe.target_rate)
             yield value
+
+
+@contextmanager
+def _training_mode(agent: Agent) -> Iterator[None]:
+    """Only a user's network can have layers, such as dropout, that care; switching is not free."""
+    if custom := agent.recipe.model == "custom":
+        agent.q.train()
+    yield
+    if custom:
+        agent.q.eval()
 
 
 @contextmanager

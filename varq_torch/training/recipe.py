@@ -3,15 +3,20 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
+from gymnasium.spaces import Discrete
+
+from varq_torch.envs.observations import leaves, width
 from varq_torch.envs.problem import Problem
-from varq_torch.errors import InputError
+from varq_torch.errors import InputError, suggestion
 from varq_torch.evaluation.report import MODEL_EPISODES
 from varq_torch.levels import Form
 from varq_torch.objective import Objective
 from varq_torch.settings import TrainSettings
 from varq_torch.solvers.baselines import solve_mean
 
-_NEGLIGIBLE = 1e-3
+_MODELS = ("table", "mlp", "implicit")
+_NEGLIGIBLE_DISCOUNT = 0.01
+_BUFFER_BYTES = 4 * 10**9  # by default, for two float32 observations a step
 
 
 @dataclass(frozen=True)
@@ -21,9 +26,13 @@ class Recipe:
     alpha: float
     seed: int
     episodes: int
+    model: str  # table, mlp, implicit or custom
+    hidden: tuple[int, ...]
+    source: str
     steps: int
     quantiles: int
     levels: Form
+    least_reward: float | None
     kappa: float
     samples: int | None
     time_index: str
@@ -31,34 +40,45 @@ class Recipe:
     lr: float
     final_lr: float
     schedule: str
+    target_rate: float
     draws: str
     initial: str
+    envs: int
+    batch: int
+    buffer: int
+    update_every: int
+    exploration: float
     target: str
     calibration: int
     device: str
     threads: int
 
     def step_size(self, step: int) -> float:
-        progress = step / self.steps
+        progress = min(1.0, step / self.steps)
         if self.schedule == "harmonic":  # its sum diverges and that of its squares does not
             return self.lr / (1 + progress * (self.lr / self.final_lr - 1))
+        if self.schedule == "linear":
+            return self.lr + progress * (self.final_lr - self.lr)
         return self.lr * (self.final_lr / self.lr) ** progress
 
 
-_TABLE = {
-    "episodes": MODEL_EPISODES,
-    "steps": 3000,
-    "quantiles": 256,
+_COMMON = {
+    "hidden": (128, 64, 64),
     "levels": "mid",
-    "kappa": 1e-6,
+    "least_reward": None,
     "samples": None,
     "optimizer": "adam",
-    "schedule": "geometric",
     "draws": "even",
     "initial": "zero",
-    "calibration": 300_000,
+    "buffer": 1_000_000,
+    "exploration": 0.1,
 }
-_STEP_SIZES = {"adam": (0.3, 1e-5), "sgd": (100.0, 1e-4)}  # sgd's are the paper's 100·0.1^(0.0003·i)
+_TABLE = {"kappa": 1e-6, "schedule": "geometric", "target_rate": 1.0, "batch": 1024}
+# A network's own error widens the distributions it learns. A band about as wide as that error offsets it.
+_NETWORK = {"kappa": 0.008, "schedule": "linear", "target_rate": 0.15, "quantiles": 32}
+# Online, finitely many states need less of everything than a continuum of them.
+_DISCRETE = {"steps": 200_000, "batch": 160}
+_CONTINUOUS = {"steps": 800_000, "batch": 320}
 _PAPER = {
     "steps": 20_000,
     "quantiles": 256,
@@ -70,40 +90,93 @@ _PAPER = {
     "initial": "best",
     "calibration": 0,
 }
+# Settings that mean something only when another has this value.
+_ONLY_WITH = {
+    "hidden": ("model", ("mlp", "implicit")),
+    "initial": ("model", ("table",)),
+    "draws": ("source", ("sweep",)),
+    "least_reward": ("levels", ("lower",)),
+} | dict.fromkeys(("envs", "batch", "buffer", "update_every", "exploration"), ("source", ("online",)))
 
 
 def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
     """What the user set wins over the preset, and the preset over the defaults."""
-    given = {field.name: getattr(settings, field.name) for field in fields(Recipe)}
-    chosen: dict[str, Any] = _TABLE | (_PAPER if settings.preset else {})
-    chosen |= {name: value for name, value in given.items() if value is not None}
-    first, last = _STEP_SIZES[chosen["optimizer"]]
+    model = _model(settings.model, problem)
+    source = settings.source or ("sweep" if problem.mdp and model == "table" else "online")
+    given = {field.name: value for field in fields(Recipe) if (value := getattr(settings, field.name)) is not None}
+    discrete = isinstance(space := problem.observation_space, Discrete)
+    chosen: dict[str, Any] = _COMMON | (_DISCRETE if discrete else _CONTINUOUS)
+    chosen |= (_TABLE if model == "table" else _NETWORK) | ({"steps": 3000} if source == "sweep" else {})
+    chosen["buffer"] = min(chosen["buffer"], _BUFFER_BYTES // (8 * sum(width(leaf) for _, leaf in leaves(space))))
+    chosen |= (_PAPER if settings.preset else {}) | given | {"model": model, "source": source}
+
+    if "time_index" not in chosen:
+        chosen["time_index"] = "on" if _horizon_matters(problem, use_model=source == "sweep") else "off"
+    chosen.setdefault("quantiles", 256 if source == "sweep" and chosen["time_index"] == "off" else 64)
+    first, last = _step_sizes(chosen)
     chosen.setdefault("final_lr", chosen.setdefault("lr", first) * last / first)
     chosen.setdefault("target", "reset" if chosen["levels"] == "lower" else "carry")
-    if "time_index" not in chosen:
-        chosen["time_index"] = "on" if _horizon_matters(problem) else "off"
-    if settings.episodes == 0 and settings.calibration is None:
-        chosen["calibration"] = 0
+    chosen.setdefault("update_every", min(80, max(8, chosen["steps"] // (4000 if discrete else 8000))))
+    chosen.setdefault("envs", 2 * chosen["update_every"])
+    # A model is cheap to simulate. A real environment gets a budget of steps.
+    steps = problem.objective.steps
+    chosen.setdefault("episodes", MODEL_EPISODES if problem.mdp else min(20_000, max(200, 400_000 // steps)))
+    budget = 300_000 if problem.mdp else min(60_000, 600_000 // steps)
+    chosen.setdefault("calibration", budget if chosen["episodes"] else 0)
+
+    for name, (other, values) in _ONLY_WITH.items():
+        if name in given and chosen[other] not in values:
+            raise InputError(f"--{name.replace('_', '-')} has no meaning with --{other} {chosen[other]}.")
     recipe = Recipe(**chosen)
-    _check(recipe, problem)
+    _check(recipe, settings, problem)
     return recipe
 
 
-def _horizon_matters(problem: Problem) -> bool:
+def _model(model: Any, problem: Problem) -> str:
+    if model is None:
+        return "table" if isinstance(problem.observation_space, Discrete) else "mlp"
+    if not isinstance(model, str) or ".py:" in model:
+        return "custom"
+    if model not in _MODELS:
+        hint = suggestion(model, _MODELS)
+        raise InputError(f"model must be {', '.join(_MODELS)} or FILE.py:Class; got {model!r}.{hint}")
+    return model
+
+
+def _step_sizes(chosen: dict[str, Any]) -> tuple[float, float]:
+    if chosen["model"] != "table":
+        return 4e-3, 4e-6
+    if chosen["optimizer"] == "sgd":
+        return 100.0, 1e-4  # over 20,000 sweeps, the paper's 100·0.1^(0.0003·i)
+    return (0.3, 1e-5) if chosen["source"] == "sweep" else (0.03, 1e-4)
+
+
+def _horizon_matters(problem: Problem, use_model: bool) -> bool:
     gamma, horizon = problem.objective.gamma, problem.objective.horizon
-    if horizon is None or gamma**horizon <= _NEGLIGIBLE:
+    if horizon is None or gamma**horizon <= _NEGLIGIBLE_DISCOUNT:
         return False
-    if gamma == 1 or problem.mdp is None:
+    if gamma == 1 or horizon < 4 or problem.mdp is None or not use_model:
         return True
     # Nor does it matter where good episodes end by themselves long before it.
-    means = [solve_mean(problem.mdp, Objective(gamma, steps)).value for steps in (horizon // 2 or 1, 10 * horizon)]
-    return horizon < 4 or abs(means[1] - means[0]) >= _NEGLIGIBLE**2 * abs(means[1])
+    short, long = (solve_mean(problem.mdp, Objective(gamma, steps)).value for steps in (horizon // 2, 10 * horizon))
+    return abs(long - short) >= 1e-6 * abs(long)
 
 
-def _check(recipe: Recipe, problem: Problem) -> None:
+def _check(recipe: Recipe, settings: TrainSettings, problem: Problem) -> None:
+    objective, space = problem.objective, problem.observation_space
+    if recipe.source == "sweep":
+        problem.known_model("sweep")
+    elif objective.horizon is None and settings.horizon is None:
+        raise InputError(f"{problem.name} has no time limit. Give --horizon the number of steps in an episode.")
+    if recipe.model == "table" and not isinstance(space, Discrete):
+        raise InputError(f"A table needs Discrete observations, and these are {space}. Use --model mlp.")
+    if settings.preset and (recipe.model, recipe.source) != ("table", "sweep"):
+        raise InputError("The paper's protocol sweeps a table over a known model.")
+    if recipe.levels == "lower" and recipe.least_reward is None and problem.mdp is None:
+        raise InputError("--levels lower needs a bound on rewards. Give --least-reward the least that a step can pay.")
     if recipe.final_lr > recipe.lr:
         raise InputError(f"final_lr ({recipe.final_lr:g}) must not exceed lr ({recipe.lr:g}).")
-    if recipe.time_index == "on" and problem.objective.horizon is None:
+    if recipe.time_index == "on" and objective.horizon is None:
         raise InputError("A time index needs a finite --horizon.")
-    if recipe.time_index == "off" and problem.objective.gamma == 1:
+    if recipe.time_index == "off" and objective.gamma == 1 and (problem.mdp or recipe.levels == "lower"):
         raise InputError("With gamma = 1 values depend on the steps left. Use --time-index on, or gamma < 1.")

@@ -4,24 +4,24 @@ import numpy as np
 import torch
 
 from varq_torch.algorithms.transitions import Transitions
-from varq_torch.mdp.model import TabularMDP
 from varq_torch.mdp.sampling import draw_outcomes
+from varq_torch.training.agent import Agent
 
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 class Sweeps:
-    """With a `horizon`, a sweep covers every number of steps left too.
+    """For a time-indexed Q-function, a sweep covers every number of steps left too.
 
-    With `even` draws, each pair's uniform number moves on by the golden ratio from a random start. Every
+    With even draws, each pair's uniform number moves on by the golden ratio from a random start. Every
     draw still follows the model, but the outcomes' frequencies err by about 1/n instead of 1/√n.
     """
 
-    def __init__(
-        self, mdp: TabularMDP, horizon: int | None, even: bool, rng: np.random.Generator, device: torch.device
-    ) -> None:
+    def __init__(self, agent: Agent, rng: np.random.Generator) -> None:
         self.steps = 0
-        self._mdp, self._even, self._rng, self._device = mdp, even, rng, device
+        mdp, horizon = agent.problem.known_model("sweep"), agent.q.horizon
+        self._mdp, self._even, self._rng, self._device = mdp, agent.recipe.draws == "even", rng, agent.device
+        agent.fit_scaling(np.arange(mdp.states), mdp.reward)
         layers = horizon or 1
         self._pairs = np.tile(np.arange(mdp.pairs), layers)
         self._phase = rng.random(len(self._pairs))

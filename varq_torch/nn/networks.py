@@ -1,0 +1,106 @@
+"""The built-in networks."""
+
+import math
+from itertools import pairwise
+
+import torch
+from gymnasium import Space
+from torch import Tensor, nn
+
+from varq_torch.nn.base import QFunction, pick_cells
+from varq_torch.nn.encoders import Encoder
+
+_COSINES = 64
+_HEAD_GAIN = 0.25  # the last layer moves more slowly than the rest, which keeps the values steady
+
+
+def _waves(count: int, damping: float) -> Tensor:
+    """[count, count]: column m is a cosine of m half-periods, divided by (1 + m)^damping.
+
+    Weights stored in this basis can be anything, but what neighbouring levels or actions share is learned
+    first, and from the data of them all.
+    """
+    frequency = torch.arange(count)
+    return torch.cos(math.pi * (frequency[:, None] + 0.5) * frequency / count) / (1 + frequency) ** damping
+
+
+class _Network(QFunction):
+    def __init__(
+        self, observation_space: Space, actions: int, quantiles: int, horizon: int | None, hidden: tuple[int, ...]
+    ) -> None:
+        super().__init__(actions, quantiles, horizon)
+        self.encoder = Encoder(observation_space, horizon)
+        layers: list[nn.Module] = []
+        for inputs, outputs in pairwise((self.encoder.features, *hidden)):
+            layers += [nn.Linear(inputs, outputs), nn.LayerNorm(outputs), nn.ReLU()]
+        self.torso = nn.Sequential(*layers)
+        self.action_waves: Tensor
+        self.register_buffer("action_waves", _HEAD_GAIN * _waves(actions, 0.5), persistent=False)
+
+    def features(self, observation: Tensor, steps_left: Tensor | None) -> Tensor:
+        """[B, H + 1]. The last feature is 1, which gives the head a bias."""
+        return nn.functional.pad(self.torso(self.encoder(observation, steps_left)), (0, 1), value=1.0)
+
+
+class QuantileMLP(_Network):
+    """One output for each cell and action."""
+
+    def __init__(
+        self, observation_space: Space, actions: int, quantiles: int, horizon: int | None, hidden: tuple[int, ...]
+    ) -> None:
+        super().__init__(observation_space, actions, quantiles, horizon, hidden)
+        self.head = nn.Parameter(torch.zeros(actions, quantiles, hidden[-1] + 1))
+        self.cell_waves: Tensor
+        self.register_buffer("cell_waves", _waves(quantiles, 1.0), persistent=False)
+
+    def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
+        values = self.features(observation, steps_left) @ self._weights().flatten(0, 1).T
+        return pick_cells(values.view(-1, self.actions, self.quantiles), levels).transpose(1, 2)
+
+    def of_action(
+        self, observation: Tensor, action: Tensor, levels: Tensor, steps_left: Tensor | None = None
+    ) -> Tensor:
+        """Grouped by action, each row meets only its own action's part of the head."""
+        hidden = self.features(observation, steps_left)
+        place = nn.functional.one_hot(action, self.actions).cumsum(0).gather(1, action[:, None]).squeeze(1) - 1
+        room = int(place.max()) + 1
+        slot = action * room + place
+        grouped = hidden.new_zeros(self.actions * room, hidden.shape[1]).index_copy(0, slot, hidden)
+        values = grouped.view(self.actions, room, -1) @ self._weights().mT
+        return pick_cells(values.flatten(0, 1).index_select(0, slot), levels)
+
+    def _weights(self) -> Tensor:
+        return (self.action_waves @ (self.cell_waves @ self.head).flatten(1)).view_as(self.head)
+
+
+class ImplicitQuantile(_Network):
+    """IQN's cosine embedding of the level multiplies the observation's features, so any level has a value."""
+
+    def __init__(
+        self, observation_space: Space, actions: int, quantiles: int, horizon: int | None, hidden: tuple[int, ...]
+    ) -> None:
+        super().__init__(observation_space, actions, quantiles, horizon, hidden)
+        self.head = nn.Parameter(torch.zeros(actions, hidden[-1] + 1))
+        self.frequency: Tensor
+        self.register_buffer("frequency", torch.arange(_COSINES), persistent=False)
+        self.embedding = nn.Linear(_COSINES, hidden[-1] + 1)
+        nn.init.ones_(self.embedding.bias)
+
+    def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
+        hidden, embedded = self.features(observation, steps_left), self._embed(levels)
+        head = self.action_waves @ self.head
+        if levels.ndim == 2:
+            return (hidden[:, None] * embedded) @ head.T
+        # With one set of levels for the batch, folding them into the head saves a [B, K, H] tensor.
+        weights = (head[:, None] * embedded).flatten(0, 1)
+        return (hidden @ weights.T).view(len(hidden), self.actions, -1).transpose(1, 2)
+
+    def of_action(
+        self, observation: Tensor, action: Tensor, levels: Tensor, steps_left: Tensor | None = None
+    ) -> Tensor:
+        hidden = self.features(observation, steps_left) * (self.action_waves.index_select(0, action) @ self.head)
+        return (hidden[:, None] @ self._embed(levels).mT).squeeze(1)
+
+    def _embed(self, levels: Tensor) -> Tensor:
+        cosines = torch.cos(math.pi * self.frequency * levels[..., None])
+        return self.embedding(cosines * (8 / (1 + self.frequency))).relu()  # damped, like _waves

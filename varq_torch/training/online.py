@@ -1,0 +1,130 @@
+"""Transitions from episodes that the agent plays, by way of a replay buffer."""
+
+import numpy as np
+import torch
+
+from varq_torch.algorithms.transitions import Transitions
+from varq_torch.errors import InputError, check_memory
+from varq_torch.policies.target import next_target
+from varq_torch.training.agent import Agent
+from varq_torch.training.replay import Replay
+
+_WARM_UP = 0.02  # the share of the steps that is played at random, and fits the scaling
+_EXPLORATION_DECAY = 0.3  # the share of the steps over which ε falls to its final value
+
+
+class Online:
+    """ε-greedy around Algorithm 1. Each episode aims at a random level, so that one run learns them all.
+
+    A random action is held for a heavy-tailed number of steps (Dabney, Ostrovski and Barreto's εz-greedy):
+    one-step dithering seldom gets far from the start.
+    """
+
+    def __init__(self, agent: Agent, rng: np.random.Generator) -> None:
+        recipe, problem = agent.recipe, agent.problem
+        self._agent, self._rng, self.batch_size = agent, rng, recipe.batch
+        self.steps = self._batches = 0
+        self.returns: list[float] = []  # of the episodes that ended since someone last cleared it
+        self._simulator = problem.new_simulator()
+        self._simulator.start(recipe.envs, rng)
+        self._observation, self._mask = problem.observe(self._simulator)
+        self._steps_left = np.full(recipe.envs, problem.objective.steps)
+        self._target, self._earned = np.full(recipe.envs, np.nan), np.zeros(recipe.envs)
+        self._held, self._hold = np.zeros((2, recipe.envs), np.int64)
+        self.replay = Replay(max(recipe.envs, min(recipe.buffer, recipe.steps + recipe.envs)))
+        row = 2 * self._observation[0].nbytes + self._mask[0].nbytes + 24
+        check_memory(
+            f"A replay buffer of {self.replay.capacity:,} steps", row * self.replay.capacity, "Lower --buffer."
+        )
+        check_memory(
+            f"A batch of {recipe.batch:,}",
+            recipe.batch * (row + 32 * agent.q.actions * recipe.quantiles),
+            "Lower --batch.",
+        )
+        self._warm_up = min(max(int(_WARM_UP * recipe.steps), 1000), recipe.steps // 2 + 1)
+        self._values = agent.values()
+        self._paid = 0.0, 0.0  # the range of rewards so far, and 0 for an episode that is over
+
+    @property
+    def exploration(self) -> float:
+        """ε: the share of steps on which the action is random."""
+        recipe = self._agent.recipe
+        return max(recipe.exploration, 1 - self.steps / (_EXPLORATION_DECAY * recipe.steps))
+
+    def next_batch(self) -> Transitions:
+        agent = self._agent
+        if not self.steps:
+            while self.steps < self._warm_up:
+                self._play(at_random=True)
+            agent.fit_scaling(*(self.replay.columns[name][: len(self.replay)] for name in ("observation", "reward")))
+            self._values = agent.values()
+        while self.steps < self._warm_up + self._batches * agent.recipe.update_every:
+            self._play(at_random=False)
+        self._batches += 1
+        return self._sample()
+
+    def _sample(self) -> Transitions:
+        columns, device = self.replay.sample(self.batch_size, self._rng), self._agent.device
+        if columns["next_mask"].all():
+            del columns["next_mask"]
+        return Transitions(**{name: torch.from_numpy(column).to(device) for name, column in columns.items()})
+
+    def _play(self, at_random: bool) -> None:
+        """One step in every environment."""
+        problem, simulator = self._agent.problem, self._simulator
+        action = self._explore(1.0 if at_random else self.exploration)
+        if not at_random:
+            action = np.where(action < 0, self._aim(), action)
+        reward = simulator.step(action + problem.action_space.start)
+        if (least := self._agent.recipe.least_reward) is not None and reward.min() < least:
+            raise InputError(f"The environment paid {reward.min():g}, less than --least-reward {least:g}.")
+        # Networks can bootstrap their way past any possible return. Next values are held within reach.
+        self._paid = min(self._paid[0], reward.min()), max(self._paid[1], reward.max())
+        worth = problem.objective.worth(problem.objective.horizon if problem.objective.gamma == 1 else None)
+        self._agent.algorithm.bounds = self._paid[0] * worth, self._paid[1] * worth
+        observation, mask = problem.observe(simulator)
+        self.replay.add(
+            observation=self._observation,
+            action=action,
+            reward=reward.astype(np.float32),
+            next_observation=observation,
+            terminated=simulator.terminated,
+            next_mask=mask,
+            steps_left=self._steps_left,
+        )
+        self.steps += len(action)
+        self._steps_left -= 1
+        self._earned += reward
+        self._target = next_target(self._target, reward, problem.objective.gamma)
+        if len(rows := np.flatnonzero(simulator.over | (self._steps_left == 0))):
+            self.returns += self._earned[rows].tolist()
+            simulator.restart(rows)
+            observation, mask = problem.observe(simulator)
+            self._steps_left[rows], self._earned[rows], self._hold[rows] = problem.objective.steps, 0, 0
+            self._target[rows] = np.nan
+        self._observation, self._mask = observation, mask
+
+    def _aim(self) -> np.ndarray:
+        """Algorithm 1's action. A new episode has no target yet, and takes the value of a random cell."""
+        functions = self._values.functions(self._observation, self._steps_left, self._mask)
+        rows = np.arange(len(self._target))
+        anywhere = self._rng.integers(functions.first[:-1], functions.first[1:])
+        self._target = np.where(np.isnan(self._target), functions.values[anywhere], self._target)
+        entries = functions.aim(rows, self._target)
+        if self._agent.recipe.target == "reset":
+            self._target = functions.values[entries]
+        return functions.actions[entries]
+
+    def _explore(self, share: float) -> np.ndarray:
+        """A random valid action in about this share of the environments, and -1 in the rest."""
+        rng, rows = self._rng, np.arange(len(self._hold))
+        longest = max(1, self._agent.problem.objective.steps // 5)
+        mean_hold = 1 + 0.6 * np.log(longest)  # of the zeta(2) distribution, cut off there
+        begin = rng.random(len(rows)) * (share + mean_hold * (1 - share)) < share
+        self._hold[~self._mask[rows, self._held]] = 0
+        begin &= self._hold == 0
+        self._held = np.where(begin, np.argmax((1 + rng.random(self._mask.shape)) * self._mask, axis=1), self._held)
+        self._hold = np.where(begin, np.minimum(rng.zipf(2.0, len(rows)), longest), self._hold)
+        action = np.where(self._hold > 0, self._held, -1)
+        self._hold = np.maximum(self._hold - 1, 0)
+        return action
