@@ -1,12 +1,13 @@
 """What the benchmarks share."""
 
 import multiprocessing
-import os
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
+
+from varq_torch.experiments.workers import core_count
 
 
 def median_seconds(*calls: Callable[[], object], seconds: float = 4.0) -> list[float]:
@@ -23,9 +24,9 @@ def median_seconds(*calls: Callable[[], object], seconds: float = 4.0) -> list[f
     return [statistics.median(taken) for taken in times]
 
 
-def in_parallel(function: Callable[..., Any], jobs: Sequence[tuple], workers: int | None = None) -> Iterable[Any]:
+def in_parallel(function: Callable[..., Any], jobs: Sequence[tuple]) -> Iterable[Any]:
     """`function(*job)` for each job, in order, with a process for each core."""
-    with ProcessPoolExecutor(workers or os.cpu_count(), multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(core_count(), multiprocessing.get_context("spawn")) as pool:
         yield from pool.map(function, *zip(*jobs, strict=True))
 
 

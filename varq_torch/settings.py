@@ -143,7 +143,7 @@ class TrainSettings(ProblemSettings):
     source: Literal["sweep", "online"] | None = None
     """Sweep over every state and action of a known model, as a table does by default, or play episodes."""
     steps: int | None = None
-    """Length of training: 3,000 sweeps, or online 800,000 environment steps (200,000 if Discrete)."""
+    """Length of training: 3,000 sweeps, or online 800,000 environment steps (160,000 if Discrete)."""
     quantiles: int | None = None
     """J, the number of cells in the grid of levels."""
     levels: Literal["mid", "lower"] | None = None

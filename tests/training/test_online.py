@@ -95,6 +95,7 @@ def test_the_size_of_rewards_does_not_matter(model):
 @pytest.mark.parametrize("model", ["table", "mlp", "implicit"])
 def test_online_learning_uses_the_history(history, model):
     settings = LEARN | {"steps": 6000, "quantiles": 10, "episodes": 2000, "calibration": 9000}
+    settings["lr"] = 0.2 if model == "table" else 0.01
     assert train(**history | settings, model=model, source="online").report.var == 11
 
 
@@ -136,7 +137,7 @@ def test_taxi_never_plays_a_masked_action():
 
 
 def test_the_same_input_gives_the_same_action():
-    policy = train("trading", model="implicit", **SHORT, samples=2).policy()
+    policy = train("trading", model="implicit", **LEARN, samples=2).policy()
     observations = np.random.default_rng(0).normal(size=(200, 3))
     first = policy.start(observations)
     assert np.array_equal(policy.start(observations), first) and len(set(first)) > 1

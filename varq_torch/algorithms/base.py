@@ -26,7 +26,7 @@ class Algorithm(nn.Module):
         self.grid = Grid(q.quantiles, levels)
         self.bounds: tuple[float, float] | None = None  # what no return can pass, if that is known
         if target_q is not None:  # listed once: walking the modules costs as much as the update
-            self._weights = list(target_q.parameters()), list(q.parameters())
+            self._weights: list[list[Tensor]] = [list(each.parameters()) for each in (target_q, q)]
             self._buffer_owners = [
                 (own, other, name)
                 for own, other in zip(target_q.modules(), q.modules(), strict=True)
@@ -50,7 +50,7 @@ class Algorithm(nn.Module):
     def update_target(self, rate: float) -> None:
         """Move `target_q`, if there is one, this share of the way to `q`."""
         if self.target_q is not None:
-            torch._foreach_lerp_(*self._weights, rate)
+            torch._foreach_lerp_(self._weights[0], self._weights[1], rate)
             for own, other, name in self._buffer_owners:
                 getattr(own, name).copy_(getattr(other, name))
 

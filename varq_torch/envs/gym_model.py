@@ -46,7 +46,7 @@ def model_of(env: gymnasium.Env) -> TabularMDP | str:
             return "it starts at random and has no unwrapped.initial_state_distrib"
         start = np.arange(states.n) == firsts.pop()
 
-    table, mask_of = inner.P, getattr(inner, "action_mask", None)  # type: ignore[attr-defined]
+    table, mask_of = inner.P, getattr(inner, "action_mask", None)
     try:
         rows = [
             (state, action, reached, chance, reward, ended)

@@ -119,7 +119,7 @@ class GymSimulator(Simulator):
 
     def _gather(self) -> None:
         try:
-            empty = create_empty_array(self._space, len(self.over), np.empty)
+            empty: Any = create_empty_array(self._space, len(self.over), np.empty)
             self.observation = concatenate(self._space, self._observations, empty)
         except (ValueError, TypeError, LookupError) as error:
             raise InputError(f"The environment gave an observation that is not in {self._space}: {error}") from None

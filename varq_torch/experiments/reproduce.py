@@ -38,11 +38,12 @@ def reproduce(settings: ReproduceSettings, progress: bool = False) -> Reproducti
         for domain in PAPER_DOMAINS
         for kappa in (paper.KAPPAS if part == "learning" else [None])
     ]
-    results = {job: rows for job in jobs if (rows := _saved(folder, job))}
+    results = {job: saved for job in jobs if (saved := _saved(folder, job))}
     asked = [
         job for job in jobs if job.part in (settings.part or _PARTS) and job.domain in (settings.env or PAPER_DOMAINS)
     ]
-    waiting, failed = [job for job in asked if job not in results], []
+    waiting = [job for job in asked if job not in results]
+    failed: list[str] = []
     with stage("Reproducing", progress, len(waiting)) as advance:
         for done, (job, rows) in enumerate(run_locally(paper.run_job, waiting, settings.workers), start=1):
             if isinstance(rows, Exception):

@@ -104,7 +104,11 @@ class TabularMDP:
             raise InputError(f"P must be [actions, states, states]; got {list(chance.shape)}.")
         actions, states, _ = chance.shape
         action, state, next_state = np.nonzero(chance)
-        places = {(states,): state, (states, actions): (state, action), chance.shape: (action, state, next_state)}
+        places: dict[tuple, Any] = {
+            (states,): state,
+            (states, actions): (state, action),
+            chance.shape: (action, state, next_state),
+        }
         if pay.shape not in places:
             raise InputError(f"R must be one of {[list(shape) for shape in places]}; got {list(pay.shape)}.")
         columns = state, action, next_state, chance[action, state, next_state], pay[places[pay.shape]]

@@ -84,7 +84,9 @@ class ImplicitQuantile(_Network):
         self.frequency: Tensor
         self.register_buffer("frequency", torch.arange(_COSINES), persistent=False)
         self.embedding = nn.Linear(_COSINES, hidden[-1] + 1)
+        # Starting near 1 at every level leaves no ReLU dead.
         nn.init.ones_(self.embedding.bias)
+        nn.init.uniform_(self.embedding.weight, -0.1 / _COSINES**0.5, 0.1 / _COSINES**0.5)
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
         hidden, embedded = self.features(observation, steps_left), self._embed(levels)
@@ -103,4 +105,4 @@ class ImplicitQuantile(_Network):
 
     def _embed(self, levels: Tensor) -> Tensor:
         cosines = torch.cos(math.pi * self.frequency * levels[..., None])
-        return self.embedding(cosines * (8 / (1 + self.frequency))).relu()  # damped, like _waves
+        return self.embedding(cosines * (8 / (1 + self.frequency) ** 0.75)).relu()  # damped, like _waves

@@ -5,14 +5,14 @@ outcome's atoms are in order already, so a cursor for each outcome is all the st
 Masses are counted in cells: cell j holds the first atom at which the mass passes `j + offset`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
 from varq_torch.mdp.model import TabularMDP
 
-_kernel = numba.njit(cache=True, nogil=True)
+_kernel: Any = numba.njit(cache=True, nogil=True)
 _inline = numba.njit(inline="always")
 
 
@@ -179,6 +179,7 @@ def best_quantiles(
     """
     merge, cells = _scratch(outcomes), atoms.cells
     nothing = np.full(cells, -1, hint.dtype)
+    # Arguments to _contest are cast to int64 so that Numba compiles it once.
     for state in range(len(best)):
         value, pairs, guess = best[state], winner[state], hint[state]
         low, high = outcomes.first_pair[state], outcomes.first_pair[state + 1]
@@ -210,7 +211,8 @@ def markov_quantiles(
         value[state], winner[0] = -np.inf, -1
         for pair in range(outcomes.first_pair[state], outcomes.first_pair[state + 1]):
             _contest(outcomes, atoms, merge, pair, level, start, one, value[state], winner, nothing)
-        chosen[state] = pair = np.int64(winner[0])
+        chosen[state] = winner[0]
+        pair = chosen[state]
         value[state] = -np.inf if pair >= 0 else 0.0
         if pair >= 0:
             _contest(outcomes, atoms, merge, pair, offset, start, cells, value[state], winner, nothing)

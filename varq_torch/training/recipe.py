@@ -71,14 +71,9 @@ _COMMON = {
     "draws": "even",
     "initial": "zero",
     "buffer": 1_000_000,
-    "exploration": 0.1,
+    "exploration": 0.05,
 }
 _TABLE = {"kappa": 1e-6, "schedule": "geometric", "target_rate": 1.0, "batch": 1024}
-# A network's own error widens the distributions it learns. A band about as wide as that error offsets it.
-_NETWORK = {"kappa": 0.008, "schedule": "linear", "target_rate": 0.15, "quantiles": 32}
-# Online, finitely many states need less of everything than a continuum of them.
-_DISCRETE = {"steps": 200_000, "batch": 160}
-_CONTINUOUS = {"steps": 800_000, "batch": 320}
 _PAPER = {
     "steps": 20_000,
     "quantiles": 256,
@@ -105,8 +100,8 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
     source = settings.source or ("sweep" if problem.mdp and model == "table" else "online")
     given = {field.name: value for field in fields(Recipe) if (value := getattr(settings, field.name)) is not None}
     discrete = isinstance(space := problem.observation_space, Discrete)
-    chosen: dict[str, Any] = _COMMON | (_DISCRETE if discrete else _CONTINUOUS)
-    chosen |= (_TABLE if model == "table" else _NETWORK) | ({"steps": 3000} if source == "sweep" else {})
+    chosen: dict[str, Any] = _COMMON | (_TABLE if model == "table" else _network_defaults(problem.objective))
+    chosen["steps"] = 3000 if source == "sweep" else 160_000 if discrete else 800_000
     chosen["buffer"] = min(chosen["buffer"], _BUFFER_BYTES // (8 * sum(width(leaf) for _, leaf in leaves(space))))
     chosen |= (_PAPER if settings.preset else {}) | given | {"model": model, "source": source}
 
@@ -116,7 +111,8 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
     first, last = _step_sizes(chosen)
     chosen.setdefault("final_lr", chosen.setdefault("lr", first) * last / first)
     chosen.setdefault("target", "reset" if chosen["levels"] == "lower" else "carry")
-    chosen.setdefault("update_every", min(80, max(8, chosen["steps"] // (4000 if discrete else 8000))))
+    chosen.setdefault("update_every", min(80, max(8, chosen["steps"] // (4000 if discrete else 10_000))))
+    chosen.setdefault("batch", max(128, 4 * chosen["update_every"]))
     chosen.setdefault("envs", 2 * chosen["update_every"])
     # A model is cheap to simulate. A real environment gets a budget of steps.
     steps = problem.objective.steps
@@ -143,9 +139,21 @@ def _model(model: Any, problem: Problem) -> str:
     return model
 
 
+def _network_defaults(objective: Objective) -> dict[str, Any]:
+    worth = objective.worth(objective.horizon)
+    return {
+        "quantiles": 32,
+        "schedule": "linear",
+        # A network's own error widens the distributions that it learns. A band of 2% of a typical reward offsets it.
+        "kappa": 0.08 / worth,
+        # Errors compound over more backups when the future counts for more.
+        "target_rate": min(0.125, 2.5 / worth),
+    }
+
+
 def _step_sizes(chosen: dict[str, Any]) -> tuple[float, float]:
     if chosen["model"] != "table":
-        return 4e-3, 4e-6
+        return 3e-3, 3e-6
     if chosen["optimizer"] == "sgd":
         return 100.0, 1e-4  # over 20,000 sweeps, the paper's 100·0.1^(0.0003·i)
     return (0.3, 1e-5) if chosen["source"] == "sweep" else (0.03, 1e-4)
