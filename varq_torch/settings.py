@@ -179,7 +179,7 @@ class TrainSettings(ProblemSettings):
     draws: Literal["even", "independent"] | None = None
     """How sweeps sample outcomes: spread evenly over time, or independently as the theorem assumes."""
     initial: Literal["zero", "best"] | None = None
-    """The table starts at 0, or at the best possible return."""
+    """The table starts at the possible return nearest to zero, or at the best one."""
     target: Literal["carry", "reset"] | None = None
     """Carry the target from step to step, or reset it to the chosen cell's value as the paper does."""
     calibration: int | None = None

@@ -1,6 +1,7 @@
 import gymnasium
 import numpy as np
 import pytest
+from gymnasium.envs.toy_text import FrozenLakeEnv
 from gymnasium.utils.env_checker import check_env
 
 from varq_torch import InputError, solve, value_at_risk
@@ -82,3 +83,19 @@ def test_a_wrapper_that_changes_rewards_hides_the_model():
 def test_unusable_environments(settings, message):
     with pytest.raises(InputError, match=message):
         make_problem(ProblemSettings(**settings))
+
+
+def test_a_mask_that_the_model_cannot_see_hides_the_model():
+    class Masked(FrozenLakeEnv):
+        def reset(self, **arguments):
+            return super().reset(**arguments)[0], {"action_mask": [1, 0, 1, 1]}
+
+    with pytest.raises(InputError, match="masks actions"):
+        solve(Masked(), horizon=5)
+
+
+def test_every_copy_of_a_random_map_is_the_one_that_was_solved():
+    problem = make_problem(ProblemSettings("FrozenLake-v1", {"map_name": None}))
+    assert np.array_equal(
+        problem.make_env().unwrapped.desc.ravel() == b"H", problem.mdp.terminal & (np.arange(64) < 63)
+    )

@@ -110,7 +110,8 @@ def test_a_module_is_trained_in_place_and_acts_without_dropout():
     ("model", "message"),
     [(Linear(lambda values: values.mT), "axes are swapped"), (Linear(lambda values: values[:, 0]), r"\[22, 23, 21\]"),
      (Linear(lambda values: values, inputs=4), r"fails on observations of torch.float32 \[22, 3\]"),
-     (nn.Linear(3, 21), r"forward\(observation, levels, steps_left\)"), (nn.ReLU, "observation_space, actions, horizon"),
+     (nn.Linear(3, 21), r"forward\(observation, levels, steps_left\)"),
+     (nn.ReLU, "observation_space, actions, horizon"),
      ("none.py:Net", "no file none.py"), (f"{MODELS}/residual.py:Residuals", "Did you mean 'Residual'")],
 )  # fmt: skip
 def test_a_wrong_model_is_explained_at_start_up(model, message):

@@ -63,6 +63,7 @@ def picture(bit, shape):
 SPACES = {
     "discrete": (spaces.Discrete(2, start=-1), lambda bit: bit - 1),
     "far from zero": (spaces.Box(0, 1e5, (2,)), lambda bit: np.float32([5000 + bit, 7])),
+    "unbounded counts": (spaces.Box(0, np.inf, (2,), np.int64), lambda bit: np.array([bit, 3])),
     "multi-discrete": (spaces.MultiDiscrete([3, 2000], start=[1, 0]), lambda bit: np.array([3, 1999 * bit])),
     "dict": (
         spaces.Dict(noise=spaces.Box(0, 1, (2, 2)), inner=spaces.Tuple([spaces.Discrete(3), spaces.MultiBinary(2)])),
@@ -146,7 +147,7 @@ def test_the_same_input_gives_the_same_action():
 def test_overestimation_is_reported(capsys):
     run = train(Counter(), horizon=2, gamma=1, **LEARN)
     assert not run.report.overestimates
-    run = load(run.directory, env=Counter(reward=0.5))
+    run = load(run.directory, env=Counter(reward=np.array([0.5])))
     with pytest.warns(UserWarning, match="overestimate"):
         assert evaluate(run).overestimates
 
@@ -162,7 +163,7 @@ def test_a_module_that_the_run_names_is_not_imported(monkeypatch):
         "gymnasium.register('Mine-v0', 'varq_torch.envs.trading:TradingEnv', max_episode_steps=10)\n"
     )
     monkeypatch.syspath_prepend(".")
-    run = train("my_envs:Mine-v0", **SHORT | {"calibration": 10})
+    run = train("my_envs:Mine-v0", **SHORT | {"calibration": 1100})
     with pytest.raises(InputError, match="pass the environment again"):
         evaluate(run.directory)
     with pytest.warns(UserWarning, match="not calibrated"):
@@ -179,6 +180,7 @@ def test_a_module_that_the_run_names_is_not_imported(monkeypatch):
      ("trading", {"levels": "lower", "least_reward": -0.1}, "less than --least-reward"),
      ("trading", {"model": "mpl"}, "Did you mean 'mlp'"), ("ruin", {}, "--envs has no meaning"),
      ("trading", {"buffer": 10**12, "steps": 10**12}, "Lower --buffer"),
+     (Counter(reward=np.ones(2)), {"horizon": 3}, "one number as the reward"),
      (Counter(reward=np.nan), {"horizon": 3}, "reward nan for action 0"),
      (Guess(spaces.Box(0, 1, (1,)), lambda bit: np.float32([np.inf])), {"horizon": 1}, "observation is not finite"),
      (Guess(spaces.Text(3), str), {"horizon": 1}, "not supported")],

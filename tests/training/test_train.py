@@ -132,3 +132,17 @@ def test_every_public_name_loads():
     assert all(callable(getattr(varq_torch, name)) for name in varq_torch.__all__)
     with pytest.raises(InputError, match="Did you mean 'quantiles'"):
         train(quantile=3)
+
+
+def test_returns_far_from_zero_are_reached():
+    rows = [(0, 0, 0, 1, 1000), (0, 1, 0, 1, 1010)]
+    model = TabularMDP.from_rows(*zip(*rows, strict=True))
+    report = train(model, steps=600, quantiles=4, episodes=10, calibration=0).report
+    assert report.level_gap == 0 and report.predicted == pytest.approx(10_100, abs=5)
+
+
+def test_skipped_calibration_is_reported_and_can_follow_later(history):
+    run = train(**history | {"episodes": 0}, **SHORT, device=torch.device("cpu"))
+    assert (run.report.calibration_episodes, run.report.first_target) == (0, run.report.predicted)
+    assert evaluate(run.directory, episodes=100).calibration_episodes == 3000
+    assert evaluate(run.directory, episodes=100, alpha=0.01).calibration_episodes == 0

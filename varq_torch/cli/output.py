@@ -68,8 +68,8 @@ def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
         rows.append(("Measured VaR", number(fields["var"]), f"{fields['episodes']:,} fresh episodes"))
         rows.append(("95% lower bound", *(("none", "too few episodes") if bound is None else (number(bound), ""))))
         rows.append(("Mean return", number(fields["mean"]), ""))
-    if fields.get("calibration_episodes"):
-        note = f"calibrated on up to {fields['calibration_episodes']:,} other episodes"
+    if (budget := fields.get("calibration_episodes")) is not None:
+        note = f"calibrated on up to {budget:,} other episodes" if budget else "not calibrated; see --calibration"
         rows.append(("First target", number(fields["first_target"]), note))
     if fields["lower"] is not None:
         grid = f"J = {fields['quantiles']:,}" if fields.get("method") == "var" else ""

@@ -47,6 +47,8 @@ def model_of(env: gymnasium.Env) -> TabularMDP | str:
         start = np.arange(states.n) == firsts.pop()
 
     table, mask_of = inner.P, getattr(inner, "action_mask", None)
+    if not callable(mask_of) and "action_mask" in env.reset(seed=0)[1]:
+        return "it masks actions, and has no unwrapped.action_mask(state) to say which"
     try:
         rows = [
             (state, action, reached, chance, reward, ended)

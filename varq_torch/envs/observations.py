@@ -87,7 +87,7 @@ def space_to_json(space: Space) -> dict[str, Any]:
 
 def _bound_to_json(bound: np.ndarray) -> list[str]:
     """As text, since JSON has no infinity; one entry if all are equal."""
-    values = bound.ravel().astype(np.float64)
+    values = bound.ravel().astype(np.float64 if bound.dtype.kind == "f" else np.int64)
     return [str(value) for value in (values[:1] if (values == values[0]).all() else values)]
 
 
@@ -99,7 +99,8 @@ def space_from_json(described: dict[str, Any]) -> Space:
         return spaces.Tuple([space_from_json(part) for part in parts])
     if kind == "Box":
         shape, dtype = parts["shape"], np.dtype(parts["dtype"]).type
-        low, high = (np.resize(np.array(parts[end], np.float64), shape).astype(dtype) for end in ("low", "high"))
+        wide = np.float64 if np.dtype(dtype).kind == "f" else np.int64
+        low, high = (np.resize(np.array(parts[end], wide), shape).astype(dtype) for end in ("low", "high"))
         return spaces.Box(low, high, shape, dtype)
     simple: dict[str, Any] = {leaf.__name__: leaf for leaf in _LEAVES}
     return simple[kind](**parts)

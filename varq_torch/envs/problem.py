@@ -59,8 +59,9 @@ class Problem:
         return self.mdp is not None or self.make_env is not None
 
     def played_by_id(self, arguments: dict[str, Any]) -> Self:
-        """With its name as a Gymnasium id, unless that is a `module:Id`, which would import the module."""
-        make = None if ":" in self.name else partial(_make_by_id, self.name, arguments)
+        """With its name as a Gymnasium id, if it is registered. A `module:Id` never is: it would import."""
+        known = self.name == "trading" or self.name in gymnasium.registry
+        make = partial(_make_by_id, self.name, arguments) if known else None
         return replace(self, make_env=make, gymnasium_arguments=arguments)
 
     def new_simulator(self) -> Simulator:
@@ -155,10 +156,14 @@ def _gymnasium_problem(settings: ProblemSettings) -> Problem:
         if not isinstance(source, str):
             raise InputError(f"The horizon is longer than the time limit of {name}, {limit} steps.")
         arguments["max_episode_steps"] = objective.steps
+        env = make()
 
     list(leaves(env.observation_space))  # refuses an unsupported space
     model = model_of(env)
-    env.close()
+    if isinstance(model, str):
+        env.close()
+    else:  # a second call might draw another random map
+        make = partial(_copy, env)
     problem = Problem(name, objective, env.observation_space, env.action_space, make_env=make)
     if isinstance(source, str):
         with suppress(TypeError, ValueError):
@@ -172,9 +177,11 @@ def _gymnasium_problem(settings: ProblemSettings) -> Problem:
 def _make_by_id(name: str, arguments: dict[str, Any]) -> gymnasium.Env:
     try:
         return gymnasium.make(TRADING_ID if name == "trading" else name, **arguments)
-    except (gymnasium.error.Error, ImportError, TypeError, ValueError, KeyError, AssertionError) as error:
+    except gymnasium.error.UnregisteredEnv as error:
         hint = suggestion(name, (*DOMAINS, "trading")) or f" Gymnasium says: {error}"
-        raise InputError(f"{name!r} is no built-in name, no file, and no usable Gymnasium id.{hint}") from None
+        raise InputError(f"{name!r} is no built-in name, no file, and no Gymnasium id.{hint}") from None
+    except (gymnasium.error.Error, ImportError, TypeError, ValueError, LookupError, AssertionError) as error:
+        raise InputError(f"Gymnasium cannot make {name!r}: {error!r}") from None
 
 
 def _copy(env: gymnasium.Env) -> gymnasium.Env:

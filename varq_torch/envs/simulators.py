@@ -94,7 +94,15 @@ class GymSimulator(Simulator):
     def step(self, actions: np.ndarray) -> np.ndarray:
         rewards, chosen = np.zeros(len(actions)), actions.tolist()
         for row in np.flatnonzero(~self.over).tolist():
-            observation, reward, terminated, truncated, info = self._envs[row].step(chosen[row])
+            result = self._envs[row].step(chosen[row])
+            try:
+                observation, paid, terminated, truncated, info = result
+                reward = float(paid.item() if isinstance(paid, np.ndarray) else paid)
+            except (TypeError, ValueError):
+                raise InputError(
+                    "The environment's step must give (observation, reward, terminated, truncated, info), with "
+                    f"one number as the reward; it gave {result!r:.300}."
+                ) from None
             if not math.isfinite(reward):
                 raise InputError(
                     f"The environment gave the reward {reward} for action {chosen[row]} at the observation "

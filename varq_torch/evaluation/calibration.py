@@ -22,6 +22,11 @@ _VALUE_SHIFTS = (-0.3, -0.1, -0.03, -0.01, -1e-3, -1e-4, 0.01, 0.1)
 _NORMAL = [NormalDist().inv_cdf((i + 0.5) / 50) for i in range(50)]
 
 
+def is_enough(budget: int, alpha: float) -> bool:
+    """Whether enough episodes would fall in the tail to tell the first round's targets apart."""
+    return budget // 3 // (len(_LEVEL_SHIFTS) + len(_VALUE_SHIFTS)) * min(alpha, 1 - alpha) >= 5
+
+
 def calibrate(
     problem: Problem,
     policy_for: Callable[[float], Policy],
@@ -41,8 +46,8 @@ def calibrate(
         [predicted.var(max(0.0, level + shift)) for shift in _LEVEL_SHIFTS]
         + [centre + shift * (spread or abs(centre)) for shift in _VALUE_SHIFTS]
     )
-    if budget // 3 // len(targets) * min(alpha, 1 - alpha) < 5:
-        return centre  # too few episodes would fall in the tail to tell targets apart
+    if not is_enough(budget, alpha):
+        return centre
 
     def ranked(targets: np.ndarray, stage: int, caution: float = 0.0) -> np.ndarray:
         episodes = budget // 3 // len(targets)

@@ -18,6 +18,7 @@ from varq_torch.solvers.bounds import solve_bounds
 MODEL_EPISODES = 100_000
 REFERENCE_QUANTILES = 4096
 _REFERENCE_WORK = 2e10  # outcomes × steps × cells: under a minute
+_REFERENCE_CELLS = 1e7  # states × cells: about a gigabyte
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,9 @@ def find_optimum(mdp: TabularMDP, objective: Objective) -> Optimum:
     known = _optima.setdefault(mdp, {})
     if objective not in known:
         cells = REFERENCE_QUANTILES
-        while cells > 64 and len(mdp.reward) * objective.steps * cells > _REFERENCE_WORK:
+        while cells > 64 and (
+            len(mdp.reward) * objective.steps * cells > _REFERENCE_WORK or mdp.states * cells > _REFERENCE_CELLS
+        ):
             cells //= 2
         lower, upper = solve_bounds(mdp, objective, cells)
         known[objective] = Optimum(lower.start, upper.start)

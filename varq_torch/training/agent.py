@@ -11,7 +11,7 @@ from gymnasium.spaces import Discrete
 from varq_torch.algorithms.varq import VaRQ
 from varq_torch.envs.problem import Problem
 from varq_torch.errors import InputError, check_memory
-from varq_torch.evaluation.calibration import calibrate
+from varq_torch.evaluation.calibration import calibrate, is_enough
 from varq_torch.nn.base import QFunction
 from varq_torch.nn.custom import CustomQ
 from varq_torch.nn.encoders import Encoder
@@ -85,7 +85,9 @@ class Agent:
             if isinstance(module, Encoder):
                 module.fit(torch.from_numpy(observations).to(self.device))
         if isinstance(self.q, QTable):
-            self._fill_table(self.q, mdp.reward_range[1] if mdp and whole_table else float(rewards.max()))
+            self._fill_table(
+                self.q, *(mdp.reward_range if mdp and whole_table else (0.0, max(0.0, float(rewards.max()))))
+            )
         algorithm.update_target(1.0)
 
     def values(self) -> LearnedValues:
@@ -99,6 +101,10 @@ class Agent:
     def policy(self, values: LearnedValues, first_target: float) -> Policy:
         return TargetPolicy(self.problem, values, first_target, reset=self.recipe.target == "reset")
 
+    def calibration_budget(self, alpha: float) -> int:
+        """The episodes that calibration may spend at this level; 0 if they are too few to be of use."""
+        return self.recipe.calibration if is_enough(self.recipe.calibration, alpha) else 0
+
     def calibrate(self, values: LearnedValues, alpha: float) -> float:
         """The first target for `alpha`, chosen on simulated episodes."""
         return calibrate(
@@ -111,13 +117,13 @@ class Agent:
             self.recipe.seed,
         )
 
-    def _fill_table(self, table: QTable, most_reward: float) -> None:
+    def _fill_table(self, table: QTable, least_reward: float, most_reward: float) -> None:
         horizon, scale = table.horizon, self.algorithm.scale
         layers = table.embedding.weight.view(horizon or 1, -1, table.quantiles)
-        if self.recipe.initial == "best":
-            for steps, layer in enumerate(layers, start=1):
-                best = most_reward * self.problem.objective.worth(steps if horizon else None)
-                layer.fill_(scale.encode(torch.tensor(best)))
+        # Where every step pays about 1000, a return of 0 is too far away to start from.
+        reward = most_reward if self.recipe.initial == "best" else min(max(0.0, least_reward), most_reward)
+        for steps, layer in enumerate(layers, start=1):
+            layer.fill_(scale.encode(torch.tensor(reward * self.problem.objective.worth(steps if horizon else None))))
         if self.recipe.levels == "lower":
             # Exactly on its floor, cell 0 has no gradient, so it stays pinned at any step size.
             layers[:, :, 0] = scale.encode(self.algorithm.floor)[:, None]

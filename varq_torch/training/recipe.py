@@ -108,7 +108,7 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
     if "time_index" not in chosen:
         chosen["time_index"] = "on" if _horizon_matters(problem, use_model=source == "sweep") else "off"
     chosen.setdefault("quantiles", 256 if source == "sweep" and chosen["time_index"] == "off" else 64)
-    first, last = _step_sizes(chosen)
+    first, last = _step_sizes(chosen, problem)
     chosen.setdefault("final_lr", chosen.setdefault("lr", first) * last / first)
     chosen.setdefault("target", "reset" if chosen["levels"] == "lower" else "carry")
     chosen.setdefault("update_every", min(80, max(8, chosen["steps"] // (4000 if discrete else 10_000))))
@@ -118,7 +118,8 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
     steps = problem.objective.steps
     chosen.setdefault("episodes", MODEL_EPISODES if problem.mdp else min(20_000, max(200, 400_000 // steps)))
     budget = 300_000 if problem.mdp else min(60_000, 600_000 // steps)
-    chosen.setdefault("calibration", budget if chosen["episodes"] else 0)
+    chosen.setdefault("calibration", budget)
+    chosen["device"] = str(chosen["device"])  # a torch.device is no JSON
 
     for name, (other, values) in _ONLY_WITH.items():
         if name in given and chosen[other] not in values:
@@ -151,12 +152,17 @@ def _network_defaults(objective: Objective) -> dict[str, Any]:
     }
 
 
-def _step_sizes(chosen: dict[str, Any]) -> tuple[float, float]:
+def _step_sizes(chosen: dict[str, Any], problem: Problem) -> tuple[float, float]:
     if chosen["model"] != "table":
         return 3e-3, 3e-6
     if chosen["optimizer"] == "sgd":
         return 100.0, 1e-4  # over 20,000 sweeps, the paper's 100·0.1^(0.0003·i)
-    return (0.3, 1e-5) if chosen["source"] == "sweep" else (0.03, 1e-4)
+    if chosen["source"] == "online":
+        return 0.03, 1e-4
+    # Adam moves an entry by about one step size a sweep, so returns of many reward ranges need longer strides.
+    mdp, objective = problem.known_model("sweep"), problem.objective
+    reach = min(abs(solve_mean(mdp, objective).value) / mdp.reward_unit, objective.worth(objective.horizon))
+    return max(0.3, 0.03 * round(reach)), 1e-5
 
 
 def _horizon_matters(problem: Problem, use_model: bool) -> bool:

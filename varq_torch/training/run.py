@@ -21,7 +21,7 @@ class RunReport(Report):
     run_dir: str
     time_index: bool
     first_target: float  # what the policy aims at, after calibration
-    calibration_episodes: int  # the budget that chose it
+    calibration_episodes: int  # the budget that chose it; 0 if it is just the prediction
     overestimates: bool  # the predicted VaR is well above the measured one
 
 
@@ -41,7 +41,7 @@ class Run:
         A level that is asked for the first time has its first target calibrated on simulated episodes.
         """
         alpha, agent = self._alpha(alpha), self._agent
-        if calibrate and alpha not in self._targets and agent.recipe.calibration and not agent.problem.playable:
+        if calibrate and alpha not in self._targets and agent.calibration_budget(alpha) and not agent.problem.playable:
             warnings.warn("The first target is not calibrated: for that, pass env= to load.", stacklevel=2)
             calibrate = False
         target = self._first_target(alpha) if calibrate else agent.predict(self._values, alpha)
@@ -69,15 +69,18 @@ def measure(
     """Calibrate, then play fresh episodes. Gives the report and their returns."""
     agent, alpha = run._agent, run._alpha(alpha)
     episodes = agent.recipe.episodes if episodes is None else episodes
-    target, predicted = run._first_target(alpha), agent.predict(run._values, alpha)
-    returns = fresh_returns(agent.problem, run.policy(alpha), episodes, agent.recipe.seed if seed is None else seed)
+    predicted, budget = agent.predict(run._values, alpha), agent.calibration_budget(alpha) if episodes else 0
+    target = run._first_target(alpha) if budget else predicted
+    returns = fresh_returns(
+        agent.problem, agent.policy(run._values, target), episodes, agent.recipe.seed if seed is None else seed
+    )
     report = RunReport(
         **measures(agent.problem, alpha, returns, run._optimum),
         predicted=predicted,
         run_dir=str(run.directory),
         time_index=agent.q.horizon is not None,
         first_target=target,
-        calibration_episodes=agent.recipe.calibration,
+        calibration_episodes=budget,
         overestimates=_overestimates(predicted, returns, alpha),
     )
     if report.overestimates:

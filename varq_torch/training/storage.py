@@ -85,7 +85,7 @@ def load(directory: str | os.PathLike[str], *, model: Any = None, env: Any = Non
         raise InputError(f"The weights in {directory} do not fit the model. {error}") from None
     agent.algorithm.scale = scale
     run = Run(directory, agent, optimum)
-    run.report, run._targets = report, {report.alpha: report.first_target}
+    run.report, run._targets = report, {report.alpha: report.first_target} if report.calibration_episodes else {}
     return run
 
 
