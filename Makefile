@@ -14,7 +14,7 @@ train: install
 	$(PYTHON) train.py
 
 test: install
-	$(PYTHON) -m pytest
+	$(PYTHON) -m pytest --numprocesses 2
 
 lint: install
 	$(PYTHON) -m ruff check .

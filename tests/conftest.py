@@ -17,6 +17,13 @@ def isolated(tmp_path, monkeypatch):
     torch.set_num_threads(1)
 
 
+@pytest.fixture(autouse=True)
+def skip_pictures(request, monkeypatch):
+    """Rendering takes longer than most tests' training, so only the tests of TensorBoard do it."""
+    if "tensorboard" not in request.node.name:
+        monkeypatch.setattr("varq_torch.training.board.Board._picture", lambda *arguments: None)
+
+
 @pytest.fixture
 def shared():
     if not SHARED.is_dir():

@@ -16,7 +16,6 @@ def briefly(train, *arguments, **settings):
     return train(*arguments, **settings | {"steps": 200, "episodes": 20, "calibration": 0, "quantiles": 8})
 
 
-@pytest.mark.filterwarnings("ignore:The values overestimate")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, monkeypatch, capsys):
     monkeypatch.setattr(varq_torch, "train", partial(briefly, varq_torch.train))

@@ -11,7 +11,6 @@ from varq_torch import InputError, QTable, Transitions, VaRQ, load, train
 from varq_torch.nn.custom import CustomQ
 from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
 
-pytestmark = pytest.mark.filterwarnings("ignore:The values overestimate")
 MODELS = Path(__file__).parents[2] / "models"
 SHORT = {"steps": 200, "envs": 8, "batch": 16, "episodes": 8, "calibration": 0}
 SIZES = Discrete(6), 3, 7, 4  # observations, actions, quantiles, horizon

@@ -1,3 +1,4 @@
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,7 +16,6 @@ from varq_torch.training.agent import Agent
 from varq_torch.training.loop import Trainer
 from varq_torch.training.recipe import make_recipe
 
-pytestmark = pytest.mark.filterwarnings("ignore:The values overestimate")
 SHORT = {"steps": 400, "envs": 8, "batch": 32, "quantiles": 6, "episodes": 12, "calibration": 0}
 LEARN = SHORT | {"steps": 3000, "batch": 64, "lr": 0.01, "episodes": 100}
 
@@ -144,7 +144,7 @@ def test_the_same_input_gives_the_same_action():
     assert np.array_equal(policy.start(observations), first) and len(set(first)) > 1
 
 
-def test_overestimation_is_reported(capsys):
+def test_overestimation_is_reported():
     run = train(Counter(), horizon=2, gamma=1, **LEARN)
     assert not run.report.overestimates
     run = load(run.directory, env=Counter(reward=np.array([0.5])))
@@ -164,10 +164,13 @@ def test_a_module_that_the_run_names_is_not_imported(monkeypatch):
     )
     monkeypatch.syspath_prepend(".")
     run = train("my_envs:Mine-v0", **SHORT | {"calibration": 1100})
+    Path("imported").unlink()
+    del sys.modules["my_envs"], gymnasium.registry["Mine-v0"]
     with pytest.raises(InputError, match="pass the environment again"):
         evaluate(run.directory)
     with pytest.warns(UserWarning, match="not calibrated"):
         assert load(run.directory).policy(alpha=0.5).first_target == run.policy(0.5, calibrate=False).first_target
+    assert not Path("imported").exists()
     assert evaluate(run.directory, env="my_envs:Mine-v0") == run.report
     with pytest.raises(InputError, match="observation_space"):
         load(run.directory, env="CartPole-v1")
