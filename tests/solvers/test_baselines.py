@@ -85,3 +85,8 @@ def test_evar_finds_the_best_of_all_coefficients():
     ]
     assert 0 < np.argmax(scores) < 3000
     assert baselines.solve_evar(*model, 0.7).value == max(scores)
+
+
+def test_the_range_of_returns():
+    # Ruin at once, or stay rich for ever.
+    assert baselines.return_range(make_domain("ruin"), Objective(0.5, 3)) == (0, 1.75)

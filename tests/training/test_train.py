@@ -146,3 +146,8 @@ def test_skipped_calibration_is_reported_and_can_follow_later(history):
     assert (run.report.calibration_episodes, run.report.first_target) == (0, run.report.predicted)
     assert evaluate(run.directory, episodes=100).calibration_episodes == 3000
     assert evaluate(run.directory, episodes=100, alpha=0.01).calibration_episodes == 0
+
+
+def test_a_long_view_does_not_lift_values_past_any_return():
+    run = train("FrozenLake-v1", horizon=30, quantiles=8, steps=300, episodes=0, lr=0.3, final_lr=0.01)
+    assert run.q.embedding.weight.max() < 1.1

@@ -134,6 +134,19 @@ def _entropic(returns: np.ndarray, chances: np.ndarray, first: np.ndarray, beta:
     return worst - logarithm / beta
 
 
+def return_range(mdp: TabularMDP, objective: Objective) -> tuple[float, float]:
+    """The least and the most that any episode can earn, from any state and in any number of steps."""
+    ends = []
+    for sign in (-1, 1):
+        value, furthest = np.zeros(mdp.states), 0.0
+        for _ in range(objective.steps):
+            returns = sign * mdp.reward + objective.gamma * np.append(value, 0.0)[mdp.successor]
+            value = best_pairs(mdp, np.maximum.reduceat(returns, mdp.first_outcome[:-1]))[0]
+            furthest = max(furthest, float(value.max()))
+        ends.append(sign * furthest)
+    return ends[0], ends[1]
+
+
 def _induct(
     mdp: TabularMDP, objective: Objective, measure: Callable[[np.ndarray, int], np.ndarray]
 ) -> tuple[np.ndarray, list[StepFunctions]]:

@@ -162,7 +162,8 @@ def _step_sizes(chosen: dict[str, Any], problem: Problem) -> tuple[float, float]
     # Adam moves an entry by about one step size a sweep, so returns of many reward ranges need longer strides.
     mdp, objective = problem.known_model("sweep"), problem.objective
     reach = min(abs(solve_mean(mdp, objective).value) / mdp.reward_unit, objective.worth(objective.horizon))
-    return max(0.3, 0.03 * round(reach)), 1e-5
+    # Otherwise short strides suit a long view, in which their noise piles up.
+    return max(0.03 if objective.far_sighted else 0.3, 0.03 * round(reach)), 1e-5
 
 
 def _horizon_matters(problem: Problem, use_model: bool) -> bool:

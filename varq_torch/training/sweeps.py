@@ -5,6 +5,7 @@ import torch
 
 from varq_torch.algorithms.transitions import Transitions
 from varq_torch.mdp.sampling import draw_outcomes
+from varq_torch.solvers.baselines import return_range
 from varq_torch.training.agent import Agent
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -22,6 +23,9 @@ class Sweeps:
         mdp, horizon = agent.problem.known_model("sweep"), agent.q.horizon
         self._mdp, self._even, self._rng, self._device = mdp, agent.recipe.draws == "even", rng, agent.device
         agent.fit_scaling(np.arange(mdp.states), mdp.reward)
+        if agent.problem.objective.far_sighted and agent.recipe.optimizer == "adam":
+            # Each maximum adds a share of the noise. Left alone, that can lift values beyond any possible return.
+            agent.algorithm.bounds = return_range(mdp, agent.problem.objective)
         layers = horizon or 1
         self._pairs = np.tile(np.arange(mdp.pairs), layers)
         self._phase = rng.random(len(self._pairs))
