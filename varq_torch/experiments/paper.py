@@ -47,7 +47,7 @@ class Effort:
 
 
 FULL = Effort((16, 256, 4096), ALPHAS, 100_000, 256, 20_000)
-QUICK = Effort((16, 64, 128), ALPHAS[::2], 2000, 16, 300)
+QUICK = Effort((16, 64, 128), (0.05, 0.25, 0.65), 2000, 16, 200)
 
 
 @dataclass(frozen=True)
