@@ -69,7 +69,7 @@ def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
         rows.append(("95% lower bound", *(("none", "too few episodes") if bound is None else (number(bound), ""))))
         rows.append(("Mean return", number(fields["mean"]), ""))
     if (budget := fields.get("calibration_episodes")) is not None:
-        note = f"calibrated on up to {budget:,} other episodes" if budget else "not calibrated; see --calibration"
+        note = f"calibrated on ≤ {budget:,} episodes" if budget else "not calibrated; see --calibration"
         rows.append(("First target", number(fields["first_target"]), note))
     if fields["lower"] is not None:
         grid = f"J = {fields['quantiles']:,}" if fields.get("method") == "var" else ""
