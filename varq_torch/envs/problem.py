@@ -143,7 +143,7 @@ def _gymnasium_problem(settings: ProblemSettings) -> Problem:
     if not isinstance(env, gymnasium.Env):
         raise InputError(f"The env function must return a Gymnasium environment; got {env!r}.")
     name = source if isinstance(source, str) else env.spec.id if env.spec else type(env.unwrapped).__name__
-    if not isinstance(env.action_space, Discrete):
+    if not isinstance(actions := env.action_space, Discrete):
         raise InputError(
             f"{name} has the action space {env.action_space}, and only Discrete actions are supported. "
             "Wrap it, for example with gymnasium.wrappers.DiscretizeAction."
@@ -164,7 +164,7 @@ def _gymnasium_problem(settings: ProblemSettings) -> Problem:
         env.close()
     else:  # a second call might draw another random map
         make = partial(_copy, env)
-    problem = Problem(name, objective, env.observation_space, env.action_space, make_env=make)
+    problem = Problem(name, objective, env.observation_space, actions, make_env=make)
     if isinstance(source, str):
         with suppress(TypeError, ValueError):
             problem = replace(problem, gymnasium_arguments=json.loads(json.dumps(arguments, allow_nan=False)))
