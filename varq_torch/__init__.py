@@ -11,10 +11,11 @@ from varq_torch.envs.registry import register_environments
 from varq_torch.errors import InputError
 
 if TYPE_CHECKING:
+    from varq_torch.algorithms.iqn import IQN
     from varq_torch.algorithms.transitions import Transitions
     from varq_torch.algorithms.varq import VaRQ
     from varq_torch.evaluation.solution import solve
-    from varq_torch.losses.quantile import soft_quantile_loss
+    from varq_torch.losses.quantile import quantile_huber_loss, soft_quantile_loss
     from varq_torch.mdp.model import TabularMDP
     from varq_torch.nn.base import QFunction
     from varq_torch.nn.encoders import Encoder
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "IQN",
     "Encoder",
     "InputError",
     "QFunction",
@@ -34,6 +36,7 @@ __all__ = [
     "VaRQ",
     "evaluate",
     "load",
+    "quantile_huber_loss",
     "soft_quantile_loss",
     "solve",
     "train",
@@ -41,6 +44,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "IQN": "algorithms.iqn",
     "Encoder": "nn.encoders",
     "QFunction": "nn.base",
     "QTable": "nn.table",
@@ -49,6 +53,7 @@ _HOMES = {
     "VaRQ": "algorithms.varq",
     "evaluate": "training.storage",
     "load": "training.storage",
+    "quantile_huber_loss": "losses.quantile",
     "soft_quantile_loss": "losses.quantile",
     "solve": "evaluation.solution",
     "train": "training.train",

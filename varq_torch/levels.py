@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 Form = Literal["lower", "mid", "upper"]
+Levels = Literal["mid", "lower", "tau"]  # what is learned: a grid's levels, or each drawn τ itself
 _OFFSETS = {"lower": 0.0, "mid": 0.5, "upper": 1.0}
 
 

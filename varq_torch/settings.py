@@ -7,6 +7,7 @@ from typing import Any, Literal, Self, get_args, get_origin
 
 import numpy as np
 
+from varq_torch.distortions import Distortion
 from varq_torch.errors import (
     InputError,
     check_alpha,
@@ -16,6 +17,7 @@ from varq_torch.errors import (
     check_range,
     suggestion,
 )
+from varq_torch.levels import Levels
 
 Method = Literal["var", "exact", "bmax", "soft", "mean", "nested-var", "markov-var", "cvar", "evar"]
 
@@ -136,6 +138,12 @@ class TrainSettings(ProblemSettings):
     """The run's folder, new or empty. By default runs/ENV, then runs/ENV-2, and so on."""
     preset: Literal["paper"] | None = None
     """The paper's whole protocol, for every setting that you leave alone."""
+    algo: Literal["varq", "iqn"] = "varq"
+    """varq picks a next action for each level. iqn picks one for all levels, and is trained for one α."""
+    distortion: Distortion | None = None
+    """What a Markov policy, such as IQN's, is greedy for. VaR at α unless given."""
+    eta: float | None = None
+    """The parameter of the wang (−0.75 unless given) and cpw (0.71) distortions."""
     model: str | None = None
     """table, mlp, implicit or FILE.py:Class. By default a table for Discrete observations, else mlp."""
     hidden: tuple[int, ...] | None = None
@@ -146,10 +154,12 @@ class TrainSettings(ProblemSettings):
     """Length of training: 3,000 sweeps, or online 800,000 environment steps (160,000 if Discrete)."""
     quantiles: int | None = None
     """J, the number of cells in the grid of levels."""
-    levels: Literal["mid", "lower"] | None = None
-    """Learn each cell's middle level, or the paper's lower one with cell 0 pinned."""
+    levels: Levels | None = None
+    """Learn each cell's middle level, the paper's lower one with cell 0 pinned, or τ itself as iqn does."""
     least_reward: float | None = None
     """For --levels lower without a model: the least that a step can pay."""
+    loss: Literal["soft", "huber"] | None = None
+    """The soft-quantile loss, as varq has it, or the quantile Huber loss, as iqn has it."""
     kappa: float | None = None
     """Softness of the loss, in the Q-function's units. 0 is the pinball loss."""
     samples: int | None = None
@@ -180,6 +190,8 @@ class TrainSettings(ProblemSettings):
     """How sweeps sample outcomes: spread evenly over time, or independently as the theorem assumes."""
     initial: Literal["zero", "best"] | None = None
     """The table starts at the possible return nearest to zero, or at the best one."""
+    acting: Literal["target", "markov"] | None = None
+    """Track the return still needed, as varq does, or act on the state alone, as iqn does."""
     target: Literal["carry", "reset"] | None = None
     """Carry the target from step to step, or reset it to the chosen cell's value as the paper does."""
     calibration: int | None = None

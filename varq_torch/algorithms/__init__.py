@@ -1,1 +1,1 @@
-"""A batch of transitions in, a loss out; and the way to act on what was learned."""
+"""A batch of transitions in, a loss out."""

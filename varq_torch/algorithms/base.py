@@ -1,29 +1,64 @@
-"""What quantile Q-learning algorithms share: levels, and the Bellman target."""
+"""What VaR-Q and IQN share: everything but the choice of the next action."""
+
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
 from varq_torch.algorithms.transitions import Transitions
 from varq_torch.errors import InputError, check_choice, check_count, check_range
-from varq_torch.levels import Form, Grid
+from varq_torch.levels import Grid, Levels
+from varq_torch.losses.quantile import quantile_huber_loss, soft_quantile_loss
 from varq_torch.nn.base import QFunction, cells_of
 from varq_torch.nn.scale import ReturnScale
+from varq_torch.objective import Objective
+
+Loss = Literal["soft", "huber"]
+_LOSSES = {"soft": soft_quantile_loss, "huber": quantile_huber_loss}
 
 
 class Algorithm(nn.Module):
-    """A loss module: `forward` takes `Transitions` and gives the loss of the Q-function `q`."""
+    """A loss module: `forward` takes `Transitions` and gives the loss of the Q-function `q`.
+
+    Args:
+        q: the Q-function. With a horizon, batches need `steps_left`.
+        gamma: the discount.
+        loss: "soft" or "huber".
+        levels: where a drawn τ is learned: at "tau" itself, at the "mid" of its cell, or at the cell's "lower"
+            edge, with cell 0 pulled to the worst possible return.
+        kappa: the width of the loss's quadratic band, in the Q-function's units.
+        samples: K and K', the levels drawn for each transition. None uses every cell once.
+        least_reward: for "lower", the least that a step pays. Count 0 if an episode can end early.
+        target_q: a copy of `q` that values the next actions which `q` picks (double Q), so that the noise that
+            wins a maximum is not also counted. Move it with `update_target`.
+        balance: weigh level τ by 1/(τ·(1 − τ)). No minimiser moves, but where levels share weights, as in a
+            network, the tails are no longer neglected for their small gradients.
+    """
 
     def __init__(
-        self, q: QFunction, gamma: float, levels: Form, samples: int | None, target_q: QFunction | None
+        self,
+        q: QFunction,
+        gamma: float,
+        *,
+        loss: Loss,
+        levels: Levels,
+        kappa: float = 1e-4,
+        samples: int | None = None,
+        least_reward: float | None = None,
+        target_q: QFunction | None = None,
+        balance: bool = False,
     ) -> None:
         super().__init__()
         check_range("gamma", gamma, 0, 1)
-        check_choice("levels", levels, ("mid", "lower"))
+        check_range("kappa", kappa, 0, 1)
+        check_choice("loss", loss, _LOSSES)
+        check_choice("levels", levels, ("mid", "lower", "tau"))
         if samples is not None:
             check_count("samples", samples, 1)
-        self.q, self.gamma, self.samples, self.target_q = q, gamma, samples, target_q
+        self.q, self.gamma, self.kappa, self.samples, self.target_q = q, gamma, kappa, samples, target_q
+        self._loss, self._at_tau, self._balance = _LOSSES[loss], levels == "tau", balance
+        self.grid = Grid(q.quantiles, "lower" if levels == "lower" else "mid")
         self.scale = ReturnScale()  # the rewards' own units, unless a run fits others
-        self.grid = Grid(q.quantiles, levels)
         self.bounds: tuple[float, float] | None = None  # what no return can pass, if that is known
         if target_q is not None:  # listed once: walking the modules costs as much as the update
             self._weights: list[list[Tensor]] = [list(each.parameters()) for each in (target_q, q)]
@@ -34,17 +69,30 @@ class Algorithm(nn.Module):
             ]
         self.levels: Tensor
         self.register_buffer("levels", torch.from_numpy(self.grid.levels).to(next(q.parameters())), persistent=False)
+        if levels == "lower":
+            if least_reward is None:
+                raise InputError("The lower levels need least_reward, to know the worst possible return.")
+            objective, spans = Objective(gamma, q.horizon), [None] if q.horizon is None else range(1, q.horizon + 1)
+            self.floor: Tensor  # the worst return for 1, 2, ... steps left
+            worst = self.levels.new_tensor([least_reward * objective.worth(steps) for steps in spans])
+            self.register_buffer("floor", worst, persistent=False)
 
-    def draw_levels(self, observation: Tensor) -> Tensor:
-        """Every cell's level [J], or for each observation those of `samples` random cells [B, K].
-
-        τ is stratified, one draw in each 1/K slice: uniform on average, with less noise.
-        """
-        if self.samples is None:
-            return self.levels
-        slices = torch.arange(self.samples, device=self.levels.device)
-        tau = (slices + torch.rand(len(observation), self.samples, device=slices.device)) / self.samples
-        return self.levels[cells_of(tau, self.grid.cells)]
+    def forward(self, batch: Transitions) -> Tensor:
+        with torch.no_grad():
+            target = self._bellman_target(batch, self._next_value(batch, self._draw_levels(batch.next_observation)))
+        levels = self._draw_levels(batch.observation)
+        prediction = self.q.of_action(batch.observation, batch.action, levels, batch.steps_left)
+        if self.grid.form == "mid" and not self._balance:
+            return self._loss(prediction, target, levels, self.kappa)
+        loss = self._loss(prediction, target, levels, self.kappa, reduction="none")
+        if self._balance:
+            loss = loss / (levels * (1 - levels)).clamp(min=0.25 / self.grid.cells)
+        if self.grid.form == "mid":
+            return loss.mean()
+        floor = self.scale.encode(self.floor)
+        if self.q.horizon is not None and batch.steps_left is not None:
+            floor = floor[batch.steps_left - 1, None]
+        return torch.where(levels == 0, (prediction - floor).square(), loss).mean()
 
     @torch.no_grad()
     def update_target(self, rate: float) -> None:
@@ -54,23 +102,29 @@ class Algorithm(nn.Module):
             for own, other, name in self._buffer_owners:
                 getattr(own, name).copy_(getattr(other, name))
 
-    def next_values(self, batch: Transitions, levels: Tensor) -> tuple[Tensor, Tensor]:
-        """Values [B, K', actions] to choose next actions by, −∞ where invalid, and values to credit them with.
+    def _next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
+        """The value [B, K'] of each next observation at `levels`. The algorithms differ here."""
+        raise NotImplementedError
 
-        With `target_q` the two differ (double Q), so that the noise that wins a maximum is not also counted.
+    def _draw_levels(self, observation: Tensor) -> Tensor:
+        """A level in every cell [J], or `samples` levels for each observation [B, K].
+
+        τ is stratified, one draw in each 1/K slice: uniform on average, with less noise.
         """
-        inputs = batch.next_observation, levels, batch.next_steps_left
-        selector = self._masked(self.q(*inputs), batch.next_mask)
-        return selector, selector if self.target_q is None else self.target_q(*inputs)
+        if self.samples is None and not self._at_tau:
+            return self.levels
+        shape = (len(observation), self.samples) if self.samples else (self.grid.cells,)
+        device = self.levels.device
+        tau = (torch.arange(shape[-1], device=device) + torch.rand(shape, device=device)) / shape[-1]
+        return tau.to(self.levels) if self._at_tau else self.levels[cells_of(tau, self.grid.cells)]
 
-    def _masked(self, values: Tensor, mask: Tensor | None) -> Tensor:
-        if mask is None:
-            return values
+    def _penalty(self, mask: Tensor) -> Tensor:
+        """[B, actions]: 0 for a valid action and −∞ for any other."""
         if mask.shape[1] != self.q.actions:
             raise InputError(f"next_mask has {mask.shape[1]} columns for {self.q.actions} actions.")
-        return values + torch.where(mask.bool(), 0.0, -torch.inf)[:, None, :]
+        return torch.where(mask.bool(), 0.0, -torch.inf)
 
-    def bellman_target(self, batch: Transitions, next_value: Tensor) -> Tensor:
+    def _bellman_target(self, batch: Transitions, next_value: Tensor) -> Tensor:
         """r + γ·value [B, K'], from the value of each next observation."""
         ended = batch.terminated.bool()
         if self.q.horizon is not None and batch.steps_left is not None:

@@ -68,7 +68,8 @@ def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
         rows.append(("Measured VaR", number(fields["var"]), f"{fields['episodes']:,} fresh episodes"))
         rows.append(("95% lower bound", *(("none", "too few episodes") if bound is None else (number(bound), ""))))
         rows.append(("Mean return", number(fields["mean"]), ""))
-    if (budget := fields.get("calibration_episodes")) is not None:
+    if fields.get("first_target") is not None:
+        budget = fields["calibration_episodes"]
         note = f"calibrated on ≤ {budget:,} episodes" if budget else "not calibrated; see --calibration"
         rows.append(("First target", number(fields["first_target"]), note))
     if fields["lower"] is not None:

@@ -1,4 +1,4 @@
-"""The soft-quantile loss, as an autograd function with a hand-written backward."""
+"""The soft-quantile and quantile Huber losses, as an autograd function with a hand-written backward."""
 
 from typing import Any, Literal
 
@@ -29,6 +29,14 @@ def soft_quantile_loss(
     """
     check_range("kappa", kappa, 0, 1)
     return _quantile_loss(prediction, target, levels, float(kappa), float(kappa), reduction)
+
+
+def quantile_huber_loss(
+    prediction: Tensor, target: Tensor, levels: Tensor, kappa: float = 1.0, reduction: Reduction = "mean"
+) -> Tensor:
+    """IQN's loss: `soft_quantile_loss` without the term κ·e²/2, and for any κ ≥ 0."""
+    check_range("kappa", kappa, 0, 1e30)
+    return _quantile_loss(prediction, target, levels, float(kappa), 0.0, reduction)
 
 
 def _quantile_loss(

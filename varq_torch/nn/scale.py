@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from varq_torch.objective import Objective
+
 _KNEE = 4.0
 
 
@@ -23,9 +25,9 @@ class ReturnScale:
     compress: bool = False
 
     @classmethod
-    def fitted(cls, rewards: np.ndarray, worth: float) -> Self:
-        """Compressed beyond the return of a typical reward at every step, where such steps are `worth` this."""
-        sizes = np.abs(rewards[rewards != 0])
+    def fitted(cls, rewards: np.ndarray, objective: Objective) -> Self:
+        """Compressed beyond the return of a typical reward at every step."""
+        sizes, worth = np.abs(rewards[rewards != 0]), objective.worth(objective.horizon)
         return cls((float(np.median(sizes)) if len(sizes) else 1.0) * worth / _KNEE, compress=True)
 
     def encode(self, returns: Tensor) -> Tensor:

@@ -26,11 +26,14 @@ class Starts:
 class LearnedValues:
     """Reads `q` on a fixed grid, so that the same input always gives the same action.
 
+    With `weights` [J] the values are Markov: the action with the best weighted mean serves every level.
     For a known model it remembers what it has read: make a new one after further training.
     """
 
-    def __init__(self, problem: Problem, q: QFunction, grid: Grid, scale: ReturnScale) -> None:
-        self._problem, self._q, self.grid, self._scale = problem, q, grid, scale
+    def __init__(
+        self, problem: Problem, q: QFunction, grid: Grid, scale: ReturnScale, weights: np.ndarray | None = None
+    ) -> None:
+        self._problem, self._q, self.grid, self._scale, self._weights = problem, q, grid, scale, weights
         self._levels = torch.from_numpy(grid.levels).to(next(q.parameters()))
         self._layers: dict[int, StepFunctions] = {}
 
@@ -56,13 +59,15 @@ class LearnedValues:
         mdp = self._problem.mdp
         # Learned quantiles cross. Sorting each action's gives the monotone function nearest to them.
         values = np.sort(self._read(observation, steps_left).transpose(1, 2).contiguous().numpy(), axis=2)
+        worth = values if self._weights is None else (self._decode(values) * self._weights).sum(axis=2, keepdims=True)
         for valid in (mask, mdp.action_mask[observation] if mdp else None):
             if valid is not None:
-                values[~valid] = -np.inf
-        best = self._scale.decode(torch.from_numpy(values.max(axis=1)).double()).numpy()
+                worth[~valid] = -np.inf
+        actions = worth.argmax(axis=1)
+        best = self._decode(np.take_along_axis(values, actions[:, None], axis=1)[:, 0])
         if mdp:
             best[mdp.terminal[observation]] = 0
-        return best, values.argmax(axis=1)
+        return best, np.broadcast_to(actions, best.shape)
 
     def start(self, starts: Starts) -> Distribution:
         """The predicted quantile function at the start."""
@@ -76,6 +81,9 @@ class LearnedValues:
         observation, mask = (np.arange(mdp.states), mdp.action_mask) if mdp else (starts.observation, starts.mask)
         values = self._read(observation, self._problem.objective.steps).numpy()
         return float((np.diff(values, axis=1) < 0).mean(axis=1)[mask].mean())
+
+    def _decode(self, values: np.ndarray) -> np.ndarray:
+        return self._scale.decode(torch.from_numpy(values).double()).numpy()
 
     @torch.no_grad()
     def _read(self, observation: np.ndarray, steps_left: int | np.ndarray) -> Tensor:

@@ -8,7 +8,10 @@ import numpy as np
 import torch
 from gymnasium.spaces import Discrete
 
+from varq_torch.algorithms.base import Algorithm
+from varq_torch.algorithms.iqn import IQN
 from varq_torch.algorithms.varq import VaRQ
+from varq_torch.distortions import cell_weights
 from varq_torch.envs.problem import Problem
 from varq_torch.errors import InputError, check_memory
 from varq_torch.evaluation.calibration import calibrate, is_enough
@@ -20,6 +23,7 @@ from varq_torch.nn.scale import ReturnScale
 from varq_torch.nn.table import PooledQTable, QTable
 from varq_torch.policies.base import Policy
 from varq_torch.policies.learned import LearnedValues, Starts
+from varq_torch.policies.markov import MarkovPolicy
 from varq_torch.policies.target import TargetPolicy
 from varq_torch.seeds import Stream
 from varq_torch.training.recipe import Recipe
@@ -36,17 +40,7 @@ class Agent:
         self.device = _device(recipe.device)
         # Only the loop's own forward pass runs in training mode, so dropout never reaches a policy.
         self.q = _make_q(problem, recipe, model).eval()
-        mdp, least = problem.mdp, recipe.least_reward
-        self.algorithm = VaRQ(
-            self.q,
-            problem.objective.gamma,
-            levels=recipe.levels,
-            kappa=recipe.kappa,
-            samples=recipe.samples,
-            least_reward=min(least, 0) if least is not None else mdp.reward_range[0] if mdp else None,
-            target_q=copy.deepcopy(self.q).requires_grad_(False) if recipe.target_rate < 1 else None,
-            balance=recipe.model != "table",
-        ).to(self.device)
+        self.algorithm = _make_algorithm(problem, recipe, self.q).to(self.device)
 
     @cached_property
     def starts(self) -> Starts:
@@ -75,30 +69,30 @@ class Agent:
             ) from error
 
     @torch.no_grad()
-    def fit_scaling(self, observations: np.ndarray, rewards: np.ndarray) -> None:
-        """Fix the units of observations and returns from a first sample, before any update."""
-        algorithm, mdp = self.algorithm, self.problem.mdp
-        worth = self.problem.objective.worth(self.problem.objective.horizon)
-        whole_table = mdp is not None and self.recipe.model == "table" and self.recipe.source == "sweep"
-        algorithm.scale = ReturnScale(mdp.reward_unit) if mdp and whole_table else ReturnScale.fitted(rewards, worth)
+    def prepare(self, observations: np.ndarray, scale: ReturnScale, rewards: tuple[float, float]) -> None:
+        """Before any update: fix the units of observations and returns, and start a table within `rewards`."""
+        self.algorithm.scale = scale
         for module in self.q.modules():
             if isinstance(module, Encoder):
                 module.fit(torch.from_numpy(observations).to(self.device))
         if isinstance(self.q, QTable):
-            self._fill_table(
-                self.q, *(mdp.reward_range if mdp and whole_table else (0.0, max(0.0, float(rewards.max()))))
-            )
-        algorithm.update_target(1.0)
+            self._fill_table(self.q, *rewards)
+        self.algorithm.update_target(1.0)
 
-    def values(self) -> LearnedValues:
-        """A view of the Q-function as it is now."""
-        return LearnedValues(self.problem, self.q, self.algorithm.grid, self.algorithm.scale)
+    def values(self, alpha: float | None = None) -> LearnedValues:
+        """A view of the Q-function as it is now. Only Markov acting heeds `alpha`."""
+        recipe, weights = self.recipe, None
+        if recipe.acting == "markov":
+            weights = cell_weights(recipe.distortion, recipe.quantiles, alpha or recipe.alpha, recipe.eta)
+        return LearnedValues(self.problem, self.q, self.algorithm.grid, self.algorithm.scale, weights)
 
     def predict(self, values: LearnedValues, alpha: float) -> float:
         """VaR according to the values."""
         return values.start(self.starts).var(values.grid.start_level(alpha))
 
     def policy(self, values: LearnedValues, first_target: float) -> Policy:
+        if self.recipe.acting == "markov":
+            return MarkovPolicy(self.problem, values)
         return TargetPolicy(self.problem, values, first_target, reset=self.recipe.target == "reset")
 
     def calibration_budget(self, alpha: float) -> int:
@@ -129,6 +123,18 @@ class Agent:
             layers[:, :, 0] = scale.encode(self.algorithm.floor)[:, None]
 
 
+def _make_algorithm(problem: Problem, recipe: Recipe, q: QFunction) -> Algorithm:
+    mdp, least = problem.mdp, recipe.least_reward
+    options: dict[str, Any] = {name: getattr(recipe, name) for name in ("loss", "levels", "kappa", "samples")} | {
+        "least_reward": min(least, 0) if least is not None else mdp.reward_range[0] if mdp else None,
+        "target_q": copy.deepcopy(q).requires_grad_(False) if recipe.target_rate < 1 else None,
+        "balance": recipe.model != "table",
+    }
+    if recipe.algo == "varq":
+        return VaRQ(q, problem.objective.gamma, **options)
+    return IQN(q, problem.objective.gamma, distortion=recipe.distortion, alpha=recipe.alpha, eta=recipe.eta, **options)
+
+
 def _make_q(problem: Problem, recipe: Recipe, model: Any) -> QFunction:
     space, actions, quantiles = problem.observation_space, int(problem.action_space.n), recipe.quantiles
     horizon = problem.objective.horizon if recipe.time_index == "on" else None
@@ -139,7 +145,7 @@ def _make_q(problem: Problem, recipe: Recipe, model: Any) -> QFunction:
             _BYTES_PER_WEIGHT * int(space.n) * actions * quantiles * (horizon or 1),
             "Lower --quantiles or --horizon, or set --time-index off.",
         )
-        if horizon and recipe.source == "online" and (recipe.levels, recipe.initial) == ("mid", "zero"):
+        if horizon and recipe.source == "online" and recipe.levels != "lower" and recipe.initial == "zero":
             return PooledQTable(int(space.n), actions, quantiles, horizon)
         return QTable(int(space.n), actions, quantiles, horizon)
     size = max(recipe.hidden) * (actions * quantiles + sum(recipe.hidden)) + (horizon or 0)

@@ -5,6 +5,7 @@ import torch
 
 from varq_torch.algorithms.transitions import Transitions
 from varq_torch.errors import InputError, check_memory
+from varq_torch.nn.scale import ReturnScale
 from varq_torch.policies.target import next_target
 from varq_torch.training.agent import Agent
 from varq_torch.training.replay import Replay
@@ -56,7 +57,12 @@ class Online:
         if not self.steps:
             while self.steps < self._warm_up:
                 self._play(at_random=True)
-            agent.fit_scaling(*(self.replay.columns[name][: len(self.replay)] for name in ("observation", "reward")))
+            observations, rewards = (
+                self.replay.columns[name][: len(self.replay)] for name in ("observation", "reward")
+            )
+            agent.prepare(
+                observations, ReturnScale.fitted(rewards, agent.problem.objective), (0.0, float(self._paid[1]))
+            )
             self._values = agent.values()
         while self.steps < self._warm_up + self._batches * agent.recipe.update_every:
             self._play(at_random=False)
@@ -105,7 +111,10 @@ class Online:
         self._observation, self._mask = observation, mask
 
     def _aim(self) -> np.ndarray:
-        """Algorithm 1's action. A new episode has no target yet, and takes the value of a random cell."""
+        """Algorithm 1's action. A new episode has no target yet, and takes the value of a random cell.
+
+        Markov values hold one action whatever the target, so this is their greedy action too.
+        """
         functions = self._values.functions(self._observation, self._steps_left, self._mask)
         rows = np.arange(len(self._target))
         anywhere = self._rng.integers(functions.first[:-1], functions.first[1:])

@@ -1,15 +1,16 @@
 """How a run trains: the user's settings, with every open choice made."""
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Literal
 
 from gymnasium.spaces import Discrete
 
+from varq_torch.distortions import DEFAULT_ETA, SET_BY_ALPHA, Distortion, cell_weights
 from varq_torch.envs.observations import leaves, width
 from varq_torch.envs.problem import Problem
 from varq_torch.errors import InputError, suggestion
 from varq_torch.evaluation.report import MODEL_EPISODES
-from varq_torch.levels import Form
+from varq_torch.levels import Levels
 from varq_torch.objective import Objective
 from varq_torch.settings import TrainSettings
 from varq_torch.solvers.baselines import solve_mean
@@ -26,13 +27,17 @@ class Recipe:
     alpha: float
     seed: int
     episodes: int
+    algo: str
+    distortion: Distortion
+    eta: float | None
     model: str  # table, mlp, implicit or custom
     hidden: tuple[int, ...]
     source: str
     steps: int
     quantiles: int
-    levels: Form
+    levels: Levels
     least_reward: float | None
+    loss: Literal["soft", "huber"]
     kappa: float
     samples: int | None
     time_index: str
@@ -48,10 +53,17 @@ class Recipe:
     buffer: int
     update_every: int
     exploration: float
+    acting: str
     target: str
     calibration: int
     device: str
     threads: int
+
+    @property
+    def for_one_alpha(self) -> bool:
+        """Whether α has a part in training: in choosing the next action, or in playing episodes."""
+        markov = self.algo == "iqn" or (self.acting, self.source) == ("markov", "online")
+        return markov and self.distortion in SET_BY_ALPHA
 
     def step_size(self, step: int) -> float:
         progress = min(1.0, step / self.steps)
@@ -62,9 +74,13 @@ class Recipe:
         return self.lr * (self.final_lr / self.lr) ** progress
 
 
+_ALGORITHMS = {
+    "varq": {"loss": "soft", "levels": "mid", "acting": "target"},
+    "iqn": {"loss": "huber", "levels": "tau", "acting": "markov"},
+}
 _COMMON = {
+    "distortion": "var",
     "hidden": (128, 64, 64),
-    "levels": "mid",
     "least_reward": None,
     "samples": None,
     "optimizer": "adam",
@@ -91,6 +107,10 @@ _ONLY_WITH = {
     "initial": ("model", ("table",)),
     "draws": ("source", ("sweep",)),
     "least_reward": ("levels", ("lower",)),
+    "distortion": ("acting", ("markov",)),
+    "eta": ("distortion", tuple(DEFAULT_ETA)),
+    "target": ("acting", ("target",)),
+    "calibration": ("acting", ("target",)),
 } | dict.fromkeys(("envs", "batch", "buffer", "update_every", "exploration"), ("source", ("online",)))
 
 
@@ -100,7 +120,8 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
     source = settings.source or ("sweep" if problem.mdp and model == "table" else "online")
     given = {field.name: value for field in fields(Recipe) if (value := getattr(settings, field.name)) is not None}
     discrete = isinstance(space := problem.observation_space, Discrete)
-    chosen: dict[str, Any] = _COMMON | (_TABLE if model == "table" else _network_defaults(problem.objective))
+    chosen: dict[str, Any] = _COMMON | _ALGORITHMS[settings.algo]
+    chosen |= _TABLE if model == "table" else _network_defaults(problem.objective)
     chosen["steps"] = 3000 if source == "sweep" else 160_000 if discrete else 800_000
     chosen["buffer"] = min(chosen["buffer"], _BUFFER_BYTES // (8 * sum(width(leaf) for _, leaf in leaves(space))))
     chosen |= (_PAPER if settings.preset else {}) | given | {"model": model, "source": source}
@@ -118,11 +139,12 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
     steps = problem.objective.steps
     chosen.setdefault("episodes", MODEL_EPISODES if problem.mdp else min(20_000, max(200, 400_000 // steps)))
     budget = 300_000 if problem.mdp else min(60_000, 600_000 // steps)
-    chosen.setdefault("calibration", budget)
+    chosen.setdefault("calibration", budget if chosen["acting"] == "target" else 0)
+    chosen.setdefault("eta", DEFAULT_ETA.get(chosen["distortion"]))
     chosen["device"] = str(chosen["device"])  # a torch.device is no JSON
 
     for name, (other, values) in _ONLY_WITH.items():
-        if name in given and chosen[other] not in values:
+        if name in given and chosen[other] not in values and (name, given[name]) != ("calibration", 0):
             raise InputError(f"--{name.replace('_', '-')} has no meaning with --{other} {chosen[other]}.")
     recipe = Recipe(**chosen)
     _check(recipe, settings, problem)
@@ -179,14 +201,17 @@ def _horizon_matters(problem: Problem, use_model: bool) -> bool:
 
 def _check(recipe: Recipe, settings: TrainSettings, problem: Problem) -> None:
     objective, space = problem.objective, problem.observation_space
+    cell_weights(recipe.distortion, 2, recipe.alpha, recipe.eta)  # refuses an eta out of range
+    if (recipe.algo, recipe.acting) == ("iqn", "target"):
+        raise InputError("IQN learns the values of a Markov policy, so --acting target needs --algo varq.")
     if recipe.source == "sweep":
         problem.known_model("sweep")
     elif objective.horizon is None and settings.horizon is None:
         raise InputError(f"{problem.name} has no time limit. Give --horizon the number of steps in an episode.")
     if recipe.model == "table" and not isinstance(space, Discrete):
         raise InputError(f"A table needs Discrete observations, and these are {space}. Use --model mlp.")
-    if settings.preset and (recipe.model, recipe.source) != ("table", "sweep"):
-        raise InputError("The paper's protocol sweeps a table over a known model.")
+    if settings.preset and (recipe.algo, recipe.model, recipe.source) != ("varq", "table", "sweep"):
+        raise InputError("The paper's protocol is VaR-Q, sweeping a table over a known model.")
     if recipe.levels == "lower" and recipe.least_reward is None and problem.mdp is None:
         raise InputError("--levels lower needs a bound on rewards. Give --least-reward the least that a step can pay.")
     if recipe.final_lr > recipe.lr:

@@ -3,15 +3,14 @@
 import math
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from varq_torch.errors import check_alpha
+from varq_torch.distortions import SET_BY_ALPHA
+from varq_torch.errors import InputError, check_alpha
 from varq_torch.evaluation.report import Optimum, Report, fresh_returns, measures
 from varq_torch.policies.base import Policy
-from varq_torch.policies.learned import LearnedValues
 from varq_torch.risk import value_at_risk
 from varq_torch.training.agent import Agent
 
@@ -19,8 +18,9 @@ from varq_torch.training.agent import Agent
 @dataclass(frozen=True, kw_only=True)
 class RunReport(Report):
     run_dir: str
+    algo: str
     time_index: bool
-    first_target: float  # what the policy aims at, after calibration
+    first_target: float | None  # what the policy aims at, after calibration; None for a Markov policy
     calibration_episodes: int  # the budget that chose it; 0 if it is just the prediction
     overestimates: bool  # the predicted VaR is well above the measured one
 
@@ -36,50 +36,60 @@ class Run:
         self._targets: dict[float, float] = {}  # calibrated first targets, by alpha
 
     def policy(self, alpha: float | None = None, calibrate: bool = True) -> Policy:
-        """The policy for any level; by default the one given at training.
+        """The policy for any level; by default the one given at training, which is an IQN run's only one.
 
         A level that is asked for the first time has its first target calibrated on simulated episodes.
         """
-        alpha, agent = self._alpha(alpha), self._agent
+        alpha, agent = asked_level(self, alpha), self._agent
         if calibrate and alpha not in self._targets and agent.calibration_budget(alpha) and not agent.problem.playable:
             warnings.warn("The first target is not calibrated: for that, pass env= to load.", stacklevel=2)
             calibrate = False
-        target = self._first_target(alpha) if calibrate else agent.predict(self._values, alpha)
-        return agent.policy(self._values, target)
-
-    def _alpha(self, alpha: float | None) -> float:
-        if alpha is None:
-            return self._agent.recipe.alpha
-        check_alpha(alpha)
-        return float(alpha)
-
-    @cached_property
-    def _values(self) -> LearnedValues:
-        return self._agent.values()
+        values = agent.values(alpha)
+        return agent.policy(values, self._first_target(alpha) if calibrate else agent.predict(values, alpha))
 
     def _first_target(self, alpha: float) -> float:
         if alpha not in self._targets:
-            self._targets[alpha] = self._agent.calibrate(self._values, alpha)
+            self._targets[alpha] = self._agent.calibrate(self._agent.values(alpha), alpha)
         return self._targets[alpha]
 
 
+def asked_level(run: Run, alpha: float | None) -> float:
+    """The level that a user asks for, if the run can serve it."""
+    recipe = run._agent.recipe
+    if alpha is None or alpha == recipe.alpha:
+        return recipe.alpha
+    check_alpha(alpha)
+    if recipe.for_one_alpha:
+        raise InputError(
+            f"This {'IQN' if recipe.algo == 'iqn' else 'Markov'} run was trained for α = {recipe.alpha:g} alone. "
+            f"For α = {alpha:g} train another, or use VaR-Q's defaults, which learn every level in one run."
+        )
+    if recipe.distortion not in SET_BY_ALPHA:
+        warnings.warn(
+            f"This run was trained for the {recipe.distortion} distortion, and acts the same at α = {alpha:g}.",
+            stacklevel=3,
+        )
+    return float(alpha)
+
+
 def measure(
-    run: Run, alpha: float | None = None, episodes: int | None = None, seed: int | None = None
+    run: Run, alpha: float, episodes: int | None = None, seed: int | None = None, calibrate: bool = True
 ) -> tuple[RunReport, np.ndarray]:
     """Calibrate, then play fresh episodes. Gives the report and their returns."""
-    agent, alpha = run._agent, run._alpha(alpha)
-    episodes = agent.recipe.episodes if episodes is None else episodes
-    predicted, budget = agent.predict(run._values, alpha), agent.calibration_budget(alpha) if episodes else 0
+    agent, recipe, values = run._agent, run._agent.recipe, run._agent.values(alpha)
+    episodes = recipe.episodes if episodes is None else episodes
+    predicted, budget = agent.predict(values, alpha), agent.calibration_budget(alpha) if episodes and calibrate else 0
     target = run._first_target(alpha) if budget else predicted
     returns = fresh_returns(
-        agent.problem, agent.policy(run._values, target), episodes, agent.recipe.seed if seed is None else seed
+        agent.problem, agent.policy(values, target), episodes, recipe.seed if seed is None else seed
     )
     report = RunReport(
         **measures(agent.problem, alpha, returns, run._optimum),
         predicted=predicted,
         run_dir=str(run.directory),
+        algo=recipe.algo,
         time_index=agent.q.horizon is not None,
-        first_target=target,
+        first_target=target if recipe.acting == "target" else None,
         calibration_episodes=budget,
         overestimates=_overestimates(predicted, returns, alpha),
     )

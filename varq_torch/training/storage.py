@@ -19,7 +19,7 @@ from varq_torch.settings import EvaluateSettings, ProblemSettings
 from varq_torch.training import folder
 from varq_torch.training.agent import Agent
 from varq_torch.training.recipe import Recipe
-from varq_torch.training.run import Run, RunReport, measure
+from varq_torch.training.run import Run, RunReport, asked_level, measure
 
 
 def save(run: Run) -> None:
@@ -108,4 +108,4 @@ def evaluate(run: Run | str | os.PathLike[str], **settings: Any) -> RunReport:
         run = load(run, model=checked.model, env=checked.env, device=checked.device or "cpu")
     elif any(value is not None for value in (checked.model, checked.env, checked.device)):
         raise InputError("model, env and device apply when a run is opened: pass them to load.")
-    return measure(run, checked.alpha, checked.episodes, checked.seed)[0]
+    return measure(run, asked_level(run, checked.alpha), checked.episodes, checked.seed)[0]

@@ -5,6 +5,7 @@ import torch
 
 from varq_torch.algorithms.transitions import Transitions
 from varq_torch.mdp.sampling import draw_outcomes
+from varq_torch.nn.scale import ReturnScale
 from varq_torch.solvers.baselines import return_range
 from varq_torch.training.agent import Agent
 
@@ -22,7 +23,9 @@ class Sweeps:
         self.steps = 0
         mdp, horizon = agent.problem.known_model("sweep"), agent.q.horizon
         self._mdp, self._even, self._rng, self._device = mdp, agent.recipe.draws == "even", rng, agent.device
-        agent.fit_scaling(np.arange(mdp.states), mdp.reward)
+        table = agent.recipe.model == "table"
+        scale = ReturnScale(mdp.reward_unit) if table else ReturnScale.fitted(mdp.reward, agent.problem.objective)
+        agent.prepare(np.arange(mdp.states), scale, mdp.reward_range)
         if agent.problem.objective.far_sighted and agent.recipe.optimizer == "adam":
             # Each maximum adds a share of the noise. Left alone, that can lift values beyond any possible return.
             agent.algorithm.bounds = return_range(mdp, agent.problem.objective)

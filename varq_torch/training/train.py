@@ -35,7 +35,7 @@ def train(env: Any = "ruin", *, progress: bool = False, **settings: Any) -> Run:
                     advance(trainer.source.steps)
             run = Run(directory, trainer.agent, optimum)
             with stage("Calibrating and measuring", progress):
-                run.report, returns = measure(run)
+                run.report, returns = measure(run, recipe.alpha)
             save(run)
             board.finish(run.report, returns)
     return run

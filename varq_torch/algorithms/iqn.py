@@ -1,0 +1,46 @@
+"""IQN (Dabney, Ostrovski, Silver and Munos): Algorithm 4 of the paper."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from varq_torch.algorithms.base import Algorithm, Loss
+from varq_torch.algorithms.transitions import Transitions
+from varq_torch.distortions import Distortion, cell_weights
+from varq_torch.levels import Levels
+from varq_torch.nn.base import QFunction
+
+
+class IQN(Algorithm):
+    """Drives `q` to the return distribution of the Markov policy that is greedy for a distorted mean.
+
+    "var" and "cvar" distort by `alpha`, and "wang" and "cpw" by `eta`. `Algorithm` lists the other options.
+    """
+
+    def __init__(
+        self,
+        q: QFunction,
+        gamma: float,
+        *,
+        distortion: Distortion = "var",
+        alpha: float = 0.25,
+        eta: float | None = None,
+        loss: Loss = "huber",
+        levels: Levels = "tau",
+        **options: Any,
+    ) -> None:
+        super().__init__(q, gamma, loss=loss, levels=levels, **options)
+        self.weights: Tensor
+        weights = torch.from_numpy(cell_weights(distortion, q.quantiles, alpha, eta))
+        self.register_buffer("weights", weights.to(self.levels), persistent=False)
+
+    def _next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
+        """One greedy action for all levels."""
+        observation, steps_left = batch.next_observation, batch.next_steps_left
+        # Unlike a quantile, a mean does not pass through the scale's compression.
+        worth = self.scale.decode(self.q(observation, self.levels, steps_left).mT) @ self.weights
+        if batch.next_mask is not None:
+            worth = worth + self._penalty(batch.next_mask)
+        critic = self.q if self.target_q is None else self.target_q
+        return critic.of_action(observation, worth.argmax(dim=1), levels, steps_left)
