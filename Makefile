@@ -7,7 +7,7 @@ install: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml constraints.txt
 	python3 -m venv $(VENV)
-	$(PYTHON) -m pip install --quiet --constraint constraints.txt --editable ".[dev,bench]"
+	$(PYTHON) -m pip install --quiet --constraint constraints.txt --editable ".[dev,bench,ray]"
 	touch $@
 
 train: install

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-from varq_torch.experiments.workers import core_count
+from varq_torch.machine import core_count
 
 
 def median_seconds(*calls: Callable[[], object], seconds: float = 4.0) -> list[float]:

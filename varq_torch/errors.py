@@ -3,9 +3,7 @@
 import difflib
 import math
 import numbers
-import os
 from collections.abc import Collection
-from pathlib import Path
 
 
 class InputError(ValueError):
@@ -44,22 +42,4 @@ def check_alpha(alpha: object) -> None:
         raise InputError(
             f"alpha must be a fraction strictly between 0 and 1; got {alpha!r}. It is the lower tail of "
             "the reward: write 0.25 for the worst quarter, and 0.05 for what finance calls 95% VaR."
-        )
-
-
-def memory_size() -> float:
-    """Bytes that this process may use: the machine's memory, or its container's limit."""
-    size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
-    try:
-        return min(size, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return size
-
-
-def check_memory(what: str, size: float, remedy: str) -> None:
-    """Refuse, before allocating them, `size` bytes that cannot fit."""
-    if size > 0.8 * memory_size():
-        raise InputError(
-            f"{what} would need about {size / 1e9:,.1f} GB of memory, and this machine has "
-            f"{memory_size() / 1e9:,.1f} GB. {remedy}"
         )

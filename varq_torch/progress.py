@@ -8,7 +8,7 @@ from rich.console import Console
 
 
 @contextmanager
-def stage(title: str, show: bool, total: int | None = None) -> Iterator[Callable[[int], None]]:
+def stage(title: str, show: bool, total: int | None = None, done: int = 0) -> Iterator[Callable[[int], None]]:
     """Show a bar while the block runs, and yield the function that says how much of `total` is done."""
     if not show:
         yield lambda done: None
@@ -21,6 +21,6 @@ def stage(title: str, show: bool, total: int | None = None) -> Iterator[Callable
         *([progress.TimeRemainingColumn()] if total else []),
     )
     with progress.Progress(*columns, console=Console(stderr=True), refresh_per_second=4) as bar:
-        task = bar.add_task(title, total=total)
+        task = bar.add_task(title, total=total, completed=done)
         yield lambda done: bar.update(task, completed=done)
         bar.update(task, total=total or 1, completed=total or 1)

@@ -1,6 +1,7 @@
 """Settings, which are also the flags. A setting left at None is chosen from the problem."""
 
 import math
+import os
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Literal, Self, get_args, get_origin
@@ -17,6 +18,7 @@ from varq_torch.errors import (
     check_range,
     suggestion,
 )
+from varq_torch.files import check_new_file
 from varq_torch.levels import Levels
 
 Method = Literal["var", "exact", "bmax", "soft", "mean", "nested-var", "markov-var", "cvar", "evar"]
@@ -27,6 +29,7 @@ _LEAST = (
     | dict.fromkeys(("quantiles", "max_quantiles"), 2)
 )
 _POSITIVE = ("lr", "final_lr", "tolerance", "target_rate")
+_PATHS = ("out", "resume", "export_policy")
 _FRACTIONS = ("gamma", "kappa", "target_rate", "exploration")
 
 
@@ -62,6 +65,12 @@ def _check(name: str, annotation: Any, value: Any) -> None:
         check_alpha(value)
     if name == "horizon" and value != math.inf:
         check_count(name, int(value) if isinstance(value, float) and value.is_integer() else value, 1)
+    if name == "checkpoint_every":
+        check_range(name, value, 0, 1e9)
+    if name in _PATHS and not isinstance(value, str | os.PathLike):
+        raise InputError(f"{name} must be a path; got {value!r}.")
+    if name == "export_policy":
+        check_new_file(Path(value))
     if name == "least_reward":
         check_range(name, value, -1e30, 1e30)
     if name in _LEAST:
@@ -83,6 +92,8 @@ class ProblemSettings(Settings):
     """Arguments for a Gymnasium environment, as a JSON object."""
     start: str | None = None
     """The start state, in the model's own ids. A file starts in its smallest id unless told."""
+    outcome: str | None = None
+    """For a file of several models, told apart by idoutcome: the id of one, or mix for their equal mixture."""
     alpha: float = 0.25
     """The level, as a fraction: the lower tail of the reward. 0.05 is what finance calls 95% VaR."""
     gamma: float | None = None
@@ -112,6 +123,8 @@ class SolveSettings(ProblemSettings):
     """For soft: the levels, as in training. mid unless given."""
     kappa: float | None = None
     """For soft: κ as a share of the reward range. 1e-4 unless given."""
+    export_policy: Path | None = None
+    """Write the policy to this new CSV file, in the model's own ids."""
 
     @property
     def has_grid(self) -> bool:
@@ -136,6 +149,10 @@ class SolveSettings(ProblemSettings):
 class TrainSettings(ProblemSettings):
     out: Path | None = None
     """The run's folder, new or empty. By default runs/ENV, then runs/ENV-2, and so on."""
+    resume: Path | None = None
+    """Carry on with the unfinished run in this folder. It needs no other flag."""
+    checkpoint_every: float | None = None
+    """Seconds between checkpoints. 60, or longer if saving is slow."""
     preset: Literal["paper"] | None = None
     """The paper's whole protocol, for every setting that you leave alone."""
     algo: Literal["varq", "iqn"] = "varq"
@@ -216,6 +233,8 @@ class EvaluateSettings(Settings):
     """The environment, if it was a module:Id or an object."""
     device: str | None = None
     """The torch device; the CPU unless given."""
+    export_policy: Path | None = None
+    """Write the policy to this new CSV file, in the model's own ids."""
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ def test_the_closing_table(capsys):
 
 @pytest.mark.parametrize(
     ("words", "message"),
-    [("train --alpha 25", "95% VaR"), ("train --alpha 95%", "as a fraction"), ("train --gamma 1.5", "gamma"),
+    [("train --alpha 25", "95% VaR"), ("train --alpha 95%", "lower tail"), ("train --gamma 1.5", "gamma"),
      ("train --horizon 2.5", "horizon"), ("train --quantiles 1", "quantiles"), ("train --kappa nan", "kappa"),
      ("train --device nowhere", "device"), ("train --start 99", "start state 99"), ("train --seed -1", "seed"),
      ("train --quantiles 10000000000", "GB"), ("train --gamma 1 --time-index off", "steps left"),

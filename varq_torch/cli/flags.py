@@ -1,6 +1,7 @@
 """Flags from the settings dataclasses."""
 
 import json
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import tyro
 from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, PrimitiveTypeInfo
 
-from varq_torch.errors import InputError
+from varq_torch.errors import InputError, check_alpha
 from varq_torch.settings import EvaluateSettings, ReproduceSettings, SolveSettings, TrainSettings
 
 
@@ -71,6 +72,11 @@ def _read_json(text: str) -> dict[str, Any]:
     return value
 
 
-def parse(command: str, arguments: list[str]) -> Any:
+def parse(command: str, arguments: list[str]) -> dict[str, Any]:
+    """The settings that the arguments name. A resumed run must tell those from defaults."""
+    if percentage := re.search(r"--alpha[= ](?:[\d.]+ )*([\d.,]+ ?%)", " ".join(arguments)):
+        check_alpha(percentage[1])
     config = (tyro.conf.DisallowNone, tyro.conf.FlagCreatePairsOff)
-    return tyro.cli(COMMANDS[command], prog=f"varq {command}", args=arguments, registry=_registry, config=config)
+    parsed: Any = tyro.cli(COMMANDS[command], prog=f"varq {command}", args=arguments, registry=_registry, config=config)
+    named = {word[2:].partition("=")[0].replace("-", "_") for word in arguments if word.startswith("--")}
+    return {name: value for name, value in vars(parsed).items() if name in named or name == "run"}

@@ -1,8 +1,10 @@
 """`varq`: the program's entry."""
 
+import signal
 import sys
 import warnings
-from contextlib import redirect_stdout
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
 import varq_torch
@@ -22,20 +24,36 @@ def main(arguments: list[str] | None = None) -> int:
         sys.path.append("")  # `varq` finds a module:Id in this folder, as `python -m varq_torch` does
     try:
         check_choice("The command", command, COMMANDS)
-        settings = dict(vars(parse(command, rest)))
-        as_json = settings.pop("json")
+        settings = parse(command, rest)
+        as_json = settings.pop("json", False)
         # An environment that prints must not spoil the JSON.
-        with redirect_stdout(sys.stderr), warnings.catch_warnings():
+        with redirect_stdout(sys.stderr), warnings.catch_warnings(), _sigterm_raises():
             warnings.showwarning = lambda message, *_, **__: print(f"varq: warning: {message}", file=sys.stderr)
             report = _run(command, settings)
         print_result(report, as_json)
     except InputError as error:
-        print(f"varq: error: {error}", file=sys.stderr)
+        print(f"varq: error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
-        print("varq: interrupted", file=sys.stderr)
-        return 130
+    except (KeyboardInterrupt, _Terminated) as error:
+        print("varq: interrupted", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+        return 128 + (signal.SIGTERM if isinstance(error, _Terminated) else signal.SIGINT)
     return 1 if getattr(report, "failed", None) else 0
+
+
+class _Terminated(BaseException):
+    """SIGTERM, which then unwinds the program as Ctrl-C does."""
+
+
+@contextmanager
+def _sigterm_raises() -> Iterator[None]:
+    def terminate(*_: object) -> None:
+        raise _Terminated
+
+    previous = signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
 
 
 def _run(command: str, settings: dict[str, Any]) -> Any:

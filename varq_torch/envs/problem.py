@@ -17,13 +17,13 @@ from gymnasium.spaces import Discrete
 from gymnasium.wrappers import TimeLimit
 
 from varq_torch.envs.gym_model import layers_of, model_of
-from varq_torch.envs.observations import leaves, pack
+from varq_torch.envs.observations import leaves
 from varq_torch.envs.registry import TABULAR_GAMMA, TABULAR_HORIZON, TRADING_ID
 from varq_torch.envs.simulators import GymSimulator, ModelSimulator, Simulator
 from varq_torch.envs.tabular import TabularEnv
 from varq_torch.envs.trading import TradingEnv
 from varq_torch.errors import InputError, suggestion
-from varq_torch.mdp.csv_file import read_csv
+from varq_torch.mdp.csv.reader import read_csv
 from varq_torch.mdp.domains import DOMAINS, make_domain
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.mdp.npz_file import read_npz
@@ -42,7 +42,8 @@ class Problem:
     action_space: Discrete
     mdp: TabularMDP | None = None
     make_env: Callable[[], gymnasium.Env] | None = None
-    why_no_model: str = ""
+    has_env: bool = False  # stays true when a saved run has lost `make_env`
+    why_no_model: str = "the run holds none"
     gymnasium_arguments: dict[str, Any] | None = None  # set if `name` is an id, and JSON can hold its arguments
 
     @classmethod
@@ -67,8 +68,8 @@ class Problem:
     def new_simulator(self) -> Simulator:
         """Where online training plays: in the environment itself, if there is one."""
         if self.make_env:
-            return GymSimulator(self.make_env, self.observation_space, int(self.action_space.n))
-        if self.mdp is None:
+            return GymSimulator(self.make_env, self.observation_space, self.action_space)
+        if self.mdp is None or self.has_env:
             raise InputError(
                 f"To play episodes of {self.name}, pass the environment again: --env, or env= in Python. "
                 "Opening a run never runs code that it merely names."
@@ -82,7 +83,7 @@ class Problem:
 
     def observe(self, simulator: Simulator) -> tuple[np.ndarray, np.ndarray]:
         """Copies of the simulator's packed observations and of their action masks."""
-        observation, _ = pack(self.observation_space, simulator.observation)
+        observation = simulator.packed.copy()
         if simulator.mask is not None:
             return observation, simulator.mask.copy()
         if self.mdp:
@@ -102,15 +103,18 @@ class Problem:
 
 def make_problem(settings: ProblemSettings) -> Problem:
     env: Any = settings.env
+    if settings.outcome is not None and not (_is_path(env) and Path(env).suffix.lower() != ".npz"):
+        raise InputError("--outcome is for a CSV file of several models.")
     if isinstance(env, TabularMDP):
         name, mdp = "model", env
     elif isinstance(env, str) and env in DOMAINS:
         name, mdp = env, make_domain(env)
-    elif isinstance(env, os.PathLike) or (isinstance(env, str) and _is_path(env)):
+    elif _is_path(env):
         path = Path(env).expanduser()
         if not path.is_file():
             raise InputError(f"There is no file {path}.")
-        name, mdp = path.name, read_npz(path) if path.suffix.lower() == ".npz" else read_csv(path)
+        npz = path.suffix.lower() == ".npz"
+        name, mdp = path.name, read_npz(path) if npz else read_csv(path, settings.outcome, settings.start)
     else:
         return _gymnasium_problem(settings)
     if settings.env_kwargs:
@@ -120,8 +124,10 @@ def make_problem(settings: ProblemSettings) -> Problem:
     return Problem.of_model(name, _objective(settings, TABULAR_GAMMA, TABULAR_HORIZON), mdp)
 
 
-def _is_path(name: str) -> bool:
-    return Path(name).is_file() or name.lower().endswith((".csv", ".tsv", ".txt", ".npz", ".gz", ".xz"))
+def _is_path(env: Any) -> bool:
+    if not isinstance(env, str) or env in DOMAINS:
+        return isinstance(env, os.PathLike)
+    return Path(env).is_file() or env.lower().endswith((".csv", ".tsv", ".txt", ".npz", ".gz", ".xz", ".bz2"))
 
 
 def _gymnasium_problem(settings: ProblemSettings) -> Problem:
@@ -164,7 +170,7 @@ def _gymnasium_problem(settings: ProblemSettings) -> Problem:
         env.close()
     else:  # a second call might draw another random map
         make = partial(_copy, env)
-    problem = Problem(name, objective, env.observation_space, actions, make_env=make)
+    problem = Problem(name, objective, env.observation_space, actions, make_env=make, has_env=True)
     if isinstance(source, str):
         with suppress(TypeError, ValueError):
             problem = replace(problem, gymnasium_arguments=json.loads(json.dumps(arguments, allow_nan=False)))

@@ -7,8 +7,10 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.spaces import Discrete
 from gymnasium.vector.utils import concatenate, create_empty_array
 
+from varq_torch.envs.observations import pack
 from varq_torch.errors import InputError
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.mdp.sampling import draw_outcomes, find_pairs
@@ -22,6 +24,7 @@ class Simulator(ABC):
 
     capacity: int  # the most episodes worth running at once
     observation: Any  # batched, as Gymnasium's vector environments do it
+    packed: np.ndarray  # the same, as Q-functions take it
     mask: np.ndarray | None = None  # [episodes, actions]; None if the model says it all, or all are valid
     over: np.ndarray  # [episodes], terminated or truncated
     terminated: np.ndarray
@@ -38,6 +41,14 @@ class Simulator(ABC):
     def step(self, actions: np.ndarray) -> np.ndarray:
         """Play one action in each episode, and return the rewards."""
 
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
+        """What `restore` needs, when no episode is over."""
+
+    @abstractmethod
+    def restore(self, state: dict[str, Any]) -> None:
+        """After `start`: put every episode back where it was, as far as the environment allows."""
+
 
 class ModelSimulator(Simulator):
     capacity = 2**14  # a batch this size stays in the processor's cache
@@ -46,7 +57,8 @@ class ModelSimulator(Simulator):
         self._mdp = mdp
 
     def start(self, episodes: int, rng: np.random.Generator) -> None:
-        self._rng, self.observation = rng, np.zeros(episodes, np.int64)
+        self._rng = rng
+        self.observation = self.packed = np.zeros(episodes, np.int64)
         self.over = self.terminated = np.zeros(episodes, bool)
         self.restart(np.arange(episodes))
 
@@ -62,9 +74,16 @@ class ModelSimulator(Simulator):
             raise InputError(f"State {state} has no action at position {actions[wrong][0]}.")
         # Finished episodes draw too, so that two policies on one seed meet the same luck.
         outcomes = draw_outcomes(mdp, np.maximum(pairs, 0), self._rng.random(len(pairs)))
-        self.observation = np.where(over, self.observation, mdp.next_state[outcomes])
+        self.observation = self.packed = np.where(over, self.observation, mdp.next_state[outcomes])
         self.over = self.terminated = over | mdp.ends[outcomes]
         return np.where(over, 0.0, mdp.reward[outcomes])
+
+    def state(self) -> dict[str, Any]:
+        return {"observation": self.observation}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.observation[:] = state["observation"]
+        self.over[:] = self._mdp.terminal[self.observation]
 
 
 class GymSimulator(Simulator):
@@ -72,7 +91,7 @@ class GymSimulator(Simulator):
 
     capacity = 256
 
-    def __init__(self, make_env: Callable[[], gymnasium.Env], space: gymnasium.Space, actions: int) -> None:
+    def __init__(self, make_env: Callable[[], gymnasium.Env], space: gymnasium.Space, actions: Discrete) -> None:
         self._make_env, self._space, self._actions = make_env, space, actions
         self._envs: list[gymnasium.Env] = []
 
@@ -82,46 +101,73 @@ class GymSimulator(Simulator):
             raise InputError("The env function must make a new environment at every call.")
         self._rng, self.mask = rng, None
         self._observations: list[Any] = [None] * episodes
+        self._seeds = [0] * episodes
+        self._played: list[list[int]] = [[] for _ in range(episodes)]
         self.over, self.terminated = np.zeros((2, episodes), bool)
         self.restart(np.arange(episodes))
 
     def restart(self, rows: np.ndarray) -> None:
-        self.over[rows] = self.terminated[rows] = False
         for row, seed in zip(rows.tolist(), self._rng.integers(2**31, size=len(rows)).tolist(), strict=True):
-            self._take(row, *self._envs[row].reset(seed=seed))
+            self._reset(row, seed)
         self._gather()
 
     def step(self, actions: np.ndarray) -> np.ndarray:
         rewards, chosen = np.zeros(len(actions)), actions.tolist()
         for row in np.flatnonzero(~self.over).tolist():
-            result = self._envs[row].step(chosen[row])
-            try:
-                observation, paid, terminated, truncated, info = result
-                reward = float(paid.item() if isinstance(paid, np.ndarray) else paid)
-            except (TypeError, ValueError):
-                raise InputError(
-                    "The environment's step must give (observation, reward, terminated, truncated, info), with "
-                    f"one number as the reward; it gave {result!r:.300}."
-                ) from None
-            if not math.isfinite(reward):
-                raise InputError(
-                    f"The environment gave the reward {reward} for action {chosen[row]} at the observation "
-                    f"{self._observations[row]!r:.300}."
-                )
-            rewards[row] = reward
-            if terminated or truncated:
-                self.over[row], self.terminated[row] = True, terminated
-            self._take(row, observation, info)
+            rewards[row] = self._step(row, chosen[row])
         self._gather()
         return rewards
+
+    def state(self) -> dict[str, Any]:
+        """Each episode's seed and actions. Playing them again restores it, and nothing is pickled."""
+        return {"seeds": self._seeds, "played": self._played}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for row, (seed, actions) in enumerate(zip(state["seeds"], state["played"], strict=True)):
+            self._reset(row, seed)
+            for action in actions:
+                # An environment that ignores its seed may end sooner this time, or allow other actions.
+                if not self.over[row] and (self.mask is None or self.mask[row, action - self._actions.start]):
+                    self._step(row, action)
+        self._gather()
+
+    def _reset(self, row: int, seed: int) -> None:
+        self.over[row] = self.terminated[row] = False
+        self._seeds[row], self._played[row] = seed, []
+        self._take(row, *self._envs[row].reset(seed=seed))
+
+    def _step(self, row: int, action: int) -> float:
+        result = self._envs[row].step(action)
+        self._played[row].append(action)
+        try:
+            observation, paid, terminated, truncated, info = result
+            reward = float(paid.item() if isinstance(paid, np.ndarray) else paid)
+        except (TypeError, ValueError):
+            raise InputError(
+                "The environment's step must give (observation, reward, terminated, truncated, info), with "
+                f"one number as the reward; it gave {result!r:.300}."
+            ) from None
+        if not math.isfinite(reward):
+            raise InputError(
+                f"The environment gave the reward {reward} at the observation {self._observations[row]!r:.300}, "
+                f"{self._where(row)}."
+            )
+        if terminated or truncated:
+            self.over[row], self.terminated[row] = True, terminated
+        self._take(row, observation, info)
+        return reward
+
+    def _where(self, row: int) -> str:
+        reset, played = f"reset(seed={self._seeds[row]})", self._played[row]
+        return f"for action {played[-1]} at step {len(played)} after {reset}" if played else f"at {reset}"
 
     def _take(self, row: int, observation: Any, info: dict[str, Any]) -> None:
         self._observations[row] = observation
         if (mask := info.get("action_mask")) is not None:
-            if len(mask) != self._actions:
-                raise InputError(f'info["action_mask"] has {len(mask)} entries for {self._actions} actions.')
+            if len(mask) != self._actions.n:
+                raise InputError(f'info["action_mask"] has {len(mask)} entries for {self._actions.n} actions.')
             if self.mask is None:
-                self.mask = np.ones((len(self.over), self._actions), bool)
+                self.mask = np.ones((len(self.over), self._actions.n), bool)
         if self.mask is not None:
             self.mask[row] = True if mask is None else mask
 
@@ -129,9 +175,21 @@ class GymSimulator(Simulator):
         try:
             empty: Any = create_empty_array(self._space, len(self.over), np.empty)
             self.observation = concatenate(self._space, self._observations, empty)
+            self.packed = pack(self._space, self.observation)[0]
         except (ValueError, TypeError, LookupError) as error:
+            self._name_bad_observation()
             raise InputError(f"The environment gave an observation that is not in {self._space}: {error}") from None
         if self.mask is not None and (stuck := ~self.mask.any(axis=1)).any():
             if not self.over[stuck].all():
                 raise InputError('info["action_mask"] allows no action in an episode that is not over.')
             self.mask[stuck] = True
+
+    def _name_bad_observation(self) -> None:
+        for row, observation in enumerate(self._observations):
+            try:
+                pack(self._space, observation)
+            except InputError:
+                raise InputError(
+                    f"The environment gave an observation that is not finite or not in {self._space}, "
+                    f"{self._where(row)}: {observation!r:.300}"
+                ) from None

@@ -3,8 +3,10 @@
 import numpy as np
 
 from varq_torch.envs.problem import Problem
-from varq_torch.errors import check_memory
+from varq_torch.machine import check_memory
 from varq_torch.policies.base import Policy
+
+_LOST_IN_ROUNDING = 1e-20  # a discount below this adds nothing to a float64 return
 
 
 def rollout(problem: Problem, policy: Policy, episodes: int, rng: np.random.Generator) -> np.ndarray:
@@ -22,7 +24,7 @@ def rollout(problem: Problem, policy: Policy, episodes: int, rng: np.random.Gene
         for step in range(objective.steps):
             reward = simulator.step(action)
             batch += objective.gamma**step * reward
-            if simulator.over.all():
+            if simulator.over.all() or objective.gamma**step < _LOST_IN_ROUNDING:
                 break
             action = policy.step(reward, simulator.observation, simulator.mask)
     return returns

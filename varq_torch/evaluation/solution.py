@@ -127,7 +127,9 @@ class Solution:
     @property
     def _keep(self) -> Keep:
         size = self._mdp.states * self._cells * (self._problem.objective.horizon or 1)
-        return "actions" if self._settings.tolerance or size > _POLICY_CELLS else "values"
+        return (
+            "actions" if self._settings.tolerance or self._settings.export_policy or size > _POLICY_CELLS else "values"
+        )
 
     @cached_property
     def _bracket(self) -> Bracket:
@@ -155,4 +157,6 @@ def solve(env: Any = "ruin", **settings: Any) -> Solution:
     checked = SolveSettings.of(env=env, **settings)
     solution = Solution(make_problem(checked), checked)
     _ = solution.report  # do the work now, so that any error comes from this call
+    if checked.export_policy:
+        solution.policy().to_csv(checked.export_policy)
     return solution

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from varq_torch.experiments.paper import KAPPAS, METHODS, TABLE_ALPHA, TABLE_ROWS, Effort
-from varq_torch.experiments.tables import Row, markdown, write_csv
+from varq_torch.experiments.tables import Row, markdown, write_rows
 from varq_torch.files import write_file
 
 _QUICK_NOTE = "Quick mode: the grids are coarse and the episodes few, so expect it to differ from the paper.\n\n"
@@ -21,7 +21,7 @@ def write_report(folder: Path, parts: dict[str, list[Row]], effort: Effort, quic
     text = "# Q-learning for Quantile MDPs, reproduced\n\n" + (_QUICK_NOTE if quick else "")
     text += f"Each policy is measured on {effort.episodes:,} episodes, with γ = 0.9 and T = 100.\n"
     for part, rows in parts.items():
-        write_csv(folder / f"{part}.csv", rows)
+        write_rows(folder / f"{part}.csv", rows)
         if part == "table":
             text += f"\n## Table 1: VaR at α = {TABLE_ALPHA}, J = {effort.grids[-1]}\n\n{table_one(rows)}"
         for name, (source, title, draw) in _FIGURES.items():

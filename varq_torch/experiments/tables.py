@@ -1,27 +1,17 @@
 """Rows of results as CSV and Markdown."""
 
-import csv
-import io
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from varq_torch.files import write_file
+from varq_torch.files import write_csv
 
 Row = dict[str, Any]
 
 
-def write_csv(path: Path, rows: Sequence[Row]) -> None:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)))
-    writer.writeheader()
-    writer.writerows({name: _inert(value) for name, value in row.items()} for row in rows)
-    write_file(path, text.getvalue().encode())
-
-
-def _inert(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
-    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+def write_rows(path: Path, rows: Sequence[Row]) -> None:
+    header = list(dict.fromkeys(name for row in rows for name in row))
+    write_csv(path, header, ([row.get(name) for name in header] for row in rows))
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

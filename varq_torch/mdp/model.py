@@ -1,13 +1,14 @@
 """The sparse tabular model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from varq_torch.errors import InputError, check_memory
+from varq_torch.errors import InputError, suggestion
+from varq_torch.machine import check_memory
 
 SUM_TOLERANCE = 1e-6
 
@@ -122,12 +123,15 @@ class TabularMDP:
             if str(name) not in positions:
                 raise InputError(
                     f"The start state {name} is not in the model, whose {self.states} states run from "
-                    f"{self.state_ids[0]} to {self.state_ids[-1]}."
+                    f"{self.state_ids[0]} to {self.state_ids[-1]}.{suggestion(str(name), list(positions)[:10_000])}"
                 )
             distribution[positions[str(name)]] += chance
         if not ((distribution >= 0).all() and abs(distribution.sum() - 1) <= SUM_TOLERANCE):
             raise InputError("Start probabilities must not be negative, and must sum to 1.")
         return replace(self, start=distribution / distribution.sum())
+
+    def same_as(self, other: "TabularMDP") -> bool:
+        return all(np.array_equal(getattr(self, field.name), getattr(other, field.name)) for field in fields(self))
 
     def __repr__(self) -> str:
         return f"TabularMDP({self.states} states, {self.actions} actions, {len(self.reward)} outcomes)"

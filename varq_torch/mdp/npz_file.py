@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from varq_torch.errors import InputError, check_memory
+from varq_torch.errors import InputError
+from varq_torch.machine import check_memory
 from varq_torch.mdp.model import TabularMDP
 
 

@@ -1,7 +1,9 @@
 """What every policy shares: one episode or a batch, NumPy in and out."""
 
+import os
 from abc import ABC, abstractmethod
-from typing import Any, Protocol
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,14 +11,8 @@ from numpy.typing import ArrayLike
 from varq_torch.envs.observations import pack
 from varq_torch.envs.problem import Problem
 from varq_torch.errors import InputError
-from varq_torch.solvers.values import StepFunctions
-
-
-class Values(Protocol):
-    """Solved or learned values, as a policy reads them."""
-
-    def at(self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None) -> tuple[StepFunctions, np.ndarray]:
-        """Step functions, and which of them belongs to each observation."""
+from varq_torch.policies.export import write_policy
+from varq_torch.solvers.values import StepFunctions, Values
 
 
 class Policy(ABC):
@@ -47,6 +43,14 @@ class Policy(ABC):
             raise InputError(f"Rewards must be finite; got {reward!r}.")
         self._steps_left = max(1, self._steps_left - 1)  # loops often ask once more after the last step
         return self._act(rewards, packed, single, action_mask)
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the policy to a new file, in the model's own ids. The model must be known."""
+        write_policy(Path(path), self._problem.known_model("export a policy"), self._values, self._rule())
+
+    def _rule(self) -> dict[str, Any] | None:
+        """The constants that acting needs beside the values."""
+        return None
 
     @abstractmethod
     def _choose(self, reward: np.ndarray | None, functions: StepFunctions, rows: np.ndarray) -> np.ndarray:

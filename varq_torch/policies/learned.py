@@ -35,13 +35,14 @@ class LearnedValues:
     ) -> None:
         self._problem, self._q, self.grid, self._scale, self._weights = problem, q, grid, scale, weights
         self._levels = torch.from_numpy(grid.levels).to(next(q.parameters()))
+        self.depth = q.horizon or 1
         self._layers: dict[int, StepFunctions] = {}
 
     def at(self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None) -> tuple[StepFunctions, np.ndarray]:
         mdp = self._problem.mdp
         if mask is not None or mdp is None:
             return self.functions(observation, steps_left, mask), np.arange(len(observation))
-        layer = min(steps_left, self._q.horizon or 1)
+        layer = min(steps_left, self.depth)
         if layer not in self._layers:
             self._layers[layer] = self.functions(np.arange(mdp.states), layer, None)
         return self._layers[layer], observation

@@ -11,5 +11,9 @@ from varq_torch.solvers.values import StepFunctions
 class SolvedValues:
     layers: list[StepFunctions]  # entry t − 1 is for t steps left; the last serves any more
 
+    @property
+    def depth(self) -> int:
+        return len(self.layers)
+
     def at(self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None) -> tuple[StepFunctions, np.ndarray]:
-        return self.layers[min(steps_left, len(self.layers)) - 1], observation
+        return self.layers[min(steps_left, self.depth) - 1], observation

@@ -1,10 +1,12 @@
 """Algorithm 1 of the paper: act on the return that is still needed."""
 
+from typing import Any
+
 import numpy as np
 
 from varq_torch.envs.problem import Problem
-from varq_torch.policies.base import Policy, Values
-from varq_torch.solvers.values import StepFunctions
+from varq_torch.policies.base import Policy
+from varq_torch.solvers.values import StepFunctions, Values
 
 _ROUNDING = 1e-13
 _FAR = 1e200  # dividing by γ at every step must not overflow
@@ -39,3 +41,7 @@ class TargetPolicy(Policy):
         if self._reset:
             self._target = functions.values[entries]
         return entries
+
+    def _rule(self) -> dict[str, Any]:
+        gamma = self._problem.objective.gamma
+        return {"first_target": self.first_target, "gamma": gamma, "reset": int(self._reset), "slack": self._slack}

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from threading import Event
 from typing import Literal
 
 import numpy as np
 
-from varq_torch.errors import check_memory
 from varq_torch.levels import Grid
+from varq_torch.machine import check_memory
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.objective import Objective
 from varq_torch.risk import PROBABILITY_TOLERANCE
@@ -47,10 +48,14 @@ def backups(mdp: TabularMDP, objective: Objective, grid: Grid) -> Iterator[tuple
             return
 
 
-def solve_grid(mdp: TabularMDP, objective: Objective, grid: Grid, keep: Keep = "nothing") -> Solved:
+def solve_grid(
+    mdp: TabularMDP, objective: Objective, grid: Grid, keep: Keep = "nothing", stop: Event | None = None
+) -> Solved:
     check_grid_memory(mdp, objective, grid.cells, keep)
     layers: list[StepFunctions] = []
     for value, action in backups(mdp, objective, grid):
+        if stop and stop.is_set():
+            break
         if keep != "nothing":
             layers.append(StepFunctions.from_grid(value, action, every_value=keep == "values"))
             layers = needed_layers(layers, objective)
@@ -62,8 +67,11 @@ def solve_bounds(
 ) -> tuple[Solved, Solved]:
     """The lower and the upper programme, each on a thread of its own."""
     with ThreadPoolExecutor(1) as pool:
-        upper = pool.submit(solve_grid, mdp, objective, Grid(cells, "upper"), keep[1])
-        return solve_grid(mdp, objective, Grid(cells, "lower"), keep[0]), upper.result()
+        upper = pool.submit(solve_grid, mdp, objective, Grid(cells, "upper"), keep[1], stop := Event())
+        try:
+            return solve_grid(mdp, objective, Grid(cells, "lower"), keep[0]), upper.result()
+        finally:
+            stop.set()  # Ctrl-C must not wait for the other thread to finish
 
 
 def check_grid_memory(mdp: TabularMDP, objective: Objective, cells: int, keep: Keep) -> None:

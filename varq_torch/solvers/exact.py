@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from varq_torch.errors import InputError, memory_size
+from varq_torch.errors import InputError
+from varq_torch.machine import memory_size
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.objective import Objective
 from varq_torch.risk import Distribution

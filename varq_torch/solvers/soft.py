@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from varq_torch.errors import check_memory
 from varq_torch.levels import Grid
 from varq_torch.losses.kernel import quantile_loss_rows
+from varq_torch.machine import check_memory
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.objective import Objective
 from varq_torch.solvers.bounds import check_grid_memory

@@ -1,7 +1,7 @@
 """What every solver produces, and what every policy reads."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Protocol, Self
 
 import numba
 import numpy as np
@@ -63,6 +63,17 @@ def _aim(first: np.ndarray, values: np.ndarray, states: np.ndarray, targets: np.
             high = high if short else middle
         entries[i] = low
     return entries
+
+
+class Values(Protocol):
+    """Solved or learned values, as a policy reads them."""
+
+    @property
+    def depth(self) -> int:
+        """With more steps left than this, the values are those of this many."""
+
+    def at(self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None) -> tuple[StepFunctions, np.ndarray]:
+        """Step functions, and which of them belongs to each observation."""
 
 
 @dataclass(frozen=True)

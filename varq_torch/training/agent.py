@@ -13,8 +13,9 @@ from varq_torch.algorithms.iqn import IQN
 from varq_torch.algorithms.varq import VaRQ
 from varq_torch.distortions import cell_weights
 from varq_torch.envs.problem import Problem
-from varq_torch.errors import InputError, check_memory
+from varq_torch.errors import InputError
 from varq_torch.evaluation.calibration import calibrate, is_enough
+from varq_torch.machine import check_memory
 from varq_torch.nn.base import QFunction
 from varq_torch.nn.custom import CustomQ
 from varq_torch.nn.encoders import Encoder

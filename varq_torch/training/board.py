@@ -1,13 +1,15 @@
 """What a run tells TensorBoard. docs/training.md explains each tag."""
 
+import io
 import time
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from varq_torch.evaluation.report import Optimum, Report
@@ -15,6 +17,7 @@ from varq_torch.evaluation.rollout import rollout
 from varq_torch.risk import value_at_risk
 from varq_torch.seeds import Stream
 from varq_torch.training import figures
+from varq_torch.training.events import EventLog
 from varq_torch.training.loop import Trainer
 from varq_torch.training.online import Online
 
@@ -26,15 +29,24 @@ _RESULTS = ("predicted", "var", "var_lower_bound", "mean", "level_gap")
 
 
 class Board:
-    def __init__(self, folder: Path, trainer: Trainer, optimum: Optimum | None) -> None:
-        self._writer = SummaryWriter(str(folder), flush_secs=5)
+    def __init__(
+        self,
+        folder: Path,
+        trainer: Trainer,
+        optimum: Optimum | None,
+        watched: Sequence[float],
+        state: dict[str, Any] | None,
+    ) -> None:
+        """`watched` levels replace the run's own, and end their tags, so that an ablation's trials overlay."""
         self._trainer, self._agent, self._optimum = trainer, trainer.agent, optimum
+        self._endings = {alpha: tag_ending(alpha) for alpha in watched} or {trainer.agent.recipe.alpha: ""}
         self._step = trainer.source.steps
-        self._losses: list[float] = []
+        self._log = EventLog(folder, self._step, state["files"] if state else {})
+        self._losses: list[float] = state["losses"] if state else []
         self._mark = time.perf_counter(), self._step
 
-    def close(self) -> None:
-        self._writer.close()
+    def state(self) -> dict[str, Any]:
+        return {"files": self._log.sizes(), "losses": self._losses}
 
     def record(self, loss: float) -> None:
         """Take in one update, and write whatever has come due."""
@@ -53,15 +65,14 @@ class Board:
             self._evaluate(draw=due(2))
 
     def finish(self, report: Report, returns: np.ndarray) -> None:
-        results = {f"result/{name}": getattr(report, name) for name in _RESULTS}
+        results = {f"result/{name}{self._endings[report.alpha]}": getattr(report, name) for name in _RESULTS}
         results = {tag: value for tag, value in results.items() if value is not None}
         self._scalars(results)
         settings = (
             self._agent.problem.describe() | asdict(self._agent.recipe) | {"hidden": str(self._agent.recipe.hidden)}
         )
-        # SummaryWriter.add_hparams would put these in a second run, apart from the curves.
         for summary in hparams({name: value for name, value in settings.items() if value is not None}, results):
-            self._writer._get_file_writer().add_summary(summary)
+            self._log.add(self._step, summary)
         if len(returns):
             self._picture("returns", figures.returns_figure(returns, report))
 
@@ -78,15 +89,19 @@ class Board:
     def _evaluate(self, draw: bool) -> None:
         agent, recipe, optimum = self._agent, self._agent.recipe, self._optimum
         values = agent.values()
-        learned, predicted = values.start(agent.starts), agent.predict(values, recipe.alpha)
-        self._scalars({"values/crossing_rate": values.crossing_rate(agent.starts), "eval/predicted": predicted})
+        learned = values.start(agent.starts)
+        self._scalars({"values/crossing_rate": values.crossing_rate(agent.starts)})
         if optimum:
             self._scalars({"values/w1_to_dp": learned.distance(optimum.lower)})
         most = _EVALUATION_EPISODES if agent.problem.mdp else max(8, _EVALUATION_STEPS // agent.problem.objective.steps)
-        if episodes := min(recipe.episodes, _EVALUATION_EPISODES, most):
-            rng = Stream.MONITORING.rng(recipe.seed)
-            returns = rollout(agent.problem, agent.policy(values, predicted), episodes, rng)
-            self._scalars({"eval/var": value_at_risk(returns, recipe.alpha), "eval/mean": returns.mean()})
+        for alpha, ending in self._endings.items():
+            at_level = agent.values(alpha) if recipe.acting == "markov" else values
+            scalars = {"predicted": (predicted := agent.predict(at_level, alpha))}
+            if episodes := min(recipe.episodes, _EVALUATION_EPISODES, most):
+                rng = Stream.MONITORING.rng(recipe.seed)
+                returns = rollout(agent.problem, agent.policy(at_level, predicted), episodes, rng)
+                scalars |= {"var": value_at_risk(returns, alpha), "mean": returns.mean()}
+            self._scalars({f"eval/{name}{ending}": value for name, value in scalars.items()})
         if draw:
             self._picture("quantile_function", figures.quantile_figure(learned, optimum, recipe.alpha))
         if draw and (mdp := agent.problem.mdp):
@@ -94,11 +109,13 @@ class Board:
             self._picture("greedy_action", figures.actions_figure(actions, mdp))
 
     def _scalars(self, values: dict[str, float]) -> None:
-        for tag, value in values.items():
-            self._writer.add_scalar(tag, value, self._step)
+        self._log.add_scalars(self._step, values)
 
     def _picture(self, name: str, figure: Figure) -> None:
-        canvas = FigureCanvasAgg(figure)
-        canvas.draw()
-        pixels = np.asarray(canvas.buffer_rgba())[:, :, :3]
-        self._writer.add_image(f"pictures/{name}", pixels, self._step, dataformats="HWC")
+        canvas, png = FigureCanvasAgg(figure), io.BytesIO()
+        canvas.print_png(png)
+        self._log.add_png(self._step, f"pictures/{name}", png.getvalue(), *canvas.get_width_height())
+
+
+def tag_ending(alpha: float) -> str:
+    return f"_at_{alpha}"

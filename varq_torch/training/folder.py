@@ -20,18 +20,19 @@ from varq_torch.mdp.model import TabularMDP
 from varq_torch.risk import Distribution
 
 FORMAT_VERSION = 1
-MANIFEST, WEIGHTS, MODEL = "run.json", "weights.safetensors", "model.safetensors"
+MANIFEST, WEIGHTS, MODEL, OPTIMUM = "run.json", "weights.safetensors", "model.safetensors", "optimum.safetensors"
 _IDS = ("state_ids", "action_ids")
 
 
-def claim_folder(out: str | Path | None, name: str) -> Path:
+def claim(out: str | Path | None, name: str) -> Path:
     """Make the folder for a new run, never one that holds anything."""
     if out is not None:
         make_folder(folder := Path(out))
         if any(folder.iterdir()):
-            raise InputError(f"{folder} is not empty, and a run never overwrites. Choose another --out.")
+            hint = ", or carry that run on with --resume" if (folder / MANIFEST).is_file() else ""
+            raise InputError(f"{folder} is not empty, and a run never overwrites. Choose another --out{hint}.")
         return folder
-    stem = re.sub(r"[^\w.-]+", "-", name.removesuffix(".csv")).strip("-.") or "run"
+    stem = re.sub(r"[^\w.-]+", "-", re.sub(r"(?i)(\.(csv|tsv|txt|npz|gz|xz|bz2))+$", "", name)).strip("-.") or "run"
     make_folder(Path("runs"))
     for number in itertools.count(1):
         folder = Path("runs", stem if number == 1 else f"{stem}-{number}")
@@ -59,7 +60,7 @@ def reading(path: Path) -> Iterator[None]:
     except FileNotFoundError:
         raise InputError(f"{path} is missing.") from None
     except (OSError, ValueError, TypeError, LookupError, RuntimeError, SafetensorError) as error:
-        raise InputError(f"{path} is damaged: {error!r}") from None
+        raise InputError(f"{path} is damaged: {error!r}.") from None
 
 
 def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
@@ -80,19 +81,35 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
-def write_model(folder: Path, mdp: TabularMDP, optimum: Optimum) -> None:
+def is_finished(folder: Path) -> bool:
+    return "report" in read_manifest(folder)
+
+
+def write_model(folder: Path, mdp: TabularMDP) -> None:
     arrays = {field.name: getattr(mdp, field.name) for field in fields(mdp)}
     for name in _IDS:  # ids may be words, which safetensors holds only as bytes
         arrays[name] = np.frombuffer(json.dumps(arrays[name].tolist()).encode(), np.uint8)
-    for name, bound in (("lower", optimum.lower), ("upper", optimum.upper)):
-        arrays |= {f"{name}.values": bound.values, f"{name}.cumulative": bound.cumulative}
     write_arrays(folder / MODEL, arrays)
 
 
-def read_model(folder: Path) -> tuple[TabularMDP, Optimum]:
+def read_model(folder: Path) -> TabularMDP:
     with reading(folder / MODEL):
         arrays = safetensors.numpy.load((folder / MODEL).read_bytes())
         for name in _IDS:
             arrays[name] = np.array(json.loads(arrays[name].tobytes()))
-        bounds = [Distribution(arrays[f"{name}.values"], arrays[f"{name}.cumulative"]) for name in ("lower", "upper")]
-        return TabularMDP(**{field.name: arrays[field.name] for field in fields(TabularMDP)}), Optimum(*bounds)
+        return TabularMDP(**{field.name: arrays[field.name] for field in fields(TabularMDP)})
+
+
+def write_optimum(folder: Path, optimum: Optimum) -> None:
+    arrays: dict[str, np.ndarray] = {}
+    for name, bound in (("lower", optimum.lower), ("upper", optimum.upper)):
+        arrays |= {f"{name}.values": bound.values, f"{name}.cumulative": bound.cumulative}
+    write_arrays(folder / OPTIMUM, arrays)
+
+
+def read_optimum(folder: Path) -> Optimum:
+    with reading(folder / OPTIMUM):
+        arrays = safetensors.numpy.load((folder / OPTIMUM).read_bytes())
+        return Optimum(
+            *(Distribution(arrays[f"{end}.values"], arrays[f"{end}.cumulative"]) for end in ("lower", "upper"))
+        )

@@ -3,10 +3,14 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
+from typing import Any
 
 import torch
 
+from varq_torch.algorithms.transitions import Transitions
 from varq_torch.errors import InputError
+from varq_torch.nn.scale import ReturnScale
 from varq_torch.seeds import Stream
 from varq_torch.training.agent import Agent
 from varq_torch.training.online import Online
@@ -21,7 +25,8 @@ class Trainer:
         self.agent, recipe = agent, agent.recipe
         agent.check_q()
         source = Sweeps if recipe.source == "sweep" else Online
-        self.source: Sweeps | Online = source(agent, Stream.TRAINING.rng(recipe.seed))
+        self._rng = Stream.TRAINING.rng(recipe.seed)
+        self.source: Sweeps | Online = source(agent, self._rng)
         self.optimizer: torch.optim.Optimizer
         self._lr_factor = 1
         if recipe.optimizer == "adam":
@@ -42,12 +47,56 @@ class Trainer:
             with _training_mode(agent):
                 loss = agent.algorithm(batch)
             if not math.isfinite(value := loss.item()):
-                raise InputError(f"The loss became {value} at step {source.steps:,}. Lower --lr, or check the model.")
+                raise InputError(f"The loss became {value} at step {source.steps:,}: {self._cause(batch)}")
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()
             agent.algorithm.update_target(recipe.target_rate)
             yield value
+
+    def state(self) -> dict[str, Any]:
+        """All that the next update depends on."""
+        algorithm, device = self.agent.algorithm, self.agent.device
+        if not self._weights_are_finite():  # they must not replace a good checkpoint
+            raise InputError(f"The weights are not finite at step {self.source.steps:,}. Lower --lr.")
+        generators = {"numpy": self._rng.bit_generator.state, "cpu": torch.get_rng_state()}
+        if device.type != "cpu":
+            generators[device.type] = torch.get_device_module(device).get_rng_state(device)
+        return {
+            "weights": algorithm.state_dict(),
+            "scale": asdict(algorithm.scale),
+            "bounds": algorithm.bounds,
+            "optimizer": self.optimizer.state_dict()["state"],
+            "generators": generators,
+            "source": self.source.state(),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        algorithm, device, generators = self.agent.algorithm, self.agent.device, state["generators"]
+        try:
+            algorithm.load_state_dict(state["weights"])
+        except RuntimeError as error:
+            raise InputError(f"The checkpoint's weights do not fit the model. {error}") from None
+        algorithm.scale, algorithm.bounds = ReturnScale(**state["scale"]), state["bounds"]
+        moments = {int(number): each for number, each in state["optimizer"].items()}
+        self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": moments})
+        self._rng.bit_generator.state = generators["numpy"]
+        self.source.restore(state["source"])
+        torch.set_rng_state(generators["cpu"])
+        if device.type != "cpu" and device.type in generators:
+            torch.get_device_module(device).set_rng_state(generators[device.type], device)
+
+    def _weights_are_finite(self) -> bool:
+        return all(weight.isfinite().all() for weight in self.agent.q.parameters())
+
+    def _cause(self, batch: Transitions) -> str:
+        """Where a loss that is not finite came from."""
+        for name in ("reward", "observation", "next_observation"):
+            if not getattr(batch, name).isfinite().all():
+                return f"a {name.replace('_', ' ')} is too large for float32. Rescale it."
+        if not self._weights_are_finite():
+            return "the last update left weights that are not finite. Lower --lr."
+        return "the model gave huge or undefined values from finite inputs and weights. Lower --lr, or check it."
 
 
 @contextmanager

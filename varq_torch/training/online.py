@@ -1,10 +1,14 @@
 """Transitions from episodes that the agent plays, by way of a replay buffer."""
 
+import warnings
+from typing import Any
+
 import numpy as np
 import torch
 
 from varq_torch.algorithms.transitions import Transitions
-from varq_torch.errors import InputError, check_memory
+from varq_torch.errors import InputError
+from varq_torch.machine import check_memory
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.policies.target import next_target
 from varq_torch.training.agent import Agent
@@ -12,6 +16,9 @@ from varq_torch.training.replay import Replay
 
 _WARM_UP = 0.02  # the share of the steps that is played at random, and fits the scaling
 _EXPLORATION_DECAY = 0.3  # the share of the steps over which ε falls to its final value
+_BYTES_PER_ENV = 10_000  # a small Gymnasium environment with its wrappers
+_SAVED = ("steps", "returns", "_batches", "_paid", "_observation", "_mask", "_steps_left", "_target", "_earned",
+          "_held", "_hold")  # fmt: skip
 
 
 class Online:
@@ -26,6 +33,8 @@ class Online:
         self._agent, self._rng, self.batch_size = agent, rng, recipe.batch
         self.steps = self._batches = 0
         self.returns: list[float] = []  # of the episodes that ended since someone last cleared it
+        acting = 32 * agent.q.actions * recipe.quantiles  # bytes for the values of one observation
+        check_memory(f"{recipe.envs:,} environments", recipe.envs * (_BYTES_PER_ENV + acting), "Lower --envs.")
         self._simulator = problem.new_simulator()
         self._simulator.start(recipe.envs, rng)
         self._observation, self._mask = problem.observe(self._simulator)
@@ -34,14 +43,9 @@ class Online:
         self._held, self._hold = np.zeros((2, recipe.envs), np.int64)
         self.replay = Replay(max(recipe.envs, min(recipe.buffer, recipe.steps + recipe.envs)))
         row = 2 * self._observation[0].nbytes + self._mask[0].nbytes + 24
-        check_memory(
-            f"A replay buffer of {self.replay.capacity:,} steps", row * self.replay.capacity, "Lower --buffer."
-        )
-        check_memory(
-            f"A batch of {recipe.batch:,}",
-            recipe.batch * (row + 32 * agent.q.actions * recipe.quantiles),
-            "Lower --batch.",
-        )
+        buffer = 3 * row * self.replay.capacity  # writing a checkpoint takes two copies more
+        check_memory(f"A replay buffer of {self.replay.capacity:,} steps", buffer, "Lower --buffer.")
+        check_memory(f"A batch of {recipe.batch:,}", recipe.batch * (row + acting), "Lower --batch.")
         self._warm_up = min(max(int(_WARM_UP * recipe.steps), 1000), recipe.steps // 2 + 1)
         self._values = agent.values()
         self._paid = 0.0, 0.0  # the range of rewards so far, and 0 for an episode that is over
@@ -68,6 +72,24 @@ class Online:
             self._play(at_random=False)
         self._batches += 1
         return self._sample()
+
+    def state(self) -> dict[str, Any]:
+        own = {name.lstrip("_"): getattr(self, name) for name in _SAVED}
+        return own | {"replay": self.replay.state(), "simulator": self._simulator.state()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for name in _SAVED:
+            setattr(self, name, state[name.lstrip("_")])
+        self.replay.restore(state["replay"])
+        self._simulator.restore(state["simulator"])
+        self._values = self._agent.values()
+        if not np.array_equal(self._simulator.packed, self._observation) or self._simulator.over.any():
+            warnings.warn(
+                "The environment did not repeat its open episodes from their seeds, so they start afresh. Nothing "
+                "learned is lost, but the run will not match an undisturbed one exactly.",
+                stacklevel=2,
+            )
+            self._restart(np.arange(len(self._earned)))
 
     def _sample(self) -> Transitions:
         columns, device = self.replay.sample(self.batch_size, self._rng), self._agent.device
@@ -102,13 +124,17 @@ class Online:
         self._steps_left -= 1
         self._earned += reward
         self._target = next_target(self._target, reward, problem.objective.gamma)
+        self._observation, self._mask = observation, mask
         if len(rows := np.flatnonzero(simulator.over | (self._steps_left == 0))):
             self.returns += self._earned[rows].tolist()
-            simulator.restart(rows)
-            observation, mask = problem.observe(simulator)
-            self._steps_left[rows], self._earned[rows], self._hold[rows] = problem.objective.steps, 0, 0
-            self._target[rows] = np.nan
-        self._observation, self._mask = observation, mask
+            self._restart(rows)
+
+    def _restart(self, rows: np.ndarray) -> None:
+        problem = self._agent.problem
+        self._simulator.restart(rows)
+        self._observation, self._mask = problem.observe(self._simulator)
+        self._steps_left[rows], self._earned[rows], self._hold[rows] = problem.objective.steps, 0, 0
+        self._target[rows] = np.nan
 
     def _aim(self) -> np.ndarray:
         """Algorithm 1's action. A new episode has no target yet, and takes the value of a random cell.

@@ -11,6 +11,7 @@ from varq_torch.envs.problem import Problem
 from varq_torch.errors import InputError, suggestion
 from varq_torch.evaluation.report import MODEL_EPISODES
 from varq_torch.levels import Levels
+from varq_torch.machine import core_count
 from varq_torch.objective import Objective
 from varq_torch.settings import TrainSettings
 from varq_torch.solvers.baselines import solve_mean
@@ -27,6 +28,7 @@ class Recipe:
     alpha: float
     seed: int
     episodes: int
+    preset: str | None
     algo: str
     distortion: Distortion
     eta: float | None
@@ -58,6 +60,7 @@ class Recipe:
     calibration: int
     device: str
     threads: int
+    checkpoint_every: float | None
 
     @property
     def for_one_alpha(self) -> bool:
@@ -79,6 +82,8 @@ _ALGORITHMS = {
     "iqn": {"loss": "huber", "levels": "tau", "acting": "markov"},
 }
 _COMMON = {
+    "preset": None,
+    "checkpoint_every": None,
     "distortion": "var",
     "hidden": (128, 64, 64),
     "least_reward": None,
@@ -214,6 +219,8 @@ def _check(recipe: Recipe, settings: TrainSettings, problem: Problem) -> None:
         raise InputError("The paper's protocol is VaR-Q, sweeping a table over a known model.")
     if recipe.levels == "lower" and recipe.least_reward is None and problem.mdp is None:
         raise InputError("--levels lower needs a bound on rewards. Give --least-reward the least that a step can pay.")
+    if recipe.threads > 4 * core_count():
+        raise InputError(f"--threads {recipe.threads} is far more than this machine's {core_count()} cores.")
     if recipe.final_lr > recipe.lr:
         raise InputError(f"final_lr ({recipe.final_lr:g}) must not exceed lr ({recipe.lr:g}).")
     if recipe.time_index == "on" and objective.horizon is None:

@@ -1,5 +1,7 @@
 """The replay buffer."""
 
+from typing import Any
+
 import numpy as np
 
 
@@ -24,3 +26,11 @@ class Replay:
     def sample(self, size: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
         rows = rng.integers(len(self), size=size)
         return {name: column.take(rows, axis=0) for name, column in self.columns.items()}
+
+    def state(self) -> dict[str, Any]:
+        return {"added": self.added, "columns": {name: column[: len(self)] for name, column in self.columns.items()}}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.added = 0
+        self.add(**state["columns"])
+        self.added = state["added"]

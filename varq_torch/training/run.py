@@ -40,9 +40,12 @@ class Run:
 
         A level that is asked for the first time has its first target calibrated on simulated episodes.
         """
-        alpha, agent = asked_level(self, alpha), self._agent
+        return self._policy(asked_level(self, alpha), calibrate)
+
+    def _policy(self, alpha: float, calibrate: bool) -> Policy:
+        agent = self._agent
         if calibrate and alpha not in self._targets and agent.calibration_budget(alpha) and not agent.problem.playable:
-            warnings.warn("The first target is not calibrated: for that, pass env= to load.", stacklevel=2)
+            warnings.warn("The first target is not calibrated: for that, pass env= to load.", stacklevel=3)
             calibrate = False
         values = agent.values(alpha)
         return agent.policy(values, self._first_target(alpha) if calibrate else agent.predict(values, alpha))

@@ -1,6 +1,7 @@
 """Saving a run to its folder, and opening it again."""
 
 import os
+import shlex
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -22,30 +23,50 @@ from varq_torch.training.recipe import Recipe
 from varq_torch.training.run import Run, RunReport, asked_level, measure
 
 
-def save(run: Run) -> None:
-    agent, problem = run._agent, run._agent.problem
-    if problem.mdp and run._optimum:
-        folder.write_model(run.directory, problem.mdp, run._optimum)
+def begin(directory: Path, problem: Problem, recipe: Recipe) -> None:
+    """Write what `--resume` needs to train from step 0."""
+    if problem.mdp and not (directory / folder.MODEL).is_file():
+        folder.write_model(directory, problem.mdp)
+    folder.write_manifest(directory, _plan(problem, recipe))
+
+
+def finish(run: Run) -> None:
+    agent = run._agent
     arrays = {f"q.{name}": tensor.numpy(force=True) for name, tensor in agent.q.state_dict().items()}
     arrays |= {f"starts.{name}": array for name, array in vars(agent.starts).items()}
     folder.write_arrays(run.directory / folder.WEIGHTS, arrays)
     report = asdict(run.report)
     del report["run_dir"]  # a run may be moved
-    manifest = {
-        "varq_torch": varq_torch.__version__,
-        "problem": {
-            "name": problem.name,
-            **asdict(problem.objective),
-            "has_model": problem.mdp is not None,
-            "gymnasium_arguments": problem.gymnasium_arguments,
-            "observation_space": space_to_json(problem.observation_space),
-            "action_space": space_to_json(problem.action_space),
-        },
-        "recipe": asdict(agent.recipe),
-        "scale": asdict(agent.algorithm.scale),
-        "report": report,
+    results = {"scale": asdict(agent.algorithm.scale), "report": report}
+    folder.write_manifest(run.directory, _plan(agent.problem, agent.recipe) | results)
+
+
+def _plan(problem: Problem, recipe: Recipe) -> dict[str, Any]:
+    described = {
+        "name": problem.name,
+        **asdict(problem.objective),
+        "has_model": problem.mdp is not None,
+        "has_env": problem.has_env,
+        "gymnasium_arguments": problem.gymnasium_arguments,
+        "observation_space": space_to_json(problem.observation_space),
+        "action_space": space_to_json(problem.action_space),
     }
-    folder.write_manifest(run.directory, manifest)
+    return {"varq_torch": varq_torch.__version__, "problem": described, "recipe": asdict(recipe)}
+
+
+def read_plan(directory: Path) -> tuple[Problem, Recipe]:
+    """What a run, finished or not, set out to do."""
+    manifest = folder.read_manifest(directory)
+    with folder.reading(directory / folder.MANIFEST):
+        described = manifest["problem"]
+        recipe = Recipe(**manifest["recipe"] | {"hidden": tuple(manifest["recipe"]["hidden"])})
+        mdp = folder.read_model(directory) if described["has_model"] else None
+        spaces: list[Any] = [space_from_json(described[name]) for name in ("observation_space", "action_space")]
+        objective = Objective(described["gamma"], described["horizon"])
+        problem = Problem(described["name"], objective, spaces[0], spaces[1], mdp, has_env=described["has_env"])
+        if (arguments := described["gymnasium_arguments"]) is not None:
+            problem = problem.played_by_id(arguments)
+    return problem, recipe
 
 
 def load(directory: str | os.PathLike[str], *, model: Any = None, env: Any = None, device: str = "cpu") -> Run:
@@ -55,27 +76,18 @@ def load(directory: str | os.PathLike[str], *, model: Any = None, env: Any = Non
     id acts without `env`, but needs it to calibrate a new level or to be measured.
     """
     directory = Path(directory)
-    manifest = folder.read_manifest(directory)
+    if not folder.is_finished(directory):
+        raise InputError(f"{directory} is not finished. To carry on: varq train --resume {shlex.quote(str(directory))}")
+    (problem, recipe), manifest = read_plan(directory), folder.read_manifest(directory)
     with folder.reading(directory / folder.MANIFEST):
-        described = manifest["problem"]
-        recipe = Recipe(**manifest["recipe"] | {"device": device, "hidden": tuple(manifest["recipe"]["hidden"])})
         scale, report = ReturnScale(**manifest["scale"]), RunReport(**manifest["report"], run_dir=str(directory))
-        mdp, optimum = folder.read_model(directory) if described["has_model"] else (None, None)
-        spaces: list[Any] = [space_from_json(described[name]) for name in ("observation_space", "action_space")]
-        objective = Objective(described["gamma"], described["horizon"])
-        problem = Problem(described["name"], objective, spaces[0], spaces[1], mdp)
-        if mdp is None and (arguments := described["gymnasium_arguments"]) is not None:
-            problem = problem.played_by_id(arguments)
     if env is not None:
-        problem = _with_environment(problem, env, described["gymnasium_arguments"])
-    if (recipe.model == "custom") != (model is not None):
-        raise InputError(
-            f"{directory} was trained with your own network. Pass it again: --model FILE.py:Class, or model= in Python."
-            if model is None
-            else f"{directory} holds the built-in {recipe.model}, and takes no model."
-        )
+        if problem.mdp:
+            raise InputError("The run holds its model, and takes no env.")
+        problem = with_environment(problem, env)
+    check_model(directory, recipe, model)
     with torch.random.fork_rng(devices=[]):  # drawing first weights must not move the caller's generator
-        agent = Agent(problem, recipe, model)
+        agent = Agent(problem, replace(recipe, device=device), model)
     with folder.reading(directory / folder.WEIGHTS):
         arrays = safetensors.torch.load((directory / folder.WEIGHTS).read_bytes())
         agent.starts = Starts(*(arrays.pop(f"starts.{name}").numpy() for name in ("observation", "mask", "weight")))
@@ -84,21 +96,37 @@ def load(directory: str | os.PathLike[str], *, model: Any = None, env: Any = Non
     except RuntimeError as error:
         raise InputError(f"The weights in {directory} do not fit the model. {error}") from None
     agent.algorithm.scale = scale
-    run = Run(directory, agent, optimum)
-    run.report, run._targets = report, {report.alpha: report.first_target} if report.calibration_episodes else {}
+    run = Run(directory, agent, folder.read_optimum(directory) if problem.mdp else None)
+    run.report = report
+    if report.calibration_episodes and report.first_target is not None:
+        run._targets[report.alpha] = report.first_target
     return run
 
 
-def _with_environment(problem: Problem, env: Any, arguments: dict | None) -> Problem:
-    if problem.mdp:
-        raise InputError("The run holds its model, and takes no env.")
-    objective, same = problem.objective, isinstance(env, str) and env == problem.name
-    horizon = objective.horizon or float("inf")
-    given = make_problem(ProblemSettings(env, arguments if same else None, gamma=objective.gamma, horizon=horizon))
+def check_model(directory: Path, recipe: Recipe, model: Any) -> None:
+    if recipe.model == "custom" and model is None:
+        raise InputError(
+            f"{directory} was trained with your own network. Pass it again: --model FILE.py:Class, or model= in Python."
+        )
+    if recipe.model != "custom" and model is not None:
+        raise InputError(f"{directory} holds the built-in {recipe.model}, and takes no model.")
+
+
+def with_environment(problem: Problem, env: Any, env_kwargs: dict | None = None, **choices: Any) -> Problem:
+    """A saved problem, played in the environment that the user has passed again."""
+    if env_kwargs is None and isinstance(env, str) and env == problem.name:
+        env_kwargs = problem.gymnasium_arguments
+    gamma, horizon = problem.objective.gamma, problem.objective.horizon or float("inf")
+    given = make_problem(ProblemSettings(env, env_kwargs, gamma=gamma, horizon=horizon, **choices))
     for name in ("observation_space", "action_space"):
         if space_to_json(getattr(given, name)) != space_to_json(getattr(problem, name)):
             raise InputError(f"The run's {name} is {getattr(problem, name)}, and env has {getattr(given, name)}.")
-    return replace(problem, name=given.name, make_env=given.make_env)
+    if problem.mdp and not (given.mdp and given.mdp.same_as(problem.mdp)):
+        raise InputError(f"The model of {given.name}, or its start, is not the one that the run began with.")
+    then, now = problem.gymnasium_arguments, given.gymnasium_arguments
+    if given.name == problem.name and None not in (then, now) and then != now:
+        raise InputError(f"The run began with --env-kwargs {then}, and cannot carry on with {now}.")
+    return replace(problem, name=given.name, make_env=given.make_env if problem.has_env else None)
 
 
 def evaluate(run: Run | str | os.PathLike[str], **settings: Any) -> RunReport:
@@ -108,4 +136,10 @@ def evaluate(run: Run | str | os.PathLike[str], **settings: Any) -> RunReport:
         run = load(run, model=checked.model, env=checked.env, device=checked.device or "cpu")
     elif any(value is not None for value in (checked.model, checked.env, checked.device)):
         raise InputError("model, env and device apply when a run is opened: pass them to load.")
-    return measure(run, asked_level(run, checked.alpha), checked.episodes, checked.seed)[0]
+    alpha = asked_level(run, checked.alpha)
+    if checked.export_policy:
+        run._agent.problem.known_model("export a policy")
+    report = measure(run, alpha, checked.episodes, checked.seed)[0]
+    if checked.export_policy:
+        run._policy(alpha, calibrate=True).to_csv(checked.export_policy)
+    return report

@@ -1,5 +1,7 @@
 """Transitions from a known model: one for every state and action at each step."""
 
+from typing import Any
+
 import numpy as np
 import torch
 
@@ -59,6 +61,12 @@ class Sweeps:
             next_row=self._tensor(self._next_layer + mdp.next_state[outcomes]),
             **self._fixed,
         )
+
+    def state(self) -> dict[str, Any]:
+        return {"steps": self.steps}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.steps = state["steps"]
 
     def _tensor(self, array: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(array).to(self._device)

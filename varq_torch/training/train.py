@@ -1,41 +1,95 @@
 """A run from start to finish."""
 
-from contextlib import closing
+import os
+import shlex
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
-from varq_torch.envs.problem import make_problem
-from varq_torch.evaluation.report import find_optimum
+from varq_torch.envs.problem import Problem, make_problem
+from varq_torch.evaluation.report import Optimum, find_optimum
+from varq_torch.files import locked
 from varq_torch.progress import stage
 from varq_torch.settings import TrainSettings
+from varq_torch.training import folder, storage
 from varq_torch.training.agent import Agent
 from varq_torch.training.board import Board
-from varq_torch.training.folder import claim_folder
+from varq_torch.training.checkpoint import Checkpoints
+from varq_torch.training.interrupts import HeldSignals
 from varq_torch.training.loop import Trainer, seeded_torch
-from varq_torch.training.recipe import make_recipe
+from varq_torch.training.recipe import Recipe, make_recipe
+from varq_torch.training.resume import reopen
 from varq_torch.training.run import Run, measure
-from varq_torch.training.storage import save
 
 
-def train(env: Any = "ruin", *, progress: bool = False, **settings: Any) -> Run:
+def train(env: Any = None, *, progress: bool = False, **settings: Any) -> Run:
     """Train, calibrate, measure and save. The keywords are the flags of `varq train`."""
-    checked = TrainSettings.of(env=env, **settings)
-    problem = make_problem(checked)
-    recipe = make_recipe(checked, problem)
+    settings |= {} if env is None else {"env": env}
+    checked = TrainSettings.of(**settings)
+    if checked.resume is None:
+        problem = make_problem(checked)
+        recipe = make_recipe(checked, problem)
+        return carry_out(problem, recipe, checked.model, lambda: folder.claim(checked.out, problem.name), progress)
+    directory = Path(checked.resume)
+    problem, recipe = reopen(directory, checked, settings.keys())
+    model = checked.model if recipe.model == "custom" else None
+    if folder.is_finished(directory):
+        return storage.load(directory, model=model, env=None if problem.mdp else env, device=recipe.device)
+    return carry_out(problem, recipe, model, lambda: directory, progress)
+
+
+def carry_out(
+    problem: Problem,
+    recipe: Recipe,
+    model: Any,
+    place: Callable[[], Path],
+    progress: bool = False,
+    optimum: Optimum | None = None,
+    watched: Sequence[float] = (),
+) -> Run:
+    """Bring a run to its end, from its latest checkpoint if it has one.
+
+    `place` gives the folder, and is called only once everything has been checked. `watched` is as for `Board`.
+    """
     with seeded_torch(recipe):
-        trainer = Trainer(Agent(problem, recipe, checked.model))
-        directory = claim_folder(checked.out, problem.name)
-        optimum = None
-        if problem.mdp:
-            with stage("Solving the model for reference", progress):
-                optimum = find_optimum(problem.mdp, problem.objective)
-        with closing(Board(directory, trainer, optimum)) as board:
-            with stage("Training", progress, recipe.steps) as advance:
-                for loss in trainer.updates():
-                    board.record(loss)
-                    advance(trainer.source.steps)
-            run = Run(directory, trainer.agent, optimum)
-            with stage("Calibrating and measuring", progress):
-                run.report, returns = measure(run, recipe.alpha)
-            save(run)
-            board.finish(run.report, returns)
+        trainer = Trainer(Agent(problem, recipe, model))
+        with locked(directory := place()):
+            storage.begin(directory, problem, recipe)
+            try:
+                run = Run(directory, trainer.agent, _reference(directory, problem, optimum, progress))
+                _train_and_measure(run, trainer, watched, progress)
+            except BaseException as error:
+                error.add_note(f"To carry on: varq train --resume {shlex.quote(os.fspath(directory))}")
+                raise
     return run
+
+
+def _reference(directory: Path, problem: Problem, optimum: Optimum | None, progress: bool) -> Optimum | None:
+    if problem.mdp is None:
+        return None
+    if not (directory / folder.OPTIMUM).is_file():
+        with stage("Solving the model for reference", progress):
+            folder.write_optimum(directory, optimum or find_optimum(problem.mdp, problem.objective))
+    return folder.read_optimum(directory)
+
+
+def _train_and_measure(run: Run, trainer: Trainer, watched: Sequence[float], progress: bool) -> None:
+    recipe, source = trainer.agent.recipe, trainer.source
+    checkpoints = Checkpoints(run.directory, recipe.checkpoint_every)
+    if state := checkpoints.latest():
+        trainer.restore(state["trainer"])
+    board = Board(run.directory, trainer, run._optimum, watched, state["board"] if state else None)
+    del state  # it holds a second copy of the replay buffer
+    with stage("Training", progress, recipe.steps, source.steps) as advance, HeldSignals() as signals:
+        for loss in trainer.updates():
+            board.record(loss)
+            advance(source.steps)
+            if (stopping := signals.waiting) or checkpoints.due or source.steps >= recipe.steps:
+                checkpoints.save(source.steps, {"trainer": trainer.state(), "board": board.state()})
+            if stopping:
+                signals.deliver()
+    with stage("Calibrating and measuring", progress):
+        run.report, returns = measure(run, recipe.alpha)
+    board.finish(run.report, returns)
+    storage.finish(run)
+    checkpoints.clear()

@@ -1,0 +1,157 @@
+"""From lines to named columns of text."""
+
+import csv
+import re
+from array import array
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from varq_torch.errors import InputError
+
+# A column's own name, then others that stand for it when that is absent. Case, spaces and punctuation are ignored.
+_NAMES = {
+    "idstatefrom": "state s from fromstate statefrom source sourcestate currentstate stateid idstate",
+    "idaction": "action a actionid",
+    "idstateto": "nextstate statenext to tostate stateto next newstate target targetstate destination s' state' sp "
+    "sprime snext nexts nextstateid",
+    "probability": "p prob probabilities transitionprobability",
+    "reward": "r rewards",
+    "idoutcome": "",
+    "terminated": "done terminal",
+}
+_NEEDED = tuple(_NAMES)[:5]
+_PLAIN = {"idstatefrom": "state", "idaction": "action", "idstateto": "next_state"}
+_DELIMITERS = ",;\t| "
+_HEADER_WITHIN = 200  # lines
+
+
+@dataclass(frozen=True)
+class Column:
+    """Each distinct text is kept, and later parsed, once."""
+
+    name: str  # as the file has it
+    texts: list[str]
+    codes: np.ndarray  # [rows], positions in `texts`
+    lines: np.ndarray  # [rows]
+
+    def error(self, code: int, fault: str) -> InputError:
+        line = self.lines[np.argmax(self.codes == code)]
+        return InputError(f"line {line}: {self.name} {self.texts[code]!r:.60} {fault}")
+
+
+def read_columns(lines: list[str]) -> tuple[dict[str, Column], str]:
+    """The columns that a model uses, by their own names, and the delimiter."""
+    at, delimiter, header = _find_header(lines)
+    places = _places(header, at + 1)
+    numbering: dict[str, defaultdict[str, int]] = {name: defaultdict() for name in places}
+    for numbers in numbering.values():
+        numbers.default_factory = numbers.__len__
+    codes, row_lines = {name: array("q") for name in places}, array("q")
+    rows = _even_rows(_rows(lines, at + 1, delimiter), header)
+    while chunk := list(islice(rows, 500)):
+        row_lines.extend(map(itemgetter(0), chunk))
+        for name, place in places.items():
+            codes[name].extend(map(numbering[name].__getitem__, [row[place] for _, row in chunk]))
+    if not row_lines:
+        raise InputError(f"there is no row below the header on line {at + 1}.")
+    return {
+        name: Column(
+            header[place].strip(),
+            [text.strip() for text in numbering[name]],
+            np.array(codes[name]),
+            np.array(row_lines),
+        )
+        for name, place in places.items()
+    }, delimiter
+
+
+def _split(lines: Iterable[str], delimiter: str) -> Any:
+    if delimiter == " ":
+        lines = map(str.strip, lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
+    """The first line that names all five columns. What stands above it is a title."""
+    delimiters, nearest = _DELIMITERS, (0, list(_NEEDED))
+    for at, line in enumerate(lines[:_HEADER_WITHIN]):
+        if declared := re.match(r'"?sep=([^"\w])', line, re.IGNORECASE):
+            delimiters = declared[1] + _DELIMITERS
+        for delimiter in delimiters:
+            header: list[str] = next(_split([line[:100_000].removeprefix("#")], delimiter), [])
+            missing = [name for name in _NEEDED if not _candidates(header, name)]
+            if not missing:
+                return at, delimiter, header
+            if len(missing) < len(nearest[1]):
+                nearest = at, missing
+    at, missing = nearest
+    lacking = " and ".join(f"{_PLAIN[name]} (or {name})" if name in _PLAIN else name for name in missing)
+    fault = f"the header on line {at + 1} lacks {lacking}" if len(missing) < 4 else "it has no header"
+    hint = " A cost goes in as a negative reward." if "cost" in lines[at].lower() else ""
+    raise InputError(f"{fault}. Name the columns state, action, next_state, probability and reward.{hint}")
+
+
+def _candidates(header: list[str], name: str) -> list[int]:
+    plain = [re.sub(r"\(.{0,40}\)|\[.{0,40}\]|[^a-z0-9']", "", title.lower()) for title in header]
+    plain = [title[1:-1] if title[:1] == title[-1:] == "'" else title for title in plain]
+    own = [place for place, title in enumerate(plain) if title == name]
+    return own or [place for place, title in enumerate(plain) if title in _NAMES[name].split()]
+
+
+def _places(header: list[str], line: int) -> dict[str, int]:
+    found = {name: _candidates(header, name) for name in _NAMES}
+    for name, places in found.items():
+        if len(places) > 1:
+            titles = " and ".join(repr(header[place].strip()) for place in places)
+            raise InputError(f"line {line}: the columns {titles} could each be {name}. Rename or remove all but one.")
+    return {name: places[0] for name, places in found.items() if places}
+
+
+def _rows(lines: list[str], first: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row that is not empty, with the number of its line."""
+    reader, done = _split(islice(lines, first, None), delimiter), first
+    try:
+        for row in reader:
+            end = first + reader.line_num
+            if end - done > 1 and sum(line.count(delimiter) >= 4 for line in lines[done:end]) > 1:
+                raise csv.Error
+            if row and (row[0].strip() or "".join(row).strip()):
+                yield done + 1, row
+            done = end
+    except csv.Error:
+        raise InputError(f"line {done + 1} opens a quote that swallows the rows below, or is far too long.") from None
+
+
+def _even_rows(rows: Iterator[tuple[int, list[str]]], header: list[str]) -> Iterator[tuple[int, list[str]]]:
+    """The rows, all as wide as the first: a field too many is how an unquoted decimal comma shows."""
+    rows = (each for each in rows if each[1] != header and not (len(each[1]) < 5 and each[1][0].startswith("#")))
+    if (first := next(rows, None)) is None:
+        return
+    width, named = len(first[1]), len(header)
+    spare = "".join(first[1][named:] + header[width:]).strip()
+    row_names = bool(spare) and width == named + 1  # R's write.table puts no title above them
+    if spare and not row_names:
+        width = named
+    seen: set[str] = set()
+    for line, row in chain([first], rows):
+        if row_names:
+            if len(row) != width or row[0] in seen:
+                raise _uneven(*first, named)
+            seen.add(row[0])
+            row = row[1:]
+        elif len(row) != width or (width > named and "".join(row[named:]).strip()):
+            raise _uneven(line, row, named)
+        yield line, row
+    if row_names and len(seen) == 1:
+        raise _uneven(*first, named)
+
+
+def _uneven(line: int, row: list[str], named: int) -> InputError:
+    hint = " A number with a comma needs quotes, or semicolons between fields." if len(row) > named else ""
+    return InputError(f"line {line} has {len(row)} fields, and the header has {named}.{hint}")

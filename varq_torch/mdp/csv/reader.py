@@ -1,0 +1,107 @@
+"""From columns to a model. docs/models.md lists what is accepted."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from varq_torch.errors import InputError
+from varq_torch.mdp.csv.columns import Column, read_columns
+from varq_torch.mdp.csv.ids import check_spelling, read_ids
+from varq_torch.mdp.csv.numbers import read_flags, read_numbers
+from varq_torch.mdp.csv.text import read_lines
+from varq_torch.mdp.model import SUM_TOLERANCE, TabularMDP
+
+_MOST_ROUNDING = 0.02
+
+
+def read_csv(path: Path, outcome: Any = None, start: Any = None) -> TabularMDP:
+    """Read one outcome from each row. Of several models, `outcome` picks one by its id, or is "mix"."""
+    notes: list[str] = []
+    try:
+        mdp = _read(path, outcome, start, notes.append)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    for note in notes:
+        warnings.warn(f"{path}: {note}", stacklevel=2)
+    return mdp
+
+
+def _read(path: Path, outcome: Any, start: Any, warn: Callable[[str], None]) -> TabularMDP:
+    lines, guessed = read_lines(path)
+    columns, delimiter = read_columns(lines)
+    del lines
+    chance, pay = read_numbers([columns["probability"], columns["reward"]], delimiter, warn)
+    if (chance < 0).any():
+        raise columns["probability"].error(columns["probability"].codes[np.argmax(chance < 0)], "is negative.")
+    states, (source, sink) = read_ids([columns["idstatefrom"], columns["idstateto"]], warn)
+    actions, (choice,) = read_ids([columns["idaction"]], warn)
+    check_spelling(states, source, sink, columns["idstateto"])
+    ends = read_flags(columns["terminated"]) if "terminated" in columns else np.zeros(len(pay), bool)
+
+    def describe(row: int) -> str:
+        return f"line {columns['reward'].lines[row]}: state {states[source[row]]}, action {actions[choice[row]]}"
+
+    pair = np.unique(source * len(actions) + choice, return_inverse=True)[1]
+    rows, group, models = _choose_models(columns.get("idoutcome"), outcome, pair, describe, warn)
+    chance = _normalised(chance[rows], group, lambda row: describe(rows[row]), warn) / models
+    mdp = TabularMDP.from_rows(source[rows], choice[rows], sink[rows], chance, pay[rows], terminated=ends[rows])
+    mdp = replace(mdp, state_ids=states[mdp.state_ids], action_ids=actions[mdp.action_ids])
+    if guessed and (foreign := [name for name in map(str, (*states, *actions)) if not name.isascii()]):
+        warn(f"the file is not UTF-8, so ids such as {foreign[0]!r} are read as Windows-1252 and may look wrong.")
+    if start is None and states.dtype.kind == "U":
+        start = states[source[rows[0]]]
+        warn(f"episodes start in {str(start)!r}, the first row's state. Choose with --start.")
+    return mdp if start is None else mdp.starting_at(start)
+
+
+def _choose_models(
+    column: Column | None, outcome: Any, pair: np.ndarray, describe: Callable[[int], str], warn: Callable[[str], None]
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """The rows to use; for each, the group in which probabilities sum to 1; and the number of models used."""
+    if column is None:
+        if outcome is not None:
+            raise InputError("it has no idoutcome column for --outcome to choose from.")
+        return np.arange(len(pair)), pair, 1
+    ids, (model,) = read_ids([column], warn)
+    names = [str(name) for name in ids]
+    if outcome is not None and str(outcome) in names:
+        rows = np.flatnonzero(model == names.index(str(outcome)))
+        return rows, np.unique(pair[rows], return_inverse=True)[1], 1
+    if outcome != "mix" and (outcome is not None or len(names) > 1):
+        listed = ", ".join(names if len(names) < 6 else [*names[:3], "…", names[-1]])
+        raise InputError(
+            f"its idoutcome column tells {len(names)} models apart ({listed}). Pick one with --outcome ID, or take "
+            "their equal mixture with --outcome mix."
+        )
+    keys, group = np.unique(pair * len(names) + model, return_inverse=True)
+    if (lacking := np.bincount(keys // len(names))[pair] < len(names)).any():
+        raise InputError(f"{describe(int(np.argmax(lacking)))} is not in every model, so they cannot be mixed.")
+    return np.arange(len(pair)), group, len(names)
+
+
+def _normalised(
+    chance: np.ndarray, group: np.ndarray, describe: Callable[[int], str], warn: Callable[[str], None]
+) -> np.ndarray:
+    """Each group's probabilities, made to sum to 1 where rounding explains the difference."""
+    if abs(np.median(np.bincount(group, weights=chance)) - 100) <= 100 * _MOST_ROUNDING:
+        chance = chance / 100
+    total = np.bincount(group, weights=chance)[group]
+    miss = np.abs(total - 1)
+    if miss.max() <= SUM_TOLERANCE:
+        return chance
+
+    def sum_at(row: Any) -> str:
+        return f"{describe(row)}: the probabilities sum to {total[row]:.10g}"
+
+    last_digit = np.zeros(len(chance))  # a rounded number is off by less than one unit there
+    for digits in range(9, 1, -1):
+        last_digit[np.abs(np.round(np.minimum(chance, 2), digits) - chance) < 1e-14] = 10.0**-digits
+    allowed = np.minimum(np.bincount(group, weights=last_digit), _MOST_ROUNDING)[group]
+    if (wrong := miss > allowed + SUM_TOLERANCE).any():
+        raise InputError(f"{sum_at(np.argmax(wrong))}, further from 1 than rounding explains.")
+    warn(f"{sum_at(np.argmax(miss))}. They look rounded, so all are rescaled to sum to 1.")
+    return chance / total
