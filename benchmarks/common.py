@@ -7,7 +7,19 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
+from varq_torch.envs.problem import make_problem
 from varq_torch.machine import core_count
+from varq_torch.settings import TrainSettings
+from varq_torch.training.agent import Agent
+from varq_torch.training.loop import Trainer
+from varq_torch.training.recipe import make_recipe
+
+
+def make_trainer(**settings: Any) -> Trainer:
+    """The training loop alone, with no folder, log or measuring."""
+    checked = TrainSettings.of(**settings)
+    problem = make_problem(checked)
+    return Trainer(Agent(problem, make_recipe(checked, problem), checked.model))
 
 
 def median_seconds(*calls: Callable[[], object], seconds: float = 4.0) -> list[float]:

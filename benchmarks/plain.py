@@ -3,11 +3,16 @@
 The tests check the fast paths against these, and the benchmarks time them against these.
 """
 
+from bisect import bisect_left
+
+import gymnasium
 import numpy as np
 import torch
 from torch import Tensor
 
 from varq_torch.mdp.model import TabularMDP
+from varq_torch.objective import Objective
+from varq_torch.policies.target import TargetPolicy
 from varq_torch.risk import PROBABILITY_TOLERANCE
 
 
@@ -38,3 +43,20 @@ def sorting_dp(mdp: TabularMDP, gamma: float, horizon: int, cells: int, form: st
             np.maximum(value[state], quantiles, out=value[state])
         value[np.isinf(value)] = 0
     return value[:-1]
+
+
+def stepped_returns(env: gymnasium.Env, policy: TargetPolicy, objective: Objective, episodes: int) -> np.ndarray:
+    """Algorithm 1 on a solved model, one episode and one step at a time, in plain Python."""
+    layers = [policy._values.at(np.zeros(0), steps, None)[0] for steps in range(objective.steps, 0, -1)]
+    lists = [(layer.first.tolist(), layer.values.tolist(), layer.actions.tolist()) for layer in layers]
+    returns = np.zeros(episodes)
+    for episode in range(episodes):
+        (state, _), target = env.reset(seed=None if episode else 0), policy.first_target
+        for step, (first, values, actions) in enumerate(lists):
+            entry = bisect_left(values, target - 1e-9, first[state], first[state + 1] - 1)
+            state, paid, over, _, _ = env.step(actions[entry])
+            returns[episode] += objective.gamma**step * float(paid)
+            target = (values[entry] - float(paid)) / objective.gamma
+            if over:
+                break
+    return returns

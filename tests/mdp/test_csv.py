@@ -180,7 +180,7 @@ def models(draw):
         for action in draw(st.lists(st.sampled_from(actions), min_size=1, unique=True)):
             weights = draw(st.lists(st.integers(1, 99), min_size=1, max_size=3))
             for weight in weights:
-                reward = draw(st.floats(allow_nan=False, allow_infinity=False))
+                reward = draw(st.floats(-1e100, 1e100))
                 rows.append((state, action, draw(st.sampled_from(states)), weight / sum(weights), reward))
     return rows
 

@@ -9,22 +9,12 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import varq_torch
+from benchmarks.common import make_trainer
 from varq_torch import InputError, TabularMDP, evaluate, load, solve, train
-from varq_torch.envs.problem import make_problem
 from varq_torch.levels import Grid
-from varq_torch.settings import TrainSettings
 from varq_torch.solvers.soft import solve_soft
-from varq_torch.training.agent import Agent
-from varq_torch.training.loop import Trainer
-from varq_torch.training.recipe import make_recipe
 
 SHORT = {"steps": 40, "quantiles": 8, "calibration": 3000}
-
-
-def trainer_for(**settings):
-    checked = TrainSettings(**settings)
-    problem = make_problem(checked)
-    return Trainer(Agent(problem, make_recipe(checked, problem)))
 
 
 @pytest.mark.parametrize("settings", [{}, {"levels": "lower"}, {"samples": 8}])
@@ -48,7 +38,7 @@ def test_one_run_on_ruin_serves_every_level():
 @pytest.mark.parametrize("form", ["lower", "mid"])
 def test_algorithm_2_converges_to_the_soft_solution(form):
     rows = [(0, 0, 0, 0.3, 1), (0, 0, 1, 0.7, 0), (0, 1, 1, 1, 0.3), (1, 0, 0, 0.6, 0.8), (1, 0, 1, 0.4, 0.1)]
-    trainer = trainer_for(
+    trainer = make_trainer(
         env=TabularMDP.from_rows(*zip(*rows, strict=True)), gamma=0.9, horizon=3, quantiles=4, levels=form, kappa=0.5,
         optimizer="sgd", schedule="harmonic", lr=0.5, final_lr=0.001, draws="independent", steps=3000,
     )  # fmt: skip
@@ -63,7 +53,7 @@ def test_algorithm_2_converges_to_the_soft_solution(form):
 
 
 def test_the_paper_preset():
-    trainer = trainer_for(env="machine", preset="paper")
+    trainer = make_trainer(env="machine", preset="paper")
     recipe, table = trainer.agent.recipe, trainer.agent.q.embedding.weight
     assert [recipe.step_size(i) for i in (0, 777, 19_999)] == pytest.approx(
         [100 * 0.1 ** (0.0003 * i) for i in (0, 777, 19_999)]
@@ -77,7 +67,7 @@ def test_the_paper_preset():
 
 @pytest.mark.parametrize(("env", "index"), [("FrozenLake-v1", "on"), ("Taxi-v4", "off"), ("CliffWalking-v1", "off")])
 def test_the_time_index_is_used_where_the_horizon_matters(env, index):
-    assert trainer_for(env=env, quantiles=2).agent.recipe.time_index == index
+    assert make_trainer(env=env, quantiles=2).agent.recipe.time_index == index
 
 
 def test_the_same_seed_gives_the_same_run():

@@ -1,5 +1,6 @@
 """`varq`: the program's entry."""
 
+import io
 import signal
 import sys
 import warnings
@@ -20,6 +21,8 @@ def main(arguments: list[str] | None = None) -> int:
     if command in ("-h", "--help", "--version"):
         print(varq_torch.__version__ if command == "--version" else _usage())
         return 0
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every console has an α
     if "" not in sys.path:
         sys.path.append("")  # `varq` finds a module:Id in this folder, as `python -m varq_torch` does
     try:

@@ -11,6 +11,7 @@ from varq_torch.errors import InputError, suggestion
 from varq_torch.machine import check_memory
 
 SUM_TOLERANCE = 1e-6
+LARGEST_REWARD = 1e100  # so that no return overflows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,7 +60,7 @@ class TabularMDP:
             raise InputError(f"A model needs columns of one length, with at least one row; got {shapes}.")
         for rule, column, good in (
             ("Probabilities must be finite and not negative", chance, np.isfinite(chance) & (chance >= 0)),
-            ("Rewards must be finite", pay, np.isfinite(pay)),
+            (f"Rewards must be finite, and within ±{LARGEST_REWARD:g}", pay, np.abs(pay) <= LARGEST_REWARD),
         ):
             if not good.all():
                 row = np.argmin(good)

@@ -11,6 +11,7 @@ import numba
 import numpy as np
 
 from varq_torch.mdp.model import TabularMDP
+from varq_torch.solvers import buckets
 
 _kernel: Any = numba.njit(cache=True, nogil=True)
 _inline = numba.njit(inline="always")
@@ -170,6 +171,52 @@ def _contest(
 
 
 @_kernel
+def _fill(
+    outcomes: Outcomes,
+    atoms: Atoms,
+    cursor: np.ndarray,
+    block: buckets.Block,
+    pair: int,
+    offset: float,
+    cell: int,
+    stop: int,
+    best: np.ndarray,
+    winner: np.ndarray,
+) -> None:
+    """`_contest` against one value for all of `best[cell:stop]`, in blocks of atoms and with no tree."""
+    first, last = outcomes.first_outcome[pair], outcomes.first_outcome[pair + 1]
+    reward, chance, (values, run, cells) = outcomes.reward[first:last], outcomes.probability[first:last], atoms
+    ends, mass, key, weight = outcomes.successor[first:last], 0.0, block.key, block.weight
+    for o in range(len(reward)):
+        base = np.uint64(ends[o] * (cells + 1))
+        cursor[o] = _seek(values, base, base + np.uint64(cells), reward[o], best[cell])
+        mass += chance[o] * float(cursor[o] - base)
+    while cell < stop and mass > cell + offset:
+        cell += 1
+    winner[cell:stop] = pair
+    while cell < stop:
+        reach, low, high, top = min(buckets.REACH, stop - cell), np.inf, np.inf, -np.inf
+        for o in range(len(reward)):
+            end = ends[o] * (cells + 1) + cells
+            low = min(low, reward[o] + values[cursor[o]])
+            high = min(high, reward[o] + values[min(np.int64(cursor[o]) + reach, end)])
+            top = max(top, reward[o] + values[end - 1])
+        if low == np.inf:  # rounding left the total mass a little short
+            best[cell:stop] = top
+            return
+        high, count = min(high, top), np.uint64(0)
+        for o in range(len(reward)):
+            at, paid, share, room = cursor[o], reward[o], chance[o], count + np.uint64(reach + 1)
+            while paid + values[at] <= high and count < room:
+                length = run[at]
+                key[count], weight[count] = paid + values[at], share * length
+                at += length
+                count += np.uint64(1)
+            cursor[o] = at
+        cell, mass = buckets.read_quantiles(block, np.int64(count), low, high, mass, offset, cell, stop, best)
+
+
+@_kernel
 def best_quantiles(
     outcomes: Outcomes, atoms: Atoms, offset: float, hint: np.ndarray, best: np.ndarray, winner: np.ndarray
 ) -> None:
@@ -178,7 +225,7 @@ def best_quantiles(
     `hint` [states, J] guesses the winners. Good guesses make the other pairs cheap to rule out.
     """
     merge, cells = _scratch(outcomes), atoms.cells
-    nothing = np.full(cells, -1, hint.dtype)
+    block = buckets.make_block(len(merge.cursor))
     # Arguments to _contest are cast to int64 so that Numba compiles it once.
     for state in range(len(best)):
         value, pairs, guess = best[state], winner[state], hint[state]
@@ -192,7 +239,7 @@ def best_quantiles(
                 pairs[stop] = pairs[cell - 1] if cell else -1
                 stop += 1
             if low < high:
-                _contest(outcomes, atoms, merge, np.int64(guess[cell]), offset, cell, stop, value, pairs, nothing)
+                _fill(outcomes, atoms, merge.cursor, block, np.int64(guess[cell]), offset, cell, stop, value, pairs)
             cell = stop
         for pair in range(low, high):
             _contest(outcomes, atoms, merge, pair, offset, np.int64(0), cells, value, pairs, guess)

@@ -74,7 +74,7 @@ def read_columns(lines: list[str]) -> tuple[dict[str, Column], str]:
 def _split(lines: Iterable[str], delimiter: str) -> Any:
     if delimiter == " ":
         lines = map(str.strip, lines)
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    return csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
 
 
 def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:

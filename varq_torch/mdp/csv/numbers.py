@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from varq_torch.mdp.csv.columns import Column
+from varq_torch.mdp.model import LARGEST_REWARD
 
 EITHER_MARK = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1.234 is a little over one, or over a thousand
 _PLAIN = re.compile(r"-?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
@@ -77,8 +78,8 @@ def _read(column: Column, mark: str | None, delimiter: str, warn: Callable[[str]
                 if mark is None and (other in parts[1] or not dots_are_sure):
                     raise column.error(code, "may hold a decimal mark or a thousands mark. Add a 0, or drop the mark.")
                 doubtful = code if other in parts[1] else doubtful
-    if not np.isfinite(values).all():
-        raise column.error(int(np.argmin(np.isfinite(values))), "is not a finite number.")
+    if (np.abs(values) > LARGEST_REWARD).any():
+        raise column.error(int(np.argmax(np.abs(values))), "is too large.")
     if doubtful is not None:
         warn(str(column.error(doubtful, f"is read as {values[doubtful]:g}, since {point!r} is the decimal mark.")))
     return values
