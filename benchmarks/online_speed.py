@@ -30,7 +30,7 @@ class PeerNetwork(nn.Sequential):
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None) -> Tensor:  # type: ignore[override]
         values = super().forward(observation).view(len(observation), -1, QUANTILES)
-        return pick_cells(values, levels[0]).mT
+        return (values if levels.shape[1] == QUANTILES else pick_cells(values, levels)).mT  # else: the start-up check
 
 
 def ours(steps: int, **network: Any) -> Callable[[], object]:

@@ -4,6 +4,7 @@ The tests check the fast paths against these, and the benchmarks time them again
 """
 
 from bisect import bisect_left
+from typing import Any
 
 import gymnasium
 import numpy as np
@@ -12,7 +13,6 @@ from torch import Tensor
 
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.objective import Objective
-from varq_torch.policies.target import TargetPolicy
 from varq_torch.risk import PROBABILITY_TOLERANCE
 
 
@@ -45,7 +45,7 @@ def sorting_dp(mdp: TabularMDP, gamma: float, horizon: int, cells: int, form: st
     return value[:-1]
 
 
-def stepped_returns(env: gymnasium.Env, policy: TargetPolicy, objective: Objective, episodes: int) -> np.ndarray:
+def stepped_returns(env: gymnasium.Env, policy: Any, objective: Objective, episodes: int) -> np.ndarray:
     """Algorithm 1 on a solved model, one episode and one step at a time, in plain Python."""
     layers = [policy._values.at(np.zeros(0), steps, None)[0] for steps in range(objective.steps, 0, -1)]
     lists = [(layer.first.tolist(), layer.values.tolist(), layer.actions.tolist()) for layer in layers]

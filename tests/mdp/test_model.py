@@ -34,7 +34,7 @@ def test_pairs_and_outcomes(gaps):
 @pytest.mark.parametrize(
     ("chances", "rewards", "message"),
     [([0.5, 0.4], [0, 0], "state 3, action 7 sum to 0.9"), ([1.5, -0.5], [0, 0], "not negative"),
-     ([np.nan, 1], [0, 0], "finite"), ([0.5, 0.5], [0, np.inf], "Rewards must be finite: state 3, action 7")],
+     ([np.nan, 1], [0, 0], "finite"), ([0.5, 0.5], [0, np.inf], "Rewards must be finite.*: state 3, action 7")],
 )  # fmt: skip
 def test_bad_numbers_are_refused(chances, rewards, message):
     with pytest.raises(InputError, match=message):

@@ -69,3 +69,16 @@ def test_exact_refuses_what_would_outgrow_memory(monkeypatch):
 def test_a_huge_grid_is_refused():
     with pytest.raises(InputError, match="Lower --quantiles"):
         solve("ruin", quantiles=10**12)
+
+
+def test_merging_equals_sorting_where_atoms_crowd_into_one_bucket():
+    rng = np.random.default_rng(0)
+    rows = [
+        (state, action, rng.integers(4), chance, rng.choice([1e-9, 1e-9, 1e-9, 1, 1e9]) * rng.integers(-9, 9))
+        for state in range(4)
+        for action in range(2)
+        for chance in rng.dirichlet(np.ones(60))
+    ]
+    mdp = TabularMDP.from_rows(*zip(*rows, strict=True))
+    *_, (value, _) = backups(mdp, Objective(0.9, 4), Grid(300, "upper"))
+    assert np.array_equal(value, sorting_dp(mdp, 0.9, 4, 300, "upper"))

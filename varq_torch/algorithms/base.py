@@ -134,5 +134,5 @@ class Algorithm(nn.Module):
             future = future.index_select(0, batch.next_row)
         if self.bounds:
             future = future.clamp(*self.bounds)
-        future[ended] = 0  # assigned, not multiplied: a terminal state may have no valid action
+        future.masked_fill_(ended[:, None], 0)  # not multiplied: a terminal state may have no valid action
         return self.scale.encode(torch.add(batch.reward.to(future.dtype)[:, None], future, alpha=self.gamma))

@@ -1,5 +1,7 @@
 """The one interface of quantile Q-functions."""
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor, nn
 
@@ -19,8 +21,8 @@ class QFunction(nn.Module):
         self, observation: Tensor, action: Tensor, levels: Tensor, steps_left: Tensor | None = None
     ) -> Tensor:
         """The values [B, K] of one action [B] each. Override it where that can skip the other actions."""
-        values = self(observation, levels, steps_left)
-        return values.gather(2, action[:, None, None].expand(-1, values.shape[1], 1)).squeeze(2)
+        rows = self(observation, levels, steps_left).mT.flatten(0, 1)
+        return rows.index_select(0, torch.arange(0, len(rows), self.actions, device=action.device) + action)
 
 
 def cells_of(levels: Tensor, quantiles: int) -> Tensor:
@@ -28,12 +30,18 @@ def cells_of(levels: Tensor, quantiles: int) -> Tensor:
     return (levels * (quantiles * (1 + 3e-7))).long().clamp(0, quantiles - 1)
 
 
+@lru_cache(maxsize=4)
+def _is_each_cell(levels: tuple[float, ...]) -> bool:
+    """Whether level j lies in cell j. Training asks about the same levels at every step."""
+    return cells_of(torch.tensor(levels, device="cpu"), len(levels)).tolist() == list(range(len(levels)))
+
+
 def pick_cells(values: Tensor, levels: Tensor) -> Tensor:
     """From values for every cell, [B, ..., J], those of the cells of `levels`: [B, ..., K]."""
     quantiles = values.shape[-1]
-    cells = cells_of(levels, quantiles)
-    if cells.shape == (quantiles,) and torch.equal(cells, torch.arange(quantiles, device=cells.device)):
+    if levels.shape == (quantiles,) and not torch.compiler.is_compiling() and _is_each_cell(tuple(levels.tolist())):
         return values
+    cells = cells_of(levels, quantiles)
     if cells.ndim == 1:
         return values.index_select(-1, cells)
     cells = cells.reshape(-1, *[1] * (values.ndim - 2), cells.shape[-1])

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from varq_torch.objective import Objective
@@ -33,10 +32,10 @@ class ReturnScale:
     def encode(self, returns: Tensor) -> Tensor:
         if not self.compress:
             return returns / self.unit
-        size = returns.abs() / (_KNEE * self.unit)
-        return _KNEE * (size + (size * size + 1).sqrt()).log().copysign(returns)  # torch.asinh is slower
+        size = returns.abs().div_(_KNEE * self.unit)
+        return (size * size).add_(1).sqrt_().add_(size).log_().copysign_(returns).mul_(_KNEE)  # torch.asinh is slower
 
     def decode(self, values: Tensor) -> Tensor:
         if not self.compress:
             return values * self.unit
-        return torch.sinh((values / _KNEE).clamp(-30, 30)) * (_KNEE * self.unit)
+        return (values / _KNEE).clamp_(-30, 30).sinh_().mul_(_KNEE * self.unit)

@@ -44,9 +44,9 @@ def read_quantiles(
     for b in range(size):
         head[b], total[b] = 0, 0.0
     for i in range(count):
-        b = np.uint32((key[i] - low) * scale)
-        total[b] += weight[i]
-        link[i], head[b] = head[b], i + 1
+        bucket = np.uint32((key[i] - low) * scale)
+        total[bucket] += weight[i]
+        link[i], head[bucket] = head[bucket], i + 1
     level = cell + offset
     for b in range(size):
         before = mass

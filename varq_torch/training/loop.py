@@ -4,9 +4,11 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
+from itertools import chain
 from typing import Any
 
 import torch
+from torch import nn
 
 from varq_torch.algorithms.transitions import Transitions
 from varq_torch.errors import InputError
@@ -14,6 +16,7 @@ from varq_torch.nn.scale import ReturnScale
 from varq_torch.seeds import Stream
 from varq_torch.training.agent import Agent
 from varq_torch.training.online import Online
+from varq_torch.training.optimizer import SGD, Adam
 from varq_torch.training.recipe import Recipe
 from varq_torch.training.sweeps import Sweeps
 
@@ -27,31 +30,28 @@ class Trainer:
         source = Sweeps if recipe.source == "sweep" else Online
         self._rng = Stream.TRAINING.rng(recipe.seed)
         self.source: Sweeps | Online = source(agent, self._rng)
-        self.optimizer: torch.optim.Optimizer
+        table, weights = recipe.model == "table", agent.q.parameters()
+        # The loss is a mean over transitions and levels, so a table entry's gradient is tiny, and so is Adam's eps.
+        self.optimizer = Adam(weights, 1e-15 if table else 1e-8) if recipe.optimizer == "adam" else SGD(weights)
         self._lr_factor = 1
-        if recipe.optimizer == "adam":
-            # The loss is a mean over transitions and levels, so a table entry's gradient is tiny, and so is eps.
-            eps = 1e-15 if recipe.model == "table" else 1e-8
-            self.optimizer = torch.optim.Adam(agent.q.parameters(), betas=(0.9, 0.99), eps=eps, fused=True)
-        else:
-            self.optimizer = torch.optim.SGD(agent.q.parameters())
-            if recipe.model == "table":  # undo that mean: Algorithm 2 steps each entry by β
-                self._lr_factor = self.source.batch_size * (recipe.samples or recipe.quantiles)
+        if table and recipe.optimizer == "sgd":  # undo that mean: Algorithm 2 steps each entry by β
+            self._lr_factor = self.source.batch_size * (recipe.samples or recipe.quantiles)
+        self._training_mode = _TrainingMode(agent.q)
 
     def updates(self) -> Iterator[float]:
         """Train, yielding the loss after every update."""
-        agent, recipe, source, optimizer = self.agent, self.agent.recipe, self.source, self.optimizer
+        algorithm, recipe, source = self.agent.algorithm, self.agent.recipe, self.source
+        algorithm.zero_grad()
         while source.steps < recipe.steps:
-            optimizer.param_groups[0]["lr"] = recipe.step_size(source.steps) * self._lr_factor
+            lr = recipe.step_size(source.steps) * self._lr_factor
             batch = source.next_batch()
-            with _training_mode(agent):
-                loss = agent.algorithm(batch)
+            with self._training_mode:
+                loss = algorithm(batch)
             if not math.isfinite(value := loss.item()):
                 raise InputError(f"The loss became {value} at step {source.steps:,}: {self._cause(batch)}")
-            optimizer.zero_grad()
             loss.backward()
-            optimizer.step()
-            agent.algorithm.update_target(recipe.target_rate)
+            self.optimizer.step(lr)
+            algorithm.update_target(recipe.target_rate)
             yield value
 
     def state(self) -> dict[str, Any]:
@@ -66,7 +66,7 @@ class Trainer:
             "weights": algorithm.state_dict(),
             "scale": asdict(algorithm.scale),
             "bounds": algorithm.bounds,
-            "optimizer": self.optimizer.state_dict()["state"],
+            "optimizer": self.optimizer.memory,
             "generators": generators,
             "source": self.source.state(),
         }
@@ -78,8 +78,8 @@ class Trainer:
         except RuntimeError as error:
             raise InputError(f"The checkpoint's weights do not fit the model. {error}") from None
         algorithm.scale, algorithm.bounds = ReturnScale(**state["scale"]), state["bounds"]
-        moments = {int(number): each for number, each in state["optimizer"].items()}
-        self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": moments})
+        for own, saved in zip(chain(*self.optimizer.memory), chain(*state["optimizer"]), strict=True):
+            own.copy_(saved)
         self._rng.bit_generator.state = generators["numpy"]
         self.source.restore(state["source"])
         torch.set_rng_state(generators["cpu"])
@@ -99,14 +99,20 @@ class Trainer:
         return "the model gave huge or undefined values from finite inputs and weights. Lower --lr, or check it."
 
 
-@contextmanager
-def _training_mode(agent: Agent) -> Iterator[None]:
-    """Only a user's network can have layers, such as dropout, that care; switching is not free."""
-    if custom := agent.recipe.model == "custom":
-        agent.q.train()
-    yield
-    if custom:
-        agent.q.eval()
+class _TrainingMode:
+    """`train()` inside the block and `eval()` after it. Those calls are slow, so their effect is noted once."""
+
+    def __init__(self, q: nn.Module) -> None:
+        self._switched = [vars(module) for module in q.train().modules() if module.training]
+        q.eval()
+
+    def __enter__(self) -> None:
+        for attributes in self._switched:
+            attributes["training"] = True
+
+    def __exit__(self, *_: object) -> None:
+        for attributes in self._switched:
+            attributes["training"] = False
 
 
 @contextmanager
