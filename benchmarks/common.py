@@ -1,14 +1,12 @@
 """What the benchmarks share."""
 
-import multiprocessing
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 from varq_torch.envs.problem import make_problem
-from varq_torch.machine import core_count
+from varq_torch.experiments.workers import Failure, run_locally
 from varq_torch.settings import TrainSettings
 from varq_torch.training.agent import Agent
 from varq_torch.training.loop import Trainer
@@ -38,8 +36,14 @@ def median_seconds(*calls: Callable[[], object], seconds: float = 4.0) -> list[f
 
 def in_parallel(function: Callable[..., Any], jobs: Sequence[tuple]) -> Iterable[Any]:
     """`function(*job)` for each job, in order, with a process for each core."""
-    with ProcessPoolExecutor(core_count(), multiprocessing.get_context("spawn")) as pool:
-        yield from pool.map(function, *zip(*jobs, strict=True))
+    results, done = {}, 0
+    for number, result in run_locally(lambda number: function(*jobs[number]), range(len(jobs)), None):
+        if isinstance(result, Failure):
+            raise RuntimeError(f"{jobs[number]} failed: {result.cause}")
+        results[number] = result
+        while done in results:
+            yield results.pop(done)
+            done += 1
 
 
 def print_header(*names: str) -> None:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from varq_torch.algorithms.transitions import Transitions
     from varq_torch.algorithms.varq import VaRQ
     from varq_torch.evaluation.solution import solve
+    from varq_torch.experiments.ablation.ablate import ablate
     from varq_torch.losses.quantile import quantile_huber_loss, soft_quantile_loss
     from varq_torch.mdp.model import TabularMDP
     from varq_torch.nn.base import QFunction
@@ -34,6 +35,7 @@ __all__ = [
     "TabularMDP",
     "Transitions",
     "VaRQ",
+    "ablate",
     "evaluate",
     "load",
     "quantile_huber_loss",
@@ -51,6 +53,7 @@ _HOMES = {
     "TabularMDP": "mdp.model",
     "Transitions": "algorithms.transitions",
     "VaRQ": "algorithms.varq",
+    "ablate": "experiments.ablation.ablate",
     "evaluate": "training.storage",
     "load": "training.storage",
     "quantile_huber_loss": "losses.quantile",

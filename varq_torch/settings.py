@@ -26,7 +26,7 @@ Method = Literal["var", "exact", "bmax", "soft", "mean", "nested-var", "markov-v
 _LEAST = (
     dict.fromkeys(("episodes", "seed", "calibration"), 0)
     | dict.fromkeys(("samples", "steps", "threads", "workers", "envs", "batch", "buffer", "update_every", "hidden"), 1)
-    | dict.fromkeys(("quantiles", "max_quantiles"), 2)
+    | {"seeds": 1, "quantiles": 2, "max_quantiles": 2}
 )
 _POSITIVE = ("lr", "final_lr", "tolerance", "target_rate")
 _PATHS = ("out", "resume", "export_policy")
@@ -69,6 +69,8 @@ def _check(name: str, annotation: Any, value: Any) -> None:
         check_range(name, value, 0, 1e9)
     if name in _PATHS and not isinstance(value, str | os.PathLike):
         raise InputError(f"{name} must be a path; got {value!r}.")
+    if dict in get_args(annotation) and not isinstance(value, dict):
+        raise InputError(f"{name} must be a dictionary; got {value!r}.")
     if name == "export_policy":
         check_new_file(Path(value))
     if name == "least_reward":
@@ -235,6 +237,47 @@ class EvaluateSettings(Settings):
     """The torch device; the CPU unless given."""
     export_policy: Path | None = None
     """Write the policy to this new CSV file, in the model's own ids."""
+
+
+@dataclass(frozen=True)
+class AblateSettings(Settings):
+    env: tuple[str, ...] = ("cliff", "inventory1", "machine", "ruin")
+    """The environments: built-in names, MDP files or Gymnasium ids."""
+    alpha: tuple[float, ...] = (0.1, 0.25)
+    """The levels, as fractions: the lower tail of the reward. 0.05 is what finance calls 95% VaR."""
+    seeds: int = 5
+    """How many seeds. No winner is called with fewer than five."""
+    seed: int = 0
+    """The first seed."""
+    variants: tuple[str, ...] = ()
+    """varq, iqn and iqn-neutral unless given. Also iqn-cvar, iqn-wang, iqn-cpw, and the ladder's rungs."""
+    ladder: bool = False
+    """Walk from IQN to VaR-Q, one change at a time."""
+    custom: dict | None = None
+    """More variants, as a JSON object from names to settings of train: {"slow": {"lr": 0.01}}."""
+    gamma: float | None = None
+    """As for train, and so are the next four."""
+    horizon: float | None = None
+    """Steps in an episode."""
+    model: str | None = None
+    """The Q-function."""
+    steps: int | None = None
+    """Length of training."""
+    episodes: int | None = None
+    """Fresh episodes on which each policy is measured."""
+    settings: dict | None = None
+    """Any other settings of train, for all variants, as a JSON object: {"quantiles": 64}."""
+    out: Path = Path("runs", "ablation")
+    """Where results go. Trials that are finished there are skipped."""
+    workers: int | None = None
+    """Local processes to use. One for each core unless given."""
+    ray: str | None = None
+    """The address of a Ray cluster to run the trials on."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.ray and self.workers:
+            raise InputError("--workers has no meaning with --ray: the cluster's size decides.")
 
 
 @dataclass(frozen=True)

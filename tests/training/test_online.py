@@ -185,7 +185,7 @@ def test_a_module_that_the_run_names_is_not_imported(monkeypatch):
      ("trading", {"buffer": 10**12, "steps": 10**12}, "Lower --buffer"),
      (Counter(reward=np.ones(2)), {"horizon": 3}, "one number as the reward"),
      (Counter(reward=np.nan), {"horizon": 3}, "reward nan.*for action 0"),
-     (Guess(spaces.Box(0, 1, (1,)), lambda bit: np.float32([np.inf])), {"horizon": 1}, "observation that is not finite"),
+     (Guess(spaces.Box(0, 1, (1,)), lambda bit: np.float32([np.inf])), {"horizon": 1}, "is not finite"),
      (Guess(spaces.Text(3), str), {"horizon": 1}, "not supported")],
 )  # fmt: skip
 def test_refusals_give_the_remedy(env, settings, message):

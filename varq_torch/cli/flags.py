@@ -10,7 +10,7 @@ import tyro
 from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, PrimitiveTypeInfo
 
 from varq_torch.errors import InputError, check_alpha
-from varq_torch.settings import EvaluateSettings, ReproduceSettings, SolveSettings, TrainSettings
+from varq_torch.settings import AblateSettings, EvaluateSettings, ReproduceSettings, SolveSettings, TrainSettings
 
 
 @dataclass(frozen=True)
@@ -41,11 +41,22 @@ class Evaluate(_Output, EvaluateSettings, _RunArgument):
 
 
 @dataclass(frozen=True)
+class Ablate(_Output, AblateSettings):
+    """Compare VaR-Q with IQN, or any variants, and write a report."""
+
+
+@dataclass(frozen=True)
 class Reproduce(_Output, ReproduceSettings):
     """Run the paper's experiments, and write them as CSV, Markdown and figures."""
 
 
-COMMANDS: dict[str, type] = {"train": Train, "solve": Solve, "evaluate": Evaluate, "reproduce": Reproduce}
+COMMANDS: dict[str, type] = {
+    "train": Train,
+    "solve": Solve,
+    "evaluate": Evaluate,
+    "ablate": Ablate,
+    "reproduce": Reproduce,
+}
 _registry = ConstructorRegistry()
 
 

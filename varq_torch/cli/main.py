@@ -62,6 +62,8 @@ def _sigterm_raises() -> Iterator[None]:
 def _run(command: str, settings: dict[str, Any]) -> Any:
     if command == "train":
         return varq_torch.train(**settings, progress=True).report
+    if command == "ablate":
+        return varq_torch.ablate(**settings, progress=True)
     if command == "reproduce":
         from varq_torch.experiments.reproduce import reproduce  # --help should not wait for matplotlib
 

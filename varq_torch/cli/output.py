@@ -3,6 +3,7 @@
 import json
 import shlex
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 from rich.console import Console
@@ -32,6 +33,9 @@ def _print_experiment(fields: dict[str, Any]) -> None:
     for failure in fields["failed"]:
         print(f"Failed: {failure}")
     print(f"Ran {fields['ran']}, skipped {fields['skipped']} already finished. Results: {fields['out']}")
+    if fields.get("rows"):
+        print(f"Report: {Path(fields['out'], 'report.html')}")
+        print(f"Curves: tensorboard --logdir {shlex.quote(fields['out'])}")
 
 
 def _print_report(fields: dict[str, Any]) -> None:

@@ -8,7 +8,7 @@ from varq_torch.errors import InputError, check_choice
 from varq_torch.experiments import paper
 from varq_torch.experiments.paper_report import table_one, write_report
 from varq_torch.experiments.tables import Row
-from varq_torch.experiments.workers import run_locally
+from varq_torch.experiments.workers import Failure, run_locally
 from varq_torch.files import make_folder, write_file
 from varq_torch.mdp.domains import PAPER_DOMAINS
 from varq_torch.progress import stage
@@ -46,8 +46,8 @@ def reproduce(settings: ReproduceSettings, progress: bool = False) -> Reproducti
     failed: list[str] = []
     with stage("Reproducing", progress, len(waiting)) as advance:
         for done, (job, rows) in enumerate(run_locally(paper.run_job, waiting, settings.workers), start=1):
-            if isinstance(rows, Exception):
-                failed.append(f"{job.name}: {rows!r}")
+            if isinstance(rows, Failure):
+                failed.append(f"{job.name}: {rows.cause}")
             else:
                 write_file(_path(folder, job), json.dumps(rows).encode())
                 results[job] = rows

@@ -73,16 +73,19 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         raise InputError(f"{folder} is not a run: it has no {MANIFEST}.")
     with reading(folder / MANIFEST):
         manifest = json.loads((folder / MANIFEST).read_bytes())
-        if (version := manifest["format_version"]) > FORMAT_VERSION:
-            raise InputError(
-                f"{folder} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
-                "Upgrade varq_torch."
-            )
+        check_version(folder, manifest["format_version"])
     return manifest
 
 
+def check_version(folder: Path, version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade varq_torch."
+        )
+
+
 def is_finished(folder: Path) -> bool:
-    return "report" in read_manifest(folder)
+    return (folder / MANIFEST).is_file() and "report" in read_manifest(folder)
 
 
 def write_model(folder: Path, mdp: TabularMDP) -> None:

@@ -16,6 +16,7 @@ from varq_torch.objective import Objective
 from varq_torch.settings import TrainSettings
 from varq_torch.solvers.baselines import solve_mean
 
+MAY_CHANGE = ("device", "threads", "checkpoint_every")  # when a run is resumed
 _MODELS = ("table", "mlp", "implicit")
 _NEGLIGIBLE_DISCOUNT = 0.01
 _BUFFER_BYTES = 4 * 10**9  # by default, for two float32 observations a step

@@ -9,9 +9,8 @@ from varq_torch.envs.problem import Problem
 from varq_torch.errors import InputError
 from varq_torch.settings import TrainSettings
 from varq_torch.training import storage
-from varq_torch.training.recipe import Recipe
+from varq_torch.training.recipe import MAY_CHANGE, Recipe
 
-_FREE = ("device", "threads", "checkpoint_every")
 _WITH_ENV = ("env_kwargs", "start", "outcome")
 
 
@@ -30,7 +29,7 @@ def reopen(directory: Path, settings: TrainSettings, named: Collection[str]) -> 
         flag = f"--{name.replace('_', '-')}"
         if name in _WITH_ENV and "env" not in given:
             raise InputError(f"A resumed run knows its environment. Leave out {flag}, or give --env with it.")
-        if name in saved and name not in _FREE and value != saved[name]:
+        if name in saved and name not in MAY_CHANGE and value != saved[name]:
             raise InputError(f"{directory} began with {flag} {saved[name]}, and cannot carry on with {value}.")
-    recipe = replace(recipe, **{name: given[name] for name in _FREE if name in given})
+    recipe = replace(recipe, **{name: given[name] for name in MAY_CHANGE if name in given})
     return problem, replace(recipe, device=str(recipe.device))

@@ -76,18 +76,24 @@ def load(directory: str | os.PathLike[str], *, model: Any = None, env: Any = Non
     id acts without `env`, but needs it to calibrate a new level or to be measured.
     """
     directory = Path(directory)
+    problem, recipe = read_plan(directory)
     if not folder.is_finished(directory):
         raise InputError(f"{directory} is not finished. To carry on: varq train --resume {shlex.quote(str(directory))}")
-    (problem, recipe), manifest = read_plan(directory), folder.read_manifest(directory)
-    with folder.reading(directory / folder.MANIFEST):
-        scale, report = ReturnScale(**manifest["scale"]), RunReport(**manifest["report"], run_dir=str(directory))
     if env is not None:
         if problem.mdp:
             raise InputError("The run holds its model, and takes no env.")
         problem = with_environment(problem, env)
     check_model(directory, recipe, model)
+    return read_run(directory, problem, replace(recipe, device=device), model)
+
+
+def read_run(directory: Path, problem: Problem, recipe: Recipe, model: Any) -> Run:
+    """The finished run of this problem and recipe."""
+    manifest = folder.read_manifest(directory)
+    with folder.reading(directory / folder.MANIFEST):
+        scale, report = ReturnScale(**manifest["scale"]), RunReport(**manifest["report"], run_dir=str(directory))
     with torch.random.fork_rng(devices=[]):  # drawing first weights must not move the caller's generator
-        agent = Agent(problem, replace(recipe, device=device), model)
+        agent = Agent(problem, recipe, model)
     with folder.reading(directory / folder.WEIGHTS):
         arrays = safetensors.torch.load((directory / folder.WEIGHTS).read_bytes())
         agent.starts = Starts(*(arrays.pop(f"starts.{name}").numpy() for name in ("observation", "mask", "weight")))

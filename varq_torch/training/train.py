@@ -3,6 +3,7 @@
 import os
 import shlex
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,31 +30,31 @@ def train(env: Any = None, *, progress: bool = False, **settings: Any) -> Run:
     if checked.resume is None:
         problem = make_problem(checked)
         recipe = make_recipe(checked, problem)
-        return carry_out(problem, recipe, checked.model, lambda: folder.claim(checked.out, problem.name), progress)
+        return carry_out(problem, recipe, checked.model, partial(folder.claim, checked.out, problem.name), progress)
     directory = Path(checked.resume)
     problem, recipe = reopen(directory, checked, settings.keys())
-    model = checked.model if recipe.model == "custom" else None
-    if folder.is_finished(directory):
-        return storage.load(directory, model=model, env=None if problem.mdp else env, device=recipe.device)
-    return carry_out(problem, recipe, model, lambda: directory, progress)
+    return carry_out(problem, recipe, checked.model, directory, progress)
 
 
 def carry_out(
     problem: Problem,
     recipe: Recipe,
     model: Any,
-    place: Callable[[], Path],
+    place: Path | Callable[[], Path],
     progress: bool = False,
     optimum: Optimum | None = None,
     watched: Sequence[float] = (),
 ) -> Run:
     """Bring a run to its end, from its latest checkpoint if it has one.
 
-    `place` gives the folder, and is called only once everything has been checked. `watched` is as for `Board`.
+    `place` is the folder, or makes it once everything has been checked. `watched` is as for `Board`.
     """
+    if isinstance(place, Path) and folder.is_finished(place):
+        Checkpoints(place, None).clear()  # a kill at the very end may have left some
+        return storage.read_run(place, problem, recipe, model)
     with seeded_torch(recipe):
         trainer = Trainer(Agent(problem, recipe, model))
-        with locked(directory := place()):
+        with locked(directory := place if isinstance(place, Path) else place()):
             storage.begin(directory, problem, recipe)
             try:
                 run = Run(directory, trainer.agent, _reference(directory, problem, optimum, progress))

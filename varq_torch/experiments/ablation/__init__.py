@@ -1,0 +1,1 @@
+"""`varq ablate`: IQN against VaR-Q, and each difference between them."""

@@ -1,0 +1,109 @@
+"""Run the trials that are not finished yet, then report on all that are."""
+
+import json
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from varq_torch.errors import InputError
+from varq_torch.evaluation.report import find_optimum
+from varq_torch.experiments.ablation import analysis, summary
+from varq_torch.experiments.ablation.figures import Figures
+from varq_torch.experiments.ablation.page import render_page
+from varq_torch.experiments.ablation.plan import Trial, plan_trials
+from varq_torch.experiments.ablation.trial import bring_home, read_result, run_elsewhere, run_trial
+from varq_torch.experiments.ablation.variants import choose_variants, contests
+from varq_torch.experiments.cluster import run_on_ray
+from varq_torch.experiments.tables import Row, markdown, write_rows
+from varq_torch.experiments.workers import Failure, run_locally
+from varq_torch.files import locked, make_folder, write_file
+from varq_torch.machine import core_count
+from varq_torch.progress import stage
+from varq_torch.settings import AblateSettings
+from varq_torch.training.folder import FORMAT_VERSION, check_version, reading
+
+_STAMP = "ablation.json"
+
+
+@dataclass(frozen=True)
+class Ablation:
+    out: str
+    ran: int
+    skipped: int  # finished by an earlier call
+    failed: list[str]
+    rows: list[Row]  # those of results.csv
+    comparisons: list[analysis.Comparison]
+    table: str  # Markdown
+
+
+def ablate(env: Any = None, *, progress: bool = False, **settings: Any) -> Ablation:
+    """Compare variants over environments, levels and seeds. The keywords are the flags of `varq ablate`."""
+    checked = AblateSettings.of(**settings, **({} if env is None else {"env": env}))
+    variants = choose_variants(checked)
+    trials, out = plan_trials(checked, variants), Path(checked.out)
+    make_folder(out)
+    with locked(out):
+        _claim(out, trials)
+        waiting = [trial for trial in trials if read_result(out, trial) is None]
+        try:
+            failed = _run(out, waiting, checked, progress)
+        except BaseException as error:
+            error.__notes__ = ["Finished trials are kept. The same command carries on."]
+            raise
+        results = {trial: result for trial in trials if (result := read_result(out, trial))}
+        rows = [row for trial, result in results.items() for row in analysis.result_rows(trial, result)]
+        cells = analysis.gather(results)
+        comparisons = analysis.compare(cells, contests(list(variants), checked.ladder))
+        if results:
+            write_rows(out / "results.csv", rows)
+            write_file(out / "overview.png", overview := Figures(cells).overview())
+            write_file(
+                out / "report.html", render_page(results, cells, comparisons, variants, failed, overview).encode()
+            )
+    tables = summary.results_table(cells), summary.tally_table(comparisons)
+    table = "\n".join(markdown(header, lines) for header, lines in tables if lines)
+    return Ablation(str(out), len(waiting) - len(failed), len(trials) - len(waiting), failed, rows, comparisons, table)
+
+
+def _claim(out: Path, trials: list[Trial]) -> None:
+    """More seeds, environments or variants may join a folder. Trials of other settings never mix."""
+    known: dict[str, str] = {}
+    if (out / _STAMP).is_file():
+        with reading(out / _STAMP):
+            stamp = json.loads((out / _STAMP).read_bytes())
+            check_version(out, stamp["format_version"])
+            known = {path: mark for path, mark in stamp["trials"].items() if any((out / path).glob("*"))}
+    elif any(out.iterdir()):
+        raise InputError(f"{out} is not empty, and holds no ablation. Choose another --out.")
+    for trial in trials:
+        if known.setdefault(trial.path, mark := trial.fingerprint()) != mark:
+            raise InputError(f"{out / trial.path} was run with other settings or levels. Choose another --out.")
+    write_file(out / _STAMP, json.dumps({"format_version": FORMAT_VERSION, "trials": known}, indent=2).encode())
+
+
+def _run(out: Path, trials: list[Trial], settings: AblateSettings, progress: bool) -> list[str]:
+    """Gives the failures."""
+    if not trials:
+        return []
+    with stage("Solving the models for reference", progress):
+        trials = [
+            replace(trial, optimum=find_optimum(mdp, trial.problem.objective)) if (mdp := trial.problem.mdp) else trial
+            for trial in trials
+        ]
+    threads, failed = max(trial.recipe.threads for trial in trials), []
+    outcomes: Any
+    if settings.ray:
+        gpus = any(trial.recipe.device.startswith("cuda") for trial in trials)
+        outcomes = run_on_ray(run_elsewhere, trials, settings.ray, threads, int(gpus))
+    else:
+        outcomes = run_locally(partial(run_trial, out), trials, settings.workers or max(1, core_count() // threads))
+    with stage(f"Running {len(trials):,} trials", progress, len(trials)) as advance, closing(outcomes):
+        for done, (trial, outcome) in enumerate(outcomes, start=1):
+            if isinstance(outcome, Failure):
+                failed.append(f"{trial.path}: {outcome.cause}")
+            elif settings.ray:
+                bring_home(out, trial, outcome)
+            advance(done)
+    return sorted(failed)

@@ -1,0 +1,108 @@
+"""From trials to means, intervals and verdicts."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, stdtrit
+
+from varq_torch.experiments.ablation.plan import Trial
+from varq_torch.experiments.ablation.variants import uncalibrated
+from varq_torch.experiments.tables import Row
+from varq_torch.risk import CONFIDENCE, RETURN_TOLERANCE
+
+LEAST_SEEDS = 5  # between equals, four seeds all fall one way an eighth of the time
+_RESAMPLES = 10_000
+
+
+@dataclass
+class Cell:
+    """One policy on one environment at one α, with an entry for each seed."""
+
+    env: str
+    alpha: float
+    policy: str
+    rows: list[Row] = field(default_factory=list)
+    curves: list[Any] = field(default_factory=list)  # these two are empty for an uncalibrated twin
+    returns: list[Any] = field(default_factory=list)
+
+    def of(self, name: str) -> np.ndarray:
+        return np.array([row[name] for row in self.rows])
+
+
+@dataclass(frozen=True)
+class Comparison:
+    env: str
+    alpha: float
+    policy: str
+    against: str
+    seeds: int
+    difference: float  # in VaR, the mean over seeds
+    low: float
+    high: float
+    verdict: str  # wins, loses, ties, or too few seeds
+
+
+def result_rows(trial: Trial, result: dict[str, Any]) -> list[Row]:
+    """The trial's rows of results.csv."""
+    names, recipe = {"env": trial.env, "variant": trial.variant}, trial.recipe
+    blank = dict.fromkeys(("var_uncalibrated", "mean_uncalibrated", "level_gap_uncalibrated"))
+    rest = {"steps": recipe.steps, "seconds": result["seconds"], "run": trial.path}
+    return [
+        names | {"seed": recipe.seed} | figures | {name: figures.get(name) for name in blank} | rest
+        for figures in (level["figures"] for level in result["levels"])
+    ]
+
+
+def gather(results: dict[Trial, dict[str, Any]]) -> list[Cell]:
+    """In the order of environments, then α, then variants."""
+    cells: dict[tuple[str, float, str], Cell] = {}
+    for trial, result in results.items():
+        for row, level in zip(result_rows(trial, result), result["levels"], strict=True):
+            if row["calibration_episodes"]:
+                plain = {name: row[f"{name}_uncalibrated"] for name in ("var", "mean", "level_gap")}
+                key = trial.env, row["alpha"], uncalibrated(trial.variant)
+                cells.setdefault(key, Cell(*key)).rows.append(row | plain | {"calibration_episodes": 0})
+            key = trial.env, row["alpha"], trial.variant
+            cell = cells.setdefault(key, Cell(*key))
+            cell.rows.append(row)
+            cell.curves.append(level["curve"])
+            cell.returns.append(level["returns"])
+    envs = [trial.env for trial in results]
+    return sorted(cells.values(), key=lambda cell: (envs.index(cell.env), cell.alpha))
+
+
+def interval(values: np.ndarray) -> tuple[float, float]:
+    """A 95% bootstrap interval for the mean.
+
+    With few seeds the plain percentiles are far too narrow, so they are widened as Student's t would be
+    (Hesterberg's expanded percentile interval).
+    """
+    if (count := len(values)) < 2 or values.min() == values.max():
+        return float(values[0]), float(values[0])
+    tail = ndtr(math.sqrt(count / (count - 1)) * stdtrit(count - 1, (1 - CONFIDENCE) / 2))
+    means = np.random.default_rng(0).choice(values, (_RESAMPLES, count)).mean(axis=1)
+    low, high = np.quantile(means, [tail, 1 - tail])
+    return float(low), float(high)
+
+
+def compare(cells: Sequence[Cell], pairs: Sequence[tuple[str, str]]) -> list[Comparison]:
+    """Differences are paired by seed, since one seed gives every variant the same test episodes."""
+    found = {(cell.env, cell.alpha, cell.policy): {row["seed"]: row["var"] for row in cell.rows} for cell in cells}
+    comparisons = []
+    for policy, against in pairs:
+        for env, alpha in dict.fromkeys(key[:2] for key in found):
+            own, other = (found.get((env, alpha, name), {}) for name in (policy, against))
+            if not (seeds := [seed for seed in own if seed in other]):
+                continue
+            ours, theirs = (np.array([side[seed] for seed in seeds]) for side in (own, other))
+            differences = np.where(np.abs(ours - theirs) <= RETURN_TOLERANCE * np.abs(ours), 0.0, ours - theirs)
+            low, high = interval(differences)
+            verdict = (
+                "too few seeds" if len(seeds) < LEAST_SEEDS else "wins" if low > 0 else "loses" if high < 0 else "ties"
+            )
+            mean = float(differences.mean())
+            comparisons.append(Comparison(env, alpha, policy, against, len(seeds), mean, low, high, verdict))
+    return comparisons

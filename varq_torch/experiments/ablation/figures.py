@@ -1,0 +1,137 @@
+"""The ablation's figures, as PNG."""
+
+import io
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from varq_torch.experiments.ablation.analysis import Cell, interval
+from varq_torch.experiments.ablation.trial import LEVELS
+
+_STYLE: Any = {
+    "text.parse_math": False,  # names are users' text
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+}
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#7b4fb5", "#56b4e9", "#8c564b", "#333333")
+_MARKERS = "osD^v<>P"
+_OPTIMUM = "0.78"
+
+
+class Figures:
+    """Each policy keeps its colour and marker in every figure. An uncalibrated twin is hollow."""
+
+    def __init__(self, cells: Sequence[Cell]) -> None:
+        self._cells = cells
+        variants = list(dict.fromkeys(cell.rows[0]["variant"] for cell in cells))
+        self._looks: dict[str, dict[str, Any]] = {}
+        for cell in cells:
+            number = variants.index(cell.rows[0]["variant"])
+            look = {"color": _COLOURS[number % len(_COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]}
+            self._looks[cell.policy] = look | {"markersize": 5} | ({} if cell.curves else {"markerfacecolor": "white"})
+
+    @matplotlib.rc_context(_STYLE)
+    def overview(self) -> bytes:
+        """A panel for each environment and α: every policy's VaR beside the optimum."""
+        policies, (envs, alphas) = list(self._looks), (_distinct(self._cells, name) for name in ("env", "alpha"))
+        columns = min(4, len(envs))
+        rows = math.ceil(len(envs) / columns) * len(alphas)
+        figure = Figure((1.6 + 2.35 * columns, 0.4 + rows * (0.65 + 0.19 * len(policies))), layout="constrained")
+        grid = figure.subplots(rows, columns, sharey=True, squeeze=False)
+        for cell in self._cells:
+            block, column = divmod(envs.index(cell.env), columns)
+            axes, var = grid[block * len(alphas) + alphas.index(cell.alpha), column], cell.of("var")
+            if not axes.get_title():
+                axes.set_title(f"{cell.env}, α = {cell.alpha:g}")
+                axes.locator_params(axis="x", nbins=3)
+                axes.margins(x=0.1)
+                if (first := cell.rows[0])["lower"] is not None:
+                    axes.axvspan(first["lower"], first["upper"], color=_OPTIMUM, linewidth=3)
+            place, look = policies.index(cell.policy), self._looks[cell.policy]
+            axes.plot(interval(var), [place, place], color=look["color"])
+            axes.plot(var.mean(), place, **look)
+        for axes in grid.flat:
+            axes.set_visible(bool(axes.get_title()))
+        grid[0, 0].set_yticks(range(len(policies)), policies)
+        grid[0, 0].set_ylim(len(policies) - 0.4, -0.6)
+        figure.supxlabel(
+            "Measured VaR, with its 95% interval over seeds. Right is better; grey is the optimum.", size=9
+        )
+        return _png(figure)
+
+    @matplotlib.rc_context(_STYLE)
+    def environment(self, env: str, optimum: list[list[float]] | None) -> bytes:
+        cells = [cell for cell in self._cells if cell.env == env]
+        alphas = _distinct(cells, "alpha")
+        figure = Figure((11, 0.6 + 2.9 * (1 + len(alphas))), layout="constrained")
+        grid = figure.subplots(1 + len(alphas), 2)
+        self._against_alpha(grid[0, 0], cells, optimum)
+        self._predictions(grid[0, 1], cells)
+        for alpha, (left, right) in zip(alphas, grid[1:], strict=True):
+            trained = [cell for cell in cells if cell.alpha == alpha and cell.curves]
+            self._learning(left, trained)
+            self._distributions(right, trained)
+        names = _distinct(cells, "policy")
+        handles = [Line2D([], [], **self._looks[name]) for name in names]
+        if optimum:
+            names, handles = [*names, "optimum"], [*handles, Line2D([], [], color=_OPTIMUM, linewidth=4)]
+        figure.legend(handles, names, loc="outside upper center", ncols=5, frameon=False)
+        return _png(figure)
+
+    def _against_alpha(self, axes: Axes, cells: list[Cell], optimum: list[list[float]] | None) -> None:
+        policies, alphas = _distinct(cells, "policy"), _distinct(cells, "alpha")
+        margin = 0.04 + 0.1 * (alphas[-1] - alphas[0])
+        if optimum:
+            shown = np.abs(LEVELS - np.clip(LEVELS, *(alphas[0], alphas[-1]))) <= margin
+            axes.fill_between(LEVELS[shown], *np.array(optimum)[:, shown], color=_OPTIMUM, linewidth=3)
+        for cell in cells:
+            x = cell.alpha + 0.6 * margin * ((policies.index(cell.policy) + 0.5) / len(policies) - 0.5)
+            axes.plot([x, x], interval(cell.of("var")), color=self._looks[cell.policy]["color"])
+            axes.plot(x, cell.of("var").mean(), **self._looks[cell.policy])
+        axes.set(title="VaR against α", xlabel="α (marks are nudged apart)", ylabel="measured VaR", xticks=alphas)
+
+    def _predictions(self, axes: Axes, cells: list[Cell]) -> None:
+        for cell in cells:
+            axes.plot(cell.of("var"), cell.of("predicted"), linestyle="", alpha=0.7, **self._looks[cell.policy])
+        middle = float(cells[0].of("var")[0])
+        axes.axline((middle, middle), slope=1, color="0.5", linewidth=0.8, zorder=0)
+        axes.set(title="Predicted against measured (above the line: overestimated)", xlabel="measured VaR")
+        axes.set(ylabel="predicted VaR")
+
+    def _learning(self, axes: Axes, cells: list[Cell]) -> None:
+        for cell in cells:
+            (steps, values), colour = np.array(cell.curves).transpose(2, 0, 1), self._looks[cell.policy]["color"]
+            axes.plot(steps[0], values.mean(axis=0), color=colour)
+            axes.fill_between(steps[0], values.min(axis=0), values.max(axis=0), color=colour, alpha=0.12, linewidth=0)
+        if (lower := cells[0].rows[0]["lower"]) is not None:
+            axes.axhline(lower, color=_OPTIMUM, linewidth=4, zorder=0)
+        axes.set(title=f"Learning at α = {cells[0].alpha:g}: mean and range of seeds", xlabel="steps")
+        axes.set(ylabel="VaR, uncalibrated")
+
+    def _distributions(self, axes: Axes, cells: list[Cell]) -> None:
+        for cell in cells:
+            axes.ecdf(np.ravel(cell.returns), color=self._looks[cell.policy]["color"], alpha=0.85)
+        axes.axhline(cells[0].alpha, color="0.5", linestyle=":")
+        axes.set(
+            title=f"Returns of the policies for α = {cells[0].alpha:g}", xlabel="return (VaR is at the dotted line)"
+        )
+        axes.set(ylabel="share of episodes at or below")
+
+
+def _distinct(cells: Sequence[Cell], name: str) -> list[Any]:
+    values = list(dict.fromkeys(getattr(cell, name) for cell in cells))
+    return sorted(values) if name == "alpha" else values
+
+
+def _png(figure: Figure) -> bytes:
+    figure.savefig(content := io.BytesIO(), format="png", dpi=130)
+    return content.getvalue()

@@ -1,0 +1,103 @@
+"""From the settings to a list of trials, each checked before any starts."""
+
+import hashlib
+import json
+import re
+import warnings
+from collections.abc import Collection
+from dataclasses import asdict, dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+from varq_torch.envs.problem import Problem, make_problem
+from varq_torch.errors import InputError
+from varq_torch.evaluation.report import Optimum
+from varq_torch.settings import AblateSettings, TrainSettings
+from varq_torch.training.agent import Agent
+from varq_torch.training.loop import seeded_torch
+from varq_torch.training.recipe import MAY_CHANGE, Recipe, make_recipe
+
+_PROBLEM = ("env_kwargs", "start", "outcome", "gamma", "horizon")
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One run, with all that another machine would need."""
+
+    path: str  # its folder within the ablation's, and its name in TensorBoard
+    env: str
+    variant: str
+    alphas: tuple[float, ...]
+    problem: Problem
+    recipe: Recipe
+    model: Any
+    model_text: str | None  # of a FILE.py:Class
+    optimum: Optimum | None = None
+
+    def fingerprint(self) -> str:
+        """It changes with whatever would change the results."""
+        recipe = {name: value for name, value in asdict(self.recipe).items() if name not in MAY_CHANGE}
+        problem, mdp = self.problem, self.problem.mdp
+        facts = [self.variant, self.alphas, recipe, problem.describe(), problem.gymnasium_arguments, self.model_text]
+        digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
+        for field in fields(mdp) if mdp else ():
+            digest.update(getattr(mdp, field.name).tobytes())
+        return digest.hexdigest()[:16]
+
+
+def plan_trials(settings: AblateSettings, variants: dict[str, dict[str, Any]]) -> list[Trial]:
+    first = next(iter(variants.values()))
+    for name, own in variants.items():
+        TrainSettings.of(**own)
+        if differing := [key for key in (*_PROBLEM, "episodes") if own.get(key) != first.get(key)]:
+            raise InputError(f"{name} cannot set {differing[0]}: all variants must face the same test. Use --settings.")
+    problems: dict[str, Problem] = {}
+    for env in settings.env:
+        problem = make_problem(TrainSettings.of(env=env, **first))
+        problems[_unique(problem.name, problems)] = problem
+    trials = []
+    for (env, problem), env_folder in zip(problems.items(), _folder_names(problems), strict=True):
+        for (variant, own), variant_folder in zip(variants.items(), _folder_names(variants), strict=True):
+            if variant == "lower-levels" and problem.mdp is None and "least_reward" not in own:
+                warnings.warn(f"lower-levels skips {env}: it needs least_reward in --settings.", stacklevel=3)
+                continue
+            try:
+                trials += _trials_of(f"{env_folder}/{variant_folder}", env, problem, variant, own, settings)
+            except InputError as error:
+                raise InputError(f"{variant} on {env}: {error}") from None
+    if not trials:
+        raise InputError("No trial is left to run.")
+    return trials
+
+
+def _trials_of(
+    path: str, env: str, problem: Problem, variant: str, own: dict[str, Any], settings: AblateSettings
+) -> list[Trial]:
+    alphas = tuple(sorted(set(settings.alpha)))
+    checked = TrainSettings.of(**own, alpha=alphas[-1])
+    recipe, model = make_recipe(checked, problem), checked.model
+    if not recipe.episodes:
+        raise InputError("An ablation needs at least one episode to measure on.")
+    with seeded_torch(recipe):
+        Agent(replace(problem), recipe, model).check_q()
+    text = Path(model.rpartition(":")[0]).read_text("utf-8") if isinstance(model, str) and ".py:" in model else None
+    groups = {f"{path}-alpha-{alpha}": (alpha,) for alpha in alphas} if recipe.for_one_alpha else {path: alphas}
+    return [
+        Trial(f"{name}/seed-{seed}", env, variant, own, problem, replace(recipe, alpha=own[-1], seed=seed), model, text)
+        for name, own in groups.items()
+        for seed in range(settings.seed, settings.seed + settings.seeds)
+    ]
+
+
+def _folder_names(names: Collection[str]) -> list[str]:
+    """Safe on any file system, and distinct even where case is ignored."""
+    folders: list[str] = []
+    for name in names:
+        folders.append(_unique(re.sub(r"[^\w.-]+", "-", name.lower())[:60].strip("-.") or "unnamed", folders))
+    return folders
+
+
+def _unique(name: str, taken: Collection[str]) -> str:
+    return next(
+        each for number in range(1, len(taken) + 2) if (each := name + f"-{number}" * (number > 1)) not in taken
+    )

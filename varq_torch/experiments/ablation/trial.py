@@ -1,0 +1,86 @@
+"""Running one trial, here or on a machine with a disk of its own."""
+
+import copy
+import json
+import shutil
+import tempfile
+import time
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+from varq_torch.experiments.ablation.plan import Trial
+from varq_torch.files import make_folder, write_file, writing
+from varq_torch.risk import Distribution
+from varq_torch.training.board import tag_ending
+from varq_torch.training.events import read_scalars
+from varq_torch.training.loop import seeded_torch
+from varq_torch.training.run import Run, measure
+from varq_torch.training.train import carry_out
+
+RESULT = "trial.json"  # written last: a trial that has it is finished
+LEVELS = (np.arange(200) + 0.5) / 200  # at which distributions are kept
+_MEASURES = ("predicted", "var", "var_lower_bound", "mean", "lower", "upper", "level_gap", "overestimates", "episodes")
+
+
+def run_trial(out: Path, trial: Trial) -> None:
+    """Train, or carry on from a checkpoint, then measure at each α."""
+    begun, directory, optimum = time.perf_counter(), out / trial.path, trial.optimum
+    make_folder(directory)
+    # Trials in one process must share neither environments nor weights.
+    problem, model = replace(trial.problem), trial.model
+    model = copy.deepcopy(model) if isinstance(model, nn.Module) else model
+    with warnings.catch_warnings(), seeded_torch(trial.recipe):
+        warnings.filterwarnings("ignore", "The values overestimate")  # it is a column of the results
+        run = carry_out(problem, trial.recipe, model, directory, optimum=optimum, watched=trial.alphas)
+        curves = read_scalars(directory)
+        result: dict[str, Any] = {
+            "levels": [
+                _measured(run, alpha) | {"curve": curves[f"eval/var{tag_ending(alpha)}"]} for alpha in trial.alphas
+            ]
+        }
+    result["optimum"] = [_quantiles(optimum.lower), _quantiles(optimum.upper)] if optimum else None
+    write_file(directory / RESULT, json.dumps(result | {"seconds": round(time.perf_counter() - begun, 1)}).encode())
+
+
+def _measured(run: Run, alpha: float) -> dict[str, Any]:
+    report, returns = measure(run, alpha)
+    figures = {name: getattr(report, name) for name in ("alpha", *_MEASURES, "calibration_episodes")}
+    if report.calibration_episodes:
+        plain = measure(run, alpha, calibrate=False)[0]
+        figures |= {f"{name}_uncalibrated": getattr(plain, name) for name in ("var", "mean", "level_gap")}
+    return {"figures": figures, "returns": _quantiles(Distribution.of(returns))}
+
+
+def _quantiles(distribution: Distribution) -> list[float]:
+    return [distribution.var(level) for level in LEVELS]
+
+
+def read_result(out: Path, trial: Trial) -> dict[str, Any] | None:
+    try:
+        return json.loads((out / trial.path / RESULT).read_bytes())
+    except (OSError, ValueError):
+        return None
+
+
+def run_elsewhere(trial: Trial) -> dict[str, bytes]:
+    """Run in a scratch folder, and hand back the trial's files."""
+    with tempfile.TemporaryDirectory() as scratch:
+        if trial.model_text is not None:
+            (file := Path(scratch, "model.py")).write_text(trial.model_text, "utf-8")
+            trial = replace(trial, model=f"{file}:{trial.model.rpartition(':')[2]}")
+        run_trial(Path(scratch), trial)
+        return {path.name: path.read_bytes() for path in Path(scratch, trial.path).iterdir()}
+
+
+def bring_home(out: Path, trial: Trial, files: dict[str, bytes]) -> None:
+    if (directory := out / trial.path).is_dir():  # an earlier, unfinished attempt would double the curves
+        with writing(directory):
+            shutil.rmtree(directory)
+    make_folder(directory)
+    for name in sorted(files, key=RESULT.__eq__):
+        write_file(directory / Path(name).name, files[name])

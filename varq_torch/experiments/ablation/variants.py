@@ -1,0 +1,68 @@
+"""What is compared. A variant is a name for some settings of `train`."""
+
+from itertools import pairwise
+from typing import Any
+
+from varq_torch.errors import InputError, check_choice
+from varq_torch.settings import AblateSettings
+
+_MARKOV_VARQ = {"algo": "varq", "acting": "markov"}
+VARIANTS: dict[str, dict[str, Any]] = {
+    "varq": {"algo": "varq"},
+    "iqn": {"algo": "iqn"},
+    **{f"iqn-{name}": {"algo": "iqn", "distortion": name} for name in ("neutral", "cvar", "wang", "cpw")},
+    "iqn-kappa-1": {"algo": "iqn", "kappa": 1.0},
+    "each-level": _MARKOV_VARQ | {"loss": "huber", "levels": "tau"},
+    "soft-loss": _MARKOV_VARQ | {"loss": "soft", "levels": "tau"},
+    "mid-levels": _MARKOV_VARQ | {"loss": "soft", "levels": "mid"},
+    "lower-levels": {"algo": "varq", "levels": "lower", "target": "carry"},
+}
+_DEFAULT = ("varq", "iqn", "iqn-neutral")
+_LADDER = ("iqn-kappa-1", "iqn", "each-level", "soft-loss", "mid-levels", "varq", "lower-levels")
+_PER_TRIAL = ("env", "alpha", "seed", "out", "resume")
+
+
+def uncalibrated(variant: str) -> str:
+    """The name of a variant's second policy, whose first target is just the prediction."""
+    return f"{variant}, uncalibrated"
+
+
+def choose_variants(settings: AblateSettings) -> dict[str, dict[str, Any]]:
+    """Each variant's settings, on top of those that all share."""
+    custom = settings.custom or {}
+    for name in settings.variants:
+        check_choice("variants", name, [*VARIANTS, *custom])
+    for name, own in [*custom.items(), ("--settings", settings.settings or {})]:
+        if not isinstance(name, str) or not name.strip() or name in VARIANTS or name.endswith(uncalibrated("")):
+            raise InputError(f"A custom variant needs a name of its own; got {name!r}.")
+        if not isinstance(own, dict):
+            raise InputError(f'The variant {name} must be an object of settings, such as {{"lr": 0.01}}; got {own!r}.')
+        if fixed := [key for key in own if key in _PER_TRIAL]:
+            raise InputError(f"{name} cannot set {fixed[0]}: the ablation sets it for each trial.")
+    names = [*(_LADDER if settings.ladder else ()), *settings.variants] or _DEFAULT
+    shared = {name: getattr(settings, name) for name in ("gamma", "horizon", "model", "steps", "episodes")}
+    shared = {name: value for name, value in shared.items() if value is not None} | _named(settings.settings or {})
+    chosen = {name: _named((VARIANTS | custom)[name]) for name in (*names, *custom)}
+    return {name: _applicable(shared, own) | own for name, own in chosen.items()}
+
+
+def _named(settings: dict[str, Any]) -> dict[str, Any]:
+    return {str(name).replace("-", "_"): value for name, value in settings.items()}
+
+
+def _applicable(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """A shared setting for one way of acting, or one form of levels, passes over the other variants."""
+    both = shared | own
+    markov = both.get("acting") == "markov" or both.get("algo") == "iqn"
+    idle = ["calibration", "target"] if markov else ["distortion", "eta"]
+    idle += [] if both.get("levels") == "lower" else ["least_reward"]
+    return {name: value for name, value in shared.items() if name not in idle}
+
+
+def contests(variants: list[str], ladder: bool) -> list[tuple[str, str]]:
+    """The pairs of policies to compare: the lead against the rest, and each rung against the one below."""
+    lead = "varq" if "varq" in variants else variants[0]
+    rungs = [*_LADDER[:-2], uncalibrated("varq"), *_LADDER[-2:]] if ladder else []
+    rivals = [name for name in variants if name != lead and (name == "iqn" or name not in rungs)]
+    pairs = [(own, rival) for rival in rivals for own in (lead, uncalibrated(lead))]
+    return pairs + [(upper, lower) for lower, upper in pairwise(rungs)]
