@@ -23,8 +23,12 @@ lint: install
 
 bench: install
 	$(PYTHON) -m benchmarks.loss_speed
+	$(PYTHON) -m benchmarks.online_speed
+	$(PYTHON) -m benchmarks.table_speed
 	$(PYTHON) -m benchmarks.dp_speed
+	$(PYTHON) -m benchmarks.scaling
 
 quality: install
 	$(PYTHON) -m benchmarks.table_quality
 	$(PYTHON) -m benchmarks.online_quality
+	$(PYTHON) -m benchmarks.kills

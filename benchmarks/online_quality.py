@@ -1,4 +1,4 @@
-"""Learning online with default settings: networks on five tasks and CartPole, and the table on FrozenLake."""
+"""Learning online with default settings: networks on six tasks, the table on FrozenLake, and neutral IQN."""
 
 import tempfile
 import time
@@ -19,14 +19,17 @@ from varq_torch.settings import ProblemSettings
 @dataclass(frozen=True)
 class Case:
     env: str
-    measure: str  # a field of the report, or "steps"
+    measure: str  # a field of the report, "steps" or "share_of_best_mean"
     goals: dict[float, float]  # by alpha: at most this level gap, or at least this of anything else
     settings: dict[str, Any] = field(default_factory=dict)
 
 
+_NEUTRAL = {"algo": "iqn", "distortion": "neutral"}
 CASES = {
     "trading": Case("trading", "var", {0.1: 0.25, 0.25: 0.9}),
     "cartpole": Case("CartPole-v1", "steps", {0.25: 475}, {"steps": 100_000}),
+    "cartpole-iqn": Case("CartPole-v1", "steps", {0.25: 475}, {"steps": 100_000} | _NEUTRAL),
+    "inventory1-iqn": Case("inventory1", "share_of_best_mean", {0.25: 0.98}, _NEUTRAL | {"model": "mlp"}),
     "frozenlake": Case("FrozenLake-v1", "level_gap", {0.5: 0.05, 0.75: 0.05}, {"source": "online"}),
 } | {
     f"{domain}-{model}": Case(domain, "level_gap", dict.fromkeys((0.1, 0.25, 0.65), 0.05), {"model": model})
@@ -45,6 +48,9 @@ def trial(case: Case, seed: int) -> list[float]:
     if case.measure == "steps":  # every step pays 1, so the undiscounted return counts them
         counting = make_problem(ProblemSettings(case.env, gamma=1))
         return [fresh_returns(counting, run.policy(), 100, seed).mean(), seconds]
+    if case.measure == "share_of_best_mean":
+        best: Any = varq_torch.solve(case.env, method="mean", episodes=0).report.predicted
+        return [run.report.mean / best, seconds]
     reports = [varq_torch.evaluate(run, alpha=alpha) for alpha in list(case.goals)[:-1]]
     return [*(getattr(report, case.measure) for report in (*reports, run.report)), seconds]
 

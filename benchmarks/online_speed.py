@@ -62,7 +62,7 @@ def floor(steps: int) -> float:
     return steps / ((steps - 1000) / UPDATE_EVERY * seconds)
 
 
-def main(steps: int = 12_000, rounds: int = 3) -> None:
+def main(steps: int = 6000, rounds: int = 5) -> None:
     torch.set_num_threads(1)
     rivals = {
         f"QR-DQN, {ENVS} environments": partial(peer, envs=ENVS),

@@ -36,6 +36,10 @@ def test_the_closing_table(capsys):
      ("train --horizon 2.5", "horizon"), ("train --quantiles 1", "quantiles"), ("train --kappa nan", "kappa"),
      ("train --device nowhere", "device"), ("train --start 99", "start state 99"), ("train --seed -1", "seed"),
      ("train --quantiles 10000000000", "GB"), ("train --gamma 1 --time-index off", "steps left"),
+     ("train --samples 10000000000", "Lower --quantiles, --samples"), ("train --episodes 1000000000000", "GB"),
+     ("train --env trading --steps 1000000000000 --buffer 1000000000000", "Lower --buffer"),
+     ("train --env trading --envs 10000000000", "Lower --envs"), ("solve --horizon 10000000000", "--horizon"),
+     ("train --threads 100000", "cores"), ("ablate --alpha 0.1 95%", "lower tail"), ("train --resume no", "not a run"),
      ("solve --method mean --tolerance 1", "no meaning"), ("solve --env CartPole-v1", "unwrapped.P"),
      ("solve --env-kwargs [1]", "JSON object"), ("evaluate nowhere", "not a run"), ("trian", "Did you mean 'train'")],
 )  # fmt: skip

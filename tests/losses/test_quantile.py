@@ -118,3 +118,16 @@ def test_bad_arguments_are_named(change, message):
         soft_quantile_loss(
             **{"prediction": torch.ones(1, 2), "target": torch.ones(1, 2), "levels": torch.rand(2)} | change
         )
+
+
+def test_a_model_that_uses_the_loss_compiles():
+    layer, batch, target, levels = torch.nn.Linear(3, 8), torch.randn(5, 3), torch.randn(5, 6), torch.rand(8)
+
+    def loss():
+        return soft_quantile_loss(layer(batch), target, levels, 0.1)
+
+    eager, compiled = (
+        (value := each(), *torch.autograd.grad(value, layer.weight))
+        for each in (loss, torch.compile(loss, backend="aot_eager", fullgraph=True))
+    )
+    torch.testing.assert_close(eager, compiled)

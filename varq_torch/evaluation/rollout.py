@@ -9,11 +9,15 @@ from varq_torch.policies.base import Policy
 _LOST_IN_ROUNDING = 1e-20  # a discount below this adds nothing to a float64 return
 
 
+def check_episodes(episodes: int, flag: str) -> None:
+    check_memory(f"{episodes:,} episodes", 48 * episodes, f"Lower {flag}.")
+
+
 def rollout(problem: Problem, policy: Policy, episodes: int, rng: np.random.Generator) -> np.ndarray:
     """The discounted return of each of `episodes` episodes."""
     if not episodes:
         return np.zeros(0)
-    check_memory(f"{episodes:,} episodes", 48 * episodes, "Lower --episodes.")
+    check_episodes(episodes, "--episodes")
     simulator, objective = problem.simulator, problem.objective
     returns = np.zeros(episodes)
     firsts = range(0, episodes, simulator.capacity)

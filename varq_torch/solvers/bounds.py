@@ -78,7 +78,9 @@ def check_grid_memory(mdp: TabularMDP, objective: Objective, cells: int, keep: K
     layers = 0 if keep == "nothing" else objective.horizon or 1
     per_state = 100 * cells + layers * (12 * cells if keep == "values" else 32)
     check_memory(
-        f"Solving {mdp.states:,} states with {cells:,} quantiles",
+        f"Solving {mdp.states:,} states"
+        + f" with {cells:,} quantiles" * (cells > 1)
+        + f" for {layers:,} steps" * (layers > 1),
         mdp.states * per_state + 500 * layers,
         "Lower --quantiles or --horizon.",
     )

@@ -45,7 +45,8 @@ class Online:
         row = 2 * self._observation[0].nbytes + self._mask[0].nbytes + 24
         buffer = 3 * row * self.replay.capacity  # writing a checkpoint takes two copies more
         check_memory(f"A replay buffer of {self.replay.capacity:,} steps", buffer, "Lower --buffer.")
-        check_memory(f"A batch of {recipe.batch:,}", recipe.batch * (row + acting), "Lower --batch.")
+        learning = row + 32 * agent.q.actions * max(recipe.quantiles, recipe.samples or 0)
+        check_memory(f"A batch of {recipe.batch:,}", recipe.batch * learning, "Lower --batch or --samples.")
         self._warm_up = min(max(int(_WARM_UP * recipe.steps), 1000), recipe.steps // 2 + 1)
         self._values = agent.values()
         self._paid = 0.0, 0.0  # the range of rewards so far, and 0 for an episode that is over

@@ -10,6 +10,7 @@ from varq_torch.envs.observations import leaves, width
 from varq_torch.envs.problem import Problem
 from varq_torch.errors import InputError, suggestion
 from varq_torch.evaluation.report import MODEL_EPISODES
+from varq_torch.evaluation.rollout import check_episodes
 from varq_torch.levels import Levels
 from varq_torch.machine import core_count
 from varq_torch.objective import Objective
@@ -220,6 +221,8 @@ def _check(recipe: Recipe, settings: TrainSettings, problem: Problem) -> None:
         raise InputError("The paper's protocol is VaR-Q, sweeping a table over a known model.")
     if recipe.levels == "lower" and recipe.least_reward is None and problem.mdp is None:
         raise InputError("--levels lower needs a bound on rewards. Give --least-reward the least that a step can pay.")
+    check_episodes(recipe.episodes, "--episodes")
+    check_episodes(recipe.calibration // 9, "--calibration")  # the most that one target gets
     if recipe.threads > 4 * core_count():
         raise InputError(f"--threads {recipe.threads} is far more than this machine's {core_count()} cores.")
     if recipe.final_lr > recipe.lr:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from varq_torch.algorithms.transitions import Transitions
+from varq_torch.machine import check_memory
 from varq_torch.mdp.sampling import draw_outcomes
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.solvers.baselines import return_range
@@ -31,7 +32,9 @@ class Sweeps:
         if agent.problem.objective.far_sighted and agent.recipe.optimizer == "adam":
             # Each maximum adds a share of the noise. Left alone, that can lift values beyond any possible return.
             agent.algorithm.bounds = return_range(mdp, agent.problem.objective)
-        layers = horizon or 1
+        layers, levels = horizon or 1, max(agent.recipe.quantiles, agent.recipe.samples or 0)
+        size = 32 * layers * levels * (mdp.pairs + mdp.states * mdp.actions)
+        check_memory("A sweep", size, "Lower --quantiles, --samples or --horizon.")
         self._pairs = np.tile(np.arange(mdp.pairs), layers)
         self._phase = rng.random(len(self._pairs))
         steps_left = np.repeat(np.arange(1, layers + 1), mdp.pairs)

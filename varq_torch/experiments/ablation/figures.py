@@ -92,7 +92,10 @@ class Figures:
         margin = 0.04 + 0.1 * (alphas[-1] - alphas[0])
         if optimum:
             shown = np.abs(LEVELS - np.clip(LEVELS, *(alphas[0], alphas[-1]))) <= margin
-            axes.fill_between(LEVELS[shown], *np.array(optimum)[:, shown], color=_OPTIMUM, linewidth=3)
+            axes.fill_between(LEVELS[shown], *np.array(optimum)[:, shown], color="0.9", linewidth=1)
+            for alpha, first in {cell.alpha: cell.rows[0] for cell in cells}.items():
+                across = alpha + margin * np.array([-0.35, 0.35])
+                axes.fill_between(across, first["lower"], first["upper"], color=_OPTIMUM, linewidth=3)
         for cell in cells:
             x = cell.alpha + 0.6 * margin * ((policies.index(cell.policy) + 0.5) / len(policies) - 0.5)
             axes.plot([x, x], interval(cell.of("var")), color=self._looks[cell.policy]["color"])
@@ -108,9 +111,9 @@ class Figures:
         axes.set(ylabel="predicted VaR")
 
     def _learning(self, axes: Axes, cells: list[Cell]) -> None:
-        for cell in cells:
+        for cell, width in zip(cells, _widths(cells), strict=True):
             (steps, values), colour = np.array(cell.curves).transpose(2, 0, 1), self._looks[cell.policy]["color"]
-            axes.plot(steps[0], values.mean(axis=0), color=colour)
+            axes.plot(steps[0], values.mean(axis=0), color=colour, linewidth=width)
             axes.fill_between(steps[0], values.min(axis=0), values.max(axis=0), color=colour, alpha=0.12, linewidth=0)
         if (lower := cells[0].rows[0]["lower"]) is not None:
             axes.axhline(lower, color=_OPTIMUM, linewidth=4, zorder=0)
@@ -118,8 +121,8 @@ class Figures:
         axes.set(ylabel="VaR, uncalibrated")
 
     def _distributions(self, axes: Axes, cells: list[Cell]) -> None:
-        for cell in cells:
-            axes.ecdf(np.ravel(cell.returns), color=self._looks[cell.policy]["color"], alpha=0.85)
+        for cell, width in zip(cells, _widths(cells), strict=True):
+            axes.ecdf(np.ravel(cell.returns), color=self._looks[cell.policy]["color"], linewidth=width)
         axes.axhline(cells[0].alpha, color="0.5", linestyle=":")
         axes.set(
             title=f"Returns of the policies for α = {cells[0].alpha:g}", xlabel="return (VaR is at the dotted line)"
@@ -130,6 +133,11 @@ class Figures:
 def _distinct(cells: Sequence[Cell], name: str) -> list[Any]:
     values = list(dict.fromkeys(getattr(cell, name) for cell in cells))
     return sorted(values) if name == "alpha" else values
+
+
+def _widths(cells: Sequence[Cell]) -> np.ndarray:
+    """Later lines are thinner, so that one does not hide another that it ties with."""
+    return np.linspace(2.6, 1, len(cells))
 
 
 def _png(figure: Figure) -> bytes:

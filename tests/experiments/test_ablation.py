@@ -1,0 +1,175 @@
+import csv
+import json
+import os
+import secrets
+import shutil
+import subprocess
+import sys
+from html.parser import HTMLParser
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from varq_torch import InputError, ablate, load
+from varq_torch.cli.main import main
+from varq_torch.experiments.ablation.analysis import Cell, compare, interval
+from varq_torch.experiments.workers import Failure, run_locally
+from varq_torch.training.board import Board
+from varq_torch.training.events import read_scalars
+
+ROOT = Path(__file__).parents[2]
+TINY = {"env": "machine", "alpha": 0.25, "horizon": 5, "steps": 20, "episodes": 50, "seeds": 1, "workers": 1}
+COARSE = {"quantiles": 8, "calibration": 1100}
+
+
+@pytest.fixture(autouse=True)
+def skip_figures(request, monkeypatch):
+    if "report" not in request.node.name:
+        monkeypatch.setattr("varq_torch.experiments.ablation.figures._png", lambda figure: b"")
+
+
+def results(folder):
+    """Timings aside."""
+    with Path(folder, "results.csv").open(encoding="utf-8") as file:
+        return [row | {"seconds": None} for row in csv.DictReader(file)]
+
+
+def test_varq_beats_iqn_where_history_matters(history):
+    done = ablate(**history, variants=["varq", "iqn"], steps=300, settings=COARSE | {"quantiles": 20}, workers=1)
+    assert {(row["variant"], row["var"]) for row in done.rows} == {("varq", 11), ("iqn", 4)}
+    assert (done.comparisons[0].difference, done.comparisons[0].verdict) == (7, "wins")
+    assert [row["calibration_episodes"] for row in results(done.out)] == ["1100"] * 5 + ["0"] * 5
+    assert load(Path(done.out, done.rows[0]["run"])).report.var == 11
+
+
+def test_the_ladder_changes_one_thing_at_a_time():
+    done = ablate(**TINY, ladder=True, settings=COARSE)
+    recipes = [json.loads(Path(done.out, row["run"], "run.json").read_text())["recipe"] for row in done.rows]
+    changes = [{name for name in low if low[name] != high[name]} for low, high in pairwise(recipes)]
+    assert changes == [{"kappa"}, {"algo"}, {"loss"}, {"levels"}, {"acting", "calibration"}, {"levels"}]
+    pairs = [(each.policy, each.against) for each in done.comparisons]
+    assert {("varq, uncalibrated", "mid-levels"), ("varq", "varq, uncalibrated")} < set(pairs)
+
+
+def test_only_iqn_at_var_trains_for_each_level_and_the_curves_overlay():
+    done = ablate(**TINY | {"alpha": [0.1, 0.25]}, settings=COARSE)
+    runs = {row["run"].split("/")[1] for row in done.rows}
+    assert runs == {"varq", "iqn-alpha-0.1", "iqn-alpha-0.25", "iqn-neutral"} and len(done.rows) == 6
+    for row in done.rows:
+        assert len(read_scalars(Path(done.out, row["run"]))[f"eval/var_at_{row['alpha']}"]) == 20
+
+
+def test_the_report_is_self_contained_and_names_stay_text():
+    custom = {"<b>x": {"algo": "iqn"}, "=1+1": {"lr": 0.1}, "$\\x$": {}}
+    done = ablate(**TINY, variants="varq", custom=custom, settings=COARSE)
+    tags, texts, parser = [], [], HTMLParser()
+    parser.handle_starttag, parser.handle_data = lambda *tag: tags.append(tag), texts.append
+    parser.feed(Path(done.out, "report.html").read_text("utf-8"))
+    assert set(custom) < set(texts) and not {"b", "script", "link"} & {name for name, _ in tags}
+    sources = [dict(attributes)["src"] for name, attributes in tags if name == "img"]
+    assert len(sources) == 2 and all(source.startswith("data:image/png;base64,iVBOR") for source in sources)
+    assert [row["variant"] for row in results(done.out)] == ["varq", "<b>x", "'=1+1", "$\\x$"]
+
+
+def test_an_interrupted_ablation_carries_on(monkeypatch):
+    settings, record = TINY | {"settings": COARSE | {"checkpoint_every": 0}}, Board.record
+
+    def interrupt(board, loss):
+        if board._agent.recipe.algo == "iqn" and board._step == 10:
+            raise KeyboardInterrupt
+        record(board, loss)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Board, "record", interrupt)
+        ablate(**settings, out="broken")
+    again = ablate(**settings, out="broken")
+    assert (again.ran, again.skipped) == (2, 1)
+    assert results("broken") == results(ablate(**settings, out="calm").out)
+    Path("broken/machine/varq/seed-0/trial.json").unlink()
+    assert ablate(**settings, out="broken").ran == 1 and results("broken") == results("calm")
+    assert ablate(**settings | {"seeds": 2}, variants="varq", out="broken").skipped == 1
+    with pytest.raises(InputError, match="other settings"):
+        ablate(**settings | {"steps": 30}, out="broken")
+
+
+def test_a_failed_trial_is_named_and_the_rest_finish(capsys):
+    flags = [f"--{name}={value}" for name, value in TINY.items()]
+    custom = json.dumps({"wild": {"optimizer": "sgd", "lr": 1e30, "kappa": 1}})
+    assert main(["ablate", *flags, "--variants", "iqn", "--custom", custom]) == 1
+    assert "Failed: machine/wild/seed-0: The loss became" in capsys.readouterr().out
+    assert [row["variant"] for row in results("runs/ablation")] == ["iqn"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [({"variants": "iqn-nuetral"}, "Did you mean 'iqn-neutral'"), ({"custom": {"x": {"gamma": 0.5}}}, "same test"),
+     ({"custom": {"x": {"seed": 1}}}, "cannot set seed"), ({"custom": {"x": {"lr": -1}}}, "positive"),
+     ({"custom": {"iqn": {}}}, "name of its own"), ({"alpha": [0.1, 25]}, "95% VaR"), ({"episodes": 0}, "one episode")],
+)  # fmt: skip
+def test_bad_settings_stop_it_before_any_work(settings, message):
+    with pytest.raises(InputError, match=message):
+        ablate(**TINY | settings)
+    assert not Path("runs").exists()
+
+
+def test_a_process_that_dies_fails_only_its_own_job():
+    def work(job):
+        return os._exit(3) if job == 1 else (6 // job, os.environ["OMP_NUM_THREADS"])
+
+    done = dict(run_locally(work, [1, 0, 2, 3], workers=2))
+    assert "status 3" in done[1].cause and isinstance(done[0], Failure) and (done[2][0], done[3][0]) == (3, 2)
+
+
+def verdict(ours, theirs):
+    sides = {"a": ours, "b": theirs}
+    cells = [Cell("e", 0.1, name, [{"seed": i, "var": x} for i, x in enumerate(sides[name])]) for name in sides]
+    return compare(cells, [("a", "b")])[0].verdict
+
+
+def test_a_winner_needs_an_interval_that_excludes_zero():
+    assert verdict([1, 2, 3, 4, 5], [0.9, 1.8, 2.9, 3.7, 4.9]) == "wins"
+    assert verdict([0] * 5, [1] * 5) == "loses"
+    assert verdict([1, 2, 3, 4, 5], [2, 1, 1, 5, 4]) == verdict([0.1 + 0.2] * 5, [0.3] * 5) == "ties"
+    assert verdict([9] * 4, [0] * 4) == "too few seeds"
+
+
+def test_five_seeds_give_about_the_stated_coverage():
+    intervals = [interval(sample) for sample in np.random.default_rng(0).normal(size=(600, 5))]
+    assert np.mean([low < 0 < high for low, high in intervals]) > 0.9
+
+
+# The namespaces have only loopback, and take Ray's processes with them when they end.
+ISOLATED = ["unshare", "--map-root-user", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"]
+CLUSTER = """
+set -e
+ip link set lo up
+mount -t tmpfs none /mnt
+common="--node-ip-address=127.0.0.1 --disable-usage-stats --object-store-memory=100000000"
+node() { (cd /mnt && unshare --mount sh -c "mount -t tmpfs none '$HERE' && ray start $common $*"); }
+node --head --port=6399 --num-cpus=0 --include-dashboard=false --temp-dir=/mnt/ray
+node --address=127.0.0.1:6399 --num-cpus=1
+"$@" --ray 127.0.0.1:6399
+"""
+
+
+def test_a_ray_cluster_gives_the_local_results(tmp_path, history):
+    """The nodes cannot see this folder, which holds the MDP, the network and the results."""
+    pytest.importorskip("ray")
+    probe = [*ISOLATED, "sh", "-c", "ip link set lo up && mount -t tmpfs none /mnt"]
+    if not shutil.which("unshare") or subprocess.run(probe, capture_output=True).returncode:
+        pytest.skip("no network namespace can be made here")
+    shutil.copy(ROOT / "models" / "monotone.py", "network.py")
+    flags = ["ablate", "--env", history["env"], "--horizon=2", "--alpha=0.3", "--steps=300", "--episodes=200"]
+    flags += ["--seeds=1", "--variants", "varq", "iqn", "--model=network.py:Monotone", "--settings", json.dumps(COARSE)]
+    assert main([*flags, "--workers=1", "--out=local"]) == 0
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    environment = os.environ | {"PATH": path, "HERE": str(tmp_path), "RAY_USAGE_STATS_ENABLED": "0"}
+    environment["RAY_AUTH_TOKEN"] = secrets.token_hex(32)  # for this cluster alone
+    environment["RAY_worker_niceness"] = "0"  # or other tests would starve it
+    command = [*ISOLATED, "sh", "-c", CLUSTER, "sh", sys.executable, "-m", "varq_torch", *flags, "--out=remote"]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=240)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert results("remote") == results("local") and len(results("local")) == 2
+    assert read_scalars(Path("remote", results("remote")[0]["run"]))["train/loss"]
