@@ -9,6 +9,7 @@ from html.parser import HTMLParser
 from itertools import pairwise
 from pathlib import Path
 
+import gymnasium
 import numpy as np
 import pytest
 
@@ -89,9 +90,29 @@ def test_an_interrupted_ablation_carries_on(monkeypatch):
     assert results("broken") == results(ablate(**settings, out="calm").out)
     Path("broken/machine/varq/seed-0/trial.json").unlink()
     assert ablate(**settings, out="broken").ran == 1 and results("broken") == results("calm")
-    assert ablate(**settings | {"seeds": 2}, variants="varq", out="broken").skipped == 1
+    with pytest.warns(UserWarning, match="2 more trials"):
+        assert ablate(**settings | {"seeds": 2}, variants="varq", out="broken").skipped == 1
     with pytest.raises(InputError, match="other settings"):
         ablate(**settings | {"steps": 30}, out="broken")
+
+
+def test_an_environments_arguments_count_as_settings():
+    def make(gravity):
+        env = gymnasium.make("CartPole-v1")
+        env.unwrapped.gravity = gravity
+        return env
+
+    ablate(**TINY | {"env": make}, variants="iqn", settings={"env_kwargs": {"gravity": 9}})
+    with pytest.raises(InputError, match="other settings"):
+        ablate(**TINY | {"env": make}, variants="iqn", settings={"env_kwargs": {"gravity": 1}})
+
+
+def test_a_script_with_no_main_guard_is_told_so():
+    Path("script.py").write_text("from varq_torch.experiments.workers import *\nlist(run_locally(abs, [1, 2], 2))\n")
+    assert (
+        '`if __name__ == "__main__":`'
+        in subprocess.run([sys.executable, "script.py"], capture_output=True, text=True).stderr
+    )
 
 
 def test_a_failed_trial_is_named_and_the_rest_finish(capsys):

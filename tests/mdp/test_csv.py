@@ -51,6 +51,7 @@ FORMS = {
     "exponents": CLEAN.replace("0.25,", "2.5E-01,").replace("1200.25", "+1.20025e3"),
     "sep line": "sep=;\n" + SEMICOLONS,
     "dressed header": '"IdStateFrom", IDACTION ,idStateTo,"Probability",Reward (EUR)\n' + BODY,
+    "quotes after tabs": CLEAN.replace(",3,", ',\t"3",'),
     "plain names": "state, action, next_state, probability, reward\n" + BODY,
     "letters": "s,a,s',p,r\n" + BODY,
     "numpy header": "# " + CLEAN.replace(",", " "),
@@ -86,6 +87,8 @@ FAULTS = [
     (CLEAN.replace("2,1,3", '2,1,"1,000"'), "line 5.*thousands mark"),
     (CLEAN.replace(",4", ",4,5"), "line 5 has 6 fields.*needs quotes"),
     (HEADER + "1,1,1,1,2,5\n1,2,1,1,3,5\n", "line 2 has 6 fields"),
+    (HEADER + "1,1,2,1,1,5\n2,1,3,1,1,25\n", "line 2 has 6 fields, and"),
+    (HEADER + "0.5,go,0.50,1,0\n", "line 2: idstateto '0.50' has no rows of its own"),
     (CLEAN.replace(",4", ""), "line 5 has 4 fields"),
     (SEMICOLONS.replace("0.75", "0,75"), "line 3.*decimal mark"),
     (HEADER.replace(",", ";") + "1;1;1;1;1.234\n", "line 2.*decimal mark or a thousands mark"),
@@ -126,6 +129,11 @@ def test_words_as_ids(varq):
     report = varq("solve", env="model.csv", start="neuf", horizon=1, episodes=1)
     assert (report["start"], report["var"]) == ("neuf", 5)
     assert "Did you mean 'neuf'" in varq("solve", env="model.csv", start="nuef", fails=True)
+
+
+def test_ids_that_only_look_like_decimals_stay_as_written():
+    mdp = read(HEADER + '"1,0",1.1,"1,9",1,0\n"1,0",1.10,"1,9",1,5\n', start="1,0")
+    assert (mdp.state_ids.tolist(), mdp.action_ids.tolist()) == (["1,0", "1,9"], ["1.1", "1.10"])
 
 
 def test_what_might_be_a_slip_is_read_with_a_warning():

@@ -60,8 +60,8 @@ def test_the_commands_export_and_never_overwrite(varq, history):
 
 
 def test_ids_stay_text_and_a_model_is_needed():
-    model = TabularMDP.from_rows(["=1+1"], ["@go"], ["=1+1"], [1], [1])
+    model = TabularMDP.from_rows(["=1+1"], ["-1"], ["=1+1"], [1], [1])
     solve(model, method="mean", horizon=1, episodes=0).policy().to_csv("policy.csv")
-    assert read("policy.csv") == [{"steps_left": "1", "state": "'=1+1", "action": "'@go"}]
+    assert read("policy.csv") == [{"steps_left": "1", "state": "'=1+1", "action": "-1"}]
     with pytest.raises(InputError, match="must be known"):
         train("trading", steps=50, episodes=0, calibration=0).policy().to_csv("other.csv")

@@ -103,7 +103,7 @@ def test_resuming_before_the_first_checkpoint(broken_off):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_before_the_exit(at_update, capsys, number):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    at_update(7, lambda: os.kill(os.getpid(), number))
+    at_update(7, lambda: [os.kill(os.getpid(), number) for _ in range(1 + (number == signal.SIGTERM))])
     assert main(["train", *(f"--{name}={value}" for name, value in TABLE.items()), "--out=run"]) == 128 + number
     assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
     assert "varq train --resume run" in capsys.readouterr().err
@@ -161,6 +161,14 @@ def test_flags_may_be_repeated_but_not_changed(broken_off, varq):
     with locked(Path("run")):
         assert "Another process" in varq("train", resume="run", fails=True)
     assert varq("train", resume="run", **TABLE, seed=3, out="run", threads=2) == varq("train", resume="run")
+
+
+def test_another_environment_is_refused(broken_off):
+    broken_off(BRIEF | {"env": "FrozenLake-v1", "env_kwargs": {"map_name": None}, "source": "online", "steps": 600})
+    with pytest.raises(InputError, match="another model"):
+        train(resume="run")
+    with pytest.raises(InputError, match="began with --env FrozenLake-v1"):
+        train("FrozenLake8x8-v1", resume="run")
 
 
 class Walk(gymnasium.Env):

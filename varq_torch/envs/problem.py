@@ -62,7 +62,7 @@ class Problem:
     def played_by_id(self, arguments: dict[str, Any]) -> Self:
         """With its name as a Gymnasium id, if it is registered. A `module:Id` never is: it would import."""
         known = self.name == "trading" or self.name in gymnasium.registry
-        make = partial(_make_by_id, self.name, arguments) if known else None
+        make = partial(_make_again, self.name, arguments, self.mdp) if known else None
         return replace(self, make_env=make, gymnasium_arguments=arguments)
 
     def new_simulator(self) -> Simulator:
@@ -188,6 +188,13 @@ def _make_by_id(name: str, arguments: dict[str, Any]) -> gymnasium.Env:
         raise InputError(f"{name!r} is no built-in name, no file, and no Gymnasium id.{hint}") from None
     except (gymnasium.error.Error, ImportError, TypeError, ValueError, LookupError, AssertionError) as error:
         raise InputError(f"Gymnasium cannot make {name!r}: {error!r}") from None
+
+
+def _make_again(name: str, arguments: dict[str, Any], mdp: TabularMDP | None) -> gymnasium.Env:
+    env = _make_by_id(name, arguments)
+    if mdp and (isinstance(model := model_of(env), str) or not model.same_as(mdp)):
+        raise InputError(f"{name} now has another model than the run began with. Pass the same one with env=.")
+    return env
 
 
 def _copy(env: gymnasium.Env) -> gymnasium.Env:

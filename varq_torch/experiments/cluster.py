@@ -2,6 +2,7 @@
 
 import logging
 import os
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -24,6 +25,9 @@ def run_on_ray(
             ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
         except (ConnectionError, ValueError, RuntimeError) as error:
             raise InputError(f"No Ray cluster can be used at {address}: {error}") from None
+    nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+    if not any(node.get("CPU", 0) >= cpus and node.get("GPU", 0) >= gpus for node in nodes):
+        warnings.warn(f"No node has {cpus} CPUs and {gpus} GPUs for a trial. Waiting for one to join.", stacklevel=2)
     remote: Any = ray.remote(num_cpus=cpus, num_gpus=gpus)(_on_node)
     running = {remote.remote(varq_torch.__version__, work, job): job for job in jobs}
     try:

@@ -76,6 +76,12 @@ def _start_worker(processes: dict[Any, Any]) -> Connection:
         for name in limits:
             del os.environ[name]
     processes[ours] = process
+    try:
+        ours.recv()
+    except EOFError:
+        raise InputError(
+            'A worker could not start. In a script, call this under `if __name__ == "__main__":`, or pass workers=1.'
+        ) from None
     return ours
 
 
@@ -83,6 +89,7 @@ def _serve(pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent takes Ctrl-C, and then stops its workers
     threading.Thread(target=_end_with_parent, daemon=True).start()
     with suppress(EOFError, OSError):
+        pipe.send("ready")
         while True:
             pipe.send(attempt(_unpack_and_run, pipe.recv_bytes()))
 

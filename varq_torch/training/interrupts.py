@@ -6,7 +6,7 @@ from typing import Any, Self
 
 
 class HeldSignals:
-    """Inside the block the first signal waits for `deliver`. A second one acts at once."""
+    """Inside the block the first signal waits for `deliver`. A second Ctrl-C acts at once."""
 
     def __init__(self) -> None:
         self.waiting: int | None = None
@@ -32,8 +32,9 @@ class HeldSignals:
                     self._handlers[number] = signal.signal(number, self._note)
 
     def _note(self, number: int, _: object) -> None:
-        second, self.waiting = self.waiting is not None, number
-        if second:
+        # SIGTERM often comes twice, from a scheduler and from a parent, and must not cut the saving short.
+        insisting, self.waiting = self.waiting == number == signal.SIGINT, number
+        if insisting:
             self.deliver()
 
     def _release(self) -> None:

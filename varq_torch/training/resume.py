@@ -19,6 +19,8 @@ def reopen(directory: Path, settings: TrainSettings, named: Collection[str]) -> 
     given = {name: value for name in named if (value := getattr(settings, name)) is not None}
     problem, recipe = storage.read_plan(directory)
     if "env" in given:
+        if problem.gymnasium_arguments is not None and isinstance(given["env"], str) and given["env"] != problem.name:
+            raise InputError(f"{directory} began with --env {problem.name}, and cannot carry on with {given['env']}.")
         problem = storage.with_environment(problem, given["env"], **{name: given.get(name) for name in _WITH_ENV})
     if recipe.model == "custom" or "model" not in given:
         storage.check_model(directory, recipe, given.pop("model", None))

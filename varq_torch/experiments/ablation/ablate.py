@@ -1,6 +1,7 @@
 """Run the trials that are not finished yet, then report on all that are."""
 
 import json
+import warnings
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
@@ -80,6 +81,8 @@ def _claim(out: Path, trials: list[Trial]) -> None:
     for trial in trials:
         if known.setdefault(trial.path, mark := trial.fingerprint()) != mark:
             raise InputError(f"{out / trial.path} was run with other settings or levels. Choose another --out.")
+    if others := known.keys() - {trial.path for trial in trials}:
+        warnings.warn(f"{out} holds {len(others)} more trials. Ask for them too to have them reported.", stacklevel=3)
     write_file(out / _STAMP, json.dumps({"format_version": FORMAT_VERSION, "trials": known}, indent=2).encode())
 
 

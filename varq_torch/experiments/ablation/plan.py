@@ -39,10 +39,16 @@ class Trial:
         recipe = {name: value for name, value in asdict(self.recipe).items() if name not in MAY_CHANGE}
         problem, mdp = self.problem, self.problem.mdp
         facts = [self.variant, self.alphas, recipe, problem.describe(), problem.gymnasium_arguments, self.model_text]
-        digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
+        facts += [getattr(problem.make_env, "keywords", None), None if self.model_text else self.model]
+        digest = hashlib.sha256(json.dumps(facts, sort_keys=True, default=_identify).encode())
         for field in fields(mdp) if mdp else ():
             digest.update(getattr(mdp, field.name).tobytes())
         return digest.hexdigest()[:16]
+
+
+def _identify(thing: Any) -> str:
+    """A function's name or an object's text, without the address that differs in each process."""
+    return getattr(thing, "__qualname__", None) or re.sub(r" at 0x\w+", "", repr(thing))
 
 
 def plan_trials(settings: AblateSettings, variants: dict[str, dict[str, Any]]) -> list[Trial]:

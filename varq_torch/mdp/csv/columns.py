@@ -53,7 +53,7 @@ def read_columns(lines: list[str]) -> tuple[dict[str, Column], str]:
     for numbers in numbering.values():
         numbers.default_factory = numbers.__len__
     codes, row_lines = {name: array("q") for name in places}, array("q")
-    rows = _even_rows(_rows(lines, at + 1, delimiter), header)
+    rows = _even_rows(_rows(lines, at + 1, delimiter), header, delimiter != "," or lines[at].startswith('"'))
     while chunk := list(islice(rows, 500)):
         row_lines.extend(map(itemgetter(0), chunk))
         for name, place in places.items():
@@ -62,13 +62,16 @@ def read_columns(lines: list[str]) -> tuple[dict[str, Column], str]:
         raise InputError(f"there is no row below the header on line {at + 1}.")
     return {
         name: Column(
-            header[place].strip(),
-            [text.strip() for text in numbering[name]],
-            np.array(codes[name]),
-            np.array(row_lines),
+            header[place].strip(), list(map(_bare, numbering[name])), np.array(codes[name]), np.array(row_lines)
         )
         for name, place in places.items()
     }, delimiter
+
+
+def _bare(text: str) -> str:
+    """Without padding, and without the quotes that padding hid from the CSV parser."""
+    text = text.strip()
+    return text[1:-1].strip() if len(text) > 1 and text[0] == text[-1] == '"' else text
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Any:
@@ -128,14 +131,16 @@ def _rows(lines: list[str], first: int, delimiter: str) -> Iterator[tuple[int, l
         raise InputError(f"line {done + 1} opens a quote that swallows the rows below, or is far too long.") from None
 
 
-def _even_rows(rows: Iterator[tuple[int, list[str]]], header: list[str]) -> Iterator[tuple[int, list[str]]]:
+def _even_rows(
+    rows: Iterator[tuple[int, list[str]]], header: list[str], like_r: bool
+) -> Iterator[tuple[int, list[str]]]:
     """The rows, all as wide as the first: a field too many is how an unquoted decimal comma shows."""
     rows = (each for each in rows if each[1] != header and not (len(each[1]) < 5 and each[1][0].startswith("#")))
     if (first := next(rows, None)) is None:
         return
     width, named = len(first[1]), len(header)
     spare = "".join(first[1][named:] + header[width:]).strip()
-    row_names = bool(spare) and width == named + 1  # R's write.table puts no title above them
+    row_names = like_r and bool(spare) and width == named + 1  # R's write.table puts no title above them
     if spare and not row_names:
         width = named
     seen: set[str] = set()

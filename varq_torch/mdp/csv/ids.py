@@ -22,6 +22,8 @@ def read_ids(columns: Sequence[Column], warn: Callable[[str], None]) -> tuple[np
     """
     bare = any(text.isdigit() for column in columns for text in column.texts)
     parsed = [[_parse(column, code, bare) for code in range(len(column.texts))] for column in columns]
+    if any(isinstance(name, Decimal) for names in parsed for name in names):  # 1,1 and 1,10 may be two places
+        parsed = [[unicodedata.normalize("NFC", text) for text in column.texts] for column in columns]
     everything = [name for names in parsed for name in names]
     words = [name for name in everything if isinstance(name, str)]
     odd = {word for word in words if not _NUMBER.fullmatch(word.lstrip("0") or "0") and not _NUMBER.fullmatch(word)}
@@ -45,11 +47,13 @@ def check_spelling(ids: np.ndarray, source: np.ndarray, sink: np.ndarray, column
             raise column.error(code, f"has no rows of its own, and {twin!r} has. Spell them alike, or further apart.")
 
 
-def _fold(name: str) -> str:
-    return "".join(name.casefold().split()).lstrip("0")
+def _fold(name: str) -> str | Decimal:
+    if _NUMBER.fullmatch(digits := re.sub(r"^0+(?=\d)", "", name)):
+        return Decimal(digits.replace(",", "."))
+    return "".join(name.casefold().split())
 
 
-def _parse(column: Column, code: int, bare: bool) -> int | str:
+def _parse(column: Column, code: int, bare: bool) -> int | str | Decimal:
     """`bare` says that some ids are digits alone, so that 1.000 cannot be taken for a fixed format."""
     text = column.texts[code]
     if len(text) < 19 and text.isascii() and text.isdigit() and text[0] != "0":
@@ -67,4 +71,4 @@ def _parse(column: Column, code: int, bare: bool) -> int | str:
         raise column.error(code, "has lost digits, as long ids do in a spreadsheet. Format the column as text.")
     if number == number.to_integral_value():
         return int(number) if abs(number) < 2**63 else str(int(number))
-    return format(number, "f").rstrip("0")
+    return number
