@@ -1,9 +1,15 @@
 import numpy as np
 import pytest
+from scipy.stats import ks_2samp
 
+from benchmarks.plain import stepped_returns
 from varq_torch import InputError, TabularMDP, solve
+from varq_torch.envs.problem import make_problem
+from varq_torch.envs.tabular import TabularEnv
+from varq_torch.evaluation.report import fresh_returns
 from varq_torch.policies.solved import SolvedValues
 from varq_torch.policies.target import TargetPolicy
+from varq_torch.settings import ProblemSettings
 from varq_torch.solvers.values import StepFunctions
 
 
@@ -44,3 +50,12 @@ def test_misuse_is_named(history):
     policy.start([0, 0])
     with pytest.raises(InputError, match="started on 2 episodes"):
         policy.step(1, 1)
+
+
+def test_batched_episodes_earn_what_single_gymnasium_episodes_do():
+    problem, policy = (
+        make_problem(ProblemSettings("machine", horizon=20)),
+        solve("machine", horizon=20, episodes=0).policy(),
+    )
+    plain = stepped_returns(TabularEnv("machine"), policy, problem.objective, 1500)
+    assert ks_2samp(plain.round(9), fresh_returns(problem, policy, 20_000, 0).round(9)).pvalue > 0.01
