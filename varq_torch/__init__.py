@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from varq_torch.nn.encoders import Encoder
     from varq_torch.nn.table import QTable
     from varq_torch.risk import value_at_risk
-    from varq_torch.training.storage import evaluate, load
+    from varq_torch.training.evaluate import evaluate
+    from varq_torch.training.storage import load
     from varq_torch.training.train import train
 
 __version__ = "0.1.0"
@@ -54,7 +55,7 @@ _HOMES = {
     "Transitions": "algorithms.transitions",
     "VaRQ": "algorithms.varq",
     "ablate": "experiments.ablation.ablate",
-    "evaluate": "training.storage",
+    "evaluate": "training.evaluate",
     "load": "training.storage",
     "quantile_huber_loss": "losses.quantile",
     "soft_quantile_loss": "losses.quantile",

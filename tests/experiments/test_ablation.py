@@ -5,6 +5,7 @@ import secrets
 import shutil
 import subprocess
 import sys
+import tempfile
 from html.parser import HTMLParser
 from itertools import pairwise
 from pathlib import Path
@@ -166,10 +167,9 @@ ISOLATED = ["unshare", "--map-root-user", "--net", "--pid", "--fork", "--kill-ch
 CLUSTER = """
 set -e
 ip link set lo up
-mount -t tmpfs none /mnt
 common="--node-ip-address=127.0.0.1 --disable-usage-stats --object-store-memory=100000000"
-node() { (cd /mnt && unshare --mount sh -c "mount -t tmpfs none '$HERE' && ray start $common $*"); }
-node --head --port=6399 --num-cpus=0 --include-dashboard=false --temp-dir=/mnt/ray
+node() { (cd "$THERE" && unshare --mount sh -c "mount -t tmpfs none '$HERE' && ray start $common $*"); }
+node --head --port=6399 --num-cpus=0 --include-dashboard=false --temp-dir="$THERE"
 node --address=127.0.0.1:6399 --num-cpus=1
 "$@" --ray 127.0.0.1:6399
 """
@@ -178,7 +178,7 @@ node --address=127.0.0.1:6399 --num-cpus=1
 def test_a_ray_cluster_gives_the_local_results(tmp_path, history):
     """The nodes cannot see this folder, which holds the MDP, the network and the results."""
     pytest.importorskip("ray")
-    probe = [*ISOLATED, "sh", "-c", "ip link set lo up && mount -t tmpfs none /mnt"]
+    probe = [*ISOLATED, "sh", "-c", "ip link set lo up && mount -t tmpfs none ."]
     if not shutil.which("unshare") or subprocess.run(probe, capture_output=True).returncode:
         pytest.skip("no network namespace can be made here")
     shutil.copy(ROOT / "models" / "monotone.py", "network.py")
@@ -190,7 +190,8 @@ def test_a_ray_cluster_gives_the_local_results(tmp_path, history):
     environment["RAY_AUTH_TOKEN"] = secrets.token_hex(32)  # for this cluster alone
     environment["RAY_worker_niceness"] = "0"  # or other tests would starve it
     command = [*ISOLATED, "sh", "-c", CLUSTER, "sh", sys.executable, "-m", "varq_torch", *flags, "--out=remote"]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=240)
+    with tempfile.TemporaryDirectory() as environment["THERE"]:  # short, for the paths of Ray's sockets
+        done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=240)
     assert done.returncode == 0, done.stdout + done.stderr
     assert results("remote") == results("local") and len(results("local")) == 2
     assert read_scalars(Path("remote", results("remote")[0]["run"]))["train/loss"]

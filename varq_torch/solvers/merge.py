@@ -3,6 +3,9 @@
 An action with n outcomes leads to n·J atoms, `reward + γ·value[successor, i]`, each weighing p/J. Each
 outcome's atoms are in order already, so a cursor for each outcome is all the state that a merge needs.
 Masses are counted in cells: cell j holds the first atom at which the mass passes `j + offset`.
+
+`_fill` computes the action that is expected to win, a block of atoms at a time. `_contest` challenges it with each
+other action, and merges atom by atom only where that one is ahead.
 """
 
 from typing import Any, NamedTuple

@@ -16,11 +16,11 @@ from varq_torch.errors import InputError
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.objective import Objective
 from varq_torch.policies.learned import Starts
-from varq_torch.settings import EvaluateSettings, ProblemSettings
+from varq_torch.settings import ProblemSettings
 from varq_torch.training import folder
 from varq_torch.training.agent import Agent
 from varq_torch.training.recipe import Recipe
-from varq_torch.training.run import Run, RunReport, asked_level, measure
+from varq_torch.training.run import Run, RunReport
 
 
 def begin(directory: Path, problem: Problem, recipe: Recipe) -> None:
@@ -133,19 +133,3 @@ def with_environment(problem: Problem, env: Any, env_kwargs: dict | None = None,
     if given.name == problem.name and None not in (then, now) and then != now:
         raise InputError(f"The run began with --env-kwargs {then}, and cannot carry on with {now}.")
     return replace(problem, name=given.name, make_env=given.make_env if problem.has_env else None)
-
-
-def evaluate(run: Run | str | os.PathLike[str], **settings: Any) -> RunReport:
-    """Measure a run, or the one in a folder. The keywords are the flags of `varq evaluate`."""
-    checked = EvaluateSettings.of(**settings)
-    if not isinstance(run, Run):
-        run = load(run, model=checked.model, env=checked.env, device=checked.device or "cpu")
-    elif any(value is not None for value in (checked.model, checked.env, checked.device)):
-        raise InputError("model, env and device apply when a run is opened: pass them to load.")
-    alpha = asked_level(run, checked.alpha)
-    if checked.export_policy:
-        run._agent.problem.known_model("export a policy")
-    report = measure(run, alpha, checked.episodes, checked.seed)[0]
-    if checked.export_policy:
-        run._policy(alpha, calibrate=True).to_csv(checked.export_policy)
-    return report
