@@ -128,7 +128,7 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
     given = {field.name: value for field in fields(Recipe) if (value := getattr(settings, field.name)) is not None}
     discrete = isinstance(space := problem.observation_space, Discrete)
     chosen: dict[str, Any] = _COMMON | _ALGORITHMS[settings.algo]
-    chosen |= _TABLE if model == "table" else _network_defaults(problem.objective)
+    chosen |= _TABLE if model == "table" else _network_defaults(problem.objective, settings.loss or chosen["loss"])
     chosen["steps"] = 3000 if source == "sweep" else 160_000 if discrete else 800_000
     chosen["buffer"] = min(chosen["buffer"], _BUFFER_BYTES // (8 * sum(width(leaf) for _, leaf in leaves(space))))
     chosen |= (_PAPER if settings.preset else {}) | given | {"model": model, "source": source}
@@ -169,13 +169,14 @@ def _model(model: Any, problem: Problem) -> str:
     return model
 
 
-def _network_defaults(objective: Objective) -> dict[str, Any]:
+def _network_defaults(objective: Objective, loss: str) -> dict[str, Any]:
     worth = objective.worth(objective.horizon)
     return {
         "quantiles": 32,
         "schedule": "linear",
         # A network's own error widens the distributions that it learns. A band of 2% of a typical reward offsets it.
-        "kappa": 0.08 / worth,
+        # IQN, with Huber's loss, learns more steadily if the band stops narrowing at a worth of 10.
+        "kappa": 0.08 / (min(worth, 10) if loss == "huber" else worth),
         # Errors compound over more backups when the future counts for more.
         "target_rate": min(0.125, 2.5 / worth),
     }
