@@ -24,11 +24,12 @@ def quantile_loss_rows(
     curvature: float,
     loss: np.ndarray,
     slope: np.ndarray,
-) -> None:
+) -> float:
     """Fill `loss` and `slope` [B, K]: the mean over targets, and its derivative in the prediction.
 
     `prediction` is [B, K], `target` [B, K'] with ascending rows, and `levels` [B, K] or [1, K].
     `curvature` weighs the square of the error beyond the band: κ for the soft loss, 0 for Huber's.
+    Returns the mean of `loss`.
     """
     width, count = prediction.shape[1], target.shape[1]
     one = np.uint64(1)  # unsigned indices spare Numba's check for negative ones
@@ -64,6 +65,20 @@ def quantile_loss_rows(
             weight = np.float64(level[k])
             loss[b, k] = (weight * up + (1 - weight) * down) / count
             slope[b, k] = ((1 - weight) * down_slope - weight * up_slope) / count
+    return _mean(loss.ravel())
+
+
+@numba.njit(cache=True, nogil=True, fastmath=_FAST)
+def _mean(values: np.ndarray) -> float:
+    total = 0.0
+    for value in values:
+        total += value
+    return total / len(values)
+
+
+@numba.njit(cache=True, nogil=True)
+def all_are_levels(values: np.ndarray) -> bool:
+    return bool(((values >= 0) & (values <= 1)).all())
 
 
 @numba.njit(inline="always")

@@ -48,7 +48,7 @@ def _quantile_loss(
 
 
 def _check_tensors(prediction: Tensor, target: Tensor, levels: Tensor) -> None:
-    if not all(isinstance(tensor, Tensor) for tensor in (prediction, target, levels)):
+    if not (isinstance(prediction, Tensor) and isinstance(target, Tensor) and isinstance(levels, Tensor)):
         raise InputError("prediction, target and levels must be torch tensors.")
     if not (
         prediction.ndim == target.ndim == 2
@@ -78,34 +78,41 @@ class _QuantileLoss(torch.autograd.Function):
     def forward(
         ctx: Any, prediction: Tensor, target: Tensor, levels: Tensor, kappa: float, curvature: float, mean: bool
     ) -> Tensor:
-        compiled = prediction.device.type == "cpu" and not torch.compiler.is_compiling()
-        rows = _compiled_rows if compiled else portable.quantile_loss_rows
-        loss, slope = rows(prediction, target, levels, kappa, curvature)
+        if prediction.is_cpu and not torch.compiler.is_compiling():
+            loss, slope = _compiled(prediction, target, levels, kappa, curvature, mean)
+        else:
+            loss, slope = portable.quantile_loss_rows(prediction, target, levels, kappa, curvature)
+            if mean:
+                loss, slope = loss.mean(), slope / slope.numel()
         ctx.save_for_backward(slope, *((prediction, target, levels) if any(ctx.needs_input_grad[1:3]) else ()))
         ctx.settings = kappa, curvature, mean
-        return loss.mean() if mean else loss
+        return loss
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         slope, *inputs = ctx.saved_tensors
         kappa, curvature, mean = ctx.settings
-        if mean:
-            upstream = upstream / slope.numel()
-        others = _other_gradients(inputs, upstream, kappa, curvature) if inputs else (None, None)
+        count = slope.numel() if mean else 1
+        others = _other_gradients(inputs, upstream / count, kappa, curvature) if inputs else (None, None)
         return slope * upstream, *others, None, None, None
 
 
-def _compiled_rows(
-    prediction: Tensor, target: Tensor, levels: Tensor, kappa: float, curvature: float
+def _compiled(
+    prediction: Tensor, target: Tensor, levels: Tensor, kappa: float, curvature: float, mean: bool
 ) -> tuple[Tensor, Tensor]:
-    guess = np.ascontiguousarray(prediction.numpy(force=True))
-    weight = np.ascontiguousarray(levels.numpy(force=True), dtype=guess.dtype).reshape(-1, guess.shape[1])
-    if not (weight.min() >= 0 and weight.max() <= 1):
-        raise InputError(f"levels must lie in [0, 1]; got {weight.min():g} to {weight.max():g}.")
-    ordered = np.sort(np.ascontiguousarray(target.numpy(force=True)), axis=1)
+    """On a small batch each call into torch or NumPy costs as much as the kernel, so there are few."""
+    guess = np.ascontiguousarray(prediction.numpy())
+    weight = np.ascontiguousarray(levels.numpy(), dtype=guess.dtype).reshape(-1, guess.shape[1])
+    ordered = target.numpy().copy()
+    ordered.sort()
     loss, slope = np.empty_like(guess), np.empty_like(guess)
-    kernel.quantile_loss_rows(guess, ordered, weight, kappa, curvature, loss, slope)
+    if not kernel.all_are_levels(weight):
+        raise InputError(f"levels must lie in [0, 1]; got {weight.min():g} to {weight.max():g}.")
+    average = kernel.quantile_loss_rows(guess, ordered, weight, kappa, curvature, loss, slope)
+    if mean:
+        loss = np.array(average, loss.dtype)
+        slope *= slope.dtype.type(1) / slope.size
     return torch.from_numpy(loss), torch.from_numpy(slope)
 
 
