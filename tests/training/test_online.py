@@ -9,12 +9,8 @@ import torch
 from gymnasium import spaces
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from benchmarks.common import make_trainer
 from varq_torch import InputError, evaluate, load, train
-from varq_torch.envs.problem import make_problem
-from varq_torch.settings import TrainSettings
-from varq_torch.training.agent import Agent
-from varq_torch.training.loop import Trainer
-from varq_torch.training.recipe import make_recipe
 
 SHORT = {"steps": 400, "envs": 8, "batch": 32, "quantiles": 6, "episodes": 12, "calibration": 0}
 LEARN = SHORT | {"steps": 3000, "batch": 64, "lr": 0.01, "episodes": 100}
@@ -113,9 +109,7 @@ def test_a_run_repeats_and_reloads_without_being_rescaled(env, settings):
 
 
 def source_of(**settings):
-    checked = TrainSettings(**SHORT | settings)
-    problem = make_problem(checked)
-    trainer = Trainer(Agent(problem, make_recipe(checked, problem)))
+    trainer = make_trainer(**SHORT | settings)
     assert all(np.isfinite(loss) for loss in trainer.updates())
     return {name: column[: len(trainer.source.replay)] for name, column in trainer.source.replay.columns.items()}
 
@@ -195,9 +189,8 @@ def test_refusals_give_the_remedy(env, settings, message):
 
 def test_every_tensor_follows_the_device():
     """The meta device holds no data, but refuses to mix with CPU tensors, as a GPU does."""
-    checked = TrainSettings(env="trading", **SHORT, model="implicit", samples=3, levels="lower", least_reward=-40)
-    problem = make_problem(checked)
-    trainer = Trainer(agent := Agent(problem, make_recipe(checked, problem)))
+    trainer = make_trainer(env="trading", **SHORT, model="implicit", samples=3, levels="lower", least_reward=-40)
+    agent = trainer.agent
     trainer.source.next_batch()
     agent.device = torch.device("meta")
     batch = trainer.source._sample()
