@@ -11,15 +11,12 @@ import tyro
 
 import varq_torch
 from benchmarks.common import in_parallel, print_header, print_row
-from varq_torch.envs.problem import make_problem
-from varq_torch.evaluation.report import fresh_returns
-from varq_torch.settings import ProblemSettings
 
 
 @dataclass(frozen=True)
 class Case:
     env: str
-    measure: str  # a field of the report, "steps" or "share_of_best_mean"
+    measure: str  # a field of the report, or "share_of_best_mean"
     goals: dict[float, float]  # by alpha: at most this level gap, or at least this of anything else
     settings: dict[str, Any] = field(default_factory=dict)
 
@@ -27,8 +24,8 @@ class Case:
 _NEUTRAL = {"algo": "iqn", "distortion": "neutral"}
 CASES = {
     "trading": Case("trading", "var", {0.1: 0.25, 0.25: 0.9}),
-    "cartpole": Case("CartPole-v1", "steps", {0.25: 475}, {"steps": 100_000}),
-    "cartpole-iqn": Case("CartPole-v1", "steps", {0.25: 475}, {"steps": 100_000} | _NEUTRAL),
+    "cartpole": Case("CartPole-v1", "score", {0.25: 475}, {"steps": 100_000}),
+    "cartpole-iqn": Case("CartPole-v1", "score", {0.25: 475}, {"steps": 100_000} | _NEUTRAL),
     "inventory1-iqn": Case("inventory1", "share_of_best_mean", {0.25: 0.98}, _NEUTRAL | {"model": "mlp"}),
     "frozenlake": Case("FrozenLake-v1", "level_gap", {0.5: 0.05, 0.75: 0.05}, {"source": "online"}),
 } | {
@@ -45,9 +42,6 @@ def trial(case: Case, seed: int) -> list[float]:
         begun = time.perf_counter()
         run = varq_torch.train(case.env, seed=seed, out=out, alpha=max(case.goals), **case.settings)
         seconds = time.perf_counter() - begun
-    if case.measure == "steps":  # every step pays 1, so the undiscounted return counts them
-        counting = make_problem(ProblemSettings(case.env, gamma=1))
-        return [fresh_returns(counting, run.policy(), 100, seed).mean(), seconds]
     if case.measure == "share_of_best_mean":
         best: Any = varq_torch.solve(case.env, method="mean", episodes=0).report.predicted
         return [run.report.mean / best, seconds]

@@ -47,7 +47,7 @@ def sorting_dp(mdp: TabularMDP, gamma: float, horizon: int, cells: int, form: st
 
 def stepped_returns(env: gymnasium.Env, policy: Any, objective: Objective, episodes: int) -> np.ndarray:
     """Algorithm 1 on a solved model, one episode and one step at a time, in plain Python."""
-    layers = [policy._values.at(np.zeros(0), steps, None)[0] for steps in range(objective.steps, 0, -1)]
+    layers = [policy._player.values.layer(steps) for steps in range(objective.steps, 0, -1)]
     lists = [(layer.first.tolist(), layer.values.tolist(), layer.actions.tolist()) for layer in layers]
     returns = np.zeros(episodes)
     for episode in range(episodes):

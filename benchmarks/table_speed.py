@@ -12,7 +12,7 @@ from benchmarks.common import make_trainer, median_seconds, print_header, print_
 from benchmarks.plain import pairwise_loss, stepped_returns
 from varq_torch.envs.problem import make_problem
 from varq_torch.envs.tabular import TabularEnv
-from varq_torch.evaluation.report import fresh_returns
+from varq_torch.evaluation.report import fresh_episodes
 from varq_torch.settings import ProblemSettings
 
 ENV = "inventory1"
@@ -37,7 +37,7 @@ def episode_seconds(episodes: int, stepped: int) -> list[float]:
     """Episodes are independent, so the slow side plays only `stepped`, and its time is scaled up."""
     problem, policy = make_problem(ProblemSettings(ENV)), varq_torch.solve(ENV, quantiles=256, episodes=10).policy()
     times = [time.perf_counter()]
-    fresh_returns(problem, policy, episodes, 0)
+    fresh_episodes(problem, policy._player, episodes, 0)
     times.append(time.perf_counter())
     stepped_returns(TabularEnv(ENV), policy, problem.objective, stepped)
     return (np.diff([*times, time.perf_counter()]) * [1, episodes / stepped]).tolist()

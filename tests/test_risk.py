@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from varq_torch.risk import Distribution, level_gap, value_at_risk, var_lower_bound
+from varq_torch.risk import Distribution, value_at_risk, var_lower_bound
 
 
 @pytest.mark.parametrize(("alpha", "expected"), [(0.05, 0), (0.1, 1), (0.29, 2), (0.3, 3), (0.7, 7), (0.99, 9)])
@@ -26,10 +26,8 @@ def test_too_few_episodes_give_no_bound():
     assert var_lower_bound(np.arange(59.0), 0.05) == 0
 
 
-@pytest.mark.parametrize(("var", "gap"), [(5, 0), (9, 0), (5 - 1e-13, 0), (4.9, 0.05), (0, 0.05), (-1, 0.25)])
-def test_level_gap_at_a_jump(var, gap):
-    optimal = Distribution.of(np.array([0.0, 5.0]), np.array([0.2, 0.8]))
-    assert level_gap(var, 0.25, optimal) == pytest.approx(gap)
+def test_cvar_counts_part_of_the_atom_that_straddles_the_level():
+    assert Distribution.of(np.array([-10.0, 5.0]), np.array([0.2, 0.8])).cvar(0.25) == pytest.approx(-7)
 
 
 def test_w1_between_different_grids():

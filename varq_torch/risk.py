@@ -33,6 +33,10 @@ class Distribution:
         index = np.searchsorted(self.cumulative, alpha + PROBABILITY_TOLERANCE, side="right")
         return float(self.values[min(int(index), len(self.values) - 1)])
 
+    def cvar(self, alpha: float) -> float:
+        """The mean of the lowest share `alpha`. An atom that straddles it counts in part."""
+        return float(self.values @ np.diff(np.minimum(self.cumulative, alpha), prepend=0.0) / alpha)
+
     def mass_up_to(self, value: float) -> float:
         """P(X ≤ value)."""
         count = np.searchsorted(self.values, value, side="right")
@@ -63,9 +67,3 @@ def var_lower_bound(returns: np.ndarray, alpha: float, confidence: float = CONFI
     count = len(returns)
     rank = int(np.count_nonzero(bdtrc(np.arange(count), count, alpha) >= confidence))
     return float(np.partition(returns, rank - 1)[rank - 1]) if rank else None
-
-
-def level_gap(var: float, alpha: float, optimal: Distribution) -> float:
-    """The smallest ε ≥ 0 such that `var` reaches the optimal VaR at alpha − ε."""
-    slack = RETURN_TOLERANCE * max(abs(optimal.values[0]), abs(optimal.values[-1]))
-    return max(0.0, alpha - optimal.mass_up_to(var + slack))

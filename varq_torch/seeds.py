@@ -12,6 +12,7 @@ class Stream(IntEnum):
     MONITORING = 1
     CALIBRATION = 2
     MEASUREMENT = 3
+    RIVALS = 4
 
     def rng(self, seed: int, *more: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int(self), *more)))

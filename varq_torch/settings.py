@@ -26,7 +26,7 @@ Method = Literal["var", "exact", "bmax", "soft", "mean", "nested-var", "markov-v
 _LEAST = (
     dict.fromkeys(("episodes", "seed", "calibration"), 0)
     | dict.fromkeys(("samples", "steps", "threads", "workers", "envs", "batch", "buffer", "update_every", "hidden"), 1)
-    | {"seeds": 1, "quantiles": 2, "max_quantiles": 2}
+    | {"seeds": 1, "max_envs": 1, "quantiles": 2, "max_quantiles": 2}
 )
 _POSITIVE = ("lr", "final_lr", "tolerance", "target_rate")
 _PATHS = ("out", "resume", "export_policy")
@@ -106,6 +106,8 @@ class ProblemSettings(Settings):
     """Fresh episodes on which VaR is measured; 0 skips simulation. 100,000 on a known model."""
     seed: int = 0
     """Seeds everything that is random."""
+    max_envs: int | None = None
+    """The most copies of the environment that may exist at once, down to 1."""
 
 
 @dataclass(frozen=True)
@@ -235,6 +237,8 @@ class EvaluateSettings(Settings):
     """The environment, if it was a module:Id or an object."""
     device: str | None = None
     """The torch device; the CPU unless given."""
+    max_envs: int | None = None
+    """The most copies of the environment that may exist at once. By default as in training."""
     export_policy: Path | None = None
     """Write the policy to this new CSV file, in the model's own ids."""
 

@@ -56,7 +56,7 @@ def test_the_expected_gradient_is_the_update_of_algorithm_4(distortion, double):
     step = torch.zeros_like(table)
     for state, action, reward, following, ended, mask in rows:
         worth = [
-            float(table[following, a].numpy() @ sampled_weights(distortion)) if mask[a] else -np.inf for a in range(3)
+            float(np.sort(table[following, a]) @ sampled_weights(distortion)) if mask[a] else -np.inf for a in range(3)
         ]
         future = (critic if double else table)[following, np.argmax(worth)] * (not ended)
         for j in range(CELLS):
@@ -106,3 +106,11 @@ def test_a_distortion_without_a_level_acts_the_same_at_any(history):
 def test_mistakes_are_named(settings, message):
     with pytest.raises(InputError, match=message):
         train(algo="iqn", **settings)
+
+
+def test_the_target_sorts_crossed_quantiles_as_the_policy_does():
+    """Sorted, action 0 has a CVaR of 0 and loses to a sure 1. The pinball loss of 0 against 1 averages a half."""
+    q, zero = QTable(states=2, actions=2, quantiles=4), torch.zeros(1, dtype=torch.long)
+    q.embedding.weight.data[2:] = torch.tensor([[10.0, 10, 0, 0], [1, 1, 1, 1]])
+    iqn = IQN(q, gamma=1, distortion="cvar", alpha=0.5, levels="mid", kappa=0)
+    assert iqn(Transitions(zero, zero, torch.zeros(1), zero + 1, zero == 1)).item() == 0.5

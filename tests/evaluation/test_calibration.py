@@ -1,11 +1,10 @@
-import numpy as np
+import gymnasium
 
-from varq_torch import solve, value_at_risk
+from varq_torch import evaluate, solve, train, value_at_risk
 from varq_torch.evaluation.calibration import calibrate
-from varq_torch.evaluation.report import fresh_returns
-from varq_torch.policies.target import TargetPolicy
+from varq_torch.evaluation.report import fresh_episodes
+from varq_torch.policies.player import Player
 from varq_torch.risk import Distribution
-from varq_torch.seeds import Stream
 
 
 def test_calibration_steps_back_from_a_jump(history):
@@ -14,16 +13,36 @@ def test_calibration_steps_back_from_a_jump(history):
     too_high = Distribution(exact.values + 0.01, exact.cumulative)
 
     def policy_for(target):
-        return TargetPolicy(problem, solution.policy()._values, target, reset=False)
+        return Player(solution.policy()._player.values, 1.0, target)
 
     def earned(target):
-        return value_at_risk(fresh_returns(problem, policy_for(target), 4000, 0), 0.3)
+        return value_at_risk(fresh_episodes(problem, policy_for(target), 4000, 0).returns, 0.3)
 
     assert earned(too_high.var(0.3)) == 4
     assert earned(calibrate(problem, policy_for, too_high, 0.3, 0.3, budget=30_000, seed=0)) == 11
 
 
 def test_no_two_purposes_share_episodes():
-    draws = [child.random() for stream in Stream for seed in range(4) for child in stream.rng(seed).spawn(3)]
-    draws += [child.random() for stage in range(3) for child in Stream.CALIBRATION.rng(0, stage).spawn(3)]
-    assert len(np.unique(draws)) == len(draws)
+    """Each episode's luck is a number of its own. Targets within calibration meet the same luck on purpose."""
+    luck = []
+
+    class Recorded(gymnasium.Env):
+        observation_space, action_space = gymnasium.spaces.Discrete(1), gymnasium.spaces.Discrete(2)
+
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            return 0, {}
+
+        def step(self, action):
+            luck.append(self.np_random.normal())
+            return 0, luck[-1], True, False, {}
+
+    def drawn_by(work):
+        luck.clear()
+        return work(), set(luck)
+
+    run, training = drawn_by(lambda: train(Recorded, horizon=1, steps=500, quantiles=4, episodes=0, calibration=3000))
+    _, calibration = drawn_by(run.policy)
+    report, measuring = drawn_by(lambda: evaluate(run, episodes=600))
+    assert len(training) >= 500 and len(calibration) > 100 and len(measuring) == report.measuring_steps == 600
+    assert not (training & calibration or training & measuring or calibration & measuring)

@@ -13,11 +13,17 @@ from pathlib import Path
 import gymnasium
 import numpy as np
 import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 
 from varq_torch import InputError, ablate, load
 from varq_torch.cli.main import main
-from varq_torch.experiments.ablation.analysis import Cell, compare, interval
+from varq_torch.experiments.ablation.analysis import Cell, compare
+from varq_torch.experiments.ablation.plan import plan_trials
+from varq_torch.experiments.ablation.variants import choose_variants
 from varq_torch.experiments.workers import Failure, run_locally
+from varq_torch.settings import AblateSettings
 from varq_torch.training.board import Board
 from varq_torch.training.events import read_scalars
 
@@ -157,9 +163,85 @@ def test_a_winner_needs_an_interval_that_excludes_zero():
     assert verdict([9] * 4, [0] * 4) == "too few seeds"
 
 
-def test_five_seeds_give_about_the_stated_coverage():
-    intervals = [interval(sample) for sample in np.random.default_rng(0).normal(size=(600, 5))]
-    assert np.mean([low < 0 < high for low, high in intervals]) > 0.9
+@pytest.mark.parametrize("noise", ["normal", "uniform", "exponential", "poisson"])
+def test_five_seeds_call_a_false_winner_at_most_one_time_in_twenty(noise):
+    pairs = getattr(np.random.default_rng(0), noise)(size=(4000, 2, 5))
+    assert np.mean([verdict(*pair) != "ties" for pair in pairs]) <= 0.05
+
+
+class Pay(gymnasium.Env):
+    observation_space, action_space = gymnasium.spaces.Discrete(1), gymnasium.spaces.Discrete(2)
+
+    def __init__(self, pay=1.0):
+        self.pay = pay
+
+    def reset(self, *, seed=None, options=None):
+        return 0, {}
+
+    def step(self, action):
+        return 0, self.pay, True, False, {}
+
+
+def paying(pay):
+    return lambda: gymnasium.wrappers.TransformReward(Pay(), lambda _: pay)
+
+
+@pytest.mark.parametrize("make", [Pay, paying, lambda pay: lambda: Pay(pay)])
+def test_a_trial_is_reused_only_for_the_same_object_or_closure(make):
+    settings = TINY | {"variants": "iqn", "horizon": 1}
+    assert ablate(**settings | {"env": make(1.0)}).rows[0]["var"] == 1
+    assert ablate(**settings | {"env": make(1.0)}).skipped == 1
+    with pytest.raises(InputError, match="another environment"):
+        ablate(**settings | {"env": make(-50.0)})
+
+
+def test_a_trial_is_not_reused_for_another_network_of_the_same_name():
+    def network(width):
+        class Network(torch.nn.Linear):
+            def __init__(self, space, actions, horizon):
+                super().__init__(1, actions)
+
+            def forward(self, observation, levels, steps_left):
+                return width * super().forward(levels[..., None])
+
+        return Network
+
+    ablate(**TINY, variants="iqn", model=network(1))
+    assert ablate(**TINY, variants="iqn", model=network(1)).skipped == 1
+    with pytest.raises(InputError, match="or network"):
+        ablate(**TINY, variants="iqn", model=network(2))
+
+
+def test_an_id_registered_here_reaches_the_workers(monkeypatch):
+    class Local(gymnasium.Env):
+        observation_space, action_space = Pay.observation_space, Pay.action_space
+
+        def reset(self, *, seed=None, options=None):
+            return 0, {}
+
+        def step(self, action):
+            return 0, 7.0, True, False, {}
+
+    spec = gymnasium.envs.registration.EnvSpec("Local-v0", Local, max_episode_steps=5)
+    monkeypatch.setitem(gymnasium.registry, spec.id, spec)
+    done = ablate(**TINY | {"env": spec.id, "workers": 2}, variants="iqn")
+    assert not done.failed and done.rows[0]["var"] == 7
+
+
+def test_every_level_has_its_results_and_every_trial_lists_all_columns():
+    done = ablate(**TINY | {"alpha": [0.1, 0.25]}, variants=["varq", "iqn"], settings=COARSE)
+    for row in done.rows:
+        folder = Path(done.out, row["run"])
+        assert read_scalars(folder)[f"result/var_at_{row['alpha']}"][0][1] == pytest.approx(row["var"])
+        content = EventAccumulator(str(folder)).Reload().PluginTagToContent("hparams")["_hparams_/experiment"]
+        experiment = HParamsPluginData.FromString(content).experiment
+        assert {"result/var_at_0.1", "result/var_at_0.25"} < {info.name.tag for info in experiment.metric_infos}
+        assert "variant" in {info.name for info in experiment.hparam_infos}
+
+
+def test_planning_for_a_cluster_needs_no_local_gpu():
+    settings = AblateSettings.of(**TINY | {"workers": None}, ray="127.0.0.1:6399", settings={"device": "cuda"})
+    assert {trial.recipe.device for trial in plan_trials(settings, choose_variants(settings))} == {"cuda"}
 
 
 # The namespaces have only loopback, and take Ray's processes with them when they end.

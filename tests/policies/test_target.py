@@ -6,9 +6,10 @@ from benchmarks.plain import stepped_returns
 from varq_torch import InputError, TabularMDP, solve
 from varq_torch.envs.problem import make_problem
 from varq_torch.envs.tabular import TabularEnv
-from varq_torch.evaluation.report import fresh_returns
+from varq_torch.evaluation.report import fresh_episodes
+from varq_torch.policies.player import Player
+from varq_torch.policies.policy import Policy
 from varq_torch.policies.solved import SolvedValues
-from varq_torch.policies.target import TargetPolicy
 from varq_torch.settings import ProblemSettings
 from varq_torch.solvers.values import StepFunctions
 
@@ -27,7 +28,7 @@ def test_one_episode_and_a_batch_act_alike(history):
 def test_carrying_and_resetting_the_target(history, reset, second):
     """Aiming at 5 picks the cell worth 9. After a reward of 1, 4 is needed, or 8 if the target was reset."""
     values = SolvedValues([StepFunctions.from_grid(np.array([[0.0, 9], [4, 8]]), np.array([[0, 0], [0, 1]]))])
-    policy = TargetPolicy(solve(**history)._problem, values, 5.0, reset)
+    policy = Policy(solve(**history)._problem, Player(values, 1.0, 5.0, reset))
     policy.start(0)
     assert policy.step(1, 1) == second
 
@@ -58,4 +59,4 @@ def test_batched_episodes_earn_what_single_gymnasium_episodes_do():
         solve("machine", horizon=20, episodes=0).policy(),
     )
     plain = stepped_returns(TabularEnv("machine"), policy, problem.objective, 1500)
-    assert ks_2samp(plain.round(9), fresh_returns(problem, policy, 20_000, 0).round(9)).pvalue > 0.01
+    assert ks_2samp(plain.round(9), fresh_episodes(problem, policy._player, 20_000, 0).returns.round(9)).pvalue > 0.01

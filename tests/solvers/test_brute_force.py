@@ -128,7 +128,7 @@ def entropic(distribution, beta):
 
 
 def test_mean_evar_and_cvar():
-    from varq_torch.solvers.baselines import solve_cvar, solve_entropic, solve_mean, tail_mean
+    from varq_torch.solvers.baselines import solve_cvar, solve_entropic, solve_mean
 
     for seed in range(60):
         tiny = Tiny(seed)
@@ -142,7 +142,7 @@ def test_mean_evar_and_cvar():
         # The decomposition never underestimates CVaR, and at level 1 it is the mean.
         slopes = solve_cvar(*model, 1000).start
         cvars = [max(z - sum(w * max(z - x, 0) for x, w in d) * 4 for z, _ in d) for d in distributions]
-        assert tail_mean(slopes, 0.25) >= max(cvars) - 1e-7
-        assert tail_mean(slopes, 1) == pytest.approx(float(best_mean), abs=1e-7)
+        assert slopes.cvar(0.25) >= max(cvars) - 1e-7
+        assert slopes.cvar(1) == pytest.approx(float(best_mean), abs=1e-7)
         if len(distributions) == 1:
-            assert tail_mean(slopes, 0.25) == pytest.approx(float(cvars[0]), abs=1e-7)
+            assert slopes.cvar(0.25) == pytest.approx(float(cvars[0]), abs=1e-7)

@@ -141,3 +141,11 @@ def test_skipped_calibration_is_reported_and_can_follow_later(history):
 def test_a_long_view_does_not_lift_values_past_any_return():
     run = train("FrozenLake-v1", horizon=30, quantiles=8, steps=300, episodes=0, lr=0.3, final_lr=0.01)
     assert run.q.embedding.weight.max() < 1.1
+
+
+def test_the_time_index_follows_var_and_not_the_mean():
+    """The best mean gambles at once, whatever the horizon. For VaR, an endless annuity of 1 would beat a sure 15."""
+    rows = [(0, 0, 2, 0.5, 400), (0, 0, 2, 0.5, 0), (0, 1, 1, 1, 1), (0, 2, 2, 1, 15), (1, 0, 1, 1, 1)]
+    model = TabularMDP.from_rows(*zip(*rows, strict=True))
+    report = train(model, gamma=0.99, horizon=10, steps=600, quantiles=8, episodes=500, calibration=3000).report
+    assert report.time_index and report.var == 15

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -38,9 +39,15 @@ class IQN(Algorithm):
     def _next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
         """One greedy action for all levels."""
         observation, steps_left = batch.next_observation, batch.next_steps_left
-        # Unlike a quantile, a mean does not pass through the scale's compression.
-        worth = self.scale.decode(self.q(observation, self.levels, steps_left).mT) @ self.weights
+        # Crossed quantiles are sorted, as the policy sorts them. A mean does not pass through the scale's compression.
+        worth = self.scale.decode(_sorted(self.q(observation, self.levels, steps_left).mT)) @ self.weights
         if batch.next_mask is not None:
             worth = worth + self._penalty(batch.next_mask)
         critic = self.q if self.target_q is None else self.target_q
         return critic.of_action(observation, worth.argmax(dim=1), levels, steps_left)
+
+
+def _sorted(values: Tensor) -> Tensor:
+    if values.is_cpu and not torch.compiler.is_compiling():  # NumPy sorts short rows many times faster
+        return torch.from_numpy(np.sort(values.contiguous().numpy()))
+    return values.sort().values

@@ -48,6 +48,9 @@ def _print_report(fields: dict[str, Any]) -> None:
     heading = f"{fields['env']}: VaR at α = {fields['alpha']:g} (γ = {fields['gamma']:g}, {horizon}, {start})"
     console.print(heading, style="bold", soft_wrap=True)
     console.print(table)
+    spent = {name: fields.get(f"{name}_steps") for name in ("training", "monitoring", "calibration", "measuring")}
+    if any(spent.values()):
+        print("Environment steps: " + ", ".join(f"{name} {steps or 0:,}" for name, steps in spent.items()))
     if fields.get("stopped"):
         print(fields["stopped"])
     if "run_dir" in fields:
@@ -69,9 +72,16 @@ def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
         rows.append((name, number(fields["predicted"]), note))
     if fields["var"] is not None:
         bound = fields["var_lower_bound"]
-        rows.append(("Measured VaR", number(fields["var"]), f"{fields['episodes']:,} fresh episodes"))
-        rows.append(("95% lower bound", *(("none", "too few episodes") if bound is None else (number(bound), ""))))
+        where = {"model": " of the model", "environment": " of the environment"}[fields["measured_on"]]
+        rows.append(("Measured VaR", number(fields["var"]), f"{fields['episodes']:,} fresh episodes{where}"))
+        real = fields["confirming_episodes"]
+        note = "too few independent episodes" if bound is None else f"confirmed on {real:,} real episodes" * bool(real)
+        rows.append(("95% lower bound", "none" if bound is None else number(bound), note))
+        if fields["cvar"] is not None:
+            rows.append(("Measured CVaR", number(fields["cvar"]), f"mean of the worst {100 * fields['alpha']:g}%"))
         rows.append(("Mean return", number(fields["mean"]), ""))
+        if fields["score"] is not None and fields["gamma"] < 1:
+            rows.append(("Score", number(fields["score"]), "mean return without discount"))
     if fields.get("first_target") is not None:
         budget = fields["calibration_episodes"]
         note = f"calibrated on ≤ {budget:,} episodes" if budget else "not calibrated; see --calibration"
@@ -80,5 +90,6 @@ def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
         grid = f"J = {fields['quantiles']:,}" if fields.get("method") == "var" else ""
         rows.append(("Optimal VaR", f"[{number(fields['lower'])}, {number(fields['upper'])}]", grid))
     if fields["level_gap"] is not None:
-        rows.append(("Level gap", f"{fields['level_gap']:.4f}", "extra risk against the optimum"))
+        ends = (f"{fields[name]:.4f}" for name in ("level_gap", "level_gap_upper") if fields[name] is not None)
+        rows.append(("Level gap", " to ".join(dict.fromkeys(ends)), "extra risk against the optimum"))
     return rows

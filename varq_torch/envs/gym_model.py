@@ -1,37 +1,42 @@
 """The tabular model behind a Gymnasium environment, where it exposes one."""
 
-from collections.abc import Iterator
+import warnings
 
 import gymnasium
 import numpy as np
-from gymnasium import wrappers
 from gymnasium.spaces import Discrete
 
+from varq_torch.envs.instance import Instance
+from varq_torch.envs.interface import Interface
+from varq_torch.envs.introspection import TRANSPARENT, layers_of
+from varq_torch.envs.model_check import contradiction
 from varq_torch.envs.tabular import TabularEnv
 from varq_torch.mdp.model import TabularMDP
 
-# Any other wrapper may change rewards, observations or actions, and then `P` no longer describes the task.
-_TRANSPARENT = (
-    wrappers.TimeLimit,
-    wrappers.OrderEnforcing,
-    wrappers.PassiveEnvChecker,
-    wrappers.RecordEpisodeStatistics,
-)
+
+def checked_model(env: gymnasium.Env, steps: int) -> TabularMDP | str:
+    """The model, if real episodes of up to so many steps bear it out; otherwise the reason why there is none."""
+    model = model_of(env)
+    if isinstance(model, str) or type(env.unwrapped) is TabularEnv:
+        return model
+    if fault := contradiction(_instance(env), model, steps):
+        warnings.warn(f"unwrapped.P is ignored, since it is not what the environment does: {fault}.", stacklevel=2)
+        return f"unwrapped.P is not what it does: {fault}. Correct P, or use train, which then learns from episodes"
+    return model
 
 
-def layers_of(env: gymnasium.Env) -> Iterator[gymnasium.Wrapper]:
-    while isinstance(env, gymnasium.Wrapper):
-        yield env
-        env = env.env
+def _instance(env: gymnasium.Env) -> Instance:
+    return Instance(env, Interface.of(env.observation_space, env.action_space))
 
 
 def model_of(env: gymnasium.Env) -> TabularMDP | str:
-    """The model, or the reason why there is none."""
-    inner, states, actions = env.unwrapped, env.observation_space, env.action_space
+    """The model that the environment claims, or the reason why there is none."""
+    *wrappers, inner = layers_of(env)
+    states, actions = env.observation_space, env.action_space
     if not (isinstance(inner, TabularEnv) or hasattr(inner, "P")):
         return "it does not expose unwrapped.P"
-    for layer in layers_of(env):
-        if not isinstance(layer, _TRANSPARENT):
+    for layer in wrappers:
+        if not isinstance(layer, TRANSPARENT):
             return f"its {type(layer).__name__} wrapper may change what unwrapped.P describes"
     if isinstance(inner, TabularEnv):
         return inner.mdp
@@ -39,15 +44,17 @@ def model_of(env: gymnasium.Env) -> TabularMDP | str:
         return "its states and actions are not numbered from 0"
     if getattr(inner, "fickle_passenger", False):
         return "a fickle passenger is not part of unwrapped.P"
-    start = getattr(inner, "initial_state_distrib", None)
+    start, instance, firsts = getattr(inner, "initial_state_distrib", None), _instance(env), set()
+    for seed in range(200 if start is None else 1):
+        instance.reset(seed)
+        firsts.add(int(instance.packed()[0]))
     if start is None:
-        firsts = {int(env.reset(seed=seed)[0]) for seed in range(200)}
         if len(firsts) > 1:
             return "it starts at random and has no unwrapped.initial_state_distrib"
         start = np.arange(states.n) == firsts.pop()
 
     table, mask_of = inner.P, getattr(inner, "action_mask", None)
-    if not callable(mask_of) and "action_mask" in env.reset(seed=0)[1]:
+    if not callable(mask_of) and instance.gives_masks:
         return "it masks actions, and has no unwrapped.action_mask(state) to say which"
     try:
         rows = [

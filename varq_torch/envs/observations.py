@@ -1,7 +1,8 @@
 """Observations as the one array that Q-functions and the replay buffer hold."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from gymnasium import Space, spaces
 from varq_torch.errors import InputError
 
 _LEAVES = (spaces.Discrete, spaces.Box, spaces.MultiDiscrete, spaces.MultiBinary)
+_FAR = 1000  # so many spreads from 0, float32 has only four digits left for a number's changes
 
 
 def leaves(space: Space, path: tuple = ()) -> Iterator[tuple[tuple, Any]]:
@@ -26,7 +28,7 @@ def leaves(space: Space, path: tuple = ()) -> Iterator[tuple[tuple, Any]]:
         )
 
 
-def pack(space: Space, observation: Any) -> tuple[np.ndarray, bool]:
+def pack(space: Space, observation: Any, offset: np.ndarray | None = None) -> tuple[np.ndarray, bool]:
     """One observation or a batch as an array [B, ...], and whether it was a single one.
 
     Discrete gives int64 [B], and Box its own shape in float32, or uint8 if it is so. Anything else gives
@@ -34,27 +36,83 @@ def pack(space: Space, observation: Any) -> tuple[np.ndarray, bool]:
     """
     parts, batches = [], set()
     for path, leaf in leaves(space):
-        try:
-            value = observation
-            for key in path:
-                value = value[key]
-            array = np.asarray(value)
-        except (LookupError, TypeError, ValueError):
-            array = np.empty(0)
+        array = _read(partial(_entry, observation, path))
+        array = array.reshape(1) if not array.ndim and leaf.shape == (1,) else array
         batch = array.shape[: array.ndim - len(leaf.shape)]
-        if len(batch) > 1 or array.shape != (*batch, *leaf.shape) or not array.size or not _fits(leaf, array):
-            raise InputError(f"The observation is not finite and in {space}, nor a batch of such: {observation!r:.300}")
+        if len(batch) > 1 or array.shape != (*batch, *leaf.shape) or not array.size:
+            raise InputError(
+                f"The observation does not have the shape of {space}, nor that of a batch: {observation!r:.300}"
+            )
         batches.add(batch)
-        parts.append((array - leaf.start if hasattr(leaf, "start") else array).reshape(-1, *leaf.shape))
+        parts.append(_checked(leaf, array.reshape(-1, *leaf.shape), observation))
     if len(batches) != 1:
         raise InputError(f"The parts of the observation differ in batch size: {sorted(batches)}.")
+    return _join(space, parts, offset), batches == {()}
+
+
+def pack_each(space: Space, observations: list[Any], offset: np.ndarray | None = None) -> np.ndarray:
+    """As `pack`, from a list of single observations."""
+    return _join(space, _parts(space, observations), offset)
+
+
+def find_offset(space: Space, observations: list[Any]) -> np.ndarray | None:
+    """What to take off each number of the flattened observation, so that float32 keeps its changes; None if nothing."""
+    offsets = []
+    for (_, leaf), part in zip(leaves(space), _parts(space, observations), strict=True):
+        columns = part.reshape(len(part), -1).astype(np.float64)
+        centre, spread = np.median(columns, axis=0), np.ptp(columns, axis=0)
+        wide = isinstance(leaf, spaces.Box) and not np.can_cast(leaf.dtype, np.float32)
+        offsets.append(np.where(wide & (np.abs(centre) > np.where(spread > 0, _FAR * spread, _FAR**2)), centre, 0.0))
+    offset = np.concatenate(offsets)
+    return offset if offset.any() else None
+
+
+def _parts(space: Space, observations: list[Any]) -> list[np.ndarray]:
+    parts = []
+    for path, leaf in leaves(space):
+        array = _read(partial(_entries, observations, path, leaf.shape == (1,)))
+        if array.shape != (len(observations), *leaf.shape):
+            raise InputError(f"The observation does not have the shape of {space}: {observations[0]!r:.300}")
+        parts.append(_checked(leaf, array, observations[0]))
+    return parts
+
+
+def _entry(observation: Any, path: tuple) -> Any:
+    for key in path:
+        observation = observation[key]
+    return observation
+
+
+def _entries(observations: list[Any], path: tuple, scalars: bool) -> list[Any]:
+    """With `scalars`, a bare number stands for an array of one."""
+    values = [_entry(each, path) for each in observations] if path else observations
+    return [np.atleast_1d(value) for value in values] if scalars else values
+
+
+def _read(values: Callable[[], Any]) -> np.ndarray:
+    """An empty array where the values are missing or ragged."""
+    try:
+        return np.asarray(values())
+    except (LookupError, TypeError, ValueError):
+        return np.empty(0)
+
+
+def _checked(leaf: Any, array: np.ndarray, observation: Any) -> np.ndarray:
+    if not _fits(leaf, array):
+        raise InputError(f"The observation is not finite, or not in {leaf}: {observation!r:.300}")
+    return array - leaf.start if hasattr(leaf, "start") else array
+
+
+def _join(space: Space, parts: list[np.ndarray], offset: np.ndarray | None) -> np.ndarray:
     if isinstance(space, spaces.Discrete):
-        packed = parts[0].astype(np.int64, copy=False)
-    elif isinstance(space, spaces.Box):
-        packed = parts[0].astype(np.uint8 if space.dtype == np.uint8 else np.float32)
-    else:
-        packed = np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1, dtype=np.float32)
-    return packed, batches == {()}
+        return parts[0].astype(np.int64, copy=False)
+    if isinstance(space, spaces.Box):
+        packed = parts[0] if offset is None else parts[0] - offset.reshape(space.shape)
+        return packed.astype(np.uint8 if space.dtype == np.uint8 else np.float32)
+    flat = [part.reshape(len(part), -1) for part in parts]
+    if offset is None:
+        return np.concatenate(flat, axis=1, dtype=np.float32)
+    return (np.concatenate(flat, axis=1, dtype=np.float64) - offset).astype(np.float32)
 
 
 def _fits(leaf: Any, array: np.ndarray) -> bool:

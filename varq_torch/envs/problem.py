@@ -1,13 +1,13 @@
 """From what the user names to what is solved: an environment together with an objective."""
 
-import copy
 import json
 import math
 import os
-from collections.abc import Callable
-from contextlib import suppress
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,13 +16,17 @@ import numpy as np
 from gymnasium.spaces import Discrete
 from gymnasium.wrappers import TimeLimit
 
-from varq_torch.envs.gym_model import layers_of, model_of
+from varq_torch.envs import makers
+from varq_torch.envs.copies import Copies, Lent, opened
+from varq_torch.envs.gym_model import checked_model
+from varq_torch.envs.interface import Interface
+from varq_torch.envs.introspection import layers_of
 from varq_torch.envs.observations import leaves
-from varq_torch.envs.registry import TABULAR_GAMMA, TABULAR_HORIZON, TRADING_ID
+from varq_torch.envs.registry import TABULAR_GAMMA, TABULAR_HORIZON
 from varq_torch.envs.simulators import GymSimulator, ModelSimulator, Simulator
 from varq_torch.envs.tabular import TabularEnv
 from varq_torch.envs.trading import TradingEnv
-from varq_torch.errors import InputError, suggestion
+from varq_torch.errors import InputError
 from varq_torch.mdp.csv.reader import read_csv
 from varq_torch.mdp.domains import DOMAINS, make_domain
 from varq_torch.mdp.model import TabularMDP
@@ -38,17 +42,17 @@ _GAMMAS: dict[type, float] = {TabularEnv: TABULAR_GAMMA, TradingEnv: 1.0}
 class Problem:
     name: str
     objective: Objective
-    observation_space: gymnasium.Space
-    action_space: Discrete
+    interface: Interface
     mdp: TabularMDP | None = None
-    make_env: Callable[[], gymnasium.Env] | None = None
-    has_env: bool = False  # stays true when a saved run has lost `make_env`
+    copies: Copies | None = None
+    has_env: bool = False  # stays true when a saved run has lost its `copies`
     why_no_model: str = "the run holds none"
     gymnasium_arguments: dict[str, Any] | None = None  # set if `name` is an id, and JSON can hold its arguments
+    max_envs: int | None = None
 
     @classmethod
     def of_model(cls, name: str, objective: Objective, mdp: TabularMDP) -> Self:
-        return cls(name, objective, Discrete(mdp.states), Discrete(mdp.actions), mdp)
+        return cls(name, objective, Interface(Discrete(mdp.states), Discrete(mdp.actions)), mdp)
 
     def known_model(self, purpose: str) -> TabularMDP:
         if self.mdp is None:
@@ -57,38 +61,62 @@ class Problem:
 
     @property
     def playable(self) -> bool:
-        return self.mdp is not None or self.make_env is not None
+        return self.mdp is not None or self.copies is not None
+
+    @property
+    def env_steps(self) -> int:
+        """Steps played so far in the user's environment."""
+        return self.copies.steps if self.copies else 0
 
     def played_by_id(self, arguments: dict[str, Any]) -> Self:
         """With its name as a Gymnasium id, if it is registered. A `module:Id` never is: it would import."""
-        known = self.name == "trading" or self.name in gymnasium.registry
-        make = partial(_make_again, self.name, arguments, self.mdp) if known else None
-        return replace(self, make_env=make, gymnasium_arguments=arguments)
+        copies = None
+        if self.name == "trading" or self.name in gymnasium.registry:
+            make = partial(makers.by_id, self.name, arguments)
+            copies = Copies(make, self.interface, self.objective.steps, self.max_envs)
+        return replace(self, copies=copies, gymnasium_arguments=arguments)
 
-    def new_simulator(self) -> Simulator:
+    @contextmanager
+    def playing(self) -> Iterator[None]:
+        """Whatever environments the block makes are closed at its end."""
+        try:
+            yield
+        finally:
+            if self.copies:
+                self.copies.close()
+
+    def training_simulator(self, envs: int) -> Simulator:
         """Where online training plays: in the environment itself, if there is one."""
-        if self.make_env:
-            return GymSimulator(self.make_env, self.observation_space, self.action_space)
-        if self.mdp is None or self.has_env:
+        if not self.has_env:
+            return self.simulator()
+        copies = self._copies()
+        if self.mdp and not makers.has_model(copies.make, self.mdp):
+            raise InputError(f"{self.name} now has another model than the run began with. Pass the same one with env=.")
+        copies.reserved = envs
+        return GymSimulator(copies, range(envs))
+
+    def simulator(self, real: bool = False) -> Simulator:
+        """Where policies are tried: on the model if it is known, since that is far faster, unless it must be `real`."""
+        if self.mdp and not real:
+            return ModelSimulator(self.mdp)
+        return GymSimulator(copies := self._copies(), copies.spare)
+
+    def _copies(self) -> Copies:
+        if self.copies is None:
             raise InputError(
                 f"To play episodes of {self.name}, pass the environment again: --env, or env= in Python. "
                 "Opening a run never runs code that it merely names."
             )
-        return ModelSimulator(self.mdp)
-
-    @cached_property
-    def simulator(self) -> Simulator:
-        """Where policies are tried and measured: on the model, if it is known, since that is far faster."""
-        return ModelSimulator(self.mdp) if self.mdp else self.new_simulator()
+        return self.copies
 
     def observe(self, simulator: Simulator) -> tuple[np.ndarray, np.ndarray]:
         """Copies of the simulator's packed observations and of their action masks."""
-        observation = simulator.packed.copy()
+        observation = simulator.observation.copy()
         if simulator.mask is not None:
             return observation, simulator.mask.copy()
         if self.mdp:
             return observation, self.mdp.action_mask[observation]
-        return observation, np.ones((len(observation), self.action_space.n), bool)
+        return observation, np.ones((len(observation), self.interface.actions.count), bool)
 
     def describe(self) -> dict[str, Any]:
         """The problem's part of a report. `start` is a state id, or None when the start is random."""
@@ -133,44 +161,40 @@ def _is_path(env: Any) -> bool:
 def _gymnasium_problem(settings: ProblemSettings) -> Problem:
     source: Any = settings.env
     arguments = dict(settings.env_kwargs or {})
-    make: Callable[[], gymnasium.Env]
-    if isinstance(source, str):
-        make = partial(_make_by_id, source, arguments)
-    elif isinstance(source, gymnasium.Env) and not arguments:
-        make = partial(_copy, source)
-    elif callable(source):
-        make = partial(source, **arguments)
-    else:
-        raise InputError(
-            "env must be a name, a path, a TabularMDP, a Gymnasium environment (with no env_kwargs) or a "
-            f"function that makes one; got {source!r}."
-        )
-    env = make()
-    if not isinstance(env, gymnasium.Env):
-        raise InputError(f"The env function must return a Gymnasium environment; got {env!r}.")
-    name = source if isinstance(source, str) else env.spec.id if env.spec else type(env.unwrapped).__name__
-    if not isinstance(actions := env.action_space, Discrete):
-        raise InputError(
-            f"{name} has the action space {env.action_space}, and only Discrete actions are supported. "
-            "Wrap it, for example with gymnasium.wrappers.DiscretizeAction."
-        )
-    limits = [layer._max_episode_steps for layer in layers_of(env) if isinstance(layer, TimeLimit)]
-    limit = min(limits, default=None)
-    gamma = _GAMMAS.get(type(env.unwrapped), _GYMNASIUM_GAMMA)
-    objective = _objective(settings, gamma, limit)
+    make = makers.maker(source, arguments, settings.max_envs)
+    with opened(make) as env:
+        makers.check_env(env)
+        name = source if isinstance(source, str) else env.spec.id if env.spec else type(env.unwrapped).__name__
+        interface = Interface.of(env.observation_space, env.action_space)
+        list(leaves(env.observation_space))  # refuses an unsupported space
+        limits = [layer._max_episode_steps for layer in layers_of(env) if isinstance(layer, TimeLimit)]
+        limit = min(limits, default=None)
+        objective = _objective(settings, _GAMMAS.get(type(env.unwrapped), _GYMNASIUM_GAMMA), limit)
+        first = env.unwrapped
     if limit is not None and objective.steps > limit:
         if not isinstance(source, str):
             raise InputError(f"The horizon is longer than the time limit of {name}, {limit} steps.")
         arguments["max_episode_steps"] = objective.steps
-        env = make()
 
-    list(leaves(env.observation_space))  # refuses an unsupported space
-    model = model_of(env)
-    if isinstance(model, str):
-        env.close()
-    else:  # a second call might draw another random map
-        make = partial(_copy, env)
-    problem = Problem(name, objective, env.observation_space, actions, make_env=make, has_env=True)
+    with opened(make) as env:
+        if env.unwrapped is first and not isinstance(make, Lent):  # the function hands out one object
+            make = Lent(env)
+        same_again = makers.frozen(env) if hasattr(env.unwrapped, "P") else None
+        model = checked_model(env, objective.steps)
+    if not (isinstance(model, str) or makers.has_model(make, model)):  # each call draws another map
+        if same_again and makers.has_model(same_again, model):
+            make = same_again
+        else:
+            model = "each copy has another unwrapped.P"
+    copies = Copies(make, interface, objective.steps, settings.max_envs)
+    if copies.habits.memory and not isinstance(make, Lent) and settings.max_envs != 1:
+        warnings.warn(
+            f"{name} {copies.habits.memory}, so one copy plays all episodes in turn, which is slower. A confidence "
+            "bound covers only the kind of episodes that those reach. --max-envs 1 asks for this, with no warning.",
+            stacklevel=2,
+        )
+    copies.interface = interface = replace(interface, masked=copies.habits.masked, offset=copies.habits.offset)
+    problem = Problem(name, objective, interface, copies=copies, has_env=True, max_envs=settings.max_envs)
     if isinstance(source, str):
         with suppress(TypeError, ValueError):
             problem = replace(problem, gymnasium_arguments=json.loads(json.dumps(arguments, allow_nan=False)))
@@ -178,30 +202,6 @@ def _gymnasium_problem(settings: ProblemSettings) -> Problem:
     if settings.start is not None:  # the environment itself would not start there, so only its model is kept
         return Problem.of_model(name, objective, problem.known_model("choose --start").starting_at(settings.start))
     return problem
-
-
-def _make_by_id(name: str, arguments: dict[str, Any]) -> gymnasium.Env:
-    try:
-        return gymnasium.make(TRADING_ID if name == "trading" else name, **arguments)
-    except gymnasium.error.UnregisteredEnv as error:
-        hint = suggestion(name, (*DOMAINS, "trading")) or f" Gymnasium says: {error}"
-        raise InputError(f"{name!r} is no built-in name, no file, and no Gymnasium id.{hint}") from None
-    except (gymnasium.error.Error, ImportError, TypeError, ValueError, LookupError, AssertionError) as error:
-        raise InputError(f"Gymnasium cannot make {name!r}: {error!r}") from None
-
-
-def _make_again(name: str, arguments: dict[str, Any], mdp: TabularMDP | None) -> gymnasium.Env:
-    env = _make_by_id(name, arguments)
-    if mdp and (isinstance(model := model_of(env), str) or not model.same_as(mdp)):
-        raise InputError(f"{name} now has another model than the run began with. Pass the same one with env=.")
-    return env
-
-
-def _copy(env: gymnasium.Env) -> gymnasium.Env:
-    try:
-        return copy.deepcopy(env)
-    except (TypeError, copy.Error) as error:
-        raise InputError(f"The environment cannot be copied ({error}). Pass a function that makes one.") from None
 
 
 def _objective(settings: ProblemSettings, gamma: float, horizon: int | None) -> Objective:

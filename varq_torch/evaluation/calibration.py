@@ -12,7 +12,7 @@ import numpy as np
 
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.rollout import rollout
-from varq_torch.policies.base import Policy
+from varq_torch.policies.player import Player
 from varq_torch.risk import Distribution
 from varq_torch.seeds import Stream
 
@@ -29,7 +29,7 @@ def is_enough(budget: int, alpha: float) -> bool:
 
 def calibrate(
     problem: Problem,
-    policy_for: Callable[[float], Policy],
+    player_for: Callable[[float], Player],
     predicted: Distribution,
     level: float,
     alpha: float,
@@ -52,7 +52,11 @@ def calibrate(
     def ranked(targets: np.ndarray, stage: int, caution: float = 0.0) -> np.ndarray:
         episodes = budget // 3 // len(targets)
         scores = [
-            _score(rollout(problem, policy_for(target), episodes, Stream.CALIBRATION.rng(seed, stage)), alpha, caution)
+            _score(
+                rollout(problem, player_for(target), episodes, Stream.CALIBRATION.rng(seed, stage)).returns,
+                alpha,
+                caution,
+            )
             for target in targets
         ]
         # Among equals, the target nearest to what it earned is the one that the values describe.

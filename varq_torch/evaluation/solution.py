@@ -6,20 +6,12 @@ from typing import Any
 
 from varq_torch.envs.problem import Problem, make_problem
 from varq_torch.errors import InputError, check_alpha, check_choice
-from varq_torch.evaluation.report import (
-    MODEL_EPISODES,
-    REFERENCE_QUANTILES,
-    Optimum,
-    Report,
-    find_optimum,
-    fresh_returns,
-    measures,
-)
+from varq_torch.evaluation.optimum import REFERENCE_QUANTILES, Optimum, reference_cells
+from varq_torch.evaluation.report import MODEL_EPISODES, Report, measure
 from varq_torch.levels import Grid
-from varq_torch.policies.base import Policy
-from varq_torch.policies.markov import MarkovPolicy
+from varq_torch.policies.player import Player
+from varq_torch.policies.policy import Policy
 from varq_torch.policies.solved import SolvedValues
-from varq_torch.policies.target import TargetPolicy
 from varq_torch.settings import SolveSettings
 from varq_torch.solvers import baselines, exact
 from varq_torch.solvers.bounds import Keep, solve_bounds, solve_grid
@@ -55,10 +47,14 @@ class Solution:
     def report(self) -> SolveReport:
         settings, method = self._settings, self._settings.method
         episodes = MODEL_EPISODES if settings.episodes is None else settings.episodes
-        policy, predicted = self._policy(settings.alpha, settings.bound or "lower")
-        returns = fresh_returns(self._problem, policy, episodes, settings.seed)
+        player, predicted = self._player(settings.alpha, settings.bound or "lower")
+        optima, model = [self._optimum], (self._mdp, self._problem.objective)
+        if episodes and method == "var" and self._bracket.cells < reference_cells(*model):
+            optima.append(Optimum.find(*model))  # a coarse grid would flatter its own policy
+        with self._problem.playing():
+            figures, _ = measure(self._problem, player, settings.alpha, episodes, settings.seed, optima)
         return SolveReport(
-            **measures(self._problem, settings.alpha, returns, self._optimum),
+            **figures,
             predicted=predicted,
             method=method,
             quantiles=self._bracket.cells if method == "var" else self._cells if settings.has_grid else None,
@@ -71,7 +67,7 @@ class Solution:
         check_alpha(alpha)
         if bound is not None and self._settings.method != "var":
             raise InputError("Only the method var has bounds to choose from.")
-        return self._policy(alpha, bound or self._settings.bound or "lower")[0]
+        return Policy(self._problem, self._player(alpha, bound or self._settings.bound or "lower")[0])
 
     @property
     def _optimum(self) -> Optimum:
@@ -79,22 +75,22 @@ class Solution:
             return Optimum(self._bracket.lower.start, self._bracket.upper.start)
         if self._settings.method in ("exact", "bmax"):
             return Optimum(self._solved.start, self._solved.start)
-        return find_optimum(self._mdp, self._problem.objective)
+        return Optimum.find(self._mdp, self._problem.objective)
 
-    def _policy(self, alpha: float, bound: str) -> tuple[Policy, float]:
+    def _player(self, alpha: float, bound: str) -> tuple[Player, float]:
         """The policy, and the value that the method expects of it."""
-        method = self._settings.method
+        method, gamma = self._settings.method, self._problem.objective.gamma
         if method in ("mean", "nested-var", "markov-var", "evar"):
             if alpha not in self._markov:
                 self._markov[alpha] = self._solve_markov(alpha)
             rule = self._markov[alpha]
-            return MarkovPolicy(self._problem, SolvedValues(rule.layers)), rule.value
+            return Player(SolvedValues(rule.layers), gamma), rule.value
         solved = self._bound(bound) if method == "var" else self._solved
         mid = method == "soft" and self._soft_grid.form == "mid"
         target = solved.start.var(self._soft_grid.start_level(alpha) if mid else alpha)
         reset = self._keep == "values" if method == "var" else not mid
-        policy = TargetPolicy(self._problem, SolvedValues(solved.layers), target, reset, solved.error)
-        return policy, baselines.tail_mean(solved.start, alpha) if method == "cvar" else target
+        player = Player(SolvedValues(solved.layers), gamma, target, reset, solved.error)
+        return player, solved.start.cvar(alpha) if method == "cvar" else target
 
     def _solve_markov(self, alpha: float) -> baselines.MarkovSolved:
         model = self._mdp, self._problem.objective

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from varq_torch.envs.problem import Problem, make_problem
-from varq_torch.evaluation.report import fresh_returns
+from varq_torch.evaluation.report import fresh_episodes
 from varq_torch.evaluation.solution import Solution
 from varq_torch.experiments.tables import Row
 from varq_torch.levels import Grid
 from varq_torch.mdp.domains import PAPER_DOMAINS
-from varq_torch.policies.base import Policy
+from varq_torch.policies.player import Player
 from varq_torch.risk import Distribution
 from varq_torch.settings import ProblemSettings, SolveSettings, TrainSettings
 from varq_torch.solvers.bounds import solve_grid
@@ -87,7 +87,9 @@ def _compare_methods(job: Job, problem: Problem, alphas: tuple[float, ...]) -> l
     for method in METHODS:
         solution = _solution(problem, method, job.effort.grids[-1])
         for alpha in alphas:
-            rows.append({"alpha": alpha, "method": method, **_measure(job, problem, solution.policy(alpha), alpha)})
+            rows.append(
+                {"alpha": alpha, "method": method, **_measure(job, problem, solution.policy(alpha)._player, alpha)}
+            )
             if method == "var":
                 for name, value in _bounds(solution, alpha).items():
                     rows.append({"alpha": alpha, "method": name, "value": value, "low": value, "high": value})
@@ -101,7 +103,9 @@ def _grids(job: Job, problem: Problem) -> list[Row]:
         for alpha in job.effort.alphas:
             values = _bounds(solution, alpha)
             for bound in ("lower", "upper"):
-                values[f"{bound} policy"] = _measure(job, problem, solution.policy(alpha, bound), alpha)["value"]
+                values[f"{bound} policy"] = _measure(job, problem, solution.policy(alpha, bound)._player, alpha)[
+                    "value"
+                ]
             rows += [
                 {"quantiles": cells, "alpha": alpha, "series": name, "value": value} for name, value in values.items()
             ]
@@ -127,8 +131,8 @@ def _learning(job: Job, problem: Problem) -> list[Row]:
                 )
         values = agent.values()
         for alpha in job.effort.alphas:
-            learned = agent.policy(values, agent.predict(values, alpha))
-            for name, policy in (("learned policy", learned), ("DP policy", solution.policy(alpha))):
+            learned = agent.player(values, agent.predict(values, alpha))
+            for name, policy in (("learned policy", learned), ("DP policy", solution.policy(alpha)._player)):
                 rows.append({"series": name, "alpha": alpha, "value": _measure(job, problem, policy, alpha)["value"]})
     return [{"kappa": job.kappa, **row} for row in rows]
 
@@ -143,9 +147,9 @@ def _bounds(solution: Solution, alpha: float) -> dict[str, float]:
     return {"lower bound": optimum.lower.var(alpha), "upper bound": optimum.upper.var(alpha)}
 
 
-def _measure(job: Job, problem: Problem, policy: Policy, alpha: float) -> Row:
+def _measure(job: Job, problem: Problem, player: Player, alpha: float) -> Row:
     """VaR, and the range in which sampling error would put a measurement of the paper's size."""
-    returns = Distribution.of(fresh_returns(problem, policy, job.effort.episodes, job.seed))
+    returns = Distribution.of(fresh_episodes(problem, player, job.effort.episodes, job.seed).returns)
     error = _ERRORS * math.sqrt(alpha * (1 - alpha) * (1 / _PUBLISHED_EPISODES + 1 / job.effort.episodes))
     low, value, high = (returns.var(level) for level in np.clip([alpha - error, alpha, alpha + error], 0, 1))
     return {"value": value, "low": low, "high": high}

@@ -12,10 +12,10 @@ once, and each prediction then needs a search and a few running sums. Two choice
 import numba
 import numpy as np
 
-_FAST = {"contract", "reassoc", "nsz", "arcp"}  # all of fastmath that still lets NaN through
+from varq_torch.kernels import FAST, compiled
 
 
-@numba.njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
+@compiled(fastmath=FAST, error_model="numpy")
 def quantile_loss_rows(
     prediction: np.ndarray,
     target: np.ndarray,
@@ -68,7 +68,7 @@ def quantile_loss_rows(
     return _mean(loss.ravel())
 
 
-@numba.njit(cache=True, nogil=True, fastmath=_FAST)
+@compiled(fastmath=FAST)
 def _mean(values: np.ndarray) -> float:
     total = 0.0
     for value in values:
@@ -76,7 +76,7 @@ def _mean(values: np.ndarray) -> float:
     return total / len(values)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def all_are_levels(values: np.ndarray) -> bool:
     return bool(((values >= 0) & (values <= 1)).all())
 

@@ -218,8 +218,8 @@ def _dense(name: str, array: Any) -> np.ndarray:
     try:
         if hasattr(array, "toarray"):
             return _dense(name, array.toarray())
-        if len(array) and hasattr(array[0], "toarray"):
-            array = [matrix.toarray() for matrix in array]
+        if isinstance(array, list | tuple) or getattr(array, "dtype", None) == np.object_:
+            array = [matrix.toarray() if hasattr(matrix, "toarray") else matrix for matrix in array]
         return np.asarray(array, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not an array of numbers: {error}") from None

@@ -23,4 +23,6 @@ def read_npz(path: Path) -> TabularMDP:
             start = dict(enumerate(start)) if isinstance(start, list) else start
             return TabularMDP.from_dense(arrays["P"], arrays["R"], start=start)
     except (ValueError, TypeError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+        if "allow_pickle" in str(error):
+            raise InputError(f"{path} holds Python objects, which are never unpickled. Save np.stack(P).") from None
         raise InputError(f"{path}: {error}") from None

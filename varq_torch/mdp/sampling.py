@@ -1,8 +1,8 @@
 """Drawing outcomes from a tabular model."""
 
-import numba
 import numpy as np
 
+from varq_torch.kernels import compiled
 from varq_torch.mdp.model import TabularMDP
 
 
@@ -16,7 +16,7 @@ def find_pairs(mdp: TabularMDP, states: np.ndarray, actions: np.ndarray) -> np.n
     return _find(mdp.first_pair, mdp.pair_action, states, actions)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _draw(first: np.ndarray, probability: np.ndarray, pairs: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
     outcomes = np.empty(len(pairs), np.int64)
     for i in range(len(pairs)):
@@ -29,7 +29,7 @@ def _draw(first: np.ndarray, probability: np.ndarray, pairs: np.ndarray, uniform
     return outcomes
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _find(first: np.ndarray, pair_action: np.ndarray, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
     pairs = np.empty(len(states), np.int64)
     for i in range(len(states)):

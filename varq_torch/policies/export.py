@@ -9,20 +9,24 @@ import numpy as np
 from varq_torch.files import check_new_file, write_csv
 from varq_torch.machine import check_memory
 from varq_torch.mdp.model import TabularMDP
+from varq_torch.policies.player import Player
 from varq_torch.solvers.values import Values
 
 
-def write_policy(path: Path, mdp: TabularMDP, values: Values, rule: dict[str, Any] | None) -> None:
-    """`rule` holds the constants of a policy that tracks a target, and is None for a Markov one."""
+def write_policy(path: Path, mdp: TabularMDP, player: Player) -> None:
     check_new_file(path)
+    rule = None
+    if player.first_target is not None:
+        rule = {"first_target": player.first_target, "gamma": player.gamma}
+        rule |= {"reset": int(player.reset), "slack": player.slack}
     header = ["steps_left", "state", "action", *(["target_up_to", *rule] if rule else [])]
-    write_csv(path, header, _rows(mdp, values, rule))
+    write_csv(path, header, _rows(mdp, player.values, rule))
 
 
 def _rows(mdp: TabularMDP, values: Values, rule: dict[str, Any] | None) -> Iterator[list[Any]]:
     written = 0
     for steps_left in range(values.depth, 0, -1):
-        functions, _ = values.at(np.arange(mdp.states), steps_left, None)
+        functions = values.layer(steps_left)
         state = np.repeat(np.arange(mdp.states), np.diff(functions.first))
         # A stretch of one action needs only its top value, unless the target is reset to each value.
         last = (np.diff(state, append=-1) != 0) | (np.diff(functions.actions, append=-1) != 0)

@@ -38,14 +38,17 @@ class LearnedValues:
         self.depth = q.horizon or 1
         self._layers: dict[int, StepFunctions] = {}
 
-    def at(self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None) -> tuple[StepFunctions, np.ndarray]:
-        mdp = self._problem.mdp
-        if mask is not None or mdp is None:
-            return self.functions(observation, steps_left, mask), np.arange(len(observation))
-        layer = min(steps_left, self.depth)
-        if layer not in self._layers:
-            self._layers[layer] = self.functions(np.arange(mdp.states), layer, None)
-        return self._layers[layer], observation
+    def layer(self, steps_left: int) -> StepFunctions:
+        if (layer := min(steps_left, self.depth)) not in self._layers:
+            self._layers[layer] = self.functions(np.arange(self._problem.known_model("act").states), layer, None)
+        return self._layers[layer]
+
+    def choose(
+        self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None, target: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if mask is None and self._problem.mdp:
+            return self.layer(steps_left).choose(observation, target)
+        return self.functions(observation, steps_left, mask).choose(np.arange(len(observation)), target)
 
     def functions(
         self, observation: np.ndarray, steps_left: int | np.ndarray, mask: np.ndarray | None

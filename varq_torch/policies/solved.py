@@ -15,5 +15,10 @@ class SolvedValues:
     def depth(self) -> int:
         return len(self.layers)
 
-    def at(self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None) -> tuple[StepFunctions, np.ndarray]:
-        return self.layers[min(steps_left, self.depth) - 1], observation
+    def layer(self, steps_left: int) -> StepFunctions:
+        return self.layers[min(steps_left, self.depth) - 1]
+
+    def choose(
+        self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None, target: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self.layer(steps_left).choose(observation, target)

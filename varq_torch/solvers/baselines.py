@@ -10,7 +10,7 @@ import numpy as np
 from varq_torch.levels import Grid
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.objective import Objective
-from varq_torch.risk import PROBABILITY_TOLERANCE, Distribution
+from varq_torch.risk import PROBABILITY_TOLERANCE
 from varq_torch.solvers import merge
 from varq_torch.solvers.bounds import check_grid_memory, threshold_offset
 from varq_torch.solvers.values import Solved, StepFunctions, best_pairs, needed_layers, start_mixture
@@ -76,11 +76,6 @@ def solve_cvar(mdp: TabularMDP, objective: Objective, cells: int) -> Solved:
         slopes = np.maximum.accumulate(np.round(slopes / margin) * margin if margin else slopes, axis=1)
         layers = needed_layers([*layers, StepFunctions.from_grid(slopes, mdp.action_of(winner))], objective)
     return Solved(start_mixture(slopes, mdp.start), layers, error=4 * margin)
-
-
-def tail_mean(distribution: Distribution, alpha: float) -> float:
-    """CVaR: the mean of the lowest share `alpha`."""
-    return float(distribution.values @ np.diff(np.minimum(distribution.cumulative, alpha), prepend=0.0) / alpha)
 
 
 def solve_evar(mdp: TabularMDP, objective: Objective, alpha: float) -> MarkovSolved:

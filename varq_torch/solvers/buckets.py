@@ -4,14 +4,15 @@ Over a narrow range atoms are spread about evenly. So they are dealt into equal 
 a quantile falls is sorted.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numba
 import numpy as np
+
+from varq_torch.kernels import compiled
 
 REACH = 48  # atoms that a block takes from one outcome, at most, after its first
 _FEW = 32  # beyond this, sorting by insertion is slow
-_kernel: Any = numba.njit(cache=True, nogil=True, error_model="numpy")
+_kernel = compiled(error_model="numpy")
 
 
 class Block(NamedTuple):

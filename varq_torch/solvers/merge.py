@@ -8,15 +8,16 @@ Masses are counted in cells: cell j holds the first atom at which the mass passe
 other action, and merges atom by atom only where that one is ahead.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
+from varq_torch.kernels import compiled
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.solvers import buckets
 
-_kernel: Any = numba.njit(cache=True, nogil=True)
+_kernel = compiled(uses=buckets)
 _inline = numba.njit(inline="always")
 
 

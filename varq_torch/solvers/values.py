@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Protocol, Self
 
-import numba
 import numpy as np
 
+from varq_torch.kernels import compiled
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.objective import Objective
 from varq_torch.risk import Distribution
@@ -41,12 +41,13 @@ class StepFunctions:
     def markov(cls, actions: np.ndarray) -> Self:
         return cls(np.arange(len(actions) + 1), np.zeros(len(actions)), actions)
 
-    def aim(self, states: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """The entry of each state with the smallest value that reaches the target; the last if none does."""
-        return _aim(self.first, self.values, states, targets)
+    def choose(self, states: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The action and value of each state's lowest entry that reaches the target; of its last if none does."""
+        entries = _aim(self.first, self.values, states, targets)
+        return self.actions[entries].astype(np.int64), self.values[entries]
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _aim(first: np.ndarray, values: np.ndarray, states: np.ndarray, targets: np.ndarray) -> np.ndarray:
     entries = np.empty(len(states), np.int64)
     for i in range(len(states)):
@@ -72,8 +73,13 @@ class Values(Protocol):
     def depth(self) -> int:
         """With more steps left than this, the values are those of this many."""
 
-    def at(self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None) -> tuple[StepFunctions, np.ndarray]:
-        """Step functions, and which of them belongs to each observation."""
+    def layer(self, steps_left: int) -> StepFunctions:
+        """What is played for any target, in every state of a known model."""
+
+    def choose(
+        self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None, target: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The action for each observation and target, and the value that it aims at."""
 
 
 @dataclass(frozen=True)

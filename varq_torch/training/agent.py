@@ -1,6 +1,7 @@
 """A Q-function with its loss and its way to act, built from a recipe."""
 
 import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -22,10 +23,8 @@ from varq_torch.nn.encoders import Encoder
 from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.nn.table import PooledQTable, QTable
-from varq_torch.policies.base import Policy
 from varq_torch.policies.learned import LearnedValues, Starts
-from varq_torch.policies.markov import MarkovPolicy
-from varq_torch.policies.target import TargetPolicy
+from varq_torch.policies.player import Player
 from varq_torch.seeds import Stream
 from varq_torch.training.recipe import Recipe
 
@@ -38,7 +37,7 @@ class Agent:
 
     def __init__(self, problem: Problem, recipe: Recipe, model: Any = None) -> None:
         self.problem, self.recipe = problem, recipe
-        self.device = _device(recipe.device)
+        self.device = usable_device(recipe.device)
         # Only the loop's own forward pass runs in training mode, so dropout never reaches a policy.
         self.q = _make_q(problem, recipe, model).eval()
         self.algorithm = _make_algorithm(problem, recipe, self.q).to(self.device)
@@ -49,8 +48,15 @@ class Agent:
         if mdp:
             states = np.flatnonzero(mdp.start)
             return Starts(states, mdp.action_mask[states], mdp.start[states])
-        problem.simulator.start(_START_SAMPLES, Stream.TRAINING.rng(self.recipe.seed, 2))
-        return Starts(*problem.observe(problem.simulator), np.full(_START_SAMPLES, 1 / _START_SAMPLES))
+        simulator, rng, seen = problem.simulator(), Stream.TRAINING.rng(self.recipe.seed, 2), []
+        for first in range(0, _START_SAMPLES, simulator.capacity):
+            simulator.start(min(simulator.capacity, _START_SAMPLES - first), rng)
+            seen.append(problem.observe(simulator))
+        observation, mask = map(np.concatenate, zip(*seen, strict=True))
+        return Starts(observation, mask, np.full(_START_SAMPLES, 1 / _START_SAMPLES))
+
+    def expect_masks(self) -> None:
+        self.problem = replace(self.problem, interface=replace(self.problem.interface, masked=True))
 
     def check_q(self) -> None:
         """Try the Q-function once, on sizes that all differ, so that a wrong shape shows before any work."""
@@ -91,10 +97,10 @@ class Agent:
         """VaR according to the values."""
         return values.start(self.starts).var(values.grid.start_level(alpha))
 
-    def policy(self, values: LearnedValues, first_target: float) -> Policy:
+    def player(self, values: LearnedValues, first_target: float) -> Player:
         if self.recipe.acting == "markov":
-            return MarkovPolicy(self.problem, values)
-        return TargetPolicy(self.problem, values, first_target, reset=self.recipe.target == "reset")
+            return Player(values, self.problem.objective.gamma)
+        return Player(values, self.problem.objective.gamma, first_target, reset=self.recipe.target == "reset")
 
     def calibration_budget(self, alpha: float) -> int:
         """The episodes that calibration may spend at this level; 0 if they are too few to be of use."""
@@ -104,7 +110,7 @@ class Agent:
         """The first target for `alpha`, chosen on simulated episodes."""
         return calibrate(
             self.problem,
-            lambda target: self.policy(values, target),
+            lambda target: self.player(values, target),
             values.start(self.starts),
             values.grid.start_level(alpha),
             alpha,
@@ -137,7 +143,7 @@ def _make_algorithm(problem: Problem, recipe: Recipe, q: QFunction) -> Algorithm
 
 
 def _make_q(problem: Problem, recipe: Recipe, model: Any) -> QFunction:
-    space, actions, quantiles = problem.observation_space, int(problem.action_space.n), recipe.quantiles
+    space, actions, quantiles = problem.interface.observation_space, problem.interface.actions.count, recipe.quantiles
     horizon = problem.objective.horizon if recipe.time_index == "on" else None
     if recipe.model == "table":
         assert isinstance(space, Discrete)
@@ -157,7 +163,7 @@ def _make_q(problem: Problem, recipe: Recipe, model: Any) -> QFunction:
     return network(space, actions, quantiles, horizon, tuple(recipe.hidden))
 
 
-def _device(name: str) -> torch.device:
+def usable_device(name: str) -> torch.device:
     try:
         device = torch.device(name)
         torch.zeros(1, device=device).item()

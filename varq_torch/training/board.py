@@ -3,7 +3,7 @@
 import io
 import time
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch.utils.tensorboard.summary import hparams
 
-from varq_torch.evaluation.report import Optimum, Report
+from varq_torch.evaluation.optimum import Optimum
 from varq_torch.evaluation.rollout import rollout
 from varq_torch.risk import value_at_risk
 from varq_torch.seeds import Stream
@@ -20,12 +20,23 @@ from varq_torch.training import figures
 from varq_torch.training.events import EventLog
 from varq_torch.training.loop import Trainer
 from varq_torch.training.online import Online
+from varq_torch.training.run import RunReport
 
 _LOSS_POINTS = 200
 _EVALUATIONS = 20
 _EVALUATION_EPISODES = 2000
 _EVALUATION_STEPS = 5000  # in a real environment
-_RESULTS = ("predicted", "var", "var_lower_bound", "mean", "level_gap")
+_OFTEN_NONE = ("start", "horizon", "eta", "least_reward", "samples", "checkpoint_every")  # a column has one type
+_RESULTS = ("predicted", "var", "var_lower_bound", "cvar", "mean", "score", "level_gap", "level_gap_upper")
+
+
+@dataclass(frozen=True)
+class Overlay:
+    """A trial's place in an ablation. Its tags end in their level, so that trials overlay."""
+
+    variant: str
+    alphas: Sequence[float]  # the trial's
+    all_alphas: Sequence[float]
 
 
 class Board:
@@ -34,19 +45,20 @@ class Board:
         folder: Path,
         trainer: Trainer,
         optimum: Optimum | None,
-        watched: Sequence[float],
+        overlay: Overlay | None,
         state: dict[str, Any] | None,
     ) -> None:
-        """`watched` levels replace the run's own, and end their tags, so that an ablation's trials overlay."""
+        self._overlay, watched = overlay, overlay.alphas if overlay else ()
         self._trainer, self._agent, self._optimum = trainer, trainer.agent, optimum
         self._endings = {alpha: tag_ending(alpha) for alpha in watched} or {trainer.agent.recipe.alpha: ""}
         self._step = trainer.source.steps
         self._log = EventLog(folder, self._step, state["files"] if state else {})
         self._losses: list[float] = state["losses"] if state else []
+        self.env_steps: int = state.get("env_steps", 0) if state else 0  # what the curves' episodes have taken
         self._mark = time.perf_counter(), self._step
 
     def state(self) -> dict[str, Any]:
-        return {"files": self._log.sizes(), "losses": self._losses}
+        return {"files": self._log.sizes(), "losses": self._losses, "env_steps": self.env_steps}
 
     def record(self, loss: float) -> None:
         """Take in one update, and write whatever has come due."""
@@ -64,15 +76,22 @@ class Board:
         if due(_EVALUATIONS):
             self._evaluate(draw=due(2))
 
-    def finish(self, report: Report, returns: np.ndarray) -> None:
-        results = {f"result/{name}{self._endings[report.alpha]}": getattr(report, name) for name in _RESULTS}
-        results = {tag: value for tag, value in results.items() if value is not None}
-        self._scalars(results)
-        settings = (
-            self._agent.problem.describe() | asdict(self._agent.recipe) | {"hidden": str(self._agent.recipe.hidden)}
-        )
-        for summary in hparams({name: value for name, value in settings.items() if value is not None}, results):
+    def finish(self, measured: dict[float, tuple[RunReport, np.ndarray]]) -> None:
+        for alpha, (report, _) in measured.items():
+            results = {f"result/{name}{self._endings[alpha]}": getattr(report, name) for name in _RESULTS}
+            self._scalars({tag: value for tag, value in results.items() if value is not None})
+        recipe, overlay = self._agent.recipe, self._overlay
+        settings = {"variant": overlay.variant} if overlay else {}
+        settings |= self._agent.problem.describe() | asdict(recipe) | {"hidden": str(recipe.hidden)}
+        # TensorBoard takes the HParams tab's columns from any one run, so each run lists them all.
+        endings = map(tag_ending, overlay.all_alphas) if overlay else [""]
+        tags = {f"result/{name}{ending}": 0.0 for ending in endings for name in _RESULTS}
+        shown = {
+            name: str(value) if value is None or name in _OFTEN_NONE else value for name, value in settings.items()
+        }
+        for summary in hparams(shown, tags):
             self._log.add(self._step, summary)
+        report, returns = measured[recipe.alpha]
         if len(returns):
             self._picture("returns", figures.returns_figure(returns, report))
 
@@ -99,7 +118,11 @@ class Board:
             scalars = {"predicted": (predicted := agent.predict(at_level, alpha))}
             if episodes := min(recipe.episodes, _EVALUATION_EPISODES, most):
                 rng = Stream.MONITORING.rng(recipe.seed)
-                returns = rollout(agent.problem, agent.policy(at_level, predicted), episodes, rng)
+                before = agent.problem.env_steps
+                returns = rollout(agent.problem, agent.player(at_level, predicted), episodes, rng).returns
+                self.env_steps += agent.problem.env_steps - before
+                if agent.problem.env_steps > before and isinstance(source := self._trainer.source, Online):
+                    source.after_other_episodes()
                 scalars |= {"var": value_at_risk(returns, alpha), "mean": returns.mean()}
             self._scalars({f"eval/{name}{ending}": value for name, value in scalars.items()})
         if draw:

@@ -14,12 +14,13 @@ import safetensors.numpy
 from safetensors import SafetensorError
 
 from varq_torch.errors import InputError
-from varq_torch.evaluation.report import Optimum
+from varq_torch.evaluation.optimum import Optimum
 from varq_torch.files import make_folder, write_file
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.risk import Distribution
+from varq_torch.training.upgrades import upgraded
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST, WEIGHTS, MODEL, OPTIMUM = "run.json", "weights.safetensors", "model.safetensors", "optimum.safetensors"
 _IDS = ("state_ids", "action_ids")
 
@@ -74,7 +75,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     with reading(folder / MANIFEST):
         manifest = json.loads((folder / MANIFEST).read_bytes())
         check_version(folder, manifest["format_version"])
-    return manifest
+        return upgraded(manifest)
 
 
 def check_version(folder: Path, version: int) -> None:

@@ -14,7 +14,7 @@ from varq_torch.algorithms.transitions import Transitions
 from varq_torch.errors import InputError
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.seeds import Stream
-from varq_torch.training.agent import Agent
+from varq_torch.training.agent import Agent, usable_device
 from varq_torch.training.online import Online
 from varq_torch.training.optimizer import SGD, Adam
 from varq_torch.training.recipe import Recipe
@@ -117,12 +117,16 @@ class _TrainingMode:
 
 @contextmanager
 def seeded_torch(recipe: Recipe) -> Iterator[None]:
-    """Give torch the run's seed and threads, and hand the caller's back afterwards."""
-    threads = torch.get_num_threads()
+    """Give torch the run's seed and threads, and hand the caller's back afterwards. Other devices are left alone."""
+    threads, device = torch.get_num_threads(), usable_device(recipe.device)
+    seed, elsewhere = int(Stream.TRAINING.rng(recipe.seed, 1).integers(2**63)), device.type != "cpu"
     torch.set_num_threads(recipe.threads)
     try:
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(int(Stream.TRAINING.rng(recipe.seed, 1).integers(2**63)))
+        with torch.random.fork_rng(devices=[device] * elsewhere, device_type=device.type if elsewhere else "cuda"):
+            torch.default_generator.manual_seed(seed)
+            if elsewhere:
+                state = torch.Generator(device).manual_seed(seed).get_state()
+                torch.get_device_module(device).set_rng_state(state, device)
             yield
     finally:
         torch.set_num_threads(threads)

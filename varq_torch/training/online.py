@@ -10,7 +10,7 @@ from varq_torch.algorithms.transitions import Transitions
 from varq_torch.errors import InputError
 from varq_torch.machine import check_memory
 from varq_torch.nn.scale import ReturnScale
-from varq_torch.policies.target import next_target
+from varq_torch.policies.player import next_target
 from varq_torch.training.agent import Agent
 from varq_torch.training.replay import Replay
 
@@ -35,7 +35,7 @@ class Online:
         self.returns: list[float] = []  # of the episodes that ended since someone last cleared it
         acting = 32 * agent.q.actions * recipe.quantiles  # bytes for the values of one observation
         check_memory(f"{recipe.envs:,} environments", recipe.envs * (_BYTES_PER_ENV + acting), "Lower --envs.")
-        self._simulator = problem.new_simulator()
+        self._simulator = problem.training_simulator(recipe.envs)
         self._simulator.start(recipe.envs, rng)
         self._observation, self._mask = problem.observe(self._simulator)
         self._steps_left = np.full(recipe.envs, problem.objective.steps)
@@ -84,12 +84,17 @@ class Online:
         self.replay.restore(state["replay"])
         self._simulator.restore(state["simulator"])
         self._values = self._agent.values()
-        if not np.array_equal(self._simulator.packed, self._observation) or self._simulator.over.any():
+        if not np.array_equal(self._simulator.observation, self._observation) or self._simulator.over.any():
             warnings.warn(
                 "The environment did not repeat its open episodes from their seeds, so they start afresh. Nothing "
                 "learned is lost, but the run will not match an undisturbed one exactly.",
                 stacklevel=2,
             )
+            self._restart(np.arange(len(self._earned)))
+
+    def after_other_episodes(self) -> None:
+        """Where those had to borrow our environments, the open episodes are lost."""
+        if (copies := self._agent.problem.copies) and copies.spare.start == 0:
             self._restart(np.arange(len(self._earned)))
 
     def _sample(self) -> Transitions:
@@ -104,7 +109,7 @@ class Online:
         action = self._explore(1.0 if at_random else self.exploration)
         if not at_random:
             action = np.where(action < 0, self._aim(), action)
-        reward = simulator.step(action + problem.action_space.start)
+        reward = simulator.step(action)
         if (least := self._agent.recipe.least_reward) is not None and reward.min() < least:
             raise InputError(f"The environment paid {reward.min():g}, less than --least-reward {least:g}.")
         # Networks can bootstrap their way past any possible return. Next values are held within reach.
@@ -112,12 +117,16 @@ class Online:
         worth = problem.objective.worth(problem.objective.horizon if problem.objective.gamma == 1 else None)
         self._agent.algorithm.bounds = self._paid[0] * worth, self._paid[1] * worth
         observation, mask = problem.observe(simulator)
+        if simulator.mask is not None and not (problem.interface.masked or problem.interface.mask_key):
+            self._agent.expect_masks()  # they may show only late in an episode
+        # An episode that is cut before the horizon earns nothing more when it is measured, so here too it has ended.
+        cut = simulator.over & (self._steps_left > 1)
         self.replay.add(
             observation=self._observation,
             action=action,
             reward=reward.astype(np.float32),
             next_observation=observation,
-            terminated=simulator.terminated,
+            terminated=simulator.terminated | cut,
             next_mask=mask,
             steps_left=self._steps_left,
         )
@@ -146,10 +155,10 @@ class Online:
         rows = np.arange(len(self._target))
         anywhere = self._rng.integers(functions.first[:-1], functions.first[1:])
         self._target = np.where(np.isnan(self._target), functions.values[anywhere], self._target)
-        entries = functions.aim(rows, self._target)
+        actions, aimed = functions.choose(rows, self._target)
         if self._agent.recipe.target == "reset":
-            self._target = functions.values[entries]
-        return functions.actions[entries]
+            self._target = aimed
+        return actions
 
     def _explore(self, share: float) -> np.ndarray:
         """A random valid action in about this share of the environments, and -1 in the rest."""

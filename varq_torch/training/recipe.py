@@ -9,17 +9,17 @@ from varq_torch.distortions import DEFAULT_ETA, SET_BY_ALPHA, Distortion, cell_w
 from varq_torch.envs.observations import leaves, width
 from varq_torch.envs.problem import Problem
 from varq_torch.errors import InputError, suggestion
-from varq_torch.evaluation.report import MODEL_EPISODES
+from varq_torch.evaluation.report import MODEL_EPISODES, real_episodes
 from varq_torch.evaluation.rollout import check_episodes
 from varq_torch.levels import Levels
 from varq_torch.machine import core_count
 from varq_torch.objective import Objective
 from varq_torch.settings import TrainSettings
 from varq_torch.solvers.baselines import solve_mean
+from varq_torch.training.time_index import horizon_matters
 
 MAY_CHANGE = ("device", "threads", "checkpoint_every")  # when a run is resumed
 _MODELS = ("table", "mlp", "implicit")
-_NEGLIGIBLE_DISCOUNT = 0.01
 _BUFFER_BYTES = 4 * 10**9  # by default, for two float32 observations a step
 
 
@@ -126,7 +126,7 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
     model = _model(settings.model, problem)
     source = settings.source or ("sweep" if problem.mdp and model == "table" else "online")
     given = {field.name: value for field in fields(Recipe) if (value := getattr(settings, field.name)) is not None}
-    discrete = isinstance(space := problem.observation_space, Discrete)
+    discrete = isinstance(space := problem.interface.observation_space, Discrete)
     chosen: dict[str, Any] = _COMMON | _ALGORITHMS[settings.algo]
     chosen |= _TABLE if model == "table" else _network_defaults(problem.objective, settings.loss or chosen["loss"])
     chosen["steps"] = 3000 if source == "sweep" else 160_000 if discrete else 800_000
@@ -134,7 +134,7 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
     chosen |= (_PAPER if settings.preset else {}) | given | {"model": model, "source": source}
 
     if "time_index" not in chosen:
-        chosen["time_index"] = "on" if _horizon_matters(problem, use_model=source == "sweep") else "off"
+        chosen["time_index"] = "on" if horizon_matters(problem, use_model=source == "sweep") else "off"
     chosen.setdefault("quantiles", 256 if source == "sweep" and chosen["time_index"] == "off" else 64)
     first, last = _step_sizes(chosen, problem)
     chosen.setdefault("final_lr", chosen.setdefault("lr", first) * last / first)
@@ -142,9 +142,11 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
     chosen.setdefault("update_every", min(80, max(8, chosen["steps"] // (4000 if discrete else 10_000))))
     chosen.setdefault("batch", max(128, 4 * chosen["update_every"]))
     chosen.setdefault("envs", 2 * chosen["update_every"])
+    if problem.copies and (limit := problem.copies.limit):  # one is left for the curves' episodes, if possible
+        chosen["envs"] = min(chosen["envs"], limit if "envs" in given else max(1, limit - 1))
     # A model is cheap to simulate. A real environment gets a budget of steps.
     steps = problem.objective.steps
-    chosen.setdefault("episodes", MODEL_EPISODES if problem.mdp else min(20_000, max(200, 400_000 // steps)))
+    chosen.setdefault("episodes", MODEL_EPISODES if problem.mdp else real_episodes(problem.objective))
     budget = 300_000 if problem.mdp else min(60_000, 600_000 // steps)
     chosen.setdefault("calibration", budget if chosen["acting"] == "target" else 0)
     chosen.setdefault("eta", DEFAULT_ETA.get(chosen["distortion"]))
@@ -160,7 +162,7 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
 
 def _model(model: Any, problem: Problem) -> str:
     if model is None:
-        return "table" if isinstance(problem.observation_space, Discrete) else "mlp"
+        return "table" if isinstance(problem.interface.observation_space, Discrete) else "mlp"
     if not isinstance(model, str) or ".py:" in model:
         return "custom"
     if model not in _MODELS:
@@ -196,19 +198,8 @@ def _step_sizes(chosen: dict[str, Any], problem: Problem) -> tuple[float, float]
     return max(0.03 if objective.far_sighted else 0.3, 0.03 * round(reach)), 1e-5
 
 
-def _horizon_matters(problem: Problem, use_model: bool) -> bool:
-    gamma, horizon = problem.objective.gamma, problem.objective.horizon
-    if horizon is None or gamma**horizon <= _NEGLIGIBLE_DISCOUNT:
-        return False
-    if gamma == 1 or horizon < 4 or problem.mdp is None or not use_model:
-        return True
-    # Nor does it matter where good episodes end by themselves long before it.
-    short, long = (solve_mean(problem.mdp, Objective(gamma, steps)).value for steps in (horizon // 2, 10 * horizon))
-    return abs(long - short) >= 1e-6 * abs(long)
-
-
 def _check(recipe: Recipe, settings: TrainSettings, problem: Problem) -> None:
-    objective, space = problem.objective, problem.observation_space
+    objective, space = problem.objective, problem.interface.observation_space
     cell_weights(recipe.distortion, 2, recipe.alpha, recipe.eta)  # refuses an eta out of range
     if (recipe.algo, recipe.acting) == ("iqn", "target"):
         raise InputError("IQN learns the values of a Markov policy, so --acting target needs --algo varq.")

@@ -17,7 +17,9 @@ _WITH_ENV = ("env_kwargs", "start", "outcome")
 def reopen(directory: Path, settings: TrainSettings, named: Collection[str]) -> tuple[Problem, Recipe]:
     """The run's problem and recipe. The settings that the user `named` may repeat them, but not change them."""
     given = {name: value for name in named if (value := getattr(settings, name)) is not None}
-    problem, recipe = storage.read_plan(directory)
+    problem, recipe = storage.read_plan(directory, settings.max_envs)
+    if recipe.source == "online" and problem.has_env and recipe.envs > (problem.max_envs or recipe.envs):
+        raise InputError(f"{directory} plays {recipe.envs} environments side by side, more than --max-envs.")
     if "env" in given:
         if problem.gymnasium_arguments is not None and isinstance(given["env"], str) and given["env"] != problem.name:
             raise InputError(f"{directory} began with --env {problem.name}, and cannot carry on with {given['env']}.")

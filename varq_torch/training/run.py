@@ -9,8 +9,10 @@ import numpy as np
 
 from varq_torch.distortions import SET_BY_ALPHA
 from varq_torch.errors import InputError, check_alpha
-from varq_torch.evaluation.report import Optimum, Report, fresh_returns, measures
-from varq_torch.policies.base import Policy
+from varq_torch.evaluation import report as reports
+from varq_torch.evaluation.optimum import Optimum
+from varq_torch.evaluation.report import Report
+from varq_torch.policies.policy import Policy
 from varq_torch.risk import value_at_risk
 from varq_torch.training.agent import Agent
 
@@ -23,6 +25,10 @@ class RunReport(Report):
     first_target: float | None  # what the policy aims at, after calibration; None for a Markov policy
     calibration_episodes: int  # the budget that chose it; 0 if it is just the prediction
     overestimates: bool  # the predicted VaR is well above the measured one
+    # Steps in the user's environment. Simulating a known model takes none.
+    training_steps: int | None = None
+    monitoring_steps: int | None = None  # for TensorBoard's curves
+    calibration_steps: int | None = None
 
 
 class Run:
@@ -33,14 +39,17 @@ class Run:
     def __init__(self, directory: Path, agent: Agent, optimum: Optimum | None) -> None:
         self.directory, self.q = directory, agent.q
         self._agent, self._optimum = agent, optimum
-        self._targets: dict[float, float] = {}  # calibrated first targets, by alpha
+        self._targets: dict[float, tuple[float, int | None]] = {}  # by alpha: a first target, and the steps it took
+        self._measured: dict[float, tuple[RunReport, np.ndarray]] = {}  # at the end of training, by alpha
+        self._spent: dict[str, int | None] = {}  # the report's steps of training and monitoring
 
     def policy(self, alpha: float | None = None, calibrate: bool = True) -> Policy:
         """The policy for any level; by default the one given at training, which is an IQN run's only one.
 
         A level that is asked for the first time has its first target calibrated on simulated episodes.
         """
-        return self._policy(asked_level(self, alpha), calibrate)
+        with self._agent.problem.playing():
+            return self._policy(asked_level(self, alpha), calibrate)
 
     def _policy(self, alpha: float, calibrate: bool) -> Policy:
         agent = self._agent
@@ -48,11 +57,13 @@ class Run:
             warnings.warn("The first target is not calibrated: for that, pass env= to load.", stacklevel=3)
             calibrate = False
         values = agent.values(alpha)
-        return agent.policy(values, self._first_target(alpha) if calibrate else agent.predict(values, alpha))
+        target = self._first_target(alpha)[0] if calibrate else agent.predict(values, alpha)
+        return Policy(agent.problem, agent.player(values, target))
 
-    def _first_target(self, alpha: float) -> float:
+    def _first_target(self, alpha: float) -> tuple[float, int | None]:
         if alpha not in self._targets:
-            self._targets[alpha] = self._agent.calibrate(self._agent.values(alpha), alpha)
+            agent, before = self._agent, self._agent.problem.env_steps
+            self._targets[alpha] = agent.calibrate(agent.values(alpha), alpha), agent.problem.env_steps - before
         return self._targets[alpha]
 
 
@@ -82,12 +93,13 @@ def measure(
     agent, recipe, values = run._agent, run._agent.recipe, run._agent.values(alpha)
     episodes = recipe.episodes if episodes is None else episodes
     predicted, budget = agent.predict(values, alpha), agent.calibration_budget(alpha) if episodes and calibrate else 0
-    target = run._first_target(alpha) if budget else predicted
-    returns = fresh_returns(
-        agent.problem, agent.policy(values, target), episodes, recipe.seed if seed is None else seed
-    )
+    target, steps = run._first_target(alpha) if budget else (predicted, 0)
+    player, seed = agent.player(values, target), recipe.seed if seed is None else seed
+    optima = [run._optimum] if run._optimum else []
+    figures, returns = reports.measure(agent.problem, player, alpha, episodes, seed, optima)
     report = RunReport(
-        **measures(agent.problem, alpha, returns, run._optimum),
+        **figures | run._spent,
+        calibration_steps=steps,
         predicted=predicted,
         run_dir=str(run.directory),
         algo=recipe.algo,

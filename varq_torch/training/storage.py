@@ -10,9 +10,10 @@ import safetensors.torch
 import torch
 
 import varq_torch
-from varq_torch.envs.observations import space_from_json, space_to_json
+from varq_torch.envs.interface import Interface
+from varq_torch.envs.observations import space_to_json
 from varq_torch.envs.problem import Problem, make_problem
-from varq_torch.errors import InputError
+from varq_torch.errors import InputError, check_count
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.objective import Objective
 from varq_torch.policies.learned import Starts
@@ -48,39 +49,48 @@ def _plan(problem: Problem, recipe: Recipe) -> dict[str, Any]:
         "has_model": problem.mdp is not None,
         "has_env": problem.has_env,
         "gymnasium_arguments": problem.gymnasium_arguments,
-        "observation_space": space_to_json(problem.observation_space),
-        "action_space": space_to_json(problem.action_space),
+        "max_envs": problem.max_envs,
+        **problem.interface.to_json(),
     }
     return {"varq_torch": varq_torch.__version__, "problem": described, "recipe": asdict(recipe)}
 
 
-def read_plan(directory: Path) -> tuple[Problem, Recipe]:
+def read_plan(directory: Path, max_envs: int | None = None) -> tuple[Problem, Recipe]:
     """What a run, finished or not, set out to do."""
     manifest = folder.read_manifest(directory)
     with folder.reading(directory / folder.MANIFEST):
         described = manifest["problem"]
         recipe = Recipe(**manifest["recipe"] | {"hidden": tuple(manifest["recipe"]["hidden"])})
         mdp = folder.read_model(directory) if described["has_model"] else None
-        spaces: list[Any] = [space_from_json(described[name]) for name in ("observation_space", "action_space")]
+        interface, most = Interface.from_json(described), max_envs or described["max_envs"]
         objective = Objective(described["gamma"], described["horizon"])
-        problem = Problem(described["name"], objective, spaces[0], spaces[1], mdp, has_env=described["has_env"])
+        problem = Problem(described["name"], objective, interface, mdp, has_env=described["has_env"], max_envs=most)
         if (arguments := described["gymnasium_arguments"]) is not None:
             problem = problem.played_by_id(arguments)
     return problem, recipe
 
 
-def load(directory: str | os.PathLike[str], *, model: Any = None, env: Any = None, device: str = "cpu") -> Run:
+def load(
+    directory: str | os.PathLike[str],
+    *,
+    model: Any = None,
+    env: Any = None,
+    device: str = "cpu",
+    max_envs: int | None = None,
+) -> Run:
     """Open a run from its folder. No code that the folder merely names is ever run.
 
     So a run with your own network needs `model` again. One whose environment is no registered Gymnasium
     id acts without `env`, but needs it to calibrate a new level or to be measured.
     """
     directory = Path(directory)
-    problem, recipe = read_plan(directory)
+    if max_envs is not None:
+        check_count("max_envs", max_envs, 1)
+    problem, recipe = read_plan(directory, max_envs)
     if not folder.is_finished(directory):
         raise InputError(f"{directory} is not finished. To carry on: varq train --resume {shlex.quote(str(directory))}")
     if env is not None:
-        if problem.mdp:
+        if not problem.has_env:
             raise InputError("The run holds its model, and takes no env.")
         problem = with_environment(problem, env)
     check_model(directory, recipe, model)
@@ -104,8 +114,11 @@ def read_run(directory: Path, problem: Problem, recipe: Recipe, model: Any) -> R
     agent.algorithm.scale = scale
     run = Run(directory, agent, folder.read_optimum(directory) if problem.mdp else None)
     run.report = report
+    run._spent = {"training_steps": report.training_steps, "monitoring_steps": report.monitoring_steps}
+    if not (problem.interface.mask_key or agent.starts.mask.all()):  # format version 1 did not note masks
+        agent.expect_masks()
     if report.calibration_episodes and report.first_target is not None:
-        run._targets[report.alpha] = report.first_target
+        run._targets[report.alpha] = report.first_target, report.calibration_steps
     return run
 
 
@@ -123,13 +136,19 @@ def with_environment(problem: Problem, env: Any, env_kwargs: dict | None = None,
     if env_kwargs is None and isinstance(env, str) and env == problem.name:
         env_kwargs = problem.gymnasium_arguments
     gamma, horizon = problem.objective.gamma, problem.objective.horizon or float("inf")
-    given = make_problem(ProblemSettings(env, env_kwargs, gamma=gamma, horizon=horizon, **choices))
+    given = make_problem(
+        ProblemSettings(env, env_kwargs, gamma=gamma, horizon=horizon, max_envs=problem.max_envs, **choices)
+    )
     for name in ("observation_space", "action_space"):
-        if space_to_json(getattr(given, name)) != space_to_json(getattr(problem, name)):
-            raise InputError(f"The run's {name} is {getattr(problem, name)}, and env has {getattr(given, name)}.")
+        if space_to_json(getattr(given.interface, name)) != space_to_json(getattr(problem.interface, name)):
+            raise InputError(
+                f"The run's {name} is {getattr(problem.interface, name)}, and env has {getattr(given.interface, name)}."
+            )
     if problem.mdp and not (given.mdp and given.mdp.same_as(problem.mdp)):
         raise InputError(f"The model of {given.name}, or its start, is not the one that the run began with.")
     then, now = problem.gymnasium_arguments, given.gymnasium_arguments
     if given.name == problem.name and None not in (then, now) and then != now:
         raise InputError(f"The run began with --env-kwargs {then}, and cannot carry on with {now}.")
-    return replace(problem, name=given.name, make_env=given.make_env if problem.has_env else None)
+    if given.copies:
+        given.copies.interface = problem.interface
+    return replace(problem, name=given.name, copies=given.copies if problem.has_env else None)

@@ -2,19 +2,19 @@
 
 import os
 import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from varq_torch.envs.problem import Problem, make_problem
-from varq_torch.evaluation.report import Optimum, find_optimum
+from varq_torch.evaluation.optimum import Optimum
 from varq_torch.files import locked
 from varq_torch.progress import stage
 from varq_torch.settings import TrainSettings
 from varq_torch.training import folder, storage
 from varq_torch.training.agent import Agent
-from varq_torch.training.board import Board
+from varq_torch.training.board import Board, Overlay
 from varq_torch.training.checkpoint import Checkpoints
 from varq_torch.training.interrupts import HeldSignals
 from varq_torch.training.loop import Trainer, seeded_torch
@@ -43,22 +43,22 @@ def carry_out(
     place: Path | Callable[[], Path],
     progress: bool = False,
     optimum: Optimum | None = None,
-    watched: Sequence[float] = (),
+    overlay: Overlay | None = None,
 ) -> Run:
     """Bring a run to its end, from its latest checkpoint if it has one.
 
-    `place` is the folder, or makes it once everything has been checked. `watched` is as for `Board`.
+    `place` is the folder, or makes it once everything has been checked.
     """
     if isinstance(place, Path) and folder.is_finished(place):
         Checkpoints(place, None).clear()  # a kill at the very end may have left some
         return storage.read_run(place, problem, recipe, model)
-    with seeded_torch(recipe):
+    with seeded_torch(recipe), problem.playing():
         trainer = Trainer(Agent(problem, recipe, model))
         with locked(directory := place if isinstance(place, Path) else place()):
             storage.begin(directory, problem, recipe)
             try:
                 run = Run(directory, trainer.agent, _reference(directory, problem, optimum, progress))
-                _train_and_measure(run, trainer, watched, progress)
+                _train_and_measure(run, trainer, overlay, progress)
             except BaseException as error:
                 error.add_note(f"To carry on: varq train --resume {shlex.quote(os.fspath(directory))}")
                 raise
@@ -70,16 +70,16 @@ def _reference(directory: Path, problem: Problem, optimum: Optimum | None, progr
         return None
     if not (directory / folder.OPTIMUM).is_file():
         with stage("Solving the model for reference", progress):
-            folder.write_optimum(directory, optimum or find_optimum(problem.mdp, problem.objective))
+            folder.write_optimum(directory, optimum or Optimum.find(problem.mdp, problem.objective))
     return folder.read_optimum(directory)
 
 
-def _train_and_measure(run: Run, trainer: Trainer, watched: Sequence[float], progress: bool) -> None:
+def _train_and_measure(run: Run, trainer: Trainer, overlay: Overlay | None, progress: bool) -> None:
     recipe, source = trainer.agent.recipe, trainer.source
     checkpoints = Checkpoints(run.directory, recipe.checkpoint_every)
     if state := checkpoints.latest():
         trainer.restore(state["trainer"])
-    board = Board(run.directory, trainer, run._optimum, watched, state["board"] if state else None)
+    board = Board(run.directory, trainer, run._optimum, overlay, state["board"] if state else None)
     del state  # it holds a second copy of the replay buffer
     with stage("Training", progress, recipe.steps, source.steps) as advance, HeldSignals() as signals:
         for loss in trainer.updates():
@@ -89,8 +89,13 @@ def _train_and_measure(run: Run, trainer: Trainer, watched: Sequence[float], pro
                 checkpoints.save(source.steps, {"trainer": trainer.state(), "board": board.state()})
             if stopping:
                 signals.deliver()
+    if copies := trainer.agent.problem.copies:
+        copies.reserved = 0
+    played = source.steps if copies and recipe.source == "online" else 0
+    run._spent = {"training_steps": played, "monitoring_steps": board.env_steps}
     with stage("Calibrating and measuring", progress):
-        run.report, returns = measure(run, recipe.alpha)
-    board.finish(run.report, returns)
+        run._measured = {alpha: measure(run, alpha) for alpha in (overlay.alphas if overlay else [recipe.alpha])}
+    run.report = run._measured[recipe.alpha][0]
+    board.finish(run._measured)
     storage.finish(run)
     checkpoints.clear()

@@ -2,14 +2,17 @@
 
 import json
 import warnings
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from varq_torch.envs.copies import Lent
+from varq_torch.envs.makers import local_registrations, register_again
 from varq_torch.errors import InputError
-from varq_torch.evaluation.report import find_optimum
+from varq_torch.evaluation.optimum import Optimum
 from varq_torch.experiments.ablation import analysis, summary
 from varq_torch.experiments.ablation.figures import Figures
 from varq_torch.experiments.ablation.page import render_page
@@ -80,7 +83,10 @@ def _claim(out: Path, trials: list[Trial]) -> None:
         raise InputError(f"{out} is not empty, and holds no ablation. Choose another --out.")
     for trial in trials:
         if known.setdefault(trial.path, mark := trial.fingerprint()) != mark:
-            raise InputError(f"{out / trial.path} was run with other settings or levels. Choose another --out.")
+            raise InputError(
+                f"{out / trial.path} was run with other settings or levels, or with another environment or network. "
+                "Choose another --out."
+            )
     if others := known.keys() - {trial.path for trial in trials}:
         warnings.warn(f"{out} holds {len(others)} more trials. Ask for them too to have them reported.", stacklevel=3)
     write_file(out / _STAMP, json.dumps({"format_version": FORMAT_VERSION, "trials": known}, indent=2).encode())
@@ -92,16 +98,24 @@ def _run(out: Path, trials: list[Trial], settings: AblateSettings, progress: boo
         return []
     with stage("Solving the models for reference", progress):
         trials = [
-            replace(trial, optimum=find_optimum(mdp, trial.problem.objective)) if (mdp := trial.problem.mdp) else trial
+            replace(trial, optimum=Optimum.find(mdp, trial.problem.objective)) if (mdp := trial.problem.mdp) else trial
             for trial in trials
         ]
     threads, failed = max(trial.recipe.threads for trial in trials), []
+    copies = [trial.problem.copies for trial in trials if trial.problem.copies]
+    lent = any(isinstance(each.make, Lent) for each in copies)  # it cannot be copied, so it cannot travel
+    # Each worker has environments of its own.
+    workers = settings.workers or (1 if any(each.most for each in copies) else max(1, core_count() // threads))
     outcomes: Any
+    if settings.ray and lent:
+        raise InputError("This environment object cannot be sent to a cluster. Pass a function that makes one.")
     if settings.ray:
         gpus = any(trial.recipe.device.startswith("cuda") for trial in trials)
-        outcomes = run_on_ray(run_elsewhere, trials, settings.ray, threads, int(gpus))
+        outcomes = run_on_ray(_with_our_ids(run_elsewhere), trials, settings.ray, threads, int(gpus))
+    elif lent or workers == 1:
+        outcomes = run_locally(partial(run_trial, out), trials, 1)
     else:
-        outcomes = run_locally(partial(run_trial, out), trials, settings.workers or max(1, core_count() // threads))
+        outcomes = run_locally(_with_our_ids(partial(run_trial, out)), trials, workers)
     with stage(f"Running {len(trials):,} trials", progress, len(trials)) as advance, closing(outcomes):
         for done, (trial, outcome) in enumerate(outcomes, start=1):
             if isinstance(outcome, Failure):
@@ -110,3 +124,13 @@ def _run(out: Path, trials: list[Trial], settings: AblateSettings, progress: boo
                 bring_home(out, trial, outcome)
             advance(done)
     return sorted(failed)
+
+
+def _with_our_ids(work: Callable[[Trial], Any]) -> Callable[[Trial], Any]:
+    registrations = local_registrations()
+
+    def in_worker(trial: Trial) -> Any:
+        register_again(registrations)
+        return work(trial)
+
+    return in_worker

@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
+from scipy.special import stdtrit
 
 from varq_torch.experiments.ablation.plan import Trial
 from varq_torch.experiments.ablation.variants import uncalibrated
 from varq_torch.experiments.tables import Row
-from varq_torch.risk import CONFIDENCE, RETURN_TOLERANCE
+from varq_torch.risk import RETURN_TOLERANCE
 
 LEAST_SEEDS = 5  # between equals, four seeds all fall one way an eighth of the time
-_RESAMPLES = 10_000
+_NOMINAL = 0.97  # results over a few seeds are seldom normal, and a nominal 95% then calls too many winners
 
 
 @dataclass
@@ -48,7 +48,9 @@ class Comparison:
 def result_rows(trial: Trial, result: dict[str, Any]) -> list[Row]:
     """The trial's rows of results.csv."""
     names, recipe = {"env": trial.env, "variant": trial.variant}, trial.recipe
-    blank = dict.fromkeys(("var_uncalibrated", "mean_uncalibrated", "level_gap_uncalibrated"))
+    blank = dict.fromkeys(
+        ("var_uncalibrated", "mean_uncalibrated", "level_gap_uncalibrated", "level_gap_upper_uncalibrated")
+    )
     rest = {"steps": recipe.steps, "seconds": result["seconds"], "run": trial.path}
     return [
         names | {"seed": recipe.seed} | figures | {name: figures.get(name) for name in blank} | rest
@@ -62,7 +64,7 @@ def gather(results: dict[Trial, dict[str, Any]]) -> list[Cell]:
     for trial, result in results.items():
         for row, level in zip(result_rows(trial, result), result["levels"], strict=True):
             if row["calibration_episodes"]:
-                plain = {name: row[f"{name}_uncalibrated"] for name in ("var", "mean", "level_gap")}
+                plain = {name: row[f"{name}_uncalibrated"] for name in ("var", "mean", "level_gap", "level_gap_upper")}
                 key = trial.env, row["alpha"], uncalibrated(trial.variant)
                 cells.setdefault(key, Cell(*key)).rows.append(row | plain | {"calibration_episodes": 0})
             key = trial.env, row["alpha"], trial.variant
@@ -75,17 +77,11 @@ def gather(results: dict[Trial, dict[str, Any]]) -> list[Cell]:
 
 
 def interval(values: np.ndarray) -> tuple[float, float]:
-    """A 95% bootstrap interval for the mean.
-
-    With few seeds the plain percentiles are far too narrow, so they are widened as Student's t would be
-    (Hesterberg's expanded percentile interval).
-    """
+    """An interval that holds the mean at least 95% of the time: Student's, at a level with some to spare."""
     if (count := len(values)) < 2 or values.min() == values.max():
         return float(values[0]), float(values[0])
-    tail = ndtr(math.sqrt(count / (count - 1)) * stdtrit(count - 1, (1 - CONFIDENCE) / 2))
-    means = np.random.default_rng(0).choice(values, (_RESAMPLES, count)).mean(axis=1)
-    low, high = np.quantile(means, [tail, 1 - tail])
-    return float(low), float(high)
+    reach = stdtrit(count - 1, (1 + _NOMINAL) / 2) * values.std(ddof=1) / math.sqrt(count)
+    return float(values.mean() - reach), float(values.mean() + reach)
 
 
 def compare(cells: Sequence[Cell], pairs: Sequence[tuple[str, str]]) -> list[Comparison]:

@@ -29,7 +29,7 @@ th, td { padding: .15rem .8rem; text-align: left; border-bottom: 1px solid #e4e4
 </style>
 <h1>Ablation report</h1>"""
 _METHOD = f"""<p>VaR is the α-quantile of the return, measured on fresh episodes; higher is better. A policy wins or
-loses only where the 95% bootstrap interval of the difference, paired by seed, excludes zero, and only with at least
+loses only where the 95% interval of the difference, paired by seed, excludes zero, and only with at least
 {LEAST_SEEDS} seeds. A tie means that these seeds cannot tell the two apart. Intervals are not corrected for the number
 of comparisons.</p>
 <p>The level gap is the extra risk against the optimum: a policy with a gap of 0.02 earns the optimal VaR of α − 0.02.

@@ -1,5 +1,6 @@
 """From the settings to a list of trials, each checked before any starts."""
 
+import copy
 import hashlib
 import json
 import re
@@ -9,15 +10,18 @@ from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
+from torch import nn
+
+from varq_torch.envs import introspection
 from varq_torch.envs.problem import Problem, make_problem
 from varq_torch.errors import InputError
-from varq_torch.evaluation.report import Optimum
+from varq_torch.evaluation.optimum import Optimum
 from varq_torch.settings import AblateSettings, TrainSettings
 from varq_torch.training.agent import Agent
 from varq_torch.training.loop import seeded_torch
 from varq_torch.training.recipe import MAY_CHANGE, Recipe, make_recipe
 
-_PROBLEM = ("env_kwargs", "start", "outcome", "gamma", "horizon")
+_PROBLEM = ("env_kwargs", "start", "outcome", "gamma", "horizon", "max_envs")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,23 +36,20 @@ class Trial:
     recipe: Recipe
     model: Any
     model_text: str | None  # of a FILE.py:Class
+    model_mark: str  # changes with the user's network
+    all_alphas: tuple[float, ...]  # the ablation's
     optimum: Optimum | None = None
 
     def fingerprint(self) -> str:
         """It changes with whatever would change the results."""
         recipe = {name: value for name, value in asdict(self.recipe).items() if name not in MAY_CHANGE}
         problem, mdp = self.problem, self.problem.mdp
-        facts = [self.variant, self.alphas, recipe, problem.describe(), problem.gymnasium_arguments, self.model_text]
-        facts += [getattr(problem.make_env, "keywords", None), None if self.model_text else self.model]
-        digest = hashlib.sha256(json.dumps(facts, sort_keys=True, default=_identify).encode())
+        facts = [self.variant, self.alphas, recipe, problem.describe(), problem.gymnasium_arguments, self.model_mark]
+        facts.append(problem.copies.habits.digest if problem.copies else None)
+        digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
         for field in fields(mdp) if mdp else ():
             digest.update(getattr(mdp, field.name).tobytes())
         return digest.hexdigest()[:16]
-
-
-def _identify(thing: Any) -> str:
-    """A function's name or an object's text, without the address that differs in each process."""
-    return getattr(thing, "__qualname__", None) or re.sub(r" at 0x\w+", "", repr(thing))
 
 
 def plan_trials(settings: AblateSettings, variants: dict[str, dict[str, Any]]) -> list[Trial]:
@@ -84,12 +85,14 @@ def _trials_of(
     recipe, model = make_recipe(checked, problem), checked.model
     if not recipe.episodes:
         raise InputError("An ablation needs at least one episode to measure on.")
-    with seeded_torch(recipe):
-        Agent(replace(problem), recipe, model).check_q()
+    here = replace(recipe, device="cpu") if settings.ray else recipe  # only the cluster need have the device
+    with seeded_torch(here), problem.playing():
+        Agent(problem, here, copy.deepcopy(model) if isinstance(model, nn.Module) else model).check_q()
     text = Path(model.rpartition(":")[0]).read_text("utf-8") if isinstance(model, str) and ".py:" in model else None
     groups = {f"{path}-alpha-{alpha}": (alpha,) for alpha in alphas} if recipe.for_one_alpha else {path: alphas}
+    shared = model, text, introspection.digest([text, str(model).rpartition(":")[2]] if text else model), alphas
     return [
-        Trial(f"{name}/seed-{seed}", env, variant, own, problem, replace(recipe, alpha=own[-1], seed=seed), model, text)
+        Trial(f"{name}/seed-{seed}", env, variant, own, problem, replace(recipe, alpha=own[-1], seed=seed), *shared)
         for name, own in groups.items()
         for seed in range(settings.seed, settings.seed + settings.seeds)
     ]

@@ -21,7 +21,7 @@ def results_table(cells: Sequence[Cell]) -> Table:
                 _number(var.mean()),
                 _span(*interval(var)) if len(var) > 1 else "",
                 _span(first["lower"], first["upper"]) if known else "",
-                f"{cell.of('level_gap').mean():.3f}" if known else "",
+                _gaps(cell) if known else "",
                 f"{first['calibration_episodes']:,}",
             ]
         )
@@ -47,6 +47,10 @@ def differences_table(comparisons: Sequence[Comparison]) -> Table:
         for each in sorted(comparisons, key=lambda each: each.alpha)
     ]
     return ["α", "Policy", "Against", "Seeds", "Difference in VaR", "95% interval", "Verdict"], rows
+
+
+def _gaps(cell: Cell) -> str:
+    return " to ".join(dict.fromkeys(f"{cell.of(name).mean():.3f}" for name in ("level_gap", "level_gap_upper")))
 
 
 def _number(value: float) -> str:

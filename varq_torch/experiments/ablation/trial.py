@@ -16,7 +16,7 @@ from torch import nn
 from varq_torch.experiments.ablation.plan import Trial
 from varq_torch.files import make_folder, write_file, writing
 from varq_torch.risk import Distribution
-from varq_torch.training.board import tag_ending
+from varq_torch.training.board import Overlay, tag_ending
 from varq_torch.training.events import read_scalars
 from varq_torch.training.loop import seeded_torch
 from varq_torch.training.run import Run, measure
@@ -24,19 +24,20 @@ from varq_torch.training.train import carry_out
 
 RESULT = "trial.json"  # written last: a trial that has it is finished
 LEVELS = (np.arange(200) + 0.5) / 200  # at which distributions are kept
-_MEASURES = ("predicted", "var", "var_lower_bound", "mean", "lower", "upper", "level_gap", "overestimates", "episodes")
+_MEASURES = ("predicted", "var", "var_lower_bound", "mean", "lower", "upper", "level_gap", "overestimates", "episodes",
+             "level_gap_upper", "cvar", "score", "training_steps", "calibration_steps")  # fmt: skip
 
 
 def run_trial(out: Path, trial: Trial) -> None:
     """Train, or carry on from a checkpoint, then measure at each α."""
     begun, directory, optimum = time.perf_counter(), out / trial.path, trial.optimum
     make_folder(directory)
-    # Trials in one process must share neither environments nor weights.
-    problem, model = replace(trial.problem), trial.model
-    model = copy.deepcopy(model) if isinstance(model, nn.Module) else model
-    with warnings.catch_warnings(), seeded_torch(trial.recipe):
+    # Trials in one process must not share weights.
+    problem, model = trial.problem, copy.deepcopy(trial.model) if isinstance(trial.model, nn.Module) else trial.model
+    overlay = Overlay(trial.variant, trial.alphas, trial.all_alphas)
+    with warnings.catch_warnings(), seeded_torch(trial.recipe), problem.playing():
         warnings.filterwarnings("ignore", "The values overestimate")  # it is a column of the results
-        run = carry_out(problem, trial.recipe, model, directory, optimum=optimum, watched=trial.alphas)
+        run = carry_out(problem, trial.recipe, model, directory, optimum=optimum, overlay=overlay)
         curves = read_scalars(directory)
         result: dict[str, Any] = {
             "levels": [
@@ -48,11 +49,13 @@ def run_trial(out: Path, trial: Trial) -> None:
 
 
 def _measured(run: Run, alpha: float) -> dict[str, Any]:
-    report, returns = measure(run, alpha)
+    report, returns = run._measured.get(alpha) or measure(run, alpha)
     figures = {name: getattr(report, name) for name in ("alpha", *_MEASURES, "calibration_episodes")}
     if report.calibration_episodes:
         plain = measure(run, alpha, calibrate=False)[0]
-        figures |= {f"{name}_uncalibrated": getattr(plain, name) for name in ("var", "mean", "level_gap")}
+        figures |= {
+            f"{name}_uncalibrated": getattr(plain, name) for name in ("var", "mean", "level_gap", "level_gap_upper")
+        }
     return {"figures": figures, "returns": _quantiles(Distribution.of(returns))}
 
 

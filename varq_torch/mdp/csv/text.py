@@ -4,6 +4,7 @@ import bz2
 import codecs
 import gzip
 import lzma
+import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -23,13 +24,15 @@ _MARKS = {
 }
 _MEMORY_PER_BYTE = 30  # at the peak of loading a file of short rows
 _MOST_BYTES = 2e9
+_BINARY = "it is binary, not a text file. Save it as CSV."
+_HEAD = 1000  # so much of the start tells what kind of file it is
 
 
 def read_lines(path: Path) -> tuple[list[str], bool]:
     """The lines, and whether their encoding is a guess."""
     text, guessed = _decode(_read_bytes(path))
     if "\0" in text:
-        raise InputError("it is not a text file. Save it as CSV.")
+        raise InputError(_BINARY)
     text = text.replace("\ufeff", "").rstrip("\x1a")  # marks left by joining files; DOS's end of file
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), guessed
 
@@ -57,9 +60,12 @@ def _read_bytes(path: Path) -> bytearray:
 
 def _decode(content: bytearray) -> tuple[str, bool]:
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    head = content[:1000]
+    head = content[:_HEAD]
     if encoding is None and 4 * head.count(0) > len(head):  # UTF-16 with no mark: ASCII has every other byte 0
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    start = head.decode(encoding or "latin-1", "ignore")
+    if "\0" in start or 50 * len(re.findall(r"[\x01-\x08\x0e-\x19]", start)) > len(start):
+        raise InputError(_BINARY)
     try:
         return content.decode(encoding or "utf-8"), False
     except UnicodeDecodeError as error:

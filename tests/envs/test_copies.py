@@ -1,0 +1,180 @@
+"""Episodes are independent draws from the user's environment, however it is written."""
+
+import itertools
+import random
+import threading
+import warnings
+
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium.spaces import Discrete
+from scipy.stats import norm
+
+from varq_torch import InputError, ablate, evaluate, load, solve, train
+from varq_torch.envs.problem import make_problem
+from varq_torch.settings import ProblemSettings
+
+BRIEF = {"horizon": 1, "steps": 60, "quantiles": 4, "calibration": 0}
+
+
+class Draws(gymnasium.Env):
+    """One step, which pays `draw(source)`."""
+
+    observation_space, action_space = Discrete(1), Discrete(1)
+
+    def __init__(self, source=None, draw=next):
+        self.source, self.draw = source, draw
+
+    def reset(self, *, seed=None, options=None):
+        return 0, {}
+
+    def step(self, action):
+        return 0, self.draw(self.source), True, False, {}
+
+
+def own_generator(seed):
+    return Draws(np.random.default_rng(seed), lambda rng: rng.normal())
+
+
+def test_the_bound_has_its_coverage_with_an_own_generator():
+    reports = [train(own_generator(seed), **BRIEF, alpha=0.05, episodes=600, seed=seed).report for seed in range(40)]
+    assert sum(report.var_lower_bound > norm.ppf(0.05) for report in reports) <= 5  # 2 are expected
+    assert np.mean([report.var for report in reports]) == pytest.approx(norm.ppf(0.05), abs=0.05)
+
+
+def seeded_alike():
+    env = Draws()
+    env.source, env.draw, env.np_random = env, lambda env: env.np_random.random(), np.random.default_rng(0)
+    return env
+
+
+def hidden_generator():
+    rng = np.random.default_rng(0)
+    return Draws(rng.random() for _ in itertools.count())
+
+
+def seeds_the_global_generator():
+    np.random.seed(0)  # noqa: NPY002
+    return Draws(None, lambda _: np.random.random())  # noqa: NPY002
+
+
+@pytest.mark.filterwarnings("ignore:.*in turn")
+@pytest.mark.parametrize(
+    "env",
+    [seeded_alike, hidden_generator, seeds_the_global_generator, lambda: Draws(random.Random(0), random.Random.random),
+     lambda: Draws({"deep": [np.random.RandomState(0)]}, lambda held: held["deep"][0].rand()),
+     Draws(norm(), lambda frozen: frozen.rvs())],
+)  # fmt: skip
+def test_no_episode_is_a_clone(env):
+    run = train(env, **BRIEF, episodes=300)
+    assert len(np.unique(run._measured[0.25][1])) == run.report.episodes == 300
+    assert run.report.var_lower_bound is not None
+
+
+class History(Draws):
+    day = -1
+
+    def reset(self, *, seed=None, options=None):
+        self.day += 1
+        return 0, {}
+
+    def step(self, action):
+        return 0, self.source[self.day % len(self.source)], True, False, {}
+
+
+def test_a_finite_history_counts_once():
+    with pytest.warns(UserWarning) as caught:
+        report = train(History(np.repeat([1.0, -5.0], 50)), **BRIEF, episodes=2000).report
+    assert (report.episodes, report.var, report.var_lower_bound, report.mean) == (100, -5, -5, -2)
+    assert "carries `day`" in str(caught[0].message) and "history of 100 episodes" in str(caught[1].message)
+
+
+def test_a_history_that_is_shuffled_for_each_round_counts_once():
+    rounds = np.concatenate([np.random.default_rng(seed).permutation(50) for seed in range(99)]).astype(float)
+    with pytest.warns(UserWarning, match="history of 50 episodes"):
+        assert train(History(rounds), **BRIEF, episodes=1000, max_envs=1).report.episodes == 50
+
+
+def test_a_stretch_of_a_slow_history_gives_no_bound():
+    prices = np.random.default_rng(0).normal(size=5000).cumsum()
+    with pytest.warns(UserWarning, match="not independent"):
+        assert train(History(prices), **BRIEF, episodes=500, max_envs=1).report.var_lower_bound is None
+
+
+@pytest.mark.parametrize("name", ["CartPole-v1", "Acrobot-v1", "FrozenLake-v1", "Blackjack-v1", "trading"])
+def test_seeded_environments_play_side_by_side(name):
+    with warnings.catch_warnings(action="error"):
+        assert make_problem(ProblemSettings(name, horizon=10)).copies.limit is None
+
+
+class Prize(Draws, gymnasium.utils.EzPickle):
+    def __init__(self):
+        gymnasium.utils.EzPickle.__init__(self)
+        self.source, self.draw = 1.0, float
+
+
+def test_an_object_that_cannot_be_copied_truly_is_played_itself():
+    changed, locked = Prize(), Draws(threading.Lock(), lambda _: 100.0)
+    changed.source, changed.close = 100.0, pytest.fail
+    for env, cause in ((changed, "loses its `source`"), (locked, "cannot be copied")):
+        with pytest.warns(UserWarning, match=cause):
+            assert train(env, **BRIEF, episodes=20).report.var == 100
+    assert make_problem(ProblemSettings(Prize(), horizon=1)).copies.limit is None
+
+
+@pytest.fixture
+def counted():
+    """Makes environments, and counts those that are open."""
+    count = {"open": 0, "most": 0, "steps": 0, "fail at": None}
+
+    class Counted(gymnasium.Wrapper):
+        def __init__(self):
+            super().__init__(gymnasium.make("CartPole-v1", max_episode_steps=12))
+            count["open"] += 1
+            count["most"] = max(count["most"], count["open"])
+
+        def step(self, action):
+            count["steps"] += 1
+            if count["steps"] == count["fail at"]:
+                raise ZeroDivisionError
+            return super().step(action)
+
+        def close(self):
+            count["open"] -= 1
+
+    return Counted, count
+
+
+SHORT = {"steps": 300, "quantiles": 4, "hidden": (4,), "episodes": 30, "calibration": 0}
+
+
+@pytest.mark.parametrize("most", [1, 3])
+def test_environments_are_capped_and_closed(counted, most):
+    make, count = counted
+    run = train(make, **SHORT, max_envs=most)
+    assert (count["open"], count["most"]) == (0, most)
+    assert evaluate(run.directory, env=make) == run.report and (count["open"], count["most"]) == (0, most)
+    assert evaluate(load(run.directory, env=make, max_envs=20)) == run.report
+
+
+def test_environments_are_closed_after_an_error_and_an_ablation(counted):
+    make, count = counted
+    ablate(make, variants="iqn", seeds=1, alpha=0.25, workers=1, settings=SHORT)
+    with pytest.raises(InputError):
+        solve(make)
+    for later in (5, 200):
+        count["fail at"] = count["steps"] + later
+        with pytest.raises(ZeroDivisionError):
+            train(make, **SHORT)
+    assert count["open"] == 0
+
+
+def test_the_report_accounts_for_the_steps(counted):
+    make, count = counted
+    make_problem(ProblemSettings(make))
+    checking, count["steps"] = count["steps"], 0
+    report = train(make, **SHORT | {"calibration": 1100}).report
+    spent = report.training_steps, report.monitoring_steps, report.calibration_steps, report.measuring_steps
+    assert all(spent) and sum(spent) == count["steps"] - checking
+    assert report.score == pytest.approx(report.measuring_steps / 30) and report.cvar <= report.var

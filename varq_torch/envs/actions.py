@@ -1,0 +1,69 @@
+"""Actions as one numbered list, whatever their space, and masks over that list."""
+
+import math
+from typing import Any
+
+import numpy as np
+from gymnasium import Space, spaces
+
+from varq_torch.errors import InputError
+
+MOST_COMBINATIONS = 4096
+
+
+class Actions:
+    """Numbers the members of a Discrete, MultiDiscrete or MultiBinary space from 0, the last part fastest."""
+
+    def __init__(self, space: Space) -> None:
+        if isinstance(space, spaces.Discrete):
+            self._sizes = [int(space.n)]
+        elif isinstance(space, spaces.MultiDiscrete):
+            self._sizes = space.nvec.ravel().tolist()
+        elif isinstance(space, spaces.MultiBinary):
+            self._sizes = [2] * math.prod(space.shape)
+        else:
+            wrapper = "DiscretizeAction" if isinstance(space, spaces.Box) else "TransformAction"
+            raise InputError(
+                f"The action space is {space}, and only Discrete, MultiDiscrete and MultiBinary actions are "
+                f"supported. Wrap the environment in gymnasium.wrappers.{wrapper} to make it one of these."
+            )
+        self.space, self.count = space, math.prod(self._sizes)
+        self.simple = isinstance(space, spaces.Discrete)
+        if not self.simple and self.count > MOST_COMBINATIONS:
+            raise InputError(
+                f"The action space {space} has {self.count:,} combinations, and at most {MOST_COMBINATIONS:,} can be "
+                "learned. List those that matter as Discrete actions, with gymnasium.wrappers.TransformAction."
+            )
+
+    def members(self, numbers: np.ndarray) -> np.ndarray:
+        """The environment's own form [B, ...] of the actions with these numbers."""
+        start = getattr(self.space, "start", 0)
+        if self.simple:
+            return numbers.astype(np.int64) + start
+        parts = np.stack(np.unravel_index(numbers, self._sizes), axis=1)
+        return (parts.reshape(-1, *self.space.shape or ()) + start).astype(self.space.dtype)
+
+    def fits(self, width: int) -> bool:
+        """Whether a mask may have this many entries."""
+        return width in (self.count, sum(self._sizes))
+
+    def mask(self, given: Any, source: str) -> np.ndarray:
+        """[..., count] from a mask of the actions, or from one of each part, side by side or in a tuple.
+
+        Where both would have the same length, it is read by parts, as sb3-contrib does.
+        """
+        try:
+            if not self.simple and isinstance(given, tuple | list) and list(map(np.size, given)) == self._sizes:
+                given = np.concatenate([np.ravel(part) for part in given])
+            mask = np.atleast_1d(np.asarray(given, dtype=bool))
+        except (TypeError, ValueError):
+            raise InputError(f"{source} is not an array of flags: {given!r:.200}") from None
+        if not self.fits(mask.shape[-1]):
+            parts = "" if self.simple else f", or {sum(self._sizes)} for their parts"
+            raise InputError(f"{source} has {mask.shape[-1]} entries for {self.count} actions{parts}.")
+        if self.simple or mask.shape[-1] != sum(self._sizes):
+            return mask
+        whole = np.ones((*mask.shape[:-1], 1), bool)
+        for part in np.split(mask, np.cumsum(self._sizes)[:-1], axis=-1):
+            whole = (whole[..., :, None] & part[..., None, :]).reshape(*mask.shape[:-1], -1)
+        return whole

@@ -1,0 +1,83 @@
+"""The copies of a user's environment: making, counting and closing them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+
+import gymnasium
+
+from varq_torch.envs.habits import Habits, study
+from varq_torch.envs.instance import Instance, global_chance_kept
+from varq_torch.envs.interface import Interface
+from varq_torch.errors import InputError
+
+Make = Callable[[], gymnasium.Env]
+_SIDE_BY_SIDE = 128  # more would not make a policy's work any cheaper
+
+
+class Lent:
+    """Makes nothing: it hands over the user's own object, which is theirs to close."""
+
+    def __init__(self, env: gymnasium.Env) -> None:
+        self.env = env
+
+    def __call__(self) -> gymnasium.Env:
+        return self.env
+
+
+def new_env(make: Make) -> gymnasium.Env:
+    with global_chance_kept():  # a constructor that seeds them would make later episodes repeat earlier ones
+        env = make()
+    _ = isinstance(env, gymnasium.Env) and env.unwrapped.np_random  # it is made on first use, and must be found
+    return env
+
+
+@contextmanager
+def opened(make: Make) -> Iterator[gymnasium.Env]:
+    env = new_env(make)
+    try:
+        yield env
+    finally:
+        if not isinstance(make, Lent) and hasattr(env, "close"):
+            env.close()
+
+
+class Copies:
+    """At most `most` are open at once, until `close`. They are made again when they are next needed."""
+
+    def __init__(self, make: Make, interface: Interface, horizon: int, most: int | None) -> None:
+        self.make, self.interface, self._horizon = make, interface, horizon
+        self.most = 1 if isinstance(make, Lent) else most
+        self.reserved = 0  # the first so many hold training's open episodes
+        self.steps = 0  # played so far, by all of them
+        self._open: list[Instance] = []
+        self._closing = ExitStack()
+
+    @cached_property
+    def habits(self) -> Habits:
+        return study(lambda: opened(self.make), self.interface, self._horizon)
+
+    @property
+    def limit(self) -> int | None:
+        """The most that may be played side by side, if there is such a number."""
+        return 1 if self.habits.memory else self.most
+
+    @property
+    def spare(self) -> range:
+        """The places for other episodes than training's. Where it holds them all, they are borrowed."""
+        limit = self.limit or self.reserved + _SIDE_BY_SIDE
+        first = self.reserved if self.reserved < limit else 0
+        return range(first, min(limit, first + _SIDE_BY_SIDE))
+
+    def take(self, places: range) -> list[Instance]:
+        generators = self.habits.generators
+        while len(self._open) < places.stop:
+            env = self._closing.enter_context(opened(self.make))
+            if any(env.unwrapped is other.env.unwrapped for other in self._open):
+                raise InputError("The env function must make a new environment at every call. Or set --max-envs 1.")
+            self._open.append(Instance(env, self.interface, generators))
+        return self._open[places.start : places.stop]
+
+    def close(self) -> None:
+        self._open, self.reserved = [], 0
+        self._closing.close()

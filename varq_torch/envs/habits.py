@@ -1,0 +1,113 @@
+"""Finding out, from a few random episodes, how an environment may be played.
+
+Copies can be played side by side only if an episode depends on nothing but its seed and its actions. Otherwise they
+would be clones: of a history, each starting on its first day.
+"""
+
+import copy
+import random
+from collections.abc import Callable, Collection
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from varq_torch.envs.instance import Instance, global_chance_kept
+from varq_torch.envs.interface import Interface
+from varq_torch.envs.introspection import (
+    ITERATOR,
+    Path,
+    contents,
+    differences,
+    digest,
+    is_generator,
+    reseed,
+    snapshot,
+    spelled,
+)
+from varq_torch.envs.observations import find_offset
+
+_LONGEST = 500  # steps of a trial episode
+
+
+@dataclass(frozen=True, eq=False)
+class Habits:
+    generators: frozenset[Path]  # its sources of chance that `reset(seed=...)` does not seed
+    memory: str | None  # how an episode depends on more than its seed, if it does
+    masked: bool  # whether it gives masks beside its observations
+    cut: int | None  # the earliest step at which it truncated an episode
+    offset: np.ndarray | None  # as for `Interface`
+    digest: str  # changes with its settings, its data and its code
+
+
+@dataclass(frozen=True)
+class Episode:
+    observations: list[Any]
+    packed: list[bytes]
+    rewards: list[float]
+    truncated: bool
+
+    def same_as(self, other: "Episode") -> bool:
+        return (self.packed, self.rewards) == (other.packed, other.rewards)
+
+
+def trial_episode(instance: Instance, seed: int, steps: int) -> Episode:
+    """Random play. Copies may share the global generators, since each gets other draws, so these are pinned."""
+    rng, observations, packed, rewards = np.random.default_rng(seed), [], [], list[float]()
+    with global_chance_kept(seed):
+        instance.reset(seed)
+        while True:
+            packed.append(instance.packed().tobytes())
+            observations.append(copy.deepcopy(instance.observation))
+            if instance.over or len(rewards) == min(steps, _LONGEST):
+                return Episode(observations, packed, rewards, instance.truncated and not instance.terminated)
+            rewards.append(instance.play_at_random(rng))
+
+
+def study(opened: Callable[[], AbstractContextManager[gymnasium.Env]], interface: Interface, steps: int) -> Habits:
+    """`opened` makes a copy, and closes it. Only one is open at a time."""
+    with opened() as env:
+        earlier = {id(each): each for _, each in contents(env)}
+    with opened() as env:
+        shared = {id(each) for _, each in contents(env) if id(each) in earlier and each is not env}
+        generators = _own_generators(Instance(env, interface), shared)
+    with opened() as env:
+        instance = Instance(env, interface, generators)
+        _start(instance)
+        mark = digest(env)
+        episodes, states = [], []
+        for seed in (1, 1, 2):
+            episodes.append(trial_episode(instance, seed, steps))
+            _start(instance)
+            states.append(snapshot(env, shared))
+    with opened() as env:
+        other = trial_episode(Instance(env, interface, generators), 2, steps)
+
+    memory = None
+    if changing := differences(*states[:2]) + [path for path, token in states[0].items() if token == ITERATOR]:
+        memory = f"carries `{spelled(changing[0])}` over from one episode to the next"
+    elif not (episodes[0].same_as(episodes[1]) and episodes[2].same_as(other)):
+        memory = "does not repeat an episode from its seed"
+    cuts = [len(episode.rewards) for episode in episodes if episode.truncated]
+    offset = find_offset(interface.observation_space, [each for episode in episodes for each in episode.observations])
+    return Habits(generators, memory, instance.gives_masks, min(cuts, default=None), offset, mark)
+
+
+def _start(instance: Instance) -> None:
+    with global_chance_kept(0):
+        instance.reset(0)
+
+
+def _own_generators(instance: Instance, shared: Collection[int]) -> frozenset[Path]:
+    """Those whose state after a reset still depends on what it was before."""
+    everyones = np.random.mtrand._rand, random._inst
+    shared, states = {*shared, *map(id, everyones)}, []
+    for scramble in (1, 2):
+        found = {path: each for path, each in contents(instance.env, shared) if is_generator(each)}
+        for generator in found.values():
+            reseed(generator, scramble)
+        _start(instance)
+        states.append(snapshot(instance.env, shared))
+    return frozenset(found).intersection(differences(*states))

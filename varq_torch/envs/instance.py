@@ -1,0 +1,144 @@
+"""One Gymnasium environment, with its answers checked."""
+
+import math
+import random
+import sys
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from varq_torch.envs.interface import Interface
+from varq_torch.envs.introspection import Path, contents, layers_of, reseed
+from varq_torch.errors import InputError
+
+_RESET = "The environment needs `def reset(self, *, seed=None, options=None)`, which returns (observation, info)"
+
+
+class Instance:
+    """After `reset` or `step` it holds the `observation`, the `mask` if there is one, and how the episode stands.
+
+    `generators` are the places of the environment's own sources of chance, which are seeded for each episode.
+    """
+
+    def __init__(self, env: gymnasium.Env, interface: Interface, generators: Collection[Path] = ()) -> None:
+        self.env, self._interface = env, interface
+        self.generators = [each for path, each in contents(env) if path in generators] if generators else []
+        self._masks = _mask_method(env)
+        self.observation: Any = None
+        self.mask: np.ndarray | None = None
+        self.terminated = self.truncated = self.gives_masks = False
+        self.seed = 0
+        self.played: list[int] = []  # the numbers of this episode's actions
+
+    def reset(self, seed: int) -> None:
+        self.seed, self.played, self.terminated, self.truncated = seed, [], False, False
+        for number, generator in enumerate(self.generators, start=1):
+            reseed(generator, seed, number)
+        try:
+            result = self.env.reset(seed=seed)
+        except (TypeError, AssertionError, gymnasium.error.Error) as error:
+            if "reset" not in str(error):
+                raise
+            raise InputError(f"{_RESET}: {error}") from None
+        if not (isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], dict | None)):
+            raise InputError(f"{_RESET}; it gave {result!r:.300}.")
+        self._take(*result)
+
+    def step(self, number: int, action: Any) -> float:
+        """Play the action that has this number, and give the reward."""
+        result = self.env.step(action)
+        self.played.append(number)
+        try:
+            observation, paid, terminated, truncated, info = result
+            reward = float(paid.item() if isinstance(paid, np.ndarray) else paid)
+            self.terminated, self.truncated = bool(terminated), bool(truncated)
+        except (TypeError, ValueError):
+            raise InputError(
+                "The environment's step must give (observation, reward, terminated, truncated, info), with "
+                f"one number as the reward; it gave {result!r:.300}."
+            ) from None
+        if not math.isfinite(reward):
+            raise InputError(
+                f"The environment gave the reward {reward} at the observation {self.observation!r:.300}, {self.where}."
+            )
+        self._take(observation, info)
+        return reward
+
+    def play(self, number: int) -> float:
+        action = self._interface.actions.members(np.array([number]))[0]
+        return self.step(number, action if action.ndim else int(action))
+
+    def play_at_random(self, rng: np.random.Generator) -> float:
+        valid = np.arange(self._interface.actions.count) if self.mask is None else np.flatnonzero(self.mask)
+        return self.play(int(valid[int(rng.random() * len(valid))]))
+
+    @property
+    def over(self) -> bool:
+        return self.terminated or self.truncated
+
+    @property
+    def where(self) -> str:
+        reset = f"reset(seed={self.seed})"
+        if not self.played:
+            return f"at {reset}"
+        action = self._interface.actions.members(np.array(self.played[-1:]))[0]
+        return f"for action {action} at step {len(self.played)} after {reset}"
+
+    def packed(self) -> np.ndarray:
+        """The observation [1, ...] as Q-functions take it."""
+        try:
+            return self._interface.pack_each([self.observation])
+        except InputError as error:
+            raise InputError(f"The environment gave a bad observation {self.where}. {error}") from None
+
+    def _take(self, observation: Any, info: Any) -> None:
+        self.observation, mask, actions = observation, None, self._interface.actions
+        if self._masks and not self.terminated:  # it may not expect to be asked after the end
+            mask = actions.mask(self._masks(), "action_masks()")
+        if info and isinstance(info, dict) and (given := info.get("action_mask")) is not None:
+            mask = _both(mask, actions.mask(given, 'info["action_mask"]'))
+        self.gives_masks |= mask is not None
+        if self._interface.mask_key:
+            mask = _both(mask, self._interface.mask_in(observation))
+        if mask is not None and (mask.ndim > 1 or not np.count_nonzero(mask)):
+            if mask.size != actions.count:
+                raise InputError(f"The action mask has the shape {mask.shape}, for {actions.count} actions.")
+            if not (mask.any() or self.over):
+                raise InputError(f"The action mask allows no action in an episode that is not over, {self.where}.")
+            mask = mask.ravel() if mask.any() else None
+        self.mask = mask
+
+
+def _both(first: np.ndarray | None, second: Any) -> np.ndarray:
+    return second if first is None else first & second
+
+
+def _mask_method(env: gymnasium.Env) -> Callable[[], Any] | None:
+    """The outermost `action_masks`, unless a wrapper on the way has changed what actions mean."""
+    for layer in layers_of(env):
+        if layer.action_space != env.action_space:
+            break
+        if callable(method := getattr(layer, "action_masks", None)):
+            return method
+    return None
+
+
+@contextmanager
+def global_chance_kept(seed: int | None = None) -> Iterator[None]:
+    """Hand back the global generators as they were. Inside the block they start from `seed`, if it is given."""
+    torch = sys.modules.get("torch")
+    numpy = np.random.mtrand._rand
+    states = numpy.get_state(), random.getstate(), torch and torch.get_rng_state()
+    try:
+        if seed is not None:
+            for generator in (numpy, random, *([torch.default_generator] if torch else [])):
+                reseed(generator, seed)
+        yield
+    finally:
+        numpy.set_state(states[0])
+        random.setstate(states[1])
+        if torch:
+            torch.set_rng_state(states[2])

@@ -1,0 +1,129 @@
+"""From an id, an object or a function to something that makes true copies of an environment."""
+
+import copy
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import cloudpickle
+import gymnasium
+from gymnasium.envs.registration import EnvSpec, load_env_creator
+from gymnasium.utils import EzPickle
+
+from varq_torch.envs.copies import Lent, Make, opened
+from varq_torch.envs.gym_model import model_of
+from varq_torch.envs.habits import trial_episode
+from varq_torch.envs.instance import Instance
+from varq_torch.envs.interface import Interface
+from varq_torch.envs.introspection import OPAQUE, differences, layers_of, snapshot, spelled
+from varq_torch.envs.registry import TRADING_ID
+from varq_torch.errors import InputError, suggestion
+from varq_torch.mdp.domains import DOMAINS
+from varq_torch.mdp.model import TabularMDP
+
+
+def maker(source: Any, arguments: dict[str, Any], most: int | None) -> Make:
+    if isinstance(source, str):
+        return partial(by_id, source, arguments)
+    if isinstance(source, gymnasium.Env) and not arguments:
+        return Lent(source) if most == 1 else _copier(source)
+    if callable(source):
+        return partial(source, **arguments)
+    check_env(source)
+    raise InputError("env_kwargs is for an id or a function, and env is an environment that is already made.")
+
+
+def check_env(env: Any) -> None:
+    if isinstance(env, gymnasium.vector.VectorEnv) or (not isinstance(env, gymnasium.Env) and hasattr(env, "num_envs")):
+        raise InputError(
+            f"{type(env).__name__} is a vector environment. Pass its id, one environment, or a function that makes "
+            "one: copies are played side by side in any case, and --envs says how many."
+        )
+    if not isinstance(env, gymnasium.Env):
+        raise InputError(
+            "env must be a name, a path, a TabularMDP, a gymnasium.Env or a function that makes one; "
+            f"got {env!r:.200}." + " Derive its class from gymnasium.Env." * hasattr(env, "step")
+        )
+    for name in ("observation_space", "action_space"):
+        if not isinstance(getattr(env, name, None), gymnasium.Space):
+            raise InputError(f"The environment's {name} must be one of gymnasium.spaces.")
+
+
+def by_id(name: str, arguments: dict[str, Any]) -> gymnasium.Env:
+    try:
+        return gymnasium.make(TRADING_ID if name == "trading" else name, **arguments)
+    except gymnasium.error.UnregisteredEnv as error:
+        hint = suggestion(name, (*DOMAINS, "trading")) or f" Gymnasium says: {error}"
+        raise InputError(f"{name!r} is no built-in name, no file, and no Gymnasium id.{hint}") from None
+    except (gymnasium.error.Error, ImportError, TypeError, ValueError, LookupError, AssertionError) as error:
+        raise InputError(f"Gymnasium cannot make {name!r}: {error!r}") from None
+
+
+def has_model(make: Make, mdp: TabularMDP) -> bool:
+    with opened(make) as env:
+        return not isinstance(model := model_of(env), str) and model.same_as(mdp)
+
+
+def frozen(env: gymnasium.Env) -> Make | None:
+    """Makes copies of `env` as it is now, even after it is closed; None if it cannot be copied."""
+    try:
+        return partial(cloudpickle.loads, cloudpickle.dumps(env))
+    except Exception:  # pickling fails in many ways
+        return None
+
+
+def _copier(env: gymnasium.Env) -> Make:
+    make = partial(copy.deepcopy, env)
+    if fault := _copying_fault(env, make):
+        warnings.warn(
+            f"{fault} So your own object is played, one episode at a time. A function that makes the environment "
+            "would be faster.",
+            stacklevel=2,
+        )
+        return Lent(env)
+    return make
+
+
+def _copying_fault(env: gymnasium.Env, make: Make) -> str | None:
+    """`EzPickle`, and any other rule of a class's own, may copy less than the whole object."""
+    check_env(env)
+    _ = env.unwrapped.np_random  # it is made on first use
+    try:
+        with opened(make) as twin:
+            original = snapshot(env)
+            if lost := [path for path in differences(original, snapshot(twin)) if "_np_random" not in str(path)]:
+                return f"A copy of the environment loses its `{spelled(lost[0])}`."
+            if OPAQUE not in original.values() or not any(isinstance(layer, EzPickle) for layer in layers_of(env)):
+                return None
+            interface = Interface.of(env.observation_space, env.action_space)
+            first, second = (trial_episode(Instance(each, interface), 0, 100) for each in (env, twin))
+            return None if first.same_as(second) else "A copy of the environment behaves otherwise."
+    except InputError:
+        raise
+    except Exception as error:  # copying fails in many ways
+        return f"The environment cannot be copied ({error})."
+
+
+def local_registrations() -> list[bytes]:
+    """Every registered id, pickled for a worker, which would not know those of a notebook."""
+    packed = []
+    for spec in gymnasium.registry.values():
+        entry: Any = spec.entry_point
+        try:
+            if isinstance(entry, str) and entry.startswith("__main__:"):
+                entry = load_env_creator(entry)
+            packed.append(cloudpickle.dumps(replace(spec, entry_point=entry)))
+        except Exception:  # an id that cannot travel fails only if it is used
+            continue
+    return packed
+
+
+def register_again(packed: list[bytes]) -> None:
+    """In a worker: take over the ids of the process that sent it work."""
+    for each in packed:
+        try:
+            spec: EnvSpec = cloudpickle.loads(each)
+        except Exception:  # likewise
+            continue
+        gymnasium.registry[spec.id] = spec

@@ -1,0 +1,85 @@
+"""The optimum of a known model, and how far a policy falls short of it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from varq_torch.envs.problem import Problem
+from varq_torch.evaluation.rollout import rollout
+from varq_torch.levels import Grid
+from varq_torch.mdp.model import TabularMDP
+from varq_torch.objective import Objective
+from varq_torch.policies.player import Player
+from varq_torch.policies.solved import SolvedValues
+from varq_torch.risk import RETURN_TOLERANCE, Distribution
+from varq_torch.seeds import Stream
+from varq_torch.solvers.baselines import solve_mean
+from varq_torch.solvers.bounds import solve_bounds, solve_grid
+
+REFERENCE_QUANTILES = 4096
+_REFERENCE_WORK = 2e10  # outcomes × steps × cells: under a minute
+_REFERENCE_CELLS = 1e7  # states × cells: about a gigabyte
+_LOOSE = 0.02  # a range of level gaps wider than this is worth narrowing by playing rivals
+_RIVAL_EPISODES = 100_000
+
+_solved: WeakKeyDictionary[TabularMDP, dict[Any, Any]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Bounds on the optimal quantile function at the start."""
+
+    lower: Distribution
+    upper: Distribution
+
+    @classmethod
+    def find(cls, mdp: TabularMDP, objective: Objective) -> Self:
+        known = _solved.setdefault(mdp, {})
+        if objective not in known:
+            known[objective] = cls(
+                *(each.start for each in solve_bounds(mdp, objective, reference_cells(mdp, objective)))
+            )
+        return known[objective]
+
+
+def reference_cells(mdp: TabularMDP, objective: Objective) -> int:
+    """4096, or fewer for a model so large that those would take minutes."""
+    cells = REFERENCE_QUANTILES
+    while cells > 64 and (
+        len(mdp.reward) * objective.steps * cells > _REFERENCE_WORK or mdp.states * cells > _REFERENCE_CELLS
+    ):
+        cells //= 2
+    return cells
+
+
+def level_gaps(problem: Problem, var: float, alpha: float, references: list[Optimum]) -> tuple[float, float]:
+    """The least and the most that the level gap can be.
+
+    It is α less the least chance, over all policies, of earning no more than `var`. An upper bound on the optimum puts
+    a floor under that chance. A lower bound puts a ceiling on it, and so does any policy.
+    """
+    rewards = np.abs(problem.known_model("find a level gap").reward)
+    # The same return, summed in another order, differs by rounding. A huge reward elsewhere has no part in that.
+    reached = var + RETURN_TOLERANCE * max(abs(var), min(rewards[rewards > 0], default=0.0))
+    least = max(0.0, *(alpha - each.lower.mass_up_to(reached) for each in references))
+    most = max(least, min(alpha - each.upper.mass_up_to(reached) for each in references))
+    if most - least > _LOOSE:
+        for rival in _rivals(problem, reached):
+            returns = rollout(problem, rival, _RIVAL_EPISODES, Stream.RIVALS.rng(0)).returns
+            least = min(most, max(least, alpha - float(np.mean(returns <= reached))))
+    return least, most
+
+
+def _rivals(problem: Problem, reached: float) -> Iterator[Player]:
+    """On a coarse grid the lower bound is far below what good policies earn."""
+    mdp, objective = problem.known_model("find a level gap"), problem.objective
+    known = _solved.setdefault(mdp, {})
+    if (key := ("rivals", objective)) not in known:
+        grid = Grid(min(1024, reference_cells(mdp, objective)), "mid")
+        known[key] = solve_grid(mdp, objective, grid, "actions").layers, solve_mean(mdp, objective).layers
+    tracking, neutral = map(SolvedValues, known[key])
+    yield Player(tracking, objective.gamma, reached + 1e-6 * abs(reached))
+    yield Player(neutral, objective.gamma)

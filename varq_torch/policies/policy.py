@@ -1,0 +1,89 @@
+"""The policy that users hold: one episode or a batch, in the environment's own terms."""
+
+import os
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from varq_torch.envs.problem import Problem
+from varq_torch.errors import InputError
+from varq_torch.policies.export import write_policy
+from varq_torch.policies.player import Player
+
+
+class Policy:
+    """Call `start` with an episode's first observation, then `step` after each reward."""
+
+    def __init__(self, problem: Problem, player: Player) -> None:
+        self._problem, self._player = problem, player
+        self._episodes = self._steps_left = 0
+        self._target = np.zeros(0)
+        self._expects_mask = problem.interface.masked and problem.mdp is None  # a model knows its masks
+
+    @property
+    def first_target(self) -> float | None:
+        """The return that an episode sets out to earn; None for a Markov policy."""
+        return self._player.first_target
+
+    @first_target.setter
+    def first_target(self, target: float) -> None:
+        self._player = replace(self._player, first_target=target)
+
+    def start(self, observation: Any, action_mask: ArrayLike | None = None) -> Any:
+        """Begin one episode, or a batch of them, and return the first action."""
+        packed, single = self._problem.interface.pack(observation)
+        self._episodes, self._steps_left = len(packed), self._problem.objective.steps
+        return self._act(self._player.first(len(packed)), packed, single, self._mask(observation, action_mask))
+
+    def step(self, reward: ArrayLike, observation: Any, action_mask: ArrayLike | None = None) -> Any:
+        """Take in the last action's reward and the new observation, and return the next action."""
+        if not self._episodes:
+            raise InputError("Call policy.start(observation) before policy.step.")
+        packed, single = self._problem.interface.pack(observation)
+        rewards = np.array(reward, dtype=np.float64, ndmin=1)
+        if rewards.shape != (self._episodes,) or len(packed) != self._episodes:
+            raise InputError(
+                f"The policy was started on {self._episodes} episodes, and now gets rewards of shape "
+                f"{list(rewards.shape)} and {len(packed)} observations."
+            )
+        if not np.isfinite(rewards).all():
+            raise InputError(f"Rewards must be finite; got {reward!r}.")
+        self._steps_left = max(1, self._steps_left - 1)  # loops often ask once more after the last step
+        return self._act(
+            self._player.after(self._target, rewards), packed, single, self._mask(observation, action_mask)
+        )
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the policy to a new file, in the model's own ids. The model must be known."""
+        write_policy(Path(path), self._problem.known_model("export a policy"), self._player)
+
+    def _mask(self, observation: Any, given: Any) -> np.ndarray | None:
+        interface = self._problem.interface
+        mask = interface.mask_in(observation)
+        if given is not None:
+            given = np.atleast_2d(interface.actions.mask(given, "action_mask"))
+            if given.shape != (wanted := (self._episodes, interface.actions.count)):
+                raise InputError(f"action_mask must be {list(wanted)}; got {list(given.shape)}.")
+            mask = given if mask is None else given & mask
+        elif self._expects_mask and mask is None:
+            self._expects_mask = False  # once is enough
+            warnings.warn(
+                "This policy was trained with action masks and is acting without one, so it may play a forbidden "
+                "action. Pass action_mask= to start and step.",
+                stacklevel=3,
+            )
+        if mask is None:
+            return None
+        mask = np.atleast_2d(mask)
+        return mask | ~mask.any(axis=1, keepdims=True)  # a finished episode may have no valid action
+
+    def _act(self, target: np.ndarray, packed: np.ndarray, single: bool, mask: np.ndarray | None) -> Any:
+        numbers, self._target = self._player.act(target, packed, self._steps_left, mask)
+        if mask is not None and not mask[np.arange(len(numbers)), numbers].all():
+            raise InputError("action_mask forbids the model's best action. Solve a model without that action.")
+        actions = self._problem.interface.actions.members(numbers)
+        return actions if not single else actions[0] if actions.ndim > 1 else int(actions[0])
