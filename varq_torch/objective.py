@@ -31,11 +31,6 @@ class Objective:
             return self.horizon
         return math.ceil(math.log(_NEGLIGIBLE_DISCOUNT, self.gamma)) if self.gamma else 1
 
-    @property
-    def far_sighted(self) -> bool:
-        """Whether errors in learned values pile up over more backups than they do at γ = 0.9."""
-        return self.worth(self.horizon) > 10.001
-
     def worth(self, steps: int | None) -> float:
         """The return from a reward of 1 at each of `steps` steps; None is for ever."""
         if steps is None:

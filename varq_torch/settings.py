@@ -26,7 +26,7 @@ Method = Literal["var", "exact", "bmax", "soft", "mean", "nested-var", "markov-v
 _LEAST = (
     dict.fromkeys(("episodes", "seed", "calibration"), 0)
     | dict.fromkeys(("samples", "steps", "threads", "workers", "envs", "batch", "buffer", "update_every", "hidden"), 1)
-    | {"seeds": 1, "max_envs": 1, "quantiles": 2, "max_quantiles": 2}
+    | {"seeds": 1, "lookahead": 1, "max_envs": 1, "quantiles": 2, "max_quantiles": 2}
 )
 _POSITIVE = ("lr", "final_lr", "tolerance", "target_rate")
 _PATHS = ("out", "resume", "export_policy")
@@ -65,7 +65,7 @@ def _check(name: str, annotation: Any, value: Any) -> None:
         check_alpha(value)
     if name == "horizon" and value != math.inf:
         check_count(name, int(value) if isinstance(value, float) and value.is_integer() else value, 1)
-    if name == "checkpoint_every":
+    if name in ("checkpoint_every", "curiosity"):
         check_range(name, value, 0, 1e9)
     if name in _PATHS and not isinstance(value, str | os.PathLike):
         raise InputError(f"{name} must be a path; got {value!r}.")
@@ -172,7 +172,7 @@ class TrainSettings(ProblemSettings):
     source: Literal["sweep", "online"] | None = None
     """Sweep over every state and action of a known model, as a table does by default, or play episodes."""
     steps: int | None = None
-    """Length of training: 3,000 sweeps, or online 800,000 environment steps (160,000 if Discrete)."""
+    """Length of training: 3,000 sweeps, or online 800,000 environment steps."""
     quantiles: int | None = None
     """J, the number of cells in the grid of levels."""
     levels: Levels | None = None
@@ -207,16 +207,23 @@ class TrainSettings(ProblemSettings):
     """Online: environment steps for each update."""
     exploration: float | None = None
     """Online: the share of random actions, once it has fallen from 1."""
+    curiosity: float | None = None
+    """Online: the bonus for a place never seen, in typical rewards. It has faded by half-time."""
+    lookahead: int | None = None
+    """Online: the most steps that a transition spans, as long as the actions played are among the best."""
     draws: Literal["even", "independent"] | None = None
     """How sweeps sample outcomes: spread evenly over time, or independently as the theorem assumes."""
     initial: Literal["zero", "best"] | None = None
     """The table starts at the possible return nearest to zero, or at the best one."""
-    acting: Literal["target", "markov"] | None = None
-    """Track the return still needed, as varq does, or act on the state alone, as iqn does."""
+    acting: Literal["auto", "target", "fallback", "firm", "soft", "mean", "markov"] | None = None
+    """target is Algorithm 1. fallback, firm and soft track the target ever more gently, and mean ignores it.
+    With auto, as varq has it, calibration picks one. markov acts on the state alone, as iqn does."""
     target: Literal["carry", "reset"] | None = None
     """Carry the target from step to step, or reset it to the chosen cell's value as the paper does."""
     calibration: int | None = None
-    """Episodes spent on choosing the first target; 0 trusts the predicted VaR."""
+    """Episodes spent on choosing the first target and the way to act; 0 trusts the predicted VaR."""
+    compiled: Literal["on", "off"] | None = None
+    """Whether a built-in network trains and acts through compiled kernels. It does wherever it can."""
     device: str = "cpu"
     """The torch device."""
     threads: int = 1

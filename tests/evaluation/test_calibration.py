@@ -1,7 +1,7 @@
 import gymnasium
 
 from varq_torch import evaluate, solve, train, value_at_risk
-from varq_torch.evaluation.calibration import calibrate
+from varq_torch.evaluation.calibration import Aim, calibrate
 from varq_torch.evaluation.report import fresh_episodes
 from varq_torch.policies.player import Player
 from varq_torch.risk import Distribution
@@ -12,14 +12,14 @@ def test_calibration_steps_back_from_a_jump(history):
     problem, exact = solution._problem, solution._optimum.lower
     too_high = Distribution(exact.values + 0.01, exact.cumulative)
 
-    def policy_for(target):
-        return Player(solution.policy()._player.values, 1.0, target)
+    def policy_for(aim):
+        return Player(solution.policy()._player.values, 1.0, aim.target)
 
-    def earned(target):
-        return value_at_risk(fresh_episodes(problem, policy_for(target), 4000, 0).returns, 0.3)
+    def earned(aim):
+        return value_at_risk(fresh_episodes(problem, policy_for(aim), 4000, 0).returns, 0.3)
 
-    assert earned(too_high.var(0.3)) == 4
-    assert earned(calibrate(problem, policy_for, too_high, 0.3, 0.3, budget=30_000, seed=0)) == 11
+    assert earned(Aim("target", too_high.var(0.3))) == 4
+    assert earned(calibrate(problem, policy_for, ["target"], too_high, 0.3, 0.3, 30_000, None, seed=0).aim) == 11
 
 
 def test_no_two_purposes_share_episodes():

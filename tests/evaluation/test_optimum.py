@@ -5,6 +5,7 @@ from varq_torch import TabularMDP, solve
 from varq_torch.evaluation.independence import history_length, run_together
 from varq_torch.evaluation.optimum import Optimum, level_gaps
 from varq_torch.risk import Distribution
+from varq_torch.solvers.chance import best_chance
 
 
 def model(*rows):
@@ -44,3 +45,12 @@ def test_independent_draws_raise_no_alarm(kinds):
     for count in (10, 60, 400):
         for returns in (*rng.integers(kinds, size=(100, count)), *(rng.random((100, count)) < 0.02)):
             assert history_length(1.0 * returns) is None and not run_together(1.0 * returns)
+
+
+@pytest.mark.parametrize(("gamma", "threshold"), [(1, 0.5), (1, 2), (1, -1.5), (0.9, 0.7)])
+def test_the_best_chance_agrees_with_the_exact_solver(gamma, threshold):
+    rng = np.random.default_rng(0)
+    rows = [(s, a, rng.integers(4), p, rng.integers(-1, 3)) for s in range(3) for a in range(2) for p in (0.3, 0.7)]
+    solution = solve(model(*rows), gamma=gamma, horizon=4, method="exact", episodes=0)
+    chance = best_chance(solution._problem.mdp, solution._problem.objective, threshold)
+    assert 0 < chance < 1 and chance == pytest.approx(1 - solution._optimum.lower.mass_up_to(threshold))

@@ -56,9 +56,13 @@ def test_the_ladder_changes_one_thing_at_a_time():
     done = ablate(**TINY, ladder=True, settings=COARSE)
     recipes = [json.loads(Path(done.out, row["run"], "run.json").read_text())["recipe"] for row in done.rows]
     changes = [{name for name in low if low[name] != high[name]} for low, high in pairwise(recipes)]
-    assert changes == [{"kappa"}, {"algo"}, {"loss"}, {"levels"}, {"acting", "calibration"}, {"levels"}]
+    assert changes == [{"kappa"}, {"algo"}, {"loss"}, {"levels"}, {"acting", "calibration"}, {"acting"}, {"levels"}]
     pairs = [(each.policy, each.against) for each in done.comparisons]
-    assert {("varq, uncalibrated", "mid-levels"), ("varq", "varq, uncalibrated")} < set(pairs)
+    assert {
+        ("tracking, uncalibrated", "mid-levels"),
+        ("tracking", "tracking, uncalibrated"),
+        ("varq", "tracking"),
+    } < set(pairs)
 
 
 def test_only_iqn_at_var_trains_for_each_level_and_the_curves_overlay():

@@ -32,10 +32,14 @@ class FromFile:
         self.target = (self.target - float(self.rule.get("slack", 0)) - reward) / float(self.rule.get("gamma", 1))
 
 
-@pytest.mark.parametrize("method", ["var", "mean", "learned"])
+@pytest.mark.parametrize("method", ["var", "mean", "target", "fallback", "firm", "soft"])
 def test_the_file_acts_as_the_policy_does(method):
     problem = {"env": "ruin", "horizon": 8, "quantiles": None if method == "mean" else 16, "episodes": 0}
-    result = train(**problem, steps=100, calibration=0) if method == "learned" else solve(**problem, method=method)
+    result = (
+        solve(**problem, method=method)
+        if method in ("var", "mean")
+        else train(**problem, steps=100, calibration=0, acting=method)
+    )
     policy, env = result.policy(0.4), TabularEnv("ruin")
     policy.to_csv("policy.csv")
     mdp, rows = env.mdp, read("policy.csv")

@@ -189,7 +189,9 @@ def test_refusals_give_the_remedy(env, settings, message):
 
 def test_every_tensor_follows_the_device():
     """The meta device holds no data, but refuses to mix with CPU tensors, as a GPU does."""
-    trainer = make_trainer(env="trading", **SHORT, model="implicit", samples=3, levels="lower", least_reward=-40)
+    trainer = make_trainer(
+        env="trading", **SHORT, model="implicit", samples=3, levels="lower", least_reward=-40, lookahead=2
+    )
     agent = trainer.agent
     trainer.source.next_batch()
     agent.device = torch.device("meta")

@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -79,8 +80,10 @@ class Algorithm(nn.Module):
 
     def forward(self, batch: Transitions) -> Tensor:
         with torch.no_grad():
-            target = self._bellman_target(batch, self._next_value(batch, self._draw_levels(batch.next_observation)))
-        levels = self._draw_levels(batch.observation)
+            target = self._bellman_target(
+                batch, self._next_value(batch, self._draw_levels(len(batch.next_observation)))
+            )
+        levels = self._draw_levels(len(batch.observation))
         prediction = self.q.of_action(batch.observation, batch.action, levels, batch.steps_left)
         if self.grid.form == "mid" and not self._balance:
             return self._loss(prediction, target, levels, self.kappa)
@@ -106,14 +109,22 @@ class Algorithm(nn.Module):
         """The value [B, K'] of each next observation at `levels`. The algorithms differ here."""
         raise NotImplementedError
 
-    def _draw_levels(self, observation: Tensor) -> Tensor:
+    def _next_actions(self, values: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
+        """The same choice on arrays: from `values` [B, actions, J], an action for each cell or for all, [B, J or 1]."""
+        raise NotImplementedError
+
+    @property
+    def _curvature(self) -> float:
+        return float(self.kappa) if self._loss is soft_quantile_loss else 0.0
+
+    def _draw_levels(self, observations: int) -> Tensor:
         """A level in every cell [J], or `samples` levels for each observation [B, K].
 
         τ is stratified, one draw in each 1/K slice: uniform on average, with less noise.
         """
         if self.samples is None and not self._at_tau:
             return self.levels
-        shape = (len(observation), self.samples) if self.samples else (self.grid.cells,)
+        shape = (observations, self.samples) if self.samples else (self.grid.cells,)
         device = self.levels.device
         tau = (torch.arange(shape[-1], device=device) + torch.rand(shape, device=device)) / shape[-1]
         return tau.to(self.levels) if self._at_tau else self.levels[cells_of(tau, self.grid.cells)]
@@ -128,11 +139,13 @@ class Algorithm(nn.Module):
         """r + γ·value [B, K'], from the value of each next observation."""
         ended = batch.terminated.bool()
         if self.q.horizon is not None and batch.steps_left is not None:
-            ended = ended | (batch.steps_left == 1)
+            ended = ended | (batch.steps_left == (1 if batch.span is None else batch.span))
         future = self.scale.decode(next_value)
         if batch.next_row is not None:
             future = future.index_select(0, batch.next_row)
         if self.bounds:
             future = future.clamp(*self.bounds)
         future.masked_fill_(ended[:, None], 0)  # not multiplied: a terminal state may have no valid action
+        if batch.span is not None:
+            future *= (self.gamma ** (batch.span - 1.0))[:, None]
         return self.scale.encode(torch.add(batch.reward.to(future.dtype)[:, None], future, alpha=self.gamma))

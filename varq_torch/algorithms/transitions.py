@@ -21,10 +21,11 @@ class Transitions:
     steps_left: Tensor | None = None  # [B], counting this step
     # Where many transitions share a next state, `next_observation` and `next_mask` may list each one once.
     next_row: Tensor | None = None  # [B], the row of each transition's next state
+    span: Tensor | None = None  # [B], the steps that it covers, if not one; `reward` is then their discounted sum
 
     def __post_init__(self) -> None:
         size = len(self.observation)
-        for name in ("action", "reward", "terminated", "steps_left", "next_row"):
+        for name in ("action", "reward", "terminated", "steps_left", "next_row", "span"):
             column = getattr(self, name)
             if column is not None and column.shape != (size,):
                 raise InputError(f"{name} must have shape [{size}], like the batch; got {list(column.shape)}.")
@@ -39,7 +40,7 @@ class Transitions:
         """Steps left at each next observation. The last step's 0 reads 1: its value is never used."""
         if self.steps_left is None:
             return None
-        steps = (self.steps_left - 1).clamp(min=1)
+        steps = (self.steps_left - (1 if self.span is None else self.span)).clamp(min=1)
         if self.next_row is None:
             return steps
         return torch.ones(len(self.next_observation), dtype=steps.dtype, device=steps.device).scatter(

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from varq_torch.algorithms.base import Algorithm, Loss
 from varq_torch.algorithms.transitions import Transitions
+from varq_torch.kernels import compiled
 from varq_torch.levels import Levels
 from varq_torch.nn.base import QFunction
 
@@ -30,3 +32,21 @@ class VaRQ(Algorithm):
             return best
         # Sinking all but the greedy action is several times faster than argmax and gather.
         return torch.add(self.target_q(*inputs), selector - best[:, :, None], alpha=1e30).amax(dim=2)
+
+    def _next_actions(self, values: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
+        return _greedy_at_each_level(values, np.ones(values.shape[:2], bool) if mask is None else mask)
+
+
+@compiled()
+def _greedy_at_each_level(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    actions, best = np.zeros((len(values), values.shape[2]), np.int32), np.empty(values.shape[2], values.dtype)
+    for i in range(len(values)):
+        best[:], chosen = -np.inf, actions[i]
+        for action in range(values.shape[1]):
+            if mask[i, action]:
+                own = values[i, action]
+                for j in range(len(best)):
+                    better = own[j] > best[j]
+                    chosen[j] = np.int32(action) if better else chosen[j]
+                    best[j] = own[j] if better else best[j]
+    return actions

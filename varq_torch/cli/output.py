@@ -15,6 +15,13 @@ _BASELINES = {
     "cvar": ("Predicted CVaR", "a heuristic that overestimates"),
     "evar": ("Optimal EVaR", "the method's own objective"),
 }
+_WAYS = {
+    "target": "Algorithm 1",
+    "fallback": "Algorithm 1, or the best mean once the target is safe or lost",
+    "firm": "tracks the target, slightly blurred",
+    "soft": "tracks the target loosely",
+    "mean": "Markov: the best mean, whatever the target",
+}
 
 
 def print_result(result: Any, as_json: bool) -> None:
@@ -86,6 +93,7 @@ def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
         budget = fields["calibration_episodes"]
         note = f"calibrated on ≤ {budget:,} episodes" if budget else "not calibrated; see --calibration"
         rows.append(("First target", number(fields["first_target"]), note))
+        rows.append(("Way to act", fields["acting"], _WAYS.get(fields["acting"], "")))
     if fields["lower"] is not None:
         grid = f"J = {fields['quantiles']:,}" if fields.get("method") == "var" else ""
         rows.append(("Optimal VaR", f"[{number(fields['lower'])}, {number(fields['upper'])}]", grid))

@@ -70,12 +70,12 @@ class Copies:
         return range(first, min(limit, first + _SIDE_BY_SIDE))
 
     def take(self, places: range) -> list[Instance]:
-        generators = self.habits.generators
+        habits = self.habits
         while len(self._open) < places.stop:
             env = self._closing.enter_context(opened(self.make))
             if any(env.unwrapped is other.env.unwrapped for other in self._open):
                 raise InputError("The env function must make a new environment at every call. Or set --max-envs 1.")
-            self._open.append(Instance(env, self.interface, generators))
+            self._open.append(Instance(env, self.interface, habits.generators, habits.salt))
         return self._open[places.start : places.stop]
 
     def close(self) -> None:

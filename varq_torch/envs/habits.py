@@ -6,6 +6,7 @@ would be clones: of a history, each starting on its first day.
 
 import copy
 import random
+import zlib
 from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -35,6 +36,7 @@ _LONGEST = 500  # steps of a trial episode
 @dataclass(frozen=True, eq=False)
 class Habits:
     generators: frozenset[Path]  # its sources of chance that `reset(seed=...)` does not seed
+    salt: int  # stands for the seeds that the user gave those
     memory: str | None  # how an episode depends on more than its seed, if it does
     masked: bool  # whether it gives masks beside its observations
     cut: int | None  # the earliest step at which it truncated an episode
@@ -69,12 +71,14 @@ def trial_episode(instance: Instance, seed: int, steps: int) -> Episode:
 def study(opened: Callable[[], AbstractContextManager[gymnasium.Env]], interface: Interface, steps: int) -> Habits:
     """`opened` makes a copy, and closes it. Only one is open at a time."""
     with opened() as env:
-        earlier = {id(each): each for _, each in contents(env)}
+        earlier, seeded = {id(each): each for _, each in contents(env)}, _seeded_as(env)
     with opened() as env:
         shared = {id(each) for _, each in contents(env) if id(each) in earlier and each is not env}
+        seeded &= _seeded_as(env)
         generators = _own_generators(Instance(env, interface), shared)
+    salt = zlib.crc32(repr(sorted(state for path, state in seeded if path in generators)).encode())
     with opened() as env:
-        instance = Instance(env, interface, generators)
+        instance = Instance(env, interface, generators, salt)
         _start(instance)
         mark = digest(env)
         episodes, states = [], []
@@ -83,7 +87,7 @@ def study(opened: Callable[[], AbstractContextManager[gymnasium.Env]], interface
             _start(instance)
             states.append(snapshot(env, shared))
     with opened() as env:
-        other = trial_episode(Instance(env, interface, generators), 2, steps)
+        other = trial_episode(Instance(env, interface, generators, salt), 2, steps)
 
     memory = None
     if changing := differences(*states[:2]) + [path for path, token in states[0].items() if token == ITERATOR]:
@@ -92,7 +96,12 @@ def study(opened: Callable[[], AbstractContextManager[gymnasium.Env]], interface
         memory = "does not repeat an episode from its seed"
     cuts = [len(episode.rewards) for episode in episodes if episode.truncated]
     offset = find_offset(interface.observation_space, [each for episode in episodes for each in episode.observations])
-    return Habits(generators, memory, instance.gives_masks, min(cuts, default=None), offset, mark)
+    return Habits(generators, salt, memory, instance.gives_masks, min(cuts, default=None), offset, mark)
+
+
+def _seeded_as(env: gymnasium.Env) -> set[tuple[Path, str]]:
+    """The state of each generator in a new copy, but for Gymnasium's own, which starts from entropy."""
+    return {(path, digest(each)) for path, each in contents(env) if is_generator(each) and path[-1] != "_np_random"}
 
 
 def _start(instance: Instance) -> None:

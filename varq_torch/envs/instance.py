@@ -20,11 +20,14 @@ _RESET = "The environment needs `def reset(self, *, seed=None, options=None)`, w
 class Instance:
     """After `reset` or `step` it holds the `observation`, the `mask` if there is one, and how the episode stands.
 
-    `generators` are the places of the environment's own sources of chance, which are seeded for each episode.
+    `generators` are the places of the environment's own sources of chance, which are seeded for each episode, from
+    its seed and the `salt`.
     """
 
-    def __init__(self, env: gymnasium.Env, interface: Interface, generators: Collection[Path] = ()) -> None:
-        self.env, self._interface = env, interface
+    def __init__(
+        self, env: gymnasium.Env, interface: Interface, generators: Collection[Path] = (), salt: int = 0
+    ) -> None:
+        self.env, self._interface, self._salt = env, interface, salt
         self.generators = [each for path, each in contents(env) if path in generators] if generators else []
         self._masks = _mask_method(env)
         self.observation: Any = None
@@ -36,7 +39,7 @@ class Instance:
     def reset(self, seed: int) -> None:
         self.seed, self.played, self.terminated, self.truncated = seed, [], False, False
         for number, generator in enumerate(self.generators, start=1):
-            reseed(generator, seed, number)
+            reseed(generator, seed, number, self._salt)
         try:
             result = self.env.reset(seed=seed)
         except (TypeError, AssertionError, gymnasium.error.Error) as error:
@@ -49,7 +52,10 @@ class Instance:
 
     def step(self, number: int, action: Any) -> float:
         """Play the action that has this number, and give the reward."""
-        result = self.env.step(action)
+        try:
+            result = self.env.step(action)
+        except NotImplementedError as error:
+            raise InputError("The environment needs `def step(self, action)`.") from error
         self.played.append(number)
         try:
             observation, paid, terminated, truncated, info = result

@@ -30,6 +30,7 @@ TRANSPARENT = (
 )
 OPAQUE, ITERATOR = "<opaque>", "<iterator>"  # stand for what cannot be read
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, range)
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _IDLE = (types.ModuleType, logging.Logger, io.IOBase, EnvSpec)
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
@@ -44,9 +45,9 @@ def layers_of(env: gymnasium.Env) -> Iterator[Any]:
 
 def is_generator(thing: Any) -> bool:
     """Whether it is a seedable source of chance."""
-    if isinstance(thing, np.random.Generator | np.random.RandomState | random.Random):
+    if isinstance(thing, _GENERATORS):
         return not isinstance(thing, random.SystemRandom)
-    return "torch" in sys.modules and isinstance(thing, sys.modules["torch"].Generator)
+    return "torch" in sys.modules and type(thing) is sys.modules["torch"].Generator
 
 
 def reseed(generator: Any, *entropy: int) -> None:
@@ -66,7 +67,7 @@ def contents(thing: Any, skip: Collection[int] = (), code: bool = False) -> Iter
     waiting: deque[tuple[Path, Any]] = deque([((), thing)])
     while waiting:
         path, each = waiting.popleft()
-        if isinstance(each, _PLAIN):
+        if _is_plain(each):
             yield path, each
         elif id(each) not in seen and id(each) not in skip and not isinstance(each, _IDLE):
             yield path, each
@@ -92,6 +93,10 @@ def spelled(path: Path) -> str:
 def digest(thing: Any) -> str:
     """It changes with the object's data and with its code, and is the same in every process."""
     return _hash(repr(sorted(map(repr, snapshot(thing, code=True).items()))).encode())
+
+
+def _is_plain(thing: Any) -> bool:
+    return isinstance(thing, _PLAIN) or (type(thing) is tuple and all(isinstance(each, _PLAIN) for each in thing))
 
 
 def _parts(thing: Any, code: bool) -> Iterator[tuple[Any, Any]]:
@@ -148,7 +153,7 @@ def _function_parts(function: types.FunctionType, code: bool) -> Iterator[tuple[
 
 
 def _is_the_users(definition: Any) -> bool:
-    module = definition.__module__ or ""
+    module = getattr(definition, "__module__", None) or "builtins"
     file = getattr(sys.modules.get(module), "__file__", None) or ""
     return module.split(".")[0] not in ("varq_torch", *sys.stdlib_module_names) and not file.startswith(_LIBRARIES)
 
@@ -165,7 +170,7 @@ def _as_array(thing: Any) -> Any:
 
 
 def _token(thing: Any) -> str:
-    if isinstance(thing, _PLAIN):
+    if _is_plain(thing):
         return repr(thing)
     if (array := _as_array(thing)) is not None:
         return _hash(f"{array.shape} {array.dtype}".encode() + array.tobytes())

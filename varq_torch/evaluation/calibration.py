@@ -1,17 +1,20 @@
-"""Choosing the first target by trying it.
+"""Choosing the first target, and the way to act, by trying them.
 
-VaR jumps: a first target one atom too high fails with probability just over α, and VaR collapses.
-Learned values are never that exact, so nearby targets compete on simulated episodes.
+VaR jumps: a first target one atom too high fails with probability just over α, and VaR collapses. Learned values are
+never that exact, so nearby targets compete on simulated episodes. The less exact they are, the less they can bear sharp
+tracking, so gentler ways to act compete too.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
 from varq_torch.envs.problem import Problem
-from varq_torch.evaluation.rollout import rollout
+from varq_torch.evaluation.rollout import OutOfSteps, rollout
 from varq_torch.policies.player import Player
 from varq_torch.risk import Distribution
 from varq_torch.seeds import Stream
@@ -19,54 +22,155 @@ from varq_torch.seeds import Stream
 _LEVEL_SHIFTS = (-0.3, -0.15, -0.08, -0.04, -0.02, -0.01, 0.0, 0.02, 0.06)
 # Where the quantile function is flat, other levels give the same target. These step off it anyway.
 _VALUE_SHIFTS = (-0.3, -0.1, -0.03, -0.01, -1e-3, -1e-4, 0.01, 0.1)
+_FEW_SHIFTS = (0.0, -0.1, -0.03, 0.03, -0.3)  # for each of several ways, the likeliest first
+_TAIL_EPISODES = 5  # with fewer beyond α, a try's VaR says nothing
+_ROUNDS = 3
 _NORMAL = [NormalDist().inv_cdf((i + 0.5) / 50) for i in range(50)]
 
 
-def is_enough(budget: int, alpha: float) -> bool:
-    """Whether enough episodes would fall in the tail to tell the first round's targets apart."""
-    return budget // 3 // (len(_LEVEL_SHIFTS) + len(_VALUE_SHIFTS)) * min(alpha, 1 - alpha) >= 5
+class Aim(NamedTuple):
+    way: str
+    target: float
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    aim: Aim
+    episodes: int = 0  # at most so many chose it; 0 if it is just the prediction
+    steps: int | None = 0  # in the user's environment
+
+
+def is_enough(budget: int, alpha: float, ways: Sequence[str]) -> bool:
+    """Whether enough episodes would fall in the tail to tell the first round's tries apart."""
+    tries = _ROUNDS * (len(_LEVEL_SHIFTS) + len(_VALUE_SHIFTS)) if list(ways) == ["target"] else 2
+    return budget // tries * min(alpha, 1 - alpha) >= _TAIL_EPISODES
 
 
 def calibrate(
     problem: Problem,
-    player_for: Callable[[float], Player],
+    player_for: Callable[[Aim], Player],
+    ways: Sequence[str],
     predicted: Distribution,
     level: float,
     alpha: float,
     budget: int,
+    most_steps: int | None,
     seed: int,
-) -> float:
-    """The best first target near the `predicted` quantile at `level`, on at most `budget` episodes.
+) -> Calibrated:
+    """The best of `ways`, and its best first target near the `predicted` quantile at `level`.
 
-    Three rounds get a third of the budget each: a wide net, then the leaders and the targets between
-    them and their neighbours, then the leaders alone.
+    It spends at most `budget` episodes, and `most_steps` in the user's environment. Three rounds get a third each: a
+    wide net, then the leaders and the targets between them and their neighbours, then the leaders alone. A small budget
+    goes to one round of the likeliest tries.
     """
+    contest = _Contest(problem, player_for, alpha, budget, most_steps, seed)
+    tries = _tries(ways, predicted, level)
+    leader = Aim(ways[0], predicted.var(level))
+    try:
+        contest.pace(leader)
+        if not is_enough(contest.episodes_left, alpha, ways):
+            return Calibrated(leader, 0, contest.steps)
+        if (room := int(contest.episodes_left * min(alpha, 1 - alpha) / _TAIL_EPISODES)) < 6 * _ROUNDS:
+            leader = contest.final(tries[: min(room, 4)])
+        else:
+            tries = sorted(tries[: room // _ROUNDS])
+            ranked = contest.ranked(tries, 0)
+            leader = ranked[0]
+            between = [_between(tries, aim, side) for aim in ranked[:3] for side in (-1, 1)]
+            ranked = contest.ranked(sorted({*_leaders(ranked), *between}), 1)
+            leader = ranked[0]
+            leader = contest.final(_leaders(ranked))
+    except OutOfSteps:
+        pass
+    return Calibrated(leader, budget if contest.stop is None else contest.played, contest.steps)
+
+
+def _tries(ways: Sequence[str], predicted: Distribution, level: float) -> list[Aim]:
+    """The likeliest first. The first of the sharp ways gets a fine net, since it is the one that feels a jump."""
     centre, spread = predicted.var(level), predicted.var(0.95) - predicted.var(0.05)
-    targets = np.unique(
-        [predicted.var(max(0.0, level + shift)) for shift in _LEVEL_SHIFTS]
-        + [centre + shift * (spread or abs(centre)) for shift in _VALUE_SHIFTS]
-    )
-    if not is_enough(budget, alpha):
-        return centre
+    near = [centre + shift * (spread or abs(centre)) for shift in _FEW_SHIFTS]
+    fine = [predicted.var(max(0.0, level + shift)) for shift in _LEVEL_SHIFTS]
+    fine += [centre + shift * (spread or abs(centre)) for shift in _VALUE_SHIFTS]
+    tries = [Aim(way, target) for target in near for way in ways if way != "mean" or target == centre]
+    sharp = next((way for way in ways if way in ("fallback", "target")), ways[0])
+    tries = [*(tries if list(ways) != ["target"] else []), *(Aim(sharp, target) for target in fine)]
+    return list(dict.fromkeys(tries))
 
-    def ranked(targets: np.ndarray, stage: int, caution: float = 0.0) -> np.ndarray:
-        episodes = budget // 3 // len(targets)
-        scores = [
-            _score(
-                rollout(problem, player_for(target), episodes, Stream.CALIBRATION.rng(seed, stage)).returns,
-                alpha,
-                caution,
-            )
-            for target in targets
-        ]
+
+def _between(tries: list[Aim], aim: Aim, side: int) -> Aim:
+    targets = [each.target for each in tries if each.way == aim.way]
+    neighbour = targets[min(max(targets.index(aim.target) + side, 0), len(targets) - 1)]
+    return Aim(aim.way, (neighbour + aim.target) / 2)
+
+
+def _leaders(ranked: list[Aim]) -> list[Aim]:
+    """The best three, and the best of the next way, which may do as well and earn more besides."""
+    ways = {aim.way for aim in ranked[:3]}
+    return ranked[:3] + [aim for aim in ranked if aim.way not in ways][:1]
+
+
+class _Contest:
+    """The tries of one round all meet the same luck."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        player_for: Callable[[Aim], Player],
+        alpha: float,
+        budget: int,
+        most_steps: int | None,
+        seed: int,
+    ) -> None:
+        self._problem, self._player_for, self._alpha, self._budget, self._seed = (
+            problem,
+            player_for,
+            alpha,
+            budget,
+            seed,
+        )
+        self._before, self.played = problem.env_steps, 0
+        self.stop = None if most_steps is None or problem.mdp else self._before + most_steps
+
+    @property
+    def steps(self) -> int:
+        return self._problem.env_steps - self._before
+
+    @property
+    def episodes_left(self) -> int:
+        if self.stop is None:
+            return self._budget - self.played
+        length = 1.1 * self.steps / self.played  # with some to spare
+        return min(self._budget - self.played, int((self.stop - self._problem.env_steps) / length))
+
+    def pace(self, aim: Aim) -> None:
+        """Under a budget of steps, find out how long an episode is."""
+        if self.stop is not None:
+            self._returns(aim, min(self._budget, 4), _ROUNDS)
+
+    def ranked(self, tries: list[Aim], stage: int) -> list[Aim]:
+        share = self._budget // _ROUNDS if self.stop is None else self.episodes_left // (_ROUNDS - stage)
+        scores = {aim: _score(self._returns(aim, share // len(tries), stage), self._alpha, 0.0) for aim in tries}
         # Among equals, the target nearest to what it earned is the one that the values describe.
-        return np.array(sorted(range(len(targets)), key=lambda i: (-scores[i], abs(targets[i] - scores[i]))))
+        return sorted(tries, key=lambda aim: (-scores[aim], abs(aim.target - scores[aim])))
 
-    leaders = ranked(targets, 0)[:3]
-    between = (targets[np.clip([leaders - 1, leaders + 1], 0, len(targets) - 1)] + targets[leaders]) / 2
-    targets = np.unique([*targets[leaders], *between.ravel()])
-    targets = targets[ranked(targets, 1)[:3]]
-    return float(targets[ranked(targets, 2, caution=1.0)[0]])
+    def final(self, tries: list[Aim]) -> Aim:
+        """Of several ways, the best mean among those whose VaR is the best to within sampling error."""
+        only_target = {aim.way for aim in tries} == {"target"}
+        share = self._budget // _ROUNDS if self.stop is None and self.played else self.episodes_left
+        returns = {aim: self._returns(aim, share // len(tries), 2) for aim in tries}
+        scores = {aim: _score(returns[aim], self._alpha, 1.0) for aim in tries}
+        best = min(tries, key=lambda aim: (-scores[aim], abs(aim.target - scores[aim])))
+        if only_target:
+            return best
+        as_good = [aim for aim in tries if aim != best and _score(returns[aim], self._alpha, 0.3) >= scores[best]]
+        return max([best, *as_good], key=lambda aim: returns[aim].mean())
+
+    def _returns(self, aim: Aim, episodes: int, stage: int) -> np.ndarray:
+        if not episodes:
+            raise OutOfSteps
+        self.played += episodes
+        rng = Stream.CALIBRATION.rng(self._seed, stage)
+        return rollout(self._problem, self._player_for(aim), episodes, rng, stop=self.stop).returns
 
 
 def _score(returns: np.ndarray, alpha: float, caution: float) -> float:

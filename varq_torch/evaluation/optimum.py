@@ -18,6 +18,7 @@ from varq_torch.risk import RETURN_TOLERANCE, Distribution
 from varq_torch.seeds import Stream
 from varq_torch.solvers.baselines import solve_mean
 from varq_torch.solvers.bounds import solve_bounds, solve_grid
+from varq_torch.solvers.chance import best_chance
 
 REFERENCE_QUANTILES = 4096
 _REFERENCE_WORK = 2e10  # outcomes × steps × cells: under a minute
@@ -61,11 +62,14 @@ def level_gaps(problem: Problem, var: float, alpha: float, references: list[Opti
     It is α less the least chance, over all policies, of earning no more than `var`. An upper bound on the optimum puts
     a floor under that chance. A lower bound puts a ceiling on it, and so does any policy.
     """
-    rewards = np.abs(problem.known_model("find a level gap").reward)
+    mdp = problem.known_model("find a level gap")
+    rewards = np.abs(mdp.reward)
     # The same return, summed in another order, differs by rounding. A huge reward elsewhere has no part in that.
-    reached = var + RETURN_TOLERANCE * max(abs(var), min(rewards[rewards > 0], default=0.0))
+    reached = var + RETURN_TOLERANCE * max(abs(var), rewards[rewards > 0].min(initial=rewards.max()))
     least = max(0.0, *(alpha - each.lower.mass_up_to(reached) for each in references))
     most = max(least, min(alpha - each.upper.mass_up_to(reached) for each in references))
+    if most - least > _LOOSE / 10 and (chance := best_chance(mdp, problem.objective, reached)) is not None:
+        least = most = min(most, max(least, alpha - 1 + chance))
     if most - least > _LOOSE:
         for rival in _rivals(problem, reached):
             returns = rollout(problem, rival, _RIVAL_EPISODES, Stream.RIVALS.rng(0)).returns

@@ -1,17 +1,21 @@
 """Playing episodes."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from varq_torch.envs.problem import Problem
 from varq_torch.envs.simulators import Simulator
 from varq_torch.machine import check_memory
-from varq_torch.objective import Objective
 from varq_torch.policies.player import Player
 
 _LOST_IN_ROUNDING = 1e-20  # a discount below this adds nothing to a float64 return
 _WORTH_FINISHING = 1000  # steps that are played even so, for the score
+
+
+class OutOfSteps(Exception):
+    """The next step would pass the budget."""
 
 
 @dataclass(frozen=True)
@@ -30,10 +34,12 @@ def check_episodes(episodes: int, flag: str) -> None:
     check_memory(f"{episodes:,} episodes", 64 * episodes, f"Lower {flag}.")
 
 
-def rollout(problem: Problem, player: Player, count: int, rng: np.random.Generator, real: bool = False) -> Episodes:
+def rollout(
+    problem: Problem, player: Player, count: int, rng: np.random.Generator, real: bool = False, stop: int | None = None
+) -> Episodes:
     """Play `count` episodes: on the model if it is known, unless they must be `real`.
 
-    Which episodes they are does not depend on how many run side by side.
+    Which episodes they are does not depend on how many run side by side. The problem's `env_steps` never pass `stop`.
     """
     check_episodes(count, "--episodes")
     returns, scores = np.zeros((2, count))
@@ -45,18 +51,31 @@ def rollout(problem: Problem, player: Player, count: int, rng: np.random.Generat
             for first in range(block, end, simulator.capacity):
                 rows = slice(first, min(end, first + simulator.capacity))
                 simulator.start(rows.stop - first, chance)
-                _play(simulator, problem.objective, player, returns[rows], scores[rows])
+                _play(simulator, problem, player, returns[rows], scores[rows], stop)
     return Episodes(returns, scores)
 
 
-def _play(simulator: Simulator, objective: Objective, player: Player, returns: np.ndarray, scores: np.ndarray) -> None:
-    target = player.first(len(returns))
+def _play(
+    simulator: Simulator, problem: Problem, player: Player, returns: np.ndarray, scores: np.ndarray, stop: int | None
+) -> None:
+    objective, target = problem.objective, player.first(len(returns))
+    actions = np.zeros(len(returns), np.int64)
     for step in range(objective.steps):
-        actions, target = player.act(target, simulator.observation, objective.steps - step, simulator.mask)
+        live: Any = slice(None)
+        if stop is not None or 8 * np.count_nonzero(simulator.over) > len(returns):  # then picking the rest out pays
+            live = np.flatnonzero(~simulator.over)
+        if simulator.over.all():
+            break
+        if stop is not None and problem.env_steps + len(live) > stop:
+            raise OutOfSteps
+        mask = None if simulator.mask is None else simulator.mask[live]
+        actions[live], target[live] = player.act(
+            target[live], simulator.observation[live], objective.steps - step, mask
+        )
         target = player.after(target, reward := simulator.step(actions))
         returns += objective.gamma**step * reward
         scores += reward
-        if simulator.over.all() or (step >= _WORTH_FINISHING and objective.gamma**step < _LOST_IN_ROUNDING):
+        if step >= _WORTH_FINISHING and objective.gamma**step < _LOST_IN_ROUNDING:
             break
     if step + 1 != objective.horizon:
         scores[~simulator.over] = np.nan

@@ -129,9 +129,8 @@ def _learning(job: Job, problem: Problem) -> list[Row]:
                 rows.append(
                     {"series": "w1", "sweep": sweep, "value": agent.values().start(agent.starts).distance(exact)}
                 )
-        values = agent.values()
         for alpha in job.effort.alphas:
-            learned = agent.player(values, agent.predict(values, alpha))
+            learned = agent.player(alpha, agent.predict(alpha))
             for name, policy in (("learned policy", learned), ("DP policy", solution.policy(alpha)._player)):
                 rows.append({"series": name, "alpha": alpha, "value": _measure(job, problem, policy, alpha)["value"]})
     return [{"kappa": job.kappa, **row} for row in rows]

@@ -1,5 +1,9 @@
 """From packed observations, and the steps left, to a vector of features."""
 
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
 import torch
 from gymnasium import Space, spaces
 from torch import Tensor, nn
@@ -8,19 +12,21 @@ from varq_torch.envs.observations import leaves, width
 
 _MOST_ONE_HOT = 1024
 _LEARNED_FEATURES = 64
+_MOST_WITH_WAVES = 32  # numbers; beyond that, waves would cost more than the rest of a network
 
 
 class Encoder(nn.Module):
     """`forward(observation, steps_left)` gives [B, features] for any supported observation space.
 
     Training finds every Encoder inside a Q-function, and fits its scaling to the first observations.
+    `octaves` adds so many sines and cosines of each number, which let a small network draw sharp borders.
     """
 
-    def __init__(self, observation_space: Space, horizon: int | None = None) -> None:
+    def __init__(self, observation_space: Space, horizon: int | None = None, *, octaves: int = 0) -> None:
         super().__init__()
         simple = [leaf for _, leaf in leaves(observation_space)]
         self._widths = [width(leaf) for leaf in simple]
-        parts = [_part_for(leaf) for leaf in simple]
+        parts = [_part_for(leaf, octaves if sum(self._widths) <= _MOST_WITH_WAVES else 0) for leaf in simple]
         self.parts = nn.ModuleList(parts)
         self.clock = None if horizon is None else _Clock(horizon)
         self.features = sum(part.features for part in parts) + (self.clock.features if self.clock else 0)
@@ -36,6 +42,23 @@ class Encoder(nn.Module):
             if isinstance(part, _Numbers):
                 part.fit(columns)
 
+    def _on_arrays(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """`forward` in NumPy, for an encoder with no weights of its own. It follows any later `fit`."""
+        ends = np.cumsum(self._widths).tolist()
+        simple: Any = self.parts
+        parts = [
+            (part.on_arrays(), slice(end - size, end))
+            for part, end, size in zip(simple, ends, self._widths, strict=True)
+        ]
+        clock = self.clock.table.numpy() if self.clock else None
+
+        def encode(observation: np.ndarray, steps_left: np.ndarray) -> np.ndarray:
+            flat = observation.reshape(len(observation), -1)
+            features = [each for part, columns in parts for each in part(flat[:, columns])]
+            return np.concatenate(features if clock is None else [*features, clock[steps_left]], axis=1)
+
+        return encode
+
     def _split(self, observation: Tensor) -> tuple[Tensor, ...]:
         flat = observation.reshape(len(observation), -1)
         return flat.split(self._widths, dim=1) if len(self._widths) > 1 else (flat,)
@@ -45,7 +68,7 @@ class _Part(nn.Module):
     features: int
 
 
-def _part_for(leaf: Space) -> _Part:
+def _part_for(leaf: Space, octaves: int) -> _Part:
     if isinstance(leaf, spaces.Discrete):
         return _Choices([int(leaf.n)])
     if isinstance(leaf, spaces.MultiDiscrete):
@@ -53,7 +76,7 @@ def _part_for(leaf: Space) -> _Part:
     shape = leaf.shape or ()
     if len(shape) in (2, 3) and sorted(shape)[-2] >= 8 and (len(shape) == 3 or leaf.dtype == "uint8"):
         return _Image(shape)
-    return _Numbers(width(leaf))
+    return _Numbers(width(leaf), octaves if isinstance(leaf, spaces.Box) else 0)
 
 
 class _Choices(_Part):
@@ -73,17 +96,27 @@ class _Choices(_Part):
             return self.embedding(index)
         return torch.zeros(len(index), self.features, device=index.device).scatter_(1, index, 1.0)
 
+    def on_arrays(self) -> Callable[[np.ndarray], list[np.ndarray]]:
+        first, size = self.first.numpy(), self.features
+
+        def encode(columns: np.ndarray) -> list[np.ndarray]:
+            features = np.zeros((len(columns), size), np.float32)
+            features[np.arange(len(columns))[:, None], columns.astype(np.int64) + first] = 1
+            return [features]
+
+        return encode
+
 
 class _Numbers(_Part):
     """Standardised, then squashed softly: later observations may lie far outside the first ones."""
 
-    def __init__(self, features: int) -> None:
+    def __init__(self, count: int, octaves: int = 0) -> None:
         super().__init__()
-        self.features = features
+        self.features, self._paces = count * (1 + 2 * octaves), [2**octave for octave in range(octaves)]
         self.mean: Tensor
         self.deviation: Tensor
-        self.register_buffer("mean", torch.zeros(features))
-        self.register_buffer("deviation", torch.ones(features))
+        self.register_buffer("mean", torch.zeros(count))
+        self.register_buffer("deviation", torch.ones(count))
 
     def fit(self, columns: Tensor) -> None:
         deviation, mean = torch.std_mean(columns.float().reshape(-1, len(self.mean)), dim=0, correction=0)
@@ -91,7 +124,18 @@ class _Numbers(_Part):
         self.deviation.copy_(torch.where(deviation > 1e-6 * mean.abs(), deviation, mean.abs().clamp(min=1)))
 
     def forward(self, columns: Tensor) -> Tensor:
-        return 3 * torch.asinh((columns - self.mean) / (3 * self.deviation))
+        numbers = 3 * torch.asinh((columns - self.mean) / (3 * self.deviation))
+        waves = [wave(pace * numbers) for pace in self._paces for wave in (torch.sin, torch.cos)]
+        return torch.cat([numbers, *waves], dim=1) if waves else numbers
+
+    def on_arrays(self) -> Callable[[np.ndarray], list[np.ndarray]]:
+        mean, deviation, paces = self.mean.numpy(), self.deviation.numpy(), self._paces
+
+        def encode(columns: np.ndarray) -> list[np.ndarray]:
+            numbers = 3 * np.arcsinh((columns - mean) / (3 * deviation))
+            return [numbers, *(wave(pace * numbers) for pace in paces for wave in (np.sin, np.cos))]
+
+        return encode
 
 
 class _Image(_Numbers):

@@ -26,10 +26,16 @@ def _waves(count: int, damping: float) -> Tensor:
 
 class _Network(QFunction):
     def __init__(
-        self, observation_space: Space, actions: int, quantiles: int, horizon: int | None, hidden: tuple[int, ...]
+        self,
+        observation_space: Space,
+        actions: int,
+        quantiles: int,
+        horizon: int | None,
+        hidden: tuple[int, ...],
+        octaves: int = 0,
     ) -> None:
         super().__init__(actions, quantiles, horizon)
-        self.encoder = Encoder(observation_space, horizon)
+        self.encoder = Encoder(observation_space, horizon, octaves=octaves)
         layers: list[nn.Module] = []
         for inputs, outputs in pairwise((self.encoder.features, *hidden)):
             layers += [nn.Linear(inputs, outputs), nn.LayerNorm(outputs), nn.ReLU()]
@@ -46,9 +52,15 @@ class QuantileMLP(_Network):
     """One output for each cell and action."""
 
     def __init__(
-        self, observation_space: Space, actions: int, quantiles: int, horizon: int | None, hidden: tuple[int, ...]
+        self,
+        observation_space: Space,
+        actions: int,
+        quantiles: int,
+        horizon: int | None,
+        hidden: tuple[int, ...],
+        octaves: int = 0,
     ) -> None:
-        super().__init__(observation_space, actions, quantiles, horizon, hidden)
+        super().__init__(observation_space, actions, quantiles, horizon, hidden, octaves)
         self.head = nn.Parameter(torch.zeros(actions, quantiles, hidden[-1] + 1))
         self.cell_waves: Tensor
         self.register_buffer("cell_waves", _waves(quantiles, 1.0), persistent=False)
@@ -77,12 +89,20 @@ class ImplicitQuantile(_Network):
     """IQN's cosine embedding of the level multiplies the observation's features, so any level has a value."""
 
     def __init__(
-        self, observation_space: Space, actions: int, quantiles: int, horizon: int | None, hidden: tuple[int, ...]
+        self,
+        observation_space: Space,
+        actions: int,
+        quantiles: int,
+        horizon: int | None,
+        hidden: tuple[int, ...],
+        octaves: int = 0,
     ) -> None:
-        super().__init__(observation_space, actions, quantiles, horizon, hidden)
+        super().__init__(observation_space, actions, quantiles, horizon, hidden, octaves)
         self.head = nn.Parameter(torch.zeros(actions, hidden[-1] + 1))
         self.frequency: Tensor
         self.register_buffer("frequency", torch.arange(_COSINES), persistent=False)
+        self.damping: Tensor
+        self.register_buffer("damping", 8 / (1 + self.frequency) ** 0.75, persistent=False)  # like _waves
         self.embedding = nn.Linear(_COSINES, hidden[-1] + 1)
         # Starting near 1 at every level leaves no ReLU dead.
         nn.init.ones_(self.embedding.bias)
@@ -105,4 +125,4 @@ class ImplicitQuantile(_Network):
 
     def _embed(self, levels: Tensor) -> Tensor:
         cosines = torch.cos(math.pi * self.frequency * levels[..., None])
-        return self.embedding(cosines * (8 / (1 + self.frequency) ** 0.75)).relu()  # damped, like _waves
+        return self.embedding(cosines * self.damping).relu()

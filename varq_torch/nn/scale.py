@@ -24,10 +24,15 @@ class ReturnScale:
     compress: bool = False
 
     @classmethod
-    def fitted(cls, rewards: np.ndarray, objective: Objective) -> Self:
-        """Compressed beyond the return of a typical reward at every step."""
+    def fitted(cls, rewards: np.ndarray, objective: Objective, most: float = np.inf) -> Self:
+        """Compressed beyond the return of a typical reward at every step, or the `most` that an episode comes to."""
         sizes, worth = np.abs(rewards[rewards != 0]), objective.worth(objective.horizon)
-        return cls((float(np.median(sizes)) if len(sizes) else 1.0) * worth / _KNEE, compress=True)
+        return cls(min((float(np.median(sizes)) if len(sizes) else 1.0) * worth, float(most)) / _KNEE, compress=True)
+
+    @property
+    def typical(self) -> float:
+        """The size of the return that it was fitted to."""
+        return _KNEE * self.unit
 
     def encode(self, returns: Tensor) -> Tensor:
         if not self.compress:
@@ -39,3 +44,13 @@ class ReturnScale:
         if not self.compress:
             return values * self.unit
         return (values / _KNEE).clamp_(-30, 30).sinh_().mul_(_KNEE * self.unit)
+
+    def encode_array(self, returns: np.ndarray) -> np.ndarray:
+        return _KNEE * np.arcsinh(returns * (1 / self.typical)) if self.compress else returns / self.unit
+
+    def decode_array(self, values: np.ndarray) -> np.ndarray:
+        if not self.compress:
+            return values * self.unit
+        values = values * (1 / _KNEE)
+        np.sinh(np.minimum(np.maximum(values, -30, out=values), 30, out=values), out=values)
+        return np.multiply(values, self.typical, out=values)

@@ -15,16 +15,18 @@ from varq_torch.algorithms.varq import VaRQ
 from varq_torch.distortions import cell_weights
 from varq_torch.envs.problem import Problem
 from varq_torch.errors import InputError
-from varq_torch.evaluation.calibration import calibrate, is_enough
+from varq_torch.evaluation.calibration import Aim, Calibrated, calibrate, is_enough
 from varq_torch.machine import check_memory
 from varq_torch.nn.base import QFunction
 from varq_torch.nn.custom import CustomQ
 from varq_torch.nn.encoders import Encoder
+from varq_torch.nn.mirror import Mirror, can_mirror
 from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.nn.table import PooledQTable, QTable
 from varq_torch.policies.learned import LearnedValues, Starts
 from varq_torch.policies.player import Player
+from varq_torch.policies.ways import WAYS, Markov
 from varq_torch.seeds import Stream
 from varq_torch.training.recipe import Recipe
 
@@ -41,6 +43,12 @@ class Agent:
         # Only the loop's own forward pass runs in training mode, so dropout never reaches a policy.
         self.q = _make_q(problem, recipe, model).eval()
         self.algorithm = _make_algorithm(problem, recipe, self.q).to(self.device)
+        self.mirror = (
+            Mirror(self.q, self.algorithm.grid.levels) if recipe.compiled == "on" and can_mirror(self.q) else None
+        )
+        for module in self.q.modules() if recipe.sparse else ():
+            if isinstance(module, QTable):
+                module.embedding.sparse = self.device.type == "cpu"
 
     @cached_property
     def starts(self) -> Starts:
@@ -86,36 +94,42 @@ class Agent:
             self._fill_table(self.q, *rewards)
         self.algorithm.update_target(1.0)
 
-    def values(self, alpha: float | None = None) -> LearnedValues:
-        """A view of the Q-function as it is now. Only Markov acting heeds `alpha`."""
-        recipe, weights = self.recipe, None
-        if recipe.acting == "markov":
-            weights = cell_weights(recipe.distortion, recipe.quantiles, alpha or recipe.alpha, recipe.eta)
-        return LearnedValues(self.problem, self.q, self.algorithm.grid, self.algorithm.scale, weights)
+    def values(self, alpha: float | None = None, way: str | None = None) -> LearnedValues:
+        """A view of the Q-function as it is now, in the run's first way unless told. Only `markov` heeds `alpha`."""
+        recipe, name = self.recipe, way or self.recipe.ways[0]
+        if self.mirror:
+            self.mirror.refresh()
+        acting = WAYS.get(name) or Markov(
+            cell_weights(recipe.distortion, recipe.quantiles, alpha or recipe.alpha, recipe.eta)
+        )
+        return LearnedValues(self.problem, self.q, self.mirror, self.algorithm.grid, self.algorithm.scale, acting)
 
-    def predict(self, values: LearnedValues, alpha: float) -> float:
-        """VaR according to the values."""
-        return values.start(self.starts).var(values.grid.start_level(alpha))
+    def predict(self, alpha: float) -> Aim:
+        """The run's first way to act, aimed at the VaR that the values promise."""
+        values = self.values(alpha)
+        return Aim(self.recipe.ways[0], values.start(self.starts).var(values.grid.start_level(alpha)))
 
-    def player(self, values: LearnedValues, first_target: float) -> Player:
-        if self.recipe.acting == "markov":
-            return Player(values, self.problem.objective.gamma)
-        return Player(values, self.problem.objective.gamma, first_target, reset=self.recipe.target == "reset")
+    def player(self, alpha: float, aim: Aim, values: LearnedValues | None = None) -> Player:
+        target = None if aim.way == "markov" else aim.target
+        reset = aim.way == "target" and self.recipe.target == "reset"
+        return Player(values or self.values(alpha, aim.way), self.problem.objective.gamma, target, reset)
 
-    def calibration_budget(self, alpha: float) -> int:
-        """The episodes that calibration may spend at this level; 0 if they are too few to be of use."""
-        return self.recipe.calibration if is_enough(self.recipe.calibration, alpha) else 0
+    def can_calibrate(self, alpha: float) -> bool:
+        return is_enough(self.recipe.calibration, alpha, self.recipe.ways)
 
-    def calibrate(self, values: LearnedValues, alpha: float) -> float:
-        """The first target for `alpha`, chosen on simulated episodes."""
+    def calibrate(self, alpha: float) -> Calibrated:
+        """The way to act and the first target for `alpha`, chosen on simulated episodes."""
+        recipe, values = self.recipe, {way: self.values(alpha, way) for way in self.recipe.ways}
         return calibrate(
             self.problem,
-            lambda target: self.player(values, target),
-            values.start(self.starts),
-            values.grid.start_level(alpha),
+            lambda aim: self.player(alpha, aim, values[aim.way]),
+            recipe.ways,
+            self.values(alpha).start(self.starts),
+            self.algorithm.grid.start_level(alpha),
             alpha,
-            self.recipe.calibration,
-            self.recipe.seed,
+            recipe.calibration,
+            recipe.calibration_steps,
+            recipe.seed,
         )
 
     def _fill_table(self, table: QTable, least_reward: float, most_reward: float) -> None:
@@ -160,7 +174,7 @@ def _make_q(problem: Problem, recipe: Recipe, model: Any) -> QFunction:
     if recipe.model == "custom":
         return CustomQ(model, space, actions, quantiles, horizon)
     network = QuantileMLP if recipe.model == "mlp" else ImplicitQuantile
-    return network(space, actions, quantiles, horizon, tuple(recipe.hidden))
+    return network(space, actions, quantiles, horizon, tuple(recipe.hidden), recipe.octaves)
 
 
 def usable_device(name: str) -> torch.device:

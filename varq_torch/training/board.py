@@ -14,6 +14,7 @@ from torch.utils.tensorboard.summary import hparams
 
 from varq_torch.evaluation.optimum import Optimum
 from varq_torch.evaluation.rollout import rollout
+from varq_torch.policies.ways import WAYS
 from varq_torch.risk import value_at_risk
 from varq_torch.seeds import Stream
 from varq_torch.training import figures
@@ -25,7 +26,7 @@ from varq_torch.training.run import RunReport
 _LOSS_POINTS = 200
 _EVALUATIONS = 20
 _EVALUATION_EPISODES = 2000
-_EVALUATION_STEPS = 5000  # in a real environment
+_EVALUATION_STEPS = 5000  # in a real environment, or a hundredth of training's
 _OFTEN_NONE = ("start", "horizon", "eta", "least_reward", "samples", "checkpoint_every")  # a column has one type
 _RESULTS = ("predicted", "var", "var_lower_bound", "cvar", "mean", "score", "level_gap", "level_gap_upper")
 
@@ -112,14 +113,19 @@ class Board:
         self._scalars({"values/crossing_rate": values.crossing_rate(agent.starts)})
         if optimum:
             self._scalars({"values/w1_to_dp": learned.distance(optimum.lower)})
-        most = _EVALUATION_EPISODES if agent.problem.mdp else max(8, _EVALUATION_STEPS // agent.problem.objective.steps)
+        most = (
+            _EVALUATION_EPISODES
+            if agent.problem.mdp
+            else max(4, min(_EVALUATION_STEPS, recipe.steps // 100) // agent.problem.objective.steps)
+        )
         for alpha, ending in self._endings.items():
-            at_level = agent.values(alpha) if recipe.acting == "markov" else values
-            scalars = {"predicted": (predicted := agent.predict(at_level, alpha))}
+            scalars = {"predicted": (aim := agent.predict(alpha)).target}
             if episodes := min(recipe.episodes, _EVALUATION_EPISODES, most):
                 rng = Stream.MONITORING.rng(recipe.seed)
                 before = agent.problem.env_steps
-                returns = rollout(agent.problem, agent.player(at_level, predicted), episodes, rng).returns
+                returns = rollout(
+                    agent.problem, agent.player(alpha, aim, None if aim.way == "markov" else values), episodes, rng
+                ).returns
                 self.env_steps += agent.problem.env_steps - before
                 if agent.problem.env_steps > before and isinstance(source := self._trainer.source, Online):
                     source.after_other_episodes()
@@ -128,7 +134,8 @@ class Board:
         if draw:
             self._picture("quantile_function", figures.quantile_figure(learned, optimum, recipe.alpha))
         if draw and (mdp := agent.problem.mdp):
-            _, actions = values.best(np.arange(mdp.states), agent.problem.objective.steps)
+            quantiles = values.quantiles(np.arange(mdp.states), agent.problem.objective.steps)
+            actions = (values.way if recipe.acting == "markov" else WAYS["target"]).choose(quantiles, quantiles.best)
             self._picture("greedy_action", figures.actions_figure(actions, mdp))
 
     def _scalars(self, values: dict[str, float]) -> None:

@@ -1,14 +1,14 @@
 """The training loop."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from itertools import chain
 from typing import Any
 
 import torch
-from torch import nn
+from threadpoolctl import threadpool_limits
 
 from varq_torch.algorithms.transitions import Transitions
 from varq_torch.errors import InputError
@@ -19,6 +19,7 @@ from varq_torch.training.online import Online
 from varq_torch.training.optimizer import SGD, Adam
 from varq_torch.training.recipe import Recipe
 from varq_torch.training.sweeps import Sweeps
+from varq_torch.training.updates import CompiledUpdate, PlainUpdate
 
 
 class Trainer:
@@ -36,23 +37,20 @@ class Trainer:
         self._lr_factor = 1
         if table and recipe.optimizer == "sgd":  # undo that mean: Algorithm 2 steps each entry by β
             self._lr_factor = self.source.batch_size * (recipe.samples or recipe.quantiles)
-        self._training_mode = _TrainingMode(agent.q)
+        self._update: Callable[[Transitions, float], float] = PlainUpdate(
+            agent.algorithm, self.optimizer, recipe.target_rate
+        )
+        if agent.mirror and isinstance(self.optimizer, Adam):
+            self._update = CompiledUpdate(agent.algorithm, agent.mirror, self.optimizer, recipe.target_rate)
 
     def updates(self) -> Iterator[float]:
         """Train, yielding the loss after every update."""
         algorithm, recipe, source = self.agent.algorithm, self.agent.recipe, self.source
-        algorithm.zero_grad()
         while source.steps < recipe.steps:
-            lr = recipe.step_size(source.steps) * self._lr_factor
-            batch = source.next_batch()
-            with self._training_mode:
-                loss = algorithm(batch)
-            if not math.isfinite(value := loss.item()):
-                raise InputError(f"The loss became {value} at step {source.steps:,}: {self._cause(batch)}")
-            loss.backward()
-            self.optimizer.step(lr)
-            algorithm.update_target(recipe.target_rate)
-            yield value
+            lr, algorithm.kappa = recipe.step_size(source.steps) * self._lr_factor, recipe.band(source.steps)
+            if not math.isfinite(loss := self._update(batch := source.next_batch(), lr)):
+                raise InputError(f"The loss became {loss} at step {source.steps:,}: {self._cause(batch)}")
+            yield loss
 
     def state(self) -> dict[str, Any]:
         """All that the next update depends on."""
@@ -99,22 +97,6 @@ class Trainer:
         return "the model gave huge or undefined values from finite inputs and weights. Lower --lr, or check it."
 
 
-class _TrainingMode:
-    """`train()` inside the block and `eval()` after it. Those calls are slow, so their effect is noted once."""
-
-    def __init__(self, q: nn.Module) -> None:
-        self._switched = [vars(module) for module in q.train().modules() if module.training]
-        q.eval()
-
-    def __enter__(self) -> None:
-        for attributes in self._switched:
-            attributes["training"] = True
-
-    def __exit__(self, *_: object) -> None:
-        for attributes in self._switched:
-            attributes["training"] = False
-
-
 @contextmanager
 def seeded_torch(recipe: Recipe) -> Iterator[None]:
     """Give torch the run's seed and threads, and hand the caller's back afterwards. Other devices are left alone."""
@@ -122,7 +104,10 @@ def seeded_torch(recipe: Recipe) -> Iterator[None]:
     seed, elsewhere = int(Stream.TRAINING.rng(recipe.seed, 1).integers(2**63)), device.type != "cpu"
     torch.set_num_threads(recipe.threads)
     try:
-        with torch.random.fork_rng(devices=[device] * elsewhere, device_type=device.type if elsewhere else "cuda"):
+        with (
+            torch.random.fork_rng(devices=[device] * elsewhere, device_type=device.type if elsewhere else "cuda"),
+            threadpool_limits(recipe.threads, "blas"),
+        ):
             torch.default_generator.manual_seed(seed)
             if elsewhere:
                 state = torch.Generator(device).manual_seed(seed).get_state()

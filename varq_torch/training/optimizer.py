@@ -1,13 +1,20 @@
 """The optimisers' steps.
 
-They are torch's own kernels, called directly: on a small network, torch.optim's bookkeeping takes longer than the
-step itself, and it imports the compiler, which adds seconds to every start.
+They are kernels, called directly: on a small network, torch.optim's bookkeeping takes longer than the step itself,
+and it imports the compiler, which adds seconds to every start.
 """
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from varq_torch.kernels import FAST, compiled
+
+_BETAS = 0.9, 0.99
+_f = np.float32
 
 
 class SGD:
@@ -18,27 +25,95 @@ class SGD:
     @torch.no_grad()
     def step(self, lr: float) -> None:
         """Move every weight that has a gradient, and clear the gradients."""
-        used = {i: weight.grad for i, weight in enumerate(self._weights) if weight.grad is not None}
-        weights, *memory = ([tensors[i] for i in used] for tensors in (self._weights, *self.memory))
-        self._move(lr, weights, list(used.values()), memory)
-        for weight in weights:
-            weight.grad = None
+        for place, weight in enumerate(self._weights):
+            if weight.grad is not None:
+                self._move(lr, weight, weight.grad, *(tensors[place] for tensors in self.memory))
+                weight.grad = None
 
-    def _move(self, lr: float, weights: list[Tensor], gradients: list[Tensor], memory: list[list[Tensor]]) -> None:
-        torch._foreach_add_(weights, gradients, alpha=-lr)
+    def _move(self, lr: float, weight: Tensor, gradient: Tensor, *memory: Tensor) -> None:
+        weight.add_(gradient, alpha=-lr)
 
 
 class Adam(SGD):
+    """A sparse gradient moves only its own rows, and only their moments decay."""
+
     def __init__(self, weights: Iterable[Tensor], eps: float) -> None:
         super().__init__(weights)
         self._eps = eps
         first, second = ([torch.zeros_like(weight) for weight in self._weights] for _ in range(2))
-        self.memory = [first, second, [torch.zeros((), dtype=torch.float32, device=each.device) for each in first]]
+        self.memory = [first, second, [torch.zeros((), dtype=torch.float32) for _ in first]]
 
-    def _move(self, lr: float, weights: list[Tensor], gradients: list[Tensor], memory: list[list[Tensor]]) -> None:
-        first, second, counts = memory
-        torch._foreach_add_(counts, 1)
-        torch._fused_adam_(
-            weights, gradients, first, second, [], counts,
-            lr=lr, beta1=0.9, beta2=0.99, weight_decay=0.0, eps=self._eps, amsgrad=False, maximize=False,
-        )  # fmt: skip
+    def _move(self, lr: float, weight: Tensor, gradient: Tensor, *memory: Tensor) -> None:
+        first, second, count = memory
+        count += 1
+        if gradient.is_sparse:
+            gradient = gradient.coalesce()
+            rows, values = gradient.indices()[0].numpy(), gradient.values().numpy()
+            _adam_rows(weight.numpy(), rows, values, first.numpy(), second.numpy(), lr, self._eps)
+        elif weight.is_cpu and weight.dtype == torch.float32 and weight.is_contiguous():
+            arrays = (each.numpy().reshape(-1) for each in (weight, gradient.contiguous(), first, second))
+            _adam(*arrays, count.item(), lr, self._eps)
+        else:
+            first.lerp_(gradient, 1 - _BETAS[0])
+            second.mul_(_BETAS[1]).addcmul_(gradient, gradient, value=1 - _BETAS[1])
+            short, steady = (1 - beta ** count.item() for beta in _BETAS)
+            weight.addcdiv_(first, (second / steady).sqrt_().add_(self._eps), value=-lr / short)
+
+    def on_arrays(
+        self, weights: list[Tensor], followers: list[np.ndarray]
+    ) -> Callable[[list[np.ndarray], float, float], None]:
+        """`step(gradients, lr, rate)` for these float32 `weights`. Each follower moves that share towards its own."""
+        places = {id(weight): place for place, weight in enumerate(self._weights)}
+        groups = [
+            [
+                each.detach().numpy().reshape(-1)
+                for each in (weight, *(kind[places[id(weight)]] for kind in self.memory))
+            ]
+            for weight in weights
+        ]
+        followers = [each.reshape(-1) for each in followers]
+
+        def step(gradients: list[np.ndarray], lr: float, rate: float) -> None:
+            for (weight, first, second, count), gradient, follower in zip(groups, gradients, followers, strict=True):
+                _adam_and_follow(weight, gradient.reshape(-1), first, second, count, lr, self._eps, follower, rate)
+
+        return step
+
+
+@compiled(fastmath=FAST, error_model="numpy")
+def _adam(
+    weight: np.ndarray, gradient: np.ndarray, first: np.ndarray, second: np.ndarray, count: float, lr: float, eps: float
+) -> None:
+    pace, steady = _f(lr / (1 - _BETAS[0] ** count)), _f(1 / math.sqrt(1 - _BETAS[1] ** count))
+    for i in range(len(weight)):
+        mean = _f(_BETAS[0]) * first[i] + _f(1 - _BETAS[0]) * gradient[i]
+        square = _f(_BETAS[1]) * second[i] + _f(1 - _BETAS[1]) * gradient[i] * gradient[i]
+        # Moments that fade into denormal numbers would slow the processor down many times over.
+        first[i], second[i] = _f(0) if abs(mean) < _f(1e-30) else mean, _f(0) if square < _f(1e-36) else square
+        weight[i] -= pace * mean / (np.sqrt(square) * steady + _f(eps))
+
+
+@compiled(fastmath=FAST, error_model="numpy")
+def _adam_and_follow(
+    weight: np.ndarray, gradient: np.ndarray, first: np.ndarray, second: np.ndarray, count: np.ndarray,
+    lr: float, eps: float, follower: np.ndarray, rate: float,
+) -> None:  # fmt: skip
+    count[0] += 1
+    _adam(weight, gradient, first, second, float(count[0]), lr, eps)
+    for i in range(len(weight)):
+        follower[i] += _f(rate) * (weight[i] - follower[i])
+
+
+@compiled(fastmath=FAST, error_model="numpy")
+def _adam_rows(
+    weight: np.ndarray,
+    rows: np.ndarray,
+    gradient: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    lr: float,
+    eps: float,
+) -> None:
+    """Rows have no counts of their own to correct the moments by. Uncorrected, a row's first step is `lr` too."""
+    for i, row in enumerate(rows):
+        _adam(weight[row], gradient[i], first[row], second[row], 1e4, lr, eps)

@@ -1,5 +1,6 @@
 """How a run trains: the user's settings, with every open choice made."""
 
+import math
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
@@ -13,7 +14,7 @@ from varq_torch.evaluation.report import MODEL_EPISODES, real_episodes
 from varq_torch.evaluation.rollout import check_episodes
 from varq_torch.levels import Levels
 from varq_torch.machine import core_count
-from varq_torch.objective import Objective
+from varq_torch.policies.ways import WAYS
 from varq_torch.settings import TrainSettings
 from varq_torch.solvers.baselines import solve_mean
 from varq_torch.training.time_index import horizon_matters
@@ -63,6 +64,29 @@ class Recipe:
     device: str
     threads: int
     checkpoint_every: float | None
+    lookahead: int
+    curiosity: float
+    compiled: str
+    # The rest are no settings.
+    early_kappa: float | None  # κ narrows from this to `kappa`
+    octaves: int  # of the built-in networks' `Encoder`
+    units: str  # whether units and clips follow the "returns" that episodes earned, or just the "rewards"
+    sparse: bool  # whether a table's update touches only the batch's rows
+    calibration_steps: int | None  # the most that calibration may take in the user's environment
+
+    @property
+    def ways(self) -> tuple[str, ...]:
+        """The ways to act that calibration chooses from. The first also explores, and serves uncalibrated."""
+        if self.acting != "auto":
+            return (self.acting,)
+        exact = (self.model, self.source) == ("table", "sweep")
+        return ("fallback", "target", "firm") if exact else ("soft", "mean", "firm", "fallback", "target")
+
+    def band(self, step: int) -> float:
+        """κ. A wide band pulls on a value in proportion to the surprise, so a rare success registers."""
+        if self.early_kappa is None:
+            return self.kappa
+        return self.early_kappa * (self.kappa / self.early_kappa) ** min(1.0, step / (0.6 * self.steps))
 
     @property
     def for_one_alpha(self) -> bool:
@@ -79,10 +103,7 @@ class Recipe:
         return self.lr * (self.final_lr / self.lr) ** progress
 
 
-_ALGORITHMS = {
-    "varq": {"loss": "soft", "levels": "mid", "acting": "target"},
-    "iqn": {"loss": "huber", "levels": "tau", "acting": "markov"},
-}
+_ALGORITHMS = {"varq": {"loss": "soft", "levels": "mid"}, "iqn": {"loss": "huber", "levels": "tau", "acting": "markov"}}
 _COMMON = {
     "preset": None,
     "checkpoint_every": None,
@@ -95,8 +116,10 @@ _COMMON = {
     "initial": "zero",
     "buffer": 1_000_000,
     "exploration": 0.05,
+    "units": "returns",
 }
-_TABLE = {"kappa": 1e-6, "schedule": "geometric", "target_rate": 1.0, "batch": 1024}
+_TABLE = {"kappa": 1e-6, "schedule": "geometric", "target_rate": 1.0, "batch": 1024, "early_kappa": None, "octaves": 0}
+_NETWORK = {"quantiles": 32, "schedule": "linear", "kappa": 0.008, "early_kappa": 0.3, "target_rate": 0.1, "octaves": 2}
 _PAPER = {
     "steps": 20_000,
     "quantiles": 256,
@@ -107,6 +130,7 @@ _PAPER = {
     "draws": "independent",
     "initial": "best",
     "calibration": 0,
+    "acting": "target",
 }
 # Settings that mean something only when another has this value.
 _ONLY_WITH = {
@@ -117,38 +141,57 @@ _ONLY_WITH = {
     "distortion": ("acting", ("markov",)),
     "eta": ("distortion", tuple(DEFAULT_ETA)),
     "target": ("acting", ("target",)),
-    "calibration": ("acting", ("target",)),
-} | dict.fromkeys(("envs", "batch", "buffer", "update_every", "exploration"), ("source", ("online",)))
+    "calibration": ("acting", ("auto", *WAYS)),
+} | dict.fromkeys(
+    ("envs", "batch", "buffer", "update_every", "exploration", "curiosity", "lookahead"), ("source", ("online",))
+)
 
 
 def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
     """What the user set wins over the preset, and the preset over the defaults."""
     model = _model(settings.model, problem)
     source = settings.source or ("sweep" if problem.mdp and model == "table" else "online")
-    given = {field.name: value for field in fields(Recipe) if (value := getattr(settings, field.name)) is not None}
-    discrete = isinstance(space := problem.interface.observation_space, Discrete)
+    given = {
+        field.name: value for field in fields(Recipe) if (value := getattr(settings, field.name, None)) is not None
+    }
+    space, online = problem.interface.observation_space, source == "online"
     chosen: dict[str, Any] = _COMMON | _ALGORITHMS[settings.algo]
-    chosen |= _TABLE if model == "table" else _network_defaults(problem.objective, settings.loss or chosen["loss"])
-    chosen["steps"] = 3000 if source == "sweep" else 160_000 if discrete else 800_000
+    chosen |= _TABLE if model == "table" else _NETWORK
+    if model == "table" and online:
+        chosen |= {"kappa": 0.008, "early_kappa": 0.3, "schedule": "linear", "batch": 512}
+    chosen["steps"] = 3000 if source == "sweep" else 800_000
     chosen["buffer"] = min(chosen["buffer"], _BUFFER_BYTES // (8 * sum(width(leaf) for _, leaf in leaves(space))))
     chosen |= (_PAPER if settings.preset else {}) | given | {"model": model, "source": source}
 
     if "time_index" not in chosen:
         chosen["time_index"] = "on" if horizon_matters(problem, use_model=source == "sweep") else "off"
-    chosen.setdefault("quantiles", 256 if source == "sweep" and chosen["time_index"] == "off" else 64)
+    chosen.setdefault("quantiles", 32 if online else 256 if chosen["time_index"] == "off" else 64)
     first, last = _step_sizes(chosen, problem)
     chosen.setdefault("final_lr", chosen.setdefault("lr", first) * last / first)
-    chosen.setdefault("target", "reset" if chosen["levels"] == "lower" else "carry")
-    chosen.setdefault("update_every", min(80, max(8, chosen["steps"] // (4000 if discrete else 10_000))))
+    chosen.setdefault("acting", "target" if chosen["levels"] == "lower" or "target" in given else "auto")
+    worth = problem.objective.worth(problem.objective.horizon)
+    chosen.setdefault("lookahead", min(8, math.ceil(worth / 25)) if online else 1)
+    chosen.setdefault("curiosity", 1.0 if online else 0.0)
+    chosen["sparse"] = model == "table" and online
+    if "kappa" in given or not online:
+        chosen["early_kappa"] = None
+    usual = (chosen["samples"], chosen["optimizer"], source) == (None, "adam", "online") and chosen["levels"] != "lower"
+    usual &= model in ("mlp", "implicit") and chosen["target_rate"] < 1 and chosen["quantiles"] <= 256
+    chosen["compiled"] = "on" if usual and settings.compiled != "off" else "off"
+    chosen.setdefault("target", "reset" if (chosen["levels"], chosen["acting"]) == ("lower", "target") else "carry")
+    chosen.setdefault(
+        "update_every",
+        min(160, max(8, chosen["steps"] // 5000)) if model == "table" else min(80, max(8, chosen["steps"] // 10_000)),
+    )
     chosen.setdefault("batch", max(128, 4 * chosen["update_every"]))
-    chosen.setdefault("envs", 2 * chosen["update_every"])
+    chosen.setdefault("envs", min(128, 2 * chosen["update_every"]))
     if problem.copies and (limit := problem.copies.limit):  # one is left for the curves' episodes, if possible
         chosen["envs"] = min(chosen["envs"], limit if "envs" in given else max(1, limit - 1))
     # A model is cheap to simulate. A real environment gets a budget of steps.
-    steps = problem.objective.steps
     chosen.setdefault("episodes", MODEL_EPISODES if problem.mdp else real_episodes(problem.objective))
-    budget = 300_000 if problem.mdp else min(60_000, 600_000 // steps)
-    chosen.setdefault("calibration", budget if chosen["acting"] == "target" else 0)
+    budget = 300_000 if problem.mdp else 60_000
+    chosen["calibration_steps"] = None if "calibration" in chosen or problem.mdp else chosen["steps"] // 2
+    chosen.setdefault("calibration", 0 if chosen["acting"] == "markov" else budget)
     chosen.setdefault("eta", DEFAULT_ETA.get(chosen["distortion"]))
     chosen["device"] = str(chosen["device"])  # a torch.device is no JSON
 
@@ -171,38 +214,25 @@ def _model(model: Any, problem: Problem) -> str:
     return model
 
 
-def _network_defaults(objective: Objective, loss: str) -> dict[str, Any]:
-    worth = objective.worth(objective.horizon)
-    return {
-        "quantiles": 32,
-        "schedule": "linear",
-        # A network's own error widens the distributions that it learns. A band of 2% of a typical reward offsets it.
-        # IQN, with Huber's loss, learns more steadily if the band stops narrowing at a worth of 10.
-        "kappa": 0.08 / (min(worth, 10) if loss == "huber" else worth),
-        # Errors compound over more backups when the future counts for more.
-        "target_rate": min(0.125, 2.5 / worth),
-    }
-
-
 def _step_sizes(chosen: dict[str, Any], problem: Problem) -> tuple[float, float]:
     if chosen["model"] != "table":
         return 3e-3, 3e-6
     if chosen["optimizer"] == "sgd":
         return 100.0, 1e-4  # over 20,000 sweeps, the paper's 100·0.1^(0.0003·i)
     if chosen["source"] == "online":
-        return 0.03, 1e-4
+        return 0.03, 3e-5
     # Adam moves an entry by about one step size a sweep, so returns of many reward ranges need longer strides.
     mdp, objective = problem.known_model("sweep"), problem.objective
     reach = min(abs(solve_mean(mdp, objective).value) / mdp.reward_unit, objective.worth(objective.horizon))
     # Otherwise short strides suit a long view, in which their noise piles up.
-    return max(0.03 if objective.far_sighted else 0.3, 0.03 * round(reach)), 1e-5
+    return max(min(0.3, 3 / objective.worth(objective.horizon)), 0.03 * round(reach)), 1e-5
 
 
 def _check(recipe: Recipe, settings: TrainSettings, problem: Problem) -> None:
     objective, space = problem.objective, problem.interface.observation_space
     cell_weights(recipe.distortion, 2, recipe.alpha, recipe.eta)  # refuses an eta out of range
-    if (recipe.algo, recipe.acting) == ("iqn", "target"):
-        raise InputError("IQN learns the values of a Markov policy, so --acting target needs --algo varq.")
+    if recipe.algo == "iqn" and recipe.acting != "markov":
+        raise InputError(f"IQN learns the values of a Markov policy, so --acting {recipe.acting} needs --algo varq.")
     if recipe.source == "sweep":
         problem.known_model("sweep")
     elif objective.horizon is None and settings.horizon is None:

@@ -10,11 +10,13 @@ import numpy as np
 from varq_torch.distortions import SET_BY_ALPHA
 from varq_torch.errors import InputError, check_alpha
 from varq_torch.evaluation import report as reports
+from varq_torch.evaluation.calibration import Calibrated
 from varq_torch.evaluation.optimum import Optimum
 from varq_torch.evaluation.report import Report
 from varq_torch.policies.policy import Policy
 from varq_torch.risk import value_at_risk
 from varq_torch.training.agent import Agent
+from varq_torch.training.loop import seeded_torch
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +24,7 @@ class RunReport(Report):
     run_dir: str
     algo: str
     time_index: bool
+    acting: str  # the way to act that was played
     first_target: float | None  # what the policy aims at, after calibration; None for a Markov policy
     calibration_episodes: int  # the budget that chose it; 0 if it is just the prediction
     overestimates: bool  # the predicted VaR is well above the measured one
@@ -39,7 +42,7 @@ class Run:
     def __init__(self, directory: Path, agent: Agent, optimum: Optimum | None) -> None:
         self.directory, self.q = directory, agent.q
         self._agent, self._optimum = agent, optimum
-        self._targets: dict[float, tuple[float, int | None]] = {}  # by alpha: a first target, and the steps it took
+        self._calibrated: dict[float, Calibrated] = {}  # by alpha
         self._measured: dict[float, tuple[RunReport, np.ndarray]] = {}  # at the end of training, by alpha
         self._spent: dict[str, int | None] = {}  # the report's steps of training and monitoring
 
@@ -48,23 +51,22 @@ class Run:
 
         A level that is asked for the first time has its first target calibrated on simulated episodes.
         """
-        with self._agent.problem.playing():
+        with self._agent.problem.playing(), seeded_torch(self._agent.recipe):
             return self._policy(asked_level(self, alpha), calibrate)
 
     def _policy(self, alpha: float, calibrate: bool) -> Policy:
         agent = self._agent
-        if calibrate and alpha not in self._targets and agent.calibration_budget(alpha) and not agent.problem.playable:
+        if calibrate and alpha not in self._calibrated and agent.can_calibrate(alpha) and not agent.problem.playable:
             warnings.warn("The first target is not calibrated: for that, pass env= to load.", stacklevel=3)
             calibrate = False
-        values = agent.values(alpha)
-        target = self._first_target(alpha)[0] if calibrate else agent.predict(values, alpha)
-        return Policy(agent.problem, agent.player(values, target))
+        return Policy(agent.problem, agent.player(alpha, self._aim(alpha, calibrate).aim))
 
-    def _first_target(self, alpha: float) -> tuple[float, int | None]:
-        if alpha not in self._targets:
-            agent, before = self._agent, self._agent.problem.env_steps
-            self._targets[alpha] = agent.calibrate(agent.values(alpha), alpha), agent.problem.env_steps - before
-        return self._targets[alpha]
+    def _aim(self, alpha: float, calibrate: bool) -> Calibrated:
+        if not (calibrate and self._agent.can_calibrate(alpha)):
+            return Calibrated(self._agent.predict(alpha))
+        if alpha not in self._calibrated:
+            self._calibrated[alpha] = self._agent.calibrate(alpha)
+        return self._calibrated[alpha]
 
 
 def asked_level(run: Run, alpha: float | None) -> float:
@@ -90,22 +92,22 @@ def measure(
     run: Run, alpha: float, episodes: int | None = None, seed: int | None = None, calibrate: bool = True
 ) -> tuple[RunReport, np.ndarray]:
     """Calibrate, then play fresh episodes. Gives the report and their returns."""
-    agent, recipe, values = run._agent, run._agent.recipe, run._agent.values(alpha)
+    agent, recipe = run._agent, run._agent.recipe
     episodes = recipe.episodes if episodes is None else episodes
-    predicted, budget = agent.predict(values, alpha), agent.calibration_budget(alpha) if episodes and calibrate else 0
-    target, steps = run._first_target(alpha) if budget else (predicted, 0)
-    player, seed = agent.player(values, target), recipe.seed if seed is None else seed
+    predicted, chosen = agent.predict(alpha).target, run._aim(alpha, bool(episodes) and calibrate)
+    player, seed = agent.player(alpha, chosen.aim), recipe.seed if seed is None else seed
     optima = [run._optimum] if run._optimum else []
     figures, returns = reports.measure(agent.problem, player, alpha, episodes, seed, optima)
     report = RunReport(
         **figures | run._spent,
-        calibration_steps=steps,
+        calibration_steps=chosen.steps,
         predicted=predicted,
         run_dir=str(run.directory),
         algo=recipe.algo,
         time_index=agent.q.horizon is not None,
-        first_target=target if recipe.acting == "target" else None,
-        calibration_episodes=budget,
+        acting=chosen.aim.way,
+        first_target=player.first_target,
+        calibration_episodes=chosen.episodes,
         overestimates=_overestimates(predicted, returns, alpha),
     )
     if report.overestimates:

@@ -14,6 +14,7 @@ from varq_torch.envs.interface import Interface
 from varq_torch.envs.observations import space_to_json
 from varq_torch.envs.problem import Problem, make_problem
 from varq_torch.errors import InputError, check_count
+from varq_torch.evaluation.calibration import Aim, Calibrated
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.objective import Objective
 from varq_torch.policies.learned import Starts
@@ -118,7 +119,8 @@ def read_run(directory: Path, problem: Problem, recipe: Recipe, model: Any) -> R
     if not (problem.interface.mask_key or agent.starts.mask.all()):  # format version 1 did not note masks
         agent.expect_masks()
     if report.calibration_episodes and report.first_target is not None:
-        run._targets[report.alpha] = report.first_target, report.calibration_steps
+        aim = Aim(report.acting, report.first_target)
+        run._calibrated[report.alpha] = Calibrated(aim, report.calibration_episodes, report.calibration_steps)
     return run
 
 

@@ -27,11 +27,16 @@ class Sweeps:
         mdp, horizon = agent.problem.known_model("sweep"), agent.q.horizon
         self._mdp, self._even, self._rng, self._device = mdp, agent.recipe.draws == "even", rng, agent.device
         table = agent.recipe.model == "table"
-        scale = ReturnScale(mdp.reward_unit) if table else ReturnScale.fitted(mdp.reward, agent.problem.objective)
+        reach = return_range(mdp, agent.problem.objective)
+        scale = (
+            ReturnScale(mdp.reward_unit)
+            if table
+            else ReturnScale.fitted(mdp.reward, agent.problem.objective, max(-reach[0], reach[1]) or 1.0)
+        )
         agent.prepare(np.arange(mdp.states), scale, mdp.reward_range)
-        if agent.problem.objective.far_sighted and agent.recipe.optimizer == "adam":
+        if agent.recipe.optimizer == "adam":
             # Each maximum adds a share of the noise. Left alone, that can lift values beyond any possible return.
-            agent.algorithm.bounds = return_range(mdp, agent.problem.objective)
+            agent.algorithm.bounds = reach
         layers, levels = horizon or 1, max(agent.recipe.quantiles, agent.recipe.samples or 0)
         size = 32 * layers * levels * (mdp.pairs + mdp.states * mdp.actions)
         check_memory("A sweep", size, "Lower --quantiles, --samples or --horizon.")

@@ -25,7 +25,7 @@ from varq_torch.training.train import carry_out
 RESULT = "trial.json"  # written last: a trial that has it is finished
 LEVELS = (np.arange(200) + 0.5) / 200  # at which distributions are kept
 _MEASURES = ("predicted", "var", "var_lower_bound", "mean", "lower", "upper", "level_gap", "overestimates", "episodes",
-             "level_gap_upper", "cvar", "score", "training_steps", "calibration_steps")  # fmt: skip
+             "level_gap_upper", "cvar", "score", "training_steps", "calibration_steps", "acting")  # fmt: skip
 
 
 def run_trial(out: Path, trial: Trial) -> None:

@@ -15,10 +15,11 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "each-level": _MARKOV_VARQ | {"loss": "huber", "levels": "tau"},
     "soft-loss": _MARKOV_VARQ | {"loss": "soft", "levels": "tau"},
     "mid-levels": _MARKOV_VARQ | {"loss": "soft", "levels": "mid"},
-    "lower-levels": {"algo": "varq", "levels": "lower", "target": "carry"},
+    "tracking": {"algo": "varq", "acting": "target"},
+    "lower-levels": {"algo": "varq", "levels": "lower", "acting": "auto"},
 }
 _DEFAULT = ("varq", "iqn", "iqn-neutral")
-_LADDER = ("iqn-kappa-1", "iqn", "each-level", "soft-loss", "mid-levels", "varq", "lower-levels")
+_LADDER = ("iqn-kappa-1", "iqn", "each-level", "soft-loss", "mid-levels", "tracking", "varq", "lower-levels")
 _PER_TRIAL = ("env", "alpha", "seed", "out", "resume")
 
 
@@ -62,7 +63,7 @@ def _applicable(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
 def contests(variants: list[str], ladder: bool) -> list[tuple[str, str]]:
     """The pairs of policies to compare: the lead against the rest, and each rung against the one below."""
     lead = "varq" if "varq" in variants else variants[0]
-    rungs = [*_LADDER[:-2], uncalibrated("varq"), *_LADDER[-2:]] if ladder else []
+    rungs = [*_LADDER[:-3], uncalibrated("tracking"), *_LADDER[-3:]] if ladder else []
     rivals = [name for name in variants if name != lead and (name == "iqn" or name not in rungs)]
     pairs = [(own, rival) for rival in rivals for own in (lead, uncalibrated(lead))]
     return pairs + [(upper, lower) for lower, upper in pairwise(rungs)]

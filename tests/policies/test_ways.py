@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+
+from varq_torch import train
+from varq_torch.policies.quantiles import Quantiles
+from varq_torch.policies.ways import WAYS
+
+# A sure 2; a steady action with the best mean; a lottery with the best top; and a masked one that beats them all.
+VALUES = np.array([[[2.0] * 8, [0, 1, 3, 4, 4, 5, 5, 6], [-50] * 7 + [9], [99] * 8]])
+QUANTILES = Quantiles(VALUES, np.array([[True, True, True, False]]))
+
+
+def played(way, *targets):
+    return WAYS[way].choose(QUANTILES, np.array([targets], float))[0].tolist()
+
+
+def test_algorithm_1_idles_when_safe_and_gambles_when_lost():
+    assert played("target", -100, 2, 4, 9, 100) == [0, 0, 1, 2, 2]
+
+
+def test_the_other_ways_earn_what_they_can_at_both_ends():
+    assert played("fallback", -100, 1, 2, 4, 9, 9.1, 100) == [1, 0, 0, 1, 2, 2, 1]
+    assert played("firm", -100, 1.7, 4, 9, 100) == [1, 0, 1, 2, 1]
+    assert played("soft", -100, 4, 100) == played("mean", -100, 2, 9) == [1, 1, 1]
+
+
+@pytest.mark.parametrize("name", WAYS)
+def test_a_ways_knots_say_exactly_what_it_plays(name):
+    rng, way = np.random.default_rng(0), WAYS[name]
+    values = np.sort(rng.normal(size=(50, 4, 6)).round(1) * rng.random((50, 4, 1)).round(1))
+    quantiles = Quantiles(values, (rng.random((50, 4)) < 0.7) | (np.arange(4) == 2))
+    knots = way.knots(quantiles)
+    targets = np.hstack([rng.normal(size=(50, 200)), 1e6 * rng.normal(size=(50, 4)), knots])
+    places = np.minimum((knots[:, None] < targets[:, :, None]).sum(axis=2), knots.shape[1] - 1)
+    assert (np.diff(knots) >= 0).all()
+    assert np.array_equal(way.choose(quantiles, targets), np.take_along_axis(way.choose(quantiles, knots), places, 1))
+
+
+def test_a_graceful_policy_keeps_the_var_and_earns_a_better_mean():
+    task = {"env": "machine", "horizon": 30, "episodes": 20_000}
+    printed, auto = (
+        train(**task, steps=1500, quantiles=64, calibration=60_000, acting=way).report for way in ("target", None)
+    )
+    assert (printed.acting, auto.acting in WAYS) == ("target", True)
+    assert auto.level_gap < 0.02 and auto.mean > printed.mean + 0.3

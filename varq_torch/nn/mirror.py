@@ -1,0 +1,121 @@
+"""The built-in networks in NumPy and compiled kernels, working on the modules' own weights.
+
+On a small network nearly all of torch's time goes to the calls themselves. These do the same sums in a few calls.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeGuard
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from varq_torch.nn import kernels
+from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
+
+
+@dataclass(frozen=True)
+class Head:
+    """Either network's last layer, for one level in each cell: linear in the hidden features."""
+
+    weights: np.ndarray  # [actions, J, H]
+    bias: np.ndarray  # [actions, J]
+    backward: Callable[[np.ndarray], list[np.ndarray]]  # from the gradient in both to those in its own weights
+
+    def values(self, hidden: np.ndarray) -> np.ndarray:
+        """[B, actions, J]."""
+        values = hidden @ self.weights.reshape(self.bias.size, -1).T
+        values += self.bias.ravel()
+        return values.reshape(len(hidden), *self.bias.shape)
+
+    def chosen(self, hidden: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """[B, J], for an action in each cell [B, J] or for one in all [B, 1]."""
+        return kernels.chosen_values(hidden, self.weights, self.bias, actions)
+
+
+Trace = list[tuple[np.ndarray, ...]]  # what each layer's backward pass needs
+
+
+def can_mirror(q: torch.nn.Module) -> TypeGuard[QuantileMLP | ImplicitQuantile]:
+    return (
+        type(q) in (QuantileMLP, ImplicitQuantile)
+        and all(weight.is_cpu and weight.dtype == torch.float32 for weight in q.parameters())
+        and not list(q.get_submodule("encoder").parameters())
+    )
+
+
+class Mirror:
+    """Call `refresh` whenever the network's weights have changed."""
+
+    def __init__(self, q: QuantileMLP | ImplicitQuantile, levels: np.ndarray) -> None:
+        self._q, self._levels = q, levels.astype(np.float32)
+        self.encode = q.encoder._on_arrays()
+        ending = [q.head, *q.embedding.parameters()] if isinstance(q, ImplicitQuantile) else [q.head]
+        self.parameters: list[Tensor] = [*q.torso.parameters(), *ending]  # in the order of their gradients
+        self.arrays = [weight.detach().numpy() for weight in self.parameters]
+        self._ending = self.arrays[-len(ending) :]
+        self._layers = [self.arrays[first : first + 4] for first in range(0, len(self.arrays) - len(ending), 4)]
+        self._waves = {name: buffer.numpy() for name, buffer in q.named_buffers(recurse=False)}
+        self.refresh()
+
+    def refresh(self) -> None:
+        self._head: Head | None = None
+
+    def head(self, levels: np.ndarray | None = None) -> Head:
+        """At the grid's levels, unless others are given."""
+        if levels is not None and isinstance(self._q, ImplicitQuantile):
+            return self._implicit_head(levels)
+        if self._head is None:
+            self._head = self._mlp_head() if isinstance(self._q, QuantileMLP) else self._implicit_head(self._levels)
+        return self._head
+
+    def hidden(self, features: np.ndarray, trace: Trace | None = None) -> np.ndarray:
+        for weights, bias, gain, shift in self._layers:
+            sums = features @ weights.T
+            out, scales = np.empty_like(sums), np.empty(len(sums), np.float32)
+            kernels.norm_relu(sums, bias, gain, shift, out, scales)
+            if trace is not None:
+                trace.append((features, sums, out, scales))
+            features = out
+        return features
+
+    def values(self, observation: np.ndarray, steps_left: np.ndarray) -> np.ndarray:
+        """[B, actions, J]."""
+        return self.head().values(self.hidden(self.encode(observation, steps_left)))
+
+    def gradients(self, slope: np.ndarray, actions: np.ndarray, head: Head, trace: Trace) -> list[np.ndarray]:
+        """From the gradient [B, J] in the values of `actions`, for the first B rows of the `trace`."""
+        rows = slice(len(slope))
+        slope, by_head = kernels.chosen_values_backward(slope, trace[-1][2][rows], head.weights, actions)
+        gradients = head.backward(by_head)
+        for depth in reversed(range(len(trace))):
+            (weights, _, gain, _), (features, sums, out, scales) = self._layers[depth], trace[depth]
+            by_norm = kernels.norm_relu_backward(slope, sums, out, scales, gain)
+            gradients[:0] = slope.T @ features[rows], *by_norm
+            if depth:
+                slope = slope @ weights
+        return gradients
+
+    def _mlp_head(self) -> Head:
+        (own,), cells, actions = self._ending, self._waves["cell_waves"], self._waves["action_waves"]
+
+        def backward(slope: np.ndarray) -> list[np.ndarray]:
+            return [cells.T @ (actions.T @ slope.reshape(len(own), -1)).reshape(own.shape)]
+
+        return _head((actions @ (cells @ own).reshape(len(own), -1)).reshape(own.shape), backward)
+
+    def _implicit_head(self, levels: np.ndarray) -> Head:
+        (own, weights, bias), actions, frequency = self._ending, self._waves["action_waves"], self._waves["frequency"]
+        cosines = np.cos(np.float32(np.pi) * frequency.astype(np.float32) * levels[:, None]) * self._waves["damping"]
+        mixed, embedded = actions @ own, np.maximum(cosines @ weights.T + bias, 0)
+
+        def backward(slope: np.ndarray) -> list[np.ndarray]:
+            by_embedded = np.einsum("ajh,ah->jh", slope, mixed) * (embedded > 0)
+            return [actions.T @ np.einsum("ajh,jh->ah", slope, embedded), by_embedded.T @ cosines, by_embedded.sum(0)]
+
+        return _head(mixed[:, None] * embedded, backward)
+
+
+def _head(whole: np.ndarray, backward: Callable[[np.ndarray], list[np.ndarray]]) -> Head:
+    return Head(np.ascontiguousarray(whole[:, :, :-1]), np.ascontiguousarray(whole[:, :, -1]), backward)

@@ -1,0 +1,55 @@
+"""Learned quantiles, as the ways to act read them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from varq_torch.kernels import compiled
+
+
+@dataclass(frozen=True)
+class Quantiles:
+    values: np.ndarray  # [B, actions, J] in the rewards' units, ascending in J
+    valid: np.ndarray  # [B, actions]
+
+    @cached_property
+    def best(self) -> np.ndarray:
+        """[B, J]: the best value at each level."""
+        return _best(self.values, self.valid)
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """[B], above 0: how far the best values lie apart, from level 1/8 to 7/8 unless the tails are far longer."""
+        best, eighth = self.best, self.values.shape[2] // 8
+        spread = np.maximum(best[:, -1 - eighth] - best[:, eighth], (best[:, -1] - best[:, 0]) / 4)
+        return np.maximum(spread, 1e-6 * np.abs(best[:, 0]) + 1e-30)
+
+    def cells(self, targets: np.ndarray) -> np.ndarray:
+        """For `targets` [B, K], the lowest cell whose best value reaches each, or else has the top value."""
+        return first_reaching(self.best, np.minimum(targets, self.best[:, -1:]))
+
+    def greedy(self, worth: np.ndarray) -> np.ndarray:
+        """[B]: the valid action with the most `worth` [B, actions]."""
+        return np.where(self.valid, worth, -np.inf).argmax(axis=1)
+
+
+@compiled()
+def _best(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    best = np.full((len(values), values.shape[2]), -np.inf)
+    for i in range(len(values)):
+        for action in range(values.shape[1]):
+            if valid[i, action]:
+                for j in range(values.shape[2]):
+                    best[i, j] = max(best[i, j], values[i, action, j])
+    return best
+
+
+@compiled()
+def first_reaching(ladders: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """[B, K]: where each ascending row of `ladders` first reaches each of its `targets`; its end if it never does."""
+    places = np.empty(targets.shape, np.int64)
+    for i in range(len(targets)):
+        for k in range(targets.shape[1]):
+            places[i, k] = min(np.searchsorted(ladders[i], targets[i, k]), ladders.shape[1] - 1)
+    return places
