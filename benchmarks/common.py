@@ -5,19 +5,19 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from varq_torch.envs.problem import make_problem
 from varq_torch.experiments.workers import Failure, run_locally
-from varq_torch.settings import TrainSettings
-from varq_torch.training.agent import Agent
+from varq_torch.problems.make import make_problem
+from varq_torch.recipes.defaults import make_recipe
+from varq_torch.settings.commands import TrainSettings
+from varq_torch.training.learner import Learner
 from varq_torch.training.loop import Trainer
-from varq_torch.training.recipe import make_recipe
 
 
 def make_trainer(**settings: Any) -> Trainer:
     """The training loop alone, with no folder, log or measuring."""
     checked = TrainSettings.of(**settings)
     problem = make_problem(checked)
-    return Trainer(Agent(problem, make_recipe(checked, problem), checked.model))
+    return Trainer(Learner(problem, make_recipe(checked, problem), checked.model))
 
 
 def median_seconds(*calls: Callable[[], object], seconds: float = 4.0) -> list[float]:
@@ -34,10 +34,10 @@ def median_seconds(*calls: Callable[[], object], seconds: float = 4.0) -> list[f
     return [statistics.median(taken) for taken in times]
 
 
-def in_parallel(function: Callable[..., Any], jobs: Sequence[tuple]) -> Iterable[Any]:
-    """`function(*job)` for each job, in order, with a process for each core."""
+def in_parallel(function: Callable[..., Any], jobs: Sequence[tuple], workers: int | None = None) -> Iterable[Any]:
+    """`function(*job)` for each job, in order, with a process for each core unless told."""
     results, done = {}, 0
-    for number, result in run_locally(lambda number: function(*jobs[number]), range(len(jobs)), None):
+    for number, result in run_locally(lambda number: function(*jobs[number]), range(len(jobs)), workers):
         if isinstance(result, Failure):
             raise RuntimeError(f"{jobs[number]} failed: {result.cause}")
         results[number] = result

@@ -12,18 +12,18 @@ import tyro
 
 from benchmarks.common import print_header, print_row
 from benchmarks.plain import sorting_dp
+from varq_torch.maths.discounting import Discounting
 from varq_torch.mdp.domains import PAPER_DOMAINS, make_domain
-from varq_torch.objective import Objective
 from varq_torch.solvers.bounds import solve_bounds
 
 
 def main(quantiles: int = 4096, horizon: int = 100) -> None:
-    solve_bounds(make_domain("ruin"), Objective(0.9, 2), 4)  # compile
+    solve_bounds(make_domain("ruin"), Discounting(0.9, 2), 4)  # compile
     print_header("Domain", "varq_torch", "NumPy", "Ratio", "Largest difference")
     totals = np.zeros(2)
     for name in PAPER_DOMAINS:
         mdp, begun = make_domain(name), time.perf_counter()
-        fast = solve_bounds(mdp, Objective(0.9, horizon), quantiles)
+        fast = solve_bounds(mdp, Discounting(0.9, horizon), quantiles)
         between = time.perf_counter()
         with ThreadPoolExecutor(2) as pool:
             plain = list(pool.map(partial(sorting_dp, mdp, 0.9, horizon, quantiles), ("lower", "upper")))

@@ -13,12 +13,15 @@ import gymnasium
 import numpy as np
 import tyro
 
-import varq_torch
 from benchmarks.common import in_parallel, print_header, print_row
-from varq_torch.envs.problem import Problem, make_problem
+from varq_torch.api.train import carry_out
 from varq_torch.evaluation.optimum import Optimum
 from varq_torch.evaluation.report import measure
-from varq_torch.settings import ProblemSettings
+from varq_torch.problems.make import make_problem
+from varq_torch.problems.model import ModelProblem
+from varq_torch.recipes.defaults import make_recipe
+from varq_torch.settings.commands import ProblemSettings, TrainSettings
+from varq_torch.training.learner import Learner
 
 ALGORITHMS: dict[str, dict[str, Any]] = {"varq": {}, "iqn": {"algo": "iqn", "distortion": "neutral"}}
 
@@ -60,8 +63,9 @@ TASKS = {
 
 
 @cache
-def _true_model(name: str) -> Problem:
-    return make_problem(ProblemSettings(TASKS[name].id, TASKS[name].arguments))
+def _true_model(name: str) -> ModelProblem:
+    problem = make_problem(ProblemSettings(TASKS[name].id, TASKS[name].arguments))
+    return ModelProblem.of(name, problem.discounting, problem.known_model("judge"))
 
 
 def trial(name: str, algorithm: str, seed: int, settings: dict[str, Any]) -> dict[str, Any]:
@@ -70,15 +74,18 @@ def trial(name: str, algorithm: str, seed: int, settings: dict[str, Any]) -> dic
     task = TASKS[name]
     with tempfile.TemporaryDirectory() as out:
         begun = time.perf_counter()
-        run = varq_torch.train(task.make, seed=seed, out=out, **task.settings | ALGORITHMS[algorithm] | settings)
+        checked = TrainSettings.of(env=task.make, seed=seed, **task.settings | ALGORITHMS[algorithm] | settings)
+        problem = make_problem(checked)
+        run, agent, measured = carry_out(problem, recipe := make_recipe(checked, problem), None, Path(out))
         figures = vars(run.report) | {"seconds": time.perf_counter() - begun}
-    figures["deviation"] = float(run._measured[run.report.alpha][1].std())
-    if isinstance(run._agent.problem.interface.observation_space, gymnasium.spaces.Discrete):
+    figures["deviation"] = float(measured[run.report.alpha][1].std())
+    if isinstance(problem.interface.observation_space, gymnasium.spaces.Discrete):
         true = _true_model(name)  # only now, to judge the finished policy
-        mdp = true.known_model("judge")
-        run._agent.problem = true = Problem.of_model(true.name, true.objective, mdp)
-        optima = [Optimum.find(mdp, true.objective)]
-        exact, _ = measure(true, run.policy()._player, run.report.alpha, 30_000, seed, optima)
+        judge, aim = Learner(true, recipe), agent.aim(agent.risk(), calibrating=True).aim
+        judge.q.load_state_dict(run.q.state_dict())
+        judge.algorithm.scale = agent.values(None, recipe.alpha).scale
+        player = agent.player(agent.risk(), aim, judge.values(aim.way))
+        exact, _ = measure(true, player, recipe.alpha, 30_000, seed, [Optimum.find(true.mdp, true.discounting)])
         figures |= {key: exact[key] for key in ("level_gap", "level_gap_upper")}
     return figures | {"task": name, "algorithm": algorithm, "seed": seed}
 

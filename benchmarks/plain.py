@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from varq_torch.maths.discounting import Discounting
+from varq_torch.maths.distribution import PROBABILITY_TOLERANCE
 from varq_torch.mdp.model import TabularMDP
-from varq_torch.objective import Objective
-from varq_torch.risk import PROBABILITY_TOLERANCE
 
 
 def pairwise_loss(prediction: Tensor, target: Tensor, levels: Tensor, kappa: float, soft: bool = True) -> Tensor:
@@ -45,9 +45,9 @@ def sorting_dp(mdp: TabularMDP, gamma: float, horizon: int, cells: int, form: st
     return value[:-1]
 
 
-def stepped_returns(env: gymnasium.Env, policy: Any, objective: Objective, episodes: int) -> np.ndarray:
+def stepped_returns(env: gymnasium.Env, policy: Any, discounting: Discounting, episodes: int) -> np.ndarray:
     """Algorithm 1 on a solved model, one episode and one step at a time, in plain Python."""
-    layers = [policy._player.values.layer(steps) for steps in range(objective.steps, 0, -1)]
+    layers = [policy._player.values.layer(steps) for steps in range(discounting.steps, 0, -1)]
     lists = [(layer.first.tolist(), layer.values.tolist(), layer.actions.tolist()) for layer in layers]
     returns = np.zeros(episodes)
     for episode in range(episodes):
@@ -55,8 +55,8 @@ def stepped_returns(env: gymnasium.Env, policy: Any, objective: Objective, episo
         for step, (first, values, actions) in enumerate(lists):
             entry = bisect_left(values, target - 1e-9, first[state], first[state + 1] - 1)
             state, paid, over, _, _ = env.step(actions[entry])
-            returns[episode] += objective.gamma**step * float(paid)
-            target = (values[entry] - float(paid)) / objective.gamma
+            returns[episode] += discounting.gamma**step * float(paid)
+            target = (values[entry] - float(paid)) / discounting.gamma
             if over:
                 break
     return returns

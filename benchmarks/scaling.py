@@ -1,6 +1,5 @@
 """How time and memory grow at ten times the rows, the states, J or the batch. Each case gets a new process."""
 
-import multiprocessing
 import tempfile
 import time
 from collections.abc import Callable
@@ -11,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.common import make_trainer, print_header, print_row
+from benchmarks.common import in_parallel, make_trainer, print_header, print_row
 from varq_torch import TabularMDP
+from varq_torch.maths.discounting import Discounting
 from varq_torch.mdp.csv.reader import read_csv
-from varq_torch.objective import Objective
 from varq_torch.solvers.bounds import solve_bounds
 
 _ACTIONS, _OUTCOMES = 4, 5
@@ -33,7 +32,7 @@ def loading(folder: Path, rows: int) -> Work:
 
 
 def solving(states: int, quantiles: int) -> Work:
-    return partial(solve_bounds, TabularMDP.from_rows(*random_rows(states)), Objective(0.9, 10), quantiles)
+    return partial(solve_bounds, TabularMDP.from_rows(*random_rows(states)), Discounting(0.9, 10), quantiles)
 
 
 def sweeping(states: int, quantiles: int) -> Work:
@@ -81,8 +80,8 @@ def main() -> None:
         ]
         print_header("Work", "Size", "Seconds", "At ten times", "Growth", "MB", "At ten times", "Growth")
         for name, prepare, size, tiny in cases:
-            with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-                small, large = pool.starmap(_measure, [(prepare, size, tiny), (prepare, 10 * size, tiny)], 1)
+            # One job at a time, each in a new process, whose peak memory is then its own.
+            small, large = (next(iter(in_parallel(_measure, [(prepare, each, tiny)], 2))) for each in (size, 10 * size))
             seconds = f"{small[0]:.2f}", f"{large[0]:.2f}", f"{large[0] / small[0]:.1f}×"
             memory = f"{small[1] / 1e6:.0f}", f"{large[1] / 1e6:.0f}", f"{large[1] / max(small[1], 1):.1f}×"
             print_row(name, f"{size:,}", *seconds, *memory)

@@ -10,10 +10,10 @@ import tyro
 import varq_torch
 from benchmarks.common import make_trainer, median_seconds, print_header, print_row
 from benchmarks.plain import pairwise_loss, stepped_returns
-from varq_torch.envs.problem import make_problem
 from varq_torch.envs.tabular import TabularEnv
 from varq_torch.evaluation.report import fresh_episodes
-from varq_torch.settings import ProblemSettings
+from varq_torch.problems.make import make_problem
+from varq_torch.settings.commands import ProblemSettings
 
 ENV = "inventory1"
 
@@ -25,11 +25,11 @@ def sweep_seconds(quantiles: int) -> list[float]:
     def pairwise(*arguments: Any) -> torch.Tensor:
         return pairwise_loss(*arguments).mean()
 
-    plain.agent.algorithm._loss = pairwise  # type: ignore[assignment]
+    plain.learner.algorithm._loss = pairwise  # type: ignore[assignment]
     updates = ours.updates(), plain.updates()
     for _ in range(200):  # a table of equal values would sort unusually fast
         next(updates[0])
-    table = next(ours.agent.q.parameters()).detach().clone()
+    table = next(ours.learner.q.parameters()).detach().clone()
     return median_seconds(updates[0].__next__, updates[1].__next__, lambda: table.add_(1e-9), seconds=6)
 
 
@@ -39,7 +39,7 @@ def episode_seconds(episodes: int, stepped: int) -> list[float]:
     times = [time.perf_counter()]
     fresh_episodes(problem, policy._player, episodes, 0)
     times.append(time.perf_counter())
-    stepped_returns(TabularEnv(ENV), policy, problem.objective, stepped)
+    stepped_returns(TabularEnv(ENV), policy, problem.discounting, stepped)
     return (np.diff([*times, time.perf_counter()]) * [1, episodes / stepped]).tolist()
 
 

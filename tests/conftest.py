@@ -21,7 +21,7 @@ def isolated(tmp_path, monkeypatch):
 def skip_pictures(request, monkeypatch):
     """Rendering takes longer than most tests' training, so only the tests of TensorBoard do it."""
     if "tensorboard" not in request.node.name:
-        monkeypatch.setattr("varq_torch.training.board.Board._picture", lambda *arguments: None)
+        monkeypatch.setattr("varq_torch.monitoring.board.Board._picture", lambda *arguments: None)
 
 
 @pytest.fixture

@@ -2,6 +2,11 @@
 
 import re
 from pathlib import Path
+from typing import get_args
+
+from varq_torch.policies.ways import WAYS
+from varq_torch.settings.commands import TrainSettings
+from varq_torch.sources import SOURCES
 
 ROOT = Path(__file__).parents[1]
 
@@ -9,7 +14,22 @@ ROOT = Path(__file__).parents[1]
 def test_no_package_imports_one_above_it():
     order = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "code.md").read_text("utf-8"), re.MULTILINE)
     assert set(order) == {path.parent.name for path in ROOT.glob("varq_torch/*/__init__.py")}
-    for path in ROOT.glob("varq_torch/**/[a-z]*.py"):
+    for path in ROOT.glob("varq_torch/*/**/*.py"):
         package = path.relative_to(ROOT).parts[1]
-        above = order[: order.index(package)] if package in order else order
-        assert not set(re.findall(r"from varq_torch\.(\w+)", path.read_text("utf-8"))) & set(above), path
+        text = path.read_text("utf-8")
+        assert not set(re.findall(r"(?:from|import) varq_torch\.(\w+)", text)) & set(order[: order.index(package)]), (
+            path
+        )
+        assert not re.search(r"torch\._\w", text.replace("varq_torch", "")), f"{path} leans on a private part of torch"
+
+
+def test_the_tests_mirror_the_packages():
+    packages = {path.parent.name for path in ROOT.glob("varq_torch/*/__init__.py")}
+    assert {path.parent.name for path in ROOT.glob("tests/*/test_*.py")} <= packages
+
+
+def test_what_is_registered_is_what_the_flags_offer():
+    def choices(name):
+        return set(get_args(get_args(TrainSettings.__annotations__[name])[0]))
+
+    assert choices("source") == set(SOURCES) and choices("acting") == {*WAYS, "auto", "markov"}

@@ -8,23 +8,23 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from varq_torch.envs.registry import register_environments
-from varq_torch.errors import InputError
+from varq_torch.support.errors import InputError
 
 if TYPE_CHECKING:
     from varq_torch.algorithms.iqn import IQN
     from varq_torch.algorithms.transitions import Transitions
     from varq_torch.algorithms.varq import VaRQ
-    from varq_torch.evaluation.solution import solve
+    from varq_torch.api.evaluate import evaluate
+    from varq_torch.api.load import load
+    from varq_torch.api.solve import solve
+    from varq_torch.api.train import train
     from varq_torch.experiments.ablation.ablate import ablate
     from varq_torch.losses.quantile import quantile_huber_loss, soft_quantile_loss
+    from varq_torch.maths.distribution import value_at_risk
     from varq_torch.mdp.model import TabularMDP
     from varq_torch.nn.base import QFunction
     from varq_torch.nn.encoders import Encoder
     from varq_torch.nn.table import QTable
-    from varq_torch.risk import value_at_risk
-    from varq_torch.training.evaluate import evaluate
-    from varq_torch.training.storage import load
-    from varq_torch.training.train import train
 
 __version__ = "0.1.0"
 __all__ = [
@@ -55,13 +55,13 @@ _HOMES = {
     "Transitions": "algorithms.transitions",
     "VaRQ": "algorithms.varq",
     "ablate": "experiments.ablation.ablate",
-    "evaluate": "training.evaluate",
-    "load": "training.storage",
+    "evaluate": "api.evaluate",
+    "load": "api.load",
     "quantile_huber_loss": "losses.quantile",
     "soft_quantile_loss": "losses.quantile",
-    "solve": "evaluation.solution",
-    "train": "training.train",
-    "value_at_risk": "risk",
+    "solve": "api.solve",
+    "train": "api.train",
+    "value_at_risk": "maths.distribution",
 }
 
 

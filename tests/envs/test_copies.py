@@ -12,8 +12,8 @@ from gymnasium.spaces import Discrete
 from scipy.stats import norm
 
 from varq_torch import InputError, ablate, evaluate, load, solve, train
-from varq_torch.envs.problem import make_problem
-from varq_torch.settings import ProblemSettings
+from varq_torch.problems.make import make_problem
+from varq_torch.settings.commands import ProblemSettings
 
 BRIEF = {"horizon": 1, "steps": 60, "quantiles": 4, "calibration": 0}
 
@@ -69,7 +69,7 @@ def seeds_the_global_generator():
 )  # fmt: skip
 def test_no_episode_is_a_clone(env):
     run = train(env, **BRIEF, episodes=300)
-    assert len(np.unique(run._measured[0.25][1])) == run.report.episodes == 300
+    assert len(np.unique(run._agent.measure(run._agent.risk())[1])) == run.report.episodes == 300
     assert run.report.var_lower_bound is not None
 
 

@@ -3,13 +3,16 @@ import gymnasium
 from varq_torch import evaluate, solve, train, value_at_risk
 from varq_torch.evaluation.calibration import Aim, calibrate
 from varq_torch.evaluation.report import fresh_episodes
+from varq_torch.maths.distribution import Distribution
 from varq_torch.policies.player import Player
-from varq_torch.risk import Distribution
+from varq_torch.recipes.recipe import Acting
+from varq_torch.risks.base import Forecast
+from varq_torch.risks.var import VaR
 
 
 def test_calibration_steps_back_from_a_jump(history):
     solution = solve(**history)
-    problem, exact = solution._problem, solution._optimum.lower
+    problem, exact = solution._problem, solution._method.optimum.lower
     too_high = Distribution(exact.values + 0.01, exact.cumulative)
 
     def policy_for(aim):
@@ -18,8 +21,10 @@ def test_calibration_steps_back_from_a_jump(history):
     def earned(aim):
         return value_at_risk(fresh_episodes(problem, policy_for(aim), 4000, 0).returns, 0.3)
 
-    assert earned(Aim("target", too_high.var(0.3))) == 4
-    assert earned(calibrate(problem, policy_for, ["target"], too_high, 0.3, 0.3, 30_000, None, seed=0).aim) == 11
+    others = [too_high.var(level) for level in (0.1, 0.2, 0.3, 0.4)]
+    forecast, play = Forecast(others[2], others[2], others, 20), Acting("target", ("target",), "carry", 30_000, None, 0)
+    assert earned(Aim("target", forecast.target)) == 4
+    assert earned(calibrate(problem, policy_for, VaR(0.3), forecast, play, seed=0).aim) == 11
 
 
 def test_no_two_purposes_share_episodes():

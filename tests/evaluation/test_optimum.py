@@ -4,7 +4,7 @@ import pytest
 from varq_torch import TabularMDP, solve
 from varq_torch.evaluation.independence import history_length, run_together
 from varq_torch.evaluation.optimum import Optimum, level_gaps
-from varq_torch.risk import Distribution
+from varq_torch.maths.distribution import Distribution
 from varq_torch.solvers.chance import best_chance
 
 
@@ -52,5 +52,5 @@ def test_the_best_chance_agrees_with_the_exact_solver(gamma, threshold):
     rng = np.random.default_rng(0)
     rows = [(s, a, rng.integers(4), p, rng.integers(-1, 3)) for s in range(3) for a in range(2) for p in (0.3, 0.7)]
     solution = solve(model(*rows), gamma=gamma, horizon=4, method="exact", episodes=0)
-    chance = best_chance(solution._problem.mdp, solution._problem.objective, threshold)
-    assert 0 < chance < 1 and chance == pytest.approx(1 - solution._optimum.lower.mass_up_to(threshold))
+    chance = best_chance(solution._problem.mdp, solution._problem.discounting, threshold)
+    assert 0 < chance < 1 and chance == pytest.approx(1 - solution._method.optimum.lower.mass_up_to(threshold))

@@ -23,9 +23,9 @@ from varq_torch.experiments.ablation.analysis import Cell, compare
 from varq_torch.experiments.ablation.plan import plan_trials
 from varq_torch.experiments.ablation.variants import choose_variants
 from varq_torch.experiments.workers import Failure, run_locally
-from varq_torch.settings import AblateSettings
-from varq_torch.training.board import Board
-from varq_torch.training.events import read_scalars
+from varq_torch.monitoring.board import Board
+from varq_torch.monitoring.events import read_scalars
+from varq_torch.settings.commands import AblateSettings
 
 ROOT = Path(__file__).parents[2]
 TINY = {"env": "machine", "alpha": 0.25, "horizon": 5, "steps": 20, "episodes": 50, "seeds": 1, "workers": 1}
@@ -89,7 +89,7 @@ def test_an_interrupted_ablation_carries_on(monkeypatch):
     settings, record = TINY | {"settings": COARSE | {"checkpoint_every": 0}}, Board.record
 
     def interrupt(board, loss):
-        if board._agent.recipe.algo == "iqn" and board._step == 10:
+        if board._agent.recipe.learning.algo == "iqn" and board._step == 10:
             raise KeyboardInterrupt
         record(board, loss)
 

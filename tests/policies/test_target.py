@@ -4,13 +4,13 @@ from scipy.stats import ks_2samp
 
 from benchmarks.plain import stepped_returns
 from varq_torch import InputError, TabularMDP, solve
-from varq_torch.envs.problem import make_problem
 from varq_torch.envs.tabular import TabularEnv
 from varq_torch.evaluation.report import fresh_episodes
 from varq_torch.policies.player import Player
 from varq_torch.policies.policy import Policy
 from varq_torch.policies.solved import SolvedValues
-from varq_torch.settings import ProblemSettings
+from varq_torch.problems.make import make_problem
+from varq_torch.settings.commands import ProblemSettings
 from varq_torch.solvers.values import StepFunctions
 
 
@@ -58,5 +58,5 @@ def test_batched_episodes_earn_what_single_gymnasium_episodes_do():
         make_problem(ProblemSettings("machine", horizon=20)),
         solve("machine", horizon=20, episodes=0).policy(),
     )
-    plain = stepped_returns(TabularEnv("machine"), policy, problem.objective, 1500)
+    plain = stepped_returns(TabularEnv("machine"), policy, problem.discounting, 1500)
     assert ks_2samp(plain.round(9), fresh_episodes(problem, policy._player, 20_000, 0).returns.round(9)).pvalue > 0.01

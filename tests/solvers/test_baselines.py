@@ -5,10 +5,10 @@ import pytest
 from scipy.optimize import brentq
 
 from varq_torch import solve
-from varq_torch.levels import Grid
+from varq_torch.maths.discounting import Discounting
+from varq_torch.maths.distribution import Distribution
+from varq_torch.maths.levels import Grid
 from varq_torch.mdp.domains import make_domain
-from varq_torch.objective import Objective
-from varq_torch.risk import Distribution
 from varq_torch.solvers import baselines
 from varq_torch.solvers.soft import solve_soft
 
@@ -36,7 +36,7 @@ def test_only_a_target_uses_the_history(history, method, earned):
      ("riverswim", 58.347081), ("ruin", 5.491422)],
 )  # fmt: skip
 def test_optimal_means(name, mean):
-    assert baselines.solve_mean(make_domain(name), Objective(0.9, 100)).value == pytest.approx(mean, abs=1e-6)
+    assert baselines.solve_mean(make_domain(name), Discounting(0.9, 100)).value == pytest.approx(mean, abs=1e-6)
 
 
 def plain_induction(mdp, horizon, cells, back_up, choose):
@@ -53,14 +53,14 @@ def plain_induction(mdp, horizon, cells, back_up, choose):
 
 @pytest.mark.parametrize("alpha", [0.1, 0.2, 0.65])
 def test_nested_and_markov_var_follow_their_definitions(alpha):
-    mdp, objective, levels = make_domain("machine"), Objective(0.9, 12), Grid(20).levels
+    mdp, discounting, levels = make_domain("machine"), Discounting(0.9, 12), Grid(20).levels
     nested = plain_induction(mdp, 12, 1, lambda x, w: [Distribution.of(x, w).var(alpha)], lambda q: q.max(0))
-    assert baselines.solve_nested_var(mdp, objective, alpha).value == pytest.approx(nested[0])
+    assert baselines.solve_nested_var(mdp, discounting, alpha).value == pytest.approx(nested[0])
     cell = int(alpha * 20)
     markov = plain_induction(
         mdp, 12, 20, lambda x, w: [Distribution.of(x, w).var(u) for u in levels], lambda q: q[q[:, cell].argmax()]
     )
-    assert baselines.solve_markov_var(mdp, objective, alpha, 20).value == pytest.approx(markov[cell])
+    assert baselines.solve_markov_var(mdp, discounting, alpha, 20).value == pytest.approx(markov[cell])
 
 
 def test_soft_solves_the_first_order_condition():
@@ -75,11 +75,11 @@ def test_soft_solves_the_first_order_condition():
         return [brentq(slope, -300, 1, args=(level,), xtol=1e-12) for level in grid.levels]
 
     expected = plain_induction(mdp, 8, 5, minimisers, lambda q: q.max(0))
-    assert solve_soft(mdp, Objective(0.9, 8), grid, kappa).start.values == pytest.approx(expected, abs=1e-9)
+    assert solve_soft(mdp, Discounting(0.9, 8), grid, kappa).start.values == pytest.approx(expected, abs=1e-9)
 
 
 def test_evar_finds_the_best_of_all_coefficients():
-    model = make_domain("machine"), Objective(0.9, 6)
+    model = make_domain("machine"), Discounting(0.9, 6)
     scores = [
         baselines.solve_entropic(*model, beta).value + math.log(0.7) / beta for beta in baselines.EVAR_COEFFICIENTS
     ]
@@ -89,4 +89,4 @@ def test_evar_finds_the_best_of_all_coefficients():
 
 def test_the_range_of_returns():
     # Ruin at once, or stay rich for ever.
-    assert baselines.return_range(make_domain("ruin"), Objective(0.5, 3)) == (0, 1.75)
+    assert baselines.return_range(make_domain("ruin"), Discounting(0.5, 3)) == (0, 1.75)

@@ -5,9 +5,9 @@ import pytest
 
 from benchmarks.plain import sorting_dp
 from varq_torch import InputError, TabularMDP, solve
-from varq_torch.levels import Grid
+from varq_torch.maths.discounting import Discounting
+from varq_torch.maths.levels import Grid
 from varq_torch.mdp.domains import PAPER_DOMAINS, make_domain
-from varq_torch.objective import Objective
 from varq_torch.solvers.bounds import backups
 
 
@@ -15,7 +15,7 @@ from varq_torch.solvers.bounds import backups
 @pytest.mark.parametrize("name", PAPER_DOMAINS)
 def test_merging_equals_sorting(name, form):
     mdp, horizon = make_domain(name), 4 if name == "inventory2" else 15
-    *_, (value, _) = backups(mdp, Objective(0.9, horizon), Grid(50, form))
+    *_, (value, _) = backups(mdp, Discounting(0.9, horizon), Grid(50, form))
     assert np.array_equal(value, sorting_dp(mdp, 0.9, horizon, 50, form))
 
 
@@ -80,5 +80,5 @@ def test_merging_equals_sorting_where_atoms_crowd_into_one_bucket():
         for chance in rng.dirichlet(np.ones(60))
     ]
     mdp = TabularMDP.from_rows(*zip(*rows, strict=True))
-    *_, (value, _) = backups(mdp, Objective(0.9, 4), Grid(300, "upper"))
+    *_, (value, _) = backups(mdp, Discounting(0.9, 4), Grid(300, "upper"))
     assert np.array_equal(value, sorting_dp(mdp, 0.9, 4, 300, "upper"))

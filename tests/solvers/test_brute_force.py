@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 from varq_torch import TabularMDP
-from varq_torch.envs.problem import make_problem
-from varq_torch.evaluation.solution import Solution
-from varq_torch.settings import SolveSettings
+from varq_torch.api.solve import Solution
+from varq_torch.problems.make import make_problem
+from varq_torch.settings.commands import SolveSettings
 
 END = "end"
 
@@ -114,9 +114,9 @@ def test_exact_bmax_and_the_bounds(first_seed):
         for alpha in alphas:
             best, level = float(max(var(distribution, alpha) for distribution in distributions)), float(alpha)
             for solution in (exact, bmax):
-                assert solution._optimum.lower.var(level) == pytest.approx(best, abs=1e-12), (seed, alpha)
+                assert solution._method.optimum.lower.var(level) == pytest.approx(best, abs=1e-12), (seed, alpha)
                 assert float(var(tiny.distribution_of(solution.policy(level)), alpha)) == best, (seed, alpha)
-            lower, upper = grid._optimum.lower.var(level), grid._optimum.upper.var(level)
+            lower, upper = grid._method.optimum.lower.var(level), grid._method.optimum.upper.var(level)
             assert lower - 1e-12 <= best <= upper + 1e-12, (seed, alpha)
             for solution in (grid, compact):  # one resets its target, the other carries it
                 assert var(tiny.distribution_of(solution.policy(level)), alpha) >= lower - 1e-12, (seed, alpha)
@@ -133,7 +133,7 @@ def test_mean_evar_and_cvar():
     for seed in range(60):
         tiny = Tiny(seed)
         distributions, solution = tiny.all_distributions(), tiny.solve(method="mean")
-        model = tiny.mdp, solution._problem.objective
+        model = tiny.mdp, solution._problem.discounting
         best_mean = max(sum(value * weight for value, weight in d) for d in distributions)
         assert solve_mean(*model).value == pytest.approx(float(best_mean))
         assert sum(value * weight for value, weight in tiny.distribution_of(solution.policy())) == best_mean

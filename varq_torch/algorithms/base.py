@@ -7,12 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from varq_torch.algorithms.transitions import Transitions
-from varq_torch.errors import InputError, check_choice, check_count, check_range
-from varq_torch.levels import Grid, Levels
 from varq_torch.losses.quantile import quantile_huber_loss, soft_quantile_loss
+from varq_torch.maths.discounting import Discounting
+from varq_torch.maths.levels import Grid, Levels
 from varq_torch.nn.base import QFunction, cells_of
 from varq_torch.nn.scale import ReturnScale
-from varq_torch.objective import Objective
+from varq_torch.support.errors import InputError, check_choice, check_count, check_range
 
 Loss = Literal["soft", "huber"]
 _LOSSES = {"soft": soft_quantile_loss, "huber": quantile_huber_loss}
@@ -73,9 +73,9 @@ class Algorithm(nn.Module):
         if levels == "lower":
             if least_reward is None:
                 raise InputError("The lower levels need least_reward, to know the worst possible return.")
-            objective, spans = Objective(gamma, q.horizon), [None] if q.horizon is None else range(1, q.horizon + 1)
+            discounting, spans = Discounting(gamma, q.horizon), [None] if q.horizon is None else range(1, q.horizon + 1)
             self.floor: Tensor  # the worst return for 1, 2, ... steps left
-            worst = self.levels.new_tensor([least_reward * objective.worth(steps) for steps in spans])
+            worst = self.levels.new_tensor([least_reward * discounting.worth(steps) for steps in spans])
             self.register_buffer("floor", worst, persistent=False)
 
     def forward(self, batch: Transitions) -> Tensor:
@@ -101,7 +101,8 @@ class Algorithm(nn.Module):
     def update_target(self, rate: float) -> None:
         """Move `target_q`, if there is one, this share of the way to `q`."""
         if self.target_q is not None:
-            torch._foreach_lerp_(self._weights[0], self._weights[1], rate)
+            for follower, weight in zip(*self._weights, strict=True):
+                follower.lerp_(weight, rate)
             for own, other, name in self._buffer_owners:
                 getattr(own, name).copy_(getattr(other, name))
 

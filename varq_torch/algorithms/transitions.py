@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from varq_torch.errors import InputError
+from varq_torch.support.errors import InputError
 
 
 @dataclass(frozen=True)

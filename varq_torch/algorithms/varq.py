@@ -8,9 +8,9 @@ from torch import Tensor
 
 from varq_torch.algorithms.base import Algorithm, Loss
 from varq_torch.algorithms.transitions import Transitions
-from varq_torch.kernels import compiled
-from varq_torch.levels import Levels
+from varq_torch.maths.levels import Levels
 from varq_torch.nn.base import QFunction
+from varq_torch.support.kernels import compiled
 
 
 class VaRQ(Algorithm):

@@ -9,8 +9,14 @@ from typing import Any
 import tyro
 from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, PrimitiveTypeInfo
 
-from varq_torch.errors import InputError, check_alpha
-from varq_torch.settings import AblateSettings, EvaluateSettings, ReproduceSettings, SolveSettings, TrainSettings
+from varq_torch.settings.commands import (
+    AblateSettings,
+    EvaluateSettings,
+    ReproduceSettings,
+    SolveSettings,
+    TrainSettings,
+)
+from varq_torch.support.errors import InputError, check_alpha
 
 
 @dataclass(frozen=True)

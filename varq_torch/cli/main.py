@@ -11,9 +11,9 @@ from typing import Any
 import varq_torch
 from varq_torch.cli.flags import COMMANDS, parse
 from varq_torch.cli.output import print_result
-from varq_torch.errors import InputError, check_choice
-from varq_torch.progress import stage
-from varq_torch.settings import ReproduceSettings
+from varq_torch.settings.commands import ReproduceSettings
+from varq_torch.support.errors import InputError, check_choice
+from varq_torch.support.progress import stage
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
-from varq_torch.errors import InputError
+from varq_torch.support.errors import InputError
 
 MOST_COMBINATIONS = 4096
 

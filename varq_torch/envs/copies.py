@@ -9,7 +9,7 @@ import gymnasium
 from varq_torch.envs.habits import Habits, study
 from varq_torch.envs.instance import Instance, global_chance_kept
 from varq_torch.envs.interface import Interface
-from varq_torch.errors import InputError
+from varq_torch.support.errors import InputError
 
 Make = Callable[[], gymnasium.Env]
 _SIDE_BY_SIDE = 128  # more would not make a policy's work any cheaper
@@ -23,6 +23,14 @@ class Lent:
 
     def __call__(self) -> gymnasium.Env:
         return self.env
+
+
+def lost() -> gymnasium.Env:
+    """Stands in for the environment of a saved run, until it is passed again."""
+    raise InputError(
+        "To play episodes, pass the environment again: --env, or env= in Python. Opening a run never runs code "
+        "that it merely names."
+    )
 
 
 def new_env(make: Make) -> gymnasium.Env:
@@ -45,10 +53,14 @@ def opened(make: Make) -> Iterator[gymnasium.Env]:
 class Copies:
     """At most `most` are open at once, until `close`. They are made again when they are next needed."""
 
-    def __init__(self, make: Make, interface: Interface, horizon: int, most: int | None) -> None:
-        self.make, self.interface, self._horizon = make, interface, horizon
+    def __init__(
+        self, make: Make, interface: Interface, horizon: int, most: int | None, arguments: dict | None = None
+    ) -> None:
+        self.make, self.interface, self._horizon, self.available = make, interface, horizon, make is not lost
+        self.arguments = arguments  # set if the environment has an id, and JSON can hold its arguments
         self.most = 1 if isinstance(make, Lent) else most
         self.reserved = 0  # the first so many hold training's open episodes
+        self.borrowed = False  # whether other episodes have since been played in those
         self.steps = 0  # played so far, by all of them
         self._open: list[Instance] = []
         self._closing = ExitStack()

@@ -19,14 +19,10 @@ def checked_model(env: gymnasium.Env, steps: int) -> TabularMDP | str:
     model = model_of(env)
     if isinstance(model, str) or type(env.unwrapped) is TabularEnv:
         return model
-    if fault := contradiction(_instance(env), model, steps):
+    if fault := contradiction(Instance(env, Interface(env.observation_space, env.action_space)), model, steps):
         warnings.warn(f"unwrapped.P is ignored, since it is not what the environment does: {fault}.", stacklevel=2)
         return f"unwrapped.P is not what it does: {fault}. Correct P, or use train, which then learns from episodes"
     return model
-
-
-def _instance(env: gymnasium.Env) -> Instance:
-    return Instance(env, Interface.of(env.observation_space, env.action_space))
 
 
 def model_of(env: gymnasium.Env) -> TabularMDP | str:
@@ -44,7 +40,8 @@ def model_of(env: gymnasium.Env) -> TabularMDP | str:
         return "its states and actions are not numbered from 0"
     if getattr(inner, "fickle_passenger", False):
         return "a fickle passenger is not part of unwrapped.P"
-    start, instance, firsts = getattr(inner, "initial_state_distrib", None), _instance(env), set()
+    start, interface, firsts = getattr(inner, "initial_state_distrib", None), Interface(states, actions), set()
+    instance = Instance(env, interface)
     for seed in range(200 if start is None else 1):
         instance.reset(seed)
         firsts.add(int(instance.packed()[0]))
@@ -54,7 +51,7 @@ def model_of(env: gymnasium.Env) -> TabularMDP | str:
         start = np.arange(states.n) == firsts.pop()
 
     table, mask_of = inner.P, getattr(inner, "action_mask", None)
-    if not callable(mask_of) and instance.gives_masks:
+    if not callable(mask_of) and interface.masked:
         return "it masks actions, and has no unwrapped.action_mask(state) to say which"
     try:
         rows = [

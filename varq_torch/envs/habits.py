@@ -38,7 +38,6 @@ class Habits:
     generators: frozenset[Path]  # its sources of chance that `reset(seed=...)` does not seed
     salt: int  # stands for the seeds that the user gave those
     memory: str | None  # how an episode depends on more than its seed, if it does
-    masked: bool  # whether it gives masks beside its observations
     cut: int | None  # the earliest step at which it truncated an episode
     offset: np.ndarray | None  # as for `Interface`
     digest: str  # changes with its settings, its data and its code
@@ -96,7 +95,7 @@ def study(opened: Callable[[], AbstractContextManager[gymnasium.Env]], interface
         memory = "does not repeat an episode from its seed"
     cuts = [len(episode.rewards) for episode in episodes if episode.truncated]
     offset = find_offset(interface.observation_space, [each for episode in episodes for each in episode.observations])
-    return Habits(generators, salt, memory, instance.gives_masks, min(cuts, default=None), offset, mark)
+    return Habits(generators, salt, memory, min(cuts, default=None), offset, mark)
 
 
 def _seeded_as(env: gymnasium.Env) -> set[tuple[Path, str]]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from varq_torch.envs.interface import Interface
 from varq_torch.envs.introspection import Path, contents, layers_of, reseed
-from varq_torch.errors import InputError
+from varq_torch.support.errors import InputError
 
 _RESET = "The environment needs `def reset(self, *, seed=None, options=None)`, which returns (observation, info)"
 
@@ -32,7 +32,7 @@ class Instance:
         self._masks = _mask_method(env)
         self.observation: Any = None
         self.mask: np.ndarray | None = None
-        self.terminated = self.truncated = self.gives_masks = False
+        self.terminated = self.truncated = False
         self.seed = 0
         self.played: list[int] = []  # the numbers of this episode's actions
 
@@ -106,7 +106,7 @@ class Instance:
             mask = actions.mask(self._masks(), "action_masks()")
         if info and isinstance(info, dict) and (given := info.get("action_mask")) is not None:
             mask = _both(mask, actions.mask(given, 'info["action_mask"]'))
-        self.gives_masks |= mask is not None
+        self._interface.masked |= mask is not None
         if self._interface.mask_key:
             mask = _both(mask, self._interface.mask_in(observation))
         if mask is not None and (mask.ndim > 1 or not np.count_nonzero(mask)):

@@ -13,14 +13,14 @@ from varq_torch.envs.observations import pack, pack_each, space_from_json, space
 _MASK_KEYS = ("action_mask", "mask")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Interface:
     """A run saves it, so that its policy reads observations as it did in training."""
 
     observation_space: Space
     action_space: Space
     mask_key: str | None = None  # the entry of a Dict observation that is a mask
-    masked: bool = False  # whether masks come beside the observations, so that a policy must be given them
+    masked: bool = False  # whether masks come beside the observations, as soon as one has
     offset: np.ndarray | None = field(default=None, repr=False)  # comes off the flattened observation
 
     @classmethod

@@ -11,16 +11,16 @@ import gymnasium
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 from gymnasium.utils import EzPickle
 
-from varq_torch.envs.copies import Lent, Make, opened
+from varq_torch.envs.copies import Lent, Make, lost, opened
 from varq_torch.envs.gym_model import model_of
 from varq_torch.envs.habits import trial_episode
 from varq_torch.envs.instance import Instance
 from varq_torch.envs.interface import Interface
 from varq_torch.envs.introspection import OPAQUE, differences, layers_of, snapshot, spelled
 from varq_torch.envs.registry import TRADING_ID
-from varq_torch.errors import InputError, suggestion
 from varq_torch.mdp.domains import DOMAINS
 from varq_torch.mdp.model import TabularMDP
+from varq_torch.support.errors import InputError, suggestion
 
 
 def maker(source: Any, arguments: dict[str, Any], most: int | None) -> Make:
@@ -60,6 +60,12 @@ def by_id(name: str, arguments: dict[str, Any]) -> gymnasium.Env:
         raise InputError(f"Gymnasium cannot make {name!r}: {error!r}") from None
 
 
+def maker_by_name(name: str, arguments: dict[str, Any] | None) -> Make:
+    """For a saved run: only an id that is registered already. A `module:Id` never is, since it would import."""
+    known = arguments is not None and (name == "trading" or name in gymnasium.registry)
+    return partial(by_id, name, arguments or {}) if known else lost
+
+
 def has_model(make: Make, mdp: TabularMDP) -> bool:
     with opened(make) as env:
         return not isinstance(model := model_of(env), str) and model.same_as(mdp)
@@ -92,8 +98,8 @@ def _copying_fault(env: gymnasium.Env, make: Make) -> str | None:
     try:
         with opened(make) as twin:
             original = snapshot(env)
-            if lost := [path for path in differences(original, snapshot(twin)) if "_np_random" not in str(path)]:
-                return f"A copy of the environment loses its `{spelled(lost[0])}`."
+            if missing := [path for path in differences(original, snapshot(twin)) if "_np_random" not in str(path)]:
+                return f"A copy of the environment loses its `{spelled(missing[0])}`."
             if OPAQUE not in original.values() or not any(isinstance(layer, EzPickle) for layer in layers_of(env)):
                 return None
             interface = Interface.of(env.observation_space, env.action_space)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
-from varq_torch.errors import InputError
+from varq_torch.support.errors import InputError
 
 _LEAVES = (spaces.Discrete, spaces.Box, spaces.MultiDiscrete, spaces.MultiBinary)
 _FAR = 1000  # so many spreads from 0, float32 has only four digits left for a number's changes

@@ -7,9 +7,9 @@ import numpy as np
 from gymnasium.spaces import Discrete
 
 from varq_torch.envs.copies import Copies
-from varq_torch.errors import InputError
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.mdp.sampling import draw_outcomes, find_pairs
+from varq_torch.support.errors import InputError
 
 
 class Simulator(ABC):
@@ -87,7 +87,10 @@ class GymSimulator(Simulator):
 
     block = 256
 
-    def __init__(self, copies: Copies, places: range) -> None:
+    def __init__(self, copies: Copies, reserve: int = 0) -> None:
+        """It plays in the copies that training leaves spare, or if it is training's, it reserves so many."""
+        places = range(reserve) if reserve else copies.spare
+        copies.reserved, copies.borrowed = reserve or copies.reserved, not reserve and places.start < copies.reserved
         self._copies, self._interface, self._places, self.capacity = copies, copies.interface, places, len(places)
         actions = self._interface.action_space
         self._lowest = int(actions.start) if isinstance(actions, Discrete) else 0

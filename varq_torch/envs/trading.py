@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from varq_torch.errors import InputError
+from varq_torch.support.errors import InputError
 
 STEPS = 10
 _LOT = 0.2

@@ -5,27 +5,25 @@ never that exact, so nearby targets compete on simulated episodes. The less exac
 tracking, so gentler ways to act compete too.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
-from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.rollout import OutOfSteps, rollout
 from varq_torch.policies.player import Player
-from varq_torch.risk import Distribution
-from varq_torch.seeds import Stream
+from varq_torch.problems.base import Problem
+from varq_torch.recipes.recipe import Acting
+from varq_torch.risks.base import Forecast, Risk
+from varq_torch.support.seeds import Stream
 
-_LEVEL_SHIFTS = (-0.3, -0.15, -0.08, -0.04, -0.02, -0.01, 0.0, 0.02, 0.06)
 # Where the quantile function is flat, other levels give the same target. These step off it anyway.
 _VALUE_SHIFTS = (-0.3, -0.1, -0.03, -0.01, -1e-3, -1e-4, 0.01, 0.1)
 _FEW_SHIFTS = (0.0, -0.1, -0.03, 0.03, -0.3)  # for each of several ways, the likeliest first
 _TAIL_EPISODES = 5  # with fewer beyond α, a try's VaR says nothing
 _ROUNDS = 3
-_NORMAL = [NormalDist().inv_cdf((i + 0.5) / 50) for i in range(50)]
+_FINE_TRIES = 17  # the value shifts, and a forecast's other targets
 
 
 class Aim(NamedTuple):
@@ -42,30 +40,20 @@ class Calibrated:
 
 def is_enough(budget: int, alpha: float, ways: Sequence[str]) -> bool:
     """Whether enough episodes would fall in the tail to tell the first round's tries apart."""
-    tries = _ROUNDS * (len(_LEVEL_SHIFTS) + len(_VALUE_SHIFTS)) if list(ways) == ["target"] else 2
+    tries = _ROUNDS * _FINE_TRIES if list(ways) == ["target"] else 2
     return budget // tries * min(alpha, 1 - alpha) >= _TAIL_EPISODES
 
 
 def calibrate(
-    problem: Problem,
-    player_for: Callable[[Aim], Player],
-    ways: Sequence[str],
-    predicted: Distribution,
-    level: float,
-    alpha: float,
-    budget: int,
-    most_steps: int | None,
-    seed: int,
+    problem: Problem, player_for: Callable[[Aim], Player], risk: Risk, forecast: Forecast, play: Acting, seed: int
 ) -> Calibrated:
-    """The best of `ways`, and its best first target near the `predicted` quantile at `level`.
+    """The best of the ways to act, and its best first target near the forecast's, within the budgets of `play`.
 
-    It spends at most `budget` episodes, and `most_steps` in the user's environment. Three rounds get a third each: a
-    wide net, then the leaders and the targets between them and their neighbours, then the leaders alone. A small budget
-    goes to one round of the likeliest tries.
+    Three rounds get a third each: a wide net, then the leaders and the targets between them and their neighbours, then
+    the leaders alone. A small budget goes to one round of the likeliest tries.
     """
-    contest = _Contest(problem, player_for, alpha, budget, most_steps, seed)
-    tries = _tries(ways, predicted, level)
-    leader = Aim(ways[0], predicted.var(level))
+    contest, ways, alpha = _Contest(problem, player_for, risk, play, seed), play.ways, risk.alpha
+    tries, leader = _tries(ways, forecast), Aim(ways[0], forecast.target)
     try:
         contest.pace(leader)
         if not is_enough(contest.episodes_left, alpha, ways):
@@ -82,15 +70,14 @@ def calibrate(
             leader = contest.final(_leaders(ranked))
     except OutOfSteps:
         pass
-    return Calibrated(leader, budget if contest.stop is None else contest.played, contest.steps)
+    return Calibrated(leader, play.calibration if contest.stop is None else contest.played, contest.steps)
 
 
-def _tries(ways: Sequence[str], predicted: Distribution, level: float) -> list[Aim]:
+def _tries(ways: Sequence[str], forecast: Forecast) -> list[Aim]:
     """The likeliest first. The first of the sharp ways gets a fine net, since it is the one that feels a jump."""
-    centre, spread = predicted.var(level), predicted.var(0.95) - predicted.var(0.05)
-    near = [centre + shift * (spread or abs(centre)) for shift in _FEW_SHIFTS]
-    fine = [predicted.var(max(0.0, level + shift)) for shift in _LEVEL_SHIFTS]
-    fine += [centre + shift * (spread or abs(centre)) for shift in _VALUE_SHIFTS]
+    centre, spread = forecast.target, forecast.spread or abs(forecast.target)
+    near = [centre + shift * spread for shift in _FEW_SHIFTS]
+    fine = forecast.others + [centre + shift * spread for shift in _VALUE_SHIFTS]
     tries = [Aim(way, target) for target in near for way in ways if way != "mean" or target == centre]
     sharp = next((way for way in ways if way in ("fallback", "target")), ways[0])
     tries = [*(tries if list(ways) != ["target"] else []), *(Aim(sharp, target) for target in fine)]
@@ -113,23 +100,11 @@ class _Contest:
     """The tries of one round all meet the same luck."""
 
     def __init__(
-        self,
-        problem: Problem,
-        player_for: Callable[[Aim], Player],
-        alpha: float,
-        budget: int,
-        most_steps: int | None,
-        seed: int,
+        self, problem: Problem, player_for: Callable[[Aim], Player], risk: Risk, play: Acting, seed: int
     ) -> None:
-        self._problem, self._player_for, self._alpha, self._budget, self._seed = (
-            problem,
-            player_for,
-            alpha,
-            budget,
-            seed,
-        )
-        self._before, self.played = problem.env_steps, 0
-        self.stop = None if most_steps is None or problem.mdp else self._before + most_steps
+        self._problem, self._player_for, self._risk, self._seed = problem, player_for, risk, seed
+        self._before, self._budget, self.played = problem.env_steps, play.calibration, 0
+        self.stop = None if play.calibration_steps is None else self._before + play.calibration_steps
 
     @property
     def steps(self) -> int:
@@ -149,7 +124,7 @@ class _Contest:
 
     def ranked(self, tries: list[Aim], stage: int) -> list[Aim]:
         share = self._budget // _ROUNDS if self.stop is None else self.episodes_left // (_ROUNDS - stage)
-        scores = {aim: _score(self._returns(aim, share // len(tries), stage), self._alpha, 0.0) for aim in tries}
+        scores = {aim: self._risk.score(self._returns(aim, share // len(tries), stage), 0.0) for aim in tries}
         # Among equals, the target nearest to what it earned is the one that the values describe.
         return sorted(tries, key=lambda aim: (-scores[aim], abs(aim.target - scores[aim])))
 
@@ -158,11 +133,11 @@ class _Contest:
         only_target = {aim.way for aim in tries} == {"target"}
         share = self._budget // _ROUNDS if self.stop is None and self.played else self.episodes_left
         returns = {aim: self._returns(aim, share // len(tries), 2) for aim in tries}
-        scores = {aim: _score(returns[aim], self._alpha, 1.0) for aim in tries}
+        scores = {aim: self._risk.score(returns[aim], 1.0) for aim in tries}
         best = min(tries, key=lambda aim: (-scores[aim], abs(aim.target - scores[aim])))
         if only_target:
             return best
-        as_good = [aim for aim in tries if aim != best and _score(returns[aim], self._alpha, 0.3) >= scores[best]]
+        as_good = [aim for aim in tries if aim != best and self._risk.score(returns[aim], 0.3) >= scores[best]]
         return max([best, *as_good], key=lambda aim: returns[aim].mean())
 
     def _returns(self, aim: Aim, episodes: int, stage: int) -> np.ndarray:
@@ -171,13 +146,3 @@ class _Contest:
         self.played += episodes
         rng = Stream.CALIBRATION.rng(self._seed, stage)
         return rollout(self._problem, self._player_for(aim), episodes, rng, stop=self.stop).returns
-
-
-def _score(returns: np.ndarray, alpha: float, caution: float) -> float:
-    """VaR averaged over the levels that sampling error cannot tell from alpha.
-
-    A target on the edge of a jump pays for part of the fall, and loses to one safely before it.
-    `caution`, in standard errors, leans further that way.
-    """
-    error, sample = math.sqrt(alpha * (1 - alpha) / len(returns)), Distribution.of(returns)
-    return float(np.mean([sample.var(max(0.0, alpha + error * (shift - caution))) for shift in _NORMAL]))

@@ -7,18 +7,18 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.rollout import rollout
-from varq_torch.levels import Grid
+from varq_torch.maths.discounting import Discounting
+from varq_torch.maths.distribution import RETURN_TOLERANCE, Distribution
+from varq_torch.maths.levels import Grid
 from varq_torch.mdp.model import TabularMDP
-from varq_torch.objective import Objective
 from varq_torch.policies.player import Player
 from varq_torch.policies.solved import SolvedValues
-from varq_torch.risk import RETURN_TOLERANCE, Distribution
-from varq_torch.seeds import Stream
+from varq_torch.problems.base import Problem
 from varq_torch.solvers.baselines import solve_mean
 from varq_torch.solvers.bounds import solve_bounds, solve_grid
 from varq_torch.solvers.chance import best_chance
+from varq_torch.support.seeds import Stream
 
 REFERENCE_QUANTILES = 4096
 _REFERENCE_WORK = 2e10  # outcomes × steps × cells: under a minute
@@ -37,20 +37,20 @@ class Optimum:
     upper: Distribution
 
     @classmethod
-    def find(cls, mdp: TabularMDP, objective: Objective) -> Self:
+    def find(cls, mdp: TabularMDP, discounting: Discounting) -> Self:
         known = _solved.setdefault(mdp, {})
-        if objective not in known:
-            known[objective] = cls(
-                *(each.start for each in solve_bounds(mdp, objective, reference_cells(mdp, objective)))
+        if discounting not in known:
+            known[discounting] = cls(
+                *(each.start for each in solve_bounds(mdp, discounting, reference_cells(mdp, discounting)))
             )
-        return known[objective]
+        return known[discounting]
 
 
-def reference_cells(mdp: TabularMDP, objective: Objective) -> int:
+def reference_cells(mdp: TabularMDP, discounting: Discounting) -> int:
     """4096, or fewer for a model so large that those would take minutes."""
     cells = REFERENCE_QUANTILES
     while cells > 64 and (
-        len(mdp.reward) * objective.steps * cells > _REFERENCE_WORK or mdp.states * cells > _REFERENCE_CELLS
+        len(mdp.reward) * discounting.steps * cells > _REFERENCE_WORK or mdp.states * cells > _REFERENCE_CELLS
     ):
         cells //= 2
     return cells
@@ -68,7 +68,7 @@ def level_gaps(problem: Problem, var: float, alpha: float, references: list[Opti
     reached = var + RETURN_TOLERANCE * max(abs(var), rewards[rewards > 0].min(initial=rewards.max()))
     least = max(0.0, *(alpha - each.lower.mass_up_to(reached) for each in references))
     most = max(least, min(alpha - each.upper.mass_up_to(reached) for each in references))
-    if most - least > _LOOSE / 10 and (chance := best_chance(mdp, problem.objective, reached)) is not None:
+    if most - least > _LOOSE / 10 and (chance := best_chance(mdp, problem.discounting, reached)) is not None:
         least = most = min(most, max(least, alpha - 1 + chance))
     if most - least > _LOOSE:
         for rival in _rivals(problem, reached):
@@ -79,11 +79,11 @@ def level_gaps(problem: Problem, var: float, alpha: float, references: list[Opti
 
 def _rivals(problem: Problem, reached: float) -> Iterator[Player]:
     """On a coarse grid the lower bound is far below what good policies earn."""
-    mdp, objective = problem.known_model("find a level gap"), problem.objective
+    mdp, discounting = problem.known_model("find a level gap"), problem.discounting
     known = _solved.setdefault(mdp, {})
-    if (key := ("rivals", objective)) not in known:
-        grid = Grid(min(1024, reference_cells(mdp, objective)), "mid")
-        known[key] = solve_grid(mdp, objective, grid, "actions").layers, solve_mean(mdp, objective).layers
+    if (key := ("rivals", discounting)) not in known:
+        grid = Grid(min(1024, reference_cells(mdp, discounting)), "mid")
+        known[key] = solve_grid(mdp, discounting, grid, "actions").layers, solve_mean(mdp, discounting).layers
     tracking, neutral = map(SolvedValues, known[key])
-    yield Player(tracking, objective.gamma, reached + 1e-6 * abs(reached))
-    yield Player(neutral, objective.gamma)
+    yield Player(tracking, discounting.gamma, reached + 1e-6 * abs(reached))
+    yield Player(neutral, discounting.gamma)

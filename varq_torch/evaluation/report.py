@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.independence import history_length, run_together
 from varq_torch.evaluation.optimum import Optimum, level_gaps
 from varq_torch.evaluation.rollout import Episodes, rollout
-from varq_torch.objective import Objective
+from varq_torch.maths.distribution import Distribution, var_lower_bound
 from varq_torch.policies.player import Player
-from varq_torch.risk import Distribution, var_lower_bound
-from varq_torch.seeds import Stream
+from varq_torch.problems.base import Problem
+from varq_torch.problems.model import ModelProblem
+from varq_torch.recipes.defaults import measured_episodes
+from varq_torch.support.seeds import Stream
 
-MODEL_EPISODES = 100_000
 _FALSE_ALARM = 1e-5  # of taking a true model for a false one
 
 
@@ -45,9 +45,19 @@ class Report:
     measuring_steps: int | None = None  # in the user's environment
 
 
-def real_episodes(objective: Objective) -> int:
-    """How many episodes of a real environment are measured by default."""
-    return min(20_000, max(200, 400_000 // objective.steps))
+@dataclass(frozen=True, kw_only=True)
+class RunReport(Report):
+    run_dir: str
+    algo: str
+    time_index: bool
+    acting: str  # the way to act that was played
+    first_target: float | None  # what the policy aims at, after calibration; None for a Markov policy
+    calibration_episodes: int  # the budget that chose it; 0 if it is just the prediction
+    overestimates: bool  # the predicted VaR is well above the measured one
+    # Steps in the user's environment. Simulating a known model takes none.
+    training_steps: int | None = None
+    monitoring_steps: int | None = None  # for TensorBoard's curves
+    calibration_steps: int | None = None
 
 
 def fresh_episodes(problem: Problem, player: Player, count: int, seed: int, real: bool = False) -> Episodes:
@@ -61,13 +71,13 @@ def measure(
     """The fields of a `Report`, but for the prediction, and the returns. The first of `optima` is the one to report."""
     fields, before = problem.describe() | {"alpha": alpha, "episodes": 0}, problem.env_steps
     episodes = fresh_episodes(problem, player, count, seed)
-    if count and not problem.mdp:
+    if count and not (known := isinstance(problem, ModelProblem)):
         fields |= _real_figures(episodes, alpha)
     elif count:
         fields |= _figures(episodes, alpha) | {"measured_on": "model"}
-    if count and problem.mdp and problem.copies:
+    if count and known and problem.copies and problem.copies.available:
         # Enough for a bound even at a low level.
-        wanted = max(min(real_episodes(problem.objective), 2000), math.ceil(10 / alpha))
+        wanted = max(min(measured_episodes(problem, real=True), 2000), math.ceil(10 / alpha))
         real = fresh_episodes(problem, player, min(count, wanted), seed, real=True)
         confirming = _real_figures(real, alpha)
         if _differ(real.returns, episodes.returns):

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.envs.problem import Problem
-from varq_torch.envs.simulators import Simulator
-from varq_torch.machine import check_memory
+from varq_torch.envs.simulators import GymSimulator, Simulator
 from varq_torch.policies.player import Player
+from varq_torch.problems.base import Problem
+from varq_torch.support.machine import check_memory
 
 _LOST_IN_ROUNDING = 1e-20  # a discount below this adds nothing to a float64 return
 _WORTH_FINISHING = 1000  # steps that are played even so, for the score
@@ -30,10 +30,6 @@ class Episodes:
         return Episodes(self.returns[:count], self.scores[:count])
 
 
-def check_episodes(episodes: int, flag: str) -> None:
-    check_memory(f"{episodes:,} episodes", 64 * episodes, f"Lower {flag}.")
-
-
 def rollout(
     problem: Problem, player: Player, count: int, rng: np.random.Generator, real: bool = False, stop: int | None = None
 ) -> Episodes:
@@ -41,10 +37,10 @@ def rollout(
 
     Which episodes they are does not depend on how many run side by side. The problem's `env_steps` never pass `stop`.
     """
-    check_episodes(count, "--episodes")
+    check_memory(f"{count:,} episodes", 64 * count, "Lower --episodes.")
     returns, scores = np.zeros((2, count))
     if count:
-        simulator = problem.simulator(real)
+        simulator = GymSimulator(problem.copies) if real and problem.copies else problem.simulator()
         blocks = range(0, count, simulator.block)
         for block, chance in zip(blocks, rng.spawn(len(blocks)), strict=True):
             end = min(count, block + simulator.block)
@@ -58,9 +54,9 @@ def rollout(
 def _play(
     simulator: Simulator, problem: Problem, player: Player, returns: np.ndarray, scores: np.ndarray, stop: int | None
 ) -> None:
-    objective, target = problem.objective, player.first(len(returns))
+    discounting, target = problem.discounting, player.first(len(returns))
     actions = np.zeros(len(returns), np.int64)
-    for step in range(objective.steps):
+    for step in range(discounting.steps):
         live: Any = slice(None)
         if stop is not None or 8 * np.count_nonzero(simulator.over) > len(returns):  # then picking the rest out pays
             live = np.flatnonzero(~simulator.over)
@@ -70,12 +66,12 @@ def _play(
             raise OutOfSteps
         mask = None if simulator.mask is None else simulator.mask[live]
         actions[live], target[live] = player.act(
-            target[live], simulator.observation[live], objective.steps - step, mask
+            target[live], simulator.observation[live], discounting.steps - step, mask
         )
         target = player.after(target, reward := simulator.step(actions))
-        returns += objective.gamma**step * reward
+        returns += discounting.gamma**step * reward
         scores += reward
-        if step >= _WORTH_FINISHING and objective.gamma**step < _LOST_IN_ROUNDING:
+        if step >= _WORTH_FINISHING and discounting.gamma**step < _LOST_IN_ROUNDING:
             break
-    if step + 1 != objective.horizon:
+    if step + 1 != discounting.horizon:
         scores[~simulator.over] = np.nan

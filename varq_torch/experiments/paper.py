@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.envs.problem import Problem, make_problem
+from varq_torch.evaluation.methods import Method
 from varq_torch.evaluation.report import fresh_episodes
-from varq_torch.evaluation.solution import Solution
 from varq_torch.experiments.tables import Row
-from varq_torch.levels import Grid
+from varq_torch.maths.distribution import Distribution
+from varq_torch.maths.levels import Grid
 from varq_torch.mdp.domains import PAPER_DOMAINS
 from varq_torch.policies.player import Player
-from varq_torch.risk import Distribution
-from varq_torch.settings import ProblemSettings, SolveSettings, TrainSettings
+from varq_torch.problems.base import Problem
+from varq_torch.problems.make import make_problem
+from varq_torch.recipes.defaults import make_recipe
+from varq_torch.settings.commands import ProblemSettings, SolveSettings, TrainSettings
 from varq_torch.solvers.bounds import solve_grid
 
 ALPHAS = tuple(round(0.05 + 0.1 * i, 2) for i in range(10))
@@ -88,7 +90,7 @@ def _compare_methods(job: Job, problem: Problem, alphas: tuple[float, ...]) -> l
         solution = _solution(problem, method, job.effort.grids[-1])
         for alpha in alphas:
             rows.append(
-                {"alpha": alpha, "method": method, **_measure(job, problem, solution.policy(alpha)._player, alpha)}
+                {"alpha": alpha, "method": method, **_measure(job, problem, solution.player(alpha, "lower")[0], alpha)}
             )
             if method == "var":
                 for name, value in _bounds(solution, alpha).items():
@@ -103,9 +105,7 @@ def _grids(job: Job, problem: Problem) -> list[Row]:
         for alpha in job.effort.alphas:
             values = _bounds(solution, alpha)
             for bound in ("lower", "upper"):
-                values[f"{bound} policy"] = _measure(job, problem, solution.policy(alpha, bound)._player, alpha)[
-                    "value"
-                ]
+                values[f"{bound} policy"] = _measure(job, problem, solution.player(alpha, bound)[0], alpha)["value"]
             rows += [
                 {"quantiles": cells, "alpha": alpha, "series": name, "value": value} for name, value in values.items()
             ]
@@ -113,36 +113,37 @@ def _grids(job: Job, problem: Problem) -> list[Row]:
 
 
 def _learning(job: Job, problem: Problem) -> list[Row]:
-    from varq_torch.training.agent import Agent  # the other parts need no torch
-    from varq_torch.training.loop import Trainer, seeded_torch
-    from varq_torch.training.recipe import make_recipe
+    from varq_torch.evaluation.agent import Agent  # the other parts need no torch
+    from varq_torch.training.devices import seeded_torch
+    from varq_torch.training.learner import Learner
+    from varq_torch.training.loop import Trainer
 
     cells, sweeps = job.effort.learning_cells, job.effort.sweeps
     settings = TrainSettings(preset="paper", kappa=job.kappa, quantiles=cells, steps=sweeps, seed=job.seed)
     recipe, solution = make_recipe(settings, problem), _solution(problem, "var", cells)
-    exact = solve_grid(problem.known_model("compare"), problem.objective, Grid(cells, "lower")).start
+    exact = solve_grid(problem.known_model("compare"), problem.discounting, Grid(cells, "lower")).start
     rows: list[Row] = []
     with seeded_torch(recipe):
-        trainer = Trainer(agent := Agent(problem, recipe))
+        trainer = Trainer(learner := Learner(problem, recipe))
+        agent = Agent(problem, recipe, learner.values, problem.starts(job.seed))
         for sweep, _ in enumerate(trainer.updates(), start=1):
             if sweep == 1 or sweep % (sweeps // 100) == 0:
                 rows.append(
-                    {"series": "w1", "sweep": sweep, "value": agent.values().start(agent.starts).distance(exact)}
+                    {"series": "w1", "sweep": sweep, "value": learner.values().start(agent.starts).distance(exact)}
                 )
         for alpha in job.effort.alphas:
-            learned = agent.player(alpha, agent.predict(alpha))
-            for name, policy in (("learned policy", learned), ("DP policy", solution.policy(alpha)._player)):
+            learned = agent.player(risk := agent.risk(alpha), agent.aim(risk, calibrating=False).aim)
+            for name, policy in (("learned policy", learned), ("DP policy", solution.player(alpha, "lower")[0])):
                 rows.append({"series": name, "alpha": alpha, "value": _measure(job, problem, policy, alpha)["value"]})
     return [{"kappa": job.kappa, **row} for row in rows]
 
 
-def _solution(problem: Problem, method: Any, cells: int) -> Solution:
-    grid = cells if SolveSettings(method=method).has_grid else None
-    return Solution(problem, SolveSettings(method=method, quantiles=grid))
+def _solution(problem: Problem, method: Any, cells: int) -> Method:
+    return Method(problem, SolveSettings(method=method, quantiles=cells))
 
 
-def _bounds(solution: Solution, alpha: float) -> dict[str, float]:
-    optimum = solution._optimum
+def _bounds(solution: Method, alpha: float) -> dict[str, float]:
+    optimum = solution.optimum
     return {"lower bound": optimum.lower.var(alpha), "upper bound": optimum.upper.var(alpha)}
 
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from varq_torch.experiments.paper import KAPPAS, METHODS, TABLE_ALPHA, TABLE_ROWS, Effort
 from varq_torch.experiments.tables import Row, markdown, write_rows
-from varq_torch.files import write_file
+from varq_torch.support.files import write_file
 
 _QUICK_NOTE = "Quick mode: the grids are coarse and the episodes few, so expect it to differ from the paper.\n\n"
 

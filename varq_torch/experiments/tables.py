@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from varq_torch.files import write_csv
+from varq_torch.support.files import write_csv
 
 Row = dict[str, Any]
 

@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 
 import cloudpickle
 
-from varq_torch.errors import InputError
-from varq_torch.machine import core_count
+from varq_torch.support.errors import InputError
+from varq_torch.support.machine import core_count
 
 Job = TypeVar("Job")
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")

@@ -12,7 +12,7 @@ once, and each prediction then needs a search and a few running sums. Two choice
 import numba
 import numpy as np
 
-from varq_torch.kernels import FAST, compiled
+from varq_torch.support.kernels import FAST, compiled
 
 
 @compiled(fastmath=FAST, error_model="numpy")

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from varq_torch.errors import InputError, check_choice, check_range
 from varq_torch.losses import kernel, portable
+from varq_torch.support.errors import InputError, check_choice, check_range
 
 Reduction = Literal["mean", "none"]
 

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from varq_torch.errors import InputError, suggestion
-from varq_torch.machine import check_memory
+from varq_torch.support.errors import InputError, suggestion
+from varq_torch.support.machine import check_memory
 
 SUM_TOLERANCE = 1e-6
 LARGEST_REWARD = 1e100  # so that no return overflows

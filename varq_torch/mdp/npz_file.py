@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from varq_torch.errors import InputError
-from varq_torch.machine import check_memory
 from varq_torch.mdp.model import TabularMDP
+from varq_torch.support.errors import InputError
+from varq_torch.support.machine import check_memory
 
 
 def read_npz(path: Path) -> TabularMDP:

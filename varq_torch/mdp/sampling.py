@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from varq_torch.kernels import compiled
 from varq_torch.mdp.model import TabularMDP
+from varq_torch.support.kernels import compiled
 
 
 def draw_outcomes(mdp: TabularMDP, pairs: np.ndarray, uniforms: np.ndarray) -> np.ndarray:

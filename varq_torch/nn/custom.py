@@ -9,8 +9,8 @@ from typing import Any
 from gymnasium import Space
 from torch import Tensor, nn
 
-from varq_torch.errors import InputError, suggestion
 from varq_torch.nn.base import QFunction
+from varq_torch.support.errors import InputError, suggestion
 
 _FORWARD = "forward(observation, levels, steps_left)"
 

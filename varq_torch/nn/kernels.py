@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from varq_torch.kernels import FAST, compiled
+from varq_torch.support.kernels import FAST, compiled
 
 _kernel = compiled(fastmath=FAST, error_model="numpy")
 _f = np.float32

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from torch import Tensor
 
-from varq_torch.objective import Objective
+from varq_torch.maths.discounting import Discounting
 
 _KNEE = 4.0
 
@@ -24,9 +24,9 @@ class ReturnScale:
     compress: bool = False
 
     @classmethod
-    def fitted(cls, rewards: np.ndarray, objective: Objective, most: float = np.inf) -> Self:
+    def fitted(cls, rewards: np.ndarray, discounting: Discounting, most: float = np.inf) -> Self:
         """Compressed beyond the return of a typical reward at every step, or the `most` that an episode comes to."""
-        sizes, worth = np.abs(rewards[rewards != 0]), objective.worth(objective.horizon)
+        sizes, worth = np.abs(rewards[rewards != 0]), discounting.worth(discounting.horizon)
         return cls(min((float(np.median(sizes)) if len(sizes) else 1.0) * worth, float(most)) / _KNEE, compress=True)
 
     @property

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from varq_torch.errors import InputError, check_count
 from varq_torch.nn.base import QFunction, pick_cells
+from varq_torch.support.errors import InputError, check_count
 
 
 class QTable(QFunction):

@@ -1,45 +1,38 @@
 """A Q-function's values, for a policy."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import torch
 
-from varq_torch.envs.problem import Problem
-from varq_torch.levels import Grid
-from varq_torch.nn.base import QFunction
+from varq_torch.algorithms.base import Algorithm
+from varq_torch.maths.distribution import Distribution
 from varq_torch.nn.mirror import Mirror
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.policies.quantiles import Quantiles
 from varq_torch.policies.ways.base import Way
-from varq_torch.risk import Distribution
+from varq_torch.problems.base import Problem, Starts
+from varq_torch.problems.model import ModelProblem
 from varq_torch.solvers.values import StepFunctions, start_mixture
 
 _NUMBERS_AT_ONCE = 2**22
 
 
-@dataclass(frozen=True)
-class Starts:
-    """Where episodes begin: a model's start distribution, or a sample of an environment's."""
-
-    observation: np.ndarray  # packed
-    mask: np.ndarray
-    weight: np.ndarray
-
-
 class LearnedValues:
-    """Reads `q`, or its faster `mirror`, on a fixed grid, so that the same input always gives the same action.
+    """Reads a Q-function, or its faster `mirror`, on a fixed grid, so that the same input always gives the same action.
 
     For a known model it remembers what it has read: make a new one after further training.
     """
 
-    def __init__(
-        self, problem: Problem, q: QFunction, mirror: Mirror | None, grid: Grid, scale: ReturnScale, way: Way
-    ) -> None:
-        self._problem, self._q, self._mirror, self.grid, self._scale, self.way = problem, q, mirror, grid, scale, way
-        self._levels = torch.from_numpy(grid.levels).to(next(q.parameters()))
-        self.depth = q.horizon or 1
+    def __init__(self, problem: Problem, algorithm: Algorithm, mirror: Mirror | None, way: Way) -> None:
+        self._problem, self._algorithm, self._q, self._mirror = problem, algorithm, algorithm.q, mirror
+        self._mdp = problem.mdp if isinstance(problem, ModelProblem) else None
+        self.way, self.grid, self.depth = way, algorithm.grid, algorithm.q.horizon or 1
         self._layers: dict[int, StepFunctions] = {}
+        if mirror:
+            mirror.refresh()
+
+    @property
+    def scale(self) -> ReturnScale:
+        return self._algorithm.scale
 
     def layer(self, steps_left: int) -> StepFunctions:
         if (layer := min(steps_left, self.depth)) not in self._layers:
@@ -55,7 +48,7 @@ class LearnedValues:
     def choose(
         self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None, target: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        mdp = self._problem.mdp
+        mdp = self._mdp
         # Working out a whole layer pays only if many episodes will look it up.
         if (
             mdp
@@ -70,11 +63,11 @@ class LearnedValues:
         self, observation: np.ndarray, steps_left: int | np.ndarray, mask: np.ndarray | None = None
     ) -> Quantiles:
         # Learned quantiles cross. Sorting each action's gives the monotone function nearest to them.
-        values, mdp = np.sort(self._read(observation, steps_left)), self._problem.mdp
+        values, mdp = np.sort(self._read(observation, steps_left)), self._mdp
         if self._mirror:
-            values = self._scale.decode_array(values).astype(np.float64)
+            values = self.scale.decode_array(values).astype(np.float64)
         else:
-            values = self._scale.decode(torch.from_numpy(values).double()).numpy()
+            values = self.scale.decode(torch.from_numpy(values).double()).numpy()
         if mdp:
             values[mdp.terminal[observation]] = 0
             allowed = mdp.action_mask[observation]
@@ -83,14 +76,14 @@ class LearnedValues:
 
     def start(self, starts: Starts) -> Distribution:
         """The predicted quantile function at the start."""
-        quantiles = self.quantiles(starts.observation, self._problem.objective.steps, starts.mask)
+        quantiles = self.quantiles(starts.observation, self._problem.discounting.steps, starts.mask)
         return start_mixture(self.way.expected(quantiles), starts.weight)
 
     def crossing_rate(self, starts: Starts) -> float:
         """The share of neighbouring levels in the wrong order: in all of a known model's states, else at the starts."""
-        mdp = self._problem.mdp
+        mdp = self._mdp
         observation, mask = (np.arange(mdp.states), mdp.action_mask) if mdp else (starts.observation, starts.mask)
-        return float((np.diff(self._read(observation, self._problem.objective.steps)) < 0).mean(axis=2)[mask].mean())
+        return float((np.diff(self._read(observation, self._problem.discounting.steps)) < 0).mean(axis=2)[mask].mean())
 
     def _read(self, observation: np.ndarray, steps_left: int | np.ndarray) -> np.ndarray:
         """[B, actions, J], in the Q-function's units."""
@@ -98,5 +91,5 @@ class LearnedValues:
         if self._mirror:
             return self._mirror.values(observation, steps)
         with torch.no_grad():
-            inputs = [torch.from_numpy(each).to(self._levels.device) for each in (observation, steps)]
-            return self._q(inputs[0], self._levels, inputs[1]).mT.contiguous().cpu().numpy()
+            inputs = [torch.from_numpy(each).to(self._algorithm.levels.device) for each in (observation, steps)]
+            return self._q(inputs[0], self._algorithm.levels, inputs[1]).mT.contiguous().cpu().numpy()

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from varq_torch.envs.problem import Problem
-from varq_torch.errors import InputError
 from varq_torch.policies.export import write_policy
 from varq_torch.policies.player import Player
+from varq_torch.problems.base import Problem
+from varq_torch.problems.model import ModelProblem
+from varq_torch.support.errors import InputError
 
 
 class Policy:
@@ -22,7 +23,9 @@ class Policy:
         self._problem, self._player = problem, player
         self._episodes = self._steps_left = 0
         self._target = np.zeros(0)
-        self._expects_mask = problem.interface.masked and problem.mdp is None  # a model knows its masks
+        self._expects_mask = problem.interface.masked and not isinstance(
+            problem, ModelProblem
+        )  # a model knows its masks
 
     @property
     def first_target(self) -> float | None:
@@ -36,7 +39,7 @@ class Policy:
     def start(self, observation: Any, action_mask: ArrayLike | None = None) -> Any:
         """Begin one episode, or a batch of them, and return the first action."""
         packed, single = self._problem.interface.pack(observation)
-        self._episodes, self._steps_left = len(packed), self._problem.objective.steps
+        self._episodes, self._steps_left = len(packed), self._problem.discounting.steps
         return self._act(self._player.first(len(packed)), packed, single, self._mask(observation, action_mask))
 
     def step(self, reward: ArrayLike, observation: Any, action_mask: ArrayLike | None = None) -> Any:

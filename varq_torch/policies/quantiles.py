@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from varq_torch.kernels import compiled
+from varq_torch.support.kernels import compiled
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from varq_torch.levels import Grid
+from varq_torch.maths.discounting import Discounting
+from varq_torch.maths.distribution import PROBABILITY_TOLERANCE
+from varq_torch.maths.levels import Grid
 from varq_torch.mdp.model import TabularMDP
-from varq_torch.objective import Objective
-from varq_torch.risk import PROBABILITY_TOLERANCE
 from varq_torch.solvers import merge
 from varq_torch.solvers.bounds import check_grid_memory, threshold_offset
 from varq_torch.solvers.values import Solved, StepFunctions, best_pairs, needed_layers, start_mixture
@@ -24,13 +24,13 @@ class MarkovSolved:
     layers: list[StepFunctions]
 
 
-def solve_mean(mdp: TabularMDP, objective: Objective) -> MarkovSolved:
+def solve_mean(mdp: TabularMDP, discounting: Discounting) -> MarkovSolved:
     """The best expected return."""
-    value, layers = _induct(mdp, objective, lambda returns, _: _pair_sums(mdp, mdp.probability * returns))
-    return MarkovSolved(float(mdp.start @ value), needed_layers(layers, objective))
+    value, layers = _induct(mdp, discounting, lambda returns, _: _pair_sums(mdp, mdp.probability * returns))
+    return MarkovSolved(float(mdp.start @ value), needed_layers(layers, discounting))
 
 
-def solve_nested_var(mdp: TabularMDP, objective: Objective, alpha: float) -> MarkovSolved:
+def solve_nested_var(mdp: TabularMDP, discounting: Discounting, alpha: float) -> MarkovSolved:
     """VaR taken anew at every step: v(s) = max_a VaR[r + γ·v(s')]."""
     firsts, lasts = mdp.first_outcome[:-1], mdp.first_outcome[1:] - 1
 
@@ -41,44 +41,44 @@ def solve_nested_var(mdp: TabularMDP, objective: Objective, alpha: float) -> Mar
         passed = _pair_sums(mdp, (np.cumsum(chances) <= alpha + PROBABILITY_TOLERANCE).astype(np.int64))
         return returns[order[np.minimum(firsts + passed, lasts)]]
 
-    value, layers = _induct(mdp, objective, quantiles)
-    return MarkovSolved(start_mixture(value[:, None], mdp.start).var(alpha), needed_layers(layers, objective))
+    value, layers = _induct(mdp, discounting, quantiles)
+    return MarkovSolved(start_mixture(value[:, None], mdp.start).var(alpha), needed_layers(layers, discounting))
 
 
-def solve_markov_var(mdp: TabularMDP, objective: Objective, alpha: float, cells: int) -> MarkovSolved:
+def solve_markov_var(mdp: TabularMDP, discounting: Discounting, alpha: float, cells: int) -> MarkovSolved:
     """In each state the one action with the best α-quantile, whose whole distribution is backed up."""
-    check_grid_memory(mdp, objective, cells, "nothing")
+    check_grid_memory(mdp, discounting, cells, "nothing")
     outcomes, offset = merge.Outcomes.of(mdp), threshold_offset(Grid(cells, "mid"))
     level = min(cells - 1, math.floor((alpha + PROBABILITY_TOLERANCE) * cells)) + offset
     value, chosen = np.zeros((mdp.states, cells)), np.empty(mdp.states, np.int64)
     layers = []
-    for _ in range(objective.steps):
-        merge.markov_quantiles(outcomes, merge.discount(value, objective.gamma), offset, level, value, chosen)
+    for _ in range(discounting.steps):
+        merge.markov_quantiles(outcomes, merge.discount(value, discounting.gamma), offset, level, value, chosen)
         layers.append(StepFunctions.markov(mdp.action_of(chosen)))
-    return MarkovSolved(start_mixture(value, mdp.start).var(alpha), needed_layers(layers, objective))
+    return MarkovSolved(start_mixture(value, mdp.start).var(alpha), needed_layers(layers, discounting))
 
 
-def solve_cvar(mdp: TabularMDP, objective: Objective, cells: int) -> Solved:
+def solve_cvar(mdp: TabularMDP, discounting: Discounting, cells: int) -> Solved:
     """Chow et al.'s risk-level decomposition: a heuristic, known to overestimate the static CVaR.
 
     y·CVaR_y is convex in y, and the decomposition's inner minimum takes the lowest slopes first. So the
     slopes act as a quantile function, and handing each next state its share of the level is Algorithm 1.
     """
-    check_grid_memory(mdp, objective, cells, "values")
+    check_grid_memory(mdp, discounting, cells, "values")
     outcomes, margin = merge.Outcomes.of(mdp), 1e-10 * max(map(abs, mdp.reward_range))
     slopes = np.zeros((mdp.states, cells))
     sums, winner = np.empty_like(slopes), np.empty(slopes.shape, np.int32)
     layers: list[StepFunctions] = []
-    for _ in range(objective.steps):
-        merge.best_tail_sums(outcomes, merge.discount(slopes, objective.gamma), margin, sums, winner)
+    for _ in range(discounting.steps):
+        merge.best_tail_sums(outcomes, merge.discount(slopes, discounting.gamma), margin, sums, winner)
         slopes = np.diff(sums, axis=1, prepend=0.0)
         # Rounding in the differences would split an atom into many, and could put them out of order.
         slopes = np.maximum.accumulate(np.round(slopes / margin) * margin if margin else slopes, axis=1)
-        layers = needed_layers([*layers, StepFunctions.from_grid(slopes, mdp.action_of(winner))], objective)
+        layers = needed_layers([*layers, StepFunctions.from_grid(slopes, mdp.action_of(winner))], discounting)
     return Solved(start_mixture(slopes, mdp.start), layers, error=4 * margin)
 
 
-def solve_evar(mdp: TabularMDP, objective: Objective, alpha: float) -> MarkovSolved:
+def solve_evar(mdp: TabularMDP, discounting: Discounting, alpha: float) -> MarkovSolved:
     """The entropic-risk policy whose coefficient β gives the best ERM + log(α)/β.
 
     ERM falls and log(α)/β rises with β, so the two ends of a stretch of coefficients bound all of it.
@@ -88,7 +88,7 @@ def solve_evar(mdp: TabularMDP, objective: Objective, alpha: float) -> MarkovSol
 
     def score(index: int, penalised_as: int) -> float:
         if index not in risks:
-            risks[index] = solve_entropic(mdp, objective, EVAR_COEFFICIENTS[index]).value
+            risks[index] = solve_entropic(mdp, discounting, EVAR_COEFFICIENTS[index]).value
         return risks[index] + math.log(alpha) / EVAR_COEFFICIENTS[penalised_as]
 
     last = len(EVAR_COEFFICIENTS) - 1
@@ -101,16 +101,16 @@ def solve_evar(mdp: TabularMDP, objective: Objective, alpha: float) -> MarkovSol
             best = max(best, (score(middle, middle), middle))
             heapq.heappush(stretches, (-score(middle, low), low, middle))
             heapq.heappush(stretches, (-score(high, middle), middle, high))
-    return MarkovSolved(float(best[0]), solve_entropic(mdp, objective, EVAR_COEFFICIENTS[best[1]]).layers)
+    return MarkovSolved(float(best[0]), solve_entropic(mdp, discounting, EVAR_COEFFICIENTS[best[1]]).layers)
 
 
-def solve_entropic(mdp: TabularMDP, objective: Objective, beta: float) -> MarkovSolved:
+def solve_entropic(mdp: TabularMDP, discounting: Discounting, beta: float) -> MarkovSolved:
     """The best entropic risk, −log E[exp(−β·return)]/β. Step k has the coefficient β·γ^k."""
 
     def risks(returns: np.ndarray, step: int) -> np.ndarray:
-        return _entropic(returns, mdp.probability, mdp.first_outcome, beta * objective.gamma**step)
+        return _entropic(returns, mdp.probability, mdp.first_outcome, beta * discounting.gamma**step)
 
-    value, layers = _induct(mdp, objective, risks)
+    value, layers = _induct(mdp, discounting, risks)
     starts = np.flatnonzero(mdp.start)
     risk = _entropic(value[starts], mdp.start[starts], np.array([0, len(starts)]), beta)
     return MarkovSolved(float(risk[0]), layers)
@@ -129,13 +129,13 @@ def _entropic(returns: np.ndarray, chances: np.ndarray, first: np.ndarray, beta:
     return worst - logarithm / beta
 
 
-def return_range(mdp: TabularMDP, objective: Objective) -> tuple[float, float]:
+def return_range(mdp: TabularMDP, discounting: Discounting) -> tuple[float, float]:
     """The least and the most that any episode can earn, from any state and in any number of steps."""
     ends = []
     for sign in (-1, 1):
         value, furthest = np.zeros(mdp.states), 0.0
-        for _ in range(objective.steps):
-            returns = sign * mdp.reward + objective.gamma * np.append(value, 0.0)[mdp.successor]
+        for _ in range(discounting.steps):
+            returns = sign * mdp.reward + discounting.gamma * np.append(value, 0.0)[mdp.successor]
             value = best_pairs(mdp, np.maximum.reduceat(returns, mdp.first_outcome[:-1]))[0]
             furthest = max(furthest, float(value.max()))
         ends.append(sign * furthest)
@@ -143,13 +143,13 @@ def return_range(mdp: TabularMDP, objective: Objective) -> tuple[float, float]:
 
 
 def _induct(
-    mdp: TabularMDP, objective: Objective, measure: Callable[[np.ndarray, int], np.ndarray]
+    mdp: TabularMDP, discounting: Discounting, measure: Callable[[np.ndarray, int], np.ndarray]
 ) -> tuple[np.ndarray, list[StepFunctions]]:
     """Backward induction. `measure(returns, step)` turns each outcome's return into each pair's value."""
-    check_grid_memory(mdp, objective, 1, "values")
+    check_grid_memory(mdp, discounting, 1, "values")
     value, layers = np.zeros(mdp.states), []
-    for step in reversed(range(objective.steps)):
-        returns = mdp.reward + objective.gamma * np.append(value, 0.0)[mdp.successor]
+    for step in reversed(range(discounting.steps)):
+        returns = mdp.reward + discounting.gamma * np.append(value, 0.0)[mdp.successor]
         value, pairs = best_pairs(mdp, measure(returns, step))
         layers.append(StepFunctions.markov(mdp.action_of(pairs)))
     return value, layers

@@ -7,13 +7,13 @@ from typing import Literal
 
 import numpy as np
 
-from varq_torch.levels import Grid
-from varq_torch.machine import check_memory
+from varq_torch.maths.discounting import Discounting
+from varq_torch.maths.distribution import PROBABILITY_TOLERANCE
+from varq_torch.maths.levels import Grid
 from varq_torch.mdp.model import TabularMDP
-from varq_torch.objective import Objective
-from varq_torch.risk import PROBABILITY_TOLERANCE
 from varq_torch.solvers import merge
 from varq_torch.solvers.values import Solved, StepFunctions, needed_layers, start_mixture
+from varq_torch.support.machine import check_memory
 
 # What a solve keeps for a policy: nothing, only where the action changes, or every distinct value.
 Keep = Literal["nothing", "actions", "values"]
@@ -28,54 +28,54 @@ def threshold_offset(grid: Grid) -> float:
     return grid.offset + (-slack if grid.form == "upper" else slack)
 
 
-def backups(mdp: TabularMDP, objective: Objective, grid: Grid) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def backups(mdp: TabularMDP, discounting: Discounting, grid: Grid) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the best value and its action [states, J], for 1, 2, ... steps left.
 
     Stops early at a fixed point. With no horizon it starts from the worst or best possible return,
     so that every iterate is itself a bound.
     """
     value = np.zeros((mdp.states, grid.cells))
-    if objective.horizon is None:
-        value += mdp.reward_range[grid.form == "upper"] * objective.worth(None)
+    if discounting.horizon is None:
+        value += mdp.reward_range[grid.form == "upper"] * discounting.worth(None)
     outcomes, offset = merge.Outcomes.of(mdp), threshold_offset(grid)
     winner = np.repeat(mdp.first_pair[:-1, None], grid.cells, axis=1).astype(np.int32)
-    for _ in range(objective.steps):
+    for _ in range(discounting.steps):
         previous, hint = value, winner
         value, winner = np.empty_like(value), np.empty_like(winner)
-        merge.best_quantiles(outcomes, merge.discount(previous, objective.gamma), offset, hint, value, winner)
+        merge.best_quantiles(outcomes, merge.discount(previous, discounting.gamma), offset, hint, value, winner)
         yield value, mdp.action_of(winner)
         if np.array_equal(value, previous):
             return
 
 
 def solve_grid(
-    mdp: TabularMDP, objective: Objective, grid: Grid, keep: Keep = "nothing", stop: Event | None = None
+    mdp: TabularMDP, discounting: Discounting, grid: Grid, keep: Keep = "nothing", stop: Event | None = None
 ) -> Solved:
-    check_grid_memory(mdp, objective, grid.cells, keep)
+    check_grid_memory(mdp, discounting, grid.cells, keep)
     layers: list[StepFunctions] = []
-    for value, action in backups(mdp, objective, grid):
+    for value, action in backups(mdp, discounting, grid):
         if stop and stop.is_set():
             break
         if keep != "nothing":
             layers.append(StepFunctions.from_grid(value, action, every_value=keep == "values"))
-            layers = needed_layers(layers, objective)
+            layers = needed_layers(layers, discounting)
     return Solved(start_mixture(value, mdp.start), layers)
 
 
 def solve_bounds(
-    mdp: TabularMDP, objective: Objective, cells: int, keep: tuple[Keep, Keep] = ("nothing", "nothing")
+    mdp: TabularMDP, discounting: Discounting, cells: int, keep: tuple[Keep, Keep] = ("nothing", "nothing")
 ) -> tuple[Solved, Solved]:
     """The lower and the upper programme, each on a thread of its own."""
     with ThreadPoolExecutor(1) as pool:
-        upper = pool.submit(solve_grid, mdp, objective, Grid(cells, "upper"), keep[1], stop := Event())
+        upper = pool.submit(solve_grid, mdp, discounting, Grid(cells, "upper"), keep[1], stop := Event())
         try:
-            return solve_grid(mdp, objective, Grid(cells, "lower"), keep[0]), upper.result()
+            return solve_grid(mdp, discounting, Grid(cells, "lower"), keep[0]), upper.result()
         finally:
             stop.set()  # Ctrl-C must not wait for the other thread to finish
 
 
-def check_grid_memory(mdp: TabularMDP, objective: Objective, cells: int, keep: Keep) -> None:
-    layers = 0 if keep == "nothing" else objective.horizon or 1
+def check_grid_memory(mdp: TabularMDP, discounting: Discounting, cells: int, keep: Keep) -> None:
+    layers = 0 if keep == "nothing" else discounting.horizon or 1
     per_state = 100 * cells + layers * (12 * cells if keep == "values" else 32)
     check_memory(
         f"Solving {mdp.states:,} states"

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from varq_torch.kernels import compiled
+from varq_torch.support.kernels import compiled
 
 REACH = 48  # atoms that a block takes from one outcome, at most, after its first
 _FEW = 32  # beyond this, sorting by insertion is slow

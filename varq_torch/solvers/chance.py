@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from varq_torch.maths.discounting import Discounting
 from varq_torch.mdp.model import TabularMDP
-from varq_torch.objective import Objective
 from varq_torch.solvers.baselines import return_range
 from varq_torch.solvers.values import best_pairs
 
@@ -12,7 +12,7 @@ _MOST_WORK = 2e9  # outcomes × targets, over all steps
 _MOST_TARGETS = 1000
 
 
-def best_chance(mdp: TabularMDP, objective: Objective, threshold: float) -> float | None:
+def best_chance(mdp: TabularMDP, discounting: Discounting, threshold: float) -> float | None:
     """The most that P(return > `threshold`) can be; None if the targets are too many.
 
     They are few where rewards come only at the end, or are whole numbers with no discount.
@@ -20,12 +20,12 @@ def best_chance(mdp: TabularMDP, objective: Objective, threshold: float) -> floa
     from scipy.sparse import csr_array
 
     rewards, kinds = np.unique(mdp.reward, return_inverse=True)
-    if len(rewards) > _MOST_REWARDS or objective.horizon is None or not objective.gamma:
+    if len(rewards) > _MOST_REWARDS or discounting.horizon is None or not discounting.gamma:
         return None
-    low, high = return_range(mdp, objective)
+    low, high = return_range(mdp, discounting)
     open_, steps, work = np.array([threshold]), list[tuple[np.ndarray, np.ndarray]](), 0
-    while len(open_) and len(steps) < objective.horizon:
-        needed = (open_ - rewards[:, None]) / objective.gamma  # [rewards, targets]
+    while len(open_) and len(steps) < discounting.horizon:
+        needed = (open_ - rewards[:, None]) / discounting.gamma  # [rewards, targets]
         undecided = (low <= needed) & (needed < high)
         open_, places = np.unique(needed[undecided], return_inverse=True)
         column = np.where(needed < low, -2, -1)  # the last two columns are for targets that are met, and lost

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from varq_torch.errors import InputError
-from varq_torch.machine import memory_size
+from varq_torch.maths.discounting import Discounting
+from varq_torch.maths.distribution import Distribution
 from varq_torch.mdp.model import TabularMDP
-from varq_torch.objective import Objective
-from varq_torch.risk import Distribution
 from varq_torch.solvers.values import Solved, StepFunctions
+from varq_torch.support.errors import InputError
+from varq_torch.support.machine import memory_size
 
 MAX_ATOMS = 20_000_000
 _BYTES_PER_ATOM = 100
@@ -62,18 +62,18 @@ def allocate(parts: list[Steps], chances: np.ndarray) -> Steps:
     return Steps(worst[:-1], spent[:-1])
 
 
-def solve_exact(mdp: TabularMDP, objective: Objective, operator: Operator = mix) -> Solved:
-    if objective.horizon is None:
+def solve_exact(mdp: TabularMDP, discounting: Discounting, operator: Operator = mix) -> Solved:
+    if discounting.horizon is None:
         raise InputError("The exact solvers need a finite --horizon. --method var needs none.")
     nothing = Steps(np.zeros(1), np.zeros(1))
     functions = [nothing] * (mdp.states + 1)
     layers: list[StepFunctions] = []
     stored = 0
-    for steps_left in range(1, objective.horizon + 1):
+    for steps_left in range(1, discounting.horizon + 1):
         sizes = np.array([len(function.values) for function in functions])
-        _check_size(stored + int(sizes[mdp.successor].sum()), f"atoms at step {steps_left} of {objective.horizon}")
+        _check_size(stored + int(sizes[mdp.successor].sum()), f"atoms at step {steps_left} of {discounting.horizon}")
         backed = [
-            _best_action(mdp, objective.gamma, functions, state, operator) or (nothing, np.zeros(1, np.int32))
+            _best_action(mdp, discounting.gamma, functions, state, operator) or (nothing, np.zeros(1, np.int32))
             for state in range(mdp.states)
         ]
         functions = [*(function for function, _ in backed), nothing]

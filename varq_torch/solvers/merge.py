@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from varq_torch.kernels import compiled
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.solvers import buckets
+from varq_torch.support.kernels import compiled
 
 _kernel = compiled(uses=buckets)
 _inline = numba.njit(inline="always")

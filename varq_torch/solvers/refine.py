@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass
 
-from varq_torch.errors import InputError
+from varq_torch.maths.discounting import Discounting
 from varq_torch.mdp.model import TabularMDP
-from varq_torch.objective import Objective
 from varq_torch.solvers.bounds import Keep, solve_bounds
 from varq_torch.solvers.values import Solved
+from varq_torch.support.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Bracket:
 
 def refine(
     mdp: TabularMDP,
-    objective: Objective,
+    discounting: Discounting,
     alpha: float,
     tolerance: float,
     cells: int,
@@ -31,14 +31,14 @@ def refine(
     keep: tuple[Keep, Keep],
 ) -> Bracket:
     """Away from a jump the width falls as 1/J, which says what J to try next."""
-    bracket, stalled = Bracket(*solve_bounds(mdp, objective, cells, keep), cells), False
+    bracket, stalled = Bracket(*solve_bounds(mdp, discounting, cells, keep), cells), False
     while (width := bracket.width(alpha)) > tolerance:
         cause = f"J reached --max-quantiles ({max_cells:,})."
         if bracket.cells < max_cells:
             growth = min(16.0, max(4.0 if stalled else 1.25, 1.1 * width / tolerance))
             cells = min(max_cells, 100 * math.ceil(bracket.cells * growth / 100))
             try:
-                bracket = Bracket(*solve_bounds(mdp, objective, cells, keep), cells)
+                bracket = Bracket(*solve_bounds(mdp, discounting, cells, keep), cells)
                 stalled = bracket.width(alpha) > 0.9 * width
                 continue
             except InputError as error:

@@ -2,33 +2,33 @@
 
 import numpy as np
 
-from varq_torch.levels import Grid
 from varq_torch.losses.kernel import quantile_loss_rows
-from varq_torch.machine import check_memory
+from varq_torch.maths.discounting import Discounting
+from varq_torch.maths.levels import Grid
 from varq_torch.mdp.model import TabularMDP
-from varq_torch.objective import Objective
 from varq_torch.solvers.bounds import check_grid_memory
 from varq_torch.solvers.values import Solved, StepFunctions, best_pairs, needed_layers, start_mixture
+from varq_torch.support.machine import check_memory
 
 _BISECTIONS = 48
 
 
-def solve_soft(mdp: TabularMDP, objective: Objective, grid: Grid, kappa: float) -> Solved:
+def solve_soft(mdp: TabularMDP, discounting: Discounting, grid: Grid, kappa: float) -> Solved:
     """As in training, `kappa` is a share of the reward range, and `lower` pins cell 0 to the worst return."""
-    check_grid_memory(mdp, objective, grid.cells, "values")
+    check_grid_memory(mdp, discounting, grid.cells, "values")
     check_memory("The soft operator", 48 * len(mdp.reward) * grid.cells, "Lower --quantiles.")
     unit = mdp.reward_unit
     value = np.zeros((mdp.states, grid.cells))
     layers: list[StepFunctions] = []
-    for steps_left in range(1, objective.steps + 1):
+    for steps_left in range(1, discounting.steps + 1):
         following = np.vstack([value, np.zeros(grid.cells)])[mdp.successor]
-        targets = mdp.reward[:, None] / unit + objective.gamma * following
+        targets = mdp.reward[:, None] / unit + discounting.gamma * following
         value, pairs = _best_minimisers(mdp, targets, grid, kappa)
         if grid.form == "lower":
-            worth = objective.worth(None if objective.horizon is None else steps_left)
+            worth = discounting.worth(None if discounting.horizon is None else steps_left)
             value[~mdp.terminal, 0] = mdp.reward_range[0] * worth / unit
         value = np.maximum.accumulate(value, axis=1)  # it ascends already, but for the bisection's last bit
-        layers = needed_layers([*layers, StepFunctions.from_grid(value * unit, mdp.action_of(pairs))], objective)
+        layers = needed_layers([*layers, StepFunctions.from_grid(value * unit, mdp.action_of(pairs))], discounting)
     return Solved(start_mixture(value * unit, mdp.start), layers)
 
 

@@ -5,10 +5,10 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from varq_torch.kernels import compiled
+from varq_torch.maths.discounting import Discounting
+from varq_torch.maths.distribution import Distribution
 from varq_torch.mdp.model import TabularMDP
-from varq_torch.objective import Objective
-from varq_torch.risk import Distribution
+from varq_torch.support.kernels import compiled
 
 
 @dataclass(frozen=True)
@@ -91,9 +91,9 @@ class Solved:
     error: float = 0.0  # how far rounding may have moved a value, where that is beyond the last digits
 
 
-def needed_layers(layers: list[StepFunctions], objective: Objective) -> list[StepFunctions]:
+def needed_layers(layers: list[StepFunctions], discounting: Discounting) -> list[StepFunctions]:
     """With no horizon the policy is stationary, and the latest layer is all of it."""
-    return layers[-1:] if objective.horizon is None else layers
+    return layers[-1:] if discounting.horizon is None else layers
 
 
 def best_pairs(mdp: TabularMDP, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

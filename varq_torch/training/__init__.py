@@ -1,1 +1,1 @@
-"""One loop, the sources that feed it, its logs and the run's folder."""
+"""From a batch to the weights, again and again."""

@@ -2,80 +2,81 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import asdict
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import torch
-from threadpoolctl import threadpool_limits
 
-from varq_torch.algorithms.transitions import Transitions
-from varq_torch.errors import InputError
 from varq_torch.nn.scale import ReturnScale
-from varq_torch.seeds import Stream
-from varq_torch.training.agent import Agent, usable_device
-from varq_torch.training.online import Online
+from varq_torch.sources import SOURCES
+from varq_torch.support.errors import InputError
+from varq_torch.support.seeds import Stream
+from varq_torch.training.learner import Learner
 from varq_torch.training.optimizer import SGD, Adam
-from varq_torch.training.recipe import Recipe
-from varq_torch.training.sweeps import Sweeps
-from varq_torch.training.updates import CompiledUpdate, PlainUpdate
+from varq_torch.training.updates import Batch, CompiledUpdate, PlainUpdate
 
 
 class Trainer:
-    """An agent, the source of its transitions, and its optimiser."""
+    """A learner, the source of its transitions, and its optimiser."""
 
-    def __init__(self, agent: Agent) -> None:
-        self.agent, recipe = agent, agent.recipe
-        agent.check_q()
-        source = Sweeps if recipe.source == "sweep" else Online
+    def __init__(self, learner: Learner) -> None:
+        self.learner, recipe, learning = learner, learner.recipe, learner.recipe.learning
         self._rng = Stream.TRAINING.rng(recipe.seed)
-        self.source: Sweeps | Online = source(agent, self._rng)
-        table, weights = recipe.model == "table", agent.q.parameters()
+        self.source = SOURCES[recipe.experience.source](learner.problem, recipe, learner.values, self._rng)
+        table, adam, weights = recipe.shape.model == "table", learning.optimizer == "adam", learner.q.parameters()
         # The loss is a mean over transitions and levels, so a table entry's gradient is tiny, and so is Adam's eps.
-        self.optimizer = Adam(weights, 1e-15 if table else 1e-8) if recipe.optimizer == "adam" else SGD(weights)
-        self._lr_factor = 1
-        if table and recipe.optimizer == "sgd":  # undo that mean: Algorithm 2 steps each entry by β
-            self._lr_factor = self.source.batch_size * (recipe.samples or recipe.quantiles)
-        self._update: Callable[[Transitions, float], float] = PlainUpdate(
-            agent.algorithm, self.optimizer, recipe.target_rate
+        self.optimizer = Adam(weights, 1e-15 if table else 1e-8) if adam else SGD(weights)
+        # SGD undoes that mean: Algorithm 2 steps each entry by β. As printed, it clips nothing either.
+        self._lr_factor = (
+            self.source.batch_size * (learning.samples or learner.q.quantiles) if table and not adam else 1
         )
-        if agent.mirror and isinstance(self.optimizer, Adam):
-            self._update = CompiledUpdate(agent.algorithm, agent.mirror, self.optimizer, recipe.target_rate)
+        self._clips = adam or recipe.experience.source != "sweep"
+        self.update: Callable[[Batch, float], float] = PlainUpdate(
+            learner.algorithm, self.optimizer, learning.target_rate
+        )
+        if learner.mirror and isinstance(self.optimizer, Adam):
+            self.update = CompiledUpdate(learner.algorithm, learner.mirror, self.optimizer, learning.target_rate)
 
     def updates(self) -> Iterator[float]:
         """Train, yielding the loss after every update."""
-        algorithm, recipe, source = self.agent.algorithm, self.agent.recipe, self.source
-        while source.steps < recipe.steps:
-            lr, algorithm.kappa = recipe.step_size(source.steps) * self._lr_factor, recipe.band(source.steps)
-            if not math.isfinite(loss := self._update(batch := source.next_batch(), lr)):
+        algorithm, recipe, source = self.learner.algorithm, self.learner.recipe, self.source
+        while (progress := source.steps / recipe.experience.steps) < 1:
+            source.gather()
+            algorithm.scale, algorithm.bounds = source.units.scale, source.units.bounds if self._clips else None
+            if not progress:
+                self.learner.prepare(source.units)
+            algorithm.kappa = recipe.learning.band(progress)
+            loss = self.update(batch := source.batch(), recipe.learning.step_size(progress) * self._lr_factor)
+            if not math.isfinite(loss):
                 raise InputError(f"The loss became {loss} at step {source.steps:,}: {self._cause(batch)}")
             yield loss
 
     def state(self) -> dict[str, Any]:
         """All that the next update depends on."""
-        algorithm, device = self.agent.algorithm, self.agent.device
+        algorithm, device = self.learner.algorithm, self.learner.device
         if not self._weights_are_finite():  # they must not replace a good checkpoint
             raise InputError(f"The weights are not finite at step {self.source.steps:,}. Lower --lr.")
+        source = self.source.state()  # first, since it may draw
         generators = {"numpy": self._rng.bit_generator.state, "cpu": torch.get_rng_state()}
         if device.type != "cpu":
             generators[device.type] = torch.get_device_module(device).get_rng_state(device)
         return {
             "weights": algorithm.state_dict(),
             "scale": asdict(algorithm.scale),
-            "bounds": algorithm.bounds,
             "optimizer": self.optimizer.memory,
             "generators": generators,
-            "source": self.source.state(),
+            "source": source,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        algorithm, device, generators = self.agent.algorithm, self.agent.device, state["generators"]
+        algorithm, device, generators = self.learner.algorithm, self.learner.device, state["generators"]
         try:
             algorithm.load_state_dict(state["weights"])
         except RuntimeError as error:
             raise InputError(f"The checkpoint's weights do not fit the model. {error}") from None
-        algorithm.scale, algorithm.bounds = ReturnScale(**state["scale"]), state["bounds"]
+        algorithm.scale = self.source.units.scale = ReturnScale(**state["scale"])
         for own, saved in zip(chain(*self.optimizer.memory), chain(*state["optimizer"]), strict=True):
             own.copy_(saved)
         self._rng.bit_generator.state = generators["numpy"]
@@ -85,33 +86,13 @@ class Trainer:
             torch.get_device_module(device).set_rng_state(generators[device.type], device)
 
     def _weights_are_finite(self) -> bool:
-        return all(weight.isfinite().all() for weight in self.agent.q.parameters())
+        return all(weight.isfinite().all() for weight in self.learner.q.parameters())
 
-    def _cause(self, batch: Transitions) -> str:
+    def _cause(self, batch: Batch) -> str:
         """Where a loss that is not finite came from."""
         for name in ("reward", "observation", "next_observation"):
-            if not getattr(batch, name).isfinite().all():
+            if not np.isfinite(batch[name]).all():
                 return f"a {name.replace('_', ' ')} is too large for float32. Rescale it."
         if not self._weights_are_finite():
             return "the last update left weights that are not finite. Lower --lr."
         return "the model gave huge or undefined values from finite inputs and weights. Lower --lr, or check it."
-
-
-@contextmanager
-def seeded_torch(recipe: Recipe) -> Iterator[None]:
-    """Give torch the run's seed and threads, and hand the caller's back afterwards. Other devices are left alone."""
-    threads, device = torch.get_num_threads(), usable_device(recipe.device)
-    seed, elsewhere = int(Stream.TRAINING.rng(recipe.seed, 1).integers(2**63)), device.type != "cpu"
-    torch.set_num_threads(recipe.threads)
-    try:
-        with (
-            torch.random.fork_rng(devices=[device] * elsewhere, device_type=device.type if elsewhere else "cuda"),
-            threadpool_limits(recipe.threads, "blas"),
-        ):
-            torch.default_generator.manual_seed(seed)
-            if elsewhere:
-                state = torch.Generator(device).manual_seed(seed).get_state()
-                torch.get_device_module(device).set_rng_state(state, device)
-            yield
-    finally:
-        torch.set_num_threads(threads)

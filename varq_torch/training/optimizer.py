@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from varq_torch.kernels import FAST, compiled
+from varq_torch.support.kernels import FAST, compiled
 
 _BETAS = 0.9, 0.99
 _f = np.float32

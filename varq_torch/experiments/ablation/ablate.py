@@ -11,7 +11,6 @@ from typing import Any
 
 from varq_torch.envs.copies import Lent
 from varq_torch.envs.makers import local_registrations, register_again
-from varq_torch.errors import InputError
 from varq_torch.evaluation.optimum import Optimum
 from varq_torch.experiments.ablation import analysis, summary
 from varq_torch.experiments.ablation.figures import Figures
@@ -22,11 +21,13 @@ from varq_torch.experiments.ablation.variants import choose_variants, contests
 from varq_torch.experiments.cluster import run_on_ray
 from varq_torch.experiments.tables import Row, markdown, write_rows
 from varq_torch.experiments.workers import Failure, run_locally
-from varq_torch.files import locked, make_folder, write_file
-from varq_torch.machine import core_count
-from varq_torch.progress import stage
-from varq_torch.settings import AblateSettings
-from varq_torch.training.folder import FORMAT_VERSION, check_version, reading
+from varq_torch.problems.model import ModelProblem
+from varq_torch.settings.commands import AblateSettings
+from varq_torch.storage.folder import FORMAT_VERSION, check_version, reading
+from varq_torch.support.errors import InputError
+from varq_torch.support.files import locked, make_folder, write_file
+from varq_torch.support.machine import core_count
+from varq_torch.support.progress import stage
 
 _STAMP = "ablation.json"
 
@@ -98,7 +99,9 @@ def _run(out: Path, trials: list[Trial], settings: AblateSettings, progress: boo
         return []
     with stage("Solving the models for reference", progress):
         trials = [
-            replace(trial, optimum=Optimum.find(mdp, trial.problem.objective)) if (mdp := trial.problem.mdp) else trial
+            replace(trial, optimum=Optimum.find(trial.problem.mdp, trial.problem.discounting))
+            if isinstance(trial.problem, ModelProblem)
+            else trial
             for trial in trials
         ]
     threads, failed = max(trial.recipe.threads for trial in trials), []

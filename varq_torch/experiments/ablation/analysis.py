@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 from varq_torch.experiments.ablation.plan import Trial
 from varq_torch.experiments.ablation.variants import uncalibrated
 from varq_torch.experiments.tables import Row
-from varq_torch.risk import RETURN_TOLERANCE
+from varq_torch.maths.distribution import RETURN_TOLERANCE
 
 LEAST_SEEDS = 5  # between equals, four seeds all fall one way an eighth of the time
 _NOMINAL = 0.97  # results over a few seeds are seldom normal, and a nominal 95% then calls too many winners
@@ -51,7 +51,7 @@ def result_rows(trial: Trial, result: dict[str, Any]) -> list[Row]:
     blank = dict.fromkeys(
         ("var_uncalibrated", "mean_uncalibrated", "level_gap_uncalibrated", "level_gap_upper_uncalibrated")
     )
-    rest = {"steps": recipe.steps, "seconds": result["seconds"], "run": trial.path}
+    rest = {"steps": recipe.experience.steps, "seconds": result["seconds"], "run": trial.path}
     return [
         names | {"seed": recipe.seed} | figures | {name: figures.get(name) for name in blank} | rest
         for figures in (level["figures"] for level in result["levels"])

@@ -48,8 +48,10 @@ def render_page(
     parts += [_table(tally_table(comparisons)), _image(overview, "Each policy's VaR beside the optimum")]
     figures = Figures(cells)
     for env, trial in {trial.env: trial for trial in results}.items():
-        objective, recipe = trial.problem.objective, trial.recipe
-        facts = f"γ = {objective.gamma:g}, horizon {objective.horizon}, {recipe.episodes:,} test episodes a seed."
+        discounting, recipe = trial.problem.discounting, trial.recipe
+        facts = (
+            f"γ = {discounting.gamma:g}, horizon {discounting.horizon}, {recipe.play.episodes:,} test episodes a seed."
+        )
         header, rows = results_table([cell for cell in cells if cell.env == env])
         parts += [
             f"<h2>{escape(env)}</h2><p>{facts}</p>",

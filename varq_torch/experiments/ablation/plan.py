@@ -6,20 +6,23 @@ import json
 import re
 import warnings
 from collections.abc import Collection
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
 from varq_torch.envs import introspection
-from varq_torch.envs.problem import Problem, make_problem
-from varq_torch.errors import InputError
 from varq_torch.evaluation.optimum import Optimum
-from varq_torch.settings import AblateSettings, TrainSettings
-from varq_torch.training.agent import Agent
-from varq_torch.training.loop import seeded_torch
-from varq_torch.training.recipe import MAY_CHANGE, Recipe, make_recipe
+from varq_torch.problems.base import Problem
+from varq_torch.problems.make import make_problem
+from varq_torch.problems.model import ModelProblem
+from varq_torch.recipes.defaults import make_recipe
+from varq_torch.recipes.recipe import MAY_CHANGE, Recipe
+from varq_torch.settings.commands import AblateSettings, TrainSettings
+from varq_torch.support.errors import InputError
+from varq_torch.training.devices import seeded_torch
+from varq_torch.training.learner import Learner
 
 _PROBLEM = ("env_kwargs", "start", "outcome", "gamma", "horizon", "max_envs")
 
@@ -42,13 +45,14 @@ class Trial:
 
     def fingerprint(self) -> str:
         """It changes with whatever would change the results."""
-        recipe = {name: value for name, value in asdict(self.recipe).items() if name not in MAY_CHANGE}
-        problem, mdp = self.problem, self.problem.mdp
-        facts = [self.variant, self.alphas, recipe, problem.describe(), problem.gymnasium_arguments, self.model_mark]
-        facts.append(problem.copies.habits.digest if problem.copies else None)
+        recipe = {name: value for name, value in self.recipe.flat().items() if name not in MAY_CHANGE}
+        problem, copies = self.problem, self.problem.copies
+        facts: list[Any] = [self.variant, self.alphas, recipe, problem.describe(), self.model_mark]
+        facts += [copies.arguments, copies.habits.digest] if copies else []
         digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
-        for field in fields(mdp) if mdp else ():
-            digest.update(getattr(mdp, field.name).tobytes())
+        if isinstance(problem, ModelProblem):
+            for field in fields(problem.mdp):
+                digest.update(getattr(problem.mdp, field.name).tobytes())
         return digest.hexdigest()[:16]
 
 
@@ -65,7 +69,7 @@ def plan_trials(settings: AblateSettings, variants: dict[str, dict[str, Any]]) -
     trials = []
     for (env, problem), env_folder in zip(problems.items(), _folder_names(problems), strict=True):
         for (variant, own), variant_folder in zip(variants.items(), _folder_names(variants), strict=True):
-            if variant == "lower-levels" and problem.mdp is None and "least_reward" not in own:
+            if variant == "lower-levels" and not isinstance(problem, ModelProblem) and "least_reward" not in own:
                 warnings.warn(f"lower-levels skips {env}: it needs least_reward in --settings.", stacklevel=3)
                 continue
             try:
@@ -83,11 +87,12 @@ def _trials_of(
     alphas = tuple(sorted(set(settings.alpha)))
     checked = TrainSettings.of(**own, alpha=alphas[-1])
     recipe, model = make_recipe(checked, problem), checked.model
-    if not recipe.episodes:
+    if not recipe.play.episodes:
         raise InputError("An ablation needs at least one episode to measure on.")
     here = replace(recipe, device="cpu") if settings.ray else recipe  # only the cluster need have the device
     with seeded_torch(here), problem.playing():
-        Agent(problem, here, copy.deepcopy(model) if isinstance(model, nn.Module) else model).check_q()
+        learner = Learner(problem, here, copy.deepcopy(model) if isinstance(model, nn.Module) else model)
+        learner.check(problem.starts(0).observation)
     text = Path(model.rpartition(":")[0]).read_text("utf-8") if isinstance(model, str) and ".py:" in model else None
     groups = {f"{path}-alpha-{alpha}": (alpha,) for alpha in alphas} if recipe.for_one_alpha else {path: alphas}
     shared = model, text, introspection.digest([text, str(model).rpartition(":")[2]] if text else model), alphas

@@ -13,14 +13,13 @@ from typing import Any
 import numpy as np
 from torch import nn
 
+from varq_torch.api.train import Outcome, carry_out
 from varq_torch.experiments.ablation.plan import Trial
-from varq_torch.files import make_folder, write_file, writing
-from varq_torch.risk import Distribution
-from varq_torch.training.board import Overlay, tag_ending
-from varq_torch.training.events import read_scalars
-from varq_torch.training.loop import seeded_torch
-from varq_torch.training.run import Run, measure
-from varq_torch.training.train import carry_out
+from varq_torch.maths.distribution import Distribution
+from varq_torch.monitoring.board import Overlay, tag_ending
+from varq_torch.monitoring.events import read_scalars
+from varq_torch.support.files import make_folder, write_file, writing
+from varq_torch.training.devices import seeded_torch
 
 RESULT = "trial.json"  # written last: a trial that has it is finished
 LEVELS = (np.arange(200) + 0.5) / 200  # at which distributions are kept
@@ -37,22 +36,23 @@ def run_trial(out: Path, trial: Trial) -> None:
     overlay = Overlay(trial.variant, trial.alphas, trial.all_alphas)
     with warnings.catch_warnings(), seeded_torch(trial.recipe), problem.playing():
         warnings.filterwarnings("ignore", "The values overestimate")  # it is a column of the results
-        run = carry_out(problem, trial.recipe, model, directory, optimum=optimum, overlay=overlay)
+        outcome = carry_out(problem, trial.recipe, model, directory, optimum=optimum, overlay=overlay)
         curves = read_scalars(directory)
         result: dict[str, Any] = {
             "levels": [
-                _measured(run, alpha) | {"curve": curves[f"eval/var{tag_ending(alpha)}"]} for alpha in trial.alphas
+                _measured(outcome, alpha) | {"curve": curves[f"eval/var{tag_ending(alpha)}"]} for alpha in trial.alphas
             ]
         }
     result["optimum"] = [_quantiles(optimum.lower), _quantiles(optimum.upper)] if optimum else None
     write_file(directory / RESULT, json.dumps(result | {"seconds": round(time.perf_counter() - begun, 1)}).encode())
 
 
-def _measured(run: Run, alpha: float) -> dict[str, Any]:
-    report, returns = run._measured.get(alpha) or measure(run, alpha)
+def _measured(outcome: Outcome, alpha: float) -> dict[str, Any]:
+    agent, risk = outcome.agent, outcome.agent.risk(alpha)
+    report, returns = outcome.measured.get(alpha) or agent.measure(risk)
     figures = {name: getattr(report, name) for name in ("alpha", *_MEASURES, "calibration_episodes")}
     if report.calibration_episodes:
-        plain = measure(run, alpha, calibrate=False)[0]
+        plain = agent.measure(risk, calibrating=False)[0]
         figures |= {
             f"{name}_uncalibrated": getattr(plain, name) for name in ("var", "mean", "level_gap", "level_gap_upper")
         }

@@ -3,8 +3,10 @@
 from itertools import pairwise
 from typing import Any
 
-from varq_torch.errors import InputError, check_choice
-from varq_torch.settings import AblateSettings
+from varq_torch.recipes.defaults import ALGORITHMS
+from varq_torch.recipes.rules import TRAINING, applies
+from varq_torch.settings.commands import AblateSettings
+from varq_torch.support.errors import InputError, check_choice
 
 _MARKOV_VARQ = {"algo": "varq", "acting": "markov"}
 VARIANTS: dict[str, dict[str, Any]] = {
@@ -54,10 +56,10 @@ def _named(settings: dict[str, Any]) -> dict[str, Any]:
 def _applicable(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
     """A shared setting for one way of acting, or one form of levels, passes over the other variants."""
     both = shared | own
-    markov = both.get("acting") == "markov" or both.get("algo") == "iqn"
-    idle = ["calibration", "target"] if markov else ["distortion", "eta"]
-    idle += [] if both.get("levels") == "lower" else ["least_reward"]
-    return {name: value for name, value in shared.items() if name not in idle}
+    chosen = {"acting": "target", "levels": None} | ALGORITHMS.get(both.get("algo", "varq"), {}) | both
+    chosen["distortion"] = chosen.get("distortion") if chosen["acting"] == "markov" else None
+    needs = {name: need for name, need in TRAINING.items() if need[0] in ("acting", "levels", "distortion")}
+    return {name: value for name, value in shared.items() if applies(needs, name, chosen)}
 
 
 def contests(variants: list[str], ladder: bool) -> list[tuple[str, str]]:

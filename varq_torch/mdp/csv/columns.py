@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.errors import InputError
+from varq_torch.support.errors import InputError
 
 # A column's own name, then others that stand for it when that is absent. Case, spaces and punctuation are ignored.
 _NAMES = {

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.errors import InputError
 from varq_torch.mdp.csv.columns import Column, read_columns
 from varq_torch.mdp.csv.ids import check_spelling, read_ids
 from varq_torch.mdp.csv.numbers import read_flags, read_numbers
 from varq_torch.mdp.csv.text import read_lines
 from varq_torch.mdp.model import SUM_TOLERANCE, TabularMDP
+from varq_torch.support.errors import InputError
 
 _MOST_ROUNDING = 0.02
 

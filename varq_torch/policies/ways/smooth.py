@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from varq_torch.kernels import FAST, compiled
 from varq_torch.policies.quantiles import Quantiles, first_reaching
 from varq_torch.policies.ways.base import Way
+from varq_torch.support.kernels import FAST, compiled
 
 
 class Smooth(Way):

@@ -1,0 +1,45 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from varq_torch.support import machine
+
+
+@pytest.mark.parametrize(
+    ("member", "files"),
+    [("0::/", {"cpu.max": "250000 100000", "memory.max": "1000"}),
+     ("0::/a/b", {"a/cpu.max": "200000 100000", "a/b/cpu.max": "max 100000", "a/b/memory.max": "1000"}),
+     ("3:cpu,cpuacct:/x\n2:memory:/x", {"cpu/cpu.cfs_quota_us": "200000", "cpu/cpu.cfs_period_us": "100000",
+      "cpu/x/cpu.cfs_quota_us": "-1", "cpu/x/cpu.cfs_period_us": "100000", "memory/memory.limit_in_bytes": "1000"})],
+)  # fmt: skip
+def test_a_containers_limits_are_respected(monkeypatch, member, files):
+    for name, text in (files | {"member": member}).items():
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_text(text)
+    monkeypatch.setattr(machine, "_CGROUPS", Path())
+    monkeypatch.setattr(machine, "_MEMBERSHIP", Path("member"))
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert (machine.core_count(), machine.memory_size()) == (2, 1000)
+
+
+def run_kernel(number, **environment):
+    Path("inner.py").write_text(
+        f"from varq_torch.support.kernels import compiled\n@compiled()\ndef f(): return {number}\n"
+    )
+    command = [sys.executable, "-B", "-c", "import outer; print(outer.g())"]
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])} | environment
+    return int(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
+
+
+def test_kernels_follow_the_modules_they_use_and_run_with_no_cache():
+    Path("outer.py").write_text(
+        "import inner\nfrom varq_torch.support.kernels import compiled\n"
+        "@compiled(uses=inner)\ndef g(): return inner.f()\n"
+    )
+    Path("__pycache__").touch()  # a file, so that no folder can be made there
+    assert run_kernel(1, XDG_CACHE_HOME="__pycache__/x", HOME="__pycache__/x", NUMBA_CACHE_DIR="") == 1
+    Path("__pycache__").unlink()
+    assert (run_kernel(2), run_kernel(30)) == (2, 30)

@@ -1,0 +1,1 @@
+"""The public verbs, and the objects that they return."""

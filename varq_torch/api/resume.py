@@ -1,0 +1,74 @@
+"""What a saved run may be told again."""
+
+import math
+from collections.abc import Collection
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from varq_torch.envs.observations import space_to_json
+from varq_torch.problems.base import Problem
+from varq_torch.problems.make import make_problem
+from varq_torch.problems.model import ModelProblem
+from varq_torch.recipes.recipe import MAY_CHANGE, Recipe
+from varq_torch.settings.commands import ProblemSettings, TrainSettings
+from varq_torch.storage.runs import read_plan
+from varq_torch.support.errors import InputError
+
+_WITH_ENV = ("env_kwargs", "start", "outcome")
+
+
+def reopen(directory: Path, settings: TrainSettings, named: Collection[str]) -> tuple[Problem, Recipe]:
+    """The run's problem and recipe. The settings that the user `named` may repeat them, but not change them."""
+    given = {name: value for name, value in settings.given().items() if name in named}
+    problem, recipe = read_plan(directory, settings.max_envs)
+    copies, data = problem.copies, recipe.experience
+    if copies and data.source == "online" and data.envs > (copies.most or data.envs):
+        raise InputError(f"{directory} plays {data.envs} environments side by side, more than --max-envs.")
+    if "env" in given:
+        if copies and copies.arguments is not None and isinstance(given["env"], str) and given["env"] != problem.name:
+            raise InputError(f"{directory} began with --env {problem.name}, and cannot carry on with {given['env']}.")
+        problem = with_environment(problem, given["env"], **{name: given.get(name) for name in _WITH_ENV})
+    if recipe.shape.model == "custom" or "model" not in given:
+        check_model(directory, recipe, given.pop("model", None))
+    if "out" in given and Path(given["out"]).resolve() != directory.resolve():
+        raise InputError("A resumed run stays in its folder. Leave out --out.")
+    saved = recipe.flat() | {"gamma": problem.discounting.gamma, "horizon": problem.discounting.horizon or math.inf}
+    for name, value in given.items():
+        flag = f"--{name.replace('_', '-')}"
+        if name in _WITH_ENV and "env" not in given:
+            raise InputError(f"A resumed run knows its environment. Leave out {flag}, or give --env with it.")
+        if name in saved and name not in MAY_CHANGE and value != saved[name]:
+            raise InputError(f"{directory} began with {flag} {saved[name]}, and cannot carry on with {value}.")
+    recipe = replace(recipe, **{name: given[name] for name in MAY_CHANGE if name in given})
+    return problem, replace(recipe, device=str(recipe.device))
+
+
+def check_model(directory: Path, recipe: Recipe, model: Any) -> None:
+    if recipe.shape.model == "custom" and model is None:
+        raise InputError(
+            f"{directory} was trained with your own network. Pass it again: --model FILE.py:Class, or model= in Python."
+        )
+    if recipe.shape.model != "custom" and model is not None:
+        raise InputError(f"{directory} holds the built-in {recipe.shape.model}, and takes no model.")
+
+
+def with_environment(problem: Problem, env: Any, env_kwargs: dict | None = None, **choices: Any) -> Problem:
+    """A saved problem, played in the environment that the user has passed again."""
+    then, most = (problem.copies.arguments, problem.copies.most) if problem.copies else (None, None)
+    if env_kwargs is None and isinstance(env, str) and env == problem.name:
+        env_kwargs = then
+    gamma, horizon = problem.discounting.gamma, problem.discounting.horizon or math.inf
+    given = make_problem(ProblemSettings(env, env_kwargs, gamma=gamma, horizon=horizon, max_envs=most, **choices))
+    for name in ("observation_space", "action_space"):
+        saved, passed = (getattr(each.interface, name) for each in (problem, given))
+        if space_to_json(passed) != space_to_json(saved):
+            raise InputError(f"The run's {name} is {saved}, and env has {passed}.")
+    if isinstance(problem, ModelProblem) and not (isinstance(given, ModelProblem) and given.mdp.same_as(problem.mdp)):
+        raise InputError(f"The model of {given.name}, or its start, is not the one that the run began with.")
+    if not (problem.copies and given.copies):
+        return replace(problem, name=given.name)
+    if given.name == problem.name and None not in (then, now := given.copies.arguments) and then != now:
+        raise InputError(f"The run began with --env-kwargs {then}, and cannot carry on with {now}.")
+    given.copies.interface, given.copies.arguments = problem.interface, then
+    return replace(problem, name=given.name, copies=given.copies)

@@ -1,0 +1,64 @@
+"""The trained run that users hold."""
+
+import warnings
+
+from varq_torch.evaluation.agent import Agent
+from varq_torch.evaluation.report import RunReport
+from varq_torch.maths.distortions import SET_BY_ALPHA
+from varq_torch.nn.base import QFunction
+from varq_torch.policies.policy import Policy
+from varq_torch.risks.base import Risk
+from varq_torch.settings.commands import EvaluateSettings
+from varq_torch.support.errors import InputError, check_alpha
+from varq_torch.training.devices import seeded_torch
+
+
+class Run:
+    """`report` holds the figures from the end of training, `q` the Q-function, and `policy` acts."""
+
+    def __init__(self, q: QFunction, agent: Agent, report: RunReport) -> None:
+        self.directory, self.q, self.report, self._agent = agent.directory, q, report, agent
+
+    def policy(self, alpha: float | None = None, calibrate: bool = True) -> Policy:
+        """The policy for any level; by default the one given at training, which is an IQN run's only one.
+
+        A level that is asked for the first time is calibrated on simulated episodes.
+        """
+        return self._policy(self._risk(alpha), calibrate)
+
+    def _policy(self, risk: Risk, calibrate: bool) -> Policy:
+        agent = self._agent
+        if calibrate and risk not in agent.calibrated and agent.can_calibrate(risk) and not agent.problem.playable:
+            warnings.warn("The first target is not calibrated: for that, pass env= to load.", stacklevel=3)
+            calibrate = False
+        with agent.problem.playing(), seeded_torch(agent.recipe):
+            return Policy(agent.problem, agent.player(risk, agent.aim(risk, calibrate).aim))
+
+    def _risk(self, alpha: float | None) -> Risk:
+        """What a user asks for, if the run can serve it."""
+        recipe, learning = self._agent.recipe, self._agent.recipe.learning
+        if alpha is None or alpha == recipe.alpha:
+            return self._agent.risk()
+        check_alpha(alpha)
+        if recipe.for_one_alpha:
+            raise InputError(
+                f"This {'IQN' if learning.algo == 'iqn' else 'Markov'} run was trained for α = {recipe.alpha:g} alone. "
+                f"For α = {alpha:g} train another, or use VaR-Q's defaults, which learn every level in one run."
+            )
+        if learning.distortion not in SET_BY_ALPHA:
+            warnings.warn(
+                f"This run was trained for the {learning.distortion} distortion, and acts the same at α = {alpha:g}.",
+                stacklevel=3,
+            )
+        return self._agent.risk(float(alpha))
+
+
+def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:
+    agent, risk = run._agent, run._risk(settings.alpha)
+    if settings.export_policy:
+        agent.problem.known_model("export a policy")
+    with agent.problem.playing(), seeded_torch(agent.recipe):
+        report = agent.measure(risk, settings.episodes, settings.seed)[0]
+    if settings.export_policy:
+        run._policy(risk, calibrate=True).to_csv(settings.export_policy)
+    return report

@@ -1,0 +1,120 @@
+"""`varq train`: a run from its settings to its folder."""
+
+import os
+import shlex
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from varq_torch.api.resume import reopen
+from varq_torch.api.run import Run
+from varq_torch.evaluation.agent import Agent
+from varq_torch.evaluation.optimum import Optimum
+from varq_torch.evaluation.report import RunReport
+from varq_torch.monitoring.board import Board, Overlay
+from varq_torch.problems.base import Problem
+from varq_torch.problems.make import make_problem
+from varq_torch.problems.model import ModelProblem
+from varq_torch.recipes.defaults import make_recipe
+from varq_torch.recipes.recipe import Recipe
+from varq_torch.settings.commands import TrainSettings
+from varq_torch.storage import folder, runs
+from varq_torch.storage.checkpoint import Checkpoints
+from varq_torch.support.files import locked
+from varq_torch.support.progress import stage
+from varq_torch.training.devices import seeded_torch
+from varq_torch.training.interrupts import HeldSignals
+from varq_torch.training.learner import Learner
+from varq_torch.training.loop import Trainer
+
+
+class Outcome(NamedTuple):
+    run: Run
+    agent: Agent
+    measured: dict[float, tuple[RunReport, np.ndarray]]  # with the returns, by level; empty if it was finished before
+
+
+def train(env: Any = None, *, progress: bool = False, **settings: Any) -> Run:
+    """Train, calibrate, measure and save. The keywords are the flags of `varq train`."""
+    settings |= {} if env is None else {"env": env}
+    checked = TrainSettings.of(**settings)
+    if checked.resume is not None:
+        directory = Path(checked.resume)
+        return carry_out(*reopen(directory, checked, settings.keys()), checked.model, directory, progress).run
+    problem = make_problem(checked)
+    claim = partial(folder.claim, checked.out, problem.name)
+    return carry_out(problem, make_recipe(checked, problem), checked.model, claim, progress).run
+
+
+def carry_out(
+    problem: Problem,
+    recipe: Recipe,
+    model: Any,
+    place: Path | Callable[[], Path],
+    progress: bool = False,
+    optimum: Optimum | None = None,
+    overlay: Overlay | None = None,
+) -> Outcome:
+    """Bring a run to its end, from its latest checkpoint if it has one.
+
+    `place` is the folder, or makes it once everything has been checked.
+    """
+    if isinstance(place, Path) and folder.is_finished(place):
+        Checkpoints(place, None).clear()  # a kill at the very end may have left some
+        q, agent, report = runs.read_results(place, problem, recipe, model)
+        return Outcome(Run(q, agent, report), agent, {})
+    with seeded_torch(recipe), problem.playing():
+        learner, starts = Learner(problem, recipe, model), problem.starts(recipe.seed)
+        learner.check(starts.observation)
+        trainer = Trainer(learner)
+        with locked(directory := place if isinstance(place, Path) else place()):
+            runs.save_plan(directory, problem, recipe)
+            try:
+                optimum = _reference(directory, problem, optimum, progress)
+                agent = Agent(problem, recipe, learner.values, starts, directory, optimum)
+                checkpoints = Checkpoints(directory, recipe.checkpoint_every)
+                board = _learn(trainer, agent, checkpoints, overlay, progress)
+                with stage("Calibrating and measuring", progress):
+                    measured = {alpha: agent.measure(agent.risk(alpha)) for alpha in board.alphas}
+                board.finish(measured)
+                runs.save_results(learner, agent, report := measured[recipe.alpha][0])
+                checkpoints.clear()
+            except BaseException as error:
+                error.add_note(f"To carry on: varq train --resume {shlex.quote(os.fspath(directory))}")
+                raise
+    return Outcome(Run(learner.q, agent, report), agent, measured)
+
+
+def _reference(directory: Path, problem: Problem, optimum: Optimum | None, progress: bool) -> Optimum | None:
+    if not isinstance(problem, ModelProblem):
+        return None
+    if not (directory / folder.OPTIMUM).is_file():
+        with stage("Solving the model for reference", progress):
+            folder.write_optimum(directory, optimum or Optimum.find(problem.mdp, problem.discounting))
+    return folder.read_optimum(directory)
+
+
+def _learn(trainer: Trainer, agent: Agent, checkpoints: Checkpoints, overlay: Overlay | None, progress: bool) -> Board:
+    source, data, copies = trainer.source, agent.recipe.experience, agent.problem.copies
+    if state := checkpoints.latest():
+        trainer.restore(state["trainer"])
+    board = Board(agent, source, overlay, state["board"] if state else None)
+    del state  # it holds a second copy of the replay buffer
+    with stage("Training", progress, data.steps, source.steps) as advance, HeldSignals() as signals:
+        for loss in trainer.updates():
+            board.record(loss)
+            advance(source.steps)
+            if (stopping := signals.waiting) or checkpoints.due or source.steps >= data.steps:
+                checkpoints.save(source.steps, {"trainer": trainer.state(), "board": board.state()})
+            if stopping:
+                signals.deliver()
+    agent.spent = {
+        "training_steps": source.steps if copies and copies.reserved else 0,
+        "monitoring_steps": board.env_steps,
+    }
+    if copies:
+        copies.reserved = 0
+    return board

@@ -1,0 +1,93 @@
+"""From learned values to a calibrated policy, and to its report."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from varq_torch.evaluation.calibration import Aim, Calibrated, calibrate, is_enough
+from varq_torch.evaluation.optimum import Optimum
+from varq_torch.evaluation.report import RunReport, measure
+from varq_torch.maths.distribution import value_at_risk
+from varq_torch.policies.learned import LearnedValues
+from varq_torch.policies.player import Player
+from varq_torch.problems.base import Problem, Starts
+from varq_torch.recipes.recipe import Recipe
+from varq_torch.risks import risk_of
+from varq_torch.risks.base import Risk
+
+
+@dataclass
+class Agent:
+    problem: Problem
+    recipe: Recipe
+    values: Callable[[str | None, float], LearnedValues]  # for a way to act, by default the first, and a level
+    starts: Starts
+    directory: Path = Path()
+    optimum: Optimum | None = None
+    spent: dict[str, int | None] = field(default_factory=dict)  # the report's steps of training and monitoring
+    calibrated: dict[Risk, Calibrated] = field(default_factory=dict)
+
+    def risk(self, alpha: float | None = None) -> Risk:
+        return risk_of(self.recipe, alpha)
+
+    def can_calibrate(self, risk: Risk) -> bool:
+        return is_enough(self.recipe.play.calibration, risk.alpha, self.recipe.play.ways)
+
+    def aim(self, risk: Risk, calibrating: bool) -> Calibrated:
+        """The way to act and the first target: chosen on simulated episodes, or else as the values predict."""
+        calibrating = calibrating and self.can_calibrate(risk)
+        if calibrating and risk in self.calibrated:
+            return self.calibrated[risk]
+        play, forecast = self.recipe.play, risk.forecast(self.values(None, risk.alpha), self.starts)
+        if not calibrating:
+            return Calibrated(Aim(play.ways[0], forecast.target))
+        values = {way: self.values(way, risk.alpha) for way in play.ways}
+        self.calibrated[risk] = calibrate(
+            self.problem, lambda aim: self.player(risk, aim, values[aim.way]), risk, forecast, play, self.recipe.seed
+        )
+        return self.calibrated[risk]
+
+    def player(self, risk: Risk, aim: Aim, values: LearnedValues | None = None) -> Player:
+        target, reset = None if aim.way == "markov" else aim.target, self.recipe.play.target == "reset"
+        return Player(values or self.values(aim.way, risk.alpha), self.problem.discounting.gamma, target, reset)
+
+    def measure(
+        self, risk: Risk, episodes: int | None = None, seed: int | None = None, calibrating: bool = True
+    ) -> tuple[RunReport, np.ndarray]:
+        """Calibrate, then play fresh episodes. Gives the report and their returns."""
+        recipe, alpha = self.recipe, risk.alpha
+        episodes, seed = recipe.play.episodes if episodes is None else episodes, recipe.seed if seed is None else seed
+        predicted = risk.forecast(self.values(None, alpha), self.starts).value
+        player = self.player(risk, (chosen := self.aim(risk, calibrating and episodes > 0)).aim)
+        figures, returns = measure(self.problem, player, alpha, episodes, seed, [self.optimum] if self.optimum else [])
+        report = RunReport(
+            **figures | self.spent,
+            predicted=predicted,
+            run_dir=str(self.directory),
+            algo=recipe.learning.algo,
+            time_index=recipe.shape.time_index == "on",
+            acting=chosen.aim.way,
+            first_target=player.first_target,
+            calibration_episodes=chosen.episodes,
+            calibration_steps=chosen.steps,
+            overestimates=_overestimates(predicted, returns, alpha),
+        )
+        if report.overestimates:
+            warnings.warn(
+                f"The values overestimate: they predict a VaR of {predicted:.4g} at α = {alpha:g}, and the policy "
+                f"earns {report.var:.4g}. Trust the measured figure; more --steps usually narrows the gap.",
+                stacklevel=3,
+            )
+        return report, returns
+
+
+def _overestimates(predicted: float, returns: np.ndarray, alpha: float) -> bool:
+    """Beyond sampling error, by a tenth of the returns' deviation and by 1% of their size."""
+    if not len(returns):
+        return False
+    at_most = value_at_risk(returns, alpha + 2 * math.sqrt(alpha * (1 - alpha) / len(returns)))
+    return bool(predicted - at_most > max(0.1 * returns.std(), 0.01 * abs(at_most)))

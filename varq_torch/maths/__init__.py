@@ -1,0 +1,1 @@
+"""Returns, their distributions and levels, with no learning in them."""

@@ -1,0 +1,129 @@
+"""What a run tells TensorBoard. docs/training.md explains each tag."""
+
+import io
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from torch.utils.tensorboard.summary import hparams
+
+from varq_torch.evaluation.agent import Agent
+from varq_torch.evaluation.report import RunReport
+from varq_torch.evaluation.rollout import rollout
+from varq_torch.maths.distribution import value_at_risk
+from varq_torch.monitoring import figures
+from varq_torch.monitoring.events import EventLog
+from varq_torch.policies.ways import WAYS
+from varq_torch.problems.model import ModelProblem
+from varq_torch.sources.base import Source
+from varq_torch.support.seeds import Stream
+
+_LOSS_POINTS = 200
+_EVALUATIONS = 20
+_EVALUATION_EPISODES = 2000
+_EVALUATION_STEPS = 5000  # in a real environment, or a hundredth of training's
+# A column of the HParams tab has one type, and these may be None or lists.
+_AS_TEXT = ("start", "horizon", "eta", "least_reward", "samples", "checkpoint_every", "early_kappa",
+            "calibration_steps", "hidden", "ways")  # fmt: skip
+_RESULTS = ("predicted", "var", "var_lower_bound", "cvar", "mean", "score", "level_gap", "level_gap_upper")
+
+
+@dataclass(frozen=True)
+class Overlay:
+    """A trial's place in an ablation. Its tags end in their level, so that trials overlay."""
+
+    variant: str
+    alphas: Sequence[float]  # the trial's
+    all_alphas: Sequence[float]
+
+
+class Board:
+    def __init__(self, agent: Agent, source: Source, overlay: Overlay | None, state: dict[str, Any] | None) -> None:
+        self._agent, self._source, self._overlay, self._step = agent, source, overlay, source.steps
+        self.alphas = overlay.alphas if overlay else [agent.recipe.alpha]
+        self._endings = {alpha: tag_ending(alpha) if overlay else "" for alpha in self.alphas}
+        self._log = EventLog(agent.directory, self._step, state["files"] if state else {})
+        self._losses: list[float] = state["losses"] if state else []
+        self.env_steps: int = state.get("env_steps", 0) if state else 0  # what the curves' episodes have taken
+        self._mark = time.perf_counter(), self._step
+
+    def state(self) -> dict[str, Any]:
+        return {"files": self._log.sizes(), "losses": self._losses, "env_steps": self.env_steps}
+
+    def record(self, loss: float) -> None:
+        """Take in one update, and write whatever has come due."""
+        recipe, steps = self._agent.recipe, self._agent.recipe.experience.steps
+        before, self._step = self._step, self._source.steps
+        self._losses.append(loss)
+
+        def due(times: int) -> bool:
+            return self._step * times // steps > before * times // steps
+
+        if due(_LOSS_POINTS):
+            (then, step), self._mark = self._mark, (time.perf_counter(), self._step)
+            news = {"loss": float(np.mean(self._losses)), "step_size": recipe.learning.step_size(before / steps)}
+            news |= {"steps_per_second": (self._step - step) / (self._mark[0] - then)} | self._source.news()
+            self._scalars({f"train/{name}": value for name, value in news.items()})
+            self._losses.clear()
+        if due(_EVALUATIONS):
+            self._evaluate(draw=due(2))
+
+    def finish(self, measured: dict[float, tuple[RunReport, np.ndarray]]) -> None:
+        for alpha, (report, _) in measured.items():
+            results = {f"result/{name}{self._endings[alpha]}": getattr(report, name) for name in _RESULTS}
+            self._scalars({tag: value for tag, value in results.items() if value is not None})
+        recipe, overlay = self._agent.recipe, self._overlay
+        settings = {"variant": overlay.variant} if overlay else {}
+        settings |= self._agent.problem.describe() | recipe.flat()
+        # TensorBoard takes the HParams tab's columns from any one run, so each run lists them all.
+        endings = map(tag_ending, overlay.all_alphas) if overlay else [""]
+        tags = {f"result/{name}{ending}": 0.0 for ending in endings for name in _RESULTS}
+        shown = {name: str(value) if value is None or name in _AS_TEXT else value for name, value in settings.items()}
+        for summary in hparams(shown, tags):
+            self._log.add(self._step, summary)
+        report, returns = measured[recipe.alpha]
+        if len(returns):
+            self._picture("returns", figures.returns_figure(returns, report))
+
+    def _evaluate(self, draw: bool) -> None:
+        agent, problem, recipe = self._agent, self._agent.problem, self._agent.recipe
+        values, before = agent.values(None, recipe.alpha), problem.env_steps
+        learned = values.start(agent.starts)
+        self._scalars({"values/crossing_rate": values.crossing_rate(agent.starts)})
+        if agent.optimum:
+            self._scalars({"values/w1_to_dp": learned.distance(agent.optimum.lower)})
+        episodes = min(recipe.play.episodes, _EVALUATION_EPISODES)
+        if not isinstance(problem, ModelProblem):
+            steps = min(_EVALUATION_STEPS, recipe.experience.steps // 100)
+            episodes = min(episodes, max(4, steps // problem.discounting.steps))
+        for alpha, ending in self._endings.items():
+            aim = agent.aim(risk := agent.risk(alpha), calibrating=False).aim
+            scalars = {"predicted": aim.target}
+            if episodes:
+                player = agent.player(risk, aim, None if aim.way == "markov" else values)
+                returns = rollout(problem, player, episodes, Stream.MONITORING.rng(recipe.seed)).returns
+                scalars |= {"var": value_at_risk(returns, alpha), "mean": returns.mean()}
+            self._scalars({f"eval/{name}{ending}": value for name, value in scalars.items()})
+        self.env_steps += problem.env_steps - before
+        if draw:
+            self._picture("quantile_function", figures.quantile_figure(learned, agent.optimum, recipe.alpha))
+        if draw and isinstance(problem, ModelProblem):
+            quantiles = values.quantiles(np.arange(problem.mdp.states), problem.discounting.steps)
+            way = values.way if recipe.play.acting == "markov" else WAYS["target"]
+            self._picture("greedy_action", figures.actions_figure(way.choose(quantiles, quantiles.best), problem.mdp))
+
+    def _scalars(self, values: dict[str, float]) -> None:
+        self._log.add_scalars(self._step, values)
+
+    def _picture(self, name: str, figure: Figure) -> None:
+        canvas, png = FigureCanvasAgg(figure), io.BytesIO()
+        canvas.print_png(png)
+        self._log.add_png(self._step, f"pictures/{name}", png.getvalue(), *canvas.get_width_height())
+
+
+def tag_ending(alpha: float) -> str:
+    return f"_at_{alpha}"

@@ -1,0 +1,115 @@
+"""From what the user names to a problem."""
+
+import json
+import math
+import os
+import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from gymnasium.wrappers import TimeLimit
+
+from varq_torch.envs import makers
+from varq_torch.envs.copies import Copies, Lent, opened
+from varq_torch.envs.gym_model import checked_model
+from varq_torch.envs.interface import Interface
+from varq_torch.envs.introspection import layers_of
+from varq_torch.envs.observations import leaves
+from varq_torch.envs.registry import TABULAR_GAMMA, TABULAR_HORIZON
+from varq_torch.envs.tabular import TabularEnv
+from varq_torch.envs.trading import TradingEnv
+from varq_torch.maths.discounting import Discounting
+from varq_torch.mdp.csv.reader import read_csv
+from varq_torch.mdp.domains import DOMAINS, make_domain
+from varq_torch.mdp.model import TabularMDP
+from varq_torch.mdp.npz_file import read_npz
+from varq_torch.problems.base import Problem
+from varq_torch.problems.environment import EnvProblem
+from varq_torch.problems.model import ModelProblem
+from varq_torch.settings.commands import ProblemSettings
+from varq_torch.support.errors import InputError
+
+_GYMNASIUM_GAMMA = 0.99
+_GAMMAS: dict[type, float] = {TabularEnv: TABULAR_GAMMA, TradingEnv: 1.0}
+
+
+def make_problem(settings: ProblemSettings) -> Problem:
+    env: Any = settings.env
+    if settings.outcome is not None and not (_is_path(env) and Path(env).suffix.lower() != ".npz"):
+        raise InputError("--outcome is for a CSV file of several models.")
+    if isinstance(env, TabularMDP):
+        name, mdp = "model", env
+    elif isinstance(env, str) and env in DOMAINS:
+        name, mdp = env, make_domain(env)
+    elif _is_path(env):
+        path = Path(env).expanduser()
+        if not path.is_file():
+            raise InputError(f"There is no file {path}.")
+        npz = path.suffix.lower() == ".npz"
+        name, mdp = path.name, read_npz(path) if npz else read_csv(path, settings.outcome, settings.start)
+    else:
+        return _gymnasium_problem(settings)
+    if settings.env_kwargs:
+        raise InputError("--env-kwargs is for Gymnasium ids.")
+    if settings.start is not None:
+        mdp = mdp.starting_at(settings.start)
+    return ModelProblem.of(name, _discounting(settings, TABULAR_GAMMA, TABULAR_HORIZON), mdp)
+
+
+def _is_path(env: Any) -> bool:
+    if not isinstance(env, str) or env in DOMAINS:
+        return isinstance(env, os.PathLike)
+    return Path(env).is_file() or env.lower().endswith((".csv", ".tsv", ".txt", ".npz", ".gz", ".xz", ".bz2"))
+
+
+def _gymnasium_problem(settings: ProblemSettings) -> Problem:
+    source: Any = settings.env
+    arguments = dict(settings.env_kwargs or {})
+    make = makers.maker(source, arguments, settings.max_envs)
+    with opened(make) as env:
+        makers.check_env(env)
+        name = source if isinstance(source, str) else env.spec.id if env.spec else type(env.unwrapped).__name__
+        interface = Interface.of(env.observation_space, env.action_space)
+        list(leaves(env.observation_space))  # refuses an unsupported space
+        limits = [layer._max_episode_steps for layer in layers_of(env) if isinstance(layer, TimeLimit)]
+        limit = min(limits, default=None)
+        discounting = _discounting(settings, _GAMMAS.get(type(env.unwrapped), _GYMNASIUM_GAMMA), limit)
+        first = env.unwrapped
+    if limit is not None and discounting.steps > limit:
+        if not isinstance(source, str):
+            raise InputError(f"The horizon is longer than the time limit of {name}, {limit} steps.")
+        arguments["max_episode_steps"] = discounting.steps
+
+    with opened(make) as env:
+        if env.unwrapped is first and not isinstance(make, Lent):  # the function hands out one object
+            make = Lent(env)
+        same_again = makers.frozen(env) if hasattr(env.unwrapped, "P") else None
+        model = checked_model(env, discounting.steps)
+    if not (isinstance(model, str) or makers.has_model(make, model)):  # each call draws another map
+        if same_again and makers.has_model(same_again, model):
+            make = same_again
+        else:
+            model = "each copy has another unwrapped.P"
+    copies = Copies(make, interface, discounting.steps, settings.max_envs)
+    if copies.habits.memory and not isinstance(make, Lent) and settings.max_envs != 1:
+        warnings.warn(
+            f"{name} {copies.habits.memory}, so one copy plays all episodes in turn, which is slower. A confidence "
+            "bound covers only the kind of episodes that those reach. --max-envs 1 asks for this, with no warning.",
+            stacklevel=2,
+        )
+    interface.offset = copies.habits.offset
+    if isinstance(source, str):
+        with suppress(TypeError, ValueError):
+            copies.arguments = json.loads(json.dumps(arguments, allow_nan=False))
+    parts = name, discounting, interface, copies
+    problem = EnvProblem(*parts, model) if isinstance(model, str) else ModelProblem(*parts, model)
+    if settings.start is not None:  # the environment itself would not start there, so only its model is kept
+        return ModelProblem.of(name, discounting, problem.known_model("choose --start").starting_at(settings.start))
+    return problem
+
+
+def _discounting(settings: ProblemSettings, gamma: float, horizon: int | None) -> Discounting:
+    if settings.horizon is not None:
+        horizon = None if settings.horizon == math.inf else int(settings.horizon)
+    return Discounting(gamma if settings.gamma is None else float(settings.gamma), horizon)

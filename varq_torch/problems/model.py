@@ -1,0 +1,50 @@
+"""A problem whose model is known."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from gymnasium.spaces import Discrete
+
+from varq_torch.envs.interface import Interface
+from varq_torch.envs.makers import has_model
+from varq_torch.envs.simulators import GymSimulator, ModelSimulator, Simulator
+from varq_torch.maths.discounting import Discounting
+from varq_torch.mdp.model import TabularMDP
+from varq_torch.problems.base import Problem, Starts
+from varq_torch.support.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class ModelProblem(Problem):
+    """Policies are tried on the model, which is far faster. Online training plays the environment, if there is one."""
+
+    mdp: TabularMDP
+
+    @classmethod
+    def of(cls, name: str, discounting: Discounting, mdp: TabularMDP) -> Self:
+        return cls(name, discounting, Interface(Discrete(mdp.states), Discrete(mdp.actions)), None, mdp)
+
+    def simulator(self) -> Simulator:
+        return ModelSimulator(self.mdp)
+
+    def training_simulator(self, envs: int) -> Simulator:
+        if self.copies is None:
+            return self.simulator()
+        if not has_model(self.copies.make, self.mdp):
+            raise InputError(f"{self.name} now has another model than the run began with. Pass the same one with env=.")
+        return GymSimulator(self.copies, reserve=envs)
+
+    def starts(self, seed: int) -> Starts:
+        states = np.flatnonzero(self.mdp.start)
+        return Starts(states, self.allowed(states), self.mdp.start[states])
+
+    def known_model(self, purpose: str) -> TabularMDP:
+        return self.mdp
+
+    def allowed(self, observation: np.ndarray) -> np.ndarray:
+        return self.mdp.action_mask[observation]
+
+    def describe(self) -> dict[str, Any]:
+        starts = self.mdp.state_ids[self.mdp.start > 0].tolist()
+        return super().describe() | {"start": starts[0] if len(starts) == 1 else None}

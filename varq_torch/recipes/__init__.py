@@ -1,0 +1,1 @@
+"""From a user's settings to a run's recipe: defaults, and what goes together."""

@@ -1,0 +1,129 @@
+"""Which settings go together, and which fit in this machine. All are checked before any work starts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from gymnasium.spaces import Discrete
+
+from varq_torch.envs.observations import leaves, width
+from varq_torch.maths.distortions import DEFAULT_ETA, cell_weights
+from varq_torch.policies.ways import WAYS
+from varq_torch.problems.base import Problem
+from varq_torch.problems.model import ModelProblem
+from varq_torch.recipes.recipe import Recipe
+from varq_torch.support.errors import InputError, suggestion
+from varq_torch.support.machine import check_memory, core_count
+
+# A setting means something only when another has one of these values.
+Needs = dict[str, tuple[str, tuple[str, ...]]]
+TRAINING: Needs = {
+    "hidden": ("model", ("mlp", "implicit")),
+    "initial": ("model", ("table",)),
+    "draws": ("source", ("sweep",)),
+    "least_reward": ("levels", ("lower",)),
+    "distortion": ("acting", ("markov",)),
+    "eta": ("distortion", tuple(DEFAULT_ETA)),
+    "target": ("acting", ("target",)),
+    "calibration": ("acting", ("auto", *WAYS)),
+    **dict.fromkeys(("envs", "batch", "buffer", "update_every"), ("source", ("online",))),
+    **dict.fromkeys(("exploration", "curiosity", "lookahead"), ("source", ("online",))),
+}
+SOLVING: Needs = {
+    "quantiles": ("method", ("var", "soft", "markov-var", "cvar")),
+    **dict.fromkeys(("bound", "tolerance"), ("method", ("var",))),
+    **dict.fromkeys(("levels", "kappa"), ("method", ("soft",))),
+}
+_MODELS = ("table", "mlp", "implicit")
+_BYTES_PER_WEIGHT = 64  # the weight, its gradient, Adam's moments, and an update's temporaries
+_BYTES_PER_ENV = 10_000  # a small Gymnasium environment with its wrappers
+
+
+def applies(needs: Needs, name: str, chosen: Mapping[str, Any]) -> bool:
+    return name not in needs or chosen[needs[name][0]] in needs[name][1]
+
+
+def check_needs(needs: Needs, given: Mapping[str, Any], chosen: Mapping[str, Any]) -> None:
+    for name, value in given.items():
+        if not applies(needs, name, chosen) and (name, value) != ("calibration", 0):
+            other = needs[name][0]
+            raise InputError(f"--{name.replace('_', '-')} has no meaning with --{other} {chosen[other]}.")
+
+
+def check_solving(given: Mapping[str, Any]) -> None:
+    check_needs(SOLVING, given, given)
+    if "max_quantiles" in given and "tolerance" not in given:
+        raise InputError("--max-quantiles has no meaning without --tolerance.")
+
+
+def kind_of_model(model: Any, problem: Problem) -> str:
+    if model is None:
+        return "table" if isinstance(problem.interface.observation_space, Discrete) else "mlp"
+    if not isinstance(model, str) or ".py:" in model:
+        return "custom"
+    if model not in _MODELS:
+        raise InputError(
+            f"model must be {', '.join(_MODELS)} or FILE.py:Class; got {model!r}.{suggestion(model, _MODELS)}"
+        )
+    return model
+
+
+def check_recipe(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> None:
+    check_needs(TRAINING, given, recipe.flat())
+    shape, learning, source = recipe.shape, recipe.learning, recipe.experience.source
+    horizon, space, known = (
+        problem.discounting.horizon,
+        problem.interface.observation_space,
+        isinstance(problem, ModelProblem),
+    )
+    cell_weights(learning.distortion, 2, recipe.alpha, learning.eta)  # refuses an eta out of range
+    if learning.algo == "iqn" and recipe.play.acting != "markov":
+        raise InputError(
+            f"IQN learns the values of a Markov policy, so --acting {recipe.play.acting} needs --algo varq."
+        )
+    if source == "sweep":
+        problem.known_model("sweep")
+    elif horizon is None and "horizon" not in given:
+        raise InputError(f"{problem.name} has no time limit. Give --horizon the number of steps in an episode.")
+    if shape.model == "table" and not isinstance(space, Discrete):
+        raise InputError(f"A table needs Discrete observations, and these are {space}. Use --model mlp.")
+    if recipe.preset and (learning.algo, shape.model, source) != ("varq", "table", "sweep"):
+        raise InputError("The paper's protocol is VaR-Q, sweeping a table over a known model.")
+    if learning.levels == "lower" and recipe.experience.least_reward is None and not known:
+        raise InputError("--levels lower needs a bound on rewards. Give --least-reward the least that a step can pay.")
+    if recipe.threads > 4 * core_count():
+        raise InputError(f"--threads {recipe.threads} is far more than this machine's {core_count()} cores.")
+    if learning.final_lr > learning.lr:
+        raise InputError(f"final_lr ({learning.final_lr:g}) must not exceed lr ({learning.lr:g}).")
+    if shape.time_index == "on" and horizon is None:
+        raise InputError("A time index needs a finite --horizon.")
+    if shape.time_index == "off" and problem.discounting.gamma == 1 and (known or learning.levels == "lower"):
+        raise InputError("With gamma = 1 values depend on the steps left. Use --time-index on, or gamma < 1.")
+    _check_sizes(recipe, problem)
+
+
+def _check_sizes(recipe: Recipe, problem: Problem) -> None:
+    shape, data, actions = recipe.shape, recipe.experience, problem.interface.actions.count
+    space, layers = problem.interface.observation_space, problem.discounting.steps if shape.time_index == "on" else 1
+    check_memory(f"{recipe.play.episodes:,} episodes", 64 * recipe.play.episodes, "Lower --episodes.")
+    check_memory(f"{recipe.play.calibration:,} episodes", 8 * recipe.play.calibration, "Lower --calibration.")
+    if shape.model == "table" and isinstance(space, Discrete):
+        check_memory(
+            f"A table of {space.n:,} states, {actions:,} actions, {shape.quantiles:,} quantiles and {layers:,} steps",
+            _BYTES_PER_WEIGHT * int(space.n) * actions * shape.quantiles * layers,
+            "Lower --quantiles or --horizon, or set --time-index off.",
+        )
+    else:
+        size = max(shape.hidden) * (actions * shape.quantiles + sum(shape.hidden)) + layers
+        check_memory("The network", _BYTES_PER_WEIGHT * size, "Lower --quantiles, --hidden or --horizon.")
+    values = 32 * max(shape.quantiles, recipe.learning.samples or 0)  # bytes for one action's
+    if data.source == "sweep":
+        mdp = problem.known_model("sweep")
+        size = layers * values * (mdp.pairs + mdp.states * actions)
+        return check_memory("A sweep", size, "Lower --quantiles, --samples or --horizon.")
+    check_memory(f"{data.envs:,} environments", data.envs * (_BYTES_PER_ENV + actions * values), "Lower --envs.")
+    row = 2 * sum(width(leaf) * (1 if leaf is space and leaf.dtype == "uint8" else 4) for _, leaf in leaves(space))
+    row, kept = row + actions + 40, min(data.buffer, data.steps)
+    check_memory(
+        f"A replay buffer of {kept:,} steps", 3 * row * kept, "Lower --buffer."
+    )  # saving takes two copies more
+    check_memory(f"A batch of {data.batch:,}", data.batch * (row + actions * values), "Lower --batch or --samples.")

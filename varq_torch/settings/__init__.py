@@ -1,0 +1,1 @@
+"""What a user can set. The settings are also the flags."""

@@ -1,0 +1,215 @@
+"""Settings, which are also the flags. A setting left at None is chosen from the problem."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from varq_torch.maths.distortions import Distortion
+from varq_torch.maths.levels import Levels
+from varq_torch.settings.base import Settings
+from varq_torch.support.errors import InputError
+
+Method = Literal["var", "exact", "bmax", "soft", "mean", "nested-var", "markov-var", "cvar", "evar"]
+
+
+@dataclass(frozen=True)
+class ProblemSettings(Settings):
+    env: str = "ruin"
+    """A built-in name, the path of an MDP file, or a Gymnasium id (module:Id too)."""
+    env_kwargs: dict | None = None
+    """Arguments for a Gymnasium environment, as a JSON object."""
+    start: str | None = None
+    """The start state, in the model's own ids. A file starts in its smallest id unless told."""
+    outcome: str | None = None
+    """For a file of several models, told apart by idoutcome: the id of one, or mix for their equal mixture."""
+    alpha: float = 0.25
+    """The level, as a fraction: the lower tail of the reward. 0.05 is what finance calls 95% VaR."""
+    gamma: float | None = None
+    """The discount. 0.9 for tabular domains and files, 0.99 for Gymnasium."""
+    horizon: float | None = None
+    """Steps in an episode, or inf. 100 for tabular domains and files, the time limit for Gymnasium."""
+    episodes: int | None = None
+    """Fresh episodes on which VaR is measured; 0 skips simulation. 100,000 on a known model."""
+    seed: int = 0
+    """Seeds everything that is random."""
+    max_envs: int | None = None
+    """The most copies of the environment that may exist at once, down to 1."""
+
+
+@dataclass(frozen=True)
+class SolveSettings(ProblemSettings):
+    method: Method = "var"
+    """var brackets the optimum on a grid; exact and bmax need no grid; soft is what Algorithm 2
+    converges to. The rest are baselines."""
+    quantiles: int | None = None
+    """J, the number of cells in the grid of levels. 4096 unless given, or 256 for soft."""
+    bound: Literal["lower", "upper"] | None = None
+    """For var: whose policy is measured. Only the lower one, the default, has a guarantee."""
+    tolerance: float | None = None
+    """For var: refine the grid until upper − lower is at most this."""
+    max_quantiles: int | None = None
+    """For --tolerance: the finest grid to try. 262,144 unless given."""
+    levels: Literal["mid", "lower"] | None = None
+    """For soft: the levels, as in training. mid unless given."""
+    kappa: float | None = None
+    """For soft: κ as a share of the reward range. 1e-4 unless given."""
+    export_policy: Path | None = None
+    """Write the policy to this new CSV file, in the model's own ids."""
+
+
+@dataclass(frozen=True)
+class TrainSettings(ProblemSettings):
+    out: Path | None = None
+    """The run's folder, new or empty. By default runs/ENV, then runs/ENV-2, and so on."""
+    resume: Path | None = None
+    """Carry on with the unfinished run in this folder. It needs no other flag."""
+    checkpoint_every: float | None = None
+    """Seconds between checkpoints. 60, or longer if saving is slow."""
+    preset: Literal["paper"] | None = None
+    """The paper's whole protocol, for every setting that you leave alone."""
+    algo: Literal["varq", "iqn"] = "varq"
+    """varq picks a next action for each level. iqn picks one for all levels, and is trained for one α."""
+    distortion: Distortion | None = None
+    """What a Markov policy, such as IQN's, is greedy for. VaR at α unless given."""
+    eta: float | None = None
+    """The parameter of the wang (−0.75 unless given) and cpw (0.71) distortions."""
+    model: str | None = None
+    """table, mlp, implicit or FILE.py:Class. By default a table for Discrete observations, else mlp."""
+    hidden: tuple[int, ...] | None = None
+    """Widths of a built-in network's hidden layers."""
+    source: Literal["sweep", "online"] | None = None
+    """Sweep over every state and action of a known model, as a table does by default, or play episodes."""
+    steps: int | None = None
+    """Length of training: 3,000 sweeps, or online 800,000 environment steps."""
+    quantiles: int | None = None
+    """J, the number of cells in the grid of levels."""
+    levels: Levels | None = None
+    """Learn each cell's middle level, the paper's lower one with cell 0 pinned, or τ itself as iqn does."""
+    least_reward: float | None = None
+    """For --levels lower without a model: the least that a step can pay."""
+    loss: Literal["soft", "huber"] | None = None
+    """The soft-quantile loss, as varq has it, or the quantile Huber loss, as iqn has it."""
+    kappa: float | None = None
+    """Softness of the loss, in the Q-function's units. 0 is the pinball loss."""
+    samples: int | None = None
+    """Levels drawn for each transition (Algorithm 3). By default every cell is used (Algorithm 2)."""
+    time_index: Literal["on", "off"] | None = None
+    """Whether values depend on the steps left. By default they do if the horizon matters."""
+    optimizer: Literal["adam", "sgd"] | None = None
+    """With sgd, the step size is Algorithm 2's β."""
+    lr: float | None = None
+    """The first step size."""
+    final_lr: float | None = None
+    """The last step size."""
+    schedule: Literal["geometric", "linear", "harmonic"] | None = None
+    """How the step size falls. The convergence theorem covers harmonic."""
+    target_rate: float | None = None
+    """The share of the way that the target network moves at each update; 1 is no target network."""
+    envs: int | None = None
+    """Online: environments played side by side."""
+    batch: int | None = None
+    """Online: transitions in an update."""
+    buffer: int | None = None
+    """Online: transitions kept for replay."""
+    update_every: int | None = None
+    """Online: environment steps for each update."""
+    exploration: float | None = None
+    """Online: the share of random actions, once it has fallen from 1."""
+    curiosity: float | None = None
+    """Online: the bonus for a place never seen, in typical rewards. It has faded by half-time."""
+    lookahead: int | None = None
+    """Online: the most steps that a transition spans, as long as the actions played are among the best."""
+    draws: Literal["even", "independent"] | None = None
+    """How sweeps sample outcomes: spread evenly over time, or independently as the theorem assumes."""
+    initial: Literal["zero", "best"] | None = None
+    """The table starts at the possible return nearest to zero, or at the best one."""
+    acting: Literal["auto", "target", "fallback", "firm", "soft", "mean", "markov"] | None = None
+    """target is Algorithm 1. fallback, firm and soft track the target ever more gently, and mean ignores it.
+    With auto, as varq has it, calibration picks one. markov acts on the state alone, as iqn does."""
+    target: Literal["carry", "reset"] | None = None
+    """Carry the target from step to step, or reset it to the chosen cell's value as the paper does."""
+    calibration: int | None = None
+    """Episodes spent on choosing the first target and the way to act; 0 trusts the predicted VaR."""
+    compiled: Literal["on", "off"] | None = None
+    """Whether a built-in network trains and acts through compiled kernels. It does wherever it can."""
+    device: str = "cpu"
+    """The torch device."""
+    threads: int = 1
+    """Threads for torch. Small models run fastest on one."""
+
+
+@dataclass(frozen=True)
+class EvaluateSettings(Settings):
+    alpha: float | None = None
+    """The level, as a fraction; 0.05 is what finance calls 95% VaR. By default the one given at training."""
+    episodes: int | None = None
+    """Fresh episodes on which VaR is measured. By default as many as after training."""
+    seed: int | None = None
+    """Seeds those episodes. By default the run's seed."""
+    model: str | None = None
+    """FILE.py:Class, if the run was trained with your own network."""
+    env: str | None = None
+    """The environment, if it was a module:Id or an object."""
+    device: str | None = None
+    """The torch device; the CPU unless given."""
+    max_envs: int | None = None
+    """The most copies of the environment that may exist at once. By default as in training."""
+    export_policy: Path | None = None
+    """Write the policy to this new CSV file, in the model's own ids."""
+
+
+@dataclass(frozen=True)
+class AblateSettings(Settings):
+    env: tuple[str, ...] = ("cliff", "inventory1", "machine", "ruin")
+    """The environments: built-in names, MDP files or Gymnasium ids."""
+    alpha: tuple[float, ...] = (0.1, 0.25)
+    """The levels, as fractions: the lower tail of the reward. 0.05 is what finance calls 95% VaR."""
+    seeds: int = 5
+    """How many seeds. No winner is called with fewer than five."""
+    seed: int = 0
+    """The first seed."""
+    variants: tuple[str, ...] = ()
+    """varq, iqn and iqn-neutral unless given. Also iqn-cvar, iqn-wang, iqn-cpw, and the ladder's rungs."""
+    ladder: bool = False
+    """Walk from IQN to VaR-Q, one change at a time."""
+    custom: dict | None = None
+    """More variants, as a JSON object from names to settings of train: {"slow": {"lr": 0.01}}."""
+    gamma: float | None = None
+    """As for train, and so are the next four."""
+    horizon: float | None = None
+    """Steps in an episode."""
+    model: str | None = None
+    """The Q-function."""
+    steps: int | None = None
+    """Length of training."""
+    episodes: int | None = None
+    """Fresh episodes on which each policy is measured."""
+    settings: dict | None = None
+    """Any other settings of train, for all variants, as a JSON object: {"quantiles": 64}."""
+    out: Path = Path("runs", "ablation")
+    """Where results go. Trials that are finished there are skipped."""
+    workers: int | None = None
+    """Local processes to use. One for each core unless given."""
+    ray: str | None = None
+    """The address of a Ray cluster to run the trials on."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.ray and self.workers:
+            raise InputError("--workers has no meaning with --ray: the cluster's size decides.")
+
+
+@dataclass(frozen=True)
+class ReproduceSettings(Settings):
+    env: tuple[str, ...] = ()
+    """The domains. All seven of the paper's unless given."""
+    part: tuple[Literal["table", "levels", "grids", "learning"], ...] = ()
+    """Table 1; every method across levels; the bounds at three J; Q-learning. All unless given."""
+    quick: bool = False
+    """Coarse grids, few episodes and short training: a look in a minute or two."""
+    out: Path | None = None
+    """Where results go; what is finished there is skipped. runs/paper, or runs/paper-quick."""
+    seed: int = 0
+    """Seeds everything that is random."""
+    workers: int | None = None
+    """Processes to use. One for each core unless given."""

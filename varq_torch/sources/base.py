@@ -1,0 +1,54 @@
+"""What every source of transitions offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from varq_torch.nn.scale import ReturnScale
+from varq_torch.policies.learned import LearnedValues
+from varq_torch.problems.base import Problem
+from varq_torch.recipes.recipe import Recipe
+
+
+@dataclass
+class Units:
+    """What a source knows of the size of things."""
+
+    observations: np.ndarray  # a sample, packed
+    rewards: tuple[float, float]  # their range
+    scale: ReturnScale
+    bounds: tuple[float, float] | None = None  # what no return can pass
+
+
+class Source(ABC):
+    """The loop calls `gather`, takes over the `units`, and asks for a `batch`. `values` shows what is learned."""
+
+    units: Units
+    batch_size: int
+
+    def __init__(
+        self, problem: Problem, recipe: Recipe, values: Callable[[], LearnedValues], rng: np.random.Generator
+    ) -> None:
+        self._problem, self._settings, self._values, self._rng = problem, recipe.experience, values, rng
+        self.steps = 0
+
+    @abstractmethod
+    def gather(self) -> None:
+        """Take the steps that one update calls for."""
+
+    @abstractmethod
+    def batch(self) -> dict[str, np.ndarray]:
+        """The fields of `Transitions`."""
+
+    def news(self) -> dict[str, float]:
+        """Figures for the training curves, since it was last asked."""
+        return {}
+
+    def state(self) -> dict[str, Any]:
+        return {"steps": self.steps}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.steps = state["steps"]

@@ -1,0 +1,69 @@
+"""Two ways to get somewhere new: random actions that are held, and a bonus for places seldom seen."""
+
+from typing import Any
+
+import numpy as np
+
+from varq_torch.support.seeds import Stream
+
+_AXES = 4
+_REGIONS = 2**16
+
+
+class HeldActions:
+    """Dabney, Ostrovski and Barreto's εz-greedy: one-step dithering seldom gets far from the start."""
+
+    def __init__(self, envs: int, horizon: int, rng: np.random.Generator) -> None:
+        self.held, self.hold = np.zeros((2, envs), np.int64)  # each environment's action, and for how much longer
+        self._rng, self._rows, self._longest = rng, np.arange(envs), max(1, horizon // 5)
+        self._mean_hold = 1 + 0.6 * np.log(self._longest)  # of the zeta(2) distribution, cut off there
+
+    def draw(self, share: float, mask: np.ndarray) -> np.ndarray:
+        """A random valid action in about this share of the environments, and -1 in the rest."""
+        rng, envs = self._rng, len(self._rows)
+        begin = rng.random(envs) * (share + self._mean_hold * (1 - share)) < share
+        self.hold *= mask[self._rows, self.held]
+        begin &= self.hold == 0
+        self.held = np.where(begin, ((1 + rng.random(mask.shape)) * mask).argmax(axis=1), self.held)
+        self.hold = np.where(begin, np.minimum(rng.zipf(2.0, envs), self._longest), self.hold)
+        action = np.where(self.hold > 0, self.held, -1)
+        self.hold = np.maximum(self.hold - 1, 0)
+        return action
+
+
+class Novelty:
+    """Counts visits to regions of the observations.
+
+    Until some episode earns more than the rest, rewards give no direction, and a network soon values all places alike.
+    A region is a discrete state, or a box one deviation wide along up to four axes, which are random if there are more.
+    """
+
+    def __init__(self, seed: int) -> None:
+        self._seed, self.counts = seed, np.zeros(_REGIONS, np.int32)
+        self._centre = self._axes = np.zeros(0)
+
+    def fit(self, observations: np.ndarray) -> None:
+        if observations.dtype != np.int64:
+            flat, rng = observations.reshape(len(observations), -1), Stream.TRAINING.rng(self._seed, 3)
+            self._centre, deviation = flat.mean(axis=0, dtype=float), flat.std(axis=0, dtype=float)
+            width = len(deviation)
+            axes = np.eye(width) if width <= _AXES else rng.standard_normal((width, _AXES)) / width**0.5
+            self._axes = axes / np.where(deviation > 0, deviation, 1)[:, None]
+
+    def visit(self, observations: np.ndarray) -> np.ndarray:
+        """Count them, and give their regions."""
+        if observations.dtype != np.int64:
+            boxes = np.floor((observations.reshape(len(observations), -1) - self._centre) @ self._axes)
+            observations = np.nan_to_num(boxes).clip(-1e9, 1e9).astype(np.int64) @ 4099 ** np.arange(boxes.shape[1])
+        np.add.at(self.counts, regions := (observations % (_REGIONS - 15)).astype(np.int32), 1)  # a prime
+        return regions
+
+    def of(self, regions: np.ndarray) -> np.ndarray:
+        """From 1 for a region seen once, down to 0."""
+        return 1 / np.sqrt(self.counts[regions])
+
+    def state(self) -> dict[str, Any]:
+        return {"counts": self.counts, "centre": self._centre, "axes": self._axes}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.counts, self._centre, self._axes = state["counts"].copy(), state["centre"], state["axes"]

@@ -1,0 +1,204 @@
+"""Transitions from episodes that the agent plays, by way of a replay buffer."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from varq_torch.nn.scale import ReturnScale
+from varq_torch.policies.learned import LearnedValues
+from varq_torch.policies.player import next_target
+from varq_torch.policies.quantiles import Quantiles
+from varq_torch.problems.base import Problem
+from varq_torch.recipes.recipe import Recipe
+from varq_torch.sources.base import Source, Units
+from varq_torch.sources.exploration import HeldActions, Novelty
+from varq_torch.sources.replay import Replay
+from varq_torch.support.errors import InputError
+
+_WARM_UP = 0.02  # the share of the steps that is played at random, and fits the scaling
+_EXPLORATION_DECAY = 0.3  # the share of the steps over which ε falls to its final value
+_CURIOSITY_DECAY = 0.5  # and that over which the bonus for novelty falls to 0, leaving time to forget it
+_NEAR_BEST = 500.0  # in typical rewards, over the square root of the steps so far
+_REVIEW_GROWTH = 1.3  # stored actions are judged again whenever the steps have grown by this factor
+_SAVED = ("steps", "_returns", "_batches", "_paid", "_observation", "_mask", "_steps_left", "_target", "_earned",
+          "_gained", "_extremes", "_reviewed")  # fmt: skip
+
+
+class Online(Source):
+    """ε-greedy around the run's way to act. Each episode aims at a random level, so that one run learns them all."""
+
+    def __init__(
+        self, problem: Problem, recipe: Recipe, values: Callable[[], LearnedValues], rng: np.random.Generator
+    ) -> None:
+        super().__init__(problem, recipe, values, rng)
+        envs, steps, self._discounting = recipe.experience.envs, recipe.experience.steps, problem.discounting
+        self._view, self._reset, self.batch_size = values(), recipe.play.target == "reset", recipe.experience.batch
+        self._batches = self._reviewed = 0
+        self._returns: list[float] = []  # of the episodes that ended since the last `news`
+        self._simulator = problem.training_simulator(envs)
+        self._simulator.start(envs, rng)
+        self._observation, self._mask = problem.observe(self._simulator)
+        self._steps_left, self._target = np.full(envs, self._discounting.steps), np.full(envs, np.nan)
+        self._earned, self._gained = np.zeros((2, envs))  # each episode's rewards so far: all, and those above 0
+        self._random, self._novelty = HeldActions(envs, self._discounting.steps, rng), Novelty(recipe.seed)
+        self.replay = Replay(max(envs, min(recipe.experience.buffer, steps + envs)), envs)
+        self._warm_up = min(max(int(_WARM_UP * steps), 1000), steps // 2 + 1)
+        self._paid = 0.0, 0.0  # the range of rewards so far, and 0 for an episode that is over
+        self._extremes = 0.0, 0.0  # the most that one episode has lost, and gained
+        self.units = Units(self._observation, self._paid, ReturnScale())
+
+    def gather(self) -> None:
+        self._take_back()
+        settings, units, unpaid = self._settings, self.units, self._paid == (0, 0)
+        if warming_up := not self.steps:
+            while self.steps < self._warm_up:
+                self._play(at_random=True)
+            units.observations, units.rewards = self.replay["observation"], (0.0, float(self._paid[1]))
+            if settings.curiosity:
+                self._novelty.fit(units.observations)
+                self.replay["region"][:] = self._novelty.visit(self.replay["next_observation"])
+        while self.steps < self._warm_up + self._batches * settings.update_every:
+            self._play(at_random=False)
+        self._batches += 1
+        lost, gained = self._extremes if settings.units == "returns" else (-np.inf, np.inf)
+        # Until the first reward, any unit is as good as another.
+        if warming_up or (unpaid and self._paid != (0, 0) and settings.units == "returns"):
+            units.scale = ReturnScale.fitted(self.replay["reward"], self._discounting, max(-lost, gained) or 1.0)
+        # Networks can bootstrap their way past any possible return. Next values are held within reach.
+        worth = self._discounting.worth(self._discounting.horizon if self._discounting.gamma == 1 else None)
+        units.bounds = float(max(self._paid[0] * worth, lost)), float(min(self._paid[1] * worth, gained) + self._bonus)
+
+    def batch(self) -> dict[str, np.ndarray]:
+        if self._settings.lookahead > 1 and self.steps > _REVIEW_GROWTH * self._reviewed:
+            self._review()
+        columns = self.replay.sample(self.batch_size, self._rng, self._settings.lookahead, self._discounting.gamma)
+        regions = columns.pop("region", np.zeros(0))
+        if bonus := self._bonus / self._discounting.worth(self._discounting.horizon):
+            columns["reward"] += (bonus * columns.get("span", 1) * self._novelty.of(regions)).astype(np.float32)
+        if columns["next_mask"].all():
+            del columns["next_mask"]
+        return columns
+
+    def news(self) -> dict[str, float]:
+        returns, self._returns = self._returns, []
+        return {"exploration": self._exploration} | ({"episode_return": float(np.mean(returns))} if returns else {})
+
+    @property
+    def _exploration(self) -> float:
+        """ε: the share of steps on which the action is random."""
+        return max(self._settings.exploration, 1 - self.steps / (_EXPLORATION_DECAY * self._settings.steps))
+
+    @property
+    def _bonus(self) -> float:
+        """What a whole episode in new places would add to its return."""
+        fading = max(0.0, 1 - self.steps / (_CURIOSITY_DECAY * self._settings.steps))
+        return self._settings.curiosity * fading * self.units.scale.typical
+
+    @property
+    def _tolerance(self) -> float:
+        """How much worse than the best an action may seem and be looked past. It falls with the values' error."""
+        reward = self.units.scale.typical / self._discounting.worth(self._discounting.horizon)
+        return _NEAR_BEST * reward / self.steps**0.5
+
+    def state(self) -> dict[str, Any]:
+        self._take_back()
+        own = {name.lstrip("_"): getattr(self, name) for name in _SAVED}
+        own |= {"held": self._random.held, "hold": self._random.hold, "novelty": self._novelty.state()}
+        return own | {"replay": self.replay.state(), "simulator": self._simulator.state()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for name in _SAVED:  # format version 1 lacks those that its runs do not use
+            setattr(self, name, state.get(name.lstrip("_"), getattr(self, name)))
+        self._paid = self._paid[0], self._paid[1]
+        self._random.held, self._random.hold = state["held"], state["hold"]
+        if "novelty" in state:
+            self._novelty.restore(state["novelty"])
+        self.replay.restore(state["replay"])
+        self._simulator.restore(state["simulator"])
+        self._view = self._values()
+        if not np.array_equal(self._simulator.observation, self._observation) or self._simulator.over.any():
+            warnings.warn(
+                "The environment did not repeat its open episodes from their seeds, so they start afresh. Nothing "
+                "learned is lost, but the run will not match an undisturbed one exactly.",
+                stacklevel=2,
+            )
+            self._restart(np.arange(len(self._earned)))
+
+    def _play(self, at_random: bool) -> None:
+        """One step in every environment."""
+        problem, settings, simulator = self._problem, self._settings, self._simulator
+        action = self._random.draw(1.0 if at_random else self._exploration, self._mask)
+        follows = np.zeros(len(action), bool)
+        if not at_random:
+            quantiles = self._view.quantiles(self._observation, self._steps_left, self._mask)
+            action = np.where(action < 0, self._aim(quantiles), action)
+            if settings.lookahead > 1:
+                follows = self._view.way.near_best(quantiles, action, self._tolerance)
+        reward = simulator.step(action)
+        if (least := settings.least_reward) is not None and reward.min() < least:
+            raise InputError(f"The environment paid {reward.min():g}, less than --least-reward {least:g}.")
+        observation, mask = problem.observe(simulator)
+        more = {"follows": follows & (self._steps_left < problem.discounting.steps)} if settings.lookahead > 1 else {}
+        if settings.curiosity:
+            counting = not at_random and self.steps < _CURIOSITY_DECAY * settings.steps
+            more["region"] = self._novelty.visit(observation) if counting else np.zeros(len(action), np.int32)
+        self.replay.add(
+            observation=self._observation,
+            action=action,
+            reward=reward.astype(np.float32),
+            next_observation=observation,
+            # An episode that is cut before the horizon earns nothing more when it is measured, so it has ended.
+            terminated=simulator.terminated | (simulator.over & (self._steps_left > 1)),
+            next_mask=mask,
+            steps_left=self._steps_left,
+            **more,
+        )
+        self.steps += len(action)
+        self._steps_left -= 1
+        self._earned += reward
+        self._gained += np.maximum(reward, 0)
+        self._paid = min(self._paid[0], reward.min()), max(self._paid[1], reward.max())
+        lost, gained = (self._earned - self._gained).min(), self._gained.max()
+        self._extremes = min(self._extremes[0], lost), max(self._extremes[1], gained)
+        self._target = next_target(self._target, reward, problem.discounting.gamma)
+        self._observation, self._mask = observation, mask
+        if len(rows := np.flatnonzero(simulator.over | (self._steps_left == 0))):
+            self._returns += self._earned[rows].tolist()
+            self._restart(rows)
+
+    def _take_back(self) -> None:
+        """Where other episodes had to borrow our environments, the open ones are lost."""
+        if (copies := self._problem.copies) and copies.borrowed:
+            copies.borrowed = False
+            self._restart(np.arange(len(self._earned)))
+
+    def _restart(self, rows: np.ndarray) -> None:
+        problem = self._problem
+        self._simulator.restart(rows)
+        self._observation, self._mask = problem.observe(self._simulator)
+        self._steps_left[rows], self._target[rows] = problem.discounting.steps, np.nan
+        self._earned[rows] = self._gained[rows] = self._random.hold[rows] = 0
+
+    def _aim(self, quantiles: Quantiles) -> np.ndarray:
+        """A new episode has no target yet, and takes the value of a random cell."""
+        best = quantiles.best
+        anywhere = best[np.arange(len(best)), self._rng.integers(best.shape[1], size=len(best))]
+        self._target = np.where(np.isnan(self._target), anywhere, self._target)
+        actions = self._view.way.choose(quantiles, self._target[:, None])[:, 0]
+        if self._reset:
+            self._target = self._view.way.aimed(quantiles, self._target)
+        return actions
+
+    def _review(self) -> None:
+        """Looking ahead past an action that is no longer among the best would teach the values of an older policy."""
+        replay, self._reviewed = self.replay, self.steps
+        later = np.flatnonzero(replay["steps_left"] < self._discounting.steps)
+        if self.steps > replay.capacity:  # the oldest rows have lost those before them
+            later = later[(later - replay.added) % replay.capacity >= len(self._earned)]
+        for first in range(0, len(later), chunk := max(self.batch_size, 256)):
+            rows = later[first : first + chunk]
+            mask = replay["next_mask"][rows - len(self._earned)]
+            quantiles = self._view.quantiles(replay["observation"][rows], replay["steps_left"][rows], mask)
+            replay["follows"][rows] = self._view.way.near_best(quantiles, replay["action"][rows], self._tolerance)

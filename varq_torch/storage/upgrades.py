@@ -1,0 +1,28 @@
+"""Reading runs of earlier format versions. Each keeps its figures, and acts as it did."""
+
+from typing import Any
+
+_AS_IN_VERSION_1 = {
+    "risk": "var",
+    "lookahead": 1,
+    "curiosity": 0.0,
+    "early_kappa": None,
+    "octaves": 0,
+    "units": "rewards",
+    "sparse": False,
+    "compiled": "off",
+    "calibration_steps": None,
+}
+
+
+def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
+    """A run's manifest as today's version would hold it."""
+    if manifest["format_version"] == 1:
+        problem = manifest["problem"]
+        problem |= {"mask_key": None, "masked": False, "observation_offset": None, "max_envs": None}
+        manifest["recipe"] |= _AS_IN_VERSION_1 | {"ways": [manifest["recipe"]["acting"]]}
+        if "report" in manifest:
+            manifest["report"]["acting"] = manifest["recipe"]["acting"]
+        if (report := manifest.get("report")) and report["episodes"]:
+            report["measured_on"] = "model" if problem["has_model"] else "environment"
+    return manifest

@@ -1,0 +1,51 @@
+"""What this machine can hold and run."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from varq_torch.support.errors import InputError
+
+_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def core_count() -> int:
+    """The cores that this process may keep busy, within its container's quota."""
+    cores: float = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    for quota, period in (*_limits("cpu", "cpu.max"), *_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")):
+        cores = min(cores, quota / period)
+    return max(1, int(cores))
+
+
+def memory_size() -> float:
+    """Bytes that this process may use: the machine's memory, or its container's limit."""
+    size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
+    limits = *_limits("memory", "memory.max"), *_limits("memory", "memory.limit_in_bytes")
+    return min([size, *(limit for (limit,) in limits)])
+
+
+def _limits(controller: str, *names: str) -> Iterator[list[int]]:
+    """The numbers in these files, for each control group around this process that sets them: version 1 or 2."""
+    groups = {Path()}
+    with suppress(OSError, ValueError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                own = Path(path.lstrip("/"))
+                groups |= {own, *own.parents}
+    for folder in (root / group for root in (_CGROUPS, _CGROUPS / controller) for group in groups):
+        with suppress(OSError, ValueError):  # no limit reads "max", or −1
+            numbers = [int(word) for name in names for word in (folder / name).read_text().split()]
+            if min(numbers) > 0:
+                yield numbers
+
+
+def check_memory(what: str, size: float, remedy: str) -> None:
+    """Refuse, before allocating them, `size` bytes that cannot fit."""
+    if size > 0.8 * memory_size():
+        raise InputError(
+            f"{what} would need about {size / 1e9:,.1f} GB of memory, and this machine has "
+            f"{memory_size() / 1e9:,.1f} GB. {remedy}"
+        )

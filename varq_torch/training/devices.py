@@ -1,0 +1,40 @@
+"""Setting torch up for a run, and leaving it as it was."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from threadpoolctl import threadpool_limits
+
+from varq_torch.recipes.recipe import Recipe
+from varq_torch.support.errors import InputError
+from varq_torch.support.seeds import Stream
+
+
+def usable_device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise InputError(f"The device {name!r} cannot be used: {str(error).splitlines()[0]}") from None
+    return device
+
+
+@contextmanager
+def seeded_torch(recipe: Recipe) -> Iterator[None]:
+    """Give torch the run's seed and threads, and hand the caller's back afterwards. Other devices are left alone."""
+    threads, device = torch.get_num_threads(), usable_device(recipe.device)
+    seed, elsewhere = int(Stream.TRAINING.rng(recipe.seed, 1).integers(2**63)), device.type != "cpu"
+    torch.set_num_threads(recipe.threads)
+    try:
+        with (
+            torch.random.fork_rng(devices=[device] * elsewhere, device_type=device.type if elsewhere else "cuda"),
+            threadpool_limits(recipe.threads, "blas"),
+        ):
+            torch.default_generator.manual_seed(seed)
+            if elsewhere:
+                state = torch.Generator(device).manual_seed(seed).get_state()
+                torch.get_device_module(device).set_rng_state(state, device)
+            yield
+    finally:
+        torch.set_num_threads(threads)

@@ -1,0 +1,101 @@
+"""A Q-function with its loss, built from a recipe."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+
+from varq_torch.maths.distortions import cell_weights
+from varq_torch.nn.base import QFunction
+from varq_torch.nn.custom import CustomQ
+from varq_torch.nn.encoders import Encoder
+from varq_torch.nn.mirror import Mirror, can_mirror
+from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
+from varq_torch.nn.table import PooledQTable, QTable
+from varq_torch.policies.learned import LearnedValues
+from varq_torch.policies.ways import WAYS, Markov
+from varq_torch.problems.base import Problem
+from varq_torch.recipes.recipe import Recipe
+from varq_torch.risks import risk_of
+from varq_torch.sources.base import Units
+from varq_torch.support.errors import InputError
+from varq_torch.training.devices import usable_device
+
+
+class Learner:
+    """`model` is the user's own network, where the recipe calls for one."""
+
+    def __init__(self, problem: Problem, recipe: Recipe, model: Any = None) -> None:
+        self.problem, self.recipe, self.device = problem, recipe, usable_device(recipe.device)
+        # Only an update's own forward pass runs in training mode, so dropout never reaches a policy.
+        self.q = q = _make_q(problem, recipe, model).eval()
+        least, learning = recipe.experience.least_reward, recipe.learning
+        if learning.levels == "lower":
+            least = problem.known_model("pin cell 0").reward_range[0] if least is None else min(least, 0)
+        target_q = copy.deepcopy(q).requires_grad_(False) if learning.target_rate < 1 else None
+        options = {"least_reward": least, "target_q": target_q, "balance": recipe.shape.model != "table"}
+        self.algorithm = risk_of(recipe).algorithm(q, problem.discounting.gamma, learning, options).to(self.device)
+        self.mirror = Mirror(q, self.algorithm.grid.levels) if recipe.shape.compiled == "on" and can_mirror(q) else None
+        for module in q.modules():
+            if isinstance(module, QTable) and recipe.shape.sparse:
+                module.embedding.sparse = self.device.type == "cpu"
+
+    def values(self, way: str | None = None, alpha: float | None = None) -> LearnedValues:
+        """The Q-function as it is now, in the run's first way to act unless told. Only `markov` heeds `alpha`."""
+        recipe, learning = self.recipe, self.recipe.learning
+        acting = WAYS.get(way or recipe.play.ways[0]) or Markov(
+            cell_weights(learning.distortion, self.q.quantiles, alpha or recipe.alpha, learning.eta)
+        )
+        return LearnedValues(self.problem, self.algorithm, self.mirror, acting)
+
+    @torch.no_grad()
+    def check(self, observation: np.ndarray) -> None:
+        """Try the Q-function once, on sizes that all differ, so that a wrong shape shows before any work."""
+        batch, count = self.q.actions + 1, self.q.actions + 2
+        inputs = torch.from_numpy(observation[:1].repeat(batch, axis=0)), torch.linspace(0.1, 0.9, count)
+        try:
+            self.q(*(each.to(self.device) for each in (*inputs, torch.ones(batch).long())))
+        except (RuntimeError, TypeError, IndexError) as error:
+            raise InputError(
+                f"The model fails on observations of {inputs[0].dtype} {list(inputs[0].shape)} and levels "
+                f"[{batch}, {count}]: {error}"
+            ) from error
+
+    @torch.no_grad()
+    def prepare(self, units: Units) -> None:
+        """Before any update: fit the scaling of observations, and start a table among the possible returns."""
+        for module in self.q.modules():
+            if isinstance(module, Encoder):
+                module.fit(torch.from_numpy(units.observations).to(self.device))
+        if isinstance(table := self.q, QTable):
+            layers, (least, most) = table.embedding.weight.view(table.horizon or 1, -1, table.quantiles), units.rewards
+            # Where every step pays about 1000, a return of 0 is too far away to start from.
+            reward = most if self.recipe.shape.initial == "best" else min(max(0.0, least), most)
+            for steps, layer in enumerate(layers, start=1):
+                worth = self.problem.discounting.worth(steps if table.horizon else None)
+                layer.fill_(units.scale.encode(torch.tensor(reward * worth)))
+            if self.recipe.learning.levels == "lower":
+                # Exactly on its floor, cell 0 has no gradient, so it stays pinned at any step size.
+                layers[:, :, 0] = units.scale.encode(self.algorithm.floor)[:, None]
+        self.algorithm.update_target(1.0)
+
+
+def _make_q(problem: Problem, recipe: Recipe, model: Any) -> QFunction:
+    space: Any = problem.interface.observation_space
+    shape = recipe.shape
+    sizes = problem.interface.actions.count, shape.quantiles
+    horizon = problem.discounting.horizon if shape.time_index == "on" else None
+    if shape.model == "custom":
+        return CustomQ(model, space, *sizes, horizon)
+    if shape.model != "table":
+        network = QuantileMLP if shape.model == "mlp" else ImplicitQuantile
+        return network(space, *sizes, horizon, shape.hidden, shape.octaves)
+    if (
+        horizon
+        and recipe.experience.source != "sweep"
+        and recipe.learning.levels != "lower"
+        and shape.initial == "zero"
+    ):
+        return PooledQTable(int(space.n), *sizes, horizon)
+    return QTable(int(space.n), *sizes, horizon)
