@@ -15,7 +15,6 @@ import tyro
 
 from benchmarks.common import in_parallel, print_header, print_row
 from varq_torch.api.train import carry_out
-from varq_torch.evaluation.optimum import Optimum
 from varq_torch.evaluation.report import measure
 from varq_torch.problems.make import make_problem
 from varq_torch.problems.model import ModelProblem
@@ -85,7 +84,7 @@ def trial(name: str, algorithm: str, seed: int, settings: dict[str, Any]) -> dic
         judge.q.load_state_dict(run.q.state_dict())
         judge.algorithm.scale = agent.values(None, recipe.alpha).scale
         player = agent.player(agent.risk(), aim, judge.values(aim.way))
-        exact, _ = measure(true, player, recipe.alpha, 30_000, seed, [Optimum.find(true.mdp, true.discounting)])
+        exact, _ = measure(true, player, agent.risk(), None, 30_000, seed, [agent.risk().optimum(true)])
         figures |= {key: exact[key] for key in ("level_gap", "level_gap_upper")}
     return figures | {"task": name, "algorithm": algorithm, "seed": seed}
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from varq_torch.maths.discounting import Discounting
 from varq_torch.maths.distribution import PROBABILITY_TOLERANCE
 from varq_torch.mdp.model import TabularMDP
+from varq_torch.solvers.values import best_pairs
 
 
 def pairwise_loss(prediction: Tensor, target: Tensor, levels: Tensor, kappa: float, soft: bool = True) -> Tensor:
@@ -60,3 +61,35 @@ def stepped_returns(env: gymnasium.Env, policy: Any, discounting: Discounting, e
             if over:
                 break
     return returns
+
+
+def plain_shortfall(mdp: TabularMDP, discounting: Discounting, knots: int, alpha: float, above: bool) -> float:
+    """One end of the bracket on the optimal CVaR, on the solver's grids, a state at a time in NumPy."""
+    gamma, firsts = discounting.gamma, mdp.first_outcome[:-1]
+    low, high = np.zeros((2, mdp.states + 1))
+    step, values = np.ones(mdp.states + 1), np.tile([0.0, 1.0], (mdp.states + 1, 1))
+
+    def bound(states: np.ndarray, targets: np.ndarray, low: np.ndarray, step: np.ndarray, values: np.ndarray) -> Any:
+        beyond, size, last = targets - low[states, None], step[states, None], values.shape[1] - 1
+        k = np.clip(beyond / size, 0, last - 1).astype(int)
+        left, right, past = values[states[:, None], k], values[states[:, None], k + 1], np.maximum(beyond - k * size, 0)
+        between = np.minimum(left + past, right) if above else np.maximum(left, right - size + past)
+        return np.where(past >= size, right + past - size, between)
+
+    for elapsed in reversed(range(discounting.steps)):
+        before, count = (low, step, values), max(min(knots, 64), int(np.ceil(knots * gamma ** (elapsed / 2))))
+        low, high = (
+            np.append(best_pairs(mdp, end.reduceat(mdp.reward + gamma * value[mdp.successor], firsts))[0], 0)
+            for end, value in ((np.minimum, low), (np.maximum, high))
+        )
+        step = np.maximum(high - low, 1e-9) / (count - 1)
+        values = step[:, None] * np.arange(count)
+        for state in np.flatnonzero(np.diff(mdp.first_pair)):
+            edges = mdp.first_outcome[mdp.first_pair[state] : mdp.first_pair[state + 1] + 1]
+            rows = slice(edges[0], edges[-1])
+            needed = (low[state] + step[state] * np.arange(count) - mdp.reward[rows, None]) / gamma
+            short = gamma * mdp.probability[rows, None] * bound(mdp.successor[rows], needed, *before)
+            values[state] = np.add.reduceat(short, edges[:-1] - edges[0]).min(axis=0)
+    starts = np.flatnonzero(mdp.start)
+    targets = np.linspace(low[starts].min(), high[starts].max(), 2**15)
+    return float(np.max(targets - mdp.start[starts] @ bound(starts, targets, low, step, values) / alpha))

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from varq_torch.api.solve import solve
     from varq_torch.api.train import train
     from varq_torch.experiments.ablation.ablate import ablate
+    from varq_torch.experiments.frontier import frontier
     from varq_torch.losses.quantile import quantile_huber_loss, soft_quantile_loss
     from varq_torch.maths.distribution import value_at_risk
     from varq_torch.mdp.model import TabularMDP
@@ -38,6 +39,7 @@ __all__ = [
     "VaRQ",
     "ablate",
     "evaluate",
+    "frontier",
     "load",
     "quantile_huber_loss",
     "soft_quantile_loss",
@@ -56,6 +58,7 @@ _HOMES = {
     "VaRQ": "algorithms.varq",
     "ablate": "experiments.ablation.ablate",
     "evaluate": "api.evaluate",
+    "frontier": "experiments.frontier",
     "load": "api.load",
     "quantile_huber_loss": "losses.quantile",
     "soft_quantile_loss": "losses.quantile",

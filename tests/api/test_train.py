@@ -141,7 +141,7 @@ def test_skipped_calibration_is_reported_and_can_follow_later(history):
     run = train(**history | {"episodes": 0}, **SHORT, device=torch.device("cpu"))
     assert (run.report.calibration_episodes, run.report.first_target) == (0, run.report.predicted)
     assert evaluate(run.directory, episodes=100).calibration_episodes == 3000
-    assert evaluate(run.directory, episodes=100, alpha=0.01).calibration_episodes == 0
+    assert evaluate(run.directory, episodes=100, alpha=0.002).calibration_episodes == 0
 
 
 def test_a_long_view_does_not_lift_values_past_any_return():

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from varq_torch.maths.distribution import Distribution, value_at_risk, var_lower_bound
+from varq_torch.maths.confidence import var_lower_bound
+from varq_torch.maths.distribution import Distribution, value_at_risk
 
 
 @pytest.mark.parametrize(("alpha", "expected"), [(0.05, 0), (0.1, 1), (0.29, 2), (0.3, 3), (0.7, 7), (0.99, 9)])

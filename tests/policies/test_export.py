@@ -57,7 +57,11 @@ def test_the_file_acts_as_the_policy_does(method):
 
 def test_the_commands_export_and_never_overwrite(varq, history):
     varq("solve", **history, export_policy="solved.csv")
-    varq("evaluate", train(**history, steps=400, quantiles=20, calibration=3000).directory, export_policy="learned.csv")
+    varq(
+        "evaluate",
+        train(**history, steps=400, quantiles=20, calibration=3000, acting="target").directory,
+        export_policy="learned.csv",
+    )
     for name in ("solved.csv", "learned.csv"):
         assert [row["action"] for row in read(name) if (row["steps_left"], row["state"]) == ("1", "2")] == ["1", "2"]
     assert "never overwritten" in varq("solve", export_policy="solved.csv", fails=True)

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from varq_torch import TabularMDP
+from varq_torch import TabularMDP, solve
 from varq_torch.api.solve import Solution
 from varq_torch.problems.make import make_problem
 from varq_torch.settings.commands import SolveSettings
@@ -146,3 +146,47 @@ def test_mean_evar_and_cvar():
         assert slopes.cvar(1) == pytest.approx(float(best_mean), abs=1e-7)
         if len(distributions) == 1:
             assert slopes.cvar(0.25) == pytest.approx(float(cvars[0]), abs=1e-7)
+
+
+def weighted_cvar(distribution, alpha, weight):
+    below = itertools.accumulate((chance for _, chance in distribution), initial=0)
+    tail = sum(x * max(0, min(p, alpha - mass)) for (x, p), mass in zip(distribution, below, strict=False))
+    return float(weight * sum(x * p for x, p in distribution) + (1 - weight) * tail / alpha)
+
+
+@pytest.mark.parametrize("weight", [Fraction(0), Fraction(3, 10), Fraction(1)])
+def test_the_cvar_bracket_holds_the_optimum_and_its_policy_earns_the_lower_end(weight, monkeypatch):
+    monkeypatch.setattr("varq_torch.solvers.shortfall._START_KNOTS", 500)
+    widths = []
+    for seed in range(300 if weight < 1 else 30):
+        tiny, rng = Tiny(seed), random.Random(seed)
+        alpha, knots = Fraction(rng.choice([5, 25, 37, 80]), 100), rng.choice([2, 5, 30, 1000])
+        best = max(weighted_cvar(each, alpha, weight) for each in tiny.all_distributions())
+        solution = tiny.solve(risk="cvar", alpha=float(alpha), mean_weight=float(weight), quantiles=knots)
+        lower, upper = solution.report.lower, solution.report.upper
+        assert lower - 1e-7 <= weighted_cvar(tiny.distribution_of(solution.policy()), alpha, weight), seed
+        assert lower - 1e-7 <= best <= upper + 1e-7, seed
+        widths += [upper - lower] * (knots == 1000)
+    assert max(widths) < 0.2
+
+
+def test_the_decomposition_falls_short_of_the_optimal_cvar():
+    """After Hau, Delage, Ghavamzadeh and Petrik. The worst half averages 0, 0 and 50 under the three actions."""
+    rows = [(0, 0, 2, 0.25, -600), (0, 0, 2, 0.75, 600), (0, 1, 2, 1, 0), (0, 2, 2, 0.5, -100), (0, 2, 2, 0.5, 400)]
+    model = TabularMDP.from_rows(*zip(*rows, (1, 0, 2, 1, 200), strict=True), start={0: 0.5, 1: 0.5})
+    task = {"alpha": 0.5, "gamma": 1, "horizon": 1, "episodes": 0}
+    heuristic, optimal = solve(model, method="cvar", **task), solve(model, risk="cvar", **task)
+    assert heuristic.policy().start(0) in (0, 1) and heuristic.report.predicted > 51
+    assert optimal.policy().start(0) == 2 and optimal.report.lower == pytest.approx(50, abs=0.1)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_threshold_gets_the_best_chance(seed):
+    tiny = Tiny(seed)
+    distributions = tiny.all_distributions()
+    threshold = random.Random(seed).choice(sorted({value for each in distributions for value, _ in each}))
+    best = max(sum(chance for value, chance in each if value >= threshold) for each in distributions)
+    solution = tiny.solve(method="exact", threshold=float(threshold))
+    assert solution.report.predicted_chance == pytest.approx(float(best))
+    for policy in (solution.policy(), tiny.solve(quantiles=1000).policy(threshold=float(threshold))):
+        assert sum(chance for value, chance in tiny.distribution_of(policy) if value >= threshold) == best

@@ -50,7 +50,7 @@ def test_a_network_that_cannot_be_mirrored_steps_aside():
 
 
 def test_a_tables_update_touches_only_the_rows_of_its_batch():
-    trainer = make_trainer(env="FrozenLake-v1", source="online", steps=2000, batch=4, quantiles=4)
+    trainer = make_trainer(env="FrozenLake-v1", source="online", steps=9000, batch=4, quantiles=4)
     updates, table = trainer.updates(), trainer.learner.q.timed.embedding.weight
     for _ in range(20):
         before = table.detach().clone()

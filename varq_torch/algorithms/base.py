@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from varq_torch.algorithms.transitions import Transitions
+from varq_torch.losses.pairwise import mean_loss
 from varq_torch.losses.quantile import quantile_huber_loss, soft_quantile_loss
 from varq_torch.maths.discounting import Discounting
 from varq_torch.maths.levels import Grid, Levels
@@ -80,11 +81,18 @@ class Algorithm(nn.Module):
 
     def forward(self, batch: Transitions) -> Tensor:
         with torch.no_grad():
-            target = self._bellman_target(
+            future, discount = self._future(
                 batch, self._next_value(batch, self._draw_levels(len(batch.next_observation)))
             )
         levels = self._draw_levels(len(batch.observation))
         prediction = self.q.of_action(batch.observation, batch.action, levels, batch.steps_left)
+        return self._cost(prediction, future, discount, levels, batch.steps_left)
+
+    def _cost(
+        self, prediction: Tensor, future: Tensor, discount: Tensor, levels: Tensor, steps_left: Tensor | None
+    ) -> Tensor:
+        """The loss of `prediction` [B, K] against the returns `future` [B, K'], which have that `discount` [B]."""
+        target = self.scale.encode(future)
         if self.grid.form == "mid" and not self._balance:
             return self._loss(prediction, target, levels, self.kappa)
         loss = self._loss(prediction, target, levels, self.kappa, reduction="none")
@@ -93,8 +101,8 @@ class Algorithm(nn.Module):
         if self.grid.form == "mid":
             return loss.mean()
         floor = self.scale.encode(self.floor)
-        if self.q.horizon is not None and batch.steps_left is not None:
-            floor = floor[batch.steps_left - 1, None]
+        if self.q.horizon is not None and steps_left is not None:
+            floor = floor[steps_left - 1, None]
         return torch.where(levels == 0, (prediction - floor).square(), loss).mean()
 
     @torch.no_grad()
@@ -114,9 +122,18 @@ class Algorithm(nn.Module):
         """The same choice on arrays: from `values` [B, actions, J], an action for each cell or for all, [B, J or 1]."""
         raise NotImplementedError
 
+    def _cost_on_arrays(
+        self, prediction: np.ndarray, future: np.ndarray, discount: np.ndarray, levels: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        """A balanced `_cost` on float32 arrays, and its gradient in the prediction."""
+        balance = 1 / np.maximum(levels * (1 - levels), np.float32(0.25 / len(levels)))
+        curvature = float(self.kappa) if self._loss is soft_quantile_loss else 0.0
+        return mean_loss(prediction, self.scale.encode_array(future), levels, balance, float(self.kappa), curvature)
+
     @property
-    def _curvature(self) -> float:
-        return float(self.kappa) if self._loss is soft_quantile_loss else 0.0
+    def _offsets(self) -> np.ndarray | None:
+        """[J]: what a policy adds to each cell's value, if anything."""
+        return None
 
     def _draw_levels(self, observations: int) -> Tensor:
         """A level in every cell [J], or `samples` levels for each observation [B, K].
@@ -136,8 +153,8 @@ class Algorithm(nn.Module):
             raise InputError(f"next_mask has {mask.shape[1]} columns for {self.q.actions} actions.")
         return torch.where(mask.bool(), 0.0, -torch.inf)
 
-    def _bellman_target(self, batch: Transitions, next_value: Tensor) -> Tensor:
-        """r + γ·value [B, K'], from the value of each next observation."""
+    def _future(self, batch: Transitions, next_value: Tensor) -> tuple[Tensor, Tensor]:
+        """r + γ·value [B, K'] from the value of each next observation, and that γ [B], which is 0 at the end."""
         ended = batch.terminated.bool()
         if self.q.horizon is not None and batch.steps_left is not None:
             ended = ended | (batch.steps_left == (1 if batch.span is None else batch.span))
@@ -147,6 +164,8 @@ class Algorithm(nn.Module):
         if self.bounds:
             future = future.clamp(*self.bounds)
         future.masked_fill_(ended[:, None], 0)  # not multiplied: a terminal state may have no valid action
+        discount = (~ended).to(future.dtype) * self.gamma
         if batch.span is not None:
-            future *= (self.gamma ** (batch.span - 1.0))[:, None]
-        return self.scale.encode(torch.add(batch.reward.to(future.dtype)[:, None], future, alpha=self.gamma))
+            future *= (further := self.gamma ** (batch.span - 1.0))[:, None]
+            discount *= further
+        return torch.add(batch.reward.to(future.dtype)[:, None], future, alpha=self.gamma), discount

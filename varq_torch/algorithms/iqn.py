@@ -16,7 +16,8 @@ from varq_torch.nn.base import QFunction
 class IQN(Algorithm):
     """Drives `q` to the return distribution of the Markov policy that is greedy for a distorted mean.
 
-    "var" and "cvar" distort by `alpha`, and "wang" and "cpw" by `eta`. `Algorithm` lists the other options.
+    "var" and "cvar" distort by `alpha`, and "wang" and "cpw" by `eta`. `mean_weight` mixes the plain mean in.
+    `Algorithm` lists the other options.
     """
 
     def __init__(
@@ -27,13 +28,14 @@ class IQN(Algorithm):
         distortion: Distortion = "var",
         alpha: float = 0.25,
         eta: float | None = None,
+        mean_weight: float = 0.0,
         loss: Loss = "huber",
         levels: Levels = "tau",
         **options: Any,
     ) -> None:
         super().__init__(q, gamma, loss=loss, levels=levels, **options)
         self.weights: Tensor
-        weights = torch.from_numpy(cell_weights(distortion, q.quantiles, alpha, eta))
+        weights = torch.from_numpy(cell_weights(distortion, q.quantiles, alpha, eta, mean_weight))
         self.register_buffer("weights", weights.to(self.levels), persistent=False)
 
     def _next_value(self, batch: Transitions, levels: Tensor) -> Tensor:

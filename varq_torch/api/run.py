@@ -7,9 +7,10 @@ from varq_torch.evaluation.report import RunReport
 from varq_torch.maths.distortions import SET_BY_ALPHA
 from varq_torch.nn.base import QFunction
 from varq_torch.policies.policy import Policy
-from varq_torch.risks.base import Risk
+from varq_torch.recipes import rules
+from varq_torch.risks import Risk, make_risk
 from varq_torch.settings.commands import EvaluateSettings
-from varq_torch.support.errors import InputError, check_alpha
+from varq_torch.support.errors import InputError
 from varq_torch.training.devices import seeded_torch
 
 
@@ -19,12 +20,14 @@ class Run:
     def __init__(self, q: QFunction, agent: Agent, report: RunReport) -> None:
         self.directory, self.q, self.report, self._agent = agent.directory, q, report, agent
 
-    def policy(self, alpha: float | None = None, calibrate: bool = True) -> Policy:
+    def policy(self, alpha: float | None = None, calibrate: bool = True, *, threshold: float | None = None) -> Policy:
         """The policy for any level; by default the one given at training, which is an IQN run's only one.
 
-        A level that is asked for the first time is calibrated on simulated episodes.
+        With a `threshold`, it is the policy most likely to earn at least that. Whatever is asked for the first time is
+        calibrated on simulated episodes.
         """
-        return self._policy(self._risk(alpha), calibrate)
+        rules.check_aim(alpha, threshold)
+        return self._policy(self._risk(EvaluateSettings(alpha=alpha, threshold=threshold)), calibrate)
 
     def _policy(self, risk: Risk, calibrate: bool) -> Policy:
         agent = self._agent
@@ -34,12 +37,25 @@ class Run:
         with agent.problem.playing(), seeded_torch(agent.recipe):
             return Policy(agent.problem, agent.player(risk, agent.aim(risk, calibrate).aim))
 
-    def _risk(self, alpha: float | None) -> Risk:
+    def _risk(self, asked: EvaluateSettings) -> Risk:
         """What a user asks for, if the run can serve it."""
         recipe, learning = self._agent.recipe, self._agent.recipe.learning
-        if alpha is None or alpha == recipe.alpha:
-            return self._agent.risk()
-        check_alpha(alpha)
+        for name in ("risk", "mean_weight"):
+            if getattr(asked, name) not in (None, own := getattr(recipe, name)):
+                flag = f"--{name.replace('_', '-')}"
+                raise InputError(
+                    f"This run was trained with {flag} {own}, and its values serve nothing else. Its report gives both "
+                    f"VaR and CVaR. For another policy, train with {flag} {getattr(asked, name)}."
+                )
+        if asked.threshold is not None:
+            rules.check_threshold(recipe)
+            return make_risk("var", asked.alpha or recipe.alpha, threshold=asked.threshold)
+        if (alpha := asked.alpha) is None or alpha == recipe.alpha:
+            return self._agent.risk(alpha)
+        if recipe.mean_weight and recipe.for_one_alpha:
+            raise InputError(
+                f"With a weight on the mean, a run serves only its own α, {recipe.alpha:g}. Train another."
+            )
         if recipe.for_one_alpha:
             raise InputError(
                 f"This {'IQN' if learning.algo == 'iqn' else 'Markov'} run was trained for α = {recipe.alpha:g} alone. "
@@ -54,7 +70,7 @@ class Run:
 
 
 def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:
-    agent, risk = run._agent, run._risk(settings.alpha)
+    agent, risk = run._agent, run._risk(settings)
     if settings.export_policy:
         agent.problem.known_model("export a policy")
     with agent.problem.playing(), seeded_torch(agent.recipe):
@@ -62,3 +78,7 @@ def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:
     if settings.export_policy:
         run._policy(risk, calibrate=True).to_csv(settings.export_policy)
     return report
+
+
+def agent_of(run: Run) -> Agent:
+    return run._agent

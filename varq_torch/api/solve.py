@@ -4,15 +4,17 @@ from dataclasses import dataclass
 from typing import Any
 
 from varq_torch.evaluation.methods import Method
-from varq_torch.evaluation.optimum import Optimum, reference_cells
 from varq_torch.evaluation.report import Report, measure
+from varq_torch.evaluation.shortfall_method import ShortfallMethod
 from varq_torch.policies.policy import Policy
 from varq_torch.problems.base import Problem
 from varq_torch.problems.make import make_problem
 from varq_torch.recipes import rules
 from varq_torch.recipes.defaults import MODEL_EPISODES
+from varq_torch.risks import make_risk
 from varq_torch.settings.commands import SolveSettings
-from varq_torch.support.errors import InputError, check_alpha
+from varq_torch.solvers.reference import reference_cells, var_optimum
+from varq_torch.support.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,25 +30,34 @@ class Solution:
     """A solved model: `report` holds the figures, and `policy` acts."""
 
     def __init__(self, problem: Problem, settings: SolveSettings) -> None:
-        self._problem, self._settings, self._method = problem, settings, Method(problem, settings)
-        method, name, mdp = self._method, settings.method, problem.known_model("solve")
+        self._problem, self._settings, model = problem, settings, (problem.known_model("solve"), problem.discounting)
+        kind: Any = ShortfallMethod if settings.risk == "cvar" else Method
+        self._method = kind(problem, settings)
+        risk = make_risk(settings.risk, settings.alpha, settings.mean_weight, settings.threshold)
         episodes = MODEL_EPISODES if settings.episodes is None else settings.episodes
-        (player, predicted), optima = method.player(settings.alpha, settings.bound or "lower"), [method.optimum]
-        if episodes and name == "var" and method.bracket.cells < reference_cells(mdp, problem.discounting):
-            optima.append(Optimum.find(mdp, problem.discounting))  # a coarse grid would flatter its own policy
+        (player, predicted), (optimum, cells, stopped) = self._method.player(risk), self._method.result(risk)
+        optima = [optimum]
+        if episodes and (settings.risk, settings.method) == ("var", "var") and cells < reference_cells(*model):
+            optima.append(var_optimum(*model))  # a coarse grid would flatter its own policy
         with problem.playing():
-            figures, _ = measure(problem, player, settings.alpha, episodes, settings.seed, optima)
-        cells = method.cells if rules.applies(rules.SOLVING, "quantiles", vars(settings)) else None
-        cells, stopped = (method.bracket.cells, method.bracket.stopped) if name == "var" else (cells, None)
-        self.report = SolveReport(**figures, predicted=predicted, method=name, quantiles=cells, stopped=stopped)
+            figures, _ = measure(problem, player, risk, predicted, episodes, settings.seed, optima)
+        method = "shortfall" if settings.risk == "cvar" else settings.method
+        self.report = SolveReport(**figures, method=method, quantiles=cells, stopped=stopped)
 
-    def policy(self, alpha: float | None = None, bound: str | None = None) -> Policy:
-        """The method's policy at any level. For `var`, `bound` is "lower" or "upper"."""
-        alpha = self._settings.alpha if alpha is None else alpha
-        check_alpha(alpha)
-        if bound is not None and self._settings.method != "var":
+    def policy(self, alpha: float | None = None, bound: str | None = None, *, threshold: float | None = None) -> Policy:
+        """The method's policy at any level, or the one most likely to earn at least a `threshold`.
+
+        For `var`, `bound` is "lower" or "upper".
+        """
+        own = self._settings
+        asked = SolveSettings(alpha=own.alpha if alpha is None else alpha, threshold=threshold)
+        if bound is not None and (own.risk, own.method) != ("var", "var"):
             raise InputError("Only the method var has bounds to choose from.")
-        return Policy(self._problem, self._method.player(alpha, bound or self._settings.bound or "lower")[0])
+        rules.check_aim(alpha, threshold)
+        rules.check_solving(own.given() | ({} if threshold is None else {"threshold": threshold}))
+        threshold = own.threshold if alpha is None and threshold is None else asked.threshold
+        risk = make_risk(own.risk, asked.alpha, own.mean_weight, threshold)
+        return Policy(self._problem, self._method.player(risk, *([bound] if bound else []))[0])
 
 
 def solve(env: Any = "ruin", **settings: Any) -> Solution:

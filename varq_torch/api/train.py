@@ -12,7 +12,6 @@ import numpy as np
 from varq_torch.api.resume import reopen
 from varq_torch.api.run import Run
 from varq_torch.evaluation.agent import Agent
-from varq_torch.evaluation.optimum import Optimum
 from varq_torch.evaluation.report import RunReport
 from varq_torch.monitoring.board import Board, Overlay
 from varq_torch.problems.base import Problem
@@ -20,7 +19,9 @@ from varq_torch.problems.make import make_problem
 from varq_torch.problems.model import ModelProblem
 from varq_torch.recipes.defaults import make_recipe
 from varq_torch.recipes.recipe import Recipe
+from varq_torch.risks import Risk, risk_of
 from varq_torch.settings.commands import TrainSettings
+from varq_torch.solvers.reference import Optimum
 from varq_torch.storage import folder, runs
 from varq_torch.storage.checkpoint import Checkpoints
 from varq_torch.support.files import locked
@@ -73,12 +74,12 @@ def carry_out(
         with locked(directory := place if isinstance(place, Path) else place()):
             runs.save_plan(directory, problem, recipe)
             try:
-                optimum = _reference(directory, problem, optimum, progress)
+                optimum = _reference(directory, problem, risk_of(recipe), optimum, progress)
                 agent = Agent(problem, recipe, learner.values, starts, directory, optimum)
                 checkpoints = Checkpoints(directory, recipe.checkpoint_every)
                 board = _learn(trainer, agent, checkpoints, overlay, progress)
                 with stage("Calibrating and measuring", progress):
-                    measured = {alpha: agent.measure(agent.risk(alpha)) for alpha in board.alphas}
+                    measured = {alpha: agent.measure(risk) for alpha, risk in board.risks.items()}
                 board.finish(measured)
                 runs.save_results(learner, agent, report := measured[recipe.alpha][0])
                 checkpoints.clear()
@@ -88,13 +89,15 @@ def carry_out(
     return Outcome(Run(learner.q, agent, report), agent, measured)
 
 
-def _reference(directory: Path, problem: Problem, optimum: Optimum | None, progress: bool) -> Optimum | None:
+def _reference(
+    directory: Path, problem: Problem, risk: Risk, optimum: Optimum | None, progress: bool
+) -> Optimum | None:
     if not isinstance(problem, ModelProblem):
         return None
     if not (directory / folder.OPTIMUM).is_file():
         with stage("Solving the model for reference", progress):
-            folder.write_optimum(directory, optimum or Optimum.find(problem.mdp, problem.discounting))
-    return folder.read_optimum(directory)
+            folder.write_optimum(directory, optimum or risk.optimum(problem))
+    return folder.read_optimum(directory, risk.curve)
 
 
 def _learn(trainer: Trainer, agent: Agent, checkpoints: Checkpoints, overlay: Overlay | None, progress: bool) -> Board:

@@ -12,6 +12,7 @@ from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, Pri
 from varq_torch.settings.commands import (
     AblateSettings,
     EvaluateSettings,
+    FrontierSettings,
     ReproduceSettings,
     SolveSettings,
     TrainSettings,
@@ -32,13 +33,19 @@ class _RunArgument:
 
 
 @dataclass(frozen=True)
+class _RunArguments:
+    runs: tyro.conf.Positional[tuple[Path, ...]] = ()
+    """The runs' folders."""
+
+
+@dataclass(frozen=True)
 class Train(_Output, TrainSettings):
-    """Learn a policy that maximises VaR, then measure it."""
+    """Learn a policy that maximises VaR or CVaR, then measure it."""
 
 
 @dataclass(frozen=True)
 class Solve(_Output, SolveSettings):
-    """Bracket the optimal VaR of a known model, and measure the policy."""
+    """Bracket the optimal VaR or CVaR of a known model, and measure the policy."""
 
 
 @dataclass(frozen=True)
@@ -56,10 +63,16 @@ class Reproduce(_Output, ReproduceSettings):
     """Run the paper's experiments, and write them as CSV, Markdown and figures."""
 
 
+@dataclass(frozen=True)
+class Frontier(_Output, FrontierSettings, _RunArguments):
+    """Show what each level costs, for runs or for a known model."""
+
+
 COMMANDS: dict[str, type] = {
     "train": Train,
     "solve": Solve,
     "evaluate": Evaluate,
+    "frontier": Frontier,
     "ablate": Ablate,
     "reproduce": Reproduce,
 }
@@ -96,4 +109,4 @@ def parse(command: str, arguments: list[str]) -> dict[str, Any]:
     config = (tyro.conf.DisallowNone, tyro.conf.FlagCreatePairsOff)
     parsed: Any = tyro.cli(COMMANDS[command], prog=f"varq {command}", args=arguments, registry=_registry, config=config)
     named = {word[2:].partition("=")[0].replace("-", "_") for word in arguments if word.startswith("--")}
-    return {name: value for name, value in vars(parsed).items() if name in named or name == "run"}
+    return {name: value for name, value in vars(parsed).items() if name in named or name in ("run", "runs")}

@@ -64,6 +64,8 @@ def _run(command: str, settings: dict[str, Any]) -> Any:
         return varq_torch.train(**settings, progress=True).report
     if command == "ablate":
         return varq_torch.ablate(**settings, progress=True)
+    if command == "frontier":
+        return varq_torch.frontier(*settings.pop("runs"), **settings, progress=True)
     if command == "reproduce":
         from varq_torch.experiments.reproduce import reproduce  # --help should not wait for matplotlib
 

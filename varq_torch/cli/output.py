@@ -12,7 +12,7 @@ from rich.table import Table
 _BASELINES = {
     "mean": ("Optimal mean", "the method's own objective"),
     "nested-var": ("Nested VaR", "the method's own objective"),
-    "cvar": ("Predicted CVaR", "a heuristic that overestimates"),
+    "cvar": ("Predicted CVaR", "a heuristic that overestimates; --risk cvar finds the optimum"),
     "evar": ("Optimal EVaR", "the method's own objective"),
 }
 _WAYS = {
@@ -28,6 +28,8 @@ def print_result(result: Any, as_json: bool) -> None:
     fields = asdict(result)
     if as_json:
         print(json.dumps(fields, allow_nan=False))
+    elif "figure" in fields:
+        print(f"{fields['table']}\nFigure: {fields['figure']}\nCSV:    {fields['csv']}")
     elif "failed" in fields:
         _print_experiment(fields)
     else:
@@ -52,7 +54,9 @@ def _print_report(fields: dict[str, Any]) -> None:
         table.add_row(*row)
     start = "its own start" if fields["start"] is None else f"start state {fields['start']}"
     horizon = "no horizon" if fields["horizon"] is None else f"T = {fields['horizon']}"
-    heading = f"{fields['env']}: VaR at α = {fields['alpha']:g} (γ = {fields['gamma']:g}, {horizon}, {start})"
+    goal = f"{_label(fields)} at α = {fields['alpha']:g}"
+    goal = goal if fields["threshold"] is None else f"the chance of at least {fields['threshold']:g}"
+    heading = f"{fields['env']}: {goal} (γ = {fields['gamma']:g}, {horizon}, {start})"
     console.print(heading, style="bold", soft_wrap=True)
     console.print(table)
     spent = {name: fields.get(f"{name}_steps") for name in ("training", "monitoring", "calibration", "measuring")}
@@ -69,35 +73,64 @@ def number(value: float) -> str:
     return f"{value:.4f}" if 0.01 <= abs(value) < 1e9 or value == 0 else f"{value:.4g}"
 
 
+def _label(fields: dict[str, Any]) -> str:
+    weight = fields["mean_weight"]
+    return "VaR" if fields["risk"] == "var" else f"{weight:g}·mean + {1 - weight:g}·CVaR" if weight else "CVaR"
+
+
 def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
-    rows = []
+    rows, label = [], "objective" if fields["mean_weight"] else _label(fields)
+    values = ""
+    if "time_index" in fields:
+        values = "time-indexed values" if fields["time_index"] else "stationary values"
+        values += ", which OVERESTIMATE" * fields["overestimates"]
     if fields["predicted"] is not None:
-        name, note = _BASELINES.get(fields.get("method", ""), ("Predicted VaR", ""))
-        if "time_index" in fields:
-            note = "time-indexed values" if fields["time_index"] else "stationary values"
-            note += ", which OVERESTIMATE" * fields["overestimates"]
+        name, note = _BASELINES.get(fields.get("method", ""), (f"Predicted {label}", values))
         rows.append((name, number(fields["predicted"]), note))
+    if fields["predicted_chance"] is not None:
+        rows.append(("Predicted chance", f"{fields['predicted_chance']:.4f}", values))
     if fields["var"] is not None:
-        bound = fields["var_lower_bound"]
-        where = {"model": " of the model", "environment": " of the environment"}[fields["measured_on"]]
-        rows.append(("Measured VaR", number(fields["var"]), f"{fields['episodes']:,} fresh episodes{where}"))
-        real = fields["confirming_episodes"]
-        note = "too few independent episodes" if bound is None else f"confirmed on {real:,} real episodes" * bool(real)
-        rows.append(("95% lower bound", "none" if bound is None else number(bound), note))
-        if fields["cvar"] is not None:
-            rows.append(("Measured CVaR", number(fields["cvar"]), f"mean of the worst {100 * fields['alpha']:g}%"))
-        rows.append(("Mean return", number(fields["mean"]), ""))
-        if fields["score"] is not None and fields["gamma"] < 1:
-            rows.append(("Score", number(fields["score"]), "mean return without discount"))
+        rows += _measured_rows(fields)
     if fields.get("first_target") is not None:
         budget = fields["calibration_episodes"]
         note = f"calibrated on ≤ {budget:,} episodes" if budget else "not calibrated; see --calibration"
         rows.append(("First target", number(fields["first_target"]), note))
         rows.append(("Way to act", fields["acting"], _WAYS.get(fields["acting"], "")))
     if fields["lower"] is not None:
-        grid = f"J = {fields['quantiles']:,}" if fields.get("method") == "var" else ""
-        rows.append(("Optimal VaR", f"[{number(fields['lower'])}, {number(fields['upper'])}]", grid))
+        grid = {"var": "J = {:,}", "shortfall": "{:,} targets"}.get(fields.get("method", ""), "")
+        bracket = f"[{number(fields['lower'])}, {number(fields['upper'])}]"
+        rows.append((f"Optimal {label}", bracket, grid.format(fields.get("quantiles"))))
+    if fields["best_chance_lower"] is not None:
+        rows.append(("Best chance", f"[{fields['best_chance_lower']:.4f}, {fields['best_chance_upper']:.4f}]", ""))
     if fields["level_gap"] is not None:
         ends = (f"{fields[name]:.4f}" for name in ("level_gap", "level_gap_upper") if fields[name] is not None)
         rows.append(("Level gap", " to ".join(dict.fromkeys(ends)), "extra risk against the optimum"))
+    return rows
+
+
+def _measured_rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
+    """What was maximised and its bound, then the other measures."""
+    lead, real = fields["risk"] if fields["threshold"] is None else "chance", fields["confirming_episodes"]
+    names, bound = {"var": "VaR", "cvar": "CVaR", "chance": "chance"}, fields[f"{lead}_lower_bound"]
+    notes = [fields["cvar_bound"]] * (lead == "cvar") + [f"confirmed on {real:,} real episodes"] * bool(real)
+    rows = [
+        (
+            f"Measured {names[lead]}",
+            number(fields[lead]),
+            f"{fields['episodes']:,} fresh episodes of the {fields['measured_on']}",
+        ),
+        (
+            "95% lower bound",
+            *(("none", "too few independent episodes") if bound is None else (number(bound), ", ".join(notes))),
+        ),
+    ]
+    share = f"the worst {100 * fields['alpha']:g}%"
+    for name, note in (("var", f"the best of {share}"), ("cvar", f"the mean of {share}")):
+        if name != lead and fields[name] is not None:
+            rows.append((f"Measured {names[name]}", number(fields[name]), note))
+    rows.append(("Mean return", number(fields["mean"]), ""))
+    if fields["mean_weight"]:
+        rows.append(("Measured objective", number(fields["objective"]), ""))
+    if fields["score"] is not None and fields["gamma"] < 1:
+        rows.append(("Score", number(fields["score"]), "mean return without discount"))
     return rows

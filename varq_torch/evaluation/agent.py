@@ -1,6 +1,5 @@
 """From learned values to a calibrated policy, and to its report."""
 
-import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,15 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from varq_torch.evaluation.calibration import Aim, Calibrated, calibrate, is_enough
-from varq_torch.evaluation.optimum import Optimum
 from varq_torch.evaluation.report import RunReport, measure
-from varq_torch.maths.distribution import value_at_risk
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.player import Player
 from varq_torch.problems.base import Problem, Starts
 from varq_torch.recipes.recipe import Recipe
-from varq_torch.risks import risk_of
+from varq_torch.risks import Chance, risk_of
 from varq_torch.risks.base import Risk
+from varq_torch.solvers.reference import Optimum
 
 
 @dataclass
@@ -63,10 +61,11 @@ class Agent:
         episodes, seed = recipe.play.episodes if episodes is None else episodes, recipe.seed if seed is None else seed
         predicted = risk.forecast(self.values(None, alpha), self.starts).value
         player = self.player(risk, (chosen := self.aim(risk, calibrating and episodes > 0)).aim)
-        figures, returns = measure(self.problem, player, alpha, episodes, seed, [self.optimum] if self.optimum else [])
+        figures, returns = measure(
+            self.problem, player, risk, predicted, episodes, seed, [self.optimum] if self.optimum else []
+        )
         report = RunReport(
             **figures | self.spent,
-            predicted=predicted,
             run_dir=str(self.directory),
             algo=recipe.learning.algo,
             time_index=recipe.shape.time_index == "on",
@@ -74,20 +73,20 @@ class Agent:
             first_target=player.first_target,
             calibration_episodes=chosen.episodes,
             calibration_steps=chosen.steps,
-            overestimates=_overestimates(predicted, returns, alpha),
+            overestimates=_overestimates(predicted, returns, risk),
         )
         if report.overestimates:
             warnings.warn(
-                f"The values overestimate: they predict a VaR of {predicted:.4g} at α = {alpha:g}, and the policy "
-                f"earns {report.var:.4g}. Trust the measured figure; more --steps usually narrows the gap.",
+                f"The values overestimate: they predict a {risk.label} of {predicted:.4g}, and the policy "
+                f"earns {report.objective:.4g}. Trust the measured figure; more --steps usually narrows the gap.",
                 stacklevel=3,
             )
         return report, returns
 
 
-def _overestimates(predicted: float, returns: np.ndarray, alpha: float) -> bool:
+def _overestimates(predicted: float, returns: np.ndarray, risk: Risk) -> bool:
     """Beyond sampling error, by a tenth of the returns' deviation and by 1% of their size."""
     if not len(returns):
         return False
-    at_most = value_at_risk(returns, alpha + 2 * math.sqrt(alpha * (1 - alpha) / len(returns)))
-    return bool(predicted - at_most > max(0.1 * returns.std(), 0.01 * abs(at_most)))
+    at_most, deviation = risk.score(returns, caution=-2), 0.5 if isinstance(risk, Chance) else returns.std()
+    return bool(predicted - at_most > max(0.1 * deviation, 0.01 * abs(at_most)))

@@ -5,6 +5,7 @@ never that exact, so nearby targets compete on simulated episodes. The less exac
 tracking, so gentler ways to act compete too.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -129,7 +130,7 @@ class _Contest:
         return sorted(tries, key=lambda aim: (-scores[aim], abs(aim.target - scores[aim])))
 
     def final(self, tries: list[Aim]) -> Aim:
-        """Of several ways, the best mean among those whose VaR is the best to within sampling error."""
+        """Of several ways, one with a clearly better mean wins if its score is the best to within sampling error."""
         only_target = {aim.way for aim in tries} == {"target"}
         share = self._budget // _ROUNDS if self.stop is None and self.played else self.episodes_left
         returns = {aim: self._returns(aim, share // len(tries), 2) for aim in tries}
@@ -138,7 +139,9 @@ class _Contest:
         if only_target:
             return best
         as_good = [aim for aim in tries if aim != best and self._risk.score(returns[aim], 0.3) >= scores[best]]
-        return max([best, *as_good], key=lambda aim: returns[aim].mean())
+        gains = {aim: returns[aim] - returns[best] for aim in as_good}
+        sure = {aim: gain.mean() - 2 * gain.std() / math.sqrt(len(gain)) for aim, gain in gains.items()}
+        return max([best, *as_good], key=lambda aim: sure.get(aim, 0.0))
 
     def _returns(self, aim: Aim, episodes: int, stage: int) -> np.ndarray:
         if not episodes:

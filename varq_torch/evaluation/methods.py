@@ -1,15 +1,18 @@
 """From a solver's method to its policy at any level."""
 
+from dataclasses import replace
 from functools import cached_property
 
-from varq_torch.evaluation.optimum import REFERENCE_QUANTILES, Optimum
 from varq_torch.maths.levels import Grid
 from varq_torch.policies.player import Player
 from varq_torch.policies.solved import SolvedValues
 from varq_torch.problems.base import Problem
+from varq_torch.recipes import rules
+from varq_torch.risks import Chance, Risk
 from varq_torch.settings.commands import SolveSettings
 from varq_torch.solvers import baselines, exact
 from varq_torch.solvers.bounds import Keep, solve_bounds, solve_grid
+from varq_torch.solvers.reference import REFERENCE_QUANTILES, Optimum, var_optimum
 from varq_torch.solvers.refine import Bracket, refine
 from varq_torch.solvers.soft import solve_soft
 from varq_torch.solvers.values import Solved
@@ -36,10 +39,21 @@ class Method:
             return Optimum(self.bracket.lower.start, self.bracket.upper.start)
         if self._settings.method in ("exact", "bmax"):
             return Optimum(self._solved.start, self._solved.start)
-        return Optimum.find(self._mdp, self._problem.discounting)
+        return var_optimum(self._mdp, self._problem.discounting)
 
-    def player(self, alpha: float, bound: str) -> tuple[Player, float]:
+    def result(self, risk: Risk) -> tuple[Optimum, int | None, str | None]:
+        """The bounds, the method's grid if it has one, and why the tolerance was not met."""
+        if self._settings.method == "var":
+            return self.optimum, self.bracket.cells, self.bracket.stopped
+        return (
+            self.optimum,
+            self.cells if rules.applies(rules.SOLVING, "quantiles", vars(self._settings)) else None,
+            None,
+        )
+
+    def player(self, risk: Risk, bound: str | None = None) -> tuple[Player, float]:
         """The policy, and the value that the method expects of it."""
+        alpha, bound = risk.alpha, bound or self._settings.bound or "lower"
         method, gamma = self._settings.method, self._problem.discounting.gamma
         if method in ("mean", "nested-var", "markov-var", "evar"):
             if alpha not in self._markov:
@@ -51,6 +65,8 @@ class Method:
         target = solved.start.var(self._soft_grid.start_level(alpha) if mid else alpha)
         reset = self._keep == "values" if method == "var" else not mid
         player = Player(SolvedValues(solved.layers), gamma, target, reset, solved.error)
+        if isinstance(risk, Chance):
+            return replace(player, first_target=risk.least), risk.within(solved.start)
         return player, solved.start.cvar(alpha) if method == "cvar" else target
 
     def _solve_markov(self, alpha: float) -> baselines.MarkovSolved:

@@ -8,13 +8,17 @@ from typing import Any
 import numpy as np
 
 from varq_torch.evaluation.independence import history_length, run_together
-from varq_torch.evaluation.optimum import Optimum, level_gaps
+from varq_torch.evaluation.level_gap import level_gaps
 from varq_torch.evaluation.rollout import Episodes, rollout
-from varq_torch.maths.distribution import Distribution, var_lower_bound
+from varq_torch.maths.confidence import cvar_lower_bound, var_lower_bound
+from varq_torch.maths.distribution import Distribution
 from varq_torch.policies.player import Player
 from varq_torch.problems.base import Problem
 from varq_torch.problems.model import ModelProblem
 from varq_torch.recipes.defaults import measured_episodes
+from varq_torch.risks import Risk, VaR
+from varq_torch.solvers.baselines import return_range
+from varq_torch.solvers.reference import Optimum, solved_once
 from varq_torch.support.seeds import Stream
 
 _FALSE_ALARM = 1e-5  # of taking a true model for a false one
@@ -30,16 +34,27 @@ class Report:
     start: int | str | None  # None when the start is random
     alpha: float
     episodes: int
-    predicted: float | None = None  # VaR according to the values
+    predicted: float | None = None  # the risk measure according to the values
     var: float | None = None  # VaR of the fresh episodes
     var_lower_bound: float | None = None  # holds with 95% confidence; None if the episodes cannot support one
     mean: float | None = None
-    lower: float | None = None  # the optimal VaR lies between `lower` and `upper`
+    lower: float | None = None  # the optimum of the risk measure lies between `lower` and `upper`
     upper: float | None = None
     level_gap: float | None = None  # against the best policy to hand
     level_gap_upper: float | None = None  # against the upper bound
+    risk: str = "var"
+    mean_weight: float = 0.0
+    objective: float | None = None  # what the policy maximises, as measured
     cvar: float | None = None  # the mean of the worst share α of the fresh episodes
+    cvar_lower_bound: float | None = None
+    cvar_bound: str | None = None  # whether that is "exact" or "approximate"
     score: float | None = None  # their mean return without discount
+    threshold: float | None = None  # with it, the next five are chances of earning at least that
+    predicted_chance: float | None = None
+    chance: float | None = None
+    chance_lower_bound: float | None = None
+    best_chance_lower: float | None = None
+    best_chance_upper: float | None = None
     measured_on: str | None = None  # "environment" or "model"
     confirming_episodes: int = 0  # real episodes that bore out the model's
     measuring_steps: int | None = None  # in the user's environment
@@ -53,7 +68,7 @@ class RunReport(Report):
     acting: str  # the way to act that was played
     first_target: float | None  # what the policy aims at, after calibration; None for a Markov policy
     calibration_episodes: int  # the budget that chose it; 0 if it is just the prediction
-    overestimates: bool  # the predicted VaR is well above the measured one
+    overestimates: bool  # the prediction is well above what was measured
     # Steps in the user's environment. Simulating a known model takes none.
     training_steps: int | None = None
     monitoring_steps: int | None = None  # for TensorBoard's curves
@@ -66,75 +81,82 @@ def fresh_episodes(problem: Problem, player: Player, count: int, seed: int, real
 
 
 def measure(
-    problem: Problem, player: Player, alpha: float, count: int, seed: int, optima: list[Optimum]
+    problem: Problem, player: Player, risk: Risk, predicted: float | None, count: int, seed: int, optima: list[Optimum]
 ) -> tuple[dict[str, Any], np.ndarray]:
-    """The fields of a `Report`, but for the prediction, and the returns. The first of `optima` is the one to report."""
-    fields, before = problem.describe() | {"alpha": alpha, "episodes": 0}, problem.env_steps
-    episodes = fresh_episodes(problem, player, count, seed)
-    if count and not (known := isinstance(problem, ModelProblem)):
-        fields |= _real_figures(episodes, alpha)
+    """The fields of a `Report`, and the returns. The first of `optima` is the one to report."""
+    before, episodes = problem.env_steps, fresh_episodes(problem, player, count, seed)
+    figures: dict[str, Any] = {"episodes": 0}
+    if count and isinstance(problem, ModelProblem):
+        model = problem.mdp, problem.discounting
+        floor = solved_once(problem.mdp, ("range", problem.discounting), lambda: return_range(*model))[0]
+        figures = _figures(episodes, risk, floor) | {"measured_on": "model"}
+        if problem.copies and problem.copies.available:
+            # Enough for a bound even at a low level.
+            wanted = max(min(measured_episodes(problem, real=True), 2000), math.ceil(10 / risk.alpha))
+            real, confirming = _real_figures(fresh_episodes(problem, player, min(count, wanted), seed, real=True), risk)
+            if _differ(real.returns, episodes.returns):
+                warnings.warn(
+                    "Real episodes contradict the environment's model, unwrapped.P, so they are reported instead, with "
+                    "no optimum. Correct P, or delete it and train again.",
+                    stacklevel=2,
+                )
+                figures, episodes, optima = confirming, real, []
+            else:  # the bounds hold even if the model is a little off
+                for name in _bounds(figures):
+                    figures[name] = None if None in (both := (figures[name], confirming[name])) else min(both)
+                figures |= {"confirming_episodes": len(real), "cvar_bound": confirming["cvar_bound"]}
     elif count:
-        fields |= _figures(episodes, alpha) | {"measured_on": "model"}
-    if count and known and problem.copies and problem.copies.available:
-        # Enough for a bound even at a low level.
-        wanted = max(min(measured_episodes(problem, real=True), 2000), math.ceil(10 / alpha))
-        real = fresh_episodes(problem, player, min(count, wanted), seed, real=True)
-        confirming = _real_figures(real, alpha)
-        if _differ(real.returns, episodes.returns):
-            warnings.warn(
-                "Real episodes contradict the environment's model, unwrapped.P, so they are reported instead, with no "
-                "optimum. Correct P, or delete it and train again.",
-                stacklevel=2,
-            )
-            fields, episodes, optima = fields | confirming, real, []
-        else:  # the bound holds even if the model is a little off
-            bounds = fields["var_lower_bound"], confirming["var_lower_bound"]
-            fields |= {"confirming_episodes": len(real), "var_lower_bound": None if None in bounds else min(bounds)}
-    if optima:
-        fields |= {"lower": optima[0].lower.var(alpha), "upper": optima[0].upper.var(alpha)}
-    if optima and count:
-        fields["level_gap"], fields["level_gap_upper"] = level_gaps(problem, fields["var"], alpha, optima)
-    return fields | {"measuring_steps": problem.env_steps - before}, episodes.returns[: fields["episodes"]]
+        episodes, figures = _real_figures(episodes, risk)
+    if optima and count and type(risk) is VaR:
+        figures["level_gap"], figures["level_gap_upper"] = level_gaps(problem, figures["var"], risk.alpha, optima)
+    figures |= risk.figures(np.zeros(0), predicted, optima[0] if optima else None)
+    figures |= {"alpha": risk.alpha, "measuring_steps": problem.env_steps - before}
+    return problem.describe() | figures, episodes.returns
 
 
-def _figures(episodes: Episodes, alpha: float) -> dict[str, Any]:
-    sample, score = Distribution.of(episodes.returns), float(episodes.scores.mean())
-    return {
+def _figures(episodes: Episodes, risk: Risk, floor: float | None = None) -> dict[str, Any]:
+    """`floor` is the least possible return, if that is known."""
+    returns, score = episodes.returns, float(episodes.scores.mean())
+    sample, cvar_bound = Distribution.of(returns), cvar_lower_bound(returns, risk.alpha, floor)
+    return risk.figures(returns, None, None) | {
         "episodes": len(episodes),
-        "var": sample.var(alpha),
-        "var_lower_bound": var_lower_bound(episodes.returns, alpha),
-        "cvar": sample.cvar(alpha),
-        "mean": float(episodes.returns.mean()),
+        "objective": risk.of(returns),
+        "var": sample.var(risk.alpha),
+        "var_lower_bound": var_lower_bound(returns, risk.alpha),
+        "cvar": sample.cvar(risk.alpha),
+        "cvar_lower_bound": cvar_bound,
+        "cvar_bound": None if cvar_bound is None else "approximate" if floor is None else "exact",
+        "mean": float(returns.mean()),
         "score": None if math.isnan(score) else score,
     }
 
 
-def _real_figures(episodes: Episodes, alpha: float) -> dict[str, Any]:
-    """A model's episodes are independent by construction. An environment's have to show it."""
-    place = {"measured_on": "environment"}
-    if length := history_length(episodes.returns):
+def _bounds(figures: dict[str, Any]) -> list[str]:
+    return [name for name in figures if name.endswith("_lower_bound")]
+
+
+def _real_figures(episodes: Episodes, risk: Risk) -> tuple[Episodes, dict[str, Any]]:
+    """A model's episodes are independent by construction. An environment's have to show it. Gives those that count."""
+    returns = episodes.returns
+    if length := history_length(returns):
         warnings.warn(
             f"The environment repeats a history of {length:,} episodes, so the figures rest on those alone. If it was "
             "trained on them too, measure it on another stretch: varq evaluate RUN --env ...",
             stacklevel=2,
         )
-        if np.array_equal(episodes.returns[length:], episodes.returns[:-length]):
-            return _figures(episodes.first(length), alpha) | place
-        return _figures(Episodes(*_each_once(episodes)), alpha) | place
-    if run_together(episodes.returns):
+        in_order = np.array_equal(returns[length:], returns[:-length])
+        once = np.arange(length) if in_order else np.sort(np.unique(returns, return_index=True)[1])
+        episodes = Episodes(returns[once], episodes.scores[once])
+    figures = _figures(episodes, risk) | {"measured_on": "environment"}
+    if not length and run_together(returns):
         warnings.warn(
             "Episodes that follow each other have similar returns, so they are not independent, and there is no "
             "confidence bound. If the environment walks through a history, raise --episodes to twice its length, or "
             "let reset draw the day from self.np_random. Otherwise try --max-envs 1.",
             stacklevel=2,
         )
-        return _figures(episodes, alpha) | place | {"var_lower_bound": None}
-    return _figures(episodes, alpha) | place
-
-
-def _each_once(episodes: Episodes) -> tuple[np.ndarray, np.ndarray]:
-    returns, first = np.unique(episodes.returns, return_index=True)
-    return returns, episodes.scores[first]
+        figures |= dict.fromkeys([*_bounds(figures), "cvar_bound"])
+    return episodes, figures
 
 
 def _differ(first: np.ndarray, second: np.ndarray) -> bool:

@@ -26,9 +26,6 @@ class Episodes:
     def __len__(self) -> int:
         return len(self.returns)
 
-    def first(self, count: int) -> "Episodes":
-        return Episodes(self.returns[:count], self.scores[:count])
-
 
 def rollout(
     problem: Problem, player: Player, count: int, rng: np.random.Generator, real: bool = False, stop: int | None = None

@@ -16,6 +16,7 @@ from varq_torch.policies.player import Player
 from varq_torch.problems.base import Problem
 from varq_torch.problems.make import make_problem
 from varq_torch.recipes.defaults import make_recipe
+from varq_torch.risks import VaR
 from varq_torch.settings.commands import ProblemSettings, SolveSettings, TrainSettings
 from varq_torch.solvers.bounds import solve_grid
 
@@ -90,7 +91,7 @@ def _compare_methods(job: Job, problem: Problem, alphas: tuple[float, ...]) -> l
         solution = _solution(problem, method, job.effort.grids[-1])
         for alpha in alphas:
             rows.append(
-                {"alpha": alpha, "method": method, **_measure(job, problem, solution.player(alpha, "lower")[0], alpha)}
+                {"alpha": alpha, "method": method, **_measure(job, problem, solution.player(VaR(alpha))[0], alpha)}
             )
             if method == "var":
                 for name, value in _bounds(solution, alpha).items():
@@ -105,7 +106,9 @@ def _grids(job: Job, problem: Problem) -> list[Row]:
         for alpha in job.effort.alphas:
             values = _bounds(solution, alpha)
             for bound in ("lower", "upper"):
-                values[f"{bound} policy"] = _measure(job, problem, solution.player(alpha, bound)[0], alpha)["value"]
+                values[f"{bound} policy"] = _measure(job, problem, solution.player(VaR(alpha), bound)[0], alpha)[
+                    "value"
+                ]
             rows += [
                 {"quantiles": cells, "alpha": alpha, "series": name, "value": value} for name, value in values.items()
             ]
@@ -133,7 +136,7 @@ def _learning(job: Job, problem: Problem) -> list[Row]:
                 )
         for alpha in job.effort.alphas:
             learned = agent.player(risk := agent.risk(alpha), agent.aim(risk, calibrating=False).aim)
-            for name, policy in (("learned policy", learned), ("DP policy", solution.player(alpha, "lower")[0])):
+            for name, policy in (("learned policy", learned), ("DP policy", solution.player(VaR(alpha))[0])):
                 rows.append({"series": name, "alpha": alpha, "value": _measure(job, problem, policy, alpha)["value"]})
     return [{"kappa": job.kappa, **row} for row in rows]
 

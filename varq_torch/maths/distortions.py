@@ -13,7 +13,9 @@ DEFAULT_ETA = {"wang": -0.75, "cpw": 0.71}  # those of Dabney et al.
 _ETA_RANGE = {"wang": (-10, 10), "cpw": (0.28, 10)}  # below 0.28, CPW's β no longer rises throughout
 
 
-def cell_weights(distortion: Distortion, cells: int, alpha: float, eta: float | None = None) -> np.ndarray:
+def cell_weights(
+    distortion: Distortion, cells: int, alpha: float, eta: float | None = None, mean_weight: float = 0.0
+) -> np.ndarray:
     """[cells]: the chance that β(u) falls in each cell. This is Γ/J in Algorithm 4."""
     check_choice("distortion", distortion, get_args(Distortion))
     check_alpha(alpha)
@@ -34,4 +36,4 @@ def cell_weights(distortion: Distortion, cells: int, alpha: float, eta: float | 
     elif distortion == "cpw" and eta:  # β(u) = u^η / (u^η + (1 − u)^η)^(1/η)
         u = np.linspace(0, 1, 100_001)
         below = np.interp(below, u**eta / (u**eta + (1 - u) ** eta) ** (1 / eta), u)
-    return np.diff(below)
+    return (1 - mean_weight) * np.diff(below) + mean_weight / cells

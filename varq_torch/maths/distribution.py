@@ -10,7 +10,6 @@ import numpy as np
 PROBABILITY_TOLERANCE = 1e-10
 # The same return, summed forwards in an episode and backwards in a solver, differs by rounding.
 RETURN_TOLERANCE = 1e-9
-CONFIDENCE = 0.95
 
 
 @dataclass(frozen=True)
@@ -54,16 +53,3 @@ class Distribution:
 def value_at_risk(returns: np.ndarray, alpha: float) -> float:
     """VaR of a sample of returns: the largest z that at most a share `alpha` of them fall below."""
     return Distribution.of(np.asarray(returns, dtype=np.float64)).var(alpha)
-
-
-def var_lower_bound(returns: np.ndarray, alpha: float, confidence: float = CONFIDENCE) -> float | None:
-    """A value that the true VaR reaches with the given confidence; None if the sample is too small.
-
-    It is the k-th smallest return, for the largest k with P(Binomial(n, alpha) ≥ k) ≥ confidence,
-    and holds for any distribution. The returns must not have been used to choose the policy.
-    """
-    from scipy.special import bdtrc  # P(Binomial > k); imported late to keep start-up short
-
-    count = len(returns)
-    rank = int(np.count_nonzero(bdtrc(np.arange(count), count, alpha) >= confidence))
-    return float(np.partition(returns, rank - 1)[rank - 1]) if rank else None

@@ -27,9 +27,9 @@ _EVALUATIONS = 20
 _EVALUATION_EPISODES = 2000
 _EVALUATION_STEPS = 5000  # in a real environment, or a hundredth of training's
 # A column of the HParams tab has one type, and these may be None or lists.
-_AS_TEXT = ("start", "horizon", "eta", "least_reward", "samples", "checkpoint_every", "early_kappa",
+_AS_TEXT = ("start", "horizon", "eta", "least_reward", "samples", "checkpoint_every", "early_kappa", "threshold",
             "calibration_steps", "hidden", "ways")  # fmt: skip
-_RESULTS = ("predicted", "var", "var_lower_bound", "cvar", "mean", "score", "level_gap", "level_gap_upper")
+_RESULTS = ("objective", "predicted", "var", "var_lower_bound", "cvar", "mean", "score", "level_gap", "level_gap_upper")
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,10 @@ class Overlay:
 class Board:
     def __init__(self, agent: Agent, source: Source, overlay: Overlay | None, state: dict[str, Any] | None) -> None:
         self._agent, self._source, self._overlay, self._step = agent, source, overlay, source.steps
-        self.alphas = overlay.alphas if overlay else [agent.recipe.alpha]
-        self._endings = {alpha: tag_ending(alpha) if overlay else "" for alpha in self.alphas}
+        self.risks = (
+            {alpha: agent.risk(alpha) for alpha in overlay.alphas} if overlay else {agent.recipe.alpha: agent.risk()}
+        )
+        self._endings = {alpha: tag_ending(alpha) if overlay else "" for alpha in self.risks}
         self._log = EventLog(agent.directory, self._step, state["files"] if state else {})
         self._losses: list[float] = state["losses"] if state else []
         self.env_steps: int = state.get("env_steps", 0) if state else 0  # what the curves' episodes have taken
@@ -92,26 +94,26 @@ class Board:
     def _evaluate(self, draw: bool) -> None:
         agent, problem, recipe = self._agent, self._agent.problem, self._agent.recipe
         values, before = agent.values(None, recipe.alpha), problem.env_steps
-        learned = values.start(agent.starts)
+        learned, quantiles_learned = values.start(agent.starts), recipe.risk == "var"
         self._scalars({"values/crossing_rate": values.crossing_rate(agent.starts)})
-        if agent.optimum:
+        if agent.optimum and quantiles_learned:
             self._scalars({"values/w1_to_dp": learned.distance(agent.optimum.lower)})
         episodes = min(recipe.play.episodes, _EVALUATION_EPISODES)
         if not isinstance(problem, ModelProblem):
             steps = min(_EVALUATION_STEPS, recipe.experience.steps // 100)
             episodes = min(episodes, max(4, steps // problem.discounting.steps))
         for alpha, ending in self._endings.items():
-            aim = agent.aim(risk := agent.risk(alpha), calibrating=False).aim
-            scalars = {"predicted": aim.target}
+            aim = agent.aim(risk := self.risks[alpha], calibrating=False).aim
+            scalars = {"predicted": risk.forecast(agent.values(None, alpha), agent.starts).value}
             if episodes:
                 player = agent.player(risk, aim, None if aim.way == "markov" else values)
                 returns = rollout(problem, player, episodes, Stream.MONITORING.rng(recipe.seed)).returns
-                scalars |= {"var": value_at_risk(returns, alpha), "mean": returns.mean()}
+                scalars |= {"var": value_at_risk(returns, alpha), "mean": returns.mean(), "objective": risk.of(returns)}
             self._scalars({f"eval/{name}{ending}": value for name, value in scalars.items()})
         self.env_steps += problem.env_steps - before
-        if draw:
+        if draw and quantiles_learned:
             self._picture("quantile_function", figures.quantile_figure(learned, agent.optimum, recipe.alpha))
-        if draw and isinstance(problem, ModelProblem):
+        if draw and quantiles_learned and isinstance(problem, ModelProblem):
             quantiles = values.quantiles(np.arange(problem.mdp.states), problem.discounting.steps)
             way = values.way if recipe.play.acting == "markov" else WAYS["target"]
             self._picture("greedy_action", figures.actions_figure(way.choose(quantiles, quantiles.best), problem.mdp))

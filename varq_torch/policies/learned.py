@@ -23,7 +23,7 @@ class LearnedValues:
     """
 
     def __init__(self, problem: Problem, algorithm: Algorithm, mirror: Mirror | None, way: Way) -> None:
-        self._problem, self._algorithm, self._q, self._mirror = problem, algorithm, algorithm.q, mirror
+        self._problem, self.algorithm, self._q, self._mirror = problem, algorithm, algorithm.q, mirror
         self._mdp = problem.mdp if isinstance(problem, ModelProblem) else None
         self.way, self.grid, self.depth = way, algorithm.grid, algorithm.q.horizon or 1
         self._layers: dict[int, StepFunctions] = {}
@@ -32,7 +32,7 @@ class LearnedValues:
 
     @property
     def scale(self) -> ReturnScale:
-        return self._algorithm.scale
+        return self.algorithm.scale
 
     def layer(self, steps_left: int) -> StepFunctions:
         if (layer := min(steps_left, self.depth)) not in self._layers:
@@ -63,7 +63,8 @@ class LearnedValues:
         self, observation: np.ndarray, steps_left: int | np.ndarray, mask: np.ndarray | None = None
     ) -> Quantiles:
         # Learned quantiles cross. Sorting each action's gives the monotone function nearest to them.
-        values, mdp = np.sort(self._read(observation, steps_left)), self._mdp
+        values, mdp, offsets = self._read(observation, steps_left), self._mdp, self.algorithm._offsets
+        values = np.sort(values) if offsets is None else values
         if self._mirror:
             values = self.scale.decode_array(values).astype(np.float64)
         else:
@@ -72,12 +73,15 @@ class LearnedValues:
             values[mdp.terminal[observation]] = 0
             allowed = mdp.action_mask[observation]
             mask = allowed if mask is None else np.where((mask & allowed).any(axis=1)[:, None], mask & allowed, allowed)
-        return Quantiles(values, np.ones(values.shape[:2], bool) if mask is None else mask)
+        values = values if offsets is None else np.sort(values + offsets)
+        return Quantiles(values, np.ones(values.shape[:2], bool) if mask is None else mask, offsets)
+
+    def at_start(self, starts: Starts) -> Quantiles:
+        return self.quantiles(starts.observation, self._problem.discounting.steps, starts.mask)
 
     def start(self, starts: Starts) -> Distribution:
         """The predicted quantile function at the start."""
-        quantiles = self.quantiles(starts.observation, self._problem.discounting.steps, starts.mask)
-        return start_mixture(self.way.expected(quantiles), starts.weight)
+        return start_mixture(self.way.expected(self.at_start(starts)), starts.weight)
 
     def crossing_rate(self, starts: Starts) -> float:
         """The share of neighbouring levels in the wrong order: in all of a known model's states, else at the starts."""
@@ -91,5 +95,5 @@ class LearnedValues:
         if self._mirror:
             return self._mirror.values(observation, steps)
         with torch.no_grad():
-            inputs = [torch.from_numpy(each).to(self._algorithm.levels.device) for each in (observation, steps)]
-            return self._q(inputs[0], self._algorithm.levels, inputs[1]).mT.contiguous().cpu().numpy()
+            inputs = [torch.from_numpy(each).to(self.algorithm.levels.device) for each in (observation, steps)]
+            return self._q(inputs[0], self.algorithm.levels, inputs[1]).mT.contiguous().cpu().numpy()

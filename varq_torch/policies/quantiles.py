@@ -12,6 +12,12 @@ from varq_torch.support.kernels import compiled
 class Quantiles:
     values: np.ndarray  # [B, actions, J] in the rewards' units, ascending in J
     valid: np.ndarray  # [B, actions]
+    offsets: np.ndarray | None = None  # [J], set if the cells are shortfalls and not levels; the values include them
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        """[B, actions]. So large a shortfall as the top cell's is about the target less the mean."""
+        return self.values.mean(axis=2) if self.offsets is None else self.values[:, :, -1] - self.offsets[-1]
 
     @cached_property
     def best(self) -> np.ndarray:
@@ -21,7 +27,10 @@ class Quantiles:
     @cached_property
     def spread(self) -> np.ndarray:
         """[B], above 0: how far the best values lie apart, from level 1/8 to 7/8 unless the tails are far longer."""
-        best, eighth = self.best, self.values.shape[2] // 8
+        best, eighth = (
+            self.best if self.offsets is None else np.sort(self.best - self.offsets),
+            self.values.shape[2] // 8,
+        )
         spread = np.maximum(best[:, -1 - eighth] - best[:, eighth], (best[:, -1] - best[:, 0]) / 4)
         return np.maximum(spread, 1e-6 * np.abs(best[:, 0]) + 1e-30)
 

@@ -30,15 +30,14 @@ NETWORK = {
 ONLINE_TABLE = NETWORK | {"lr": 0.03, "target_rate": 1.0, "octaves": 0, "updates": 5000, "least_batch": 512}
 SWEPT_TABLE = ONLINE_TABLE | {"schedule": "geometric", "kappa": 1e-6, "early_kappa": None}  # `_sweeps` sets the rest
 COMMON = {
-    "risk": "var",
+    "mean_weight": 0.0,
     "hidden": (128, 64, 64),
-    "distortion": "var",
     "optimizer": "adam",  # extreme levels have tiny gradients, which Adam evens out
     "draws": "even",
     "initial": "zero",
     "exploration": 0.05,
     "units": "returns",
-} | dict.fromkeys(("preset", "checkpoint_every", "least_reward", "samples"))
+} | dict.fromkeys(("preset", "checkpoint_every", "least_reward", "samples", "threshold"))
 ALGORITHMS = {"varq": {"loss": "soft", "levels": "mid"}, "iqn": {"loss": "huber", "levels": "tau", "acting": "markov"}}
 PAPER = {
     "steps": 20_000,
@@ -72,7 +71,7 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
     run = _Choices(**COMMON | ALGORITHMS[settings.algo] | (PAPER if settings.preset else {}) | given)
     run.model, run.device = rules.kind_of_model(settings.model, problem), str(run.device)
     known, table = isinstance(problem, ModelProblem), run.model == "table"
-    run.unless_set(source="sweep" if known and table else "online")
+    run.unless_set(source="sweep" if known and table else "online", distortion=run.risk)
     sweeping = run.source == "sweep"
     if "time_index" not in vars(run):
         run.time_index = "on" if horizon_matters(problem, use_model=sweeping) else "off"
@@ -122,7 +121,11 @@ def _acting(run: _Choices, problem: Problem) -> None:
     run.unless_set(acting="target" if run.levels == "lower" or "target" in vars(run) else "auto")
     run.unless_set(target="reset" if (run.levels, run.acting) == ("lower", "target") else "carry")
     # Swept values are nearly exact, and bear sharp tracking. Learned from episodes, they may not.
+    sharp: tuple[str, ...]
+    gentle: tuple[str, ...]
     sharp, gentle = ("fallback", "target", "firm"), ("soft", "mean", "firm", "fallback", "target")
+    if run.risk == "cvar":  # its values are smooth in the target already
+        sharp, gentle = ("fallback",), ("fallback", "firm", "mean", "target")
     run.ways = (
         (run.acting,) if run.acting != "auto" else sharp if (run.model, run.source) == ("table", "sweep") else gentle
     )

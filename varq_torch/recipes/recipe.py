@@ -93,6 +93,8 @@ class Recipe:
     experience: Experience
     play: Acting
     risk: str
+    mean_weight: float
+    threshold: float | None
     alpha: float
     seed: int
     preset: str | None
@@ -118,6 +120,6 @@ class Recipe:
 
     @property
     def for_one_alpha(self) -> bool:
-        """Whether α has a part in training: in choosing the next action, or in playing episodes."""
+        """Whether α has a part in training: in the loss, in choosing the next action, or in playing episodes."""
         markov = self.learning.algo == "iqn" or (self.play.acting, self.experience.source) == ("markov", "online")
-        return markov and self.learning.distortion in SET_BY_ALPHA
+        return (markov and self.learning.distortion in SET_BY_ALPHA) or (self.mean_weight > 0 and not markov)

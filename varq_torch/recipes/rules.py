@@ -25,11 +25,15 @@ TRAINING: Needs = {
     "eta": ("distortion", tuple(DEFAULT_ETA)),
     "target": ("acting", ("target",)),
     "calibration": ("acting", ("auto", *WAYS)),
+    "mean_weight": ("risk", ("cvar",)),
+    "threshold": ("risk", ("var",)),
     **dict.fromkeys(("envs", "batch", "buffer", "update_every"), ("source", ("online",))),
     **dict.fromkeys(("exploration", "curiosity", "lookahead"), ("source", ("online",))),
 }
 SOLVING: Needs = {
     "quantiles": ("method", ("var", "soft", "markov-var", "cvar")),
+    "mean_weight": ("risk", ("cvar",)),
+    "threshold": ("method", ("var", "exact", "bmax", "soft")),
     **dict.fromkeys(("bound", "tolerance"), ("method", ("var",))),
     **dict.fromkeys(("levels", "kappa"), ("method", ("soft",))),
 }
@@ -50,9 +54,23 @@ def check_needs(needs: Needs, given: Mapping[str, Any], chosen: Mapping[str, Any
 
 
 def check_solving(given: Mapping[str, Any]) -> None:
+    if given["risk"] == "cvar" and given["method"] != "var":
+        raise InputError(f"--risk cvar has one method, the default. Leave out --method {given['method']}.")
     check_needs(SOLVING, given, given)
+    check_needs(dict.fromkeys(("bound", "threshold"), ("risk", ("var",))), given, given)
     if "max_quantiles" in given and "tolerance" not in given:
         raise InputError("--max-quantiles has no meaning without --tolerance.")
+
+
+def check_aim(alpha: float | None, threshold: float | None) -> None:
+    if alpha is not None and threshold is not None:
+        raise InputError("A policy aims at a level or at a threshold. Give alpha or threshold, not both.")
+
+
+def check_threshold(recipe: Recipe) -> None:
+    if recipe.risk != "var" or recipe.play.acting in ("markov", "mean"):
+        kind = "CVaR" if recipe.risk == "cvar" else "Markov"
+        raise InputError(f"A threshold needs VaR-Q's values and a policy that tracks its target. This is a {kind} run.")
 
 
 def kind_of_model(model: Any, problem: Problem) -> str:
@@ -80,6 +98,10 @@ def check_recipe(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> 
         raise InputError(
             f"IQN learns the values of a Markov policy, so --acting {recipe.play.acting} needs --algo varq."
         )
+    if recipe.threshold is not None:
+        check_threshold(recipe)
+    if (recipe.risk, learning.algo) == ("cvar", "varq"):
+        _check_cvar(recipe, given)
     if source == "sweep":
         problem.known_model("sweep")
     elif horizon is None and "horizon" not in given:
@@ -99,6 +121,13 @@ def check_recipe(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> 
     if shape.time_index == "off" and problem.discounting.gamma == 1 and (known or learning.levels == "lower"):
         raise InputError("With gamma = 1 values depend on the steps left. Use --time-index on, or gamma < 1.")
     _check_sizes(recipe, problem)
+
+
+def _check_cvar(recipe: Recipe, given: Mapping[str, Any]) -> None:
+    if recipe.play.acting == "markov":
+        raise InputError("--risk cvar tracks a target. For a Markov policy that is greedy for CVaR, use --algo iqn.")
+    if idle := [name for name in ("preset", "levels", "loss", "kappa", "samples", "target") if name in given]:
+        raise InputError(f"--{idle[0]} has no meaning with --risk cvar, which learns shortfalls and not quantiles.")
 
 
 def _check_sizes(recipe: Recipe, problem: Problem) -> None:

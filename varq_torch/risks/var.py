@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from varq_torch.maths.distribution import Distribution
-from varq_torch.problems.base import Starts
+from varq_torch.maths.distribution import Distribution, value_at_risk
+from varq_torch.problems.base import Problem, Starts
 from varq_torch.recipes.recipe import Learning
 from varq_torch.risks.base import Forecast, Risk
+from varq_torch.solvers.reference import Optimum, var_optimum
 
 if TYPE_CHECKING:
     from varq_torch.algorithms.base import Algorithm
@@ -21,6 +22,8 @@ _NORMAL = [NormalDist().inv_cdf((i + 0.5) / 50) for i in range(50)]
 
 
 class VaR(Risk):
+    label, curve = "VaR", Distribution
+
     def algorithm(self, q: "QFunction", gamma: float, learning: Learning, options: dict[str, Any]) -> "Algorithm":
         from varq_torch.algorithms.iqn import IQN
         from varq_torch.algorithms.varq import VaRQ
@@ -35,6 +38,9 @@ class VaR(Risk):
         others = [predicted.var(max(0.0, level + shift)) for shift in _LEVEL_SHIFTS]
         return Forecast(predicted.var(level), predicted.var(level), others, predicted.var(0.95) - predicted.var(0.05))
 
+    def of(self, returns: np.ndarray) -> float:
+        return value_at_risk(returns, self.alpha)
+
     def score(self, returns: np.ndarray, caution: float) -> float:
         """VaR averaged over the levels that sampling error cannot tell from alpha.
 
@@ -42,3 +48,10 @@ class VaR(Risk):
         """
         error, sample = math.sqrt(self.alpha * (1 - self.alpha) / len(returns)), Distribution.of(returns)
         return float(np.mean([sample.var(max(0.0, self.alpha + error * (shift - caution))) for shift in _NORMAL]))
+
+    def optimum(self, problem: Problem) -> Optimum:
+        return var_optimum(problem.known_model("solve"), problem.discounting)
+
+    def figures(self, returns: np.ndarray, predicted: float | None, optimum: Optimum | None) -> dict[str, Any]:
+        bounds = {"lower": optimum.lower.var(self.alpha), "upper": optimum.upper.var(self.alpha)} if optimum else {}
+        return {"predicted": predicted} | bounds

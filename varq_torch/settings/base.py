@@ -26,7 +26,7 @@ _LEAST = (
 )
 _POSITIVE = ("lr", "final_lr", "tolerance", "target_rate")
 _PATHS = ("out", "resume", "export_policy")
-_FRACTIONS = ("gamma", "kappa", "target_rate", "exploration")
+_FRACTIONS = ("gamma", "kappa", "target_rate", "exploration", "mean_weight")
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def _check(name: str, annotation: Any, value: Any) -> None:
         raise InputError(f"{name} must be a dictionary; got {value!r}.")
     if name == "export_policy":
         check_new_file(Path(value))
-    if name == "least_reward":
+    if name in ("least_reward", "threshold"):
         check_range(name, value, -1e30, 1e30)
     if name in _LEAST:
         check_count(name, value, _LEAST[name])

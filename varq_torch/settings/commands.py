@@ -9,6 +9,7 @@ from varq_torch.maths.levels import Levels
 from varq_torch.settings.base import Settings
 from varq_torch.support.errors import InputError
 
+Risk = Literal["var", "cvar"]
 Method = Literal["var", "exact", "bmax", "soft", "mean", "nested-var", "markov-var", "cvar", "evar"]
 
 
@@ -34,6 +35,12 @@ class ProblemSettings(Settings):
     """Seeds everything that is random."""
     max_envs: int | None = None
     """The most copies of the environment that may exist at once, down to 1."""
+    risk: Risk = "var"
+    """What to maximise: the α-quantile of the return, or the mean of its worst share α."""
+    mean_weight: float | None = None
+    """For --risk cvar: maximise λ·mean + (1 − λ)·CVaR, for this λ."""
+    threshold: float | None = None
+    """Maximise the chance of earning at least this, instead of VaR."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +49,8 @@ class SolveSettings(ProblemSettings):
     """var brackets the optimum on a grid; exact and bmax need no grid; soft is what Algorithm 2
     converges to. The rest are baselines."""
     quantiles: int | None = None
-    """J, the number of cells in the grid of levels. 4096 unless given, or 256 for soft."""
+    """J, the number of cells in the grid of levels. 4096 unless given, or 256 for soft. For --risk cvar, the
+    targets for each state: as many as take about ten seconds."""
     bound: Literal["lower", "upper"] | None = None
     """For var: whose policy is measured. Only the lower one, the default, has a guarantee."""
     tolerance: float | None = None
@@ -70,7 +78,7 @@ class TrainSettings(ProblemSettings):
     algo: Literal["varq", "iqn"] = "varq"
     """varq picks a next action for each level. iqn picks one for all levels, and is trained for one α."""
     distortion: Distortion | None = None
-    """What a Markov policy, such as IQN's, is greedy for. VaR at α unless given."""
+    """What a Markov policy, such as IQN's, is greedy for. The risk measure at α unless given."""
     eta: float | None = None
     """The parameter of the wang (−0.75 unless given) and cpw (0.71) distortions."""
     model: str | None = None
@@ -154,6 +162,12 @@ class EvaluateSettings(Settings):
     """The torch device; the CPU unless given."""
     max_envs: int | None = None
     """The most copies of the environment that may exist at once. By default as in training."""
+    risk: Risk | None = None
+    """The risk measure, which must be the run's own. Every report gives both VaR and CVaR."""
+    mean_weight: float | None = None
+    """Likewise."""
+    threshold: float | None = None
+    """For a VaR run: measure the policy most likely to earn at least this."""
     export_policy: Path | None = None
     """Write the policy to this new CSV file, in the model's own ids."""
 
@@ -164,6 +178,10 @@ class AblateSettings(Settings):
     """The environments: built-in names, MDP files or Gymnasium ids."""
     alpha: tuple[float, ...] = (0.1, 0.25)
     """The levels, as fractions: the lower tail of the reward. 0.05 is what finance calls 95% VaR."""
+    risk: Risk = "var"
+    """What the variants maximise, and are judged by."""
+    mean_weight: float | None = None
+    """For --risk cvar: the weight on the mean."""
     seeds: int = 5
     """How many seeds. No winner is called with fewer than five."""
     seed: int = 0
@@ -213,3 +231,31 @@ class ReproduceSettings(Settings):
     """Seeds everything that is random."""
     workers: int | None = None
     """Processes to use. One for each core unless given."""
+
+
+@dataclass(frozen=True)
+class FrontierSettings(Settings):
+    env: str | None = None
+    """A known model to solve; or with runs, their environment if it has to be passed again."""
+    alpha: tuple[float, ...] = (0.05, 0.1, 0.25, 0.5)
+    """The levels, as fractions: the lower tail of the reward."""
+    risk: tuple[Risk, ...] | None = None
+    """For a model: the measures to solve for. Both unless given."""
+    out: Path | None = None
+    """A new or empty folder for frontier.csv and frontier.png. By default runs/frontier, then runs/frontier-2."""
+    episodes: int | None = None
+    """Fresh episodes on which each policy is measured."""
+    seed: int = 0
+    """Seeds those episodes."""
+    model: str | None = None
+    """FILE.py:Class, for runs that were trained with your own network."""
+    env_kwargs: dict | None = None
+    """For a model: as for solve, and so are the next four."""
+    start: str | None = None
+    """The start state."""
+    outcome: str | None = None
+    """Which of a file's models."""
+    gamma: float | None = None
+    """The discount."""
+    horizon: float | None = None
+    """Steps in an episode."""

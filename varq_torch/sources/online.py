@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Discrete
 
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.policies.learned import LearnedValues
@@ -21,6 +22,7 @@ _WARM_UP = 0.02  # the share of the steps that is played at random, and fits the
 _EXPLORATION_DECAY = 0.3  # the share of the steps over which ε falls to its final value
 _CURIOSITY_DECAY = 0.5  # and that over which the bonus for novelty falls to 0, leaving time to forget it
 _NEAR_BEST = 500.0  # in typical rewards, over the square root of the steps so far
+_NEAR_BEST_AT_LEAST = 2.0
 _REVIEW_GROWTH = 1.3  # stored actions are judged again whenever the steps have grown by this factor
 _SAVED = ("steps", "_returns", "_batches", "_paid", "_observation", "_mask", "_steps_left", "_target", "_earned",
           "_gained", "_extremes", "_reviewed")  # fmt: skip
@@ -98,9 +100,13 @@ class Online(Source):
 
     @property
     def _tolerance(self) -> float:
-        """How much worse than the best an action may seem and be looked past. It falls with the values' error."""
+        """How much worse than the best an action may seem and be looked past.
+
+        It stands for the values' error. That falls with the data, but only so far where a network has to generalise.
+        """
         reward = self.units.scale.typical / self._discounting.worth(self._discounting.horizon)
-        return _NEAR_BEST * reward / self.steps**0.5
+        least = 0.0 if isinstance(self._problem.interface.observation_space, Discrete) else _NEAR_BEST_AT_LEAST
+        return reward * max(_NEAR_BEST / self.steps**0.5, least)
 
     def state(self) -> dict[str, Any]:
         self._take_back()

@@ -13,9 +13,8 @@ import numpy as np
 import safetensors.numpy
 from safetensors import SafetensorError
 
-from varq_torch.evaluation.optimum import Optimum
-from varq_torch.maths.distribution import Distribution
 from varq_torch.mdp.model import TabularMDP
+from varq_torch.solvers.reference import Optimum
 from varq_torch.storage.upgrades import upgraded
 from varq_torch.support.errors import InputError
 from varq_torch.support.files import make_folder, write_file
@@ -105,15 +104,11 @@ def read_model(folder: Path) -> TabularMDP:
 
 
 def write_optimum(folder: Path, optimum: Optimum) -> None:
-    arrays: dict[str, np.ndarray] = {}
-    for name, bound in (("lower", optimum.lower), ("upper", optimum.upper)):
-        arrays |= {f"{name}.values": bound.values, f"{name}.cumulative": bound.cumulative}
-    write_arrays(folder / OPTIMUM, arrays)
+    parts = {f"{end}.{name}": array for end, curve in optimum._asdict().items() for name, array in vars(curve).items()}
+    write_arrays(folder / OPTIMUM, parts)
 
 
-def read_optimum(folder: Path) -> Optimum:
+def read_optimum(folder: Path, curve: type) -> Optimum:
     with reading(folder / OPTIMUM):
         arrays = safetensors.numpy.load((folder / OPTIMUM).read_bytes())
-        return Optimum(
-            *(Distribution(arrays[f"{end}.values"], arrays[f"{end}.cumulative"]) for end in ("lower", "upper"))
-        )
+        return Optimum(*(curve(*(arrays[f"{end}.{field.name}"] for field in fields(curve))) for end in Optimum._fields))

@@ -21,6 +21,7 @@ from varq_torch.problems.base import Problem, Starts
 from varq_torch.problems.environment import EnvProblem
 from varq_torch.problems.model import ModelProblem
 from varq_torch.recipes.recipe import Recipe
+from varq_torch.risks import risk_of
 from varq_torch.storage import folder
 from varq_torch.support.errors import InputError
 from varq_torch.training.learner import Learner
@@ -80,7 +81,7 @@ def read_results(directory: Path, problem: Problem, recipe: Recipe, model: Any) 
     except RuntimeError as error:
         raise InputError(f"The weights in {directory} do not fit the model. {error}") from None
     problem.interface.masked |= not (problem.interface.mask_key or starts.mask.all())  # version 1 did not note it
-    optimum = folder.read_optimum(directory) if isinstance(problem, ModelProblem) else None
+    optimum = folder.read_optimum(directory, risk_of(recipe).curve) if isinstance(problem, ModelProblem) else None
     spent = {"training_steps": report.training_steps, "monitoring_steps": report.monitoring_steps}
     agent = Agent(problem, recipe, learner.values, starts, directory, optimum, spent)
     if report.calibration_episodes and report.first_target is not None:

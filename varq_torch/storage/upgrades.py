@@ -4,6 +4,8 @@ from typing import Any
 
 _AS_IN_VERSION_1 = {
     "risk": "var",
+    "mean_weight": 0.0,
+    "threshold": None,
     "lookahead": 1,
     "curiosity": 0.0,
     "early_kappa": None,
@@ -24,5 +26,6 @@ def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
         if "report" in manifest:
             manifest["report"]["acting"] = manifest["recipe"]["acting"]
         if (report := manifest.get("report")) and report["episodes"]:
+            report["objective"] = report["var"]
             report["measured_on"] = "model" if problem["has_model"] else "environment"
     return manifest

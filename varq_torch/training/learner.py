@@ -45,7 +45,7 @@ class Learner:
         """The Q-function as it is now, in the run's first way to act unless told. Only `markov` heeds `alpha`."""
         recipe, learning = self.recipe, self.recipe.learning
         acting = WAYS.get(way or recipe.play.ways[0]) or Markov(
-            cell_weights(learning.distortion, self.q.quantiles, alpha or recipe.alpha, learning.eta)
+            cell_weights(learning.distortion, self.q.quantiles, alpha or recipe.alpha, learning.eta, recipe.mean_weight)
         )
         return LearnedValues(self.problem, self.algorithm, self.mirror, acting)
 

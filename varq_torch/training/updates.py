@@ -7,7 +7,6 @@ import torch
 
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.algorithms.transitions import Transitions
-from varq_torch.losses.pairwise import mean_loss
 from varq_torch.nn.mirror import Mirror, Trace
 from varq_torch.training.optimizer import SGD, Adam
 
@@ -60,14 +59,12 @@ class CompiledUpdate:
         future = algorithm.scale.decode_array(next_value)
         if algorithm.bounds:
             np.minimum(np.maximum(future, algorithm.bounds[0], out=future), algorithm.bounds[1], out=future)
-        future *= np.where(ended, 0, algorithm.gamma**span).astype(np.float32)[:, None]
+        future *= (discount := np.where(ended, 0, algorithm.gamma**span).astype(np.float32))[:, None]
         future += batch["reward"][:, None]
 
         head = network.head(levels := self._levels())
         levels = algorithm.grid.levels.astype(np.float32) if levels is None else levels
-        balance = 1 / np.maximum(levels * (1 - levels), np.float32(0.25 / len(levels)))
-        prediction, target = head.chosen(hidden[:size], action[:, None]), algorithm.scale.encode_array(future)
-        loss, slope = mean_loss(prediction, target, levels, balance, float(algorithm.kappa), algorithm._curvature)
+        loss, slope = algorithm._cost_on_arrays(head.chosen(hidden[:size], action[:, None]), future, discount, levels)
         if math.isfinite(loss):
             self._step(network.gradients(slope, action, head, trace), lr, self._target_rate)
             network.refresh()

@@ -11,7 +11,6 @@ from typing import Any
 
 from varq_torch.envs.copies import Lent
 from varq_torch.envs.makers import local_registrations, register_again
-from varq_torch.evaluation.optimum import Optimum
 from varq_torch.experiments.ablation import analysis, summary
 from varq_torch.experiments.ablation.figures import Figures
 from varq_torch.experiments.ablation.page import render_page
@@ -22,6 +21,7 @@ from varq_torch.experiments.cluster import run_on_ray
 from varq_torch.experiments.tables import Row, markdown, write_rows
 from varq_torch.experiments.workers import Failure, run_locally
 from varq_torch.problems.model import ModelProblem
+from varq_torch.risks import risk_of
 from varq_torch.settings.commands import AblateSettings
 from varq_torch.storage.folder import FORMAT_VERSION, check_version, reading
 from varq_torch.support.errors import InputError
@@ -99,7 +99,7 @@ def _run(out: Path, trials: list[Trial], settings: AblateSettings, progress: boo
         return []
     with stage("Solving the models for reference", progress):
         trials = [
-            replace(trial, optimum=Optimum.find(trial.problem.mdp, trial.problem.discounting))
+            replace(trial, optimum=risk_of(trial.recipe).optimum(trial.problem))
             if isinstance(trial.problem, ModelProblem)
             else trial
             for trial in trials

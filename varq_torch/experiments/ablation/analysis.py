@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from varq_torch.experiments.ablation.plan import Trial
+from varq_torch.experiments.ablation.trial import ALSO_UNCALIBRATED
 from varq_torch.experiments.ablation.variants import uncalibrated
 from varq_torch.experiments.tables import Row
 from varq_torch.maths.distribution import RETURN_TOLERANCE
@@ -28,6 +29,12 @@ class Cell:
     curves: list[Any] = field(default_factory=list)  # these two are empty for an uncalibrated twin
     returns: list[Any] = field(default_factory=list)
 
+    @property
+    def label(self) -> str:
+        """What its `objective` is."""
+        first = self.rows[0]
+        return "VaR" if first["risk"] == "var" else "CVaR with the mean" if first["mean_weight"] else "CVaR"
+
     def of(self, name: str) -> np.ndarray:
         return np.array([row[name] for row in self.rows])
 
@@ -39,7 +46,7 @@ class Comparison:
     policy: str
     against: str
     seeds: int
-    difference: float  # in VaR, the mean over seeds
+    difference: float  # in the risk measure, the mean over seeds
     low: float
     high: float
     verdict: str  # wins, loses, ties, or too few seeds
@@ -48,9 +55,7 @@ class Comparison:
 def result_rows(trial: Trial, result: dict[str, Any]) -> list[Row]:
     """The trial's rows of results.csv."""
     names, recipe = {"env": trial.env, "variant": trial.variant}, trial.recipe
-    blank = dict.fromkeys(
-        ("var_uncalibrated", "mean_uncalibrated", "level_gap_uncalibrated", "level_gap_upper_uncalibrated")
-    )
+    blank = [f"{name}_uncalibrated" for name in ALSO_UNCALIBRATED]
     rest = {"steps": recipe.experience.steps, "seconds": result["seconds"], "run": trial.path}
     return [
         names | {"seed": recipe.seed} | figures | {name: figures.get(name) for name in blank} | rest
@@ -64,7 +69,7 @@ def gather(results: dict[Trial, dict[str, Any]]) -> list[Cell]:
     for trial, result in results.items():
         for row, level in zip(result_rows(trial, result), result["levels"], strict=True):
             if row["calibration_episodes"]:
-                plain = {name: row[f"{name}_uncalibrated"] for name in ("var", "mean", "level_gap", "level_gap_upper")}
+                plain = {name: row[f"{name}_uncalibrated"] for name in ALSO_UNCALIBRATED}
                 key = trial.env, row["alpha"], uncalibrated(trial.variant)
                 cells.setdefault(key, Cell(*key)).rows.append(row | plain | {"calibration_episodes": 0})
             key = trial.env, row["alpha"], trial.variant
@@ -86,7 +91,9 @@ def interval(values: np.ndarray) -> tuple[float, float]:
 
 def compare(cells: Sequence[Cell], pairs: Sequence[tuple[str, str]]) -> list[Comparison]:
     """Differences are paired by seed, since one seed gives every variant the same test episodes."""
-    found = {(cell.env, cell.alpha, cell.policy): {row["seed"]: row["var"] for row in cell.rows} for cell in cells}
+    found = {
+        (cell.env, cell.alpha, cell.policy): {row["seed"]: row["objective"] for row in cell.rows} for cell in cells
+    }
     comparisons = []
     for policy, against in pairs:
         for env, alpha in dict.fromkeys(key[:2] for key in found):

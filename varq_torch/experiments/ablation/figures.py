@@ -1,6 +1,5 @@
 """The ablation's figures, as PNG."""
 
-import io
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -13,16 +12,8 @@ from matplotlib.lines import Line2D
 
 from varq_torch.experiments.ablation.analysis import Cell, interval
 from varq_torch.experiments.ablation.trial import LEVELS
+from varq_torch.experiments.plots import COLOURS, STYLE, png
 
-_STYLE: Any = {
-    "text.parse_math": False,  # names are users' text
-    "font.size": 9,
-    "axes.titlesize": 10,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.useoffset": False,
-}
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#7b4fb5", "#56b4e9", "#8c564b", "#333333")
 _MARKERS = "osD^v<>P"
 _OPTIMUM = "0.78"
 
@@ -31,15 +22,15 @@ class Figures:
     """Each policy keeps its colour and marker in every figure. An uncalibrated twin is hollow."""
 
     def __init__(self, cells: Sequence[Cell]) -> None:
-        self._cells = cells
+        self._cells, self._label = cells, cells[0].label
         variants = list(dict.fromkeys(cell.rows[0]["variant"] for cell in cells))
         self._looks: dict[str, dict[str, Any]] = {}
         for cell in cells:
             number = variants.index(cell.rows[0]["variant"])
-            look = {"color": _COLOURS[number % len(_COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]}
+            look = {"color": COLOURS[number % len(COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]}
             self._looks[cell.policy] = look | {"markersize": 5} | ({} if cell.curves else {"markerfacecolor": "white"})
 
-    @matplotlib.rc_context(_STYLE)
+    @matplotlib.rc_context(STYLE)
     def overview(self) -> bytes:
         """A panel for each environment and α: every policy's VaR beside the optimum."""
         policies, (envs, alphas) = list(self._looks), (_distinct(self._cells, name) for name in ("env", "alpha"))
@@ -49,7 +40,7 @@ class Figures:
         grid = figure.subplots(rows, columns, sharey=True, squeeze=False)
         for cell in self._cells:
             block, column = divmod(envs.index(cell.env), columns)
-            axes, var = grid[block * len(alphas) + alphas.index(cell.alpha), column], cell.of("var")
+            axes, var = grid[block * len(alphas) + alphas.index(cell.alpha), column], cell.of("objective")
             if not axes.get_title():
                 axes.set_title(f"{cell.env}, α = {cell.alpha:g}")
                 axes.locator_params(axis="x", nbins=3)
@@ -64,11 +55,11 @@ class Figures:
         grid[0, 0].set_yticks(range(len(policies)), policies)
         grid[0, 0].set_ylim(len(policies) - 0.4, -0.6)
         figure.supxlabel(
-            "Measured VaR, with its 95% interval over seeds. Right is better; grey is the optimum.", size=9
+            f"Measured {self._label}, with its 95% interval over seeds. Right is better; grey is the optimum.", size=9
         )
-        return _png(figure)
+        return png(figure)
 
-    @matplotlib.rc_context(_STYLE)
+    @matplotlib.rc_context(STYLE)
     def environment(self, env: str, optimum: list[list[float]] | None) -> bytes:
         cells = [cell for cell in self._cells if cell.env == env]
         alphas = _distinct(cells, "alpha")
@@ -85,7 +76,7 @@ class Figures:
         if optimum:
             names, handles = [*names, "optimum"], [*handles, Line2D([], [], color=_OPTIMUM, linewidth=4)]
         figure.legend(handles, names, loc="outside upper center", ncols=5, frameon=False)
-        return _png(figure)
+        return png(figure)
 
     def _against_alpha(self, axes: Axes, cells: list[Cell], optimum: list[list[float]] | None) -> None:
         policies, alphas = _distinct(cells, "policy"), _distinct(cells, "alpha")
@@ -98,17 +89,22 @@ class Figures:
                 axes.fill_between(across, first["lower"], first["upper"], color=_OPTIMUM, linewidth=3)
         for cell in cells:
             x = cell.alpha + 0.6 * margin * ((policies.index(cell.policy) + 0.5) / len(policies) - 0.5)
-            axes.plot([x, x], interval(cell.of("var")), color=self._looks[cell.policy]["color"])
-            axes.plot(x, cell.of("var").mean(), **self._looks[cell.policy])
-        axes.set(title="VaR against α", xlabel="α (marks are nudged apart)", ylabel="measured VaR", xticks=alphas)
+            axes.plot([x, x], interval(cell.of("objective")), color=self._looks[cell.policy]["color"])
+            axes.plot(x, cell.of("objective").mean(), **self._looks[cell.policy])
+        axes.set(
+            title=f"{self._label} against α",
+            xlabel="α (marks are nudged apart)",
+            ylabel=f"measured {self._label}",
+            xticks=alphas,
+        )
 
     def _predictions(self, axes: Axes, cells: list[Cell]) -> None:
         for cell in cells:
-            axes.plot(cell.of("var"), cell.of("predicted"), linestyle="", alpha=0.7, **self._looks[cell.policy])
-        middle = float(cells[0].of("var")[0])
+            axes.plot(cell.of("objective"), cell.of("predicted"), linestyle="", alpha=0.7, **self._looks[cell.policy])
+        middle = float(cells[0].of("objective")[0])
         axes.axline((middle, middle), slope=1, color="0.5", linewidth=0.8, zorder=0)
-        axes.set(title="Predicted against measured (above the line: overestimated)", xlabel="measured VaR")
-        axes.set(ylabel="predicted VaR")
+        axes.set(title="Predicted against measured (above the line: overestimated)", xlabel=f"measured {self._label}")
+        axes.set(ylabel=f"predicted {self._label}")
 
     def _learning(self, axes: Axes, cells: list[Cell]) -> None:
         for cell, width in zip(cells, _widths(cells), strict=True):
@@ -118,7 +114,7 @@ class Figures:
         if (lower := cells[0].rows[0]["lower"]) is not None:
             axes.axhline(lower, color=_OPTIMUM, linewidth=4, zorder=0)
         axes.set(title=f"Learning at α = {cells[0].alpha:g}: mean and range of seeds", xlabel="steps")
-        axes.set(ylabel="VaR, uncalibrated")
+        axes.set(ylabel=f"{self._label}, uncalibrated")
 
     def _distributions(self, axes: Axes, cells: list[Cell]) -> None:
         for cell, width in zip(cells, _widths(cells), strict=True):
@@ -138,8 +134,3 @@ def _distinct(cells: Sequence[Cell], name: str) -> list[Any]:
 def _widths(cells: Sequence[Cell]) -> np.ndarray:
     """Later lines are thinner, so that one does not hide another that it ties with."""
     return np.linspace(2.6, 1, len(cells))
-
-
-def _png(figure: Figure) -> bytes:
-    figure.savefig(content := io.BytesIO(), format="png", dpi=130)
-    return content.getvalue()

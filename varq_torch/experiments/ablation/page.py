@@ -28,12 +28,13 @@ th, td { padding: .15rem .8rem; text-align: left; border-bottom: 1px solid #e4e4
 .wins { background: #d9f0e3 } .loses, .failed { background: #fbe0d6 }
 </style>
 <h1>Ablation report</h1>"""
-_METHOD = f"""<p>VaR is the α-quantile of the return, measured on fresh episodes; higher is better. A policy wins or
+_METHOD = f"""<p>VaR is the α-quantile of the return, and CVaR the mean of its worst share α. Both are
+measured on fresh episodes; higher is better. A policy wins or
 loses only where the 95% interval of the difference, paired by seed, excludes zero, and only with at least
 {LEAST_SEEDS} seeds. A tie means that these seeds cannot tell the two apart. Intervals are not corrected for the number
 of comparisons.</p>
 <p>The level gap is the extra risk against the optimum: a policy with a gap of 0.02 earns the optimal VaR of α − 0.02.
-Calibration counts the extra episodes that a policy may spend on choosing its first target.</p>"""
+Calibration counts the extra episodes that a policy may spend on choosing its first target and way to act.</p>"""
 
 
 def render_page(

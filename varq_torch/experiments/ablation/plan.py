@@ -13,18 +13,18 @@ from typing import Any
 from torch import nn
 
 from varq_torch.envs import introspection
-from varq_torch.evaluation.optimum import Optimum
 from varq_torch.problems.base import Problem
 from varq_torch.problems.make import make_problem
 from varq_torch.problems.model import ModelProblem
 from varq_torch.recipes.defaults import make_recipe
 from varq_torch.recipes.recipe import MAY_CHANGE, Recipe
 from varq_torch.settings.commands import AblateSettings, TrainSettings
+from varq_torch.solvers.reference import Optimum
 from varq_torch.support.errors import InputError
 from varq_torch.training.devices import seeded_torch
 from varq_torch.training.learner import Learner
 
-_PROBLEM = ("env_kwargs", "start", "outcome", "gamma", "horizon", "max_envs")
+_PROBLEM = ("env_kwargs", "start", "outcome", "gamma", "horizon", "max_envs", "risk", "mean_weight")
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from varq_torch.experiments.ablation.analysis import Cell, Comparison, interval
+from varq_torch.experiments.tables import short_number
 
 Table = tuple[list[str], list[list[str]]]  # the header and the rows
 
@@ -11,21 +12,30 @@ Table = tuple[list[str], list[list[str]]]  # the header and the rows
 def results_table(cells: Sequence[Cell]) -> Table:
     rows = []
     for cell in cells:
-        first, var = cell.rows[0], cell.of("var")
+        first, var = cell.rows[0], cell.of("objective")
         known = first["lower"] is not None
         rows.append(
             [
                 cell.env,
                 f"{cell.alpha:g}",
                 cell.policy,
-                _number(var.mean()),
+                short_number(var.mean()),
                 _span(*interval(var)) if len(var) > 1 else "",
                 _span(first["lower"], first["upper"]) if known else "",
-                _gaps(cell) if known else "",
+                _gaps(cell) if first["level_gap"] is not None else "",
                 f"{first['calibration_episodes']:,}",
             ]
         )
-    return ["Environment", "α", "Policy", "VaR", "95% interval", "Optimum", "Level gap", "Calibration"], rows
+    return [
+        "Environment",
+        "α",
+        "Policy",
+        cells[0].label if cells else "",
+        "95% interval",
+        "Optimum",
+        "Level gap",
+        "Calibration",
+    ], rows
 
 
 def tally_table(comparisons: Sequence[Comparison]) -> Table:
@@ -42,20 +52,16 @@ def differences_table(comparisons: Sequence[Comparison]) -> Table:
     rows = [
         [
             *(f"{each.alpha:g}", each.policy, each.against, str(each.seeds)),
-            *(_number(each.difference), _span(each.low, each.high), each.verdict),
+            *(short_number(each.difference), _span(each.low, each.high), each.verdict),
         ]
         for each in sorted(comparisons, key=lambda each: each.alpha)
     ]
-    return ["α", "Policy", "Against", "Seeds", "Difference in VaR", "95% interval", "Verdict"], rows
+    return ["α", "Policy", "Against", "Seeds", "Difference", "95% interval", "Verdict"], rows
 
 
 def _gaps(cell: Cell) -> str:
     return " to ".join(dict.fromkeys(f"{cell.of(name).mean():.3f}" for name in ("level_gap", "level_gap_upper")))
 
 
-def _number(value: float) -> str:
-    return f"{value:.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:.5g}" if abs(value) >= 10 else f"{value:.4g}"
-
-
 def _span(low: float, high: float) -> str:
-    return " to ".join(dict.fromkeys((_number(low), _number(high))))
+    return " to ".join(dict.fromkeys((short_number(low), short_number(high))))

@@ -18,13 +18,16 @@ from varq_torch.experiments.ablation.plan import Trial
 from varq_torch.maths.distribution import Distribution
 from varq_torch.monitoring.board import Overlay, tag_ending
 from varq_torch.monitoring.events import read_scalars
+from varq_torch.risks import risk_of
 from varq_torch.support.files import make_folder, write_file, writing
 from varq_torch.training.devices import seeded_torch
 
 RESULT = "trial.json"  # written last: a trial that has it is finished
 LEVELS = (np.arange(200) + 0.5) / 200  # at which distributions are kept
 _MEASURES = ("predicted", "var", "var_lower_bound", "mean", "lower", "upper", "level_gap", "overestimates", "episodes",
-             "level_gap_upper", "cvar", "score", "training_steps", "calibration_steps", "acting")  # fmt: skip
+             "level_gap_upper", "cvar", "score", "training_steps", "calibration_steps", "acting",
+             "risk", "mean_weight", "objective", "cvar_lower_bound")  # fmt: skip
+ALSO_UNCALIBRATED = ("var", "mean", "level_gap", "level_gap_upper", "cvar", "objective")
 
 
 def run_trial(out: Path, trial: Trial) -> None:
@@ -40,10 +43,14 @@ def run_trial(out: Path, trial: Trial) -> None:
         curves = read_scalars(directory)
         result: dict[str, Any] = {
             "levels": [
-                _measured(outcome, alpha) | {"curve": curves[f"eval/var{tag_ending(alpha)}"]} for alpha in trial.alphas
+                _measured(outcome, alpha) | {"curve": curves[f"eval/objective{tag_ending(alpha)}"]}
+                for alpha in trial.alphas
             ]
         }
-    result["optimum"] = [_quantiles(optimum.lower), _quantiles(optimum.upper)] if optimum else None
+    result["optimum"] = None
+    if optimum and not trial.recipe.mean_weight:  # with one, it serves one level only
+        bounds = [risk_of(trial.recipe, level).figures(np.zeros(0), None, optimum) for level in LEVELS]
+        result["optimum"] = [[each[end] for each in bounds] for end in ("lower", "upper")]
     write_file(directory / RESULT, json.dumps(result | {"seconds": round(time.perf_counter() - begun, 1)}).encode())
 
 
@@ -53,9 +60,7 @@ def _measured(outcome: Outcome, alpha: float) -> dict[str, Any]:
     figures = {name: getattr(report, name) for name in ("alpha", *_MEASURES, "calibration_episodes")}
     if report.calibration_episodes:
         plain = agent.measure(risk, calibrating=False)[0]
-        figures |= {
-            f"{name}_uncalibrated": getattr(plain, name) for name in ("var", "mean", "level_gap", "level_gap_upper")
-        }
+        figures |= {f"{name}_uncalibrated": getattr(plain, name) for name in ALSO_UNCALIBRATED}
     return {"figures": figures, "returns": _quantiles(Distribution.of(returns))}
 
 

@@ -20,9 +20,9 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "tracking": {"algo": "varq", "acting": "target"},
     "lower-levels": {"algo": "varq", "levels": "lower", "acting": "auto"},
 }
-_DEFAULT = ("varq", "iqn", "iqn-neutral")
+_DEFAULT = {"var": ("varq", "iqn", "iqn-neutral"), "cvar": ("varq", "iqn-cvar", "iqn-neutral")}
 _LADDER = ("iqn-kappa-1", "iqn", "each-level", "soft-loss", "mid-levels", "tracking", "varq", "lower-levels")
-_PER_TRIAL = ("env", "alpha", "seed", "out", "resume")
+_PER_TRIAL = ("env", "alpha", "seed", "out", "resume", "threshold")
 
 
 def uncalibrated(variant: str) -> str:
@@ -33,6 +33,8 @@ def uncalibrated(variant: str) -> str:
 def choose_variants(settings: AblateSettings) -> dict[str, dict[str, Any]]:
     """Each variant's settings, on top of those that all share."""
     custom = settings.custom or {}
+    if settings.ladder and settings.risk != "var":
+        raise InputError("The ladder walks from IQN to VaR-Q, so it has no meaning with --risk cvar.")
     for name in settings.variants:
         check_choice("variants", name, [*VARIANTS, *custom])
     for name, own in [*custom.items(), ("--settings", settings.settings or {})]:
@@ -42,8 +44,11 @@ def choose_variants(settings: AblateSettings) -> dict[str, dict[str, Any]]:
             raise InputError(f'The variant {name} must be an object of settings, such as {{"lr": 0.01}}; got {own!r}.')
         if fixed := [key for key in own if key in _PER_TRIAL]:
             raise InputError(f"{name} cannot set {fixed[0]}: the ablation sets it for each trial.")
-    names = [*(_LADDER if settings.ladder else ()), *settings.variants] or _DEFAULT
-    shared = {name: getattr(settings, name) for name in ("gamma", "horizon", "model", "steps", "episodes")}
+    names = [*(_LADDER if settings.ladder else ()), *settings.variants] or _DEFAULT[settings.risk]
+    shared = {
+        name: getattr(settings, name) for name in ("gamma", "horizon", "model", "steps", "episodes", "mean_weight")
+    }
+    shared |= {} if settings.risk == "var" else {"risk": settings.risk}
     shared = {name: value for name, value in shared.items() if value is not None} | _named(settings.settings or {})
     chosen = {name: _named((VARIANTS | custom)[name]) for name in (*names, *custom)}
     return {name: _applicable(shared, own) | own for name, own in chosen.items()}

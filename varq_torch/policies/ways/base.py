@@ -28,7 +28,7 @@ class Way(ABC):
 
     def worth(self, quantiles: Quantiles) -> np.ndarray:
         """[B, actions]: what each action is worth over all targets."""
-        return quantiles.values.mean(axis=2)
+        return quantiles.means
 
     def near_best(self, quantiles: Quantiles, actions: np.ndarray, tolerance: float) -> np.ndarray:
         """[B]: whether each action is worth the most, to within the tolerance."""

@@ -12,7 +12,7 @@ class Fallback(Target):
     """A safe target gets the best mean among the actions that keep it safe, and a lost one the best mean of all."""
 
     def choose(self, quantiles: Quantiles, targets: np.ndarray) -> np.ndarray:
-        means = np.where(quantiles.valid, quantiles.values.mean(axis=2), -np.inf)
+        means = np.where(quantiles.valid, quantiles.means, -np.inf)
         keeps_safe = quantiles.values[:, None, :, 0] >= targets[:, :, None]
         safe = np.where(keeps_safe, means[:, None], -np.inf).argmax(axis=2)
         actions = np.where(targets <= quantiles.best[:, :1], safe, super().choose(quantiles, targets))

@@ -3,9 +3,10 @@ import pytest
 
 from varq_torch import TabularMDP, solve
 from varq_torch.evaluation.independence import history_length, run_together
-from varq_torch.evaluation.optimum import Optimum, level_gaps
+from varq_torch.evaluation.level_gap import level_gaps
 from varq_torch.maths.distribution import Distribution
 from varq_torch.solvers.chance import best_chance
+from varq_torch.solvers.reference import Optimum
 
 
 def model(*rows):
@@ -29,7 +30,7 @@ def test_a_coarse_grid_does_not_judge_its_own_policy():
 
 
 def test_rivals_narrow_the_gap_where_the_reference_is_coarse(monkeypatch):
-    monkeypatch.setattr("varq_torch.evaluation.optimum.REFERENCE_QUANTILES", 32)
+    monkeypatch.setattr("varq_torch.solvers.reference.REFERENCE_QUANTILES", 32)
     assert solve(model(*WALK), quantiles=32, episodes=2000).report.level_gap > 0.22
 
 
@@ -47,7 +48,7 @@ def test_independent_draws_raise_no_alarm(kinds):
             assert history_length(1.0 * returns) is None and not run_together(1.0 * returns)
 
 
-@pytest.mark.parametrize(("gamma", "threshold"), [(1, 0.5), (1, 2), (1, -1.5), (0.9, 0.7)])
+@pytest.mark.parametrize(("gamma", "threshold"), [(1, 2), (1, 3.5), (1, 5), (0.9, 3)])
 def test_the_best_chance_agrees_with_the_exact_solver(gamma, threshold):
     rng = np.random.default_rng(0)
     rows = [(s, a, rng.integers(4), p, rng.integers(-1, 3)) for s in range(3) for a in range(2) for p in (0.3, 0.7)]

@@ -1,59 +1,23 @@
-"""The optimum of a known model, and how far a policy falls short of it."""
+"""How far a policy's VaR falls short of the optimum, in levels."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, Self
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from varq_torch.evaluation.rollout import rollout
-from varq_torch.maths.discounting import Discounting
-from varq_torch.maths.distribution import RETURN_TOLERANCE, Distribution
+from varq_torch.maths.distribution import RETURN_TOLERANCE
 from varq_torch.maths.levels import Grid
-from varq_torch.mdp.model import TabularMDP
 from varq_torch.policies.player import Player
 from varq_torch.policies.solved import SolvedValues
 from varq_torch.problems.base import Problem
 from varq_torch.solvers.baselines import solve_mean
-from varq_torch.solvers.bounds import solve_bounds, solve_grid
+from varq_torch.solvers.bounds import solve_grid
 from varq_torch.solvers.chance import best_chance
+from varq_torch.solvers.reference import Optimum, reference_cells, solved_once
 from varq_torch.support.seeds import Stream
 
-REFERENCE_QUANTILES = 4096
-_REFERENCE_WORK = 2e10  # outcomes × steps × cells: under a minute
-_REFERENCE_CELLS = 1e7  # states × cells: about a gigabyte
 _LOOSE = 0.02  # a range of level gaps wider than this is worth narrowing by playing rivals
 _RIVAL_EPISODES = 100_000
-
-_solved: WeakKeyDictionary[TabularMDP, dict[Any, Any]] = WeakKeyDictionary()
-
-
-@dataclass(frozen=True)
-class Optimum:
-    """Bounds on the optimal quantile function at the start."""
-
-    lower: Distribution
-    upper: Distribution
-
-    @classmethod
-    def find(cls, mdp: TabularMDP, discounting: Discounting) -> Self:
-        known = _solved.setdefault(mdp, {})
-        if discounting not in known:
-            known[discounting] = cls(
-                *(each.start for each in solve_bounds(mdp, discounting, reference_cells(mdp, discounting)))
-            )
-        return known[discounting]
-
-
-def reference_cells(mdp: TabularMDP, discounting: Discounting) -> int:
-    """4096, or fewer for a model so large that those would take minutes."""
-    cells = REFERENCE_QUANTILES
-    while cells > 64 and (
-        len(mdp.reward) * discounting.steps * cells > _REFERENCE_WORK or mdp.states * cells > _REFERENCE_CELLS
-    ):
-        cells //= 2
-    return cells
 
 
 def level_gaps(problem: Problem, var: float, alpha: float, references: list[Optimum]) -> tuple[float, float]:
@@ -80,10 +44,12 @@ def level_gaps(problem: Problem, var: float, alpha: float, references: list[Opti
 def _rivals(problem: Problem, reached: float) -> Iterator[Player]:
     """On a coarse grid the lower bound is far below what good policies earn."""
     mdp, discounting = problem.known_model("find a level gap"), problem.discounting
-    known = _solved.setdefault(mdp, {})
-    if (key := ("rivals", discounting)) not in known:
-        grid = Grid(min(1024, reference_cells(mdp, discounting)), "mid")
-        known[key] = solve_grid(mdp, discounting, grid, "actions").layers, solve_mean(mdp, discounting).layers
-    tracking, neutral = map(SolvedValues, known[key])
+    grid = Grid(min(1024, reference_cells(mdp, discounting)), "mid")
+    both = solved_once(
+        mdp,
+        ("rivals", discounting),
+        lambda: (solve_grid(mdp, discounting, grid, "actions"), solve_mean(mdp, discounting)),
+    )
+    tracking, neutral = (SolvedValues(each.layers) for each in both)
     yield Player(tracking, discounting.gamma, reached + 1e-6 * abs(reached))
     yield Player(neutral, discounting.gamma)
