@@ -11,10 +11,11 @@ import numpy as np
 import tyro
 
 from benchmarks.common import print_header, print_row
-from benchmarks.plain import sorting_dp
+from benchmarks.plain import plain_shortfall, sorting_dp
 from varq_torch.maths.discounting import Discounting
 from varq_torch.mdp.domains import PAPER_DOMAINS, make_domain
 from varq_torch.solvers.bounds import solve_bounds
+from varq_torch.solvers.shortfall import solve_shortfall
 
 
 def main(quantiles: int = 4096, horizon: int = 100) -> None:
@@ -33,6 +34,22 @@ def main(quantiles: int = 4096, horizon: int = 100) -> None:
     print_row("all seven", *_timing(totals), "")
 
 
+def cvar(knots: int = 512) -> None:
+    """Both ends of the CVaR bracket, on the same grids."""
+    solve_shortfall(make_domain("ruin"), discounting := Discounting(0.9, 100), 0.0, 4)  # compile
+    print_header("CVaR", "varq_torch", "NumPy", "Ratio", "Difference")
+    totals = np.zeros(2)
+    for name in PAPER_DOMAINS:
+        mdp, begun = make_domain(name), time.perf_counter()
+        (above, _), _ = solve_shortfall(mdp, discounting, 0.0, knots, keep=False)
+        between = time.perf_counter()
+        with ThreadPoolExecutor(2) as pool:
+            plain, _ = pool.map(partial(plain_shortfall, mdp, discounting, knots, 0.25), (True, False))
+        totals += (seconds := np.diff([begun, between, time.perf_counter()]))
+        print_row(name, *_timing(seconds), f"{abs(above.aim(4)[1] - plain):.1g}")
+    print_row("all seven", *_timing(totals), "")
+
+
 def _timing(seconds: np.ndarray) -> list[str]:
     return [f"{seconds[0]:.1f} s", f"{seconds[1]:.1f} s", f"{seconds[1] / seconds[0]:.1f}×"]
 
@@ -47,3 +64,4 @@ def print_peak_memory() -> None:
 if __name__ == "__main__":
     tyro.cli(main)
     print_peak_memory()
+    cvar()

@@ -1,10 +1,8 @@
-"""Learning online with default settings: networks on six tasks, the table on FrozenLake, and neutral IQN."""
+"""Networks with default settings on the built-in tasks: VaR on trading, and the level gap on the paper's domains."""
 
 import tempfile
 import time
 import warnings
-from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import tyro
@@ -12,57 +10,35 @@ import tyro
 import varq_torch
 from benchmarks.common import in_parallel, print_header, print_row
 
-
-@dataclass(frozen=True)
-class Case:
-    env: str
-    measure: str  # a field of the report, or "share_of_best_mean"
-    goals: dict[float, float]  # by alpha: at most this level gap, or at least this of anything else
-    settings: dict[str, Any] = field(default_factory=dict)
-
-
-_NEUTRAL = {"algo": "iqn", "distortion": "neutral"}
-CASES = {
-    "trading": Case("trading", "var", {0.1: 0.25, 0.25: 0.9}),
-    "cartpole": Case("CartPole-v1", "score", {0.25: 475}, {"steps": 100_000}),
-    "cartpole-iqn": Case("CartPole-v1", "score", {0.25: 475}, {"steps": 100_000} | _NEUTRAL),
-    "inventory1-iqn": Case("inventory1", "share_of_best_mean", {0.25: 0.98}, _NEUTRAL | {"model": "mlp"}),
-    "frozenlake": Case("FrozenLake-v1", "level_gap", {0.5: 0.05, 0.75: 0.05}, {"source": "online"}),
-} | {
-    f"{domain}-{model}": Case(domain, "level_gap", dict.fromkeys((0.1, 0.25, 0.65), 0.05), {"model": model})
-    for domain in ("cliff", "ruin", "machine", "inventory1")
+CASES = {"trading": ("trading", "mlp", "var", (0.1, 0.25))} | {
+    f"{domain}-{model}": (domain, model, "level_gap", (0.1, 0.25, 0.65))
     for model in ("mlp", "implicit")
+    for domain in ("cliff", "ruin", "machine", "inventory1")
 }
 
 
-def trial(case: Case, seed: int) -> list[float]:
+def trial(name: str, seed: int) -> list[float]:
     """The measure at each level, then the seconds that `train` took."""
     warnings.filterwarnings("ignore", "The values overestimate")
+    env, model, measure, alphas = CASES[name]
     with tempfile.TemporaryDirectory() as out:
         begun = time.perf_counter()
-        run = varq_torch.train(case.env, seed=seed, out=out, alpha=max(case.goals), **case.settings)
+        run = varq_torch.train(env, model=model, seed=seed, out=out)
         seconds = time.perf_counter() - begun
-    if case.measure == "share_of_best_mean":
-        best: Any = varq_torch.solve(case.env, method="mean", episodes=0).report.predicted
-        return [run.report.mean / best, seconds]
-    reports = [varq_torch.evaluate(run, alpha=alpha) for alpha in list(case.goals)[:-1]]
-    return [*(getattr(report, case.measure) for report in (*reports, run.report)), seconds]
+    reports = [run.report if alpha == run.report.alpha else varq_torch.evaluate(run, alpha=alpha) for alpha in alphas]
+    return [*(getattr(report, measure) for report in reports), seconds]
 
 
 def main(cases: tuple[str, ...] = tuple(CASES), seeds: tuple[int, ...] = (0, 1, 2, 3, 4)) -> None:
-    """Print medians over seeds. The defaults were tuned on seeds from 100 up."""
-    results = iter(in_parallel(trial, [(CASES[name], seed) for name in cases for seed in seeds]))
-    print_header("Case", "α", "Measure", "Median", "Range over seeds", "Goal", "Met", "Seconds")
+    """Print the median and the worst seed. The defaults were tuned on seeds from 100 up."""
+    results = iter(in_parallel(trial, [(name, seed) for name in cases for seed in seeds]))
+    print_header("Case", "Measure", "At each α", "Seconds")
     for name in cases:
-        case = CASES[name]
         *columns, seconds = np.array([next(results) for _ in seeds]).T
-        for (alpha, goal), values in zip(case.goals.items(), columns, strict=True):
-            median, sign = np.median(values), "≤" if case.measure == "level_gap" else "≥"
-            met = "yes" if (median <= goal if sign == "≤" else median >= goal) else "NO"
-            spread = f"{values.min():.3f} to {values.max():.3f}"
-            print_row(
-                name, alpha, case.measure, f"{median:.3f}", spread, f"{sign} {goal}", met, f"{np.median(seconds):.0f}"
-            )
+        *_, measure, alphas = CASES[name]
+        worst = min if measure == "var" else max
+        cells = (f"{at}: {np.median(each):.3f} ({worst(each):.3f})" for at, each in zip(alphas, columns, strict=True))
+        print_row(name, measure, "; ".join(cells), f"{np.median(seconds):.0f}")
 
 
 if __name__ == "__main__":

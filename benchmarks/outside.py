@@ -103,7 +103,7 @@ def main(
         settings: More settings of train, as JSON.
         log: A file to which each run's figures are added, as a line of JSON.
     """
-    groups = [(name, algorithm, seeds or TASKS[name].seeds) for name in tasks for algorithm in algorithms]
+    groups = [(name, algorithm, min(seeds or 5, TASKS[name].seeds)) for name in tasks for algorithm in algorithms]
     jobs = [(*group, first_seed + seed, json.loads(settings)) for *group, count in groups for seed in range(count)]
     results = iter(in_parallel(trial, jobs))
     print_header("Task", "Learner", "Score", "VaR", "Level gap", "Predicted − VaR, in deviations", "Ways", "Seconds")

@@ -1,4 +1,4 @@
-"""The level gap of the Q-table with default settings, on every domain and at ten levels."""
+"""The Q-table with default settings, on every domain and at ten levels: its level gap, and its mean return."""
 
 import tempfile
 import time
@@ -8,28 +8,41 @@ import tyro
 
 import varq_torch
 from benchmarks.common import in_parallel, print_header, print_row
+from varq_torch.evaluation.report import fresh_episodes
 from varq_torch.mdp.domains import PAPER_DOMAINS
 
 ALPHAS = [round(0.05 + 0.1 * i, 2) for i in range(10)]
+MEANS_AT = (0.05, 0.25)
 
 
-def trial(domain: str, seed: int) -> list[float]:
-    """The gap at each level, then the seconds that `train` took."""
+def trial(domain: str, seed: int) -> tuple[np.ndarray, float]:
+    """Both gaps and the mean at each level, and the seconds that `train` took."""
     with tempfile.TemporaryDirectory() as out:
         begun = time.perf_counter()
         run = varq_torch.train(domain, seed=seed, out=out)
         seconds = time.perf_counter() - begun
-        return [*(varq_torch.evaluate(run, alpha=alpha).level_gap or 0.0 for alpha in ALPHAS), seconds]
+    reports = [run.report if alpha == run.report.alpha else varq_torch.evaluate(run, alpha=alpha) for alpha in ALPHAS]
+    return np.array([[each.level_gap, each.level_gap_upper, each.mean] for each in reports]), seconds
+
+
+def solved_means(domain: str) -> list[float]:
+    solution = varq_torch.solve(domain, episodes=0)
+    policies = (solution.policy(alpha) for alpha in MEANS_AT)
+    return [fresh_episodes(each._problem, each._player, 30_000, 0).returns.mean() for each in policies]
 
 
 def main(domains: tuple[str, ...] = PAPER_DOMAINS, seeds: tuple[int, ...] = (0, 1, 2)) -> None:
-    """Print medians over seeds. The defaults were tuned on seeds from 100 up."""
+    """Print the largest over levels of the median over seeds. The defaults were tuned on seeds from 100 up."""
+    solved = list(in_parallel(solved_means, [(domain,) for domain in domains]))
     results = iter(in_parallel(trial, [(domain, seed) for domain in domains for seed in seeds]))
-    print_header("Domain", *map(str, ALPHAS), "Worst of any seed", "Seconds")
-    for domain in domains:
-        rows = np.array([next(results) for _ in seeds])
-        *gaps, seconds = np.median(rows, axis=0)
-        print_row(domain, *(f"{gap:.3f}" for gap in gaps), f"{rows[:, :-1].max():.3f}", f"{seconds:.0f}")
+    means = (f"Mean at {alpha}: learned, solved" for alpha in MEANS_AT)
+    print_header("Domain", "Level gap", "Against the upper bound", "The same, worst seed", *means, "Seconds")
+    for domain, references in zip(domains, solved, strict=True):
+        figures, seconds = zip(*(next(results) for _ in seeds), strict=True)
+        lower, upper, mean = np.median(figures, axis=0).T
+        gaps = (f"{gap:.4f}" for gap in (lower.max(), upper.max(), np.max(figures, axis=(0, 1))[1]))
+        pairs = (f"{mean[ALPHAS.index(at)]:.5g}, {other:.5g}" for at, other in zip(MEANS_AT, references, strict=True))
+        print_row(domain, *gaps, *pairs, f"{np.median(seconds):.0f}")
 
 
 if __name__ == "__main__":

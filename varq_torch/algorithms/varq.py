@@ -1,4 +1,4 @@
-"""VaR-Q-learning: Algorithm 3 of the paper, and Algorithm 2 when every cell is used."""
+"""VaR-Q-learning. With `samples` it is Algorithm 3 of the paper; with every cell, stepped by SGD, Algorithm 2."""
 
 from typing import Any
 

@@ -19,13 +19,15 @@ _NUMBERS_AT_ONCE = 2**22
 class LearnedValues:
     """Reads a Q-function, or its faster `mirror`, on a fixed grid, so that the same input always gives the same action.
 
-    For a known model it remembers what it has read: make a new one after further training.
+    For a known model it remembers what it has read: make a new one after further training. Values are decoded
+    in float64 if `precise`, and otherwise in float32, which is ten times as fast.
     """
 
-    def __init__(self, problem: Problem, algorithm: Algorithm, mirror: Mirror | None, way: Way) -> None:
+    def __init__(self, problem: Problem, algorithm: Algorithm, mirror: Mirror | None, way: Way, precise: bool) -> None:
         self._problem, self.algorithm, self._q, self._mirror = problem, algorithm, algorithm.q, mirror
         self._mdp = problem.mdp if isinstance(problem, ModelProblem) else None
         self.way, self.grid, self.depth = way, algorithm.grid, algorithm.q.horizon or 1
+        self._precise = precise
         self._layers: dict[int, StepFunctions] = {}
         if mirror:
             mirror.refresh()
@@ -65,10 +67,10 @@ class LearnedValues:
         # Learned quantiles cross. Sorting each action's gives the monotone function nearest to them.
         values, mdp, offsets = self._read(observation, steps_left), self._mdp, self.algorithm._offsets
         values = np.sort(values) if offsets is None else values
-        if self._mirror:
-            values = self.scale.decode_array(values).astype(np.float64)
-        else:
+        if self._precise:
             values = self.scale.decode(torch.from_numpy(values).double()).numpy()
+        else:
+            values = self.scale.decode_array(values).astype(np.float64)
         if mdp:
             values[mdp.terminal[observation]] = 0
             allowed = mdp.action_mask[observation]

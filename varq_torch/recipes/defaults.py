@@ -16,7 +16,7 @@ from varq_torch.solvers.baselines import solve_mean
 
 # Step sizes and κ are in the Q-function's units, which are fitted to the task's returns.
 NETWORK = {
-    "lr": 3e-3,  # the first step size
+    "lr": 3e-3,  # the first step size, or learning rate
     "last_lr_share": 1e-3,  # by the end the weights have all but stopped, which averages their noise
     "schedule": "linear",
     "kappa": 0.008,  # a network's own error widens the distributions that it learns, and a band offsets that

@@ -106,7 +106,7 @@ class TrainSettings(ProblemSettings):
     optimizer: Literal["adam", "sgd"] | None = None
     """With sgd, the step size is Algorithm 2's β."""
     lr: float | None = None
-    """The first step size."""
+    """The first step size, or learning rate."""
     final_lr: float | None = None
     """The last step size."""
     schedule: Literal["geometric", "linear", "harmonic"] | None = None

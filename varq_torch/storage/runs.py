@@ -28,7 +28,7 @@ from varq_torch.training.learner import Learner
 
 
 def save_plan(directory: Path, problem: Problem, recipe: Recipe, **results: Any) -> None:
-    """What `--resume` needs to train from step 0."""
+    """What `--resume` needs to train from step 0. It shares its file with the `results`, once there are any."""
     if isinstance(problem, ModelProblem) and not (directory / folder.MODEL).is_file():
         folder.write_model(directory, problem.mdp)
     described = {

@@ -47,7 +47,9 @@ class Learner:
         acting = WAYS.get(way or recipe.play.ways[0]) or Markov(
             cell_weights(learning.distortion, self.q.quantiles, alpha or recipe.alpha, learning.eta, recipe.mean_weight)
         )
-        return LearnedValues(self.problem, self.algorithm, self.mirror, acting)
+        return LearnedValues(
+            self.problem, self.algorithm, self.mirror, acting, not (self.mirror or recipe.shape.sparse)
+        )
 
     @torch.no_grad()
     def check(self, observation: np.ndarray) -> None:
