@@ -145,3 +145,9 @@ def test_a_binary_file_is_called_so(tmp_path, content):
     (path := tmp_path / "model.bin").write_bytes(content)
     with pytest.raises(InputError, match="is binary"):
         solve(path)
+
+
+def test_a_mask_beneath_a_wrapper_that_changes_actions_is_not_used():
+    env = gymnasium.wrappers.TransformAction(Masker(Fixed(pay=lambda action: 1 - action)), lambda a: 1 - a, Discrete(2))
+    with pytest.warns(UserWarning, match="changes what actions mean"):
+        assert train(env, horizon=1, **LEARN).report.var == 1

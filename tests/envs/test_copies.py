@@ -8,6 +8,7 @@ import warnings
 import gymnasium
 import numpy as np
 import pytest
+import torch
 from gymnasium.spaces import Discrete
 from scipy.stats import norm
 
@@ -179,3 +180,40 @@ def test_the_report_accounts_for_the_steps(counted):
     spent = report.training_steps, report.monitoring_steps, report.calibration_steps, report.measuring_steps
     assert all(spent) and sum(spent) == count["steps"] - checking
     assert report.score == pytest.approx(report.measuring_steps / 30) and report.cvar <= report.var
+
+
+def test_copies_that_share_a_simulator_are_played_in_turn():
+    fuse = {}
+
+    class Shared(Draws):
+        def reset(self, *, seed=None, options=None):
+            fuse["whole"] = True
+            return 0, {}
+
+    with pytest.warns(UserWarning, match="shares something"):
+        assert (
+            train(lambda: Shared(None, lambda _: -10 * fuse.pop("whole", False)), **BRIEF, episodes=300).report.mean
+            == -10
+        )
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_history_goes_on_after_training_and_may_run_out():
+    days = np.arange(100_000.0)
+    run = train(History(days), **BRIEF, episodes=20)
+    assert evaluate(run).cvar > run.report.mean and evaluate(run.directory, env=History(days)).cvar > run.report.mean
+    with pytest.raises(InputError, match="history has run out"):
+        train(lambda: Draws(iter(range(200))), **BRIEF, episodes=500)
+
+
+def test_a_function_that_hands_out_an_object_does_not_have_it_closed():
+    env = Draws(5.0, float)
+    env.close = pytest.fail
+    assert train(lambda: env, **BRIEF, episodes=9, max_envs=1).report.var == 5
+
+
+def test_what_cannot_be_read_does_no_harm():
+    env = Draws(5.0, float)
+    env.graph, env.action_masks = torch.eye(3).to_sparse(), lambda player: [False]
+    with pytest.warns(UserWarning, match="needs arguments"):
+        assert train(env, **BRIEF, episodes=9).report.var == 5

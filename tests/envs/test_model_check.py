@@ -95,3 +95,24 @@ def test_real_episodes_overrule_a_fault_that_random_play_misses():
 def test_a_saved_run_is_confirmed_again():
     run = train("FrozenLake-v1", **TASK | {"episodes": 100}, steps=20, calibration=0)
     assert evaluate(run.directory) == run.report and run.report.confirming_episodes == 100
+
+
+def test_real_episodes_overrule_a_rare_fault_that_a_low_level_feels():
+    class Corridor(gymnasium.Env):
+        observation_space, action_space = gymnasium.spaces.Discrete(13), gymnasium.spaces.Discrete(2)
+        P = tuple(
+            ([(1.0, place, 0.0, True)], [(1.0, min(12, place + 1), 10.0 * (place == 12), place == 12)])
+            for place in range(13)
+        )
+
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            self.place = [0]
+            return 0, {}
+
+        def step(self, action):
+            _, self.place[0], reward, over = self.P[self.place[0]][action][0]
+            return self.place[0], -100.0 if reward and self.np_random.random() < 0.04 else reward, over, False, {}
+
+    with pytest.warns(UserWarning, match="contradict"):
+        assert solve(Corridor, **TASK | {"horizon": 13, "episodes": 4000}, alpha=0.01).report.var == -100

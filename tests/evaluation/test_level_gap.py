@@ -55,3 +55,10 @@ def test_the_best_chance_agrees_with_the_exact_solver(gamma, threshold):
     solution = solve(model(*rows), gamma=gamma, horizon=4, method="exact", episodes=0)
     chance = best_chance(solution._problem.mdp, solution._problem.discounting, threshold)
     assert 0 < chance < 1 and chance == pytest.approx(1 - solution._method.optimum.lower.mass_up_to(threshold))
+
+
+def test_a_history_is_found_through_noise_and_ties():
+    rng = np.random.default_rng(0)
+    days = rng.normal(size=50)
+    assert history_length(np.tile(days, 40) + 0.3 * rng.normal(size=2000)) == 50
+    assert history_length(np.concatenate([rng.permutation(days.round(1)) for _ in range(40)])) == 50

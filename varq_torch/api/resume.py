@@ -33,6 +33,8 @@ def reopen(directory: Path, settings: TrainSettings, named: Collection[str]) -> 
         check_model(directory, recipe, given.pop("model", None))
     if "out" in given and Path(given["out"]).resolve() != directory.resolve():
         raise InputError("A resumed run stays in its folder. Leave out --out.")
+    if problem.copies and problem.copies.available and given.get("envs", 0) > data.envs == problem.copies.limit:
+        del given["envs"]  # it was lowered then, as it would be now
     saved = recipe.flat() | {"gamma": problem.discounting.gamma, "horizon": problem.discounting.horizon or math.inf}
     for name, value in given.items():
         flag = f"--{name.replace('_', '-')}"
@@ -71,4 +73,5 @@ def with_environment(problem: Problem, env: Any, env_kwargs: dict | None = None,
     if given.name == problem.name and None not in (then, now := given.copies.arguments) and then != now:
         raise InputError(f"The run began with --env-kwargs {then}, and cannot carry on with {now}.")
     given.copies.interface, given.copies.arguments = problem.interface, then
+    given.copies.episodes = problem.copies.episodes
     return replace(problem, name=given.name, copies=given.copies)

@@ -62,12 +62,13 @@ class Copies:
         self.reserved = 0  # the first so many hold training's open episodes
         self.borrowed = False  # whether other episodes have since been played in those
         self.steps = 0  # played so far, by all of them
+        self.episodes = 0  # likewise
         self._open: list[Instance] = []
         self._closing = ExitStack()
 
     @cached_property
     def habits(self) -> Habits:
-        return study(lambda: opened(self.make), self.interface, self._horizon)
+        return study(lambda: opened(self.make), self.interface, self._horizon, alone=self.most == 1)
 
     @property
     def limit(self) -> int | None:
@@ -88,7 +89,25 @@ class Copies:
             if any(env.unwrapped is other.env.unwrapped for other in self._open):
                 raise InputError("The env function must make a new environment at every call. Or set --max-envs 1.")
             self._open.append(Instance(env, self.interface, habits.generators, habits.salt))
+            if (
+                habits.memory and len(self._open) == 1 and not isinstance(self.make, Lent)
+            ):  # a history goes on from where the last copy left it
+                with self.running_out():
+                    for seed in range(self.episodes):
+                        self._open[0].reset(seed)
         return self._open[places.start : places.stop]
+
+    @contextmanager
+    def running_out(self) -> Iterator[None]:
+        try:
+            yield
+        except (IndexError, StopIteration) as error:
+            if not self.habits.memory:
+                raise
+            raise InputError(
+                f"The environment raised {error!r} after {self.episodes:,} episodes. If its history has run out, "
+                "let it start over at the end, or lower --steps, --calibration and --episodes."
+            ) from error
 
     def close(self) -> None:
         self._open, self.reserved = [], 0

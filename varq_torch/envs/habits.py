@@ -9,13 +9,13 @@ import random
 import zlib
 from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium
 import numpy as np
 
-from varq_torch.envs.instance import Instance, global_chance_kept
+from varq_torch.envs.instance import Instance, global_chance_kept, pin_global_chance
 from varq_torch.envs.interface import Interface
 from varq_torch.envs.introspection import (
     ITERATOR,
@@ -43,32 +43,36 @@ class Habits:
     digest: str  # changes with its settings, its data and its code
 
 
-@dataclass(frozen=True)
+@dataclass
 class Episode:
-    observations: list[Any]
-    packed: list[bytes]
-    rewards: list[float]
-    truncated: bool
-
-    def same_as(self, other: "Episode") -> bool:
-        return (self.packed, self.rewards) == (other.packed, other.rewards)
+    observations: list[Any] = field(default_factory=list, compare=False)
+    packed: list[bytes] = field(default_factory=list)
+    rewards: list[float] = field(default_factory=list)
+    truncated: bool = False
 
 
-def trial_episode(instance: Instance, seed: int, steps: int) -> Episode:
-    """Random play. Copies may share the global generators, since each gets other draws, so these are pinned."""
-    rng, observations, packed, rewards = np.random.default_rng(seed), [], [], list[float]()
-    with global_chance_kept(seed):
-        instance.reset(seed)
-        while True:
-            packed.append(instance.packed().tobytes())
-            observations.append(copy.deepcopy(instance.observation))
-            if instance.over or len(rewards) == min(steps, _LONGEST):
-                return Episode(observations, packed, rewards, instance.truncated and not instance.terminated)
-            rewards.append(instance.play_at_random(rng))
+def trial_episodes(steps: int, *seeded: tuple[Instance, int]) -> list[Episode]:
+    """Random play, a step of each in turn. Copies may share the global generators, so these are pinned at each step."""
+    episodes, choices = [Episode() for _ in seeded], [np.random.default_rng(seed) for _, seed in seeded]
+    with global_chance_kept():
+        for step in range(min(steps, _LONGEST) + 1):
+            for (instance, seed), episode, rng in zip(seeded, episodes, choices, strict=True):
+                if not (step and instance.over):
+                    pin_global_chance(1000 * seed + step)
+                    if step:
+                        episode.rewards.append(instance.play_at_random(rng))
+                    else:
+                        instance.reset(seed)
+                    episode.packed.append(instance.packed().tobytes())
+                    episode.observations.append(copy.deepcopy(instance.observation))
+                    episode.truncated = instance.truncated and not instance.terminated
+    return episodes
 
 
-def study(opened: Callable[[], AbstractContextManager[gymnasium.Env]], interface: Interface, steps: int) -> Habits:
-    """`opened` makes a copy, and closes it. Only one is open at a time."""
+def study(
+    opened: Callable[[], AbstractContextManager[gymnasium.Env]], interface: Interface, steps: int, alone: bool
+) -> Habits:
+    """`opened` makes a copy, and closes it. Two are open at once, unless each must be `alone`."""
     with opened() as env:
         earlier, seeded = {id(each): each for _, each in contents(env)}, _seeded_as(env)
     with opened() as env:
@@ -82,17 +86,23 @@ def study(opened: Callable[[], AbstractContextManager[gymnasium.Env]], interface
         mark = digest(env)
         episodes, states = [], []
         for seed in (1, 1, 2):
-            episodes.append(trial_episode(instance, seed, steps))
+            episodes += trial_episodes(steps, (instance, seed))
             _start(instance)
             states.append(snapshot(env, shared))
     with opened() as env:
-        other = trial_episode(Instance(env, interface, generators, salt), 2, steps)
+        instance = Instance(env, interface, generators, salt)
+        again = together = [episodes[1], *trial_episodes(steps, (instance, 2))]
+        if not alone:
+            with opened() as other:
+                together = trial_episodes(steps, (Instance(other, interface, generators, salt), 1), (instance, 2))
 
     memory = None
     if changing := differences(*states[:2]) + [path for path, token in states[0].items() if token == ITERATOR]:
         memory = f"carries `{spelled(changing[0])}` over from one episode to the next"
-    elif not (episodes[0].same_as(episodes[1]) and episodes[2].same_as(other)):
+    elif again != episodes[::2]:
         memory = "does not repeat an episode from its seed"
+    elif together != again:
+        memory = "shares something with its copies"
     cuts = [len(episode.rewards) for episode in episodes if episode.truncated]
     offset = find_offset(interface.observation_space, [each for episode in episodes for each in episode.observations])
     return Habits(generators, salt, memory, min(cuts, default=None), offset, mark)
@@ -104,7 +114,8 @@ def _seeded_as(env: gymnasium.Env) -> set[tuple[Path, str]]:
 
 
 def _start(instance: Instance) -> None:
-    with global_chance_kept(0):
+    with global_chance_kept():
+        pin_global_chance(0)
         instance.reset(0)
 
 

@@ -1,8 +1,10 @@
 """One Gymnasium environment, with its answers checked."""
 
+import inspect
 import math
 import random
 import sys
+import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -123,28 +125,39 @@ def _both(first: np.ndarray | None, second: Any) -> np.ndarray:
 
 
 def _mask_method(env: gymnasium.Env) -> Callable[[], Any] | None:
-    """The outermost `action_masks`, unless a wrapper on the way has changed what actions mean."""
+    """The outermost `action_masks()`, unless a wrapper on the way has changed what actions mean."""
+    changed = False
     for layer in layers_of(env):
-        if layer.action_space != env.action_space:
-            break
+        changed |= layer.action_space != env.action_space
         if callable(method := getattr(layer, "action_masks", None)):
-            return method
+            needs = [each for each in inspect.signature(method).parameters.values() if each.default is each.empty]
+            if not changed and all(each.kind in (each.VAR_POSITIONAL, each.VAR_KEYWORD) for each in needs):
+                return method
+            cause = "a wrapper changes what actions mean" if changed else "it needs arguments"
+            warnings.warn(
+                f"action_masks() is ignored, since {cause}. Give the outermost wrapper its own.", stacklevel=1
+            )
+            break
+        changed |= isinstance(layer, gymnasium.ActionWrapper)
     return None
 
 
 @contextmanager
-def global_chance_kept(seed: int | None = None) -> Iterator[None]:
-    """Hand back the global generators as they were. Inside the block they start from `seed`, if it is given."""
-    torch = sys.modules.get("torch")
-    numpy = np.random.mtrand._rand
+def global_chance_kept() -> Iterator[None]:
+    """Hand back the global generators as they were."""
+    torch, numpy = sys.modules.get("torch"), np.random.mtrand._rand
     states = numpy.get_state(), random.getstate(), torch and torch.get_rng_state()
     try:
-        if seed is not None:
-            for generator in (numpy, random, *([torch.default_generator] if torch else [])):
-                reseed(generator, seed)
         yield
     finally:
         numpy.set_state(states[0])
         random.setstate(states[1])
         if torch:
             torch.set_rng_state(states[2])
+
+
+def pin_global_chance(seed: int) -> None:
+    np.random.mtrand._rand.seed(seed)
+    random.seed(seed)
+    if torch := sys.modules.get("torch"):
+        torch.default_generator.manual_seed(seed)

@@ -11,6 +11,7 @@ import sysconfig
 import types
 from collections import deque
 from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -149,11 +150,14 @@ def _function_parts(function: types.FunctionType, code: bool) -> Iterator[tuple[
         yield "code", function.__code__
         codes = [each for _, each in contents(function.__code__) if isinstance(each, types.CodeType)]
         names = {name for each in codes for name in each.co_names}
-        yield from ((name, function.__globals__[name]) for name in sorted(names & function.__globals__.keys()))
+        for name in sorted(names & function.__globals__.keys()):
+            yield name, (value := function.__globals__[name])
+            if isinstance(value, types.ModuleType) and _is_the_users(value):  # such as a module of settings
+                yield from (((name, part), vars(value)[part]) for part in sorted(names & vars(value).keys()))
 
 
 def _is_the_users(definition: Any) -> bool:
-    module = getattr(definition, "__module__", None) or "builtins"
+    module = getattr(definition, "__name__" if inspect.ismodule(definition) else "__module__", None) or "builtins"
     file = getattr(sys.modules.get(module), "__file__", None) or ""
     return module.split(".")[0] not in ("varq_torch", *sys.stdlib_module_names) and not file.startswith(_LIBRARIES)
 
@@ -162,10 +166,12 @@ def _as_array(thing: Any) -> Any:
     """An array of numbers, a tensor or a frame as an array; otherwise None."""
     if isinstance(thing, np.ndarray):
         return None if thing.dtype.hasobject else thing
-    if "torch" in sys.modules and isinstance(thing, sys.modules["torch"].Tensor):
-        return thing.detach().to("cpu", sys.modules["torch"].float64).numpy()
-    if "pandas" in sys.modules and isinstance(thing, sys.modules["pandas"].DataFrame | sys.modules["pandas"].Series):
-        return sys.modules["pandas"].util.hash_array(thing.to_numpy().ravel())
+    torch, pandas = sys.modules.get("torch"), sys.modules.get("pandas")
+    with suppress(TypeError, RuntimeError):  # the rest are left to pickle
+        if torch and isinstance(thing, torch.Tensor):
+            return thing.detach().to_dense().to("cpu", torch.float64).numpy()
+        if pandas and isinstance(thing, pandas.DataFrame | pandas.Series):
+            return pandas.util.hash_array(thing.to_numpy().ravel())
     return None
 
 

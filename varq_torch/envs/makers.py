@@ -11,12 +11,12 @@ import gymnasium
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 from gymnasium.utils import EzPickle
 
-from varq_torch.envs.copies import Lent, Make, lost, opened
+from varq_torch.envs.copies import Lent, Make, lost, new_env, opened
 from varq_torch.envs.gym_model import model_of
-from varq_torch.envs.habits import trial_episode
+from varq_torch.envs.habits import trial_episodes
 from varq_torch.envs.instance import Instance
 from varq_torch.envs.interface import Interface
-from varq_torch.envs.introspection import OPAQUE, differences, layers_of, snapshot, spelled
+from varq_torch.envs.introspection import OPAQUE, contents, differences, layers_of, snapshot, spelled
 from varq_torch.envs.registry import TRADING_ID
 from varq_torch.mdp.domains import DOMAINS
 from varq_torch.mdp.model import TabularMDP
@@ -29,6 +29,11 @@ def maker(source: Any, arguments: dict[str, Any], most: int | None) -> Make:
     if isinstance(source, gymnasium.Env) and not arguments:
         return Lent(source) if most == 1 else _copier(source)
     if callable(source):
+        held = {id(each) for _, each in contents(source, code=True) if isinstance(each, gymnasium.Env)}
+        if held and id(env := new_env(partial(source, **arguments))) in held:
+            return maker(env, {}, most)  # it just hands out an object, which is not ours to close
+        if held and isinstance(env, gymnasium.Env):
+            env.close()
         return partial(source, **arguments)
     check_env(source)
     raise InputError("env_kwargs is for an id or a function, and env is an environment that is already made.")
@@ -103,8 +108,8 @@ def _copying_fault(env: gymnasium.Env, make: Make) -> str | None:
             if OPAQUE not in original.values() or not any(isinstance(layer, EzPickle) for layer in layers_of(env)):
                 return None
             interface = Interface.of(env.observation_space, env.action_space)
-            first, second = (trial_episode(Instance(each, interface), 0, 100) for each in (env, twin))
-            return None if first.same_as(second) else "A copy of the environment behaves otherwise."
+            first, second = (trial_episodes(100, (Instance(each, interface), 0)) for each in (env, twin))
+            return None if first == second else "A copy of the environment behaves otherwise."
     except InputError:
         raise
     except Exception as error:  # copying fails in many ways

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.envs.instance import Instance, global_chance_kept
+from varq_torch.envs.instance import Instance, global_chance_kept, pin_global_chance
 from varq_torch.mdp.model import TabularMDP
 
 _WALKED = 4000  # steps of random episodes
@@ -22,7 +22,8 @@ def contradiction(instance: Instance, mdp: TabularMDP, steps: int) -> str | None
     Whole episodes show the starts, and anything that depends on the past. They seldom get everywhere, so where the
     environment keeps its state in an attribute, it is also put in each state in turn.
     """
-    with global_chance_kept(0):
+    with global_chance_kept():
+        pin_global_chance(0)
         walked, starts, names = _walk(instance, mdp, steps)
         fault = _misfit("reset() starts in state", starts, dict(enumerate(mdp.start))) or _first_misfit(mdp, walked)
         if fault or not names:

@@ -42,8 +42,8 @@ class Simulator(ABC):
         """What `restore` needs, when no episode is over."""
 
     @abstractmethod
-    def restore(self, state: dict[str, Any]) -> None:
-        """After `start`: put every episode back where it was, as far as the environment allows."""
+    def restore(self, state: dict[str, Any], earned: np.ndarray) -> bool:
+        """After `start`: put every episode back where it was. False if some has not `earned` the same again."""
 
 
 class ModelSimulator(Simulator):
@@ -77,9 +77,10 @@ class ModelSimulator(Simulator):
     def state(self) -> dict[str, Any]:
         return {"observation": self.observation}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: dict[str, Any], earned: np.ndarray) -> bool:
         self.observation[:] = state["observation"]
         self.over[:] = self._mdp.terminal[self.observation]
+        return True
 
 
 class GymSimulator(Simulator):
@@ -101,15 +102,18 @@ class GymSimulator(Simulator):
         self.restart(np.arange(episodes))
 
     def restart(self, rows: np.ndarray) -> None:
-        for row, seed in zip(rows.tolist(), self._rng.integers(2**31, size=len(rows)).tolist(), strict=True):
-            self._envs[row].reset(seed)
+        with self._copies.running_out():
+            for row, seed in zip(rows.tolist(), self._rng.integers(2**31, size=len(rows)).tolist(), strict=True):
+                self._envs[row].reset(seed)
+        self._copies.episodes += len(rows)
         self._gather(rows)
 
     def step(self, actions: np.ndarray) -> np.ndarray:
         rewards, rows = np.zeros(len(actions)), np.flatnonzero(~self.over)
         members = self._interface.actions.members(numbers := actions[rows])
         played = zip(rows.tolist(), numbers.tolist(), members if members.ndim > 1 else members.tolist(), strict=True)
-        rewards[rows] = [self._envs[row].step(number, action) for row, number, action in played]
+        with self._copies.running_out():
+            rewards[rows] = [self._envs[row].step(number, action) for row, number, action in played]
         self._copies.steps += len(rows)
         self._gather(rows)
         return rewards
@@ -119,14 +123,16 @@ class GymSimulator(Simulator):
         played = [[number + self._lowest for number in env.played] for env in self._envs]
         return {"seeds": [env.seed for env in self._envs], "played": played}
 
-    def restore(self, state: dict[str, Any]) -> None:
-        for env, seed, played in zip(self._envs, state["seeds"], state["played"], strict=True):
+    def restore(self, state: dict[str, Any], earned: np.ndarray) -> bool:
+        again = np.zeros(len(earned))
+        for row, (env, seed, played) in enumerate(zip(self._envs, state["seeds"], state["played"], strict=True)):
             env.reset(seed)
             for number in (action - self._lowest for action in played):
                 # An environment that ignores its seed may end sooner this time, or allow other actions.
                 if not env.over and (env.mask is None or env.mask[number]):
-                    env.play(number)
+                    again[row] += env.play(number)
         self._gather(np.arange(len(self._envs)))
+        return np.array_equal(again, earned) and not self._copies.habits.memory
 
     def _gather(self, rows: np.ndarray) -> None:
         """Take in what these environments now show."""

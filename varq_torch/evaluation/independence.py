@@ -27,7 +27,31 @@ def history_length(returns: np.ndarray) -> int | None:
     unevenness = ((counts - counts.mean()) ** 2).sum() / counts.mean()
     if len(counts) > 10 and counts.mean() >= 2 and chdtr(len(counts) - 1, unevenness + 1) < math.exp(-_SURPRISE):
         return len(counts)
-    return None
+    # If some of its days are alike, each part of the sample still holds too nearly the same.
+    parts = np.array([np.bincount(part, minlength=len(counts)) for part in np.array_split(kinds, 8)])
+    expected = np.outer(parts.sum(axis=1), counts) / len(returns)
+    if counts.min() >= 8 and chdtr(7 * (len(counts) - 1), ((parts - expected) ** 2 / expected).sum() + 1) < math.exp(
+        -_SURPRISE
+    ):
+        return round(len(returns) / counts.min())
+    return _echo(returns)
+
+
+def _echo(returns: np.ndarray) -> int | None:
+    """The period of a history with noise on top: the first lag at which the ranks' correlation comes back."""
+    from scipy.stats import rankdata
+
+    ranks, count = rankdata(returns) - (len(returns) + 1) / 2, len(returns)
+    sums = np.fft.irfft(np.abs(np.fft.rfft(ranks, 2 * count)) ** 2)[: count // 2 + 1]
+    pairs = count - np.arange(len(sums))
+    correlation = sums / pairs / (sums[0] / count)
+    gone = int(np.argmax(correlation <= 0))  # before that, it is neighbours that are alike
+    varied = (ranks**4).mean() < 4 * (ranks**2).mean() ** 2  # a few rare returns line up by chance
+    if not (gone and varied and (correlation * np.sqrt(pairs))[gone:].max() > _ERRORS + 1):
+        return None
+    best = correlation[gone:].max()
+    first = gone + int(np.argmax(correlation[gone:] > 0.9 * best))
+    return first + int(np.argmax(correlation[first : first + gone])) if best > 0.8 or gone < 3 else None
 
 
 def _longest_repeat(items: list[int]) -> int:

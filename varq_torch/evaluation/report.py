@@ -94,7 +94,7 @@ def measure(
             # Enough for a bound even at a low level.
             wanted = max(min(measured_episodes(problem, real=True), 2000), math.ceil(10 / risk.alpha))
             real, confirming = _real_figures(fresh_episodes(problem, player, min(count, wanted), seed, real=True), risk)
-            if _differ(real.returns, episodes.returns):
+            if _differ(real.returns, episodes.returns, risk.alpha):
                 warnings.warn(
                     "Real episodes contradict the environment's model, unwrapped.P, so they are reported instead, with "
                     "no optimum. Correct P, or delete it and train again.",
@@ -144,8 +144,9 @@ def _real_figures(episodes: Episodes, risk: Risk) -> tuple[Episodes, dict[str, A
             "trained on them too, measure it on another stretch: varq evaluate RUN --env ...",
             stacklevel=2,
         )
-        in_order = np.array_equal(returns[length:], returns[:-length])
-        once = np.arange(length) if in_order else np.sort(np.unique(returns, return_index=True)[1])
+        once = np.arange(length)
+        if not np.array_equal(returns[length:], returns[:-length]):  # rounds differ, so each rank stands for many
+            once = np.sort(np.argsort(returns)[((once + 0.5) * len(returns) / length).astype(int)])
         episodes = Episodes(returns[once], episodes.scores[once])
     figures = _figures(episodes, risk) | {"measured_on": "environment"}
     if not length and run_together(returns):
@@ -159,9 +160,17 @@ def _real_figures(episodes: Episodes, risk: Risk) -> tuple[Episodes, dict[str, A
     return episodes, figures
 
 
-def _differ(first: np.ndarray, second: np.ndarray) -> bool:
-    """The two-sample Kolmogorov-Smirnov test, blind to rounding in the rewards."""
+def _differ(first: np.ndarray, second: np.ndarray, alpha: float) -> bool:
+    """Whether the real returns `first` fall below the VaR of `second` too often, or differ from it anywhere by the
+    two-sample Kolmogorov-Smirnov test. Both are blind to rounding in the rewards.
+    """
+    from scipy.stats import hypergeom
+
     samples, slack = (np.sort(first), np.sort(second)), 1e-6 * np.abs(np.concatenate([first, second])).mean()
+    for edge in (Distribution.of(second).var(alpha) - slack, samples[1][0] - slack):  # Fisher's exact test
+        real, modelled = (int(np.searchsorted(each, edge)) for each in samples)
+        if hypergeom.sf(real - 1, len(first) + len(second), real + modelled, len(first)) < _FALSE_ALARM:
+            return True
     distance = max(
         (np.arange(1, len(own) + 1) / len(own) - np.searchsorted(other, own + slack, "right") / len(other)).max()
         for own, other in (samples, samples[::-1])

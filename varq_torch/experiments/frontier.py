@@ -128,10 +128,12 @@ def _of_runs(runs: tuple[Any, ...], alphas: list[float], settings: FrontierSetti
         same = not isinstance(first, ModelProblem) or (
             isinstance(problem, ModelProblem) and problem.mdp.same_as(first.mdp)
         )
-        if problem.describe() != first.describe() or not same:
-            raise InputError(
-                f"{agent.directory} is for another problem than {agents[0].directory}: {problem.describe()}."
-            )
+        facts = [
+            (each.describe(), each.copies and each.copies.arguments, each.interface.observation_space)
+            for each in (problem, first)
+        ]
+        if facts[0] != facts[1] or not same:
+            raise InputError(f"{agent.directory} is for another problem than {agents[0].directory}.")
         if not problem.playable:
             raise InputError(f"To measure {agent.directory}, pass its environment again: --env, or env= in Python.")
         name = f"{agent.directory.name} ({'IQN, ' * (recipe.learning.algo == 'iqn')}{agent.risk(recipe.alpha).label})"

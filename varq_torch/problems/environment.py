@@ -11,8 +11,6 @@ from varq_torch.problems.base import Problem, Starts
 from varq_torch.support.errors import InputError
 from varq_torch.support.seeds import Stream
 
-_START_SAMPLES = 256
-
 
 @dataclass(frozen=True, eq=False)
 class EnvProblem(Problem):
@@ -27,11 +25,12 @@ class EnvProblem(Problem):
 
     def starts(self, seed: int) -> Starts:
         simulator, rng, seen = self.simulator(), Stream.TRAINING.rng(seed, 2), []
-        for first in range(0, _START_SAMPLES, simulator.capacity):
-            simulator.start(min(simulator.capacity, _START_SAMPLES - first), rng)
+        count = 32 if self.copies.habits.memory else 256  # a history has only so many days
+        for first in range(0, count, simulator.capacity):
+            simulator.start(min(simulator.capacity, count - first), rng)
             seen.append(self.observe(simulator))
         observation, mask = map(np.concatenate, zip(*seen, strict=True))
-        return Starts(observation, mask, np.full(_START_SAMPLES, 1 / _START_SAMPLES))
+        return Starts(observation, mask, np.full(count, 1 / count))
 
     def known_model(self, purpose: str) -> TabularMDP:
         raise InputError(f"To {purpose}, the model of {self.name} must be known, but {self.why_no_model}.")

@@ -122,9 +122,12 @@ class Online(Source):
         if "novelty" in state:
             self._novelty.restore(state["novelty"])
         self.replay.restore(state["replay"])
-        self._simulator.restore(state["simulator"])
+        repeated = self._simulator.restore(state["simulator"], self._earned)
         self._view = self._values()
-        if not np.array_equal(self._simulator.observation, self._observation) or self._simulator.over.any():
+        if (
+            not (repeated and np.array_equal(self._simulator.observation, self._observation))
+            or self._simulator.over.any()
+        ):
             warnings.warn(
                 "The environment did not repeat its open episodes from their seeds, so they start afresh. Nothing "
                 "learned is lost, but the run will not match an undisturbed one exactly.",

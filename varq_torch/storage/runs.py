@@ -37,6 +37,7 @@ def save_plan(directory: Path, problem: Problem, recipe: Recipe, **results: Any)
         "has_model": isinstance(problem, ModelProblem),
         "has_env": problem.copies is not None,
         "gymnasium_arguments": problem.copies and problem.copies.arguments,
+        "episodes_played": problem.copies.episodes if problem.copies else 0,
         "max_envs": problem.copies and problem.copies.most,
         **problem.interface.to_json(),
     }
@@ -60,6 +61,7 @@ def read_plan(directory: Path, max_envs: int | None = None) -> tuple[Problem, Re
         name, arguments, interface = described["name"], described["gymnasium_arguments"], Interface.from_json(described)
         discounting, most = Discounting(described["gamma"], described["horizon"]), max_envs or described["max_envs"]
         copies = Copies(maker_by_name(name, arguments), interface, discounting.steps, most, arguments)
+        copies.episodes = described["episodes_played"]
         if not described["has_model"]:
             return EnvProblem(name, discounting, interface, copies), recipe
         mdp = folder.read_model(directory)

@@ -21,7 +21,13 @@ def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
     """A run's manifest as today's version would hold it."""
     if manifest["format_version"] == 1:
         problem = manifest["problem"]
-        problem |= {"mask_key": None, "masked": False, "observation_offset": None, "max_envs": None}
+        problem |= {
+            "mask_key": None,
+            "masked": False,
+            "observation_offset": None,
+            "max_envs": None,
+            "episodes_played": 0,
+        }
         manifest["recipe"] |= _AS_IN_VERSION_1 | {"ways": [manifest["recipe"]["acting"]]}
         if "report" in manifest:
             manifest["report"]["acting"] = manifest["recipe"]["acting"]

@@ -86,7 +86,7 @@ def _claim(out: Path, trials: list[Trial]) -> None:
         if known.setdefault(trial.path, mark := trial.fingerprint()) != mark:
             raise InputError(
                 f"{out / trial.path} was run with other settings or levels, or with another environment or network. "
-                "Choose another --out."
+                "Another release may have other defaults, too. Choose another --out."
             )
     if others := known.keys() - {trial.path for trial in trials}:
         warnings.warn(f"{out} holds {len(others)} more trials. Ask for them too to have them reported.", stacklevel=3)
