@@ -3,32 +3,43 @@ PYTHON = $(VENV)/bin/python
 
 .PHONY: install train test lint bench quality
 
+PIP = $(PYTHON) -m pip install --quiet --constraint constraints.txt --editable
+
 install: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml constraints.txt
 	python3 -m venv $(VENV)
-	$(PYTHON) -m pip install --quiet --constraint constraints.txt --editable ".[dev,bench,ray]"
+	$(PIP) .
+	touch $@
+
+# Everything that the tests and the benchmarks need.
+$(VENV)/.all: $(VENV)/.installed
+	$(PIP) ".[dev,bench,examples,minari,onnx,ray]"
 	touch $@
 
 train: install
 	$(PYTHON) train.py
 
-test: install
+test: $(VENV)/.all
 	$(PYTHON) -m pytest --numprocesses 2
 
-lint: install
+lint: $(VENV)/.all
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
 	$(PYTHON) -m mypy
 
-bench: install
+bench: $(VENV)/.all
 	$(PYTHON) -m benchmarks.loss_speed
 	$(PYTHON) -m benchmarks.online_speed
+	$(PYTHON) -m benchmarks.workers_speed
 	$(PYTHON) -m benchmarks.table_speed
 	$(PYTHON) -m benchmarks.dp_speed
 	$(PYTHON) -m benchmarks.scaling
 
-quality: install
+quality: $(VENV)/.all
 	$(PYTHON) -m benchmarks.table_quality
 	$(PYTHON) -m benchmarks.online_quality
+	$(PYTHON) -m benchmarks.outside
+	$(PYTHON) -m benchmarks.cvar_quality
+	$(PYTHON) -m benchmarks.log_quality
 	$(PYTHON) -m benchmarks.kills

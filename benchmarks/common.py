@@ -5,10 +5,10 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from varq_torch.experiments.workers import Failure, run_locally
 from varq_torch.problems.make import make_problem
 from varq_torch.recipes.defaults import make_recipe
 from varq_torch.settings.commands import TrainSettings
+from varq_torch.support.workers import Failure, run_locally
 from varq_torch.training.learner import Learner
 from varq_torch.training.loop import Trainer
 

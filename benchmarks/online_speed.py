@@ -1,11 +1,13 @@
 """Environment steps a second on CartPole-v1, against sb3-contrib's QR-DQN, and against the loop's floor."""
 
 import statistics
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 import tyro
 from gymnasium import Space
@@ -13,6 +15,7 @@ from sb3_contrib import QRDQN
 from stable_baselines3.common.env_util import make_vec_env
 from torch import Tensor, nn
 
+import varq_torch
 from benchmarks.common import make_trainer, median_seconds, print_header, print_row
 from varq_torch.nn.base import pick_cells
 
@@ -62,6 +65,18 @@ def floor(steps: int) -> float:
     return steps / ((steps - 1000) / UPDATE_EVERY * seconds)
 
 
+def one_action() -> list[float]:
+    """Seconds for one action on one observation: ours, and QR-DQN's."""
+    with tempfile.TemporaryDirectory() as out:
+        run = varq_torch.train(ENV, steps=2000, episodes=0, calibration=0, hidden=HIDDEN, out=out, **_SHARED)
+    policy, observation = run.policy(), np.zeros(4, np.float32)
+    model = QRDQN("MlpPolicy", ENV, policy_kwargs={"n_quantiles": QUANTILES, "net_arch": list(HIDDEN)}, device="cpu")
+    policy.start(observation)
+    return median_seconds(
+        lambda: policy.step(1.0, observation), lambda: model.predict(observation, deterministic=True), seconds=2
+    )
+
+
 def main(steps: int = 6000, rounds: int = 5) -> None:
     torch.set_num_threads(1)
     rivals = {
@@ -80,6 +95,8 @@ def main(steps: int = 6000, rounds: int = 5) -> None:
     print_header("Learner", "Steps a second", "Ratio")
     for name, rate in (medians | {"Floor: one forward and backward pass an update": floor(steps)}).items():
         print_row(name, f"{rate:,.0f}", f"{rate / next(iter(medians.values())):.1f}×")
+    own, theirs = one_action()
+    print(f"\nOne action: {own * 1e6:.0f} µs, against {theirs * 1e6:.0f} µs for QR-DQN: {theirs / own:.2f}×")
 
 
 if __name__ == "__main__":

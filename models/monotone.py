@@ -21,6 +21,6 @@ class Monotone(nn.Module):
         """From observation [B, ...], levels [B, K] and steps_left [B] or None, to values [B, K, actions]."""
         hidden = self.torso(self.encoder(observation, steps_left))
         rises = nn.functional.softplus(self.rises(hidden) - 3).view(-1, self.pieces, self.actions)
-        pieces = torch.arange(self.pieces, device=levels.device)
+        pieces = torch.arange(self.pieces, device=levels.device, dtype=levels.dtype)
         climbed = (levels[..., None] * self.pieces - pieces).clamp(0, 1) - (self.pieces / 2 - pieces).clamp(0, 1)
         return self.median(hidden)[:, None] + climbed @ rises

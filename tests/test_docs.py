@@ -15,7 +15,8 @@ PAGES = [
 
 
 def briefly(train, *arguments, **settings):
-    return train(*arguments, **settings | {"steps": 200, "episodes": 20, "calibration": 0, "quantiles": 8})
+    brief = {"steps": 200, "calibration": 0, "quantiles": 8} | ({} if "data" in settings else {"episodes": 20})
+    return train(*arguments, **settings | brief)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

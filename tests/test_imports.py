@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import get_args
 
 from varq_torch.policies.ways import WAYS
+from varq_torch.risks import RISKS
 from varq_torch.settings.commands import TrainSettings
 from varq_torch.sources import SOURCES
 
@@ -32,4 +33,5 @@ def test_what_is_registered_is_what_the_flags_offer():
     def choices(name):
         return set(get_args(get_args(TrainSettings.__annotations__[name])[0]))
 
+    assert set(get_args(TrainSettings.__annotations__["risk"])) == set(RISKS)
     assert choices("source") == set(SOURCES) and choices("acting") == {*WAYS, "auto", "markov"}

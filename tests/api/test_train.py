@@ -155,3 +155,16 @@ def test_the_time_index_follows_var_and_not_the_mean():
     model = TabularMDP.from_rows(*zip(*rows, strict=True))
     report = train(model, gamma=0.99, horizon=10, steps=600, quantiles=8, episodes=500, calibration=3000).report
     assert report.time_index and report.var == 15
+
+
+def test_a_run_that_has_learned_nothing_says_so(history):
+    with pytest.warns(UserWarning, match="learned nothing"):
+        run = train("MountainCar-v0", horizon=20, steps=500, quantiles=4, episodes=10, calibration=0)
+    assert run.report.learned_nothing and evaluate(run.directory) == run.report
+    assert not train(**history, source="online", steps=3000, calibration=3000).report.learned_nothing
+
+
+def test_a_policy_shows_its_values_in_the_users_units(history):
+    policy = train(**history, steps=600, quantiles=4, calibration=0).policy()
+    assert policy.values(1, steps_left=1) == pytest.approx(np.array([[3, 3, 3, 3], [-4, -4, 10, 10]]), abs=0.05)
+    assert policy.values([0, 0]).shape == (2, 2, 4) and np.isnan(policy.values(0)[1]).all()

@@ -1,9 +1,11 @@
 import subprocess
 import sys
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
 
+from varq_torch.cli.flags import COMMANDS
 from varq_torch.cli.main import main
 
 
@@ -55,3 +57,15 @@ def test_help_and_solve_do_not_import_torch():
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0 and "Measured VaR" in done.stdout
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_lists_every_flag_with_no_empty_default(capsys, command):
+    assert main([command, "--help"]) == 0
+    text = capsys.readouterr().out
+    flags = [
+        f"  --{field.name.replace('_', '-')}"
+        for field in fields(COMMANDS[command])
+        if field.name not in ("run", "runs")
+    ]
+    assert all(flag in text for flag in flags) and "None" not in text and f"  varq {command} " in text

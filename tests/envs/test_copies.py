@@ -1,9 +1,12 @@
 """Episodes are independent draws from the user's environment, however it is written."""
 
 import itertools
+import multiprocessing
+import os
 import random
 import threading
 import warnings
+from dataclasses import replace
 
 import gymnasium
 import numpy as np
@@ -217,3 +220,17 @@ def test_what_cannot_be_read_does_no_harm():
     env.graph, env.action_masks = torch.eye(3).to_sparse(), lambda player: [False]
     with pytest.warns(UserWarning, match="needs arguments"):
         assert train(env, **BRIEF, episodes=9).report.var == 5
+
+
+def test_workers_give_the_same_run_and_pass_on_a_failure():
+    alone, shared = (train("trading", **SHORT | {"calibration": 300}, envs=5, workers=workers) for workers in (1, 2))
+    assert replace(shared.report, run_dir=alone.report.run_dir) == alone.report
+    assert len({(run.directory / "weights.safetensors").read_bytes() for run in (alone, shared)}) == 1
+
+    def failing():
+        return gymnasium.wrappers.TransformReward(gymnasium.make("CartPole-v1"), lambda _: 1 / (os.getpid() == parent))
+
+    parent = os.getpid()
+    with pytest.raises(InputError, match="failed in a worker: ZeroDivisionError"):
+        train(failing, **SHORT, workers=2)
+    assert not multiprocessing.active_children()

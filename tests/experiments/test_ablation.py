@@ -22,10 +22,10 @@ from varq_torch.cli.main import main
 from varq_torch.experiments.ablation.analysis import Cell, compare
 from varq_torch.experiments.ablation.plan import plan_trials
 from varq_torch.experiments.ablation.variants import choose_variants
-from varq_torch.experiments.workers import Failure, run_locally
 from varq_torch.monitoring.board import Board
 from varq_torch.monitoring.events import read_scalars
 from varq_torch.settings.commands import AblateSettings
+from varq_torch.support.workers import Failure, run_locally
 
 ROOT = Path(__file__).parents[2]
 TINY = {"env": "machine", "alpha": 0.25, "horizon": 5, "steps": 20, "episodes": 50, "seeds": 1, "workers": 1}
@@ -119,7 +119,7 @@ def test_an_environments_arguments_count_as_settings():
 
 
 def test_a_script_with_no_main_guard_is_told_so():
-    Path("script.py").write_text("from varq_torch.experiments.workers import *\nlist(run_locally(abs, [1, 2], 2))\n")
+    Path("script.py").write_text("from varq_torch.support.workers import *\nlist(run_locally(abs, [1, 2], 2))\n")
     assert (
         '`if __name__ == "__main__":`'
         in subprocess.run([sys.executable, "script.py"], capture_output=True, text=True).stderr

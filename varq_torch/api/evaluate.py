@@ -4,16 +4,22 @@ import os
 from typing import Any
 
 from varq_torch.api.load import load
-from varq_torch.api.run import Run, measure_run
+from varq_torch.api.run import Run, agent_of, measure_run
 from varq_torch.evaluation.report import RunReport
 from varq_torch.settings.commands import EvaluateSettings
 from varq_torch.support.errors import InputError
+
+_OPENING = ("model", "env", "env_kwargs", "data", "device", "max_envs", "workers")
 
 
 def evaluate(run: Run | str | os.PathLike[str], **settings: Any) -> RunReport:
     """Measure a run, or the one in a folder. The keywords are the flags of `varq evaluate`."""
     checked = EvaluateSettings.of(**settings)
-    opening = {name: value for name, value in checked.given().items() if name in ("model", "env", "device", "max_envs")}
+    opening = {name: value for name, value in checked.given().items() if name in _OPENING}
     if isinstance(run, Run) and opening:
-        raise InputError("model, env, device and max_envs apply when a run is opened: pass them to load.")
+        if agent_of(run).recipe.shape.model == "custom" or not {"env", "data"} & opening.keys():
+            raise InputError(
+                f"{', '.join(opening)} can be given only when a run is opened: pass its folder, or use load."
+            )
+        run = run.directory
     return measure_run(run if isinstance(run, Run) else load(run, **opening), checked)

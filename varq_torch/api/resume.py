@@ -8,10 +8,12 @@ from typing import Any
 
 from varq_torch.envs.observations import space_to_json
 from varq_torch.problems.base import Problem
+from varq_torch.problems.logged import LogProblem, with_log
 from varq_torch.problems.make import make_problem
 from varq_torch.problems.model import ModelProblem
 from varq_torch.recipes.recipe import MAY_CHANGE, Recipe
 from varq_torch.settings.commands import ProblemSettings, TrainSettings
+from varq_torch.storage.folder import is_finished
 from varq_torch.storage.runs import read_plan
 from varq_torch.support.errors import InputError
 
@@ -25,7 +27,15 @@ def reopen(directory: Path, settings: TrainSettings, named: Collection[str]) -> 
     copies, data = problem.copies, recipe.experience
     if copies and data.source == "online" and data.envs > (copies.most or data.envs):
         raise InputError(f"{directory} plays {data.envs} environments side by side, more than --max-envs.")
-    if "env" in given:
+    if isinstance(problem, LogProblem) and ("data" in given or not is_finished(directory)):
+        if "data" not in given or "env" in given:
+            raise InputError(
+                f"{directory} learns from a log. Pass that again, with no env: --data, or data= in Python."
+            )
+        problem = with_log(problem, given["data"], given.get("columns"))
+    elif "data" in given:
+        raise InputError(f"{directory} began with an environment, and cannot carry on with a log.")
+    elif "env" in given:
         if copies and copies.arguments is not None and isinstance(given["env"], str) and given["env"] != problem.name:
             raise InputError(f"{directory} began with --env {problem.name}, and cannot carry on with {given['env']}.")
         problem = with_environment(problem, given["env"], **{name: given.get(name) for name in _WITH_ENV})
@@ -42,6 +52,8 @@ def reopen(directory: Path, settings: TrainSettings, named: Collection[str]) -> 
             raise InputError(f"A resumed run knows its environment. Leave out {flag}, or give --env with it.")
         if name in saved and name not in MAY_CHANGE and value != saved[name]:
             raise InputError(f"{directory} began with {flag} {saved[name]}, and cannot carry on with {value}.")
+    if problem.copies:
+        problem.copies.workers = settings.workers or 1
     recipe = replace(recipe, **{name: given[name] for name in MAY_CHANGE if name in given})
     return problem, replace(recipe, device=str(recipe.device))
 

@@ -1,12 +1,16 @@
 """The trained run that users hold."""
 
 import warnings
+from pathlib import Path
 
 from varq_torch.evaluation.agent import Agent
+from varq_torch.evaluation.log_agent import LogAgent
+from varq_torch.evaluation.recording import write_log
 from varq_torch.evaluation.report import RunReport
 from varq_torch.maths.distortions import SET_BY_ALPHA
 from varq_torch.nn.base import QFunction
-from varq_torch.policies.policy import Policy
+from varq_torch.policies.policy import Policy, check_export, export
+from varq_torch.problems.logged import LogProblem
 from varq_torch.recipes import rules
 from varq_torch.risks import Risk, make_risk
 from varq_torch.settings.commands import EvaluateSettings
@@ -71,12 +75,18 @@ class Run:
 
 def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:
     agent, risk = run._agent, run._risk(settings)
-    if settings.export_policy:
-        agent.problem.known_model("export a policy")
-    with agent.problem.playing(), seeded_torch(agent.recipe):
+    check_export(settings.export_policy, agent.problem)
+    problem = agent.real or agent.problem if isinstance(agent, LogAgent) else agent.problem
+    if settings.export_log and (isinstance(problem, LogProblem) or settings.episodes == 0):
+        raise InputError("--export-log needs episodes, and an environment to play them in.")
+    with problem.playing(), seeded_torch(agent.recipe):
         report = agent.measure(risk, settings.episodes, settings.seed)[0]
+        if settings.export_log:
+            played = agent.played(agent.player(risk, agent.aim(risk, calibrating=True).aim))
+            seed = agent.recipe.seed if settings.seed is None else settings.seed
+            write_log(Path(settings.export_log), *played, settings.episodes or 1000, seed)
     if settings.export_policy:
-        run._policy(risk, calibrate=True).to_csv(settings.export_policy)
+        export(run._policy(risk, calibrate=True), settings.export_policy)
     return report
 
 

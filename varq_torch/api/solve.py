@@ -6,7 +6,7 @@ from typing import Any
 from varq_torch.evaluation.methods import Method
 from varq_torch.evaluation.report import Report, measure
 from varq_torch.evaluation.shortfall_method import ShortfallMethod
-from varq_torch.policies.policy import Policy
+from varq_torch.policies.policy import Policy, check_export, export
 from varq_torch.problems.base import Problem
 from varq_torch.problems.make import make_problem
 from varq_torch.recipes import rules
@@ -64,7 +64,8 @@ def solve(env: Any = "ruin", **settings: Any) -> Solution:
     """Solve a known model. The keywords are the flags of `varq solve`."""
     checked = SolveSettings.of(env=env, **settings)
     rules.check_solving(checked.given())
-    solution = Solution(make_problem(checked), checked)
+    check_export(checked.export_policy, problem := make_problem(checked))
+    solution = Solution(problem, checked)
     if checked.export_policy:
-        solution.policy().to_csv(checked.export_policy)
+        export(solution.policy(), checked.export_policy)
     return solution

@@ -2,7 +2,9 @@
 
 import os
 import shlex
+import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,11 +14,15 @@ import numpy as np
 from varq_torch.api.resume import reopen
 from varq_torch.api.run import Run
 from varq_torch.evaluation.agent import Agent
+from varq_torch.evaluation.log_agent import agent_for
 from varq_torch.evaluation.report import RunReport
 from varq_torch.monitoring.board import Board, Overlay
+from varq_torch.policies.policy import check_export, export
 from varq_torch.problems.base import Problem
+from varq_torch.problems.logged import make_log_problem
 from varq_torch.problems.make import make_problem
 from varq_torch.problems.model import ModelProblem
+from varq_torch.recipes import rules
 from varq_torch.recipes.defaults import make_recipe
 from varq_torch.recipes.recipe import Recipe
 from varq_torch.risks import Risk, risk_of
@@ -42,12 +48,18 @@ def train(env: Any = None, *, progress: bool = False, **settings: Any) -> Run:
     """Train, calibrate, measure and save. The keywords are the flags of `varq train`."""
     settings |= {} if env is None else {"env": env}
     checked = TrainSettings.of(**settings)
+    place: Path | Callable[[], Path]
     if checked.resume is not None:
-        directory = Path(checked.resume)
-        return carry_out(*reopen(directory, checked, settings.keys()), checked.model, directory, progress).run
-    problem = make_problem(checked)
-    claim = partial(folder.claim, checked.out, problem.name)
-    return carry_out(problem, make_recipe(checked, problem), checked.model, claim, progress).run
+        problem, recipe = reopen(place := Path(checked.resume), checked, settings.keys())
+    else:
+        rules.check_origin([name for name, value in settings.items() if value is not None])
+        problem = make_problem(checked) if checked.data is None else make_log_problem(checked)
+        recipe, place = make_recipe(checked, problem), partial(folder.claim, checked.out, problem.name)
+    check_export(checked.export_policy, problem)
+    run = carry_out(problem, recipe, checked.model, place, progress).run
+    if checked.export_policy:
+        export(run.policy(), checked.export_policy)
+    return run
 
 
 def carry_out(
@@ -75,11 +87,10 @@ def carry_out(
             runs.save_plan(directory, problem, recipe)
             try:
                 optimum = _reference(directory, problem, risk_of(recipe), optimum, progress)
-                agent = Agent(problem, recipe, learner.values, starts, directory, optimum)
+                agent = agent_for(problem, recipe, learner.values, starts, directory, optimum)
                 checkpoints = Checkpoints(directory, recipe.checkpoint_every)
                 board = _learn(trainer, agent, checkpoints, overlay, progress)
-                with stage("Calibrating and measuring", progress):
-                    measured = {alpha: agent.measure(risk) for alpha, risk in board.risks.items()}
+                measured = {alpha: _measure(agent, risk, trainer, progress) for alpha, risk in board.risks.items()}
                 board.finish(measured)
                 runs.save_results(learner, agent, report := measured[recipe.alpha][0])
                 checkpoints.clear()
@@ -109,7 +120,7 @@ def _learn(trainer: Trainer, agent: Agent, checkpoints: Checkpoints, overlay: Ov
     with stage("Training", progress, data.steps, source.steps) as advance, HeldSignals() as signals:
         for loss in trainer.updates():
             board.record(loss)
-            advance(source.steps)
+            advance(source.steps, board.recent)
             if (stopping := signals.waiting) or checkpoints.due or source.steps >= data.steps:
                 checkpoints.save(source.steps, {"trainer": trainer.state(), "board": board.state()})
             if stopping:
@@ -121,3 +132,24 @@ def _learn(trainer: Trainer, agent: Agent, checkpoints: Checkpoints, overlay: Ov
     if copies:
         copies.reserved = 0
     return board
+
+
+def _measure(agent: Agent, risk: Risk, trainer: Trainer, progress: bool) -> tuple[RunReport, np.ndarray]:
+    if agent.calibrates(agent.default_episodes()) and agent.can_calibrate(risk):
+        with stage("Calibrating", progress, 100) as advance:
+            agent.on_progress = lambda share: advance(int(100 * share))
+            agent.aim(risk, calibrating=True)
+        agent.on_progress = None
+    with stage("Measuring", progress):
+        report, returns = agent.measure(risk)
+    first = trainer.source.untaught_returns()
+    if len(returns) and len(first) > 1 and agent.problem.interface.actions.count > 1:
+        margin = 1e-9 * abs(first.mean())
+        if risk.of(returns) <= risk.of(first) + margin and returns.mean() <= first.mean() + margin:
+            warnings.warn(
+                f"The run has learned nothing: its policy does no better than its first {len(first)} episodes did, "
+                "mostly at random. Give it more --steps, and check that the rewards and observations say enough.",
+                stacklevel=2,
+            )
+            report, agent.spent["learned_nothing"] = replace(report, learned_nothing=True), True
+    return report, returns

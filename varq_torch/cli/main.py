@@ -10,6 +10,7 @@ from typing import Any
 
 import varq_torch
 from varq_torch.cli.flags import COMMANDS, parse
+from varq_torch.cli.help import help_text
 from varq_torch.cli.output import print_result
 from varq_torch.settings.commands import ReproduceSettings
 from varq_torch.support.errors import InputError, check_choice
@@ -27,6 +28,9 @@ def main(arguments: list[str] | None = None) -> int:
         sys.path.append("")  # `varq` finds a module:Id in this folder, as `python -m varq_torch` does
     try:
         check_choice("The command", command, COMMANDS)
+        if {"-h", "--help"} & set(rest):
+            print(help_text(command, COMMANDS[command]))
+            return 0
         settings = parse(command, rest)
         as_json = settings.pop("json", False)
         # An environment that prints must not spoil the JSON.

@@ -62,6 +62,15 @@ def _print_report(fields: dict[str, Any]) -> None:
     spent = {name: fields.get(f"{name}_steps") for name in ("training", "monitoring", "calibration", "measuring")}
     if any(spent.values()):
         print("Environment steps: " + ", ".join(f"{name} {steps or 0:,}" for name, steps in spent.items()))
+    if fields.get("estimate_note"):
+        print(f"Estimate: {fields['estimate_note']}")
+    if columns := fields.get("columns"):
+        print(
+            "Columns: "
+            + "; ".join(
+                f"{role} = {', '.join([each] if isinstance(each, str) else each)}" for role, each in columns.items()
+            )
+        )
     if fields.get("stopped"):
         print(fields["stopped"])
     if "run_dir" in fields:
@@ -91,6 +100,8 @@ def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
         rows.append(("Predicted chance", f"{fields['predicted_chance']:.4f}", values))
     if fields["var"] is not None:
         rows += _measured_rows(fields)
+    if fields.get("logged_var") is not None:
+        rows += _log_rows(fields)
     if fields.get("first_target") is not None:
         budget = fields["calibration_episodes"]
         note = f"calibrated on ≤ {budget:,} episodes" if budget else "not calibrated; see --calibration"
@@ -134,3 +145,23 @@ def _measured_rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
     if fields["score"] is not None and fields["gamma"] < 1:
         rows.append(("Score", number(fields["score"]), "mean return without discount"))
     return rows
+
+
+def _log_rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
+    rows, measure = [], "cvar" if fields["risk"] == "cvar" else "var"
+    label, estimate, bound = (
+        "CVaR" if measure == "cvar" else "VaR",
+        fields[f"estimated_{measure}"],
+        fields["estimated_var_lower_bound"],
+    )
+    note = f"{fields['held_out_episodes']:,} held-out episodes" + f", by their {fields['estimator']}" * bool(
+        fields["estimator"]
+    )
+    rows.append((f"Estimated {label}", "none" if estimate is None else number(estimate), note))
+    if estimate is not None:
+        note = f"coverage {fields['coverage']:.1%}, as good as {fields['effective_sample_size']:,.0f} episodes"
+        rows.append(("95% bound on VaR", "none" if bound is None else number(bound), note))
+    note = f"{fields['logged_episodes']:,} episodes" + f", {fields['logged_cut']:.0%} cut short" * bool(
+        fields["logged_cut"]
+    )
+    return [*rows, (f"Recorded {label}", number(fields[f"logged_{measure}"]), note)]

@@ -14,7 +14,9 @@ MOST_COMBINATIONS = 4096
 class Actions:
     """Numbers the members of a Discrete, MultiDiscrete or MultiBinary space from 0, the last part fastest."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, ids: np.ndarray | None = None) -> None:
+        """A log's actions go by its `ids`."""
+        self._ids = ids
         if isinstance(space, spaces.Discrete):
             self._sizes = [int(space.n)]
         elif isinstance(space, spaces.MultiDiscrete):
@@ -38,6 +40,8 @@ class Actions:
     def members(self, numbers: np.ndarray) -> np.ndarray:
         """The environment's own form [B, ...] of the actions with these numbers."""
         start = getattr(self.space, "start", 0)
+        if self._ids is not None:
+            return self._ids[numbers]
         if self.simple:
             return numbers.astype(np.int64) + start
         parts = np.stack(np.unravel_index(numbers, self._sizes), axis=1)
@@ -58,6 +62,9 @@ class Actions:
             mask = np.atleast_1d(np.asarray(given, dtype=bool))
         except (TypeError, ValueError):
             raise InputError(f"{source} is not an array of flags: {given!r:.200}") from None
+        ids = self._ids
+        if ids is not None and ids.dtype.kind == "i" and mask.shape[-1] > ids[-1] >= ids[0] >= 0:
+            return mask[..., ids]  # over an environment's actions, of which the log has some
         if not self.fits(mask.shape[-1]):
             parts = "" if self.simple else f", or {sum(self._sizes)} for their parts"
             raise InputError(f"{source} has {mask.shape[-1]} entries for {self.count} actions{parts}.")

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 
 import gymnasium
+import numpy as np
 
+from varq_torch.envs.bank import Bank, SharedBank
 from varq_torch.envs.habits import Habits, study
-from varq_torch.envs.instance import Instance, global_chance_kept
+from varq_torch.envs.instance import global_chance_kept
 from varq_torch.envs.interface import Interface
 from varq_torch.support.errors import InputError
 
@@ -63,7 +65,7 @@ class Copies:
         self.borrowed = False  # whether other episodes have since been played in those
         self.steps = 0  # played so far, by all of them
         self.episodes = 0  # likewise
-        self._open: list[Instance] = []
+        self.workers = 1  # processes that step them
         self._closing = ExitStack()
 
     @cached_property
@@ -82,20 +84,19 @@ class Copies:
         first = self.reserved if self.reserved < limit else 0
         return range(first, min(limit, first + _SIDE_BY_SIDE))
 
-    def take(self, places: range) -> list[Instance]:
-        habits = self.habits
-        while len(self._open) < places.stop:
-            env = self._closing.enter_context(opened(self.make))
-            if any(env.unwrapped is other.env.unwrapped for other in self._open):
-                raise InputError("The env function must make a new environment at every call. Or set --max-envs 1.")
-            self._open.append(Instance(env, self.interface, habits.generators, habits.salt))
-            if (
-                habits.memory and len(self._open) == 1 and not isinstance(self.make, Lent)
-            ):  # a history goes on from where the last copy left it
-                with self.running_out():
-                    for seed in range(self.episodes):
-                        self._open[0].reset(seed)
-        return self._open[places.start : places.stop]
+    @cached_property
+    def bank(self) -> Bank | SharedBank:
+        parts, workers = (
+            (partial(opened, self.make), self.interface, self.habits),
+            min(self.workers, self.limit or self.workers),
+        )
+        bank = SharedBank(*parts, workers) if workers > 1 else Bank(*parts)
+        self._closing.callback(bank.close)
+        if self.habits.memory and not isinstance(self.make, Lent):  # a history goes on from where the last copy left it
+            with self.running_out():
+                for seed in range(self.episodes):
+                    bank.reset([0], np.array([seed]))
+        return bank
 
     @contextmanager
     def running_out(self) -> Iterator[None]:
@@ -110,5 +111,6 @@ class Copies:
             ) from error
 
     def close(self) -> None:
-        self._open, self.reserved = [], 0
+        self.reserved = 0
+        vars(self).pop("bank", None)
         self._closing.close()

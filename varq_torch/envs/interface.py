@@ -9,8 +9,10 @@ from gymnasium import Space, spaces
 
 from varq_torch.envs.actions import Actions
 from varq_torch.envs.observations import pack, pack_each, space_from_json, space_to_json
+from varq_torch.support.errors import InputError
 
 _MASK_KEYS = ("action_mask", "mask")
+_ARRAYS = ("observation_offset", "state_ids", "action_ids")
 
 
 @dataclass(eq=False)
@@ -22,6 +24,8 @@ class Interface:
     mask_key: str | None = None  # the entry of a Dict observation that is a mask
     masked: bool = False  # whether masks come beside the observations, as soon as one has
     offset: np.ndarray | None = field(default=None, repr=False)  # comes off the flattened observation
+    state_ids: np.ndarray | None = None  # a log's, sorted; any other id is the state after them
+    action_ids: np.ndarray | None = None  # a log's
 
     @classmethod
     def of(cls, observation_space: Space, action_space: Space) -> Self:
@@ -32,11 +36,27 @@ class Interface:
 
     @cached_property
     def actions(self) -> Actions:
-        return Actions(self.action_space)
+        return Actions(self.action_space, self.action_ids)
 
     def pack(self, observation: Any) -> tuple[np.ndarray, bool]:
         """One observation or a batch as an array [B, ...], and whether it was a single one."""
-        return pack(self.observation_space, observation, self.offset)
+        if self.state_ids is None:
+            return pack(self.observation_space, observation, self.offset)
+        given = np.asarray(observation)
+        given = given[:, 0] if given.ndim == 2 and given.shape[1] == 1 else given
+        if given.ndim > 1 or not given.size or given.dtype.kind not in "iubfUO" or (given != given).any():
+            raise InputError(
+                f"The observation must be one of the log's ids, or a batch of them; got {observation!r:.100}."
+            )
+        names = self.state_ids if given.dtype.kind in "iubf" and self.state_ids.dtype.kind != "U" else self._words
+        given = given if names is self.state_ids else given.astype(str)
+        order = np.argsort(names, kind="stable")  # they are in order already, unless numbers were turned to words
+        places = np.minimum(np.searchsorted(names, given, sorter=order), len(names) - 1)
+        return np.atleast_1d(np.where(names[order[places]] == given, order[places], len(names))), not given.ndim
+
+    @cached_property
+    def _words(self) -> np.ndarray:
+        return np.asarray(self.state_ids).astype(str)
 
     def pack_each(self, observations: list[Any]) -> np.ndarray:
         return pack_each(self.observation_space, observations, self.offset)
@@ -48,19 +68,20 @@ class Interface:
         return self.actions.mask(observation[self.mask_key], f"observation[{self.mask_key!r}]")
 
     def to_json(self) -> dict[str, Any]:
+        arrays = self.offset, self.state_ids, self.action_ids
         return {
             "observation_space": space_to_json(self.observation_space),
             "action_space": space_to_json(self.action_space),
             "mask_key": self.mask_key,
             "masked": self.masked,
-            "observation_offset": None if self.offset is None else self.offset.tolist(),
+            **{name: None if array is None else array.tolist() for name, array in zip(_ARRAYS, arrays, strict=True)},
         }
 
     @classmethod
     def from_json(cls, described: dict[str, Any]) -> Self:
         observations, actions = (space_from_json(described[name]) for name in ("observation_space", "action_space"))
-        offset = None if described["observation_offset"] is None else np.array(described["observation_offset"])
-        return cls(observations, actions, described["mask_key"], described["masked"], offset)
+        arrays = (None if described[name] is None else np.array(described[name]) for name in _ARRAYS)
+        return cls(observations, actions, described["mask_key"], described["masked"], *arrays)
 
 
 def _holds_a_mask(space: Space, key: str, actions: Actions) -> bool:

@@ -2,13 +2,11 @@
 
 import copy
 import warnings
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import cloudpickle
 import gymnasium
-from gymnasium.envs.registration import EnvSpec, load_env_creator
 from gymnasium.utils import EzPickle
 
 from varq_torch.envs.copies import Lent, Make, lost, new_env, opened
@@ -114,27 +112,3 @@ def _copying_fault(env: gymnasium.Env, make: Make) -> str | None:
         raise
     except Exception as error:  # copying fails in many ways
         return f"The environment cannot be copied ({error})."
-
-
-def local_registrations() -> list[bytes]:
-    """Every registered id, pickled for a worker, which would not know those of a notebook."""
-    packed = []
-    for spec in gymnasium.registry.values():
-        entry: Any = spec.entry_point
-        try:
-            if isinstance(entry, str) and entry.startswith("__main__:"):
-                entry = load_env_creator(entry)
-            packed.append(cloudpickle.dumps(replace(spec, entry_point=entry)))
-        except Exception:  # an id that cannot travel fails only if it is used
-            continue
-    return packed
-
-
-def register_again(packed: list[bytes]) -> None:
-    """In a worker: take over the ids of the process that sent it work."""
-    for each in packed:
-        try:
-            spec: EnvSpec = cloudpickle.loads(each)
-        except Exception:  # likewise
-            continue
-        gymnasium.registry[spec.id] = spec

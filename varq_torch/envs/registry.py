@@ -1,6 +1,11 @@
 """The built-in environments' Gymnasium ids: `varq_torch/ruin-v0` and so on."""
 
+from dataclasses import replace
+from typing import Any
+
+import cloudpickle
 import gymnasium
+from gymnasium.envs.registration import EnvSpec, load_env_creator
 
 from varq_torch.envs.trading import STEPS
 from varq_torch.mdp.domains import DOMAINS
@@ -20,3 +25,27 @@ def register_environments() -> None:
             max_episode_steps=TABULAR_HORIZON,
             kwargs={"model": name},
         )
+
+
+def local_registrations() -> list[bytes]:
+    """Every registered id, pickled for a worker, which would not know those of a notebook."""
+    packed = []
+    for spec in gymnasium.registry.values():
+        entry: Any = spec.entry_point
+        try:
+            if isinstance(entry, str) and entry.startswith("__main__:"):
+                entry = load_env_creator(entry)
+            packed.append(cloudpickle.dumps(replace(spec, entry_point=entry)))
+        except Exception:  # an id that cannot travel fails only if it is used
+            continue
+    return packed
+
+
+def register_again(packed: list[bytes]) -> None:
+    """In a worker: take over the ids of the process that sent it work."""
+    for each in packed:
+        try:
+            spec: EnvSpec = cloudpickle.loads(each)
+        except Exception:  # likewise
+            continue
+        gymnasium.registry[spec.id] = spec

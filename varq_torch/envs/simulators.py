@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Discrete
 
+from varq_torch.envs.bank import Seen
 from varq_torch.envs.copies import Copies
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.mdp.sampling import draw_outcomes, find_pairs
@@ -97,58 +98,60 @@ class GymSimulator(Simulator):
         self._lowest = int(actions.start) if isinstance(actions, Discrete) else 0
 
     def start(self, episodes: int, rng: np.random.Generator) -> None:
-        self._envs, self._rng, self.mask = self._copies.take(self._places[:episodes]), rng, None
+        self._rng, self.mask = rng, None
         self.over, self.terminated = np.zeros((2, episodes), bool)
+        self._seeds, self._lengths = np.zeros((2, episodes), np.int64)
+        self._played = np.zeros((episodes, 16), np.int32)  # each episode's actions so far
         self.restart(np.arange(episodes))
 
     def restart(self, rows: np.ndarray) -> None:
-        with self._copies.running_out():
-            for row, seed in zip(rows.tolist(), self._rng.integers(2**31, size=len(rows)).tolist(), strict=True):
-                self._envs[row].reset(seed)
+        self._reset(rows, self._rng.integers(2**31, size=len(rows)))
         self._copies.episodes += len(rows)
-        self._gather(rows)
 
     def step(self, actions: np.ndarray) -> np.ndarray:
         rewards, rows = np.zeros(len(actions)), np.flatnonzero(~self.over)
-        members = self._interface.actions.members(numbers := actions[rows])
-        played = zip(rows.tolist(), numbers.tolist(), members if members.ndim > 1 else members.tolist(), strict=True)
-        with self._copies.running_out():
-            rewards[rows] = [self._envs[row].step(number, action) for row, number, action in played]
-        self._copies.steps += len(rows)
-        self._gather(rows)
+        if len(rows):
+            rewards[rows] = self._step(rows, actions[rows])
+            self._copies.steps += len(rows)
         return rewards
 
     def state(self) -> dict[str, Any]:
         """Each episode's seed and actions. Playing them again restores it, and nothing is pickled."""
-        played = [[number + self._lowest for number in env.played] for env in self._envs]
-        return {"seeds": [env.seed for env in self._envs], "played": played}
+        played = [
+            (own[:length] + self._lowest).tolist() for own, length in zip(self._played, self._lengths, strict=True)
+        ]
+        return {"seeds": self._seeds.tolist(), "played": played}
 
     def restore(self, state: dict[str, Any], earned: np.ndarray) -> bool:
+        self._reset(np.arange(len(earned)), np.array(state["seeds"]))
         again = np.zeros(len(earned))
-        for row, (env, seed, played) in enumerate(zip(self._envs, state["seeds"], state["played"], strict=True)):
-            env.reset(seed)
+        for row, played in enumerate(state["played"]):
             for number in (action - self._lowest for action in played):
                 # An environment that ignores its seed may end sooner this time, or allow other actions.
-                if not env.over and (env.mask is None or env.mask[number]):
-                    again[row] += env.play(number)
-        self._gather(np.arange(len(self._envs)))
+                if not self.over[row] and (self.mask is None or self.mask[row, number]):
+                    again[row] += self._step(np.array([row]), np.array([number]))[0]
         return np.array_equal(again, earned) and not self._copies.habits.memory
 
-    def _gather(self, rows: np.ndarray) -> None:
-        """Take in what these environments now show."""
-        envs = [self._envs[row] for row in rows.tolist()]
-        try:
-            packed = self._interface.pack_each([env.observation for env in envs])
-        except InputError:
-            packed = np.concatenate([env.packed() for env in envs])  # this names the one at fault
-        if len(rows) == len(self._envs):
-            self.observation = packed
+    def _reset(self, rows: np.ndarray, seeds: np.ndarray) -> None:
+        self._seeds[rows], self._lengths[rows] = seeds, 0
+        with self._copies.running_out():
+            self._take(rows, self._copies.bank.reset((rows + self._places.start).tolist(), seeds))
+
+    def _step(self, rows: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        if (lengths := self._lengths[rows]).max() == self._played.shape[1]:
+            self._played = np.hstack([self._played, self._played])
+        self._played[rows, lengths], self._lengths[rows] = numbers, lengths + 1
+        with self._copies.running_out():
+            self._take(rows, seen := self._copies.bank.step((rows + self._places.start).tolist(), numbers))
+        return seen.reward
+
+    def _take(self, rows: np.ndarray, seen: Seen) -> None:
+        if len(rows) == len(self.over):
+            self.observation = seen.observation
         else:
-            self.observation[rows] = packed
-        self.terminated[rows] = [env.terminated for env in envs]
-        self.over[rows] = [env.terminated or env.truncated for env in envs]
-        if self.mask is None and any(env.mask is not None for env in envs):
-            self.mask = np.ones((len(self._envs), self._interface.actions.count), bool)
+            self.observation[rows] = seen.observation
+        self.terminated[rows], self.over[rows] = seen.terminated, seen.over
+        if self.mask is None and seen.mask is not None:
+            self.mask = np.ones((len(self.over), seen.mask.shape[1]), bool)
         if self.mask is not None:
-            every = np.ones(self.mask.shape[1], bool)
-            self.mask[rows] = [every if env.mask is None else env.mask for env in envs]
+            self.mask[rows] = True if seen.mask is None else seen.mask

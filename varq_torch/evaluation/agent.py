@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -26,8 +27,9 @@ class Agent:
     starts: Starts
     directory: Path = Path()
     optimum: Optimum | None = None
-    spent: dict[str, int | None] = field(default_factory=dict)  # the report's steps of training and monitoring
+    spent: dict[str, Any] = field(default_factory=dict)  # the report's fields that tell of training
     calibrated: dict[Risk, Calibrated] = field(default_factory=dict)
+    on_progress: Callable[[float], None] | None = None  # gets the share of calibration that is done
 
     def risk(self, alpha: float | None = None) -> Risk:
         return risk_of(self.recipe, alpha)
@@ -45,7 +47,13 @@ class Agent:
             return Calibrated(Aim(play.ways[0], forecast.target))
         values = {way: self.values(way, risk.alpha) for way in play.ways}
         self.calibrated[risk] = calibrate(
-            self.problem, lambda aim: self.player(risk, aim, values[aim.way]), risk, forecast, play, self.recipe.seed
+            self.problem,
+            lambda aim: self.player(risk, aim, values[aim.way]),
+            risk,
+            forecast,
+            play,
+            self.recipe.seed,
+            self.on_progress,
         )
         return self.calibrated[risk]
 
@@ -53,17 +61,34 @@ class Agent:
         target, reset = None if aim.way == "markov" else aim.target, self.recipe.play.target == "reset"
         return Player(values or self.values(aim.way, risk.alpha), self.problem.discounting.gamma, target, reset)
 
+    def default_episodes(self) -> int:
+        return self.recipe.play.episodes
+
+    def calibrates(self, episodes: int) -> bool:
+        """With nothing to measure, calibration waits until a policy is asked for."""
+        return episodes > 0
+
+    def played(self, player: Player) -> tuple[Problem, Player]:
+        """Where fresh episodes are played, and by what."""
+        return self.problem, player
+
+    def figures(
+        self, player: Player, risk: Risk, predicted: float, episodes: int, seed: int
+    ) -> tuple[dict[str, Any], np.ndarray]:
+        return measure(self.problem, player, risk, predicted, episodes, seed, [self.optimum] if self.optimum else [])
+
     def measure(
         self, risk: Risk, episodes: int | None = None, seed: int | None = None, calibrating: bool = True
     ) -> tuple[RunReport, np.ndarray]:
         """Calibrate, then play fresh episodes. Gives the report and their returns."""
         recipe, alpha = self.recipe, risk.alpha
-        episodes, seed = recipe.play.episodes if episodes is None else episodes, recipe.seed if seed is None else seed
-        predicted = risk.forecast(self.values(None, alpha), self.starts).value
-        player = self.player(risk, (chosen := self.aim(risk, calibrating and episodes > 0)).aim)
-        figures, returns = measure(
-            self.problem, player, risk, predicted, episodes, seed, [self.optimum] if self.optimum else []
+        episodes, seed = (
+            self.default_episodes() if episodes is None else episodes,
+            recipe.seed if seed is None else seed,
         )
+        predicted = risk.forecast(self.values(None, alpha), self.starts).value
+        player = self.player(risk, (chosen := self.aim(risk, calibrating and self.calibrates(episodes))).aim)
+        figures, returns = self.figures(player, risk, predicted, episodes, seed)
         report = RunReport(
             **figures | self.spent,
             run_dir=str(self.directory),

@@ -46,7 +46,13 @@ def is_enough(budget: int, alpha: float, ways: Sequence[str]) -> bool:
 
 
 def calibrate(
-    problem: Problem, player_for: Callable[[Aim], Player], risk: Risk, forecast: Forecast, play: Acting, seed: int
+    problem: Problem,
+    player_for: Callable[[Aim], Player],
+    risk: Risk,
+    forecast: Forecast,
+    play: Acting,
+    seed: int,
+    on_progress: Callable[[float], None] | None = None,
 ) -> Calibrated:
     """The best of the ways to act, and its best first target near the forecast's, within the budgets of `play`.
 
@@ -54,6 +60,7 @@ def calibrate(
     the leaders alone. A small budget goes to one round of the likeliest tries.
     """
     contest, ways, alpha = _Contest(problem, player_for, risk, play, seed), play.ways, risk.alpha
+    contest.on_progress = on_progress
     tries, leader = _tries(ways, forecast), Aim(ways[0], forecast.target)
     try:
         contest.pace(leader)
@@ -107,6 +114,8 @@ class _Contest:
         self._before, self._budget, self.played = problem.env_steps, play.calibration, 0
         self.stop = None if play.calibration_steps is None else self._before + play.calibration_steps
 
+    on_progress: Callable[[float], None] | None = None
+
     @property
     def steps(self) -> int:
         return self._problem.env_steps - self._before
@@ -146,6 +155,10 @@ class _Contest:
     def _returns(self, aim: Aim, episodes: int, stage: int) -> np.ndarray:
         if not episodes:
             raise OutOfSteps
+        if self.on_progress:
+            self.on_progress(
+                max(self.played / self._budget, self.steps / (self.stop - self._before) if self.stop else 0)
+            )
         self.played += episodes
         rng = Stream.CALIBRATION.rng(self._seed, stage)
         return rollout(self._problem, self._player_for(aim), episodes, rng, stop=self.stop).returns

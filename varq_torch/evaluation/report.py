@@ -73,6 +73,23 @@ class RunReport(Report):
     training_steps: int | None = None
     monitoring_steps: int | None = None  # for TensorBoard's curves
     calibration_steps: int | None = None
+    learned_nothing: bool = False  # it does no better than its first, mostly random episodes
+    # For a run from a log. docs/logs.md explains them.
+    columns: dict[str, Any] | None = None
+    logged_episodes: int | None = None
+    logged_cut: float | None = None
+    logged_var: float | None = None
+    logged_cvar: float | None = None
+    logged_mean: float | None = None
+    held_out_episodes: int | None = None
+    estimator: str | None = None
+    estimated_var: float | None = None
+    estimated_var_lower_bound: float | None = None
+    estimated_cvar: float | None = None
+    estimated_mean: float | None = None
+    coverage: float | None = None
+    effective_sample_size: float | None = None
+    estimate_note: str | None = None
 
 
 def fresh_episodes(problem: Problem, player: Player, count: int, seed: int, real: bool = False) -> Episodes:

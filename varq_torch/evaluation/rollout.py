@@ -28,11 +28,19 @@ class Episodes:
 
 
 def rollout(
-    problem: Problem, player: Player, count: int, rng: np.random.Generator, real: bool = False, stop: int | None = None
+    problem: Problem,
+    player: Player,
+    count: int,
+    rng: np.random.Generator,
+    real: bool = False,
+    stop: int | None = None,
+    watch: Any = None,
 ) -> Episodes:
     """Play `count` episodes: on the model if it is known, unless they must be `real`.
 
     Which episodes they are does not depend on how many run side by side. The problem's `env_steps` never pass `stop`.
+    After each step, `watch` gets its number, the simulator, which episodes played, their observations before it, their
+    actions and their rewards.
     """
     check_memory(f"{count:,} episodes", 64 * count, "Lower --episodes.")
     returns, scores = np.zeros((2, count))
@@ -44,12 +52,18 @@ def rollout(
             for first in range(block, end, simulator.capacity):
                 rows = slice(first, min(end, first + simulator.capacity))
                 simulator.start(rows.stop - first, chance)
-                _play(simulator, problem, player, returns[rows], scores[rows], stop)
+                _play(simulator, problem, player, returns[rows], scores[rows], stop, watch)
     return Episodes(returns, scores)
 
 
 def _play(
-    simulator: Simulator, problem: Problem, player: Player, returns: np.ndarray, scores: np.ndarray, stop: int | None
+    simulator: Simulator,
+    problem: Problem,
+    player: Player,
+    returns: np.ndarray,
+    scores: np.ndarray,
+    stop: int | None,
+    watch: Any,
 ) -> None:
     discounting, target = problem.discounting, player.first(len(returns))
     actions = np.zeros(len(returns), np.int64)
@@ -65,7 +79,10 @@ def _play(
         actions[live], target[live] = player.act(
             target[live], simulator.observation[live], discounting.steps - step, mask
         )
+        before = (~simulator.over, simulator.observation.copy()) if watch else ()
         target = player.after(target, reward := simulator.step(actions))
+        if watch:
+            watch(step, simulator, *before, actions, reward)
         returns += discounting.gamma**step * reward
         scores += reward
         if step >= _WORTH_FINISHING and discounting.gamma**step < _LOST_IN_ROUNDING:

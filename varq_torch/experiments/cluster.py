@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import varq_torch
-from varq_torch.experiments.workers import Failure, Job, attempt
 from varq_torch.support.errors import InputError
+from varq_torch.support.workers import Failure, Job, attempt
 
 
 def run_on_ray(

@@ -103,6 +103,7 @@ def _solved(
 def _of_runs(runs: tuple[Any, ...], alphas: list[float], settings: FrontierSettings) -> tuple[Problem, list[_Point]]:
     from varq_torch.api.load import load  # a model needs no torch
     from varq_torch.api.run import Run, agent_of
+    from varq_torch.evaluation.log_agent import LogAgent
     from varq_torch.storage.runs import read_plan
     from varq_torch.training.devices import seeded_torch
 
@@ -114,14 +115,14 @@ def _of_runs(runs: tuple[Any, ...], alphas: list[float], settings: FrontierSetti
         return load(run, model=settings.model if custom else None, env=settings.env)
 
     def play(agent: Any, alpha: float) -> tuple[dict[str, Any], np.ndarray]:
-        with agent.problem.playing(), seeded_torch(agent.recipe):
+        with (getattr(agent, "real", None) or agent.problem).playing(), seeded_torch(agent.recipe):
             report, returns = agent.measure(agent.risk(alpha), episodes, settings.seed)
         return vars(report), returns
 
     agents, points = [agent_of(run if isinstance(run, Run) else opened(run)) for run in runs], list[_Point]()
     first, episodes = (
         agents[0].problem,
-        settings.episodes or max(agent.recipe.play.episodes for agent in agents) or 2000,
+        settings.episodes or max(agent.default_episodes() for agent in agents) or 2000,
     )
     for agent in agents:
         recipe, problem = agent.recipe, agent.problem
@@ -134,7 +135,7 @@ def _of_runs(runs: tuple[Any, ...], alphas: list[float], settings: FrontierSetti
         ]
         if facts[0] != facts[1] or not same:
             raise InputError(f"{agent.directory} is for another problem than {agents[0].directory}.")
-        if not problem.playable:
+        if not (agent.real if isinstance(agent, LogAgent) else problem.playable):
             raise InputError(f"To measure {agent.directory}, pass its environment again: --env, or env= in Python.")
         name = f"{agent.directory.name} ({'IQN, ' * (recipe.learning.algo == 'iqn')}{agent.risk(recipe.alpha).label})"
         taken = {point.policy for point in points}

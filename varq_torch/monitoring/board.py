@@ -28,8 +28,19 @@ _EVALUATION_EPISODES = 2000
 _EVALUATION_STEPS = 5000  # in a real environment, or a hundredth of training's
 # A column of the HParams tab has one type, and these may be None or lists.
 _AS_TEXT = ("start", "horizon", "eta", "least_reward", "samples", "checkpoint_every", "early_kappa", "threshold",
-            "calibration_steps", "hidden", "ways")  # fmt: skip
-_RESULTS = ("objective", "predicted", "var", "var_lower_bound", "cvar", "mean", "score", "level_gap", "level_gap_upper")
+            "estimator", "calibration_steps", "hidden", "ways")  # fmt: skip
+_RESULTS = (
+    "objective",
+    "estimated_var",
+    "predicted",
+    "var",
+    "var_lower_bound",
+    "cvar",
+    "mean",
+    "score",
+    "level_gap",
+    "level_gap_upper",
+)
 
 
 @dataclass(frozen=True)
@@ -51,7 +62,7 @@ class Board:
         self._log = EventLog(agent.directory, self._step, state["files"] if state else {})
         self._losses: list[float] = state["losses"] if state else []
         self.env_steps: int = state.get("env_steps", 0) if state else 0  # what the curves' episodes have taken
-        self._mark = time.perf_counter(), self._step
+        self._mark, self.recent = (time.perf_counter(), self._step), ""  # the latest return, for a progress bar
 
     def state(self) -> dict[str, Any]:
         return {"files": self._log.sizes(), "losses": self._losses, "env_steps": self.env_steps}
@@ -71,6 +82,7 @@ class Board:
             news |= {"steps_per_second": (self._step - step) / (self._mark[0] - then)} | self._source.news()
             self._scalars({f"train/{name}": value for name, value in news.items()})
             self._losses.clear()
+            self.recent = f"score {news['episode_return']:.4g}" if "episode_return" in news else self.recent
         if due(_EVALUATIONS):
             self._evaluate(draw=due(2))
 
@@ -109,6 +121,8 @@ class Board:
                 player = agent.player(risk, aim, None if aim.way == "markov" else values)
                 returns = rollout(problem, player, episodes, Stream.MONITORING.rng(recipe.seed)).returns
                 scalars |= {"var": value_at_risk(returns, alpha), "mean": returns.mean(), "objective": risk.of(returns)}
+                if not self.recent.startswith("score"):
+                    self.recent = f"{risk.label} {scalars['objective']:.4g}"
             self._scalars({f"eval/{name}{ending}": value for name, value in scalars.items()})
         self.env_steps += problem.env_steps - before
         if draw and quantiles_learned:

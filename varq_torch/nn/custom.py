@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import torch
 from gymnasium import Space
 from torch import Tensor, nn
 
@@ -32,8 +33,10 @@ class CustomQ(QFunction):
         self.module = model
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
-        levels = levels.expand(len(observation), -1)
+        levels = levels.expand(observation.shape[0], -1)
         values = self.module(observation, levels, steps_left if self.horizon else None)
+        if torch.compiler.is_compiling():
+            return values
         wanted = [*levels.shape, self.actions]
         got = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
         if got != wanted:

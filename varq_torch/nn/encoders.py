@@ -60,7 +60,7 @@ class Encoder(nn.Module):
         return encode
 
     def _split(self, observation: Tensor) -> tuple[Tensor, ...]:
-        flat = observation.reshape(len(observation), -1)
+        flat = observation.reshape(observation.shape[0], -1)
         return flat.split(self._widths, dim=1) if len(self._widths) > 1 else (flat,)
 
 
@@ -93,8 +93,8 @@ class _Choices(_Part):
     def forward(self, columns: Tensor) -> Tensor:
         index = columns.long() + self.first
         if self.embedding:
-            return self.embedding(index)
-        return torch.zeros(len(index), self.features, device=index.device).scatter_(1, index, 1.0)
+            return self.embedding.weight[index].mean(dim=1) if torch.compiler.is_compiling() else self.embedding(index)
+        return torch.zeros(index.shape[0], self.features, device=index.device).scatter_(1, index, 1.0)
 
     def on_arrays(self) -> Callable[[np.ndarray], list[np.ndarray]]:
         first, size = self.first.numpy(), self.features

@@ -115,7 +115,7 @@ class ImplicitQuantile(_Network):
             return (hidden[:, None] * embedded) @ head.T
         # With one set of levels for the batch, folding them into the head saves a [B, K, H] tensor.
         weights = (head[:, None] * embedded).flatten(0, 1)
-        return (hidden @ weights.T).view(len(hidden), self.actions, -1).transpose(1, 2)
+        return (hidden @ weights.T).view(hidden.shape[0], self.actions, -1).transpose(1, 2)
 
     def of_action(
         self, observation: Tensor, action: Tensor, levels: Tensor, steps_left: Tensor | None = None

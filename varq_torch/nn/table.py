@@ -46,6 +46,8 @@ def _check_within(name: str, index: Tensor, low: int, high: int) -> None:
     """An index out of its range would silently land in a neighbour's row."""
     if index.ndim != 1 or index.is_floating_point():
         raise InputError(f"{name} must be a vector of whole numbers; got {index.dtype} {list(index.shape)}.")
+    if torch.compiler.is_compiling():  # a graph cannot raise
+        return
     least, most = map(int, torch.aminmax(index))
     if least < low or most > high:
         raise InputError(f"{name} must lie in {low}..{high}; got {least} to {most}.")

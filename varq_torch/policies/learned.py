@@ -25,7 +25,7 @@ class LearnedValues:
 
     def __init__(self, problem: Problem, algorithm: Algorithm, mirror: Mirror | None, way: Way, precise: bool) -> None:
         self._problem, self.algorithm, self._q, self._mirror = problem, algorithm, algorithm.q, mirror
-        self._mdp = problem.mdp if isinstance(problem, ModelProblem) else None
+        self._mdp = problem.tabular
         self.way, self.grid, self.depth = way, algorithm.grid, algorithm.q.horizon or 1
         self._precise = precise
         self._layers: dict[int, StepFunctions] = {}
@@ -73,8 +73,12 @@ class LearnedValues:
             values = self.scale.decode_array(values).astype(np.float64)
         if mdp:
             values[mdp.terminal[observation]] = 0
-            allowed = mdp.action_mask[observation]
-            mask = allowed if mask is None else np.where((mask & allowed).any(axis=1)[:, None], mask & allowed, allowed)
+        if self._problem.restricts:
+            allowed = self._problem.allowed(observation)
+            if mask is not None:  # a log's support gives way to what is valid; a model has no other actions
+                other = allowed if isinstance(self._problem, ModelProblem) else mask | ~mask.any(axis=1, keepdims=True)
+                allowed = np.where((mask & allowed).any(axis=1)[:, None], mask & allowed, other)
+            mask = allowed
         values = values if offsets is None else np.sort(values + offsets)
         return Quantiles(values, np.ones(values.shape[:2], bool) if mask is None else mask, offsets)
 

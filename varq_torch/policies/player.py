@@ -6,16 +6,16 @@ import numpy as np
 
 from varq_torch.solvers.values import Values
 
-_ROUNDING = 1e-13
-_FAR = 1e200  # dividing by γ at every step must not overflow
+ROUNDING = 1e-13
+FAR = 1e200  # dividing by γ at every step must not overflow
 
 
 def next_target(target: np.ndarray, reward: np.ndarray, gamma: float) -> np.ndarray:
     """(z − r)/γ, less a rounding allowance that is relative to |z| + |r|: z − r itself may cancel to 0."""
     if gamma == 0:
         return np.zeros_like(target)
-    needed = target - reward - _ROUNDING * (np.abs(target) + np.abs(reward))
-    return np.clip(needed / gamma, -_FAR, _FAR)
+    needed = target - reward - ROUNDING * (np.abs(target) + np.abs(reward))
+    return np.clip(needed / gamma, -FAR, FAR)
 
 
 @dataclass(frozen=True)

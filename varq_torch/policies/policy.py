@@ -3,6 +3,7 @@
 import os
 import warnings
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from varq_torch.policies.export import write_policy
 from varq_torch.policies.player import Player
 from varq_torch.problems.base import Problem
 from varq_torch.problems.model import ModelProblem
-from varq_torch.support.errors import InputError
+from varq_torch.support.errors import InputError, check_count, check_range
 
 
 class Policy:
@@ -23,9 +24,7 @@ class Policy:
         self._problem, self._player = problem, player
         self._episodes = self._steps_left = 0
         self._target = np.zeros(0)
-        self._expects_mask = problem.interface.masked and not isinstance(
-            problem, ModelProblem
-        )  # a model knows its masks
+        self._expects_mask = problem.interface.masked and not isinstance(problem, ModelProblem)  # it knows its masks
 
     @property
     def first_target(self) -> float | None:
@@ -64,6 +63,31 @@ class Policy:
         """Write the policy to a new file, in the model's own ids. The model must be known."""
         write_policy(Path(path), self._problem.known_model("export a policy"), self._player)
 
+    def to_onnx(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole policy to a new file, as one graph that needs neither torch nor this package."""
+        check_export(Path("policy.onnx"), self._problem)
+        from varq_torch.policies.graph import write_onnx  # solving must not import torch
+
+        write_onnx(Path(path), self._problem, self._player)
+
+    def values(self, observation: Any, steps_left: int | None = None) -> np.ndarray:
+        """The learned quantiles [actions, J] of each action, or [B, actions, J], in the rewards' units.
+
+        Cell j is the level (j + ½)/J. An action that a model or a log rules out has NaN. `steps_left` is the whole
+        horizon unless given. For a CVaR run the cells are targets instead, for ever larger shortfalls.
+        """
+        quantiles = getattr(self._player.values, "quantiles", None)
+        if quantiles is None:
+            raise InputError("A solved policy keeps only its best actions. to_csv writes them, with their values.")
+        packed, single = self._problem.interface.pack(observation)
+        steps = self._problem.discounting.steps
+        if steps_left is not None:
+            check_count("steps_left", steps_left, 1)
+            check_range("steps_left", steps_left, 1, steps)
+        read = quantiles(packed, steps_left or steps)
+        values = np.where(read.valid[:, :, None], read.values, np.nan)
+        return values[0] if single else values
+
     def _mask(self, observation: Any, given: Any) -> np.ndarray | None:
         interface = self._problem.interface
         mask = interface.mask_in(observation)
@@ -89,4 +113,16 @@ class Policy:
         if mask is not None and not mask[np.arange(len(numbers)), numbers].all():
             raise InputError("action_mask forbids the model's best action. Solve a model without that action.")
         actions = self._problem.interface.actions.members(numbers)
-        return actions if not single else actions[0] if actions.ndim > 1 else int(actions[0])
+        return actions if not single else actions[0] if actions.ndim > 1 else actions[0].item()
+
+
+def check_export(path: Path | None, problem: Problem) -> None:
+    """Refuse, before any work, a form that the policy cannot be written in."""
+    if path and Path(path).suffix.lower() != ".onnx":
+        problem.known_model("export a policy as CSV")
+    elif path and not (find_spec("onnx") and find_spec("onnxscript")):
+        raise InputError("Writing ONNX needs onnx and onnxscript. Install this package with its extra, onnx.")
+
+
+def export(policy: Policy, path: Path) -> None:
+    (policy.to_onnx if Path(path).suffix.lower() == ".onnx" else policy.to_csv)(path)

@@ -49,6 +49,26 @@ class Problem(ABC):
     def playable(self) -> bool:
         return True
 
+    @property
+    def tabular(self) -> TabularMDP | None:
+        """A model over whose states a policy can be worked out at once, if there is one."""
+        return None
+
+    @property
+    def restricts(self) -> bool:
+        """Whether `allowed` has anything to say."""
+        return False
+
+    def state_names(self) -> np.ndarray:
+        """The user's own id of each state of a Discrete space."""
+        space: Any = self.interface.observation_space
+        return np.arange(space.n) + space.start
+
+    def action_names(self) -> np.ndarray:
+        """Likewise of each action. A combination goes by its number."""
+        actions, numbers = self.interface.actions, np.arange(self.interface.actions.count)
+        return actions.members(numbers) if actions.simple else numbers
+
     def allowed(self, observation: np.ndarray) -> np.ndarray:
         """[B, actions]: the valid actions, as far as is known without being given a mask."""
         return np.ones((len(observation), self.interface.actions.count), bool)

@@ -30,7 +30,7 @@ from varq_torch.problems.model import ModelProblem
 from varq_torch.settings.commands import ProblemSettings
 from varq_torch.support.errors import InputError
 
-_GYMNASIUM_GAMMA = 0.99
+GYMNASIUM_GAMMA = 0.99
 _GAMMAS: dict[type, float] = {TabularEnv: TABULAR_GAMMA, TradingEnv: 1.0}
 
 
@@ -54,7 +54,7 @@ def make_problem(settings: ProblemSettings) -> Problem:
         raise InputError("--env-kwargs is for Gymnasium ids.")
     if settings.start is not None:
         mdp = mdp.starting_at(settings.start)
-    return ModelProblem.of(name, _discounting(settings, TABULAR_GAMMA, TABULAR_HORIZON), mdp)
+    return ModelProblem.of(name, discounting_of(settings, TABULAR_GAMMA, TABULAR_HORIZON), mdp)
 
 
 def _is_path(env: Any) -> bool:
@@ -74,7 +74,7 @@ def _gymnasium_problem(settings: ProblemSettings) -> Problem:
         list(leaves(env.observation_space))  # refuses an unsupported space
         limits = [layer._max_episode_steps for layer in layers_of(env) if isinstance(layer, TimeLimit)]
         limit = min(limits, default=None)
-        discounting = _discounting(settings, _GAMMAS.get(type(env.unwrapped), _GYMNASIUM_GAMMA), limit)
+        discounting = discounting_of(settings, _GAMMAS.get(type(env.unwrapped), GYMNASIUM_GAMMA), limit)
         first = env.unwrapped
     if limit is not None and discounting.steps > limit:
         if not isinstance(source, str):
@@ -98,7 +98,7 @@ def _gymnasium_problem(settings: ProblemSettings) -> Problem:
             "bound covers only the kind of episodes that those reach. --max-envs 1 asks for this, with no warning.",
             stacklevel=2,
         )
-    interface.offset = copies.habits.offset
+    interface.offset, copies.workers = copies.habits.offset, settings.workers or 1
     if isinstance(source, str):
         with suppress(TypeError, ValueError):
             copies.arguments = json.loads(json.dumps(arguments, allow_nan=False))
@@ -109,7 +109,7 @@ def _gymnasium_problem(settings: ProblemSettings) -> Problem:
     return problem
 
 
-def _discounting(settings: ProblemSettings, gamma: float, horizon: int | None) -> Discounting:
+def discounting_of(settings: ProblemSettings, gamma: float, horizon: int | None) -> Discounting:
     if settings.horizon is not None:
         horizon = None if settings.horizon == math.inf else int(settings.horizon)
     return Discounting(gamma if settings.gamma is None else float(settings.gamma), horizon)

@@ -42,6 +42,20 @@ class ModelProblem(Problem):
     def known_model(self, purpose: str) -> TabularMDP:
         return self.mdp
 
+    @property
+    def tabular(self) -> TabularMDP:
+        return self.mdp
+
+    @property
+    def restricts(self) -> bool:
+        return True
+
+    def state_names(self) -> np.ndarray:
+        return self.mdp.state_ids
+
+    def action_names(self) -> np.ndarray:
+        return self.mdp.action_ids
+
     def allowed(self, observation: np.ndarray) -> np.ndarray:
         return self.mdp.action_mask[observation]
 

@@ -7,6 +7,7 @@ from typing import Any
 from varq_torch.envs.observations import leaves, width
 from varq_torch.maths.distortions import DEFAULT_ETA
 from varq_torch.problems.base import Problem
+from varq_torch.problems.logged import LogProblem
 from varq_torch.problems.model import ModelProblem
 from varq_torch.recipes import rules
 from varq_torch.recipes.recipe import Recipe
@@ -70,8 +71,8 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
     given = settings.given()
     run = _Choices(**COMMON | ALGORITHMS[settings.algo] | (PAPER if settings.preset else {}) | given)
     run.model, run.device = rules.kind_of_model(settings.model, problem), str(run.device)
-    known, table = isinstance(problem, ModelProblem), run.model == "table"
-    run.unless_set(source="sweep" if known and table else "online", distortion=run.risk)
+    logged, table = isinstance(problem, LogProblem), run.model == "table"
+    run.unless_set(source="sweep" if problem.tabular and table else "log" if logged else "online", distortion=run.risk)
     sweeping = run.source == "sweep"
     if "time_index" not in vars(run):
         run.time_index = "on" if horizon_matters(problem, use_model=sweeping) else "off"
@@ -106,6 +107,8 @@ def _sweeps(run: _Choices, problem: Problem) -> None:
 
 def _experience(run: _Choices, problem: Problem) -> None:
     online, worth = run.source == "online", problem.discounting.worth(problem.discounting.horizon)
+    if run.source == "log":  # a step is an update
+        run.unless_set(steps=run.updates, batch=max(256, run.least_batch))
     run.unless_set(steps=800_000 if online else 3000, curiosity=1.0 * online)
     run.unless_set(lookahead=min(8, math.ceil(worth / 25)) if online else 1)  # errors pile up over fewer backups
     run.unless_set(update_every=min(800_000 // run.updates, max(8, run.steps // run.updates)))
@@ -130,6 +133,10 @@ def _acting(run: _Choices, problem: Problem) -> None:
         (run.acting,) if run.acting != "auto" else sharp if (run.model, run.source) == ("table", "sweep") else gentle
     )
     known = isinstance(problem, ModelProblem)
+    if isinstance(problem, LogProblem):
+        weights = "weights" if problem.log.probability is not None else None
+        calibration = 100_000 if problem.tabular and run.acting != "markov" else 0  # the log's own error is larger
+        run.unless_set(episodes=0, calibration=calibration, estimator="model" if problem.tabular else weights)
     run.calibration_steps = None if known or "calibration" in vars(run) else run.steps // 2
     run.unless_set(calibration=0 if run.acting == "markov" else 300_000 if known else 60_000)
-    run.unless_set(episodes=measured_episodes(problem))
+    run.unless_set(episodes=measured_episodes(problem), estimator=None)

@@ -84,6 +84,7 @@ class Acting:
     calibration: int
     calibration_steps: int | None  # the most that calibration may take in the user's environment
     episodes: int
+    estimator: str | None = None  # for a log
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Which settings go together, and which fit in this machine. All are checked before any work starts."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from gymnasium.spaces import Discrete
@@ -9,6 +9,7 @@ from varq_torch.envs.observations import leaves, width
 from varq_torch.maths.distortions import DEFAULT_ETA, cell_weights
 from varq_torch.policies.ways import WAYS
 from varq_torch.problems.base import Problem
+from varq_torch.problems.logged import LogProblem
 from varq_torch.problems.model import ModelProblem
 from varq_torch.recipes.recipe import Recipe
 from varq_torch.support.errors import InputError, suggestion
@@ -27,7 +28,8 @@ TRAINING: Needs = {
     "calibration": ("acting", ("auto", *WAYS)),
     "mean_weight": ("risk", ("cvar",)),
     "threshold": ("risk", ("var",)),
-    **dict.fromkeys(("envs", "batch", "buffer", "update_every"), ("source", ("online",))),
+    **dict.fromkeys(("envs", "buffer", "update_every"), ("source", ("online",))),
+    "batch": ("source", ("online", "log")),
     **dict.fromkeys(("exploration", "curiosity", "lookahead"), ("source", ("online",))),
 }
 SOLVING: Needs = {
@@ -98,13 +100,14 @@ def check_recipe(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> 
         raise InputError(
             f"IQN learns the values of a Markov policy, so --acting {recipe.play.acting} needs --algo varq."
         )
+    _check_log(recipe, given, problem)
     if recipe.threshold is not None:
         check_threshold(recipe)
     if (recipe.risk, learning.algo) == ("cvar", "varq"):
         _check_cvar(recipe, given)
     if source == "sweep":
         problem.known_model("sweep")
-    elif horizon is None and "horizon" not in given:
+    elif horizon is None and "horizon" not in given and source == "online":
         raise InputError(f"{problem.name} has no time limit. Give --horizon the number of steps in an episode.")
     if shape.model == "table" and not isinstance(space, Discrete):
         raise InputError(f"A table needs Discrete observations, and these are {space}. Use --model mlp.")
@@ -121,6 +124,34 @@ def check_recipe(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> 
     if shape.time_index == "off" and problem.discounting.gamma == 1 and (known or learning.levels == "lower"):
         raise InputError("With gamma = 1 values depend on the steps left. Use --time-index on, or gamma < 1.")
     _check_sizes(recipe, problem)
+
+
+def check_origin(named: Collection[str]) -> None:
+    """`named` are the settings that the user gave."""
+    idle = (
+        ("env", "env_kwargs", "start", "outcome", "max_envs", "workers", "preset")
+        if "data" in named
+        else ("columns", "holdout", "estimator")
+    )
+    if wrong := [name.replace("_", "-") for name in idle if name in named]:
+        hint = " To measure the policy for real: varq evaluate RUN --env ..." * ("env" in wrong)
+        raise InputError(f"--{wrong[0]} has no meaning {'with' if 'data' in named else 'without'} --data.{hint}")
+
+
+def _check_log(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> None:
+    play, source = recipe.play, recipe.experience.source
+    if not isinstance(problem, LogProblem):
+        if source == "log":
+            raise InputError("--source log needs --data.")
+        return
+    if source == "online" or play.episodes:
+        raise InputError(
+            "A log has no environment to play episodes in. To measure the policy: varq evaluate RUN --env ..."
+        )
+    if play.calibration or play.estimator == "model":
+        problem.known_model("calibrate" if play.calibration else "estimate by its model")
+    if play.estimator == "weights" and problem.log.probability is None:
+        raise InputError("--estimator weights needs the chance of each recorded action, as action_probability.")
 
 
 def _check_cvar(recipe: Recipe, given: Mapping[str, Any]) -> None:

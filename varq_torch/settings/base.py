@@ -25,8 +25,8 @@ _LEAST = (
     | {"seeds": 1, "lookahead": 1, "max_envs": 1, "quantiles": 2, "max_quantiles": 2}
 )
 _POSITIVE = ("lr", "final_lr", "tolerance", "target_rate")
-_PATHS = ("out", "resume", "export_policy")
-_FRACTIONS = ("gamma", "kappa", "target_rate", "exploration", "mean_weight")
+_PATHS = ("out", "resume", "export_policy", "export_log")
+_FRACTIONS = ("gamma", "kappa", "target_rate", "exploration", "mean_weight", "holdout")
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def _check(name: str, annotation: Any, value: Any) -> None:
         raise InputError(f"{name} must be a path; got {value!r}.")
     if dict in get_args(annotation) and not isinstance(value, dict):
         raise InputError(f"{name} must be a dictionary; got {value!r}.")
-    if name == "export_policy":
+    if name in ("export_policy", "export_log"):
         check_new_file(Path(value))
     if name in ("least_reward", "threshold"):
         check_range(name, value, -1e30, 1e30)

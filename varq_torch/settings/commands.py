@@ -30,11 +30,14 @@ class ProblemSettings(Settings):
     horizon: float | None = None
     """Steps in an episode, or inf. 100 for tabular domains and files, the time limit for Gymnasium."""
     episodes: int | None = None
-    """Fresh episodes on which VaR is measured; 0 skips simulation. 100,000 on a known model."""
+    """Fresh episodes on which VaR is measured; 0 skips simulation. 100,000 on a known model; otherwise
+    about 400,000 steps' worth."""
     seed: int = 0
     """Seeds everything that is random."""
     max_envs: int | None = None
-    """The most copies of the environment that may exist at once, down to 1."""
+    """The most copies of the environment that may exist at once, down to 1. Up to 256 unless given."""
+    workers: int | None = None
+    """Processes that step the environment's copies, for a slow simulator. Results do not change. 1 unless given."""
     risk: Risk = "var"
     """What to maximise: the α-quantile of the return, or the mean of its worst share α."""
     mean_weight: float | None = None
@@ -62,13 +65,21 @@ class SolveSettings(ProblemSettings):
     kappa: float | None = None
     """For soft: κ as a share of the reward range. 1e-4 unless given."""
     export_policy: Path | None = None
-    """Write the policy to this new CSV file, in the model's own ids."""
+    """Write the policy to this new file: FILE.onnx, or for a tabular one FILE.csv, in its own ids."""
 
 
 @dataclass(frozen=True)
 class TrainSettings(ProblemSettings):
     out: Path | None = None
     """The run's folder, new or empty. By default runs/ENV, then runs/ENV-2, and so on."""
+    data: str | None = None
+    """Learn from a log instead of --env: a CSV or .npz file, or a Minari data set's id or folder."""
+    columns: dict | None = None
+    """For a CSV log: which column is what, as JSON: {"episode": "customer", "observation": ["age", "debt"]}."""
+    holdout: float | None = None
+    """For a log: the share of the episodes that is kept out of training, for the estimate. 0.2 unless given."""
+    estimator: Literal["model", "weights"] | None = None
+    """For a log: estimate by the held-out episodes' model, as for discrete states, or by importance weights."""
     resume: Path | None = None
     """Carry on with the unfinished run in this folder. It needs no other flag."""
     checkpoint_every: float | None = None
@@ -84,13 +95,13 @@ class TrainSettings(ProblemSettings):
     model: str | None = None
     """table, mlp, implicit or FILE.py:Class. By default a table for Discrete observations, else mlp."""
     hidden: tuple[int, ...] | None = None
-    """Widths of a built-in network's hidden layers."""
-    source: Literal["sweep", "online"] | None = None
-    """Sweep over every state and action of a known model, as a table does by default, or play episodes."""
+    """Widths of a built-in network's hidden layers. 128 64 64 unless given."""
+    source: Literal["sweep", "online", "log"] | None = None
+    """Sweep over every state and action of a model, as a table does by default; play episodes; or replay a log."""
     steps: int | None = None
-    """Length of training: 3,000 sweeps, or online 800,000 environment steps."""
+    """Length of training. 3,000 sweeps; online 800,000 environment steps; from a log 10,000 updates."""
     quantiles: int | None = None
-    """J, the number of cells in the grid of levels."""
+    """J, the number of cells in the grid of levels. 32; for a swept table 256, or 64 with a time index."""
     levels: Levels | None = None
     """Learn each cell's middle level, the paper's lower one with cell 0 pinned, or τ itself as iqn does."""
     least_reward: float | None = None
@@ -98,46 +109,50 @@ class TrainSettings(ProblemSettings):
     loss: Literal["soft", "huber"] | None = None
     """The soft-quantile loss, as varq has it, or the quantile Huber loss, as iqn has it."""
     kappa: float | None = None
-    """Softness of the loss, in the Q-function's units. 0 is the pinball loss."""
+    """Softness of the loss, in the Q-function's units; 0 is the pinball loss. For a swept table 1e-6; otherwise it
+    narrows from 0.3 to 0.008."""
     samples: int | None = None
     """Levels drawn for each transition (Algorithm 3). By default every cell is used (Algorithm 2)."""
     time_index: Literal["on", "off"] | None = None
     """Whether values depend on the steps left. By default they do if the horizon matters."""
     optimizer: Literal["adam", "sgd"] | None = None
-    """With sgd, the step size is Algorithm 2's β."""
+    """adam unless given. With sgd, the step size is Algorithm 2's β."""
     lr: float | None = None
-    """The first step size, or learning rate."""
+    """The first step size, or learning rate. 0.003 for a network, 0.03 for an online table, about 0.3 for sweeps."""
     final_lr: float | None = None
-    """The last step size."""
+    """The last step size. A thousandth of the first; for a swept table 1e-5."""
     schedule: Literal["geometric", "linear", "harmonic"] | None = None
-    """How the step size falls. The convergence theorem covers harmonic."""
+    """How the step size falls: linear, or for a swept table geometric. The convergence theorem covers harmonic."""
     target_rate: float | None = None
-    """The share of the way that the target network moves at each update; 1 is no target network."""
+    """The share of the way that the target network moves at each update; 1 is none. 0.1, or 1 for a table."""
     envs: int | None = None
-    """Online: environments played side by side."""
+    """Environments played side by side. Twice --update-every, at most 128."""
     batch: int | None = None
-    """Online: transitions in an update."""
+    """Transitions in an update. 4 times --update-every, at least 128; 512 for a table; 256 from a log."""
     buffer: int | None = None
-    """Online: transitions kept for replay."""
+    """Transitions kept for replay. A million, or what fits in 4 GB."""
     update_every: int | None = None
-    """Online: environment steps for each update."""
+    """Environment steps for each update. --steps/10,000, within 8 to 80; for a table twice that."""
     exploration: float | None = None
-    """Online: the share of random actions, once it has fallen from 1."""
+    """The share of random actions, once it has fallen from 1. 0.05 unless given."""
     curiosity: float | None = None
-    """Online: the bonus for a place never seen, in typical rewards. It has faded by half-time."""
+    """The bonus for a place never seen, in typical rewards. It has faded by half-time. 1 unless given."""
     lookahead: int | None = None
-    """Online: the most steps that a transition spans, as long as the actions played are among the best."""
+    """The most steps that a transition spans, while the actions played are among the best. 1 at γ = 0.9, 4 at 0.99."""
     draws: Literal["even", "independent"] | None = None
-    """How sweeps sample outcomes: spread evenly over time, or independently as the theorem assumes."""
+    """How sweeps sample outcomes: spread evenly over time, the default, or independently as the theorem assumes."""
     initial: Literal["zero", "best"] | None = None
-    """The table starts at the possible return nearest to zero, or at the best one."""
+    """The table starts at the possible return nearest to zero, the default, or at the best one."""
     acting: Literal["auto", "target", "fallback", "firm", "soft", "mean", "markov"] | None = None
     """target is Algorithm 1. fallback, firm and soft track the target ever more gently, and mean ignores it.
     With auto, as varq has it, calibration picks one. markov acts on the state alone, as iqn does."""
     target: Literal["carry", "reset"] | None = None
-    """Carry the target from step to step, or reset it to the chosen cell's value as the paper does."""
+    """Carry the target from step to step, the default, or reset it to the chosen cell's value as the paper does."""
     calibration: int | None = None
-    """Episodes spent on choosing the first target and the way to act; 0 trusts the predicted VaR."""
+    """Episodes spent on choosing the first target and the way to act; 0 trusts the prediction. 300,000 on a
+    known model; otherwise what half of --steps allows."""
+    export_policy: Path | None = None
+    """Write the policy to this new file: FILE.onnx, or for a tabular one FILE.csv, in its own ids."""
     compiled: Literal["on", "off"] | None = None
     """Whether a built-in network trains and acts through compiled kernels. It does wherever it can."""
     device: str = "cpu"
@@ -157,11 +172,19 @@ class EvaluateSettings(Settings):
     model: str | None = None
     """FILE.py:Class, if the run was trained with your own network."""
     env: str | None = None
-    """The environment, if it was a module:Id or an object."""
+    """The environment, if it was a module:Id or an object; or for a run from a log, one to measure it in."""
+    env_kwargs: dict | None = None
+    """Arguments for that environment, as a JSON object."""
+    data: str | None = None
+    """For a run from a log: that log again, for an estimate at this level."""
+    export_log: Path | None = None
+    """Write the policy's episodes to this new CSV file, as a log: 1,000 unless --episodes is given."""
     device: str | None = None
     """The torch device; the CPU unless given."""
     max_envs: int | None = None
     """The most copies of the environment that may exist at once. By default as in training."""
+    workers: int | None = None
+    """Processes that step the environment's copies. 1 unless given."""
     risk: Risk | None = None
     """The risk measure, which must be the run's own. Every report gives both VaR and CVaR."""
     mean_weight: float | None = None
@@ -169,7 +192,7 @@ class EvaluateSettings(Settings):
     threshold: float | None = None
     """For a VaR run: measure the policy most likely to earn at least this."""
     export_policy: Path | None = None
-    """Write the policy to this new CSV file, in the model's own ids."""
+    """Write the policy to this new file: FILE.onnx, or for a tabular one FILE.csv, in its own ids."""
 
 
 @dataclass(frozen=True)

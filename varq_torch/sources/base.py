@@ -47,6 +47,10 @@ class Source(ABC):
         """Figures for the training curves, since it was last asked."""
         return {}
 
+    def untaught_returns(self) -> np.ndarray:
+        """Those of episodes that were played before anything much was learned."""
+        return np.zeros(0)
+
     def state(self) -> dict[str, Any]:
         return {"steps": self.steps}
 

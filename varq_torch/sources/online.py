@@ -25,7 +25,7 @@ _NEAR_BEST = 500.0  # in typical rewards, over the square root of the steps so f
 _NEAR_BEST_AT_LEAST = 2.0
 _REVIEW_GROWTH = 1.3  # stored actions are judged again whenever the steps have grown by this factor
 _SAVED = ("steps", "_returns", "_batches", "_paid", "_observation", "_mask", "_steps_left", "_target", "_earned",
-          "_gained", "_extremes", "_reviewed")  # fmt: skip
+          "_gained", "_extremes", "_reviewed", "_first", "_first_open")  # fmt: skip
 
 
 class Online(Source):
@@ -47,6 +47,7 @@ class Online(Source):
         self._random, self._novelty = HeldActions(envs, self._discounting.steps, rng), Novelty(recipe.seed)
         self.replay = Replay(max(envs, min(recipe.experience.buffer, steps + envs)), envs)
         self._warm_up = min(max(int(_WARM_UP * steps), 1000), steps // 2 + 1)
+        self._first, self._first_open = np.zeros(envs), np.ones(envs, bool)  # each environment's first return
         self._paid = 0.0, 0.0  # the range of rewards so far, and 0 for an episode that is over
         self._extremes = 0.0, 0.0  # the most that one episode has lost, and gained
         self.units = Units(self._observation, self._paid, ReturnScale())
@@ -87,6 +88,9 @@ class Online(Source):
         returns, self._returns = self._returns, []
         return {"exploration": self._exploration} | ({"episode_return": float(np.mean(returns))} if returns else {})
 
+    def untaught_returns(self) -> np.ndarray:
+        return self._first[~self._first_open & ~np.isnan(self._first)]
+
     @property
     def _exploration(self) -> float:
         """ε: the share of steps on which the action is random."""
@@ -118,6 +122,8 @@ class Online(Source):
         for name in _SAVED:  # format version 1 lacks those that its runs do not use
             setattr(self, name, state.get(name.lstrip("_"), getattr(self, name)))
         self._paid = self._paid[0], self._paid[1]
+        if "first" not in state:
+            self._first[:], self._first_open[:] = np.nan, False
         self._random.held, self._random.hold = state["held"], state["hold"]
         if "novelty" in state:
             self._novelty.restore(state["novelty"])
@@ -164,6 +170,10 @@ class Online(Source):
             steps_left=self._steps_left,
             **more,
         )
+        if self._first_open.any():
+            self._first += (
+                self._first_open * reward * self._discounting.gamma ** (self._discounting.steps - self._steps_left)
+            )
         self.steps += len(action)
         self._steps_left -= 1
         self._earned += reward
@@ -188,7 +198,7 @@ class Online(Source):
         self._simulator.restart(rows)
         self._observation, self._mask = problem.observe(self._simulator)
         self._steps_left[rows], self._target[rows] = problem.discounting.steps, np.nan
-        self._earned[rows] = self._gained[rows] = self._random.hold[rows] = 0
+        self._earned[rows] = self._gained[rows] = self._random.hold[rows] = self._first_open[rows] = 0
 
     def _aim(self, quantiles: Quantiles) -> np.ndarray:
         """A new episode has no target yet, and takes the value of a random cell."""

@@ -13,16 +13,18 @@ from varq_torch.envs.interface import Interface
 from varq_torch.envs.makers import maker_by_name
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.calibration import Aim, Calibrated
+from varq_torch.evaluation.log_agent import agent_for
 from varq_torch.evaluation.report import RunReport
 from varq_torch.maths.discounting import Discounting
 from varq_torch.nn.base import QFunction
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.problems.base import Problem, Starts
 from varq_torch.problems.environment import EnvProblem
+from varq_torch.problems.logged import LogProblem
 from varq_torch.problems.model import ModelProblem
 from varq_torch.recipes.recipe import Recipe
 from varq_torch.risks import risk_of
-from varq_torch.storage import folder
+from varq_torch.storage import folder, logged
 from varq_torch.support.errors import InputError
 from varq_torch.training.learner import Learner
 
@@ -31,6 +33,8 @@ def save_plan(directory: Path, problem: Problem, recipe: Recipe, **results: Any)
     """What `--resume` needs to train from step 0. It shares its file with the `results`, once there are any."""
     if isinstance(problem, ModelProblem) and not (directory / folder.MODEL).is_file():
         folder.write_model(directory, problem.mdp)
+    if isinstance(problem, LogProblem):
+        logged.save(directory, problem)
     described = {
         "name": problem.name,
         **asdict(problem.discounting),
@@ -38,6 +42,7 @@ def save_plan(directory: Path, problem: Problem, recipe: Recipe, **results: Any)
         "has_env": problem.copies is not None,
         "gymnasium_arguments": problem.copies and problem.copies.arguments,
         "episodes_played": problem.copies.episodes if problem.copies else 0,
+        "log": problem.facts if isinstance(problem, LogProblem) else None,
         "max_envs": problem.copies and problem.copies.most,
         **problem.interface.to_json(),
     }
@@ -60,6 +65,8 @@ def read_plan(directory: Path, max_envs: int | None = None) -> tuple[Problem, Re
         described, recipe = manifest["problem"], Recipe.of(manifest["recipe"])
         name, arguments, interface = described["name"], described["gymnasium_arguments"], Interface.from_json(described)
         discounting, most = Discounting(described["gamma"], described["horizon"]), max_envs or described["max_envs"]
+        if described["log"]:
+            return logged.read(directory, name, discounting, interface, described["log"]), recipe
         copies = Copies(maker_by_name(name, arguments), interface, discounting.steps, most, arguments)
         copies.episodes = described["episodes_played"]
         if not described["has_model"]:
@@ -82,10 +89,11 @@ def read_results(directory: Path, problem: Problem, recipe: Recipe, model: Any) 
         learner.q.load_state_dict({name.removeprefix("q."): tensor for name, tensor in arrays.items()})
     except RuntimeError as error:
         raise InputError(f"The weights in {directory} do not fit the model. {error}") from None
-    problem.interface.masked |= not (problem.interface.mask_key or starts.mask.all())  # version 1 did not note it
+    if isinstance(problem, EnvProblem):  # version 1 did not note masks
+        problem.interface.masked |= not (problem.interface.mask_key or starts.mask.all())
     optimum = folder.read_optimum(directory, risk_of(recipe).curve) if isinstance(problem, ModelProblem) else None
-    spent = {"training_steps": report.training_steps, "monitoring_steps": report.monitoring_steps}
-    agent = Agent(problem, recipe, learner.values, starts, directory, optimum, spent)
+    spent = {name: getattr(report, name) for name in ("training_steps", "monitoring_steps", "learned_nothing")}
+    agent = agent_for(problem, recipe, learner.values, starts, directory, optimum, spent)
     if report.calibration_episodes and report.first_target is not None:
         aim = Aim(report.acting, report.first_target)
         agent.calibrated[agent.risk()] = Calibrated(aim, report.calibration_episodes, report.calibration_steps)

@@ -6,6 +6,7 @@ _AS_IN_VERSION_1 = {
     "risk": "var",
     "mean_weight": 0.0,
     "threshold": None,
+    "estimator": None,
     "lookahead": 1,
     "curiosity": 0.0,
     "early_kappa": None,
@@ -27,6 +28,9 @@ def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
             "observation_offset": None,
             "max_envs": None,
             "episodes_played": 0,
+            "state_ids": None,
+            "action_ids": None,
+            "log": None,
         }
         manifest["recipe"] |= _AS_IN_VERSION_1 | {"ways": [manifest["recipe"]["acting"]]}
         if "report" in manifest:

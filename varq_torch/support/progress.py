@@ -8,10 +8,10 @@ from rich.console import Console
 
 
 @contextmanager
-def stage(title: str, show: bool, total: int | None = None, done: int = 0) -> Iterator[Callable[[int], None]]:
-    """Show a bar while the block runs, and yield the function that says how much of `total` is done."""
+def stage(title: str, show: bool, total: int | None = None, done: int = 0) -> Iterator[Callable[..., None]]:
+    """Show a bar while the block runs, and yield the function that says how much of `total` is done, with a note."""
     if not show:
-        yield lambda done: None
+        yield lambda done, note="": None
         return
     columns = (
         progress.TextColumn("{task.description:<32}", markup=False),
@@ -19,8 +19,9 @@ def stage(title: str, show: bool, total: int | None = None, done: int = 0) -> It
         progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
         *([progress.TimeRemainingColumn()] if total else []),
+        progress.TextColumn("{task.fields[note]}", markup=False),
     )
     with progress.Progress(*columns, console=Console(stderr=True), refresh_per_second=4) as bar:
-        task = bar.add_task(title, total=total, completed=done)
-        yield lambda done: bar.update(task, completed=done)
+        task = bar.add_task(title, total=total, completed=done, note="")
+        yield lambda done, note="": bar.update(task, completed=done, note=note)
         bar.update(task, total=total or 1, completed=total or 1)

@@ -13,6 +13,7 @@ class Stream(IntEnum):
     CALIBRATION = 2
     MEASUREMENT = 3
     RIVALS = 4
+    HOLDING_OUT = 5
 
     def rng(self, seed: int, *more: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int(self), *more)))

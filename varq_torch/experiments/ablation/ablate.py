@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from varq_torch.envs.copies import Lent
-from varq_torch.envs.makers import local_registrations, register_again
+from varq_torch.envs.registry import local_registrations, register_again
 from varq_torch.experiments.ablation import analysis, summary
 from varq_torch.experiments.ablation.figures import Figures
 from varq_torch.experiments.ablation.page import render_page
@@ -19,7 +19,6 @@ from varq_torch.experiments.ablation.trial import bring_home, read_result, run_e
 from varq_torch.experiments.ablation.variants import choose_variants, contests
 from varq_torch.experiments.cluster import run_on_ray
 from varq_torch.experiments.tables import Row, markdown, write_rows
-from varq_torch.experiments.workers import Failure, run_locally
 from varq_torch.problems.model import ModelProblem
 from varq_torch.risks import risk_of
 from varq_torch.settings.commands import AblateSettings
@@ -28,6 +27,7 @@ from varq_torch.support.errors import InputError
 from varq_torch.support.files import locked, make_folder, write_file
 from varq_torch.support.machine import core_count
 from varq_torch.support.progress import stage
+from varq_torch.support.workers import Failure, run_locally
 
 _STAMP = "ablation.json"
 

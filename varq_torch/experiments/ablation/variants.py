@@ -22,7 +22,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
 }
 _DEFAULT = {"var": ("varq", "iqn", "iqn-neutral"), "cvar": ("varq", "iqn-cvar", "iqn-neutral")}
 _LADDER = ("iqn-kappa-1", "iqn", "each-level", "soft-loss", "mid-levels", "tracking", "varq", "lower-levels")
-_PER_TRIAL = ("env", "alpha", "seed", "out", "resume", "threshold")
+_PER_TRIAL = ("env", "alpha", "seed", "out", "resume", "threshold", "data", "export_policy", "workers")
 
 
 def uncalibrated(variant: str) -> str:

@@ -4,7 +4,7 @@ import csv
 import re
 from array import array
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 from operator import itemgetter
@@ -14,7 +14,6 @@ import numpy as np
 
 from varq_torch.support.errors import InputError
 
-# A column's own name, then others that stand for it when that is absent. Case, spaces and punctuation are ignored.
 _NAMES = {
     "idstatefrom": "state s from fromstate statefrom source sourcestate currentstate stateid idstate",
     "idaction": "action a actionid",
@@ -25,10 +24,21 @@ _NAMES = {
     "idoutcome": "",
     "terminated": "done terminal",
 }
-_NEEDED = tuple(_NAMES)[:5]
 _PLAIN = {"idstatefrom": "state", "idaction": "action", "idstateto": "next_state"}
 _DELIMITERS = ",;\t| "
 _HEADER_WITHIN = 200  # lines
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns of one kind of file. Case, spaces and punctuation in their titles are ignored."""
+
+    names: dict[str, str]  # a column's own name, then others that stand for it when that is absent
+    needed: tuple[str, ...]
+    advice: str
+
+
+MODEL = Layout(_NAMES, tuple(_NAMES)[:5], "Name the columns state, action, next_state, probability and reward.")
 
 
 @dataclass(frozen=True)
@@ -45,10 +55,12 @@ class Column:
         return InputError(f"line {line}: {self.name} {self.texts[code]!r:.60} {fault}")
 
 
-def read_columns(lines: list[str]) -> tuple[dict[str, Column], str]:
-    """The columns that a model uses, by their own names, and the delimiter."""
-    at, delimiter, header = _find_header(lines)
-    places = _places(header, at + 1)
+def read_columns(
+    lines: list[str], layout: Layout = MODEL, choose: Callable[[list[str], int], dict[str, int]] | None = None
+) -> tuple[dict[str, Column], str]:
+    """The layout's columns by their own names, or those that `choose` picks from the header; and the delimiter."""
+    at, delimiter, header = _find_header(lines, layout)
+    places = choose(header, at + 1) if choose else places_of(header, at + 1, layout)
     numbering: dict[str, defaultdict[str, int]] = {name: defaultdict() for name in places}
     for numbers in numbering.values():
         numbers.default_factory = numbers.__len__
@@ -60,9 +72,10 @@ def read_columns(lines: list[str]) -> tuple[dict[str, Column], str]:
             codes[name].extend(map(numbering[name].__getitem__, [row[place] for _, row in chunk]))
     if not row_lines:
         raise InputError(f"there is no row below the header on line {at + 1}.")
+    numbers_of_lines = np.array(row_lines)
     return {
         name: Column(
-            header[place].strip(), list(map(_bare, numbering[name])), np.array(codes[name]), np.array(row_lines)
+            header[place].strip(), list(map(_bare, numbering.pop(name))), np.array(codes.pop(name)), numbers_of_lines
         )
         for name, place in places.items()
     }, delimiter
@@ -80,35 +93,43 @@ def _split(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
 
 
-def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
-    """The first line that names all five columns. What stands above it is a title."""
-    delimiters, nearest = _DELIMITERS, (0, list(_NEEDED))
+def _find_header(lines: list[str], layout: Layout) -> tuple[int, str, list[str]]:
+    """The first line that names all the needed columns. What stands above it is a title."""
+    delimiters, nearest = _DELIMITERS, (0, list(layout.needed))
     for at, line in enumerate(lines[:_HEADER_WITHIN]):
         if declared := re.match(r'"?sep=([^"\w])', line, re.IGNORECASE):
             delimiters = declared[1] + _DELIMITERS
         for delimiter in delimiters:
             header: list[str] = next(_split([line[:100_000].removeprefix("#")], delimiter), [])
-            missing = [name for name in _NEEDED if not _candidates(header, name)]
+            missing = [name for name in layout.needed if not candidates(header, name, layout)]
             if not missing:
                 return at, delimiter, header
             if len(missing) < len(nearest[1]):
                 nearest = at, missing
     at, missing = nearest
     lacking = " and ".join(f"{_PLAIN[name]} (or {name})" if name in _PLAIN else name for name in missing)
-    fault = f"the header on line {at + 1} lacks {lacking}" if len(missing) < 4 else "it has no header"
+    fault = (
+        f"the header on line {at + 1} lacks {lacking}"
+        if len(missing) < max(3, len(layout.needed) - 1)
+        else "it has no header"
+    )
     hint = " A cost goes in as a negative reward." if "cost" in lines[at].lower() else ""
-    raise InputError(f"{fault}. Name the columns state, action, next_state, probability and reward.{hint}")
+    raise InputError(f"{fault}. {layout.advice}{hint}")
 
 
-def _candidates(header: list[str], name: str) -> list[int]:
-    plain = [re.sub(r"\(.{0,40}\)|\[.{0,40}\]|[^a-z0-9']", "", title.lower()) for title in header]
-    plain = [title[1:-1] if title[:1] == title[-1:] == "'" else title for title in plain]
+def plain_title(title: str) -> str:
+    plain = re.sub(r"\(.{0,40}\)|\[(?!\d+\]).{0,40}\]|[^a-z0-9']", "", title.lower())
+    return plain[1:-1] if plain[:1] == plain[-1:] == "'" else plain
+
+
+def candidates(header: list[str], name: str, layout: Layout) -> list[int]:
+    plain = [plain_title(title) for title in header]
     own = [place for place, title in enumerate(plain) if title == name]
-    return own or [place for place, title in enumerate(plain) if title in _NAMES[name].split()]
+    return own or [place for place, title in enumerate(plain) if title in layout.names[name].split()]
 
 
-def _places(header: list[str], line: int) -> dict[str, int]:
-    found = {name: _candidates(header, name) for name in _NAMES}
+def places_of(header: list[str], line: int, layout: Layout) -> dict[str, int]:
+    found = {name: candidates(header, name, layout) for name in layout.names}
     for name, places in found.items():
         if len(places) > 1:
             titles = " and ".join(repr(header[place].strip()) for place in places)

@@ -5,7 +5,7 @@ import numpy as np
 from varq_torch.policies.quantiles import Quantiles
 from varq_torch.policies.ways.target import Target
 
-_NEAR_MISS = 0.1  # in spreads: a target so little above the top value may be out of reach only by the values' error
+NEAR_MISS = 0.1  # in spreads: a target so little above the top value may be out of reach only by the values' error
 
 
 class Fallback(Target):
@@ -25,4 +25,4 @@ class Fallback(Target):
 
 
 def _reach(quantiles: Quantiles) -> np.ndarray:
-    return quantiles.best[:, -1:] + _NEAR_MISS * quantiles.spread[:, None]
+    return quantiles.best[:, -1:] + NEAR_MISS * quantiles.spread[:, None]

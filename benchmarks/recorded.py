@@ -1,0 +1,37 @@
+"""Simulated logs: a given policy that acts at random some of the time."""
+
+from typing import Any
+
+import numpy as np
+
+from varq_torch.policies.policy import Policy
+
+
+def record(policy: Policy, steps: int, seed: int, random: float = 0.4, cut: int = 25) -> dict[str, Any]:
+    """About so many steps as d3rlpy's arrays, in whole episodes of at most `cut` steps."""
+    problem, player, rng = policy._problem, policy._player, np.random.default_rng(seed)
+    batches, count = [], 0
+    with problem.playing():
+        simulator = problem.simulator()
+        while count < steps:
+            simulator.start(envs := min(simulator.capacity, 512), rng)
+            target, rows = player.first(envs), []
+            for step in range(length := min(cut, problem.discounting.steps)):
+                (observation, valid), live = problem.observe(simulator), ~simulator.over
+                own, target = player.act(target, observation, problem.discounting.steps - step, simulator.mask)
+                action = np.where(
+                    rng.random(envs) < random, ((1 + rng.random(valid.shape)) * valid).argmax(axis=1), own
+                )
+                chance = random / valid.sum(axis=1) + (1 - random) * (action == own)
+                target = player.after(target, reward := simulator.step(action))
+                ended, stopped = simulator.terminated.copy(), simulator.over | (step + 1 == length)
+                rows.append(
+                    (observation, action, reward, ended, stopped & ~ended, simulator.observation.copy(), chance, live)
+                )
+            *columns, live = (np.stack(column, axis=1) for column in zip(*rows, strict=True))
+            batches.append([column[live] for column in columns])
+            count += live.sum()
+    names = "observations", "actions", "rewards", "terminals", "timeouts", "next_observations", "action_probabilities"
+    log = dict(zip(names, map(np.concatenate, zip(*batches, strict=True)), strict=True))
+    end = steps + int(np.argmax((log["terminals"] | log["timeouts"])[steps - 1 :]))
+    return {name: column[:end] for name, column in log.items()}

@@ -1,0 +1,87 @@
+"""Sell a position in the S&P 500 within three weeks. Learn from a log of 1999 to 2011, and test on 2012 to 2018.
+
+docs/selling.md explains the task and the result. It needs the extra `examples`, for the prices that `arch` ships.
+"""
+
+import tempfile
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import tyro
+from arch.data import sp500
+
+import varq_torch
+
+DAYS, LOTS, ALPHA = 15, 15, 0.1
+SIZES = np.array([0, 1, 2, 3, 5, 8, 15])  # lots that may be sold on one day
+SPREAD, IMPACT = 0.02, 2.0  # selling a share x of the position in a day costs SPREAD·x + IMPACT·x² percent of it
+
+Rule = Callable[[int, np.ndarray, np.ndarray], np.ndarray]  # from the day, the last rewards and the observations
+
+
+def windows(first_year: int, last_year: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each starting day: the next days' returns in percent, and the volatility known before each of them."""
+    change = 100 * sp500.load()["Adj Close"].pct_change()
+    volatility = change.ewm(span=20).std().shift(1)
+    days = pd.DataFrame({"change": change, "volatility": volatility}).iloc[21:].loc[str(first_year) : str(last_year)]
+    both = np.lib.stride_tricks.sliding_window_view(days.to_numpy(), DAYS, axis=0)
+    return both[:, 0], both[:, 1]
+
+
+def play(change: np.ndarray, volatility: np.ndarray, rule: Rule) -> pd.DataFrame:
+    """A row for each step. The return is the proceeds less the position's first value, in percent of that."""
+    held, price, reward, rows = np.full(len(change), LOTS), np.ones(len(change)), np.zeros(len(change)), []
+    for day in range(DAYS):
+        seen = {"held": held / LOTS, "days_left": np.full(len(held), DAYS - day), "volatility": volatility[:, day]}
+        action = rule(day, reward, np.column_stack(list(seen.values())))
+        sold = held if day == DAYS - 1 else np.minimum(SIZES[action], held)
+        live, held, share = held > 0, held - sold, sold / LOTS
+        reward = price * (held / LOTS * change[:, day] - SPREAD * share - IMPACT * share**2)
+        price = price * (1 + change[:, day] / 100)
+        step = {"episode": np.arange(len(held)), **seen, "action": action, "reward": reward, "terminated": held == 0}
+        rows.append(pd.DataFrame(step)[live])
+    return pd.concat(rows, ignore_index=True)
+
+
+def learned(log: pd.DataFrame, **settings: object) -> Rule:
+    with tempfile.TemporaryDirectory() as out:
+        policy = varq_torch.train(data=log, gamma=1, horizon=DAYS, alpha=ALPHA, holdout=0, out=out, **settings).policy()  # type: ignore[arg-type]
+    return lambda day, reward, seen: policy.step(reward, seen) if day else policy.start(seen)
+
+
+def steady(size: int) -> Rule:
+    return lambda day, reward, seen: np.full(len(seen), SIZES.tolist().index(size))
+
+
+def returns(period: tuple[np.ndarray, np.ndarray], rule: Rule) -> np.ndarray:
+    return play(*period, rule).groupby("episode")["reward"].sum().to_numpy()
+
+
+def main(seeds: int = 3, steps: int = 5000) -> None:
+    early, late = windows(1999, 2011), windows(2012, 2018)
+    best = max(SIZES[1:].tolist(), key=lambda size: varq_torch.value_at_risk(returns(early, steady(size)), ALPHA))
+    rules = {"Evenly over 15 days": steady(1), f"{best} lots a day, the best pace of the early years": steady(best)}
+    for seed in range(seeds):
+        # One seller cannot move the index, so each stretch of history can be replayed with other sales.
+        rng, often = np.random.default_rng(seed), (np.tile(early[0], (10, 1)), np.tile(early[1], (10, 1)))
+        chances = np.array([4, 4, 3, 3, 2, 1, 1]) / 18
+        log = play(*often, lambda day, reward, seen, rng=rng, p=chances: rng.choice(len(SIZES), len(seen), p=p))  # type: ignore[misc]
+        rules[f"VaR-Q, seed {seed}"] = learned(log, seed=seed, steps=steps)
+        rules[f"Risk-neutral, seed {seed}"] = learned(log, seed=seed, steps=steps, algo="iqn", distortion="neutral")
+
+    # Windows overlap, so they are resampled in blocks of a quarter.
+    count, rng = len(late[0]), np.random.default_rng(0)
+    samples = (rng.integers(count, size=(2000, count // 63, 1)) + np.arange(63)).reshape(2000, -1) % count
+    reference = np.quantile(returns(late, steady(best))[samples], ALPHA, axis=1)
+    print(f"{count} windows, of which {count // DAYS} do not overlap. VaR is at α = {ALPHA}, in percent.\n")
+    print("| Policy | Early VaR | Late VaR | Less the best pace's, 95% | Late mean |\n| --- | --- | --- | --- | --- |")
+    for name, rule in rules.items():
+        before, after = returns(early, rule), returns(late, rule)
+        low, high = np.quantile(np.quantile(after[samples], ALPHA, axis=1) - reference, [0.025, 0.975])
+        figures = (f"{varq_torch.value_at_risk(each, ALPHA):.2f}" for each in (before, after))
+        print("|", " | ".join([name, *figures, f"{low:.2f} to {high:.2f}", f"{after.mean():.2f}"]), "|")
+
+
+if __name__ == "__main__":
+    tyro.cli(main)

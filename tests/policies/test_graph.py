@@ -1,0 +1,80 @@
+"""The ONNX graph plays as the Python policy does."""
+
+from pathlib import Path
+
+import gymnasium
+import numpy as np
+import pytest
+from torch import nn
+
+from benchmarks.recorded import record
+from varq_torch import InputError, solve, train
+
+runtime = pytest.importorskip("onnxruntime")
+MONOTONE = f"{Path(__file__).parents[2] / 'models' / 'monotone.py'}:Monotone"
+BRIEF = {"quantiles": 8, "episodes": 0, "calibration": 0}
+
+
+def agreement(policy, name, horizon):
+    """The share of equal actions. Three episodes run in one batch, each beginning at another time."""
+    policy.to_onnx("policy.onnx")
+    session = runtime.InferenceSession("policy.onnx")
+    assert [each.name for each in session.get_inputs()] == ["observation", "reward", "action_mask", "memory"]
+    assert b"varq_torch/" not in Path("policy.onnx").read_bytes()
+    env, steps = gymnasium.make(name, max_episode_steps=horizon), []
+    for seed in range(15):
+        (observation, info), reward, over = env.reset(seed=seed), None, False
+        while not over:
+            mask = np.array(info.get("action_mask", np.ones(env.action_space.n)), bool)
+            action = policy.start(observation, mask) if reward is None else policy.step(reward, observation, mask)
+            steps.append((np.array(observation), reward, mask, action))
+            observation, reward, terminated, truncated, info = env.step(action)
+            over = terminated or truncated
+    starts = [place for place, step in enumerate(steps) if step[1] is None]
+    memory, same = np.zeros((3, 2)), []
+    for time in range(len(steps) - starts[2]):
+        observation, reward, mask, action = zip(*(steps[first + time] for first in starts[:3]), strict=True)
+        memory[[each is None for each in reward]] = 0
+        observation = np.array(observation, np.float32 if observation[0].ndim else np.int64)
+        reward = np.array([99.0 if each is None else each for each in reward], float)
+        inputs = {"observation": observation, "reward": reward, "action_mask": np.array(mask), "memory": memory}
+        played, memory = session.run(["action", "next_memory"], inputs)
+        same += list(played == action)
+    assert len({step[3] for step in steps}) > 1
+    return np.mean(same)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [("varq_torch/machine-v0", {"steps": 150}),
+     ("varq_torch/ruin-v0", {"steps": 150, "risk": "cvar", "time_index": "off"}),
+     ("varq_torch/trading-v0", {"steps": 1500}),
+     ("varq_torch/trading-v0", {"steps": 1000, "model": "implicit", "algo": "iqn"}),
+     ("Blackjack-v1", {"steps": 600, "model": MONOTONE, "acting": "target", "target": "reset"})],
+)  # fmt: skip
+def test_a_learned_policy(name, settings):
+    assert agreement(train(name, horizon=10, **BRIEF, **settings).policy(), name, 10) > 0.99
+
+
+def test_a_solved_policy():
+    assert agreement(solve("ruin", horizon=9, quantiles=64, episodes=0).policy(), "varq_torch/ruin-v0", 9) == 1
+
+
+def test_a_policy_from_a_log():
+    log = record(solve("ruin", method="mean", episodes=0).policy(), 600, 0)
+    assert (
+        agreement(train(data=log, gamma=0.9, horizon=60, steps=100, **BRIEF).policy(), "varq_torch/ruin-v0", 60) > 0.99
+    )
+
+
+def test_a_network_that_fixes_its_batch_size_is_named():
+    class Fixed(nn.Linear):
+        def __init__(self, space, actions, horizon):
+            super().__init__(4, actions)
+
+        def forward(self, observation, levels, steps_left):
+            return super().forward(observation.view(len(observation), 4))[:, None] + levels[:, :, None]
+
+    with pytest.raises(InputError, match=r"x.shape\[0\] for len"):
+        train("CartPole-v1", model=Fixed, steps=50, **BRIEF, export_policy="policy.onnx")
+    assert not Path("policy.onnx").exists() and Path("runs/CartPole-v1/weights.safetensors").is_file()

@@ -1,0 +1,94 @@
+"""A policy that was learned from a log: aiming low enough, estimating it, and measuring it for real."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from varq_torch.evaluation import off_policy
+from varq_torch.evaluation.agent import Agent
+from varq_torch.evaluation.calibration import Aim, Calibrated
+from varq_torch.evaluation.off_policy import Estimate
+from varq_torch.evaluation.report import measure
+from varq_torch.maths.distribution import Distribution
+from varq_torch.policies.player import Player
+from varq_torch.policies.translated import Translated
+from varq_torch.problems.base import Problem
+from varq_torch.problems.logged import LEAST_TRIED, LogProblem
+from varq_torch.problems.model import ModelProblem
+from varq_torch.recipes.defaults import measured_episodes
+from varq_torch.risks import Risk, VaR
+from varq_torch.support.errors import InputError
+from varq_torch.support.seeds import Stream
+
+_CAUTION = 2.0  # standard errors: the policy was chosen for the log's luck, so one would not do
+_BLIND_SHARE = 0.8  # of α, where there is no model to tell the error
+
+
+@dataclass
+class LogAgent(Agent):
+    problem: LogProblem
+    real: Problem | None = None  # where it is measured, if the user has given an environment
+
+    def default_episodes(self) -> int:
+        return measured_episodes(self.real) if self.real else 0
+
+    def aim(self, risk: Risk, calibrating: bool) -> Calibrated:
+        """VaR falls off a jump if the chance of missing the target is just above α, so it aims at a lower level."""
+        if type(risk) is not VaR or self.recipe.play.acting == "markov":
+            return super().aim(risk, calibrating)
+        if not (calibrating and self.can_calibrate(risk)):
+            return super().aim(VaR(_BLIND_SHARE * risk.alpha), calibrating=False)
+        if risk not in self.calibrated:
+            problem, aim = self.problem, super().aim(risk, calibrating=False).aim
+            player = self.player(risk, Aim(aim.way, aim.target - 1e-3 * abs(aim.target)))
+            assert problem.counts
+            rng = Stream.CALIBRATION.rng(self.recipe.seed, 9)
+            samples = off_policy.bootstrap(problem.counts, problem.empirical, problem.discounting, player, rng)
+            error = float(off_policy.level_error(samples, np.median([each.var(risk.alpha) for each in samples]) - 1e-9))
+            self.calibrated[risk] = super().aim(VaR(max(risk.alpha / 3, risk.alpha - _CAUTION * error)), True)
+        return self.calibrated[risk]
+
+    def calibrates(self, episodes: int) -> bool:
+        return True
+
+    def played(self, player: Player) -> tuple[Problem, Player]:
+        if self.real is None:
+            return super().played(player)
+        return self.real, replace(player, values=Translated(player.values, self.problem, self.real))
+
+    def figures(
+        self, player: Player, risk: Risk, predicted: float, episodes: int, seed: int
+    ) -> tuple[dict[str, Any], np.ndarray]:
+        problem, data = self.problem, self.problem.data
+        if episodes and self.real is None:
+            raise InputError("A run from a log has no environment to play episodes in. Give one: --env, or env=.")
+        optima = [risk.optimum(self.real)] if isinstance(self.real, ModelProblem) else []
+        figures, returns = measure(*self.played(player), risk, predicted, episodes, seed, optima)
+        figures["columns"] = problem.facts["columns"] or None
+        if data is None:
+            return figures | asdict(
+                Estimate("For an estimate, pass the log again: --data, or data= in Python.")
+            ), returns
+        (logged, missing), held = data.logged, data.held_out
+        sample = Distribution.of(logged)
+        figures |= {"logged_var": sample.var(risk.alpha), "logged_cvar": sample.cvar(risk.alpha)}
+        figures |= {"logged_mean": float(logged.mean()), "logged_episodes": len(logged)}
+        figures |= {"logged_cut": float(np.mean(missing > 0)), "held_out_episodes": held.episodes if held else 0}
+        return figures | asdict(self._estimate(player, risk.alpha, seed)), returns
+
+    def _estimate(self, player: Player, alpha: float, seed: int) -> Estimate:
+        problem, estimator = self.problem, self.recipe.play.estimator
+        if not (held := problem.data and problem.data.held_out):
+            return Estimate("No episodes were held out.")
+        if estimator == "model":
+            return off_policy.by_model(
+                held, problem.discounting, player, alpha, LEAST_TRIED, Stream.MEASUREMENT.rng(seed)
+            )
+        if estimator == "weights":
+            return off_policy.by_weights(held, problem.discounting, player, alpha)
+        return Estimate("An estimate needs discrete states, or the column action_probability.")
+
+
+def agent_for(problem: Problem, *parts: Any) -> Agent:
+    return LogAgent(problem, *parts) if isinstance(problem, LogProblem) else Agent(problem, *parts)

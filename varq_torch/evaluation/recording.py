@@ -1,0 +1,46 @@
+"""Writing played episodes as a log."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Discrete
+
+from varq_torch.envs.simulators import Simulator
+from varq_torch.evaluation.rollout import rollout
+from varq_torch.policies.player import Player
+from varq_torch.problems.base import Problem
+from varq_torch.support.files import write_csv
+from varq_torch.support.seeds import Stream
+
+
+def write_log(path: Path, problem: Problem, player: Player, episodes: int, seed: int) -> None:
+    """The first of the episodes that measuring plays, in the environment's own ids."""
+    steps: list[list[np.ndarray]] = []
+    begun, interface = [0, 0], problem.interface
+
+    def watch(
+        step: int, simulator: Simulator, live: np.ndarray, before: np.ndarray, actions: np.ndarray, reward: np.ndarray
+    ) -> None:
+        if not step:
+            begun[:] = begun[1], begun[1] + len(live)
+        ended = simulator.terminated
+        cut = ~ended & (simulator.over | (step + 1 == problem.discounting.steps))
+        columns = begun[0] + np.arange(len(live)), np.full(len(live), step), before, actions, reward
+        steps.append([column[live] for column in (*columns, simulator.observation, ended, cut)])
+
+    rollout(problem, player, episodes, Stream.MEASUREMENT.rng(seed), watch=watch)
+    joined = [np.concatenate(column) for column in zip(*steps, strict=True)]
+    episode, step, before, action, reward, after, ended, cut = (each[np.lexsort(joined[1::-1])] for each in joined)
+
+    def shown(packed: np.ndarray) -> list[Any]:
+        if isinstance(interface.observation_space, Discrete):
+            return [problem.state_names()[packed]]
+        return list((packed.reshape(len(packed), -1) + (0 if interface.offset is None else interface.offset)).T)
+
+    seen = shown(before)
+    names = ["state"] if before.ndim == 1 else [f"observation_{place}" for place in range(len(seen))]
+    header = ["episode", "step", *names, "action", "reward", *(f"next_{name}" for name in names)]
+    columns = episode, step, *seen, problem.action_names()[action], reward, *shown(after), 1 * ended, 1 * cut
+    rows = zip(*(column.tolist() for column in (*columns, np.ones(len(step), int))), strict=True)
+    write_csv(path, [*header, "terminated", "truncated", "action_probability"], rows)

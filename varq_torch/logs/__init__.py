@@ -1,0 +1,1 @@
+"""Recorded episodes: reading them, and what they say of the task."""

@@ -1,0 +1,156 @@
+"""A log in one form, whatever it was read from."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from varq_torch.maths.discounting import Discounting
+from varq_torch.support.errors import InputError
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A row for each step, in any order of episodes. Observations are ids [N], or numbers [N, ...]."""
+
+    episode: np.ndarray
+    observation: np.ndarray
+    action: np.ndarray
+    reward: np.ndarray
+    where: Callable[[int], str]  # names a row as the user knows it
+    columns: dict[str, str | list[str]]  # what was taken for what
+    next_observation: np.ndarray | None = None
+    terminated: np.ndarray | None = None
+    truncated: np.ndarray | None = None
+    step: np.ndarray | None = None
+    probability: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """Steps in the order of their episodes. States and actions are positions among the sorted ids."""
+
+    observation: np.ndarray  # int64 [N], or float32 or uint8 [N, ...]
+    action: np.ndarray
+    reward: np.ndarray
+    next_observation: np.ndarray  # the step's own, where none is needed or known
+    terminated: np.ndarray
+    whole: np.ndarray  # whether the step can be learned from: it ended the episode, or its next observation is known
+    step: np.ndarray  # from 0
+    probability: np.ndarray | None
+    state_ids: np.ndarray | None
+    action_ids: np.ndarray
+    offset: np.ndarray | None  # has come off the flattened observations
+
+    @cached_property
+    def first(self) -> np.ndarray:
+        """[episodes + 1]: where each begins."""
+        return np.append(np.flatnonzero(self.step == 0), len(self.step))
+
+    @property
+    def episodes(self) -> int:
+        return len(self.first) - 1
+
+    def only(self, episodes: np.ndarray) -> Self:
+        """`episodes` [episodes] says which to keep."""
+        rows = np.repeat(episodes, np.diff(self.first))
+        columns = {field.name: getattr(self, field.name) for field in fields(self)[:8]}
+        return replace(self, **{name: column[rows] for name, column in columns.items() if column is not None})
+
+    def returns(self, discounting: Discounting) -> tuple[np.ndarray, np.ndarray]:
+        """Each episode's return as far as it was recorded, and the worth of the steps that are then missing."""
+        earned = np.where(self.step < discounting.steps, self.reward * discounting.gamma**self.step, 0)
+        lengths = np.minimum(np.diff(self.first), discounting.steps)
+        worths = np.array([discounting.worth(steps) for steps in range(lengths.max() + 1)])
+        missing = np.where(
+            self.terminated[self.first[1:] - 1], 0, discounting.worth(discounting.steps) - worths[lengths]
+        )
+        return np.add.reduceat(earned, self.first[:-1]), missing
+
+    def digest(self) -> str:
+        parts = (
+            np.ascontiguousarray(part).view(np.uint8) for part in list(vars(self).values())[:11] if part is not None
+        )
+        return hashlib.sha256(b"".join(hashlib.sha256(part.data).digest() for part in parts)).hexdigest()[:16]
+
+
+def make_log(rows: Rows) -> Log:
+    """Put the rows in order, and refuse any that cannot be right."""
+    if not (count := len(rows.reward)):
+        raise InputError("it holds no steps.")
+    _check_numbers(rows)
+    episode = np.unique(rows.episode, return_inverse=True)[1]
+    order = np.argsort(episode, kind="stable") if rows.step is None else np.lexsort((rows.step, episode))
+    goes_on = np.append(np.diff(episode[order]) == 0, False)
+    terminated, truncated = (
+        np.zeros(count, bool) if each is None else each[order] for each in (rows.terminated, rows.truncated)
+    )
+
+    def refuse(wrong: np.ndarray, fault: str) -> None:
+        """`wrong` marks the steps before those at fault."""
+        if (wrong := wrong & goes_on).any():
+            place = np.flatnonzero(wrong)[np.argmin(order[1:][wrong[:-1]])]
+            row, before = int(order[place + 1]), rows.where(int(order[place]))
+            raise InputError(f"{rows.where(row)}: episode {rows.episode[row]} {fault.format(before)}.")
+
+    begins = np.flatnonzero(np.append(True, ~goes_on[:-1]))
+    if rows.step is not None:
+        gaps = np.diff(numbers := rows.step[order], append=0)
+        refuse(gaps == 0, "repeats the step of {}")
+        refuse(gaps > 1, "lacks a step between {} and this one")
+        if (late := numbers[begins] > min(numbers[begins].min(), 1)).any() and numbers[begins].min() <= 1:
+            row = int(order[begins[late][0]])
+            raise InputError(f"{rows.where(row)}: episode {rows.episode[row]} lacks its steps before {rows.step[row]}.")
+    refuse(terminated | truncated, "has a row after its end, on {}")
+    observation = rows.observation[order]
+    following, whole = np.concatenate([observation[1:], observation[-1:]]), goes_on | terminated
+    if rows.next_observation is not None:
+        given = rows.next_observation[order]
+        same = given == following if observation.ndim == 1 else np.isclose(given, following, rtol=1e-5, atol=1e-8)
+        refuse(~same.reshape(count, -1).all(axis=1), "is not where {} led. Is a step missing")
+        following, whole = (
+            np.where(goes_on.reshape(-1, *[1] * (given.ndim - 1)), following, given),
+            np.ones(count, bool),
+        )
+    idle = terminated | ~whole
+    following[idle] = observation[idle]
+
+    state_ids = offset = None
+    if observation.ndim == 1:
+        state_ids, positions = np.unique(np.concatenate([observation, following]), return_inverse=True)
+        observation, following = np.split(positions, 2)
+    elif observation.dtype != np.uint8:
+        offset = _offset(observation.reshape(count, -1))
+        centre = 0 if offset is None else offset.reshape(observation.shape[1:])
+        observation, following = ((each - centre).astype(np.float32) for each in (observation, following))
+    action_ids, action = np.unique(rows.action[order], return_inverse=True)
+    step = np.arange(count) - np.repeat(begins, np.diff(begins, append=count))
+    probability = None if rows.probability is None else rows.probability[order].astype(np.float64)
+    reward = rows.reward[order].astype(np.float64)
+    return Log(
+        observation, action, reward, following, terminated, whole, step, probability, state_ids, action_ids, offset
+    )
+
+
+def _check_numbers(rows: Rows) -> None:
+    for name in ("observation", "next_observation", "reward", "probability"):
+        if (column := getattr(rows, name)) is None or column.dtype.kind != "f":
+            continue
+        good = ((column > 0) & (column <= 1 + 1e-6) if name == "probability" else np.abs(column) < 1e30).reshape(
+            len(column), -1
+        )
+        if not good.all():
+            row, rule = int(np.argmin(good.all(axis=1))), "above 0 and at most 1" if name == "probability" else "finite"
+            raise InputError(
+                f"{rows.where(row)}: the {name.replace('_', ' ')} must be {rule}; got {column[row]!s:.100}."
+            )
+
+
+def _offset(columns: np.ndarray) -> np.ndarray | None:
+    """As for an environment: float32 must keep the changes of a number that lies far from 0."""
+    low, high = columns.min(axis=0).astype(np.float64), columns.max(axis=0).astype(np.float64)
+    offset = np.where((high > low) & (np.abs(low) > 1000 * (high - low)), low, 0.0)
+    return offset if offset.any() else None

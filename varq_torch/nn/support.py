@@ -1,0 +1,44 @@
+"""Which actions a log of numeric observations has something to say about."""
+
+import numpy as np
+import torch
+from gymnasium import Space
+from torch import nn
+
+from varq_torch.nn.encoders import Encoder
+
+_UPDATES, _BATCH = 1500, 256
+_LEAST_SHARE = 0.1  # of the chance that a uniformly random policy would give an action
+
+
+class Support(nn.Module):
+    """Predicts the recorded action, as in Fujimoto et al.'s discrete BCQ. One that was hardly played is left out."""
+
+    def __init__(self, observation_space: Space, actions: int) -> None:
+        super().__init__()
+        self.encoder = Encoder(observation_space)
+        self.layers = nn.Sequential(
+            nn.Linear(self.encoder.features, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, actions)
+        )
+
+    def forward(self, observation: torch.Tensor) -> torch.Tensor:
+        chances = self.layers(self.encoder(observation)).softmax(dim=1)
+        return chances >= _LEAST_SHARE / chances.shape[1]
+
+    @torch.no_grad()
+    def allowed(self, observation: np.ndarray) -> np.ndarray:
+        return np.concatenate([self(part).numpy() for part in torch.from_numpy(observation).split(2**14)])
+
+    def fit(self, observation: np.ndarray, action: np.ndarray, rng: np.random.Generator) -> None:
+        self.encoder.fit(torch.from_numpy(observation[rng.integers(len(action), size=10_000)]))
+        optimizer, updates = (
+            torch.optim.Adam(self.parameters(), 1e-2, fused=True),
+            min(_UPDATES, 50 + len(action) // 20),
+        )
+        for update in range(updates):
+            optimizer.param_groups[0]["lr"] = 1e-2 * (1 - update / updates)
+            rows = rng.integers(len(action), size=_BATCH)
+            scores = self.layers(self.encoder(torch.from_numpy(observation[rows])))
+            optimizer.zero_grad()
+            nn.functional.cross_entropy(scores, torch.from_numpy(action[rows])).backward()
+            optimizer.step()

@@ -1,0 +1,165 @@
+"""A whole policy as one ONNX graph. docs/deploying.md says how to call it."""
+
+import copy
+import logging
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from torch import Tensor, nn
+
+from varq_torch.envs.observations import leaves, width
+from varq_torch.policies.learned import LearnedValues
+from varq_torch.policies.player import FAR, ROUNDING, Player
+from varq_torch.policies.ways import Fallback, Markov, Smooth, Target
+from varq_torch.policies.ways.fallback import NEAR_MISS
+from varq_torch.problems.base import Problem
+from varq_torch.problems.model import ModelProblem
+from varq_torch.support.errors import InputError
+from varq_torch.support.files import check_new_file, write_file
+
+_INPUTS, _OUTPUTS = ("observation", "reward", "action_mask", "memory"), ("action", "next_memory")
+
+
+def write_onnx(path: Path, problem: Problem, player: Player) -> None:
+    check_new_file(path)
+    graph, actions = _Graph(problem, player).eval(), problem.interface.actions.count
+    example = graph.example, torch.zeros(3).double(), torch.ones(3, actions).bool(), torch.zeros(3, 2).double()
+    batch = [{0: torch.export.Dim("batch")}] * 4
+    logging.disable(logging.WARNING)  # the exporter talks of packages that are not needed
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            program = torch.export.export(graph, example, dynamic_shapes=batch, strict=False)
+            exported: Any = torch.onnx.export(
+                program, input_names=_INPUTS, output_names=_OUTPUTS, dynamo=True, verbose=False, optimize=False
+            )
+    except (RuntimeError, ValueError, TypeError) as error:
+        raise InputError(
+            "torch cannot export the network for any batch size. In forward, write x.shape[0] for len(x), and do not "
+            f"branch on a tensor's values. {str(error).strip().splitlines()[0]}"
+        ) from error
+    finally:
+        logging.disable(logging.NOTSET)
+    model = exported.model_proto
+    for node in model.graph.node:
+        del node.metadata_props[:]  # stack traces, with the paths of this machine
+    write_file(path, model.SerializeToString())
+
+
+def _constant(value: Any) -> Tensor:
+    """The exporter would round a Python number to float32."""
+    return torch.tensor(value, dtype=torch.float64)
+
+
+class _Graph(nn.Module):
+    """`Policy`, `Player` and the values, in torch. A memory holds the steps played and the target."""
+
+    def __init__(self, problem: Problem, player: Player) -> None:
+        super().__init__()
+        self._player, self._horizon, interface = player, problem.discounting.steps, problem.interface
+        learned = isinstance(player.values, LearnedValues)
+        self.chooser = _Learned(problem, player.values) if learned else _Solved(player.values)  # type: ignore[arg-type]
+        space, ids = interface.observation_space, interface.state_ids
+        self._ids = torch.from_numpy(ids) if ids is not None and ids.dtype.kind == "i" else None
+        members = interface.actions.members(numbers := np.arange(interface.actions.count))
+        self._members = torch.from_numpy((numbers if members.dtype.kind == "U" else members).astype(np.int64))
+        starts = np.concatenate([np.resize(getattr(leaf, "start", 0), width(leaf)) for _, leaf in leaves(space)])
+        shift = starts + (0 if interface.offset is None else interface.offset)
+        if isinstance(space, spaces.Discrete):
+            example, self._packed = np.full(3, space.start, np.int64), torch.int64
+        elif isinstance(space, spaces.Box):
+            example = np.zeros((3, *space.shape), space.dtype if interface.offset is None else np.float64)
+            self._packed = torch.uint8 if space.dtype == np.uint8 else torch.float32
+        else:
+            example = np.tile(starts, (3, 1)).astype(np.float32 if interface.offset is None else np.float64)
+            self._packed = torch.float32
+        self._shift = torch.from_numpy(shift.reshape(example.shape[1:])) if shift.any() else None
+        self.example = torch.from_numpy(example)
+
+    def forward(
+        self, observation: Tensor, reward: Tensor, action_mask: Tensor, memory: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        player, played, target = self._player, memory[:, 0], memory[:, 1] - _constant(self._player.slack)
+        needed = target - reward - _constant(ROUNDING) * (target.abs() + reward.abs())
+        needed = needed / _constant(player.gamma) if player.gamma else torch.zeros_like(target)
+        needed = torch.minimum(torch.maximum(needed, _constant(-FAR)), _constant(FAR))
+        target = torch.where(played == 0, _constant(player.first_target or 0.0), needed)
+        if self._ids is not None:  # any other id is the state after them
+            same = torch.cat([observation[:, None] == self._ids, torch.ones_like(action_mask[:, :1])], dim=1)
+            observation = same.int().argmax(dim=1)
+        packed = (observation if self._shift is None else observation - self._shift).to(self._packed)
+        mask = action_mask | ~action_mask.any(dim=1, keepdim=True)
+        action, aimed = self.chooser(packed, (self._horizon - played.long()).clamp(min=1), mask, target[:, None])
+        return self._members[action], torch.stack([played + 1, aimed if player.reset else target], dim=1)
+
+
+class _Solved(nn.Module):
+    """Bisects in all the layers' step functions, laid end to end."""
+
+    def __init__(self, values: Any) -> None:
+        super().__init__()
+        layers = [values.layer(steps) for steps in range(1, values.depth + 1)]
+        sizes = np.array([np.diff(layer.first) for layer in layers])
+        self._last = torch.from_numpy(sizes.cumsum().reshape(sizes.shape) - 1)
+        self._first, self._rounds = self._last + 1 - torch.from_numpy(sizes), int(sizes.max()).bit_length()
+        self._values = torch.from_numpy(np.concatenate([layer.values for layer in layers]))
+        self._actions = torch.from_numpy(np.concatenate([layer.actions for layer in layers])).long()
+
+    def forward(self, state: Tensor, steps_left: Tensor, mask: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        layer = steps_left.clamp(max=self._first.shape[0]) - 1
+        low, high = self._first[layer, state], self._last[layer, state]
+        for _ in range(self._rounds):
+            middle = (low + high) // 2
+            short = (self._values[middle] < target[:, 0]) & (low < high)
+            low, high = torch.where(short, middle + 1, low), torch.where(short, high, middle)
+        return self._actions[low], self._values[low]
+
+
+class _Learned(nn.Module):
+    """`LearnedValues.quantiles`, and each way's `choose`."""
+
+    def __init__(self, problem: Problem, values: LearnedValues) -> None:
+        super().__init__()
+        if type(values.way) not in (Target, Fallback, Smooth, Markov):
+            raise InputError(f"The way to act, {type(values.way).__name__}, has no form as a graph.")
+        self.q, self._levels = copy.deepcopy(values.algorithm.q).cpu(), values.algorithm.levels.cpu()
+        self._scale, self._way, mdp = values.scale, values.way, problem.tabular
+        self._offsets = None if values.algorithm._offsets is None else _constant(values.algorithm._offsets)
+        self._allowed = torch.from_numpy(mdp.action_mask) if mdp else None
+        self._terminal = torch.from_numpy(mdp.terminal) if mdp else None
+        self.support, self._strict = getattr(problem, "support", None), isinstance(problem, ModelProblem)
+
+    def forward(self, observation: Tensor, steps_left: Tensor, mask: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        values = self._scale.decode(self.q(observation, self._levels, steps_left).mT).double()
+        allowed = None if self.support is None else self.support(observation)
+        if self._allowed is not None and self._terminal is not None:
+            allowed, values = self._allowed[observation], values * ~self._terminal[observation][:, None, None]
+        if allowed is not None:
+            any_left = (mask & allowed).any(dim=1, keepdim=True)
+            mask = (mask & allowed) | (~any_left & (allowed if self._strict else mask))
+        values = (values if self._offsets is None else values + self._offsets).sort(dim=2).values
+        sunk = torch.where(mask, _constant(0.0), _constant(-np.inf))
+        means = values.mean(dim=2) if self._offsets is None else values[:, :, -1]
+        best, way = (values + sunk[:, :, None]).amax(dim=1), self._way
+        cell = (best < torch.minimum(target, best[:, -1:])).sum(dim=1, keepdim=True)
+        plain, eighth = best if self._offsets is None else (best - self._offsets).sort(dim=1).values, best.shape[1] // 8
+        spread = torch.maximum(plain[:, -1 - eighth] - plain[:, eighth], (plain[:, -1] - plain[:, 0]) / 4)
+        spread = torch.maximum(spread, _constant(1e-6) * plain[:, 0].abs() + _constant(1e-30))[:, None]
+        if isinstance(way, Markov):
+            worth = means if way.weights is None else (values * _constant(way.weights)).sum(dim=2)
+        elif isinstance(way, Smooth):
+            knots = best[:, :1] + spread * _constant(way.ladder)
+            above = values - knots.gather(1, (knots[:, :-1] < target).sum(dim=1, keepdim=True))[:, :, None]
+            x = (above / (_constant(way.band) * spread[:, :, None]) + 1).clamp(-2, 2)
+            worth = (x - x * x.abs() / 4 + _constant(way.mean_weight) / spread[:, :, None] * above).sum(dim=2)
+        else:
+            worth = values.gather(2, cell[:, :, None].expand(-1, values.shape[1], 1))[:, :, 0]
+        if isinstance(way, Fallback):
+            worth = torch.where(
+                target <= best[:, :1], torch.where(values[:, :, 0] >= target, means, _constant(-np.inf)), worth
+            )
+            worth = torch.where(target > best[:, -1:] + _constant(NEAR_MISS) * spread, means, worth)
+        return (worth + sunk).argmax(dim=1), best.gather(1, cell)[:, 0]
