@@ -34,8 +34,8 @@ def true_var(path: Path, weight: float) -> float:
     )
     scaler = d3rlpy.preprocessing.StandardObservationScaler()
     config = d3rlpy.algos.DiscreteCQLConfig(
-        gamma=gamma, alpha=weight, batch_size=BATCH, learning_rate=1e-3, target_update_interval=100, observation_scaler=scaler,
-        encoder_factory=d3rlpy.models.VectorEncoderFactory([128, 64, 64]),
+        gamma=gamma, alpha=weight, batch_size=BATCH, learning_rate=1e-3, target_update_interval=100,
+        observation_scaler=scaler, encoder_factory=d3rlpy.models.VectorEncoderFactory([128, 64, 64]),
     )  # fmt: skip
     d3rlpy.seed(0)
     cql = config.create()

@@ -56,7 +56,7 @@ TASKS = {
     "cliff-table": Task("CliffWalkingSlippery-v1", {}, _LIMIT),
     "cliff-mlp": Task("CliffWalkingSlippery-v1", {"model": "mlp"}, _LIMIT),
     "taxi-rain": Task("Taxi-v4", {}, {"is_rainy": True}),
-    "breakout": Task("MinAtar/Breakout-v1", {"steps": 100_000, "horizon": 1000}, seeds=3),
+    "breakout": Task("MinAtar/Breakout-v1", {"steps": 50_000, "horizon": 1000}, seeds=3),
     "lavagap": Task("MiniGrid-LavaGapS5-v0", {"steps": 50_000, "horizon": 100}, seeds=3),
 }
 

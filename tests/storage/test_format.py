@@ -1,4 +1,4 @@
-"""Runs saved in format version 1, which every later release must open. Never make these files again."""
+"""Runs saved in each format version, which every later release must open. Never make these files again."""
 
 import shutil
 from pathlib import Path
@@ -7,7 +7,7 @@ import pytest
 
 from varq_torch import evaluate, load, train
 
-SAVED = Path(__file__).parent / "format-1"
+SAVED, SECOND = Path(__file__).parent / "format-1", Path(__file__).parent / "format-2"
 
 
 def figures(report):
@@ -17,6 +17,7 @@ def figures(report):
 def test_a_table_opens_whole():
     run = load(SAVED / "table")
     assert (run.report.start, run.report.var, run.report.lower) == ("first", 11, 11)
+    assert run.report.acting == evaluate(run).acting == evaluate(run, alpha=0.9).acting == "target"
     assert run.policy().first_target == run.report.first_target == pytest.approx(10.999845)
     assert evaluate(run).predicted == pytest.approx(run.report.predicted)
     assert (evaluate(run).var, evaluate(run, alpha=0.9).var) == (11, 18)
@@ -31,3 +32,18 @@ def test_a_network_opens_whole():
 def test_an_unfinished_run_carries_on():
     report = train(resume=shutil.copytree(SAVED / "unfinished", "run")).report
     assert figures(report) == pytest.approx(figures(load(SAVED / "network").report), rel=1e-2)
+
+
+def test_runs_of_version_2_open_whole():
+    cvar, network, logged = (load(SECOND / name) for name in ("cvar", "network", "log"))
+    assert (cvar.report.cvar, evaluate(cvar).cvar, evaluate(cvar).lower) == pytest.approx((4, 4, 4))
+    assert (network.report.acting, network.report.var) == ("soft", pytest.approx(-8.587725))
+    assert figures(evaluate(network)) == pytest.approx(figures(network.report), rel=1e-3)
+    policy = logged.policy()
+    policy.start([0, 0])
+    assert logged.report.estimated_var == 11 and policy.step([1, 8], [1, 1]).tolist() == [1, 0]
+
+
+def test_an_unfinished_run_of_version_2_carries_on():
+    run = train(resume=shutil.copytree(SECOND / "unfinished", "run"))
+    assert run.report.predicted == pytest.approx(load(SECOND / "network").report.predicted, rel=1e-2)

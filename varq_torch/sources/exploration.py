@@ -39,10 +39,11 @@ class Novelty:
     """
 
     def __init__(self, seed: int) -> None:
-        self._seed, self.counts = seed, np.zeros(_REGIONS, np.int32)
+        self._seed, self.counts = seed, np.zeros(0, np.int32)
         self._centre = self._axes = np.zeros(0)
 
     def fit(self, observations: np.ndarray) -> None:
+        self.counts = np.zeros(_REGIONS, np.int32)
         if observations.dtype != np.int64:
             flat, rng = observations.reshape(len(observations), -1), Stream.TRAINING.rng(self._seed, 3)
             self._centre, deviation = flat.mean(axis=0, dtype=float), flat.std(axis=0, dtype=float)
