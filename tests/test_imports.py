@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import get_args
+from typing import get_args, get_type_hints
 
 from varq_torch.policies.ways import WAYS
 from varq_torch.risks import RISKS
@@ -30,8 +30,10 @@ def test_the_tests_mirror_the_packages():
 
 
 def test_what_is_registered_is_what_the_flags_offer():
-    def choices(name):
-        return set(get_args(get_args(TrainSettings.__annotations__[name])[0]))
+    hints = get_type_hints(TrainSettings)
 
-    assert set(get_args(TrainSettings.__annotations__["risk"])) == set(RISKS)
+    def choices(name):
+        return set(get_args(get_args(hints[name])[0]))
+
+    assert set(get_args(hints["risk"])) == set(RISKS)
     assert choices("source") == set(SOURCES) and choices("acting") == {*WAYS, "auto", "markov"}

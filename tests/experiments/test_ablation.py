@@ -45,10 +45,11 @@ def results(folder):
 
 
 def test_varq_beats_iqn_where_history_matters(history):
-    done = ablate(**history, variants=["varq", "iqn"], steps=300, settings=COARSE | {"quantiles": 20}, workers=1)
+    settings = {"quantiles": 20, "calibration": 9000}  # enough to tell a chance of 0.25 from α = 0.3
+    done = ablate(**history, variants=["varq", "iqn"], steps=300, settings=settings, workers=1)
     assert {(row["variant"], row["var"]) for row in done.rows} == {("varq", 11), ("iqn", 4)}
     assert (done.comparisons[0].difference, done.comparisons[0].verdict) == (7, "wins")
-    assert [row["calibration_episodes"] for row in results(done.out)] == ["1100"] * 5 + ["0"] * 5
+    assert [row["calibration_episodes"] for row in results(done.out)] == ["9000"] * 5 + ["0"] * 5
     assert load(Path(done.out, done.rows[0]["run"])).report.var == 11
 
 

@@ -75,5 +75,5 @@ def test_bad_dense_arrays_are_refused():
     with pytest.raises(InputError, match="R must be one of"):
         TabularMDP.from_dense(P, R.T)
     np.savez("pickled.npz", P=np.array([{}], dtype=object), R=R)
-    with pytest.raises(InputError, match=r"pickled\.npz.*allow_pickle"):
+    with pytest.raises(InputError, match=r"pickled\.npz.*never unpickled"):
         solve("pickled.npz")

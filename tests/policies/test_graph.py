@@ -50,7 +50,7 @@ def agreement(policy, name, horizon):
      ("varq_torch/ruin-v0", {"steps": 150, "risk": "cvar", "time_index": "off"}),
      ("varq_torch/trading-v0", {"steps": 1500}),
      ("varq_torch/trading-v0", {"steps": 1000, "model": "implicit", "algo": "iqn"}),
-     ("Blackjack-v1", {"steps": 600, "model": MONOTONE, "acting": "target", "target": "reset"})],
+     ("Blackjack-v1", {"steps": 2000, "model": MONOTONE, "acting": "target", "target": "reset"})],
 )  # fmt: skip
 def test_a_learned_policy(name, settings):
     assert agreement(train(name, horizon=10, **BRIEF, **settings).policy(), name, 10) > 0.99

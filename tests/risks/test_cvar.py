@@ -75,7 +75,7 @@ class Own(nn.Module):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"steps": 500, "quantiles": 64}, {"source": "online", "steps": 6000, "lr": 0.1}, {"model": "mlp", "steps": 6000},
+    [{"quantiles": 64}, {"source": "online", "steps": 6000, "lr": 0.1}, {"model": "mlp", "steps": 6000},
      {"model": Own, "steps": 6000, "lr": 0.1, "quantiles": 16}],
 )  # fmt: skip
 def test_one_run_learns_every_level(settings):
