@@ -44,6 +44,18 @@ def play(change: np.ndarray, volatility: np.ndarray, rule: Rule) -> pd.DataFrame
     return pd.concat(rows, ignore_index=True)
 
 
+def record(period: tuple[np.ndarray, np.ndarray], rng: np.random.Generator) -> pd.DataFrame:
+    """One seller cannot move the index, so each stretch of history can be replayed with other sales."""
+    change, volatility = (np.tile(each, (10, 1)) for each in period)
+    idle = rng.random(len(change))  # some sellers dawdle, or the log would never show what a late sale costs
+    chances = np.array([4, 3, 3, 2, 1, 1]) / 14
+
+    def rule(day: int, reward: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        return np.where(rng.random(len(seen)) < idle, 0, 1 + rng.choice(len(chances), len(seen), p=chances))
+
+    return play(change, volatility, rule)
+
+
 def learned(log: pd.DataFrame, **settings: object) -> Rule:
     with tempfile.TemporaryDirectory() as out:
         policy = varq_torch.train(data=log, gamma=1, horizon=DAYS, alpha=ALPHA, holdout=0, out=out, **settings).policy()  # type: ignore[arg-type]
@@ -63,10 +75,7 @@ def main(seeds: int = 3, steps: int = 5000) -> None:
     best = max(SIZES[1:].tolist(), key=lambda size: varq_torch.value_at_risk(returns(early, steady(size)), ALPHA))
     rules = {"Evenly over 15 days": steady(1), f"{best} lots a day, the best pace of the early years": steady(best)}
     for seed in range(seeds):
-        # One seller cannot move the index, so each stretch of history can be replayed with other sales.
-        rng, often = np.random.default_rng(seed), (np.tile(early[0], (10, 1)), np.tile(early[1], (10, 1)))
-        chances = np.array([4, 4, 3, 3, 2, 1, 1]) / 18
-        log = play(*often, lambda day, reward, seen, rng=rng, p=chances: rng.choice(len(SIZES), len(seen), p=p))  # type: ignore[misc]
+        log = record(early, np.random.default_rng(seed))
         rules[f"VaR-Q, seed {seed}"] = learned(log, seed=seed, steps=steps)
         rules[f"Risk-neutral, seed {seed}"] = learned(log, seed=seed, steps=steps, algo="iqn", distortion="neutral")
 

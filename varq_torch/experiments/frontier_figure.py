@@ -44,10 +44,11 @@ def draw_frontier(title: str, rows: Sequence[Row], samples: Sequence[Distributio
                     markersize=5,
                     markerfacecolor="white" if name == "mean" else "black",
                 )
-                text = {"transform": axes.get_yaxis_transform(), "ha": "right", "va": "center"}
-                axes.text(1.11 + 0.11 * column, 0.15 - place, short_number(row[name]), **text)
+                text = {"xycoords": axes.get_yaxis_transform(), "textcoords": "offset points", "ha": "right"}
+                offset = (52 * (column + 1), -3)
+                axes.annotate(short_number(row[name]), (1, 0.15 - place), offset, **text)
                 if not place and axes is panels[0]:
-                    axes.text(1.11 + 0.11 * column, 0.95, label, weight="bold", **text)
+                    axes.annotate(label, (1, 0.95), offset, weight="bold", annotation_clip=False, **text)
         axes.set_yticks(0.15 - np.arange(len(own)), [row["policy"] for row, _ in own])
         axes.set_ylim(0.65 - len(own), 0.7)
         axes.set_title(f"α = {alpha:g}", loc="left", weight="bold")
