@@ -21,6 +21,8 @@ def briefly(train, *arguments, **settings):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, monkeypatch, capsys):
+    if page.name == "deploying.md":
+        pytest.importorskip("torch", minversion="2.13")
     monkeypatch.setattr(varq_torch, "train", partial(briefly, varq_torch.train))
     names = {"__name__": "example"}
     for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):

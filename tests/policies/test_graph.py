@@ -10,6 +10,7 @@ from torch import nn
 from benchmarks.recorded import record
 from varq_torch import InputError, solve, train
 
+pytest.importorskip("torch", minversion="2.13")
 runtime = pytest.importorskip("onnxruntime")
 MONOTONE = f"{Path(__file__).parents[2] / 'models' / 'monotone.py'}:Monotone"
 BRIEF = {"quantiles": 8, "episodes": 0, "calibration": 0}
@@ -78,3 +79,10 @@ def test_a_network_that_fixes_its_batch_size_is_named():
     with pytest.raises(InputError, match=r"x.shape\[0\] for len"):
         train("CartPole-v1", model=Fixed, steps=50, **BRIEF, export_policy="policy.onnx")
     assert not Path("policy.onnx").exists() and Path("runs/CartPole-v1/weights.safetensors").is_file()
+
+
+def test_an_old_torch_is_refused_before_training(monkeypatch):
+    monkeypatch.setattr("varq_torch.policies.policy.version", lambda name: "2.6.0+cpu")
+    with pytest.raises(InputError, match=r"torch 2\.13"):
+        train("machine", export_policy="policy.onnx")
+    assert not Path("runs").exists()

@@ -45,7 +45,7 @@ def write_onnx(path: Path, problem: Problem, player: Player) -> None:
         logging.disable(logging.NOTSET)
     model = exported.model_proto
     for node in model.graph.node:
-        del node.metadata_props[:]  # stack traces, with the paths of this machine
+        del node.metadata_props[:]  # stack traces, with local paths
     write_file(path, model.SerializeToString())
 
 

@@ -3,6 +3,7 @@
 import os
 import warnings
 from dataclasses import replace
+from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -122,6 +123,8 @@ def check_export(path: Path | None, problem: Problem) -> None:
         problem.known_model("export a policy as CSV")
     elif path and not (find_spec("onnx") and find_spec("onnxscript")):
         raise InputError("Writing ONNX needs onnx and onnxscript. Install this package with its extra, onnx.")
+    elif path and tuple(map(int, version("torch").split(".")[:2])) < (2, 13):
+        raise InputError("Writing ONNX needs torch 2.13 or later. Install this package with its extra, onnx.")
 
 
 def export(policy: Policy, path: Path) -> None:
