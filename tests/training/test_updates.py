@@ -5,21 +5,52 @@ import numpy as np
 import pytest
 import torch
 
+import varq_torch
 from benchmarks.common import make_trainer
+from varq_torch.training.array_updates import ArrayUpdate
+from varq_torch.training.updates import PlainUpdate
 
 SHORT = {"steps": 1200, "batch": 32, "quantiles": 8, "hidden": (16, 8), "episodes": 0}
 
 
-@pytest.mark.parametrize("model", ["mlp", "implicit"])
+class Own(torch.nn.Module):
+    """With dropout and running statistics, which have to be switched on and off."""
+
+    def __init__(self, observation_space, actions, horizon):
+        super().__init__()
+        self.encoder = varq_torch.Encoder(observation_space, horizon)
+        layers = torch.nn.Linear(self.encoder.features, 8, bias=False), torch.nn.BatchNorm1d(8), torch.nn.Dropout(0.1)
+        self.torso, self.head = torch.nn.Sequential(*layers, torch.nn.Tanh()), torch.nn.Linear(8, 2 * actions)
+
+    def forward(self, observation, levels, steps_left):
+        centre, slope = self.head(self.torso(self.encoder(observation, steps_left)))[:, None].chunk(2, dim=2)
+        return centre + slope * levels[:, :, None]
+
+
+class OwnSwitch(Own):
+    def train(self, mode=True):
+        super().train(mode).torso[2].eval()
+        return self
+
+
+TASKS = [
+    {"env": "trading"},
+    {"env": "CartPole-v1", "algo": "iqn", "distortion": "cvar"},
+    {"env": "Blackjack-v1", "horizon": 5, "lookahead": 3, "kappa": 0.0},
+    {"env": "ruin", "algo": "iqn"},
+]
+TABLES = [{"env": "ruin"}, {"env": "FrozenLake-v1", "algo": "iqn"}, {"env": "cliff", "risk": "cvar", "horizon": 9}]
+CASES = [SHORT | task | {"model": model} for model in ("mlp", "implicit") for task in TASKS]
+CASES += [SHORT | TASKS[0] | {"model": Own, "hidden": None}, SHORT | TASKS[1] | {"model": OwnSwitch, "hidden": None}]
+CASES += [SHORT | task | {"model": "table", "source": "online", "hidden": None} for task in TABLES]
+
+
 @pytest.mark.parametrize(
-    "settings",
-    [{"env": "trading"}, {"env": "CartPole-v1", "algo": "iqn", "distortion": "cvar"},
-     {"env": "Blackjack-v1", "horizon": 5, "lookahead": 3, "kappa": 0.0}, {"env": "ruin", "algo": "iqn"}],
-    ids=lambda settings: settings["env"],
-)  # fmt: skip
-def test_the_compiled_update_is_the_plain_one(model, settings):
-    fast, plain = (make_trainer(**SHORT | settings, model=model, compiled=each) for each in ("on", "off"))
-    assert fast.learner.mirror and not plain.learner.mirror
+    "settings", CASES, ids=lambda each: f"{each['env']}-{getattr(each['model'], '__name__', each['model'])}"
+)
+def test_the_compiled_update_is_the_plain_one(settings):
+    fast, plain = (make_trainer(**settings, compiled=each) for each in ("on", "off"))
+    assert isinstance(fast.update, ArrayUpdate) and isinstance(plain.update, PlainUpdate)
     for _ in zip(range(30), plain.updates(), strict=False):  # with equal values, rounding would break the ties
         pass
     fast.restore(plain.state())

@@ -125,8 +125,9 @@ class Algorithm(nn.Module):
     def _cost_on_arrays(
         self, prediction: np.ndarray, future: np.ndarray, discount: np.ndarray, levels: np.ndarray
     ) -> tuple[float, np.ndarray]:
-        """A balanced `_cost` on float32 arrays, and its gradient in the prediction."""
-        balance = 1 / np.maximum(levels * (1 - levels), np.float32(0.25 / len(levels)))
+        """`_cost` on float32 arrays, and its gradient in the prediction."""
+        least = np.float32(0.25 / len(levels) if self._balance else 1)
+        balance = 1 / np.maximum(levels * (1 - levels), least)
         curvature = float(self.kappa) if self._loss is soft_quantile_loss else 0.0
         return mean_loss(prediction, self.scale.encode_array(future), levels, balance, float(self.kappa), curvature)
 

@@ -13,6 +13,7 @@ def mean_loss(
 ) -> tuple[float, np.ndarray]:
     """The mean loss, with `weights` [K] on the `levels` [K], and its gradient in the float32 `prediction` [B, K]."""
     band, bend, inverse = _f(kappa), _f(curvature), _f(1 / max(kappa, 1e-30))
+    rest = _f(1) - band * bend
     slope, costs = np.zeros_like(prediction), np.zeros(len(levels), np.float32)
     shares = weights / _f(prediction.size * target.shape[1])
     for b in range(len(prediction)):
@@ -20,9 +21,11 @@ def mean_loss(
         for value in target[b]:
             for k in range(len(levels)):
                 error = value - guess[k]
-                pull = min(max(error * inverse, _f(-1)), _f(1))
-                excess = error - band * pull
-                weight = shares[k] * (levels[k] if error >= 0 else _f(1) - levels[k])
-                costs[k] += weight * (abs(excess) + _f(0.5) * (band * pull * pull + bend * excess * excess))
-                pulls[k] -= weight * (pull + bend * excess)
-    return float(costs.sum()), slope
+                size, weight = abs(error), levels[k] if error >= 0 else levels[k] - _f(1)
+                inside = band if size > band else size
+                beyond = size - inside
+                pull = weight * ((inside * inverse if band else _f(size > 0)) + bend * beyond)
+                costs[k] += pull * error + abs(weight) * beyond * rest  # twice the loss
+                pulls[k] -= pull
+        pulls *= shares
+    return float((costs * shares).sum()) / 2, slope

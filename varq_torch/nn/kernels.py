@@ -1,6 +1,7 @@
 """The compiled pieces of the built-in networks' forward and backward passes, in float32."""
 
 import numpy as np
+import scipy.linalg  # noqa: F401 (Numba multiplies matrices with its BLAS, which must be loaded to heed a thread limit)
 
 from varq_torch.support.kernels import FAST, compiled
 
@@ -11,10 +12,12 @@ _NORM_EPS = 1e-5  # torch's
 
 @_kernel
 def norm_relu(
-    sums: np.ndarray, bias: np.ndarray, gain: np.ndarray, shift: np.ndarray, out: np.ndarray, scales: np.ndarray
-) -> None:
-    """`out` = ReLU(LayerNorm(`sums` + `bias`)). Leaves the normalised rows in `sums`, and their `scales`."""
+    sums: np.ndarray, bias: np.ndarray, gain: np.ndarray, shift: np.ndarray, constant: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """ReLU(LayerNorm(`sums` + `bias`)), then a `constant` 1 if asked; and each row's scale. Normalises `sums`."""
     width = sums.shape[1]
+    out, scales = np.empty((len(sums), width + constant), np.float32), np.empty(len(sums), np.float32)
+    out[:, -1] = 1
     for i in range(len(sums)):
         row, result, mean, squares = sums[i], out[i], _f(0), _f(0)
         for j in range(width):
@@ -29,6 +32,7 @@ def norm_relu(
             row[j] *= scale
             value = row[j] * gain[j] + shift[j]
             result[j] = _f(0) if value < 0 else value
+    return out, scales
 
 
 @_kernel
@@ -57,16 +61,23 @@ def norm_relu_backward(
 
 
 @_kernel
-def chosen_values(hidden: np.ndarray, weights: np.ndarray, bias: np.ndarray, actions: np.ndarray) -> np.ndarray:
-    """[B, J]: the value of `actions` [B, J], or [B, 1], from a head of `weights` [A, J, H] and `bias` [A, J]."""
-    values = np.empty((len(hidden), weights.shape[1]), np.float32)
-    stride = actions.shape[1] > 1
-    for i in range(len(hidden)):
-        for j in range(weights.shape[1]):
-            action, total = np.uint64(actions[i, j * stride]), _f(0)
-            for k in range(hidden.shape[1]):
-                total += hidden[i, k] * weights[action, j, k]
-            values[i, j] = total + bias[action, j]
+def chosen_values(hidden: np.ndarray, weights: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    """[B, J]: the value of `actions` [B, J], or [B, 1], from a head of `weights` [A, J, H].
+
+    Each action's weights meet only the rows that take it, in one matrix product.
+    """
+    values, (rows, counts) = np.empty((len(hidden), weights.shape[1]), np.float32), _grouped(actions, len(weights))
+    taken = np.empty_like(hidden)
+    for action, count in enumerate(counts):
+        own = _take(hidden, rows[action, :count], taken) @ weights[action].T
+        for i in range(count):
+            result, chosen, found = values[rows[action, i]], actions[rows[action, i]], own[i]
+            if len(chosen) == 1:
+                for j in range(len(result)):
+                    result[j] = found[j]
+            else:
+                for j in range(len(result)):
+                    result[j] = found[j] if chosen[j] == action else result[j]
     return values
 
 
@@ -74,16 +85,37 @@ def chosen_values(hidden: np.ndarray, weights: np.ndarray, bias: np.ndarray, act
 def chosen_values_backward(
     slope: np.ndarray, hidden: np.ndarray, weights: np.ndarray, actions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For one action [B] a row: the gradients in `hidden`, and in the head [A, J, H + 1] with the bias last."""
-    count, cells, width = weights.shape
-    by_hidden, by_head = np.zeros((len(slope), width), np.float32), np.zeros((count, cells, width + 1), np.float32)
-    for i in range(len(slope)):
-        action = np.uint64(actions[i])
-        for j in range(cells):
-            pull = slope[i, j]
-            for k in range(width):
-                by_hidden[i, k] += pull * weights[action, j, k]
-            for k in range(width):
-                by_head[action, j, k] += pull * hidden[i, k]
-            by_head[action, j, width] += pull
+    """For one action [B, 1] a row: the gradients in `hidden`, less its constant, and in the head's `weights`."""
+    by_hidden, by_head = np.empty((len(slope), hidden.shape[1] - 1), np.float32), np.zeros_like(weights)
+    (rows, counts), taken, pulls = _grouped(actions, len(weights)), np.empty_like(hidden), np.empty_like(slope)
+    for action, count in enumerate(counts):
+        if count:
+            pull = _take(slope, rows[action, :count], pulls)
+            np.dot(pull.T, _take(hidden, rows[action, :count], taken), by_head[action])
+            own = pull @ weights[action]
+            for i in range(count):
+                result, found = by_hidden[rows[action, i]], own[i]
+                for k in range(len(result)):
+                    result[k] = found[k]
     return by_hidden, by_head
+
+
+@_kernel
+def _grouped(actions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each action, the rows of `actions` that hold it, and how many they are."""
+    rows, counts, latest = np.empty((count, len(actions)), np.int64), np.zeros(count, np.int64), np.full(count, -1)
+    for i in range(len(actions)):
+        for action in actions[i]:
+            if latest[action] != i:
+                latest[action] = rows[action, counts[action]] = i
+                counts[action] += 1
+    return rows, counts
+
+
+@_kernel
+def _take(source: np.ndarray, rows: np.ndarray, room: np.ndarray) -> np.ndarray:
+    for i, row in enumerate(rows):
+        into, given = room[i], source[row]
+        for k in range(len(into)):
+            into[k] = given[k]
+    return room[: len(rows)]

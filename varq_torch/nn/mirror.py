@@ -4,8 +4,7 @@ On a small network nearly all of torch's time goes to the calls themselves. Thes
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeGuard
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,36 +12,26 @@ from torch import Tensor
 
 from varq_torch.nn import kernels
 from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
+from varq_torch.nn.table import PooledQTable, QTable
+from varq_torch.nn.table_mirror import TableMirror
 
 
-@dataclass(frozen=True)
-class Head:
-    """Either network's last layer, for one level in each cell: linear in the hidden features."""
+class Head(NamedTuple):
+    """Either network's last layer, for one level in each cell: linear in the hidden features, whose last is 1."""
 
-    weights: np.ndarray  # [actions, J, H]
-    bias: np.ndarray  # [actions, J]
-    backward: Callable[[np.ndarray], list[np.ndarray]]  # from the gradient in both to those in its own weights
+    weights: np.ndarray  # [actions, J, H + 1]
+    backward: Callable[[np.ndarray], list[np.ndarray]]  # from the gradient in them to those in the network's own
 
     def values(self, hidden: np.ndarray) -> np.ndarray:
         """[B, actions, J]."""
-        values = hidden @ self.weights.reshape(self.bias.size, -1).T
-        values += self.bias.ravel()
-        return values.reshape(len(hidden), *self.bias.shape)
+        return (hidden @ self.weights.reshape(-1, hidden.shape[1]).T).reshape(len(hidden), *self.weights.shape[:2])
 
     def chosen(self, hidden: np.ndarray, actions: np.ndarray) -> np.ndarray:
         """[B, J], for an action in each cell [B, J] or for one in all [B, 1]."""
-        return kernels.chosen_values(hidden, self.weights, self.bias, actions)
+        return kernels.chosen_values(hidden, self.weights, actions)
 
 
 Trace = list[tuple[np.ndarray, ...]]  # what each layer's backward pass needs
-
-
-def can_mirror(q: torch.nn.Module) -> TypeGuard[QuantileMLP | ImplicitQuantile]:
-    return (
-        type(q) in (QuantileMLP, ImplicitQuantile)
-        and all(weight.is_cpu and weight.dtype == torch.float32 for weight in q.parameters())
-        and not list(q.get_submodule("encoder").parameters())
-    )
 
 
 class Mirror:
@@ -71,10 +60,8 @@ class Mirror:
         return self._head
 
     def hidden(self, features: np.ndarray, trace: Trace | None = None) -> np.ndarray:
-        for weights, bias, gain, shift in self._layers:
-            sums = features @ weights.T
-            out, scales = np.empty_like(sums), np.empty(len(sums), np.float32)
-            kernels.norm_relu(sums, bias, gain, shift, out, scales)
+        for depth, (weights, bias, gain, shift) in enumerate(self._layers, start=1):
+            out, scales = kernels.norm_relu(sums := features @ weights.T, bias, gain, shift, depth == len(self._layers))
             if trace is not None:
                 trace.append((features, sums, out, scales))
             features = out
@@ -85,7 +72,7 @@ class Mirror:
         return self.head().values(self.hidden(self.encode(observation, steps_left)))
 
     def gradients(self, slope: np.ndarray, actions: np.ndarray, head: Head, trace: Trace) -> list[np.ndarray]:
-        """From the gradient [B, J] in the values of `actions`, for the first B rows of the `trace`."""
+        """From the gradient [B, J] in the values of `actions` [B, 1], for the first B rows of the `trace`."""
         rows = slice(len(slope))
         slope, by_head = kernels.chosen_values_backward(slope, trace[-1][2][rows], head.weights, actions)
         gradients = head.backward(by_head)
@@ -103,7 +90,7 @@ class Mirror:
         def backward(slope: np.ndarray) -> list[np.ndarray]:
             return [cells.T @ (actions.T @ slope.reshape(len(own), -1)).reshape(own.shape)]
 
-        return _head((actions @ (cells @ own).reshape(len(own), -1)).reshape(own.shape), backward)
+        return Head((actions @ (cells @ own).reshape(len(own), -1)).reshape(own.shape), backward)
 
     def _implicit_head(self, levels: np.ndarray) -> Head:
         (own, weights, bias), actions, frequency = self._ending, self._waves["action_waves"], self._waves["frequency"]
@@ -114,8 +101,15 @@ class Mirror:
             by_embedded = np.einsum("ajh,ah->jh", slope, mixed) * (embedded > 0)
             return [actions.T @ np.einsum("ajh,jh->ah", slope, embedded), by_embedded.T @ cosines, by_embedded.sum(0)]
 
-        return _head(mixed[:, None] * embedded, backward)
+        return Head(mixed[:, None] * embedded, backward)
 
 
-def _head(whole: np.ndarray, backward: Callable[[np.ndarray], list[np.ndarray]]) -> Head:
-    return Head(np.ascontiguousarray(whole[:, :, :-1]), np.ascontiguousarray(whole[:, :, -1]), backward)
+def mirror_of(q: torch.nn.Module, levels: np.ndarray) -> Mirror | TableMirror | None:
+    """For a Q-function in float32 on the CPU. None for a user's own, or one with a convolution or an embedding."""
+    if isinstance(q, QTable | PooledQTable):
+        return TableMirror(q)
+    return (
+        Mirror(q, levels)
+        if isinstance(q, QuantileMLP | ImplicitQuantile) and not list(q.encoder.parameters())
+        else None
+    )

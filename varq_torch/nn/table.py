@@ -63,14 +63,14 @@ class PooledQTable(QFunction):
     def __init__(self, states: int, actions: int, quantiles: int, horizon: int) -> None:
         super().__init__(actions, quantiles, horizon)
         self.pooled, self.timed = QTable(states, actions, quantiles), QTable(states, actions, quantiles, horizon)
-        self._pace = 1 / horizon
+        self.pace = 1 / horizon
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
         inputs = observation, levels, steps_left
-        return torch.add(self.pooled(*inputs), self.timed(*inputs), alpha=self._pace)
+        return torch.add(self.pooled(*inputs), self.timed(*inputs), alpha=self.pace)
 
     def of_action(
         self, observation: Tensor, action: Tensor, levels: Tensor, steps_left: Tensor | None = None
     ) -> Tensor:
         inputs = observation, action, levels, steps_left
-        return torch.add(self.pooled.of_action(*inputs), self.timed.of_action(*inputs), alpha=self._pace)
+        return torch.add(self.pooled.of_action(*inputs), self.timed.of_action(*inputs), alpha=self.pace)

@@ -7,6 +7,7 @@ from varq_torch.algorithms.base import Algorithm
 from varq_torch.maths.distribution import Distribution
 from varq_torch.nn.mirror import Mirror
 from varq_torch.nn.scale import ReturnScale
+from varq_torch.nn.table_mirror import TableMirror
 from varq_torch.policies.quantiles import Quantiles
 from varq_torch.policies.ways.base import Way
 from varq_torch.problems.base import Problem, Starts
@@ -23,7 +24,9 @@ class LearnedValues:
     in float64 if `precise`, and otherwise in float32, which is ten times as fast.
     """
 
-    def __init__(self, problem: Problem, algorithm: Algorithm, mirror: Mirror | None, way: Way, precise: bool) -> None:
+    def __init__(
+        self, problem: Problem, algorithm: Algorithm, mirror: Mirror | TableMirror | None, way: Way, precise: bool
+    ) -> None:
         self._problem, self.algorithm, self._q, self._mirror = problem, algorithm, algorithm.q, mirror
         self._mdp = problem.tabular
         self.way, self.grid, self.depth = way, algorithm.grid, algorithm.q.horizon or 1

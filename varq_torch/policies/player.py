@@ -15,7 +15,7 @@ def next_target(target: np.ndarray, reward: np.ndarray, gamma: float) -> np.ndar
     if gamma == 0:
         return np.zeros_like(target)
     needed = target - reward - ROUNDING * (np.abs(target) + np.abs(reward))
-    return np.clip(needed / gamma, -FAR, FAR)
+    return np.minimum(np.maximum(needed / gamma, -FAR), FAR)
 
 
 @dataclass(frozen=True)

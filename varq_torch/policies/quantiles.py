@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from varq_torch.support.kernels import compiled
+from varq_torch.support.kernels import FAST, compiled
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Quantiles:
     @cached_property
     def means(self) -> np.ndarray:
         """[B, actions]. So large a shortfall as the top cell's is about the target less the mean."""
-        return self.values.mean(axis=2) if self.offsets is None else self.values[:, :, -1] - self.offsets[-1]
+        return _means(self.values) if self.offsets is None else self.values[:, :, -1] - self.offsets[-1]
 
     @cached_property
     def best(self) -> np.ndarray:
@@ -27,12 +27,7 @@ class Quantiles:
     @cached_property
     def spread(self) -> np.ndarray:
         """[B], above 0: how far the best values lie apart, from level 1/8 to 7/8 unless the tails are far longer."""
-        best, eighth = (
-            self.best if self.offsets is None else np.sort(self.best - self.offsets),
-            self.values.shape[2] // 8,
-        )
-        spread = np.maximum(best[:, -1 - eighth] - best[:, eighth], (best[:, -1] - best[:, 0]) / 4)
-        return np.maximum(spread, 1e-6 * np.abs(best[:, 0]) + 1e-30)
+        return _spread(self.best if self.offsets is None else np.sort(self.best - self.offsets))
 
     def cells(self, targets: np.ndarray) -> np.ndarray:
         """For `targets` [B, K], the lowest cell whose best value reaches each, or else has the top value."""
@@ -41,6 +36,26 @@ class Quantiles:
     def greedy(self, worth: np.ndarray) -> np.ndarray:
         """[B]: the valid action with the most `worth` [B, actions]."""
         return np.where(self.valid, worth, -np.inf).argmax(axis=1)
+
+
+@compiled(fastmath=FAST)
+def _means(values: np.ndarray) -> np.ndarray:
+    means = np.empty(values.shape[:2])
+    for i in range(len(values)):
+        for action in range(values.shape[1]):
+            total = 0.0
+            for j in range(values.shape[2]):
+                total += values[i, action, j]
+            means[i, action] = total / values.shape[2]
+    return means
+
+
+@compiled()
+def _spread(best: np.ndarray) -> np.ndarray:
+    spread, eighth = np.empty(len(best)), best.shape[1] // 8
+    for i, row in enumerate(best):
+        spread[i] = max(row[-1 - eighth] - row[eighth], (row[-1] - row[0]) / 4, 1e-6 * abs(row[0]) + 1e-30)
+    return spread
 
 
 @compiled()

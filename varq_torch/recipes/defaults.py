@@ -89,7 +89,7 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
     _acting(run, problem)
     run.sparse = table and not sweeping
     usual = (run.samples, run.optimizer) == (None, "adam") and run.levels != "lower" and not sweeping
-    usual &= run.model in ("mlp", "implicit") and run.target_rate < 1 and run.quantiles <= 256
+    usual &= table == (run.target_rate == 1) and run.quantiles <= 256
     run.compiled = "on" if usual and settings.compiled != "off" else "off"
 
     rules.check_recipe(recipe := Recipe.of(vars(run)), given, problem)

@@ -154,7 +154,7 @@ class TrainSettings(ProblemSettings):
     export_policy: Path | None = None
     """Write the policy to this new file: FILE.onnx, or for a tabular one FILE.csv, in its own ids."""
     compiled: Literal["on", "off"] | None = None
-    """Whether a built-in network trains and acts through compiled kernels. It does wherever it can."""
+    """Whether learning from episodes goes through compiled kernels. It does wherever it can."""
     device: str = "cpu"
     """The torch device."""
     threads: int = 1

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from varq_torch.support.kernels import compiled
 from varq_torch.support.seeds import Stream
 
 _AXES = 4
@@ -15,20 +16,35 @@ class HeldActions:
 
     def __init__(self, envs: int, horizon: int, rng: np.random.Generator) -> None:
         self.held, self.hold = np.zeros((2, envs), np.int64)  # each environment's action, and for how much longer
-        self._rng, self._rows, self._longest = rng, np.arange(envs), max(1, horizon // 5)
+        self._rng, self._longest = rng, max(1, horizon // 5)
         self._mean_hold = 1 + 0.6 * np.log(self._longest)  # of the zeta(2) distribution, cut off there
 
     def draw(self, share: float, mask: np.ndarray) -> np.ndarray:
         """A random valid action in about this share of the environments, and -1 in the rest."""
-        rng, envs = self._rng, len(self._rows)
-        begin = rng.random(envs) * (share + self._mean_hold * (1 - share)) < share
-        self.hold *= mask[self._rows, self.held]
-        begin &= self.hold == 0
-        self.held = np.where(begin, ((1 + rng.random(mask.shape)) * mask).argmax(axis=1), self.held)
-        self.hold = np.where(begin, np.minimum(rng.zipf(2.0, envs), self._longest), self.hold)
-        action = np.where(self.hold > 0, self.held, -1)
-        self.hold = np.maximum(self.hold - 1, 0)
-        return action
+        rng, envs = self._rng, len(mask)
+        begins = rng.random(envs) * (share + self._mean_hold * (1 - share)) < share
+        return _held(self.held, self.hold, mask, begins, rng.random(mask.shape), rng.zipf(2.0, envs), self._longest)
+
+
+@compiled()
+def _held(
+    held: np.ndarray,
+    hold: np.ndarray,
+    mask: np.ndarray,
+    begins: np.ndarray,
+    luck: np.ndarray,
+    lengths: np.ndarray,
+    longest: int,
+) -> np.ndarray:
+    actions = np.full(len(mask), -1)
+    for i in range(len(mask)):
+        hold[i] *= mask[i, held[i]]
+        if begins[i] and not hold[i]:
+            held[i], hold[i] = ((1 + luck[i]) * mask[i]).argmax(), min(lengths[i], longest)
+        if hold[i]:
+            actions[i] = held[i]
+            hold[i] -= 1
+    return actions
 
 
 class Novelty:
@@ -53,11 +69,9 @@ class Novelty:
 
     def visit(self, observations: np.ndarray) -> np.ndarray:
         """Count them, and give their regions."""
-        if observations.dtype != np.int64:
-            boxes = np.floor((observations.reshape(len(observations), -1) - self._centre) @ self._axes)
-            observations = np.nan_to_num(boxes).clip(-1e9, 1e9).astype(np.int64) @ 4099 ** np.arange(boxes.shape[1])
-        np.add.at(self.counts, regions := (observations % (_REGIONS - 15)).astype(np.int32), 1)  # a prime
-        return regions
+        if observations.dtype == np.int64:
+            return _count(self.counts, observations[:, None])
+        return _count(self.counts, (observations.reshape(len(observations), -1) - self._centre) @ self._axes)
 
     def of(self, regions: np.ndarray) -> np.ndarray:
         """From 1 for a region seen once, down to 0."""
@@ -68,3 +82,15 @@ class Novelty:
 
     def restore(self, state: dict[str, Any]) -> None:
         self.counts, self._centre, self._axes = state["counts"].copy(), state["centre"], state["axes"]
+
+
+@compiled()
+def _count(counts: np.ndarray, places: np.ndarray) -> np.ndarray:
+    regions = np.empty(len(places), np.int32)
+    for i in range(len(places)):
+        key = 0
+        for axis, place in enumerate(places[i]):
+            key += 0 if np.isnan(place) else int(np.floor(min(max(place, -1e9), 1e9))) * 4099**axis
+        regions[i] = key % (_REGIONS - 15)  # a prime
+        counts[regions[i]] += 1
+    return regions

@@ -17,6 +17,7 @@ from varq_torch.sources.base import Source, Units
 from varq_torch.sources.exploration import HeldActions, Novelty
 from varq_torch.sources.replay import Replay
 from varq_torch.support.errors import InputError
+from varq_torch.support.kernels import compiled
 
 _WARM_UP = 0.02  # the share of the steps that is played at random, and fits the scaling
 _EXPLORATION_DECAY = 0.3  # the share of the steps over which ε falls to its final value
@@ -124,7 +125,7 @@ class Online(Source):
         self._paid = self._paid[0], self._paid[1]
         if "first" not in state:
             self._first[:], self._first_open[:] = np.nan, False
-        self._random.held, self._random.hold = state["held"], state["hold"]
+        self._random.held, self._random.hold = state["held"].copy(), state["hold"].copy()
         if "novelty" in state:
             self._novelty.restore(state["novelty"])
         self.replay.restore(state["replay"])
@@ -176,14 +177,12 @@ class Online(Source):
             )
         self.steps += len(action)
         self._steps_left -= 1
-        self._earned += reward
-        self._gained += np.maximum(reward, 0)
-        self._paid = min(self._paid[0], reward.min()), max(self._paid[1], reward.max())
-        lost, gained = (self._earned - self._gained).min(), self._gained.max()
+        least, most, lost, gained = _tally(reward, self._earned, self._gained)
+        self._paid = min(self._paid[0], least), max(self._paid[1], most)
         self._extremes = min(self._extremes[0], lost), max(self._extremes[1], gained)
         self._target = next_target(self._target, reward, problem.discounting.gamma)
         self._observation, self._mask = observation, mask
-        if len(rows := np.flatnonzero(simulator.over | (self._steps_left == 0))):
+        if len(rows := (simulator.over | (self._steps_left == 0)).nonzero()[0]):
             self._returns += self._earned[rows].tolist()
             self._restart(rows)
 
@@ -221,3 +220,11 @@ class Online(Source):
             mask = replay["next_mask"][rows - len(self._earned)]
             quantiles = self._view.quantiles(replay["observation"][rows], replay["steps_left"][rows], mask)
             replay["follows"][rows] = self._view.way.near_best(quantiles, replay["action"][rows], self._tolerance)
+
+
+@compiled()
+def _tally(reward: np.ndarray, earned: np.ndarray, gained: np.ndarray) -> tuple[float, float, float, float]:
+    """Add each reward to its episode's sums. Gives the rewards' range, and the most that an episode lost and gained."""
+    earned += reward
+    gained += np.maximum(reward, 0)
+    return reward.min(), reward.max(), (earned - gained).min(), gained.max()

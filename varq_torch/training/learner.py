@@ -10,7 +10,7 @@ from varq_torch.maths.distortions import cell_weights
 from varq_torch.nn.base import QFunction
 from varq_torch.nn.custom import CustomQ
 from varq_torch.nn.encoders import Encoder
-from varq_torch.nn.mirror import Mirror, can_mirror
+from varq_torch.nn.mirror import mirror_of
 from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
 from varq_torch.nn.table import PooledQTable, QTable
 from varq_torch.policies.learned import LearnedValues
@@ -36,7 +36,10 @@ class Learner:
         target_q = copy.deepcopy(q).requires_grad_(False) if learning.target_rate < 1 else None
         options = {"least_reward": least, "target_q": target_q, "balance": recipe.shape.model != "table"}
         self.algorithm = risk_of(recipe).algorithm(q, problem.discounting.gamma, learning, options).to(self.device)
-        self.mirror = Mirror(q, self.algorithm.grid.levels) if recipe.shape.compiled == "on" and can_mirror(q) else None
+        self.on_arrays = recipe.shape.compiled == "on" and all(
+            weight.is_cpu and weight.dtype == torch.float32 for weight in q.parameters()
+        )
+        self.mirror = mirror_of(q, self.algorithm.grid.levels) if self.on_arrays else None
         for module in q.modules():
             if isinstance(module, QTable) and recipe.shape.sparse:
                 module.embedding.sparse = self.device.type == "cpu"
@@ -48,7 +51,7 @@ class Learner:
             cell_weights(learning.distortion, self.q.quantiles, alpha or recipe.alpha, learning.eta, recipe.mean_weight)
         )
         return LearnedValues(
-            self.problem, self.algorithm, self.mirror, acting, not (self.mirror or recipe.shape.sparse)
+            self.problem, self.algorithm, self.mirror, acting, not (self.on_arrays or recipe.shape.sparse)
         )
 
     @torch.no_grad()

@@ -10,12 +10,14 @@ import numpy as np
 import torch
 
 from varq_torch.nn.scale import ReturnScale
+from varq_torch.nn.table_mirror import TableMirror
 from varq_torch.sources import SOURCES
 from varq_torch.support.errors import InputError
 from varq_torch.support.seeds import Stream
+from varq_torch.training.array_updates import ModuleUpdate, NetworkUpdate, TableUpdate
 from varq_torch.training.learner import Learner
 from varq_torch.training.optimizer import SGD, Adam
-from varq_torch.training.updates import Batch, CompiledUpdate, PlainUpdate
+from varq_torch.training.updates import Batch, PlainUpdate
 
 
 class Trainer:
@@ -33,21 +35,17 @@ class Trainer:
             self.source.batch_size * (learning.samples or learner.q.quantiles) if table and not adam else 1
         )
         self._clips = adam or recipe.experience.source != "sweep"
-        self.update: Callable[[Batch, float], float] = PlainUpdate(
-            learner.algorithm, self.optimizer, learning.target_rate
-        )
-        if learner.mirror and isinstance(self.optimizer, Adam):
-            self.update = CompiledUpdate(learner.algorithm, learner.mirror, self.optimizer, learning.target_rate)
+        self.update = _update_for(learner, self.optimizer)
 
     def updates(self) -> Iterator[float]:
         """Train, yielding the loss after every update."""
         algorithm, recipe, source = self.learner.algorithm, self.learner.recipe, self.source
         while (progress := source.steps / recipe.experience.steps) < 1:
             source.gather()
-            algorithm.scale, algorithm.bounds = source.units.scale, source.units.bounds if self._clips else None
+            now = {"scale": source.units.scale, "bounds": source.units.bounds if self._clips else None}
+            vars(algorithm).update(now, kappa=recipe.learning.band(progress))  # a module's own setting is slow
             if not progress:
                 self.learner.prepare(source.units)
-            algorithm.kappa = recipe.learning.band(progress)
             loss = self.update(batch := source.batch(), recipe.learning.step_size(progress) * self._lr_factor)
             if not math.isfinite(loss):
                 raise InputError(f"The loss became {loss} at step {source.steps:,}: {self._cause(batch)}")
@@ -96,3 +94,12 @@ class Trainer:
         if not self._weights_are_finite():
             return "the last update left weights that are not finite. Lower --lr."
         return "the model gave huge or undefined values from finite inputs and weights. Lower --lr, or check it."
+
+
+def _update_for(learner: Learner, optimizer: SGD) -> Callable[[Batch, float], float]:
+    algorithm, mirror, rate = learner.algorithm, learner.mirror, learner.recipe.learning.target_rate
+    if not (learner.on_arrays and isinstance(optimizer, Adam)):
+        return PlainUpdate(algorithm, optimizer, rate)
+    if isinstance(mirror, TableMirror):
+        return TableUpdate(algorithm, optimizer, mirror)
+    return NetworkUpdate(algorithm, optimizer, rate, mirror) if mirror else ModuleUpdate(algorithm, optimizer, rate)

@@ -15,6 +15,7 @@ from varq_torch.support.kernels import FAST, compiled
 
 _BETAS = 0.9, 0.99
 _f = np.float32
+_Arrays = tuple[np.ndarray, ...]
 
 
 class SGD:
@@ -45,39 +46,48 @@ class Adam(SGD):
 
     def _move(self, lr: float, weight: Tensor, gradient: Tensor, *memory: Tensor) -> None:
         first, second, count = memory
-        count += 1
+        (steps := count.numpy())[...] += 1
         if gradient.is_sparse:
             gradient = gradient.coalesce()
             rows, values = gradient.indices()[0].numpy(), gradient.values().numpy()
             _adam_rows(weight.numpy(), rows, values, first.numpy(), second.numpy(), lr, self._eps)
         elif weight.is_cpu and weight.dtype == torch.float32 and weight.is_contiguous():
-            arrays = (each.numpy().reshape(-1) for each in (weight, gradient.contiguous(), first, second))
-            _adam(*arrays, count.item(), lr, self._eps)
+            arrays = [each.numpy().ravel() for each in (weight, gradient, first, second)]
+            _adam(*arrays, float(steps), lr, self._eps)
         else:
             first.lerp_(gradient, 1 - _BETAS[0])
             second.mul_(_BETAS[1]).addcmul_(gradient, gradient, value=1 - _BETAS[1])
-            short, steady = (1 - beta ** count.item() for beta in _BETAS)
+            short, steady = (1 - beta ** float(steps) for beta in _BETAS)
             weight.addcdiv_(first, (second / steady).sqrt_().add_(self._eps), value=-lr / short)
 
     def on_arrays(
         self, weights: list[Tensor], followers: list[np.ndarray]
     ) -> Callable[[list[np.ndarray], float, float], None]:
         """`step(gradients, lr, rate)` for these float32 `weights`. Each follower moves that share towards its own."""
-        places = {id(weight): place for place, weight in enumerate(self._weights)}
-        groups = [
-            [
-                each.detach().numpy().reshape(-1)
-                for each in (weight, *(kind[places[id(weight)]] for kind in self.memory))
-            ]
-            for weight in weights
-        ]
-        followers = [each.reshape(-1) for each in followers]
+        own, first, second, counts = zip(
+            *([each.reshape(-1) for each in self._arrays(weight)] for weight in weights), strict=True
+        )
+        following = tuple(each.reshape(-1) for each in followers)
 
         def step(gradients: list[np.ndarray], lr: float, rate: float) -> None:
-            for (weight, first, second, count), gradient, follower in zip(groups, gradients, followers, strict=True):
-                _adam_and_follow(weight, gradient.reshape(-1), first, second, count, lr, self._eps, follower, rate)
+            flat = tuple(each.reshape(-1) for each in gradients)
+            _adam_and_follow(own, flat, first, second, counts, lr, self._eps, following, rate)
 
         return step
+
+    def on_rows(self, weight: Tensor) -> Callable[[np.ndarray, np.ndarray, float], None]:
+        """`step(rows, gradients, lr)` for a float32 table. The gradients of a row that comes twice add up."""
+        own, first, second, count = self._arrays(weight)
+
+        def step(rows: np.ndarray, gradients: np.ndarray, lr: float) -> None:
+            count[...] += 1
+            _adam_rows(own, *_summed(rows, np.argsort(rows, kind="stable"), gradients), first, second, lr, self._eps)
+
+        return step
+
+    def _arrays(self, weight: Tensor) -> list[np.ndarray]:
+        place = next(place for place, each in enumerate(self._weights) if each is weight)
+        return [each.detach().numpy() for each in (weight, *(kind[place] for kind in self.memory))]
 
 
 @compiled(fastmath=FAST, error_model="numpy")
@@ -95,13 +105,27 @@ def _adam(
 
 @compiled(fastmath=FAST, error_model="numpy")
 def _adam_and_follow(
-    weight: np.ndarray, gradient: np.ndarray, first: np.ndarray, second: np.ndarray, count: np.ndarray,
-    lr: float, eps: float, follower: np.ndarray, rate: float,
+    weights: _Arrays, gradients: _Arrays, first: _Arrays, second: _Arrays, counts: _Arrays,
+    lr: float, eps: float, followers: _Arrays, rate: float,
 ) -> None:  # fmt: skip
-    count[0] += 1
-    _adam(weight, gradient, first, second, float(count[0]), lr, eps)
-    for i in range(len(weight)):
-        follower[i] += _f(rate) * (weight[i] - follower[i])
+    for place in range(len(weights)):
+        weight, follower, count = weights[place], followers[place], counts[place]
+        count[0] += 1
+        _adam(weight, gradients[place], first[place], second[place], float(count[0]), lr, eps)
+        for i in range(len(weight)):
+            follower[i] += _f(rate) * (weight[i] - follower[i])
+
+
+@compiled()
+def _summed(rows: np.ndarray, order: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row once, with the sum of its gradients. `order` sorts the rows."""
+    distinct, sums, last = np.empty_like(rows), np.zeros_like(gradients), -1
+    for i in order:
+        last += last < 0 or distinct[last] != rows[i]
+        distinct[last], total, own = rows[i], sums[last], gradients[i]
+        for j in range(len(own)):
+            total[j] += own[j]
+    return distinct[: last + 1], sums[: last + 1]
 
 
 @compiled(fastmath=FAST, error_model="numpy")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from varq_torch.policies.quantiles import Quantiles, first_reaching
+from varq_torch.policies.quantiles import Quantiles
 from varq_torch.policies.ways.base import Way
 from varq_torch.support.kernels import FAST, compiled
 
@@ -21,12 +21,27 @@ class Smooth(Way):
         self.ladder = np.concatenate([-band * 2.0 ** np.arange(12, 0, -1), across])
 
     def choose(self, quantiles: Quantiles, targets: np.ndarray) -> np.ndarray:
-        knots = self.knots(quantiles)
-        rounded = knots[np.arange(len(knots))[:, None], first_reaching(knots, targets)]
+        rounded = _up_to_knots(quantiles.best, quantiles.spread, self.ladder, targets)
         return _choose(quantiles.values, quantiles.valid, rounded, quantiles.spread, self.band, self.mean_weight)
 
     def knots(self, quantiles: Quantiles) -> np.ndarray:
         return quantiles.best[:, :1] + quantiles.spread[:, None] * self.ladder
+
+
+@compiled()
+def _up_to_knots(best: np.ndarray, spread: np.ndarray, ladder: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The lowest knot that reaches each target, or the last. Bisection spares working all the knots out."""
+    rounded = np.empty(targets.shape)
+    for i in range(len(targets)):
+        for k in range(targets.shape[1]):
+            low, high = 0, len(ladder) - 1
+            while low < high:
+                middle = (low + high) // 2
+                low, high = (
+                    (middle + 1, high) if best[i, 0] + spread[i] * ladder[middle] < targets[i, k] else (low, middle)
+                )
+            rounded[i, k] = best[i, 0] + spread[i] * ladder[low]
+    return rounded
 
 
 @compiled(fastmath=FAST, error_model="numpy")
