@@ -199,3 +199,30 @@ def test_every_tensor_follows_the_device():
     loss = trainer.learner.algorithm.to("meta")(batch)
     loss.backward()
     assert loss.is_meta and all(weight.grad.is_meta for weight in trainer.learner.q.parameters())
+
+
+class Wages(gymnasium.Env):
+    """Every step pays 10, and one action in six pays 1 more. The states and the other actions are all alike."""
+
+    observation_space, action_space = spaces.Discrete(12), spaces.Discrete(6)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = 0
+        return 0, {}
+
+    def step(self, action):
+        reward, self.state = 10.0 + (action == self.state % 6), int(self.np_random.integers(12))
+        return self.state, reward, False, False, {}
+
+
+def test_a_table_tells_actions_apart_though_the_steps_left_matter_far_more():
+    run = train(Wages, gamma=1, horizon=40, steps=40_000, update_every=32, quantiles=4, episodes=50, calibration=0)
+    assert run.report.mean > 437 and run.report.predicted == pytest.approx(440, rel=0.03)  # at random, 407
+
+
+def test_a_time_limit_is_not_taken_for_a_hazard():
+    """Each step pays 1, so the return is sure. Were 1 step in 100 the last, a quarter would earn under 25."""
+    settings = {"steps": 20_000, "update_every": 16, "batch": 128, "quantiles": 8, "episodes": 0, "curiosity": 0}
+    env = gymnasium.wrappers.TransformReward(Wages(), lambda _: 1.0)
+    assert train(env, gamma=0.97, horizon=100, **settings).report.predicted == pytest.approx(31.7, rel=0.06)

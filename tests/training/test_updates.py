@@ -86,4 +86,4 @@ def test_a_tables_update_touches_only_the_rows_of_its_batch():
     for _ in range(20):
         before = table.detach().clone()
         next(updates)
-        assert 1 <= (table != before).any(dim=1).sum() <= 4
+        assert 1 <= (table != before).any(dim=1).sum() <= 2 * 4  # the knots on either side

@@ -14,6 +14,7 @@ from varq_torch.maths.levels import Grid, Levels
 from varq_torch.nn.base import QFunction, cells_of
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.support.errors import InputError, check_choice, check_count, check_range
+from varq_torch.support.kernels import compiled
 
 Loss = Literal["soft", "huber"]
 _LOSSES = {"soft": soft_quantile_loss, "huber": quantile_huber_loss}
@@ -35,6 +36,8 @@ class Algorithm(nn.Module):
             wins a maximum is not also counted. Move it with `update_target`.
         balance: weigh level τ by 1/(τ·(1 − τ)). No minimiser moves, but where levels share weights, as in a
             network, the tails are no longer neglected for their small gradients.
+        interpolate: read next values at levels drawn between the cells, on the line that joins them. Rounding to
+            whole cells errs the same way at every step, which adds up over a long horizon.
     """
 
     def __init__(
@@ -49,6 +52,7 @@ class Algorithm(nn.Module):
         least_reward: float | None = None,
         target_q: QFunction | None = None,
         balance: bool = False,
+        interpolate: bool = False,
     ) -> None:
         super().__init__()
         check_range("gamma", gamma, 0, 1)
@@ -59,6 +63,7 @@ class Algorithm(nn.Module):
             check_count("samples", samples, 1)
         self.q, self.gamma, self.kappa, self.samples, self.target_q = q, gamma, kappa, samples, target_q
         self._loss, self._at_tau, self._balance = _LOSSES[loss], levels == "tau", balance
+        self._interpolate = interpolate
         self.grid = Grid(q.quantiles, "lower" if levels == "lower" else "mid")
         self.scale = ReturnScale()  # the rewards' own units, unless a run fits others
         self.bounds: tuple[float, float] | None = None  # what no return can pass, if that is known
@@ -81,12 +86,14 @@ class Algorithm(nn.Module):
 
     def forward(self, batch: Transitions) -> Tensor:
         with torch.no_grad():
-            future, discount = self._future(
-                batch, self._next_value(batch, self._draw_levels(len(batch.next_observation)))
-            )
+            next_value = self._next_value(batch, self._draw_levels(len(batch.next_observation)))
         levels = self._draw_levels(len(batch.observation))
         prediction = self.q.of_action(batch.observation, batch.action, levels, batch.steps_left)
-        return self._cost(prediction, future, discount, levels, batch.steps_left)
+        if self._interpolate:
+            next_value, shift = next_value.sort().values, torch.rand(len(next_value), 1, device=levels.device) - 0.5
+            gaps = next_value.diff(prepend=next_value[:, :1], append=next_value[:, -1:])
+            next_value = next_value + shift * torch.where(shift > 0, gaps[:, 1:], gaps[:, :-1])
+        return self._cost(prediction, *self._future(batch, next_value), levels, batch.steps_left)
 
     def _cost(
         self, prediction: Tensor, future: Tensor, discount: Tensor, levels: Tensor, steps_left: Tensor | None
@@ -121,6 +128,10 @@ class Algorithm(nn.Module):
     def _next_actions(self, values: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
         """The same choice on arrays: from `values` [B, actions, J], an action for each cell or for all, [B, J or 1]."""
         raise NotImplementedError
+
+    def _between_cells(self, values: np.ndarray) -> np.ndarray:
+        """`values` [B, J], or if it interpolates, each row sorted and read up to half a cell higher or lower."""
+        return _shifted(np.sort(values), torch.rand(len(values)).numpy()) if self._interpolate else values
 
     def _cost_on_arrays(
         self, prediction: np.ndarray, future: np.ndarray, discount: np.ndarray, levels: np.ndarray
@@ -170,3 +181,14 @@ class Algorithm(nn.Module):
             future *= (further := self.gamma ** (batch.span - 1.0))[:, None]
             discount *= further
         return torch.add(batch.reward.to(future.dtype)[:, None], future, alpha=self.gamma), discount
+
+
+@compiled()
+def _shifted(values: np.ndarray, luck: np.ndarray) -> np.ndarray:
+    shifted = values.copy()
+    for i in range(len(values)):
+        row, result, shift = values[i], shifted[i], luck[i] - np.float32(0.5)
+        moved = result[:-1] if shift > 0 else result[1:]
+        for j in range(len(moved)):
+            moved[j] += shift * (row[j + 1] - row[j])
+    return shifted

@@ -23,6 +23,8 @@ from varq_torch.support.seeds import Stream
 _VALUE_SHIFTS = (-0.3, -0.1, -0.03, -0.01, -1e-3, -1e-4, 0.01, 0.1)
 _FEW_SHIFTS = (0.0, -0.1, -0.03, 0.03, -0.3)  # for each of several ways, the likeliest first
 _TAIL_EPISODES = 5  # with fewer beyond α, a try's VaR says nothing
+_ROOMY = 4  # with so many times as many, it tells near neighbours apart
+_MOST_GIVEN_UP = 0.005  # in levels, for a better mean
 _ROUNDS = 3
 _FINE_TRIES = 17  # the value shifts, and a forecast's other targets
 
@@ -57,10 +59,10 @@ def calibrate(
     """The best of the ways to act, and its best first target near the forecast's, within the budgets of `play`.
 
     Three rounds get a third each: a wide net, then the leaders and the targets between them and their neighbours, then
-    the leaders alone. A small budget goes to one round of the likeliest tries.
+    the leaders alone. Too many tries on too few episodes would crown the luckiest, so a smaller budget goes to the
+    likeliest tries, halving them in each round, and the smallest to one round of four.
     """
-    contest, ways, alpha = _Contest(problem, player_for, risk, play, seed), play.ways, risk.alpha
-    contest.on_progress = on_progress
+    contest, ways, alpha = _Contest(problem, player_for, risk, play, seed, on_progress), play.ways, risk.alpha
     tries, leader = _tries(ways, forecast), Aim(ways[0], forecast.target)
     try:
         contest.pace(leader)
@@ -68,6 +70,11 @@ def calibrate(
             return Calibrated(leader, 0, contest.steps)
         if (room := int(contest.episodes_left * min(alpha, 1 - alpha) / _TAIL_EPISODES)) < 6 * _ROUNDS:
             leader = contest.final(tries[: min(room, 4)])
+        elif contest.pools and room < _ROUNDS * _ROOMY * len(tries):
+            for stage in range(_ROUNDS - 1):
+                count = (len(tries) + 1) // 2 if stage else max(6, room // (_ROUNDS * _ROOMY))
+                leader = (tries := contest.ranked(tries[:count], stage))[0]
+            leader = contest.final(tries[:3])
         else:
             tries = sorted(tries[: room // _ROUNDS])
             ranked = contest.ranked(tries, 0)
@@ -105,16 +112,25 @@ def _leaders(ranked: list[Aim]) -> list[Aim]:
 
 
 class _Contest:
-    """The tries of one round all meet the same luck."""
+    """The tries of one round all meet the same luck. If it `pools`, they are judged on every round that all played.
+
+    Algorithm 1 alone does not pool, so that runs of format version 1 find the targets that they always did.
+    """
 
     def __init__(
-        self, problem: Problem, player_for: Callable[[Aim], Player], risk: Risk, play: Acting, seed: int
+        self,
+        problem: Problem,
+        player_for: Callable[[Aim], Player],
+        risk: Risk,
+        play: Acting,
+        seed: int,
+        on_progress: Callable[[float], None] | None,
     ) -> None:
         self._problem, self._player_for, self._risk, self._seed = problem, player_for, risk, seed
         self._before, self._budget, self.played = problem.env_steps, play.calibration, 0
         self.stop = None if play.calibration_steps is None else self._before + play.calibration_steps
-
-    on_progress: Callable[[float], None] | None = None
+        self._on_progress, self.pools = on_progress, list(play.ways) != ["target"]
+        self._rounds: list[dict[Aim, np.ndarray]] = []
 
     @property
     def steps(self) -> int:
@@ -134,7 +150,7 @@ class _Contest:
 
     def ranked(self, tries: list[Aim], stage: int) -> list[Aim]:
         share = self._budget // _ROUNDS if self.stop is None else self.episodes_left // (_ROUNDS - stage)
-        scores = {aim: self._risk.score(self._returns(aim, share // len(tries), stage), 0.0) for aim in tries}
+        scores = {aim: self._risk.score(each, 0.0) for aim, each in self._round(tries, share, stage).items()}
         # Among equals, the target nearest to what it earned is the one that the values describe.
         return sorted(tries, key=lambda aim: (-scores[aim], abs(aim.target - scores[aim])))
 
@@ -142,21 +158,28 @@ class _Contest:
         """Of several ways, one with a clearly better mean wins if its score is the best to within sampling error."""
         only_target = {aim.way for aim in tries} == {"target"}
         share = self._budget // _ROUNDS if self.stop is None and self.played else self.episodes_left
-        returns = {aim: self._returns(aim, share // len(tries), 2) for aim in tries}
+        returns = self._round(tries, share, 2)
         scores = {aim: self._risk.score(returns[aim], 1.0) for aim in tries}
         best = min(tries, key=lambda aim: (-scores[aim], abs(aim.target - scores[aim])))
         if only_target:
             return best
-        as_good = [aim for aim in tries if aim != best and self._risk.score(returns[aim], 0.3) >= scores[best]]
+        error = math.sqrt(self._risk.alpha * (1 - self._risk.alpha) / len(returns[best]))
+        caution = 1 - min(0.7, _MOST_GIVEN_UP / error)
+        as_good = [aim for aim in tries if aim != best and self._risk.score(returns[aim], caution) >= scores[best]]
         gains = {aim: returns[aim] - returns[best] for aim in as_good}
         sure = {aim: gain.mean() - 2 * gain.std() / math.sqrt(len(gain)) for aim, gain in gains.items()}
         return max([best, *as_good], key=lambda aim: sure.get(aim, 0.0))
 
+    def _round(self, tries: list[Aim], episodes: int, stage: int) -> dict[Aim, np.ndarray]:
+        self._rounds.append({aim: self._returns(aim, episodes // len(tries), stage) for aim in tries})
+        shared = [each for each in self._rounds[0 if self.pools else -1 :] if each.keys() >= set(tries)]
+        return {aim: np.concatenate([each[aim] for each in shared]) for aim in tries}
+
     def _returns(self, aim: Aim, episodes: int, stage: int) -> np.ndarray:
         if not episodes:
             raise OutOfSteps
-        if self.on_progress:
-            self.on_progress(
+        if self._on_progress:
+            self._on_progress(
                 max(self.played / self._budget, self.steps / (self.stop - self._before) if self.stop else 0)
             )
         self.played += episodes

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from varq_torch.nn import kernels
 from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
-from varq_torch.nn.table import PooledQTable, QTable
+from varq_torch.nn.pooled_table import PooledQTable
+from varq_torch.nn.table import QTable
 from varq_torch.nn.table_mirror import TableMirror
 
 

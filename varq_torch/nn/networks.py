@@ -33,9 +33,12 @@ class _Network(QFunction):
         horizon: int | None,
         hidden: tuple[int, ...],
         octaves: int = 0,
+        time_weight: float = 1.0,
     ) -> None:
         super().__init__(actions, quantiles, horizon)
         self.encoder = Encoder(observation_space, horizon, octaves=octaves)
+        if self.encoder.clock:
+            self.encoder.clock.table *= time_weight
         layers: list[nn.Module] = []
         for inputs, outputs in pairwise((self.encoder.features, *hidden)):
             layers += [nn.Linear(inputs, outputs), nn.LayerNorm(outputs), nn.ReLU()]
@@ -59,8 +62,9 @@ class QuantileMLP(_Network):
         horizon: int | None,
         hidden: tuple[int, ...],
         octaves: int = 0,
+        time_weight: float = 1.0,
     ) -> None:
-        super().__init__(observation_space, actions, quantiles, horizon, hidden, octaves)
+        super().__init__(observation_space, actions, quantiles, horizon, hidden, octaves, time_weight)
         self.head = nn.Parameter(torch.zeros(actions, quantiles, hidden[-1] + 1))
         self.cell_waves: Tensor
         self.register_buffer("cell_waves", _waves(quantiles, 1.0), persistent=False)
@@ -96,8 +100,9 @@ class ImplicitQuantile(_Network):
         horizon: int | None,
         hidden: tuple[int, ...],
         octaves: int = 0,
+        time_weight: float = 1.0,
     ) -> None:
-        super().__init__(observation_space, actions, quantiles, horizon, hidden, octaves)
+        super().__init__(observation_space, actions, quantiles, horizon, hidden, octaves, time_weight)
         self.head = nn.Parameter(torch.zeros(actions, hidden[-1] + 1))
         self.frequency: Tensor
         self.register_buffer("frequency", torch.arange(_COSINES), persistent=False)

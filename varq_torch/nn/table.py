@@ -29,20 +29,20 @@ class QTable(QFunction):
     def of_action(
         self, observation: Tensor, action: Tensor, levels: Tensor, steps_left: Tensor | None = None
     ) -> Tensor:
-        _check_within("action", action, 0, self.actions - 1)
+        check_within("action", action, 0, self.actions - 1)
         return pick_cells(self.embedding(self._first_row(observation, steps_left) + action), levels)
 
     def _first_row(self, state: Tensor, steps_left: Tensor | None) -> Tensor:
-        _check_within("observation", state, 0, self.states - 1)
+        check_within("observation", state, 0, self.states - 1)
         if self.horizon is None:
             return state * self.actions
         if steps_left is None:
             raise InputError("A table with a horizon needs steps_left.")
-        _check_within("steps_left", steps_left, 1, self.horizon)
+        check_within("steps_left", steps_left, 1, self.horizon)
         return ((steps_left - 1) * self.states + state) * self.actions
 
 
-def _check_within(name: str, index: Tensor, low: int, high: int) -> None:
+def check_within(name: str, index: Tensor, low: int, high: int) -> None:
     """An index out of its range would silently land in a neighbour's row."""
     if index.ndim != 1 or index.is_floating_point():
         raise InputError(f"{name} must be a vector of whole numbers; got {index.dtype} {list(index.shape)}.")
@@ -51,26 +51,3 @@ def _check_within(name: str, index: Tensor, low: int, high: int) -> None:
     least, most = map(int, torch.aminmax(index))
     if least < low or most > high:
         raise InputError(f"{name} must lie in {low}..{high}; got {least} to {most}.")
-
-
-class PooledQTable(QFunction):
-    """A time-indexed table for online learning: a stationary table, plus a correction for each steps left.
-
-    Episodes spread their data thinly over the horizon. The stationary part learns from all of it, and the
-    corrections move slowly, so they matter only where data keeps asking for them.
-    """
-
-    def __init__(self, states: int, actions: int, quantiles: int, horizon: int) -> None:
-        super().__init__(actions, quantiles, horizon)
-        self.pooled, self.timed = QTable(states, actions, quantiles), QTable(states, actions, quantiles, horizon)
-        self.pace = 1 / horizon
-
-    def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
-        inputs = observation, levels, steps_left
-        return torch.add(self.pooled(*inputs), self.timed(*inputs), alpha=self.pace)
-
-    def of_action(
-        self, observation: Tensor, action: Tensor, levels: Tensor, steps_left: Tensor | None = None
-    ) -> Tensor:
-        inputs = observation, action, levels, steps_left
-        return torch.add(self.pooled.of_action(*inputs), self.timed.of_action(*inputs), alpha=self.pace)

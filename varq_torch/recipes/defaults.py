@@ -88,6 +88,10 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
     _experience(run, problem)
     _acting(run, problem)
     run.sparse = table and not sweeping
+    last_discount = problem.discounting.gamma ** (problem.discounting.horizon or 0)
+    run.time_knots, run.time_weight = 16, 1.0 if "time_index" in given else max(0.01, last_discount)
+    on_levels = run.risk == "var" or run.algo == "iqn"  # a ladder of shortfalls interpolates by itself
+    run.interpolate = on_levels and not sweeping and run.levels != "lower" and run.samples is None
     usual = (run.samples, run.optimizer) == (None, "adam") and run.levels != "lower" and not sweeping
     usual &= table == (run.target_rate == 1) and run.quantiles <= 256
     run.compiled = "on" if usual and settings.compiled != "off" else "off"

@@ -20,6 +20,8 @@ class Shape:
     hidden: tuple[int, ...]
     quantiles: int
     time_index: str
+    time_weight: float  # how much the time limit matters at the start, and so how loud a built-in model's clock is
+    time_knots: int | None  # an online table's most layers
     initial: str
     compiled: str
     octaves: int  # of a built-in network's `Encoder`
@@ -38,6 +40,7 @@ class Learning:
     kappa: float
     early_kappa: float | None  # κ narrows from this to `kappa`
     samples: int | None
+    interpolate: bool  # between the cells of next values
     target_rate: float
     optimizer: str
     lr: float
@@ -124,3 +127,9 @@ class Recipe:
         """Whether α has a part in training: in the loss, in choosing the next action, or in playing episodes."""
         markov = self.learning.algo == "iqn" or (self.play.acting, self.experience.source) == ("markov", "online")
         return (markov and self.learning.distortion in SET_BY_ALPHA) or (self.mean_weight > 0 and not markov)
+
+    @property
+    def pools_time(self) -> bool:
+        """Whether a table's time steps share their data. A sweep has enough for each, and a pinned start needs each."""
+        plain = self.experience.source == "sweep" or self.learning.levels == "lower" or self.shape.initial != "zero"
+        return self.shape.time_index == "on" and not plain

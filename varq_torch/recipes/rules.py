@@ -167,6 +167,8 @@ def _check_sizes(recipe: Recipe, problem: Problem) -> None:
     check_memory(f"{recipe.play.episodes:,} episodes", 64 * recipe.play.episodes, "Lower --episodes.")
     check_memory(f"{recipe.play.calibration:,} episodes", 8 * recipe.play.calibration, "Lower --calibration.")
     if shape.model == "table" and isinstance(space, Discrete):
+        if recipe.pools_time:
+            layers = min(layers, shape.time_knots or layers)
         check_memory(
             f"A table of {space.n:,} states, {actions:,} actions, {shape.quantiles:,} quantiles and {layers:,} steps",
             _BYTES_PER_WEIGHT * int(space.n) * actions * shape.quantiles * layers,

@@ -16,6 +16,7 @@ _AS_IN_VERSION_1 = {
     "compiled": "off",
     "calibration_steps": None,
 }
+_AS_IN_VERSION_2 = {"time_weight": 1.0, "time_knots": None, "interpolate": False}
 
 
 def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
@@ -38,4 +39,6 @@ def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
         if (report := manifest.get("report")) and report["episodes"]:
             report["objective"] = report["var"]
             report["measured_on"] = "model" if problem["has_model"] else "environment"
+    if manifest["format_version"] <= 2:
+        manifest["recipe"] |= _AS_IN_VERSION_2
     return manifest

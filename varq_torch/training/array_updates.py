@@ -28,7 +28,7 @@ class ArrayUpdate(ABC):
         next_levels, levels = self._levels(), self._levels()
         next_value, prediction, descend = self._evaluate(batch, np.maximum(steps_left - span, 1), next_levels, levels)
         ended = batch["terminated"] if algorithm.q.horizon is None else batch["terminated"] | (steps_left == span)
-        future = algorithm.scale.decode_array(next_value)
+        future = algorithm.scale.decode_array(algorithm._between_cells(next_value))
         if algorithm.bounds:
             np.minimum(np.maximum(future, algorithm.bounds[0], out=future), algorithm.bounds[1], out=future)
         future *= (discount := np.where(ended, 0, algorithm.gamma**span).astype(np.float32))[:, None]
@@ -91,13 +91,14 @@ class TableUpdate(ArrayUpdate):
     ) -> tuple[np.ndarray, np.ndarray, Descend]:
         table = self._table
         values = table.values(batch["next_observation"], next_steps)
-        rows = table.rows(batch["observation"], batch["steps_left"], batch["action"])
+        taken = batch["observation"], batch["steps_left"], batch["action"]
 
         def descend(slope: np.ndarray, lr: float) -> None:
-            for step, own, pace in zip(self._steps, rows, table.paces, strict=True):
-                step(own, pace * slope, lr)
+            for step, (rows, gradients) in zip(self._steps, table.gradients(slope, *taken), strict=True):
+                step(rows, gradients, lr)
 
-        return _chosen(values, self._algorithm._next_actions(values, batch.get("next_mask"))), table.at(rows), descend
+        next_actions = self._algorithm._next_actions(values, batch.get("next_mask"))
+        return _chosen(values, next_actions), table.of_action(*taken), descend
 
 
 class ModuleUpdate(ArrayUpdate):

@@ -12,7 +12,8 @@ from varq_torch.nn.custom import CustomQ
 from varq_torch.nn.encoders import Encoder
 from varq_torch.nn.mirror import mirror_of
 from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
-from varq_torch.nn.table import PooledQTable, QTable
+from varq_torch.nn.pooled_table import PooledQTable
+from varq_torch.nn.table import QTable
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.ways import WAYS, Markov
 from varq_torch.problems.base import Problem
@@ -35,6 +36,7 @@ class Learner:
             least = problem.known_model("pin cell 0").reward_range[0] if least is None else min(least, 0)
         target_q = copy.deepcopy(q).requires_grad_(False) if learning.target_rate < 1 else None
         options = {"least_reward": least, "target_q": target_q, "balance": recipe.shape.model != "table"}
+        options["interpolate"] = learning.interpolate
         self.algorithm = risk_of(recipe).algorithm(q, problem.discounting.gamma, learning, options).to(self.device)
         self.on_arrays = recipe.shape.compiled == "on" and all(
             weight.is_cpu and weight.dtype == torch.float32 for weight in q.parameters()
@@ -95,12 +97,7 @@ def _make_q(problem: Problem, recipe: Recipe, model: Any) -> QFunction:
         return CustomQ(model, space, *sizes, horizon)
     if shape.model != "table":
         network = QuantileMLP if shape.model == "mlp" else ImplicitQuantile
-        return network(space, *sizes, horizon, shape.hidden, shape.octaves)
-    if (
-        horizon
-        and recipe.experience.source != "sweep"
-        and recipe.learning.levels != "lower"
-        and shape.initial == "zero"
-    ):
-        return PooledQTable(int(space.n), *sizes, horizon)
+        return network(space, *sizes, horizon, shape.hidden, shape.octaves, shape.time_weight)
+    if horizon and recipe.pools_time:
+        return PooledQTable(int(space.n), *sizes, horizon, shape.time_knots, shape.time_weight)
     return QTable(int(space.n), *sizes, horizon)

@@ -1,0 +1,75 @@
+"""The Q-table for online learning with a time index."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from varq_torch.nn.base import QFunction
+from varq_torch.nn.table import QTable, check_within
+from varq_torch.support.errors import InputError
+
+_OWN_PACE = 0.25  # of one state and action's correction, against the clock's
+
+
+class PooledQTable(QFunction):
+    """A stationary table, plus two corrections for the steps left: one for all entries, and a slower one for each.
+
+    Episodes spread their data thinly over the horizon. The stationary part learns from all of it, and the shared
+    `clock` takes up most of what time does, so an action that is seldom tried does not fall behind the rest. The
+    corrections are kept at up to `knots` numbers of steps left, which crowd towards the end, with straight lines
+    between. Without `knots`, as in format version 2, there is a layer for every step and no clock.
+
+    `time_weight` is how much the time limit matters at the start, from 0 to 1. It sets the corrections' pace, and how
+    much the stationary part learns from the last steps: else it would take the limit for a hazard of every step.
+    """
+
+    def __init__(
+        self, states: int, actions: int, quantiles: int, horizon: int, knots: int | None, time_weight: float
+    ) -> None:
+        super().__init__(actions, quantiles, horizon)
+        count, steps = min(horizon, knots or horizon), np.arange(horizon + 1)
+        self.pooled, self.timed = QTable(states, actions, quantiles), QTable(states, actions, quantiles, count)
+        self.corrections = [(self.timed, _OWN_PACE * time_weight if knots else 1 / horizon)]  # each with its pace
+        if knots:
+            self.clock = QTable(1, 1, quantiles, count)
+            self.corrections.append((self.clock, time_weight))
+        layers = np.arange(1, count + 1)
+        position = np.interp(steps, np.maximum(np.geomspace(1, horizon, count).round(), layers), layers)
+        sides = slice(1 if count == horizon else 2)
+        self.layers = nn.Buffer(
+            torch.tensor(np.array([np.floor(position), np.ceil(position)])[sides]).long(), persistent=False
+        )  # [sides, steps left]
+        self.shares = nn.Buffer(
+            torch.tensor(np.array([1 - position % 1, position % 1])[sides]).float(), persistent=False
+        )
+        self.heed = nn.Buffer(
+            torch.tensor(1 - (1 - time_weight) * time_weight ** (steps / horizon)).float(), persistent=False
+        )
+
+    def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
+        return self._sum(lambda table, state, layer: table(state, levels, layer), observation, steps_left)
+
+    def of_action(
+        self, observation: Tensor, action: Tensor, levels: Tensor, steps_left: Tensor | None = None
+    ) -> Tensor:
+        def read(table: QTable, state: Tensor, layer: Tensor) -> Tensor:
+            return table.of_action(state, action if table.actions > 1 else 0 * action, levels, layer)
+
+        return self._sum(read, observation, steps_left)
+
+    def _sum(
+        self, read: Callable[[QTable, Tensor, Tensor], Tensor], state: Tensor, steps_left: Tensor | None
+    ) -> Tensor:
+        if steps_left is None:
+            raise InputError("A table with a horizon needs steps_left.")
+        check_within("steps_left", steps_left, 1, len(self.heed) - 1)
+        values = read(self.pooled, state, steps_left)
+        each = steps_left.view(-1, *[1] * (values.ndim - 1))
+        values = values.detach() + self.heed[each] * (values - values.detach())
+        for table, pace in self.corrections:
+            for layers, shares in zip(self.layers, self.shares, strict=True):
+                own = read(table, state if table.states > 1 else 0 * state, layers[steps_left])
+                values = values + (pace * shares)[each] * own
+        return values
