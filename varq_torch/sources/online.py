@@ -22,6 +22,7 @@ from varq_torch.support.kernels import compiled
 _WARM_UP = 0.02  # the share of the steps that is played at random, and fits the scaling
 _EXPLORATION_DECAY = 0.3  # the share of the steps over which ε falls to its final value
 _CURIOSITY_DECAY = 0.5  # and that over which the bonus for novelty falls to 0, leaving time to forget it
+_PATIENCE = 0.75  # while nothing has been paid, the bonus stays whole for up to this share
 _NEAR_BEST = 500.0  # in typical rewards, over the square root of the steps so far
 _NEAR_BEST_AT_LEAST = 2.0
 _REVIEW_GROWTH = 1.3  # stored actions are judged again whenever the steps have grown by this factor
@@ -100,7 +101,8 @@ class Online(Source):
     @property
     def _bonus(self) -> float:
         """What a whole episode in new places would add to its return."""
-        fading = max(0.0, 1 - self.steps / (_CURIOSITY_DECAY * self._settings.steps))
+        progress = self.steps / self._settings.steps
+        fading = 1.0 if self._paid == (0, 0) and progress < _PATIENCE else max(0.0, 1 - progress / _CURIOSITY_DECAY)
         return self._settings.curiosity * fading * self.units.scale.typical
 
     @property
@@ -159,7 +161,7 @@ class Online(Source):
         observation, mask = problem.observe(simulator)
         more = {"follows": follows & (self._steps_left < problem.discounting.steps)} if settings.lookahead > 1 else {}
         if settings.curiosity:
-            counting = not at_random and self.steps < _CURIOSITY_DECAY * settings.steps
+            counting = not at_random and self._bonus > 0
             more["region"] = self._novelty.visit(observation) if counting else np.zeros(len(action), np.int32)
         self.replay.add(
             observation=self._observation,
