@@ -93,3 +93,12 @@ def test_mistakes_are_named():
         VaRQ(random_table(2), GAMMA)(Transitions(**vars(batch()) | {"steps_left": None}))
     with pytest.raises(InputError, match=r"action must lie in 0\.\.2"):
         VaRQ(random_table(2), GAMMA)(Transitions(**vars(batch()) | {"action": torch.full((5,), 3)}))
+
+
+def test_interpolated_targets_are_spread_evenly_along_the_line_between_cells():
+    """Cells of 0, 1 and 4 stand for a sixth at 0, a third on each of 0..1 and 1..4, and a sixth at 4."""
+    q, zero = QTable(2, 1, 3), torch.zeros(40_000).long()
+    q.embedding.weight.data[:] = torch.tensor([[0.25, 1.0, 3.25], [4.0, 0.0, 1.0]])
+    VaRQ(q, 1.0, kappa=0, interpolate=True)(Transitions(zero, zero, 0.0 * zero, zero + 1, zero == 1)).backward()
+    below = np.array([1 / 6 + 1 / 12, 1 / 2, 1 / 2 + 1 / 4])  # the share of the targets under each prediction
+    assert 3 * q.embedding.weight.grad[0].numpy() == pytest.approx(below - [1 / 6, 1 / 2, 5 / 6], abs=0.004)

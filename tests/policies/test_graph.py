@@ -47,14 +47,15 @@ def agreement(policy, name, horizon):
 
 @pytest.mark.parametrize(
     ("name", "settings"),
-    [("varq_torch/machine-v0", {"steps": 150}),
+    [("varq_torch/machine-v0", {"steps": 3000, "source": "online", "batch": 64, "horizon": 20}),
      ("varq_torch/ruin-v0", {"steps": 150, "risk": "cvar", "time_index": "off"}),
      ("varq_torch/trading-v0", {"steps": 1500}),
      ("varq_torch/trading-v0", {"steps": 1000, "model": "implicit", "algo": "iqn"}),
      ("Blackjack-v1", {"steps": 2000, "model": MONOTONE, "acting": "target", "target": "reset"})],
 )  # fmt: skip
 def test_a_learned_policy(name, settings):
-    assert agreement(train(name, horizon=10, **BRIEF, **settings).policy(), name, 10) > 0.99
+    settings = {"horizon": 10} | BRIEF | settings
+    assert agreement(train(name, **settings).policy(), name, settings["horizon"]) > 0.99
 
 
 def test_a_solved_policy():
