@@ -47,3 +47,10 @@ def test_runs_of_version_2_open_whole():
 def test_an_unfinished_run_of_version_2_carries_on():
     run = train(resume=shutil.copytree(SECOND / "unfinished", "run"))
     assert run.report.predicted == pytest.approx(load(SECOND / "network").report.predicted, rel=1e-2)
+
+
+@pytest.mark.parametrize(("version", "predicted", "acting"), [(2, 0.0646965, "firm"), (3, 0.056475, "mean")])
+def test_an_online_table_opens_whole(version, predicted, acting):
+    run = load(SAVED.with_name(f"format-{version}") / "table")
+    assert (run.report.predicted, run.report.acting) == (pytest.approx(predicted, rel=1e-5), acting)
+    assert figures(evaluate(run)) == pytest.approx(figures(run.report), rel=1e-5)
