@@ -38,6 +38,11 @@ def test_other_forms_give_the_same_log(text, encoding):
     assert read(text, encoding)[0].digest() == read(TEXT)[0].digest()
 
 
+def test_ids_in_a_guessed_encoding_are_warned_of():
+    with pytest.warns(UserWarning, match="not UTF-8.*'café'"):
+        read(TEXT.replace("low", "café"), "cp1252")
+
+
 def test_numeric_columns_are_found_or_named():
     text = ",trip,x,y,next_x,next_y,action,gain\n0,1,0.5,2,1,3,7,1\n1,1,1,3,4,4,9,0\n"
     log, columns = read(text, episode="trip", reward="gain")
