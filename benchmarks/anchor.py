@@ -14,16 +14,16 @@ SHARED = {"env": "CartPole-v1", "num_envs": 8, "num_epochs": 2, "batch_size": 12
 
 
 def pace(kind: Any, steps: int) -> tuple[float, float]:
-    """Steps a second, and the seconds that compiling took."""
-    learner = kind.create(**SHARED, total_timesteps=steps, eval_freq=steps, eval_callback=lambda *_: ())
+    """Steps a second once it learns, and the seconds that compiling took."""
+    learner = kind.create(**SHARED, total_timesteps=steps, eval_freq=steps).replace(eval_callback=lambda *_: ())
     begun, key = time.perf_counter(), jax.random.PRNGKey(0)
     train = jax.jit(learner.train).lower(key).compile()
     compiled = time.perf_counter()
     jax.block_until_ready(train(key))
-    return steps / (time.perf_counter() - compiled), compiled - begun
+    return (steps - 1000) / (time.perf_counter() - compiled), compiled - begun
 
 
 if __name__ == "__main__":
-    for kind, steps in ((DQN, 60_000), (IQN, 6000)):
+    for kind, steps in ((DQN, 60_000), (IQN, 1400)):
         rate, compiling = pace(kind, steps)
         print(f"| rejax's {kind.__name__} | {rate:,.0f} steps a second | {compiling:.0f} s to compile |")
