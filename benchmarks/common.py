@@ -1,23 +1,11 @@
-"""What the benchmarks share."""
+"""What the benchmarks share. It imports no torch, which every worker process would then have to load."""
 
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from varq_torch.problems.make import make_problem
-from varq_torch.recipes.defaults import make_recipe
-from varq_torch.settings.commands import TrainSettings
 from varq_torch.support.workers import Failure, run_locally
-from varq_torch.training.learner import Learner
-from varq_torch.training.loop import Trainer
-
-
-def make_trainer(**settings: Any) -> Trainer:
-    """The training loop alone, with no folder, log or measuring."""
-    checked = TrainSettings.of(**settings)
-    problem = make_problem(checked)
-    return Trainer(Learner(problem, make_recipe(checked, problem), checked.model))
 
 
 def median_seconds(*calls: Callable[[], object], seconds: float = 4.0) -> list[float]:

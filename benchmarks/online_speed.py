@@ -16,7 +16,8 @@ from stable_baselines3.common.env_util import make_vec_env
 from torch import Tensor, nn
 
 import varq_torch
-from benchmarks.common import make_trainer, median_seconds, print_header, print_row
+from benchmarks.common import median_seconds, print_header, print_row
+from benchmarks.trainer import make_trainer
 from varq_torch.nn.base import pick_cells
 
 ENV, QUANTILES, BATCH, UPDATE_EVERY, ENVS, HIDDEN = "CartPole-v1", 64, 128, 4, 8, (64, 64)

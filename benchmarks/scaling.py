@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.common import in_parallel, make_trainer, print_header, print_row
+from benchmarks.common import in_parallel, print_header, print_row
+from benchmarks.trainer import make_trainer
 from varq_torch import TabularMDP
 from varq_torch.maths.discounting import Discounting
 from varq_torch.mdp.csv.reader import read_csv

@@ -8,8 +8,9 @@ import torch
 import tyro
 
 import varq_torch
-from benchmarks.common import make_trainer, median_seconds, print_header, print_row
+from benchmarks.common import median_seconds, print_header, print_row
 from benchmarks.plain import pairwise_loss, stepped_returns
+from benchmarks.trainer import make_trainer
 from varq_torch.envs.tabular import TabularEnv
 from varq_torch.evaluation.report import fresh_episodes
 from varq_torch.problems.make import make_problem

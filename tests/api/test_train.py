@@ -9,7 +9,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import varq_torch
-from benchmarks.common import make_trainer
+from benchmarks.trainer import make_trainer
 from varq_torch import InputError, TabularMDP, evaluate, load, solve, train
 from varq_torch.maths.levels import Grid
 from varq_torch.solvers.soft import solve_soft

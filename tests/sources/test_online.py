@@ -9,7 +9,7 @@ import torch
 from gymnasium import spaces
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from benchmarks.common import make_trainer
+from benchmarks.trainer import make_trainer
 from varq_torch import InputError, Transitions, evaluate, load, train
 
 SHORT = {"steps": 400, "envs": 8, "batch": 32, "quantiles": 6, "episodes": 12, "calibration": 0}

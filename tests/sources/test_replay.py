@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.common import make_trainer
+from benchmarks.trainer import make_trainer
 from varq_torch import QTable, Transitions, VaRQ, train
 from varq_torch.sources.replay import Replay
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import varq_torch
-from benchmarks.common import make_trainer
+from benchmarks.trainer import make_trainer
 from varq_torch.training.array_updates import ArrayUpdate
 from varq_torch.training.updates import PlainUpdate
 
@@ -61,6 +61,7 @@ def test_the_compiled_update_is_the_plain_one(settings):
             plain.learner.algorithm.bounds,
             plain.learner.algorithm.kappa,
         )
+        fast.update.luck = fast.update.luck[:0]
         for trainer in (fast, plain):
             torch.manual_seed(number)
             losses.append(trainer.update(batch, 1e-3))

@@ -14,7 +14,6 @@ from varq_torch.maths.levels import Grid, Levels
 from varq_torch.nn.base import QFunction, cells_of
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.support.errors import InputError, check_choice, check_count, check_range
-from varq_torch.support.kernels import compiled
 
 Loss = Literal["soft", "huber"]
 _LOSSES = {"soft": soft_quantile_loss, "huber": quantile_huber_loss}
@@ -129,18 +128,13 @@ class Algorithm(nn.Module):
         """The same choice on arrays: from `values` [B, actions, J], an action for each cell or for all, [B, J or 1]."""
         raise NotImplementedError
 
-    def _between_cells(self, values: np.ndarray) -> np.ndarray:
-        """`values` [B, J], or if it interpolates, each row sorted and read up to half a cell higher or lower."""
-        return _shifted(np.sort(values), torch.rand(len(values)).numpy()) if self._interpolate else values
-
     def _cost_on_arrays(
         self, prediction: np.ndarray, future: np.ndarray, discount: np.ndarray, levels: np.ndarray
     ) -> tuple[float, np.ndarray]:
         """`_cost` on float32 arrays, and its gradient in the prediction."""
-        least = np.float32(0.25 / len(levels) if self._balance else 1)
-        balance = 1 / np.maximum(levels * (1 - levels), least)
+        least = 0.25 / len(levels) if self._balance else 1.0
         curvature = float(self.kappa) if self._loss is soft_quantile_loss else 0.0
-        return mean_loss(prediction, self.scale.encode_array(future), levels, balance, float(self.kappa), curvature)
+        return mean_loss(prediction, self.scale.encode_array(future), levels, least, float(self.kappa), curvature)
 
     @property
     def _offsets(self) -> np.ndarray | None:
@@ -181,14 +175,3 @@ class Algorithm(nn.Module):
             future *= (further := self.gamma ** (batch.span - 1.0))[:, None]
             discount *= further
         return torch.add(batch.reward.to(future.dtype)[:, None], future, alpha=self.gamma), discount
-
-
-@compiled()
-def _shifted(values: np.ndarray, luck: np.ndarray) -> np.ndarray:
-    shifted = values.copy()
-    for i in range(len(values)):
-        row, result, shift = values[i], shifted[i], luck[i] - np.float32(0.5)
-        moved = result[:-1] if shift > 0 else result[1:]
-        for j in range(len(moved)):
-            moved[j] += shift * (row[j + 1] - row[j])
-    return shifted

@@ -39,14 +39,13 @@ class VaRQ(Algorithm):
 
 @compiled()
 def _greedy_at_each_level(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    actions, best = np.zeros((len(values), values.shape[2]), np.int32), np.empty(values.shape[2], values.dtype)
+    shape = len(values), values.shape[2]
+    actions, best = np.zeros(shape, np.int32), np.full(shape, -np.inf, values.dtype)
     for i in range(len(values)):
-        best[:], chosen = -np.inf, actions[i]
         for action in range(values.shape[1]):
             if mask[i, action]:
-                own = values[i, action]
-                for j in range(len(best)):
-                    better = own[j] > best[j]
-                    chosen[j] = np.int32(action) if better else chosen[j]
-                    best[j] = own[j] if better else best[j]
+                for j in range(values.shape[2]):  # a conditional store of the action would take six times as long
+                    own, top = values[i, action, j], best[i, j]
+                    actions[i, j] = max(actions[i, j], np.int32(np.int32(action) * np.int32(own > top)))
+                    best[i, j] = own if own > top else top
     return actions

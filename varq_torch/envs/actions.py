@@ -31,6 +31,7 @@ class Actions:
             )
         self.space, self.count = space, math.prod(self._sizes)
         self.simple = isinstance(space, spaces.Discrete)
+        self._usual = (self.count,) if self.simple and ids is None else None  # a mask of this shape needs no reading
         if not self.simple and self.count > MOST_COMBINATIONS:
             raise InputError(
                 f"The action space {space} has {self.count:,} combinations, and at most {MOST_COMBINATIONS:,} can be "
@@ -56,6 +57,8 @@ class Actions:
 
         Where both would have the same length, it is read by parts, as sb3-contrib does.
         """
+        if type(given) is np.ndarray and given.shape == self._usual and given.dtype.kind in "bi":
+            return given.astype(bool)
         try:
             if not self.simple and isinstance(given, tuple | list) and list(map(np.size, given)) == self._sizes:
                 given = np.concatenate([np.ravel(part) for part in given])

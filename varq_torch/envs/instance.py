@@ -111,7 +111,7 @@ class Instance:
         self._interface.masked |= mask is not None
         if self._interface.mask_key:
             mask = _both(mask, self._interface.mask_in(observation))
-        if mask is not None and (mask.ndim > 1 or not np.count_nonzero(mask)):
+        if mask is not None and (mask.ndim > 1 or 1 not in mask.tobytes()):  # far quicker than any()
             if mask.size != actions.count:
                 raise InputError(f"The action mask has the shape {mask.shape}, for {actions.count} actions.")
             if not (mask.any() or self.over):

@@ -13,7 +13,11 @@ _LOT = 0.2
 _MOST_TRADED, _MOST_HELD = 10, 25  # in lots, which keeps the inventory exact
 _PERSISTENCE = math.exp(-0.2)
 _NOISE = math.sqrt((1 - math.exp(-0.4)) / 4)
-_TRADES = np.arange(-_MOST_TRADED, _MOST_TRADED + 1)
+_TRADES = range(-_MOST_TRADED, _MOST_TRADED + 1)
+_MASKS = {
+    lots: np.array([abs(lots + trade) <= _MOST_HELD for trade in _TRADES], np.int8)
+    for lots in range(-_MOST_HELD, _MOST_HELD + 1)
+}
 
 
 class TradingEnv(gymnasium.Env):
@@ -33,7 +37,8 @@ class TradingEnv(gymnasium.Env):
     def step(self, action: int) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if not 0 <= action < len(_TRADES):
             raise InputError(f"The action {action!r} is not in {self.action_space}.")
-        lots = min(_MOST_HELD, max(-_MOST_HELD, self._lots + int(action) - _MOST_TRADED))
+        if abs(lots := self._lots + int(action) - _MOST_TRADED) > _MOST_HELD:
+            lots = _MOST_HELD if lots > 0 else -_MOST_HELD
         trade = (lots - self._lots) * _LOT
         reward = -self._price * trade - 0.005 * trade**2
         self._price = 1 + (self._price - 1) * _PERSISTENCE + _NOISE * self.np_random.standard_normal()
@@ -44,5 +49,5 @@ class TradingEnv(gymnasium.Env):
         return observation, reward, self._step >= STEPS, False, info
 
     def _observe(self) -> tuple[np.ndarray, dict[str, Any]]:
-        mask = np.abs(self._lots + _TRADES) <= _MOST_HELD
-        return np.array([self._price, self._lots * _LOT, self._step], np.float32), {"action_mask": mask.view(np.int8)}
+        observation = np.array((self._price, self._lots * _LOT, self._step), np.float32)
+        return observation, {"action_mask": _MASKS[self._lots].copy()}

@@ -39,9 +39,7 @@ def history_length(returns: np.ndarray) -> int | None:
 
 def _echo(returns: np.ndarray) -> int | None:
     """The period of a history with noise on top: the first lag at which the ranks' correlation comes back."""
-    from scipy.stats import rankdata
-
-    ranks, count = rankdata(returns) - (len(returns) + 1) / 2, len(returns)
+    ranks, count = _ranks(returns), len(returns)
     sums = np.fft.irfft(np.abs(np.fft.rfft(ranks, 2 * count)) ** 2)[: count // 2 + 1]
     pairs = count - np.arange(len(sums))
     correlation = sums / pairs / (sums[0] / count)
@@ -52,6 +50,12 @@ def _echo(returns: np.ndarray) -> int | None:
     best = correlation[gone:].max()
     first = gone + int(np.argmax(correlation[gone:] > 0.9 * best))
     return first + int(np.argmax(correlation[first : first + gone])) if best > 0.8 or gone < 3 else None
+
+
+def _ranks(returns: np.ndarray) -> np.ndarray:
+    """Centred on 0, with ties sharing theirs. Importing scipy.stats for this would add a second to every run."""
+    _, kinds, counts = np.unique(returns, return_inverse=True, return_counts=True)
+    return (counts.cumsum() - (counts + len(returns)) / 2)[kinds]
 
 
 def _longest_repeat(items: list[int]) -> int:
@@ -67,9 +71,7 @@ def _longest_repeat(items: list[int]) -> int:
 
 def run_together(returns: np.ndarray) -> bool:
     """Whether an episode's rank is like that of the next few, as with clones or overlapping windows of a history."""
-    from scipy.stats import rankdata
-
-    ranks = rankdata(returns) - (len(returns) + 1) / 2
+    ranks = _ranks(returns)
     squares = ranks**2
     if len(returns) < 20 or not squares.any():
         return False

@@ -55,9 +55,7 @@ def read_csv_rows(path: Path, named: dict[str, Any], warn: Callable[[str], None]
 
     class File:
         def ids(self, *places: int) -> list[np.ndarray]:
-            ids, positions = read_ids([columns[str(place)] for place in places], warn)
-            if guessed and (odd := next((each for each in map(str, ids) if not each.isascii()), None)):
-                warn(f"it is not UTF-8, so it was read as Windows-1252. If {odd!r} looks wrong, save it as UTF-8.")
+            ids, positions = read_ids([columns[str(place)] for place in places], warn, guessed)
             return [ids[each] for each in positions]
 
         def numbers(self, *places: int) -> list[np.ndarray]:

@@ -9,13 +9,13 @@ _f = np.float32
 
 @compiled(fastmath=FAST, error_model="numpy")
 def mean_loss(
-    prediction: np.ndarray, target: np.ndarray, levels: np.ndarray, weights: np.ndarray, kappa: float, curvature: float
+    prediction: np.ndarray, target: np.ndarray, levels: np.ndarray, least: float, kappa: float, curvature: float
 ) -> tuple[float, np.ndarray]:
-    """The mean loss, with `weights` [K] on the `levels` [K], and its gradient in the float32 `prediction` [B, K]."""
+    """The mean loss, and its gradient in the float32 `prediction` [B, K]. Level τ weighs 1/max(τ·(1 − τ), `least`)."""
     band, bend, inverse = _f(kappa), _f(curvature), _f(1 / max(kappa, 1e-30))
     rest = _f(1) - band * bend
     slope, costs = np.zeros_like(prediction), np.zeros(len(levels), np.float32)
-    shares = weights / _f(prediction.size * target.shape[1])
+    shares = _weights(levels, _f(least)) / _f(prediction.size * target.shape[1])
     for b in range(len(prediction)):
         guess, pulls = prediction[b], slope[b]
         for value in target[b]:
@@ -29,3 +29,8 @@ def mean_loss(
                 pulls[k] -= pull
         pulls *= shares
     return float((costs * shares).sum()) / 2, slope
+
+
+@compiled(fastmath=False)
+def _weights(levels: np.ndarray, least: np.float32) -> np.ndarray:
+    return _f(1) / np.maximum(levels * (_f(1) - levels), least)

@@ -17,21 +17,24 @@ def norm_relu(
     """ReLU(LayerNorm(`sums` + `bias`)), then a `constant` 1 if asked; and each row's scale. Normalises `sums`."""
     width = sums.shape[1]
     out, scales = np.empty((len(sums), width + constant), np.float32), np.empty(len(sums), np.float32)
-    out[:, -1] = 1
+    for i in range(len(sums)):  # in three passes, no row waits for the sums of the one before
+        total = _f(0)
+        for j in range(width):
+            sums[i, j] += bias[j]
+            total += sums[i, j]
+        scales[i] = total / _f(width)
     for i in range(len(sums)):
-        row, result, mean, squares = sums[i], out[i], _f(0), _f(0)
+        mean, squares = scales[i], _f(0)
         for j in range(width):
-            row[j] += bias[j]
-            mean += row[j]
-        mean /= _f(width)
+            sums[i, j] -= mean
+            squares += sums[i, j] * sums[i, j]
+        scales[i] = _f(1) / np.sqrt(squares / _f(width) + _f(_NORM_EPS))
+    for i in range(len(sums)):
+        scale, out[i, -1] = scales[i], 1
         for j in range(width):
-            row[j] -= mean
-            squares += row[j] * row[j]
-        scale = scales[i] = _f(1) / np.sqrt(squares / _f(width) + _f(_NORM_EPS))
-        for j in range(width):
-            row[j] *= scale
-            value = row[j] * gain[j] + shift[j]
-            result[j] = _f(0) if value < 0 else value
+            sums[i, j] *= scale
+            value = sums[i, j] * gain[j] + shift[j]
+            out[i, j] = _f(0) if value < 0 else value
     return out, scales
 
 
@@ -66,18 +69,18 @@ def chosen_values(hidden: np.ndarray, weights: np.ndarray, actions: np.ndarray) 
 
     Each action's weights meet only the rows that take it, in one matrix product.
     """
-    values, (rows, counts) = np.empty((len(hidden), weights.shape[1]), np.float32), _grouped(actions, len(weights))
+    values, (rows, counts) = np.zeros((len(hidden), weights.shape[1]), np.float32), _grouped(actions, len(weights))
     taken = np.empty_like(hidden)
     for action, count in enumerate(counts):
         own = _take(hidden, rows[action, :count], taken) @ weights[action].T
         for i in range(count):
-            result, chosen, found = values[rows[action, i]], actions[rows[action, i]], own[i]
-            if len(chosen) == 1:
-                for j in range(len(result)):
-                    result[j] = found[j]
+            row = rows[action, i]
+            if actions.shape[1] == 1:
+                for j in range(own.shape[1]):
+                    values[row, j] = own[i, j]
             else:
-                for j in range(len(result)):
-                    result[j] = found[j] if chosen[j] == action else result[j]
+                for j in range(own.shape[1]):
+                    values[row, j] += own[i, j] * _f(actions[row, j] == np.int32(action))
     return values
 
 
@@ -94,28 +97,29 @@ def chosen_values_backward(
             np.dot(pull.T, _take(hidden, rows[action, :count], taken), by_head[action])
             own = pull @ weights[action]
             for i in range(count):
-                result, found = by_hidden[rows[action, i]], own[i]
-                for k in range(len(result)):
-                    result[k] = found[k]
+                row = rows[action, i]
+                for k in range(by_hidden.shape[1]):
+                    by_hidden[row, k] = own[i, k]
     return by_hidden, by_head
 
 
 @_kernel
 def _grouped(actions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """For each action, the rows of `actions` that hold it, and how many they are."""
-    rows, counts, latest = np.empty((count, len(actions)), np.int64), np.zeros(count, np.int64), np.full(count, -1)
+    rows, counts = np.empty((count, len(actions)), np.uint64), np.zeros(count, np.int64)
+    holds = np.zeros((len(actions), count), np.uint8)
     for i in range(len(actions)):
-        for action in actions[i]:
-            if latest[action] != i:
-                latest[action] = rows[action, counts[action]] = i
-                counts[action] += 1
+        for j in range(actions.shape[1]):
+            holds[i, np.uint64(actions[i, j])] = 1
+        for action in range(count):
+            rows[action, counts[action]] = i
+            counts[action] += holds[i, action]
     return rows, counts
 
 
 @_kernel
 def _take(source: np.ndarray, rows: np.ndarray, room: np.ndarray) -> np.ndarray:
     for i, row in enumerate(rows):
-        into, given = room[i], source[row]
-        for k in range(len(into)):
-            into[k] = given[k]
+        for k in range(source.shape[1]):
+            room[i, k] = source[row, k]
     return room[: len(rows)]

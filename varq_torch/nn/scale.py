@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from varq_torch.maths.discounting import Discounting
+from varq_torch.support.kernels import compiled
 
 _KNEE = 4.0
 
@@ -51,6 +52,15 @@ class ReturnScale:
     def decode_array(self, values: np.ndarray) -> np.ndarray:
         if not self.compress:
             return values * self.unit
-        values = values * (1 / _KNEE)
-        np.sinh(np.minimum(np.maximum(values, -30, out=values), 30, out=values), out=values)
-        return np.multiply(values, self.typical, out=values)
+        angles = _angles(values.ravel()).reshape(values.shape)
+        return np.multiply(np.sinh(angles, out=angles), self.typical, out=angles)
+
+
+@compiled()
+def _angles(values: np.ndarray) -> np.ndarray:
+    """`values` over the knee, held within ±30. NumPy takes longer for this than for their sinh."""
+    angles, most, share = np.empty_like(values), np.float32(30), np.float32(1 / _KNEE)
+    for i in range(len(values)):
+        angle = values[i] * share
+        angles[i] = most if angle > most else -most if angle < -most else angle
+    return angles

@@ -66,7 +66,7 @@ class TableMirror:
             steps_left * self._timed,
         )
         for entries, layers, paces, _ in self._parts:
-            _add(values, entries, states, first, steps, layers, paces)
+            _add(values, entries, states, first, steps, layers, paces, self._parts[0].entries.shape[1])
         return values
 
 
@@ -79,9 +79,10 @@ def _add(
     steps: np.ndarray,
     layers: np.ndarray,
     paces: np.ndarray,
+    state_count: int,
 ) -> None:
     for i, state in enumerate(states):
-        if state < 0 or not 0 <= steps[i] < layers.shape[1]:
+        if not 0 <= state < state_count or not 0 <= steps[i] < layers.shape[1]:
             raise IndexError("The table has no such state, or no such number of steps left.")
         for side in range(len(layers)):
             own, pace = entries[layers[side, steps[i]], min(state, entries.shape[1] - 1)], paces[side, steps[i]]

@@ -43,10 +43,21 @@ def write_onnx(path: Path, problem: Problem, player: Player) -> None:
         ) from error
     finally:
         logging.disable(logging.NOTSET)
+    _spell_out_casts(exported.model.graph)
     model = exported.model_proto
     for node in model.graph.node:
         del node.metadata_props[:]  # stack traces, with local paths
     write_file(path, model.SerializeToString())
+
+
+def _spell_out_casts(graph: Any) -> None:
+    """ONNX Runtime warns of every CastLike of a constant, which it cannot fold."""
+    from onnxscript import ir
+
+    for node in graph:
+        if node.op_type == "CastLike" and (kind := node.inputs[1].dtype) is not None:
+            node.op_type, node.attributes["to"] = "Cast", ir.AttrInt64("to", int(kind))
+            node.resize_inputs(1)
 
 
 def _constant(value: Any) -> Tensor:

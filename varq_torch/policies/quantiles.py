@@ -31,7 +31,7 @@ class Quantiles:
 
     def cells(self, targets: np.ndarray) -> np.ndarray:
         """For `targets` [B, K], the lowest cell whose best value reaches each, or else has the top value."""
-        return first_reaching(self.best, np.minimum(targets, self.best[:, -1:]))
+        return _first_reaching(self.best, np.minimum(targets, self.best[:, -1:]))
 
     def greedy(self, worth: np.ndarray) -> np.ndarray:
         """[B]: the valid action with the most `worth` [B, actions]."""
@@ -65,12 +65,13 @@ def _best(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
         for action in range(values.shape[1]):
             if valid[i, action]:
                 for j in range(values.shape[2]):
-                    best[i, j] = max(best[i, j], values[i, action, j])
+                    own, top = values[i, action, j], best[i, j]
+                    best[i, j] = own if own > top else top
     return best
 
 
 @compiled()
-def first_reaching(ladders: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def _first_reaching(ladders: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """[B, K]: where each ascending row of `ladders` first reaches each of its `targets`; its end if it never does."""
     places = np.empty(targets.shape, np.int64)
     for i in range(len(targets)):

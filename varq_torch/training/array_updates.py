@@ -21,6 +21,7 @@ class ArrayUpdate(ABC):
     def __init__(self, algorithm: Algorithm, optimizer: Adam, target_rate: float) -> None:
         self._algorithm, self._optimizer, self._target_rate = algorithm, optimizer, target_rate
         self._grid = algorithm.grid.levels.astype(np.float32)
+        self.luck = np.zeros(0, np.float32)  # drawn from torch's generator, and not yet used
 
     def __call__(self, batch: Batch, lr: float) -> float:
         """Gives the loss. If that is not finite, the weights stay as they were."""
@@ -28,11 +29,11 @@ class ArrayUpdate(ABC):
         next_levels, levels = self._levels(), self._levels()
         next_value, prediction, descend = self._evaluate(batch, np.maximum(steps_left - span, 1), next_levels, levels)
         ended = batch["terminated"] if algorithm.q.horizon is None else batch["terminated"] | (steps_left == span)
-        future = algorithm.scale.decode_array(algorithm._between_cells(next_value))
-        if algorithm.bounds:
-            np.minimum(np.maximum(future, algorithm.bounds[0], out=future), algorithm.bounds[1], out=future)
-        future *= (discount := np.where(ended, 0, algorithm.gamma**span).astype(np.float32))[:, None]
-        future += batch["reward"][:, None]
+        if algorithm._interpolate:
+            next_value = _between_cells(np.sort(next_value), self._draw(len(next_value)))
+        future = algorithm.scale.decode_array(next_value)
+        discount = np.where(ended, 0, algorithm.gamma**span).astype(np.float32)
+        _back_up(future, batch["reward"], discount, *algorithm.bounds or (-math.inf, math.inf))
         loss, slope = algorithm._cost_on_arrays(prediction, future, discount, self._grid if levels is None else levels)
         if math.isfinite(loss):
             descend(slope, lr)
@@ -46,8 +47,15 @@ class ArrayUpdate(ABC):
 
     def _levels(self) -> np.ndarray | None:
         """A drawn level in each cell; None for the grid's own."""
-        levels = self._algorithm._draw_levels(1)
-        return None if levels is self._algorithm.levels else levels.numpy()
+        cells = len(self._grid)
+        return (np.arange(cells, dtype=np.float32) + self._draw(cells)) / cells if self._algorithm._at_tau else None
+
+    def _draw(self, count: int) -> np.ndarray:
+        """Uniform numbers. They are drawn far ahead, since a call to torch costs a twentieth of an update."""
+        if len(self.luck) < count:
+            self.luck = np.concatenate([self.luck, torch.rand(64 * count).numpy()])
+        drawn, self.luck = self.luck[:count], self.luck[count:]
+        return drawn
 
 
 class NetworkUpdate(ArrayUpdate):
@@ -155,3 +163,26 @@ def _chosen(values: np.ndarray, actions: np.ndarray) -> np.ndarray:
         for j in range(values.shape[2]):
             chosen[i, j] = values[i, np.uint64(actions[i, j * stride]), j]
     return chosen
+
+
+@compiled()
+def _between_cells(values: np.ndarray, luck: np.ndarray) -> np.ndarray:
+    """Each ascending row of `values`, read up to half a cell higher or lower."""
+    shifted = values.copy()
+    for i in range(len(values)):
+        row, result, shift = values[i], shifted[i], luck[i] - np.float32(0.5)
+        moved = result[:-1] if shift > 0 else result[1:]
+        for j in range(len(moved)):
+            moved[j] += shift * (row[j + 1] - row[j])
+    return shifted
+
+
+@compiled()
+def _back_up(values: np.ndarray, reward: np.ndarray, discount: np.ndarray, least: float, most: float) -> None:
+    """Turn next `values` [B, J], held within their bounds, into returns."""
+    low, high = np.float32(least), np.float32(most)
+    for i in range(len(values)):
+        paid, share = reward[i], discount[i]
+        for j in range(values.shape[1]):
+            held = low if values[i, j] < low else values[i, j]
+            values[i, j] = (high if held > high else held) * share + paid

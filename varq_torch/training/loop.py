@@ -14,7 +14,7 @@ from varq_torch.nn.table_mirror import TableMirror
 from varq_torch.sources import SOURCES
 from varq_torch.support.errors import InputError
 from varq_torch.support.seeds import Stream
-from varq_torch.training.array_updates import ModuleUpdate, NetworkUpdate, TableUpdate
+from varq_torch.training.array_updates import ArrayUpdate, ModuleUpdate, NetworkUpdate, TableUpdate
 from varq_torch.training.learner import Learner
 from varq_torch.training.optimizer import SGD, Adam
 from varq_torch.training.updates import Batch, PlainUpdate
@@ -58,6 +58,8 @@ class Trainer:
             raise InputError(f"The weights are not finite at step {self.source.steps:,}. Lower --lr.")
         source = self.source.state()  # first, since it may draw
         generators = {"numpy": self._rng.bit_generator.state, "cpu": torch.get_rng_state()}
+        if isinstance(self.update, ArrayUpdate):
+            generators["ahead"] = self.update.luck
         if device.type != "cpu":
             generators[device.type] = torch.get_device_module(device).get_rng_state(device)
         return {
@@ -80,6 +82,8 @@ class Trainer:
         self._rng.bit_generator.state = generators["numpy"]
         self.source.restore(state["source"])
         torch.set_rng_state(generators["cpu"])
+        if isinstance(self.update, ArrayUpdate):
+            self.update.luck = generators.get("ahead", self.update.luck[:0])
         if device.type != "cpu" and device.type in generators:
             torch.get_device_module(device).set_rng_state(generators[device.type], device)
 

@@ -15,10 +15,13 @@ _MISSING = re.compile(r"|na|n/a|<na>|nan|null|missing|[-+]?inf(inity)?|#(n/a|\w+
 _LONGEST = 200
 
 
-def read_ids(columns: Sequence[Column], warn: Callable[[str], None]) -> tuple[np.ndarray, list[np.ndarray]]:
+def read_ids(
+    columns: Sequence[Column], warn: Callable[[str], None], guessed: bool = False
+) -> tuple[np.ndarray, list[np.ndarray]]:
     """The sorted ids that these columns share, and each row's position among them.
 
     They are integers if all are whole numbers, however written, and otherwise text.
+    The file's encoding may have been `guessed`.
     """
     bare = any(text.isdigit() for column in columns for text in column.texts)
     parsed = [[_parse(column, code, bare) for code in range(len(column.texts))] for column in columns]
@@ -31,6 +34,8 @@ def read_ids(columns: Sequence[Column], warn: Callable[[str], None]) -> tuple[np
         column, names = next(each for each in zip(columns, parsed, strict=True) if odd.intersection(each[1]))
         code = next(code for code, name in enumerate(names) if name in odd)
         warn(str(column.error(code, "is a word among numbers, and is read as an id of its own.")))
+    if guessed and (foreign := next((word for word in words if not word.isascii()), None)):
+        warn(f"the file is not UTF-8, so ids such as {foreign!r} are read as Windows-1252 and may look wrong.")
     ids, positions = np.unique(np.array(everything, str if words else np.int64), return_inverse=True)
     parts = np.split(positions, np.cumsum([len(names) for names in parsed])[:-1])
     return ids, [part[column.codes] for part, column in zip(parts, columns, strict=True)]

@@ -37,8 +37,8 @@ def _read(path: Path, outcome: Any, start: Any, warn: Callable[[str], None]) -> 
     chance, pay = read_numbers([columns["probability"], columns["reward"]], delimiter, warn)
     if (chance < 0).any():
         raise columns["probability"].error(columns["probability"].codes[np.argmax(chance < 0)], "is negative.")
-    states, (source, sink) = read_ids([columns["idstatefrom"], columns["idstateto"]], warn)
-    actions, (choice,) = read_ids([columns["idaction"]], warn)
+    states, (source, sink) = read_ids([columns["idstatefrom"], columns["idstateto"]], warn, guessed)
+    actions, (choice,) = read_ids([columns["idaction"]], warn, guessed)
     check_spelling(states, source, sink, columns["idstateto"])
     ends = read_flags(columns["terminated"]) if "terminated" in columns else np.zeros(len(pay), bool)
 
@@ -50,8 +50,6 @@ def _read(path: Path, outcome: Any, start: Any, warn: Callable[[str], None]) -> 
     chance = _normalised(chance[rows], group, lambda row: describe(rows[row]), warn) / models
     mdp = TabularMDP.from_rows(source[rows], choice[rows], sink[rows], chance, pay[rows], terminated=ends[rows])
     mdp = replace(mdp, state_ids=states[mdp.state_ids], action_ids=actions[mdp.action_ids])
-    if guessed and (foreign := [name for name in map(str, (*states, *actions)) if not name.isascii()]):
-        warn(f"the file is not UTF-8, so ids such as {foreign[0]!r} are read as Windows-1252 and may look wrong.")
     if start is None and states.dtype.kind == "U":
         start = states[source[rows[0]]]
         warn(f"episodes start in {str(start)!r}, the first row's state. Choose with --start.")
