@@ -8,13 +8,33 @@ from varq_torch.support.kernels import FAST, compiled
 _kernel = compiled(fastmath=FAST, error_model="numpy")
 _f = np.float32
 _NORM_EPS = 1e-5  # torch's
+_MANY_ROWS = 48  # for fewer, transposing the weights costs more than it saves
+_SMALL_PRODUCT = 10**6  # multiplications
 
 
 @_kernel
-def norm_relu(
-    sums: np.ndarray, bias: np.ndarray, gain: np.ndarray, shift: np.ndarray, constant: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """ReLU(LayerNorm(`sums` + `bias`)), then a `constant` 1 if asked; and each row's scale. Normalises `sums`."""
+def times(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`rows @ weights.T`. OpenBLAS is a fifth faster if nothing is transposed and a product is small."""
+    count = len(rows)
+    if count < _MANY_ROWS or weights.size * _MANY_ROWS * 2 > _SMALL_PRODUCT:
+        return rows @ weights.T
+    turned, product = np.empty(weights.shape[::-1], np.float32), np.empty((count, len(weights)), np.float32)
+    for k in range(len(turned)):
+        for n in range(len(weights)):
+            turned[k, n] = weights[n, k]
+    parts = count // (_SMALL_PRODUCT // weights.size) + 1
+    for part in range(parts):
+        first, end = count * part // parts, count * (part + 1) // parts
+        np.dot(rows[first:end], turned, product[first:end])
+    return product
+
+
+@_kernel
+def layer(
+    features: np.ndarray, weights: np.ndarray, bias: np.ndarray, gain: np.ndarray, shift: np.ndarray, constant: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Linear, LayerNorm and ReLU, then a `constant` 1 if asked. Also gives the normalised sums, and their scales."""
+    sums = times(features, weights)
     width = sums.shape[1]
     out, scales = np.empty((len(sums), width + constant), np.float32), np.empty(len(sums), np.float32)
     for i in range(len(sums)):  # in three passes, no row waits for the sums of the one before
@@ -35,7 +55,7 @@ def norm_relu(
             sums[i, j] *= scale
             value = sums[i, j] * gain[j] + shift[j]
             out[i, j] = _f(0) if value < 0 else value
-    return out, scales
+    return out, sums, scales
 
 
 @_kernel
@@ -72,7 +92,7 @@ def chosen_values(hidden: np.ndarray, weights: np.ndarray, actions: np.ndarray) 
     values, (rows, counts) = np.zeros((len(hidden), weights.shape[1]), np.float32), _grouped(actions, len(weights))
     taken = np.empty_like(hidden)
     for action, count in enumerate(counts):
-        own = _take(hidden, rows[action, :count], taken) @ weights[action].T
+        own = times(_take(hidden, rows[action, :count], taken), weights[action])
         for i in range(count):
             row = rows[action, i]
             if actions.shape[1] == 1:

@@ -25,7 +25,9 @@ class Head(NamedTuple):
 
     def values(self, hidden: np.ndarray) -> np.ndarray:
         """[B, actions, J]."""
-        return (hidden @ self.weights.reshape(-1, hidden.shape[1]).T).reshape(len(hidden), *self.weights.shape[:2])
+        return kernels.times(hidden, self.weights.reshape(-1, hidden.shape[1])).reshape(
+            len(hidden), *self.weights.shape[:2]
+        )
 
     def chosen(self, hidden: np.ndarray, actions: np.ndarray) -> np.ndarray:
         """[B, J], for an action in each cell [B, J] or for one in all [B, 1]."""
@@ -61,8 +63,8 @@ class Mirror:
         return self._head
 
     def hidden(self, features: np.ndarray, trace: Trace | None = None) -> np.ndarray:
-        for depth, (weights, bias, gain, shift) in enumerate(self._layers, start=1):
-            out, scales = kernels.norm_relu(sums := features @ weights.T, bias, gain, shift, depth == len(self._layers))
+        for depth, weights in enumerate(self._layers, start=1):
+            out, sums, scales = kernels.layer(features, *weights, depth == len(self._layers))
             if trace is not None:
                 trace.append((features, sums, out, scales))
             features = out
