@@ -22,6 +22,7 @@ def agreement(policy, name, horizon):
     session = runtime.InferenceSession("policy.onnx")
     assert [each.name for each in session.get_inputs()] == ["observation", "reward", "action_mask", "memory"]
     assert b"varq_torch/" not in Path("policy.onnx").read_bytes()
+    assert b"CastLike" not in Path("policy.onnx").read_bytes()  # the runtime would warn of each
     env, steps = gymnasium.make(name, max_episode_steps=horizon), []
     for seed in range(15):
         (observation, info), reward, over = env.reset(seed=seed), None, False

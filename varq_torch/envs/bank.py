@@ -1,6 +1,8 @@
 """Open copies of an environment, stepped together: in this process, or shared out among workers."""
 
+import os
 import secrets
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack, suppress
 from typing import Any, NamedTuple
@@ -127,6 +129,9 @@ _in_worker: list[tuple[Bank, Interface]] = []
 
 def _set_up(job: tuple[list[bytes], Opener, Interface, Habits]) -> None:
     register_again(job[0])
+    if sys.platform == "linux":  # or a worker that wakes takes the parent's core, before the others have their work
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     pin_global_chance(secrets.randbits(32))  # a script that seeds them on import would make the workers clones
     _in_worker[:] = [(Bank(*job[1:]), job[2])]
 

@@ -1,0 +1,44 @@
+"""The compiled pieces at sizes that take their other branches, against NumPy and torch."""
+
+import numpy as np
+import pytest
+import torch
+
+from varq_torch import QTable
+from varq_torch.nn import kernels
+from varq_torch.nn.scale import ReturnScale
+from varq_torch.nn.table_mirror import TableMirror
+
+
+def normal(*shape):
+    return np.random.default_rng(shape).standard_normal(shape, np.float32)
+
+
+@pytest.mark.parametrize(
+    ("rows", "inputs", "outputs"), [(0, 5, 3), (1, 5, 3), (48, 7, 9), (641, 128, 64), (99, 65, 672)]
+)
+def test_a_product_is_numpys_however_it_is_cut_up(rows, inputs, outputs):
+    left, weights = normal(rows, inputs), normal(outputs, inputs)
+    np.testing.assert_allclose(kernels.times(left, weights), left.astype(float) @ weights.T, atol=1e-4)
+
+
+@pytest.mark.parametrize("width", [1, 33])
+def test_chosen_values_are_picked_from_those_of_all_actions(width):
+    hidden, weights = normal(200, 17), normal(4, 33, 17)
+    actions = np.random.default_rng(0).choice([0, 1, 3], (200, width)).astype(np.int32)
+    expected = np.take_along_axis(np.einsum("bh,ajh->baj", hidden, weights), actions[:, None], axis=1)[:, 0]
+    np.testing.assert_allclose(kernels.chosen_values(hidden, weights, actions), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+def test_arrays_are_decoded_as_tensors_are(kind):
+    scale, values = ReturnScale(0.7, compress=True), np.array([[-np.inf, -500, -3], [0, 121, np.nan]], kind).T
+    decoded = scale.decode_array(values)
+    assert decoded.dtype == kind
+    np.testing.assert_allclose(decoded, scale.decode(torch.from_numpy(values)), rtol=1e-5)
+
+
+@pytest.mark.parametrize("state", [-1, 3])
+def test_a_tables_mirror_refuses_a_state_that_it_lacks(state):
+    with pytest.raises(IndexError, match="no such state"):
+        TableMirror(QTable(3, 2, 4)).values(np.array([state]), np.array([1]))
