@@ -11,7 +11,7 @@ from benchmarks.recorded import record
 from varq_torch import InputError, solve, train
 
 pytest.importorskip("torch", minversion="2.13")
-runtime = pytest.importorskip("onnxruntime")
+onnx, runtime = pytest.importorskip("onnx"), pytest.importorskip("onnxruntime")
 MONOTONE = f"{Path(__file__).parents[2] / 'models' / 'monotone.py'}:Monotone"
 BRIEF = {"quantiles": 8, "episodes": 0, "calibration": 0}
 
@@ -22,7 +22,7 @@ def agreement(policy, name, horizon):
     session = runtime.InferenceSession("policy.onnx")
     assert [each.name for each in session.get_inputs()] == ["observation", "reward", "action_mask", "memory"]
     assert b"varq_torch/" not in Path("policy.onnx").read_bytes()
-    assert b"CastLike" not in Path("policy.onnx").read_bytes()  # the runtime would warn of each
+    assert "CastLike" not in {node.op_type for node in onnx.load("policy.onnx").graph.node}  # the runtime would warn
     env, steps = gymnasium.make(name, max_episode_steps=horizon), []
     for seed in range(15):
         (observation, info), reward, over = env.reset(seed=seed), None, False

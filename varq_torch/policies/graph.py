@@ -43,21 +43,23 @@ def write_onnx(path: Path, problem: Problem, player: Player) -> None:
         ) from error
     finally:
         logging.disable(logging.NOTSET)
-    _spell_out_casts(exported.model.graph)
-    model = exported.model_proto
+    _spell_out_casts(model := exported.model_proto)
     for node in model.graph.node:
         del node.metadata_props[:]  # stack traces, with local paths
     write_file(path, model.SerializeToString())
 
 
-def _spell_out_casts(graph: Any) -> None:
+def _spell_out_casts(model: Any) -> None:
     """ONNX Runtime warns of every CastLike of a constant, which it cannot fold."""
-    from onnxscript import ir
+    import onnx
 
-    for node in graph:
-        if node.op_type == "CastLike" and (kind := node.inputs[1].dtype) is not None:
-            node.op_type, node.attributes["to"] = "Cast", ir.AttrInt64("to", int(kind))
-            node.resize_inputs(1)
+    typed = onnx.shape_inference.infer_shapes(model).graph
+    kinds = {each.name: each.type.tensor_type.elem_type for each in (*typed.input, *typed.value_info)}
+    for node in model.graph.node:
+        if node.op_type == "CastLike" and (kind := kinds.get(node.input[1])):
+            node.op_type = "Cast"
+            node.attribute.append(onnx.helper.make_attribute("to", kind))
+            del node.input[1]
 
 
 def _constant(value: Any) -> Tensor:
