@@ -32,10 +32,10 @@ bench: $(VENV)/.all
 	$(PYTHON) -m benchmarks.loss_speed
 	$(PYTHON) -m benchmarks.online_speed
 	$(PYTHON) -m benchmarks.workers_speed
-	$(PYTHON) -m benchmarks.release_speed
 	$(PYTHON) -m benchmarks.table_speed
 	$(PYTHON) -m benchmarks.dp_speed
 	$(PYTHON) -m benchmarks.scaling
+	$(PYTHON) -m benchmarks.release_speed
 
 quality: $(VENV)/.all
 	$(PYTHON) -m benchmarks.table_quality

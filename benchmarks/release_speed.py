@@ -38,9 +38,9 @@ def whole_run(tree: Path, *flags: str) -> tuple[float, float]:
 
 
 def main(commit: str = "92afb5e", seeds: int = 3) -> None:
-    """The two take turns. Figures are medians, with the worst VaR in brackets."""
+    """It needs the git history. The two take turns. Figures are medians, with the worst VaR in brackets."""
     with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.run(["git", "archive", commit], cwd=_ROOT, check=True, capture_output=True).stdout
+        archive = subprocess.run(["git", "archive", commit], cwd=_ROOT, check=True, stdout=subprocess.PIPE).stdout
         subprocess.run(["tar", "-x"], cwd=earlier, check=True, input=archive)
         trees = {commit: Path(earlier), "Today": _ROOT}
         for tree in trees.values():

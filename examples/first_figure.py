@@ -28,7 +28,7 @@ def main(varq: Path, neutral: Path, out: Path = Path("docs/returns.png"), /) -> 
     figure = Figure((7.5, 3.1), layout="constrained")
     panels = figure.subplots(2, sharex=True)
     for axes, run, name, colour in zip(
-        panels, (neutral, varq), ("Best mean", "Best VaR"), ("0.5", "#0072b2"), strict=True
+        panels, (neutral, varq), ("Risk-neutral IQN", "VaR-Q"), ("0.5", "#0072b2"), strict=True
     ):
         var = varq_torch.value_at_risk(earned := returns(run), 0.25)
         axes.hist(earned, np.linspace(-3, 6, 73), color=colour)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from varq_torch import QTable
+from varq_torch import QTable, train
 from varq_torch.nn import kernels
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.nn.table_mirror import TableMirror
@@ -42,3 +42,21 @@ def test_arrays_are_decoded_as_tensors_are(kind):
 def test_a_tables_mirror_refuses_a_state_that_it_lacks(state):
     with pytest.raises(IndexError, match="no such state"):
         TableMirror(QTable(3, 2, 4)).values(np.array([state]), np.array([1]))
+
+
+class Half(torch.nn.Linear):
+    def __init__(self, observation_space, actions, horizon):
+        super().__init__(4, actions)
+
+    def forward(self, observation, levels, steps_left):
+        return (super().forward(observation)[:, None] + levels[..., None]).half()
+
+
+def test_a_network_may_answer_in_half_precision():
+    run = train("CartPole-v1", model=Half, steps=1200, quantiles=4, episodes=0, calibration=0)
+    assert run.policy().values(np.zeros(4)).shape == (2, 4)
+
+
+def test_a_policy_takes_observations_in_column_order():
+    policy = train("CartPole-v1", steps=1200, quantiles=4, episodes=0, calibration=0).policy()
+    np.testing.assert_array_equal(policy.values(np.asfortranarray(normal(60, 4))), policy.values(normal(60, 4)))

@@ -63,6 +63,7 @@ class Mirror:
         return self._head
 
     def hidden(self, features: np.ndarray, trace: Trace | None = None) -> np.ndarray:
+        features = np.ascontiguousarray(features)
         for depth, weights in enumerate(self._layers, start=1):
             out, sums, scales = kernels.layer(features, *weights, depth == len(self._layers))
             if trace is not None:

@@ -105,4 +105,5 @@ class LearnedValues:
             return self._mirror.values(observation, steps)
         with torch.no_grad():
             inputs = [torch.from_numpy(each).to(self.algorithm.levels.device) for each in (observation, steps)]
-            return self._q(inputs[0], self.algorithm.levels, inputs[1]).mT.contiguous().cpu().numpy()
+            values = self._q(inputs[0], self.algorithm.levels, inputs[1]).mT
+        return values.to(torch.promote_types(values.dtype, torch.float32)).contiguous().cpu().numpy()
