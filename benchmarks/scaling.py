@@ -38,7 +38,7 @@ def solving(states: int, quantiles: int) -> Work:
 
 def sweeping(states: int, quantiles: int) -> Work:
     model = TabularMDP.from_rows(*random_rows(states))
-    return lambda: sum(make_trainer(env=model, quantiles=quantiles, steps=40).updates())
+    return lambda: sum(make_trainer(env=model, quantiles=quantiles, steps=40, time_index="off").updates())
 
 
 def updating(batch: int) -> Work:

@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -24,6 +25,7 @@ class Slow(gymnasium.Wrapper):
 
 
 def main(steps: int = 16_000, episodes: int = 2000) -> None:
+    warnings.simplefilter("ignore")  # so short a run learns little, and says so
     print_header("Workers", "Seconds", "Ratio", "Same report")
     results = []
     for workers, length in ((1, 200), (1, steps), (2, steps)):  # the first only warms up
