@@ -9,18 +9,20 @@ from matplotlib.figure import Figure
 
 import varq_torch
 
-EPISODES = 5000
+ENVS, ROUNDS = 5000, 10  # VaR lies at the foot of a peak, where fewer episodes would place it badly
 
 
 def returns(run: Path) -> np.ndarray:
-    envs = gymnasium.make_vec("varq_torch/trading-v0", EPISODES)
-    policy, (observation, info), total = varq_torch.load(run).policy(), envs.reset(seed=0), np.zeros(EPISODES)
-    action = policy.start(observation, info["action_mask"])
-    for _ in range(10):
-        observation, reward, _, _, info = envs.step(action)
-        total += reward
-        action = policy.step(reward, observation, info["action_mask"])
-    return total
+    envs, policy = gymnasium.make_vec("varq_torch/trading-v0", ENVS), varq_torch.load(run).policy()
+    totals = np.zeros((ROUNDS, ENVS))
+    for number, total in enumerate(totals):
+        observation, info = envs.reset(seed=number * ENVS)
+        action = policy.start(observation, info["action_mask"])
+        for _ in range(10):
+            observation, reward, _, _, info = envs.step(action)
+            total += reward
+            action = policy.step(reward, observation, info["action_mask"])
+    return totals.ravel()
 
 
 def main(varq: Path, neutral: Path, out: Path = Path("docs/returns.png"), /) -> None:
