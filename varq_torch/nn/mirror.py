@@ -25,9 +25,8 @@ class Head(NamedTuple):
 
     def values(self, hidden: np.ndarray) -> np.ndarray:
         """[B, actions, J]."""
-        return kernels.times(hidden, self.weights.reshape(-1, hidden.shape[1])).reshape(
-            len(hidden), *self.weights.shape[:2]
-        )
+        actions, cells, width = self.weights.shape
+        return kernels.times(hidden, self.weights.reshape(-1, width)).reshape(len(hidden), actions, cells)
 
     def chosen(self, hidden: np.ndarray, actions: np.ndarray) -> np.ndarray:
         """[B, J], for an action in each cell [B, J] or for one in all [B, 1]."""
