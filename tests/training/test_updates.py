@@ -1,5 +1,7 @@
 """The compiled update against the plain one."""
 
+import copy
+
 import gymnasium
 import numpy as np
 import pytest
@@ -88,3 +90,14 @@ def test_a_tables_update_touches_only_the_rows_of_its_batch():
         before = table.detach().clone()
         next(updates)
         assert 1 <= (table != before).any(dim=1).sum() <= 2 * 4  # the knots on either side
+
+
+def test_a_network_with_dropout_carries_on_exactly_between_two_draws_ahead():
+    first, second = (make_trainer(**SHORT | TASKS[0] | {"model": Own, "hidden": None}) for _ in range(2))
+    updates = first.updates()
+    for _ in range(5):
+        next(updates)
+    state, losses = copy.deepcopy(first.state()), list(updates)
+    assert len(state["generators"]["ahead"]) and len(losses) > 64
+    second.restore(state)
+    assert list(second.updates()) == losses
