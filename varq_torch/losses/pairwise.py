@@ -31,6 +31,6 @@ def mean_loss(
     return float((costs * shares).sum()) / 2, slope
 
 
-@compiled(fastmath=False)
+@compiled(fastmath=False)  # it would inherit its caller's, and round otherwise
 def _weights(levels: np.ndarray, least: np.float32) -> np.ndarray:
     return _f(1) / np.maximum(levels * (_f(1) - levels), least)

@@ -16,7 +16,7 @@ _SMALL_PRODUCT = 10**6  # multiplications
 def times(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """`rows @ weights.T`. OpenBLAS is a fifth faster if nothing is transposed and a product is small."""
     count = len(rows)
-    if count < _MANY_ROWS or weights.size * _MANY_ROWS * 2 > _SMALL_PRODUCT:
+    if count < _MANY_ROWS or weights.size * _MANY_ROWS * 2 > _SMALL_PRODUCT:  # or the parts would be thin
         return rows @ weights.T
     turned, product = np.empty(weights.shape[::-1], np.float32), np.empty((count, len(weights)), np.float32)
     for k in range(len(turned)):
