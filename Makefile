@@ -43,4 +43,5 @@ quality: $(VENV)/.all
 	$(PYTHON) -m benchmarks.outside
 	$(PYTHON) -m benchmarks.cvar_quality
 	$(PYTHON) -m benchmarks.log_quality
+	$(PYTHON) -m benchmarks.bound_coverage
 	$(PYTHON) -m benchmarks.kills

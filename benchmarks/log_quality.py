@@ -15,8 +15,9 @@ from benchmarks.common import in_parallel, print_header, print_row
 from benchmarks.recorded import record
 from varq_torch.evaluation import off_policy
 from varq_torch.evaluation.report import fresh_episodes
+from varq_torch.logs.assumptions import false_chances, hidden_state
 from varq_torch.logs.reader import read_log
-from varq_torch.problems.logged import LEAST_TRIED
+from varq_torch.problems.logged import LEAST_TRIED, split
 
 ALPHA = 0.25
 NETWORK_TASKS: dict[str, dict[str, Any]] = {
@@ -51,7 +52,7 @@ def table_trial(domain: str, steps: int, seed: int) -> list[float]:
 def tables(domains: tuple[str, ...], sizes: tuple[int, ...], seeds: tuple[int, ...]) -> None:
     cases = [(domain, size) for size in sizes for domain in domains]
     results = iter(in_parallel(table_trial, [(*case, seed) for case in cases for seed in seeds]))
-    print_header("Domain", "Steps", "Level gap", "True VaR", "Estimate", "Its bound", "Recorded policy's VaR")
+    print_header("Domain", "Steps", "Level gap", "True VaR", "Estimate", "Its bound", "Recorded policy's VaR", "Bounds")
     for domain, size in cases:
         gap, var, *rest = np.array([next(results) for _ in seeds]).T
         cells = ("none" if np.isnan(middle := np.median(each)) else f"{middle:.4g}" for each in rest)
@@ -61,6 +62,7 @@ def tables(domains: tuple[str, ...], sizes: tuple[int, ...], seeds: tuple[int, .
             f"{np.median(gap):.3f} ({gap.max():.3f})",
             f"{np.median(var):.4g} ({var.min():.4g})",
             *cells,
+            f"{np.isfinite(rest[1]).sum()} of {len(seeds)}",
         )
 
 
@@ -78,6 +80,9 @@ def bound_trial(domain: str, estimator: str, logs: int) -> list[str]:
         states, actions = np.arange(problem.known_model("").states), np.arange(problem.interface.actions.count)
         own = {"observation": log.state_ids[log.observation], "next_observation": log.state_ids[log.next_observation]}
         log = replace(log, **own, action=log.action_ids[log.action], state_ids=states, action_ids=actions)
+        log = split("", log, problem.discounting, {"doubts": [], "holdout": 0, "seed": 0}, new=True).whole
+        if false_chances(log) if estimator == "weights" else hidden_state(log, problem.discounting.gamma):
+            continue
         if estimator == "weights":
             estimate = off_policy.by_weights(log, problem.discounting, player, ALPHA)
         else:

@@ -4,7 +4,9 @@ import itertools
 import multiprocessing
 import os
 import random
+import tempfile
 import threading
+import time
 import warnings
 from dataclasses import replace
 
@@ -234,3 +236,21 @@ def test_workers_give_the_same_run_and_pass_on_a_failure():
     with pytest.raises(InputError, match="failed in a worker: ZeroDivisionError"):
         train(failing, **SHORT, workers=2)
     assert not multiprocessing.active_children()
+
+
+class Shop(Draws):
+    def __init__(self, hidden):
+        self.never_read, self.made, self.folder = os.urandom(4), time.time(), tempfile.mktemp()
+        self.hidden = hidden()
+
+    def step(self, action):
+        return 0, 0.0 if self.made and self.folder else self.hidden, True, False, {}
+
+
+@pytest.mark.parametrize(
+    "hidden", [lambda: np.random.default_rng().normal(size=3), random.random, lambda: {"kind": random.choice("ab")}]
+)
+def test_copies_that_differ_are_noticed_though_play_never_shows_it(hidden):
+    with pytest.warns(UserWarning, match="each new copy with another `hidden"):
+        assert make_problem(ProblemSettings(lambda: Shop(hidden), horizon=1)).copies.limit == 1
+    assert make_problem(ProblemSettings(lambda: Shop(float), horizon=1)).copies.limit is None

@@ -80,7 +80,7 @@ def test_a_network_that_fixes_its_batch_size_is_named():
 
     with pytest.raises(InputError, match=r"x.shape\[0\] for len"):
         train("CartPole-v1", model=Fixed, steps=50, **BRIEF, export_policy="policy.onnx")
-    assert not Path("policy.onnx").exists() and Path("runs/CartPole-v1/weights.safetensors").is_file()
+    assert not Path("policy.onnx").exists() and not Path("runs").exists()
 
 
 def test_an_old_torch_is_refused_before_training(monkeypatch):
@@ -88,3 +88,13 @@ def test_an_old_torch_is_refused_before_training(monkeypatch):
     with pytest.raises(InputError, match=r"torch 2\.13"):
         train("machine", export_policy="policy.onnx")
     assert not Path("runs").exists()
+
+
+def test_a_state_that_does_not_exist_gets_no_action():
+    solve("machine", horizon=3, quantiles=4, episodes=0).policy().to_onnx("policy.onnx")
+    session = runtime.InferenceSession("policy.onnx")
+    inputs = {"reward": np.zeros(1), "memory": np.zeros((1, 2)), "action_mask": np.ones((1, 2), bool)}
+    assert session.run(None, inputs | {"observation": np.array([9])})[0][0] in (0, 1)
+    for state in (-1, 10):
+        with pytest.raises(Exception, match="out of data bounds"):
+            session.run(None, inputs | {"observation": np.array([state])})

@@ -11,6 +11,7 @@ from varq_torch.problems.base import Problem
 from varq_torch.problems.logged import LogProblem, with_log
 from varq_torch.problems.make import make_problem
 from varq_torch.problems.model import ModelProblem
+from varq_torch.problems.testing import with_test
 from varq_torch.recipes.recipe import MAY_CHANGE, Recipe
 from varq_torch.settings.commands import ProblemSettings, TrainSettings
 from varq_torch.storage.folder import is_finished
@@ -52,8 +53,10 @@ def reopen(directory: Path, settings: TrainSettings, named: Collection[str]) -> 
             raise InputError(f"A resumed run knows its environment. Leave out {flag}, or give --env with it.")
         if name in saved and name not in MAY_CHANGE and value != saved[name]:
             raise InputError(f"{directory} began with {flag} {saved[name]}, and cannot carry on with {value}.")
-    if problem.copies:
-        problem.copies.workers = settings.workers or 1
+    problem = with_test(problem, settings.test_env, settings.test_env_kwargs, settings.max_envs)
+    if problem.test and not (problem.test.playable or is_finished(directory)):
+        raise InputError(f"{directory} is measured in {problem.test.name}. Pass that again: --test-env, or test_env=.")
+    problem.share_among(settings.workers)
     recipe = replace(recipe, **{name: given[name] for name in MAY_CHANGE if name in given})
     return problem, replace(recipe, device=str(recipe.device))
 
@@ -85,5 +88,5 @@ def with_environment(problem: Problem, env: Any, env_kwargs: dict | None = None,
     if given.name == problem.name and None not in (then, now := given.copies.arguments) and then != now:
         raise InputError(f"The run began with --env-kwargs {then}, and cannot carry on with {now}.")
     given.copies.interface, given.copies.arguments = problem.interface, then
-    given.copies.episodes = problem.copies.episodes
+    given.copies.episodes, given.copies.known_loss = problem.copies.episodes, problem.copies.known_loss
     return replace(problem, name=given.name, copies=given.copies)

@@ -4,7 +4,6 @@ import warnings
 from pathlib import Path
 
 from varq_torch.evaluation.agent import Agent
-from varq_torch.evaluation.log_agent import LogAgent
 from varq_torch.evaluation.recording import write_log
 from varq_torch.evaluation.report import RunReport
 from varq_torch.maths.distortions import SET_BY_ALPHA
@@ -39,7 +38,8 @@ class Run:
             warnings.warn("The first target is not calibrated: for that, pass env= to load.", stacklevel=3)
             calibrate = False
         with agent.problem.playing(), seeded_torch(agent.recipe):
-            return Policy(agent.problem, agent.player(risk, agent.aim(risk, calibrate).aim))
+            aim = agent.aim(risk, calibrate).aim
+            return Policy(agent.problem, agent.player(risk, aim, agent.values(aim.way, risk.alpha).live()))
 
     def _risk(self, asked: EvaluateSettings) -> Risk:
         """What a user asks for, if the run can serve it."""
@@ -76,10 +76,10 @@ class Run:
 def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:
     agent, risk = run._agent, run._risk(settings)
     check_export(settings.export_policy, agent.problem)
-    problem = agent.real or agent.problem if isinstance(agent, LogAgent) else agent.problem
+    problem = agent.problem.test or agent.problem
     if settings.export_log and (isinstance(problem, LogProblem) or settings.episodes == 0):
         raise InputError("--export-log needs episodes, and an environment to play them in.")
-    with problem.playing(), seeded_torch(agent.recipe):
+    with agent.problem.playing(), seeded_torch(agent.recipe):
         report = agent.measure(risk, settings.episodes, settings.seed)[0]
         if settings.export_log:
             played = agent.played(agent.player(risk, agent.aim(risk, calibrating=True).aim))

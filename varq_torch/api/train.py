@@ -10,18 +10,22 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from varq_torch.api.resume import reopen
 from varq_torch.api.run import Run
 from varq_torch.evaluation.agent import Agent
+from varq_torch.evaluation.history import History
 from varq_torch.evaluation.log_agent import agent_for
 from varq_torch.evaluation.report import RunReport
 from varq_torch.monitoring.board import Board, Overlay
+from varq_torch.policies.player import Player
 from varq_torch.policies.policy import check_export, export
 from varq_torch.problems.base import Problem
 from varq_torch.problems.logged import make_log_problem
 from varq_torch.problems.make import make_problem
 from varq_torch.problems.model import ModelProblem
+from varq_torch.problems.testing import with_test
 from varq_torch.recipes import rules
 from varq_torch.recipes.defaults import make_recipe
 from varq_torch.recipes.recipe import Recipe
@@ -29,7 +33,8 @@ from varq_torch.risks import Risk, risk_of
 from varq_torch.settings.commands import TrainSettings
 from varq_torch.solvers.reference import Optimum
 from varq_torch.storage import folder, runs
-from varq_torch.storage.checkpoint import Checkpoints
+from varq_torch.storage.checkpoint import Checkpoints, check_storable
+from varq_torch.support.errors import held_warnings
 from varq_torch.support.files import locked
 from varq_torch.support.progress import stage
 from varq_torch.training.devices import seeded_torch
@@ -54,9 +59,10 @@ def train(env: Any = None, *, progress: bool = False, **settings: Any) -> Run:
     else:
         rules.check_origin([name for name, value in settings.items() if value is not None])
         problem = make_problem(checked) if checked.data is None else make_log_problem(checked)
+        problem = with_test(problem, checked.test_env, checked.test_env_kwargs, checked.max_envs, checked.workers)
         recipe, place = make_recipe(checked, problem), partial(folder.claim, checked.out, problem.name)
     check_export(checked.export_policy, problem)
-    run = carry_out(problem, recipe, checked.model, place, progress).run
+    run = carry_out(problem, recipe, checked.model, place, progress, export_to=checked.export_policy).run
     if checked.export_policy:
         export(run.policy(), checked.export_policy)
     return run
@@ -70,6 +76,7 @@ def carry_out(
     progress: bool = False,
     optimum: Optimum | None = None,
     overlay: Overlay | None = None,
+    export_to: Path | None = None,
 ) -> Outcome:
     """Bring a run to its end, from its latest checkpoint if it has one.
 
@@ -82,22 +89,38 @@ def carry_out(
     with seeded_torch(recipe), problem.playing():
         learner, starts = Learner(problem, recipe, model), problem.starts(recipe.seed)
         learner.check(starts.observation)
+        if recipe.shape.model == "custom":
+            _check_own_network(learner, export_to)
+        if problem.test:  # refuses one that does not fit
+            agent_for(problem, recipe, learner.values, starts).played(Player(learner.values(), 1.0))
         trainer = Trainer(learner)
         with locked(directory := place if isinstance(place, Path) else place()):
-            runs.save_plan(directory, problem, recipe)
+            if not ((directory / folder.MANIFEST).is_file() and folder.is_trained(directory)):
+                runs.save_plan(directory, problem, recipe)
             try:
                 optimum = _reference(directory, problem, risk_of(recipe), optimum, progress)
                 agent = agent_for(problem, recipe, learner.values, starts, directory, optimum)
                 checkpoints = Checkpoints(directory, recipe.checkpoint_every)
                 board = _learn(trainer, agent, checkpoints, overlay, progress)
-                measured = {alpha: _measure(agent, risk, trainer, progress) for alpha, risk in board.risks.items()}
-                board.finish(measured)
-                runs.save_results(learner, agent, report := measured[recipe.alpha][0])
-                checkpoints.clear()
+                with held_warnings():  # they may be errors, and must not cost the run
+                    measured = {alpha: _measure(agent, risk, trainer, progress) for alpha, risk in board.risks.items()}
+                    board.finish(measured)
+                    runs.save_report(learner, agent, report := measured[recipe.alpha][0])
+                    checkpoints.clear()
             except BaseException as error:
                 error.add_note(f"To carry on: varq train --resume {shlex.quote(os.fspath(directory))}")
                 raise
     return Outcome(Run(learner.q, agent, report), agent, measured)
+
+
+def _check_own_network(learner: Learner, export_to: Path | None) -> None:
+    """What could not be saved or exported after training is refused before it."""
+    check_storable(learner.q.state_dict())
+    if export_to and Path(export_to).suffix.lower() == ".onnx":
+        from varq_torch.policies.graph import as_onnx
+
+        with torch.random.fork_rng(devices=[]):
+            as_onnx(learner.problem, Player(learner.values(), learner.problem.discounting.gamma, 0.0))
 
 
 def _reference(
@@ -117,14 +140,19 @@ def _learn(trainer: Trainer, agent: Agent, checkpoints: Checkpoints, overlay: Ov
         trainer.restore(state["trainer"])
     board = Board(agent, source, overlay, state["board"] if state else None)
     del state  # it holds a second copy of the replay buffer
+    if source.steps >= data.steps:
+        _keep(trainer, agent)
     with stage("Training", progress, data.steps, source.steps) as advance, HeldSignals() as signals:
         for loss in trainer.updates():
+            if source.steps >= data.steps:
+                _keep(trainer, agent)
             board.record(loss)
             advance(source.steps, board.recent)
             if (stopping := signals.waiting) or checkpoints.due or source.steps >= data.steps:
                 checkpoints.save(source.steps, {"trainer": trainer.state(), "board": board.state()})
             if stopping:
                 signals.deliver()
+
     agent.spent = {
         "training_steps": source.steps if copies and copies.reserved else 0,
         "monitoring_steps": board.env_steps,
@@ -132,6 +160,15 @@ def _learn(trainer: Trainer, agent: Agent, checkpoints: Checkpoints, overlay: Ov
     if copies:
         copies.reserved = 0
     return board
+
+
+def _keep(trainer: Trainer, agent: Agent) -> None:
+    """From here on the run can be opened, whatever fails next."""
+    trainer.check_weights()
+    agent.history = History.found_in(trainer.source.trails())
+    for copies in agent.problem.all_copies:
+        copies.known_loss = trainer.source.known_loss
+    runs.save_weights(trainer.learner, agent)
 
 
 def _measure(agent: Agent, risk: Risk, trainer: Trainer, progress: bool) -> tuple[RunReport, np.ndarray]:
@@ -143,7 +180,7 @@ def _measure(agent: Agent, risk: Risk, trainer: Trainer, progress: bool) -> tupl
     with stage("Measuring", progress):
         report, returns = agent.measure(risk)
     first = trainer.source.untaught_returns()
-    if len(returns) and len(first) > 1 and agent.problem.interface.actions.count > 1:
+    if len(returns) and not agent.problem.test and len(first) > 1 and agent.problem.interface.actions.count > 1:
         margin = 1e-9 * abs(first.mean())
         if risk.of(returns) <= risk.of(first) + margin and returns.mean() <= first.mean() + margin:
             warnings.warn(

@@ -13,7 +13,7 @@ from typing import Any, Literal, get_args, get_origin
 _GROUPS = {
     "Everyday": "run runs env data alpha risk method steps model variants seeds seed out resume json",
     "The goal": "mean_weight threshold gamma horizon",
-    "The environment": "env_kwargs start outcome max_envs workers ray",
+    "The environment": "env_kwargs test_env test_env_kwargs start outcome max_envs workers ray",
     "A log": "columns holdout estimator",
     "Calibrating, measuring and exporting": "episodes calibration acting target export_policy export_log",
     "The learner": "algo distortion eta hidden quantiles time_index source lr final_lr schedule target_rate",

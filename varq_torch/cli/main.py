@@ -15,6 +15,7 @@ from varq_torch.cli.output import print_result
 from varq_torch.settings.commands import ReproduceSettings
 from varq_torch.support.errors import InputError, check_choice
 from varq_torch.support.progress import stage
+from varq_torch.support.workers import STOP_SIGNALS
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -43,24 +44,26 @@ def main(arguments: list[str] | None = None) -> int:
         return 2
     except (KeyboardInterrupt, _Terminated) as error:
         print("varq: interrupted", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
-        return 128 + (signal.SIGTERM if isinstance(error, _Terminated) else signal.SIGINT)
+        return 128 + (error.args[0] if isinstance(error, _Terminated) else signal.SIGINT)
     return 1 if getattr(report, "failed", None) else 0
 
 
 class _Terminated(BaseException):
-    """SIGTERM, which then unwinds the program as Ctrl-C does."""
+    """A scheduler's signal, which then unwinds the program as Ctrl-C does."""
 
 
 @contextmanager
 def _sigterm_raises() -> Iterator[None]:
-    def terminate(*_: object) -> None:
-        raise _Terminated
+    def terminate(number: int, _: object) -> None:
+        raise _Terminated(number)
 
-    previous = signal.signal(signal.SIGTERM, terminate)
+    fatal = [each for each in STOP_SIGNALS if each == signal.SIGTERM or signal.getsignal(each) == signal.SIG_DFL]
+    previous = {number: signal.signal(number, terminate) for number in fatal}
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number, handler in previous.items():
+            signal.signal(number, handler)
 
 
 def _run(command: str, settings: dict[str, Any]) -> Any:

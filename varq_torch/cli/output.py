@@ -100,6 +100,15 @@ def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
         rows.append(("Predicted chance", f"{fields['predicted_chance']:.4f}", values))
     if fields["var"] is not None:
         rows += _measured_rows(fields)
+    if fields.get("training_objective") is not None:
+        note = "in the training environment" + ", FAR BETTER than in the test" * fields["overfits"]
+        rows.append(
+            (
+                f"Training {label if fields['threshold'] is None else 'chance'}",
+                number(fields["training_objective"]),
+                note,
+            )
+        )
     if fields.get("logged_var") is not None:
         rows += _log_rows(fields)
     if fields.get("first_target") is not None:
@@ -124,12 +133,10 @@ def _measured_rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
     lead, real = fields["risk"] if fields["threshold"] is None else "chance", fields["confirming_episodes"]
     names, bound = {"var": "VaR", "cvar": "CVaR", "chance": "chance"}, fields[f"{lead}_lower_bound"]
     notes = [fields["cvar_bound"]] * (lead == "cvar") + [f"confirmed on {real:,} real episodes"] * bool(real)
+    place = "test " * bool(fields.get("test_env")) + fields["measured_on"]
+    notes += ["only for the days that training saw"] * fields.get("repeats_training", False)
     rows = [
-        (
-            f"Measured {names[lead]}",
-            number(fields[lead]),
-            f"{fields['episodes']:,} fresh episodes of the {fields['measured_on']}",
-        ),
+        (f"Measured {names[lead]}", number(fields[lead]), f"{fields['episodes']:,} fresh episodes of the {place}"),
         (
             "95% lower bound",
             *(("none", "too few independent episodes") if bound is None else (number(bound), ", ".join(notes))),

@@ -15,7 +15,7 @@ from varq_torch.envs.instance import Instance, pin_global_chance
 from varq_torch.envs.interface import Interface
 from varq_torch.envs.registry import local_registrations, register_again
 from varq_torch.support.errors import InputError
-from varq_torch.support.workers import Failure, Pool
+from varq_torch.support.workers import Failure, Pool, at_end
 
 Opener = Callable[[], AbstractContextManager[gymnasium.Env]]
 
@@ -76,7 +76,7 @@ class SharedBank:
     """The same, with place p in worker p mod N. Which worker plays an episode makes no difference to it."""
 
     def __init__(self, opened: Opener, interface: Interface, habits: Habits, workers: int) -> None:
-        self._interface, self._pool = interface, Pool()
+        self._interface, self._pool = interface, Pool(servants=True)
         try:
             self._pipes = self._pool.start(workers)
             setup = local_registrations(), opened, interface, habits
@@ -92,11 +92,7 @@ class SharedBank:
         return self._shared("step", np.array(places), numbers)
 
     def close(self) -> None:
-        try:
-            with suppress(InputError):  # a worker that has died has nothing left to close
-                self._ask(_serve, dict.fromkeys(range(len(self._pipes)), ("close",)))
-        finally:
-            self._pool.stop()
+        self._pool.stop()
 
     def _shared(self, verb: str, places: np.ndarray, values: np.ndarray) -> Seen:
         owners = places % len(self._pipes)
@@ -133,7 +129,8 @@ def _set_up(job: tuple[list[bytes], Opener, Interface, Habits]) -> None:
         with suppress(OSError):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     pin_global_chance(secrets.randbits(32))  # a script that seeds them on import would make the workers clones
-    _in_worker[:] = [(Bank(*job[1:]), job[2])]
+    _in_worker[:] = [(bank := Bank(*job[1:]), job[2])]
+    at_end.callback(bank.close)
 
 
 def _serve(job: tuple[Any, ...]) -> tuple[Seen, bool]:

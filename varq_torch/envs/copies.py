@@ -65,6 +65,7 @@ class Copies:
         self.borrowed = False  # whether other episodes have since been played in those
         self.steps = 0  # played so far, by all of them
         self.episodes = 0  # likewise
+        self.known_loss = 0.0  # the most that one step lost in training, which a smaller sample may never show
         self.workers = 1  # processes that step them
         self._closing = ExitStack()
 

@@ -6,6 +6,7 @@ would be clones: of a history, each starting on its first day.
 
 import copy
 import random
+import time
 import zlib
 from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager
@@ -25,12 +26,14 @@ from varq_torch.envs.introspection import (
     digest,
     is_generator,
     reseed,
+    settings_in_use,
     snapshot,
     spelled,
 )
 from varq_torch.envs.observations import find_offset
 
 _LONGEST = 500  # steps of a trial episode
+_COPIES_COMPARED = 10  # or two, if they are slow to make
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +102,8 @@ def study(
     memory = None
     if changing := differences(*states[:2]) + [path for path, token in states[0].items() if token == ITERATOR]:
         memory = f"carries `{spelled(changing[0])}` over from one episode to the next"
+    elif drawn := _drawn_for_each_copy(opened, interface, generators, salt, shared):
+        memory = f"makes each new copy with another `{spelled(drawn)}`"
     elif again != episodes[::2]:
         memory = "does not repeat an episode from its seed"
     elif together != again:
@@ -106,6 +111,29 @@ def study(
     cuts = [len(episode.rewards) for episode in episodes if episode.truncated]
     offset = find_offset(interface.observation_space, [each for episode in episodes for each in episode.observations])
     return Habits(generators, salt, memory, min(cuts, default=None), offset, mark)
+
+
+def _drawn_for_each_copy(
+    opened: Callable[[], AbstractContextManager[gymnasium.Env]],
+    interface: Interface,
+    generators: frozenset[Path],
+    salt: int,
+    shared: Collection[int],
+) -> Path | None:
+    """Something that episodes use, in which new copies differ after one reset. Random play may never show it."""
+    first: dict[Path, str] | None = None
+    for number in range(_COPIES_COMPARED):
+        begun = time.perf_counter()
+        with global_chance_kept():
+            pin_global_chance(number)
+            with opened() as env:
+                _start(Instance(env, interface, generators, salt))
+                state = settings_in_use(env, shared)
+        if changing := differences(first := state if first is None else first, state):
+            return changing[0]
+        if number and time.perf_counter() - begun > 0.1:
+            break
+    return None
 
 
 def _seeded_as(env: gymnasium.Env) -> set[tuple[Path, str]]:

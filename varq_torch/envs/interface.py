@@ -1,5 +1,6 @@
 """How an environment's observations, actions and masks meet a Q-function."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
@@ -8,7 +9,8 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from varq_torch.envs.actions import Actions
-from varq_torch.envs.observations import pack, pack_each, space_from_json, space_to_json
+from varq_torch.envs.observations import pack, pack_each, position_names, space_from_json, space_to_json
+from varq_torch.mdp.csv.columns import plain_title
 from varq_torch.support.errors import InputError
 
 _MASK_KEYS = ("action_mask", "mask")
@@ -26,6 +28,8 @@ class Interface:
     offset: np.ndarray | None = field(default=None, repr=False)  # comes off the flattened observation
     state_ids: np.ndarray | None = None  # a log's, sorted; any other id is the state after them
     action_ids: np.ndarray | None = None  # a log's
+    columns: list[str] | None = None  # the names of a log's observation, or of its state
+    offered: list[str] | None = None  # the same with those that were left out, if any were
 
     @classmethod
     def of(cls, observation_space: Space, action_space: Space) -> Self:
@@ -40,9 +44,14 @@ class Interface:
 
     def pack(self, observation: Any) -> tuple[np.ndarray, bool]:
         """One observation or a batch as an array [B, ...], and whether it was a single one."""
+        observation = self._by_name(observation) if self.columns else observation
         if self.state_ids is None:
             return pack(self.observation_space, observation, self.offset)
         given = np.asarray(observation)
+        if given.dtype == np.uint64 or (
+            given.dtype.kind == "f" and _all_whole(observation)
+        ):  # float64 would round them
+            given = np.array(observation, object)
         given = given[:, 0] if given.ndim == 2 and given.shape[1] == 1 else given
         if given.ndim > 1 or not given.size or given.dtype.kind not in "iubfUO" or (given != given).any():
             raise InputError(
@@ -53,6 +62,37 @@ class Interface:
         order = np.argsort(names, kind="stable")  # they are in order already, unless numbers were turned to words
         places = np.minimum(np.searchsorted(names, given, sorter=order), len(names) - 1)
         return np.atleast_1d(np.where(names[order[places]] == given, order[places], len(names))), not given.ndim
+
+    def _by_name(self, observation: Any) -> Any:
+        """A row, a frame or a dictionary, or a list of such rows, in the order of the `columns`."""
+        assert self.columns
+        if isinstance(observation, list) and observation and _titles(observation[0]):
+            return [self._by_name(row) for row in observation]
+        titles = _titles(observation)
+        if self.state_ids is not None and hasattr(observation, "iloc") and self.columns[0] not in titles:
+            titles = titles if len(np.shape(observation)) == 2 and len(titles) > 1 else {}  # a batch, with its labels
+        if not titles:
+            if self.offered and np.shape(observation)[-1:] == (len(self.offered),):
+                return np.asarray(observation)[..., [self.offered.index(name) for name in self.columns]]
+            return observation
+        keys = [titles.get(name, titles.get(plain_title(name) or name)) for name in self.columns]
+        if missing := [name for name, key in zip(self.columns, keys, strict=True) if key is None]:
+            raise InputError(
+                f"The observation lacks {', '.join(missing)}. The policy reads {', '.join(self.columns)} by name; "
+                "a plain array is read in that order."
+            )
+        parts = [getattr(observation, str(key)) if isinstance(observation, tuple) else observation[key] for key in keys]
+        try:
+            return parts[0] if self.state_ids is not None else np.stack([np.asarray(each, float) for each in parts], -1)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"The observation's {', '.join(self.columns)} must be numbers, equally many: {error}"
+            ) from None
+
+    @property
+    def names(self) -> list[str]:
+        """Of each number of the flattened observation."""
+        return self.columns or position_names(self.observation_space)
 
     @cached_property
     def _words(self) -> np.ndarray:
@@ -74,14 +114,17 @@ class Interface:
             "action_space": space_to_json(self.action_space),
             "mask_key": self.mask_key,
             "masked": self.masked,
+            "columns": self.columns,
+            "offered_columns": self.offered,
             **{name: None if array is None else array.tolist() for name, array in zip(_ARRAYS, arrays, strict=True)},
         }
 
     @classmethod
     def from_json(cls, described: dict[str, Any]) -> Self:
         observations, actions = (space_from_json(described[name]) for name in ("observation_space", "action_space"))
-        arrays = (None if described[name] is None else np.array(described[name]) for name in _ARRAYS)
-        return cls(observations, actions, described["mask_key"], described["masked"], *arrays)
+        offset, states, played = (None if described[name] is None else np.array(described[name]) for name in _ARRAYS)
+        named = described["columns"], described["offered_columns"]
+        return cls(observations, actions, described["mask_key"], described["masked"], offset, states, played, *named)
 
 
 def _holds_a_mask(space: Space, key: str, actions: Actions) -> bool:
@@ -91,3 +134,15 @@ def _holds_a_mask(space: Space, key: str, actions: Actions) -> bool:
     if key == "mask" and isinstance(space, spaces.Box):
         return bool(space.low.min() >= 0 and space.high.max() <= 1)
     return True
+
+
+def _titles(observation: Any) -> dict[str, Any]:
+    """The keys of a dictionary, a frame, a row, a named tuple or a record: by their text, and by their plain form."""
+    keys = getattr(observation, "_fields", None) or getattr(getattr(observation, "dtype", None), "names", None)
+    words = [key for key in keys or getattr(observation, "keys", tuple)() if isinstance(key, str)]
+    plain = Counter(map(plain_title, words))
+    return {plain_title(key): key for key in words if plain[plain_title(key)] == 1} | {key: key for key in words}
+
+
+def _all_whole(observation: Any) -> bool:
+    return isinstance(observation, list | tuple) and all(isinstance(each, int | np.integer) for each in observation)

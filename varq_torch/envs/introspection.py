@@ -6,12 +6,15 @@ import io
 import logging
 import pickle
 import random
+import re
 import sys
 import sysconfig
+import time
 import types
 from collections import deque
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
+from datetime import datetime
 from functools import partial
 from typing import Any
 
@@ -33,6 +36,7 @@ OPAQUE, ITERATOR = "<opaque>", "<iterator>"  # stand for what cannot be read
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, range)
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _IDLE = (types.ModuleType, logging.Logger, io.IOBase, EnvSpec)
+_OUTSIDE_EPISODES = ("__init__", "__post_init__", "__repr__", "__str__", "__del__", "close", "render")
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
@@ -80,6 +84,39 @@ def contents(thing: Any, skip: Collection[int] = (), code: bool = False) -> Iter
 def snapshot(thing: Any, skip: Collection[int] = (), code: bool = False) -> dict[Path, str]:
     """A short text for each of the `contents`, which changes when that does."""
     return {path: _token(each) for path, each in contents(thing, skip, code)}
+
+
+def settings_in_use(env: gymnasium.Env, skip: Collection[int]) -> dict[Path, str]:
+    """A `snapshot` of the attributes that some method of an episode names, less handles, paths and times of day."""
+    kinds = {kind for layer in layers_of(env) for kind in type(layer).__mro__ if kind.__module__ != "gymnasium.core"}
+    methods = [part for kind in kinds for name, part in vars(kind).items() if name not in _OUTSIDE_EPISODES]
+    functions = [getattr(each, "fget", None) or getattr(each, "func", each) for each in methods]
+    codes = [inspect.unwrap(each).__code__ for each in functions if inspect.isfunction(each)]
+    named = {name for _, code in contents(codes) if isinstance(code, types.CodeType) for name in code.co_names}
+    found, passed = {}, set[Path]()
+    for path, each in contents(env, skip):
+        home, attribute = type(each).__module__.split(".")[0], next((key for key in path if key != "env"), "env")
+        handle = home in sys.stdlib_module_names and home not in (
+            "builtins",
+            "collections",
+            "types",
+            "datetime",
+            "functools",
+        )
+        label = isinstance(each, str) and re.search(r"[/\\]|[0-9a-f]{6}|\d", each)
+        clock = isinstance(each, float) and min(abs(each - now()) for now in (time.time, time.perf_counter)) < 30
+        if (
+            path[:-1] in passed
+            or handle
+            or label
+            or clock
+            or isinstance(each, datetime)
+            or (attribute not in named and attribute != "env")
+        ):
+            passed.add(path)
+        else:
+            found[path] = _token(each)
+    return found
 
 
 def differences(first: dict[Path, str], second: dict[Path, str]) -> list[Path]:

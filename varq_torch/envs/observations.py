@@ -1,6 +1,7 @@
 """Observations as the one array that Q-functions and the replay buffer hold."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
+from varq_torch.maths.glitches import without_glitches
 from varq_torch.support.errors import InputError
 
 _LEAVES = (spaces.Discrete, spaces.Box, spaces.MultiDiscrete, spaces.MultiBinary)
@@ -15,10 +17,10 @@ _FAR = 1000  # so many spreads from 0, float32 has only four digits left for a n
 
 
 def leaves(space: Space, path: tuple = ()) -> Iterator[tuple[tuple, Any]]:
-    """Each simple space inside `space`, with the keys that lead to it."""
+    """Each simple space inside `space`, with the keys that lead to it. A part that is text is passed over."""
     if isinstance(space, spaces.Dict | spaces.Tuple):
         for key, part in space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces):
-            yield from leaves(part, (*path, key))
+            yield from () if is_text(part) else leaves(part, (*path, key))
     elif isinstance(space, _LEAVES):
         yield path, space
     else:
@@ -28,12 +30,63 @@ def leaves(space: Space, path: tuple = ()) -> Iterator[tuple[tuple, Any]]:
         )
 
 
+def is_text(space: Space) -> bool:
+    return space.dtype is not None and space.dtype.kind == "U"
+
+
+def check_space(space: Space) -> None:
+    """Refuse one that is not supported, and say which parts will not be seen."""
+    if not list(leaves(space)):
+        raise InputError(f"The observation space {space} holds no numbers. Wrap the environment so that it gives some.")
+    if texts := list(_texts(space)):
+        warnings.warn(f"Text is not learned from, so the observation's {', '.join(texts)} is left out.", stacklevel=2)
+
+
+def _texts(space: Space) -> Iterator[str]:
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        for key, part in space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces):
+            yield from [repr(key)] if is_text(part) else _texts(part)
+
+
+def position_names(space: Space) -> list[str]:
+    """A name for each number of the flattened observation, such as `price` or `book.bids[2]`."""
+    return [
+        (".".join(map(str, path)) or "observation") + (str(list(index)) if width(leaf) > 1 else "")
+        for path, leaf in leaves(space)
+        for index in np.ndindex(leaf.shape)
+    ]
+
+
+def lowest_ids(space: Space) -> np.ndarray:
+    """For each number of the flattened observation, where its Discrete part starts; 0 for any other."""
+    return np.concatenate([np.resize(getattr(leaf, "start", 0), width(leaf)) for _, leaf in leaves(space)])
+
+
+def layout(space: Space) -> list[tuple]:
+    """All that decides how an observation is read. A Box's limits do not."""
+    parts = ((path, leaf, isinstance(leaf, spaces.Box)) for path, leaf in leaves(space))
+    return [(path, (leaf.shape, leaf.dtype == np.uint8) if box else space_to_json(leaf)) for path, leaf, box in parts]
+
+
+def unrounded(space: Space, batch: Any) -> np.ndarray:
+    """A batch as `pack` lays it out, but in the precision that it came in."""
+    parts, _ = _batched_parts(space, batch)
+    if isinstance(space, spaces.Box):
+        return parts[0] if space.dtype == np.uint8 else parts[0].astype(np.float64)
+    return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1, dtype=np.float64)
+
+
 def pack(space: Space, observation: Any, offset: np.ndarray | None = None) -> tuple[np.ndarray, bool]:
     """One observation or a batch as an array [B, ...], and whether it was a single one.
 
     Discrete gives int64 [B], and Box its own shape in float32, or uint8 if it is so. Anything else gives
     float32 [B, D]: the parts flattened side by side. Discrete parts count from 0.
     """
+    parts, single = _batched_parts(space, observation)
+    return _join(space, parts, offset), single
+
+
+def _batched_parts(space: Space, observation: Any) -> tuple[list[np.ndarray], bool]:
     parts, batches = [], set()
     for path, leaf in leaves(space):
         array = _read(partial(_entry, observation, path))
@@ -47,7 +100,7 @@ def pack(space: Space, observation: Any, offset: np.ndarray | None = None) -> tu
         parts.append(_checked(leaf, array.reshape(-1, *leaf.shape), observation))
     if len(batches) != 1:
         raise InputError(f"The parts of the observation differ in batch size: {sorted(batches)}.")
-    return _join(space, parts, offset), batches == {()}
+    return parts, batches == {()}
 
 
 def pack_each(space: Space, observations: list[Any], offset: np.ndarray | None = None) -> np.ndarray:
@@ -60,7 +113,7 @@ def find_offset(space: Space, observations: list[Any]) -> np.ndarray | None:
     offsets = []
     for (_, leaf), part in zip(leaves(space), _parts(space, observations), strict=True):
         columns = part.reshape(len(part), -1).astype(np.float64)
-        centre, spread = np.median(columns, axis=0), np.ptp(columns, axis=0)
+        centre, spread = np.median(columns, axis=0), np.ptp(without_glitches(columns), axis=0)
         wide = isinstance(leaf, spaces.Box) and not np.can_cast(leaf.dtype, np.float32)
         offsets.append(np.where(wide & (np.abs(centre) > np.where(spread > 0, _FAR * spread, _FAR**2)), centre, 0.0))
     offset = np.concatenate(offsets)
@@ -138,6 +191,8 @@ def space_to_json(space: Space) -> dict[str, Any]:
         return {"MultiDiscrete": {"nvec": space.nvec.tolist(), "start": space.start.tolist()}}
     if isinstance(space, spaces.MultiBinary):
         return {"MultiBinary": {"n": list(space.shape)}}
+    if is_text(space):
+        return {"Text": {"max_length": 1}}
     assert isinstance(space, spaces.Box)
     low, high = (_bound_to_json(bound) for bound in (space.low, space.high))
     return {"Box": {"low": low, "high": high, "shape": list(space.shape), "dtype": str(space.dtype)}}
@@ -160,5 +215,5 @@ def space_from_json(described: dict[str, Any]) -> Space:
         wide = np.float64 if np.dtype(dtype).kind == "f" else np.int64
         low, high = (np.resize(np.array(parts[end], wide), shape).astype(dtype) for end in ("low", "high"))
         return spaces.Box(low, high, shape, dtype)
-    simple: dict[str, Any] = {leaf.__name__: leaf for leaf in _LEAVES}
+    simple: dict[str, Any] = {leaf.__name__: leaf for leaf in (*_LEAVES, spaces.Text)}
     return simple[kind](**parts)

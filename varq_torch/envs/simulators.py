@@ -50,11 +50,12 @@ class Simulator(ABC):
 class ModelSimulator(Simulator):
     block = capacity = 2**14  # a batch this size stays in the processor's cache
 
-    def __init__(self, mdp: TabularMDP) -> None:
-        self._mdp = mdp
+    def __init__(self, mdp: TabularMDP, closing: TabularMDP | None = None, horizon: int = 0) -> None:
+        """A `closing` model takes over for the last step before the `horizon`, counted from `start`."""
+        self._mdp, self._closing, self._horizon = mdp, closing, horizon
 
     def start(self, episodes: int, rng: np.random.Generator) -> None:
-        self._rng = rng
+        self._rng, self._steps_left = rng, self._horizon
         self.observation = np.zeros(episodes, np.int64)
         self.over = self.terminated = np.zeros(episodes, bool)
         self.restart(np.arange(episodes))
@@ -64,7 +65,8 @@ class ModelSimulator(Simulator):
         self.over[rows] = self._mdp.terminal[self.observation[rows]]
 
     def step(self, actions: np.ndarray) -> np.ndarray:
-        mdp, over = self._mdp, self.over
+        mdp, over = self._closing if self._closing and self._steps_left == 1 else self._mdp, self.over
+        self._steps_left -= 1
         pairs = find_pairs(mdp, self.observation, actions)
         if (wrong := (pairs < 0) & ~over).any():
             state = mdp.state_ids[self.observation[wrong][0]]

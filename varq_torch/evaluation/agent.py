@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 
 from varq_torch.evaluation.calibration import Aim, Calibrated, calibrate, is_enough
-from varq_torch.evaluation.report import RunReport, measure
+from varq_torch.evaluation.history import History, Sightings
+from varq_torch.evaluation.report import RunReport, fresh_episodes, measure, with_bounds_from
+from varq_torch.maths.distribution import Distribution
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.player import Player
 from varq_torch.problems.base import Problem, Starts
+from varq_torch.problems.model import ModelProblem
 from varq_torch.recipes.recipe import Recipe
 from varq_torch.risks import Chance, risk_of
 from varq_torch.risks.base import Risk
 from varq_torch.solvers.reference import Optimum
+from varq_torch.support.errors import InputError
 
 
 @dataclass
@@ -30,6 +34,7 @@ class Agent:
     spent: dict[str, Any] = field(default_factory=dict)  # the report's fields that tell of training
     calibrated: dict[Risk, Calibrated] = field(default_factory=dict)
     on_progress: Callable[[float], None] | None = None  # gets the share of calibration that is done
+    history: History | None = None  # that training's environment replayed
 
     def risk(self, alpha: float | None = None) -> Risk:
         return risk_of(self.recipe, alpha)
@@ -70,12 +75,49 @@ class Agent:
 
     def played(self, player: Player) -> tuple[Problem, Player]:
         """Where fresh episodes are played, and by what."""
-        return self.problem, player
+        return self.problem.test or self.problem, player
 
     def figures(
         self, player: Player, risk: Risk, predicted: float, episodes: int, seed: int
     ) -> tuple[dict[str, Any], np.ndarray]:
-        return measure(self.problem, player, risk, predicted, episodes, seed, [self.optimum] if self.optimum else [])
+        problem, test, seen = self.problem, self.problem.test, Sightings(self.history) if self.history else None
+        if test and episodes and not test.playable:
+            raise InputError(
+                f"The run is measured in {test.name}. Pass that again: --test-env, or test_env= in Python."
+            )
+        optimum = (risk.optimum(test) if isinstance(test, ModelProblem) else None) if test else self.optimum
+        figures, returns = measure(
+            *self.played(player), risk, predicted, episodes, seed, [optimum] if optimum else [], seen
+        )
+        if seen and episodes and seen.repeat_training():
+            figures["repeats_training"] = True
+            warnings.warn(
+                "The measured episodes repeat data that training saw, so the policy may have learned it by heart, and "
+                "neither the figures nor the bound speak of other days. Keep a later stretch apart, as --test-env.",
+                stacklevel=4,
+            )
+        if test:
+            figures |= problem.describe() | {"test_env": test.name}
+            if seen and episodes and (distinct := int(seen.distinct_share() * episodes)) < figures["episodes"]:
+                figures = with_bounds_from(figures, returns, risk, max(distinct, 1))  # they share their days
+            if episodes and problem.playable:
+                figures |= self._in_training(player, risk, returns, seed)
+        return figures, returns
+
+    def _in_training(self, player: Player, risk: Risk, tested: np.ndarray, seed: int) -> dict[str, Any]:
+        returns = fresh_episodes(self.problem, player, len(tested), seed).returns
+        sample, gap = Distribution.of(returns), risk.score(returns, 2) - risk.score(tested, -2)
+        if overfits := bool(
+            gap > 0.25 * (0.5 if isinstance(risk, Chance) else tested.std()) + 1e-9 * abs(risk.of(tested))
+        ):
+            warnings.warn(
+                f"The policy's {risk.label} is {risk.of(returns):.4g} where it was trained, and only "
+                f"{risk.of(tested):.4g} in the test environment. It has learned what does not carry over.",
+                stacklevel=5,
+            )
+        figures = {"objective": risk.of(returns), "var": sample.var(risk.alpha), "cvar": sample.cvar(risk.alpha)}
+        figures["mean"] = float(returns.mean())
+        return {f"training_{name}": value for name, value in figures.items()} | {"overfits": overfits}
 
     def measure(
         self, risk: Risk, episodes: int | None = None, seed: int | None = None, calibrating: bool = True
@@ -98,7 +140,7 @@ class Agent:
             first_target=player.first_target,
             calibration_episodes=chosen.episodes,
             calibration_steps=chosen.steps,
-            overestimates=_overestimates(predicted, returns, risk),
+            overestimates=not figures.get("overfits") and _overestimates(predicted, returns, risk),
         )
         if report.overestimates:
             warnings.warn(

@@ -1,5 +1,6 @@
 """A policy that was learned from a log: aiming low enough, estimating it, and measuring it for real."""
 
+import warnings
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.calibration import Aim, Calibrated
 from varq_torch.evaluation.off_policy import Estimate
 from varq_torch.evaluation.report import measure
+from varq_torch.logs.assumptions import false_chances, hidden_state
 from varq_torch.maths.distribution import Distribution
 from varq_torch.policies.player import Player
 from varq_torch.policies.translated import Translated
@@ -28,10 +30,10 @@ _BLIND_SHARE = 0.8  # of α, where there is no model to tell the error
 @dataclass
 class LogAgent(Agent):
     problem: LogProblem
-    real: Problem | None = None  # where it is measured, if the user has given an environment
 
     def default_episodes(self) -> int:
-        return measured_episodes(self.real) if self.real else 0
+        test = self.problem.test
+        return self.recipe.play.episodes or measured_episodes(test) if test and test.playable else 0
 
     def aim(self, risk: Risk, calibrating: bool) -> Calibrated:
         """VaR falls off a jump if the chance of missing the target is just above α, so it aims at a lower level."""
@@ -53,19 +55,19 @@ class LogAgent(Agent):
         return True
 
     def played(self, player: Player) -> tuple[Problem, Player]:
-        if self.real is None:
+        if self.problem.test is None:
             return super().played(player)
-        return self.real, replace(player, values=Translated(player.values, self.problem, self.real))
+        return self.problem.test, replace(player, values=Translated(player.values, self.problem, self.problem.test))
 
     def figures(
         self, player: Player, risk: Risk, predicted: float, episodes: int, seed: int
     ) -> tuple[dict[str, Any], np.ndarray]:
         problem, data = self.problem, self.problem.data
-        if episodes and self.real is None:
+        if episodes and self.problem.test is None:
             raise InputError("A run from a log has no environment to play episodes in. Give one: --env, or env=.")
-        optima = [risk.optimum(self.real)] if isinstance(self.real, ModelProblem) else []
+        optima = [risk.optimum(self.problem.test)] if isinstance(self.problem.test, ModelProblem) else []
         figures, returns = measure(*self.played(player), risk, predicted, episodes, seed, optima)
-        figures["columns"] = problem.facts["columns"] or None
+        figures |= {"columns": problem.facts["columns"] or None, "test_env": problem.test and problem.test.name}
         if data is None:
             return figures | asdict(
                 Estimate("For an estimate, pass the log again: --data, or data= in Python.")
@@ -79,15 +81,33 @@ class LogAgent(Agent):
 
     def _estimate(self, player: Player, alpha: float, seed: int) -> Estimate:
         problem, estimator = self.problem, self.recipe.play.estimator
-        if not (held := problem.data and problem.data.held_out):
+        if not ((data := problem.data) and (held := data.held_out)):
             return Estimate("No episodes were held out.")
+        doubt, worst = next(iter(data.doubts), None), float(data.whole.reward.min())
         if estimator == "model":
-            return off_policy.by_model(
-                held, problem.discounting, player, alpha, LEAST_TRIED, Stream.MEASUREMENT.rng(seed)
+            rng = Stream.MEASUREMENT.rng(seed)
+            estimate = off_policy.by_model(
+                held, problem.discounting, player, alpha, LEAST_TRIED, rng, worst, data.width
             )
-        if estimator == "weights":
-            return off_policy.by_weights(held, problem.discounting, player, alpha)
-        return Estimate("An estimate needs discrete states, or the column action_probability.")
+            refuted = hidden_state(data.whole, problem.discounting.gamma)
+        elif estimator == "weights":
+            refuted = false_chances(data.whole)
+            estimate = (
+                Estimate("", "weights")
+                if refuted
+                else off_policy.by_weights(held, problem.discounting, player, alpha, worst)
+            )
+        else:
+            return Estimate(
+                "An estimate needs the column action_probability, or discrete states that fix which actions are valid."
+            )
+        if refuted:
+            warnings.warn(f"There is no bound. {refuted}", stacklevel=5)
+        if refuted or (doubt and estimate.estimated_var is not None):
+            return replace(
+                estimate, estimated_var_lower_bound=None, estimate_note=f"There is no bound. {refuted or doubt}"
+            )
+        return estimate
 
 
 def agent_for(problem: Problem, *parts: Any) -> Agent:

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Discrete
 
-from varq_torch.envs.simulators import Simulator
-from varq_torch.evaluation.rollout import rollout
+from varq_torch.evaluation.rollout import Step, rollout
 from varq_torch.policies.player import Player
 from varq_torch.problems.base import Problem
 from varq_torch.support.files import write_csv
@@ -17,17 +16,14 @@ from varq_torch.support.seeds import Stream
 def write_log(path: Path, problem: Problem, player: Player, episodes: int, seed: int) -> None:
     """The first of the episodes that measuring plays, in the environment's own ids."""
     steps: list[list[np.ndarray]] = []
-    begun, interface = [0, 0], problem.interface
+    interface = problem.interface
 
-    def watch(
-        step: int, simulator: Simulator, live: np.ndarray, before: np.ndarray, actions: np.ndarray, reward: np.ndarray
-    ) -> None:
-        if not step:
-            begun[:] = begun[1], begun[1] + len(live)
-        ended = simulator.terminated
-        cut = ~ended & (simulator.over | (step + 1 == problem.discounting.steps))
-        columns = begun[0] + np.arange(len(live)), np.full(len(live), step), before, actions, reward
-        steps.append([column[live] for column in (*columns, simulator.observation, ended, cut)])
+    def watch(step: Step) -> None:
+        simulator, count = step.simulator, len(step.live)
+        cut = ~simulator.terminated & (simulator.over | (step.number + 1 == problem.discounting.steps))
+        columns = step.episodes.start + np.arange(count), np.full(count, step.number), step.before, step.actions
+        more = step.reward, simulator.observation, simulator.terminated, cut
+        steps.append([column[step.live] for column in (*columns, *more)])
 
     rollout(problem, player, episodes, Stream.MEASUREMENT.rng(seed), watch=watch)
     joined = [np.concatenate(column) for column in zip(*steps, strict=True)]

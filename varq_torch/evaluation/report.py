@@ -9,7 +9,7 @@ import numpy as np
 
 from varq_torch.evaluation.independence import history_length, run_together
 from varq_torch.evaluation.level_gap import level_gaps
-from varq_torch.evaluation.rollout import Episodes, rollout
+from varq_torch.evaluation.rollout import Episodes, Watch, rollout
 from varq_torch.maths.confidence import cvar_lower_bound, var_lower_bound
 from varq_torch.maths.distribution import Distribution
 from varq_torch.policies.player import Player
@@ -74,6 +74,14 @@ class RunReport(Report):
     monitoring_steps: int | None = None  # for TensorBoard's curves
     calibration_steps: int | None = None
     learned_nothing: bool = False  # it does no better than its first, mostly random episodes
+    repeats_training: bool = False  # the measured episodes replay data that training saw
+    # With a test environment, all the figures above are from that, and these are from the training environment.
+    test_env: str | None = None
+    training_objective: float | None = None
+    training_var: float | None = None
+    training_cvar: float | None = None
+    training_mean: float | None = None
+    overfits: bool = False  # it does far better there
     # For a run from a log. docs/logs.md explains them.
     columns: dict[str, Any] | None = None
     logged_episodes: int | None = None
@@ -92,16 +100,25 @@ class RunReport(Report):
     estimate_note: str | None = None
 
 
-def fresh_episodes(problem: Problem, player: Player, count: int, seed: int, real: bool = False) -> Episodes:
+def fresh_episodes(
+    problem: Problem, player: Player, count: int, seed: int, real: bool = False, watch: Watch | None = None
+) -> Episodes:
     """Episodes that played no part in training or calibration."""
-    return rollout(problem, player, count, Stream.MEASUREMENT.rng(seed), real)
+    return rollout(problem, player, count, Stream.MEASUREMENT.rng(seed), real, watch=watch)
 
 
 def measure(
-    problem: Problem, player: Player, risk: Risk, predicted: float | None, count: int, seed: int, optima: list[Optimum]
+    problem: Problem,
+    player: Player,
+    risk: Risk,
+    predicted: float | None,
+    count: int,
+    seed: int,
+    optima: list[Optimum],
+    watch: Watch | None = None,
 ) -> tuple[dict[str, Any], np.ndarray]:
     """The fields of a `Report`, and the returns. The first of `optima` is the one to report."""
-    before, episodes = problem.env_steps, fresh_episodes(problem, player, count, seed)
+    before, episodes = problem.env_steps, fresh_episodes(problem, player, count, seed, watch=watch)
     figures: dict[str, Any] = {"episodes": 0}
     if count and isinstance(problem, ModelProblem):
         model = problem.mdp, problem.discounting
@@ -123,7 +140,7 @@ def measure(
                     figures[name] = None if None in (both := (figures[name], confirming[name])) else min(both)
                 figures |= {"confirming_episodes": len(real), "cvar_bound": confirming["cvar_bound"]}
     elif count:
-        episodes, figures = _real_figures(episodes, risk)
+        episodes, figures = _real_figures(episodes, risk, problem.copies.known_loss if problem.copies else 0.0)
     if optima and count and type(risk) is VaR:
         figures["level_gap"], figures["level_gap_upper"] = level_gaps(problem, figures["var"], risk.alpha, optima)
     figures |= risk.figures(np.zeros(0), predicted, optima[0] if optima else None)
@@ -131,10 +148,10 @@ def measure(
     return problem.describe() | figures, episodes.returns
 
 
-def _figures(episodes: Episodes, risk: Risk, floor: float | None = None) -> dict[str, Any]:
+def _figures(episodes: Episodes, risk: Risk, floor: float | None = None, known_loss: float = 0.0) -> dict[str, Any]:
     """`floor` is the least possible return, if that is known."""
     returns, score = episodes.returns, float(episodes.scores.mean())
-    sample, cvar_bound = Distribution.of(returns), cvar_lower_bound(returns, risk.alpha, floor)
+    sample, cvar_bound = Distribution.of(returns), cvar_lower_bound(returns, risk.alpha, floor, known_loss)
     return risk.figures(returns, None, None) | {
         "episodes": len(episodes),
         "objective": risk.of(returns),
@@ -148,24 +165,38 @@ def _figures(episodes: Episodes, risk: Risk, floor: float | None = None) -> dict
     }
 
 
+def with_bounds_from(figures: dict[str, Any], returns: np.ndarray, risk: Risk, count: int) -> dict[str, Any]:
+    """The figures, with the bounds that only `count` independent episodes with such returns would give."""
+    few = returns[_typical(returns, count)]
+    fewer = _figures(Episodes(few, few), risk)
+    pairs = {name: (figures[name], fewer[name]) for name in _bounds(figures)}
+    figures = figures | {name: None if None in both else min(both) for name, both in pairs.items()}
+    return figures | ({"cvar_bound": None} if figures["cvar_lower_bound"] is None else {})
+
+
+def _typical(returns: np.ndarray, count: int) -> np.ndarray:
+    """The places of so many returns, at evenly spaced ranks."""
+    return np.sort(np.argsort(returns)[((np.arange(count) + 0.5) * len(returns) / count).astype(int)])
+
+
 def _bounds(figures: dict[str, Any]) -> list[str]:
     return [name for name in figures if name.endswith("_lower_bound")]
 
 
-def _real_figures(episodes: Episodes, risk: Risk) -> tuple[Episodes, dict[str, Any]]:
+def _real_figures(episodes: Episodes, risk: Risk, known_loss: float = 0.0) -> tuple[Episodes, dict[str, Any]]:
     """A model's episodes are independent by construction. An environment's have to show it. Gives those that count."""
     returns = episodes.returns
     if length := history_length(returns):
         warnings.warn(
             f"The environment repeats a history of {length:,} episodes, so the figures rest on those alone. If it was "
-            "trained on them too, measure it on another stretch: varq evaluate RUN --env ...",
+            "trained on them too, measure it on another stretch, with --test-env.",
             stacklevel=2,
         )
         once = np.arange(length)
         if not np.array_equal(returns[length:], returns[:-length]):  # rounds differ, so each rank stands for many
-            once = np.sort(np.argsort(returns)[((once + 0.5) * len(returns) / length).astype(int)])
+            once = _typical(returns, length)
         episodes = Episodes(returns[once], episodes.scores[once])
-    figures = _figures(episodes, risk) | {"measured_on": "environment"}
+    figures = _figures(episodes, risk, None, known_loss) | {"measured_on": "environment"}
     if not length and run_together(returns):
         warnings.warn(
             "Episodes that follow each other have similar returns, so they are not independent, and there is no "

@@ -1,7 +1,8 @@
 """Playing episodes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,21 @@ class Episodes:
         return len(self.returns)
 
 
+class Step(NamedTuple):
+    """What a batch of episodes has just done."""
+
+    number: int  # from 0
+    episodes: slice  # their places among all that are played
+    simulator: Simulator
+    live: np.ndarray  # which of them played
+    before: np.ndarray  # their observations
+    actions: np.ndarray
+    reward: np.ndarray
+
+
+Watch = Callable[[Step], None]
+
+
 def rollout(
     problem: Problem,
     player: Player,
@@ -34,13 +50,11 @@ def rollout(
     rng: np.random.Generator,
     real: bool = False,
     stop: int | None = None,
-    watch: Any = None,
+    watch: Watch | None = None,
 ) -> Episodes:
     """Play `count` episodes: on the model if it is known, unless they must be `real`.
 
     Which episodes they are does not depend on how many run side by side. The problem's `env_steps` never pass `stop`.
-    After each step, `watch` gets its number, the simulator, which episodes played, their observations before it, their
-    actions and their rewards.
     """
     check_memory(f"{count:,} episodes", 64 * count, "Lower --episodes.")
     returns, scores = np.zeros((2, count))
@@ -52,7 +66,7 @@ def rollout(
             for first in range(block, end, simulator.capacity):
                 rows = slice(first, min(end, first + simulator.capacity))
                 simulator.start(rows.stop - first, chance)
-                _play(simulator, problem, player, returns[rows], scores[rows], stop, watch)
+                _play(simulator, problem, player, returns[rows], scores[rows], rows, stop, watch)
     return Episodes(returns, scores)
 
 
@@ -62,8 +76,9 @@ def _play(
     player: Player,
     returns: np.ndarray,
     scores: np.ndarray,
+    rows: slice,
     stop: int | None,
-    watch: Any,
+    watch: Watch | None,
 ) -> None:
     discounting, target = problem.discounting, player.first(len(returns))
     actions = np.zeros(len(returns), np.int64)
@@ -79,10 +94,10 @@ def _play(
         actions[live], target[live] = player.act(
             target[live], simulator.observation[live], discounting.steps - step, mask
         )
-        before = (~simulator.over, simulator.observation.copy()) if watch else ()
+        before: Any = (~simulator.over, simulator.observation.copy()) if watch else ()
         target = player.after(target, reward := simulator.step(actions))
         if watch:
-            watch(step, simulator, *before, actions, reward)
+            watch(Step(step, rows, simulator, before[0], before[1], actions, reward))
         returns += discounting.gamma**step * reward
         scores += reward
         if step >= _WORTH_FINISHING and discounting.gamma**step < _LOST_IN_ROUNDING:

@@ -112,10 +112,16 @@ def _of_runs(runs: tuple[Any, ...], alphas: list[float], settings: FrontierSetti
 
     def opened(run: Any) -> Run:
         custom = read_plan(Path(run))[1].shape.model == "custom"
-        return load(run, model=settings.model if custom else None, env=settings.env)
+        return load(
+            run,
+            model=settings.model if custom else None,
+            env=settings.env,
+            test_env=settings.test_env,
+            test_env_kwargs=settings.test_env_kwargs,
+        )
 
     def play(agent: Any, alpha: float) -> tuple[dict[str, Any], np.ndarray]:
-        with (getattr(agent, "real", None) or agent.problem).playing(), seeded_torch(agent.recipe):
+        with agent.problem.playing(), seeded_torch(agent.recipe):
             report, returns = agent.measure(agent.risk(alpha), episodes, settings.seed)
         return vars(report), returns
 
@@ -135,7 +141,7 @@ def _of_runs(runs: tuple[Any, ...], alphas: list[float], settings: FrontierSetti
         ]
         if facts[0] != facts[1] or not same:
             raise InputError(f"{agent.directory} is for another problem than {agents[0].directory}.")
-        if not (agent.real if isinstance(agent, LogAgent) else problem.playable):
+        if not (problem.test.playable if problem.test else problem.playable and not isinstance(agent, LogAgent)):
             raise InputError(f"To measure {agent.directory}, pass its environment again: --env, or env= in Python.")
         name = f"{agent.directory.name} ({'IQN, ' * (recipe.learning.algo == 'iqn')}{agent.risk(recipe.alpha).label})"
         taken = {point.policy for point in points}

@@ -2,12 +2,15 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+from gymnasium import Space
+from gymnasium.spaces import Discrete
 
+from varq_torch.envs.actions import Actions
 from varq_torch.maths.discounting import Discounting
 from varq_torch.support.errors import InputError
 
@@ -27,6 +30,16 @@ class Rows:
     truncated: np.ndarray | None = None
     step: np.ndarray | None = None
     probability: np.ndarray | None = None
+    mask: np.ndarray | None = None  # [N, width]: which actions were valid
+    time: np.ndarray | None = None  # puts an episode's rows in order, where there is no `step`
+    done: bool = False  # whether `terminated` may mark a time limit too
+    space: Space | None = None  # that the observations were flattened from, if it is known
+    mask_key: str | None = None  # as for `Interface`
+    offered: list[str] | None = None  # the observation's columns, with those that were left out of it
+    doubts: tuple[str, ...] = ()  # reasons to give no bound
+
+
+_BY_ROW = ("observation", "action", "reward", "next_observation", "terminated", "whole", "step", "probability")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +57,10 @@ class Log:
     state_ids: np.ndarray | None
     action_ids: np.ndarray
     offset: np.ndarray | None  # has come off the flattened observations
+    mask: np.ndarray | None = None  # [N, actions]
+    truncated: np.ndarray | None = None  # None if the log does not say
+    flag: str | None = None  # what marks ends: "terminated", "done" or nothing
+    closing: np.ndarray | None = None  # the steps at the horizon that are unlike earlier ones of their state and action
 
     @cached_property
     def first(self) -> np.ndarray:
@@ -54,10 +71,25 @@ class Log:
     def episodes(self) -> int:
         return len(self.first) - 1
 
+    @cached_property
+    def last(self) -> np.ndarray:
+        """[N]: whether a step is its episode's last."""
+        return np.append(self.step[1:] == 0, True)
+
+    @property
+    def pair(self) -> np.ndarray:
+        """[N]: a number for each state and action, if states are discrete."""
+        return self.observation * len(self.action_ids) + self.action
+
+    @property
+    def next_mask(self) -> np.ndarray | None:
+        """After an episode's last step none was recorded, so all actions count as valid."""
+        return None if self.mask is None else np.roll(self.mask, -1, axis=0) | self.last[:, None]
+
     def only(self, episodes: np.ndarray) -> Self:
         """`episodes` [episodes] says which to keep."""
         rows = np.repeat(episodes, np.diff(self.first))
-        columns = {field.name: getattr(self, field.name) for field in fields(self)[:8]}
+        columns = {name: getattr(self, name) for name in (*_BY_ROW, "mask", "truncated", "closing")}
         return replace(self, **{name: column[rows] for name, column in columns.items() if column is not None})
 
     def returns(self, discounting: Discounting) -> tuple[np.ndarray, np.ndarray]:
@@ -71,9 +103,8 @@ class Log:
         return np.add.reduceat(earned, self.first[:-1]), missing
 
     def digest(self) -> str:
-        parts = (
-            np.ascontiguousarray(part).view(np.uint8) for part in list(vars(self).values())[:11] if part is not None
-        )
+        named = (getattr(self, name) for name in (*_BY_ROW, "state_ids", "action_ids", "offset"))
+        parts = (np.ascontiguousarray(part).view(np.uint8) for part in named if part is not None)
         return hashlib.sha256(b"".join(hashlib.sha256(part.data).digest() for part in parts)).hexdigest()[:16]
 
 
@@ -83,7 +114,7 @@ def make_log(rows: Rows) -> Log:
         raise InputError("it holds no steps.")
     _check_numbers(rows)
     episode = np.unique(rows.episode, return_inverse=True)[1]
-    order = np.argsort(episode, kind="stable") if rows.step is None else np.lexsort((rows.step, episode))
+    order = _order(rows, episode)
     goes_on = np.append(np.diff(episode[order]) == 0, False)
     terminated, truncated = (
         np.zeros(count, bool) if each is None else each[order] for each in (rows.terminated, rows.truncated)
@@ -130,9 +161,41 @@ def make_log(rows: Rows) -> Log:
     step = np.arange(count) - np.repeat(begins, np.diff(begins, append=count))
     probability = None if rows.probability is None else rows.probability[order].astype(np.float64)
     reward = rows.reward[order].astype(np.float64)
-    return Log(
+    log = Log(
         observation, action, reward, following, terminated, whole, step, probability, state_ids, action_ids, offset
     )
+    return replace(
+        log,
+        mask=None if rows.mask is None else _valid_actions(rows, action_ids)[order],
+        truncated=None if rows.truncated is None else truncated,
+        flag=None if rows.terminated is None else "done" if rows.done else "terminated",
+    )
+
+
+def _order(rows: Rows, episode: np.ndarray) -> np.ndarray:
+    if rows.step is not None:
+        return np.lexsort((rows.step, episode))
+    order = np.argsort(episode, kind="stable")
+    if rows.time is None:
+        return order
+    time, within = rows.time[order], np.diff(episode[order]) == 0
+    forward, backward = (int((each & within).sum()) for each in (time[1:] > time[:-1], time[1:] < time[:-1]))
+    # Rows of one instant keep the file's order, which is backwards in a file with the newest first.
+    order = np.lexsort((np.arange(len(episode)) * (-1 if backward > forward else 1), rows.time, episode))
+    if forward and backward and len(tied := np.flatnonzero(within & (np.diff(rows.time[order]) == 0))):
+        first, second = (rows.where(int(order[tied[0] + each])) for each in (0, 1))
+        raise InputError(f"its rows are out of order, and {first} and {second} have one time. Add a column step.")
+    return order
+
+
+def _valid_actions(rows: Rows, ids: np.ndarray) -> np.ndarray:
+    """[N, actions], for the actions that the log plays."""
+    assert rows.mask is not None
+    mask = Actions(Discrete(len(ids)), ids).mask(rows.mask, "the action mask")
+    if not (allowed := mask[np.arange(len(mask)), np.searchsorted(ids, rows.action)]).all():
+        row = int(np.argmin(allowed))
+        raise InputError(f"{rows.where(row)}: the action {rows.action[row]} is played, and its mask forbids it.")
+    return mask
 
 
 def _check_numbers(rows: Rows) -> None:

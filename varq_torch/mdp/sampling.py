@@ -1,14 +1,27 @@
 """Drawing outcomes from a tabular model."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.support.kernels import compiled
 
+_MANY = 512  # outcomes for a pair on average, beyond which bisection is the faster
+
 
 def draw_outcomes(mdp: TabularMDP, pairs: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
     """The outcome of each pair that a number in [0, 1) selects."""
+    if len(mdp.reward) > _MANY * mdp.pairs:
+        places = np.searchsorted(_stairs(mdp), pairs + uniforms, "right")
+        return np.clip(places, mdp.first_outcome[pairs], mdp.first_outcome[pairs + 1] - 1)
     return _draw(mdp.first_outcome, mdp.probability, pairs, uniforms)
+
+
+@lru_cache(maxsize=4)
+def _stairs(mdp: TabularMDP) -> np.ndarray:
+    """Pair p's outcomes fill the stretch from p to p + 1."""
+    return np.cumsum(mdp.probability)
 
 
 def find_pairs(mdp: TabularMDP, states: np.ndarray, actions: np.ndarray) -> np.ndarray:

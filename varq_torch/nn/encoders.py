@@ -9,6 +9,7 @@ from gymnasium import Space, spaces
 from torch import Tensor, nn
 
 from varq_torch.envs.observations import leaves, width
+from varq_torch.maths.glitches import without_glitches
 
 _MOST_ONE_HOT = 1024
 _LEARNED_FEATURES = 64
@@ -119,7 +120,8 @@ class _Numbers(_Part):
         self.register_buffer("deviation", torch.ones(count))
 
     def fit(self, columns: Tensor) -> None:
-        deviation, mean = torch.std_mean(columns.float().reshape(-1, len(self.mean)), dim=0, correction=0)
+        calm = without_glitches(columns.reshape(-1, len(self.mean)).numpy(force=True))
+        deviation, mean = torch.std_mean(torch.from_numpy(calm).to(columns.device).float(), dim=0, correction=0)
         self.mean.copy_(mean)
         self.deviation.copy_(torch.where(deviation > 1e-6 * mean.abs(), deviation, mean.abs().clamp(min=1)))
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.modules import module as module_file
 
 from varq_torch.nn import kernels
 from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
@@ -52,6 +53,10 @@ class Mirror:
 
     def refresh(self) -> None:
         self._head: Head | None = None
+
+    def head_bytes(self) -> bytes:
+        """Of the weights from which `head` is worked out ahead."""
+        return b"".join(each.tobytes() for each in self._ending)
 
     def head(self, levels: np.ndarray | None = None) -> Head:
         """At the grid's levels, unless others are given."""
@@ -116,3 +121,41 @@ def mirror_of(q: torch.nn.Module, levels: np.ndarray) -> Mirror | TableMirror | 
         if isinstance(q, QuantileMLP | ImplicitQuantile) and not list(q.encoder.parameters())
         else None
     )
+
+
+class Watched:
+    """The mirror of a Q-function that its user may hook or change at any time. It gives no values once they have."""
+
+    def __init__(self, q: torch.nn.Module, levels: np.ndarray, intact: bool = True) -> None:
+        self._q, self._levels = q, levels
+        self._mirror = mirror_of(q, levels) if intact else None
+        self._modules = [(vars(module), type(module), module) for module in q.modules()]
+        self._parts, self._head = self._layout(), b""
+
+    def __reduce__(self) -> tuple:
+        return Watched, (self._q, self._levels, self._mirror is not None and self._layout() == self._parts)
+
+    def values(self, observation: np.ndarray, steps_left: np.ndarray) -> np.ndarray | None:
+        if self._mirror is None or self._layout() != self._parts:
+            return None
+        if isinstance(self._mirror, Mirror) and (head := self._mirror.head_bytes()) != self._head:
+            self._head = head
+            self._mirror.refresh()
+        return self._mirror.values(observation, steps_left)
+
+    def _layout(self) -> list[object]:
+        """It changes with a hook, and with any module, method or tensor that is replaced."""
+        parts: list[object] = [len(module_file._global_forward_hooks), len(module_file._global_forward_pre_hooks)]
+        for own, kind, module in self._modules:
+            parts += (
+                len(own),
+                len(own["_forward_hooks"]),
+                len(own["_forward_pre_hooks"]),
+                type(module) is kind,
+                kind.forward,
+            )
+            parts += own["_modules"].values()
+            for tensors in (own["_parameters"], own["_buffers"]):
+                if tensors:
+                    parts += [each is not None and each.data_ptr() for each in tensors.values()]
+        return parts

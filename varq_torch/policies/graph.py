@@ -1,8 +1,10 @@
 """A whole policy as one ONNX graph. docs/deploying.md says how to call it."""
 
 import copy
+import json
 import logging
 import warnings
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,7 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
-from varq_torch.envs.observations import leaves, width
+from varq_torch.envs.observations import leaves, lowest_ids, width
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.player import FAR, ROUNDING, Player
 from varq_torch.policies.ways import Fallback, Markov, Smooth, Target
@@ -26,6 +28,10 @@ _INPUTS, _OUTPUTS = ("observation", "reward", "action_mask", "memory"), ("action
 
 def write_onnx(path: Path, problem: Problem, player: Player) -> None:
     check_new_file(path)
+    write_file(path, as_onnx(problem, player))
+
+
+def as_onnx(problem: Problem, player: Player) -> bytes:
     graph, actions = _Graph(problem, player).eval(), problem.interface.actions.count
     example = graph.example, torch.zeros(3).double(), torch.ones(3, actions).bool(), torch.zeros(3, 2).double()
     batch = [{0: torch.export.Dim("batch")}] * 4
@@ -46,7 +52,42 @@ def write_onnx(path: Path, problem: Problem, player: Player) -> None:
     _spell_out_casts(model := exported.model_proto)
     for node in model.graph.node:
         del node.metadata_props[:]  # stack traces, with local paths
-    write_file(path, model.SerializeToString())
+    for key, value in _legend(problem).items():
+        model.metadata_props.add(key=key, value=json.dumps(value, ensure_ascii=False))
+    _check_playable(content := model.SerializeToString(), example)
+    return content
+
+
+def _legend(problem: Problem) -> dict[str, Any]:
+    """What each position and id is. docs/deploying.md lists the keys."""
+    interface, numbers = problem.interface, np.arange(problem.interface.actions.count)
+    space, members = interface.observation_space, interface.actions.members(numbers)
+    legend: dict[str, Any] = {"gamma": problem.discounting.gamma, "horizon": problem.discounting.horizon}
+    shown = problem.action_names() if interface.actions.simple else members
+    legend["actions"] = {"ids": shown.tolist(), "outputs": (numbers if members.dtype.kind == "U" else members).tolist()}
+    if isinstance(space, spaces.Discrete):
+        ids = problem.state_names() if interface.state_ids is None else interface.state_ids
+        own = interface.state_ids is not None and ids.dtype.kind == "i"
+        legend["states"] = {"ids": ids.tolist(), "inputs": (ids if own else np.arange(len(ids)) + space.start).tolist()}
+    if interface.columns or not isinstance(space, spaces.Discrete | spaces.Box):
+        legend["observation"] = interface.names
+    return legend
+
+
+def _check_playable(content: bytes, example: tuple[Tensor, ...]) -> None:
+    """torch exports some operations that ONNX Runtime lacks, above all in float64."""
+    if find_spec("onnxruntime"):
+        import onnxruntime
+
+        options = onnxruntime.SessionOptions()
+        options.log_severity_level, options.intra_op_num_threads = 4, 1
+        try:
+            inputs = {name: each.numpy() for name, each in zip(_INPUTS, example, strict=True)}
+            onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"]).run(None, inputs)
+        except Exception as error:  # its errors share no other base
+            raise InputError(
+                f"ONNX Runtime cannot play the network. It lacks many operations outside float32. {error}"
+            ) from None
 
 
 def _spell_out_casts(model: Any) -> None:
@@ -79,7 +120,12 @@ class _Graph(nn.Module):
         self._ids = torch.from_numpy(ids) if ids is not None and ids.dtype.kind == "i" else None
         members = interface.actions.members(numbers := np.arange(interface.actions.count))
         self._members = torch.from_numpy((numbers if members.dtype.kind == "U" else members).astype(np.int64))
-        starts = np.concatenate([np.resize(getattr(leaf, "start", 0), width(leaf)) for _, leaf in leaves(space)])
+        starts = lowest_ids(space)
+        counts = [
+            np.resize(getattr(leaf, "nvec", leaf.n if isinstance(leaf, spaces.Discrete) else 0), width(leaf))
+            for _, leaf in leaves(space)
+        ]
+        self._counts = torch.from_numpy(np.concatenate(counts)).float()  # of each Discrete part; 0 for a number
         shift = starts + (0 if interface.offset is None else interface.offset)
         if isinstance(space, spaces.Discrete):
             example, self._packed = np.full(3, space.start, np.int64), torch.int64
@@ -104,9 +150,20 @@ class _Graph(nn.Module):
             same = torch.cat([observation[:, None] == self._ids, torch.ones_like(action_mask[:, :1])], dim=1)
             observation = same.int().argmax(dim=1)
         packed = (observation if self._shift is None else observation - self._shift).to(self._packed)
+        played = played + self._refusal(packed)
         mask = action_mask | ~action_mask.any(dim=1, keepdim=True)
         action, aimed = self.chooser(packed, (self._horizon - played.long()).clamp(min=1), mask, target[:, None])
         return self._members[action], torch.stack([played + 1, aimed if player.reset else target], dim=1)
+
+    def _refusal(self, packed: Tensor) -> Tensor:
+        """[B], all 0. A graph cannot raise, so an observation outside its space reads past a table's end."""
+        flat = packed.reshape(packed.shape[0], -1).float()
+        good = torch.where(
+            self._counts > 0,
+            1.0 * ((flat >= 0) & (flat < self._counts) & (flat == flat.floor())),
+            1.0 * flat.isfinite(),
+        )
+        return _constant([0.0]).index_select(0, (good.amin(dim=1) < 1).long())
 
 
 class _Solved(nn.Module):
@@ -146,7 +203,7 @@ class _Learned(nn.Module):
         self.support, self._strict = getattr(problem, "support", None), isinstance(problem, ModelProblem)
 
     def forward(self, observation: Tensor, steps_left: Tensor, mask: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        values = self._scale.decode(self.q(observation, self._levels, steps_left).mT).double()
+        values = self._scale.decode(self.q(observation, self._levels, steps_left).mT.float()).double()
         allowed = None if self.support is None else self.support(observation)
         if self._allowed is not None and self._terminal is not None:
             allowed, values = self._allowed[observation], values * ~self._terminal[observation][:, None, None]

@@ -1,11 +1,14 @@
 """A Q-function's values, for a policy."""
 
+import copy
+from typing import Any, Self
+
 import numpy as np
 import torch
 
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.maths.distribution import Distribution
-from varq_torch.nn.mirror import Mirror
+from varq_torch.nn.mirror import Mirror, Watched
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.nn.table_mirror import TableMirror
 from varq_torch.policies.quantiles import Quantiles
@@ -25,22 +28,35 @@ class LearnedValues:
     """
 
     def __init__(
-        self, problem: Problem, algorithm: Algorithm, mirror: Mirror | TableMirror | None, way: Way, precise: bool
+        self,
+        problem: Problem,
+        algorithm: Algorithm,
+        mirror: Mirror | TableMirror | Watched | None,
+        way: Way,
+        precise: bool,
     ) -> None:
         self._problem, self.algorithm, self._q, self._mirror = problem, algorithm, algorithm.q, mirror
         self._mdp = problem.tabular
         self.way, self.grid, self.depth = way, algorithm.grid, algorithm.q.horizon or 1
         self._precise = precise
         self._layers: dict[int, StepFunctions] = {}
-        if mirror:
-            mirror.refresh()
+        self._remembers = True
+
+    def live(self) -> Self:
+        """The same values, read anew at every step, for a policy whose user may change the Q-function."""
+        values = copy.copy(self)
+        values._remembers = False
+        return values
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_problem": self._problem.for_acting(), "_layers": {}}
 
     @property
     def scale(self) -> ReturnScale:
         return self.algorithm.scale
 
     def layer(self, steps_left: int) -> StepFunctions:
-        if (layer := min(steps_left, self.depth)) not in self._layers:
+        if (layer := min(steps_left, self.depth)) not in self._layers or not self._remembers:
             states, parts = self._problem.known_model("act").states, []
             chunk = max(1, _NUMBERS_AT_ONCE // (self._q.actions * max(self.grid.cells + self._q.actions, 128)))
             for first in range(0, states, chunk):
@@ -57,6 +73,7 @@ class LearnedValues:
         # Working out a whole layer pays only if many episodes will look it up.
         if (
             mdp
+            and self._remembers
             and mask is None
             and (self.depth == 1 or len(observation) > 8 * mdp.states or steps_left in self._layers)
         ):
@@ -101,8 +118,8 @@ class LearnedValues:
     def _read(self, observation: np.ndarray, steps_left: int | np.ndarray) -> np.ndarray:
         """[B, actions, J], in the Q-function's units."""
         steps = np.full(len(observation), steps_left)
-        if self._mirror:
-            return self._mirror.values(observation, steps)
+        if self._mirror and (mirrored := self._mirror.values(observation, steps)) is not None:
+            return mirrored
         with torch.no_grad():
             inputs = [torch.from_numpy(each).to(self.algorithm.levels.device) for each in (observation, steps)]
             values = self._q(inputs[0], self.algorithm.levels, inputs[1]).mT

@@ -27,6 +27,9 @@ class Policy:
         self._target = np.zeros(0)
         self._expects_mask = problem.interface.masked and not isinstance(problem, ModelProblem)  # it knows its masks
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_problem": self._problem.for_acting()}
+
     @property
     def first_target(self) -> float | None:
         """The return that an episode sets out to earn; None for a Markov policy."""

@@ -1,9 +1,10 @@
 """Values that were learned from a log, played in an environment that numbers things its own way."""
 
 import numpy as np
-from gymnasium.spaces import Discrete
+from gymnasium.spaces import Box, Discrete
 
-from varq_torch.envs.observations import leaves, width
+from varq_torch.envs.observations import lowest_ids
+from varq_torch.mdp.csv.columns import plain_title
 from varq_torch.problems.base import Problem
 from varq_torch.solvers.values import StepFunctions, Values
 from varq_torch.support.errors import InputError
@@ -13,17 +14,35 @@ class Translated:
     def __init__(self, values: Values, logged: Problem, real: Problem) -> None:
         self._values, self._own, self._real, self.depth = values, logged.interface, real, values.depth
         space, names = real.interface.observation_space, real.action_names().astype(str).tolist()
-        numbers = sum(width(leaf) for _, leaf in leaves(space))
-        if (self._own.state_ids is not None) != isinstance(space, Discrete) or numbers != width(
-            self._own.observation_space
-        ):
-            kind = "ids" if self._own.state_ids is not None else f"{width(self._own.observation_space)} numbers"
-            raise InputError(f"The log's observations are {kind}, and those of {real.name} are {space}.")
+        if (self._own.state_ids is not None) != isinstance(space, Discrete):
+            raise self._misfit()
+        self._places = None if isinstance(space, Discrete) else self._matching()
         own = logged.action_names().astype(str).tolist()
         if foreign := [name for name in own if name not in names]:
             raise InputError(f"The log has the action {foreign[0]}, and {real.name} has not.")
         self._actions = np.array([names.index(name) for name in own])
         self._states = self._own.pack(real.state_names())[0] if isinstance(space, Discrete) else None
+
+    def _matching(self) -> list[int]:
+        """Where each of the log's numbers lies in the environment's observation: by name if they share any."""
+        own, real = self._own, self._real.interface
+        theirs, self._lowest = [plain_title(name) for name in real.names], np.zeros(1)
+        ours = [plain_title(name) for name in own.names]
+        named = not isinstance(real.observation_space, Box) and set(ours) & set(theirs)
+        if named and set(ours) <= set(theirs) and len(set(theirs)) == len(theirs):
+            self._lowest = lowest_ids(real.observation_space) if own.columns else self._lowest
+            return [theirs.index(name) for name in ours]
+        order = own.offered if own.offered and len(own.offered) == len(theirs) else own.names
+        if len(order) != len(theirs) or (named and any(theirs.index(name) != ours.index(name) for name in named)):
+            raise self._misfit()
+        return [order.index(name) for name in own.names] if order is own.offered else list(range(len(order)))
+
+    def _misfit(self) -> InputError:
+        names, real = self._own.names, self._real
+        kind = "ids" if self._own.state_ids is not None else f"{len(names)} numbers ({', '.join(names):.200})"
+        return InputError(
+            f"The log's observations are {kind}, and those of {real.name} are {real.interface.observation_space}."
+        )
 
     def layer(self, steps_left: int) -> StepFunctions:
         return self._values.layer(steps_left)
@@ -33,9 +52,11 @@ class Translated:
     ) -> tuple[np.ndarray, np.ndarray]:
         valid = self._real.allowed(observation) if mask is None else mask
         if self._states is None:
-            offset = self._real.interface.offset
-            numbers = observation.reshape(len(observation), -1) + (0 if offset is None else offset)
-            own = self._own.pack(numbers.reshape(-1, *self._own.observation_space.shape or ()))[0]
+            real, space = self._real.interface, self._own.observation_space
+            numbers = observation.reshape(len(observation), -1) + (0 if real.offset is None else real.offset)
+            numbers = (numbers + self._lowest)[:, self._places] - (0 if self._own.offset is None else self._own.offset)
+            own = numbers.reshape(len(numbers), *space.shape if isinstance(space, Box) else (-1,))
+            own = own.astype(np.uint8 if space.dtype == np.uint8 and isinstance(space, Box) else np.float32)
         else:
             own = self._states[observation]
         actions, aimed = self._values.choose(own, steps_left, None, target)

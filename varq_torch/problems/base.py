@@ -1,10 +1,11 @@
 """What every kind of problem offers."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 
@@ -30,6 +31,7 @@ class Problem(ABC):
     discounting: Discounting
     interface: Interface
     copies: Copies | None  # of the user's environment, if they gave one
+    test: "Problem | None" = field(default=None, kw_only=True)  # where policies are measured, if not here
 
     @abstractmethod
     def simulator(self) -> Simulator:
@@ -52,6 +54,11 @@ class Problem(ABC):
     @property
     def tabular(self) -> TabularMDP | None:
         """A model over whose states a policy can be worked out at once, if there is one."""
+        return None
+
+    @property
+    def closing(self) -> TabularMDP | None:
+        """The model of the last step before the horizon, if that differs from `tabular`."""
         return None
 
     @property
@@ -89,8 +96,22 @@ class Problem(ABC):
         try:
             yield
         finally:
-            if self.copies:
-                self.copies.close()
+            for copies in self.all_copies:
+                copies.close()
+
+    @property
+    def all_copies(self) -> list[Copies]:
+        return [each.copies for each in (self, self.test) if each and each.copies]
+
+    def share_among(self, workers: int | None) -> None:
+        for copies in self.all_copies:
+            copies.workers = workers or 1
+
+    def for_acting(self) -> Self:
+        """Without what a policy does not need, and pickle may not hold."""
+        shell = copy.copy(self)  # unlike `replace`, it keeps what was worked out already
+        vars(shell).update(copies=None, test=None)
+        return shell
 
     def describe(self) -> dict[str, Any]:
         """The problem's part of a report. `start` is a state id, or None when the start is random."""

@@ -1,17 +1,20 @@
 """A problem that is known only from recorded episodes."""
 
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from gymnasium.spaces import Box, Discrete
 
 from varq_torch.envs.interface import Interface
 from varq_torch.envs.simulators import ModelSimulator, Simulator
-from varq_torch.logs.empirical import UNSEEN, Empirical
+from varq_torch.logs.empirical import UNSEEN, Empirical, Models
+from varq_torch.logs.ends import settled
 from varq_torch.logs.log import Log
-from varq_torch.logs.reader import read_log
+from varq_torch.logs.reader import read_log, read_with_rows
 from varq_torch.maths.discounting import Discounting
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.problems.base import Problem, Starts
@@ -24,6 +27,7 @@ HOLDOUT = 0.2
 LEAST_TRIED = 5  # an action that was tried less often in a state counts as unseen there
 _DOUBT = 1.0
 _START_SAMPLES = 256
+MERGING = 0.01  # merging like rewards moves no return by more than this share of the returns' spread
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,9 @@ class Split:
     training: Log
     held_out: Log | None
     logged: tuple[np.ndarray, np.ndarray]  # `Log.returns` of all the episodes
+    whole: Log
+    doubts: list[str]  # reasons to give no bound
+    width: float  # within which rewards may be merged
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,22 +50,33 @@ class LogProblem(Problem):
     support: Any = None  # otherwise an `nn.support.Support`
 
     @cached_property
-    def tabular(self) -> TabularMDP | None:
+    def _doubted(self) -> Models | None:
         """What is learned from: it doubts each action the more, the less it was tried."""
         if self.counts is None:
             return None
-        model, interface = self.counts.model(self.interface.actions.count, LEAST_TRIED, _DOUBT), self.interface
-        assert interface.state_ids is not None and interface.action_ids is not None
-        return replace(
-            model, state_ids=np.append(interface.state_ids.astype(str), UNSEEN), action_ids=interface.action_ids
-        )
+        (usual, closing), own = self.counts.models(self.interface.actions.count, LEAST_TRIED, _DOUBT), self.interface
+        assert own.state_ids is not None and own.action_ids is not None
+        ids = np.append(own.state_ids.astype(str), UNSEEN)
+        return Models(replace(usual, state_ids=ids, action_ids=own.action_ids), closing)
+
+    @property
+    def tabular(self) -> TabularMDP | None:
+        return self._doubted.usual if self._doubted else None
+
+    @property
+    def closing(self) -> TabularMDP | None:
+        return self._doubted.closing if self._doubted else None
 
     @cached_property
-    def empirical(self) -> TabularMDP:
+    def empirical(self) -> Models:
         """What policies are tried on."""
         self.known_model("try policies")
         assert self.counts
-        return self.counts.model(self.interface.actions.count, LEAST_TRIED)
+        return self.counts.models(self.interface.actions.count, LEAST_TRIED)
+
+    def for_acting(self) -> Self:
+        vars(shell := super().for_acting()).update(data=None)
+        return shell
 
     def known_model(self, purpose: str) -> TabularMDP:
         if self.tabular is None:
@@ -66,7 +84,7 @@ class LogProblem(Problem):
         return self.tabular
 
     def simulator(self) -> Simulator:
-        return ModelSimulator(self.empirical)
+        return ModelSimulator(*self.empirical, self.discounting.steps)
 
     def allowed(self, observation: np.ndarray) -> np.ndarray:
         return self.tabular.action_mask[observation] if self.tabular else self.support.allowed(observation)
@@ -90,37 +108,54 @@ class LogProblem(Problem):
 
 
 def make_log_problem(settings: TrainSettings) -> LogProblem:
-    name, log, columns = read_log(settings.data, settings.columns)
+    name, log, rows = read_with_rows(settings.data, settings.columns)
     discounting = discounting_of(settings, GYMNASIUM_GAMMA, int(np.diff(log.first).max()))
-    facts: dict[str, Any] = {
-        "digest": log.digest(),
-        "columns": columns,
-        "named": settings.columns,
-        "seed": settings.seed,
-    }
-    facts["holdout"] = HOLDOUT if settings.holdout is None else settings.holdout
-    data = split(log, discounting, facts)
-    if not data.training.whole.any():
-        raise InputError(f"{name}: no step has a next observation, or ends its episode. Add next_state or terminated.")
-    actions = Discrete(len(log.action_ids))
+    facts: dict[str, Any] = {"digest": log.digest(), "columns": rows.columns, "named": settings.columns}
+    facts |= {"seed": settings.seed, "holdout": HOLDOUT if settings.holdout is None else settings.holdout}
+    facts |= {"doubts": list(rows.doubts), "masks_vary": _masks_vary(log)}
+    data = split(name, log, discounting, facts, new=True)
+    actions, own = Discrete(len(log.action_ids)), rows.columns.get("observation") or rows.columns.get("state")
+    known: dict[str, Any] = {"action_ids": log.action_ids, "masked": facts["masks_vary"], "offered": rows.offered}
+    known["columns"] = [own] if isinstance(own, str) else own
     if log.state_ids is not None:
-        interface = Interface(
-            Discrete(len(log.state_ids) + 1), actions, state_ids=log.state_ids, action_ids=log.action_ids
-        )
-        return LogProblem(name, discounting, interface, None, facts, data, Empirical.of(data.training))
+        interface = Interface(Discrete(len(log.state_ids) + 1), actions, state_ids=log.state_ids, **known)
+        return LogProblem(name, discounting, interface, None, facts, data, Empirical.of(data.training, data.width)[0])
     shape = log.observation.shape[1:]
     space = Box(0, 255, shape, np.uint8) if log.observation.dtype == np.uint8 else Box(-np.inf, np.inf, shape)
-    interface = Interface(space, actions, offset=log.offset, action_ids=log.action_ids)
-    return LogProblem(
-        name, discounting, interface, None, facts, data, None, new_support(interface, settings.seed, data)
-    )
+    if rows.space is not None and (key := rows.mask_key):
+        known |= {"mask_key": key, "masked": False}
+    interface = Interface(space if rows.space is None else rows.space, actions, offset=log.offset, **known)
+    support = new_support(interface, settings.seed, data)
+    return LogProblem(name, discounting, interface, None, facts, data, None, support)
 
 
-def split(log: Log, discounting: Discounting, facts: dict[str, Any]) -> Split:
-    held = Stream.HOLDING_OUT.rng(facts["seed"]).permutation(log.episodes) < min(
-        int(facts["holdout"] * log.episodes), log.episodes - 1
-    )
-    return Split(log.only(~held), log.only(held) if held.any() else None, log.returns(discounting))
+def _masks_vary(log: Log) -> bool:
+    """Whether recorded masks say more than which actions each state has."""
+    if log.mask is None or log.state_ids is None:
+        return log.mask is not None and not log.mask.all()
+    by_state = np.zeros((len(log.state_ids), log.mask.shape[1]), bool)
+    by_state[log.observation] = log.mask
+    return bool((by_state[log.observation] != log.mask).any())
+
+
+def split(name: str, log: Log, discounting: Discounting, facts: dict[str, Any], new: bool) -> Split:
+    """Only a `new` run is refused an unclear log. One that exists already just gets no bound from it."""
+    doubts = list(facts["doubts"])
+
+    def refuse(question: str) -> None:
+        raise InputError(f"{name}: {question}")
+
+    def warn(note: str) -> None:
+        warnings.warn(f"{name}: {note}", stacklevel=2)
+
+    log = settled(log, discounting, warn, doubts.append, refuse if new else doubts.append)
+    for doubt in doubts * new:
+        warn(f"there will be no bound. {doubt}")
+    count, logged = min(int(facts["holdout"] * log.episodes), log.episodes - 1), log.returns(discounting)
+    held = Stream.HOLDING_OUT.rng(facts["seed"]).permutation(log.episodes) < count
+    spread = min(logged[0].std(), np.ptp(np.quantile(logged[0], [0.25, 0.75])))
+    width = float(MERGING * spread / discounting.worth(discounting.steps))
+    return Split(log.only(~held), log.only(held) if held.any() else None, logged, log, doubts, width)
 
 
 def new_support(interface: Interface, seed: int, data: Split | None) -> Any:
@@ -144,10 +179,17 @@ def new_support(interface: Interface, seed: int, data: Split | None) -> Any:
 
 def with_log(problem: LogProblem, data: Any, named: dict[str, Any] | None = None) -> LogProblem:
     """A saved problem with its log, which the user has passed again."""
-    _, log, _ = read_log(data, named or (problem.facts["named"] if hasattr(data, "iloc") or _is_table(data) else None))
-    if log.digest() != problem.facts["digest"]:
+    facts, table = problem.facts, hasattr(data, "iloc") or _is_table(data)
+    named = named or (facts["named"] if table else None)
+    if table and facts["columns"]:  # as they were read then, whatever would be made of them now
+        then = {role: facts["columns"].get(role) for role in ("observation", "time", "action_mask")}
+        then = {role: titles for role, titles in then.items() if titles or role != "observation"}
+        with suppress(InputError), warnings.catch_warnings(action="ignore"):
+            if (log := read_log(data, then | (named or {}))[1]).digest() == facts["digest"]:
+                return replace(problem, data=split(problem.name, log, problem.discounting, facts, new=False))
+    if (log := read_log(data, named)[1]).digest() != facts["digest"]:
         raise InputError(f"This is not the log that the run was trained on, {problem.name}.")
-    return replace(problem, data=split(log, problem.discounting, problem.facts))
+    return replace(problem, data=split(problem.name, log, problem.discounting, facts, new=False))
 
 
 def _is_table(data: Any) -> bool:

@@ -15,7 +15,7 @@ from varq_torch.envs.copies import Copies, Lent, opened
 from varq_torch.envs.gym_model import checked_model
 from varq_torch.envs.interface import Interface
 from varq_torch.envs.introspection import layers_of
-from varq_torch.envs.observations import leaves
+from varq_torch.envs.observations import check_space
 from varq_torch.envs.registry import TABULAR_GAMMA, TABULAR_HORIZON
 from varq_torch.envs.tabular import TabularEnv
 from varq_torch.envs.trading import TradingEnv
@@ -71,7 +71,7 @@ def _gymnasium_problem(settings: ProblemSettings) -> Problem:
         makers.check_env(env)
         name = source if isinstance(source, str) else env.spec.id if env.spec else type(env.unwrapped).__name__
         interface = Interface.of(env.observation_space, env.action_space)
-        list(leaves(env.observation_space))  # refuses an unsupported space
+        check_space(env.observation_space)
         limits = [layer._max_episode_steps for layer in layers_of(env) if isinstance(layer, TimeLimit)]
         limit = min(limits, default=None)
         discounting = discounting_of(settings, _GAMMAS.get(type(env.unwrapped), GYMNASIUM_GAMMA), limit)
@@ -92,7 +92,13 @@ def _gymnasium_problem(settings: ProblemSettings) -> Problem:
         else:
             model = "each copy has another unwrapped.P"
     copies = Copies(make, interface, discounting.steps, settings.max_envs)
-    if copies.habits.memory and not isinstance(make, Lent) and settings.max_envs != 1:
+    if (copies.habits.memory or "").startswith("makes each new copy"):
+        warnings.warn(
+            f"{name} {copies.habits.memory}, so one copy plays all episodes in turn, and the figures hold for that "
+            "copy alone. To learn for all of them, draw it in reset, from self.np_random. For one, pass an object.",
+            stacklevel=2,
+        )
+    elif copies.habits.memory and not isinstance(make, Lent) and settings.max_envs != 1:
         warnings.warn(
             f"{name} {copies.habits.memory}, so one copy plays all episodes in turn, which is slower. A confidence "
             "bound covers only the kind of episodes that those reach. --max-envs 1 asks for this, with no warning.",

@@ -20,13 +20,14 @@ class ModelProblem(Problem):
     """Policies are tried on the model, which is far faster. Online training plays the environment, if there is one."""
 
     mdp: TabularMDP
+    last_step: TabularMDP | None = None  # a log's model may differ there
 
     @classmethod
     def of(cls, name: str, discounting: Discounting, mdp: TabularMDP) -> Self:
         return cls(name, discounting, Interface(Discrete(mdp.states), Discrete(mdp.actions)), None, mdp)
 
     def simulator(self) -> Simulator:
-        return ModelSimulator(self.mdp)
+        return ModelSimulator(self.mdp, self.last_step, self.discounting.steps)
 
     def training_simulator(self, envs: int) -> Simulator:
         if self.copies is None:

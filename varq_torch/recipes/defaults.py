@@ -72,7 +72,8 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
     run = _Choices(**COMMON | ALGORITHMS[settings.algo] | (PAPER if settings.preset else {}) | given)
     run.model, run.device = rules.kind_of_model(settings.model, problem), str(run.device)
     logged, table = isinstance(problem, LogProblem), run.model == "table"
-    run.unless_set(source="sweep" if problem.tabular and table else "log" if logged else "online", distortion=run.risk)
+    modelled = problem.tabular and not (isinstance(problem, LogProblem) and problem.facts["masks_vary"])
+    run.unless_set(source="sweep" if modelled and table else "log" if logged else "online", distortion=run.risk)
     sweeping = run.source == "sweep"
     if "time_index" not in vars(run):
         run.time_index = "on" if horizon_matters(problem, use_model=sweeping) else "off"
@@ -139,8 +140,10 @@ def _acting(run: _Choices, problem: Problem) -> None:
     known = isinstance(problem, ModelProblem)
     if isinstance(problem, LogProblem):
         weights = "weights" if problem.log.probability is not None else None
-        calibration = 100_000 if problem.tabular and run.acting != "markov" else 0  # the log's own error is larger
-        run.unless_set(episodes=0, calibration=calibration, estimator="model" if problem.tabular else weights)
+        modelled = problem.tabular and not problem.facts["masks_vary"]
+        calibration = 100_000 if modelled and run.acting != "markov" else 0  # the log's own error is larger
+        episodes = measured_episodes(problem.test) if problem.test else 0
+        run.unless_set(episodes=episodes, calibration=calibration, estimator="model" if modelled else weights)
     run.calibration_steps = None if known or "calibration" in vars(run) else run.steps // 2
     run.unless_set(calibration=0 if run.acting == "markov" else 300_000 if known else 60_000)
-    run.unless_set(episodes=measured_episodes(problem), estimator=None)
+    run.unless_set(episodes=measured_episodes(problem.test or problem), estimator=None)

@@ -121,7 +121,11 @@ def check_recipe(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> 
         raise InputError(f"final_lr ({learning.final_lr:g}) must not exceed lr ({learning.lr:g}).")
     if shape.time_index == "on" and horizon is None:
         raise InputError("A time index needs a finite --horizon.")
-    if shape.time_index == "off" and problem.discounting.gamma == 1 and (known or learning.levels == "lower"):
+    if (
+        shape.time_index == "off"
+        and problem.discounting.gamma == 1
+        and (known or source == "sweep" or learning.levels == "lower")
+    ):
         raise InputError("With gamma = 1 values depend on the steps left. Use --time-index on, or gamma < 1.")
     _check_sizes(recipe, problem)
 
@@ -144,12 +148,14 @@ def _check_log(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> No
         if source == "log":
             raise InputError("--source log needs --data.")
         return
-    if source == "online" or play.episodes:
+    if source == "online" or (play.episodes and not problem.test):
         raise InputError(
             "A log has no environment to play episodes in. To measure the policy: varq evaluate RUN --env ..."
         )
     if play.calibration or play.estimator == "model":
         problem.known_model("calibrate" if play.calibration else "estimate by its model")
+    if problem.facts["masks_vary"] and problem.tabular and (play.estimator == "model" or source == "sweep"):
+        raise InputError("The log's masks differ between visits to one state, which its counted model cannot show.")
     if play.estimator == "weights" and problem.log.probability is None:
         raise InputError("--estimator weights needs the chance of each recorded action, as action_probability.")
 

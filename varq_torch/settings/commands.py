@@ -72,6 +72,10 @@ class SolveSettings(ProblemSettings):
 class TrainSettings(ProblemSettings):
     out: Path | None = None
     """The run's folder, new or empty. By default runs/ENV, then runs/ENV-2, and so on."""
+    test_env: str | None = None
+    """Measure in this environment, which training and calibration never see: a later stretch of a history, say."""
+    test_env_kwargs: dict | None = None
+    """Its arguments, as a JSON object. Alone, they change those of the training environment."""
     data: str | None = None
     """Learn from a log instead of --env: a CSV or .npz file, or a Minari data set's id or folder."""
     columns: dict | None = None
@@ -175,6 +179,10 @@ class EvaluateSettings(Settings):
     """The environment, if it was a module:Id or an object; or for a run from a log, one to measure it in."""
     env_kwargs: dict | None = None
     """Arguments for that environment, as a JSON object."""
+    test_env: str | None = None
+    """Measure in this environment, and use the run's own only to calibrate and to compare."""
+    test_env_kwargs: dict | None = None
+    """Its arguments, as a JSON object. Alone, they change those of the training environment."""
     data: str | None = None
     """For a run from a log: that log again, for an estimate at this level."""
     export_log: Path | None = None
@@ -272,6 +280,10 @@ class FrontierSettings(Settings):
     """Seeds those episodes."""
     model: str | None = None
     """FILE.py:Class, for runs that were trained with your own network."""
+    test_env: str | None = None
+    """For runs: measure them in this environment, as for evaluate."""
+    test_env_kwargs: dict | None = None
+    """Its arguments, as a JSON object. Alone, they change those of the training environment."""
     env_kwargs: dict | None = None
     """For a model: as for solve, and so are the next four."""
     start: str | None = None

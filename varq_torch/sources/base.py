@@ -1,7 +1,7 @@
 """What every source of transitions offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,6 +50,15 @@ class Source(ABC):
     def untaught_returns(self) -> np.ndarray:
         """Those of episodes that were played before anything much was learned."""
         return np.zeros(0)
+
+    @property
+    def known_loss(self) -> float:
+        """The most that one step in the user's environment has lost."""
+        return 0.0
+
+    def trails(self) -> Iterator[tuple[int, np.ndarray]]:
+        """What was seen in the user's environment, for `History.found_in`."""
+        yield from ()
 
     def state(self) -> dict[str, Any]:
         return {"steps": self.steps}

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from varq_torch.maths.glitches import without_glitches
 from varq_torch.support.kernels import compiled
 from varq_torch.support.seeds import Stream
 
@@ -61,7 +62,10 @@ class Novelty:
     def fit(self, observations: np.ndarray) -> None:
         self.counts = np.zeros(_REGIONS, np.int32)
         if observations.dtype != np.int64:
-            flat, rng = observations.reshape(len(observations), -1), Stream.TRAINING.rng(self._seed, 3)
+            flat, rng = (
+                without_glitches(observations.reshape(len(observations), -1)),
+                Stream.TRAINING.rng(self._seed, 3),
+            )
             self._centre, deviation = flat.mean(axis=0, dtype=float), flat.std(axis=0, dtype=float)
             width = len(deviation)
             axes = np.eye(width) if width <= _AXES else rng.standard_normal((width, _AXES)) / width**0.5

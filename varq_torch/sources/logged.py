@@ -21,8 +21,9 @@ class Logged(Source):
         super().__init__(problem, recipe, values, rng)
         assert isinstance(problem, LogProblem)
         log, discounting, self.batch_size = problem.log, problem.discounting, recipe.experience.batch
-        self._log, self._rows, self._horizon = log, np.flatnonzero(log.whole), discounting.steps
-        self._mask = problem.allowed(log.next_observation)
+        self._log, self._horizon, self._mask = log, discounting.steps, problem.allowed(log.next_observation)
+        if (valid := log.next_mask) is not None:
+            self._mask = np.where((self._mask & valid).any(axis=1, keepdims=True), self._mask & valid, valid)
         # Where episodes were cut short, the later steps are learned as well only if a step may stand for any.
         self._any_time = log.step.max() + 1 != self._horizon and discounting.horizon is not None
         paid = min(0.0, log.reward.min()), max(0.0, log.reward.max())
@@ -38,7 +39,7 @@ class Logged(Source):
         self.steps += 1
 
     def batch(self) -> dict[str, np.ndarray]:
-        log, rows = self._log, self._rows[self._rng.integers(len(self._rows), size=self.batch_size)]
+        log, rows = self._log, self._rng.integers(len(self._log.step), size=self.batch_size)
         elapsed = self._rng.integers(self._horizon, size=len(rows)) if self._any_time else log.step[rows]
         return {
             "observation": log.observation[rows],

@@ -1,7 +1,7 @@
 """Transitions from episodes that the agent plays, by way of a replay buffer."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ _PATIENCE = 0.75  # while nothing has been paid, the bonus stays whole for up to
 _NEAR_BEST = 500.0  # in typical rewards, over the square root of the steps so far
 _NEAR_BEST_AT_LEAST = 2.0
 _REVIEW_GROWTH = 1.3  # stored actions are judged again whenever the steps have grown by this factor
+_MOST_TRAILS = 23  # a prime, so that they do not all fall on one column of a window of rows
 _SAVED = ("steps", "_returns", "_batches", "_paid", "_observation", "_mask", "_steps_left", "_target", "_earned",
           "_gained", "_extremes", "_reviewed", "_first", "_first_open")  # fmt: skip
 
@@ -92,6 +93,20 @@ class Online(Source):
 
     def untaught_returns(self) -> np.ndarray:
         return self._first[~self._first_open & ~np.isnan(self._first)]
+
+    @property
+    def known_loss(self) -> float:
+        return abs(float(self._paid[0]))
+
+    def trails(self) -> Iterator[tuple[int, np.ndarray]]:
+        replay, stride = self.replay, len(self._earned)
+        if replay["observation"].dtype == np.float32:
+            now, later = (replay[name].reshape(len(replay), -1) for name in ("observation", "next_observation"))
+            goes_on = np.roll(replay["steps_left"], -stride) == replay["steps_left"] - 1
+            action = np.roll(replay["action"].reshape(len(replay), -1)[:, 0], -stride)
+            for column in np.unique(np.linspace(0, now.shape[1] - 1, _MOST_TRAILS).astype(int)).tolist():
+                third = np.where(goes_on, np.roll(later[:, column], -stride), np.nan)
+                yield column, np.stack([now[:, column], later[:, column], third, action], axis=1, dtype=np.float32)
 
     @property
     def _exploration(self) -> float:

@@ -27,12 +27,16 @@ class Sweeps(Source):
     ) -> None:
         super().__init__(problem, recipe, values, rng)
         mdp = self._mdp = problem.known_model("sweep")
-        low, high = return_range(mdp, problem.discounting)
-        scale = ReturnScale(mdp.reward_unit)  # the paper's
+        timed = recipe.shape.time_index == "on"
+        (low, high), paid = return_range(mdp, problem.discounting), mdp.reward_range
+        self._closing = closing = problem.closing if timed else None
+        if closing:
+            low, high = min(low, 0) + min(closing.reward.min(), 0), max(high, 0) + max(closing.reward.max(), 0)
+            paid = min(paid[0], closing.reward_range[0]), max(paid[1], closing.reward_range[1])
+        scale = ReturnScale(max(mdp.reward_unit, paid[1] - paid[0]))  # the paper's
         if recipe.shape.model != "table":
             scale = ReturnScale.fitted(mdp.reward, problem.discounting, max(-low, high) or 1.0)
-        self.units = Units(np.arange(mdp.states), mdp.reward_range, scale, (low, high))
-        timed = recipe.shape.time_index == "on"
+        self.units = Units(np.arange(mdp.states), paid, scale, (low, high))
         layers = problem.discounting.steps if timed else 1
         self._pairs, self.batch_size = np.tile(np.arange(mdp.pairs), layers), layers * mdp.pairs
         self._phase = rng.random(self.batch_size)
@@ -51,10 +55,12 @@ class Sweeps(Source):
     def gather(self) -> None:
         even = self._settings.draws == "even"
         uniforms = (self._phase + self.steps * _GOLDEN) % 1 if even else self._rng.random(self.batch_size)
-        self._outcomes = draw_outcomes(self._mdp, self._pairs, uniforms)
+        mdp, outcomes = self._mdp, draw_outcomes(self._mdp, self._pairs, uniforms)
+        reward, next_row = mdp.reward[outcomes].astype(np.float32), self._next_layer + mdp.next_state[outcomes]
+        if closing := self._closing:  # the first layer is the last step's
+            reward[: mdp.pairs] = closing.reward[draw_outcomes(closing, np.arange(mdp.pairs), uniforms[: mdp.pairs])]
+        self._drawn = {"reward": reward, "terminated": mdp.ends[outcomes], "next_row": next_row}
         self.steps += 1
 
     def batch(self) -> dict[str, np.ndarray]:
-        mdp, outcomes = self._mdp, self._outcomes
-        reward, next_row = mdp.reward[outcomes].astype(np.float32), self._next_layer + mdp.next_state[outcomes]
-        return self._fixed | {"reward": reward, "terminated": mdp.ends[outcomes], "next_row": next_row}
+        return self._fixed | self._drawn

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 import torch
+from safetensors import SafetensorError
 
 from varq_torch.storage.folder import reading, write_arrays
 from varq_torch.support.errors import InputError
@@ -67,32 +68,59 @@ class Checkpoints:
         return [self._folder / name for step, name in steps if step < below]
 
 
-def _write(path: Path, state: State) -> None:
+def as_arrays(state: State) -> dict[str, np.ndarray]:
+    """The state's arrays, and the rest as JSON in the entry `tree`."""
     arrays: dict[str, np.ndarray] = {}
 
     def set_aside(value: Any) -> Any:
         if isinstance(value, np.generic):
             return value.item()
+        if not isinstance(value, np.ndarray | torch.Tensor):
+            raise TypeError(f"a {type(value).__name__} is neither an array nor something that JSON holds")
         name, tensor = str(len(arrays)), isinstance(value, torch.Tensor)
-        arrays[name] = np.asarray(value.numpy(force=True) if tensor else value, order="C")
+        arrays[name] = np.asarray(value.numpy(force=True) if isinstance(value, torch.Tensor) else value, order="C")
         return {"$tensor" if tensor else "$array": name}
 
     tree = json.dumps(state, default=set_aside)
-    arrays["tree"] = np.frombuffer(tree.encode(), np.uint8)
-    write_arrays(path, arrays | {"crc32": np.array(_checksum(arrays))})
+    return arrays | {"tree": np.frombuffer(tree.encode(), np.uint8)}
 
 
-def _read(path: Path) -> State:
+def from_arrays(arrays: dict[str, np.ndarray]) -> State:
     def put_back(node: dict[str, Any]) -> Any:
         if "$tensor" in node:
             return torch.from_numpy(arrays[node["$tensor"]])
         return arrays[node["$array"]] if "$array" in node else node
 
+    return json.loads(arrays["tree"].tobytes(), object_hook=put_back)
+
+
+def check_storable(state: State) -> None:
+    for name, value in state.items():
+        try:
+            safetensors.numpy.load(safetensors.numpy.save(as_arrays({name: value})))
+            _check_keys(value)
+        except (TypeError, ValueError, LookupError, RuntimeError, SafetensorError) as error:
+            raise InputError(f"The model's {name.removeprefix('module.')} cannot be saved: {error}.") from None
+
+
+def _check_keys(value: Any) -> None:
+    if isinstance(value, dict) and not all(isinstance(key, str) for key in value):
+        raise TypeError("a dictionary's keys must be text")
+    for part in value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else ():
+        _check_keys(part)
+
+
+def _write(path: Path, state: State) -> None:
+    arrays = as_arrays(state)
+    write_arrays(path, arrays | {"crc32": np.array(_checksum(arrays))})
+
+
+def _read(path: Path) -> State:
     with reading(path):
         arrays = safetensors.numpy.load(path.read_bytes())
         if arrays.pop("crc32") != _checksum(arrays):
             raise ValueError("its checksum is wrong")
-        return json.loads(arrays["tree"].tobytes(), object_hook=put_back)
+        return from_arrays(arrays)
 
 
 def _checksum(arrays: dict[str, np.ndarray]) -> int:

@@ -19,8 +19,9 @@ from varq_torch.storage.upgrades import upgraded
 from varq_torch.support.errors import InputError
 from varq_torch.support.files import make_folder, write_file
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MANIFEST, WEIGHTS, MODEL, OPTIMUM = "run.json", "weights.safetensors", "model.safetensors", "optimum.safetensors"
+TEST_MODEL = "test-model.safetensors"
 _IDS = ("state_ids", "action_ids")
 
 
@@ -88,16 +89,20 @@ def is_finished(folder: Path) -> bool:
     return (folder / MANIFEST).is_file() and "report" in read_manifest(folder)
 
 
-def write_model(folder: Path, mdp: TabularMDP) -> None:
+def is_trained(folder: Path) -> bool:
+    return "scale" in read_manifest(folder)
+
+
+def write_model(path: Path, mdp: TabularMDP) -> None:
     arrays = {field.name: getattr(mdp, field.name) for field in fields(mdp)}
     for name in _IDS:  # ids may be words, which safetensors holds only as bytes
         arrays[name] = np.frombuffer(json.dumps(arrays[name].tolist()).encode(), np.uint8)
-    write_arrays(folder / MODEL, arrays)
+    write_arrays(path, arrays)
 
 
-def read_model(folder: Path) -> TabularMDP:
-    with reading(folder / MODEL):
-        arrays = safetensors.numpy.load((folder / MODEL).read_bytes())
+def read_model(path: Path) -> TabularMDP:
+    with reading(path):
+        arrays = safetensors.numpy.load(path.read_bytes())
         for name in _IDS:
             arrays[name] = np.array(json.loads(arrays[name].tobytes()))
         return TabularMDP(**{field.name: arrays[field.name] for field in fields(TabularMDP)})

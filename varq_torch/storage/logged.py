@@ -12,6 +12,7 @@ from varq_torch.logs.empirical import Empirical
 from varq_torch.maths.discounting import Discounting
 from varq_torch.problems.logged import LogProblem, new_support
 from varq_torch.storage import folder
+from varq_torch.storage.upgrades import upgraded_counts
 
 FILE = "log.safetensors"
 
@@ -30,6 +31,7 @@ def read(
     with folder.reading(directory / FILE):
         arrays = safetensors.numpy.load((directory / FILE).read_bytes())
         if interface.state_ids is not None:
+            arrays = upgraded_counts(arrays)
             counts = Empirical(*(arrays[field.name] for field in fields(Empirical)))
             return LogProblem(name, discounting, interface, None, facts, None, counts)
         support = new_support(interface, 0, None)

@@ -1,6 +1,6 @@
 """Saving a run to its folder, and reading it back."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from varq_torch.envs.interface import Interface
 from varq_torch.envs.makers import maker_by_name
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.calibration import Aim, Calibrated
+from varq_torch.evaluation.history import History
 from varq_torch.evaluation.log_agent import agent_for
 from varq_torch.evaluation.report import RunReport
 from varq_torch.maths.discounting import Discounting
@@ -25,35 +26,52 @@ from varq_torch.problems.model import ModelProblem
 from varq_torch.recipes.recipe import Recipe
 from varq_torch.risks import risk_of
 from varq_torch.storage import folder, logged
+from varq_torch.storage.checkpoint import as_arrays, from_arrays
 from varq_torch.support.errors import InputError
 from varq_torch.training.learner import Learner
 
 
 def save_plan(directory: Path, problem: Problem, recipe: Recipe, **results: Any) -> None:
     """What `--resume` needs to train from step 0. It shares its file with the `results`, once there are any."""
-    if isinstance(problem, ModelProblem) and not (directory / folder.MODEL).is_file():
-        folder.write_model(directory, problem.mdp)
     if isinstance(problem, LogProblem):
         logged.save(directory, problem)
-    described = {
+    plan = {"varq_torch": varq_torch.__version__, "problem": _described(directory, problem), "recipe": recipe.flat()}
+    folder.write_manifest(directory, plan | results)
+
+
+def _described(directory: Path, problem: Problem, model_file: str = folder.MODEL) -> dict[str, Any]:
+    if isinstance(problem, ModelProblem) and not (model_file == folder.MODEL and (directory / model_file).is_file()):
+        folder.write_model(directory / model_file, problem.mdp)
+    return {
         "name": problem.name,
         **asdict(problem.discounting),
         "has_model": isinstance(problem, ModelProblem),
         "has_env": problem.copies is not None,
         "gymnasium_arguments": problem.copies and problem.copies.arguments,
         "episodes_played": problem.copies.episodes if problem.copies else 0,
+        "known_loss": problem.copies.known_loss if problem.copies else 0.0,
         "log": problem.facts if isinstance(problem, LogProblem) else None,
         "max_envs": problem.copies and problem.copies.most,
+        "test": problem.test and _described(directory, problem.test, folder.TEST_MODEL),
         **problem.interface.to_json(),
     }
-    plan = {"varq_torch": varq_torch.__version__, "problem": described, "recipe": recipe.flat()}
-    folder.write_manifest(directory, plan | results)
 
 
-def save_results(learner: Learner, agent: Agent, report: RunReport) -> None:
-    arrays = {f"q.{name}": tensor.numpy(force=True) for name, tensor in learner.q.state_dict().items()}
+def save_weights(learner: Learner, agent: Agent) -> None:
+    """With these, the run can be opened."""
+    state = learner.q.state_dict()
+    arrays = {f"q.{name}": each.numpy(force=True) for name, each in state.items() if isinstance(each, torch.Tensor)}
     arrays |= {f"starts.{name}": array for name, array in vars(agent.starts).items()}
+    others = {name: each for name, each in state.items() if not isinstance(each, torch.Tensor)}
+    if others or agent.history:
+        more = as_arrays({"q": others, "history": agent.history and vars(agent.history)})
+        arrays |= {f"more.{name}": array for name, array in more.items()}
     folder.write_arrays(agent.directory / folder.WEIGHTS, arrays)
+    save_plan(agent.directory, agent.problem, agent.recipe, scale=asdict(learner.algorithm.scale))
+
+
+def save_report(learner: Learner, agent: Agent, report: RunReport) -> None:
+    """With this, it is finished."""
     figures = {name: value for name, value in asdict(report).items() if name != "run_dir"}  # a run may be moved
     save_plan(agent.directory, agent.problem, agent.recipe, scale=asdict(learner.algorithm.scale), report=figures)
 
@@ -62,17 +80,22 @@ def read_plan(directory: Path, max_envs: int | None = None) -> tuple[Problem, Re
     """What a run, finished or not, set out to do."""
     manifest = folder.read_manifest(directory)
     with folder.reading(directory / folder.MANIFEST):
-        described, recipe = manifest["problem"], Recipe.of(manifest["recipe"])
-        name, arguments, interface = described["name"], described["gymnasium_arguments"], Interface.from_json(described)
-        discounting, most = Discounting(described["gamma"], described["horizon"]), max_envs or described["max_envs"]
-        if described["log"]:
-            return logged.read(directory, name, discounting, interface, described["log"]), recipe
-        copies = Copies(maker_by_name(name, arguments), interface, discounting.steps, most, arguments)
-        copies.episodes = described["episodes_played"]
-        if not described["has_model"]:
-            return EnvProblem(name, discounting, interface, copies), recipe
-        mdp = folder.read_model(directory)
-        return ModelProblem(name, discounting, interface, copies if described["has_env"] else None, mdp), recipe
+        described = manifest["problem"]
+        test = described["test"] and _problem(directory, described["test"], max_envs, folder.TEST_MODEL)
+        return replace(_problem(directory, described, max_envs, folder.MODEL), test=test), Recipe.of(manifest["recipe"])
+
+
+def _problem(directory: Path, described: dict[str, Any], max_envs: int | None, model_file: str) -> Problem:
+    name, arguments, interface = described["name"], described["gymnasium_arguments"], Interface.from_json(described)
+    discounting, most = Discounting(described["gamma"], described["horizon"]), max_envs or described["max_envs"]
+    if described["log"]:
+        return logged.read(directory, name, discounting, interface, described["log"])
+    copies = Copies(maker_by_name(name, arguments), interface, discounting.steps, most, arguments)
+    copies.episodes, copies.known_loss = described["episodes_played"], described["known_loss"]
+    if not described["has_model"]:
+        return EnvProblem(name, discounting, interface, copies)
+    mdp = folder.read_model(directory / model_file)
+    return ModelProblem(name, discounting, interface, copies if described["has_env"] else None, mdp)
 
 
 def read_results(directory: Path, problem: Problem, recipe: Recipe, model: Any) -> tuple[QFunction, Agent, RunReport]:
@@ -81,12 +104,16 @@ def read_results(directory: Path, problem: Problem, recipe: Recipe, model: Any) 
         learner = Learner(problem, recipe, model)
     with folder.reading(directory / folder.MANIFEST):
         learner.algorithm.scale = ReturnScale(**manifest["scale"])
-        report = RunReport(**manifest["report"], run_dir=str(directory))
+        report = RunReport(**manifest.get("report") or _unmeasured(problem, recipe), run_dir=str(directory))
     with folder.reading(directory / folder.WEIGHTS):
         arrays = safetensors.torch.load((directory / folder.WEIGHTS).read_bytes())
         starts = Starts(*(arrays.pop(f"starts.{name}").numpy() for name in ("observation", "mask", "weight")))
+        rest = {
+            name.removeprefix("more."): arrays.pop(name).numpy() for name in list(arrays) if name.startswith("more.")
+        }
+        more = from_arrays(rest) if rest else {"q": {}, "history": None}
     try:
-        learner.q.load_state_dict({name.removeprefix("q."): tensor for name, tensor in arrays.items()})
+        learner.q.load_state_dict({name.removeprefix("q."): tensor for name, tensor in arrays.items()} | more["q"])
     except RuntimeError as error:
         raise InputError(f"The weights in {directory} do not fit the model. {error}") from None
     if isinstance(problem, EnvProblem):  # version 1 did not note masks
@@ -94,7 +121,16 @@ def read_results(directory: Path, problem: Problem, recipe: Recipe, model: Any) 
     optimum = folder.read_optimum(directory, risk_of(recipe).curve) if isinstance(problem, ModelProblem) else None
     spent = {name: getattr(report, name) for name in ("training_steps", "monitoring_steps", "learned_nothing")}
     agent = agent_for(problem, recipe, learner.values, starts, directory, optimum, spent)
+    agent.history = more["history"] and History(**more["history"])
     if report.calibration_episodes and report.first_target is not None:
         aim = Aim(report.acting, report.first_target)
         agent.calibrated[agent.risk()] = Calibrated(aim, report.calibration_episodes, report.calibration_steps)
     return learner.q, agent, report
+
+
+def _unmeasured(problem: Problem, recipe: Recipe) -> dict[str, Any]:
+    """The report of a run that was trained, and got no further."""
+    goal = {name: getattr(recipe, name) for name in ("alpha", "risk", "mean_weight", "threshold")}
+    known = {"algo": recipe.learning.algo, "time_index": recipe.shape.time_index == "on", "acting": recipe.play.ways[0]}
+    unknown = {"episodes": 0, "first_target": None, "calibration_episodes": 0, "overestimates": False}
+    return problem.describe() | goal | known | unknown

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 _AS_IN_VERSION_1 = {
     "risk": "var",
     "mean_weight": 0.0,
@@ -41,4 +43,16 @@ def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
             report["measured_on"] = "model" if problem["has_model"] else "environment"
     if manifest["format_version"] <= 2:
         manifest["recipe"] |= _AS_IN_VERSION_2
+    if manifest["format_version"] <= 3:
+        problem = manifest["problem"]
+        named = problem["log"]["columns"] if problem["log"] else {}
+        columns = named.get("observation") or ([named["state"]] if "state" in named else None)
+        problem |= {"columns": columns, "offered_columns": None, "test": None, "known_loss": 0.0}
+        if problem["log"]:
+            problem["log"] |= {"doubts": [], "masks_vary": False}
     return manifest
+
+
+def upgraded_counts(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Up to version 3, a log's last steps were never counted apart."""
+    return {"closing": np.zeros(len(arrays["count"]), bool)} | arrays

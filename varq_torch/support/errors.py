@@ -3,16 +3,19 @@
 import difflib
 import math
 import numbers
-from collections.abc import Collection
+import sys
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
     """A setting, file or environment cannot be used. The message names the cause."""
 
 
-def suggestion(name: str, known: Collection[str]) -> str:
+def suggestion(name: str, known: Collection[str], likeness: float = 0.6) -> str:
     """A sentence that offers the nearest known name, or nothing when none is near."""
-    close = difflib.get_close_matches(name, list(known), n=1)
+    close = difflib.get_close_matches(name, list(known), n=1, cutoff=likeness)
     return f" Did you mean {close[0]!r}?" if close else ""
 
 
@@ -43,3 +46,22 @@ def check_alpha(alpha: object) -> None:
             f"alpha must be a fraction strictly between 0 and 1; got {alpha!r}. It is the lower tail of "
             "the reward: write 0.25 for the worst quarter, and 0.05 for what finance calls 95% VaR."
         )
+
+
+@contextmanager
+def held_warnings() -> Iterator[None]:
+    """The block's warnings are given only once it is over."""
+    try:
+        with warnings.catch_warnings(record=True, action="always") as held:
+            yield
+    finally:
+        for each in {(str(each.message), each.category): each for each in held}.values():
+            module = next(
+                (
+                    name
+                    for name, own in list(sys.modules.items())
+                    if getattr(own, "__dict__", {}).get("__file__") == each.filename
+                ),
+                None,
+            )
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno, module)

@@ -4,9 +4,11 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection, wait
 from pickle import PicklingError
 from typing import Any, TypeVar
@@ -18,6 +20,15 @@ from varq_torch.support.machine import core_count
 
 Job = TypeVar("Job")
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+
+
+# What a terminal, or a scheduler such as Slurm, LSF or Grid Engine, sends before it kills.
+STOP_SIGNALS = [
+    getattr(signal, name)
+    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU")
+    if hasattr(signal, name)
+]
+_PATIENCE = 30.0  # seconds for a servant to finish its job and tidy up
 
 
 @dataclass(frozen=True)
@@ -58,8 +69,10 @@ def run_locally(work: Callable[[Job], Any], jobs: Sequence[Job], workers: int | 
 class Pool:
     """Worker processes with one thread each. Each is known by the pipe to it."""
 
-    def __init__(self) -> None:
+    def __init__(self, servants: bool = False) -> None:
+        """`servants` heed no signal, since the parent needs them to save its work. They end when their pipe closes."""
         self._processes: dict[Connection, Any] = {}
+        self._servants = servants
 
     def start(self, count: int) -> list[Connection]:
         context, pipes = multiprocessing.get_context("spawn"), []  # forking a process with threads can deadlock
@@ -68,8 +81,8 @@ class Pool:
         try:
             for _ in range(count):
                 ours, theirs = context.Pipe()
-                with theirs:
-                    (process := context.Process(target=_serve, args=(theirs,))).start()
+                with theirs, _signals_blocked():
+                    (process := context.Process(target=_serve, args=(theirs, self._servants))).start()
                 self._processes[ours] = process
                 pipes.append(ours)
         finally:
@@ -100,16 +113,38 @@ class Pool:
             return Failure(f"Its process died with status {self._processes[pipe].exitcode}.")
 
     def stop(self) -> None:
+        for pipe, process in self._processes.items():
+            pipe.close() if self._servants else process.terminate()  # a run saves a checkpoint first
         for process in self._processes.values():
-            process.terminate()  # a run saves a checkpoint first
-        for process in self._processes.values():
+            process.join(_PATIENCE if self._servants else None)
+            process.kill()
             process.join()
 
 
-def _serve(pipe: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent takes Ctrl-C, and then stops its workers
-    threading.Thread(target=_end_with_parent, daemon=True).start()
-    with suppress(EOFError, OSError):
+@contextmanager
+def _signals_blocked() -> Iterator[None]:
+    """A process that starts in this block is deaf until it has its own handlers."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it unblocks them
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+at_end = ExitStack()  # what a worker closes before it ends
+
+
+def _serve(pipe: Connection, servant: bool) -> None:
+    for number in STOP_SIGNALS if servant else [signal.SIGINT]:  # the parent takes them, and then stops its workers
+        signal.signal(number, lambda *_: None)  # SIG_IGN would pass to a simulator's own processes
+    if hasattr(signal, "pthread_sigmask"):
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+    threading.Thread(target=_end_with_parent, args=(servant,), daemon=True).start()
+    with at_end, suppress(EOFError, OSError):
         pipe.send("ready")
         while True:
             pipe.send(attempt(_unpack_and_run, pipe.recv_bytes()))
@@ -120,7 +155,10 @@ def _unpack_and_run(message: bytes) -> Any:
     return work(job)
 
 
-def _end_with_parent() -> None:
+def _end_with_parent(servant: bool) -> None:
     if parent := multiprocessing.parent_process():
         parent.join()
+        if servant:  # its pipe has closed, so only a job that hangs keeps it this long
+            time.sleep(_PATIENCE)
+            os._exit(1)
         os.kill(os.getpid(), signal.SIGTERM)

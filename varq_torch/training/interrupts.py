@@ -1,8 +1,10 @@
-"""Making Ctrl-C and SIGTERM wait for a safe moment."""
+"""Making Ctrl-C and a scheduler's signals wait for a safe moment."""
 
 import signal
 import threading
 from typing import Any, Self
+
+from varq_torch.support.workers import STOP_SIGNALS
 
 
 class HeldSignals:
@@ -27,7 +29,7 @@ class HeldSignals:
 
     def _hold(self) -> None:
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in STOP_SIGNALS:
                 if signal.getsignal(number) not in (signal.SIG_IGN, None):
                     self._handlers[number] = signal.signal(number, self._note)
 

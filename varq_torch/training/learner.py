@@ -10,7 +10,7 @@ from varq_torch.maths.distortions import cell_weights
 from varq_torch.nn.base import QFunction
 from varq_torch.nn.custom import CustomQ
 from varq_torch.nn.encoders import Encoder
-from varq_torch.nn.mirror import mirror_of
+from varq_torch.nn.mirror import Watched, mirror_of
 from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
 from varq_torch.nn.pooled_table import PooledQTable
 from varq_torch.nn.table import QTable
@@ -34,7 +34,7 @@ class Learner:
         least, learning = recipe.experience.least_reward, recipe.learning
         if learning.levels == "lower":
             least = problem.known_model("pin cell 0").reward_range[0] if least is None else min(least, 0)
-        target_q = copy.deepcopy(q).requires_grad_(False) if learning.target_rate < 1 else None
+        target_q = _copy_of(q).requires_grad_(False) if learning.target_rate < 1 else None
         options = {"least_reward": least, "target_q": target_q, "balance": recipe.shape.model != "table"}
         options["interpolate"] = learning.interpolate
         self.algorithm = risk_of(recipe).algorithm(q, problem.discounting.gamma, learning, options).to(self.device)
@@ -42,9 +42,13 @@ class Learner:
             weight.is_cpu and weight.dtype == torch.float32 for weight in q.parameters()
         )
         self.mirror = mirror_of(q, self.algorithm.grid.levels) if self.on_arrays else None
+        self._watched = Watched(q, self.algorithm.grid.levels, self.on_arrays)
         for module in q.modules():
             if isinstance(module, QTable) and recipe.shape.sparse:
                 module.embedding.sparse = self.device.type == "cpu"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"mirror": None}  # only training needs it
 
     def values(self, way: str | None = None, alpha: float | None = None) -> LearnedValues:
         """The Q-function as it is now, in the run's first way to act unless told. Only `markov` heeds `alpha`."""
@@ -53,7 +57,7 @@ class Learner:
             cell_weights(learning.distortion, self.q.quantiles, alpha or recipe.alpha, learning.eta, recipe.mean_weight)
         )
         return LearnedValues(
-            self.problem, self.algorithm, self.mirror, acting, not (self.on_arrays or recipe.shape.sparse)
+            self.problem, self.algorithm, self._watched, acting, not (self.on_arrays or recipe.shape.sparse)
         )
 
     @torch.no_grad()
@@ -79,8 +83,9 @@ class Learner:
             layers, (least, most) = table.embedding.weight.view(table.horizon or 1, -1, table.quantiles), units.rewards
             # Where every step pays about 1000, a return of 0 is too far away to start from.
             reward = most if self.recipe.shape.initial == "best" else min(max(0.0, least), most)
+            gamma, horizon = self.problem.discounting.gamma, self.problem.discounting.horizon
             for steps, layer in enumerate(layers, start=1):
-                worth = self.problem.discounting.worth(steps if table.horizon else None)
+                worth = self.problem.discounting.worth(steps if table.horizon else None if gamma < 1 else horizon)
                 layer.fill_(units.scale.encode(torch.tensor(reward * worth)))
             if self.recipe.learning.levels == "lower":
                 # Exactly on its floor, cell 0 has no gradient, so it stays pinned at any step size.
@@ -101,3 +106,10 @@ def _make_q(problem: Problem, recipe: Recipe, model: Any) -> QFunction:
     if horizon and recipe.pools_time:
         return PooledQTable(int(space.n), *sizes, horizon, shape.time_knots, shape.time_weight)
     return QTable(int(space.n), *sizes, horizon)
+
+
+def _copy_of(q: QFunction) -> QFunction:
+    try:
+        return copy.deepcopy(q)
+    except (TypeError, RuntimeError) as error:
+        raise InputError(f"The model cannot be copied for a target network: {error}. Or set --target-rate 1.") from None

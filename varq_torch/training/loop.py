@@ -54,8 +54,7 @@ class Trainer:
     def state(self) -> dict[str, Any]:
         """All that the next update depends on."""
         algorithm, device = self.learner.algorithm, self.learner.device
-        if not self._weights_are_finite():  # they must not replace a good checkpoint
-            raise InputError(f"The weights are not finite at step {self.source.steps:,}. Lower --lr.")
+        self.check_weights()  # they must not replace a good checkpoint
         source = self.source.state()  # first, since it may draw
         generators = {"numpy": self._rng.bit_generator.state, "cpu": torch.get_rng_state()}
         if isinstance(self.update, ArrayUpdate):
@@ -86,6 +85,10 @@ class Trainer:
             self.update.luck = generators.get("ahead", self.update.luck[:0])
         if device.type != "cpu" and device.type in generators:
             torch.get_device_module(device).set_rng_state(generators[device.type], device)
+
+    def check_weights(self) -> None:
+        if not self._weights_are_finite():
+            raise InputError(f"The weights are not finite at step {self.source.steps:,}. Lower --lr.")
 
     def _weights_are_finite(self) -> bool:
         return all(weight.isfinite().all() for weight in self.learner.q.parameters())

@@ -1,0 +1,92 @@
+"""How often a 95% bound is false, where it is most likely to be: continuous rewards, rare losses and heavy tails."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tyro
+
+from benchmarks.common import in_parallel, print_header, print_row
+from varq_torch.evaluation import off_policy
+from varq_torch.logs.assumptions import false_chances, hidden_state
+from varq_torch.logs.reader import read_log
+from varq_torch.maths.confidence import cvar_lower_bound, var_lower_bound
+from varq_torch.maths.discounting import Discounting
+from varq_torch.maths.distribution import Distribution
+from varq_torch.policies.player import Player
+from varq_torch.policies.solved import SolvedValues
+from varq_torch.problems.logged import LEAST_TRIED, split
+from varq_torch.solvers.values import StepFunctions
+
+LOSS = 60.0
+NOISES: dict[str, Callable[[np.random.Generator, Any], np.ndarray]] = {
+    "Normal": lambda rng, size: rng.normal(size=size),
+    "A loss of 60, once in 200": lambda rng, size: rng.normal(size=size) - LOSS * (rng.random(size) < 0.005),
+    "Student's t, 3 degrees": lambda rng, size: rng.standard_t(3, size),
+    "Lognormal losses, σ = 1.5": lambda rng, size: -rng.lognormal(0, 1.5, size),
+    "Pareto losses, index 1.5": lambda rng, size: -rng.pareto(1.5, size),
+}
+ALPHAS = (0.05, 0.25)
+
+
+def _count(bounds: list[float | None], true: float) -> str:
+    given = [bound for bound in bounds if bound is not None]
+    return f"{sum(bound > true for bound in given)} of {len(given)}"
+
+
+def sampled(noise: str, alpha: float, samples: int, seed: int) -> list[str]:
+    """The bounds on fresh episodes. Training has shown the rare loss, if there is one."""
+    rng, draw, known = np.random.default_rng(seed), NOISES[noise], LOSS * ("60" in noise)
+    true, cells = Distribution.of(draw(rng, 20_000_000)), []
+    for size in (200, 2000):
+        each = draw(rng, (samples, size))
+        cells += [_count([var_lower_bound(returns, alpha) for returns in each], true.var(alpha))]
+        cells += [_count([cvar_lower_bound(returns, alpha, None, known) for returns in each], true.cvar(alpha))]
+    return cells
+
+
+def _episodes(noise: str, count: int, steps: int, keeps: float, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Three states that action 0 mostly climbs and action 1 resets. It plays 0 with the chance `keeps`."""
+    action, state = (rng.random((count, steps)) > keeps).astype(int), np.zeros((count, steps + 1), int)
+    for step in range(steps):
+        state[:, step + 1] = np.minimum(state[:, step] + (rng.random(count) < 0.6), 2) * (1 - action[:, step])
+    reward = NOISES[noise](rng, (count, steps)) * (1 + state[:, :-1]) / 2 + 0.5 * state[:, :-1] - action
+    columns = {"observations": state[:, :-1], "next_observations": state[:, 1:], "actions": action, "rewards": reward}
+    columns |= {"action_probabilities": np.where(action, 1 - keeps, keeps), "terminals": 0 * action}
+    return {name: each.ravel() for name, each in columns.items()} | {"episodes": np.repeat(np.arange(count), steps)}
+
+
+def logged(noise: str, alpha: float, estimator: str, logs: int, seed: int) -> str:
+    """A fixed policy is judged from each log, as a learned one is from the episodes that were held out."""
+    rng, (count, steps) = np.random.default_rng(seed), (300, 10) if estimator == "model" else (3000, 3)
+    returns = _episodes(noise, 1_000_000, steps, 1.0, rng)["rewards"].reshape(-1, steps).sum(axis=1)
+    player, discounting = Player(SolvedValues([StepFunctions.markov(np.zeros(4, int))]), 1.0), Discounting(1.0, steps)
+    bounds: list[float | None] = []
+    for _ in range(logs):
+        log = read_log(_episodes(noise, count, steps, 0.7, rng), None)[1]
+        data = split("", log, discounting, {"doubts": [], "holdout": 0, "seed": 0}, new=True)
+        if estimator == "model":
+            refuted = hidden_state(data.whole, 1.0)
+            estimate = off_policy.by_model(data.whole, discounting, player, alpha, LEAST_TRIED, rng, 0.0, data.width)
+        else:
+            refuted, estimate = false_chances(data.whole), off_policy.by_weights(data.whole, discounting, player, alpha)
+        bounds.append(None if refuted else estimate.estimated_var_lower_bound)
+    return _count(bounds, Distribution.of(returns).var(alpha))
+
+
+def _row(noise: str, alpha: float, samples: int, logs: int, seed: int) -> list[str]:
+    from_logs = (
+        [logged(noise, alpha, estimator, logs, seed) for estimator in ("model", "weights")] if logs else ["", ""]
+    )
+    return [noise, str(alpha), *sampled(noise, alpha, samples, seed), *from_logs]
+
+
+def main(samples: int = 1000, logs: int = 200, seed: int = 0) -> None:
+    """Print how many bounds were false, of those that were given."""
+    print_header("Noise", "α", "VaR, 200", "CVaR, 200", "VaR, 2,000", "CVaR, 2,000", "Log, `model`", "Log, `weights`")
+    for row in in_parallel(_row, [(noise, alpha, samples, logs, seed) for noise in NOISES for alpha in ALPHAS]):
+        print_row(*row)
+
+
+if __name__ == "__main__":
+    tyro.cli(main)

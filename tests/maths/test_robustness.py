@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+import torch
+from gymnasium.spaces import Box
+from scipy.stats import binom
+
+from benchmarks.bound_coverage import NOISES
+from varq_torch import Encoder
+from varq_torch.maths.confidence import _most_mean, cvar_lower_bound
+from varq_torch.maths.distribution import Distribution
+from varq_torch.maths.glitches import without_glitches
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_the_approximate_cvar_bound_holds_where_tails_are_heavy(noise):
+    rng, draw = np.random.default_rng(0), NOISES[noise]
+    true = Distribution.of(draw(rng, 1_000_000)).cvar(0.05)
+    bounds = np.array([cvar_lower_bound(draw(rng, 400), 0.05, None, 60 * ("60" in noise)) for _ in range(300)])
+    assert (bounds > true).sum() <= binom.ppf(0.95, 300, 0.05)
+
+
+def test_gaffkes_bound_matches_its_simulation():
+    rng = np.random.default_rng(0)
+    sample = np.maximum(rng.normal(size=200), 0)
+    simulated = np.quantile(rng.dirichlet(np.ones(201), 20_000) @ np.append(sample, 30), 0.95)
+    assert _most_mean(sample, 30) == pytest.approx(simulated, rel=0.02)
+
+
+@pytest.mark.parametrize("glitch", [1e4, -1e9, 1e30])
+def test_one_wild_reading_does_not_move_the_scaling(glitch):
+    rng = np.random.default_rng(0)
+    calm = np.column_stack([rng.normal(size=1000), rng.random(1000) < 0.01, rng.lognormal(size=1000)]).astype(
+        np.float32
+    )
+    assert without_glitches(calm) is calm
+    wild, features = np.vstack([calm, np.float32([[glitch] * 3])]), []
+    for seen in (calm, wild):
+        (encoder := Encoder(Box(-np.inf, np.inf, (3,)))).fit(torch.from_numpy(seen))
+        features.append(encoder(torch.from_numpy(calm)))
+    torch.testing.assert_close(*features, atol=0.02, rtol=0.02)

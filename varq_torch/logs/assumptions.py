@@ -1,0 +1,87 @@
+"""Testing on a log what its estimates assume. Each test gives the reason why not, or None."""
+
+import numpy as np
+
+from varq_torch.logs.log import Log
+from varq_torch.maths.evidence import SURE, centred, evidence_above, ranks_within
+
+ROUNDED = 1.02  # recorded chances may be off by so much
+_MOST_ROWS = 500_000
+_FALSE_ALARM = 1e-4
+
+
+def hidden_state(log: Log, gamma: float) -> str | None:
+    """Whether the counted model would give back the recorded episodes' own returns.
+
+    It does if a step's luck, given its state and action, is independent of all that was known before it. That holds
+    whatever the recorded policy remembered, so it is what is tested.
+    """
+    log = log.only(log.first[:-1] < _MOST_ROWS)
+    assert log.closing is not None
+    group, lengths = np.unique(2 * log.pair + log.closing, return_inverse=True)[1], np.diff(log.first)
+    rank, ahead = ranks_within(log.reward, group), _worth_ahead(log, gamma)
+    for luck in (centred(each, group) for each in (rank, abs(rank), log.reward + ahead, ahead, 1.0 * log.terminated)):
+        sums, variance = np.cumsum(luck) - luck, luck**2 - centred(luck**2, group)
+        earlier = sums - np.repeat(sums[log.first[:-1]], lengths)
+        known = {
+            "an episode's earlier luck": earlier / np.sqrt(np.maximum(log.step, 1)),
+            "the luck of the step before": np.roll(luck, 1) * (log.step > 0),
+            "the state before": np.roll(ahead, 2) * (log.step > 1),
+            "the number of the step": log.step,
+            "the step's place in its episode": abs(log.step - np.median(log.step)),
+            "being the first step": log.step == 0,
+        }
+        if log.probability is not None:
+            known["the chance of the recorded action"] = log.probability
+        for what, sign in known.items():
+            terms = luck * (sign := centred(sign.astype(np.float64), group))
+            # Rare luck leaves the terms' own squares too small, and a chance meeting of two their expected ones.
+            error = np.sqrt(max(terms @ terms, sign**2 @ variance))
+            if _counts(luck, log.reward) and abs(terms.sum()) > SURE * error > 0:
+                return (
+                    f"The log contradicts its own model, which would not give back the recorded returns: {what} tells "
+                    "what a step brings, beyond its state and action. Put what is missing in the state."
+                )
+    return None
+
+
+def _counts(luck: np.ndarray, reward: np.ndarray) -> bool:
+    """Whether it is more than rounding."""
+    return bool(np.abs(luck).max() > 1e-9 * min(1.0, np.abs(reward).max()))
+
+
+def _worth_ahead(log: Log, gamma: float) -> np.ndarray:
+    """[N]: about what the recorded policy earns from each next state. Any function of it would keep the test valid."""
+    assert log.state_ids is not None
+    states, steps = len(log.state_ids) + 1, min(30, int(log.step.max()))
+    visits, value = np.maximum(np.bincount(log.observation, minlength=states), 1), np.zeros(states)
+    for _ in range(steps):
+        value = (
+            np.bincount(log.observation, log.reward + gamma * value[log.next_observation] * ~log.terminated, states)
+            / visits
+        )
+    return gamma * value[log.next_observation] * ~log.terminated
+
+
+def false_chances(log: Log) -> str | None:
+    """Over any steps that are picked by their observation, 1/chance where an action was played averages at most 1."""
+    log = log.only(log.first[:-1] < _MOST_ROWS)
+    assert log.probability is not None
+    groupings, actions = [np.zeros_like(log.step), log.step], len(log.action_ids)
+    if log.state_ids is not None:
+        groupings.append(log.observation)
+    else:
+        for column in log.observation.reshape(len(log.step), -1).T[:16]:
+            groupings.append(np.searchsorted(np.quantile(column, [0.25, 0.5, 0.75]), column))
+    for group in groupings:
+        cells, cell = np.unique(group * actions + log.action, return_inverse=True)
+        sizes = np.bincount(group)[cells // actions]
+        evidence = evidence_above(1 / log.probability, cell, sizes, ROUNDED)
+        if evidence[worst := evidence.argmax()] > np.log(len(cells) * len(groupings) / _FALSE_ALARM):
+            mean = (1 / log.probability[cell == worst]).sum() / sizes[worst]
+            return (
+                f"The recorded chances cannot be those of the actions taken: the weights of action "
+                f"{log.action_ids[cells[worst] % actions]} average {mean:.2f}, and true ones at most 1. "
+                "Does the column hold the chance of one fixed action?"
+            )
+    return None
