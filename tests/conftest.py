@@ -1,5 +1,6 @@
 import json
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -19,9 +20,12 @@ def isolated(tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def skip_pictures(request, monkeypatch):
-    """Rendering takes longer than most tests' training, so only the tests of TensorBoard do it."""
+    """Pictures and the curves' episodes take longer than most tests' training, so only tests of them have them all."""
     if "tensorboard" not in request.node.name:
         monkeypatch.setattr("varq_torch.monitoring.board.Board._picture", lambda *arguments: None)
+        monkeypatch.setattr("varq_torch.monitoring.board.figures", Mock())
+        if not any(word in request.node.name for word in ("curves", "sigkill", "ray", "workers")):
+            monkeypatch.setattr("varq_torch.monitoring.board._EVALUATIONS", 2)
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from varq_torch.mdp.csv.reader import read_csv
+from varq_torch.mdp.csv_file import read_csv
 from varq_torch.mdp.domains import DOMAINS, make_domain
 
 

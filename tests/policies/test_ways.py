@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 
 from varq_torch import train
 from varq_torch.policies.quantiles import Quantiles
@@ -7,11 +8,11 @@ from varq_torch.policies.ways import WAYS
 
 # A sure 2; a steady action with the best mean; a lottery with the best top; and a masked one that beats them all.
 VALUES = np.array([[[2.0] * 8, [0, 1, 3, 4, 4, 5, 5, 6], [-50] * 7 + [9], [99] * 8]])
-QUANTILES = Quantiles(VALUES, np.array([[True, True, True, False]]))
+QUANTILES = Quantiles(torch.tensor(VALUES), torch.tensor([[True, True, True, False]]))
 
 
 def played(way, *targets):
-    return WAYS[way].choose(QUANTILES, np.array([targets], float))[0].tolist()
+    return WAYS[way].choose(QUANTILES, torch.tensor([targets], dtype=torch.float64))[0].tolist()
 
 
 def test_algorithm_1_idles_when_safe_and_gambles_when_lost():
@@ -28,12 +29,13 @@ def test_the_other_ways_earn_what_they_can_at_both_ends():
 def test_a_ways_knots_say_exactly_what_it_plays(name):
     rng, way = np.random.default_rng(0), WAYS[name]
     values = np.sort(rng.normal(size=(50, 4, 6)).round(1) * rng.random((50, 4, 1)).round(1))
-    quantiles = Quantiles(values, (rng.random((50, 4)) < 0.7) | (np.arange(4) == 2))
-    knots = way.knots(quantiles)
+    quantiles = Quantiles(torch.tensor(values), torch.tensor((rng.random((50, 4)) < 0.7) | (np.arange(4) == 2)))
+    knots = way.knots(quantiles).numpy()
     targets = np.hstack([rng.normal(size=(50, 200)), 1e6 * rng.normal(size=(50, 4)), knots])
     places = np.minimum((knots[:, None] < targets[:, :, None]).sum(axis=2), knots.shape[1] - 1)
     assert (np.diff(knots) >= 0).all()
-    assert np.array_equal(way.choose(quantiles, targets), np.take_along_axis(way.choose(quantiles, knots), places, 1))
+    actions, at_knots = (way.choose(quantiles, torch.tensor(each)).numpy() for each in (targets, knots))
+    assert np.array_equal(actions, np.take_along_axis(at_knots, places, 1))
 
 
 def test_a_graceful_policy_keeps_the_var_and_earns_a_better_mean():

@@ -5,15 +5,18 @@ import torch
 from torch import nn
 
 from varq_torch.training.optimizer import SGD, Adam
+from varq_torch.twins.adam import FastAdam
 
 
-@pytest.mark.parametrize("name", ["adam", "sgd"])
+@pytest.mark.parametrize("name", ["adam", "compiled adam", "sgd"])
 def test_steps_match_torch_optim(name):
     ours = nn.ModuleList([nn.Linear(3, 2), nn.Linear(3, 2)])
     theirs = copy.deepcopy(ours)
-    optimizer = Adam(ours.parameters(), 1e-8) if name == "adam" else SGD(ours.parameters())
+    optimizer = (
+        SGD(ours.parameters()) if name == "sgd" else (Adam if name == "adam" else FastAdam)(ours.parameters(), 1e-8)
+    )
     weights = theirs.parameters()
-    plain = torch.optim.Adam(weights, 0.1, betas=(0.9, 0.99)) if name == "adam" else torch.optim.SGD(weights, 0.1)
+    plain = torch.optim.Adam(weights, 0.1, betas=(0.9, 0.99)) if name != "sgd" else torch.optim.SGD(weights, 0.1)
     for step in range(20):
         batch = torch.randn(4, 3)
         for layers in (ours, theirs):

@@ -2,12 +2,10 @@
 
 from typing import Literal
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from varq_torch.algorithms.transitions import Transitions
-from varq_torch.losses.pairwise import mean_loss
 from varq_torch.losses.quantile import quantile_huber_loss, soft_quantile_loss
 from varq_torch.maths.discounting import Discounting
 from varq_torch.maths.levels import Grid, Levels
@@ -73,8 +71,7 @@ class Algorithm(nn.Module):
                 for own, other in zip(target_q.modules(), q.modules(), strict=True)
                 for name, _ in own.named_buffers(recurse=False)
             ]
-        self.levels: Tensor
-        self.register_buffer("levels", torch.from_numpy(self.grid.levels).to(next(q.parameters())), persistent=False)
+        self.levels = nn.Buffer(torch.from_numpy(self.grid.levels).to(next(q.parameters())), persistent=False)
         if levels == "lower":
             if least_reward is None:
                 raise InputError("The lower levels need least_reward, to know the worst possible return.")
@@ -123,23 +120,6 @@ class Algorithm(nn.Module):
     def _next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
         """The value [B, K'] of each next observation at `levels`. The algorithms differ here."""
         raise NotImplementedError
-
-    def _next_actions(self, values: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
-        """The same choice on arrays: from `values` [B, actions, J], an action for each cell or for all, [B, J or 1]."""
-        raise NotImplementedError
-
-    def _cost_on_arrays(
-        self, prediction: np.ndarray, future: np.ndarray, discount: np.ndarray, levels: np.ndarray
-    ) -> tuple[float, np.ndarray]:
-        """`_cost` on float32 arrays, and its gradient in the prediction."""
-        least = 0.25 / len(levels) if self._balance else 1.0
-        curvature = float(self.kappa) if self._loss is soft_quantile_loss else 0.0
-        return mean_loss(prediction, self.scale.encode_array(future), levels, least, float(self.kappa), curvature)
-
-    @property
-    def _offsets(self) -> np.ndarray | None:
-        """[J]: what a policy adds to each cell's value, if anything."""
-        return None
 
     def _draw_levels(self, observations: int) -> Tensor:
         """A level in every cell [J], or `samples` levels for each observation [B, K].

@@ -48,10 +48,6 @@ class IQN(Algorithm):
         critic = self.q if self.target_q is None else self.target_q
         return critic.of_action(observation, worth.argmax(dim=1), levels, steps_left)
 
-    def _next_actions(self, values: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
-        worth = self.scale.decode_array(np.sort(values)) @ self.weights.numpy()
-        return (worth if mask is None else np.where(mask, worth, -np.inf)).argmax(axis=1)[:, None]
-
 
 def _sorted(values: Tensor) -> Tensor:
     if values.is_cpu and not torch.compiler.is_compiling():  # NumPy sorts short rows many times faster

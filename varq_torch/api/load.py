@@ -8,7 +8,6 @@ from typing import Any
 
 from varq_torch.api.resume import check_model, with_environment
 from varq_torch.api.run import Run
-from varq_torch.problems.logged import LogProblem, with_log
 from varq_torch.problems.testing import with_test
 from varq_torch.settings.commands import ProblemSettings
 from varq_torch.storage import folder, runs
@@ -44,10 +43,8 @@ def load(
     if env_kwargs is not None and env is None:
         raise InputError("env_kwargs needs env.")
     if data is not None:
-        if not isinstance(problem, LogProblem):
-            raise InputError("The run was not trained on a log, and takes no data.")
-        problem = with_log(problem, data)
-    if env is not None and isinstance(problem, LogProblem):
+        problem = problem.with_data(data)
+    if env is not None and problem.record:
         if test_env is not None:
             raise InputError("A run from a log is measured in one environment. Give env or test_env, not both.")
         test_env, test_env_kwargs = env, env_kwargs

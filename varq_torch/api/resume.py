@@ -6,14 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from varq_torch.envs.observations import space_to_json
 from varq_torch.problems.base import Problem
-from varq_torch.problems.logged import LogProblem, with_log
 from varq_torch.problems.make import make_problem
-from varq_torch.problems.model import ModelProblem
 from varq_torch.problems.testing import with_test
 from varq_torch.recipes.recipe import MAY_CHANGE, Recipe
 from varq_torch.settings.commands import ProblemSettings, TrainSettings
+from varq_torch.spaces.observations import space_to_json
 from varq_torch.storage.folder import is_finished
 from varq_torch.storage.runs import read_plan
 from varq_torch.support.errors import InputError
@@ -28,12 +26,12 @@ def reopen(directory: Path, settings: TrainSettings, named: Collection[str]) -> 
     copies, data = problem.copies, recipe.experience
     if copies and data.source == "online" and data.envs > (copies.most or data.envs):
         raise InputError(f"{directory} plays {data.envs} environments side by side, more than --max-envs.")
-    if isinstance(problem, LogProblem) and ("data" in given or not is_finished(directory)):
+    if problem.record and ("data" in given or not is_finished(directory)):
         if "data" not in given or "env" in given:
             raise InputError(
                 f"{directory} learns from a log. Pass that again, with no env: --data, or data= in Python."
             )
-        problem = with_log(problem, given["data"], given.get("columns"))
+        problem = problem.with_data(given["data"], given.get("columns"))
     elif "data" in given:
         raise InputError(f"{directory} began with an environment, and cannot carry on with a log.")
     elif "env" in given:
@@ -81,7 +79,7 @@ def with_environment(problem: Problem, env: Any, env_kwargs: dict | None = None,
         saved, passed = (getattr(each.interface, name) for each in (problem, given))
         if space_to_json(passed) != space_to_json(saved):
             raise InputError(f"The run's {name} is {saved}, and env has {passed}.")
-    if isinstance(problem, ModelProblem) and not (isinstance(given, ModelProblem) and given.mdp.same_as(problem.mdp)):
+    if problem.model and not problem.model.same_as(given.model):
         raise InputError(f"The model of {given.name}, or its start, is not the one that the run began with.")
     if not (problem.copies and given.copies):
         return replace(problem, name=given.name)

@@ -9,7 +9,6 @@ from varq_torch.evaluation.report import RunReport
 from varq_torch.maths.distortions import SET_BY_ALPHA
 from varq_torch.nn.base import QFunction
 from varq_torch.policies.policy import Policy, check_export, export
-from varq_torch.problems.logged import LogProblem
 from varq_torch.recipes import rules
 from varq_torch.risks import Risk, make_risk
 from varq_torch.settings.commands import EvaluateSettings
@@ -30,54 +29,14 @@ class Run:
         calibrated on simulated episodes.
         """
         rules.check_aim(alpha, threshold)
-        return self._policy(self._risk(EvaluateSettings(alpha=alpha, threshold=threshold)), calibrate)
-
-    def _policy(self, risk: Risk, calibrate: bool) -> Policy:
-        agent = self._agent
-        if calibrate and risk not in agent.calibrated and agent.can_calibrate(risk) and not agent.problem.playable:
-            warnings.warn("The first target is not calibrated: for that, pass env= to load.", stacklevel=3)
-            calibrate = False
-        with agent.problem.playing(), seeded_torch(agent.recipe):
-            aim = agent.aim(risk, calibrate).aim
-            return Policy(agent.problem, agent.player(risk, aim, agent.values(aim.way, risk.alpha).live()))
-
-    def _risk(self, asked: EvaluateSettings) -> Risk:
-        """What a user asks for, if the run can serve it."""
-        recipe, learning = self._agent.recipe, self._agent.recipe.learning
-        for name in ("risk", "mean_weight"):
-            if getattr(asked, name) not in (None, own := getattr(recipe, name)):
-                flag = f"--{name.replace('_', '-')}"
-                raise InputError(
-                    f"This run was trained with {flag} {own}, and its values serve nothing else. Its report gives both "
-                    f"VaR and CVaR. For another policy, train with {flag} {getattr(asked, name)}."
-                )
-        if asked.threshold is not None:
-            rules.check_threshold(recipe)
-            return make_risk("var", asked.alpha or recipe.alpha, threshold=asked.threshold)
-        if (alpha := asked.alpha) is None or alpha == recipe.alpha:
-            return self._agent.risk(alpha)
-        if recipe.mean_weight and recipe.for_one_alpha:
-            raise InputError(
-                f"With a weight on the mean, a run serves only its own α, {recipe.alpha:g}. Train another."
-            )
-        if recipe.for_one_alpha:
-            raise InputError(
-                f"This {'IQN' if learning.algo == 'iqn' else 'Markov'} run was trained for α = {recipe.alpha:g} alone. "
-                f"For α = {alpha:g} train another, or use VaR-Q's defaults, which learn every level in one run."
-            )
-        if learning.distortion not in SET_BY_ALPHA:
-            warnings.warn(
-                f"This run was trained for the {learning.distortion} distortion, and acts the same at α = {alpha:g}.",
-                stacklevel=3,
-            )
-        return self._agent.risk(float(alpha))
+        return _policy(self._agent, _risk(self._agent, EvaluateSettings(alpha=alpha, threshold=threshold)), calibrate)
 
 
 def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:
-    agent, risk = run._agent, run._risk(settings)
+    risk = _risk(agent := agent_of(run), settings)
     check_export(settings.export_policy, agent.problem)
     problem = agent.problem.test or agent.problem
-    if settings.export_log and (isinstance(problem, LogProblem) or settings.episodes == 0):
+    if settings.export_log and (problem.record or settings.episodes == 0):
         raise InputError("--export-log needs episodes, and an environment to play them in.")
     with agent.problem.playing(), seeded_torch(agent.recipe):
         report = agent.measure(risk, settings.episodes, settings.seed)[0]
@@ -86,9 +45,49 @@ def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:
             seed = agent.recipe.seed if settings.seed is None else settings.seed
             write_log(Path(settings.export_log), *played, settings.episodes or 1000, seed)
     if settings.export_policy:
-        export(run._policy(risk, calibrate=True), settings.export_policy)
+        export(_policy(agent, risk, calibrate=True), settings.export_policy)
     return report
 
 
 def agent_of(run: Run) -> Agent:
     return run._agent
+
+
+def _policy(agent: Agent, risk: Risk, calibrate: bool) -> Policy:
+    if calibrate and risk not in agent.calibrated and agent.can_calibrate(risk) and not agent.problem.playable:
+        warnings.warn("The first target is not calibrated: for that, pass env= to load.", stacklevel=3)
+        calibrate = False
+    with agent.problem.playing(), seeded_torch(agent.recipe):
+        values = agent.values((aim := agent.aim(risk, calibrate).aim).way, risk.alpha)
+        values.remembers = False  # its user may change the Q-function
+        return Policy(agent.problem, agent.player(risk, aim, values))
+
+
+def _risk(agent: Agent, asked: EvaluateSettings) -> Risk:
+    """What a user asks for, if the run can serve it."""
+    recipe, learning = agent.recipe, agent.recipe.learning
+    for name in ("risk", "mean_weight"):
+        if getattr(asked, name) not in (None, own := getattr(recipe, name)):
+            flag = f"--{name.replace('_', '-')}"
+            raise InputError(
+                f"This run was trained with {flag} {own}, and its values serve nothing else. Its report gives both "
+                f"VaR and CVaR. For another policy, train with {flag} {getattr(asked, name)}."
+            )
+    if asked.threshold is not None:
+        rules.check_threshold(recipe)
+        return make_risk("var", asked.alpha or recipe.alpha, threshold=asked.threshold)
+    if (alpha := asked.alpha) is None or alpha == recipe.alpha:
+        return agent.risk(alpha)
+    if recipe.mean_weight and recipe.for_one_alpha:
+        raise InputError(f"With a weight on the mean, a run serves only its own α, {recipe.alpha:g}. Train another.")
+    if recipe.for_one_alpha:
+        raise InputError(
+            f"This {'IQN' if learning.algo == 'iqn' else 'Markov'} run was trained for α = {recipe.alpha:g} alone. "
+            f"For α = {alpha:g} train another, or use VaR-Q's defaults, which learn every level in one run."
+        )
+    if learning.distortion not in SET_BY_ALPHA:
+        warnings.warn(
+            f"This run was trained for the {learning.distortion} distortion, and acts the same at α = {alpha:g}.",
+            stacklevel=3,
+        )
+    return agent.risk(float(alpha))

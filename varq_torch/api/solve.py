@@ -7,10 +7,9 @@ from varq_torch.evaluation.methods import Method
 from varq_torch.evaluation.report import Report, measure
 from varq_torch.evaluation.shortfall_method import ShortfallMethod
 from varq_torch.policies.policy import Policy, check_export, export
-from varq_torch.problems.base import Problem
+from varq_torch.problems.base import MODEL_EPISODES, Problem
 from varq_torch.problems.make import make_problem
 from varq_torch.recipes import rules
-from varq_torch.recipes.defaults import MODEL_EPISODES
 from varq_torch.risks import make_risk
 from varq_torch.settings.commands import SolveSettings
 from varq_torch.solvers.reference import reference_cells, var_optimum

@@ -24,7 +24,6 @@ from varq_torch.policies.policy import check_export, export
 from varq_torch.problems.base import Problem
 from varq_torch.problems.logged import make_log_problem
 from varq_torch.problems.make import make_problem
-from varq_torch.problems.model import ModelProblem
 from varq_torch.problems.testing import with_test
 from varq_torch.recipes import rules
 from varq_torch.recipes.defaults import make_recipe
@@ -126,7 +125,7 @@ def _check_own_network(learner: Learner, export_to: Path | None) -> None:
 def _reference(
     directory: Path, problem: Problem, risk: Risk, optimum: Optimum | None, progress: bool
 ) -> Optimum | None:
-    if not isinstance(problem, ModelProblem):
+    if not problem.model:
         return None
     if not (directory / folder.OPTIMUM).is_file():
         with stage("Solving the model for reference", progress):
@@ -153,10 +152,7 @@ def _learn(trainer: Trainer, agent: Agent, checkpoints: Checkpoints, overlay: Ov
             if stopping:
                 signals.deliver()
 
-    agent.spent = {
-        "training_steps": source.steps if copies and copies.reserved else 0,
-        "monitoring_steps": board.env_steps,
-    }
+    agent.note(training_steps=source.steps if copies and copies.reserved else 0, monitoring_steps=board.env_steps)
     if copies:
         copies.reserved = 0
     return board
@@ -167,7 +163,7 @@ def _keep(trainer: Trainer, agent: Agent) -> None:
     trainer.check_weights()
     agent.history = History.found_in(trainer.source.trails())
     for copies in agent.problem.all_copies:
-        copies.known_loss = trainer.source.known_loss
+        copies.known_loss = trainer.source.known_loss()
     runs.save_weights(trainer.learner, agent)
 
 
@@ -188,5 +184,6 @@ def _measure(agent: Agent, risk: Risk, trainer: Trainer, progress: bool) -> tupl
                 "mostly at random. Give it more --steps, and check that the rewards and observations say enough.",
                 stacklevel=2,
             )
-            report, agent.spent["learned_nothing"] = replace(report, learned_nothing=True), True
+            agent.note(learned_nothing=True)
+            report = replace(report, learned_nothing=True)
     return report, returns

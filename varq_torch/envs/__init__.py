@@ -1,1 +1,1 @@
-"""Gymnasium environments, and the problem that a name, file or object stands for."""
+"""The built-in tasks, as Gymnasium environments."""

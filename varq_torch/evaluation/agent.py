@@ -15,7 +15,6 @@ from varq_torch.maths.distribution import Distribution
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.player import Player
 from varq_torch.problems.base import Problem, Starts
-from varq_torch.problems.model import ModelProblem
 from varq_torch.recipes.recipe import Recipe
 from varq_torch.risks import Chance, risk_of
 from varq_torch.risks.base import Risk
@@ -35,6 +34,10 @@ class Agent:
     calibrated: dict[Risk, Calibrated] = field(default_factory=dict)
     on_progress: Callable[[float], None] | None = None  # gets the share of calibration that is done
     history: History | None = None  # that training's environment replayed
+
+    def note(self, **figures: Any) -> None:
+        """What every later report tells of training."""
+        self.spent = self.spent | figures
 
     def risk(self, alpha: float | None = None) -> Risk:
         return risk_of(self.recipe, alpha)
@@ -85,7 +88,7 @@ class Agent:
             raise InputError(
                 f"The run is measured in {test.name}. Pass that again: --test-env, or test_env= in Python."
             )
-        optimum = (risk.optimum(test) if isinstance(test, ModelProblem) else None) if test else self.optimum
+        optimum = (risk.optimum(test) if test.model else None) if test else self.optimum
         figures, returns = measure(
             *self.played(player), risk, predicted, episodes, seed, [optimum] if optimum else [], seen
         )
@@ -97,10 +100,10 @@ class Agent:
                 stacklevel=4,
             )
         if test:
-            figures |= problem.describe() | {"test_env": test.name}
+            figures |= ({} if problem.record else problem.describe()) | {"test_env": test.name}
             if seen and episodes and (distinct := int(seen.distinct_share() * episodes)) < figures["episodes"]:
                 figures = with_bounds_from(figures, returns, risk, max(distinct, 1))  # they share their days
-            if episodes and problem.playable:
+            if episodes and problem.playable and not problem.record:
                 figures |= self._in_training(player, risk, returns, seed)
         return figures, returns
 

@@ -112,10 +112,7 @@ def _leaders(ranked: list[Aim]) -> list[Aim]:
 
 
 class _Contest:
-    """The tries of one round all meet the same luck. If it `pools`, they are judged on every round that all played.
-
-    Algorithm 1 alone does not pool, so that runs of format version 1 find the targets that they always did.
-    """
+    """The tries of one round all meet the same luck. If it `pools`, they are judged on every round that all played."""
 
     def __init__(
         self,
@@ -129,7 +126,7 @@ class _Contest:
         self._problem, self._player_for, self._risk, self._seed = problem, player_for, risk, seed
         self._before, self._budget, self.played = problem.env_steps, play.calibration, 0
         self.stop = None if play.calibration_steps is None else self._before + play.calibration_steps
-        self._on_progress, self.pools = on_progress, list(play.ways) != ["target"]
+        self._on_progress, self.pools = on_progress, play.pools
         self._rounds: list[dict[Aim, np.ndarray]] = []
 
     @property

@@ -10,15 +10,12 @@ from varq_torch.evaluation import off_policy
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.calibration import Aim, Calibrated
 from varq_torch.evaluation.off_policy import Estimate
-from varq_torch.evaluation.report import measure
 from varq_torch.logs.assumptions import false_chances, hidden_state
 from varq_torch.maths.distribution import Distribution
 from varq_torch.policies.player import Player
 from varq_torch.policies.translated import Translated
 from varq_torch.problems.base import Problem
 from varq_torch.problems.logged import LEAST_TRIED, LogProblem
-from varq_torch.problems.model import ModelProblem
-from varq_torch.recipes.defaults import measured_episodes
 from varq_torch.risks import Risk, VaR
 from varq_torch.support.errors import InputError
 from varq_torch.support.seeds import Stream
@@ -33,7 +30,7 @@ class LogAgent(Agent):
 
     def default_episodes(self) -> int:
         test = self.problem.test
-        return self.recipe.play.episodes or measured_episodes(test) if test and test.playable else 0
+        return self.recipe.play.episodes or test.measured_episodes() if test and test.playable else 0
 
     def aim(self, risk: Risk, calibrating: bool) -> Calibrated:
         """VaR falls off a jump if the chance of missing the target is just above α, so it aims at a lower level."""
@@ -63,11 +60,10 @@ class LogAgent(Agent):
         self, player: Player, risk: Risk, predicted: float, episodes: int, seed: int
     ) -> tuple[dict[str, Any], np.ndarray]:
         problem, data = self.problem, self.problem.data
-        if episodes and self.problem.test is None:
+        if episodes and problem.test is None:
             raise InputError("A run from a log has no environment to play episodes in. Give one: --env, or env=.")
-        optima = [risk.optimum(self.problem.test)] if isinstance(self.problem.test, ModelProblem) else []
-        figures, returns = measure(*self.played(player), risk, predicted, episodes, seed, optima)
-        figures |= {"columns": problem.facts["columns"] or None, "test_env": problem.test and problem.test.name}
+        figures, returns = super().figures(player, risk, predicted, episodes, seed)
+        figures["columns"] = problem.facts["columns"] or None
         if data is None:
             return figures | asdict(
                 Estimate("For an estimate, pass the log again: --data, or data= in Python.")

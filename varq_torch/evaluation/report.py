@@ -14,8 +14,6 @@ from varq_torch.maths.confidence import cvar_lower_bound, var_lower_bound
 from varq_torch.maths.distribution import Distribution
 from varq_torch.policies.player import Player
 from varq_torch.problems.base import Problem
-from varq_torch.problems.model import ModelProblem
-from varq_torch.recipes.defaults import measured_episodes
 from varq_torch.risks import Risk, VaR
 from varq_torch.solvers.baselines import return_range
 from varq_torch.solvers.reference import Optimum, solved_once
@@ -120,13 +118,12 @@ def measure(
     """The fields of a `Report`, and the returns. The first of `optima` is the one to report."""
     before, episodes = problem.env_steps, fresh_episodes(problem, player, count, seed, watch=watch)
     figures: dict[str, Any] = {"episodes": 0}
-    if count and isinstance(problem, ModelProblem):
-        model = problem.mdp, problem.discounting
-        floor = solved_once(problem.mdp, ("range", problem.discounting), lambda: return_range(*model))[0]
+    if count and (mdp := problem.model):
+        floor = solved_once(mdp, ("range", problem.discounting), lambda: return_range(mdp, problem.discounting))[0]
         figures = _figures(episodes, risk, floor) | {"measured_on": "model"}
         if problem.copies and problem.copies.available:
             # Enough for a bound even at a low level.
-            wanted = max(min(measured_episodes(problem, real=True), 2000), math.ceil(10 / risk.alpha))
+            wanted = max(min(problem.measured_episodes(real=True), 2000), math.ceil(10 / risk.alpha))
             real, confirming = _real_figures(fresh_episodes(problem, player, min(count, wanted), seed, real=True), risk)
             if _differ(real.returns, episodes.returns, risk.alpha):
                 warnings.warn(

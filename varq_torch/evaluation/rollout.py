@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from varq_torch.envs.simulators import GymSimulator, Simulator
 from varq_torch.policies.player import Player
 from varq_torch.problems.base import Problem
+from varq_torch.simulation.simulators import GymSimulator, Simulator
 from varq_torch.support.machine import check_memory
 
 _LOST_IN_ROUNDING = 1e-20  # a discount below this adds nothing to a float64 return

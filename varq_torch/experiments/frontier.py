@@ -16,10 +16,8 @@ from varq_torch.evaluation.shortfall_method import ShortfallMethod
 from varq_torch.experiments.frontier_figure import NEUTRAL, draw_frontier
 from varq_torch.experiments.tables import Row, markdown, short_number, write_rows
 from varq_torch.maths.distribution import Distribution
-from varq_torch.problems.base import Problem
+from varq_torch.problems.base import MODEL_EPISODES, Problem
 from varq_torch.problems.make import make_problem
-from varq_torch.problems.model import ModelProblem
-from varq_torch.recipes.defaults import MODEL_EPISODES
 from varq_torch.risks import RISKS, VaR
 from varq_torch.settings.commands import FrontierSettings, SolveSettings
 from varq_torch.storage.folder import claim
@@ -57,7 +55,7 @@ def frontier(*runs: "Run | str | os.PathLike[str]", progress: bool = False, **se
     if checked.episodes == 0:
         raise InputError("A frontier needs at least one episode to measure on.")
     problem, points = _of_runs(runs, alphas, checked) if runs else _of_model(alphas, checked)
-    if isinstance(problem, ModelProblem) and NEUTRAL not in {point.policy for point in points}:
+    if problem.model and NEUTRAL not in {point.policy for point in points}:
         points += _solved(NEUTRAL, Method(problem, SolveSettings(method="mean")), VaR, problem, alphas, checked)
     out, rows, samples = claim(checked.out, "frontier"), list[Row](), []
     with stage("Measuring", progress, len(points)) as advance, warnings.catch_warnings():
@@ -103,7 +101,6 @@ def _solved(
 def _of_runs(runs: tuple[Any, ...], alphas: list[float], settings: FrontierSettings) -> tuple[Problem, list[_Point]]:
     from varq_torch.api.load import load  # a model needs no torch
     from varq_torch.api.run import Run, agent_of
-    from varq_torch.evaluation.log_agent import LogAgent
     from varq_torch.storage.runs import read_plan
     from varq_torch.training.devices import seeded_torch
 
@@ -132,16 +129,14 @@ def _of_runs(runs: tuple[Any, ...], alphas: list[float], settings: FrontierSetti
     )
     for agent in agents:
         recipe, problem = agent.recipe, agent.problem
-        same = not isinstance(first, ModelProblem) or (
-            isinstance(problem, ModelProblem) and problem.mdp.same_as(first.mdp)
-        )
+        same = not first.model or first.model.same_as(problem.model)
         facts = [
             (each.describe(), each.copies and each.copies.arguments, each.interface.observation_space)
             for each in (problem, first)
         ]
         if facts[0] != facts[1] or not same:
             raise InputError(f"{agent.directory} is for another problem than {agents[0].directory}.")
-        if not (problem.test.playable if problem.test else problem.playable and not isinstance(agent, LogAgent)):
+        if not (problem.test.playable if problem.test else problem.playable and not problem.record):
             raise InputError(f"To measure {agent.directory}, pass its environment again: --env, or env= in Python.")
         name = f"{agent.directory.name} ({'IQN, ' * (recipe.learning.algo == 'iqn')}{agent.risk(recipe.alpha).label})"
         taken = {point.policy for point in points}

@@ -19,6 +19,7 @@ def hidden_state(log: Log, gamma: float) -> str | None:
     log = log.only(log.first[:-1] < _MOST_ROWS)
     assert log.closing is not None
     group, lengths = np.unique(2 * log.pair + log.closing, return_inverse=True)[1], np.diff(log.first)
+    rounding = 1e-9 * min(1.0, np.abs(log.reward).max())
     rank, ahead = ranks_within(log.reward, group), _worth_ahead(log, gamma)
     for luck in (centred(each, group) for each in (rank, abs(rank), log.reward + ahead, ahead, 1.0 * log.terminated)):
         sums, variance = np.cumsum(luck) - luck, luck**2 - centred(luck**2, group)
@@ -37,17 +38,12 @@ def hidden_state(log: Log, gamma: float) -> str | None:
             terms = luck * (sign := centred(sign.astype(np.float64), group))
             # Rare luck leaves the terms' own squares too small, and a chance meeting of two their expected ones.
             error = np.sqrt(max(terms @ terms, sign**2 @ variance))
-            if _counts(luck, log.reward) and abs(terms.sum()) > SURE * error > 0:
+            if np.abs(luck).max() > rounding and abs(terms.sum()) > SURE * error > 0:
                 return (
                     f"The log contradicts its own model, which would not give back the recorded returns: {what} tells "
                     "what a step brings, beyond its state and action. Put what is missing in the state."
                 )
     return None
-
-
-def _counts(luck: np.ndarray, reward: np.ndarray) -> bool:
-    """Whether it is more than rounding."""
-    return bool(np.abs(luck).max() > 1e-9 * min(1.0, np.abs(reward).max()))
 
 
 def _worth_ahead(log: Log, gamma: float) -> np.ndarray:

@@ -10,8 +10,8 @@ import numpy as np
 from gymnasium import Space
 from gymnasium.spaces import Discrete
 
-from varq_torch.envs.actions import Actions
 from varq_torch.maths.discounting import Discounting
+from varq_torch.spaces.actions import Actions
 from varq_torch.support.errors import InputError
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from varq_torch.envs.interface import Interface
-from varq_torch.envs.observations import check_space, unrounded
 from varq_torch.logs.arrays import read_array_rows
 from varq_torch.logs.log import Rows
+from varq_torch.spaces.interface import Interface
+from varq_torch.spaces.observations import check_space, unrounded
 from varq_torch.support.errors import InputError
 
 

@@ -7,13 +7,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from varq_torch.csvs.columns import Layout, candidates, places_of, plain_title, read_columns
+from varq_torch.csvs.ids import read_ids
+from varq_torch.csvs.numbers import read_flags, read_numbers
+from varq_torch.csvs.text import read_lines
 from varq_torch.logs.arrays import as_flags, as_ids
 from varq_torch.logs.log import Rows
 from varq_torch.logs.times import MAYBE_TIME, SURELY_TIME, directions, one_reading, readings
-from varq_torch.mdp.csv.columns import Layout, candidates, places_of, plain_title, read_columns
-from varq_torch.mdp.csv.ids import read_ids
-from varq_torch.mdp.csv.numbers import read_flags, read_numbers
-from varq_torch.mdp.csv.text import read_lines
 from varq_torch.support.errors import InputError, check_choice, suggestion
 
 _NAMES = {

@@ -1,8 +1,27 @@
-"""The kernel of the loss by which CVaR is learned."""
+"""The loss by which CVaR is learned."""
 
 import numpy as np
 
 from varq_torch.support.kernels import FAST, compiled
+
+_STEADYING = 0.02  # in typical returns: smaller shortfalls pull no harder, or their noise would drown the rest
+
+
+def shortfall_loss(
+    prediction: np.ndarray, future: np.ndarray, discount: np.ndarray, offsets: np.ndarray, floor: float, typical: float
+) -> tuple[float, np.ndarray]:
+    """The loss of `prediction` against the returns `future`, both [B, J] less the `offsets`, and its slope.
+
+    A cell sinks by how far this transition's shortfall passes its own: by 0 on average, if it is right.
+    """
+    offsets = offsets.astype(future.dtype)
+    heights = np.maximum(offsets, floor * offsets)
+    excess = (
+        shortfalls(prediction + offsets, np.sort(future + discount[:, None] * offsets), heights, discount, floor)
+        - heights
+    )
+    excess /= (np.abs(offsets) + _STEADYING * typical) * excess.size
+    return float(np.abs(excess).sum()), excess
 
 
 @compiled(fastmath=FAST, error_model="numpy")

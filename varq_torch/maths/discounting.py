@@ -7,6 +7,7 @@ from varq_torch.support.errors import InputError, check_count, check_range
 
 # An episode with no horizon is simulated until the discount has fallen this far.
 _NEGLIGIBLE_DISCOUNT = 1e-10
+LARGEST_REWARD = 1e100  # so that no return overflows
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from varq_torch.maths.discounting import LARGEST_REWARD
 from varq_torch.support.errors import InputError, suggestion
 from varq_torch.support.machine import check_memory
 
 SUM_TOLERANCE = 1e-6
-LARGEST_REWARD = 1e100  # so that no return overflows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,8 +131,10 @@ class TabularMDP:
             raise InputError("Start probabilities must not be negative, and must sum to 1.")
         return replace(self, start=distribution / distribution.sum())
 
-    def same_as(self, other: "TabularMDP") -> bool:
-        return all(np.array_equal(getattr(self, field.name), getattr(other, field.name)) for field in fields(self))
+    def same_as(self, other: "TabularMDP | None") -> bool:
+        return other is not None and all(
+            np.array_equal(getattr(self, field.name), getattr(other, field.name)) for field in fields(self)
+        )
 
     def __repr__(self) -> str:
         return f"TabularMDP({self.states} states, {self.actions} actions, {len(self.reward)} outcomes)"

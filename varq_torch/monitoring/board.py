@@ -18,7 +18,6 @@ from varq_torch.maths.distribution import value_at_risk
 from varq_torch.monitoring import figures
 from varq_torch.monitoring.events import EventLog
 from varq_torch.policies.ways import WAYS
-from varq_torch.problems.model import ModelProblem
 from varq_torch.sources.base import Source
 from varq_torch.support.seeds import Stream
 
@@ -28,19 +27,9 @@ _EVALUATION_EPISODES = 2000
 _EVALUATION_STEPS = 5000  # in a real environment, or a hundredth of training's
 # A column of the HParams tab has one type, and these may be None or lists.
 _AS_TEXT = ("start", "horizon", "eta", "least_reward", "samples", "checkpoint_every", "early_kappa", "threshold",
-            "estimator", "calibration_steps", "hidden", "ways")  # fmt: skip
-_RESULTS = (
-    "objective",
-    "estimated_var",
-    "predicted",
-    "var",
-    "var_lower_bound",
-    "cvar",
-    "mean",
-    "score",
-    "level_gap",
-    "level_gap_upper",
-)
+            "estimator", "calibration_steps", "hidden", "ways", "time_paces")  # fmt: skip
+_RESULTS = ("objective", "estimated_var", "predicted", "var", "var_lower_bound", "cvar", "mean", "score", "level_gap",
+            "level_gap_upper")  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -111,7 +100,7 @@ class Board:
         if agent.optimum and quantiles_learned:
             self._scalars({"values/w1_to_dp": learned.distance(agent.optimum.lower)})
         episodes = min(recipe.play.episodes, _EVALUATION_EPISODES)
-        if not isinstance(problem, ModelProblem):
+        if not problem.model:
             steps = min(_EVALUATION_STEPS, recipe.experience.steps // 100)
             episodes = min(episodes, max(4, steps // problem.discounting.steps))
         for alpha, ending in self._endings.items():
@@ -127,10 +116,12 @@ class Board:
         self.env_steps += problem.env_steps - before
         if draw and quantiles_learned:
             self._picture("quantile_function", figures.quantile_figure(learned, agent.optimum, recipe.alpha))
-        if draw and quantiles_learned and isinstance(problem, ModelProblem):
-            quantiles = values.quantiles(np.arange(problem.mdp.states), problem.discounting.steps)
+        if draw and quantiles_learned and problem.model:
+            quantiles = values.quantiles(np.arange(problem.model.states), problem.discounting.steps)
             way = values.way if recipe.play.acting == "markov" else WAYS["target"]
-            self._picture("greedy_action", figures.actions_figure(way.choose(quantiles, quantiles.best), problem.mdp))
+            self._picture(
+                "greedy_action", figures.actions_figure(way.choose(quantiles, quantiles.best).numpy(), problem.model)
+            )
 
     def _scalars(self, values: dict[str, float]) -> None:
         self._log.add_scalars(self._step, values)

@@ -1,15 +1,11 @@
 """From packed observations, and the steps left, to a vector of features."""
 
-from collections.abc import Callable
-from typing import Any
-
-import numpy as np
 import torch
 from gymnasium import Space, spaces
 from torch import Tensor, nn
 
-from varq_torch.envs.observations import leaves, width
 from varq_torch.maths.glitches import without_glitches
+from varq_torch.spaces.observations import leaves, width
 
 _MOST_ONE_HOT = 1024
 _LEARNED_FEATURES = 64
@@ -43,23 +39,6 @@ class Encoder(nn.Module):
             if isinstance(part, _Numbers):
                 part.fit(columns)
 
-    def _on_arrays(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        """`forward` in NumPy, for an encoder with no weights of its own. It follows any later `fit`."""
-        ends = np.cumsum(self._widths).tolist()
-        simple: Any = self.parts
-        parts = [
-            (part.on_arrays(), slice(end - size, end))
-            for part, end, size in zip(simple, ends, self._widths, strict=True)
-        ]
-        clock = self.clock.table.numpy() if self.clock else None
-
-        def encode(observation: np.ndarray, steps_left: np.ndarray) -> np.ndarray:
-            flat = observation.reshape(len(observation), -1)
-            features = [each for part, columns in parts for each in part(flat[:, columns])]
-            return np.concatenate(features if clock is None else [*features, clock[steps_left]], axis=1)
-
-        return encode
-
     def _split(self, observation: Tensor) -> tuple[Tensor, ...]:
         flat = observation.reshape(observation.shape[0], -1)
         return flat.split(self._widths, dim=1) if len(self._widths) > 1 else (flat,)
@@ -85,8 +64,7 @@ class _Choices(_Part):
 
     def __init__(self, counts: list[int]) -> None:
         super().__init__()
-        self.first: Tensor
-        self.register_buffer("first", torch.tensor([0, *counts[:-1]]).cumsum(0), persistent=False)
+        self.first = nn.Buffer(torch.tensor([0, *counts[:-1]]).cumsum(0), persistent=False)
         wide = sum(counts) > _MOST_ONE_HOT
         self.features = _LEARNED_FEATURES if wide else sum(counts)
         self.embedding = nn.EmbeddingBag(sum(counts), self.features) if wide else None
@@ -97,27 +75,15 @@ class _Choices(_Part):
             return self.embedding.weight[index].mean(dim=1) if torch.compiler.is_compiling() else self.embedding(index)
         return torch.zeros(index.shape[0], self.features, device=index.device).scatter_(1, index, 1.0)
 
-    def on_arrays(self) -> Callable[[np.ndarray], list[np.ndarray]]:
-        first, size = self.first.numpy(), self.features
-
-        def encode(columns: np.ndarray) -> list[np.ndarray]:
-            features = np.zeros((len(columns), size), np.float32)
-            features[np.arange(len(columns))[:, None], columns.astype(np.int64) + first] = 1
-            return [features]
-
-        return encode
-
 
 class _Numbers(_Part):
     """Standardised, then squashed softly: later observations may lie far outside the first ones."""
 
     def __init__(self, count: int, octaves: int = 0) -> None:
         super().__init__()
-        self.features, self._paces = count * (1 + 2 * octaves), [2**octave for octave in range(octaves)]
-        self.mean: Tensor
-        self.deviation: Tensor
-        self.register_buffer("mean", torch.zeros(count))
-        self.register_buffer("deviation", torch.ones(count))
+        self.features, self.paces = count * (1 + 2 * octaves), [2**octave for octave in range(octaves)]
+        self.mean = nn.Buffer(torch.zeros(count))
+        self.deviation = nn.Buffer(torch.ones(count))
 
     def fit(self, columns: Tensor) -> None:
         calm = without_glitches(columns.reshape(-1, len(self.mean)).numpy(force=True))
@@ -127,17 +93,8 @@ class _Numbers(_Part):
 
     def forward(self, columns: Tensor) -> Tensor:
         numbers = 3 * torch.asinh((columns - self.mean) / (3 * self.deviation))
-        waves = [wave(pace * numbers) for pace in self._paces for wave in (torch.sin, torch.cos)]
+        waves = [wave(pace * numbers) for pace in self.paces for wave in (torch.sin, torch.cos)]
         return torch.cat([numbers, *waves], dim=1) if waves else numbers
-
-    def on_arrays(self) -> Callable[[np.ndarray], list[np.ndarray]]:
-        mean, deviation, paces = self.mean.numpy(), self.deviation.numpy(), self._paces
-
-        def encode(columns: np.ndarray) -> list[np.ndarray]:
-            numbers = 3 * np.arcsinh((columns - mean) / (3 * deviation))
-            return [numbers, *(wave(pace * numbers) for pace in paces for wave in (np.sin, np.cos))]
-
-        return encode
 
 
 class _Image(_Numbers):
@@ -167,8 +124,7 @@ class _Clock(_Part):
         super().__init__()
         steps = torch.arange(horizon + 1.0)[:, None]
         decays = 2 * torch.exp(-(steps - 1).clamp(min=0) / torch.tensor([0.5, 2.0, 8.0]))
-        self.table: Tensor
-        self.register_buffer("table", torch.cat([2 * steps / horizon - 1, decays], dim=1), persistent=False)
+        self.table = nn.Buffer(torch.cat([2 * steps / horizon - 1, decays], dim=1), persistent=False)
         self.features = self.table.shape[1]
 
     def forward(self, steps_left: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from itertools import pairwise
+from typing import Any
 
 import torch
 from gymnasium import Space
@@ -38,13 +39,12 @@ class _Network(QFunction):
         super().__init__(actions, quantiles, horizon)
         self.encoder = Encoder(observation_space, horizon, octaves=octaves)
         if self.encoder.clock:
-            self.encoder.clock.table *= time_weight
+            self.encoder.clock.table.mul_(time_weight)
         layers: list[nn.Module] = []
         for inputs, outputs in pairwise((self.encoder.features, *hidden)):
             layers += [nn.Linear(inputs, outputs), nn.LayerNorm(outputs), nn.ReLU()]
-        self.torso = nn.Sequential(*layers)
-        self.action_waves: Tensor
-        self.register_buffer("action_waves", _HEAD_GAIN * _waves(actions, 0.5), persistent=False)
+        self.torso, self._width = nn.Sequential(*layers), hidden[-1] + 1
+        self.action_waves = nn.Buffer(_HEAD_GAIN * _waves(actions, 0.5), persistent=False)
 
     def features(self, observation: Tensor, steps_left: Tensor | None) -> Tensor:
         """[B, H + 1]. The last feature is 1, which gives the head a bias."""
@@ -54,61 +54,26 @@ class _Network(QFunction):
 class QuantileMLP(_Network):
     """One output for each cell and action."""
 
-    def __init__(
-        self,
-        observation_space: Space,
-        actions: int,
-        quantiles: int,
-        horizon: int | None,
-        hidden: tuple[int, ...],
-        octaves: int = 0,
-        time_weight: float = 1.0,
-    ) -> None:
-        super().__init__(observation_space, actions, quantiles, horizon, hidden, octaves, time_weight)
-        self.head = nn.Parameter(torch.zeros(actions, quantiles, hidden[-1] + 1))
-        self.cell_waves: Tensor
-        self.register_buffer("cell_waves", _waves(quantiles, 1.0), persistent=False)
+    def __init__(self, *shape: Any, **more: Any) -> None:
+        super().__init__(*shape, **more)
+        self.head = nn.Parameter(torch.zeros(self.actions, self.quantiles, self._width))
+        self.cell_waves = nn.Buffer(_waves(self.quantiles, 1.0), persistent=False)
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
-        values = self.features(observation, steps_left) @ self._weights().flatten(0, 1).T
+        weights = (self.action_waves @ (self.cell_waves @ self.head).flatten(1)).view_as(self.head)
+        values = self.features(observation, steps_left) @ weights.flatten(0, 1).T
         return pick_cells(values.view(-1, self.actions, self.quantiles), levels).transpose(1, 2)
-
-    def of_action(
-        self, observation: Tensor, action: Tensor, levels: Tensor, steps_left: Tensor | None = None
-    ) -> Tensor:
-        """Grouped by action, each row meets only its own action's part of the head."""
-        hidden = self.features(observation, steps_left)
-        place = nn.functional.one_hot(action, self.actions).cumsum(0).gather(1, action[:, None]).squeeze(1) - 1
-        room = int(place.max()) + 1
-        slot = action * room + place
-        grouped = hidden.new_zeros(self.actions * room, hidden.shape[1]).index_copy(0, slot, hidden)
-        values = grouped.view(self.actions, room, -1) @ self._weights().mT
-        return pick_cells(values.flatten(0, 1).index_select(0, slot), levels)
-
-    def _weights(self) -> Tensor:
-        return (self.action_waves @ (self.cell_waves @ self.head).flatten(1)).view_as(self.head)
 
 
 class ImplicitQuantile(_Network):
     """IQN's cosine embedding of the level multiplies the observation's features, so any level has a value."""
 
-    def __init__(
-        self,
-        observation_space: Space,
-        actions: int,
-        quantiles: int,
-        horizon: int | None,
-        hidden: tuple[int, ...],
-        octaves: int = 0,
-        time_weight: float = 1.0,
-    ) -> None:
-        super().__init__(observation_space, actions, quantiles, horizon, hidden, octaves, time_weight)
-        self.head = nn.Parameter(torch.zeros(actions, hidden[-1] + 1))
-        self.frequency: Tensor
-        self.register_buffer("frequency", torch.arange(_COSINES), persistent=False)
-        self.damping: Tensor
-        self.register_buffer("damping", 8 / (1 + self.frequency) ** 0.75, persistent=False)  # like _waves
-        self.embedding = nn.Linear(_COSINES, hidden[-1] + 1)
+    def __init__(self, *shape: Any, **more: Any) -> None:
+        super().__init__(*shape, **more)
+        self.head = nn.Parameter(torch.zeros(self.actions, self._width))
+        self.frequency = nn.Buffer(torch.arange(_COSINES), persistent=False)
+        self.damping = nn.Buffer(8 / (1 + self.frequency) ** 0.75, persistent=False)  # like _waves
+        self.embedding = nn.Linear(_COSINES, self._width)
         # Starting near 1 at every level leaves no ReLU dead.
         nn.init.ones_(self.embedding.bias)
         nn.init.uniform_(self.embedding.weight, -0.1 / _COSINES**0.5, 0.1 / _COSINES**0.5)
@@ -121,12 +86,6 @@ class ImplicitQuantile(_Network):
         # With one set of levels for the batch, folding them into the head saves a [B, K, H] tensor.
         weights = (head[:, None] * embedded).flatten(0, 1)
         return (hidden @ weights.T).view(hidden.shape[0], self.actions, -1).transpose(1, 2)
-
-    def of_action(
-        self, observation: Tensor, action: Tensor, levels: Tensor, steps_left: Tensor | None = None
-    ) -> Tensor:
-        hidden = self.features(observation, steps_left) * (self.action_waves.index_select(0, action) @ self.head)
-        return (hidden[:, None] @ self._embed(levels).mT).squeeze(1)
 
     def _embed(self, levels: Tensor) -> Tensor:
         cosines = torch.cos(math.pi * self.frequency * levels[..., None])

@@ -10,8 +10,6 @@ from varq_torch.nn.base import QFunction
 from varq_torch.nn.table import QTable, check_within
 from varq_torch.support.errors import InputError
 
-_OWN_PACE = 0.25  # of one state and action's correction, against the clock's
-
 
 class PooledQTable(QFunction):
     """A stationary table, plus two corrections for the steps left: one for all entries, and a slower one for each.
@@ -19,22 +17,29 @@ class PooledQTable(QFunction):
     Episodes spread their data thinly over the horizon. The stationary part learns from all of it, and the shared
     `clock` takes up most of what time does, so an action that is seldom tried does not fall behind the rest. The
     corrections are kept at up to `knots` numbers of steps left, which crowd towards the end, with straight lines
-    between. Without `knots`, as in format version 2, there is a layer for every step and no clock.
+    between. `paces` are their weights: each entry's own, then the clock's.
 
-    `time_weight` is how much the time limit matters at the start, from 0 to 1. It sets the corrections' pace, and how
+    `time_weight` is how much the time limit matters at the start, from 0 to 1. It sets how
     much the stationary part learns from the last steps: else it would take the limit for a hazard of every step.
     """
 
     def __init__(
-        self, states: int, actions: int, quantiles: int, horizon: int, knots: int | None, time_weight: float
+        self,
+        states: int,
+        actions: int,
+        quantiles: int,
+        horizon: int,
+        knots: int,
+        time_weight: float,
+        paces: tuple[float, ...],
     ) -> None:
         super().__init__(actions, quantiles, horizon)
-        count, steps = min(horizon, knots or horizon), np.arange(horizon + 1)
+        count, steps = min(horizon, knots), np.arange(horizon + 1)
         self.pooled, self.timed = QTable(states, actions, quantiles), QTable(states, actions, quantiles, count)
-        self.corrections = [(self.timed, _OWN_PACE * time_weight if knots else 1 / horizon)]  # each with its pace
-        if knots:
+        self.corrections = [(self.timed, paces[0])]
+        for pace in paces[1:]:
             self.clock = QTable(1, 1, quantiles, count)
-            self.corrections.append((self.clock, time_weight))
+            self.corrections.append((self.clock, pace))
         layers = np.arange(1, count + 1)
         position = np.interp(steps, np.maximum(np.geomspace(1, horizon, count).round(), layers), layers)
         sides = slice(1 if count == horizon else 2)

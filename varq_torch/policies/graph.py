@@ -13,13 +13,11 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
-from varq_torch.envs.observations import leaves, lowest_ids, width
-from varq_torch.policies.learned import LearnedValues
-from varq_torch.policies.player import FAR, ROUNDING, Player
-from varq_torch.policies.ways import Fallback, Markov, Smooth, Target
-from varq_torch.policies.ways.fallback import NEAR_MISS
+from varq_torch.policies.learned import LearnedValues, narrowed
+from varq_torch.policies.player import Player, next_target
+from varq_torch.policies.quantiles import Quantiles, exact
 from varq_torch.problems.base import Problem
-from varq_torch.problems.model import ModelProblem
+from varq_torch.spaces.observations import leaves, lowest_ids, width
 from varq_torch.support.errors import InputError
 from varq_torch.support.files import check_new_file, write_file
 
@@ -103,11 +101,6 @@ def _spell_out_casts(model: Any) -> None:
             del node.input[1]
 
 
-def _constant(value: Any) -> Tensor:
-    """The exporter would round a Python number to float32."""
-    return torch.tensor(value, dtype=torch.float64)
-
-
 class _Graph(nn.Module):
     """`Policy`, `Player` and the values, in torch. A memory holds the steps played and the target."""
 
@@ -141,11 +134,9 @@ class _Graph(nn.Module):
     def forward(
         self, observation: Tensor, reward: Tensor, action_mask: Tensor, memory: Tensor
     ) -> tuple[Tensor, Tensor]:
-        player, played, target = self._player, memory[:, 0], memory[:, 1] - _constant(self._player.slack)
-        needed = target - reward - _constant(ROUNDING) * (target.abs() + reward.abs())
-        needed = needed / _constant(player.gamma) if player.gamma else torch.zeros_like(target)
-        needed = torch.minimum(torch.maximum(needed, _constant(-FAR)), _constant(FAR))
-        target = torch.where(played == 0, _constant(player.first_target or 0.0), needed)
+        player, played = self._player, memory[:, 0]
+        needed = next_target(memory[:, 1] - exact(player.slack), reward, player.gamma, exact)
+        target = torch.where(played == 0, exact(player.first_target or 0.0), needed)
         if self._ids is not None:  # any other id is the state after them
             same = torch.cat([observation[:, None] == self._ids, torch.ones_like(action_mask[:, :1])], dim=1)
             observation = same.int().argmax(dim=1)
@@ -163,7 +154,7 @@ class _Graph(nn.Module):
             1.0 * ((flat >= 0) & (flat < self._counts) & (flat == flat.floor())),
             1.0 * flat.isfinite(),
         )
-        return _constant([0.0]).index_select(0, (good.amin(dim=1) < 1).long())
+        return exact([0.0]).index_select(0, (good.amin(dim=1) < 1).long())
 
 
 class _Solved(nn.Module):
@@ -189,47 +180,23 @@ class _Solved(nn.Module):
 
 
 class _Learned(nn.Module):
-    """`LearnedValues.quantiles`, and each way's `choose`."""
+    """The Q-function, and its way to act."""
 
     def __init__(self, problem: Problem, values: LearnedValues) -> None:
         super().__init__()
-        if type(values.way) not in (Target, Fallback, Smooth, Markov):
-            raise InputError(f"The way to act, {type(values.way).__name__}, has no form as a graph.")
         self.q, self._levels = copy.deepcopy(values.algorithm.q).cpu(), values.algorithm.levels.cpu()
-        self._scale, self._way, mdp = values.scale, values.way, problem.tabular
-        self._offsets = None if values.algorithm._offsets is None else _constant(values.algorithm._offsets)
-        self._allowed = torch.from_numpy(mdp.action_mask) if mdp else None
-        self._terminal = torch.from_numpy(mdp.terminal) if mdp else None
-        self.support, self._strict = getattr(problem, "support", None), isinstance(problem, ModelProblem)
+        self._scale, self._way, mdp = values.algorithm.scale, values.way, problem.tabular
+        self._offsets = None if values.offsets is None else exact(values.offsets)
+        self._allowed: Any = torch.from_numpy(mdp.action_mask) if mdp else None
+        self._live = torch.from_numpy(~mdp.terminal) if mdp else None
+        self.support, self._strictly = getattr(problem, "support", None), bool(problem.model)
 
     def forward(self, observation: Tensor, steps_left: Tensor, mask: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        values = self._scale.decode(self.q(observation, self._levels, steps_left).mT.float()).double()
-        allowed = None if self.support is None else self.support(observation)
-        if self._allowed is not None and self._terminal is not None:
-            allowed, values = self._allowed[observation], values * ~self._terminal[observation][:, None, None]
-        if allowed is not None:
-            any_left = (mask & allowed).any(dim=1, keepdim=True)
-            mask = (mask & allowed) | (~any_left & (allowed if self._strict else mask))
-        values = (values if self._offsets is None else values + self._offsets).sort(dim=2).values
-        sunk = torch.where(mask, _constant(0.0), _constant(-np.inf))
-        means = values.mean(dim=2) if self._offsets is None else values[:, :, -1]
-        best, way = (values + sunk[:, :, None]).amax(dim=1), self._way
-        cell = (best < torch.minimum(target, best[:, -1:])).sum(dim=1, keepdim=True)
-        plain, eighth = best if self._offsets is None else (best - self._offsets).sort(dim=1).values, best.shape[1] // 8
-        spread = torch.maximum(plain[:, -1 - eighth] - plain[:, eighth], (plain[:, -1] - plain[:, 0]) / 4)
-        spread = torch.maximum(spread, _constant(1e-6) * plain[:, 0].abs() + _constant(1e-30))[:, None]
-        if isinstance(way, Markov):
-            worth = means if way.weights is None else (values * _constant(way.weights)).sum(dim=2)
-        elif isinstance(way, Smooth):
-            knots = best[:, :1] + spread * _constant(way.ladder)
-            above = values - knots.gather(1, (knots[:, :-1] < target).sum(dim=1, keepdim=True))[:, :, None]
-            x = (above / (_constant(way.band) * spread[:, :, None]) + 1).clamp(-2, 2)
-            worth = (x - x * x.abs() / 4 + _constant(way.mean_weight) / spread[:, :, None] * above).sum(dim=2)
-        else:
-            worth = values.gather(2, cell[:, :, None].expand(-1, values.shape[1], 1))[:, :, 0]
-        if isinstance(way, Fallback):
-            worth = torch.where(
-                target <= best[:, :1], torch.where(values[:, :, 0] >= target, means, _constant(-np.inf)), worth
-            )
-            worth = torch.where(target > best[:, -1:] + _constant(NEAR_MISS) * spread, means, worth)
-        return (worth + sunk).argmax(dim=1), best.gather(1, cell)[:, 0]
+        if self.support is not None or self._allowed is not None:
+            allowed = self._allowed[observation] if self.support is None else self.support(observation)
+            mask = narrowed(mask, allowed, self._strictly)
+        live = None if self._live is None else self._live[observation]
+        quantiles = Quantiles.of(
+            self.q(observation, self._levels, steps_left).mT, self._scale, live, mask, self._offsets
+        )
+        return self._way.choose(quantiles, target)[:, 0], self._way.aimed(quantiles, target)[:, 0]

@@ -1,126 +1,139 @@
 """A Q-function's values, for a policy."""
 
-import copy
-from typing import Any, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from varq_torch.algorithms.base import Algorithm
+from varq_torch.algorithms.shortfall import ShortfallQ
 from varq_torch.maths.distribution import Distribution
-from varq_torch.nn.mirror import Mirror, Watched
-from varq_torch.nn.scale import ReturnScale
-from varq_torch.nn.table_mirror import TableMirror
-from varq_torch.policies.quantiles import Quantiles
+from varq_torch.policies.quantiles import Quantiles, exact
 from varq_torch.policies.ways.base import Way
 from varq_torch.problems.base import Problem, Starts
-from varq_torch.problems.model import ModelProblem
 from varq_torch.solvers.values import StepFunctions, start_mixture
 
 _NUMBERS_AT_ONCE = 2**22
 
 
-class LearnedValues:
-    """Reads a Q-function, or its faster `mirror`, on a fixed grid, so that the same input always gives the same action.
+class Decision(NamedTuple):
+    actions: np.ndarray  # [B, K], one for each target
+    targets: np.ndarray  # [B, K]
+    aimed: np.ndarray  # [B, K]: what the targets become, if they are reset
+    regret: np.ndarray  # [B, actions]: how much less each action is worth, over all targets, than the best
 
-    For a known model it remembers what it has read: make a new one after further training. Values are decoded
-    in float64 if `precise`, and otherwise in float32, which is ten times as fast.
+
+def narrowed(mask: Any, allowed: Any, strictly: bool) -> Any:
+    """The actions that are both valid and allowed, for arrays or tensors.
+
+    Where there are none, a log's support gives way to what is valid. A model allows `strictly`, having no others.
+    """
+    other = allowed if strictly else mask | ~mask.any(1)[:, None]
+    return (mask & allowed) | (~(mask & allowed).any(1)[:, None] & other)
+
+
+class LearnedValues:
+    """Reads a Q-function on a fixed grid, so that the same input always gives the same action.
+
+    For a known model it `remembers` what it has read: make a new one after the Q-function has changed. A `twin` may
+    give the same answers sooner.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        algorithm: Algorithm,
-        mirror: Mirror | TableMirror | Watched | None,
-        way: Way,
-        precise: bool,
-    ) -> None:
-        self._problem, self.algorithm, self._q, self._mirror = problem, algorithm, algorithm.q, mirror
-        self._mdp = problem.tabular
-        self.way, self.grid, self.depth = way, algorithm.grid, algorithm.q.horizon or 1
-        self._precise = precise
+    def __init__(self, problem: Problem, algorithm: Algorithm, way: Way, twin: Any = None) -> None:
+        self._problem, self.algorithm, self.way, self._twin, self._mdp = problem, algorithm, way, twin, problem.tabular
+        self.grid, self.depth, self.remembers = algorithm.grid, algorithm.q.horizon or 1, True
         self._layers: dict[int, StepFunctions] = {}
-        self._remembers = True
-
-    def live(self) -> Self:
-        """The same values, read anew at every step, for a policy whose user may change the Q-function."""
-        values = copy.copy(self)
-        values._remembers = False
-        return values
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_problem": self._problem.for_acting(), "_layers": {}}
 
     @property
-    def scale(self) -> ReturnScale:
-        return self.algorithm.scale
+    def offsets(self) -> np.ndarray | None:
+        """[J], if the cells are shortfalls."""
+        return self.algorithm.offsets if isinstance(self.algorithm, ShortfallQ) else None
 
     def layer(self, steps_left: int) -> StepFunctions:
-        if (layer := min(steps_left, self.depth)) not in self._layers or not self._remembers:
-            states, parts = self._problem.known_model("act").states, []
-            chunk = max(1, _NUMBERS_AT_ONCE // (self._q.actions * max(self.grid.cells + self._q.actions, 128)))
-            for first in range(0, states, chunk):
-                quantiles = self.quantiles(np.arange(first, min(states, first + chunk)), layer)
-                parts.append((knots := self.way.knots(quantiles), self.way.choose(quantiles, knots)))
-            knots, actions = map(np.concatenate, zip(*parts, strict=True))
-            self._layers[layer] = StepFunctions.from_grid(knots, actions)
+        if (layer := min(steps_left, self.depth)) not in self._layers or not self.remembers:
+            states, actions, parts = self._problem.known_model("act").states, self.algorithm.q.actions, []
+            size = max(self.grid.cells + actions, 128) * actions * (1 if self._twin else self.grid.cells)
+            for observation in np.array_split(np.arange(states), min(states, 1 + states * size // _NUMBERS_AT_ONCE)):
+                knots = self.way.knots(self.quantiles(observation, layer)).numpy()
+                parts.append((knots, self.decide(observation, layer, None, knots).actions))
+            knots, chosen = map(np.concatenate, zip(*parts, strict=True))
+            self._layers[layer] = StepFunctions.from_grid(knots, chosen)
         return self._layers[layer]
 
     def choose(
         self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None, target: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        mdp = self._mdp
         # Working out a whole layer pays only if many episodes will look it up.
-        if (
-            mdp
-            and self._remembers
-            and mask is None
-            and (self.depth == 1 or len(observation) > 8 * mdp.states or steps_left in self._layers)
-        ):
-            return self.layer(steps_left).choose(observation, target)
-        quantiles = self.quantiles(observation, steps_left, mask)
-        return self.way.choose(quantiles, target[:, None])[:, 0], self.way.aimed(quantiles, target)
+        if (mdp := self._mdp) and self.remembers and mask is None:  # noqa: SIM102
+            if self.depth == 1 or len(observation) > 8 * mdp.states or steps_left in self._layers:
+                return self.layer(steps_left).choose(observation, target)
+        decision = self.decide(observation, steps_left, mask, target[:, None])
+        return decision.actions[:, 0], decision.aimed[:, 0]
+
+    def decide(
+        self,
+        observation: np.ndarray,
+        steps_left: int | np.ndarray,
+        mask: np.ndarray | None,
+        targets: np.ndarray,
+        cells: np.ndarray | None = None,
+    ) -> Decision:
+        """With `cells` [B], a target that is NaN becomes the best value in that cell."""
+        if self._twin and self._twin.knows(self.way):
+            values, valid = (
+                self._twin.values(observation, steps_left, self._live(observation)),
+                self._valid(observation, mask),
+            )
+            return Decision(*self._twin.decide(self.way, values, valid, targets, cells))
+        quantiles, aims, way = self.quantiles(observation, steps_left, mask), torch.tensor(targets), self.way
+        if cells is not None:
+            aims = torch.where(aims.isnan(), quantiles.best.gather(1, torch.from_numpy(cells)[:, None]), aims)
+        regret = ((worth := way.worth(quantiles)) + quantiles.sunk).amax(dim=1, keepdim=True) - worth
+        return Decision(
+            *(each.numpy() for each in (way.choose(quantiles, aims), aims, way.aimed(quantiles, aims), regret))
+        )
 
     def quantiles(
         self, observation: np.ndarray, steps_left: int | np.ndarray, mask: np.ndarray | None = None
     ) -> Quantiles:
-        # Learned quantiles cross. Sorting each action's gives the monotone function nearest to them.
-        values, mdp, offsets = self._read(observation, steps_left), self._mdp, self.algorithm._offsets
-        values = np.sort(values) if offsets is None else values
-        if self._precise:
-            values = self.scale.decode(torch.from_numpy(values).double()).numpy()
-        else:
-            values = self.scale.decode_array(values).astype(np.float64)
-        if mdp:
-            values[mdp.terminal[observation]] = 0
-        if self._problem.restricts:
-            allowed = self._problem.allowed(observation)
-            if mask is not None:  # a log's support gives way to what is valid; a model has no other actions
-                other = allowed if isinstance(self._problem, ModelProblem) else mask | ~mask.any(axis=1, keepdims=True)
-                allowed = np.where((mask & allowed).any(axis=1)[:, None], mask & allowed, other)
-            mask = allowed
-        values = values if offsets is None else np.sort(values + offsets)
-        return Quantiles(values, np.ones(values.shape[:2], bool) if mask is None else mask, offsets)
+        live, valid = self._live(observation), torch.tensor(self._valid(observation, mask))
+        offsets = None if self.offsets is None else exact(self.offsets)
+        if self._twin:
+            return Quantiles(torch.from_numpy(self._twin.values(observation, steps_left, live)), valid, offsets)
+        raw = read(self.algorithm, observation, steps_left)
+        return Quantiles.of(raw, self.algorithm.scale, None if live is None else torch.from_numpy(live), valid, offsets)
 
     def at_start(self, starts: Starts) -> Quantiles:
         return self.quantiles(starts.observation, self._problem.discounting.steps, starts.mask)
 
     def start(self, starts: Starts) -> Distribution:
         """The predicted quantile function at the start."""
-        return start_mixture(self.way.expected(self.at_start(starts)), starts.weight)
+        return start_mixture(self.way.expected(self.at_start(starts)).numpy(), starts.weight)
 
     def crossing_rate(self, starts: Starts) -> float:
         """The share of neighbouring levels in the wrong order: in all of a known model's states, else at the starts."""
         mdp = self._mdp
         observation, mask = (np.arange(mdp.states), mdp.action_mask) if mdp else (starts.observation, starts.mask)
-        return float((np.diff(self._read(observation, self._problem.discounting.steps)) < 0).mean(axis=2)[mask].mean())
+        raw = read(self.algorithm, observation, self._problem.discounting.steps).numpy()
+        return float((np.diff(raw) < 0).mean(axis=2)[mask].mean())
 
-    def _read(self, observation: np.ndarray, steps_left: int | np.ndarray) -> np.ndarray:
-        """[B, actions, J], in the Q-function's units."""
-        steps = np.full(len(observation), steps_left)
-        if self._mirror and (mirrored := self._mirror.values(observation, steps)) is not None:
-            return mirrored
-        with torch.no_grad():
-            inputs = [torch.from_numpy(each).to(self.algorithm.levels.device) for each in (observation, steps)]
-            values = self._q(inputs[0], self.algorithm.levels, inputs[1]).mT
-        return values.to(torch.promote_types(values.dtype, torch.float32)).contiguous().cpu().numpy()
+    def _live(self, observation: np.ndarray) -> np.ndarray | None:
+        return ~self._mdp.terminal[observation] if self._mdp else None
+
+    def _valid(self, observation: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
+        if mask is None:
+            return self._problem.allowed(observation)
+        problem = self._problem
+        return narrowed(mask, problem.allowed(observation), bool(problem.model)) if problem.restricts else mask
+
+
+@torch.no_grad()
+def read(algorithm: Algorithm, observation: np.ndarray, steps_left: int | np.ndarray) -> torch.Tensor:
+    """[B, actions, J] on the CPU, in the Q-function's units."""
+    inputs = (observation, np.full(len(observation), steps_left))
+    seen, steps = (torch.from_numpy(each).to(algorithm.levels.device) for each in inputs)
+    values = algorithm.q(seen, algorithm.levels, steps).mT
+    return values.to(torch.promote_types(values.dtype, torch.float32)).contiguous().cpu()

@@ -1,21 +1,24 @@
 """Algorithm 1 of the paper: act on the return that is still needed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from varq_torch.solvers.values import Values
 
-ROUNDING = 1e-13
-FAR = 1e200  # dividing by γ at every step must not overflow
+_ROUNDING = 1e-13
+_FAR = 1e200  # dividing by γ at every step must not overflow
 
 
-def next_target(target: np.ndarray, reward: np.ndarray, gamma: float) -> np.ndarray:
-    """(z − r)/γ, less a rounding allowance that is relative to |z| + |r|: z − r itself may cancel to 0."""
-    if gamma == 0:
-        return np.zeros_like(target)
-    needed = target - reward - ROUNDING * (np.abs(target) + np.abs(reward))
-    return np.minimum(np.maximum(needed / gamma, -FAR), FAR)
+def next_target(target: Any, reward: Any, gamma: float, number: Callable[[float], Any] = float) -> Any:
+    """(z − r)/γ, less a rounding allowance that is relative to |z| + |r|: z − r itself may cancel to 0.
+
+    It takes arrays, since solving must not import torch, or tensors, with constants made by `number`.
+    """
+    needed = target - reward - number(_ROUNDING) * (abs(target) + abs(reward))
+    return (needed / number(gamma)).clip(number(-_FAR), number(_FAR)) if gamma else abs(0 * needed)
 
 
 @dataclass(frozen=True)

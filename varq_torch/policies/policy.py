@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 from varq_torch.policies.export import write_policy
 from varq_torch.policies.player import Player
 from varq_torch.problems.base import Problem
-from varq_torch.problems.model import ModelProblem
 from varq_torch.support.errors import InputError, check_count, check_range
 
 
@@ -25,7 +24,7 @@ class Policy:
         self._problem, self._player = problem, player
         self._episodes = self._steps_left = 0
         self._target = np.zeros(0)
-        self._expects_mask = problem.interface.masked and not isinstance(problem, ModelProblem)  # it knows its masks
+        self._expects_mask = problem.interface.masked and not problem.model  # it knows its masks
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_problem": self._problem.for_acting()}
@@ -89,7 +88,7 @@ class Policy:
             check_count("steps_left", steps_left, 1)
             check_range("steps_left", steps_left, 1, steps)
         read = quantiles(packed, steps_left or steps)
-        values = np.where(read.valid[:, :, None], read.values, np.nan)
+        values = np.where(read.valid.numpy()[:, :, None], read.values.numpy(), np.nan)
         return values[0] if single else values
 
     def _mask(self, observation: Any, given: Any) -> np.ndarray | None:

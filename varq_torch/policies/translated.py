@@ -3,10 +3,10 @@
 import numpy as np
 from gymnasium.spaces import Box, Discrete
 
-from varq_torch.envs.observations import lowest_ids
-from varq_torch.mdp.csv.columns import plain_title
+from varq_torch.csvs.columns import plain_title
 from varq_torch.problems.base import Problem
 from varq_torch.solvers.values import StepFunctions, Values
+from varq_torch.spaces.observations import lowest_ids
 from varq_torch.support.errors import InputError
 
 

@@ -9,11 +9,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from varq_torch.envs.copies import Copies
-from varq_torch.envs.interface import Interface
-from varq_torch.envs.simulators import Simulator
 from varq_torch.maths.discounting import Discounting
 from varq_torch.mdp.model import TabularMDP
+from varq_torch.simulation.copies import Copies
+from varq_torch.simulation.simulators import Simulator
+from varq_torch.spaces.interface import Interface
+from varq_torch.support.errors import InputError
+
+MODEL_EPISODES = 100_000  # a model is cheap to simulate
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,37 @@ class Problem(ABC):
     @property
     def tabular(self) -> TabularMDP | None:
         """A model over whose states a policy can be worked out at once, if there is one."""
+        return self.model
+
+    @property
+    def model(self) -> TabularMDP | None:
+        """The true model, if it is known."""
         return None
+
+    @property
+    def record(self) -> dict[str, Any] | None:
+        """What is noted of its log, if it is known only from one."""
+        return None
+
+    def source(self, table: bool) -> str:
+        """Where a table's transitions come from by default, or a network's."""
+        return "sweep" if table and self.tabular else "online"
+
+    def measured_episodes(self, real: bool = False) -> int:
+        """How many fresh episodes by default. A real environment gets about 400,000 steps."""
+        return min(20_000, max(200, 400_000 // self.discounting.steps))
+
+    def calibration_episodes(self) -> int:
+        """Likewise for calibration, which in a real environment also has a budget of steps."""
+        return 60_000
+
+    def estimator(self) -> str | None:
+        """The best that can judge a policy without playing it."""
+        return None
+
+    def with_data(self, data: Any, named: dict[str, Any] | None = None) -> Self:
+        """A saved problem with its log, which the user has passed again."""
+        raise InputError("The run was not trained on a log, and takes no data.")
 
     @property
     def closing(self) -> TabularMDP | None:
@@ -64,7 +97,7 @@ class Problem(ABC):
     @property
     def restricts(self) -> bool:
         """Whether `allowed` has anything to say."""
-        return False
+        return bool(self.model or self.record)
 
     def state_names(self) -> np.ndarray:
         """The user's own id of each state of a Discrete space."""

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from varq_torch.envs.copies import Copies
-from varq_torch.envs.simulators import GymSimulator, Simulator
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.problems.base import Problem, Starts
+from varq_torch.simulation.copies import Copies
+from varq_torch.simulation.simulators import GymSimulator, Simulator
 from varq_torch.support.errors import InputError
 from varq_torch.support.seeds import Stream
 

@@ -9,8 +9,6 @@ from typing import Any, Self
 import numpy as np
 from gymnasium.spaces import Box, Discrete
 
-from varq_torch.envs.interface import Interface
-from varq_torch.envs.simulators import ModelSimulator, Simulator
 from varq_torch.logs.empirical import UNSEEN, Empirical, Models
 from varq_torch.logs.ends import settled
 from varq_torch.logs.log import Log
@@ -20,6 +18,8 @@ from varq_torch.mdp.model import TabularMDP
 from varq_torch.problems.base import Problem, Starts
 from varq_torch.problems.make import GYMNASIUM_GAMMA, discounting_of
 from varq_torch.settings.commands import TrainSettings
+from varq_torch.simulation.simulators import ModelSimulator, Simulator
+from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError
 from varq_torch.support.seeds import Stream
 
@@ -74,6 +74,37 @@ class LogProblem(Problem):
         assert self.counts
         return self.counts.models(self.interface.actions.count, LEAST_TRIED)
 
+    @property
+    def record(self) -> dict[str, Any]:
+        return self.facts
+
+    def source(self, table: bool) -> str:
+        return "sweep" if table and self.estimator() == "model" else "log"
+
+    def measured_episodes(self, real: bool = False) -> int:
+        return 0
+
+    def calibration_episodes(self) -> int:
+        return 100_000 if self.estimator() == "model" else 0  # the log's own error is larger
+
+    def estimator(self) -> str | None:
+        if self.tabular and not self.facts["masks_vary"]:
+            return "model"
+        return None if self.log.probability is None else "weights"
+
+    def with_data(self, data: Any, named: dict[str, Any] | None = None) -> Self:
+        facts, table = self.facts, hasattr(data, "iloc") or _is_table(data)
+        named = named or (facts["named"] if table else None)
+        if table and facts["columns"]:  # as they were read then, whatever would be made of them now
+            then = {role: facts["columns"].get(role) for role in ("observation", "time", "action_mask")}
+            then = {role: titles for role, titles in then.items() if titles or role != "observation"}
+            with suppress(InputError), warnings.catch_warnings(action="ignore"):
+                if (log := read_log(data, then | (named or {}))[1]).digest() == facts["digest"]:
+                    return replace(self, data=split(self.name, log, self.discounting, facts, new=False))
+        if (log := read_log(data, named)[1]).digest() != facts["digest"]:
+            raise InputError(f"This is not the log that the run was trained on, {self.name}.")
+        return replace(self, data=split(self.name, log, self.discounting, facts, new=False))
+
     def for_acting(self) -> Self:
         vars(shell := super().for_acting()).update(data=None)
         return shell
@@ -88,10 +119,6 @@ class LogProblem(Problem):
 
     def allowed(self, observation: np.ndarray) -> np.ndarray:
         return self.tabular.action_mask[observation] if self.tabular else self.support.allowed(observation)
-
-    @property
-    def restricts(self) -> bool:
-        return True
 
     @property
     def log(self) -> Log:
@@ -175,21 +202,6 @@ def new_support(interface: Interface, seed: int, data: Split | None) -> Any:
     finally:
         torch.set_num_threads(threads)
     return support
-
-
-def with_log(problem: LogProblem, data: Any, named: dict[str, Any] | None = None) -> LogProblem:
-    """A saved problem with its log, which the user has passed again."""
-    facts, table = problem.facts, hasattr(data, "iloc") or _is_table(data)
-    named = named or (facts["named"] if table else None)
-    if table and facts["columns"]:  # as they were read then, whatever would be made of them now
-        then = {role: facts["columns"].get(role) for role in ("observation", "time", "action_mask")}
-        then = {role: titles for role, titles in then.items() if titles or role != "observation"}
-        with suppress(InputError), warnings.catch_warnings(action="ignore"):
-            if (log := read_log(data, then | (named or {}))[1]).digest() == facts["digest"]:
-                return replace(problem, data=split(problem.name, log, problem.discounting, facts, new=False))
-    if (log := read_log(data, named)[1]).digest() != facts["digest"]:
-        raise InputError(f"This is not the log that the run was trained on, {problem.name}.")
-    return replace(problem, data=split(problem.name, log, problem.discounting, facts, new=False))
 
 
 def _is_table(data: Any) -> bool:

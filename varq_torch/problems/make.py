@@ -10,17 +10,11 @@ from typing import Any
 
 from gymnasium.wrappers import TimeLimit
 
-from varq_torch.envs import makers
-from varq_torch.envs.copies import Copies, Lent, opened
-from varq_torch.envs.gym_model import checked_model
-from varq_torch.envs.interface import Interface
-from varq_torch.envs.introspection import layers_of
-from varq_torch.envs.observations import check_space
 from varq_torch.envs.registry import TABULAR_GAMMA, TABULAR_HORIZON
 from varq_torch.envs.tabular import TabularEnv
 from varq_torch.envs.trading import TradingEnv
 from varq_torch.maths.discounting import Discounting
-from varq_torch.mdp.csv.reader import read_csv
+from varq_torch.mdp.csv_file import read_csv
 from varq_torch.mdp.domains import DOMAINS, make_domain
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.mdp.npz_file import read_npz
@@ -28,6 +22,12 @@ from varq_torch.problems.base import Problem
 from varq_torch.problems.environment import EnvProblem
 from varq_torch.problems.model import ModelProblem
 from varq_torch.settings.commands import ProblemSettings
+from varq_torch.simulation import makers
+from varq_torch.simulation.copies import Copies, Lent, opened
+from varq_torch.simulation.gym_model import checked_model
+from varq_torch.simulation.introspection import layers_of
+from varq_torch.spaces.interface import Interface
+from varq_torch.spaces.observations import check_space
 from varq_torch.support.errors import InputError
 
 GYMNASIUM_GAMMA = 0.99

@@ -6,12 +6,12 @@ from typing import Any, Self
 import numpy as np
 from gymnasium.spaces import Discrete
 
-from varq_torch.envs.interface import Interface
-from varq_torch.envs.makers import has_model
-from varq_torch.envs.simulators import GymSimulator, ModelSimulator, Simulator
 from varq_torch.maths.discounting import Discounting
 from varq_torch.mdp.model import TabularMDP
-from varq_torch.problems.base import Problem, Starts
+from varq_torch.problems.base import MODEL_EPISODES, Problem, Starts
+from varq_torch.simulation.makers import has_model
+from varq_torch.simulation.simulators import GymSimulator, ModelSimulator, Simulator
+from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError
 
 
@@ -44,12 +44,14 @@ class ModelProblem(Problem):
         return self.mdp
 
     @property
-    def tabular(self) -> TabularMDP:
+    def model(self) -> TabularMDP:
         return self.mdp
 
-    @property
-    def restricts(self) -> bool:
-        return True
+    def measured_episodes(self, real: bool = False) -> int:
+        return super().measured_episodes() if real else MODEL_EPISODES
+
+    def calibration_episodes(self) -> int:
+        return 300_000
 
     def state_names(self) -> np.ndarray:
         return self.mdp.state_ids

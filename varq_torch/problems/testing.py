@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.envs.observations import layout, space_to_json
 from varq_torch.problems.base import Problem
-from varq_torch.problems.logged import LogProblem
 from varq_torch.problems.make import make_problem
 from varq_torch.settings.commands import ProblemSettings
+from varq_torch.spaces.observations import layout, space_to_json
 from varq_torch.support.errors import InputError
 
 
@@ -35,7 +34,7 @@ def with_test(
         )
     except InputError as error:
         raise InputError(f"The test environment: {error}") from None
-    if isinstance(problem, LogProblem):  # its policy is translated to the environment's terms
+    if problem.record:  # its policy is translated to the environment's terms
         return replace(problem, test=test)
     own, other = problem.interface, test.interface
     if layout(own.observation_space) != layout(other.observation_space):

@@ -21,7 +21,8 @@ class Shape:
     quantiles: int
     time_index: str
     time_weight: float  # how much the time limit matters at the start, and so how loud a built-in model's clock is
-    time_knots: int | None  # an online table's most layers
+    time_knots: int  # an online table's most layers
+    time_paces: tuple[float, ...]  # of its corrections for the steps left
     initial: str
     compiled: str
     octaves: int  # of a built-in network's `Encoder`
@@ -88,6 +89,7 @@ class Acting:
     calibration_steps: int | None  # the most that calibration may take in the user's environment
     episodes: int
     estimator: str | None = None  # for a log
+    pools: bool = True  # whether calibration judges its tries on every round that all of them played
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,16 @@
 """Which settings go together, and which fit in this machine. All are checked before any work starts."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, get_args
 
 from gymnasium.spaces import Discrete
 
-from varq_torch.envs.observations import leaves, width
 from varq_torch.maths.distortions import DEFAULT_ETA, cell_weights
-from varq_torch.policies.ways import WAYS
 from varq_torch.problems.base import Problem
 from varq_torch.problems.logged import LogProblem
-from varq_torch.problems.model import ModelProblem
 from varq_torch.recipes.recipe import Recipe
+from varq_torch.settings.commands import Way
+from varq_torch.spaces.observations import leaves, width
 from varq_torch.support.errors import InputError, suggestion
 from varq_torch.support.machine import check_memory, core_count
 
@@ -25,7 +24,7 @@ TRAINING: Needs = {
     "distortion": ("acting", ("markov",)),
     "eta": ("distortion", tuple(DEFAULT_ETA)),
     "target": ("acting", ("target",)),
-    "calibration": ("acting", ("auto", *WAYS)),
+    "calibration": ("acting", ("auto", *get_args(Way))),
     "mean_weight": ("risk", ("cvar",)),
     "threshold": ("risk", ("var",)),
     **dict.fromkeys(("envs", "buffer", "update_every"), ("source", ("online",))),
@@ -90,11 +89,7 @@ def kind_of_model(model: Any, problem: Problem) -> str:
 def check_recipe(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> None:
     check_needs(TRAINING, given, recipe.flat())
     shape, learning, source = recipe.shape, recipe.learning, recipe.experience.source
-    horizon, space, known = (
-        problem.discounting.horizon,
-        problem.interface.observation_space,
-        isinstance(problem, ModelProblem),
-    )
+    horizon, space, known = problem.discounting.horizon, problem.interface.observation_space, problem.model
     cell_weights(learning.distortion, 2, recipe.alpha, learning.eta)  # refuses an eta out of range
     if learning.algo == "iqn" and recipe.play.acting != "markov":
         raise InputError(
@@ -174,7 +169,7 @@ def _check_sizes(recipe: Recipe, problem: Problem) -> None:
     check_memory(f"{recipe.play.calibration:,} episodes", 8 * recipe.play.calibration, "Lower --calibration.")
     if shape.model == "table" and isinstance(space, Discrete):
         if recipe.pools_time:
-            layers = min(layers, shape.time_knots or layers)
+            layers = min(layers, shape.time_knots)
         check_memory(
             f"A table of {space.n:,} states, {actions:,} actions, {shape.quantiles:,} quantiles and {layers:,} steps",
             _BYTES_PER_WEIGHT * int(space.n) * actions * shape.quantiles * layers,

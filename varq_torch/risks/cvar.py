@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from varq_torch.losses.shortfall import shortfalls
 from varq_torch.maths.distribution import Distribution, value_at_risk
 from varq_torch.problems.base import Problem, Starts
 from varq_torch.recipes.recipe import Learning
@@ -37,16 +38,13 @@ class CVaR(Risk):
         return ShortfallQ(q, gamma, self.slopes[0], **options)
 
     def forecast(self, values: "LearnedValues", starts: Starts) -> Forecast:
-        from varq_torch.algorithms.shortfall import ShortfallQ
-
-        if not isinstance(algorithm := values.algorithm, ShortfallQ):  # IQN learns its policy's distribution
+        if (offsets := values.offsets) is None:  # IQN learns its policy's distribution
             value = self._of(values.start(starts))
             return Forecast(value, value, [], 0.0)
-        quantiles = values.at_start(starts)
-        targets = np.unique(quantiles.best)
-        targets = targets[:: 1 + len(targets) // _MOST_TARGETS]
-        each = algorithm.shortfall(
-            np.tile(targets, (len(starts.weight), 1)), quantiles.best, np.ones(len(starts.weight))
+        best, floor, count = values.at_start(starts).best.numpy(), self.slopes[0], len(starts.weight)
+        targets = (targets := np.unique(best))[:: 1 + len(targets) // _MOST_TARGETS]
+        each = shortfalls(
+            np.tile(targets, (count, 1)), best, np.maximum(offsets, floor * offsets), np.ones(count), float(floor)
         )
         curve, steepness = Shortfall(targets, starts.weight @ each), self.slopes[1]
         target, value = curve.aim(steepness)

@@ -10,6 +10,7 @@ from varq_torch.settings.base import Settings
 from varq_torch.support.errors import InputError
 
 Risk = Literal["var", "cvar"]
+Way = Literal["target", "fallback", "firm", "soft", "mean"]
 Method = Literal["var", "exact", "bmax", "soft", "mean", "nested-var", "markov-var", "cvar", "evar"]
 
 
@@ -147,7 +148,7 @@ class TrainSettings(ProblemSettings):
     """How sweeps sample outcomes: spread evenly over time, the default, or independently as the theorem assumes."""
     initial: Literal["zero", "best"] | None = None
     """The table starts at the possible return nearest to zero, the default, or at the best one."""
-    acting: Literal["auto", "target", "fallback", "firm", "soft", "mean", "markov"] | None = None
+    acting: Literal["auto", Way, "markov"] | None = None
     """target is Algorithm 1. fallback, firm and soft track the target ever more gently, and mean ignores it.
     With auto, as varq has it, calibration picks one. markov acts on the state alone, as iqn does."""
     target: Literal["carry", "reset"] | None = None
@@ -158,7 +159,7 @@ class TrainSettings(ProblemSettings):
     export_policy: Path | None = None
     """Write the policy to this new file: FILE.onnx, or for a tabular one FILE.csv, in its own ids."""
     compiled: Literal["on", "off"] | None = None
-    """Whether learning from episodes goes through compiled kernels. It does wherever it can."""
+    """Whether compiled kernels stand in for the torch code, with the same results. They do wherever they can."""
     device: str = "cpu"
     """The torch device."""
     threads: int = 1

@@ -51,7 +51,6 @@ class Source(ABC):
         """Those of episodes that were played before anything much was learned."""
         return np.zeros(0)
 
-    @property
     def known_loss(self) -> float:
         """The most that one step in the user's environment has lost."""
         return 0.0

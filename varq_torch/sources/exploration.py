@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from varq_torch.maths.glitches import without_glitches
-from varq_torch.support.kernels import compiled
 from varq_torch.support.seeds import Stream
 
 _AXES = 4
 _REGIONS = 2**16
+_STRIDES = 4099 ** np.arange(_AXES)
 
 
 class HeldActions:
@@ -24,28 +24,15 @@ class HeldActions:
         """A random valid action in about this share of the environments, and -1 in the rest."""
         rng, envs = self._rng, len(mask)
         begins = rng.random(envs) * (share + self._mean_hold * (1 - share)) < share
-        return _held(self.held, self.hold, mask, begins, rng.random(mask.shape), rng.zipf(2.0, envs), self._longest)
-
-
-@compiled()
-def _held(
-    held: np.ndarray,
-    hold: np.ndarray,
-    mask: np.ndarray,
-    begins: np.ndarray,
-    luck: np.ndarray,
-    lengths: np.ndarray,
-    longest: int,
-) -> np.ndarray:
-    actions = np.full(len(mask), -1)
-    for i in range(len(mask)):
-        hold[i] *= mask[i, held[i]]
-        if begins[i] and not hold[i]:
-            held[i], hold[i] = ((1 + luck[i]) * mask[i]).argmax(), min(lengths[i], longest)
-        if hold[i]:
-            actions[i] = held[i]
-            hold[i] -= 1
-    return actions
+        luck, lengths = rng.random(mask.shape), rng.zipf(2.0, envs)
+        self.hold *= mask[np.arange(envs), self.held]
+        if len(rows := (begins & (self.hold == 0)).nonzero()[0]):
+            self.held[rows], self.hold[rows] = (
+                ((1 + luck[rows]) * mask[rows]).argmax(axis=1),
+                np.minimum(lengths[rows], self._longest),
+            )
+        self.hold -= (holding := self.hold > 0)
+        return np.where(holding, self.held, -1)
 
 
 class Novelty:
@@ -73,9 +60,12 @@ class Novelty:
 
     def visit(self, observations: np.ndarray) -> np.ndarray:
         """Count them, and give their regions."""
-        if observations.dtype == np.int64:
-            return _count(self.counts, observations[:, None])
-        return _count(self.counts, (observations.reshape(len(observations), -1) - self._centre) @ self._axes)
+        keys = observations
+        if observations.dtype != np.int64:
+            places = np.floor((observations.reshape(len(observations), -1) - self._centre) @ self._axes)
+            keys = np.fmin(np.fmax(places, -1e9), 1e9).astype(np.int64) @ _STRIDES[: places.shape[1]]
+        np.add.at(self.counts, regions := (keys % (_REGIONS - 15)).astype(np.int32), np.int32(1))  # a prime
+        return regions
 
     def of(self, regions: np.ndarray) -> np.ndarray:
         """From 1 for a region seen once, down to 0."""
@@ -86,15 +76,3 @@ class Novelty:
 
     def restore(self, state: dict[str, Any]) -> None:
         self.counts, self._centre, self._axes = state["counts"].copy(), state["centre"], state["axes"]
-
-
-@compiled()
-def _count(counts: np.ndarray, places: np.ndarray) -> np.ndarray:
-    regions = np.empty(len(places), np.int32)
-    for i in range(len(places)):
-        key = 0
-        for axis, place in enumerate(places[i]):
-            key += 0 if np.isnan(place) else int(np.floor(min(max(place, -1e9), 1e9))) * 4099**axis
-        regions[i] = key % (_REGIONS - 15)  # a prime
-        counts[regions[i]] += 1
-    return regions

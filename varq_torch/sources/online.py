@@ -10,14 +10,12 @@ from gymnasium.spaces import Discrete
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.player import next_target
-from varq_torch.policies.quantiles import Quantiles
 from varq_torch.problems.base import Problem
 from varq_torch.recipes.recipe import Recipe
 from varq_torch.sources.base import Source, Units
 from varq_torch.sources.exploration import HeldActions, Novelty
 from varq_torch.sources.replay import Replay
 from varq_torch.support.errors import InputError
-from varq_torch.support.kernels import compiled
 
 _WARM_UP = 0.02  # the share of the steps that is played at random, and fits the scaling
 _EXPLORATION_DECAY = 0.3  # the share of the steps over which ε falls to its final value
@@ -94,7 +92,6 @@ class Online(Source):
     def untaught_returns(self) -> np.ndarray:
         return self._first[~self._first_open & ~np.isnan(self._first)]
 
-    @property
     def known_loss(self) -> float:
         return abs(float(self._paid[0]))
 
@@ -138,14 +135,11 @@ class Online(Source):
         return own | {"replay": self.replay.state(), "simulator": self._simulator.state()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        for name in _SAVED:  # format version 1 lacks those that its runs do not use
-            setattr(self, name, state.get(name.lstrip("_"), getattr(self, name)))
+        for name in _SAVED:
+            setattr(self, name, state[name.lstrip("_")])
         self._paid = self._paid[0], self._paid[1]
-        if "first" not in state:
-            self._first[:], self._first_open[:] = np.nan, False
         self._random.held, self._random.hold = state["held"].copy(), state["hold"].copy()
-        if "novelty" in state:
-            self._novelty.restore(state["novelty"])
+        self._novelty.restore(state["novelty"])
         self.replay.restore(state["replay"])
         repeated = self._simulator.restore(state["simulator"], self._earned)
         self._view = self._values()
@@ -166,10 +160,13 @@ class Online(Source):
         action = self._random.draw(1.0 if at_random else self._exploration, self._mask)
         follows = np.zeros(len(action), bool)
         if not at_random:
-            quantiles = self._view.quantiles(self._observation, self._steps_left, self._mask)
-            action = np.where(action < 0, self._aim(quantiles), action)
+            # A new episode has no target yet, and takes the value of a random cell.
+            cells = self._rng.integers(self._view.grid.cells, size=len(action))
+            decision = self._view.decide(self._observation, self._steps_left, self._mask, self._target[:, None], cells)
+            self._target = (decision.aimed if self._reset else decision.targets)[:, 0]
+            action = np.where(action < 0, decision.actions[:, 0], action)
             if settings.lookahead > 1:
-                follows = self._view.way.near_best(quantiles, action, self._tolerance)
+                follows = decision.regret[np.arange(len(action)), action] <= self._tolerance
         reward = simulator.step(action)
         if (least := settings.least_reward) is not None and reward.min() < least:
             raise InputError(f"The environment paid {reward.min():g}, less than --least-reward {least:g}.")
@@ -195,8 +192,10 @@ class Online(Source):
             )
         self.steps += len(action)
         self._steps_left -= 1
-        least, most, lost, gained = _tally(reward, self._earned, self._gained)
-        self._paid = min(self._paid[0], least), max(self._paid[1], most)
+        self._earned += reward
+        self._gained += np.maximum(reward, 0)
+        self._paid = min(self._paid[0], float(reward.min())), max(self._paid[1], float(reward.max()))
+        lost, gained = float((self._earned - self._gained).min()), float(self._gained.max())
         self._extremes = min(self._extremes[0], lost), max(self._extremes[1], gained)
         self._target = next_target(self._target, reward, problem.discounting.gamma)
         self._observation, self._mask = observation, mask
@@ -217,16 +216,6 @@ class Online(Source):
         self._steps_left[rows], self._target[rows] = problem.discounting.steps, np.nan
         self._earned[rows] = self._gained[rows] = self._random.hold[rows] = self._first_open[rows] = 0
 
-    def _aim(self, quantiles: Quantiles) -> np.ndarray:
-        """A new episode has no target yet, and takes the value of a random cell."""
-        best = quantiles.best
-        anywhere = best[np.arange(len(best)), self._rng.integers(best.shape[1], size=len(best))]
-        self._target = np.where(np.isnan(self._target), anywhere, self._target)
-        actions = self._view.way.choose(quantiles, self._target[:, None])[:, 0]
-        if self._reset:
-            self._target = self._view.way.aimed(quantiles, self._target)
-        return actions
-
     def _review(self) -> None:
         """Looking ahead past an action that is no longer among the best would teach the values of an older policy."""
         replay, self._reviewed = self.replay, self.steps
@@ -236,13 +225,6 @@ class Online(Source):
         for first in range(0, len(later), chunk := max(self.batch_size, 256)):
             rows = later[first : first + chunk]
             mask = replay["next_mask"][rows - len(self._earned)]
-            quantiles = self._view.quantiles(replay["observation"][rows], replay["steps_left"][rows], mask)
-            replay["follows"][rows] = self._view.way.near_best(quantiles, replay["action"][rows], self._tolerance)
-
-
-@compiled()
-def _tally(reward: np.ndarray, earned: np.ndarray, gained: np.ndarray) -> tuple[float, float, float, float]:
-    """Add each reward to its episode's sums. Gives the rewards' range, and the most that an episode lost and gained."""
-    earned += reward
-    gained += np.maximum(reward, 0)
-    return reward.min(), reward.max(), (earned - gained).min(), gained.max()
+            seen = replay["observation"][rows], replay["steps_left"][rows], mask
+            regret = self._view.decide(*seen, np.zeros((len(rows), 0))).regret
+            replay["follows"][rows] = regret[np.arange(len(rows)), replay["action"][rows]] <= self._tolerance

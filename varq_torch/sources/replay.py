@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.support.kernels import compiled
-
 _OF_LAST_STEP = ("next_observation", "next_mask", "terminated", "region")
 
 
@@ -43,14 +41,25 @@ class Replay:
         first = last = rng.integers(len(self), size=size)
         spanning = {}
         if lookahead > 1:
-            reward, follows = self.columns["reward"], self.columns["follows"]
-            last, span, earned = _look_ahead(first, reward, follows, self.added, self._stride, lookahead, gamma)
+            last, span, earned = self._look_ahead(first, lookahead, gamma)
             spanning = {"span": span, "reward": earned}
         return {
             name: column.take(last if name in _OF_LAST_STEP else first, axis=0)
             for name, column in self.columns.items()
             if name not in (*spanning, "follows")
         } | spanning
+
+    def _look_ahead(self, first: np.ndarray, most: int, gamma: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For transitions from the `first` rows: their last rows, their numbers of steps, and their rewards."""
+        ahead = self._stride * np.arange(most)[:, None]
+        rows, newer = first + ahead, (self.added - 1 - first) % self.capacity  # so many were added after each
+        goes = self.columns["follows"].take(rows, mode="wrap") & (ahead <= newer)
+        goes[0] = True
+        goes, rewards = np.logical_and.accumulate(goes), self.columns["reward"].take(rows, mode="wrap")
+        earned, span = rewards[0], goes.sum(axis=0)
+        for later in (gamma ** np.arange(most)[:, None] * rewards * goes)[1:]:
+            earned += later
+        return (first + self._stride * (span - 1)) % self.capacity, span, earned
 
     def state(self) -> dict[str, Any]:
         return {"added": self.added, "columns": {name: self[name] for name in self.columns}}
@@ -59,20 +68,3 @@ class Replay:
         self.added = 0
         self.add(**state["columns"])
         self.added = state["added"]
-
-
-@compiled()
-def _look_ahead(
-    first: np.ndarray, reward: np.ndarray, follows: np.ndarray, added: int, stride: int, most: int, gamma: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    last, span, earned = first.copy(), np.ones_like(first), reward[first]
-    for i in range(len(first)):
-        newer = (added - 1 - first[i]) % len(reward)  # rows that were added after it
-        while span[i] < most and span[i] * stride <= newer:
-            row = (last[i] + stride) % len(reward)
-            if not follows[row]:
-                break
-            earned[i] += gamma ** span[i] * reward[row]
-            last[i] = row
-            span[i] += 1
-    return last, span, earned

@@ -14,6 +14,7 @@ import torch
 from safetensors import SafetensorError
 
 from varq_torch.storage.folder import reading, write_arrays
+from varq_torch.storage.upgrades import upgraded_training
 from varq_torch.support.errors import InputError
 
 State = dict[str, Any]  # what JSON holds, with arrays and tensors anywhere inside
@@ -52,7 +53,7 @@ class Checkpoints:
                 continue
             if damage:
                 warnings.warn(f"{damage[0]} Carrying on from {path.name}.", stacklevel=2)
-            return state
+            return state | {"trainer": upgraded_training(state["trainer"])}
         if damage:
             raise InputError(f"{' '.join(damage)} No sound checkpoint is left. Delete them to train from step 0.")
         return None

@@ -8,9 +8,6 @@ import safetensors.torch
 import torch
 
 import varq_torch
-from varq_torch.envs.copies import Copies
-from varq_torch.envs.interface import Interface
-from varq_torch.envs.makers import maker_by_name
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.calibration import Aim, Calibrated
 from varq_torch.evaluation.history import History
@@ -25,8 +22,12 @@ from varq_torch.problems.logged import LogProblem
 from varq_torch.problems.model import ModelProblem
 from varq_torch.recipes.recipe import Recipe
 from varq_torch.risks import risk_of
+from varq_torch.simulation.copies import Copies
+from varq_torch.simulation.makers import maker_by_name
+from varq_torch.spaces.interface import Interface
 from varq_torch.storage import folder, logged
 from varq_torch.storage.checkpoint import as_arrays, from_arrays
+from varq_torch.storage.upgrades import was_masked
 from varq_torch.support.errors import InputError
 from varq_torch.training.learner import Learner
 
@@ -40,17 +41,17 @@ def save_plan(directory: Path, problem: Problem, recipe: Recipe, **results: Any)
 
 
 def _described(directory: Path, problem: Problem, model_file: str = folder.MODEL) -> dict[str, Any]:
-    if isinstance(problem, ModelProblem) and not (model_file == folder.MODEL and (directory / model_file).is_file()):
-        folder.write_model(directory / model_file, problem.mdp)
+    if problem.model and not (model_file == folder.MODEL and (directory / model_file).is_file()):
+        folder.write_model(directory / model_file, problem.model)
     return {
         "name": problem.name,
         **asdict(problem.discounting),
-        "has_model": isinstance(problem, ModelProblem),
+        "has_model": problem.model is not None,
         "has_env": problem.copies is not None,
         "gymnasium_arguments": problem.copies and problem.copies.arguments,
         "episodes_played": problem.copies.episodes if problem.copies else 0,
         "known_loss": problem.copies.known_loss if problem.copies else 0.0,
-        "log": problem.facts if isinstance(problem, LogProblem) else None,
+        "log": problem.record,
         "max_envs": problem.copies and problem.copies.most,
         "test": problem.test and _described(directory, problem.test, folder.TEST_MODEL),
         **problem.interface.to_json(),
@@ -116,9 +117,8 @@ def read_results(directory: Path, problem: Problem, recipe: Recipe, model: Any) 
         learner.q.load_state_dict({name.removeprefix("q."): tensor for name, tensor in arrays.items()} | more["q"])
     except RuntimeError as error:
         raise InputError(f"The weights in {directory} do not fit the model. {error}") from None
-    if isinstance(problem, EnvProblem):  # version 1 did not note masks
-        problem.interface.masked |= not (problem.interface.mask_key or starts.mask.all())
-    optimum = folder.read_optimum(directory, risk_of(recipe).curve) if isinstance(problem, ModelProblem) else None
+    problem.interface.masked |= not problem.restricts and was_masked(starts.mask, problem.interface.mask_key)
+    optimum = folder.read_optimum(directory, risk_of(recipe).curve) if problem.model else None
     spent = {name: getattr(report, name) for name in ("training_steps", "monitoring_steps", "learned_nothing")}
     agent = agent_for(problem, recipe, learner.values, starts, directory, optimum, spent)
     agent.history = more["history"] and History(**more["history"])

@@ -44,7 +44,11 @@ def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
     if manifest["format_version"] <= 2:
         manifest["recipe"] |= _AS_IN_VERSION_2
     if manifest["format_version"] <= 3:
-        problem = manifest["problem"]
+        problem, recipe = manifest["problem"], manifest["recipe"]
+        if recipe["time_knots"] is None:  # a table had a layer for every step, and no clock
+            recipe |= {"time_knots": problem["horizon"] or 1, "time_paces": [1 / (problem["horizon"] or 1)]}
+        recipe.setdefault("time_paces", [0.25 * recipe["time_weight"], recipe["time_weight"]])
+        recipe["pools"] = recipe["ways"] != ["target"]
         named = problem["log"]["columns"] if problem["log"] else {}
         columns = named.get("observation") or ([named["state"]] if "state" in named else None)
         problem |= {"columns": columns, "offered_columns": None, "test": None, "known_loss": 0.0}
@@ -56,3 +60,29 @@ def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
 def upgraded_counts(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Up to version 3, a log's last steps were never counted apart."""
     return {"closing": np.zeros(len(arrays["count"]), bool)} | arrays
+
+
+def upgraded_training(state: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint's trainer, with what earlier versions did not keep since their runs did not use it."""
+    state["generators"].setdefault("ahead", np.zeros(0, np.float32))
+    if "replay" in (source := state["source"]):
+        envs, nothing = len(source["earned"]), np.zeros(0)
+        lacking = {"gained": np.zeros(envs), "extremes": (0.0, 0.0), "reviewed": 0}
+        lacking |= {"first": np.full(envs, np.nan), "first_open": np.zeros(envs, bool)}
+        state["source"] = lacking | {"novelty": {"counts": nothing, "centre": nothing, "axes": nothing}} | source
+    return state
+
+
+def was_masked(start_masks: np.ndarray, mask_key: str | None) -> bool:
+    """Version 1 did not note that masks came beside an environment's observations, but its starts show it."""
+    return not (mask_key or start_masks.all())
+
+
+def as_fingerprinted(recipe: dict[str, Any]) -> dict[str, Any]:
+    """A recipe as version 3 would have held it, so that an ablation of that time knows its trials again."""
+    plain = recipe["source"] == "sweep" or recipe["levels"] == "lower" or recipe["quantiles"] > 256
+    plain |= (recipe["samples"], recipe["optimizer"]) != (None, "adam") or (recipe["model"] == "table") != (
+        recipe["target_rate"] == 1
+    )
+    kept = {name: value for name, value in recipe.items() if name not in ("time_paces", "pools")}
+    return kept | ({"compiled": "off"} if plain else {})

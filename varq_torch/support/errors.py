@@ -5,7 +5,7 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 
 
@@ -65,3 +65,15 @@ def held_warnings() -> Iterator[None]:
                 None,
             )
             warnings.warn_explicit(each.message, each.category, each.filename, each.lineno, module)
+
+
+@contextmanager
+def about(source: object) -> Iterator[Callable[[str], None]]:
+    """Put the name of what is being read before the block's errors, and before the warnings that it notes."""
+    notes: list[str] = []
+    try:
+        yield notes.append
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    for note in dict.fromkeys(notes):
+        warnings.warn(f"{source}: {note}", stacklevel=3)

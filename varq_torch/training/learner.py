@@ -1,16 +1,17 @@
 """A Q-function with its loss, built from a recipe."""
 
 import copy
+import importlib
 from typing import Any
 
 import numpy as np
 import torch
 
+from varq_torch.algorithms.base import Algorithm
 from varq_torch.maths.distortions import cell_weights
 from varq_torch.nn.base import QFunction
 from varq_torch.nn.custom import CustomQ
 from varq_torch.nn.encoders import Encoder
-from varq_torch.nn.mirror import Watched, mirror_of
 from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
 from varq_torch.nn.pooled_table import PooledQTable
 from varq_torch.nn.table import QTable
@@ -38,17 +39,10 @@ class Learner:
         options = {"least_reward": least, "target_q": target_q, "balance": recipe.shape.model != "table"}
         options["interpolate"] = learning.interpolate
         self.algorithm = risk_of(recipe).algorithm(q, problem.discounting.gamma, learning, options).to(self.device)
-        self.on_arrays = recipe.shape.compiled == "on" and all(
-            weight.is_cpu and weight.dtype == torch.float32 for weight in q.parameters()
-        )
-        self.mirror = mirror_of(q, self.algorithm.grid.levels) if self.on_arrays else None
-        self._watched = Watched(q, self.algorithm.grid.levels, self.on_arrays)
+        self.twin = _twin_for(self.algorithm, recipe)
         for module in q.modules():
             if isinstance(module, QTable) and recipe.shape.sparse:
                 module.embedding.sparse = self.device.type == "cpu"
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"mirror": None}  # only training needs it
 
     def values(self, way: str | None = None, alpha: float | None = None) -> LearnedValues:
         """The Q-function as it is now, in the run's first way to act unless told. Only `markov` heeds `alpha`."""
@@ -56,9 +50,7 @@ class Learner:
         acting = WAYS.get(way or recipe.play.ways[0]) or Markov(
             cell_weights(learning.distortion, self.q.quantiles, alpha or recipe.alpha, learning.eta, recipe.mean_weight)
         )
-        return LearnedValues(
-            self.problem, self.algorithm, self._watched, acting, not (self.on_arrays or recipe.shape.sparse)
-        )
+        return LearnedValues(self.problem, self.algorithm, acting, self.twin)
 
     @torch.no_grad()
     def check(self, observation: np.ndarray) -> None:
@@ -93,6 +85,15 @@ class Learner:
         self.algorithm.update_target(1.0)
 
 
+def _twin_for(algorithm: Algorithm, recipe: Recipe) -> Any:
+    """The one question to `twins`: is there a faster way to this run's results? All works without the package."""
+    try:
+        twins = importlib.import_module("varq_torch.twins")
+    except ImportError:
+        return None
+    return twins.twin_for(algorithm, recipe)
+
+
 def _make_q(problem: Problem, recipe: Recipe, model: Any) -> QFunction:
     space: Any = problem.interface.observation_space
     shape = recipe.shape
@@ -104,7 +105,7 @@ def _make_q(problem: Problem, recipe: Recipe, model: Any) -> QFunction:
         network = QuantileMLP if shape.model == "mlp" else ImplicitQuantile
         return network(space, *sizes, horizon, shape.hidden, shape.octaves, shape.time_weight)
     if horizon and recipe.pools_time:
-        return PooledQTable(int(space.n), *sizes, horizon, shape.time_knots, shape.time_weight)
+        return PooledQTable(int(space.n), *sizes, horizon, shape.time_knots, shape.time_weight, shape.time_paces)
     return QTable(int(space.n), *sizes, horizon)
 
 

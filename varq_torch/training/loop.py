@@ -1,7 +1,7 @@
 """The training loop."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict
 from itertools import chain
 from typing import Any
@@ -10,11 +10,9 @@ import numpy as np
 import torch
 
 from varq_torch.nn.scale import ReturnScale
-from varq_torch.nn.table_mirror import TableMirror
 from varq_torch.sources import SOURCES
 from varq_torch.support.errors import InputError
 from varq_torch.support.seeds import Stream
-from varq_torch.training.array_updates import ArrayUpdate, ModuleUpdate, NetworkUpdate, TableUpdate
 from varq_torch.training.learner import Learner
 from varq_torch.training.optimizer import SGD, Adam
 from varq_torch.training.updates import Batch, PlainUpdate
@@ -29,21 +27,24 @@ class Trainer:
         self.source = SOURCES[recipe.experience.source](learner.problem, recipe, learner.values, self._rng)
         table, adam, weights = recipe.shape.model == "table", learning.optimizer == "adam", learner.q.parameters()
         # The loss is a mean over transitions and levels, so a table entry's gradient is tiny, and so is Adam's eps.
-        self.optimizer = Adam(weights, 1e-15 if table else 1e-8) if adam else SGD(weights)
+        self.optimizer = (
+            (twin.adam if (twin := learner.twin) else Adam)(weights, 1e-15 if table else 1e-8) if adam else SGD(weights)
+        )
         # SGD undoes that mean: Algorithm 2 steps each entry by β. As printed, it clips nothing either.
         self._lr_factor = (
             self.source.batch_size * (learning.samples or learner.q.quantiles) if table and not adam else 1
         )
         self._clips = adam or recipe.experience.source != "sweep"
-        self.update = _update_for(learner, self.optimizer)
+        faster = learner.twin and learner.twin.update(self.optimizer)
+        self.update = faster or PlainUpdate(learner.algorithm, self.optimizer, learning.target_rate)
 
     def updates(self) -> Iterator[float]:
         """Train, yielding the loss after every update."""
         algorithm, recipe, source = self.learner.algorithm, self.learner.recipe, self.source
         while (progress := source.steps / recipe.experience.steps) < 1:
             source.gather()
-            now = {"scale": source.units.scale, "bounds": source.units.bounds if self._clips else None}
-            vars(algorithm).update(now, kappa=recipe.learning.band(progress))  # a module's own setting is slow
+            algorithm.scale, algorithm.bounds = source.units.scale, source.units.bounds if self._clips else None
+            algorithm.kappa = recipe.learning.band(progress)
             if not progress:
                 self.learner.prepare(source.units)
             loss = self.update(batch := source.batch(), recipe.learning.step_size(progress) * self._lr_factor)
@@ -56,9 +57,7 @@ class Trainer:
         algorithm, device = self.learner.algorithm, self.learner.device
         self.check_weights()  # they must not replace a good checkpoint
         source = self.source.state()  # first, since it may draw
-        generators = {"numpy": self._rng.bit_generator.state, "cpu": torch.get_rng_state()}
-        if isinstance(self.update, ArrayUpdate):
-            generators["ahead"] = self.update.luck
+        generators = {"numpy": self._rng.bit_generator.state, "cpu": torch.get_rng_state(), "ahead": self.update.luck}
         if device.type != "cpu":
             generators[device.type] = torch.get_device_module(device).get_rng_state(device)
         return {
@@ -81,8 +80,7 @@ class Trainer:
         self._rng.bit_generator.state = generators["numpy"]
         self.source.restore(state["source"])
         torch.set_rng_state(generators["cpu"])
-        if isinstance(self.update, ArrayUpdate):
-            self.update.luck = generators.get("ahead", self.update.luck[:0])
+        self.update.luck = generators["ahead"]
         if device.type != "cpu" and device.type in generators:
             torch.get_device_module(device).set_rng_state(generators[device.type], device)
 
@@ -101,12 +99,3 @@ class Trainer:
         if not self._weights_are_finite():
             return "the last update left weights that are not finite. Lower --lr."
         return "the model gave huge or undefined values from finite inputs and weights. Lower --lr, or check it."
-
-
-def _update_for(learner: Learner, optimizer: SGD) -> Callable[[Batch, float], float]:
-    algorithm, mirror, rate = learner.algorithm, learner.mirror, learner.recipe.learning.target_rate
-    if not (learner.on_arrays and isinstance(optimizer, Adam)):
-        return PlainUpdate(algorithm, optimizer, rate)
-    if isinstance(mirror, TableMirror):
-        return TableUpdate(algorithm, optimizer, mirror)
-    return NetworkUpdate(algorithm, optimizer, rate, mirror) if mirror else ModuleUpdate(algorithm, optimizer, rate)

@@ -1,143 +1,58 @@
 """The optimisers' steps.
 
-They are kernels, called directly: on a small network, torch.optim's bookkeeping takes longer than the step itself,
-and it imports the compiler, which adds seconds to every start.
+They are written out: on a small network, torch.optim's bookkeeping takes longer than the step itself, and it imports
+the compiler, which adds seconds to every start.
 """
 
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from varq_torch.support.kernels import FAST, compiled
-
-_BETAS = 0.9, 0.99
-_f = np.float32
-_Arrays = tuple[np.ndarray, ...]
+BETAS = 0.9, 0.99
 
 
 class SGD:
     def __init__(self, weights: Iterable[Tensor]) -> None:
-        self._weights = list(weights)
+        self.weights = list(weights)
         self.memory: list[list[Tensor]] = []  # what carries over between steps
 
     @torch.no_grad()
     def step(self, lr: float) -> None:
         """Move every weight that has a gradient, and clear the gradients."""
-        for place, weight in enumerate(self._weights):
+        for place, weight in enumerate(self.weights):
             if weight.grad is not None:
-                self._move(lr, weight, weight.grad, *(tensors[place] for tensors in self.memory))
+                self.move(lr, weight, weight.grad, *(tensors[place] for tensors in self.memory))
                 weight.grad = None
 
-    def _move(self, lr: float, weight: Tensor, gradient: Tensor, *memory: Tensor) -> None:
+    def move(self, lr: float, weight: Tensor, gradient: Tensor, *memory: Tensor) -> None:
         weight.add_(gradient, alpha=-lr)
 
 
 class Adam(SGD):
-    """A sparse gradient moves only its own rows, and only their moments decay."""
+    """A sparse gradient moves only its own rows, and only their moments decay.
+
+    Rows have no counts of their own to correct the moments by. Uncorrected, a row's first step is `lr` too.
+    """
 
     def __init__(self, weights: Iterable[Tensor], eps: float) -> None:
         super().__init__(weights)
-        self._eps = eps
-        first, second = ([torch.zeros_like(weight) for weight in self._weights] for _ in range(2))
+        self.eps = eps
+        first, second = ([torch.zeros_like(weight) for weight in self.weights] for _ in range(2))
         self.memory = [first, second, [torch.zeros((), dtype=torch.float32) for _ in first]]
 
-    def _move(self, lr: float, weight: Tensor, gradient: Tensor, *memory: Tensor) -> None:
+    def move(self, lr: float, weight: Tensor, gradient: Tensor, *memory: Tensor) -> None:
         first, second, count = memory
-        (steps := count.numpy())[...] += 1
-        if gradient.is_sparse:
-            gradient = gradient.coalesce()
-            rows, values = gradient.indices()[0].numpy(), gradient.values().numpy()
-            _adam_rows(weight.numpy(), rows, values, first.numpy(), second.numpy(), lr, self._eps)
-        elif weight.is_cpu and weight.dtype == torch.float32 and weight.is_contiguous():
-            arrays = [each.numpy().ravel() for each in (weight, gradient, first, second)]
-            _adam(*arrays, float(steps), lr, self._eps)
-        else:
-            first.lerp_(gradient, 1 - _BETAS[0])
-            second.mul_(_BETAS[1]).addcmul_(gradient, gradient, value=1 - _BETAS[1])
-            short, steady = (1 - beta ** float(steps) for beta in _BETAS)
-            weight.addcdiv_(first, (second / steady).sqrt_().add_(self._eps), value=-lr / short)
+        steps = float(count.add_(1))
+        if not gradient.is_sparse:
+            return self._move(lr, weight, gradient, first, second, steps)
+        rows = (gradient := gradient.coalesce()).indices()[0]
+        own = weight[rows], first[rows], second[rows]
+        self._move(lr, own[0], gradient.values(), own[1], own[2], torch.inf)
+        weight[rows], first[rows], second[rows] = own
 
-    def on_arrays(
-        self, weights: list[Tensor], followers: list[np.ndarray]
-    ) -> Callable[[list[np.ndarray], float, float], None]:
-        """`step(gradients, lr, rate)` for these float32 `weights`. Each follower moves that share towards its own."""
-        own, first, second, counts = zip(
-            *([each.reshape(-1) for each in self._arrays(weight)] for weight in weights), strict=True
-        )
-        following = tuple(each.reshape(-1) for each in followers)
-
-        def step(gradients: list[np.ndarray], lr: float, rate: float) -> None:
-            flat = tuple(each.reshape(-1) for each in gradients)
-            _adam_and_follow(own, flat, first, second, counts, lr, self._eps, following, rate)
-
-        return step
-
-    def on_rows(self, weight: Tensor) -> Callable[[np.ndarray, np.ndarray, float], None]:
-        """`step(rows, gradients, lr)` for a float32 table. The gradients of a row that comes twice add up."""
-        own, first, second, count = self._arrays(weight)
-
-        def step(rows: np.ndarray, gradients: np.ndarray, lr: float) -> None:
-            count[...] += 1
-            _adam_rows(own, *_summed(rows, np.argsort(rows, kind="stable"), gradients), first, second, lr, self._eps)
-
-        return step
-
-    def _arrays(self, weight: Tensor) -> list[np.ndarray]:
-        place = next(place for place, each in enumerate(self._weights) if each is weight)
-        return [each.detach().numpy() for each in (weight, *(kind[place] for kind in self.memory))]
-
-
-@compiled(fastmath=FAST, error_model="numpy")
-def _adam(
-    weight: np.ndarray, gradient: np.ndarray, first: np.ndarray, second: np.ndarray, count: float, lr: float, eps: float
-) -> None:
-    pace, steady = _f(lr / (1 - _BETAS[0] ** count)), _f(1 / math.sqrt(1 - _BETAS[1] ** count))
-    for i in range(len(weight)):
-        mean = _f(_BETAS[0]) * first[i] + _f(1 - _BETAS[0]) * gradient[i]
-        square = _f(_BETAS[1]) * second[i] + _f(1 - _BETAS[1]) * gradient[i] * gradient[i]
-        # Moments that fade into denormal numbers would slow the processor down many times over.
-        first[i], second[i] = _f(0) if abs(mean) < _f(1e-30) else mean, _f(0) if square < _f(1e-36) else square
-        weight[i] -= pace * mean / (np.sqrt(square) * steady + _f(eps))
-
-
-@compiled(fastmath=FAST, error_model="numpy")
-def _adam_and_follow(
-    weights: _Arrays, gradients: _Arrays, first: _Arrays, second: _Arrays, counts: _Arrays,
-    lr: float, eps: float, followers: _Arrays, rate: float,
-) -> None:  # fmt: skip
-    for place in range(len(weights)):
-        weight, follower, count = weights[place], followers[place], counts[place]
-        count[0] += 1
-        _adam(weight, gradients[place], first[place], second[place], float(count[0]), lr, eps)
-        for i in range(len(weight)):
-            follower[i] += _f(rate) * (weight[i] - follower[i])
-
-
-@compiled()
-def _summed(rows: np.ndarray, order: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row once, with the sum of its gradients. `order` sorts the rows."""
-    distinct, sums, last = np.empty_like(rows), np.zeros_like(gradients), -1
-    for i in order:
-        last += last < 0 or distinct[last] != rows[i]
-        distinct[last], total, own = rows[i], sums[last], gradients[i]
-        for j in range(len(own)):
-            total[j] += own[j]
-    return distinct[: last + 1], sums[: last + 1]
-
-
-@compiled(fastmath=FAST, error_model="numpy")
-def _adam_rows(
-    weight: np.ndarray,
-    rows: np.ndarray,
-    gradient: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
-    lr: float,
-    eps: float,
-) -> None:
-    """Rows have no counts of their own to correct the moments by. Uncorrected, a row's first step is `lr` too."""
-    for i, row in enumerate(rows):
-        _adam(weight[row], gradient[i], first[row], second[row], 1e4, lr, eps)
+    def _move(self, lr: float, weight: Tensor, gradient: Tensor, first: Tensor, second: Tensor, steps: float) -> None:
+        first.lerp_(gradient, 1 - BETAS[0])
+        second.mul_(BETAS[1]).addcmul_(gradient, gradient, value=1 - BETAS[1])
+        short, steady = (1 - beta**steps for beta in BETAS)
+        weight.addcdiv_(first, (second / steady).sqrt_().add_(self.eps), value=-lr / short)

@@ -17,6 +17,7 @@ class PlainUpdate:
 
     def __init__(self, algorithm: Algorithm, optimizer: SGD, target_rate: float) -> None:
         self._algorithm, self._optimizer, self._target_rate = algorithm, optimizer, target_rate
+        self.luck = np.zeros(0, np.float32)  # random numbers drawn ahead, which a checkpoint keeps; it draws none
         algorithm.zero_grad()
 
     def __call__(self, batch: Batch, lr: float) -> float:

@@ -9,7 +9,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from varq_torch.envs.copies import Lent
 from varq_torch.envs.registry import local_registrations, register_again
 from varq_torch.experiments.ablation import analysis, summary
 from varq_torch.experiments.ablation.figures import Figures
@@ -19,9 +18,9 @@ from varq_torch.experiments.ablation.trial import bring_home, read_result, run_e
 from varq_torch.experiments.ablation.variants import choose_variants, contests
 from varq_torch.experiments.cluster import run_on_ray
 from varq_torch.experiments.tables import Row, markdown, write_rows
-from varq_torch.problems.model import ModelProblem
 from varq_torch.risks import risk_of
 from varq_torch.settings.commands import AblateSettings
+from varq_torch.simulation.copies import Lent
 from varq_torch.storage.folder import FORMAT_VERSION, check_version, reading
 from varq_torch.support.errors import InputError
 from varq_torch.support.files import locked, make_folder, write_file
@@ -99,9 +98,7 @@ def _run(out: Path, trials: list[Trial], settings: AblateSettings, progress: boo
         return []
     with stage("Solving the models for reference", progress):
         trials = [
-            replace(trial, optimum=risk_of(trial.recipe).optimum(trial.problem))
-            if isinstance(trial.problem, ModelProblem)
-            else trial
+            replace(trial, optimum=risk_of(trial.recipe).optimum(trial.problem)) if trial.problem.model else trial
             for trial in trials
         ]
     threads, failed = max(trial.recipe.threads for trial in trials), []

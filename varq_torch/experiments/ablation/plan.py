@@ -12,14 +12,14 @@ from typing import Any
 
 from torch import nn
 
-from varq_torch.envs import introspection
 from varq_torch.problems.base import Problem
 from varq_torch.problems.make import make_problem
-from varq_torch.problems.model import ModelProblem
 from varq_torch.recipes.defaults import make_recipe
 from varq_torch.recipes.recipe import MAY_CHANGE, Recipe
 from varq_torch.settings.commands import AblateSettings, TrainSettings
+from varq_torch.simulation import introspection
 from varq_torch.solvers.reference import Optimum
+from varq_torch.storage.upgrades import as_fingerprinted
 from varq_torch.support.errors import InputError
 from varq_torch.training.devices import seeded_torch
 from varq_torch.training.learner import Learner
@@ -45,14 +45,14 @@ class Trial:
 
     def fingerprint(self) -> str:
         """It changes with whatever would change the results."""
-        recipe = {name: value for name, value in self.recipe.flat().items() if name not in MAY_CHANGE}
+        recipe = {name: value for name, value in as_fingerprinted(self.recipe.flat()).items() if name not in MAY_CHANGE}
         problem, copies = self.problem, self.problem.copies
         facts: list[Any] = [self.variant, self.alphas, recipe, problem.describe(), self.model_mark]
         facts += [copies.arguments, copies.habits.digest] if copies else []
         digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
-        if isinstance(problem, ModelProblem):
-            for field in fields(problem.mdp):
-                digest.update(getattr(problem.mdp, field.name).tobytes())
+        if problem.model:
+            for field in fields(problem.model):
+                digest.update(getattr(problem.model, field.name).tobytes())
         return digest.hexdigest()[:16]
 
 
@@ -69,7 +69,7 @@ def plan_trials(settings: AblateSettings, variants: dict[str, dict[str, Any]]) -
     trials = []
     for (env, problem), env_folder in zip(problems.items(), _folder_names(problems), strict=True):
         for (variant, own), variant_folder in zip(variants.items(), _folder_names(variants), strict=True):
-            if variant == "lower-levels" and not isinstance(problem, ModelProblem) and "least_reward" not in own:
+            if variant == "lower-levels" and not problem.model and "least_reward" not in own:
                 warnings.warn(f"lower-levels skips {env}: it needs least_reward in --settings.", stacklevel=3)
                 continue
             try:

@@ -1,8 +1,8 @@
-"""What every way to act offers."""
+"""What every way to act offers. The same code acts in Python and is exported to ONNX."""
 
 from abc import ABC, abstractmethod
 
-import numpy as np
+from torch import Tensor
 
 from varq_torch.policies.quantiles import Quantiles
 
@@ -11,26 +11,25 @@ class Way(ABC):
     """In each state the action is a step function of the target, so a table can say exactly what is played."""
 
     @abstractmethod
-    def choose(self, quantiles: Quantiles, targets: np.ndarray) -> np.ndarray:
-        """[B, K]: the action for each of `targets` [B, K]."""
+    def scores(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
+        """[B, K, actions]: what each action is worth for each of `targets` [B, K]."""
 
     @abstractmethod
-    def knots(self, quantiles: Quantiles) -> np.ndarray:
+    def knots(self, quantiles: Quantiles) -> Tensor:
         """[B, K], ascending. A target is played as the lowest knot that reaches it, or as the last if none does."""
 
-    def expected(self, quantiles: Quantiles) -> np.ndarray:
+    def choose(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
+        """[B, K]: the valid action with the best score."""
+        return (self.scores(quantiles, targets) + quantiles.sunk[:, None]).argmax(dim=2)
+
+    def expected(self, quantiles: Quantiles) -> Tensor:
         """[B, J]: the VaR that the values promise at each level."""
         return quantiles.best
 
-    def aimed(self, quantiles: Quantiles, target: np.ndarray) -> np.ndarray:
-        """[B]: what a target that is reset at every step becomes."""
-        return target
+    def aimed(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
+        """[B, K]: what a target that is reset at every step becomes."""
+        return targets
 
-    def worth(self, quantiles: Quantiles) -> np.ndarray:
+    def worth(self, quantiles: Quantiles) -> Tensor:
         """[B, actions]: what each action is worth over all targets."""
         return quantiles.means
-
-    def near_best(self, quantiles: Quantiles, actions: np.ndarray, tolerance: float) -> np.ndarray:
-        """[B]: whether each action is worth the most, to within the tolerance."""
-        worth, rows = self.worth(quantiles), np.arange(len(actions))
-        return worth[rows, actions] >= worth[rows, quantiles.greedy(worth)] - tolerance

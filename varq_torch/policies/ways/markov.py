@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from varq_torch.policies.quantiles import Quantiles
+from varq_torch.policies.quantiles import Quantiles, exact
 from varq_torch.policies.ways.base import Way
 
 
@@ -14,14 +16,14 @@ class Markov(Way):
 
     weights: np.ndarray | None = None
 
-    def choose(self, quantiles: Quantiles, targets: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(quantiles.greedy(self.worth(quantiles))[:, None], targets.shape)
+    def scores(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
+        return self.worth(quantiles)[:, None].expand(-1, targets.shape[1], -1)
 
-    def knots(self, quantiles: Quantiles) -> np.ndarray:
-        return np.zeros((len(quantiles.values), 1))
+    def knots(self, quantiles: Quantiles) -> Tensor:
+        return torch.zeros_like(quantiles.values[:, 0, :1])
 
-    def expected(self, quantiles: Quantiles) -> np.ndarray:
-        return quantiles.values[np.arange(len(quantiles.values)), quantiles.greedy(self.worth(quantiles))]
+    def expected(self, quantiles: Quantiles) -> Tensor:
+        return quantiles.values.take_along_dim(self.choose(quantiles, self.knots(quantiles))[:, :, None], dim=1)[:, 0]
 
-    def worth(self, quantiles: Quantiles) -> np.ndarray:
-        return super().worth(quantiles) if self.weights is None else (quantiles.values * self.weights).sum(axis=2)
+    def worth(self, quantiles: Quantiles) -> Tensor:
+        return quantiles.means if self.weights is None else (quantiles.values * exact(self.weights)).sum(dim=2)

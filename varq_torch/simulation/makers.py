@@ -9,15 +9,15 @@ import cloudpickle
 import gymnasium
 from gymnasium.utils import EzPickle
 
-from varq_torch.envs.copies import Lent, Make, lost, new_env, opened
-from varq_torch.envs.gym_model import model_of
-from varq_torch.envs.habits import trial_episodes
-from varq_torch.envs.instance import Instance
-from varq_torch.envs.interface import Interface
-from varq_torch.envs.introspection import OPAQUE, contents, differences, layers_of, snapshot, spelled
 from varq_torch.envs.registry import TRADING_ID
 from varq_torch.mdp.domains import DOMAINS
 from varq_torch.mdp.model import TabularMDP
+from varq_torch.simulation.copies import Lent, Make, lost, new_env, opened
+from varq_torch.simulation.gym_model import model_of
+from varq_torch.simulation.habits import trial_episodes
+from varq_torch.simulation.instance import Instance
+from varq_torch.simulation.introspection import OPAQUE, contents, differences, layers_of, snapshot, spelled
+from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError, suggestion
 
 

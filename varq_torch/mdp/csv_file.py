@@ -1,6 +1,5 @@
 """From columns to a model. docs/models.md lists what is accepted."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -8,26 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.mdp.csv.columns import Column, read_columns
-from varq_torch.mdp.csv.ids import check_spelling, read_ids
-from varq_torch.mdp.csv.numbers import read_flags, read_numbers
-from varq_torch.mdp.csv.text import read_lines
+from varq_torch.csvs.columns import Column, read_columns
+from varq_torch.csvs.ids import check_spelling, read_ids
+from varq_torch.csvs.numbers import read_flags, read_numbers
+from varq_torch.csvs.text import read_lines
 from varq_torch.mdp.model import SUM_TOLERANCE, TabularMDP
-from varq_torch.support.errors import InputError
+from varq_torch.support.errors import InputError, about
 
 _MOST_ROUNDING = 0.02
 
 
 def read_csv(path: Path, outcome: Any = None, start: Any = None) -> TabularMDP:
     """Read one outcome from each row. Of several models, `outcome` picks one by its id, or is "mix"."""
-    notes: list[str] = []
-    try:
-        mdp = _read(path, outcome, start, notes.append)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    for note in notes:
-        warnings.warn(f"{path}: {note}", stacklevel=2)
-    return mdp
+    with about(path) as warn:
+        return _read(path, outcome, start, warn)
 
 
 def _read(path: Path, outcome: Any, start: Any, warn: Callable[[str], None]) -> TabularMDP:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.envs.instance import Instance, global_chance_kept, pin_global_chance
 from varq_torch.mdp.model import TabularMDP
+from varq_torch.simulation.instance import Instance, global_chance_kept, pin_global_chance
 
 _WALKED = 4000  # steps of random episodes
 _PLACED = 20_000  # steps from states that the environment is put in, shared among all states and actions

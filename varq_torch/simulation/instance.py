@@ -12,8 +12,8 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from varq_torch.envs.interface import Interface
-from varq_torch.envs.introspection import Path, contents, layers_of, reseed
+from varq_torch.simulation.introspection import Path, contents, layers_of, reseed
+from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError
 
 _RESET = "The environment needs `def reset(self, *, seed=None, options=None)`, which returns (observation, info)"

@@ -5,9 +5,10 @@ import pytest
 import torch
 
 from varq_torch import QTable, train
-from varq_torch.nn import kernels
 from varq_torch.nn.scale import ReturnScale
-from varq_torch.nn.table_mirror import TableMirror
+from varq_torch.twins import layers as kernels
+from varq_torch.twins import rules
+from varq_torch.twins.tables import TableMirror
 
 
 def normal(*shape):
@@ -33,7 +34,7 @@ def test_chosen_values_are_picked_from_those_of_all_actions(width):
 @pytest.mark.parametrize("kind", [np.float32, np.float64])
 def test_arrays_are_decoded_as_tensors_are(kind):
     scale, values = ReturnScale(0.7, compress=True), np.array([[-np.inf, -500, -3], [0, 121, np.nan]], kind).T
-    decoded = scale.decode_array(values)
+    decoded = rules.decoded(scale, values)
     assert decoded.dtype == kind
     np.testing.assert_allclose(decoded, scale.decode(torch.from_numpy(values)), rtol=1e-5)
 

@@ -9,8 +9,8 @@ import torch
 
 import varq_torch
 from benchmarks.trainer import make_trainer
-from varq_torch.training.array_updates import ArrayUpdate
 from varq_torch.training.updates import PlainUpdate
+from varq_torch.twins.updates import ArrayUpdate, ModuleUpdate
 
 SHORT = {"steps": 1200, "batch": 32, "quantiles": 8, "hidden": (16, 8), "episodes": 0}
 
@@ -80,7 +80,7 @@ def test_a_network_that_cannot_be_mirrored_steps_aside():
         gymnasium.spaces.Box(0, 255, (8, 8), np.uint8),
     )
     trainer = make_trainer(env=env, **SHORT)
-    assert not trainer.learner.mirror and np.isfinite(next(trainer.updates()))
+    assert isinstance(trainer.update, ModuleUpdate) and np.isfinite(next(trainer.updates()))
 
 
 def test_a_tables_update_touches_only_the_rows_of_its_batch():

@@ -6,12 +6,12 @@ import gymnasium
 import numpy as np
 from gymnasium.spaces import Discrete
 
-from varq_torch.envs.instance import Instance
-from varq_torch.envs.interface import Interface
-from varq_torch.envs.introspection import TRANSPARENT, layers_of
-from varq_torch.envs.model_check import contradiction
 from varq_torch.envs.tabular import TabularEnv
 from varq_torch.mdp.model import TabularMDP
+from varq_torch.simulation.instance import Instance
+from varq_torch.simulation.introspection import TRANSPARENT, layers_of
+from varq_torch.simulation.model_check import contradiction
+from varq_torch.spaces.interface import Interface
 
 
 def checked_model(env: gymnasium.Env, steps: int) -> TabularMDP | str:

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import gymnasium
 import numpy as np
 
-from varq_torch.envs.habits import Habits
-from varq_torch.envs.instance import Instance, pin_global_chance
-from varq_torch.envs.interface import Interface
 from varq_torch.envs.registry import local_registrations, register_again
+from varq_torch.simulation.habits import Habits
+from varq_torch.simulation.instance import Instance, pin_global_chance
+from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError
 from varq_torch.support.workers import Failure, Pool, at_end
 

@@ -16,9 +16,8 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from varq_torch.envs.instance import Instance, global_chance_kept, pin_global_chance
-from varq_torch.envs.interface import Interface
-from varq_torch.envs.introspection import (
+from varq_torch.simulation.instance import Instance, global_chance_kept, pin_global_chance
+from varq_torch.simulation.introspection import (
     ITERATOR,
     Path,
     contents,
@@ -30,7 +29,8 @@ from varq_torch.envs.introspection import (
     snapshot,
     spelled,
 )
-from varq_torch.envs.observations import find_offset
+from varq_torch.spaces.interface import Interface
+from varq_torch.spaces.observations import find_offset
 
 _LONGEST = 500  # steps of a trial episode
 _COPIES_COMPARED = 10  # or two, if they are slow to make

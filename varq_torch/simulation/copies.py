@@ -7,10 +7,10 @@ from functools import cached_property, partial
 import gymnasium
 import numpy as np
 
-from varq_torch.envs.bank import Bank, SharedBank
-from varq_torch.envs.habits import Habits, study
-from varq_torch.envs.instance import global_chance_kept
-from varq_torch.envs.interface import Interface
+from varq_torch.simulation.bank import Bank, SharedBank
+from varq_torch.simulation.habits import Habits, study
+from varq_torch.simulation.instance import global_chance_kept
+from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError
 
 Make = Callable[[], gymnasium.Env]

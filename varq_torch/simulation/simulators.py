@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Discrete
 
-from varq_torch.envs.bank import Seen
-from varq_torch.envs.copies import Copies
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.mdp.sampling import draw_outcomes, find_pairs
+from varq_torch.simulation.bank import Seen
+from varq_torch.simulation.copies import Copies
 from varq_torch.support.errors import InputError
 
 

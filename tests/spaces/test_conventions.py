@@ -9,7 +9,7 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete
 from gymnasium.wrappers import MaxAndSkipObservation, TimeLimit
 
 from varq_torch import InputError, TabularMDP, load, solve, train
-from varq_torch.envs.actions import Actions
+from varq_torch.spaces.actions import Actions
 
 LEARN = {"steps": 2500, "quantiles": 4, "episodes": 40, "calibration": 0, "gamma": 1}
 ONLY_FIRST, BLANK = np.int8([1, 0]), np.zeros(1, np.float32)

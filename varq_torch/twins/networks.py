@@ -1,21 +1,13 @@
-"""The built-in networks in NumPy and compiled kernels, working on the modules' own weights.
-
-On a small network nearly all of torch's time goes to the calls themselves. These do the same sums in a few calls.
-"""
+"""`nn.networks`, with their backward passes written out."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
-from torch.nn.modules import module as module_file
 
-from varq_torch.nn import kernels
 from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
-from varq_torch.nn.pooled_table import PooledQTable
-from varq_torch.nn.table import QTable
-from varq_torch.nn.table_mirror import TableMirror
+from varq_torch.twins import layers
 
 
 class Head(NamedTuple):
@@ -27,11 +19,11 @@ class Head(NamedTuple):
     def values(self, hidden: np.ndarray) -> np.ndarray:
         """[B, actions, J]."""
         actions, cells, width = self.weights.shape
-        return kernels.times(hidden, self.weights.reshape(-1, width)).reshape(len(hidden), actions, cells)
+        return layers.times(hidden, self.weights.reshape(-1, width)).reshape(len(hidden), actions, cells)
 
     def chosen(self, hidden: np.ndarray, actions: np.ndarray) -> np.ndarray:
         """[B, J], for an action in each cell [B, J] or for one in all [B, 1]."""
-        return kernels.chosen_values(hidden, self.weights, actions)
+        return layers.chosen_values(hidden, self.weights, actions)
 
 
 Trace = list[tuple[np.ndarray, ...]]  # what each layer's backward pass needs
@@ -42,7 +34,7 @@ class Mirror:
 
     def __init__(self, q: QuantileMLP | ImplicitQuantile, levels: np.ndarray) -> None:
         self._q, self._levels = q, levels.astype(np.float32)
-        self.encode = q.encoder._on_arrays()
+        self.encode = _encoding(q.encoder)
         ending = [q.head, *q.embedding.parameters()] if isinstance(q, ImplicitQuantile) else [q.head]
         self.parameters: list[Tensor] = [*q.torso.parameters(), *ending]  # in the order of their gradients
         self.arrays = [weight.detach().numpy() for weight in self.parameters]
@@ -69,7 +61,7 @@ class Mirror:
     def hidden(self, features: np.ndarray, trace: Trace | None = None) -> np.ndarray:
         features = np.ascontiguousarray(features)
         for depth, weights in enumerate(self._layers, start=1):
-            out, sums, scales = kernels.layer(features, *weights, depth == len(self._layers))
+            out, sums, scales = layers.layer(features, *weights, depth == len(self._layers))
             if trace is not None:
                 trace.append((features, sums, out, scales))
             features = out
@@ -82,11 +74,11 @@ class Mirror:
     def gradients(self, slope: np.ndarray, actions: np.ndarray, head: Head, trace: Trace) -> list[np.ndarray]:
         """From the gradient [B, J] in the values of `actions` [B, 1], for the first B rows of the `trace`."""
         rows = slice(len(slope))
-        slope, by_head = kernels.chosen_values_backward(slope, trace[-1][2][rows], head.weights, actions)
+        slope, by_head = layers.chosen_values_backward(slope, trace[-1][2][rows], head.weights, actions)
         gradients = head.backward(by_head)
         for depth in reversed(range(len(trace))):
             (weights, _, gain, _), (features, sums, out, scales) = self._layers[depth], trace[depth]
-            by_norm = kernels.norm_relu_backward(slope, sums, out, scales, gain)
+            by_norm = layers.norm_relu_backward(slope, sums, out, scales, gain)
             gradients[:0] = slope.T @ features[rows], *by_norm
             if depth:
                 slope = slope @ weights
@@ -112,50 +104,22 @@ class Mirror:
         return Head(mixed[:, None] * embedded, backward)
 
 
-def mirror_of(q: torch.nn.Module, levels: np.ndarray) -> Mirror | TableMirror | None:
-    """For a Q-function in float32 on the CPU. None for a user's own, or one with a convolution or an embedding."""
-    if isinstance(q, QTable | PooledQTable):
-        return TableMirror(q)
-    return (
-        Mirror(q, levels)
-        if isinstance(q, QuantileMLP | ImplicitQuantile) and not list(q.encoder.parameters())
-        else None
-    )
+def _encoding(encoder: Any) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """`Encoder.forward`, for one with no weights of its own. It follows any later `fit`."""
+    parts, end, clock = [], 0, encoder.clock.table.numpy() if encoder.clock else None
+    for part in encoder.parts:
+        arrays = [buffer.numpy() for buffer in part.buffers()]
+        parts.append((slice(end, end := end + len(arrays[0])), getattr(part, "paces", None), part.features, *arrays))
 
+    def encode(observation: np.ndarray, steps_left: np.ndarray) -> np.ndarray:
+        flat, features = observation.reshape(len(observation), -1), []
+        for columns, paces, size, *arrays in parts:
+            if paces is None:  # choices
+                features.append(np.zeros((len(flat), size), np.float32))
+                features[-1][np.arange(len(flat))[:, None], flat[:, columns].astype(np.int64) + arrays[0]] = 1
+            else:
+                numbers = 3 * np.arcsinh((flat[:, columns] - arrays[0]) / (3 * arrays[1]))
+                features += [numbers, *(wave(pace * numbers) for pace in paces for wave in (np.sin, np.cos))]
+        return np.concatenate(features if clock is None else [*features, clock[steps_left]], axis=1)
 
-class Watched:
-    """The mirror of a Q-function that its user may hook or change at any time. It gives no values once they have."""
-
-    def __init__(self, q: torch.nn.Module, levels: np.ndarray, intact: bool = True) -> None:
-        self._q, self._levels = q, levels
-        self._mirror = mirror_of(q, levels) if intact else None
-        self._modules = [(vars(module), type(module), module) for module in q.modules()]
-        self._parts, self._head = self._layout(), b""
-
-    def __reduce__(self) -> tuple:
-        return Watched, (self._q, self._levels, self._mirror is not None and self._layout() == self._parts)
-
-    def values(self, observation: np.ndarray, steps_left: np.ndarray) -> np.ndarray | None:
-        if self._mirror is None or self._layout() != self._parts:
-            return None
-        if isinstance(self._mirror, Mirror) and (head := self._mirror.head_bytes()) != self._head:
-            self._head = head
-            self._mirror.refresh()
-        return self._mirror.values(observation, steps_left)
-
-    def _layout(self) -> list[object]:
-        """It changes with a hook, and with any module, method or tensor that is replaced."""
-        parts: list[object] = [len(module_file._global_forward_hooks), len(module_file._global_forward_pre_hooks)]
-        for own, kind, module in self._modules:
-            parts += (
-                len(own),
-                len(own["_forward_hooks"]),
-                len(own["_forward_pre_hooks"]),
-                type(module) is kind,
-                kind.forward,
-            )
-            parts += own["_modules"].values()
-            for tensors in (own["_parameters"], own["_buffers"]):
-                if tensors:
-                    parts += [each is not None and each.data_ptr() for each in tensors.values()]
-        return parts
+    return encode

@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 from gymnasium import Space, spaces
 
-from varq_torch.envs.actions import Actions
-from varq_torch.envs.observations import pack, pack_each, position_names, space_from_json, space_to_json
-from varq_torch.mdp.csv.columns import plain_title
+from varq_torch.csvs.columns import plain_title
+from varq_torch.spaces.actions import Actions
+from varq_torch.spaces.observations import pack, pack_each, position_names, space_from_json, space_to_json
 from varq_torch.support.errors import InputError
 
 _MASK_KEYS = ("action_mask", "mask")

@@ -1,0 +1,1 @@
+"""Judging, copying and playing environments and models."""

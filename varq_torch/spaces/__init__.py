@@ -1,0 +1,1 @@
+"""How observations, actions and masks meet a Q-function."""

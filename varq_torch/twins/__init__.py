@@ -1,0 +1,53 @@
+"""The learner's compiled twins: only ever a faster way to the results of the torch code, which is the definition.
+
+On a small network nearly all of torch's time goes to the calls themselves. These do the same sums in a few calls, on
+the modules' own weights. Each serves only the very classes that it copies, and the tests hold it to them.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from varq_torch.algorithms.base import Algorithm
+from varq_torch.policies.learned import read
+from varq_torch.recipes.recipe import Recipe
+from varq_torch.training.optimizer import SGD
+from varq_torch.twins import acting, updates
+from varq_torch.twins.adam import FastAdam
+from varq_torch.twins.rules import decoded
+from varq_torch.twins.watched import Watched
+
+
+def twin_for(algorithm: Algorithm, recipe: Recipe) -> "Twin | None":
+    usable = all(weight.is_cpu and weight.dtype == torch.float32 for weight in algorithm.q.parameters())
+    return Twin(algorithm, recipe) if usable and recipe.shape.compiled == "on" else None
+
+
+class Twin:
+    adam, knows = FastAdam, staticmethod(acting.knows)
+
+    def __init__(self, algorithm: Algorithm, recipe: Recipe) -> None:
+        self._algorithm, self._recipe = algorithm, recipe
+        self._watched = Watched(algorithm.q, algorithm.grid.levels)
+
+    def update(self, optimizer: SGD) -> updates.ArrayUpdate | None:
+        """In place of `PlainUpdate`, where it can be."""
+        return updates.update_for(self._algorithm, self._recipe, optimizer, self._watched.mirror)
+
+    def values(self, observation: np.ndarray, steps_left: int | np.ndarray, live: np.ndarray | None) -> np.ndarray:
+        """Those of `Quantiles.of`."""
+        algorithm, offsets = self._algorithm, getattr(self._algorithm, "offsets", None)
+        raw = self._watched.values(observation, np.full(len(observation), steps_left))
+        raw = read(algorithm, observation, steps_left).numpy() if raw is None else raw
+        raw = np.sort(raw) if offsets is None else raw  # sooner done in float32
+        values = decoded(algorithm.scale, raw if algorithm.scale.compress else raw.astype(float)).astype(
+            float, copy=False
+        )
+        if live is not None:
+            values[~live] = 0
+        return values if offsets is None else np.sort(values + offsets)
+
+    def decide(self, way: Any, *inputs: Any) -> tuple[np.ndarray, ...]:
+        """The fields of a `Decision`."""
+        return acting.decide(way, getattr(self._algorithm, "offsets", None), *inputs)

@@ -1,0 +1,109 @@
+"""The pieces of `Algorithm.forward`, on float32 arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from varq_torch.algorithms.iqn import IQN
+from varq_torch.nn.scale import KNEE, ReturnScale
+from varq_torch.support.kernels import FAST, compiled
+
+_f = np.float32
+
+
+def encoded(scale: ReturnScale, returns: np.ndarray) -> np.ndarray:
+    return KNEE * np.arcsinh(returns * (1 / scale.typical)) if scale.compress else returns / scale.unit
+
+
+def decoded(scale: ReturnScale, values: np.ndarray) -> np.ndarray:
+    if not scale.compress:
+        return values * scale.unit
+    angles = (values * (1 / KNEE)).clip(-30, 30)
+    return np.multiply(np.sinh(angles, out=angles), scale.typical, out=angles)
+
+
+def next_actions(algorithm: Any, values: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
+    """The choice in `_next_value`: from `values` [B, actions, J], an action for each cell or for all, [B, J or 1]."""
+    if type(algorithm) is not IQN:
+        return _greedy_at_each_level(values, np.ones(values.shape[:2], bool) if mask is None else mask)
+    worth = decoded(algorithm.scale, np.sort(values)) @ algorithm.weights.numpy()
+    return (worth if mask is None else np.where(mask, worth, -np.inf)).argmax(axis=1)[:, None]
+
+
+@compiled()
+def _greedy_at_each_level(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    shape = len(values), values.shape[2]
+    actions, best = np.zeros(shape, np.int32), np.full(shape, -np.inf, values.dtype)
+    for i in range(len(values)):
+        for action in range(values.shape[1]):
+            if mask[i, action]:
+                for j in range(values.shape[2]):  # a conditional store of the action would take six times as long
+                    own, top = values[i, action, j], best[i, j]
+                    actions[i, j] = max(actions[i, j], np.int32(np.int32(action) * np.int32(own > top)))
+                    best[i, j] = own if own > top else top
+    return actions
+
+
+@compiled()
+def chosen(values: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    """[B, J] from `values` [B, actions, J], for an action in each cell [B, J] or for one in all [B, 1]."""
+    chosen, stride = np.empty((len(values), values.shape[2]), values.dtype), actions.shape[1] > 1
+    for i in range(len(values)):
+        for j in range(values.shape[2]):
+            chosen[i, j] = values[i, np.uint64(actions[i, j * stride]), j]
+    return chosen
+
+
+@compiled()
+def between_cells(values: np.ndarray, luck: np.ndarray) -> np.ndarray:
+    """Each ascending row of `values`, read up to half a cell higher or lower."""
+    shifted = values.copy()
+    for i in range(len(values)):
+        row, result, shift = values[i], shifted[i], luck[i] - np.float32(0.5)
+        moved = result[:-1] if shift > 0 else result[1:]
+        for j in range(len(moved)):
+            moved[j] += shift * (row[j + 1] - row[j])
+    return shifted
+
+
+@compiled()
+def back_up(values: np.ndarray, reward: np.ndarray, discount: np.ndarray, least: float, most: float) -> None:
+    """Turn next `values` [B, J], held within their bounds, into returns."""
+    low, high = np.float32(least), np.float32(most)
+    for i in range(len(values)):
+        paid, share = reward[i], discount[i]
+        for j in range(values.shape[1]):
+            held = low if values[i, j] < low else values[i, j]
+            values[i, j] = (high if held > high else held) * share + paid
+
+
+@compiled(fastmath=FAST, error_model="numpy")
+def mean_loss(
+    prediction: np.ndarray, target: np.ndarray, levels: np.ndarray, least: float, kappa: float, curvature: float
+) -> tuple[float, np.ndarray]:
+    """The mean loss, and its gradient in the float32 `prediction` [B, K]. Level τ weighs 1/max(τ·(1 − τ), `least`).
+
+    It goes pair by pair. For a few dozen levels, vector instructions make that faster than sorting.
+    """
+    band, bend, inverse = _f(kappa), _f(curvature), _f(1 / max(kappa, 1e-30))
+    rest = _f(1) - band * bend
+    slope, costs = np.zeros_like(prediction), np.zeros(len(levels), np.float32)
+    shares = _weights(levels, _f(least)) / _f(prediction.size * target.shape[1])
+    for b in range(len(prediction)):
+        guess, pulls = prediction[b], slope[b]
+        for value in target[b]:
+            for k in range(len(levels)):
+                error = value - guess[k]
+                size, weight = abs(error), levels[k] if error >= 0 else levels[k] - _f(1)
+                inside = band if size > band else size
+                beyond = size - inside
+                pull = weight * ((inside * inverse if band else _f(size > 0)) + bend * beyond)
+                costs[k] += pull * error + abs(weight) * beyond * rest  # twice the loss
+                pulls[k] -= pull
+        pulls *= shares
+    return float((costs * shares).sum()) / 2, slope
+
+
+@compiled(fastmath=False)  # it would inherit its caller's, and round otherwise
+def _weights(levels: np.ndarray, least: np.float32) -> np.ndarray:
+    return _f(1) / np.maximum(levels * (_f(1) - levels), least)
