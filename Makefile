@@ -31,6 +31,7 @@ lint: $(VENV)/.all
 bench: $(VENV)/.all
 	$(PYTHON) -m benchmarks.loss_speed
 	$(PYTHON) -m benchmarks.online_speed
+	$(PYTHON) -m benchmarks.continuous --parts speed
 	$(PYTHON) -m benchmarks.workers_speed
 	$(PYTHON) -m benchmarks.table_speed
 	$(PYTHON) -m benchmarks.dp_speed
@@ -41,6 +42,7 @@ quality: $(VENV)/.all
 	$(PYTHON) -m benchmarks.table_quality
 	$(PYTHON) -m benchmarks.online_quality
 	$(PYTHON) -m benchmarks.outside
+	$(PYTHON) -m benchmarks.continuous --parts quality
 	$(PYTHON) -m benchmarks.cvar_quality
 	$(PYTHON) -m benchmarks.log_quality
 	$(PYTHON) -m benchmarks.bound_coverage

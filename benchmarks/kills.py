@@ -15,6 +15,7 @@ from varq_torch.monitoring.events import read_scalars
 CASES = {
     "table": "--env inventory1 --steps 4000 --episodes 1000 --calibration 3000",
     "network": "--env trading --steps 120000 --episodes 500 --calibration 0",
+    "amounts": "--env Pendulum-v1 --steps 40000 --episodes 50 --calibration 0",
 }
 _SHARE_OF_WORK = 0.6  # the kills are spread over about this much of an undisturbed run
 

@@ -24,7 +24,7 @@ def skip_pictures(request, monkeypatch):
     if "tensorboard" not in request.node.name:
         monkeypatch.setattr("varq_torch.monitoring.board.Board._picture", lambda *arguments: None)
         monkeypatch.setattr("varq_torch.monitoring.board.figures", Mock())
-        if not any(word in request.node.name for word in ("curves", "sigkill", "ray", "workers")):
+        if not any(word in request.node.nodeid for word in ("curves", "test_resume", "ray", "workers")):
             monkeypatch.setattr("varq_torch.monitoring.board._EVALUATIONS", 2)
 
 

@@ -83,6 +83,8 @@ def assert_same(first, second):
         {"env": "FrozenLake-v1", "source": "online"},
         {"env": "trading", "buffer": 250},
         {"env": "CartPole-v1", "model": Noisy},
+        {"env": "Pendulum-v1", "hidden": (8,)},
+        {"env": "hedge", "hidden": (8,), "compiled": "off", "batch": 16},
     ],
     ids=lambda settings: settings["env"],
 )

@@ -76,7 +76,7 @@ def test_a_wrapper_that_changes_rewards_hides_the_model():
 
 @pytest.mark.parametrize(
     ("settings", "message"),
-    [({"env": "machin"}, "Did you mean 'machine'"), ({"env": "Pendulum-v1"}, "DiscretizeAction"),
+    [({"env": "machin"}, "Did you mean 'machine'"), ({"env": "Pendulum-v1"}, "must be known"),
      ({"env": "gone.csv"}, "no file gone.csv"), ({"env": "CliffWalking-v1", "gamma": 1}, "--horizon"),
      ({"env": "FrozenLake-v1", "env_kwargs": {"wet": 1}}, "wet")],
 )  # fmt: skip

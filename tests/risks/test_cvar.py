@@ -53,7 +53,7 @@ def test_the_gradient_is_the_excess_of_the_shortfall(floor):
         Transitions(zero, torch.arange(2), torch.full((2,), 0.3), zero + 1, torch.tensor([False, True]))
     ).backward()
 
-    offsets = algorithm._offsets
+    offsets = algorithm.offsets
     heights, knots = np.maximum(offsets, floor * offsets), np.sort(table[1].max(axis=0) + offsets)
     needed = (table[0, 0] + offsets - 0.3) / 0.5
     below = heights[0] - (floor or 1) * (knots[0] - needed)

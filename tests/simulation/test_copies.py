@@ -224,6 +224,11 @@ def test_what_cannot_be_read_does_no_harm():
         assert train(env, **BRIEF, episodes=9).report.var == 5
 
 
+def test_workers_give_the_same_amounts():
+    alone, shared = (train("Pendulum-v1", **SHORT, horizon=9, workers=workers).report for workers in (1, 2))
+    assert replace(shared, run_dir=alone.run_dir) == alone
+
+
 def test_workers_give_the_same_run_and_pass_on_a_failure():
     alone, shared = (train("trading", **SHORT | {"calibration": 300}, envs=5, workers=workers) for workers in (1, 2))
     assert replace(shared.report, run_dir=alone.report.run_dir) == alone.report

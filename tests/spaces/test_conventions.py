@@ -1,6 +1,7 @@
 """Masks, compound actions, large numbers, early cuts and half-ported environments."""
 
 import warnings
+from types import SimpleNamespace
 
 import gymnasium
 import numpy as np
@@ -9,7 +10,7 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete
 from gymnasium.wrappers import MaxAndSkipObservation, TimeLimit
 
 from varq_torch import InputError, TabularMDP, load, solve, train
-from varq_torch.spaces.actions import Actions
+from varq_torch.spaces.actions import Actions, actions_of
 
 LEARN = {"steps": 2500, "quantiles": 4, "episodes": 40, "calibration": 0, "gamma": 1}
 ONLY_FIRST, BLANK = np.int8([1, 0]), np.zeros(1, np.float32)
@@ -71,8 +72,9 @@ def test_a_mask_for_each_part_allows_their_combinations():
     actions = Actions(MultiDiscrete([2, 3]))
     for given in ([0, 1, 1, 0, 1], (np.int8([0, 1]), np.int8([1, 0, 1])), [0, 0, 0, 1, 0, 1]):
         assert actions.members(np.flatnonzero(actions.mask(given, ""))).tolist() == [[1, 0], [1, 2]]
-    with pytest.raises(InputError, match="8,192 combinations, and at most 4,096"):
-        Actions(MultiBinary(13))
+    assert (actions_of(MultiBinary(12)).count, actions_of(MultiBinary(13)).width) == (4096, 13)
+    with pytest.raises(InputError, match="learned as amounts, which have no mask"):
+        actions_of(MultiBinary(13)).mask([1] * 26, "A mask")
 
 
 class Clock(Fixed):
@@ -125,8 +127,8 @@ class NoSeed(Fixed):
 @pytest.mark.parametrize(
     ("env", "message"),
     [(NoInfo, r"returns \(observation, info\); it gave"), (NoSeed, "seed=None.*unexpected keyword"),
-     (lambda: gymnasium.make_vec("CartPole-v1", 2), "is a vector environment"),
-     (gymnasium.make_vec("CartPole-v1", 2), "is a vector environment"),
+     (lambda: SimpleNamespace(num_envs=2), "is a vector environment, but not Gymnasium's"),
+     (SimpleNamespace(num_envs=2), "is a vector environment, but not Gymnasium's"),
      (Fixed(Box(0, 1, (2,)), 0.5), "does not have the shape")],
 )  # fmt: skip
 def test_refusals_name_the_true_cause(env, message):

@@ -13,17 +13,19 @@ from varq_torch.policies.ways import WAYS, Markov
 from varq_torch.twins import acting
 
 
-@pytest.mark.parametrize("shortfalls", [False, True])
-@pytest.mark.parametrize("way", [*WAYS.values(), Markov(np.arange(16.0))], ids=[*WAYS, "markov"])
-def test_each_way_is_the_plain_one(way, shortfalls):
+@pytest.mark.parametrize(("shortfalls", "tail"), [(False, None), (True, None), (False, 0.001)])
+@pytest.mark.parametrize("way", filter(acting.knows, [*WAYS.values(), Markov(np.arange(16.0))]))
+def test_each_way_is_the_plain_one(way, shortfalls, tail):
     rng = np.random.default_rng(0)
     values, targets = np.sort(rng.normal(size=(60, 5, 16)) * rng.random((60, 5, 1))), 2 * rng.normal(size=(60, 40))
     valid, offsets = (
         (rng.random((60, 5)) < 0.7) | (np.arange(5) == 2),
         np.geomspace(0.01, 1, 16) if shortfalls else None,
     )
-    plain = Quantiles(torch.tensor(values), torch.tensor(valid), None if offsets is None else torch.tensor(offsets))
-    actions, _, aimed, regret = acting.decide(way, offsets, values, valid, targets, None)
+    plain = Quantiles(
+        torch.tensor(values), torch.tensor(valid), None if offsets is None else torch.tensor(offsets), tail
+    )
+    actions, _, aimed, regret = acting.decide(way, plain.grid, offsets, values, valid, targets, None)
     assert np.array_equal(actions, way.choose(plain, torch.tensor(targets)))
     assert np.array_equal(aimed, way.aimed(plain, torch.tensor(targets)))
     np.testing.assert_allclose(regret, (way.worth(plain) + plain.sunk).amax(1, True) - way.worth(plain), atol=1e-12)

@@ -44,6 +44,9 @@ TASKS = [
 TABLES = [{"env": "ruin"}, {"env": "FrozenLake-v1", "algo": "iqn"}, {"env": "cliff", "risk": "cvar", "horizon": 9}]
 CASES = [SHORT | task | {"model": model} for model in ("mlp", "implicit") for task in TASKS]
 CASES += [SHORT | TASKS[0] | {"model": Own, "hidden": None}, SHORT | TASKS[1] | {"model": OwnSwitch, "hidden": None}]
+AMOUNTS = [{"env": "hedge"}, {"env": "Pendulum-v1", "algo": "iqn", "distortion": "neutral", "hidden": (16,)}]
+AMOUNTS += [{"env": "wealth", "env_kwargs": {"weights": True}, "risk": "cvar", "hidden": (16, 8, 8)}]
+CASES += [SHORT | task | {"model": "mlp"} for task in AMOUNTS]
 CASES += [SHORT | task | {"model": "table", "source": "online", "hidden": None} for task in TABLES]
 
 

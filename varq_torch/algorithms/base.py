@@ -6,15 +6,23 @@ import torch
 from torch import Tensor, nn
 
 from varq_torch.algorithms.transitions import Transitions
+from varq_torch.losses.pairwise import weighted_loss
 from varq_torch.losses.quantile import quantile_huber_loss, soft_quantile_loss
 from varq_torch.maths.discounting import Discounting
 from varq_torch.maths.levels import Grid, Levels
 from varq_torch.nn.base import QFunction, cells_of
+from varq_torch.nn.proposing import ProposingQ
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.support.errors import InputError, check_choice, check_count, check_range
 
 Loss = Literal["soft", "huber"]
+_LEAST = 8.0
 _LOSSES = {"soft": soft_quantile_loss, "huber": quantile_huber_loss}
+
+
+def least_weight(grid: Grid) -> float:
+    """Under `balance`, no level weighs more than one over this."""
+    return 0.25 / grid.cells if grid.tail is None else _LEAST * grid.tail
 
 
 class Algorithm(nn.Module):
@@ -35,6 +43,7 @@ class Algorithm(nn.Module):
             network, the tails are no longer neglected for their small gradients.
         interpolate: read next values at levels drawn between the cells, on the line that joins them. Rounding to
             whole cells errs the same way at every step, which adds up over a long horizon.
+        tail: crowd the cells into the lower tail, down to this level. `q` is still asked at even levels, as places.
     """
 
     def __init__(
@@ -50,6 +59,7 @@ class Algorithm(nn.Module):
         target_q: QFunction | None = None,
         balance: bool = False,
         interpolate: bool = False,
+        tail: float | None = None,
     ) -> None:
         super().__init__()
         check_range("gamma", gamma, 0, 1)
@@ -61,7 +71,11 @@ class Algorithm(nn.Module):
         self.q, self.gamma, self.kappa, self.samples, self.target_q = q, gamma, kappa, samples, target_q
         self._loss, self._at_tau, self._balance = _LOSSES[loss], levels == "tau", balance
         self._interpolate = interpolate
-        self.grid = Grid(q.quantiles, "lower" if levels == "lower" else "mid")
+        if tail is not None:
+            check_range("tail", tail, 1e-9, 0.5)
+            if samples is not None or levels == "lower" or q.quantiles < 3:
+                raise InputError("tail needs at least three cells, all used at once, and no lower levels.")
+        self.grid = Grid(q.quantiles, "lower" if levels == "lower" else "mid", tail)
         self.scale = ReturnScale()  # the rewards' own units, unless a run fits others
         self.bounds: tuple[float, float] | None = None  # what no return can pass, if that is known
         if target_q is not None:  # listed once: walking the modules costs as much as the update
@@ -71,7 +85,7 @@ class Algorithm(nn.Module):
                 for own, other in zip(target_q.modules(), q.modules(), strict=True)
                 for name, _ in own.named_buffers(recurse=False)
             ]
-        self.levels = nn.Buffer(torch.from_numpy(self.grid.levels).to(next(q.parameters())), persistent=False)
+        self.levels = nn.Buffer(torch.from_numpy(self.grid.places).to(next(q.parameters())), persistent=False)
         if levels == "lower":
             if least_reward is None:
                 raise InputError("The lower levels need least_reward, to know the worst possible return.")
@@ -89,18 +103,31 @@ class Algorithm(nn.Module):
             next_value, shift = next_value.sort().values, torch.rand(len(next_value), 1, device=levels.device) - 0.5
             gaps = next_value.diff(prepend=next_value[:, :1], append=next_value[:, -1:])
             next_value = next_value + shift * torch.where(shift > 0, gaps[:, 1:], gaps[:, :-1])
-        return self._cost(prediction, *self._future(batch, next_value), levels, batch.steps_left)
+        loss = self._cost(prediction, *self._future(batch, next_value), levels, batch.steps_left)
+        if isinstance(self.q, ProposingQ):  # its actor learns along with it, and the loss still reads as the critic's
+            gain = self.q.gain(batch.observation, batch.steps_left, self.scale, self.target_q)
+            return loss - (gain - gain.detach())
+        return loss
 
     def _cost(
         self, prediction: Tensor, future: Tensor, discount: Tensor, levels: Tensor, steps_left: Tensor | None
     ) -> Tensor:
         """The loss of `prediction` [B, K] against the returns `future` [B, K'], which have that `discount` [B]."""
         target = self.scale.encode(future)
+        if (masses := self.grid.masses) is not None:
+            edges, widths = levels.new_tensor(self.grid.edges), levels.new_tensor(masses)
+            tau = edges[:-1] + (levels * len(widths) - torch.arange(len(widths), device=levels.device)) * widths
+            shape = (
+                least_weight(self.grid) if self._balance else 1.0,
+                self.kappa,
+                self.kappa * (self._loss is soft_quantile_loss),
+            )
+            return weighted_loss(prediction, target, tau, len(widths) * widths, *shape)
         if self.grid.form == "mid" and not self._balance:
             return self._loss(prediction, target, levels, self.kappa)
         loss = self._loss(prediction, target, levels, self.kappa, reduction="none")
         if self._balance:
-            loss = loss / (levels * (1 - levels)).clamp(min=0.25 / self.grid.cells)
+            loss = loss / (levels * (1 - levels)).clamp(min=least_weight(self.grid))
         if self.grid.form == "mid":
             return loss.mean()
         floor = self.scale.encode(self.floor)

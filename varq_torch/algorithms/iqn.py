@@ -11,6 +11,7 @@ from varq_torch.algorithms.transitions import Transitions
 from varq_torch.maths.distortions import Distortion, cell_weights
 from varq_torch.maths.levels import Levels
 from varq_torch.nn.base import QFunction
+from varq_torch.nn.proposing import ProposingQ
 
 
 class IQN(Algorithm):
@@ -35,8 +36,10 @@ class IQN(Algorithm):
     ) -> None:
         super().__init__(q, gamma, loss=loss, levels=levels, **options)
         self.weights: Tensor
-        weights = torch.from_numpy(cell_weights(distortion, q.quantiles, alpha, eta, mean_weight))
+        weights = torch.from_numpy(cell_weights(distortion, q.quantiles, alpha, eta, mean_weight, self.grid.tail))
         self.register_buffer("weights", weights.to(self.levels), persistent=False)
+        if isinstance(q, ProposingQ):  # one proposal for all levels
+            q.aims = self.weights[None]
 
     def _next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
         """One greedy action for all levels."""

@@ -13,7 +13,7 @@ class Transitions:
     """B transitions. A time limit is no termination: a time-indexed function sees it in `steps_left`."""
 
     observation: Tensor  # [B, ...]
-    action: Tensor  # [B]
+    action: Tensor  # [B]; or for continuous actions [B, width], from −1 to 1
     reward: Tensor  # [B]
     next_observation: Tensor  # [B, ...]
     terminated: Tensor  # [B], True where nothing follows the reward
@@ -27,7 +27,8 @@ class Transitions:
         size = len(self.observation)
         for name in ("action", "reward", "terminated", "steps_left", "next_row", "span"):
             column = getattr(self, name)
-            if column is not None and column.shape != (size,):
+            amounts = name == "action" and column.is_floating_point() and column.ndim == 2
+            if column is not None and column.shape[: 1 if amounts else None] != (size,):
                 raise InputError(f"{name} must have shape [{size}], like the batch; got {list(column.shape)}.")
         following = len(self.next_observation)
         if self.next_row is None and following != size:

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from varq_torch.algorithms.base import Algorithm, Loss
 from varq_torch.algorithms.transitions import Transitions
-from varq_torch.maths.levels import Levels
+from varq_torch.maths.levels import Levels, bands
 from varq_torch.nn.base import QFunction
+from varq_torch.nn.proposing import ProposingQ
 
 
 class VaRQ(Algorithm):
@@ -18,15 +18,19 @@ class VaRQ(Algorithm):
         self, q: QFunction, gamma: float, *, loss: Loss = "soft", levels: Levels = "mid", **options: Any
     ) -> None:
         super().__init__(q, gamma, loss=loss, levels=levels, **options)
+        if isinstance(q, ProposingQ):  # each proposal has a band of levels
+            q.aims = self.levels.new_tensor(bands(q.actions, self.grid))
 
     def _next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
-        """A greedy action for each level."""
+        """The backup: a greedy action for each level.
+
+        By default a compiled twin runs in its place. To change it, override it in a subclass, or pass `--compiled off`.
+        """
         inputs = batch.next_observation, levels, batch.next_steps_left
+        if isinstance(self.q, ProposingQ):  # the actor has picked already, so a second opinion is not worth its cost
+            return (self.target_q or self.q)(*inputs).amax(dim=2)
         selector = self.q(*inputs)
         if batch.next_mask is not None:
             selector = selector + self._penalty(batch.next_mask)[:, None]
-        best = selector.amax(dim=2)
-        if self.target_q is None:
-            return best
-        # Sinking all but the greedy action is several times faster than argmax and gather.
-        return torch.add(self.target_q(*inputs), selector - best[:, :, None], alpha=1e30).amax(dim=2)
+        greedy = selector.mT.contiguous().max(dim=1, keepdim=True)  # with a contiguous last axis it is far faster
+        return (greedy.values if self.target_q is None else self.target_q(*inputs).mT.gather(1, greedy.indices))[:, 0]

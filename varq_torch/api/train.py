@@ -176,7 +176,12 @@ def _measure(agent: Agent, risk: Risk, trainer: Trainer, progress: bool) -> tupl
     with stage("Measuring", progress):
         report, returns = agent.measure(risk)
     first = trainer.source.untaught_returns()
-    if len(returns) and not agent.problem.test and len(first) > 1 and agent.problem.interface.actions.count > 1:
+    if (
+        len(returns)
+        and not agent.problem.test
+        and len(first) > 1
+        and (agent.problem.interface.actions.count > 1 or agent.recipe.shape.proposals)
+    ):
         margin = 1e-9 * abs(first.mean())
         if risk.of(returns) <= risk.of(first) + margin and returns.mean() <= first.mean() + margin:
             warnings.warn(

@@ -20,6 +20,7 @@ _WAYS = {
     "fallback": "Algorithm 1, or the best mean once the target is safe or lost",
     "firm": "tracks the target, slightly blurred",
     "soft": "tracks the target loosely",
+    "level": "the actor's amount at the level whose value is the target",
     "mean": "Markov: the best mean, whatever the target",
 }
 

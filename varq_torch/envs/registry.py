@@ -1,13 +1,18 @@
 """The built-in environments' Gymnasium ids: `varq_torch/ruin-v0` and so on."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cloudpickle
 import gymnasium
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
+from varq_torch.envs.arrays import Batch, Single, Task
+from varq_torch.envs.options import Gamma, Hedge
+from varq_torch.envs.stock import Stock
 from varq_torch.envs.trading import STEPS
+from varq_torch.envs.wealth import Wealth
 from varq_torch.mdp.domains import DOMAINS
 
 # The paper's objective. It is also the default for MDP files.
@@ -16,7 +21,12 @@ TABULAR_HORIZON = 100
 TRADING_ID = "varq_torch/trading-v0"
 
 
+TASKS: dict[str, type[Task]] = {"hedge": Hedge, "gamma": Gamma, "wealth": Wealth, "stock": Stock}  # on arrays
+
+
 def register_environments() -> None:
+    for name, task in TASKS.items():
+        gymnasium.register(f"varq_torch/{name}-v0", partial(Single, task), vector_entry_point=partial(Batch, task))
     gymnasium.register(TRADING_ID, entry_point="varq_torch.envs.trading:TradingEnv", max_episode_steps=STEPS)
     for name in DOMAINS:
         gymnasium.register(

@@ -94,7 +94,7 @@ def _tries(ways: Sequence[str], forecast: Forecast) -> list[Aim]:
     near = [centre + shift * spread for shift in _FEW_SHIFTS]
     fine = forecast.others + [centre + shift * spread for shift in _VALUE_SHIFTS]
     tries = [Aim(way, target) for target in near for way in ways if way != "mean" or target == centre]
-    sharp = next((way for way in ways if way in ("fallback", "target")), ways[0])
+    sharp = next((way for way in ways if way in ("level", "fallback", "target")), ways[0])
     tries = [*(tries if list(ways) != ["target"] else []), *(Aim(sharp, target) for target in fine)]
     return list(dict.fromkeys(tries))
 

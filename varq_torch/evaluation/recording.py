@@ -9,6 +9,7 @@ from gymnasium.spaces import Discrete
 from varq_torch.evaluation.rollout import Step, rollout
 from varq_torch.policies.player import Player
 from varq_torch.problems.base import Problem
+from varq_torch.spaces.amounts import Amounts
 from varq_torch.support.files import write_csv
 from varq_torch.support.seeds import Stream
 
@@ -36,7 +37,14 @@ def write_log(path: Path, problem: Problem, player: Player, episodes: int, seed:
 
     seen = shown(before)
     names = ["state"] if before.ndim == 1 else [f"observation_{place}" for place in range(len(seen))]
-    header = ["episode", "step", *names, "action", "reward", *(f"next_{name}" for name in names)]
-    columns = episode, step, *seen, problem.action_names()[action], reward, *shown(after), 1 * ended, 1 * cut
+    actions, titles = interface.actions, ["action"]
+    played = (
+        list(actions.numbers(action.astype(float)).T)
+        if isinstance(actions, Amounts)
+        else [problem.action_names()[action]]
+    )
+    titles = [f"action_{place}" for place in range(len(played))] if played[1:] else titles
+    header = ["episode", "step", *names, *titles, "reward", *(f"next_{name}" for name in names)]
+    columns = episode, step, *seen, *played, reward, *shown(after), 1 * ended, 1 * cut
     rows = zip(*(column.tolist() for column in (*columns, np.ones(len(step), int))), strict=True)
     write_csv(path, [*header, "terminated", "truncated", "action_probability"], rows)

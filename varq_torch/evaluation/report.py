@@ -141,6 +141,8 @@ def measure(
     if optima and count and type(risk) is VaR:
         figures["level_gap"], figures["level_gap_upper"] = level_gaps(problem, figures["var"], risk.alpha, optima)
     figures |= risk.figures(np.zeros(0), predicted, optima[0] if optima else None)
+    if count and type(risk) is VaR and (best := problem.best_var(risk.alpha)) is not None:
+        figures |= {"lower": best, "upper": best}
     figures |= {"alpha": risk.alpha, "measuring_steps": problem.env_steps - before}
     return problem.describe() | figures, episodes.returns
 

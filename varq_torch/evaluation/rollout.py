@@ -8,7 +8,7 @@ import numpy as np
 
 from varq_torch.policies.player import Player
 from varq_torch.problems.base import Problem
-from varq_torch.simulation.simulators import GymSimulator, Simulator
+from varq_torch.simulation.simulators import Simulator
 from varq_torch.support.machine import check_memory
 
 _LOST_IN_ROUNDING = 1e-20  # a discount below this adds nothing to a float64 return
@@ -59,7 +59,7 @@ def rollout(
     check_memory(f"{count:,} episodes", 64 * count, "Lower --episodes.")
     returns, scores = np.zeros((2, count))
     if count:
-        simulator = GymSimulator(problem.copies) if real and problem.copies else problem.simulator()
+        simulator = problem.copies.simulator() if real and problem.copies else problem.simulator()
         blocks = range(0, count, simulator.block)
         for block, chance in zip(blocks, rng.spawn(len(blocks)), strict=True):
             end = min(count, block + simulator.block)
@@ -81,7 +81,7 @@ def _play(
     watch: Watch | None,
 ) -> None:
     discounting, target = problem.discounting, player.first(len(returns))
-    actions = np.zeros(len(returns), np.int64)
+    actions = problem.interface.actions.blank(len(returns))
     for step in range(discounting.steps):
         live: Any = slice(None)
         if stop is not None or 8 * np.count_nonzero(simulator.over) > len(returns):  # then picking the rest out pays

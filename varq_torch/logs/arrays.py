@@ -24,6 +24,7 @@ _KEYS = {
 }
 _ENDS = ("terminals", "timeouts", "dones", "episode_starts", "episodes")
 _MAY_MATTER = re.compile(r"done|term|trunc|time.?(out|limit)|mask|valid|legal|last|end|start|reset|episode")
+_NO_AMOUNTS = ", since amounts are not learned from a log"
 _EXACT = 2**53  # float64 holds every whole number up to this
 
 
@@ -43,7 +44,7 @@ def _ids(values: np.ndarray, name: str, where: Callable[[int], str]) -> np.ndarr
     if values.dtype.kind == "f":
         most = _EXACT if values.dtype == np.float64 else 2 ** (np.finfo(values.dtype).nmant + 1)
         for good, fault in (
-            (values == np.round(values), "must be a whole number or a word"),
+            (values == np.round(values), "must be a whole number or a word" + _NO_AMOUNTS * ("action" in name)),
             (np.abs(values) <= most, f"has lost digits as {values.dtype}. Keep such ids as integers or text"),
         ):
             if not good.all():

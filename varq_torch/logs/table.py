@@ -33,6 +33,7 @@ _SEVERAL = ("observation", "next_observation", "action_mask")
 _MASK = re.compile(r"(?i)(?:action[ _]?)?mask(?:[ _.\[]+|(?=\d)|$)(.*?)\]?")
 _FEW_AMOUNTS = 20  # so many fractions can be a menu of choices
 _ADVICE = "Name the columns episode, action and reward, and state or the observation's; or say which with --columns."
+_ADVICE += " A step has one discrete action: amounts are not learned from a log."
 
 
 class _Table(Protocol):

@@ -5,6 +5,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from varq_torch.maths.distribution import PROBABILITY_TOLERANCE
+from varq_torch.maths.levels import Grid
 from varq_torch.support.errors import InputError, check_alpha, check_choice, check_range
 
 Distortion = Literal["var", "cvar", "wang", "cpw", "neutral"]
@@ -14,7 +15,12 @@ _ETA_RANGE = {"wang": (-10, 10), "cpw": (0.28, 10)}  # below 0.28, CPW's β no l
 
 
 def cell_weights(
-    distortion: Distortion, cells: int, alpha: float, eta: float | None = None, mean_weight: float = 0.0
+    distortion: Distortion,
+    cells: int,
+    alpha: float,
+    eta: float | None = None,
+    mean_weight: float = 0.0,
+    tail: float | None = None,
 ) -> np.ndarray:
     """[cells]: the chance that β(u) falls in each cell. This is Γ/J in Algorithm 4."""
     check_choice("distortion", distortion, get_args(Distortion))
@@ -24,7 +30,7 @@ def cell_weights(
         check_range(f"eta of {distortion}", eta, *_ETA_RANGE[distortion])
     elif eta is not None:
         raise InputError(f"eta belongs to wang and cpw, and has no meaning for {distortion}.")
-    below = np.arange(cells + 1) / cells  # P(β(u) < edge), for each edge between cells
+    below = (grid := Grid(cells, tail=tail)).edges  # P(β(u) < edge), for each edge between cells
     if distortion == "var":  # β(u) = α
         below = 1.0 * (below > min(alpha + PROBABILITY_TOLERANCE, below[-2]))
     elif distortion == "cvar":  # β(u) = α·u
@@ -36,4 +42,6 @@ def cell_weights(
     elif distortion == "cpw" and eta:  # β(u) = u^η / (u^η + (1 − u)^η)^(1/η)
         u = np.linspace(0, 1, 100_001)
         below = np.interp(below, u**eta / (u**eta + (1 - u) ** eta) ** (1 / eta), u)
-    return (1 - mean_weight) * np.diff(below) + mean_weight / cells
+    return (1 - mean_weight) * np.diff(below) + (
+        mean_weight / cells if grid.masses is None else mean_weight * grid.masses
+    )

@@ -1,6 +1,8 @@
 """The grid that cuts the levels [0, 1] into J cells."""
 
 from dataclasses import dataclass
+from functools import cache, cached_property
+from statistics import NormalDist
 from typing import Literal
 
 import numpy as np
@@ -10,12 +12,21 @@ Levels = Literal["mid", "lower", "tau"]  # what is learned: a grid's levels, or 
 _OFFSETS = {"lower": 0.0, "mid": 0.5, "upper": 1.0}
 
 
+_BOLDEST = 0.75
+_TOP_SCORE = 2.2  # a policy that has fallen behind lives on the upper levels, so they keep some cells too
+
+
 @dataclass(frozen=True)
 class Grid:
-    """Cell j covers [j/J, (j+1)/J) and holds the quantile at its bottom, middle or top."""
+    """Cell j covers [j/J, (j+1)/J) and holds the quantile at its bottom, middle or top.
+
+    With a `tail` the cells are uneven: the lowest ends at that level, and the edges above it are even in the normal
+    score. A Q-function still knows a cell by its even place.
+    """
 
     cells: int
     form: Form = "mid"
+    tail: float | None = None
 
     @property
     def offset(self) -> float:
@@ -23,9 +34,53 @@ class Grid:
         return _OFFSETS[self.form]
 
     @property
-    def levels(self) -> np.ndarray:
+    def places(self) -> np.ndarray:
         return (np.arange(self.cells) + self.offset) / self.cells
 
+    @cached_property
+    def edges(self) -> np.ndarray:
+        if self.tail is None:
+            return np.arange(self.cells + 1) / self.cells
+        scores = np.linspace(NormalDist().inv_cdf(self.tail), _TOP_SCORE, self.cells - 1)
+        return np.array([0, *map(NormalDist().cdf, scores), 1])
+
+    @cached_property
+    def masses(self) -> np.ndarray | None:
+        """The width of each cell, if they differ."""
+        return None if self.tail is None else np.diff(self.edges)
+
+    @property
+    def levels(self) -> np.ndarray:
+        return self.places if self.masses is None else self.edges[:-1] + self.offset * self.masses
+
+    @cached_property
+    def eighths(self) -> tuple[int, int]:
+        """The cells of the levels 1/8 and 7/8."""
+        if self.tail is None:
+            return self.cells // 8, self.cells - 1 - self.cells // 8
+        return int(np.searchsorted(self.edges, 1 / 8)) - 1, int(np.searchsorted(self.edges, 7 / 8)) - 1
+
     def start_level(self, alpha: float) -> float:
-        """The level at which J equal atoms give the value of the last cell whose level is ≤ alpha."""
-        return max(0.0, alpha - self.offset / self.cells)
+        """The level at which the cells, as atoms, give the value of the last one whose level is ≤ alpha.
+
+        Uneven cells are narrow where it matters, and give that of the cell in which alpha lies.
+        """
+        return max(0.0, alpha - self.offset / self.cells) if self.tail is None else alpha
+
+
+@cache
+def centres(count: int, grid: Grid) -> np.ndarray:
+    """The middles of so many bands of cells, in cells from the first one's middle.
+
+    On uneven cells the last is at the level `_BOLDEST`, since an action for any higher one is a mere gamble.
+    """
+    top = grid.cells - 1 if grid.tail is None else float(np.interp(_BOLDEST, grid.levels, np.arange(grid.cells)))
+    return np.linspace(top / (2 * count), top, count)
+
+
+@cache
+def bands(count: int, grid: Grid) -> np.ndarray:
+    """[count, J]: each band's weights on the cells, a bell round its centre."""
+    middles = centres(count, grid)
+    bells = np.exp(-2 * ((np.arange(grid.cells) - middles[:, None]) / max(middles[-1] / count, 1)) ** 2)
+    return bells / bells.sum(axis=1, keepdims=True)

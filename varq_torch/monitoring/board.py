@@ -19,6 +19,7 @@ from varq_torch.monitoring import figures
 from varq_torch.monitoring.events import EventLog
 from varq_torch.policies.ways import WAYS
 from varq_torch.sources.base import Source
+from varq_torch.spaces.amounts import Amounts
 from varq_torch.support.seeds import Stream
 
 _LOSS_POINTS = 200
@@ -27,7 +28,7 @@ _EVALUATION_EPISODES = 2000
 _EVALUATION_STEPS = 5000  # in a real environment, or a hundredth of training's
 # A column of the HParams tab has one type, and these may be None or lists.
 _AS_TEXT = ("start", "horizon", "eta", "least_reward", "samples", "checkpoint_every", "early_kappa", "threshold",
-            "estimator", "calibration_steps", "hidden", "ways", "time_paces")  # fmt: skip
+            "estimator", "calibration_steps", "hidden", "ways", "time_paces", "tail")  # fmt: skip
 _RESULTS = ("objective", "estimated_var", "predicted", "var", "var_lower_bound", "cvar", "mean", "score", "level_gap",
             "level_gap_upper")  # fmt: skip
 
@@ -121,6 +122,14 @@ class Board:
             way = values.way if recipe.play.acting == "markov" else WAYS["target"]
             self._picture(
                 "greedy_action", figures.actions_figure(way.choose(quantiles, quantiles.best).numpy(), problem.model)
+            )
+
+        if draw and isinstance(actions := problem.interface.actions, Amounts):
+            start, steps = agent.starts.observation[:1], problem.discounting.steps
+            amounts = values.decide(start, steps, None, values.quantiles(start, steps).best.numpy()).actions[0]
+            levels = values.grid.levels if quantiles_learned else None
+            self._picture(
+                "greedy_action", figures.amounts_figure(actions.numbers(amounts.astype(float)), levels, actions)
             )
 
     def _scalars(self, values: dict[str, float]) -> None:

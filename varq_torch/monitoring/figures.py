@@ -9,6 +9,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from varq_torch.evaluation.report import Optimum, Report
 from varq_torch.maths.distribution import Distribution
 from varq_torch.mdp.model import TabularMDP
+from varq_torch.spaces.amounts import Amounts
+from varq_torch.spaces.observations import position_names
+
+_MOST_LINES = 10
 
 
 def quantile_figure(learned: Distribution, optimum: Optimum | None, alpha: float) -> Figure:
@@ -57,6 +61,23 @@ def actions_figure(actions: np.ndarray, mdp: TabularMDP) -> Figure:
     for axis, ids in ((axes.yaxis, mdp.state_ids), (bar.ax.yaxis, mdp.action_ids)):
         axis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))
         axis.set_major_formatter(_id_formatter(ids))
+    return figure
+
+
+def amounts_figure(numbers: np.ndarray, levels: np.ndarray | None, actions: Amounts) -> Figure:
+    """`numbers` is [J, width]. Without `levels` the cells are shortfalls."""
+    figure, axes = _figure(
+        "Action at the first step", "cell, from the least shortfall" if levels is None else "level α", "amount"
+    )
+    for column, name in zip(numbers.T[:_MOST_LINES], position_names(actions.space, "action"), strict=False):
+        axes.plot(
+            np.arange(len(column)) if levels is None else levels, column, marker=".", label=name.replace("$", r"\$")
+        )
+    low, high = actions.low[:_MOST_LINES].min(), actions.high[:_MOST_LINES].max()
+    axes.set(
+        xscale="linear" if levels is None else "log", ylim=(low - (margin := 0.03 * (high - low) or 1), high + margin)
+    )
+    axes.legend(fontsize="small", ncols=1 + actions.width // 6)
     return figure
 
 

@@ -22,15 +22,8 @@ class CustomQ(QFunction):
     def __init__(self, model: Any, observation_space: Space, actions: int, quantiles: int, horizon: int | None) -> None:
         """`model` is a module, a class, or "FILE.py:Class"."""
         super().__init__(actions, quantiles, horizon)
-        if isinstance(model, str):
-            model = _import_class(model)
-        if not isinstance(model, nn.Module):
-            _check_signature(model, (observation_space, actions, horizon), "(observation_space, actions, horizon)")
-            model = model(observation_space, actions, horizon)
-        if not isinstance(model, nn.Module) or not any(weight.requires_grad for weight in model.parameters()):
-            raise InputError(f"The model must be a torch.nn.Module with weights to learn; got {model!r:.200}.")
-        _check_signature(model.forward, (None, None, None), _FORWARD)
-        self.module = model
+        arguments = {"observation_space": observation_space, "actions": actions, "horizon": horizon}
+        self.module = own_module(model, arguments, {"forward": _FORWARD})
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
         levels = levels.expand(observation.shape[0], -1)
@@ -46,6 +39,22 @@ class CustomQ(QFunction):
                 f"it returned {got}.{swapped}"
             )
         return values
+
+
+def own_module(model: Any, arguments: dict[str, Any], methods: dict[str, str]) -> nn.Module:
+    """A class is given the `arguments` in order. Each of the `methods` must have the form that is written beside it."""
+    if isinstance(model, str):
+        model = _import_class(model)
+    if not isinstance(model, nn.Module):
+        _check_signature(model, tuple(arguments.values()), f"({', '.join(arguments)})")
+        model = model(*arguments.values())
+    if not isinstance(model, nn.Module) or not any(weight.requires_grad for weight in model.parameters()):
+        raise InputError(f"The model must be a torch.nn.Module with weights to learn; got {model!r:.200}.")
+    for name, form in methods.items():
+        if not hasattr(model, name):
+            raise InputError(f"For continuous actions the model needs the method {form}.")
+        _check_signature(getattr(model, name), (None,) * (1 + form.count(",")), form)
+    return model
 
 
 def _check_signature(function: Any, arguments: tuple, wanted: str) -> None:

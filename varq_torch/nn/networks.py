@@ -15,7 +15,7 @@ _COSINES = 64
 _HEAD_GAIN = 0.25  # the last layer moves more slowly than the rest, which keeps the values steady
 
 
-def _waves(count: int, damping: float) -> Tensor:
+def waves(count: int, damping: float) -> Tensor:
     """[count, count]: column m is a cosine of m half-periods, divided by (1 + m)^damping.
 
     Weights stored in this basis can be anything, but what neighbouring levels or actions share is learned
@@ -23,6 +23,11 @@ def _waves(count: int, damping: float) -> Tensor:
     """
     frequency = torch.arange(count)
     return torch.cos(math.pi * (frequency[:, None] + 0.5) * frequency / count) / (1 + frequency) ** damping
+
+
+def torso(*widths: int) -> nn.Sequential:
+    blocks = ((nn.Linear(inputs, outputs), nn.LayerNorm(outputs), nn.ReLU()) for inputs, outputs in pairwise(widths))
+    return nn.Sequential(*(layer for block in blocks for layer in block))
 
 
 class _Network(QFunction):
@@ -40,11 +45,8 @@ class _Network(QFunction):
         self.encoder = Encoder(observation_space, horizon, octaves=octaves)
         if self.encoder.clock:
             self.encoder.clock.table.mul_(time_weight)
-        layers: list[nn.Module] = []
-        for inputs, outputs in pairwise((self.encoder.features, *hidden)):
-            layers += [nn.Linear(inputs, outputs), nn.LayerNorm(outputs), nn.ReLU()]
-        self.torso, self._width = nn.Sequential(*layers), hidden[-1] + 1
-        self.action_waves = nn.Buffer(_HEAD_GAIN * _waves(actions, 0.5), persistent=False)
+        self.torso, self._width = torso(self.encoder.features, *hidden), hidden[-1] + 1
+        self.action_waves = nn.Buffer(_HEAD_GAIN * waves(actions, 0.5), persistent=False)
 
     def features(self, observation: Tensor, steps_left: Tensor | None) -> Tensor:
         """[B, H + 1]. The last feature is 1, which gives the head a bias."""
@@ -57,7 +59,7 @@ class QuantileMLP(_Network):
     def __init__(self, *shape: Any, **more: Any) -> None:
         super().__init__(*shape, **more)
         self.head = nn.Parameter(torch.zeros(self.actions, self.quantiles, self._width))
-        self.cell_waves = nn.Buffer(_waves(self.quantiles, 1.0), persistent=False)
+        self.cell_waves = nn.Buffer(waves(self.quantiles, 1.0), persistent=False)
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
         weights = (self.action_waves @ (self.cell_waves @ self.head).flatten(1)).view_as(self.head)
@@ -72,7 +74,7 @@ class ImplicitQuantile(_Network):
         super().__init__(*shape, **more)
         self.head = nn.Parameter(torch.zeros(self.actions, self._width))
         self.frequency = nn.Buffer(torch.arange(_COSINES), persistent=False)
-        self.damping = nn.Buffer(8 / (1 + self.frequency) ** 0.75, persistent=False)  # like _waves
+        self.damping = nn.Buffer(8 / (1 + self.frequency) ** 0.75, persistent=False)  # like waves
         self.embedding = nn.Linear(_COSINES, self._width)
         # Starting near 1 at every level leaves no ReLU dead.
         nn.init.ones_(self.embedding.bias)

@@ -13,15 +13,16 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
+from varq_torch.nn.proposing import ProposingQ
 from varq_torch.policies.learned import LearnedValues, narrowed
 from varq_torch.policies.player import Player, next_target
+from varq_torch.policies.proposed import amounts_for
 from varq_torch.policies.quantiles import Quantiles, exact
 from varq_torch.problems.base import Problem
-from varq_torch.spaces.observations import leaves, lowest_ids, width
+from varq_torch.spaces.amounts import Amounts
+from varq_torch.spaces.observations import leaves, lowest_ids, position_names, width
 from varq_torch.support.errors import InputError
 from varq_torch.support.files import check_new_file, write_file
-
-_INPUTS, _OUTPUTS = ("observation", "reward", "action_mask", "memory"), ("action", "next_memory")
 
 
 def write_onnx(path: Path, problem: Problem, player: Player) -> None:
@@ -30,15 +31,22 @@ def write_onnx(path: Path, problem: Problem, player: Player) -> None:
 
 
 def as_onnx(problem: Problem, player: Player) -> bytes:
-    graph, actions = _Graph(problem, player).eval(), problem.interface.actions.count
-    example = graph.example, torch.zeros(3).double(), torch.ones(3, actions).bool(), torch.zeros(3, 2).double()
-    batch = [{0: torch.export.Dim("batch")}] * 4
+    graph, actions = _Graph(problem, player).eval(), problem.interface.actions
+    example = {"observation": graph.example, "reward": torch.zeros(3).double()}
+    example |= {} if actions.width else {"action_mask": torch.ones(3, actions.count).bool()}
+    example["memory"] = torch.zeros(3, 2).double()
+    batch = {"inputs": ({0: torch.export.Dim("batch")},) * len(example)}
     logging.disable(logging.WARNING)  # the exporter talks of packages that are not needed
     try:
         with warnings.catch_warnings(action="ignore"):
-            program = torch.export.export(graph, example, dynamic_shapes=batch, strict=False)
+            program = torch.export.export(graph, tuple(example.values()), dynamic_shapes=batch, strict=False)
             exported: Any = torch.onnx.export(
-                program, input_names=_INPUTS, output_names=_OUTPUTS, dynamo=True, verbose=False, optimize=False
+                program,
+                input_names=list(example),
+                output_names=["action", "next_memory"],
+                dynamo=True,
+                verbose=False,
+                optimize=False,
             )
     except (RuntimeError, ValueError, TypeError) as error:
         raise InputError(
@@ -58,11 +66,18 @@ def as_onnx(problem: Problem, player: Player) -> bytes:
 
 def _legend(problem: Problem) -> dict[str, Any]:
     """What each position and id is. docs/deploying.md lists the keys."""
-    interface, numbers = problem.interface, np.arange(problem.interface.actions.count)
-    space, members = interface.observation_space, interface.actions.members(numbers)
+    interface, space, actions = problem.interface, problem.interface.observation_space, problem.interface.actions
     legend: dict[str, Any] = {"gamma": problem.discounting.gamma, "horizon": problem.discounting.horizon}
-    shown = problem.action_names() if interface.actions.simple else members
-    legend["actions"] = {"ids": shown.tolist(), "outputs": (numbers if members.dtype.kind == "U" else members).tolist()}
+    if isinstance(actions, Amounts):
+        names = position_names(actions.space, "action")
+        legend["amounts"] = {"names": names, "low": actions.low.tolist(), "high": actions.high.tolist()}
+    else:
+        members = actions.members(numbers := np.arange(actions.count))
+        shown, outputs = (
+            problem.action_names() if actions.simple else members,
+            numbers if members.dtype.kind == "U" else members,
+        )
+        legend["actions"] = {"ids": shown.tolist(), "outputs": outputs.tolist()}
     if isinstance(space, spaces.Discrete):
         ids = problem.state_names() if interface.state_ids is None else interface.state_ids
         own = interface.state_ids is not None and ids.dtype.kind == "i"
@@ -72,7 +87,7 @@ def _legend(problem: Problem) -> dict[str, Any]:
     return legend
 
 
-def _check_playable(content: bytes, example: tuple[Tensor, ...]) -> None:
+def _check_playable(content: bytes, example: dict[str, Tensor]) -> None:
     """torch exports some operations that ONNX Runtime lacks, above all in float64."""
     if find_spec("onnxruntime"):
         import onnxruntime
@@ -80,7 +95,7 @@ def _check_playable(content: bytes, example: tuple[Tensor, ...]) -> None:
         options = onnxruntime.SessionOptions()
         options.log_severity_level, options.intra_op_num_threads = 4, 1
         try:
-            inputs = {name: each.numpy() for name, each in zip(_INPUTS, example, strict=True)}
+            inputs = {name: each.numpy() for name, each in example.items()}
             onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"]).run(None, inputs)
         except Exception as error:  # its errors share no other base
             raise InputError(
@@ -111,8 +126,10 @@ class _Graph(nn.Module):
         self.chooser = _Learned(problem, player.values) if learned else _Solved(player.values)  # type: ignore[arg-type]
         space, ids = interface.observation_space, interface.state_ids
         self._ids = torch.from_numpy(ids) if ids is not None and ids.dtype.kind == "i" else None
-        members = interface.actions.members(numbers := np.arange(interface.actions.count))
-        self._members = torch.from_numpy((numbers if members.dtype.kind == "U" else members).astype(np.int64))
+        self._actions = actions = interface.actions
+        if not actions.width:
+            members = actions.members(numbers := np.arange(actions.count))
+            self._members = torch.from_numpy((numbers if members.dtype.kind == "U" else members).astype(np.int64))
         starts = lowest_ids(space)
         counts = [
             np.resize(getattr(leaf, "nvec", leaf.n if isinstance(leaf, spaces.Discrete) else 0), width(leaf))
@@ -131,9 +148,9 @@ class _Graph(nn.Module):
         self._shift = torch.from_numpy(shift.reshape(example.shape[1:])) if shift.any() else None
         self.example = torch.from_numpy(example)
 
-    def forward(
-        self, observation: Tensor, reward: Tensor, action_mask: Tensor, memory: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def forward(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        observation, reward, *masks, memory = inputs
+        action_mask = masks[0] if masks else torch.ones_like(memory[:, :1], dtype=torch.bool)
         player, played = self._player, memory[:, 0]
         needed = next_target(memory[:, 1] - exact(player.slack), reward, player.gamma, exact)
         target = torch.where(played == 0, exact(player.first_target or 0.0), needed)
@@ -144,7 +161,15 @@ class _Graph(nn.Module):
         played = played + self._refusal(packed)
         mask = action_mask | ~action_mask.any(dim=1, keepdim=True)
         action, aimed = self.chooser(packed, (self._horizon - played.long()).clamp(min=1), mask, target[:, None])
-        return self._members[action], torch.stack([played + 1, aimed if player.reset else target], dim=1)
+        return self._as_taken(action), torch.stack([played + 1, aimed if player.reset else target], dim=1)
+
+    def _as_taken(self, action: Tensor) -> Tensor:
+        if not isinstance(self._actions, Amounts):
+            return self._members[action]
+        numbers, space = self._actions.numbers(action.double(), exact), self._actions.space
+        if space.shape is None:  # the parts of a Dict or a Tuple stay side by side
+            return numbers
+        return numbers.reshape(-1, *space.shape).to(torch.from_numpy(np.zeros(0, space.dtype)).dtype)
 
     def _refusal(self, packed: Tensor) -> Tensor:
         """[B], all 0. A graph cannot raise, so an observation outside its space reads past a table's end."""
@@ -186,6 +211,7 @@ class _Learned(nn.Module):
         super().__init__()
         self.q, self._levels = copy.deepcopy(values.algorithm.q).cpu(), values.algorithm.levels.cpu()
         self._scale, self._way, mdp = values.algorithm.scale, values.way, problem.tabular
+        self._tail = values.grid.tail
         self._offsets = None if values.offsets is None else exact(values.offsets)
         self._allowed: Any = torch.from_numpy(mdp.action_mask) if mdp else None
         self._live = torch.from_numpy(~mdp.terminal) if mdp else None
@@ -196,7 +222,10 @@ class _Learned(nn.Module):
             allowed = self._allowed[observation] if self.support is None else self.support(observation)
             mask = narrowed(mask, allowed, self._strictly)
         live = None if self._live is None else self._live[observation]
-        quantiles = Quantiles.of(
-            self.q(observation, self._levels, steps_left).mT, self._scale, live, mask, self._offsets
-        )
-        return self._way.choose(quantiles, target)[:, 0], self._way.aimed(quantiles, target)[:, 0]
+        raw, way = self.q(observation, self._levels, steps_left).mT, self._way
+        quantiles = Quantiles.of(raw, self._scale, live, mask.expand(-1, raw.shape[1]), self._offsets, self._tail)
+        if isinstance(self.q, ProposingQ):
+            action = amounts_for(way, quantiles, target, self.q.proposals(observation, steps_left))
+        else:
+            action = way.choose(quantiles, target)
+        return action[:, 0], way.aimed(quantiles, target)[:, 0]

@@ -88,9 +88,8 @@ class LearnedValues:
                 self._valid(observation, mask),
             )
             return Decision(*self._twin.decide(self.way, values, valid, targets, cells))
-        quantiles, aims, way = self.quantiles(observation, steps_left, mask), torch.tensor(targets), self.way
-        if cells is not None:
-            aims = torch.where(aims.isnan(), quantiles.best.gather(1, torch.from_numpy(cells)[:, None]), aims)
+        quantiles, way = self.quantiles(observation, steps_left, mask), self.way
+        aims = quantiles.filled(torch.tensor(targets), cells)
         regret = ((worth := way.worth(quantiles)) + quantiles.sunk).amax(dim=1, keepdim=True) - worth
         return Decision(
             *(each.numpy() for each in (way.choose(quantiles, aims), aims, way.aimed(quantiles, aims), regret))
@@ -102,23 +101,27 @@ class LearnedValues:
         live, valid = self._live(observation), torch.tensor(self._valid(observation, mask))
         offsets = None if self.offsets is None else exact(self.offsets)
         if self._twin:
-            return Quantiles(torch.from_numpy(self._twin.values(observation, steps_left, live)), valid, offsets)
+            return Quantiles(
+                torch.from_numpy(self._twin.values(observation, steps_left, live)), valid, offsets, self.grid.tail
+            )
         raw = read(self.algorithm, observation, steps_left)
-        return Quantiles.of(raw, self.algorithm.scale, None if live is None else torch.from_numpy(live), valid, offsets)
+        return Quantiles.of(
+            raw, self.algorithm.scale, None if live is None else torch.from_numpy(live), valid, offsets, self.grid.tail
+        )
 
     def at_start(self, starts: Starts) -> Quantiles:
         return self.quantiles(starts.observation, self._problem.discounting.steps, starts.mask)
 
     def start(self, starts: Starts) -> Distribution:
         """The predicted quantile function at the start."""
-        return start_mixture(self.way.expected(self.at_start(starts)).numpy(), starts.weight)
+        return start_mixture(self.way.expected(self.at_start(starts)).numpy(), starts.weight, self.grid.masses)
 
     def crossing_rate(self, starts: Starts) -> float:
         """The share of neighbouring levels in the wrong order: in all of a known model's states, else at the starts."""
         mdp = self._mdp
         observation, mask = (np.arange(mdp.states), mdp.action_mask) if mdp else (starts.observation, starts.mask)
         raw = read(self.algorithm, observation, self._problem.discounting.steps).numpy()
-        return float((np.diff(raw) < 0).mean(axis=2)[mask].mean())
+        return float((np.diff(raw) < 0).mean(axis=2)[self._valid(observation, mask)].mean())
 
     def _live(self, observation: np.ndarray) -> np.ndarray | None:
         return ~self._mdp.terminal[observation] if self._mdp else None

@@ -76,20 +76,39 @@ class Policy:
     def values(self, observation: Any, steps_left: int | None = None) -> np.ndarray:
         """The learned quantiles [actions, J] of each action, or [B, actions, J], in the rewards' units.
 
-        Cell j is the level (j + ½)/J. An action that a model or a log rules out has NaN. `steps_left` is the whole
-        horizon unless given. For a CVaR run the cells are targets instead, for ever larger shortfalls.
+        Cell j is the level `levels[j]`. An action that a model or a log rules out has NaN. `steps_left` is the whole
+        horizon unless given. For a CVaR run the cells are targets instead, for ever larger shortfalls. With continuous
+        actions, the rows are the `proposals`.
         """
-        quantiles = getattr(self._player.values, "quantiles", None)
-        if quantiles is None:
+        packed, steps, single = self._asked(observation, steps_left)
+        read = self._learned().quantiles(packed, steps)
+        values = np.where(read.valid.numpy()[:, :, None], read.values.numpy(), np.nan)
+        return values[0] if single else values
+
+    @property
+    def levels(self) -> np.ndarray:
+        """[J]: the level of each cell of `values`."""
+        return self._learned().grid.levels
+
+    def proposals(self, observation: Any, steps_left: int | None = None) -> list[Any]:
+        """The continuous actions that the rows of `values` are for, from the lowest level's to the highest's."""
+        if not (actions := self._problem.interface.actions).width:
+            raise InputError("This policy's actions are discrete, and `values` has a row for each.")
+        packed, steps, single = self._asked(observation, steps_left)
+        amounts = self._learned().proposals(packed, steps).numpy()
+        return actions.each(amounts[0]) if single else [actions.members(each) for each in amounts.swapaxes(0, 1)]
+
+    def _learned(self) -> Any:
+        if not hasattr(self._player.values, "quantiles"):
             raise InputError("A solved policy keeps only its best actions. to_csv writes them, with their values.")
-        packed, single = self._problem.interface.pack(observation)
-        steps = self._problem.discounting.steps
+        return self._player.values
+
+    def _asked(self, observation: Any, steps_left: int | None) -> tuple[np.ndarray, int, bool]:
+        (packed, single), steps = self._problem.interface.pack(observation), self._problem.discounting.steps
         if steps_left is not None:
             check_count("steps_left", steps_left, 1)
             check_range("steps_left", steps_left, 1, steps)
-        read = quantiles(packed, steps_left or steps)
-        values = np.where(read.valid.numpy()[:, :, None], read.values.numpy(), np.nan)
-        return values[0] if single else values
+        return packed, steps_left or steps, single
 
     def _mask(self, observation: Any, given: Any) -> np.ndarray | None:
         interface = self._problem.interface
@@ -115,8 +134,8 @@ class Policy:
         numbers, self._target = self._player.act(target, packed, self._steps_left, mask)
         if mask is not None and not mask[np.arange(len(numbers)), numbers].all():
             raise InputError("action_mask forbids the model's best action. Solve a model without that action.")
-        actions = self._problem.interface.actions.members(numbers)
-        return actions if not single else actions[0] if actions.ndim > 1 else actions[0].item()
+        actions = self._problem.interface.actions
+        return actions.each(numbers)[0] if single else actions.members(numbers)
 
 
 def check_export(path: Path | None, problem: Problem) -> None:

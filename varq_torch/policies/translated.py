@@ -13,6 +13,10 @@ from varq_torch.support.errors import InputError
 class Translated:
     def __init__(self, values: Values, logged: Problem, real: Problem) -> None:
         self._values, self._own, self._real, self.depth = values, logged.interface, real, values.depth
+        if real.interface.actions.width:
+            raise InputError(
+                f"A policy from a log has discrete actions, and {real.name} takes {real.interface.action_space}."
+            )
         space, names = real.interface.observation_space, real.action_names().astype(str).tolist()
         if (self._own.state_ids is not None) != isinstance(space, Discrete):
             raise self._misfit()

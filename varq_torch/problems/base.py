@@ -81,6 +81,10 @@ class Problem(ABC):
         """Likewise for calibration, which in a real environment also has a budget of steps."""
         return 60_000
 
+    def best_var(self, alpha: float) -> float | None:
+        """Where a task without a tabular model knows it."""
+        return None
+
     def estimator(self) -> str | None:
         """The best that can judge a policy without playing it."""
         return None

@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from varq_torch.envs.arrays import Batch
+from varq_torch.envs.registry import TASKS
+from varq_torch.maths.discounting import Discounting
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.problems.base import Problem, Starts
 from varq_torch.simulation.copies import Copies
-from varq_torch.simulation.simulators import GymSimulator, Simulator
+from varq_torch.simulation.simulators import Simulator
 from varq_torch.support.errors import InputError
 from varq_torch.support.seeds import Stream
 
@@ -18,10 +21,10 @@ class EnvProblem(Problem):
     why_no_model: str = "the run holds none"
 
     def simulator(self) -> Simulator:
-        return GymSimulator(self.copies)
+        return self.copies.simulator()
 
     def training_simulator(self, envs: int) -> Simulator:
-        return GymSimulator(self.copies, reserve=envs)
+        return self.copies.simulator(envs)
 
     def starts(self, seed: int) -> Starts:
         simulator, rng, seen = self.simulator(), Stream.TRAINING.rng(seed, 2), []
@@ -34,6 +37,13 @@ class EnvProblem(Problem):
 
     def known_model(self, purpose: str) -> TabularMDP:
         raise InputError(f"To {purpose}, the model of {self.name} must be known, but {self.why_no_model}.")
+
+    def best_var(self, alpha: float) -> float | None:
+        name, arguments = self.name.removeprefix("varq_torch/").removesuffix("-v0"), self.copies.arguments
+        if name not in TASKS or arguments is None:
+            return None
+        task = Batch(TASKS[name], **arguments).task
+        return task.optimum(alpha, arguments.get("grid")) if self.discounting == Discounting(1, task.horizon) else None
 
     @property
     def playable(self) -> bool:

@@ -5,11 +5,14 @@ import math
 import os
 import warnings
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from gymnasium.vector import VectorEnv
 from gymnasium.wrappers import TimeLimit
 
+from varq_torch.envs.arrays import Batch, Single
 from varq_torch.envs.registry import TABULAR_GAMMA, TABULAR_HORIZON
 from varq_torch.envs.tabular import TabularEnv
 from varq_torch.envs.trading import TradingEnv
@@ -23,6 +26,7 @@ from varq_torch.problems.environment import EnvProblem
 from varq_torch.problems.model import ModelProblem
 from varq_torch.settings.commands import ProblemSettings
 from varq_torch.simulation import makers
+from varq_torch.simulation.batches import Batches, resizable
 from varq_torch.simulation.copies import Copies, Lent, opened
 from varq_torch.simulation.gym_model import checked_model
 from varq_torch.simulation.introspection import layers_of
@@ -31,7 +35,7 @@ from varq_torch.spaces.observations import check_space
 from varq_torch.support.errors import InputError
 
 GYMNASIUM_GAMMA = 0.99
-_GAMMAS: dict[type, float] = {TabularEnv: TABULAR_GAMMA, TradingEnv: 1.0}
+_GAMMAS: dict[type, float] = {TabularEnv: TABULAR_GAMMA, TradingEnv: 1.0, Single: 1.0, Batch: 1.0}
 
 
 def make_problem(settings: ProblemSettings) -> Problem:
@@ -67,16 +71,18 @@ def _gymnasium_problem(settings: ProblemSettings) -> Problem:
     source: Any = settings.env
     arguments = dict(settings.env_kwargs or {})
     make = makers.maker(source, arguments, settings.max_envs)
-    with opened(make) as env:
+    with opened(partial(make, num_envs=2) if resizable(make) else make) as env:  # type: ignore[call-arg]
         makers.check_env(env)
+        if isinstance(env, VectorEnv):
+            return _vector_problem(settings, make, env)
         name = source if isinstance(source, str) else env.spec.id if env.spec else type(env.unwrapped).__name__
         interface = Interface.of(env.observation_space, env.action_space)
         check_space(env.observation_space)
         limits = [layer._max_episode_steps for layer in layers_of(env) if isinstance(layer, TimeLimit)]
-        limit = min(limits, default=None)
+        limit = min(limits, default=env.unwrapped.task.horizon if isinstance(env.unwrapped, Single) else None)
         discounting = discounting_of(settings, _GAMMAS.get(type(env.unwrapped), GYMNASIUM_GAMMA), limit)
         first = env.unwrapped
-    if limit is not None and discounting.steps > limit:
+    if limits and discounting.steps > min(limits):
         if not isinstance(source, str):
             raise InputError(f"The horizon is longer than the time limit of {name}, {limit} steps.")
         arguments["max_episode_steps"] = discounting.steps
@@ -105,14 +111,36 @@ def _gymnasium_problem(settings: ProblemSettings) -> Problem:
             stacklevel=2,
         )
     interface.offset, copies.workers = copies.habits.offset, settings.workers or 1
-    if isinstance(source, str):
-        with suppress(TypeError, ValueError):
-            copies.arguments = json.loads(json.dumps(arguments, allow_nan=False))
+    copies.arguments = _as_json(source, arguments)
     parts = name, discounting, interface, copies
     problem = EnvProblem(*parts, model) if isinstance(model, str) else ModelProblem(*parts, model)
     if settings.start is not None:  # the environment itself would not start there, so only its model is kept
         return ModelProblem.of(name, discounting, problem.known_model("choose --start").starting_at(settings.start))
     return problem
+
+
+def _vector_problem(settings: ProblemSettings, make: Any, env: Any) -> Problem:
+    source, inner = settings.env, env.unwrapped
+    name = source if isinstance(source, str) else getattr(env.spec, "id", type(inner).__name__)
+    interface = Interface.of(env.single_observation_space, env.single_action_space)
+    check_space(env.single_observation_space)
+    specs = (env.spec, inner, *(each.spec for each in getattr(inner, "envs", ())[:1]))
+    limit = next(filter(None, (getattr(each, "max_episode_steps", None) for each in specs)), None)
+    discounting = discounting_of(settings, _GAMMAS.get(type(inner), GYMNASIUM_GAMMA), limit)
+    copies = Batches(make, interface, discounting.steps, settings.max_envs, _as_json(source, settings.env_kwargs or {}))
+    problem = EnvProblem(name, discounting, interface, copies, "it is a vector environment")
+    if settings.start is not None:
+        problem.known_model("choose --start")
+    with problem.playing():
+        interface.offset = copies.habits.offset
+    return problem
+
+
+def _as_json(source: Any, arguments: dict[str, Any]) -> dict[str, Any] | None:
+    """The arguments with which a saved run can make its environment again, if it can."""
+    with suppress(TypeError, ValueError):
+        return json.loads(json.dumps(arguments, allow_nan=False)) if isinstance(source, str) else None
+    return None
 
 
 def discounting_of(settings: ProblemSettings, gamma: float, horizon: int | None) -> Discounting:

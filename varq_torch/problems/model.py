@@ -10,7 +10,7 @@ from varq_torch.maths.discounting import Discounting
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.problems.base import MODEL_EPISODES, Problem, Starts
 from varq_torch.simulation.makers import has_model
-from varq_torch.simulation.simulators import GymSimulator, ModelSimulator, Simulator
+from varq_torch.simulation.simulators import ModelSimulator, Simulator
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError
 
@@ -34,7 +34,7 @@ class ModelProblem(Problem):
             return self.simulator()
         if not has_model(self.copies.make, self.mdp):
             raise InputError(f"{self.name} now has another model than the run began with. Pass the same one with env=.")
-        return GymSimulator(self.copies, reserve=envs)
+        return self.copies.simulator(envs)
 
     def starts(self, seed: int) -> Starts:
         states = np.flatnonzero(self.mdp.start)

@@ -9,28 +9,32 @@ from varq_torch.recipes import rules
 from varq_torch.recipes.recipe import Recipe
 from varq_torch.recipes.time_index import horizon_matters
 from varq_torch.settings.commands import TrainSettings
+from varq_torch.simulation.batches import Batches
 from varq_torch.solvers.baselines import solve_mean
 from varq_torch.spaces.observations import leaves, width
 
 # Step sizes and κ are in the Q-function's units, which are fitted to the task's returns. `...` is worked out below.
-KINDS = ("swept table", "table", "network")
+HIDDEN = (128, 64, 64)
+KINDS = ("swept table", "table", "network", "actor")
 BY_KIND: dict[str, tuple[Any, ...]] = {
-    #               swept table  table     network
-    "lr":            (...,         0.03,     3e-3),      # the first step size
-    "last_lr_share": (...,         1e-3,     1e-3),      # weights that have all but stopped average their noise
-    "schedule":      ("geometric", "linear", "linear"),
-    "kappa":         (1e-6,        0.008,    0.008),     # a band offsets the way that errors widen a distribution
-    "early_kappa":   (None,        0.3,      0.3),       # a wide band pulls by the surprise, so rare success registers
-    "target_rate":   (1.0,         1.0,      0.1),
-    "quantiles":     (...,         32,       32),
-    "octaves":       (0,           0,        2),
-    "updates":       (5000,        5000,     10_000),    # more cost time, and begin to fit the data's noise
-    "least_batch":   (512,         512,      128),
-    "replays":       (3,           3,        4),         # how often a step is learned from, at least
+    #                 swept table  table     network   actor
+    "lr":            (...,         0.03,     3e-3,     4e-3),    # the first step size
+    "last_lr_share": (...,         1e-3,     1e-3,     1e-3),    # weights that have all but stopped average their noise
+    "schedule":      ("geometric", "linear", "linear", "linear"),
+    "kappa":         (1e-6,        0.008,    0.008,    0.002),   # a band offsets how errors widen a distribution
+    "early_kappa":   (None,        0.3,      0.3,      0.05),    # a wide band pulls by the surprise, so rare luck tells
+    "target_rate":   (1.0,         1.0,      0.1,      0.05),
+    "quantiles":     (...,         32,       32,       32),
+    "hidden":        (HIDDEN,      HIDDEN,   HIDDEN,   HIDDEN),
+    "octaves":       (0,           0,        2,        1),
+    "updates":       (5000,        5000,     10_000,   10_000),  # more cost time, and begin to fit the data's noise
+    "least_batch":   (512,         512,      128,      128),
+    "replays":       (3,           3,        4,        4),       # how often a step is learned from, at least
 }  # fmt: skip
+FAR_TAIL = 0.005  # every level from this up is served. The lowest cell ends at a quarter of it
+PROPOSALS = 6  # an actor's, one for each band of levels
 COMMON = {
     "mean_weight": 0.0,
-    "hidden": (128, 64, 64),
     "optimizer": "adam",  # extreme levels have tiny gradients, which Adam evens out
     "draws": "even",
     "initial": "zero",
@@ -44,10 +48,13 @@ TABLE_WITH_SGD = {"lr": 100.0, "last_lr_share": 1e-6, "schedule": "geometric"}  
 PAPER = {"steps": 20_000, "quantiles": 256, "levels": "lower", "kappa": 1e-4, "time_index": "off", "optimizer": "sgd",
          "draws": "independent", "initial": "best", "calibration": 0, "acting": "target"}  # fmt: skip
 # The ways to act that calibration chooses from, for swept tables and for all else. The first also explores.
-WAYS = {
+TRIED = {
     "var": (("fallback", "target", "firm"), ("soft", "mean", "firm", "fallback", "target")),  # exact values bear more
     "cvar": (("fallback",), ("fallback", "firm", "mean", "target")),  # its values are smooth in the target already
 }
+
+
+TRIED_WITH_AMOUNTS = ("level", "mean")
 
 
 def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
@@ -57,7 +64,8 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
     default = run.setdefault  # gives the user's value if there is one, and otherwise sets and gives this one
 
     table, sweeping = model == "table", default("source", problem.source(model == "table")) == "sweep"
-    kind = KINDS.index("network" if not table else "swept table" if sweeping else "table")
+    amounts = problem.interface.actions.width > 0
+    kind = KINDS.index("actor" if amounts else "network" if not table else "swept table" if sweeping else "table")
     column = {name: row[kind] for name, row in BY_KIND.items() if row[kind] is not ...}
     for name, value in (column | (TABLE_WITH_SGD if table and run["optimizer"] == "sgd" else {})).items():
         default(name, value)
@@ -77,6 +85,12 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
     run["early_kappa"] = None if "kappa" in given or sweeping else run["early_kappa"]
     on_levels = run["risk"] == "var" or run["algo"] == "iqn"  # a ladder of shortfalls interpolates by itself
     run["interpolate"] = on_levels and not sweeping and run["levels"] != "lower" and run["samples"] is None
+    run["proposals"] = amounts * (1 if run["algo"] == "iqn" else PROPOSALS)
+    # A user's own network for discrete actions takes its levels at their word, so it keeps even cells.
+    uneven = (
+        run["interpolate"] and run["source"] == "online" and run["quantiles"] >= 16 and (amounts or model != "custom")
+    )
+    run["tail"] = min(FAR_TAIL, run["alpha"]) / 4 if uneven else None
     rules.check_recipe(recipe := Recipe.of(run), given, problem)
     return recipe
 
@@ -93,24 +107,33 @@ def _sweeps(run: dict[str, Any], problem: Problem) -> None:
 
 def _experience(run: dict[str, Any], problem: Problem) -> None:
     default, online, updates = run.setdefault, run["source"] == "online", run["updates"]
+    worth = problem.discounting.worth(problem.discounting.horizon)
+    if (
+        problem.interface.actions.width
+    ):  # an actor and its critic follow each other, which over a long view takes longer
+        updates = int(updates * min(max(worth / 40, 1), 2.5))
     steps = default("steps", {"online": 800_000, "sweep": 3000, "log": updates}[run["source"]])
     every = default("update_every", min(800_000 // updates, max(8, steps // updates)))
     default("batch", max(run["least_batch"], 256 if run["source"] == "log" else run["replays"] * every))
     default("curiosity", 1.0 * online)
-    worth = problem.discounting.worth(problem.discounting.horizon)
-    default("lookahead", min(8, math.ceil(worth / 25)) if online else 1)  # errors pile up over fewer backups
+    # Errors pile up over fewer backups. Amounts are always looked past, noise and all, which suits only a long view.
+    rounding = math.floor if problem.interface.actions.width else math.ceil
+    default("lookahead", min(8, max(1, rounding(worth / 25))) if online else 1)
     numbers = sum(width(leaf) for _, leaf in leaves(problem.interface.observation_space))
     default("buffer", min(1_000_000, 4 * 10**9 // (8 * numbers)))  # 4 GB, for two float32 observations a step
     limit = (problem.copies and problem.copies.limit) or math.inf
-    run["envs"] = min(run.get("envs", min(128, 2 * every, max(1, limit - 1))), limit)  # one is left for the curves
+    # One copy is left for the curves' episodes. A vector environment has another for them.
+    spare = limit if isinstance(problem.copies, Batches) else max(1, limit - 1)
+    run["envs"] = min(run.get("envs", min(128, 2 * every, spare)), limit)
 
 
 def _acting(run: dict[str, Any], problem: Problem, exact: bool) -> None:
     default = run.setdefault
     acting = default("acting", "target" if run["levels"] == "lower" or "target" in run else "auto")
     default("target", "reset" if (run["levels"], acting) == ("lower", "target") else "carry")
-    run["ways"] = WAYS[run["risk"]][not exact] if acting == "auto" else (acting,)
-    run["pools"] = acting != "target"  # Algorithm 1 alone keeps to the plainest search
+    offered = TRIED_WITH_AMOUNTS if problem.interface.actions.width else TRIED[run["risk"]][not exact]
+    run["ways"] = offered if acting == "auto" else (acting,)
+
     run["calibration_steps"] = None if problem.model or problem.record or "calibration" in run else run["steps"] // 2
     default("calibration", 0 if acting == "markov" else problem.calibration_episodes())
     default("episodes", (problem.test or problem).measured_episodes())

@@ -27,6 +27,8 @@ class Shape:
     compiled: str
     octaves: int  # of a built-in network's `Encoder`
     sparse: bool  # whether a table's update touches only the batch's rows
+    proposals: int  # of an actor, for continuous actions; otherwise 0
+    tail: float | None  # as for `Grid`
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,11 @@ class Acting:
     calibration_steps: int | None  # the most that calibration may take in the user's environment
     episodes: int
     estimator: str | None = None  # for a log
-    pools: bool = True  # whether calibration judges its tries on every round that all of them played
+
+    @property
+    def pools(self) -> bool:
+        """Whether calibration judges its tries on every round that all played. Algorithm 1 alone keeps it plain."""
+        return list(self.ways) != ["target"]
 
 
 @dataclass(frozen=True)

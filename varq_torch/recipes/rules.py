@@ -9,7 +9,7 @@ from varq_torch.maths.distortions import DEFAULT_ETA, cell_weights
 from varq_torch.problems.base import Problem
 from varq_torch.problems.logged import LogProblem
 from varq_torch.recipes.recipe import Recipe
-from varq_torch.settings.commands import Way
+from varq_torch.settings.commands import WayName
 from varq_torch.spaces.observations import leaves, width
 from varq_torch.support.errors import InputError, suggestion
 from varq_torch.support.machine import check_memory, core_count
@@ -24,7 +24,7 @@ TRAINING: Needs = {
     "distortion": ("acting", ("markov",)),
     "eta": ("distortion", tuple(DEFAULT_ETA)),
     "target": ("acting", ("target",)),
-    "calibration": ("acting", ("auto", *get_args(Way))),
+    "calibration": ("acting", ("auto", *get_args(WayName))),
     "mean_weight": ("risk", ("cvar",)),
     "threshold": ("risk", ("var",)),
     **dict.fromkeys(("envs", "buffer", "update_every"), ("source", ("online",))),
@@ -76,7 +76,8 @@ def check_threshold(recipe: Recipe) -> None:
 
 def kind_of_model(model: Any, problem: Problem) -> str:
     if model is None:
-        return "table" if isinstance(problem.interface.observation_space, Discrete) else "mlp"
+        listed = isinstance(problem.interface.observation_space, Discrete) and not problem.interface.actions.width
+        return "table" if listed else "mlp"
     if not isinstance(model, str) or ".py:" in model:
         return "custom"
     if model not in _MODELS:
@@ -96,6 +97,7 @@ def check_recipe(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> 
             f"IQN learns the values of a Markov policy, so --acting {recipe.play.acting} needs --algo varq."
         )
     _check_log(recipe, given, problem)
+    _check_amounts(recipe, problem)
     if recipe.threshold is not None:
         check_threshold(recipe)
     if (recipe.risk, learning.algo) == ("cvar", "varq"):
@@ -155,6 +157,19 @@ def _check_log(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> No
         raise InputError("--estimator weights needs the chance of each recorded action, as action_probability.")
 
 
+def _check_amounts(recipe: Recipe, problem: Problem) -> None:
+    if not recipe.shape.proposals:
+        if recipe.play.acting == "level":
+            raise InputError("--acting level is for continuous actions. For discrete ones it is --acting target.")
+        return
+    unfit = {"model": ("table", "implicit"), "levels": ("lower",), "source": ("sweep",)}
+    flat = recipe.flat()
+    for name in [name for name in unfit if flat[name] in unfit[name]] + ["samples"] * bool(flat["samples"]):
+        raise InputError(
+            f"--{name} {flat[name]} needs discrete actions, and {problem.name} takes {problem.interface.action_space}."
+        )
+
+
 def _check_cvar(recipe: Recipe, given: Mapping[str, Any]) -> None:
     if recipe.play.acting == "markov":
         raise InputError("--risk cvar tracks a target. For a Markov policy that is greedy for CVaR, use --algo iqn.")
@@ -163,7 +178,7 @@ def _check_cvar(recipe: Recipe, given: Mapping[str, Any]) -> None:
 
 
 def _check_sizes(recipe: Recipe, problem: Problem) -> None:
-    shape, data, actions = recipe.shape, recipe.experience, problem.interface.actions.count
+    shape, data, actions = recipe.shape, recipe.experience, recipe.shape.proposals or problem.interface.actions.count
     space, layers = problem.interface.observation_space, problem.discounting.steps if shape.time_index == "on" else 1
     check_memory(f"{recipe.play.episodes:,} episodes", 64 * recipe.play.episodes, "Lower --episodes.")
     check_memory(f"{recipe.play.calibration:,} episodes", 8 * recipe.play.calibration, "Lower --calibration.")
@@ -185,7 +200,7 @@ def _check_sizes(recipe: Recipe, problem: Problem) -> None:
         return check_memory("A sweep", size, "Lower --quantiles, --samples or --horizon.")
     check_memory(f"{data.envs:,} environments", data.envs * (_BYTES_PER_ENV + actions * values), "Lower --envs.")
     row = 2 * sum(width(leaf) * (1 if leaf is space and leaf.dtype == "uint8" else 4) for _, leaf in leaves(space))
-    row, kept = row + actions + 40, min(data.buffer, data.steps)
+    row, kept = row + actions + 4 * problem.interface.actions.width + 40, min(data.buffer, data.steps)
     check_memory(
         f"A replay buffer of {kept:,} steps", 3 * row * kept, "Lower --buffer."
     )  # saving takes two copies more

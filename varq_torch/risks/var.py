@@ -35,7 +35,8 @@ class VaR(Risk):
 
     def forecast(self, values: "LearnedValues", starts: Starts) -> Forecast:
         predicted, level = values.start(starts), values.grid.start_level(self.alpha)
-        others = [predicted.var(max(0.0, level + shift)) for shift in _LEVEL_SHIFTS]
+        stride = min(1.0, 4 * self.alpha) if values.grid.tail else 1.0
+        others = [predicted.var(max(0.0, level + stride * shift)) for shift in _LEVEL_SHIFTS]
         return Forecast(predicted.var(level), predicted.var(level), others, predicted.var(0.95) - predicted.var(0.05))
 
     def of(self, returns: np.ndarray) -> float:

@@ -10,7 +10,7 @@ from varq_torch.settings.base import Settings
 from varq_torch.support.errors import InputError
 
 Risk = Literal["var", "cvar"]
-Way = Literal["target", "fallback", "firm", "soft", "mean"]
+WayName = Literal["target", "fallback", "firm", "soft", "mean", "level"]
 Method = Literal["var", "exact", "bmax", "soft", "mean", "nested-var", "markov-var", "cvar", "evar"]
 
 
@@ -98,7 +98,7 @@ class TrainSettings(ProblemSettings):
     eta: float | None = None
     """The parameter of the wang (−0.75 unless given) and cpw (0.71) distortions."""
     model: str | None = None
-    """table, mlp, implicit or FILE.py:Class. By default a table for Discrete observations, else mlp."""
+    """table, mlp, implicit or FILE.py:Class. By default a table if states and actions are discrete, else mlp."""
     hidden: tuple[int, ...] | None = None
     """Widths of a built-in network's hidden layers. 128 64 64 unless given."""
     source: Literal["sweep", "online", "log"] | None = None
@@ -139,7 +139,8 @@ class TrainSettings(ProblemSettings):
     update_every: int | None = None
     """Environment steps for each update. --steps/10,000, within 8 to 80; for a table twice that."""
     exploration: float | None = None
-    """The share of random actions, once it has fallen from 1. 0.05 unless given."""
+    """The share of random actions, once it has fallen from 1. 0.05 unless given. For amounts, their noise as a
+    share of the range."""
     curiosity: float | None = None
     """The bonus for a place never seen, in typical rewards. It has faded by half-time. 1 unless given."""
     lookahead: int | None = None
@@ -148,8 +149,9 @@ class TrainSettings(ProblemSettings):
     """How sweeps sample outcomes: spread evenly over time, the default, or independently as the theorem assumes."""
     initial: Literal["zero", "best"] | None = None
     """The table starts at the possible return nearest to zero, the default, or at the best one."""
-    acting: Literal["auto", Way, "markov"] | None = None
+    acting: Literal["auto", WayName, "markov"] | None = None
     """target is Algorithm 1. fallback, firm and soft track the target ever more gently, and mean ignores it.
+    level is for continuous actions.
     With auto, as varq has it, calibration picks one. markov acts on the state alone, as iqn does."""
     target: Literal["carry", "reset"] | None = None
     """Carry the target from step to step, the default, or reset it to the chosen cell's value as the paper does."""

@@ -45,8 +45,8 @@ class Bank:
         return self._seen(envs, [0.0] * len(envs))
 
     def step(self, places: Sequence[int], numbers: np.ndarray) -> Seen:
-        envs, members = [self._instances[place] for place in places], self._interface.actions.members(numbers)
-        played = zip(envs, numbers.tolist(), members if members.ndim > 1 else members.tolist(), strict=True)
+        envs = [self._instances[place] for place in places]
+        played = zip(envs, numbers.tolist(), self._interface.actions.each(numbers), strict=True)
         return self._seen(envs, [env.step(number, action) for env, number, action in played])
 
     def close(self) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from varq_torch.simulation.bank import Bank, SharedBank
 from varq_torch.simulation.habits import Habits, study
 from varq_torch.simulation.instance import global_chance_kept
+from varq_torch.simulation.simulators import GymSimulator, Simulator
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError
 
@@ -58,7 +59,7 @@ class Copies:
     def __init__(
         self, make: Make, interface: Interface, horizon: int, most: int | None, arguments: dict | None = None
     ) -> None:
-        self.make, self.interface, self._horizon, self.available = make, interface, horizon, make is not lost
+        self.make, self.interface, self.horizon, self.available = make, interface, horizon, make is not lost
         self.arguments = arguments  # set if the environment has an id, and JSON can hold its arguments
         self.most = 1 if isinstance(make, Lent) else most
         self.reserved = 0  # the first so many hold training's open episodes
@@ -69,9 +70,13 @@ class Copies:
         self.workers = 1  # processes that step them
         self._closing = ExitStack()
 
+    def simulator(self, reserve: int = 0) -> Simulator:
+        """Training's reserves so many copies for its open episodes."""
+        return GymSimulator(self, reserve)
+
     @cached_property
     def habits(self) -> Habits:
-        return study(lambda: opened(self.make), self.interface, self._horizon, alone=self.most == 1)
+        return study(lambda: opened(self.make), self.interface, self.horizon, alone=self.most == 1)
 
     @property
     def limit(self) -> int | None:

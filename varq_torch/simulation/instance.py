@@ -36,7 +36,7 @@ class Instance:
         self.mask: np.ndarray | None = None
         self.terminated = self.truncated = False
         self.seed = 0
-        self.played: list[int] = []  # the numbers of this episode's actions
+        self.played: list[Any] = []  # the numbers, or amounts, of this episode's actions
 
     def reset(self, seed: int) -> None:
         self.seed, self.played, self.terminated, self.truncated = seed, [], False, False
@@ -52,7 +52,7 @@ class Instance:
             raise InputError(f"{_RESET}; it gave {result!r:.300}.")
         self._take(*result)
 
-    def step(self, number: int, action: Any) -> float:
+    def step(self, number: Any, action: Any) -> float:
         """Play the action that has this number, and give the reward."""
         try:
             result = self.env.step(action)
@@ -75,13 +75,11 @@ class Instance:
         self._take(observation, info)
         return reward
 
-    def play(self, number: int) -> float:
-        action = self._interface.actions.members(np.array([number]))[0]
-        return self.step(number, action if action.ndim else int(action))
+    def play(self, number: Any) -> float:
+        return self.step(number, self._interface.actions.each(np.array([number]))[0])
 
     def play_at_random(self, rng: np.random.Generator) -> float:
-        valid = np.arange(self._interface.actions.count) if self.mask is None else np.flatnonzero(self.mask)
-        return self.play(int(valid[int(rng.random() * len(valid))]))
+        return self.play(self._interface.actions.at_random(rng, self.mask))
 
     @property
     def over(self) -> bool:
@@ -92,7 +90,7 @@ class Instance:
         reset = f"reset(seed={self.seed})"
         if not self.played:
             return f"at {reset}"
-        action = self._interface.actions.members(np.array(self.played[-1:]))[0]
+        action = self._interface.actions.each(np.array(self.played[-1:]))[0]
         return f"for action {action} at step {len(self.played)} after {reset}"
 
     def packed(self) -> np.ndarray:

@@ -88,14 +88,22 @@ def snapshot(thing: Any, skip: Collection[int] = (), code: bool = False) -> dict
 
 def settings_in_use(env: gymnasium.Env, skip: Collection[int]) -> dict[Path, str]:
     """A `snapshot` of the attributes that some method of an episode names, less handles, paths and times of day."""
-    kinds = {kind for layer in layers_of(env) for kind in type(layer).__mro__ if kind.__module__ != "gymnasium.core"}
+    kinds = {
+        kind
+        for layer in layers_of(env)
+        for kind in type(layer).__mro__
+        if getattr(kind, "__module__", "") != "gymnasium.core"
+    }
     methods = [part for kind in kinds for name, part in vars(kind).items() if name not in _OUTSIDE_EPISODES]
     functions = [getattr(each, "fget", None) or getattr(each, "func", each) for each in methods]
     codes = [inspect.unwrap(each).__code__ for each in functions if inspect.isfunction(each)]
     named = {name for _, code in contents(codes) if isinstance(code, types.CodeType) for name in code.co_names}
     found, passed = {}, set[Path]()
     for path, each in contents(env, skip):
-        home, attribute = type(each).__module__.split(".")[0], next((key for key in path if key != "env"), "env")
+        home, attribute = (
+            str(getattr(type(each), "__module__", "")).split(".")[0],
+            next((key for key in path if key != "env"), "env"),
+        )
         handle = home in sys.stdlib_module_names and home not in (
             "builtins",
             "collections",

@@ -1,6 +1,7 @@
 """From an id, an object or a function to something that makes true copies of an environment."""
 
 import copy
+import inspect
 import warnings
 from functools import partial
 from typing import Any
@@ -8,11 +9,14 @@ from typing import Any
 import cloudpickle
 import gymnasium
 from gymnasium.utils import EzPickle
+from gymnasium.vector import VectorEnv
 
-from varq_torch.envs.registry import TRADING_ID
+from varq_torch.envs.arrays import Batch
+from varq_torch.envs.registry import TASKS, TRADING_ID
 from varq_torch.mdp.domains import DOMAINS
 from varq_torch.mdp.model import TabularMDP
-from varq_torch.simulation.copies import Lent, Make, lost, new_env, opened
+from varq_torch.simulation.batches import Batches, resizable
+from varq_torch.simulation.copies import Copies, Lent, Make, lost, new_env, opened
 from varq_torch.simulation.gym_model import model_of
 from varq_torch.simulation.habits import trial_episodes
 from varq_torch.simulation.instance import Instance
@@ -23,7 +27,11 @@ from varq_torch.support.errors import InputError, suggestion
 
 def maker(source: Any, arguments: dict[str, Any], most: int | None) -> Make:
     if isinstance(source, str):
-        return partial(by_id, source, arguments)
+        return partial(batch_of if source in TASKS else by_id, source, arguments)
+    if isinstance(source, VectorEnv) and not arguments:
+        return Lent(source)  # type: ignore[arg-type]
+    if callable(source) and resizable(make := partial(source, **arguments)):
+        return make
     if isinstance(source, gymnasium.Env) and not arguments:
         return Lent(source) if most == 1 else _copier(source)
     if callable(source):
@@ -38,17 +46,17 @@ def maker(source: Any, arguments: dict[str, Any], most: int | None) -> Make:
 
 
 def check_env(env: Any) -> None:
-    if isinstance(env, gymnasium.vector.VectorEnv) or (not isinstance(env, gymnasium.Env) and hasattr(env, "num_envs")):
+    if not isinstance(env, gymnasium.Env | VectorEnv) and hasattr(env, "num_envs"):
         raise InputError(
-            f"{type(env).__name__} is a vector environment. Pass its id, one environment, or a function that makes "
-            "one: copies are played side by side in any case, and --envs says how many."
+            f"{type(env).__name__} is a vector environment, but not Gymnasium's. Derive it from "
+            "gymnasium.vector.VectorEnv, or pass one environment, or a function that makes one."
         )
-    if not isinstance(env, gymnasium.Env):
+    if not isinstance(env, gymnasium.Env | VectorEnv):
         raise InputError(
             "env must be a name, a path, a TabularMDP, a gymnasium.Env or a function that makes one; "
             f"got {env!r:.200}." + " Derive its class from gymnasium.Env." * hasattr(env, "step")
         )
-    for name in ("observation_space", "action_space"):
+    for name in ("single_" * isinstance(env, VectorEnv) + name for name in ("observation_space", "action_space")):
         if not isinstance(getattr(env, name, None), gymnasium.Space):
             raise InputError(f"The environment's {name} must be one of gymnasium.spaces.")
 
@@ -57,16 +65,26 @@ def by_id(name: str, arguments: dict[str, Any]) -> gymnasium.Env:
     try:
         return gymnasium.make(TRADING_ID if name == "trading" else name, **arguments)
     except gymnasium.error.UnregisteredEnv as error:
-        hint = suggestion(name, (*DOMAINS, "trading")) or f" Gymnasium says: {error}"
+        hint = suggestion(name, (*DOMAINS, *TASKS, "trading")) or f" Gymnasium says: {error}"
         raise InputError(f"{name!r} is no built-in name, no file, and no Gymnasium id.{hint}") from None
     except (gymnasium.error.Error, ImportError, TypeError, ValueError, LookupError, AssertionError) as error:
         raise InputError(f"Gymnasium cannot make {name!r}: {error!r}") from None
 
 
-def maker_by_name(name: str, arguments: dict[str, Any] | None) -> Make:
+def batch_of(name: str, arguments: dict[str, Any], num_envs: int = 1) -> Any:
+    try:
+        return Batch(TASKS[name], num_envs, **arguments)
+    except TypeError as error:
+        takes = ", ".join([*inspect.signature(TASKS[name]).parameters, "grid"])
+        raise InputError(f"{name} takes {takes}: {error}.") from None
+
+
+def copies_by_name(name: str, interface: Interface, horizon: int, most: int | None, arguments: dict | None) -> Copies:
     """For a saved run: only an id that is registered already. A `module:Id` never is, since it would import."""
+    if arguments is not None and name in TASKS:
+        return Batches(partial(batch_of, name, arguments), interface, horizon, most, arguments)
     known = arguments is not None and (name == "trading" or name in gymnasium.registry)
-    return partial(by_id, name, arguments or {}) if known else lost
+    return Copies(partial(by_id, name, arguments or {}) if known else lost, interface, horizon, most, arguments)
 
 
 def has_model(make: Make, mdp: TabularMDP) -> bool:

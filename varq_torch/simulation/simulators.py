@@ -1,7 +1,7 @@
 """Many episodes side by side."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from gymnasium.spaces import Discrete
@@ -9,8 +9,10 @@ from gymnasium.spaces import Discrete
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.mdp.sampling import draw_outcomes, find_pairs
 from varq_torch.simulation.bank import Seen
-from varq_torch.simulation.copies import Copies
 from varq_torch.support.errors import InputError
+
+if TYPE_CHECKING:
+    from varq_torch.simulation.copies import Copies
 
 
 class Simulator(ABC):
@@ -25,14 +27,15 @@ class Simulator(ABC):
     mask: np.ndarray | None = None  # [episodes, actions]; None if the model says it all, or all are valid
     over: np.ndarray  # [episodes], terminated or truncated
     terminated: np.ndarray
+    idles = False  # whether a row may stay over after `restart`
 
     @abstractmethod
     def start(self, episodes: int, rng: np.random.Generator) -> None:
         """Begin a new batch, with all of its chance drawn from `rng`."""
 
     @abstractmethod
-    def restart(self, rows: np.ndarray) -> None:
-        """Begin new episodes in these rows."""
+    def restart(self, rows: np.ndarray) -> np.ndarray:
+        """Give up the episodes in these rows for new ones. Gives the rows, with any others that had to go too."""
 
     @abstractmethod
     def step(self, actions: np.ndarray) -> np.ndarray:
@@ -60,9 +63,10 @@ class ModelSimulator(Simulator):
         self.over = self.terminated = np.zeros(episodes, bool)
         self.restart(np.arange(episodes))
 
-    def restart(self, rows: np.ndarray) -> None:
+    def restart(self, rows: np.ndarray) -> np.ndarray:
         self.observation[rows] = self._rng.choice(self._mdp.states, len(rows), p=self._mdp.start)
         self.over[rows] = self._mdp.terminal[self.observation[rows]]
+        return rows
 
     def step(self, actions: np.ndarray) -> np.ndarray:
         mdp, over = self._closing if self._closing and self._steps_left == 1 else self._mdp, self.over
@@ -91,7 +95,7 @@ class GymSimulator(Simulator):
 
     block = 256
 
-    def __init__(self, copies: Copies, reserve: int = 0) -> None:
+    def __init__(self, copies: "Copies", reserve: int = 0) -> None:
         """It plays in the copies that training leaves spare, or if it is training's, it reserves so many."""
         places = range(reserve) if reserve else copies.spare
         copies.reserved, copies.borrowed = reserve or copies.reserved, not reserve and places.start < copies.reserved
@@ -103,12 +107,13 @@ class GymSimulator(Simulator):
         self._rng, self.mask = rng, None
         self.over, self.terminated = np.zeros((2, episodes), bool)
         self._seeds, self._lengths = np.zeros((2, episodes), np.int64)
-        self._played = np.zeros((episodes, 16), np.int32)  # each episode's actions so far
+        self._played = np.stack([self._interface.actions.blank(episodes)] * 16, axis=1)  # each episode's actions so far
         self.restart(np.arange(episodes))
 
-    def restart(self, rows: np.ndarray) -> None:
+    def restart(self, rows: np.ndarray) -> np.ndarray:
         self._reset(rows, self._rng.integers(2**31, size=len(rows)))
         self._copies.episodes += len(rows)
+        return rows
 
     def step(self, actions: np.ndarray) -> np.ndarray:
         rewards, rows = np.zeros(len(actions)), np.flatnonzero(~self.over)
@@ -128,7 +133,7 @@ class GymSimulator(Simulator):
         self._reset(np.arange(len(earned)), np.array(state["seeds"]))
         again = np.zeros(len(earned))
         for row, played in enumerate(state["played"]):
-            for number in (action - self._lowest for action in played):
+            for number in np.array(played, self._played.dtype) - self._lowest:
                 # An environment that ignores its seed may end sooner this time, or allow other actions.
                 if not self.over[row] and (self.mask is None or self.mask[row, number]):
                     again[row] += self._step(np.array([row]), np.array([number]))[0]

@@ -7,6 +7,9 @@ import numpy as np
 from varq_torch.maths.glitches import without_glitches
 from varq_torch.support.seeds import Stream
 
+_FIRST_NOISE, _LAST_NOISE = 0.4, 2.0  # in half-ranges; the last for each unit of --exploration
+_VARIED = 0.9  # the deviation of the noise's log size: the critic must see both small changes and large ones
+_HELD_POWER = 2
 _AXES = 4
 _REGIONS = 2**16
 _STRIDES = 4099 ** np.arange(_AXES)
@@ -26,13 +29,44 @@ class HeldActions:
         begins = rng.random(envs) * (share + self._mean_hold * (1 - share)) < share
         luck, lengths = rng.random(mask.shape), rng.zipf(2.0, envs)
         self.hold *= mask[np.arange(envs), self.held]
-        if len(rows := (begins & (self.hold == 0)).nonzero()[0]):
+        if len(rows := (begins > self.hold).nonzero()[0]):
             self.held[rows], self.hold[rows] = (
                 ((1 + luck[rows]) * mask[rows]).argmax(axis=1),
                 np.minimum(lengths[rows], self._longest),
             )
         self.hold -= (holding := self.hold > 0)
         return np.where(holding, self.held, -1)
+
+    def applied(self, drawn: np.ndarray, greedy: np.ndarray) -> np.ndarray:
+        """What is played, given what was drawn and the policy's own actions."""
+        return np.where(drawn < 0, greedy, drawn)
+
+
+class NoisyAmounts(HeldActions):
+    """Noise round the policy's amounts shows the critic their slope. Early on, random amounts are held as well."""
+
+    def __init__(self, envs: int, horizon: int, rng: np.random.Generator, width: int, last_share: float) -> None:
+        super().__init__(envs, horizon, rng)
+        self.held, self._last = np.zeros((envs, width), np.float32), last_share
+
+    def draw(self, share: float, mask: np.ndarray) -> np.ndarray:
+        """[2, envs, width]: a weight for the policy's amounts, and what is added."""
+        rng, early = self._rng, (share - self._last) / max(1 - self._last, 1e-9) if share < 1 else 1.0
+        held = early**_HELD_POWER
+        if len(
+            rows := (
+                (rng.random(len(mask)) * (held + self._mean_hold * (1 - held)) < held) & (self.hold == 0)
+            ).nonzero()[0]
+        ):
+            self.held[rows] = rng.uniform(-1.2, 1.2, self.held[rows].shape)  # so that the limits are tried too
+            self.hold[rows] = np.minimum(rng.zipf(2.0, len(rows)), self._longest)
+        self.hold -= (holding := self.hold > 0)
+        size = (_LAST_NOISE * self._last + _FIRST_NOISE * early) * np.exp(_VARIED * rng.standard_normal((len(mask), 1)))
+        noise = size * rng.standard_normal(self.held.shape)
+        return np.where(holding[:, None], [0 * noise, self.held], [1 + 0 * noise, noise])
+
+    def applied(self, drawn: np.ndarray, greedy: np.ndarray) -> np.ndarray:
+        return (drawn[0] * greedy + drawn[1]).clip(-1, 1).astype(np.float32)
 
 
 class Novelty:

@@ -13,7 +13,7 @@ from varq_torch.policies.player import next_target
 from varq_torch.problems.base import Problem
 from varq_torch.recipes.recipe import Recipe
 from varq_torch.sources.base import Source, Units
-from varq_torch.sources.exploration import HeldActions, Novelty
+from varq_torch.sources.exploration import HeldActions, NoisyAmounts, Novelty
 from varq_torch.sources.replay import Replay
 from varq_torch.support.errors import InputError
 
@@ -24,6 +24,7 @@ _PATIENCE = 0.75  # while nothing has been paid, the bonus stays whole for up to
 _NEAR_BEST = 500.0  # in typical rewards, over the square root of the steps so far
 _NEAR_BEST_AT_LEAST = 2.0
 _REVIEW_GROWTH = 1.3  # stored actions are judged again whenever the steps have grown by this factor
+_BOLDEST_AIM = 0.65  # on uneven cells. An episode that falls behind reaches the higher levels anyway
 _MOST_TRAILS = 23  # a prime, so that they do not all fall on one column of a window of rows
 _SAVED = ("steps", "_returns", "_batches", "_paid", "_observation", "_mask", "_steps_left", "_target", "_earned",
           "_gained", "_extremes", "_reviewed", "_first", "_first_open")  # fmt: skip
@@ -38,14 +39,21 @@ class Online(Source):
         super().__init__(problem, recipe, values, rng)
         envs, steps, self._discounting = recipe.experience.envs, recipe.experience.steps, problem.discounting
         self._view, self._reset, self.batch_size = values(), recipe.play.target == "reset", recipe.experience.batch
-        self._batches = self._reviewed = 0
+        self._batches, self._reviewed, grid = 0, 0, self._view.grid
+        self._cells = int((grid.levels <= _BOLDEST_AIM).sum()) if grid.tail else grid.cells
         self._returns: list[float] = []  # of the episodes that ended since the last `news`
         self._simulator = problem.training_simulator(envs)
         self._simulator.start(envs, rng)
         self._observation, self._mask = problem.observe(self._simulator)
         self._steps_left, self._target = np.full(envs, self._discounting.steps), np.full(envs, np.nan)
         self._earned, self._gained = np.zeros((2, envs))  # each episode's rewards so far: all, and those above 0
-        self._random, self._novelty = HeldActions(envs, self._discounting.steps, rng), Novelty(recipe.seed)
+        self._actions, self._novelty, parts = (
+            problem.interface.actions,
+            Novelty(recipe.seed),
+            (envs, self._discounting.steps, rng),
+        )
+        width = self._actions.width
+        self._random = NoisyAmounts(*parts, width, recipe.experience.exploration) if width else HeldActions(*parts)
         self.replay = Replay(max(envs, min(recipe.experience.buffer, steps + envs)), envs)
         self._warm_up = min(max(int(_WARM_UP * steps), 1000), steps // 2 + 1)
         self._first, self._first_open = np.zeros(envs), np.ones(envs, bool)  # each environment's first return
@@ -75,7 +83,7 @@ class Online(Source):
         units.bounds = float(max(self._paid[0] * worth, lost)), float(min(self._paid[1] * worth, gained) + self._bonus)
 
     def batch(self) -> dict[str, np.ndarray]:
-        if self._settings.lookahead > 1 and self.steps > _REVIEW_GROWTH * self._reviewed:
+        if self._settings.lookahead > 1 and not self._actions.width and self.steps > _REVIEW_GROWTH * self._reviewed:
             self._review()
         columns = self.replay.sample(self.batch_size, self._rng, self._settings.lookahead, self._discounting.gamma)
         regions = columns.pop("region", np.zeros(0))
@@ -143,9 +151,8 @@ class Online(Source):
         self.replay.restore(state["replay"])
         repeated = self._simulator.restore(state["simulator"], self._earned)
         self._view = self._values()
-        if (
-            not (repeated and np.array_equal(self._simulator.observation, self._observation))
-            or self._simulator.over.any()
+        if not (repeated and np.array_equal(self._simulator.observation, self._observation)) or (
+            self._simulator.over.any() and not self._simulator.idles
         ):
             warnings.warn(
                 "The environment did not repeat its open episodes from their seeds, so they start afresh. Nothing "
@@ -157,21 +164,29 @@ class Online(Source):
     def _play(self, at_random: bool) -> None:
         """One step in every environment."""
         problem, settings, simulator = self._problem, self._settings, self._simulator
-        action = self._random.draw(1.0 if at_random else self._exploration, self._mask)
-        follows = np.zeros(len(action), bool)
+        drawn = self._random.draw(1.0 if at_random else self._exploration, self._mask)
+        greedy, follows = self._actions.blank(len(self._mask)), np.zeros(len(self._mask), bool)
         if not at_random:
             # A new episode has no target yet, and takes the value of a random cell.
-            cells = self._rng.integers(self._view.grid.cells, size=len(action))
+            cells = self._rng.integers(self._cells, size=len(greedy))
             decision = self._view.decide(self._observation, self._steps_left, self._mask, self._target[:, None], cells)
-            self._target = (decision.aimed if self._reset else decision.targets)[:, 0]
-            action = np.where(action < 0, decision.actions[:, 0], action)
-            if settings.lookahead > 1:
-                follows = decision.regret[np.arange(len(action)), action] <= self._tolerance
+            self._target, greedy = (decision.aimed if self._reset else decision.targets)[:, 0], decision.actions[:, 0]
+        action = self._random.applied(drawn, greedy)
+        if (
+            settings.lookahead > 1 and not at_random
+        ):  # an amount counts as the policy's own unless it was held at random
+            follows = (
+                drawn[0, :, 0] > 0
+                if self._actions.width
+                else decision.regret[np.arange(len(action)), action] <= self._tolerance
+            )
+        real = ~simulator.over if simulator.idles else np.ones(len(action), bool)
         reward = simulator.step(action)
         if (least := settings.least_reward) is not None and reward.min() < least:
             raise InputError(f"The environment paid {reward.min():g}, less than --least-reward {least:g}.")
         observation, mask = problem.observe(simulator)
         more = {"follows": follows & (self._steps_left < problem.discounting.steps)} if settings.lookahead > 1 else {}
+        more |= {"real": real} if simulator.idles else {}
         if settings.curiosity:
             counting = not at_random and self._bonus > 0
             more["region"] = self._novelty.visit(observation) if counting else np.zeros(len(action), np.int32)
@@ -190,7 +205,7 @@ class Online(Source):
             self._first += (
                 self._first_open * reward * self._discounting.gamma ** (self._discounting.steps - self._steps_left)
             )
-        self.steps += len(action)
+        self.steps += int(real.sum())
         self._steps_left -= 1
         self._earned += reward
         self._gained += np.maximum(reward, 0)
@@ -200,7 +215,7 @@ class Online(Source):
         self._target = next_target(self._target, reward, problem.discounting.gamma)
         self._observation, self._mask = observation, mask
         if len(rows := (simulator.over | (self._steps_left == 0)).nonzero()[0]):
-            self._returns += self._earned[rows].tolist()
+            self._returns += self._earned[rows[real[rows]]].tolist()
             self._restart(rows)
 
     def _take_back(self) -> None:
@@ -211,7 +226,7 @@ class Online(Source):
 
     def _restart(self, rows: np.ndarray) -> None:
         problem = self._problem
-        self._simulator.restart(rows)
+        rows = self._simulator.restart(rows)
         self._observation, self._mask = problem.observe(self._simulator)
         self._steps_left[rows], self._target[rows] = problem.discounting.steps, np.nan
         self._earned[rows] = self._gained[rows] = self._random.hold[rows] = self._first_open[rows] = 0
@@ -220,7 +235,7 @@ class Online(Source):
         """Looking ahead past an action that is no longer among the best would teach the values of an older policy."""
         replay, self._reviewed = self.replay, self.steps
         later = np.flatnonzero(replay["steps_left"] < self._discounting.steps)
-        if self.steps > replay.capacity:  # the oldest rows have lost those before them
+        if replay.added > replay.capacity:  # the oldest rows have lost those before them
             later = later[(later - replay.added) % replay.capacity >= len(self._earned)]
         for first in range(0, len(later), chunk := max(self.batch_size, 256)):
             rows = later[first : first + chunk]

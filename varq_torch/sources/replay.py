@@ -10,7 +10,8 @@ _OF_LAST_STEP = ("next_observation", "next_mask", "terminated", "region")
 class Replay:
     """The latest `capacity` transitions, as named columns. An episode's next step lies `stride` rows on.
 
-    The column `follows` says that a row goes on from that earlier one, with an action as good as the best.
+    The column `follows` says that a row goes on from that earlier one, with an action as good as the best. A row
+    that is not `real` only holds the place of an idle environment.
     """
 
     def __init__(self, capacity: int, stride: int) -> None:
@@ -39,6 +40,8 @@ class Replay:
     def sample(self, size: int, rng: np.random.Generator, lookahead: int, gamma: float) -> dict[str, np.ndarray]:
         """Each transition spans up to `lookahead` steps, as long as they follow."""
         first = last = rng.integers(len(self), size=size)
+        while "real" in self.columns and len(idle := (~self.columns["real"][first]).nonzero()[0]):
+            first[idle] = rng.integers(len(self), size=len(idle))
         spanning = {}
         if lookahead > 1:
             last, span, earned = self._look_ahead(first, lookahead, gamma)
@@ -46,19 +49,18 @@ class Replay:
         return {
             name: column.take(last if name in _OF_LAST_STEP else first, axis=0)
             for name, column in self.columns.items()
-            if name not in (*spanning, "follows")
+            if name not in (*spanning, "follows", "real")
         } | spanning
 
     def _look_ahead(self, first: np.ndarray, most: int, gamma: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For transitions from the `first` rows: their last rows, their numbers of steps, and their rewards."""
-        ahead = self._stride * np.arange(most)[:, None]
-        rows, newer = first + ahead, (self.added - 1 - first) % self.capacity  # so many were added after each
-        goes = self.columns["follows"].take(rows, mode="wrap") & (ahead <= newer)
-        goes[0] = True
-        goes, rewards = np.logical_and.accumulate(goes), self.columns["reward"].take(rows, mode="wrap")
-        earned, span = rewards[0], goes.sum(axis=0)
-        for later in (gamma ** np.arange(most)[:, None] * rewards * goes)[1:]:
-            earned += later
+        reward, follows = self.columns["reward"], self.columns["follows"]
+        newer = (self.added - 1 - first) % self.capacity  # so many rows were added after each
+        earned, span, goes = reward[first], np.ones_like(first), np.ones(1, bool)
+        for steps in range(1, most):
+            rows = first + steps * self._stride
+            span += (goes := goes & follows.take(rows, mode="wrap") & (steps * self._stride <= newer))
+            earned += reward.take(rows, mode="wrap") * (goes * gamma**steps)
         return (first + self._stride * (span - 1)) % self.capacity, span, earned
 
     def state(self) -> dict[str, Any]:

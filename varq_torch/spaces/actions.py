@@ -6,37 +6,49 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
+from varq_torch.spaces.amounts import Amounts
 from varq_torch.support.errors import InputError
 
 MOST_COMBINATIONS = 4096
 
 
+def actions_of(space: Space, ids: np.ndarray | None = None) -> "Actions | Amounts":
+    listed = isinstance(space, spaces.Discrete) or 0 < math.prod(_sizes(space)) <= MOST_COMBINATIONS
+    return Actions(space, ids) if listed else Amounts(space)
+
+
+def _sizes(space: Space) -> list[int]:
+    """The number of choices in each part; [0] if they cannot be counted."""
+    if isinstance(space, spaces.MultiBinary):
+        return [2] * math.prod(space.shape)
+    if isinstance(space, spaces.MultiDiscrete):
+        return space.nvec.ravel().tolist()
+    return [int(space.n) if isinstance(space, spaces.Discrete) else 0]
+
+
 class Actions:
     """Numbers the members of a Discrete, MultiDiscrete or MultiBinary space from 0, the last part fastest."""
 
+    width = 0  # it has no amounts
+
     def __init__(self, space: Space, ids: np.ndarray | None = None) -> None:
         """A log's actions go by its `ids`."""
-        self._ids = ids
-        if isinstance(space, spaces.Discrete):
-            self._sizes = [int(space.n)]
-        elif isinstance(space, spaces.MultiDiscrete):
-            self._sizes = space.nvec.ravel().tolist()
-        elif isinstance(space, spaces.MultiBinary):
-            self._sizes = [2] * math.prod(space.shape)
-        else:
-            wrapper = "DiscretizeAction" if isinstance(space, spaces.Box) else "TransformAction"
-            raise InputError(
-                f"The action space is {space}, and only Discrete, MultiDiscrete and MultiBinary actions are "
-                f"supported. Wrap the environment in gymnasium.wrappers.{wrapper} to make it one of these."
-            )
+        self._ids, self._sizes = ids, _sizes(space)
         self.space, self.count = space, math.prod(self._sizes)
         self.simple = isinstance(space, spaces.Discrete)
         self._usual = (self.count,) if self.simple and ids is None else None  # a mask of this shape needs no reading
-        if not self.simple and self.count > MOST_COMBINATIONS:
-            raise InputError(
-                f"The action space {space} has {self.count:,} combinations, and at most {MOST_COMBINATIONS:,} can be "
-                "learned. List those that matter as Discrete actions, with gymnasium.wrappers.TransformAction."
-            )
+
+    def blank(self, episodes: int) -> np.ndarray:
+        return np.zeros(episodes, np.int64)
+
+    def at_random(self, rng: np.random.Generator, mask: np.ndarray | None) -> np.ndarray:
+        valid = np.arange(self.count) if mask is None else np.flatnonzero(mask)
+        return valid[int(rng.random() * len(valid))]
+
+    def each(self, numbers: np.ndarray) -> list[Any]:
+        """The environment's own form of each action."""
+        members = self.members(numbers)
+        return list(members) if members.ndim > 1 else members.tolist()
 
     def members(self, numbers: np.ndarray) -> np.ndarray:
         """The environment's own form [B, ...] of the actions with these numbers."""

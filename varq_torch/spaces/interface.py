@@ -9,7 +9,8 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from varq_torch.csvs.columns import plain_title
-from varq_torch.spaces.actions import Actions
+from varq_torch.spaces.actions import Actions, actions_of
+from varq_torch.spaces.amounts import Amounts
 from varq_torch.spaces.observations import pack, pack_each, position_names, space_from_json, space_to_json
 from varq_torch.support.errors import InputError
 
@@ -33,14 +34,14 @@ class Interface:
 
     @classmethod
     def of(cls, observation_space: Space, action_space: Space) -> Self:
-        actions = Actions(action_space)
+        actions = actions_of(action_space)
         parts = observation_space.spaces if isinstance(observation_space, spaces.Dict) else {}
         keys = [key for key in _MASK_KEYS if key in parts and _holds_a_mask(parts[key], key, actions)]
         return cls(observation_space, action_space, keys[0] if keys else None)
 
     @cached_property
-    def actions(self) -> Actions:
-        return Actions(self.action_space, self.action_ids)
+    def actions(self) -> Actions | Amounts:
+        return actions_of(self.action_space, self.action_ids)
 
     def pack(self, observation: Any) -> tuple[np.ndarray, bool]:
         """One observation or a batch as an array [B, ...], and whether it was a single one."""
@@ -127,7 +128,7 @@ class Interface:
         return cls(observations, actions, described["mask_key"], described["masked"], offset, states, played, *named)
 
 
-def _holds_a_mask(space: Space, key: str, actions: Actions) -> bool:
+def _holds_a_mask(space: Space, key: str, actions: Actions | Amounts) -> bool:
     """An entry that is merely called "mask" may be something else, so its space must allow only 0 to 1."""
     if space.shape is None or len(space.shape) != 1 or not actions.fits(space.shape[0]):
         return False

@@ -48,10 +48,10 @@ def _texts(space: Space) -> Iterator[str]:
             yield from [repr(key)] if is_text(part) else _texts(part)
 
 
-def position_names(space: Space) -> list[str]:
+def position_names(space: Space, whole: str = "observation") -> list[str]:
     """A name for each number of the flattened observation, such as `price` or `book.bids[2]`."""
     return [
-        (".".join(map(str, path)) or "observation") + (str(list(index)) if width(leaf) > 1 else "")
+        (".".join(map(str, path)) or whole) + (str(list(index)) if width(leaf) > 1 else "")
         for path, leaf in leaves(space)
         for index in np.ndindex(leaf.shape)
     ]

@@ -22,8 +22,7 @@ from varq_torch.problems.logged import LogProblem
 from varq_torch.problems.model import ModelProblem
 from varq_torch.recipes.recipe import Recipe
 from varq_torch.risks import risk_of
-from varq_torch.simulation.copies import Copies
-from varq_torch.simulation.makers import maker_by_name
+from varq_torch.simulation.makers import copies_by_name
 from varq_torch.spaces.interface import Interface
 from varq_torch.storage import folder, logged
 from varq_torch.storage.checkpoint import as_arrays, from_arrays
@@ -91,7 +90,7 @@ def _problem(directory: Path, described: dict[str, Any], max_envs: int | None, m
     discounting, most = Discounting(described["gamma"], described["horizon"]), max_envs or described["max_envs"]
     if described["log"]:
         return logged.read(directory, name, discounting, interface, described["log"])
-    copies = Copies(maker_by_name(name, arguments), interface, discounting.steps, most, arguments)
+    copies = copies_by_name(name, interface, discounting.steps, most, arguments)
     copies.episodes, copies.known_loss = described["episodes_played"], described["known_loss"]
     if not described["has_model"]:
         return EnvProblem(name, discounting, interface, copies)

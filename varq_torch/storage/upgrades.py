@@ -48,7 +48,7 @@ def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
         if recipe["time_knots"] is None:  # a table had a layer for every step, and no clock
             recipe |= {"time_knots": problem["horizon"] or 1, "time_paces": [1 / (problem["horizon"] or 1)]}
         recipe.setdefault("time_paces", [0.25 * recipe["time_weight"], recipe["time_weight"]])
-        recipe["pools"] = recipe["ways"] != ["target"]
+        recipe |= {"proposals": 0, "tail": None}
         named = problem["log"]["columns"] if problem["log"] else {}
         columns = named.get("observation") or ([named["state"]] if "state" in named else None)
         problem |= {"columns": columns, "offered_columns": None, "test": None, "known_loss": 0.0}
@@ -84,5 +84,6 @@ def as_fingerprinted(recipe: dict[str, Any]) -> dict[str, Any]:
     plain |= (recipe["samples"], recipe["optimizer"]) != (None, "adam") or (recipe["model"] == "table") != (
         recipe["target_rate"] == 1
     )
-    kept = {name: value for name, value in recipe.items() if name not in ("time_paces", "pools")}
+    kept = {name: value for name, value in recipe.items() if name != "time_paces"}
+    kept = {name: value for name, value in kept.items() if value or name not in ("proposals", "tail")}
     return kept | ({"compiled": "off"} if plain else {})

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from varq_torch.support.errors import InputError
 
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -49,3 +51,11 @@ def check_memory(what: str, size: float, remedy: str) -> None:
             f"{what} would need about {size / 1e9:,.1f} GB of memory, and this machine has "
             f"{memory_size() / 1e9:,.1f} GB. {remedy}"
         )
+
+
+def keep_freed_memory() -> None:
+    """glibc hands large blocks back to the system, and faulting them in again can take a quarter of an update.
+
+    Once it has freed a larger block, it keeps those below that size.
+    """
+    np.empty(30 * 2**20, np.uint8)

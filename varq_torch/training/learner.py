@@ -10,12 +10,14 @@ import torch
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.maths.distortions import cell_weights
 from varq_torch.nn.base import QFunction
-from varq_torch.nn.custom import CustomQ
+from varq_torch.nn.custom import CustomQ, own_module
 from varq_torch.nn.encoders import Encoder
 from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
 from varq_torch.nn.pooled_table import PooledQTable
+from varq_torch.nn.proposing import ActorCritic, ProposingQ
 from varq_torch.nn.table import QTable
 from varq_torch.policies.learned import LearnedValues
+from varq_torch.policies.proposed import ProposedValues
 from varq_torch.policies.ways import WAYS, Markov
 from varq_torch.problems.base import Problem
 from varq_torch.recipes.recipe import Recipe
@@ -35,22 +37,31 @@ class Learner:
         least, learning = recipe.experience.least_reward, recipe.learning
         if learning.levels == "lower":
             least = problem.known_model("pin cell 0").reward_range[0] if least is None else min(least, 0)
-        target_q = _copy_of(q).requires_grad_(False) if learning.target_rate < 1 else None
+        target_q = _copy_of(q).requires_grad_(False) if learning.target_rate < 1 or recipe.shape.proposals else None
         options = {"least_reward": least, "target_q": target_q, "balance": recipe.shape.model != "table"}
-        options["interpolate"] = learning.interpolate
+        options |= {"interpolate": learning.interpolate, "tail": recipe.shape.tail}
         self.algorithm = risk_of(recipe).algorithm(q, problem.discounting.gamma, learning, options).to(self.device)
         self.twin = _twin_for(self.algorithm, recipe)
         for module in q.modules():
             if isinstance(module, QTable) and recipe.shape.sparse:
                 module.embedding.sparse = self.device.type == "cpu"
 
-    def values(self, way: str | None = None, alpha: float | None = None) -> LearnedValues:
+    def values(self, way: str | None = None, alpha: float | None = None, twin: Any = None) -> LearnedValues:
         """The Q-function as it is now, in the run's first way to act unless told. Only `markov` heeds `alpha`."""
         recipe, learning = self.recipe, self.recipe.learning
         acting = WAYS.get(way or recipe.play.ways[0]) or Markov(
-            cell_weights(learning.distortion, self.q.quantiles, alpha or recipe.alpha, learning.eta, recipe.mean_weight)
+            cell_weights(
+                learning.distortion,
+                self.q.quantiles,
+                alpha or recipe.alpha,
+                learning.eta,
+                recipe.mean_weight,
+                recipe.shape.tail,
+            )
         )
-        return LearnedValues(self.problem, self.algorithm, acting, self.twin)
+        return (ProposedValues if recipe.shape.proposals else LearnedValues)(
+            self.problem, self.algorithm, acting, twin or self.twin
+        )
 
     @torch.no_grad()
     def check(self, observation: np.ndarray) -> None:
@@ -99,6 +110,22 @@ def _make_q(problem: Problem, recipe: Recipe, model: Any) -> QFunction:
     shape = recipe.shape
     sizes = problem.interface.actions.count, shape.quantiles
     horizon = problem.discounting.horizon if shape.time_index == "on" else None
+    if shape.proposals:
+        own: dict[str, Any] = {
+            "width": problem.interface.actions.width,
+            "proposals": shape.proposals,
+            "quantiles": shape.quantiles,
+            "horizon": horizon,
+        }
+        if shape.model == "custom":
+            methods = {
+                "propose": "propose(observation, steps_left)",
+                "forward": "forward(observation, amounts, steps_left)",
+            }
+            return ProposingQ(own_module(model, {"observation_space": space} | own, methods), **own)
+        return ProposingQ(
+            ActorCritic(space, **own, hidden=shape.hidden, octaves=shape.octaves, time_weight=shape.time_weight), **own
+        )
     if shape.model == "custom":
         return CustomQ(model, space, *sizes, horizon)
     if shape.model != "table":

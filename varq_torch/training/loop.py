@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import asdict
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -12,6 +13,7 @@ import torch
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.sources import SOURCES
 from varq_torch.support.errors import InputError
+from varq_torch.support.machine import keep_freed_memory
 from varq_torch.support.seeds import Stream
 from varq_torch.training.learner import Learner
 from varq_torch.training.optimizer import SGD, Adam
@@ -23,20 +25,21 @@ class Trainer:
 
     def __init__(self, learner: Learner) -> None:
         self.learner, recipe, learning = learner, learner.recipe, learner.recipe.learning
-        self._rng = Stream.TRAINING.rng(recipe.seed)
-        self.source = SOURCES[recipe.experience.source](learner.problem, recipe, learner.values, self._rng)
+        keep_freed_memory()
+        self._rng, twin = Stream.TRAINING.rng(recipe.seed), learner.twin
+
         table, adam, weights = recipe.shape.model == "table", learning.optimizer == "adam", learner.q.parameters()
         # The loss is a mean over transitions and levels, so a table entry's gradient is tiny, and so is Adam's eps.
-        self.optimizer = (
-            (twin.adam if (twin := learner.twin) else Adam)(weights, 1e-15 if table else 1e-8) if adam else SGD(weights)
-        )
+        self.optimizer = (twin.adam if twin else Adam)(weights, 1e-15 if table else 1e-8) if adam else SGD(weights)
+        faster = twin and twin.update(self.optimizer)
+        self.update = faster or PlainUpdate(learner.algorithm, self.optimizer, learning.target_rate)
+        values = partial(learner.values, twin=twin.in_training() if faster else None)
+        self.source = SOURCES[recipe.experience.source](learner.problem, recipe, values, self._rng)
         # SGD undoes that mean: Algorithm 2 steps each entry by β. As printed, it clips nothing either.
         self._lr_factor = (
             self.source.batch_size * (learning.samples or learner.q.quantiles) if table and not adam else 1
         )
         self._clips = adam or recipe.experience.source != "sweep"
-        faster = learner.twin and learner.twin.update(self.optimizer)
-        self.update = faster or PlainUpdate(learner.algorithm, self.optimizer, learning.target_rate)
 
     def updates(self) -> Iterator[float]:
         """Train, yielding the loss after every update."""

@@ -4,6 +4,7 @@ On a small network nearly all of torch's time goes to the calls themselves. Thes
 the modules' own weights. Each serves only the very classes that it copies, and the tests hold it to them.
 """
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -29,11 +30,18 @@ class Twin:
 
     def __init__(self, algorithm: Algorithm, recipe: Recipe) -> None:
         self._algorithm, self._recipe = algorithm, recipe
-        self._watched = Watched(algorithm.q, algorithm.grid.levels)
+        self._watched = Watched(algorithm.q, algorithm.grid.places)
 
     def update(self, optimizer: SGD) -> updates.ArrayUpdate | None:
         """In place of `PlainUpdate`, where it can be."""
         return updates.update_for(self._algorithm, self._recipe, optimizer, self._watched.mirror)
+
+    def in_training(self) -> "Twin":
+        """For as long as only its own `update` changes the Q-function, so that nothing need be watched."""
+        twin = copy.copy(self)
+        if mirror := self._watched.mirror:
+            twin._watched = mirror  # type: ignore[assignment]
+        return twin
 
     def values(self, observation: np.ndarray, steps_left: int | np.ndarray, live: np.ndarray | None) -> np.ndarray:
         """Those of `Quantiles.of`."""
@@ -48,6 +56,11 @@ class Twin:
             values[~live] = 0
         return values if offsets is None else np.sort(values + offsets)
 
+    @property
+    def proposals(self) -> np.ndarray | None:
+        """The actor's, for the last `values`, if they are to hand."""
+        return self._watched.proposals
+
     def decide(self, way: Any, *inputs: Any) -> tuple[np.ndarray, ...]:
         """The fields of a `Decision`."""
-        return acting.decide(way, getattr(self._algorithm, "offsets", None), *inputs)
+        return acting.decide(way, self._algorithm.grid, getattr(self._algorithm, "offsets", None), *inputs)

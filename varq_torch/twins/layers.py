@@ -34,7 +34,24 @@ def layer(
     features: np.ndarray, weights: np.ndarray, bias: np.ndarray, gain: np.ndarray, shift: np.ndarray, constant: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Linear, LayerNorm and ReLU, then a `constant` 1 if asked. Also gives the normalised sums, and their scales."""
-    sums = times(features, weights)
+    return norm_relu(times(features, weights), bias, gain, shift, constant)
+
+
+@_kernel
+def joined(state: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """Add each row of `state` [B, H] to its N rows of `own` [B·N, H]."""
+    each = len(own) // len(state)
+    for i in range(len(own)):
+        row, shared = own[i], state[i // each]
+        for j in range(len(row)):
+            row[j] += shared[j]
+    return own
+
+
+@_kernel
+def norm_relu(
+    sums: np.ndarray, bias: np.ndarray, gain: np.ndarray, shift: np.ndarray, constant: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     width = sums.shape[1]
     out, scales = np.empty((len(sums), width + constant), np.float32), np.empty(len(sums), np.float32)
     for i in range(len(sums)):  # in three passes, no row waits for the sums of the one before

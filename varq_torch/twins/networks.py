@@ -29,12 +29,40 @@ class Head(NamedTuple):
 Trace = list[tuple[np.ndarray, ...]]  # what each layer's backward pass needs
 
 
+def through(
+    blocks: list[list[np.ndarray]], features: np.ndarray, trace: Trace | None, constant: bool = False
+) -> np.ndarray:
+    """A `torso`. With `constant`, a last feature of 1 follows."""
+    features = np.ascontiguousarray(features)
+    for depth, weights in enumerate(blocks, start=1):
+        out, sums, scales = layers.layer(features, *weights, constant and depth == len(blocks))
+        if trace is not None:
+            trace.append((features, sums, out, scales))
+        features = out
+    return features
+
+
+def back_through(
+    blocks: list[list[np.ndarray]], slope: np.ndarray, trace: Trace, learning: bool = True, further: bool = False
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """For the first rows of the `trace`: the gradients in the weights if `learning`, and in the input if `further`."""
+    gradients: list[np.ndarray] = []
+    for depth in reversed(range(len(blocks))):
+        (weights, _, gain, _), (features, sums, out, scales) = blocks[depth], trace[depth]
+        by_norm = layers.norm_relu_backward(slope, sums, out, scales, gain)
+        if learning:
+            gradients[:0] = slope.T @ features[: len(slope)], *by_norm
+        if depth or further:
+            slope = slope @ weights
+    return gradients, slope
+
+
 class Mirror:
     """Call `refresh` whenever the network's weights have changed."""
 
     def __init__(self, q: QuantileMLP | ImplicitQuantile, levels: np.ndarray) -> None:
         self._q, self._levels = q, levels.astype(np.float32)
-        self.encode = _encoding(q.encoder)
+        self.encode = encoding(q.encoder)
         ending = [q.head, *q.embedding.parameters()] if isinstance(q, ImplicitQuantile) else [q.head]
         self.parameters: list[Tensor] = [*q.torso.parameters(), *ending]  # in the order of their gradients
         self.arrays = [weight.detach().numpy() for weight in self.parameters]
@@ -59,13 +87,7 @@ class Mirror:
         return self._head
 
     def hidden(self, features: np.ndarray, trace: Trace | None = None) -> np.ndarray:
-        features = np.ascontiguousarray(features)
-        for depth, weights in enumerate(self._layers, start=1):
-            out, sums, scales = layers.layer(features, *weights, depth == len(self._layers))
-            if trace is not None:
-                trace.append((features, sums, out, scales))
-            features = out
-        return features
+        return through(self._layers, features, trace, constant=True)
 
     def values(self, observation: np.ndarray, steps_left: np.ndarray) -> np.ndarray:
         """[B, actions, J]."""
@@ -75,14 +97,7 @@ class Mirror:
         """From the gradient [B, J] in the values of `actions` [B, 1], for the first B rows of the `trace`."""
         rows = slice(len(slope))
         slope, by_head = layers.chosen_values_backward(slope, trace[-1][2][rows], head.weights, actions)
-        gradients = head.backward(by_head)
-        for depth in reversed(range(len(trace))):
-            (weights, _, gain, _), (features, sums, out, scales) = self._layers[depth], trace[depth]
-            by_norm = layers.norm_relu_backward(slope, sums, out, scales, gain)
-            gradients[:0] = slope.T @ features[rows], *by_norm
-            if depth:
-                slope = slope @ weights
-        return gradients
+        return back_through(self._layers, slope, trace)[0] + head.backward(by_head)
 
     def _mlp_head(self) -> Head:
         (own,), cells, actions = self._ending, self._waves["cell_waves"], self._waves["action_waves"]
@@ -104,7 +119,7 @@ class Mirror:
         return Head(mixed[:, None] * embedded, backward)
 
 
-def _encoding(encoder: Any) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+def encoding(encoder: Any) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     """`Encoder.forward`, for one with no weights of its own. It follows any later `fit`."""
     parts, end, clock = [], 0, encoder.clock.table.numpy() if encoder.clock else None
     for part in encoder.parts:

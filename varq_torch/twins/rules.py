@@ -6,9 +6,7 @@ import numpy as np
 
 from varq_torch.algorithms.iqn import IQN
 from varq_torch.nn.scale import KNEE, ReturnScale
-from varq_torch.support.kernels import FAST, compiled
-
-_f = np.float32
+from varq_torch.support.kernels import compiled
 
 
 def encoded(scale: ReturnScale, returns: np.ndarray) -> np.ndarray:
@@ -45,6 +43,17 @@ def _greedy_at_each_level(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 
 @compiled()
+def best(values: np.ndarray) -> np.ndarray:
+    """[B, J]: the maximum over actions."""
+    top = values[:, 0].copy()
+    for i in range(len(values)):
+        for action in range(1, values.shape[1]):
+            for j in range(values.shape[2]):
+                top[i, j] = values[i, action, j] if values[i, action, j] > top[i, j] else top[i, j]
+    return top
+
+
+@compiled()
 def chosen(values: np.ndarray, actions: np.ndarray) -> np.ndarray:
     """[B, J] from `values` [B, actions, J], for an action in each cell [B, J] or for one in all [B, 1]."""
     chosen, stride = np.empty((len(values), values.shape[2]), values.dtype), actions.shape[1] > 1
@@ -67,7 +76,7 @@ def between_cells(values: np.ndarray, luck: np.ndarray) -> np.ndarray:
 
 
 @compiled()
-def back_up(values: np.ndarray, reward: np.ndarray, discount: np.ndarray, least: float, most: float) -> None:
+def add_rewards(values: np.ndarray, reward: np.ndarray, discount: np.ndarray, least: float, most: float) -> None:
     """Turn next `values` [B, J], held within their bounds, into returns."""
     low, high = np.float32(least), np.float32(most)
     for i in range(len(values)):
@@ -75,35 +84,3 @@ def back_up(values: np.ndarray, reward: np.ndarray, discount: np.ndarray, least:
         for j in range(values.shape[1]):
             held = low if values[i, j] < low else values[i, j]
             values[i, j] = (high if held > high else held) * share + paid
-
-
-@compiled(fastmath=FAST, error_model="numpy")
-def mean_loss(
-    prediction: np.ndarray, target: np.ndarray, levels: np.ndarray, least: float, kappa: float, curvature: float
-) -> tuple[float, np.ndarray]:
-    """The mean loss, and its gradient in the float32 `prediction` [B, K]. Level τ weighs 1/max(τ·(1 − τ), `least`).
-
-    It goes pair by pair. For a few dozen levels, vector instructions make that faster than sorting.
-    """
-    band, bend, inverse = _f(kappa), _f(curvature), _f(1 / max(kappa, 1e-30))
-    rest = _f(1) - band * bend
-    slope, costs = np.zeros_like(prediction), np.zeros(len(levels), np.float32)
-    shares = _weights(levels, _f(least)) / _f(prediction.size * target.shape[1])
-    for b in range(len(prediction)):
-        guess, pulls = prediction[b], slope[b]
-        for value in target[b]:
-            for k in range(len(levels)):
-                error = value - guess[k]
-                size, weight = abs(error), levels[k] if error >= 0 else levels[k] - _f(1)
-                inside = band if size > band else size
-                beyond = size - inside
-                pull = weight * ((inside * inverse if band else _f(size > 0)) + bend * beyond)
-                costs[k] += pull * error + abs(weight) * beyond * rest  # twice the loss
-                pulls[k] -= pull
-        pulls *= shares
-    return float((costs * shares).sum()) / 2, slope
-
-
-@compiled(fastmath=False)  # it would inherit its caller's, and round otherwise
-def _weights(levels: np.ndarray, least: np.float32) -> np.ndarray:
-    return _f(1) / np.maximum(levels * (_f(1) - levels), least)

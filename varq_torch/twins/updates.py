@@ -8,17 +8,21 @@ from typing import Any
 import numpy as np
 import torch
 
-from varq_torch.algorithms.base import Algorithm
+from varq_torch.algorithms.base import Algorithm, least_weight
 from varq_torch.algorithms.iqn import IQN
 from varq_torch.algorithms.shortfall import ShortfallQ
 from varq_torch.algorithms.varq import VaRQ
+from varq_torch.losses.pairwise import mean_loss
 from varq_torch.losses.shortfall import shortfall_loss
+from varq_torch.nn import proposing
+from varq_torch.nn.proposing import ProposingQ
 from varq_torch.recipes.recipe import Learning, Recipe
 from varq_torch.training.optimizer import SGD
 from varq_torch.training.updates import Batch
 from varq_torch.twins import rules
 from varq_torch.twins.adam import FastAdam
 from varq_torch.twins.networks import Mirror, Trace
+from varq_torch.twins.proposing import PairMirror
 from varq_torch.twins.tables import TableMirror
 
 Descend = Callable[[np.ndarray, float], None]  # moves the weights, given the gradient in a prediction and a step size
@@ -32,13 +36,17 @@ def update_for(algorithm: Algorithm, recipe: Recipe, optimizer: SGD, mirror: Any
     )
     if not (usual and isinstance(optimizer, FastAdam)):
         return None
+    if isinstance(algorithm.q, ProposingQ):
+        return PairUpdate(algorithm, learning, optimizer, mirror) if mirror else None
     return (TableUpdate if table else NetworkUpdate if mirror else ModuleUpdate)(algorithm, learning, optimizer, mirror)
 
 
 class ArrayUpdate(ABC):
     def __init__(self, algorithm: Algorithm, learning: Learning, optimizer: FastAdam, mirror: Any) -> None:
         self._algorithm, self._learning, self._optimizer, self._mirror = algorithm, learning, optimizer, mirror
-        self._grid = algorithm.grid.levels.astype(np.float32)
+        grid = algorithm.grid
+        self._grid, self._levels_of_cells = grid.places.astype(np.float32), grid.levels.astype(np.float32)
+        self._masses = np.float32(np.ones(grid.cells) if grid.masses is None else grid.cells * grid.masses)
         self.luck = np.zeros(0, np.float32)  # drawn from torch's generator, and not yet used
 
     def __call__(self, batch: Batch, lr: float) -> float:
@@ -51,14 +59,17 @@ class ArrayUpdate(ABC):
             next_value = rules.between_cells(np.sort(next_value), self._draw(len(next_value)))
         future, scale, kappa = rules.decoded(algorithm.scale, next_value), algorithm.scale, float(algorithm.kappa)
         discount = np.where(ended, 0, algorithm.gamma**span).astype(np.float32)
-        rules.back_up(future, batch["reward"], discount, *algorithm.bounds or (-math.inf, math.inf))
+        rules.add_rewards(future, batch["reward"], discount, *algorithm.bounds or (-math.inf, math.inf))
         if isinstance(algorithm, ShortfallQ):
             ladder = algorithm.offsets, algorithm.surplus_weight, scale.typical
             loss, slope = shortfall_loss(rules.decoded(scale, prediction), future, discount, *ladder)
         else:
-            least = 1.0 if isinstance(self._mirror, TableMirror) else 0.25 / len(self._grid)
-            shape = self._grid if levels is None else levels, least, kappa, kappa * (self._learning.loss == "soft")
-            loss, slope = rules.mean_loss(prediction, rules.encoded(scale, future), *shape)
+            grid, table = algorithm.grid, isinstance(self._mirror, TableMirror)
+            tau = self._levels_of_cells if levels is None else levels
+            if levels is not None and grid.tail:
+                tau = np.interp(levels * grid.cells, np.arange(grid.cells + 1), grid.edges).astype(np.float32)
+            shape = 1.0 if table else least_weight(grid), kappa, kappa * (self._learning.loss == "soft")
+            loss, slope = mean_loss(prediction, rules.encoded(scale, future), tau, self._masses, *shape)
         if math.isfinite(loss):
             descend(slope, lr)
         return loss
@@ -113,6 +124,30 @@ class NetworkUpdate(ArrayUpdate):
         return next_value, head.chosen(hidden[:size], action), descend
 
 
+class PairUpdate(ArrayUpdate):
+    """For the built-in actor and critic."""
+
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*parts)
+        algorithm: Any = self._algorithm
+        self._slow, self._aims = PairMirror(algorithm.target_q.module), algorithm.q.aims.numpy()
+        self._step = self._optimizer.on_arrays(self._mirror.parameters, self._slow.arrays)
+
+    def _evaluate(
+        self, batch: Batch, next_steps: np.ndarray, next_levels: np.ndarray | None, levels: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray, Descend]:
+        pair, traces = self._mirror, [Trace(), Trace(), Trace()]
+        features = pair.encode(batch["observation"], batch["steps_left"])
+
+        def descend(slope: np.ndarray, lr: float) -> None:
+            some = features[: 1 + len(features) // proposing.ACTOR_SHARE]
+            actor = pair.climbing(some, self._aims, self._algorithm.scale.compress, self._slow)
+            self._step(pair.gradients(slope, traces, actor), lr, self._learning.target_rate)
+
+        next_value = rules.best(self._slow.values(batch["next_observation"], next_steps))
+        return next_value, pair.critic(features, batch["action"][:, None], traces)[:, 0], descend
+
+
 class TableUpdate(ArrayUpdate):
     """For a table that is its own critic. It touches only the rows of the batch."""
 
@@ -141,6 +176,19 @@ class ModuleUpdate(ArrayUpdate):
     def __init__(self, *parts: Any) -> None:
         super().__init__(*parts)
         self._algorithm.zero_grad()
+        modules = list(self._algorithm.q.modules())
+        self._modules = (
+            modules
+            if all(type(each).train is torch.nn.Module.train and "training" in vars(each) for each in modules)
+            else []
+        )
+
+    def _set_training(self, training: bool) -> None:
+        """`train` costs as much as a forward pass, so it is called only if some module has its own."""
+        for module in self._modules:
+            object.__setattr__(module, "training", training)
+        if not self._modules:
+            self._algorithm.q.train(training)
 
     def _evaluate(
         self, batch: Batch, next_steps: np.ndarray, next_levels: np.ndarray | None, levels: np.ndarray | None
@@ -149,11 +197,11 @@ class ModuleUpdate(ArrayUpdate):
         assert critic is not None
         now, later = (algorithm.levels if each is None else torch.from_numpy(each) for each in (levels, next_levels))
         following, steps = torch.from_numpy(batch["next_observation"]), torch.from_numpy(next_steps)
-        q.train()  # only here, so that dropout never reaches a policy
+        self._set_training(True)  # only here, so that dropout never reaches a policy
         with torch.no_grad():
             picking, valuing = q(following, algorithm.levels, steps), critic(following, later, steps)
         output = q(torch.from_numpy(batch["observation"]), now, torch.from_numpy(batch["steps_left"])).mT
-        q.eval()
+        self._set_training(False)
         taken = np.arange(len(next_steps)), batch["action"]
 
         def descend(slope: np.ndarray, lr: float) -> None:

@@ -8,8 +8,10 @@ from torch.nn.modules import module as module_file
 
 from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
 from varq_torch.nn.pooled_table import PooledQTable
+from varq_torch.nn.proposing import ActorCritic, ProposingQ
 from varq_torch.nn.table import QTable
 from varq_torch.twins.networks import Mirror
+from varq_torch.twins.proposing import PairMirror
 from varq_torch.twins.tables import TableMirror
 
 
@@ -25,8 +27,14 @@ class Watched:
     def __reduce__(self) -> tuple:
         return Watched, (self._q, self._levels, self.mirror is not None and self._layout() == self._parts)
 
+    @property
+    def proposals(self) -> np.ndarray | None:
+        """Those of the last `values`."""
+        return self.mirror.proposals if self._served and isinstance(self.mirror, PairMirror) else None
+
     def values(self, observation: np.ndarray, steps_left: np.ndarray) -> np.ndarray | None:
-        if self.mirror is None or self._layout() != self._parts:
+        self._served = self._layout() == self._parts
+        if self.mirror is None or not self._served:
             return None
         if isinstance(self.mirror, Mirror) and (head := self.mirror.head_bytes()) != self._head:
             self._head = head
@@ -51,10 +59,12 @@ class Watched:
         return parts
 
 
-def _mirror_of(q: Any, levels: np.ndarray) -> Mirror | TableMirror | None:
+def _mirror_of(q: Any, levels: np.ndarray) -> Mirror | TableMirror | PairMirror | None:
     """None for a user's own network, or one with a convolution or an embedding."""
     if type(q) in (QTable, PooledQTable):
         return TableMirror(q)
+    if type(q) is ProposingQ and type(q.module) is ActorCritic and not list(q.module.encoder.parameters()):
+        return PairMirror(q.module)
     return (
         Mirror(q, levels) if type(q) in (QuantileMLP, ImplicitQuantile) and not list(q.encoder.parameters()) else None
     )

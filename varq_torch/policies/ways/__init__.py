@@ -2,6 +2,7 @@
 
 from varq_torch.policies.ways.base import Way
 from varq_torch.policies.ways.fallback import Fallback
+from varq_torch.policies.ways.level import Level
 from varq_torch.policies.ways.markov import Markov
 from varq_torch.policies.ways.smooth import Smooth
 from varq_torch.policies.ways.target import Target
@@ -12,4 +13,5 @@ WAYS: dict[str, Way] = {
     "firm": Smooth(band=0.1, mean_weight=0.01),
     "soft": Smooth(band=0.3, mean_weight=0.1),
     "mean": Markov(),
+    "level": Level(),
 }

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 
+import torch
 from torch import Tensor
 
 from varq_torch.policies.quantiles import Quantiles
@@ -21,6 +22,10 @@ class Way(ABC):
     def choose(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
         """[B, K]: the valid action with the best score."""
         return (self.scores(quantiles, targets) + quantiles.sunk[:, None]).argmax(dim=2)
+
+    def mix(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
+        """[B, K, proposals]: for continuous actions, each proposal's share in the amount that is played."""
+        return (self.choose(quantiles, targets)[:, :, None] == torch.arange(quantiles.valid.shape[1])).double()
 
     def expected(self, quantiles: Quantiles) -> Tensor:
         """[B, J]: the VaR that the values promise at each level."""

@@ -25,7 +25,7 @@ class Smooth(Way):
         rounded = knots.gather(1, (knots[:, None, :-1] < targets[:, :, None]).sum(dim=2))
         above = quantiles.values[:, None] - rounded[:, :, None, None]  # [B, K, actions, J]
         x = (above / (exact(self.band) * spread) + 1).clamp(-2, 2)
-        return (x - x * x.abs() / 4 + exact(self.mean_weight) / spread * above).sum(dim=3)
+        return quantiles.average(x - x * x.abs() / 4 + exact(self.mean_weight) / spread * above)
 
     def knots(self, quantiles: Quantiles) -> Tensor:
         return quantiles.best[:, :1] + quantiles.spread * exact(self.ladder)

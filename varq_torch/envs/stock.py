@@ -1,0 +1,36 @@
+"""Lost sales with a lead time, after Zipkin (2008). docs/domains.md states the model."""
+
+import numpy as np
+from gymnasium.spaces import Discrete
+
+from varq_torch.envs.arrays import State, Task
+from varq_torch.support.errors import check_count, check_positive
+
+
+class Stock(Task):
+    """Observes the shelf, each order under way, and the period. The action is the order."""
+
+    def __init__(self, demand: float = 5, lead: int = 2, penalty: float = 9, periods: int = 30, most: int = 12) -> None:
+        check_positive("demand", demand)
+        check_positive("penalty", penalty)
+        for name, value in (("lead", lead), ("periods", periods), ("most", most)):
+            check_count(name, value, 1)
+        self.demand, self.lead, self.penalty, self.horizon, self.actions = (
+            demand,
+            lead,
+            penalty,
+            periods,
+            Discrete(most + 1),
+        )
+
+    def begin(self, count: int, rng: np.random.Generator) -> State:
+        return {"line": np.full((count, self.lead), float(round(self.demand)))}
+
+    def move(self, state: State, action: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        surplus = state["line"][:, 0] - rng.poisson(self.demand, len(action))
+        state["line"] = np.c_[state["line"][:, 1:], action]
+        state["line"][:, 0] += np.maximum(surplus, 0)
+        return np.where(surplus > 0, -surplus, self.penalty * surplus)
+
+    def observe(self, state: State) -> list[np.ndarray]:
+        return list(state["line"].T)
