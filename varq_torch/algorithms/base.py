@@ -16,7 +16,7 @@ from varq_torch.nn.scale import ReturnScale
 from varq_torch.support.errors import InputError, check_choice, check_count, check_range
 
 Loss = Literal["soft", "huber"]
-_LEAST = 8.0
+_LEAST = 8.0  # in widths of the lowest cell: the few surprises of a rarer level would drown the rest
 _LOSSES = {"soft": soft_quantile_loss, "huber": quantile_huber_loss}
 
 

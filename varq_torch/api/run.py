@@ -29,7 +29,8 @@ class Run:
         calibrated on simulated episodes.
         """
         rules.check_aim(alpha, threshold)
-        return _policy(self._agent, _risk(self._agent, EvaluateSettings(alpha=alpha, threshold=threshold)), calibrate)
+        self._agent.check_level(risk := _risk(self._agent, EvaluateSettings(alpha=alpha, threshold=threshold)))
+        return _policy(self._agent, risk, calibrate)
 
 
 def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:

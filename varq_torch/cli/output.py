@@ -21,6 +21,7 @@ _WAYS = {
     "firm": "tracks the target, slightly blurred",
     "soft": "tracks the target loosely",
     "level": "the actor's amount at the level whose value is the target",
+    "mild": "the amount at the target's level, with no gamble once that is lost",
     "mean": "Markov: the best mean, whatever the target",
 }
 

@@ -1,5 +1,6 @@
 """From learned values to a calibrated policy, and to its report."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,7 +12,9 @@ import numpy as np
 from varq_torch.evaluation.calibration import Aim, Calibrated, calibrate, is_enough
 from varq_torch.evaluation.history import History, Sightings
 from varq_torch.evaluation.report import RunReport, fresh_episodes, measure, with_bounds_from
+from varq_torch.maths.confidence import enough_episodes
 from varq_torch.maths.distribution import Distribution
+from varq_torch.maths.levels import Grid
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.player import Player
 from varq_torch.problems.base import Problem, Starts
@@ -62,12 +65,20 @@ class Agent:
             play,
             self.recipe.seed,
             self.on_progress,
+            mildest=self.recipe.shape.tail is not None,
         )
         return self.calibrated[risk]
 
     def player(self, risk: Risk, aim: Aim, values: LearnedValues | None = None) -> Player:
         target, reset = None if aim.way == "markov" else aim.target, self.recipe.play.target == "reset"
         return Player(values or self.values(aim.way, risk.alpha), self.problem.discounting.gamma, target, reset)
+
+    def check_level(self, risk: Risk) -> None:
+        if not isinstance(risk, Chance) and (self.recipe.risk == "var" or self.recipe.learning.algo == "iqn"):
+            shape = self.recipe.shape
+            Grid(shape.quantiles, tail=shape.tail).check_level(
+                risk.alpha, "Train for that --alpha." if shape.tail else "Raise --quantiles."
+            )
 
     def default_episodes(self) -> int:
         return self.recipe.play.episodes
@@ -127,10 +138,10 @@ class Agent:
     ) -> tuple[RunReport, np.ndarray]:
         """Calibrate, then play fresh episodes. Gives the report and their returns."""
         recipe, alpha = self.recipe, risk.alpha
-        episodes, seed = (
-            self.default_episodes() if episodes is None else episodes,
-            recipe.seed if seed is None else seed,
-        )
+        if episodes is None and (episodes := self.default_episodes()) and alpha < recipe.alpha:
+            episodes = max(episodes, min(enough_episodes(alpha), math.ceil(episodes * recipe.alpha / alpha)))
+        seed = recipe.seed if seed is None else seed
+        self.check_level(risk)
         predicted = risk.forecast(self.values(None, alpha), self.starts).value
         player = self.player(risk, (chosen := self.aim(risk, calibrating and self.calibrates(episodes))).aim)
         figures, returns = self.figures(player, risk, predicted, episodes, seed)

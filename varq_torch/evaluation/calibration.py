@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from varq_torch.evaluation.rollout import OutOfSteps, rollout
+from varq_torch.maths.distribution import value_at_risk
 from varq_torch.policies.player import Player
 from varq_torch.problems.base import Problem
 from varq_torch.recipes.recipe import Acting
@@ -55,14 +56,17 @@ def calibrate(
     play: Acting,
     seed: int,
     on_progress: Callable[[float], None] | None = None,
+    mildest: bool = False,
 ) -> Calibrated:
     """The best of the ways to act, and its best first target near the forecast's, within the budgets of `play`.
 
     Three rounds get a third each: a wide net, then the leaders and the targets between them and their neighbours, then
     the leaders alone. Too many tries on too few episodes would crown the luckiest, so a smaller budget goes to the
-    likeliest tries, halving them in each round, and the smallest to one round of four.
+    likeliest tries, halving them in each round, and the smallest to one round of four. With `mildest`, finalists that
+    are level on the measure are told apart by their tails as well as their means.
     """
     contest, ways, alpha = _Contest(problem, player_for, risk, play, seed, on_progress), play.ways, risk.alpha
+    contest.mildest = mildest
     tries, leader = _tries(ways, forecast), Aim(ways[0], forecast.target)
     try:
         contest.pace(leader)
@@ -114,6 +118,8 @@ def _leaders(ranked: list[Aim]) -> list[Aim]:
 class _Contest:
     """The tries of one round all meet the same luck. If it `pools`, they are judged on every round that all played."""
 
+    mildest = False
+
     def __init__(
         self,
         problem: Problem,
@@ -161,8 +167,13 @@ class _Contest:
         if only_target:
             return best
         error = math.sqrt(self._risk.alpha * (1 - self._risk.alpha) / len(returns[best]))
-        caution = 1 - min(0.7, _MOST_GIVEN_UP / error)
+        caution = 1 - min(0.7, (min(_MOST_GIVEN_UP, self._risk.alpha / 10) if self.mildest else _MOST_GIVEN_UP) / error)
         as_good = [aim for aim in tries if aim != best and self._risk.score(returns[aim], caution) >= scores[best]]
+        if self.mildest:  # the mean of these is the mean return plus CVaR, but for a constant
+            returns = {
+                aim: each + np.minimum(each - value_at_risk(returns[best], self._risk.alpha), 0) / self._risk.alpha
+                for aim, each in returns.items()
+            }
         gains = {aim: returns[aim] - returns[best] for aim in as_good}
         sure = {aim: gain.mean() - 2 * gain.std() / math.sqrt(len(gain)) for aim, gain in gains.items()}
         return max([best, *as_good], key=lambda aim: sure.get(aim, 0.0))

@@ -55,6 +55,8 @@ class Method:
         """The policy, and the value that the method expects of it."""
         alpha, bound = risk.alpha, bound or self._settings.bound or "lower"
         method, gamma = self._settings.method, self._problem.discounting.gamma
+        if rules.applies(rules.SOLVING, "quantiles", vars(self._settings)) and not isinstance(risk, Chance):
+            Grid(self.bracket.cells if method == "var" else self.cells).check_level(alpha, "Raise --quantiles.")
         if method in ("mean", "nested-var", "markov-var", "evar"):
             if alpha not in self._markov:
                 self._markov[alpha] = self._solve_markov(alpha)

@@ -10,7 +10,7 @@ import numpy as np
 from varq_torch.evaluation.independence import history_length, run_together
 from varq_torch.evaluation.level_gap import level_gaps
 from varq_torch.evaluation.rollout import Episodes, Watch, rollout
-from varq_torch.maths.confidence import cvar_lower_bound, var_lower_bound
+from varq_torch.maths.confidence import cvar_lower_bound, enough_episodes, var_lower_bound
 from varq_torch.maths.distribution import Distribution
 from varq_torch.policies.player import Player
 from varq_torch.problems.base import Problem
@@ -123,7 +123,7 @@ def measure(
         figures = _figures(episodes, risk, floor) | {"measured_on": "model"}
         if problem.copies and problem.copies.available:
             # Enough for a bound even at a low level.
-            wanted = max(min(problem.measured_episodes(real=True), 2000), math.ceil(10 / risk.alpha))
+            wanted = max(min(problem.measured_episodes(real=True), 2000), enough_episodes(risk.alpha))
             real, confirming = _real_figures(fresh_episodes(problem, player, min(count, wanted), seed, real=True), risk)
             if _differ(real.returns, episodes.returns, risk.alpha):
                 warnings.warn(

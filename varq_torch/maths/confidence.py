@@ -14,6 +14,11 @@ _LEAST_IN_TAIL = 10
 _LIGHT = 0.2  # a tail's shape
 
 
+def enough_episodes(alpha: float) -> int:
+    """For bounds on both VaR and CVaR, as far as 100,000 will do."""
+    return min(math.ceil(_LEAST_IN_TAIL / alpha), 100_000)
+
+
 def var_lower_bound(returns: np.ndarray, alpha: float) -> float | None:
     """The k-th smallest return, for the largest k with P(Binomial(n, alpha) ≥ k) ≥ 95%; None if there is no such k.
 

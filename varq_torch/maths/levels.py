@@ -1,5 +1,6 @@
 """The grid that cuts the levels [0, 1] into J cells."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cache, cached_property
 from statistics import NormalDist
@@ -59,6 +60,14 @@ class Grid:
         if self.tail is None:
             return self.cells // 8, self.cells - 1 - self.cells // 8
         return int(np.searchsorted(self.edges, 1 / 8)) - 1, int(np.searchsorted(self.edges, 7 / 8)) - 1
+
+    def check_level(self, alpha: float, remedy: str) -> None:
+        if alpha < (least := 1 / self.cells if self.tail is None else 2 * self.tail) - 1e-12:
+            warnings.warn(
+                f"α = {alpha:g} lies below what these {self.cells} cells resolve, {least:.2g}, so the policy does not "
+                f"aim that low. What is measured is still right. {remedy}",
+                stacklevel=3,
+            )
 
     def start_level(self, alpha: float) -> float:
         """The level at which the cells, as atoms, give the value of the last one whose level is ≤ alpha.

@@ -19,7 +19,7 @@ FREE, PULL = (
 )  # beyond this an actor's output is pulled back, or the tanh would leave it no gradient to return by
 NEARNESS, LOUDNESS = 4.0, 2.0  # the critic also sees how near each limit is, since small amounts often matter most
 ACTOR_SHARE = 4  # the actor learns from one observation in so many
-_ACTOR_GAIN, _CRITIC_GAIN = 0.05, 0.1  # last layers that move slowly keep the values steady
+_ACTOR_GAIN, _CRITIC_GAIN = 0.1, 0.1  # last layers that move slowly keep the values steady
 
 
 class ProposingQ(QFunction):

@@ -105,8 +105,9 @@ def _gymnasium_problem(settings: ProblemSettings) -> Problem:
             stacklevel=2,
         )
     elif copies.habits.memory and not isinstance(make, Lent) and settings.max_envs != 1:
+        which = "the measured" if copies.habits.varied else "all"
         warnings.warn(
-            f"{name} {copies.habits.memory}, so one copy plays all episodes in turn, which is slower. A confidence "
+            f"{name} {copies.habits.memory}, so one copy plays {which} episodes in turn, which is slower. A confidence "
             "bound covers only the kind of episodes that those reach. --max-envs 1 asks for this, with no warning.",
             stacklevel=2,
         )

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from varq_torch.maths.confidence import enough_episodes
 from varq_torch.maths.distortions import DEFAULT_ETA
 from varq_torch.problems.base import Problem
 from varq_torch.recipes import rules
@@ -25,13 +26,15 @@ BY_KIND: dict[str, tuple[Any, ...]] = {
     "early_kappa":   (None,        0.3,      0.3,      0.05),    # a wide band pulls by the surprise, so rare luck tells
     "target_rate":   (1.0,         1.0,      0.1,      0.05),
     "quantiles":     (...,         32,       32,       32),
-    "hidden":        (HIDDEN,      HIDDEN,   HIDDEN,   HIDDEN),
+
     "octaves":       (0,           0,        2,        1),
     "updates":       (5000,        5000,     10_000,   10_000),  # more cost time, and begin to fit the data's noise
     "least_batch":   (512,         512,      128,      128),
     "replays":       (3,           3,        4,        4),       # how often a step is learned from, at least
 }  # fmt: skip
 FAR_TAIL = 0.005  # every level from this up is served. The lowest cell ends at a quarter of it
+LOW_LEVEL = 0.1  # below it the tail is sharpened at the cost of some speed in finding rare rewards
+AT_LOW_LEVELS = {"kappa": 0.002, "early_kappa": 0.05}
 PROPOSALS = 6  # an actor's, one for each band of levels
 COMMON = {
     "mean_weight": 0.0,
@@ -54,7 +57,8 @@ TRIED = {
 }
 
 
-TRIED_WITH_AMOUNTS = ("level", "mean")
+TRIED_AT_LOW_LEVELS = ("firm", "target", "fallback", "soft", "mean")  # a wide blur would hide the tail
+TRIED_WITH_AMOUNTS = {"var": ("level", "mean", "mild"), "cvar": ("level", "mean")}
 
 
 def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
@@ -67,6 +71,7 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
     amounts = problem.interface.actions.width > 0
     kind = KINDS.index("actor" if amounts else "network" if not table else "swept table" if sweeping else "table")
     column = {name: row[kind] for name, row in BY_KIND.items() if row[kind] is not ...}
+    column |= AT_LOW_LEVELS if run["alpha"] < LOW_LEVEL and run["source"] == "online" else {}
     for name, value in (column | (TABLE_WITH_SGD if table and run["optimizer"] == "sgd" else {})).items():
         default(name, value)
     if "time_index" not in run:
@@ -88,7 +93,10 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
     run["proposals"] = amounts * (1 if run["algo"] == "iqn" else PROPOSALS)
     # A user's own network for discrete actions takes its levels at their word, so it keeps even cells.
     uneven = (
-        run["interpolate"] and run["source"] == "online" and run["quantiles"] >= 16 and (amounts or model != "custom")
+        run["interpolate"]
+        and run["source"] == "online"
+        and run["quantiles"] >= 16
+        and (amounts or (model != "custom" and run["alpha"] < LOW_LEVEL))
     )
     run["tail"] = min(FAR_TAIL, run["alpha"]) / 4 if uneven else None
     rules.check_recipe(recipe := Recipe.of(run), given, problem)
@@ -117,9 +125,12 @@ def _experience(run: dict[str, Any], problem: Problem) -> None:
     default("batch", max(run["least_batch"], 256 if run["source"] == "log" else run["replays"] * every))
     default("curiosity", 1.0 * online)
     # Errors pile up over fewer backups. Amounts are always looked past, noise and all, which suits only a long view.
-    rounding = math.floor if problem.interface.actions.width else math.ceil
+    rounding = math.floor if amounts else math.ceil
     default("lookahead", min(8, max(1, rounding(worth / 25))) if online else 1)
     numbers = sum(width(leaf) for _, leaf in leaves(problem.interface.observation_space))
+    # A critic runs out of room where it must tell many amounts apart, or read them with many numbers.
+    roomy = amounts > 4 or (amounts and numbers > 16)
+    default("hidden", (256 if numbers > 16 else 128, 128, 128) if roomy else HIDDEN)
     default("buffer", min(1_000_000, 4 * 10**9 // (8 * numbers)))  # 4 GB, for two float32 observations a step
     limit = (problem.copies and problem.copies.limit) or math.inf
     # One copy is left for the curves' episodes. A vector environment has another for them.
@@ -131,10 +142,22 @@ def _acting(run: dict[str, Any], problem: Problem, exact: bool) -> None:
     default = run.setdefault
     acting = default("acting", "target" if run["levels"] == "lower" or "target" in run else "auto")
     default("target", "reset" if (run["levels"], acting) == ("lower", "target") else "carry")
-    offered = TRIED_WITH_AMOUNTS if problem.interface.actions.width else TRIED[run["risk"]][not exact]
+    offered = TRIED_WITH_AMOUNTS[run["risk"]] if problem.interface.actions.width else TRIED[run["risk"]][not exact]
+    if run["alpha"] < LOW_LEVEL and run["source"] == "online" and offered == TRIED["var"][1]:
+        offered = TRIED_AT_LOW_LEVELS
     run["ways"] = offered if acting == "auto" else (acting,)
 
-    run["calibration_steps"] = None if problem.model or problem.record or "calibration" in run else run["steps"] // 2
-    default("calibration", 0 if acting == "markov" else problem.calibration_episodes())
-    default("episodes", (problem.test or problem).measured_episodes())
+    rarity = max(1.0, 0.05 / run["alpha"])  # a lower level has fewer of its episodes in the tail
+    budget = int(run["steps"] // 2 * min(rarity, 10))
+    run["calibration_steps"] = None if problem.model or problem.record or "calibration" in run else budget
+    default(
+        "calibration",
+        0
+        if acting == "markov"
+        else int(problem.calibration_episodes() * (1 if run["calibration_steps"] is None else min(rarity, 5))),
+    )
+    default(
+        "episodes",
+        (episodes := (problem.test or problem).measured_episodes()) and max(episodes, enough_episodes(run["alpha"])),
+    )
     default("estimator", problem.estimator())

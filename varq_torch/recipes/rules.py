@@ -159,8 +159,10 @@ def _check_log(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> No
 
 def _check_amounts(recipe: Recipe, problem: Problem) -> None:
     if not recipe.shape.proposals:
-        if recipe.play.acting == "level":
-            raise InputError("--acting level is for continuous actions. For discrete ones it is --acting target.")
+        if recipe.play.acting in ("level", "mild"):
+            raise InputError(
+                f"--acting {recipe.play.acting} is for continuous actions. For discrete ones it is --acting target."
+            )
         return
     unfit = {"model": ("table", "implicit"), "levels": ("lower",), "source": ("sweep",)}
     flat = recipe.flat()

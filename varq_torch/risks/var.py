@@ -37,7 +37,10 @@ class VaR(Risk):
         predicted, level = values.start(starts), values.grid.start_level(self.alpha)
         stride = min(1.0, 4 * self.alpha) if values.grid.tail else 1.0
         others = [predicted.var(max(0.0, level + stride * shift)) for shift in _LEVEL_SHIFTS]
-        return Forecast(predicted.var(level), predicted.var(level), others, predicted.var(0.95) - predicted.var(0.05))
+        spread = predicted.var(0.95) - predicted.var(0.05)
+        if values.grid.tail:  # far out in a tail, the whole spread would make too coarse a stride
+            spread = min(spread, 2 * (predicted.var(min(3 * level, 0.95)) - predicted.var(level / 3)) or spread)
+        return Forecast(predicted.var(level), predicted.var(level), others, spread)
 
     def of(self, returns: np.ndarray) -> float:
         return value_at_risk(returns, self.alpha)

@@ -10,7 +10,7 @@ from varq_torch.settings.base import Settings
 from varq_torch.support.errors import InputError
 
 Risk = Literal["var", "cvar"]
-WayName = Literal["target", "fallback", "firm", "soft", "mean", "level"]
+WayName = Literal["target", "fallback", "firm", "soft", "mean", "level", "mild"]
 Method = Literal["var", "exact", "bmax", "soft", "mean", "nested-var", "markov-var", "cvar", "evar"]
 
 
@@ -151,7 +151,7 @@ class TrainSettings(ProblemSettings):
     """The table starts at the possible return nearest to zero, the default, or at the best one."""
     acting: Literal["auto", WayName, "markov"] | None = None
     """target is Algorithm 1. fallback, firm and soft track the target ever more gently, and mean ignores it.
-    level is for continuous actions.
+    level and mild are for continuous actions.
     With auto, as varq has it, calibration picks one. markov acts on the state alone, as iqn does."""
     target: Literal["carry", "reset"] | None = None
     """Carry the target from step to step, the default, or reset it to the chosen cell's value as the paper does."""

@@ -80,15 +80,15 @@ class Copies:
 
     @property
     def limit(self) -> int | None:
-        """The most that may be played side by side, if there is such a number."""
-        return 1 if self.habits.memory else self.most
+        """The most that may be played side by side, if there is such a number. Training only needs varied episodes."""
+        return 1 if self.habits.memory and not self.habits.varied else self.most
 
     @property
     def spare(self) -> range:
         """The places for other episodes than training's. Where it holds them all, they are borrowed."""
         limit = self.limit or self.reserved + _SIDE_BY_SIDE
         first = self.reserved if self.reserved < limit else 0
-        return range(first, min(limit, first + _SIDE_BY_SIDE))
+        return range(first, min(limit, first + (1 if self.habits.memory else _SIDE_BY_SIDE)))
 
     @cached_property
     def bank(self) -> Bank | SharedBank:
@@ -98,7 +98,9 @@ class Copies:
         )
         bank = SharedBank(*parts, workers) if workers > 1 else Bank(*parts)
         self._closing.callback(bank.close)
-        if self.habits.memory and not isinstance(self.make, Lent):  # a history goes on from where the last copy left it
+        if (
+            self.limit == 1 and self.habits.memory and not isinstance(self.make, Lent)
+        ):  # a history goes on from where the last copy left it
             with self.running_out():
                 for seed in range(self.episodes):
                     bank.reset([0], np.array([seed]))

@@ -44,6 +44,7 @@ class Habits:
     cut: int | None  # the earliest step at which it truncated an episode
     offset: np.ndarray | None  # as for `Interface`
     digest: str  # changes with its settings, its data and its code
+    varied: bool = False  # whether, despite its memory, the seed decides how an episode begins
 
 
 @dataclass
@@ -99,18 +100,19 @@ def study(
             with opened() as other:
                 together = trial_episodes(steps, (Instance(other, interface, generators, salt), 1), (instance, 2))
 
-    memory = None
+    memory, varied = None, False
     if changing := differences(*states[:2]) + [path for path, token in states[0].items() if token == ITERATOR]:
         memory = f"carries `{spelled(changing[0])}` over from one episode to the next"
     elif drawn := _drawn_for_each_copy(opened, interface, generators, salt, shared):
         memory = f"makes each new copy with another `{spelled(drawn)}`"
     elif again != episodes[::2]:
-        memory = "does not repeat an episode from its seed"
+        memory, starts = "does not repeat an episode from its seed", [each.packed[0] for each in (*episodes, again[1])]
+        varied = starts[0] == starts[1] != starts[2] == starts[3]  # as where a physics engine keeps its old contacts
     elif together != again:
         memory = "shares something with its copies"
     cuts = [len(episode.rewards) for episode in episodes if episode.truncated]
     offset = find_offset(interface.observation_space, [each for episode in episodes for each in episode.observations])
-    return Habits(generators, salt, memory, min(cuts, default=None), offset, mark)
+    return Habits(generators, salt, memory, min(cuts, default=None), offset, mark, varied)
 
 
 def _drawn_for_each_copy(

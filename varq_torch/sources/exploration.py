@@ -9,7 +9,7 @@ from varq_torch.support.seeds import Stream
 
 _FIRST_NOISE, _LAST_NOISE = 0.4, 2.0  # in half-ranges; the last for each unit of --exploration
 _VARIED = 0.9  # the deviation of the noise's log size: the critic must see both small changes and large ones
-_HELD_POWER = 2
+_SHIFT = 1.3  # in half-ranges
 _AXES = 4
 _REGIONS = 2**16
 _STRIDES = 4099 ** np.arange(_AXES)
@@ -52,13 +52,14 @@ class NoisyAmounts(HeldActions):
     def draw(self, share: float, mask: np.ndarray) -> np.ndarray:
         """[2, envs, width]: a weight for the policy's amounts, and what is added."""
         rng, early = self._rng, (share - self._last) / max(1 - self._last, 1e-9) if share < 1 else 1.0
-        held = early**_HELD_POWER
+        held = early**2
         if len(
             rows := (
                 (rng.random(len(mask)) * (held + self._mean_hold * (1 - held)) < held) & (self.hold == 0)
             ).nonzero()[0]
         ):
-            self.held[rows] = rng.uniform(-1.2, 1.2, self.held[rows].shape)  # so that the limits are tried too
+            # The limits are tried too. A shift that all share gives actions that are small, or large, nearly throughout.
+            self.held[rows] = rng.uniform(-1, 1, self.held[rows].shape) + _SHIFT * rng.uniform(-1, 1, (len(rows), 1))
             self.hold[rows] = np.minimum(rng.zipf(2.0, len(rows)), self._longest)
         self.hold -= (holding := self.hold > 0)
         size = (_LAST_NOISE * self._last + _FIRST_NOISE * early) * np.exp(_VARIED * rng.standard_normal((len(mask), 1)))
