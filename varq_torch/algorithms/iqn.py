@@ -39,7 +39,7 @@ class IQN(Algorithm):
         weights = torch.from_numpy(cell_weights(distortion, q.quantiles, alpha, eta, mean_weight, self.grid.tail))
         self.register_buffer("weights", weights.to(self.levels), persistent=False)
         if isinstance(q, ProposingQ):  # one proposal for all levels
-            q.aims = self.weights[None]
+            q.aims.copy_(self.weights)
 
     def _next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
         """One greedy action for all levels."""

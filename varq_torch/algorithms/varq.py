@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from varq_torch.algorithms.base import Algorithm, Loss
@@ -19,7 +20,7 @@ class VaRQ(Algorithm):
     ) -> None:
         super().__init__(q, gamma, loss=loss, levels=levels, **options)
         if isinstance(q, ProposingQ):  # each proposal has a band of levels
-            q.aims = self.levels.new_tensor(bands(q.actions, self.grid))
+            q.aims.copy_(torch.from_numpy(bands(q.actions, self.grid)))
 
     def _next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
         """The backup: a greedy action for each level.

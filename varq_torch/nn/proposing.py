@@ -13,10 +13,8 @@ from varq_torch.nn.scale import KNEE, ReturnScale
 from varq_torch.support.errors import InputError
 
 OVERSHOOT = 1.1  # a tanh alone would never reach a limit
-FREE, PULL = (
-    2.0,
-    0.1,
-)  # beyond this an actor's output is pulled back, or the tanh would leave it no gradient to return by
+FREE = 2.0  # beyond this an actor's output is pulled back, or the tanh would leave it no gradient to return by
+PULL = 0.002  # gently, or the pull would drown the critic's own
 NEARNESS, LOUDNESS = 4.0, 2.0  # the critic also sees how near each limit is, since small amounts often matter most
 ACTOR_SHARE = 4  # the actor learns from one observation in so many
 _ACTOR_GAIN, _CRITIC_GAIN = 0.1, 0.1  # last layers that move slowly keep the values steady

@@ -116,10 +116,9 @@ def _sweeps(run: dict[str, Any], problem: Problem) -> None:
 def _experience(run: dict[str, Any], problem: Problem) -> None:
     default, online, updates = run.setdefault, run["source"] == "online", run["updates"]
     worth = problem.discounting.worth(problem.discounting.horizon)
-    if (
-        problem.interface.actions.width
-    ):  # an actor and its critic follow each other, which over a long view takes longer
-        updates = int(updates * min(max(worth / 40, 1), 2.5))
+    # An actor and its critic follow each other, which takes longer over a long view, and in many dimensions.
+    if amounts := problem.interface.actions.width:
+        updates = int(updates * min(max(worth / 40, amounts / 6, 1), 2.5))
     steps = default("steps", {"online": 800_000, "sweep": 3000, "log": updates}[run["source"]])
     every = default("update_every", min(800_000 // updates, max(8, steps // updates)))
     default("batch", max(run["least_batch"], 256 if run["source"] == "log" else run["replays"] * every))

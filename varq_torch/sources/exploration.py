@@ -58,7 +58,7 @@ class NoisyAmounts(HeldActions):
                 (rng.random(len(mask)) * (held + self._mean_hold * (1 - held)) < held) & (self.hold == 0)
             ).nonzero()[0]
         ):
-            # The limits are tried too. A shift that all share gives actions that are small, or large, nearly throughout.
+            # The limits are tried too. A shared shift gives actions that are small, or large, nearly throughout.
             self.held[rows] = rng.uniform(-1, 1, self.held[rows].shape) + _SHIFT * rng.uniform(-1, 1, (len(rows), 1))
             self.hold[rows] = np.minimum(rng.zipf(2.0, len(rows)), self._longest)
         self.hold -= (holding := self.hold > 0)
