@@ -1,4 +1,5 @@
 import gymnasium
+import pytest
 
 from varq_torch import evaluate, solve, train, value_at_risk
 from varq_torch.evaluation.calibration import Aim, calibrate
@@ -51,3 +52,15 @@ def test_no_two_purposes_share_episodes():
     report, measuring = drawn_by(lambda: evaluate(run, episodes=600))
     assert len(training) >= 500 and len(calibration) > 100 and len(measuring) == report.measuring_steps == 600
     assert not (training & calibration or training & measuring or calibration & measuring)
+
+
+def test_low_levels_are_reached_or_warned_of():
+    brief = {"steps": 300, "hidden": (4,), "batch": 16, "calibration": 0}
+    run = train("CartPole-v1", alpha=0.002, horizon=2, **brief | {"episodes": 10})
+    assert run.policy().levels[1] < 0.002
+    with pytest.warns(UserWarning, match="lies below what these 32 cells resolve"):
+        run.policy(0.0005)
+    with pytest.warns(UserWarning, match="lies below what these 16 cells resolve"):
+        solve("machine", alpha=0.01, quantiles=16, horizon=3, episodes=0)
+    report = train("CartPole-v1", alpha=0.01, **brief).report
+    assert report.episodes == 1000 and None not in (report.var_lower_bound, report.cvar_lower_bound)

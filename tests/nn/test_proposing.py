@@ -16,7 +16,7 @@ from varq_torch.monitoring.events import read_scalars
 from varq_torch.spaces.amounts import Amounts
 
 PAIR = f"{Path(__file__).parents[2] / 'models' / 'actor_critic.py'}:Pair"
-BRIEF = {"steps": 300, "quantiles": 8, "batch": 16, "episodes": 20, "calibration": 0}
+BRIEF = {"steps": 300, "quantiles": 16, "batch": 16, "episodes": 20, "calibration": 0}
 
 
 class Sales(gymnasium.vector.VectorEnv):

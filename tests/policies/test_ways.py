@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from varq_torch import train
+from varq_torch.maths.levels import Grid, centres
 from varq_torch.policies.quantiles import Quantiles
 from varq_torch.policies.ways import WAYS
 
@@ -36,6 +37,17 @@ def test_a_ways_knots_say_exactly_what_it_plays(name):
     assert (np.diff(knots) >= 0).all()
     actions, at_knots = (way.choose(quantiles, torch.tensor(each)).numpy() for each in (targets, knots))
     assert np.array_equal(actions, np.take_along_axis(at_knots, places, 1))
+
+
+def test_amounts_lie_between_two_bands_and_a_lost_target_may_be_given_up():
+    grid = Grid(32, tail=0.001)
+    quantiles = Quantiles(torch.arange(32.0).double().expand(1, 3, -1), torch.ones(1, 3).bool(), tail=grid.tail)
+    low, middle, _ = centres(3, grid)
+    targets = torch.tensor([[-5, (3 * low + middle) / 4, 99]])
+    assert WAYS["level"].mix(quantiles, targets)[0].numpy() == pytest.approx(
+        np.array([[1, 0, 0], [0.75, 0.25, 0], [0, 0, 1]])
+    )
+    assert WAYS["mild"].mix(quantiles, targets)[0, 2, 2] == 0
 
 
 def test_a_graceful_policy_keeps_the_var_and_earns_a_better_mean():

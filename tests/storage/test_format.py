@@ -54,3 +54,12 @@ def test_an_online_table_opens_whole(version, predicted, acting):
     run = load(SAVED.with_name(f"format-{version}") / "table")
     assert (run.report.predicted, run.report.acting) == (pytest.approx(predicted, rel=1e-5), acting)
     assert figures(evaluate(run)) == pytest.approx(figures(run.report), rel=1e-5)
+
+
+def test_runs_of_version_4_open_whole():
+    amounts, logged = (load(SAVED.with_name("format-4") / name) for name in ("amounts", "log"))
+    assert amounts.report.test_env == "hedge" and amounts.report.training_var != amounts.report.var
+    assert figures(evaluate(amounts)) == pytest.approx(figures(amounts.report), rel=1e-2)
+    policy = logged.policy()
+    assert [policy.start({"state": 0}), policy.step(1, 0), policy.step(1, 0)] == [1, 1, 0]
+    assert logged.report.estimated_var == 2

@@ -46,7 +46,9 @@ CASES = [SHORT | task | {"model": model} for model in ("mlp", "implicit") for ta
 CASES += [SHORT | TASKS[0] | {"model": Own, "hidden": None}, SHORT | TASKS[1] | {"model": OwnSwitch, "hidden": None}]
 AMOUNTS = [{"env": "hedge"}, {"env": "Pendulum-v1", "algo": "iqn", "distortion": "neutral", "hidden": (16,)}]
 AMOUNTS += [{"env": "wealth", "env_kwargs": {"weights": True}, "risk": "cvar", "hidden": (16, 8, 8)}]
-CASES += [SHORT | task | {"model": "mlp"} for task in AMOUNTS]
+FAR = [{"env": "trading"}, {"env": "trading", "algo": "iqn"}]
+CASES += [SHORT | task | {"model": "mlp", "alpha": 0.01, "quantiles": 16} for task in FAR]
+CASES += [SHORT | task | {"model": "mlp", "quantiles": 16} for task in AMOUNTS]
 CASES += [SHORT | task | {"model": "table", "source": "online", "hidden": None} for task in TABLES]
 
 

@@ -23,11 +23,7 @@ _GROUPS = {
 }
 _FEW = 20  # so many flags need no groups
 _EXAMPLES = {
-    "train": [
-        "--env CartPole-v1 --steps 100000",
-        "--env machine --alpha 0.05 --risk cvar",
-        "--data log.csv --gamma 0.9",
-    ],
+    "train": ["--env CartPole-v1 --steps 100000", "--env hedge --alpha 0.05 --risk cvar", "--data log.csv --gamma 0.9"],
     "solve": ["--env machine --alpha 0.1", "--env model.csv --risk cvar", "--env ruin --threshold 4"],
     "evaluate": ["runs/ruin --alpha 0.1", "runs/ruin --export-policy policy.onnx"],
     "frontier": ["--env cliff", "runs/ruin runs/ruin-2 --alpha 0.05 0.25"],

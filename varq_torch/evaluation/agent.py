@@ -138,9 +138,10 @@ class Agent:
     ) -> tuple[RunReport, np.ndarray]:
         """Calibrate, then play fresh episodes. Gives the report and their returns."""
         recipe, alpha = self.recipe, risk.alpha
-        if episodes is None:  # a lower level than the run's own needs more
-            usual = self.default_episodes()
-            episodes = max(usual, min(enough_episodes(alpha), math.ceil(usual * (recipe.alpha / alpha))))
+        if episodes is None:
+            episodes = self.default_episodes()
+            if recipe.shape.tail:  # it serves far lower levels than its own, and those need more
+                episodes = max(episodes, min(enough_episodes(alpha), math.ceil(episodes * (recipe.alpha / alpha))))
         seed = recipe.seed if seed is None else seed
         self.check_level(risk)
         predicted = risk.forecast(self.values(None, alpha), self.starts).value

@@ -27,12 +27,12 @@ class ProblemSettings(Settings):
     alpha: float = 0.25
     """The level, as a fraction: the lower tail of the reward. 0.05 is what finance calls 95% VaR."""
     gamma: float | None = None
-    """The discount. 0.9 for tabular domains and files, 0.99 for Gymnasium."""
+    """The discount. 0.9 for tabular domains and files, 1 for the other built-in tasks, 0.99 for Gymnasium."""
     horizon: float | None = None
     """Steps in an episode, or inf. 100 for tabular domains and files, the time limit for Gymnasium."""
     episodes: int | None = None
     """Fresh episodes on which VaR is measured; 0 skips simulation. 100,000 on a known model; otherwise
-    about 400,000 steps' worth."""
+    about 400,000 steps' worth, and at least 10/α."""
     seed: int = 0
     """Seeds everything that is random."""
     max_envs: int | None = None
@@ -123,7 +123,7 @@ class TrainSettings(ProblemSettings):
     optimizer: Literal["adam", "sgd"] | None = None
     """adam unless given. With sgd, the step size is Algorithm 2's β."""
     lr: float | None = None
-    """The first step size, or learning rate. 0.003 for a network, 0.03 for an online table, about 0.3 for sweeps."""
+    """The first step size, or learning rate. About 0.003 for a network, 0.03 for an online table, 0.3 for sweeps."""
     final_lr: float | None = None
     """The last step size. A thousandth of the first; for a swept table 1e-5."""
     schedule: Literal["geometric", "linear", "harmonic"] | None = None
@@ -173,7 +173,7 @@ class EvaluateSettings(Settings):
     alpha: float | None = None
     """The level, as a fraction; 0.05 is what finance calls 95% VaR. By default the one given at training."""
     episodes: int | None = None
-    """Fresh episodes on which VaR is measured. By default as many as after training."""
+    """Fresh episodes on which VaR is measured. By default as many as after training, or for a far lower level more."""
     seed: int | None = None
     """Seeds those episodes. By default the run's seed."""
     model: str | None = None

@@ -14,6 +14,7 @@ from torch import nn
 
 from varq_torch.problems.base import Problem
 from varq_torch.problems.make import make_problem
+from varq_torch.problems.testing import with_test
 from varq_torch.recipes.defaults import make_recipe
 from varq_torch.recipes.recipe import MAY_CHANGE, Recipe
 from varq_torch.settings.commands import AblateSettings, TrainSettings
@@ -24,7 +25,18 @@ from varq_torch.support.errors import InputError
 from varq_torch.training.devices import seeded_torch
 from varq_torch.training.learner import Learner
 
-_PROBLEM = ("env_kwargs", "start", "outcome", "gamma", "horizon", "max_envs", "risk", "mean_weight")
+_PROBLEM = (
+    "env_kwargs",
+    "test_env",
+    "test_env_kwargs",
+    "start",
+    "outcome",
+    "gamma",
+    "horizon",
+    "max_envs",
+    "risk",
+    "mean_weight",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +58,10 @@ class Trial:
     def fingerprint(self) -> str:
         """It changes with whatever would change the results."""
         recipe = {name: value for name, value in as_fingerprinted(self.recipe.flat()).items() if name not in MAY_CHANGE}
-        problem, copies = self.problem, self.problem.copies
+        problem = self.problem
         facts: list[Any] = [self.variant, self.alphas, recipe, problem.describe(), self.model_mark]
-        facts += [copies.arguments, copies.habits.digest] if copies else []
+        facts += [fact for copies in problem.all_copies for fact in (copies.arguments, copies.habits.digest)]
+        facts += [problem.test.name] if problem.test else []
         digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
         if problem.model:
             for field in fields(problem.model):
@@ -64,7 +77,8 @@ def plan_trials(settings: AblateSettings, variants: dict[str, dict[str, Any]]) -
             raise InputError(f"{name} cannot set {differing[0]}: all variants must face the same test. Use --settings.")
     problems: dict[str, Problem] = {}
     for env in settings.env:
-        problem = make_problem(TrainSettings.of(env=env, **first))
+        checked = TrainSettings.of(env=env, **first)
+        problem = with_test(make_problem(checked), checked.test_env, checked.test_env_kwargs, checked.max_envs)
         problems[_unique(problem.name, problems)] = problem
     trials = []
     for (env, problem), env_folder in zip(problems.items(), _folder_names(problems), strict=True):
