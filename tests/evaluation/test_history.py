@@ -37,7 +37,7 @@ def test_every_figure_comes_from_the_test_environment():
         run = train(Windows, test_env=Windows, test_env_kwargs={"first": 100, "last": None}, steps=8000, **TASK)
     report = run.report
     assert report.var_lower_bound < report.var < 0 < report.training_var and report.overfits
-    assert not report.repeats_training
+    assert not report.repeats_training and evaluate(run, env=Windows).var == report.var
     with pytest.raises(InputError, match="--test-env"):
         evaluate(run.directory, env=Windows)
     again = evaluate(run.directory, test_env=partial(Windows, 100, None))

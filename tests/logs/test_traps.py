@@ -277,3 +277,19 @@ def test_a_minari_set_is_packed_as_its_environment_is(monkeypatch):
     data = minari.create_dataset_from_buffers("guess-v0", buffers, observation_space=space, action_space=Discrete(2))
     run = train(data=data, **BRIEF)
     assert evaluate(run, env=Guess, episodes=50).mean == 1 == load(run.directory).policy().start(show(1))
+
+
+def test_mask_columns_among_the_numbers_are_heeded_and_an_index_may_name_the_episodes(recwarn):
+    rng = np.random.default_rng(0)
+    open_ = rng.random(400) < 0.99
+    action = 1 * (open_ & (rng.random(400) < 0.9))
+    log = episodes(
+        action[:, None] + rng.normal(0, 0.3, (400, 1)),
+        state=None,
+        x=rng.random(400),
+        action=action,
+        mask_0=1,
+        mask_1=1 * open_,
+    )
+    policy = load(train(data=log.set_index("episode"), **BRIEF).directory).policy()
+    assert policy.start(pd.DataFrame({"x": 0.5, "mask_0": 1, "mask_1": [1, 0]})).tolist() == [1, 0] and not recwarn

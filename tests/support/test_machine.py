@@ -43,3 +43,14 @@ def test_kernels_follow_the_modules_they_use_and_run_with_no_cache():
     assert run_kernel(1, XDG_CACHE_HOME="__pycache__/x", HOME="__pycache__/x", NUMBA_CACHE_DIR="") == 1
     Path("__pycache__").unlink()
     assert (run_kernel(2), run_kernel(30)) == (2, 30)
+
+
+def test_every_blas_heeds_a_runs_threads():
+    script = (
+        "import threadpoolctl; from types import SimpleNamespace as Recipe\n"
+        "from varq_torch.training.devices import seeded_torch\n"
+        "with seeded_torch(Recipe(device='cpu', seed=0, threads=1)):\n"
+        "    import scipy.linalg\n"
+        "    assert {each['num_threads'] for each in threadpoolctl.threadpool_info() if each['user_api'] == 'blas'} == {1}"
+    )
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0

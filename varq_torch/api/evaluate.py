@@ -27,5 +27,7 @@ def evaluate(run: Run | str | os.PathLike[str], **settings: Any) -> RunReport:
             raise InputError(
                 f"{', '.join(opening)} can be given only when a run is opened: pass its folder, or use load."
             )
-        run = run.directory
+        held, run = agent_of(run).problem, load(run.directory, **opening)
+        if not (held.record or {"test_env", "test_env_kwargs"} & opening.keys()):  # it keeps its test environment
+            agent_of(run).problem = replace(agent_of(run).problem, test=held.test)
     return measure_run(run if isinstance(run, Run) else load(run, **opening), checked)

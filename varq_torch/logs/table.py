@@ -32,8 +32,10 @@ ROLES = ("episode", "action", "reward", "state", "next_state", "observation", "n
 _SEVERAL = ("observation", "next_observation", "action_mask")
 _MASK = re.compile(r"(?i)(?:action[ _]?)?mask(?:[ _.\[]+|(?=\d)|$)(.*?)\]?")
 _FEW_AMOUNTS = 20  # so many fractions can be a menu of choices
-_ADVICE = "Name the columns episode, action and reward, and state or the observation's; or say which with --columns."
-_ADVICE += " A step has one discrete action: amounts are not learned from a log."
+_ADVICE = (
+    "Name the columns episode, action (one, and discrete), reward, and state or the observation's; or use --columns."
+)
+_WORDS = "Turn words into numbers, as pandas.get_dummies does, or name the observation's columns with --columns."
 
 
 class _Table(Protocol):
@@ -84,7 +86,11 @@ def read_csv_rows(path: Path, named: dict[str, Any], warn: Callable[[str], None]
 
 
 def read_frame_rows(frame: Any, named: dict[str, Any], warn: Callable[[str], None]) -> Rows:
-    header, layout = [str(title) for title in frame.columns], _layout(named)
+    layout = _layout(named)
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    if any(candidates(list(map(str, levels)), role, layout) for role in layout.needed):  # such as (episode, step)
+        frame = frame.reset_index(levels)
+    header = [str(title) for title in frame.columns]
     if missing := [name for name in layout.needed if not candidates(header, name, layout)]:
         raise InputError(f"it lacks {' and '.join(missing)}. {_ADVICE}")
 
@@ -105,7 +111,7 @@ def read_frame_rows(frame: Any, named: dict[str, Any], warn: Callable[[str], Non
             try:
                 return np.array(values.tolist() if values.dtype == object else values, np.float64)
             except (TypeError, ValueError) as error:
-                raise InputError(f"its column {header[place]} must hold numbers: {error}. {_ADVICE}") from None
+                raise InputError(f"its column {header[place]} must hold numbers: {error}. {_WORDS}") from None
 
         def flags(self, place: int) -> np.ndarray:
             return as_flags(self.values(place), header[place], self.where)

@@ -14,8 +14,10 @@ _LEAST_SHARE = 0.1  # of the chance that a uniformly random policy would give an
 class Support(nn.Module):
     """Predicts the recorded action, as in Fujimoto et al.'s discrete BCQ. One that was hardly played is left out."""
 
-    def __init__(self, observation_space: Space, actions: int) -> None:
+    def __init__(self, observation_space: Space, actions: int, mask_places: list[int] | None) -> None:
+        """With `mask_places`, the observation holds a flag for each action, which has the last word."""
         super().__init__()
+        self._mask_places = mask_places
         self.encoder = Encoder(observation_space)
         self.layers = nn.Sequential(
             nn.Linear(self.encoder.features, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, actions)
@@ -23,7 +25,12 @@ class Support(nn.Module):
 
     def forward(self, observation: torch.Tensor) -> torch.Tensor:
         chances = self.layers(self.encoder(observation)).softmax(dim=1)
-        return chances >= _LEAST_SHARE / chances.shape[1]
+        allowed = chances >= _LEAST_SHARE / chances.shape[1]
+        if self._mask_places is None:
+            return allowed
+        valid = observation[:, self._mask_places] > 0.5
+        valid = valid | ~valid.any(dim=1, keepdim=True)
+        return valid & (allowed | ~(valid & allowed).any(dim=1, keepdim=True))
 
     @torch.no_grad()
     def allowed(self, observation: np.ndarray) -> np.ndarray:

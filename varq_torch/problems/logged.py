@@ -140,9 +140,11 @@ def make_log_problem(settings: TrainSettings) -> LogProblem:
     facts: dict[str, Any] = {"digest": log.digest(), "columns": rows.columns, "named": settings.columns}
     facts |= {"seed": settings.seed, "holdout": HOLDOUT if settings.holdout is None else settings.holdout}
     facts |= {"doubts": list(rows.doubts), "masks_vary": _masks_vary(log)}
+    facts["mask_places"] = _mask_places(log, rows.columns)
     data = split(name, log, discounting, facts, new=True)
     actions, own = Discrete(len(log.action_ids)), rows.columns.get("observation") or rows.columns.get("state")
-    known: dict[str, Any] = {"action_ids": log.action_ids, "masked": facts["masks_vary"], "offered": rows.offered}
+    known: dict[str, Any] = {"action_ids": log.action_ids, "offered": rows.offered}
+    known["masked"] = facts["masks_vary"] and not facts["mask_places"]
     known["columns"] = [own] if isinstance(own, str) else own
     if log.state_ids is not None:
         interface = Interface(Discrete(len(log.state_ids) + 1), actions, state_ids=log.state_ids, **known)
@@ -152,8 +154,18 @@ def make_log_problem(settings: TrainSettings) -> LogProblem:
     if rows.space is not None and (key := rows.mask_key):
         known |= {"mask_key": key, "masked": False}
     interface = Interface(space if rows.space is None else rows.space, actions, offset=log.offset, **known)
-    support = new_support(interface, settings.seed, data)
+    support = new_support(interface, facts, data)
     return LogProblem(name, discounting, interface, None, facts, data, None, support)
+
+
+def _mask_places(log: Log, columns: dict[str, Any]) -> list[int] | None:
+    """Where each action's flag lies in the observation, if they all do. A policy then reads its mask there."""
+    titles = columns.get("observation", [])
+    flags = [titles.index(title) for title in columns.get("action_mask", []) if title in titles]
+    if log.mask is None or not flags:
+        return None
+    found = [[place for place in flags if np.array_equal(log.observation[:, place], valid)] for valid in log.mask.T]
+    return [places[0] for places in found] if all(found) else None
 
 
 def _masks_vary(log: Log) -> bool:
@@ -185,18 +197,18 @@ def split(name: str, log: Log, discounting: Discounting, facts: dict[str, Any], 
     return Split(log.only(~held), log.only(held) if held.any() else None, logged, log, doubts, width)
 
 
-def new_support(interface: Interface, seed: int, data: Split | None) -> Any:
+def new_support(interface: Interface, facts: dict[str, Any], data: Split | None) -> Any:
     """Fitted to the `data`, if it is there."""
     import torch
 
     from varq_torch.nn.support import Support
 
-    rng, threads = Stream.TRAINING.rng(seed, 4), torch.get_num_threads()
+    rng, threads = Stream.TRAINING.rng(facts["seed"], 4), torch.get_num_threads()
     torch.set_num_threads(1)  # so that the same seed gives the same weights anywhere
     try:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(int(rng.integers(2**63)))
-            support = Support(interface.observation_space, interface.actions.count)
+            support = Support(interface.observation_space, interface.actions.count, facts["mask_places"])
         if data:
             support.fit(data.training.observation, data.training.action, rng)
     finally:

@@ -34,6 +34,6 @@ def read(
             arrays = upgraded_counts(arrays)
             counts = Empirical(*(arrays[field.name] for field in fields(Empirical)))
             return LogProblem(name, discounting, interface, None, facts, None, counts)
-        support = new_support(interface, 0, None)
+        support = new_support(interface, facts, None)
         support.load_state_dict({key: torch.from_numpy(array) for key, array in arrays.items()})
         return LogProblem(name, discounting, interface, None, facts, None, None, support)

@@ -53,7 +53,7 @@ def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
         columns = named.get("observation") or ([named["state"]] if "state" in named else None)
         problem |= {"columns": columns, "offered_columns": None, "test": None, "known_loss": 0.0}
         if problem["log"]:
-            problem["log"] |= {"doubts": [], "masks_vary": False}
+            problem["log"] |= {"doubts": [], "masks_vary": False, "mask_places": None}
     return manifest
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import scipy.linalg  # noqa: F401 (compiled kernels multiply with its BLAS, which must be loaded to heed a limit)
 import torch
 from threadpoolctl import threadpool_limits
 

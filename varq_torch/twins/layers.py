@@ -1,7 +1,6 @@
 """The compiled pieces of the built-in networks' forward and backward passes, in float32."""
 
 import numpy as np
-import scipy.linalg  # noqa: F401 (Numba multiplies matrices with its BLAS, which must be loaded to heed a thread limit)
 
 from varq_torch.support.kernels import FAST, compiled
 
