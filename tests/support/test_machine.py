@@ -51,6 +51,7 @@ def test_every_blas_heeds_a_runs_threads():
         "from varq_torch.training.devices import seeded_torch\n"
         "with seeded_torch(Recipe(device='cpu', seed=0, threads=1)):\n"
         "    import scipy.linalg\n"
-        "    assert {each['num_threads'] for each in threadpoolctl.threadpool_info() if each['user_api'] == 'blas'} == {1}"
+        "    pools = threadpoolctl.threadpool_info()\n"
+        "    assert {each['num_threads'] for each in pools if each['user_api'] == 'blas'} == {1}"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
