@@ -1,3 +1,4 @@
+import gc
 import json
 from pathlib import Path
 from unittest.mock import Mock
@@ -10,10 +11,17 @@ from varq_torch.cli.main import main
 SHARED = Path(__file__).parents[2] / "shared" / "data"
 
 
+def pytest_collection_finish():
+    """Walking all of torch's objects again and again would take a tenth of the suite's time."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
 @pytest.fixture(autouse=True)
 def isolated(tmp_path, monkeypatch):
     """Every test is seeded, and writes its runs to a folder of its own."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("os.fsync", lambda file: None)  # no test cuts the power
     torch.manual_seed(0)
     torch.set_num_threads(1)
 

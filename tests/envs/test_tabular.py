@@ -74,9 +74,13 @@ def test_a_wrapper_that_changes_rewards_hides_the_model():
         solve(env)
 
 
+def unlimited():
+    return gymnasium.wrappers.ClipAction(gymnasium.make("Pendulum-v1"))
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
-    [({"env": "machin"}, "Did you mean 'machine'"), ({"env": "Pendulum-v1"}, "must be known"),
+    [({"env": "machin"}, "Did you mean 'machine'"), ({"env": unlimited}, "no limits"),
      ({"env": "gone.csv"}, "no file gone.csv"), ({"env": "CliffWalking-v1", "gamma": 1}, "--horizon"),
      ({"env": "FrozenLake-v1", "env_kwargs": {"wet": 1}}, "wet")],
 )  # fmt: skip

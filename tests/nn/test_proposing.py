@@ -129,7 +129,7 @@ def test_what_cannot_work_is_refused(space, settings, message):
 )
 def test_onnx_runtime_plays_the_same_amounts(name, settings):
     runtime = pytest.importorskip("onnxruntime")
-    policy = train(Strict(SPACES[name]), horizon=3, **BRIEF | {"steps": 900}, lr=0.02, **settings).policy()
+    policy = train(Strict(SPACES[name]), horizon=3, **BRIEF | {"steps": 900}, **settings).policy()
     policy.to_onnx("policy.onnx")
     session, rng, memory = runtime.InferenceSession("policy.onnx"), np.random.default_rng(0), np.zeros((30, 2))
     assert [each.name for each in session.get_inputs()] == ["observation", "reward", "memory"]

@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 
 import scipy.linalg  # noqa: F401 (compiled kernels multiply with its BLAS, which must be loaded to heed a limit)
 import torch
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from varq_torch.recipes.recipe import Recipe
 from varq_torch.support.errors import InputError
 from varq_torch.support.seeds import Stream
+
+_thread_pools = cache(ThreadpoolController)  # finding them takes longer than a small run's first policy
 
 
 def usable_device(name: str) -> torch.device:
@@ -30,7 +33,7 @@ def seeded_torch(recipe: Recipe) -> Iterator[None]:
     try:
         with (
             torch.random.fork_rng(devices=[device] * elsewhere, device_type=device.type if elsewhere else "cuda"),
-            threadpool_limits(recipe.threads, "blas"),
+            _thread_pools().limit(limits=recipe.threads, user_api="blas"),
         ):
             torch.default_generator.manual_seed(seed)
             if elsewhere:
