@@ -47,7 +47,7 @@ def joined(state: np.ndarray, own: np.ndarray) -> np.ndarray:
     return own
 
 
-@_kernel
+@compiled(fastmath=FAST, error_model="numpy", inline="always")  # as a call it would round otherwise
 def norm_relu(
     sums: np.ndarray, bias: np.ndarray, gain: np.ndarray, shift: np.ndarray, constant: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
