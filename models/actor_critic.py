@@ -24,7 +24,8 @@ class Pair(nn.Module):
 
     def propose(self, observation: Tensor, steps_left: Tensor | None) -> Tensor:
         """[B, proposals, width], of any size: the learner squashes them into the limits."""
-        return self.actor(self.encoder(observation, steps_left)).unflatten(1, (-1, self.width))
+        outputs = 0.1 * self.actor(self.encoder(observation, steps_left))  # or it outruns the critic, to a limit
+        return outputs.unflatten(1, (-1, self.width))
 
     def forward(self, observation: Tensor, amounts: Tensor, steps_left: Tensor | None) -> Tensor:
         """From amounts [B, N, width] between −1 and 1, to their quantiles [B, N, quantiles]."""
