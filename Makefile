@@ -14,7 +14,7 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 
 # Everything that the tests and the benchmarks need.
 $(VENV)/.all: $(VENV)/.installed
-	$(PIP) ".[dev,bench,examples,minari,onnx,ray]"
+	$(PIP) ".[dev,bench,examples,minari,onnx,parquet,ray]"
 	touch $@
 
 train: install

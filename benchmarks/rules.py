@@ -4,12 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import gymnasium
 import numpy as np
 
-from varq_torch.envs.arrays import Batch
-from varq_torch.envs.registry import TASKS
+import varq_torch  # noqa: F401  (it registers the tasks)
 
-Rule = Callable[[Any, np.ndarray, np.ndarray | None], np.ndarray]  # from the task, observations and last rewards
+Rule = Callable[[Any, np.ndarray, np.ndarray], np.ndarray]  # from the task, observations and the returns so far
 
 
 def _band(width: float, task: Any, seen: np.ndarray, _: Any) -> np.ndarray:
@@ -25,6 +25,11 @@ def _up_to(level: int, most: int, task: Any, seen: np.ndarray, _: Any) -> np.nda
     return (level - seen[:, :-1].sum(axis=1)).clip(0, most)
 
 
+def _against_price(size: float, task: Any, seen: np.ndarray, _: Any) -> np.ndarray:
+    wanted = size * (1 - seen[:, 0]) * np.minimum(1, (9 - seen[:, 2]) / 3)
+    return (10 + 5 * (wanted - seen[:, 1])).round().clip(0, 20).astype(int)
+
+
 RULES: dict[str, dict[str, Rule]] = {
     "hedge": {f"band {width:g}": partial(_band, width) for width in (0, 0.025, 0.05, 0.075, 0.1)},
     "gamma": {f"share {share:g}": partial(_constant, share) for share in (0, 0.4, 0.5, 0.6, 0.7, 1)},
@@ -32,13 +37,16 @@ RULES: dict[str, dict[str, Rule]] = {
     "stock": {
         f"up to {level}, at most {most}": partial(_up_to, level, most) for level in range(18, 23) for most in (6, 7, 8)
     },
+    "trading": {f"size {size:g}": partial(_against_price, size) for size in (0, 1, 2, 4, 8)},
 }
 
 
 def returns_of(name: str, arguments: dict[str, Any], rule: Rule, episodes: int, seed: int) -> np.ndarray:
-    env = Batch(TASKS[name], episodes, **arguments)
-    seen, reward, total = env.reset(seed=seed)[0], None, np.zeros(episodes)
-    for _ in range(env.task.horizon):
-        seen, reward, *_ = env.step(rule(env.task, seen, reward))
-        total += reward
-    return total
+    rows = min(episodes, 2000)
+    env, rounds = gymnasium.make_vec(f"varq_torch/{name}-v0", rows, **arguments), np.zeros((episodes // rows, rows))
+    for number, total in enumerate(rounds):
+        seen, over = env.reset(seed=seed * episodes + number * rows)[0], np.zeros(1, bool)
+        while not over.any():  # all episodes are equally long
+            seen, reward, over, *_ = env.step(rule(getattr(env, "task", None), seen, total))
+            total += reward
+    return rounds.ravel()

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from varq_torch.nn.encoders import Encoder
     from varq_torch.nn.table import QTable
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "IQN",
     "Encoder",

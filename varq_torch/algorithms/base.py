@@ -16,13 +16,8 @@ from varq_torch.nn.scale import ReturnScale
 from varq_torch.support.errors import InputError, check_choice, check_count, check_range
 
 Loss = Literal["soft", "huber"]
-_LEAST = 8.0  # in widths of the lowest cell: the few surprises of a rarer level would drown the rest
+_LEAST = 80.0  # in widths of the lowest cell: the few surprises of a rarer level would drown the rest
 _LOSSES = {"soft": soft_quantile_loss, "huber": quantile_huber_loss}
-
-
-def least_weight(grid: Grid) -> float:
-    """Under `balance`, no level weighs more than one over this."""
-    return 0.25 / grid.cells if grid.tail is None else _LEAST * grid.tail
 
 
 class Algorithm(nn.Module):
@@ -76,6 +71,7 @@ class Algorithm(nn.Module):
             if samples is not None or levels == "lower" or q.quantiles < 3:
                 raise InputError("tail needs at least three cells, all used at once, and no lower levels.")
         self.grid = Grid(q.quantiles, "lower" if levels == "lower" else "mid", tail)
+        self.least_weight = 0.25 / q.quantiles if tail is None else _LEAST * tail  # no level weighs over 1/this
         self.scale = ReturnScale()  # the rewards' own units, unless a run fits others
         self.bounds: tuple[float, float] | None = None  # what no return can pass, if that is known
         if target_q is not None:  # listed once: walking the modules costs as much as the update
@@ -118,7 +114,7 @@ class Algorithm(nn.Module):
             edges, widths = levels.new_tensor(self.grid.edges), levels.new_tensor(masses)
             tau = edges[:-1] + (levels * len(widths) - torch.arange(len(widths), device=levels.device)) * widths
             shape = (
-                least_weight(self.grid) if self._balance else 1.0,
+                self.least_weight if self._balance else 1.0,
                 self.kappa,
                 self.kappa * (self._loss is soft_quantile_loss),
             )
@@ -127,7 +123,7 @@ class Algorithm(nn.Module):
             return self._loss(prediction, target, levels, self.kappa)
         loss = self._loss(prediction, target, levels, self.kappa, reduction="none")
         if self._balance:
-            loss = loss / (levels * (1 - levels)).clamp(min=least_weight(self.grid))
+            loss = loss / (levels * (1 - levels)).clamp(min=self.least_weight)
         if self.grid.form == "mid":
             return loss.mean()
         floor = self.scale.encode(self.floor)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from varq_torch.algorithms.base import Algorithm, Loss
 from varq_torch.algorithms.transitions import Transitions
-from varq_torch.maths.levels import Levels, bands
-from varq_torch.nn.base import QFunction
+from varq_torch.maths.levels import Levels, bands, shares
+from varq_torch.nn.base import QFunction, pick_cells
 from varq_torch.nn.proposing import ProposingQ
 
 
@@ -21,6 +21,7 @@ class VaRQ(Algorithm):
         super().__init__(q, gamma, loss=loss, levels=levels, **options)
         if isinstance(q, ProposingQ):  # each proposal has a band of levels
             q.aims.copy_(torch.from_numpy(bands(q.actions, self.grid)))
+            q.shares.copy_(torch.from_numpy(shares(q.actions, self.grid)))
 
     def _next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
         """The backup: a greedy action for each level.
@@ -28,8 +29,8 @@ class VaRQ(Algorithm):
         By default a compiled twin runs in its place. To change it, override it in a subclass, or pass `--compiled off`.
         """
         inputs = batch.next_observation, levels, batch.next_steps_left
-        if isinstance(self.q, ProposingQ):  # the actor has picked already, so a second opinion is not worth its cost
-            return (self.target_q or self.q)(*inputs).amax(dim=2)
+        if isinstance(self.q, ProposingQ):  # the actor has picked; a maximum over its picks would collect noise
+            return ((self.target_q or self.q)(*inputs) * pick_cells(self.q.shares, levels).T).sum(dim=2)
         selector = self.q(*inputs)
         if batch.next_mask is not None:
             selector = selector + self._penalty(batch.next_mask)[:, None]

@@ -31,8 +31,8 @@ def load(
 
     So a run with your own network needs `model` again. One whose environment is no registered Gymnasium
     id acts without `env`, but needs it to calibrate a new level or to be measured. A run from a log takes an
-    `env` to be measured in, and its `data` again for an estimate at a new level. A run that was trained, and
-    failed before it was measured, opens with no measured figures.
+    `env` to be measured in, and as `data` a later log to be judged on, or its own for an estimate at a new level. A run
+    that was trained, and failed before it was measured, opens with no measured figures.
     """
     directory = Path(directory)
     ProblemSettings(env_kwargs=env_kwargs, max_envs=max_envs, workers=workers)  # checks them
@@ -43,7 +43,7 @@ def load(
     if env_kwargs is not None and env is None:
         raise InputError("env_kwargs needs env.")
     if data is not None:
-        problem = problem.with_data(data)
+        problem = problem.with_data(data, later=True)
     if env is not None and problem.record:
         if test_env is not None:
             raise InputError("A run from a log is measured in one environment. Give env or test_env, not both.")

@@ -23,6 +23,8 @@ def reopen(directory: Path, settings: TrainSettings, named: Collection[str]) -> 
     """The run's problem and recipe. The settings that the user `named` may repeat them, but not change them."""
     given = {name: value for name, value in settings.given().items() if name in named}
     problem, recipe = read_plan(directory, settings.max_envs)
+    if given.pop("warm_start", None) and not recipe.warm_start:
+        raise InputError("--resume finishes a run, and --warm-start begins a new one from it. Give one of them.")
     copies, data = problem.copies, recipe.experience
     if copies and data.source == "online" and data.envs > (copies.most or data.envs):
         raise InputError(f"{directory} plays {data.envs} environments side by side, more than --max-envs.")
@@ -74,7 +76,8 @@ def with_environment(problem: Problem, env: Any, env_kwargs: dict | None = None,
     if env_kwargs is None and isinstance(env, str) and env == problem.name:
         env_kwargs = then
     gamma, horizon = problem.discounting.gamma, problem.discounting.horizon or math.inf
-    given = make_problem(ProblemSettings(env, env_kwargs, gamma=gamma, horizon=horizon, max_envs=most, **choices))
+    choices |= {"max_envs": most, "independent": bool(problem.copies and problem.copies.independent)}
+    given = make_problem(ProblemSettings(env, env_kwargs, gamma=gamma, horizon=horizon, **choices))
     for name in ("observation_space", "action_space"):
         saved, passed = (getattr(each.interface, name) for each in (problem, given))
         if space_to_json(passed) != space_to_json(saved):
@@ -86,5 +89,5 @@ def with_environment(problem: Problem, env: Any, env_kwargs: dict | None = None,
     if given.name == problem.name and None not in (then, now := given.copies.arguments) and then != now:
         raise InputError(f"The run began with --env-kwargs {then}, and cannot carry on with {now}.")
     given.copies.interface, given.copies.arguments = problem.interface, then
-    given.copies.episodes, given.copies.known_loss = problem.copies.episodes, problem.copies.known_loss
+    vars(given.copies).update(problem.copies.notes, episodes=problem.copies.episodes)
     return replace(problem, name=given.name, copies=given.copies)

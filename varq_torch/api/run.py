@@ -40,6 +40,7 @@ def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:
     if settings.export_log and (problem.record or settings.episodes == 0):
         raise InputError("--export-log needs episodes, and an environment to play them in.")
     with agent.problem.playing(), seeded_torch(agent.recipe):
+        agent.announce(risk, agent.episodes_for(risk.alpha) if settings.episodes is None else settings.episodes)
         report = agent.measure(risk, settings.episodes, settings.seed)[0]
         if settings.export_log:
             played = agent.played(agent.player(risk, agent.aim(risk, calibrating=True).aim))

@@ -1,5 +1,6 @@
 """`varq train`: a run from its settings to its folder."""
 
+import copy
 import os
 import shlex
 import warnings
@@ -12,8 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from varq_torch.api.callback import Callback, goes_on
 from varq_torch.api.resume import reopen
-from varq_torch.api.run import Run
+from varq_torch.api.run import Run, agent_of
+from varq_torch.api.warm_start import earlier_run, inherited, start_from
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.history import History
 from varq_torch.evaluation.log_agent import agent_for
@@ -33,13 +36,14 @@ from varq_torch.settings.commands import TrainSettings
 from varq_torch.solvers.reference import Optimum
 from varq_torch.storage import folder, runs
 from varq_torch.storage.checkpoint import Checkpoints, check_storable
-from varq_torch.support.errors import held_warnings
+from varq_torch.support.errors import InputError, held_warnings
 from varq_torch.support.files import locked
 from varq_torch.support.progress import stage
 from varq_torch.training.devices import seeded_torch
 from varq_torch.training.interrupts import HeldSignals
 from varq_torch.training.learner import Learner
 from varq_torch.training.loop import Trainer
+from varq_torch.training.start import Start, keep_the_better
 
 
 class Outcome(NamedTuple):
@@ -48,20 +52,33 @@ class Outcome(NamedTuple):
     measured: dict[float, tuple[RunReport, np.ndarray]]  # with the returns, by level; empty if it was finished before
 
 
-def train(env: Any = None, *, progress: bool = False, **settings: Any) -> Run:
-    """Train, calibrate, measure and save. The keywords are the flags of `varq train`."""
+def train(env: Any = None, *, progress: bool = False, callback: Callback | None = None, **settings: Any) -> Run:
+    """Train, calibrate, measure and save. The keywords are the flags of `varq train`.
+
+    `callback` is called at each logged point, with an object that has `steps`, `figures` and `policy`. If it returns
+    False, training stops there.
+    """
     settings |= {} if env is None else {"env": env}
-    checked = TrainSettings.of(**settings)
+    checked, start = TrainSettings.of(**settings), None
+    if not (callback is None or callable(callback)):
+        raise InputError(f"callback must be a function; got {callback!r:.100}.")
     place: Path | Callable[[], Path]
     if checked.resume is not None:
         problem, recipe = reopen(place := Path(checked.resume), checked, settings.keys())
     else:
-        rules.check_origin([name for name, value in settings.items() if value is not None])
-        problem = make_problem(checked) if checked.data is None else make_log_problem(checked)
+        rules.check_origin(named := [name for name, value in settings.items() if value is not None])
+        if earlier := checked.warm_start is not None and earlier_run(checked):
+            checked, problem = inherited(checked, named, agent_of(earlier))
+        else:
+            problem = make_problem(checked) if checked.data is None else make_log_problem(checked)
         problem = with_test(problem, checked.test_env, checked.test_env_kwargs, checked.max_envs, checked.workers)
-        recipe, place = make_recipe(checked, problem), partial(folder.claim, checked.out, problem.name)
+        recipe = make_recipe(checked, problem, agent_of(earlier).recipe if earlier else None)
+        start = start_from(earlier, problem, recipe) if earlier else None
+        place = partial(folder.claim, checked.out, problem.name)
     check_export(checked.export_policy, problem)
-    run = carry_out(problem, recipe, checked.model, place, progress, export_to=checked.export_policy).run
+    model = copy.deepcopy(checked.model) if start and isinstance(checked.model, torch.nn.Module) else checked.model
+    more: dict[str, Any] = {"export_to": checked.export_policy, "start": start, "callback": callback}
+    run = carry_out(problem, recipe, model, place, progress, **more).run
     if checked.export_policy:
         export(run.policy(), checked.export_policy)
     return run
@@ -76,6 +93,8 @@ def carry_out(
     optimum: Optimum | None = None,
     overlay: Overlay | None = None,
     export_to: Path | None = None,
+    start: Start | None = None,
+    callback: Callback | None = None,
 ) -> Outcome:
     """Bring a run to its end, from its latest checkpoint if it has one.
 
@@ -85,6 +104,8 @@ def carry_out(
         Checkpoints(place, None).clear()  # a kill at the very end may have left some
         q, agent, report = runs.read_results(place, problem, recipe, model)
         return Outcome(Run(q, agent, report), agent, {})
+    if isinstance(place, Path) and recipe.warm_start:
+        start = runs.read_start(place)
     with seeded_torch(recipe), problem.playing():
         learner, starts = Learner(problem, recipe, model), problem.starts(recipe.seed)
         learner.check(starts.observation)
@@ -92,15 +113,17 @@ def carry_out(
             _check_own_network(learner, export_to)
         if problem.test:  # refuses one that does not fit
             agent_for(problem, recipe, learner.values, starts).played(Player(learner.values(), 1.0))
-        trainer = Trainer(learner)
+        trainer = Trainer(learner, start)
         with locked(directory := place if isinstance(place, Path) else place()):
+            if start:
+                runs.save_start(directory, start)
             if not ((directory / folder.MANIFEST).is_file() and folder.is_trained(directory)):
                 runs.save_plan(directory, problem, recipe)
             try:
                 optimum = _reference(directory, problem, risk_of(recipe), optimum, progress)
                 agent = agent_for(problem, recipe, learner.values, starts, directory, optimum)
                 checkpoints = Checkpoints(directory, recipe.checkpoint_every)
-                board = _learn(trainer, agent, checkpoints, overlay, progress)
+                board = _learn(trainer, agent, checkpoints, overlay, progress, callback)
                 with held_warnings():  # they may be errors, and must not cost the run
                     measured = {alpha: _measure(agent, risk, trainer, progress) for alpha, risk in board.risks.items()}
                     board.finish(measured)
@@ -133,24 +156,48 @@ def _reference(
     return folder.read_optimum(directory, risk.curve)
 
 
-def _learn(trainer: Trainer, agent: Agent, checkpoints: Checkpoints, overlay: Overlay | None, progress: bool) -> Board:
+def _learn(
+    trainer: Trainer,
+    agent: Agent,
+    checkpoints: Checkpoints,
+    overlay: Overlay | None,
+    progress: bool,
+    callback: Callback | None,
+) -> Board:
     source, data, copies = trainer.source, agent.recipe.experience, agent.problem.copies
     if state := checkpoints.latest():
         trainer.restore(state["trainer"])
     board = Board(agent, source, overlay, state["board"] if state else None)
+    done = source.steps >= data.steps or bool(state and state.get("stopped"))
     del state  # it holds a second copy of the replay buffer
-    if source.steps >= data.steps:
+
+    def save() -> None:
+        checkpoints.save(source.steps, {"trainer": trainer.state(), "board": board.state(), "stopped": done})
+
+    if done:
         _keep(trainer, agent)
+    elif data.source == "online":
+        agent.announce(agent.risk(), agent.default_episodes(), training=data.steps - source.steps)
     with stage("Training", progress, data.steps, source.steps) as advance, HeldSignals() as signals:
-        for loss in trainer.updates():
-            if source.steps >= data.steps:
+        for loss in () if done else trainer.updates():
+            if done := source.steps >= data.steps:
                 _keep(trainer, agent)
-            board.record(loss)
+            figures = board.record(loss)
             advance(source.steps, board.recent)
-            if (stopping := signals.waiting) or checkpoints.due or source.steps >= data.steps:
-                checkpoints.save(source.steps, {"trainer": trainer.state(), "board": board.state()})
+            try:
+                stopped = callback and figures and not goes_on(callback, source.steps, figures, agent)
+            except Exception:
+                save()
+                raise
+            if stopped and not done:
+                done = True
+                _keep(trainer, agent)
+            if (stopping := signals.waiting) or checkpoints.due or done:
+                save()
             if stopping:
                 signals.deliver()
+            if done:
+                break
 
     agent.note(training_steps=source.steps if copies and copies.reserved else 0, monitoring_steps=board.env_steps)
     if copies:
@@ -163,7 +210,7 @@ def _keep(trainer: Trainer, agent: Agent) -> None:
     trainer.check_weights()
     agent.history = History.found_in(trainer.source.trails())
     for copies in agent.problem.all_copies:
-        copies.known_loss = trainer.source.known_loss()
+        vars(copies).update(trainer.source.findings())
     runs.save_weights(trainer.learner, agent)
 
 
@@ -173,6 +220,8 @@ def _measure(agent: Agent, risk: Risk, trainer: Trainer, progress: bool) -> tupl
             agent.on_progress = lambda share: advance(int(100 * share))
             agent.aim(risk, calibrating=True)
         agent.on_progress = None
+        if trainer.start and keep_the_better(trainer.start, trainer.learner.algorithm, agent, risk):
+            runs.save_weights(trainer.learner, agent)
     with stage("Measuring", progress):
         report, returns = agent.measure(risk)
     first = trainer.source.untaught_returns()

@@ -111,7 +111,7 @@ def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
                 note,
             )
         )
-    if fields.get("logged_var") is not None:
+    if fields.get("held_out_episodes") is not None:
         rows += _log_rows(fields)
     if fields.get("first_target") is not None:
         budget = fields["calibration_episodes"]
@@ -163,13 +163,16 @@ def _log_rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
         fields[f"estimated_{measure}"],
         fields["estimated_var_lower_bound"],
     )
-    note = f"{fields['held_out_episodes']:,} held-out episodes" + f", by their {fields['estimator']}" * bool(
-        fields["estimator"]
-    )
+    loose = fields["logged_episodes"] is None
+    kind = "rows" if loose else "episodes"
+    which = f"{kind} of {fields['test_data']}" if fields["test_data"] else f"held-out {kind}"
+    note = f"{fields['held_out_episodes']:,} {which}" + f", by their {fields['estimator']}" * bool(fields["estimator"])
     rows.append((f"Estimated {label}", "none" if estimate is None else number(estimate), note))
     if estimate is not None:
         note = f"coverage {fields['coverage']:.1%}, as good as {fields['effective_sample_size']:,.0f} episodes"
         rows.append(("95% bound on VaR", "none" if bound is None else number(bound), note))
+    if loose:
+        return [*rows, (f"Recorded {label}", "none", "the log has no episodes")]
     note = f"{fields['logged_episodes']:,} episodes" + f", {fields['logged_cut']:.0%} cut short" * bool(
         fields["logged_cut"]
     )

@@ -5,7 +5,8 @@ import re
 from array import array
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from operator import itemgetter
 from typing import Any
@@ -36,6 +37,7 @@ class Layout:
     names: dict[str, str]  # a column's own name, then others that stand for it when that is absent
     needed: tuple[str, ...]
     advice: str
+    likely: tuple[str, ...] = ()  # a line that has these too is taken for the header before one that has not
 
 
 MODEL = Layout(_NAMES, tuple(_NAMES)[:5], "Name the columns state, action, next_state, probability and reward.")
@@ -95,6 +97,9 @@ def _split(lines: Iterable[str], delimiter: str) -> Any:
 
 def _find_header(lines: list[str], layout: Layout) -> tuple[int, str, list[str]]:
     """The first line that names all the needed columns. What stands above it is a title."""
+    with suppress(InputError):
+        if layout.likely:
+            return _find_header(lines, replace(layout, needed=layout.needed + layout.likely, likely=()))
     delimiters, nearest = _DELIMITERS, (0, list(layout.needed))
     for at, line in enumerate(lines[:_HEADER_WITHIN]):
         if declared := re.match(r'"?sep=([^"\w])', line, re.IGNORECASE):
@@ -110,7 +115,7 @@ def _find_header(lines: list[str], layout: Layout) -> tuple[int, str, list[str]]
     lacking = " and ".join(f"{_PLAIN[name]} (or {name})" if name in _PLAIN else name for name in missing)
     fault = (
         f"the header on line {at + 1} lacks {lacking}"
-        if len(missing) < max(3, len(layout.needed) - 1)
+        if len(missing) < max(2, len(layout.needed) - 1)
         else "it has no header"
     )
     hint = " A cost goes in as a negative reward." if "cost" in lines[at].lower() else ""

@@ -13,25 +13,36 @@ _PLAIN = re.compile(r"-?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _DRESSED = re.compile(
     r"([-+]?) ?[$€£¥]? ?([-+]?)([\d.,](?:[\d.,' ]*[\d.,])?)(?:[eE]([-+]?\d{1,4}))? ?([%$€£¥]?)", re.ASCII
 )
+_RATIO = re.compile(r"(\d{1,15}) ?/ ?([1-9]\d{0,14})", re.ASCII)
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
-_FLAGS = {"true": True, "1": True, "1.0": True, "yes": True, "false": False, "0": False, "0.0": False, "no": False}
+FLAGS = {"true": True, "1": True, "1.0": True, "yes": True, "false": False, "0": False, "0.0": False, "no": False}
+GAP = re.compile(r"|-|\?|\.|na|n/a|#n/a|<na>|nan|nat|null|none|missing|\\n", re.IGNORECASE)
 
 
-def read_numbers(columns: Sequence[Column], delimiter: str, warn: Callable[[str], None]) -> list[np.ndarray]:
-    """Finite numbers. A column that does not show its decimal mark has that of the others."""
+def read_numbers(
+    columns: Sequence[Column], delimiter: str, warn: Callable[[str], None], gaps_from: float = np.inf
+) -> list[np.ndarray]:
+    """Finite numbers, or in the columns from `gaps_from` on also NaN.
+
+    A column that does not show its decimal mark has that of the others.
+    """
     marks = [_decimal_mark(column) for column in columns]
     shared = next((mark for mark in marks if mark), None)
     return [
-        _read(column, mark or shared, delimiter, warn)[column.codes]
-        for column, mark in zip(columns, marks, strict=True)
+        _read(column, mark or shared, delimiter, warn, place >= gaps_from)[column.codes]
+        for place, (column, mark) in enumerate(zip(columns, marks, strict=True))
     ]
+
+
+def looks_like_number(text: str) -> bool:
+    return bool(_undress(text) or _RATIO.fullmatch(text)) and any(map(str.isdigit, text))
 
 
 def read_flags(column: Column) -> np.ndarray:
     for code, text in enumerate(column.texts):
-        if text.lower() not in _FLAGS:
+        if text.lower() not in FLAGS:
             raise column.error(code, "is neither true nor false.")
-    return np.array([_FLAGS[text.lower()] for text in column.texts])[column.codes]
+    return np.array([FLAGS[text.lower()] for text in column.texts])[column.codes]
 
 
 def _undress(text: str) -> tuple[str, str, int] | None:
@@ -48,7 +59,7 @@ def _undress(text: str) -> tuple[str, str, int] | None:
 def _decimal_mark(column: Column) -> str | None:
     """The mark of the first number that leaves no doubt. `_read` refuses any that contradicts it."""
     for text in column.texts:
-        if ("." in text or "," in text) and (parts := _undress(text)):
+        if ("." in text or "," in text) and text != "." and (parts := _undress(text)):
             digits = parts[1]
             last = "." if digits.rfind(".") > digits.rfind(",") else ","
             if digits.count(last) > 1:  # it separates thousands
@@ -58,7 +69,7 @@ def _decimal_mark(column: Column) -> str | None:
     return None
 
 
-def _read(column: Column, mark: str | None, delimiter: str, warn: Callable[[str], None]) -> np.ndarray:
+def _read(column: Column, mark: str | None, delimiter: str, warn: Callable[[str], None], gaps: bool) -> np.ndarray:
     point, other = (",", ".") if mark == "," else (".", ",")
     form = re.compile(rf"(\d*|[1-9]\d{{0,2}}(?:[{other}' ]\d{{3}})+)(?:[{point}](\d*))?")
     dots_are_sure = mark == "." or (mark is None and delimiter == ",")
@@ -66,7 +77,9 @@ def _read(column: Column, mark: str | None, delimiter: str, warn: Callable[[str]
     for code, text in enumerate(column.texts):
         if dots_are_sure and len(text) < 400 and _PLAIN.fullmatch(text):
             values[code] = float(text)
-        elif "/" in text and (ratio := re.fullmatch(r"(\d{1,15}) ?/ ?([1-9]\d{0,14})", text, re.ASCII)):
+        elif gaps and GAP.fullmatch(text):
+            values[code] = np.nan
+        elif "/" in text and (ratio := _RATIO.fullmatch(text)):
             values[code] = int(ratio[1]) / int(ratio[2])
         elif (parts := _undress(text)) is None or not any(map(str.isdigit, parts[1])):
             raise column.error(code, "is not a finite number." if text else "is empty.")
@@ -79,7 +92,7 @@ def _read(column: Column, mark: str | None, delimiter: str, warn: Callable[[str]
                     raise column.error(code, "may hold a decimal mark or a thousands mark. Add a 0, or drop the mark.")
                 doubtful = code if other in parts[1] else doubtful
     if (np.abs(values) > LARGEST_REWARD).any():
-        raise column.error(int(np.argmax(np.abs(values))), "is too large.")
+        raise column.error(int(np.nanargmax(np.abs(values))), "is too large.")
     if doubtful is not None:
         warn(str(column.error(doubtful, f"is read as {values[doubtful]:g}, since {point!r} is the decimal mark.")))
     return values

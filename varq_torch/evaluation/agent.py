@@ -74,14 +74,31 @@ class Agent:
         return Player(values or self.values(aim.way, risk.alpha), self.problem.discounting.gamma, target, reset)
 
     def check_level(self, risk: Risk) -> None:
-        if not isinstance(risk, Chance) and (self.recipe.risk == "var" or self.recipe.learning.algo == "iqn"):
+        if not isinstance(risk, Chance) and self.values(None, risk.alpha).offsets is None:
             shape = self.recipe.shape
             Grid(shape.quantiles, tail=shape.tail).check_level(
                 risk.alpha, "Train for that --alpha." if shape.tail else "Raise --quantiles."
             )
 
     def default_episodes(self) -> int:
-        return self.recipe.play.episodes
+        if (steps := self.recipe.play.measuring_steps) is None:
+            return self.recipe.play.episodes
+        return max(self.problem.measured_episodes(steps=steps), enough_episodes(self.recipe.alpha))
+
+    def announce(self, risk: Risk, episodes: int, training: int = 0) -> None:
+        """Have a slow simulator say how long all this will take."""
+        problem = self.problem if training else self.problem.test or self.problem
+        if copies := problem.copies:
+            calibration = self.recipe.play.calibration_steps if episodes and risk not in self.calibrated else 0
+            budget = None if copies.length else self.recipe.play.measuring_steps
+            measuring = 0 if problem.model else budget or episodes * (copies.length or copies.horizon)
+            copies.pace.expect(training=training, calibration=calibration or 0, measuring=measuring)
+
+    def episodes_for(self, alpha: float) -> int:
+        """Uneven cells serve far lower levels than the run's own, and those need more."""
+        episodes, recipe = self.default_episodes(), self.recipe
+        more = min(enough_episodes(alpha), math.ceil(episodes * (recipe.alpha / alpha))) if recipe.shape.tail else 0
+        return max(episodes, more)
 
     def calibrates(self, episodes: int) -> bool:
         """With nothing to measure, calibration waits until a policy is asked for."""
@@ -138,10 +155,7 @@ class Agent:
     ) -> tuple[RunReport, np.ndarray]:
         """Calibrate, then play fresh episodes. Gives the report and their returns."""
         recipe, alpha = self.recipe, risk.alpha
-        if episodes is None:
-            episodes = self.default_episodes()
-            if recipe.shape.tail:  # it serves far lower levels than its own, and those need more
-                episodes = max(episodes, min(enough_episodes(alpha), math.ceil(episodes * (recipe.alpha / alpha))))
+        episodes = self.episodes_for(alpha) if episodes is None else episodes
         seed = recipe.seed if seed is None else seed
         self.check_level(risk)
         predicted = risk.forecast(self.values(None, alpha), self.starts).value

@@ -13,7 +13,7 @@ from varq_torch.evaluation.off_policy import Estimate
 from varq_torch.logs.assumptions import false_chances, hidden_state
 from varq_torch.maths.distribution import Distribution
 from varq_torch.policies.player import Player
-from varq_torch.policies.translated import Translated
+from varq_torch.policies.translated import Translated, Widened
 from varq_torch.problems.base import Problem
 from varq_torch.problems.logged import LEAST_TRIED, LogProblem
 from varq_torch.risks import Risk, VaR
@@ -68,17 +68,23 @@ class LogAgent(Agent):
             return figures | asdict(
                 Estimate("For an estimate, pass the log again: --data, or data= in Python.")
             ), returns
-        (logged, missing), held = data.logged, data.held_out
+        (logged, missing), held, estimate = data.logged, data.held_out, self._estimate(player, risk.alpha, seed)
+        figures |= {"held_out_episodes": held.episodes if held else 0, "test_data": data.later}
+        if data.loose:
+            note = "The log has no episodes, so there is no recorded return, and any of its rows counts as a start."
+            return figures | asdict(replace(estimate, estimate_note=f"{note} {estimate.estimate_note}")), returns
         sample = Distribution.of(logged)
         figures |= {"logged_var": sample.var(risk.alpha), "logged_cvar": sample.cvar(risk.alpha)}
         figures |= {"logged_mean": float(logged.mean()), "logged_episodes": len(logged)}
-        figures |= {"logged_cut": float(np.mean(missing > 0)), "held_out_episodes": held.episodes if held else 0}
-        return figures | asdict(self._estimate(player, risk.alpha, seed)), returns
+        return figures | {"logged_cut": float(np.mean(missing > 0))} | asdict(estimate), returns
 
     def _estimate(self, player: Player, alpha: float, seed: int) -> Estimate:
         problem, estimator = self.problem, self.recipe.play.estimator
         if not ((data := problem.data) and (held := data.held_out)):
             return Estimate("No episodes were held out.")
+        if data.later:
+            player = replace(player, values=Widened(player.values, problem.interface))
+            estimator = estimator if estimator == "model" else None if held.probability is None else "weights"
         doubt, worst = next(iter(data.doubts), None), float(data.whole.reward.min())
         if estimator == "model":
             rng = Stream.MEASUREMENT.rng(seed)

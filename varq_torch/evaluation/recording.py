@@ -21,7 +21,7 @@ def write_log(path: Path, problem: Problem, player: Player, episodes: int, seed:
 
     def watch(step: Step) -> None:
         simulator, count = step.simulator, len(step.live)
-        cut = ~simulator.terminated & (simulator.over | (step.number + 1 == problem.discounting.steps))
+        cut = ~simulator.terminated & (simulator.over | (step.number + 1 == problem.most_steps))
         columns = step.episodes.start + np.arange(count), np.full(count, step.number), step.before, step.actions
         more = step.reward, simulator.observation, simulator.terminated, cut
         steps.append([column[step.live] for column in (*columns, *more)])

@@ -72,6 +72,7 @@ class RunReport(Report):
     monitoring_steps: int | None = None  # for TensorBoard's curves
     calibration_steps: int | None = None
     learned_nothing: bool = False  # it does no better than its first, mostly random episodes
+    kept_start: bool = False  # a warm start did worse than its first weights, so those are the run's
     repeats_training: bool = False  # the measured episodes replay data that training saw
     # With a test environment, all the figures above are from that, and these are from the training environment.
     test_env: str | None = None
@@ -82,6 +83,7 @@ class RunReport(Report):
     overfits: bool = False  # it does far better there
     # For a run from a log. docs/logs.md explains them.
     columns: dict[str, Any] | None = None
+    test_data: str | None = None  # the log that it was judged on, if that is not its own
     logged_episodes: int | None = None
     logged_cut: float | None = None
     logged_var: float | None = None
@@ -118,6 +120,13 @@ def measure(
     """The fields of a `Report`, and the returns. The first of `optima` is the one to report."""
     before, episodes = problem.env_steps, fresh_episodes(problem, player, count, seed, watch=watch)
     figures: dict[str, Any] = {"episodes": 0}
+    if episodes.overdue and problem.copies and problem.copies.patience:
+        warnings.warn(
+            f"{episodes.overdue:,} of {count:,} episodes outlasted the horizon that was found, "
+            f"{problem.discounting.steps:,} steps. They count to their end, or to {problem.most_steps:,} steps, but "
+            "the policy plans no further. If that matters, train with a longer --horizon.",
+            stacklevel=2,
+        )
     if count and (mdp := problem.model):
         floor = solved_once(mdp, ("range", problem.discounting), lambda: return_range(mdp, problem.discounting))[0]
         figures = _figures(episodes, risk, floor) | {"measured_on": "model"}

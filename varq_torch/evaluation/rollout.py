@@ -23,6 +23,7 @@ class OutOfSteps(Exception):
 class Episodes:
     returns: np.ndarray  # discounted
     scores: np.ndarray  # undiscounted; NaN for an episode that was not played to its end
+    overdue: int = 0  # so many were not over at the horizon
 
     def __len__(self) -> int:
         return len(self.returns)
@@ -57,7 +58,7 @@ def rollout(
     Which episodes they are does not depend on how many run side by side. The problem's `env_steps` never pass `stop`.
     """
     check_memory(f"{count:,} episodes", 64 * count, "Lower --episodes.")
-    returns, scores = np.zeros((2, count))
+    (returns, scores), overdue = np.zeros((2, count)), 0
     if count:
         simulator = problem.copies.simulator() if real and problem.copies else problem.simulator()
         blocks = range(0, count, simulator.block)
@@ -66,8 +67,8 @@ def rollout(
             for first in range(block, end, simulator.capacity):
                 rows = slice(first, min(end, first + simulator.capacity))
                 simulator.start(rows.stop - first, chance)
-                _play(simulator, problem, player, returns[rows], scores[rows], rows, stop, watch)
-    return Episodes(returns, scores)
+                overdue += _play(simulator, problem, player, returns[rows], scores[rows], rows, stop, watch)
+    return Episodes(returns, scores, overdue)
 
 
 def _play(
@@ -79,10 +80,11 @@ def _play(
     rows: slice,
     stop: int | None,
     watch: Watch | None,
-) -> None:
-    discounting, target = problem.discounting, player.first(len(returns))
+) -> int:
+    """Gives how many were not over at the horizon."""
+    discounting, target, overdue = problem.discounting, player.first(len(returns)), 0
     actions = problem.interface.actions.blank(len(returns))
-    for step in range(discounting.steps):
+    for step in range(problem.most_steps):
         live: Any = slice(None)
         if stop is not None or 8 * np.count_nonzero(simulator.over) > len(returns):  # then picking the rest out pays
             live = np.flatnonzero(~simulator.over)
@@ -92,7 +94,7 @@ def _play(
             raise OutOfSteps
         mask = None if simulator.mask is None else simulator.mask[live]
         actions[live], target[live] = player.act(
-            target[live], simulator.observation[live], discounting.steps - step, mask
+            target[live], simulator.observation[live], max(1, discounting.steps - step), mask
         )
         before: Any = (~simulator.over, simulator.observation.copy()) if watch else ()
         target = player.after(target, reward := simulator.step(actions))
@@ -100,7 +102,10 @@ def _play(
             watch(Step(step, rows, simulator, before[0], before[1], actions, reward))
         returns += discounting.gamma**step * reward
         scores += reward
+        if step + 1 == discounting.steps:
+            overdue = int(np.count_nonzero(~simulator.over))
         if step >= _WORTH_FINISHING and discounting.gamma**step < _LOST_IN_ROUNDING:
             break
-    if step + 1 != discounting.horizon:
+    if step + 1 != (discounting.horizon and problem.most_steps):
         scores[~simulator.over] = np.nan
+    return overdue

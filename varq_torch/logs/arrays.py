@@ -64,8 +64,7 @@ def as_flags(values: np.ndarray, name: str, where: Callable[[int], str]) -> np.n
 def read_array_rows(arrays: Mapping[str, Any], warn: Callable[[str], None], ids: bool = True) -> Rows:
     """An episode stops at a row that is terminal or timed out. With `ids`, one column of whole numbers holds ids."""
     given, where = _flattened(_by_key(arrays, warn)), "row {}".format
-    missing = [name for name in ("observations", "actions", "rewards") if name not in given]
-    if missing := missing + ["terminals"] * (not given.keys() & set(_ENDS)):
+    if missing := [name for name in ("observations", "actions", "rewards") if name not in given]:
         raise InputError(f"it lacks {' and '.join(missing)}, and holds {sorted(map(str, arrays))}.")
     if not (count := len(np.atleast_1d(given["rewards"]))):
         raise InputError("it holds no steps.")
@@ -89,7 +88,12 @@ def read_array_rows(arrays: Mapping[str, Any], warn: Callable[[str], None], ids:
         truncated = stops & ~terminated
     elif done is not None:
         terminated = done if truncated is None else done & ~truncated
-    episode = np.cumsum(np.append(False, stops[:-1]) | flags.get("episode_starts", False))
+    episode: Any = np.cumsum(np.append(False, stops[:-1]) | flags.get("episode_starts", False))
+    if seen[1:] and "episode_starts" not in flags:  # a replay buffer's rows may be in any order
+        led = (seen[1][:-1] == seen[0][1:]).reshape(count - 1, seen[0][0].size).all(axis=1)[~stops[:-1]]
+        near = seen[0].ndim > 1 and np.allclose(seen[1][:-1][~stops[:-1]], seen[0][1:][~stops[:-1]])
+        episode = episode if near or led.sum() >= 0.9 * len(led) else None
+    episode = episode if given.keys() & set(_ENDS) else None
     return Rows(
         as_ids("episodes", where, given["episodes"].ravel())[0] if "episodes" in given else episode,
         seen[0],

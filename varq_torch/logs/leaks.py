@@ -17,7 +17,9 @@ _SAYS_LATER = re.compile(
 
 def without_leaks(rows: Rows, log: Log, warn: Callable[[str], None]) -> tuple[Rows, Log]:
     """A column that surely gives later rewards away is left out. One that only may do so costs the bound."""
-    names, sure, doubts = list(rows.columns["observation"]), dict[str, str](), dict[str, str]()
+    features = rows.features
+    assert features
+    names, sure, doubts = features.owners, dict[str, str](), dict[str, str]()
     sample = log.only(log.first[:-1] < _MOST_ROWS)
     later = _later_figures(sample) if len(sample.step) >= _LEAST_ROWS else {}
     for place, name in enumerate(names):
@@ -33,7 +35,7 @@ def without_leaks(rows: Rows, log: Log, warn: Callable[[str], None]) -> tuple[Ro
                     doubts.setdefault(name, f"may give away {what}")
         if _SAYS_LATER.match(name):
             doubts.setdefault(name, "may not be known before acting, to go by its name")
-    if len(sure) == len(names):
+    if len(sure) == len(set(names)):
         sure, doubts = {}, doubts | sure
     advice = "If it is known before each action, name the observation's columns: --columns '{\"observation\": [...]}'."
     for name, fault in sure.items():
@@ -44,12 +46,17 @@ def without_leaks(rows: Rows, log: Log, warn: Callable[[str], None]) -> tuple[Ro
     if not sure:
         return rows, log
     kept = [place for place, name in enumerate(names) if name not in sure]
+    offered, features = list(rows.columns["observation"]), features.without(sure)
     titles = {
-        role: [each[place] for place in kept] for role, each in rows.columns.items() if role.endswith("observation")
+        role: [title for title, name in zip(each, offered, strict=True) if name not in sure]
+        for role, each in rows.columns.items()
+        if role.endswith("observation")
     }
     following = None if rows.next_observation is None else rows.next_observation[:, kept]
     rows = replace(rows, observation=rows.observation[:, kept], next_observation=following)
-    return (rows := replace(rows, columns={**rows.columns, **titles}, offered=names)), make_log(rows)
+    return (rows := replace(rows, columns={**rows.columns, **titles}, offered=offered, features=features)), make_log(
+        rows
+    )
 
 
 def _later_figures(log: Log) -> dict[str, np.ndarray]:

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from gymnasium import Space
@@ -12,6 +12,7 @@ from gymnasium.spaces import Discrete
 
 from varq_torch.maths.discounting import Discounting
 from varq_torch.spaces.actions import Actions
+from varq_torch.spaces.features import Features
 from varq_torch.support.errors import InputError
 
 
@@ -19,7 +20,7 @@ from varq_torch.support.errors import InputError
 class Rows:
     """A row for each step, in any order of episodes. Observations are ids [N], or numbers [N, ...]."""
 
-    episode: np.ndarray
+    episode: Any  # [N], or None until the episodes are found
     observation: np.ndarray
     action: np.ndarray
     reward: np.ndarray
@@ -37,6 +38,9 @@ class Rows:
     mask_key: str | None = None  # as for `Interface`
     offered: list[str] | None = None  # the observation's columns, with those that were left out of it
     doubts: tuple[str, ...] = ()  # reasons to give no bound
+    features: Features | None = None  # that the observations were made from
+    single: bool = False  # whether each row was taken for a whole episode, for want of any sign of more
+    loose: bool = False  # whether the rows are steps of episodes that are not known
 
 
 _BY_ROW = ("observation", "action", "reward", "next_observation", "terminated", "whole", "step", "probability")
@@ -112,6 +116,11 @@ def make_log(rows: Rows) -> Log:
     """Put the rows in order, and refuse any that cannot be right."""
     if not (count := len(rows.reward)):
         raise InputError("it holds no steps.")
+    if rows.next_observation is not None and rows.terminated is not None and rows.observation.dtype.kind == "f":
+        ended = rows.terminated.reshape(-1, *[1] * (rows.observation.ndim - 1))  # after an end it may be left empty
+        rows = replace(
+            rows, next_observation=np.where(ended & np.isnan(rows.next_observation), 0, rows.next_observation)
+        )
     _check_numbers(rows)
     episode = np.unique(rows.episode, return_inverse=True)[1]
     order = _order(rows, episode)

@@ -14,6 +14,7 @@ _OFFSETS = {"lower": 0.0, "mid": 0.5, "upper": 1.0}
 
 
 _BOLDEST = 0.75
+_CARE = 0.8  # how much an actor minds the levels below its own
 _TOP_SCORE = 2.2  # a policy that has fallen behind lives on the upper levels, so they keep some cells too
 
 
@@ -88,8 +89,27 @@ def centres(count: int, grid: Grid) -> np.ndarray:
 
 
 @cache
-def bands(count: int, grid: Grid) -> np.ndarray:
-    """[count, J]: each band's weights on the cells, a bell round its centre."""
-    middles = centres(count, grid)
+def bands(count: int, grid: Grid, surplus: float | None = None) -> np.ndarray:
+    """[count, J]: the weights that each band's action puts on the cells.
+
+    For VaR they are a bell round its centre. A quantile alone is blind to how far the worse outcomes fall, and would
+    stake everything for the least gain, so on uneven cells the shortfall below the bell counts too. For CVaR only that
+    counts, and with the weight `surplus` all above it.
+    """
+    middles, masses = centres(count, grid), np.diff(grid.edges)
     bells = np.exp(-2 * ((np.arange(grid.cells) - middles[:, None]) / max(middles[-1] / count, 1)) ** 2)
+    bells /= bells.sum(axis=1, keepdims=True)
+    below = (1 - bells.cumsum(axis=1)).clip(0) * masses
+    if surplus is not None:
+        bells = (1 - surplus) * (below + bells * masses / 2) + surplus * masses
+    elif grid.tail:
+        density = np.array([NormalDist().pdf(NormalDist().inv_cdf(level)) for level in bells @ grid.levels])
+        bells += _CARE * below / density[:, None]
     return bells / bells.sum(axis=1, keepdims=True)
+
+
+@cache
+def shares(count: int, grid: Grid) -> np.ndarray:
+    """[count, J]: each cell is shared between the two bands whose centres it lies between."""
+    middles = centres(count, grid)
+    return np.array([np.interp(np.arange(grid.cells), middles, own) for own in np.eye(count)])

@@ -28,7 +28,8 @@ _EVALUATION_EPISODES = 2000
 _EVALUATION_STEPS = 5000  # in a real environment, or a hundredth of training's
 # A column of the HParams tab has one type, and these may be None or lists.
 _AS_TEXT = ("start", "horizon", "eta", "least_reward", "samples", "checkpoint_every", "early_kappa", "threshold",
-            "estimator", "calibration_steps", "hidden", "ways", "time_paces", "tail")  # fmt: skip
+            "estimator", "calibration_steps", "hidden", "ways", "time_paces", "tail", "measuring_steps",
+            "warm_start")  # fmt: skip
 _RESULTS = ("objective", "estimated_var", "predicted", "var", "var_lower_bound", "cvar", "mean", "score", "level_gap",
             "level_gap_upper")  # fmt: skip
 
@@ -50,6 +51,7 @@ class Board:
         )
         self._endings = {alpha: tag_ending(alpha) if overlay else "" for alpha in self.risks}
         self._log = EventLog(agent.directory, self._step, state["files"] if state else {})
+        self._written: dict[str, float] = {}
         self._losses: list[float] = state["losses"] if state else []
         self.env_steps: int = state.get("env_steps", 0) if state else 0  # what the curves' episodes have taken
         self._mark, self.recent = (time.perf_counter(), self._step), ""  # the latest return, for a progress bar
@@ -57,8 +59,9 @@ class Board:
     def state(self) -> dict[str, Any]:
         return {"files": self._log.sizes(), "losses": self._losses, "env_steps": self.env_steps}
 
-    def record(self, loss: float) -> None:
-        """Take in one update, and write whatever has come due."""
+    def record(self, loss: float) -> dict[str, float]:
+        """Take in one update, and write whatever has come due. Gives those figures."""
+        self._written = {}
         recipe, steps = self._agent.recipe, self._agent.recipe.experience.steps
         before, self._step = self._step, self._source.steps
         self._losses.append(loss)
@@ -75,6 +78,7 @@ class Board:
             self.recent = f"score {news['episode_return']:.4g}" if "episode_return" in news else self.recent
         if due(_EVALUATIONS):
             self._evaluate(draw=due(2))
+        return dict(self._written)
 
     def finish(self, measured: dict[float, tuple[RunReport, np.ndarray]]) -> None:
         for alpha, (report, _) in measured.items():
@@ -134,6 +138,7 @@ class Board:
 
     def _scalars(self, values: dict[str, float]) -> None:
         self._log.add_scalars(self._step, values)
+        self._written |= {tag: float(value) for tag, value in values.items()}
 
     def _picture(self, name: str, figure: Figure) -> None:
         canvas, png = FigureCanvasAgg(figure), io.BytesIO()

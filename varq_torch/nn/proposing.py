@@ -31,7 +31,14 @@ class ProposingQ(QFunction):
         super().__init__(proposals, quantiles, horizon)
         self.module: Any = module
         self.width = width
-        self.aims = nn.Buffer(torch.ones(proposals, quantiles), persistent=False)  # which the algorithm sets
+        # The algorithm sets the cells that each proposal climbs, and those whose next value it gives.
+        self.aims = nn.Buffer(torch.ones(proposals, quantiles), persistent=False)
+        self.shares = nn.Buffer(torch.ones(proposals, quantiles), persistent=False)
+        self.focus = nn.Buffer(torch.zeros(2, width))  # as in `nn.focus`; its amounts are the learner's
+
+    def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *more: Any) -> None:
+        saved.setdefault(f"{prefix}focus", torch.zeros_like(self.focus))  # format version 4 had none
+        super()._load_from_state_dict(saved, prefix, *more)
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
         return pick_cells(self.values(observation, self.proposals(observation, steps_left), steps_left), levels).mT

@@ -4,6 +4,7 @@ import copy
 import json
 import logging
 import warnings
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -13,14 +14,17 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
+from varq_torch.nn.focus import outward
 from varq_torch.nn.proposing import ProposingQ
 from varq_torch.policies.learned import LearnedValues, narrowed
 from varq_torch.policies.player import Player, next_target
-from varq_torch.policies.proposed import amounts_for
+from varq_torch.policies.proposed import ProposedValues, amounts_for
 from varq_torch.policies.quantiles import Quantiles, exact
 from varq_torch.problems.base import Problem
 from varq_torch.spaces.amounts import Amounts
+from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import leaves, lowest_ids, position_names, width
+from varq_torch.spaces.rows import SEPARATOR
 from varq_torch.support.errors import InputError
 from varq_torch.support.files import check_new_file, write_file
 
@@ -32,7 +36,7 @@ def write_onnx(path: Path, problem: Problem, player: Player) -> None:
 
 def as_onnx(problem: Problem, player: Player) -> bytes:
     graph, actions = _Graph(problem, player).eval(), problem.interface.actions
-    example = {"observation": graph.example, "reward": torch.zeros(3).double()}
+    example = graph.example | {"reward": torch.zeros(3).double()}
     example |= {} if actions.width else {"action_mask": torch.ones(3, actions.count).bool()}
     example["memory"] = torch.zeros(3, 2).double()
     batch = {"inputs": ({0: torch.export.Dim("batch")},) * len(example)}
@@ -60,7 +64,11 @@ def as_onnx(problem: Problem, player: Player) -> bytes:
         del node.metadata_props[:]  # stack traces, with local paths
     for key, value in _legend(problem).items():
         model.metadata_props.add(key=key, value=json.dumps(value, ensure_ascii=False))
-    _check_playable(content := model.SerializeToString(), example)
+    inputs = {name: each.numpy() for name, each in example.items()}
+    if "words" in inputs:
+        _take_words(model, graph.vocabulary)
+        inputs["words"] = inputs["words"].astype(str).astype(object)
+    _check_playable(content := model.SerializeToString(), inputs)
     return content
 
 
@@ -81,13 +89,42 @@ def _legend(problem: Problem) -> dict[str, Any]:
     if isinstance(space, spaces.Discrete):
         ids = problem.state_names() if interface.state_ids is None else interface.state_ids
         own = interface.state_ids is not None and ids.dtype.kind == "i"
-        legend["states"] = {"ids": ids.tolist(), "inputs": (ids if own else np.arange(len(ids)) + space.start).tolist()}
+        inputs = ids if own else np.arange(len(ids)) + space.start
+        legend["states"] = {
+            "ids": ids.tolist(),
+            "inputs": (inputs if (parts := _whole_parts(interface)) is None else parts).tolist(),
+        }
     if interface.columns or not isinstance(space, spaces.Discrete | spaces.Box):
         legend["observation"] = interface.names
+    if interface.features and interface.features.worded:
+        legend["words"] = {column.name: column.words for column in interface.features.worded}
     return legend
 
 
-def _check_playable(content: bytes, example: dict[str, Tensor]) -> None:
+def _take_words(model: Any, vocabulary: list[str]) -> None:
+    """torch knows no text, so the graph was given each word's place in the `vocabulary`. Put a lookup before it."""
+    from onnx import TensorProto, helper
+
+    next(each for each in model.graph.input if each.name == "words").type.tensor_type.elem_type = TensorProto.STRING
+    for node in model.graph.node:
+        node.input[:] = ["word_places" if name == "words" else name for name in node.input]
+    places: dict[str, Any] = {"keys_strings": vocabulary, "values_int64s": range(len(vocabulary))}
+    places["default_int64"] = len(vocabulary)
+    model.graph.node.insert(
+        0, helper.make_node("LabelEncoder", ["words"], ["word_places"], domain="ai.onnx.ml", **places)
+    )
+    model.opset_import.append(helper.make_opsetid("ai.onnx.ml", 2))
+
+
+def _whole_parts(interface: Interface) -> np.ndarray | None:
+    """[states, columns], for a log's state of several columns of whole numbers."""
+    with suppress(ValueError, OverflowError):
+        if interface.state_ids is not None and len(interface.columns or ()) > 1:
+            return np.array([list(map(int, name.split(SEPARATOR))) for name in interface.state_ids.tolist()], np.int64)
+    return None
+
+
+def _check_playable(content: bytes, inputs: dict[str, np.ndarray]) -> None:
     """torch exports some operations that ONNX Runtime lacks, above all in float64."""
     if find_spec("onnxruntime"):
         import onnxruntime
@@ -95,7 +132,6 @@ def _check_playable(content: bytes, example: dict[str, Tensor]) -> None:
         options = onnxruntime.SessionOptions()
         options.log_severity_level, options.intra_op_num_threads = 4, 1
         try:
-            inputs = {name: each.numpy() for name, each in example.items()}
             onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"]).run(None, inputs)
         except Exception as error:  # its errors share no other base
             raise InputError(
@@ -146,16 +182,31 @@ class _Graph(nn.Module):
             example = np.tile(starts, (3, 1)).astype(np.float32 if interface.offset is None else np.float64)
             self._packed = torch.float32
         self._shift = torch.from_numpy(shift.reshape(example.shape[1:])) if shift.any() else None
-        self.example = torch.from_numpy(example)
+        self.example, self._features = {"observation": torch.from_numpy(example)}, interface.features
+        if features := self._features:
+            self.vocabulary = sorted({"", *(word for column in features.worded for word in column.words)})
+            codes = np.array([[column.code(word) for word in (*self.vocabulary, "\0")] for column in features.worded])
+            self._codes = torch.from_numpy(np.where(codes == -2, 0, codes))
+            raw = torch.zeros(3, len(features.numbers)).double(), torch.zeros(3, len(codes)).long()
+            self.example = {
+                name: each for name, each in zip(("observation", "words"), raw, strict=True) if each.numel()
+            }
+        elif (parts := _whole_parts(interface)) is not None:
+            self._ids, self.example = torch.from_numpy(parts), {"observation": torch.from_numpy(parts[[0, 0, 0]])}
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        observation, reward, *masks, memory = inputs
+        seen, (reward, *masks, memory) = inputs[: len(self.example)], inputs[len(self.example) :]
+        observation = seen[0]
+        if features := self._features:
+            codes = self._codes.T.gather(0, seen[-1]) if features.worded else None
+            observation = features.encoded(observation, codes, torch)
         action_mask = masks[0] if masks else torch.ones_like(memory[:, :1], dtype=torch.bool)
         player, played = self._player, memory[:, 0]
         needed = next_target(memory[:, 1] - exact(player.slack), reward, player.gamma, exact)
         target = torch.where(played == 0, exact(player.first_target or 0.0), needed)
         if self._ids is not None:  # any other id is the state after them
-            same = torch.cat([observation[:, None] == self._ids, torch.ones_like(action_mask[:, :1])], dim=1)
+            same = observation[:, None] == self._ids
+            same = torch.cat([same.all(dim=2) if same.ndim > 2 else same, torch.ones_like(action_mask[:, :1])], dim=1)
             observation = same.int().argmax(dim=1)
         packed = (observation if self._shift is None else observation - self._shift).to(self._packed)
         played = played + self._refusal(packed)
@@ -212,6 +263,7 @@ class _Learned(nn.Module):
         self.q, self._levels = copy.deepcopy(values.algorithm.q).cpu(), values.algorithm.levels.cpu()
         self._scale, self._way, mdp = values.algorithm.scale, values.way, problem.tabular
         self._tail = values.grid.tail
+        self._focus = values.focus if isinstance(values, ProposedValues) else None
         self._offsets = None if values.offsets is None else exact(values.offsets)
         self._allowed: Any = torch.from_numpy(mdp.action_mask) if mdp else None
         self._live = torch.from_numpy(~mdp.terminal) if mdp else None
@@ -226,6 +278,7 @@ class _Learned(nn.Module):
         quantiles = Quantiles.of(raw, self._scale, live, mask.expand(-1, raw.shape[1]), self._offsets, self._tail)
         if isinstance(self.q, ProposingQ):
             action = amounts_for(way, quantiles, target, self.q.proposals(observation, steps_left))
+            action = action if self._focus is None else outward(action, self._focus)
         else:
             action = way.choose(quantiles, target)
         return action[:, 0], way.aimed(quantiles, target)[:, 0]

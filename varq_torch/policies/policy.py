@@ -48,7 +48,12 @@ class Policy:
         """Take in the last action's reward and the new observation, and return the next action."""
         if not self._episodes:
             raise InputError("Call policy.start(observation) before policy.step.")
-        packed, single = self._problem.interface.pack(observation)
+        try:
+            packed, single = self._problem.interface.pack(observation)
+        except InputError:
+            if self._steps_left > 1 or not self._problem.interface.untidy:
+                raise
+            return self._action  # the episode is over, and its environment is careless with last observations
         rewards = np.array(reward, dtype=np.float64, ndmin=1)
         if rewards.shape != (self._episodes,) or len(packed) != self._episodes:
             raise InputError(
@@ -135,7 +140,8 @@ class Policy:
         if mask is not None and not mask[np.arange(len(numbers)), numbers].all():
             raise InputError("action_mask forbids the model's best action. Solve a model without that action.")
         actions = self._problem.interface.actions
-        return actions.each(numbers)[0] if single else actions.members(numbers)
+        self._action = actions.each(numbers)[0] if single else actions.members(numbers)
+        return self._action
 
 
 def check_export(path: Path | None, problem: Problem) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from varq_torch.nn.focus import outward
 from varq_torch.policies.learned import Decision, LearnedValues
 from varq_torch.policies.quantiles import Quantiles
 from varq_torch.policies.ways.base import Way
@@ -18,8 +19,19 @@ def amounts_for(way: Way, quantiles: Quantiles, targets: torch.Tensor, proposals
 class ProposedValues(LearnedValues):
     """Its actions are amounts [..., width], from −1 to 1."""
 
-    @torch.no_grad()
     def proposals(self, observation: np.ndarray, steps_left: int | np.ndarray) -> torch.Tensor:
+        return self._played(self._proposed(observation, steps_left))
+
+    @property
+    def focus(self) -> torch.Tensor | None:
+        focus = self.algorithm.q.get_buffer("focus").cpu()
+        return focus if focus.any() else None
+
+    def _played(self, amounts: torch.Tensor) -> torch.Tensor:
+        return amounts if (focus := self.focus) is None else outward(amounts, focus)
+
+    @torch.no_grad()
+    def _proposed(self, observation: np.ndarray, steps_left: int | np.ndarray) -> torch.Tensor:
         q: Any = self.algorithm.q
         inputs = observation, np.full(len(observation), steps_left)
         return q.proposals(*(torch.from_numpy(each).to(self.algorithm.levels.device) for each in inputs)).cpu()
@@ -34,8 +46,8 @@ class ProposedValues(LearnedValues):
     ) -> Decision:
         aims = (quantiles := self.quantiles(observation, steps_left)).filled(torch.tensor(targets), cells)
         known = self._twin and self._twin.proposals
-        proposals = self.proposals(observation, steps_left) if known is None else torch.from_numpy(known)
-        amounts = amounts_for(self.way, quantiles, aims, proposals)
+        proposals = self._proposed(observation, steps_left) if known is None else torch.from_numpy(known)
+        amounts = self._played(amounts_for(self.way, quantiles, aims, proposals))
         return Decision(amounts.numpy(), aims.numpy(), self.way.aimed(quantiles, aims).numpy(), np.zeros(0))
 
     def _valid(self, observation: np.ndarray, mask: np.ndarray | None) -> np.ndarray:

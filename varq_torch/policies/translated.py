@@ -1,4 +1,4 @@
-"""Values that were learned from a log, played in an environment that numbers things its own way."""
+"""Values that were learned from a log, played in an environment that numbers things its own way, or a later log."""
 
 import numpy as np
 from gymnasium.spaces import Box, Discrete
@@ -6,6 +6,7 @@ from gymnasium.spaces import Box, Discrete
 from varq_torch.csvs.columns import plain_title
 from varq_torch.problems.base import Problem
 from varq_torch.solvers.values import StepFunctions, Values
+from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import lowest_ids
 from varq_torch.support.errors import InputError
 
@@ -18,7 +19,9 @@ class Translated:
                 f"A policy from a log has discrete actions, and {real.name} takes {real.interface.action_space}."
             )
         space, names = real.interface.observation_space, real.action_names().astype(str).tolist()
-        if (self._own.state_ids is not None) != isinstance(space, Discrete):
+        self._joined = self._own.state_ids is not None and len(self._own.names) > 1  # a state of several columns
+        worded = self._own.features and self._own.features.worded
+        if worded or (self._own.state_ids is not None and not self._joined) != isinstance(space, Discrete):
             raise self._misfit()
         self._places = None if isinstance(space, Discrete) else self._matching()
         own = logged.action_names().astype(str).tolist()
@@ -43,7 +46,13 @@ class Translated:
 
     def _misfit(self) -> InputError:
         names, real = self._own.names, self._real
-        kind = "ids" if self._own.state_ids is not None else f"{len(names)} numbers ({', '.join(names):.200})"
+        kind = (
+            "partly words"
+            if self._own.features and self._own.features.worded
+            else "ids"
+            if self._own.state_ids is not None
+            else f"{len(names)} numbers ({', '.join(names):.200})"
+        )
         return InputError(
             f"The log's observations are {kind}, and those of {real.name} are {real.interface.observation_space}."
         )
@@ -58,9 +67,12 @@ class Translated:
         if self._states is None:
             real, space = self._real.interface, self._own.observation_space
             numbers = observation.reshape(len(observation), -1) + (0 if real.offset is None else real.offset)
-            numbers = (numbers + self._lowest)[:, self._places] - (0 if self._own.offset is None else self._own.offset)
+            numbers = (numbers + self._lowest)[:, self._places]
+            numbers = self._own.features.encoded(numbers, None) if self._own.features else numbers
+            numbers = numbers - (0 if self._own.offset is None else self._own.offset)
             own = numbers.reshape(len(numbers), *space.shape if isinstance(space, Box) else (-1,))
             own = own.astype(np.uint8 if space.dtype == np.uint8 and isinstance(space, Box) else np.float32)
+            own = self._own.pack(numbers)[0] if self._joined else own
         else:
             own = self._states[observation]
         actions, aimed = self._values.choose(own, steps_left, None, target)
@@ -70,3 +82,18 @@ class Translated:
         actions = self._actions[actions]
         # Where the environment allows none of the log's actions, its first valid one is played.
         return np.where(valid[np.arange(len(own)), actions], actions, valid.argmax(axis=1)), aimed
+
+
+class Widened:
+    """For a later log, whose new states and actions are numbered after the run's own."""
+
+    def __init__(self, values: Values, interface: Interface) -> None:
+        self._values, self._interface, self.depth, self.layer = values, interface, values.depth, values.layer
+
+    def choose(
+        self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None, target: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if (ids := self._interface.state_ids) is not None:
+            observation = np.minimum(observation, len(ids))
+        mask = None if mask is None else mask[:, : self._interface.actions.count]
+        return self._values.choose(observation, steps_left, mask, target)

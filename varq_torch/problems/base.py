@@ -17,6 +17,7 @@ from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError
 
 MODEL_EPISODES = 100_000  # a model is cheap to simulate
+REAL_EPISODES, MEASURING_STEPS = 20_000, 400_000
 
 
 @dataclass(frozen=True)
@@ -73,9 +74,12 @@ class Problem(ABC):
         """Where a table's transitions come from by default, or a network's."""
         return "sweep" if table and self.tabular else "online"
 
-    def measured_episodes(self, real: bool = False) -> int:
-        """How many fresh episodes by default. A real environment gets about 400,000 steps."""
-        return min(20_000, max(200, 400_000 // self.discounting.steps))
+    def measured_episodes(self, real: bool = False, steps: int | None = None) -> int:
+        """How many fresh episodes by default. A real environment gets about so many `steps`, at the length that
+        training showed; otherwise `MEASURING_STEPS`, at the horizon.
+        """
+        length = (steps and self.copies and self.copies.length) or self.discounting.steps
+        return min(REAL_EPISODES, int((steps or MEASURING_STEPS) / min(length, 2000)))
 
     def calibration_episodes(self) -> int:
         """Likewise for calibration, which in a real environment also has a budget of steps."""
@@ -89,8 +93,8 @@ class Problem(ABC):
         """The best that can judge a policy without playing it."""
         return None
 
-    def with_data(self, data: Any, named: dict[str, Any] | None = None) -> Self:
-        """A saved problem with its log, which the user has passed again."""
+    def with_data(self, data: Any, named: dict[str, Any] | None = None, later: bool = False) -> Self:
+        """A saved problem with its log, which the user has passed again; or if it may be, with a `later` one."""
         raise InputError("The run was not trained on a log, and takes no data.")
 
     @property
@@ -121,6 +125,11 @@ class Problem(ABC):
         """Copies of the simulator's packed observations and of their action masks."""
         observation = simulator.observation.copy()
         return observation, self.allowed(observation) if simulator.mask is None else simulator.mask.copy()
+
+    @property
+    def most_steps(self) -> int:
+        """For how long an episode is played. One may go on past a horizon that was only found."""
+        return (self.copies and self.copies.patience) or self.discounting.steps
 
     @property
     def env_steps(self) -> int:

@@ -1,6 +1,9 @@
 """A problem that is known only from recorded episodes."""
 
+import math
+import os
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,21 +14,23 @@ from gymnasium.spaces import Box, Discrete
 
 from varq_torch.logs.empirical import UNSEEN, Empirical, Models
 from varq_torch.logs.ends import settled
-from varq_torch.logs.log import Log
-from varq_torch.logs.reader import read_log, read_with_rows
+from varq_torch.logs.later import marks_of, overlaps, rebased, renumbered
+from varq_torch.logs.log import Log, Rows
+from varq_torch.logs.reader import read_with_rows
 from varq_torch.maths.discounting import Discounting
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.problems.base import Problem, Starts
 from varq_torch.problems.make import GYMNASIUM_GAMMA, discounting_of
 from varq_torch.settings.commands import TrainSettings
 from varq_torch.simulation.simulators import ModelSimulator, Simulator
+from varq_torch.spaces.features import Feature, Features
 from varq_torch.spaces.interface import Interface
-from varq_torch.support.errors import InputError
+from varq_torch.support.errors import InputError, about
 from varq_torch.support.seeds import Stream
 
 HOLDOUT = 0.2
 LEAST_TRIED = 5  # an action that was tried less often in a state counts as unseen there
-_DOUBT = 1.0
+_DOUBT, _FADED = 1.0, 0.01
 _START_SAMPLES = 256
 MERGING = 0.01  # merging like rewards moves no return by more than this share of the returns' spread
 
@@ -38,6 +43,8 @@ class Split:
     whole: Log
     doubts: list[str]  # reasons to give no bound
     width: float  # within which rewards may be merged
+    later: str | None = None  # the log's name, if it is not the one that the run learned from
+    loose: bool = False  # as for `Rows`
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +88,7 @@ class LogProblem(Problem):
     def source(self, table: bool) -> str:
         return "sweep" if table and self.estimator() == "model" else "log"
 
-    def measured_episodes(self, real: bool = False) -> int:
+    def measured_episodes(self, real: bool = False, steps: int | None = None) -> int:
         return 0
 
     def calibration_episodes(self) -> int:
@@ -92,18 +99,40 @@ class LogProblem(Problem):
             return "model"
         return None if self.log.probability is None else "weights"
 
-    def with_data(self, data: Any, named: dict[str, Any] | None = None) -> Self:
-        facts, table = self.facts, hasattr(data, "iloc") or _is_table(data)
-        named = named or (facts["named"] if table else None)
-        if table and facts["columns"]:  # as they were read then, whatever would be made of them now
+    def with_data(self, data: Any, named: dict[str, Any] | None = None, later: bool = False) -> Self:
+        facts = self.facts
+        named = (named or facts["named"] or {}) if _is_table(data) else None
+        readings: list[tuple[Any, ...]] = [(named,)]
+        if named is not None and facts["columns"]:  # as they were read then, whatever would be made of them now
             then = {role: facts["columns"].get(role) for role in ("observation", "time", "action_mask")}
             then = {role: titles for role, titles in then.items() if titles or role != "observation"}
+            readings.insert(0, (then | named, self.interface.features))
+        for reading in readings:
             with suppress(InputError), warnings.catch_warnings(action="ignore"):
-                if (log := read_log(data, then | (named or {}))[1]).digest() == facts["digest"]:
-                    return replace(self, data=split(self.name, log, self.discounting, facts, new=False))
-        if (log := read_log(data, named)[1]).digest() != facts["digest"]:
+                if (log := read_with_rows(data, *reading)[1]).digest() == facts["digest"]:
+                    return replace(
+                        self, data=split(self.name, rebased(log, self.interface), self.discounting, facts, new=False)
+                    )
+        name, log, rows = self.read_alike(data, named)
+        if not later:
             raise InputError(f"This is not the log that the run was trained on, {self.name}.")
-        return replace(self, data=split(self.name, log, self.discounting, facts, new=False))
+        with about(name):
+            log, doubts = renumbered(log, self.interface), []
+        if overlaps(log, facts["marks"]):
+            doubts.append("Some of its rows were in the log that the run learned from. Leave those out.")
+            warnings.warn(f"{name}: there will be no bound. {doubts[0]}", stacklevel=4)
+        own = facts | {"doubts": facts["doubts"] + doubts, "holdout": 0, "loose": rows.loose}
+        whole = split(name, log, self.discounting, own, new=False)
+        return replace(self, data=replace(whole, held_out=whole.whole, later=name))
+
+    def read_alike(self, data: Any, named: dict[str, Any] | None) -> tuple[str, Log, Rows]:
+        """Another log, with the same columns taken for the observation, and read alike."""
+        columns, features = self.facts["columns"], self.interface.features
+        named = (named or self.facts["named"] or {}) if _is_table(data) else None
+        if named is not None and (role := next((each for each in ("observation", "state") if each in columns), None)):
+            named = {role: columns[role]} | named
+            features = features or (Features(list(map(Feature, columns[role]))) if role == "observation" else None)
+        return read_with_rows(data, named, features)
 
     def for_acting(self) -> Self:
         vars(shell := super().for_acting()).update(data=None)
@@ -134,18 +163,28 @@ class LogProblem(Problem):
         return Starts(first, self.allowed(first), np.full(_START_SAMPLES, 1 / _START_SAMPLES))
 
 
-def make_log_problem(settings: TrainSettings) -> LogProblem:
-    name, log, rows = read_with_rows(settings.data, settings.columns)
-    discounting = discounting_of(settings, GYMNASIUM_GAMMA, int(np.diff(log.first).max()))
+def make_log_problem(settings: TrainSettings, like: Problem | None = None) -> LogProblem:
+    """Its observations are read `like` those of an earlier problem, if one is given."""
+    name, log, rows = (like.read_alike if isinstance(like, LogProblem) else read_with_rows)(
+        settings.data, settings.columns
+    )
+    discounting = discounting_of(
+        settings, GYMNASIUM_GAMMA, _loose_horizon(settings) if rows.loose else int(np.diff(log.first).max())
+    )
+    if rows.single and discounting.steps > 1:
+        raise InputError(f"{name} has no episodes, which a --horizon needs. Name their column with --columns.")
     facts: dict[str, Any] = {"digest": log.digest(), "columns": rows.columns, "named": settings.columns}
     facts |= {"seed": settings.seed, "holdout": HOLDOUT if settings.holdout is None else settings.holdout}
     facts |= {"doubts": list(rows.doubts), "masks_vary": _masks_vary(log)}
-    facts["mask_places"] = _mask_places(log, rows.columns)
+    facts |= {"mask_places": _mask_places(log, rows), "loose": rows.loose, "marks": marks_of(log)}
+    with about(name):
+        log = rebased(log, like.interface) if like else log
     data = split(name, log, discounting, facts, new=True)
     actions, own = Discrete(len(log.action_ids)), rows.columns.get("observation") or rows.columns.get("state")
     known: dict[str, Any] = {"action_ids": log.action_ids, "offered": rows.offered}
     known["masked"] = facts["masks_vary"] and not facts["mask_places"]
     known["columns"] = [own] if isinstance(own, str) else own
+    known["features"] = None if rows.features is None or rows.features.plain else rows.features
     if log.state_ids is not None:
         interface = Interface(Discrete(len(log.state_ids) + 1), actions, state_ids=log.state_ids, **known)
         return LogProblem(name, discounting, interface, None, facts, data, Empirical.of(data.training, data.width)[0])
@@ -158,10 +197,16 @@ def make_log_problem(settings: TrainSettings) -> LogProblem:
     return LogProblem(name, discounting, interface, None, facts, data, None, support)
 
 
-def _mask_places(log: Log, columns: dict[str, Any]) -> list[int] | None:
+def _loose_horizon(settings: TrainSettings) -> int | None:
+    """Nothing says how long its episodes are, so they last until the discount has faded."""
+    gamma = GYMNASIUM_GAMMA if settings.gamma is None else settings.gamma
+    return None if gamma == 1 else math.ceil(math.log(_FADED, gamma)) if gamma else 1
+
+
+def _mask_places(log: Log, rows: Rows) -> list[int] | None:
     """Where each action's flag lies in the observation, if they all do. A policy then reads its mask there."""
-    titles = columns.get("observation", [])
-    flags = [titles.index(title) for title in columns.get("action_mask", []) if title in titles]
+    titles = rows.features.owners if rows.features else []
+    flags = [titles.index(title) for title in rows.columns.get("action_mask", []) if title in titles]
     if log.mask is None or not flags:
         return None
     found = [[place for place in flags if np.array_equal(log.observation[:, place], valid)] for valid in log.mask.T]
@@ -194,7 +239,16 @@ def split(name: str, log: Log, discounting: Discounting, facts: dict[str, Any], 
     held = Stream.HOLDING_OUT.rng(facts["seed"]).permutation(log.episodes) < count
     spread = min(logged[0].std(), np.ptp(np.quantile(logged[0], [0.25, 0.75])))
     width = float(MERGING * spread / discounting.worth(discounting.steps))
-    return Split(log.only(~held), log.only(held) if held.any() else None, logged, log, doubts, width)
+    return Split(
+        log.only(~held),
+        log.only(held) if held.any() else None,
+        logged,
+        log,
+        doubts,
+        width,
+        None,
+        facts.get("loose", False),
+    )
 
 
 def new_support(interface: Interface, facts: dict[str, Any], data: Split | None) -> Any:
@@ -217,4 +271,6 @@ def new_support(interface: Interface, facts: dict[str, Any], data: Split | None)
 
 
 def _is_table(data: Any) -> bool:
-    return not isinstance(data, dict) and not hasattr(data, "iterate_episodes") and not str(data).endswith(".npz")
+    if isinstance(data, str | os.PathLike):
+        return not os.fspath(data).lower().endswith(".npz")
+    return not isinstance(data, Mapping) and not hasattr(data, "iterate_episodes")

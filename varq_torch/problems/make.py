@@ -30,15 +30,18 @@ from varq_torch.simulation.batches import Batches, resizable
 from varq_torch.simulation.copies import Copies, Lent, opened
 from varq_torch.simulation.gym_model import checked_model
 from varq_torch.simulation.introspection import layers_of
+from varq_torch.simulation.lengths import LEAST_PATIENCE, find_horizon
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import check_space
 from varq_torch.support.errors import InputError
 
 GYMNASIUM_GAMMA = 0.99
+_HEAVY = 4e6  # bytes
 _GAMMAS: dict[type, float] = {TabularEnv: TABULAR_GAMMA, TradingEnv: 1.0, Single: 1.0, Batch: 1.0}
 
 
-def make_problem(settings: ProblemSettings) -> Problem:
+def make_problem(settings: ProblemSettings, usual_horizon: int | None = None) -> Problem:
+    """`usual_horizon` serves where neither the settings nor a time limit give one."""
     env: Any = settings.env
     if settings.outcome is not None and not (_is_path(env) and Path(env).suffix.lower() != ".npz"):
         raise InputError("--outcome is for a CSV file of several models.")
@@ -53,12 +56,12 @@ def make_problem(settings: ProblemSettings) -> Problem:
         npz = path.suffix.lower() == ".npz"
         name, mdp = path.name, read_npz(path) if npz else read_csv(path, settings.outcome, settings.start)
     else:
-        return _gymnasium_problem(settings)
+        return _gymnasium_problem(settings, usual_horizon)
     if settings.env_kwargs:
         raise InputError("--env-kwargs is for Gymnasium ids.")
     if settings.start is not None:
         mdp = mdp.starting_at(settings.start)
-    return ModelProblem.of(name, discounting_of(settings, TABULAR_GAMMA, TABULAR_HORIZON), mdp)
+    return ModelProblem.of(name, discounting_of(settings, TABULAR_GAMMA, usual_horizon or TABULAR_HORIZON), mdp)
 
 
 def _is_path(env: Any) -> bool:
@@ -67,25 +70,28 @@ def _is_path(env: Any) -> bool:
     return Path(env).is_file() or env.lower().endswith((".csv", ".tsv", ".txt", ".npz", ".gz", ".xz", ".bz2"))
 
 
-def _gymnasium_problem(settings: ProblemSettings) -> Problem:
+def _gymnasium_problem(settings: ProblemSettings, usual_horizon: int | None) -> Problem:
     source: Any = settings.env
     arguments = dict(settings.env_kwargs or {})
     make = makers.maker(source, arguments, settings.max_envs)
     with opened(partial(make, num_envs=2) if resizable(make) else make) as env:  # type: ignore[call-arg]
         makers.check_env(env)
         if isinstance(env, VectorEnv):
-            return _vector_problem(settings, make, env)
+            return _vector_problem(settings, make, env, usual_horizon)
         name = source if isinstance(source, str) else env.spec.id if env.spec else type(env.unwrapped).__name__
         interface = Interface.of(env.observation_space, env.action_space)
         check_space(env.observation_space)
         limits = [layer._max_episode_steps for layer in layers_of(env) if isinstance(layer, TimeLimit)]
         limit = min(limits, default=env.unwrapped.task.horizon if isinstance(env.unwrapped, Single) else None)
-        discounting = discounting_of(settings, _GAMMAS.get(type(env.unwrapped), GYMNASIUM_GAMMA), limit)
         first = env.unwrapped
+    discounting = _as_stated(settings, first, limit or usual_horizon)
     if limits and discounting.steps > min(limits):
-        if not isinstance(source, str):
-            raise InputError(f"The horizon is longer than the time limit of {name}, {limit} steps.")
-        arguments["max_episode_steps"] = discounting.steps
+        if isinstance(source, str):
+            arguments["max_episode_steps"] = discounting.steps
+        fate = f"is lifted to {discounting.steps:,}" if isinstance(source, str) else "still ends its episodes"
+        warnings.warn(
+            f"The horizon is longer than the time limit of {name}, {limit:,} steps, which {fate}.", stacklevel=2
+        )
 
     with opened(make) as env:
         if env.unwrapped is first and not isinstance(make, Lent):  # the function hands out one object
@@ -98,6 +104,16 @@ def _gymnasium_problem(settings: ProblemSettings) -> Problem:
         else:
             model = "each copy has another unwrapped.P"
     copies = Copies(make, interface, discounting.steps, settings.max_envs)
+    copies.independent = settings.independent
+    if settings.horizon is None and not (limit or usual_horizon) and (isinstance(model, str) or discounting.gamma == 1):
+        discounting = _as_found(discounting, copies, name)
+    if copies.habits.weight > _HEAVY and not (copies.limit or isinstance(make, Lent)):
+        warnings.warn(
+            f"A copy of {name} takes {copies.habits.weight / 1e6:,.0f} MB, so only {2 * copies.room} are held at once: "
+            f"{2 * copies.room * copies.habits.weight / 1e9:.1f} GB. More would be faster: let them share their data, "
+            "or set --max-envs.",
+            stacklevel=2,
+        )
     if (copies.habits.memory or "").startswith("makes each new copy"):
         warnings.warn(
             f"{name} {copies.habits.memory}, so one copy plays all episodes in turn, and the figures hold for that "
@@ -108,7 +124,8 @@ def _gymnasium_problem(settings: ProblemSettings) -> Problem:
         which = "the measured" if copies.habits.varied else "all"
         warnings.warn(
             f"{name} {copies.habits.memory}, so one copy plays {which} episodes in turn, which is slower. A confidence "
-            "bound covers only the kind of episodes that those reach. --max-envs 1 asks for this, with no warning.",
+            "bound covers only the kind of episodes that those reach. --max-envs 1 asks for this, with no warning. If "
+            "no episode depends on it, declare that with --independent.",
             stacklevel=2,
         )
     interface.offset, copies.workers = copies.habits.offset, settings.workers or 1
@@ -120,21 +137,35 @@ def _gymnasium_problem(settings: ProblemSettings) -> Problem:
     return problem
 
 
-def _vector_problem(settings: ProblemSettings, make: Any, env: Any) -> Problem:
+def _vector_problem(settings: ProblemSettings, make: Any, env: Any, usual_horizon: int | None) -> Problem:
     source, inner = settings.env, env.unwrapped
     name = source if isinstance(source, str) else getattr(env.spec, "id", type(inner).__name__)
     interface = Interface.of(env.single_observation_space, env.single_action_space)
     check_space(env.single_observation_space)
     specs = (env.spec, inner, *(each.spec for each in getattr(inner, "envs", ())[:1]))
     limit = next(filter(None, (getattr(each, "max_episode_steps", None) for each in specs)), None)
-    discounting = discounting_of(settings, _GAMMAS.get(type(inner), GYMNASIUM_GAMMA), limit)
+    discounting = _as_stated(settings, inner, limit or usual_horizon)
     copies = Batches(make, interface, discounting.steps, settings.max_envs, _as_json(source, settings.env_kwargs or {}))
+    copies.independent = settings.independent
+    if settings.horizon is None and not (limit or usual_horizon):
+        discounting = _as_found(discounting, copies, name)
     problem = EnvProblem(name, discounting, interface, copies, "it is a vector environment")
     if settings.start is not None:
         problem.known_model("choose --start")
     with problem.playing():
         interface.offset = copies.habits.offset
     return problem
+
+
+def _as_stated(settings: ProblemSettings, env: Any, limit: int | None) -> Discounting:
+    """With γ = 1 and no limit, the horizon is a stand-in until one is found."""
+    gamma = _GAMMAS.get(type(env), GYMNASIUM_GAMMA)
+    return discounting_of(settings, gamma, limit or (LEAST_PATIENCE if settings.gamma == 1 else None))
+
+
+def _as_found(discounting: Discounting, copies: Copies, name: str) -> Discounting:
+    copies.horizon = find_horizon(copies, name)
+    return Discounting(discounting.gamma, copies.horizon)
 
 
 def _as_json(source: Any, arguments: dict[str, Any]) -> dict[str, Any] | None:

@@ -47,7 +47,7 @@ class ModelProblem(Problem):
     def model(self) -> TabularMDP:
         return self.mdp
 
-    def measured_episodes(self, real: bool = False) -> int:
+    def measured_episodes(self, real: bool = False, steps: int | None = None) -> int:
         return super().measured_episodes() if real else MODEL_EPISODES
 
     def calibration_episodes(self) -> int:

@@ -28,10 +28,10 @@ def with_test(
     ):
         arguments = problem.test.copies.arguments
     gamma, horizon = problem.discounting.gamma, problem.discounting.horizon or math.inf
+    playing: dict[str, Any] = {"max_envs": max_envs, "workers": workers}
+    playing["independent"] = bool(problem.copies and problem.copies.independent)
     try:
-        test = make_problem(
-            ProblemSettings(env, arguments, gamma=gamma, horizon=horizon, max_envs=max_envs, workers=workers)
-        )
+        test = make_problem(ProblemSettings(env, arguments, gamma=gamma, horizon=horizon, **playing))
     except InputError as error:
         raise InputError(f"The test environment: {error}") from None
     if problem.record:  # its policy is translated to the environment's terms
@@ -49,5 +49,5 @@ def with_test(
         raise InputError("The test environment must have the same ids of states and actions as the run's.")
     other.offset = own.offset
     if test.copies and problem.copies:
-        test.copies.known_loss = problem.copies.known_loss
+        vars(test.copies).update(problem.copies.notes)
     return replace(problem, test=test)

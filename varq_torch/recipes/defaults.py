@@ -5,14 +5,13 @@ from typing import Any
 
 from varq_torch.maths.confidence import enough_episodes
 from varq_torch.maths.distortions import DEFAULT_ETA
-from varq_torch.problems.base import Problem
+from varq_torch.problems.base import MEASURING_STEPS, REAL_EPISODES, Problem
 from varq_torch.recipes import rules
 from varq_torch.recipes.recipe import Recipe
 from varq_torch.recipes.time_index import horizon_matters
 from varq_torch.settings.commands import TrainSettings
 from varq_torch.simulation.batches import Batches
 from varq_torch.solvers.baselines import solve_mean
-from varq_torch.spaces.observations import leaves, width
 
 # Step sizes and κ are in the Q-function's units, which are fitted to the task's returns. `...` is worked out below.
 HIDDEN = (128, 64, 64)
@@ -27,6 +26,7 @@ BY_KIND: dict[str, tuple[Any, ...]] = {
     "target_rate":   (1.0,         1.0,      0.1,      0.05),
     "quantiles":     (...,         32,       32,       32),
 
+    "magnify":       (1.0,         1.0,      1.0,      1.0),
     "octaves":       (0,           0,        2,        1),
     "updates":       (5000,        5000,     10_000,   10_000),  # more cost time, and begin to fit the data's noise
     "least_batch":   (512,         512,      128,      128),
@@ -34,7 +34,8 @@ BY_KIND: dict[str, tuple[Any, ...]] = {
 }  # fmt: skip
 FAR_TAIL = 0.005  # every level from this up is served. The lowest cell ends at a quarter of it
 LOW_LEVEL = 0.1  # below it the tail is sharpened at the cost of some speed in finding rare rewards
-AT_LOW_LEVELS = {"kappa": 0.002, "early_kappa": 0.05}
+AT_LOW_LEVELS = {"kappa": 0.002, "early_kappa": 0.05, "magnify": 3.0}
+FOCUSED_LOOKAHEAD = 8  # an order pays some steps later. Through next values alone, that is too faint to set it finely
 PROPOSALS = 6  # an actor's, one for each band of levels
 COMMON = {
     "mean_weight": 0.0,
@@ -61,10 +62,18 @@ TRIED_AT_LOW_LEVELS = ("firm", "target", "fallback", "soft", "mean")  # a wide b
 TRIED_WITH_AMOUNTS = {"var": ("level", "mean", "mild"), "cvar": ("level", "mean")}
 
 
-def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
+# A trained start has only to be adjusted. Few steps show little, so they move it less still.
+WARM_LR_SHARE, WARM_FULL_STEPS = 0.4, 0.1  # of the usual step size; reached with this share of the usual steps
+USUAL_STEPS = {"online": 800_000, "sweep": 3000, "log": 10_000}
+
+
+def make_recipe(settings: TrainSettings, problem: Problem, earlier: Recipe | None = None) -> Recipe:
+    """A warm start takes its shape from the `earlier` recipe."""
     given, model = settings.given(), rules.kind_of_model(settings.model, problem)
     run: dict[str, Any] = COMMON | ALGORITHMS[settings.algo] | (PAPER if settings.preset else {}) | given
     run |= {"model": model, "device": str(settings.device)}
+    kept = vars(earlier.shape) | {"levels": earlier.learning.levels} if earlier else {}
+    run |= (kept := {name: value for name, value in kept.items() if name not in ("compiled", "sparse")})
     default = run.setdefault  # gives the user's value if there is one, and otherwise sets and gives this one
 
     table, sweeping = model == "table", default("source", problem.source(model == "table")) == "sweep"
@@ -78,28 +87,37 @@ def make_recipe(settings: TrainSettings, problem: Problem) -> Recipe:
         run["time_index"] = "on" if horizon_matters(problem, use_model=sweeping) else "off"
     if table and sweeping:
         _sweeps(run, problem)
+    default("steps", USUAL_STEPS[run["source"]])
+    if earlier and "lr" not in given:
+        run["lr"] *= WARM_LR_SHARE * min(1, run["steps"] / USUAL_STEPS[run["source"]] / WARM_FULL_STEPS)
+    if earlier:
+        default("curiosity", 0.0)
     default("final_lr", run["lr"] * run["last_lr_share"])
     default("eta", DEFAULT_ETA.get(default("distortion", run["risk"])))
     _experience(run, problem)
-    _acting(run, problem, exact=table and sweeping)
+    _acting(run, problem, exact=table and sweeping, earlier=earlier)
 
     weight = (
         1.0 if "time_index" in given else max(0.01, problem.discounting.gamma ** (problem.discounting.horizon or 0))
     )
     run |= {"time_weight": weight, "time_paces": (0.25 * weight, weight), "sparse": table and not sweeping}
-    run["early_kappa"] = None if "kappa" in given or sweeping else run["early_kappa"]
-    on_levels = run["risk"] == "var" or run["algo"] == "iqn"  # a ladder of shortfalls interpolates by itself
+    run["early_kappa"] = None if "kappa" in given or sweeping or earlier else run["early_kappa"]
+    on_levels = (
+        run["risk"] == "var" or run["algo"] == "iqn" or (amounts and run["quantiles"] >= 16)
+    )  # a ladder of shortfalls interpolates by itself
     run["interpolate"] = on_levels and not sweeping and run["levels"] != "lower" and run["samples"] is None
     run["proposals"] = amounts * (1 if run["algo"] == "iqn" else PROPOSALS)
     # A user's own network for discrete actions takes its levels at their word, so it keeps even cells.
     uneven = (
-        run["interpolate"]
-        and run["source"] == "online"
-        and run["quantiles"] >= 16
-        and (amounts or (model != "custom" and run["alpha"] < LOW_LEVEL))
+        run["interpolate"] and run["source"] == "online" and run["quantiles"] >= 16 and (amounts or model != "custom")
     )
     run["tail"] = min(FAR_TAIL, run["alpha"]) / 4 if uneven else None
-    rules.check_recipe(recipe := Recipe.of(run), given, problem)
+    # A sweep has enough data for each time step, and a pinned start needs each by itself.
+    run["pools_time"] = run["time_index"] == "on" and not (
+        sweeping or run["levels"] == "lower" or run["initial"] != "zero"
+    )
+    run["warm_start"] = earlier and str(getattr(settings.warm_start, "directory", settings.warm_start))
+    rules.check_recipe(recipe := Recipe.of(run | kept), given, problem)
     return recipe
 
 
@@ -119,14 +137,18 @@ def _experience(run: dict[str, Any], problem: Problem) -> None:
     # An actor and its critic follow each other, which takes longer over a long view, and in many dimensions.
     if amounts := problem.interface.actions.width:
         updates = int(updates * min(max(worth / 40, amounts / 6, 1), 2.5))
-    steps = default("steps", {"online": 800_000, "sweep": 3000, "log": updates}[run["source"]])
+    steps = run["steps"]
     every = default("update_every", min(800_000 // updates, max(8, steps // updates)))
     default("batch", max(run["least_batch"], 256 if run["source"] == "log" else run["replays"] * every))
     default("curiosity", 1.0 * online)
-    # Errors pile up over fewer backups. Amounts are always looked past, noise and all, which suits only a long view.
-    rounding = math.floor if amounts else math.ceil
+    # Errors pile up over fewer backups. Looking past noise and near-best actions fattens a tail, though.
+    rounding = math.floor if amounts or run["alpha"] < LOW_LEVEL else math.ceil
+    free = "lookahead" not in run
     default("lookahead", min(8, max(1, rounding(worth / 25))) if online else 1)
-    numbers = sum(width(leaf) for _, leaf in leaves(problem.interface.observation_space))
+    run["focused_lookahead"] = max(
+        run["lookahead"], FOCUSED_LOOKAHEAD * (free and amounts > 0 and run["alpha"] >= LOW_LEVEL)
+    )
+    numbers = problem.interface.width
     # A critic runs out of room where it must tell many amounts apart, or read them with many numbers.
     roomy = amounts > 4 or (amounts and numbers > 16)
     default("hidden", (256 if numbers > 16 else 128, 128, 128) if roomy else HIDDEN)
@@ -134,10 +156,10 @@ def _experience(run: dict[str, Any], problem: Problem) -> None:
     limit = (problem.copies and problem.copies.limit) or math.inf
     # One copy is left for the curves' episodes. A vector environment has another for them.
     spare = limit if isinstance(problem.copies, Batches) else max(1, limit - 1)
-    run["envs"] = min(run.get("envs", min(128, 2 * every, spare)), limit)
+    run["envs"] = min(run.get("envs", min(problem.copies.room if problem.copies else 128, 2 * every, spare)), limit)
 
 
-def _acting(run: dict[str, Any], problem: Problem, exact: bool) -> None:
+def _acting(run: dict[str, Any], problem: Problem, exact: bool, earlier: Recipe | None) -> None:
     default = run.setdefault
     acting = default("acting", "target" if run["levels"] == "lower" or "target" in run else "auto")
     default("target", "reset" if (run["levels"], acting) == ("lower", "target") else "carry")
@@ -147,7 +169,15 @@ def _acting(run: dict[str, Any], problem: Problem, exact: bool) -> None:
     run["ways"] = offered if acting == "auto" else (acting,)
 
     rarity = max(1.0, 0.05 / run["alpha"])  # a lower level has fewer of its episodes in the tail
-    budget = int(run["steps"] // 2 * min(rarity, 10))
+    size = run["steps"]  # a policy deserves as much calibration as all of its training
+    if earlier:
+        size = max(
+            size,
+            earlier.experience.steps
+            if earlier.experience.source == "online" and not earlier.warm_start
+            else USUAL_STEPS["online"],
+        )
+    budget = int(size // 2 * min(rarity, 10))
     run["calibration_steps"] = None if problem.model or problem.record or "calibration" in run else budget
     default(
         "calibration",
@@ -155,8 +185,9 @@ def _acting(run: dict[str, Any], problem: Problem, exact: bool) -> None:
         if acting == "markov"
         else int(problem.calibration_episodes() * (1 if run["calibration_steps"] is None else min(rarity, 5))),
     )
-    default(
-        "episodes",
-        (episodes := (problem.test or problem).measured_episodes()) and max(episodes, enough_episodes(run["alpha"])),
-    )
+    measured = problem.test or problem
+    follows = "episodes" not in run and run["source"] == "online" and not measured.model
+    run["measuring_steps"] = min(MEASURING_STEPS, 4 * size) if follows else None
+    episodes = REAL_EPISODES if follows else measured.measured_episodes()
+    default("episodes", episodes and max(episodes, enough_episodes(run["alpha"])))
     default("estimator", problem.estimator())

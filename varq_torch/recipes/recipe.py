@@ -27,6 +27,7 @@ class Shape:
     compiled: str
     octaves: int  # of a built-in network's `Encoder`
     sparse: bool  # whether a table's update touches only the batch's rows
+    pools_time: bool  # whether a table's time steps share their data
     proposals: int  # of an actor, for continuous actions; otherwise 0
     tail: float | None  # as for `Grid`
 
@@ -79,7 +80,9 @@ class Experience:
     exploration: float
     curiosity: float
     lookahead: int
+    focused_lookahead: int  # the same or more, once amounts are magnified
     units: str  # whether units and clips follow the "returns" that episodes earned, or just the "rewards"
+    magnify: float  # online, units are so many times finer than random play suggests
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,7 @@ class Acting:
     calibration_steps: int | None  # the most that calibration may take in the user's environment
     episodes: int
     estimator: str | None = None  # for a log
+    measuring_steps: int | None = None  # what they may take in the user's environment, once their length is known
 
     @property
     def pools(self) -> bool:
@@ -113,6 +117,7 @@ class Recipe:
     device: str
     threads: int
     checkpoint_every: float | None
+    warm_start: str | None  # the name of the run that it began from
 
     def flat(self) -> dict[str, Any]:
         """By the settings' names, as a run's folder holds it."""
@@ -135,9 +140,3 @@ class Recipe:
         """Whether α has a part in training: in the loss, in choosing the next action, or in playing episodes."""
         markov = self.learning.algo == "iqn" or (self.play.acting, self.experience.source) == ("markov", "online")
         return (markov and self.learning.distortion in SET_BY_ALPHA) or (self.mean_weight > 0 and not markov)
-
-    @property
-    def pools_time(self) -> bool:
-        """Whether a table's time steps share their data. A sweep has enough for each, and a pinned start needs each."""
-        plain = self.experience.source == "sweep" or self.learning.levels == "lower" or self.shape.initial != "zero"
-        return self.shape.time_index == "on" and not plain

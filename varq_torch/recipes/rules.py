@@ -130,7 +130,7 @@ def check_recipe(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> 
 def check_origin(named: Collection[str]) -> None:
     """`named` are the settings that the user gave."""
     idle = (
-        ("env", "env_kwargs", "start", "outcome", "max_envs", "workers", "preset")
+        ("env", "env_kwargs", "start", "outcome", "max_envs", "workers", "preset", "independent")
         if "data" in named
         else ("columns", "holdout", "estimator")
     )
@@ -185,7 +185,7 @@ def _check_sizes(recipe: Recipe, problem: Problem) -> None:
     check_memory(f"{recipe.play.episodes:,} episodes", 64 * recipe.play.episodes, "Lower --episodes.")
     check_memory(f"{recipe.play.calibration:,} episodes", 8 * recipe.play.calibration, "Lower --calibration.")
     if shape.model == "table" and isinstance(space, Discrete):
-        if recipe.pools_time:
+        if shape.pools_time:
             layers = min(layers, shape.time_knots)
         check_memory(
             f"A table of {space.n:,} states, {actions:,} actions, {shape.quantiles:,} quantiles and {layers:,} steps",

@@ -1,12 +1,14 @@
 """Static CVaR, the mean of the worst share α of the returns, with a weight on the mean."""
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from varq_torch.losses.shortfall import shortfalls
 from varq_torch.maths.distribution import Distribution, value_at_risk
+from varq_torch.maths.levels import bands
 from varq_torch.problems.base import Problem, Starts
 from varq_torch.recipes.recipe import Learning
 from varq_torch.risks.base import Forecast, Risk
@@ -35,12 +37,16 @@ class CVaR(Risk):
 
         if learning.algo == "iqn":
             return VaR(self.alpha).algorithm(q, gamma, learning, options | {"mean_weight": self.mean_weight})
+        if options["tail"]:  # an actor that climbs the mean below its level minimises the shortfall below its value
+            algorithm = VaR(self.alpha).algorithm(q, gamma, learning, options)
+            q.get_buffer("aims").numpy()[:] = bands(q.actions, algorithm.grid, self.slopes[0])
+            algorithm.least_weight /= 10  # the far tail is a part of the measure
+            return algorithm
         return ShortfallQ(q, gamma, self.slopes[0], **options)
 
     def forecast(self, values: "LearnedValues", starts: Starts) -> Forecast:
-        if (offsets := values.offsets) is None:  # IQN learns its policy's distribution
-            value = self._of(values.start(starts))
-            return Forecast(value, value, [], 0.0)
+        if (offsets := values.offsets) is None:  # the values are quantiles, and the best target is the VaR
+            return replace(VaR(self.alpha).forecast(values, starts), value=self._of(values.start(starts)))
         best, floor, count = values.at_start(starts).best.numpy(), self.slopes[0], len(starts.weight)
         targets = (targets := np.unique(best))[:: 1 + len(targets) // _MOST_TARGETS]
         each = shortfalls(

@@ -70,6 +70,8 @@ def _check(name: str, annotation: Any, value: Any) -> None:
         raise InputError(f"{name} must be a path; got {value!r}.")
     if dict in get_args(annotation) and not isinstance(value, dict):
         raise InputError(f"{name} must be a dictionary; got {value!r}.")
+    if annotation is bool and not isinstance(value, bool):
+        raise InputError(f"{name} must be True or False; got {value!r}.")
     if name in ("export_policy", "export_log"):
         check_new_file(Path(value))
     if name in ("least_reward", "threshold"):

@@ -29,14 +29,18 @@ class ProblemSettings(Settings):
     gamma: float | None = None
     """The discount. 0.9 for tabular domains and files, 1 for the other built-in tasks, 0.99 for Gymnasium."""
     horizon: float | None = None
-    """Steps in an episode, or inf. 100 for tabular domains and files, the time limit for Gymnasium."""
+    """Steps in an episode, or inf. 100 for tabular domains and files, for Gymnasium the time limit, or else
+    what random episodes show."""
     episodes: int | None = None
     """Fresh episodes on which VaR is measured; 0 skips simulation. 100,000 on a known model; otherwise
-    about 400,000 steps' worth, and at least 10/α."""
+    what four times --steps allows, up to 400,000 steps, and at least 10/α."""
     seed: int = 0
     """Seeds everything that is random."""
     max_envs: int | None = None
-    """The most copies of the environment that may exist at once, down to 1. Up to 256 unless given."""
+    """The most copies of the environment that may exist at once, down to 1. Up to 256 unless given, or fewer if
+    they are heavy."""
+    independent: bool = False
+    """Declare that no episode depends on earlier ones, so that copies play side by side whatever they carry over."""
     workers: int | None = None
     """Processes that step the environment's copies, for a slow simulator. Results do not change. 1 unless given."""
     risk: Risk = "var"
@@ -78,15 +82,17 @@ class TrainSettings(ProblemSettings):
     test_env_kwargs: dict | None = None
     """Its arguments, as a JSON object. Alone, they change those of the training environment."""
     data: str | None = None
-    """Learn from a log instead of --env: a CSV or .npz file, or a Minari data set's id or folder."""
+    """Learn from a log instead of --env: a CSV, Parquet or .npz file, or a Minari data set."""
     columns: dict | None = None
-    """For a CSV log: which column is what, as JSON: {"episode": "customer", "observation": ["age", "debt"]}."""
+    """For a log: which column is what, as JSON: {"episode": "customer", "observation": ["age", "debt"]}."""
     holdout: float | None = None
     """For a log: the share of the episodes that is kept out of training, for the estimate. 0.2 unless given."""
     estimator: Literal["model", "weights"] | None = None
     """For a log: estimate by the held-out episodes' model, as for discrete states, or by importance weights."""
     resume: Path | None = None
     """Carry on with the unfinished run in this folder. It needs no other flag."""
+    warm_start: Path | None = None
+    """Begin from the weights, shape and units of the finished run in this folder, which stays as it is."""
     checkpoint_every: float | None = None
     """Seconds between checkpoints. 60, or longer if saving is slow."""
     preset: Literal["paper"] | None = None
@@ -187,7 +193,7 @@ class EvaluateSettings(Settings):
     test_env_kwargs: dict | None = None
     """Its arguments, as a JSON object. Alone, they change those of the training environment."""
     data: str | None = None
-    """For a run from a log: that log again, for an estimate at this level."""
+    """For a run from a log: a later log, to judge it on all of that; or its own, for an estimate at this level."""
     export_log: Path | None = None
     """Write the policy's episodes to this new CSV file, as a log: 1,000 unless --episodes is given."""
     device: str | None = None

@@ -33,8 +33,8 @@ class Seen(NamedTuple):
 class Bank:
     """A copy is made when its place is first reset."""
 
-    def __init__(self, opened: Opener, interface: Interface, habits: Habits) -> None:
-        self._opened, self._interface, self._habits = opened, interface, habits
+    def __init__(self, opened: Opener, interface: Interface, habits: Habits, horizon: int) -> None:
+        self._opened, self._interface, self._habits, self._horizon = opened, interface, habits, horizon
         self._instances: dict[int, Instance] = {}
         self._closing = ExitStack()
 
@@ -56,14 +56,16 @@ class Bank:
         env = self._closing.enter_context(self._opened())
         if any(env.unwrapped is other.env.unwrapped for other in self._instances.values()):
             raise InputError("The env function must make a new environment at every call. Or set --max-envs 1.")
-        self._instances[place] = Instance(env, self._interface, self._habits.generators, self._habits.salt)
+        self._instances[place] = Instance(
+            env, self._interface, self._horizon, self._habits.generators, self._habits.salt
+        )
         return self._instances[place]
 
     def _seen(self, envs: list[Instance], rewards: list[float]) -> Seen:
         try:
             packed = self._interface.pack_each([env.observation for env in envs])
         except InputError:
-            packed = np.concatenate([env.packed() for env in envs])  # this names the one at fault
+            packed = np.concatenate([env.packed() for env in envs])  # this mends the one at fault, or names it
         mask = None
         if any(env.mask is not None for env in envs):
             every = np.ones(self._interface.actions.count, bool)
@@ -75,11 +77,11 @@ class Bank:
 class SharedBank:
     """The same, with place p in worker p mod N. Which worker plays an episode makes no difference to it."""
 
-    def __init__(self, opened: Opener, interface: Interface, habits: Habits, workers: int) -> None:
+    def __init__(self, opened: Opener, interface: Interface, habits: Habits, horizon: int, workers: int) -> None:
         self._interface, self._pool = interface, Pool(servants=True)
         try:
             self._pipes = self._pool.start(workers)
-            setup = local_registrations(), opened, interface, habits
+            setup = local_registrations(), opened, interface, habits, horizon
             self._ask(_set_up, dict.fromkeys(range(workers), setup))
         except BaseException:
             self._pool.stop()
@@ -123,7 +125,7 @@ class SharedBank:
 _in_worker: list[tuple[Bank, Interface]] = []
 
 
-def _set_up(job: tuple[list[bytes], Opener, Interface, Habits]) -> None:
+def _set_up(job: tuple[list[bytes], Opener, Interface, Habits, int]) -> None:
     register_again(job[0])
     if sys.platform == "linux":  # or a worker that wakes takes the parent's core, before the others have their work
         with suppress(OSError):

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import time
 import warnings
 from collections.abc import Callable
 from functools import cached_property
@@ -17,6 +18,7 @@ from varq_torch.simulation.introspection import digest
 from varq_torch.simulation.simulators import Simulator
 from varq_torch.spaces.amounts import row_of
 from varq_torch.spaces.observations import find_offset
+from varq_torch.spaces.tidying import tidied
 from varq_torch.support.errors import InputError
 
 _WIDEST = 1024  # rows, where we choose; more would fall out of the processor's cache
@@ -80,6 +82,7 @@ class Batches(Copies):
             cuts += [len(trail)] * bool((simulator.over & ~simulator.terminated).any())
         clones = (
             simulator.capacity > 1
+            and not self.independent
             and all((each == each[0]).all() for each in trials)
             and not np.array_equal(trials[0], trials[1])
         )
@@ -144,7 +147,8 @@ class VectorSimulator(Simulator):
         every[:count][live] = actions[live]
         if self._training:
             self._log.append(actions.copy())
-        result = env.step(self._interface.actions.members(every))
+        begun, result = time.perf_counter(), env.step(self._interface.actions.members(every))
+        self._copies.pace.note(int(live.sum()), begun)
         try:
             observation, *flags, info = result
             reward, terminated, truncated = (np.asarray(each, float).reshape(env.num_envs) for each in flags)
@@ -195,7 +199,8 @@ class VectorSimulator(Simulator):
         return np.array_equal(again, earned)
 
     def raw_rows(self) -> list[Any]:
-        return [copy.deepcopy(row_of(self._raw, row)) for row in range(self._count)]
+        raw = tidied(self._interface.observation_space, self._raw, batch=True)
+        return [copy.deepcopy(row_of(raw, row)) for row in range(self._count)]
 
     def _reset(self, seed: int) -> None:
         self._seed, self._log, self.mask = seed, list[np.ndarray](), None
@@ -218,11 +223,15 @@ class VectorSimulator(Simulator):
         """What every row of the environment shows."""
         interface, env, self._raw = self._interface, self._env, observation
         try:
-            self._packed = interface.pack(observation)[0]
+            self._packed = interface.pack_batch(observation)
         except InputError as error:
-            raise InputError(
-                f"The vector environment gave a bad observation, after reset(seed={self._seed}). {error}"
-            ) from None
+            try:
+                self._packed = interface.pack_batch(tidied(interface.observation_space, observation, batch=True))
+            except InputError:
+                raise InputError(
+                    f"The vector environment gave a bad observation, after reset(seed={self._seed}). {error}"
+                ) from None
+            interface.note_untidy(error)
         if len(self._packed) != env.num_envs:
             raise InputError(
                 f"The vector environment has {env.num_envs} rows, and gave {len(self._packed)} observations."

@@ -1,8 +1,10 @@
 """The copies of a user's environment: making, counting and closing them."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
+from typing import Any
 
 import gymnasium
 import numpy as np
@@ -10,12 +12,16 @@ import numpy as np
 from varq_torch.simulation.bank import Bank, SharedBank
 from varq_torch.simulation.habits import Habits, study
 from varq_torch.simulation.instance import global_chance_kept
+from varq_torch.simulation.pace import Pace
 from varq_torch.simulation.simulators import GymSimulator, Simulator
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError
+from varq_torch.support.machine import memory_size
 
 Make = Callable[[], gymnasium.Env]
 _SIDE_BY_SIDE = 128  # more would not make a policy's work any cheaper
+_FEWEST, _LIGHT = 8, 64 * 2**20  # heavy copies are slow to make, too: beyond so many, they may take so many bytes
+_MEMORY_SHARE = 1 / 8  # for training's copies, and again for the others
 
 
 class Lent:
@@ -68,6 +74,10 @@ class Copies:
         self.episodes = 0  # likewise
         self.known_loss = 0.0  # the most that one step lost in training, which a smaller sample may never show
         self.workers = 1  # processes that step them
+        self.independent = False  # the user's word that an episode depends on nothing but its seed
+        self.patience: int | None = None  # if the horizon was only found: the steps for which an episode may go on
+        self.length: float | None = None  # of training's last episodes, on average
+        self.pace = Pace()
         self._closing = ExitStack()
 
     def simulator(self, reserve: int = 0) -> Simulator:
@@ -76,7 +86,20 @@ class Copies:
 
     @cached_property
     def habits(self) -> Habits:
-        return study(lambda: opened(self.make), self.interface, self.horizon, alone=self.most == 1)
+        return study(lambda: opened(self.make), self.interface, self.horizon, self.most == 1, self.independent)
+
+    @property
+    def room(self) -> int:
+        """How many to play side by side unless told: a power of two, so that a few bytes more change no run."""
+        if self.most or not (weight := self.habits.weight):
+            return _SIDE_BY_SIDE
+        fitting = min(max(_FEWEST, _LIGHT / weight), _MEMORY_SHARE * memory_size() / weight, _SIDE_BY_SIDE)
+        return 2 ** int(math.log2(max(1, fitting)))
+
+    @property
+    def notes(self) -> dict[str, Any]:
+        """What a run keeps of it."""
+        return {name: getattr(self, name) for name in ("known_loss", "independent", "patience", "length")}
 
     @property
     def limit(self) -> int | None:
@@ -86,14 +109,14 @@ class Copies:
     @property
     def spare(self) -> range:
         """The places for other episodes than training's. Where it holds them all, they are borrowed."""
-        limit = self.limit or self.reserved + _SIDE_BY_SIDE
+        limit = self.limit or self.reserved + self.room
         first = self.reserved if self.reserved < limit else 0
-        return range(first, min(limit, first + (1 if self.habits.memory else _SIDE_BY_SIDE)))
+        return range(first, min(limit, first + (1 if self.habits.memory else self.room)))
 
     @cached_property
     def bank(self) -> Bank | SharedBank:
         parts, workers = (
-            (partial(opened, self.make), self.interface, self.habits),
+            (partial(opened, self.make), self.interface, self.habits, self.horizon),
             min(self.workers, self.limit or self.workers),
         )
         bank = SharedBank(*parts, workers) if workers > 1 else Bank(*parts)

@@ -8,8 +8,8 @@ import copy
 import random
 import time
 import zlib
-from collections.abc import Callable, Collection
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Collection, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -29,9 +29,12 @@ from varq_torch.simulation.introspection import (
     snapshot,
     spelled,
 )
+from varq_torch.simulation.spies import only_written
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import find_offset
+from varq_torch.support.machine import traced_bytes
 
+Fresh = Callable[[], AbstractContextManager[Instance]]
 _LONGEST = 500  # steps of a trial episode
 _COPIES_COMPARED = 10  # or two, if they are slow to make
 
@@ -45,6 +48,7 @@ class Habits:
     offset: np.ndarray | None  # as for `Interface`
     digest: str  # changes with its settings, its data and its code
     varied: bool = False  # whether, despite its memory, the seed decides how an episode begins
+    weight: int = 0  # the bytes that a copy takes
 
 
 @dataclass
@@ -74,68 +78,102 @@ def trial_episodes(steps: int, *seeded: tuple[Instance, int]) -> list[Episode]:
 
 
 def study(
-    opened: Callable[[], AbstractContextManager[gymnasium.Env]], interface: Interface, steps: int, alone: bool
+    opened: Callable[[], AbstractContextManager[gymnasium.Env]],
+    interface: Interface,
+    steps: int,
+    alone: bool,
+    independent: bool,
 ) -> Habits:
-    """`opened` makes a copy, and closes it. Two are open at once, unless each must be `alone`."""
+    """`opened` makes a copy, and closes it. Two are open at once, unless each must be `alone`.
+
+    If the user declares that copies are `independent`, no memory is looked for.
+    """
     with opened() as env:
         earlier, seeded = {id(each): each for _, each in contents(env)}, _seeded_as(env)
-    with opened() as env:
+    with ExitStack() as stack:
+        with traced_bytes() as taken:
+            env, weight = stack.enter_context(opened()), taken()
         shared = {id(each) for _, each in contents(env) if id(each) in earlier and each is not env}
+        weight += sum(_untraced_bytes(each) for _, each in contents(env, shared))
         seeded &= _seeded_as(env)
         generators = _own_generators(Instance(env, interface), shared)
     salt = zlib.crc32(repr(sorted(state for path, state in seeded if path in generators)).encode())
-    with opened() as env:
-        instance = Instance(env, interface, generators, salt)
+
+    @contextmanager
+    def fresh() -> Iterator[Instance]:
+        with opened() as env:
+            yield Instance(env, interface, steps, generators, salt)
+
+    with fresh() as instance:
         _start(instance)
-        mark = digest(env)
+        mark = digest(instance.env)
         episodes, states = [], []
         for seed in (1, 1, 2):
             episodes += trial_episodes(steps, (instance, seed))
             _start(instance)
-            states.append(snapshot(env, shared))
-    with opened() as env:
-        instance = Instance(env, interface, generators, salt)
-        again = together = [episodes[1], *trial_episodes(steps, (instance, 2))]
-        if not alone:
-            with opened() as other:
-                together = trial_episodes(steps, (Instance(other, interface, generators, salt), 1), (instance, 2))
-
-    memory, varied = None, False
-    if changing := differences(*states[:2]) + [path for path, token in states[0].items() if token == ITERATOR]:
-        memory = f"carries `{spelled(changing[0])}` over from one episode to the next"
-    elif drawn := _drawn_for_each_copy(opened, interface, generators, salt, shared):
-        memory = f"makes each new copy with another `{spelled(drawn)}`"
-    elif again != episodes[::2]:
-        memory, starts = "does not repeat an episode from its seed", [each.packed[0] for each in (*episodes, again[1])]
-        varied = starts[0] == starts[1] != starts[2] == starts[3]  # as where a physics engine keeps its old contacts
-    elif together != again:
-        memory = "shares something with its copies"
+            states.append(snapshot(instance.env, shared))
+    memory, varied = (None, False) if independent else _memory(fresh, steps, episodes, states, shared, alone)
     cuts = [len(episode.rewards) for episode in episodes if episode.truncated]
     offset = find_offset(interface.observation_space, [each for episode in episodes for each in episode.observations])
-    return Habits(generators, salt, memory, min(cuts, default=None), offset, mark, varied)
+    return Habits(generators, salt, memory, min(cuts, default=None), offset, mark, varied, weight)
 
 
-def _drawn_for_each_copy(
-    opened: Callable[[], AbstractContextManager[gymnasium.Env]],
-    interface: Interface,
-    generators: frozenset[Path],
-    salt: int,
-    shared: Collection[int],
-) -> Path | None:
+def _memory(
+    fresh: Fresh, steps: int, episodes: list[Episode], states: list[dict], shared: Collection[int], alone: bool
+) -> tuple[str | None, bool]:
+    """The fields `memory` and `varied`, from the `episodes` of the seeds 1, 1 and 2, and the `states` after each."""
+
+    def harmless(paths: list[Path]) -> bool:
+        for answer in (False, True):
+            with fresh() as spied:
+                replay(spied)  # so that it has all of them
+                if not only_written(spied.env, paths, answer, lambda: replay(spied) == episodes):
+                    return False
+        return True
+
+    def replay(instance: Instance) -> list[Episode]:
+        return [trial_episodes(steps, (instance, seed))[0] for seed in (1, 1, 2)]
+
+    changing = differences(*states[:2]) + [path for path, token in states[0].items() if token == ITERATOR]
+    if changing and (alone or not harmless(changing)):
+        return f"carries `{spelled(changing[0])}` over from one episode to the next", False
+    if drawn := _drawn_for_each_copy(fresh, shared):
+        return f"makes each new copy with another `{spelled(drawn)}`", False
+    with fresh() as instance:
+        again = together = [episodes[1], *trial_episodes(steps, (instance, 2))]
+        if not alone:
+            with fresh() as other:
+                together = trial_episodes(steps, (other, 1), (instance, 2))
+    if again != episodes[::2]:
+        starts = [each.packed[0] for each in (*episodes, again[1])]
+        varied = starts[0] == starts[1] != starts[2] == starts[3]  # as where a physics engine keeps its old contacts
+        return "does not repeat an episode from its seed", varied
+    return "shares something with its copies" if together != again else None, False
+
+
+def _drawn_for_each_copy(fresh: Fresh, shared: Collection[int]) -> Path | None:
     """Something that episodes use, in which new copies differ after one reset. Random play may never show it."""
     first: dict[Path, str] | None = None
     for number in range(_COPIES_COMPARED):
         begun = time.perf_counter()
         with global_chance_kept():
             pin_global_chance(number)
-            with opened() as env:
-                _start(Instance(env, interface, generators, salt))
-                state = settings_in_use(env, shared)
+            with fresh() as instance:
+                _start(instance)
+                state = settings_in_use(instance.env, shared)
         if changing := differences(first := state if first is None else first, state):
             return changing[0]
         if number and time.perf_counter() - begun > 0.1:
             break
     return None
+
+
+def _untraced_bytes(thing: Any) -> int:
+    """These libraries take memory by themselves."""
+    with suppress(AttributeError, RuntimeError):  # a sparse tensor does not say
+        if type(thing).__module__.split(".")[0] in ("torch", "pyarrow"):
+            return thing.nbytes
+    return 0
 
 
 def _seeded_as(env: gymnasium.Env) -> set[tuple[Path, str]]:

@@ -12,8 +12,9 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from varq_torch.simulation.introspection import Path, contents, layers_of, reseed
+from varq_torch.simulation.introspection import Path, Sampling, contents, layers_of, reseed, spaces_of
 from varq_torch.spaces.interface import Interface
+from varq_torch.spaces.tidying import tidied
 from varq_torch.support.errors import InputError
 
 _RESET = "The environment needs `def reset(self, *, seed=None, options=None)`, which returns (observation, info)"
@@ -23,16 +24,25 @@ class Instance:
     """After `reset` or `step` it holds the `observation`, the `mask` if there is one, and how the episode stands.
 
     `generators` are the places of the environment's own sources of chance, which are seeded for each episode, from
-    its seed and the `salt`.
+    its seed and the `salt`. So are its spaces, which it may sample. Nothing follows an episode's `horizon`.
     """
 
     def __init__(
-        self, env: gymnasium.Env, interface: Interface, generators: Collection[Path] = (), salt: int = 0
+        self,
+        env: gymnasium.Env,
+        interface: Interface,
+        horizon: float = math.inf,
+        generators: Collection[Path] = (),
+        salt: int = 0,
     ) -> None:
-        self.env, self._interface, self._salt = env, interface, salt
+        self.env, self._interface, self._horizon, self._salt = env, interface, horizon, salt
+        spaces, self._sampling = list(spaces_of(env)), Sampling(np.random.PCG64(0))
+        self._shared_spaces = [space for space, shared in spaces if shared]
+        self._spaces = [space for space, shared in spaces if shared or isinstance(space._np_random, Sampling | None)]
         self.generators = [each for path, each in contents(env) if path in generators] if generators else []
         self._masks = _mask_method(env)
         self.observation: Any = None
+        self._before: Any = None
         self.mask: np.ndarray | None = None
         self.terminated = self.truncated = False
         self.seed = 0
@@ -42,6 +52,9 @@ class Instance:
         self.seed, self.played, self.terminated, self.truncated = seed, [], False, False
         for number, generator in enumerate(self.generators, start=1):
             reseed(generator, seed, number, self._salt)
+        reseed(self._sampling, seed, 2**32 - 1)  # another stream than the seed alone gives
+        for space in self._spaces:
+            space._np_random = self._sampling
         try:
             result = self.env.reset(seed=seed)
         except (TypeError, AssertionError, gymnasium.error.Error) as error:
@@ -54,6 +67,8 @@ class Instance:
 
     def step(self, number: Any, action: Any) -> float:
         """Play the action that has this number, and give the reward."""
+        for space in self._shared_spaces:
+            space._np_random = self._sampling
         try:
             result = self.env.step(action)
         except NotImplementedError as error:
@@ -95,13 +110,24 @@ class Instance:
 
     def packed(self) -> np.ndarray:
         """The observation [1, ...] as Q-functions take it."""
+        interface = self._interface
         try:
-            return self._interface.pack_each([self.observation])
+            return interface.pack_each([self.observation])
         except InputError as error:
+            last = self.played and (self.over or len(self.played) >= self._horizon)  # nothing is decided from it
+            for stand_in in (tidied(interface.observation_space, self.observation), *[self._before] * bool(last)):
+                try:
+                    packed, self.observation = interface.pack_each([stand_in]), stand_in
+                except InputError:
+                    continue
+                interface.note_untidy(error)
+                return packed
             raise InputError(f"The environment gave a bad observation {self.where}. {error}") from None
 
     def _take(self, observation: Any, info: Any) -> None:
-        self.observation, mask, actions = observation, None, self._interface.actions
+        if self._interface.untidy:
+            observation = tidied(self._interface.observation_space, observation)
+        self._before, self.observation, mask, actions = self.observation, observation, None, self._interface.actions
         if self._masks and not self.terminated:  # it may not expect to be asked after the end
             mask = actions.mask(self._masks(), "action_masks()")
         if info and isinstance(info, dict) and (given := info.get("action_mask")) is not None:

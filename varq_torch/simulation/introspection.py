@@ -40,6 +40,25 @@ _OUTSIDE_EPISODES = ("__init__", "__post_init__", "__repr__", "__str__", "__del_
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
+class Sampling(np.random.Generator):
+    """Ours, lent to an environment's spaces. It is no part of the environment."""
+
+
+def spaces_of(env: gymnasium.Env) -> Iterator[tuple[gymnasium.Space, bool]]:
+    """Each space among its attributes and in those, and whether it belongs to a class, which copies share."""
+
+    def within(thing: Any) -> Iterator[gymnasium.Space]:
+        if isinstance(thing, gymnasium.Space):
+            yield thing
+            parts = getattr(thing, "spaces", ())
+            for part in parts.values() if isinstance(parts, Mapping) else parts:
+                yield from within(part)
+
+    for layer in layers_of(env):
+        for owner in (layer, *type(layer).__mro__):
+            yield from ((space, owner is not layer) for each in vars(owner).values() for space in within(each))
+
+
 def layers_of(env: gymnasium.Env) -> Iterator[Any]:
     """The wrappers from the outside in, then the environment itself."""
     while isinstance(env, gymnasium.Wrapper):
@@ -53,6 +72,10 @@ def is_generator(thing: Any) -> bool:
     if isinstance(thing, _GENERATORS):
         return not isinstance(thing, random.SystemRandom)
     return "torch" in sys.modules and type(thing) is sys.modules["torch"].Generator
+
+
+def is_frame(thing: Any) -> bool:
+    return (pandas := sys.modules.get("pandas")) is not None and isinstance(thing, pandas.DataFrame | pandas.Series)
 
 
 def reseed(generator: Any, *entropy: int) -> None:
@@ -72,6 +95,7 @@ def contents(thing: Any, skip: Collection[int] = (), code: bool = False) -> Iter
     waiting: deque[tuple[Path, Any]] = deque([((), thing)])
     while waiting:
         path, each = waiting.popleft()
+        each = None if isinstance(each, Sampling) else each
         if _is_plain(each):
             yield path, each
         elif id(each) not in seen and id(each) not in skip and not isinstance(each, _IDLE):
@@ -146,7 +170,7 @@ def _is_plain(thing: Any) -> bool:
 
 
 def _parts(thing: Any, code: bool) -> Iterator[tuple[Any, Any]]:
-    if is_generator(thing) or _as_array(thing) is not None:
+    if is_generator(thing) or is_frame(thing) or _as_array(thing) is not None:
         return
     if isinstance(thing, TRANSPARENT):  # their own counters have no part in an episode
         yield from (("env", thing.env), ("time limit", getattr(thing, "_max_episode_steps", None)))
@@ -211,12 +235,12 @@ def _as_array(thing: Any) -> Any:
     """An array of numbers, a tensor or a frame as an array; otherwise None."""
     if isinstance(thing, np.ndarray):
         return None if thing.dtype.hasobject else thing
-    torch, pandas = sys.modules.get("torch"), sys.modules.get("pandas")
+    torch = sys.modules.get("torch")
     with suppress(TypeError, RuntimeError):  # the rest are left to pickle
         if torch and isinstance(thing, torch.Tensor):
             return thing.detach().to_dense().to("cpu", torch.float64).numpy()
-        if pandas and isinstance(thing, pandas.DataFrame | pandas.Series):
-            return pandas.util.hash_array(thing.to_numpy().ravel())
+        if is_frame(thing):
+            return sys.modules["pandas"].util.hash_array(thing.to_numpy().ravel())
     return None
 
 

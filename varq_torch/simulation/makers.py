@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import sys
 import warnings
 from functools import partial
 from typing import Any
@@ -20,7 +21,7 @@ from varq_torch.simulation.copies import Copies, Lent, Make, lost, new_env, open
 from varq_torch.simulation.gym_model import model_of
 from varq_torch.simulation.habits import trial_episodes
 from varq_torch.simulation.instance import Instance
-from varq_torch.simulation.introspection import OPAQUE, contents, differences, layers_of, snapshot, spelled
+from varq_torch.simulation.introspection import OPAQUE, contents, differences, is_frame, layers_of, snapshot, spelled
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError, suggestion
 
@@ -101,7 +102,7 @@ def frozen(env: gymnasium.Env) -> Make | None:
 
 
 def _copier(env: gymnasium.Env) -> Make:
-    make = partial(copy.deepcopy, env)
+    make = partial(_copy_of, env, [each for _, each in contents(env) if is_frame(each)])
     if fault := _copying_fault(env, make):
         warnings.warn(
             f"{fault} So your own object is played, one episode at a time. A function that makes the environment "
@@ -110,6 +111,12 @@ def _copier(env: gymnasium.Env) -> Make:
         )
         return Lent(env)
     return make
+
+
+def _copy_of(env: gymnasium.Env, frames: list[Any]) -> gymnasium.Env:
+    """From version 3, pandas copies a frame's data only when they are written to, so copies can share them."""
+    lazy = frames and int(sys.modules["pandas"].__version__.split(".")[0]) >= 3
+    return copy.deepcopy(env, {id(frame): frame.copy(deep=False) for frame in frames} if lazy else {})
 
 
 def _copying_fault(env: gymnasium.Env, make: Make) -> str | None:

@@ -1,5 +1,6 @@
 """Many episodes side by side."""
 
+import time
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
 
@@ -111,15 +112,20 @@ class GymSimulator(Simulator):
         self.restart(np.arange(episodes))
 
     def restart(self, rows: np.ndarray) -> np.ndarray:
+        begun, played = time.perf_counter(), self._lengths.any()  # a first reset also makes the copy
         self._reset(rows, self._rng.integers(2**31, size=len(rows)))
+        if played:
+            self._copies.pace.note(0, begun)
         self._copies.episodes += len(rows)
         return rows
 
     def step(self, actions: np.ndarray) -> np.ndarray:
         rewards, rows = np.zeros(len(actions)), np.flatnonzero(~self.over)
         if len(rows):
+            begun = time.perf_counter()
             rewards[rows] = self._step(rows, actions[rows])
             self._copies.steps += len(rows)
+            self._copies.pace.note(len(rows), begun)
         return rewards
 
     def state(self) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.policies.learned import LearnedValues
@@ -21,6 +22,8 @@ class Units:
     rewards: tuple[float, float]  # their range
     scale: ReturnScale
     bounds: tuple[float, float] | None = None  # what no return can pass
+    focus: Tensor | None = None  # for continuous actions, as in `nn.focus`
+    new: bool = True  # whether they have just been fitted, so that what was learned in other units is void
 
 
 class Source(ABC):
@@ -51,9 +54,9 @@ class Source(ABC):
         """Those of episodes that were played before anything much was learned."""
         return np.zeros(0)
 
-    def known_loss(self) -> float:
-        """The most that one step in the user's environment has lost."""
-        return 0.0
+    def findings(self) -> dict[str, Any]:
+        """Of the user's environment: the `known_loss` and the `length` that `Copies` keeps."""
+        return {}
 
     def trails(self) -> Iterator[tuple[int, np.ndarray]]:
         """What was seen in the user's environment, for `History.found_in`."""

@@ -9,6 +9,7 @@ from varq_torch.support.seeds import Stream
 
 _FIRST_NOISE, _LAST_NOISE = 0.4, 2.0  # in half-ranges; the last for each unit of --exploration
 _VARIED = 0.9  # the deviation of the noise's log size: the critic must see both small changes and large ones
+_FINE, _FINELY_VARIED = 0.35, 0.5
 _SHIFT = 1.3  # in half-ranges
 _AXES = 4
 _REGIONS = 2**16
@@ -17,6 +18,8 @@ _STRIDES = 4099 ** np.arange(_AXES)
 
 class HeldActions:
     """Dabney, Ostrovski and Barreto's εz-greedy: one-step dithering seldom gets far from the start."""
+
+    fine = False  # whether amounts are magnified, and need a steadier hand
 
     def __init__(self, envs: int, horizon: int, rng: np.random.Generator) -> None:
         self.held, self.hold = np.zeros((2, envs), np.int64)  # each environment's action, and for how much longer
@@ -62,7 +65,8 @@ class NoisyAmounts(HeldActions):
             self.held[rows] = rng.uniform(-1, 1, self.held[rows].shape) + _SHIFT * rng.uniform(-1, 1, (len(rows), 1))
             self.hold[rows] = np.minimum(rng.zipf(2.0, len(rows)), self._longest)
         self.hold -= (holding := self.hold > 0)
-        size = (_LAST_NOISE * self._last + _FIRST_NOISE * early) * np.exp(_VARIED * rng.standard_normal((len(mask), 1)))
+        size, varied = _LAST_NOISE * self._last + _FIRST_NOISE * early, _FINELY_VARIED if self.fine else _VARIED
+        size = size * (_FINE if self.fine else 1) * np.exp(varied * rng.standard_normal((len(mask), 1)))
         noise = size * rng.standard_normal(self.held.shape)
         return np.where(holding[:, None], [0 * noise, self.held], [1 + 0 * noise, noise])
 

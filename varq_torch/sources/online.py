@@ -1,12 +1,16 @@
 """Transitions from episodes that the agent plays, by way of a replay buffer."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from gymnasium.spaces import Discrete
 
+from varq_torch.nn.focus import fitted_focus, inward, outward
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.player import next_target
@@ -19,12 +23,15 @@ from varq_torch.support.errors import InputError
 
 _WARM_UP = 0.02  # the share of the steps that is played at random, and fits the scaling
 _EXPLORATION_DECAY = 0.3  # the share of the steps over which ε falls to its final value
+_TRAINED_EXPLORATION = 0.25  # the first ε where there is a policy already
 _CURIOSITY_DECAY = 0.5  # and that over which the bonus for novelty falls to 0, leaving time to forget it
 _PATIENCE = 0.75  # while nothing has been paid, the bonus stays whole for up to this share
 _NEAR_BEST = 500.0  # in typical rewards, over the square root of the steps so far
 _NEAR_BEST_AT_LEAST = 2.0
 _REVIEW_GROWTH = 1.3  # stored actions are judged again whenever the steps have grown by this factor
 _BOLDEST_AIM = 0.65  # on uneven cells. An episode that falls behind reaches the higher levels anyway
+_FOCUS_AT = 0.15  # the share of the steps after which the amounts that the policy plays are looked at
+_RECENT = 0.25
 _MOST_TRAILS = 23  # a prime, so that they do not all fall on one column of a window of rows
 _SAVED = ("steps", "_returns", "_batches", "_paid", "_observation", "_mask", "_steps_left", "_target", "_earned",
           "_gained", "_extremes", "_reviewed", "_first", "_first_open")  # fmt: skip
@@ -56,36 +63,68 @@ class Online(Source):
         self._random = NoisyAmounts(*parts, width, recipe.experience.exploration) if width else HeldActions(*parts)
         self.replay = Replay(max(envs, min(recipe.experience.buffer, steps + envs)), envs)
         self._warm_up = min(max(int(_WARM_UP * steps), 1000), steps // 2 + 1)
-        self._first, self._first_open = np.zeros(envs), np.ones(envs, bool)  # each environment's first return
+        self._trained = recipe.warm_start is not None
+        if self._trained:  # it must not forget the later steps of an episode for want of seeing any
+            self._warm_up = min(max(self._warm_up, envs * self._discounting.steps), steps // 2 + 1)
+        self._first, self._first_open = np.zeros(envs), np.full(envs, not self._trained)  # each one's first return
+        self._first[~self._first_open] = np.nan
         self._paid = 0.0, 0.0  # the range of rewards so far, and 0 for an episode that is over
         self._extremes = 0.0, 0.0  # the most that one episode has lost, and gained
-        self.units = Units(self._observation, self._paid, ReturnScale())
+        self.units = Units(self._observation, self._paid, ReturnScale(), getattr(self._view, "focus", None))
 
     def gather(self) -> None:
         self._take_back()
-        settings, units, unpaid = self._settings, self.units, self._paid == (0, 0)
+        settings, units, unpaid, before = self._settings, self.units, self._paid == (0, 0), self.steps
         if warming_up := not self.steps:
-            while self.steps < self._warm_up:
-                self._play(at_random=True)
-            units.observations, units.rewards = self.replay["observation"], (0.0, float(self._paid[1]))
-            if settings.curiosity:
-                self._novelty.fit(units.observations)
-                self.replay["region"][:] = self._novelty.visit(self.replay["next_observation"])
+            self._gather_units(self._exploration)
         while self.steps < self._warm_up + self._batches * settings.update_every:
-            self._play(at_random=False)
+            self._play(self._exploration)
+        if (
+            self._actions.width
+            and not (warming_up or self._trained)
+            and before < _FOCUS_AT * settings.steps <= self.steps
+        ):
+            warming_up = self._refocus()
         self._batches += 1
         lost, gained = self._extremes if settings.units == "returns" else (-np.inf, np.inf)
         # Until the first reward, any unit is as good as another.
         if warming_up or (unpaid and self._paid != (0, 0) and settings.units == "returns"):
-            units.scale = ReturnScale.fitted(self.replay["reward"], self._discounting, max(-lost, gained) or 1.0)
+            fitted = ReturnScale.fitted(self.replay["reward"], self._discounting, max(-lost, gained) or 1.0)
+            units.scale = replace(fitted, unit=fitted.unit / settings.magnify)
         # Networks can bootstrap their way past any possible return. Next values are held within reach.
         worth = self._discounting.worth(self._discounting.horizon if self._discounting.gamma == 1 else None)
         units.bounds = float(max(self._paid[0] * worth, lost)), float(min(self._paid[1] * worth, gained) + self._bonus)
 
+    def _gather_units(self, share: float) -> None:
+        """Play the steps to which the scaling is fitted, with this share of random actions."""
+        units, end = self.units, self.steps + self._warm_up
+        while self.steps < end:
+            self._play(share, at_random=share == 1 and not self._trained)
+        units.observations, units.rewards, units.new = self.replay["observation"], (0.0, float(self._paid[1])), True
+        if self._settings.curiosity:
+            self._novelty.fit(units.observations)
+            self.replay["region"][:] = self._novelty.visit(self.replay["next_observation"])
+
+    def _refocus(self) -> bool:
+        """Begin again if the policy keeps to a small part of its range: random play then showed the wrong sizes."""
+        rows = np.linspace(0, len(self.replay) - 1, 2048).astype(int)
+        seen = self.replay["observation"][rows], self.replay["steps_left"][rows], None
+        greedy = self._view.decide(*seen, np.full((len(rows), 1), np.nan), np.arange(len(rows)) % self._cells).actions
+        if (focus := fitted_focus(greedy[:, 0])) is None:
+            return False
+        self.units.focus, self.replay.added = focus, 0
+        self._restart(np.arange(len(self._earned)))
+        self._gather_units(_TRAINED_EXPLORATION)
+        return True
+
     def batch(self) -> dict[str, np.ndarray]:
         if self._settings.lookahead > 1 and not self._actions.width and self.steps > _REVIEW_GROWTH * self._reviewed:
             self._review()
-        columns = self.replay.sample(self.batch_size, self._rng, self._settings.lookahead, self._discounting.gamma)
+        settings, focused = self._settings, self.units.focus is not None
+        lookahead = settings.focused_lookahead if focused else settings.lookahead
+        # Looking far ahead teaches the values of the policy that played, so that must be a recent one.
+        latest = math.ceil(_RECENT * settings.steps) if lookahead > settings.lookahead else None
+        columns = self.replay.sample(self.batch_size, self._rng, lookahead, self._discounting.gamma, latest)
         regions = columns.pop("region", np.zeros(0))
         if bonus := self._bonus / self._discounting.worth(self._discounting.horizon):
             columns["reward"] += (bonus * columns.get("span", 1) * self._novelty.of(regions)).astype(np.float32)
@@ -100,8 +139,14 @@ class Online(Source):
     def untaught_returns(self) -> np.ndarray:
         return self._first[~self._first_open & ~np.isnan(self._first)]
 
-    def known_loss(self) -> float:
-        return abs(float(self._paid[0]))
+    def findings(self) -> dict[str, Any]:
+        replay, horizon = self.replay, self._discounting.steps
+        ended = replay["terminated"] | (replay["steps_left"] == 1)
+        ended &= replay["real"] if "real" in replay.columns else True
+        lengths = (horizon + 1 - np.roll(replay["steps_left"], -replay.added)[np.roll(ended, -replay.added)])[-500:]
+        # Where few have ended, those were the short ones.
+        length = max(lengths.mean() if len(lengths) else horizon, (horizon - self._steps_left).mean())
+        return {"known_loss": abs(float(self._paid[0])), "length": float(length)}
 
     def trails(self) -> Iterator[tuple[int, np.ndarray]]:
         replay, stride = self.replay, len(self._earned)
@@ -116,7 +161,8 @@ class Online(Source):
     @property
     def _exploration(self) -> float:
         """ε: the share of steps on which the action is random."""
-        return max(self._settings.exploration, 1 - self.steps / (_EXPLORATION_DECAY * self._settings.steps))
+        first = _TRAINED_EXPLORATION if self._trained else 1.0
+        return max(self._settings.exploration, first * (1 - self.steps / (_EXPLORATION_DECAY * self._settings.steps)))
 
     @property
     def _bonus(self) -> float:
@@ -151,6 +197,7 @@ class Online(Source):
         self.replay.restore(state["replay"])
         repeated = self._simulator.restore(state["simulator"], self._earned)
         self._view = self._values()
+        self.units.focus = getattr(self._view, "focus", None)
         if not (repeated and np.array_equal(self._simulator.observation, self._observation)) or (
             self._simulator.over.any() and not self._simulator.idles
         ):
@@ -161,31 +208,34 @@ class Online(Source):
             )
             self._restart(np.arange(len(self._earned)))
 
-    def _play(self, at_random: bool) -> None:
+    def _play(self, share: float, at_random: bool = False) -> None:
         """One step in every environment."""
         problem, settings, simulator = self._problem, self._settings, self._simulator
-        drawn = self._random.draw(1.0 if at_random else self._exploration, self._mask)
+        self._random.fine, looks_ahead = self.units.focus is not None, settings.focused_lookahead > 1
+        drawn = self._random.draw(share, self._mask)
         greedy, follows = self._actions.blank(len(self._mask)), np.zeros(len(self._mask), bool)
         if not at_random:
             # A new episode has no target yet, and takes the value of a random cell.
             cells = self._rng.integers(self._cells, size=len(greedy))
             decision = self._view.decide(self._observation, self._steps_left, self._mask, self._target[:, None], cells)
             self._target, greedy = (decision.aimed if self._reset else decision.targets)[:, 0], decision.actions[:, 0]
-        action = self._random.applied(drawn, greedy)
-        if (
-            settings.lookahead > 1 and not at_random
-        ):  # an amount counts as the policy's own unless it was held at random
+        if (focus := self.units.focus) is None:
+            played = action = self._random.applied(drawn, greedy)
+        else:
+            action = self._random.applied(drawn, inward(torch.from_numpy(greedy), focus).numpy())
+            played = outward(torch.from_numpy(action), focus).numpy()
+        if looks_ahead and not at_random:  # an amount counts as the policy's own unless it was held at random
             follows = (
                 drawn[0, :, 0] > 0
                 if self._actions.width
                 else decision.regret[np.arange(len(action)), action] <= self._tolerance
             )
         real = ~simulator.over if simulator.idles else np.ones(len(action), bool)
-        reward = simulator.step(action)
+        reward = simulator.step(played)
         if (least := settings.least_reward) is not None and reward.min() < least:
             raise InputError(f"The environment paid {reward.min():g}, less than --least-reward {least:g}.")
         observation, mask = problem.observe(simulator)
-        more = {"follows": follows & (self._steps_left < problem.discounting.steps)} if settings.lookahead > 1 else {}
+        more = {"follows": follows & (self._steps_left < problem.discounting.steps)} if looks_ahead else {}
         more |= {"real": real} if simulator.idles else {}
         if settings.curiosity:
             counting = not at_random and self._bonus > 0

@@ -37,11 +37,19 @@ class Replay:
             self.columns[name][rows] = column
         self.added += count
 
-    def sample(self, size: int, rng: np.random.Generator, lookahead: int, gamma: float) -> dict[str, np.ndarray]:
-        """Each transition spans up to `lookahead` steps, as long as they follow."""
-        first = last = rng.integers(len(self), size=size)
+    def sample(
+        self, size: int, rng: np.random.Generator, lookahead: int, gamma: float, latest: int | None = None
+    ) -> dict[str, np.ndarray]:
+        """Each transition spans up to `lookahead` steps, as long as they follow. All are among the `latest`, if given."""
+
+        def rows(count: int) -> np.ndarray:
+            if latest is None or latest >= len(self):
+                return rng.integers(len(self), size=count)
+            return (self.added - 1 - rng.integers(latest, size=count)) % self.capacity
+
+        first = last = rows(size)
         while "real" in self.columns and len(idle := (~self.columns["real"][first]).nonzero()[0]):
-            first[idle] = rng.integers(len(self), size=len(idle))
+            first[idle] = rows(len(idle))
         spanning = {}
         if lookahead > 1:
             last, span, earned = self._look_ahead(first, lookahead, gamma)

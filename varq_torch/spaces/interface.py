@@ -1,6 +1,7 @@
 """How an environment's observations, actions and masks meet a Q-function."""
 
-from collections import Counter
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
@@ -8,10 +9,20 @@ from typing import Any, Self
 import numpy as np
 from gymnasium import Space, spaces
 
-from varq_torch.csvs.columns import plain_title
 from varq_torch.spaces.actions import Actions, actions_of
 from varq_torch.spaces.amounts import Amounts
-from varq_torch.spaces.observations import pack, pack_each, position_names, space_from_json, space_to_json
+from varq_torch.spaces.features import Feature, Features
+from varq_torch.spaces.observations import (
+    leaves,
+    pack,
+    pack_each,
+    position_names,
+    space_from_json,
+    space_to_json,
+    width,
+)
+from varq_torch.spaces.rows import by_name, by_place, joined_ids, titles_of
+from varq_torch.spaces.tidying import tidied
 from varq_torch.support.errors import InputError
 
 _MASK_KEYS = ("action_mask", "mask")
@@ -31,6 +42,8 @@ class Interface:
     action_ids: np.ndarray | None = None  # a log's
     columns: list[str] | None = None  # the names of a log's observation, or of its state
     offered: list[str] | None = None  # the same with those that were left out, if any were
+    untidy: bool = False  # whether the environment's observations need `tidied`, as soon as one has
+    features: Features | None = None  # what a log's columns hold, unless all are plain numbers
 
     @classmethod
     def of(cls, observation_space: Space, action_space: Space) -> Self:
@@ -46,6 +59,10 @@ class Interface:
     def pack(self, observation: Any) -> tuple[np.ndarray, bool]:
         """One observation or a batch as an array [B, ...], and whether it was a single one."""
         observation = self._by_name(observation) if self.columns else observation
+        if self.untidy:
+            with suppress(InputError):
+                return self.pack_each([tidied(self.observation_space, observation)]), True
+            return self.pack_batch(observation), False
         if self.state_ids is None:
             return pack(self.observation_space, observation, self.offset)
         given = np.asarray(observation)
@@ -65,35 +82,38 @@ class Interface:
         return np.atleast_1d(np.where(names[order[places]] == given, order[places], len(names))), not given.ndim
 
     def _by_name(self, observation: Any) -> Any:
-        """A row, a frame or a dictionary, or a list of such rows, in the order of the `columns`."""
-        assert self.columns
-        if isinstance(observation, list) and observation and _titles(observation[0]):
-            return [self._by_name(row) for row in observation]
-        titles = _titles(observation)
-        if self.state_ids is not None and hasattr(observation, "iloc") and self.columns[0] not in titles:
-            titles = titles if len(np.shape(observation)) == 2 and len(titles) > 1 else {}  # a batch, with its labels
-        if not titles:
-            if self.offered and np.shape(observation)[-1:] == (len(self.offered),):
-                return np.asarray(observation)[..., [self.offered.index(name) for name in self.columns]]
-            return observation
-        keys = [titles.get(name, titles.get(plain_title(name) or name)) for name in self.columns]
-        if missing := [name for name, key in zip(self.columns, keys, strict=True) if key is None]:
-            raise InputError(
-                f"The observation lacks {', '.join(missing)}. The policy reads {', '.join(self.columns)} by name; "
-                "a plain array is read in that order."
-            )
-        parts = [getattr(observation, str(key)) if isinstance(observation, tuple) else observation[key] for key in keys]
-        try:
-            return parts[0] if self.state_ids is not None else np.stack([np.asarray(each, float) for each in parts], -1)
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"The observation's {', '.join(self.columns)} must be numbers, equally many: {error}"
-            ) from None
+        """A log's raw row, or a batch of them, as ids or numbers."""
+        columns, states, features = self.columns or [], self.state_ids is not None, self.features
+        if states and not columns[1:] and hasattr(observation, "iloc"):
+            titles = titles_of(observation)
+            if columns[0] not in titles and not (len(np.shape(observation)) == 2 and len(titles) > 1):
+                return observation  # a batch, with its labels
+        if (parts := by_name(observation, columns)) is None:
+            if features and not features.worded and _has_numbers(observation, len(features.numbers)):
+                rows = features.encoded(np.asarray(observation, float).reshape(-1, len(features.numbers)), None)
+                return rows if np.ndim(observation) == 2 else rows[0]
+            if features or (states and columns[1:]):
+                parts = by_place(observation, columns, self.offered)
+            elif self.offered and np.shape(observation)[-1:] == (len(self.offered),):
+                return np.asarray(observation)[..., [self.offered.index(name) for name in columns]]
+            else:
+                return observation
+        if states:
+            return joined_ids(parts) if parts[1:] else parts[0]
+        if not features:
+            with suppress(TypeError, ValueError):
+                return np.stack([np.asarray(each, float) for each in parts], -1)
+        return (features or Features([Feature(name) for name in columns])).read(parts)
 
     @property
     def names(self) -> list[str]:
-        """Of each number of the flattened observation."""
-        return self.columns or position_names(self.observation_space)
+        """Of each number of the flattened observation, as it is given."""
+        return self.features.numbers if self.features else self.columns or position_names(self.observation_space)
+
+    @property
+    def width(self) -> int:
+        """The numbers in a packed observation."""
+        return sum(width(leaf) for _, leaf in leaves(self.observation_space))
 
     @cached_property
     def _words(self) -> np.ndarray:
@@ -101,6 +121,16 @@ class Interface:
 
     def pack_each(self, observations: list[Any]) -> np.ndarray:
         return pack_each(self.observation_space, observations, self.offset)
+
+    def pack_batch(self, batch: Any) -> np.ndarray:
+        space = self.observation_space
+        return pack(space, tidied(space, batch, batch=True) if self.untidy else batch, self.offset)[0]
+
+    def note_untidy(self, fault: InputError) -> None:
+        """For a fault that could be mended."""
+        if not self.untidy:
+            self.untidy = True
+            warnings.warn(f"The observations are read as they seem to be meant. {fault}", stacklevel=2)
 
     def mask_in(self, observation: Any) -> np.ndarray | None:
         """The mask that an observation carries, or each of a batch."""
@@ -115,6 +145,8 @@ class Interface:
             "action_space": space_to_json(self.action_space),
             "mask_key": self.mask_key,
             "masked": self.masked,
+            "untidy": self.untidy,
+            "features": self.features and self.features.to_json(),
             "columns": self.columns,
             "offered_columns": self.offered,
             **{name: None if array is None else array.tolist() for name, array in zip(_ARRAYS, arrays, strict=True)},
@@ -124,8 +156,11 @@ class Interface:
     def from_json(cls, described: dict[str, Any]) -> Self:
         observations, actions = (space_from_json(described[name]) for name in ("observation_space", "action_space"))
         offset, states, played = (None if described[name] is None else np.array(described[name]) for name in _ARRAYS)
-        named = described["columns"], described["offered_columns"]
-        return cls(observations, actions, described["mask_key"], described["masked"], offset, states, played, *named)
+        named = described["columns"], described["offered_columns"], described["untidy"]
+        features = described["features"] and Features.from_json(described["features"])
+        return cls(
+            observations, actions, described["mask_key"], described["masked"], offset, states, played, *named, features
+        )
 
 
 def _holds_a_mask(space: Space, key: str, actions: Actions | Amounts) -> bool:
@@ -137,13 +172,12 @@ def _holds_a_mask(space: Space, key: str, actions: Actions | Amounts) -> bool:
     return True
 
 
-def _titles(observation: Any) -> dict[str, Any]:
-    """The keys of a dictionary, a frame, a row, a named tuple or a record: by their text, and by their plain form."""
-    keys = getattr(observation, "_fields", None) or getattr(getattr(observation, "dtype", None), "names", None)
-    words = [key for key in keys or getattr(observation, "keys", tuple)() if isinstance(key, str)]
-    plain = Counter(map(plain_title, words))
-    return {plain_title(key): key for key in words if plain[plain_title(key)] == 1} | {key: key for key in words}
-
-
 def _all_whole(observation: Any) -> bool:
     return isinstance(observation, list | tuple) and all(isinstance(each, int | np.integer) for each in observation)
+
+
+def _has_numbers(observation: Any, count: int) -> bool:
+    """Whether it is an array of so many numbers, or a batch of them."""
+    with suppress(TypeError, ValueError):
+        return (shape := np.asarray(observation, float).shape)[-1:] == (count,) and len(shape) <= 2
+    return False

@@ -93,11 +93,9 @@ def _batched_parts(space: Space, observation: Any) -> tuple[list[np.ndarray], bo
         array = array.reshape(1) if not array.ndim and leaf.shape == (1,) else array
         batch = array.shape[: array.ndim - len(leaf.shape)]
         if len(batch) > 1 or array.shape != (*batch, *leaf.shape) or not array.size:
-            raise InputError(
-                f"The observation does not have the shape of {space}, nor that of a batch: {observation!r:.300}"
-            )
+            raise _misshapen(leaf, path, observation, ", nor that of a batch")
         batches.add(batch)
-        parts.append(_checked(leaf, array.reshape(-1, *leaf.shape), observation))
+        parts.append(_checked(leaf, path, array.reshape(-1, *leaf.shape)))
     if len(batches) != 1:
         raise InputError(f"The parts of the observation differ in batch size: {sorted(batches)}.")
     return parts, batches == {()}
@@ -125,8 +123,8 @@ def _parts(space: Space, observations: list[Any]) -> list[np.ndarray]:
     for path, leaf in leaves(space):
         array = _read(partial(_entries, observations, path, leaf.shape == (1,)))
         if array.shape != (len(observations), *leaf.shape):
-            raise InputError(f"The observation does not have the shape of {space}: {observations[0]!r:.300}")
-        parts.append(_checked(leaf, array, observations[0]))
+            raise _misshapen(leaf, path, observations[0])
+        parts.append(_checked(leaf, path, array))
     return parts
 
 
@@ -150,10 +148,39 @@ def _read(values: Callable[[], Any]) -> np.ndarray:
         return np.empty(0)
 
 
-def _checked(leaf: Any, array: np.ndarray, observation: Any) -> np.ndarray:
-    if not _fits(leaf, array):
-        raise InputError(f"The observation is not finite, or not in {leaf}: {observation!r:.300}")
-    return array - leaf.start if hasattr(leaf, "start") else array
+def _called(path: tuple, index: tuple = ()) -> str:
+    entry = ".".join(map(str, path)) + str(list(map(int, index))) * bool(index)
+    return "The observation" + f"'s entry {entry}" * bool(entry)
+
+
+def _misshapen(leaf: Space, path: tuple, observation: Any, nor: str = "") -> InputError:
+    try:
+        found = f"It has the shape {np.shape(_entry(observation, path))}"
+    except (LookupError, TypeError, ValueError):
+        found = "It is missing, or ragged"
+    return InputError(
+        f"{_called(path)} does not have the shape of {leaf}{nor}. {found}, in {observation!r:.200}. Declare in "
+        "observation_space what the environment gives."
+    )
+
+
+def _checked(leaf: Any, path: tuple, array: np.ndarray) -> np.ndarray:
+    ids = isinstance(leaf, spaces.Discrete | spaces.MultiDiscrete)
+    if array.dtype.kind not in ("iub" if ids else "iubf"):
+        raise InputError(
+            f"{_called(path)} is not in {leaf}, which holds {'whole ' * ids}numbers: {array[0]!r:.200}. Convert it, or "
+            "declare a Box."
+        )
+    count = getattr(leaf, "nvec", None) if leaf.shape else getattr(leaf, "n", None)
+    if not (good := (array >= leaf.start) & (array < leaf.start + count) if ids else np.isfinite(array)).all():
+        place = np.unravel_index(np.argmin(good), good.shape)
+        mend = (
+            f"not in {leaf}. Declare a space that holds it"
+            if ids
+            else "not finite. Fill it in, as with gymnasium.wrappers.TransformObservation(env, np.nan_to_num, None)"
+        )
+        raise InputError(f"{_called(path, place[1:])} is {array[place]}, which is {mend}.")
+    return array - leaf.start if ids else array
 
 
 def _join(space: Space, parts: list[np.ndarray], offset: np.ndarray | None) -> np.ndarray:
@@ -166,13 +193,6 @@ def _join(space: Space, parts: list[np.ndarray], offset: np.ndarray | None) -> n
     if offset is None:
         return np.concatenate(flat, axis=1, dtype=np.float32)
     return (np.concatenate(flat, axis=1, dtype=np.float64) - offset).astype(np.float32)
-
-
-def _fits(leaf: Any, array: np.ndarray) -> bool:
-    if isinstance(leaf, spaces.Discrete | spaces.MultiDiscrete):
-        count = leaf.n if isinstance(leaf, spaces.Discrete) else leaf.nvec
-        return array.dtype.kind in "iub" and bool(((array >= leaf.start) & (array < leaf.start + count)).all())
-    return array.dtype.kind in "iubf" and bool(np.isfinite(array).all())
 
 
 def width(leaf: Space) -> int:

@@ -13,7 +13,7 @@ import safetensors.numpy
 import torch
 from safetensors import SafetensorError
 
-from varq_torch.storage.folder import reading, write_arrays
+from varq_torch.storage.folder import START, reading, write_arrays
 from varq_torch.storage.upgrades import upgraded_training
 from varq_torch.support.errors import InputError
 
@@ -59,7 +59,7 @@ class Checkpoints:
         return None
 
     def clear(self) -> None:
-        for path in [*self._paths(), *self._folder.glob("*.partial")]:
+        for path in [*self._paths(), *self._folder.glob("*.partial"), *self._folder.glob(START)]:
             path.unlink()
 
     def _paths(self, below: float = np.inf) -> list[Path]:

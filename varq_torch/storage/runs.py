@@ -4,6 +4,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import safetensors.numpy
 import safetensors.torch
 import torch
 
@@ -29,6 +30,7 @@ from varq_torch.storage.checkpoint import as_arrays, from_arrays
 from varq_torch.storage.upgrades import was_masked
 from varq_torch.support.errors import InputError
 from varq_torch.training.learner import Learner
+from varq_torch.training.start import Start
 
 
 def save_plan(directory: Path, problem: Problem, recipe: Recipe, **results: Any) -> None:
@@ -49,12 +51,23 @@ def _described(directory: Path, problem: Problem, model_file: str = folder.MODEL
         "has_env": problem.copies is not None,
         "gymnasium_arguments": problem.copies and problem.copies.arguments,
         "episodes_played": problem.copies.episodes if problem.copies else 0,
-        "known_loss": problem.copies.known_loss if problem.copies else 0.0,
+        **(problem.copies.notes if problem.copies else {}),
         "log": problem.record,
         "max_envs": problem.copies and problem.copies.most,
         "test": problem.test and _described(directory, problem.test, folder.TEST_MODEL),
         **problem.interface.to_json(),
     }
+
+
+def save_start(directory: Path, start: Start) -> None:
+    """A warm start keeps its own copy until it is finished, so that it never needs the earlier run again."""
+    folder.write_arrays(directory / folder.START, as_arrays(vars(start) | {"scale": asdict(start.scale)}))
+
+
+def read_start(directory: Path) -> Start:
+    with folder.reading(directory / folder.START):
+        saved = from_arrays(safetensors.numpy.load((directory / folder.START).read_bytes()))
+        return Start(saved["weights"], ReturnScale(**saved["scale"]), saved["aim"] and Aim(*saved["aim"]))
 
 
 def save_weights(learner: Learner, agent: Agent) -> None:
@@ -91,7 +104,8 @@ def _problem(directory: Path, described: dict[str, Any], max_envs: int | None, m
     if described["log"]:
         return logged.read(directory, name, discounting, interface, described["log"])
     copies = copies_by_name(name, interface, discounting.steps, most, arguments)
-    copies.episodes, copies.known_loss = described["episodes_played"], described["known_loss"]
+    copies.episodes = described["episodes_played"]
+    vars(copies).update({name: described.get(name, unset) for name, unset in copies.notes.items()})
     if not described["has_model"]:
         return EnvProblem(name, discounting, interface, copies)
     mdp = folder.read_model(directory / model_file)
@@ -118,7 +132,9 @@ def read_results(directory: Path, problem: Problem, recipe: Recipe, model: Any) 
         raise InputError(f"The weights in {directory} do not fit the model. {error}") from None
     problem.interface.masked |= not problem.restricts and was_masked(starts.mask, problem.interface.mask_key)
     optimum = folder.read_optimum(directory, risk_of(recipe).curve) if problem.model else None
-    spent = {name: getattr(report, name) for name in ("training_steps", "monitoring_steps", "learned_nothing")}
+    spent = {
+        name: getattr(report, name) for name in ("training_steps", "monitoring_steps", "learned_nothing", "kept_start")
+    }
     agent = agent_for(problem, recipe, learner.values, starts, directory, optimum, spent)
     agent.history = more["history"] and History(**more["history"])
     if report.calibration_episodes and report.first_target is not None:

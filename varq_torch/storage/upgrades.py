@@ -19,6 +19,7 @@ _AS_IN_VERSION_1 = {
     "calibration_steps": None,
 }
 _AS_IN_VERSION_2 = {"time_weight": 1.0, "time_knots": None, "interpolate": False}
+_AS_IN_VERSION_4 = {"measuring_steps": None, "warm_start": None, "magnify": 1.0}
 
 
 def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
@@ -54,6 +55,17 @@ def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
         problem |= {"columns": columns, "offered_columns": None, "test": None, "known_loss": 0.0}
         if problem["log"]:
             problem["log"] |= {"doubts": [], "masks_vary": False, "mask_places": None}
+    if manifest["format_version"] <= 4:
+        for problem in filter(None, (manifest["problem"], manifest["problem"]["test"])):
+            problem |= {"untidy": False, "features": None}
+        if log := manifest["problem"]["log"]:
+            log |= {"marks": []}
+        recipe = manifest["recipe"]
+        plain = recipe["source"] == "sweep" or recipe["levels"] == "lower" or recipe["initial"] != "zero"
+        recipe |= _AS_IN_VERSION_4 | {
+            "focused_lookahead": recipe["lookahead"],
+            "pools_time": recipe["time_index"] == "on" and not plain,
+        }
     return manifest
 
 
@@ -84,6 +96,9 @@ def as_fingerprinted(recipe: dict[str, Any]) -> dict[str, Any]:
     plain |= (recipe["samples"], recipe["optimizer"]) != (None, "adam") or (recipe["model"] == "table") != (
         recipe["target_rate"] == 1
     )
-    kept = {name: value for name, value in recipe.items() if name != "time_paces"}
-    kept = {name: value for name, value in kept.items() if value or name not in ("proposals", "tail")}
+    unset = _AS_IN_VERSION_4 | {"proposals": 0, "tail": None}
+    kept = {name: value for name, value in recipe.items() if (name, value) not in unset.items()}
+    kept = {
+        name: value for name, value in kept.items() if name not in ("time_paces", "pools_time", "focused_lookahead")
+    }
     return kept | ({"compiled": "off"} if plain else {})

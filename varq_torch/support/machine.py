@@ -2,8 +2,9 @@
 
 import math
 import os
-from collections.abc import Iterator
-from contextlib import suppress
+import tracemalloc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -51,6 +52,19 @@ def check_memory(what: str, size: float, remedy: str) -> None:
             f"{what} would need about {size / 1e9:,.1f} GB of memory, and this machine has "
             f"{memory_size() / 1e9:,.1f} GB. {remedy}"
         )
+
+
+@contextmanager
+def traced_bytes() -> Iterator[Callable[[], int]]:
+    """Yields a function that tells what Python and NumPy have taken in the block, and still hold."""
+    if ours := not tracemalloc.is_tracing():
+        tracemalloc.start()
+    before = tracemalloc.get_traced_memory()[0]
+    try:
+        yield lambda: max(0, tracemalloc.get_traced_memory()[0] - before)
+    finally:
+        if ours:
+            tracemalloc.stop()
 
 
 def keep_freed_memory() -> None:

@@ -26,6 +26,8 @@ from varq_torch.sources.base import Units
 from varq_torch.support.errors import InputError
 from varq_torch.training.devices import usable_device
 
+_RESET = 1
+
 
 class Learner:
     """`model` is the user's own network, where the recipe calls for one."""
@@ -42,6 +44,7 @@ class Learner:
         options |= {"interpolate": learning.interpolate, "tail": recipe.shape.tail}
         self.algorithm = risk_of(recipe).algorithm(q, problem.discounting.gamma, learning, options).to(self.device)
         self.twin = _twin_for(self.algorithm, recipe)
+        self._first_weights = [each.detach().clone() for each in q.parameters()] if recipe.shape.proposals else []
         for module in q.modules():
             if isinstance(module, QTable) and recipe.shape.sparse:
                 module.embedding.sparse = self.device.type == "cpu"
@@ -82,6 +85,11 @@ class Learner:
         for module in self.q.modules():
             if isinstance(module, Encoder):
                 module.fit(torch.from_numpy(units.observations).to(self.device))
+        if isinstance(self.q, ProposingQ) and units.focus is not None:
+            self.q.focus.copy_(units.focus)
+            if _RESET:
+                for own, first in zip(self.q.parameters(), self._first_weights, strict=True):
+                    own.copy_(first)
         if isinstance(table := self.q, QTable):
             layers, (least, most) = table.embedding.weight.view(table.horizon or 1, -1, table.quantiles), units.rewards
             # Where every step pays about 1000, a return of 0 is too far away to start from.
@@ -131,7 +139,7 @@ def _make_q(problem: Problem, recipe: Recipe, model: Any) -> QFunction:
     if shape.model != "table":
         network = QuantileMLP if shape.model == "mlp" else ImplicitQuantile
         return network(space, *sizes, horizon, shape.hidden, shape.octaves, shape.time_weight)
-    if horizon and recipe.pools_time:
+    if horizon and shape.pools_time:
         return PooledQTable(int(space.n), *sizes, horizon, shape.time_knots, shape.time_weight, shape.time_paces)
     return QTable(int(space.n), *sizes, horizon)
 

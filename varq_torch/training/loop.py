@@ -17,13 +17,17 @@ from varq_torch.support.machine import keep_freed_memory
 from varq_torch.support.seeds import Stream
 from varq_torch.training.learner import Learner
 from varq_torch.training.optimizer import SGD, Adam
+from varq_torch.training.start import Start
 from varq_torch.training.updates import Batch, PlainUpdate
 
 
 class Trainer:
-    """A learner, the source of its transitions, and its optimiser."""
+    """A learner, the source of its transitions, and its optimiser. A `start` fixes the units."""
 
-    def __init__(self, learner: Learner) -> None:
+    def __init__(self, learner: Learner, start: Start | None = None) -> None:
+        self.start = start
+        if start:
+            start.put_in(learner.algorithm)
         self.learner, recipe, learning = learner, learner.recipe, learner.recipe.learning
         keep_freed_memory()
         self._rng, twin = Stream.TRAINING.rng(recipe.seed), learner.twin
@@ -39,17 +43,21 @@ class Trainer:
         self._lr_factor = (
             self.source.batch_size * (learning.samples or learner.q.quantiles) if table and not adam else 1
         )
-        self._clips = adam or recipe.experience.source != "sweep"
+        # A warm start's first episodes may have shown far less than its values rightly hold.
+        self._clips = adam if recipe.experience.source == "sweep" else not start
 
     def updates(self) -> Iterator[float]:
         """Train, yielding the loss after every update."""
         algorithm, recipe, source = self.learner.algorithm, self.learner.recipe, self.source
         while (progress := source.steps / recipe.experience.steps) < 1:
             source.gather()
+            if self.start:
+                source.units.scale, source.units.new = self.start.scale, False
             algorithm.scale, algorithm.bounds = source.units.scale, source.units.bounds if self._clips else None
             algorithm.kappa = recipe.learning.band(progress)
-            if not progress:
+            if source.units.new:
                 self.learner.prepare(source.units)
+                source.units.new = False
             loss = self.update(batch := source.batch(), recipe.learning.step_size(progress) * self._lr_factor)
             if not math.isfinite(loss):
                 raise InputError(f"The loss became {loss} at step {source.steps:,}: {self._cause(batch)}")
@@ -78,6 +86,7 @@ class Trainer:
         except RuntimeError as error:
             raise InputError(f"The checkpoint's weights do not fit the model. {error}") from None
         algorithm.scale = self.source.units.scale = ReturnScale(**state["scale"])
+        self.source.units.new = False
         for own, saved in zip(chain(*self.optimizer.memory), chain(*state["optimizer"]), strict=True):
             own.copy_(saved)
         self._rng.bit_generator.state = generators["numpy"]

@@ -43,17 +43,6 @@ def _greedy_at_each_level(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 
 @compiled()
-def best(values: np.ndarray) -> np.ndarray:
-    """[B, J]: the maximum over actions."""
-    top = values[:, 0].copy()
-    for i in range(len(values)):
-        for action in range(1, values.shape[1]):
-            for j in range(values.shape[2]):
-                top[i, j] = values[i, action, j] if values[i, action, j] > top[i, j] else top[i, j]
-    return top
-
-
-@compiled()
 def chosen(values: np.ndarray, actions: np.ndarray) -> np.ndarray:
     """[B, J] from `values` [B, actions, J], for an action in each cell [B, J] or for one in all [B, 1]."""
     chosen, stride = np.empty((len(values), values.shape[2]), values.dtype), actions.shape[1] > 1

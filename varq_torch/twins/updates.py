@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from varq_torch.algorithms.base import Algorithm, least_weight
+from varq_torch.algorithms.base import Algorithm
 from varq_torch.algorithms.iqn import IQN
 from varq_torch.algorithms.shortfall import ShortfallQ
 from varq_torch.algorithms.varq import VaRQ
@@ -68,7 +68,7 @@ class ArrayUpdate(ABC):
             tau = self._levels_of_cells if levels is None else levels
             if levels is not None and grid.tail:
                 tau = np.interp(levels * grid.cells, np.arange(grid.cells + 1), grid.edges).astype(np.float32)
-            shape = 1.0 if table else least_weight(grid), kappa, kappa * (self._learning.loss == "soft")
+            shape = 1.0 if table else algorithm.least_weight, kappa, kappa * (self._learning.loss == "soft")
             loss, slope = mean_loss(prediction, rules.encoded(scale, future), tau, self._masses, *shape)
         if math.isfinite(loss):
             descend(slope, lr)
@@ -130,7 +130,8 @@ class PairUpdate(ArrayUpdate):
     def __init__(self, *parts: Any) -> None:
         super().__init__(*parts)
         algorithm: Any = self._algorithm
-        self._slow, self._aims = PairMirror(algorithm.target_q.module), algorithm.q.aims.numpy()
+        self._slow = PairMirror(algorithm.target_q.module)
+        self._aims, self._shares = algorithm.q.aims.numpy(), algorithm.q.shares.numpy()
         self._step = self._optimizer.on_arrays(self._mirror.parameters, self._slow.arrays)
 
     def _evaluate(
@@ -144,7 +145,7 @@ class PairUpdate(ArrayUpdate):
             actor = pair.climbing(some, self._aims, self._algorithm.scale.compress, self._slow)
             self._step(pair.gradients(slope, traces, actor), lr, self._learning.target_rate)
 
-        next_value = rules.best(self._slow.values(batch["next_observation"], next_steps))
+        next_value = np.einsum("baj,aj->bj", self._slow.values(batch["next_observation"], next_steps), self._shares)
         return next_value, pair.critic(features, batch["action"][:, None], traces)[:, 0], descend
 
 

@@ -14,5 +14,5 @@ WAYS: dict[str, Way] = {
     "soft": Smooth(band=0.3, mean_weight=0.1),
     "mean": Markov(),
     "level": Level(),
-    "mild": Level(lost=0.5),
+    "mild": Level(lost=0.85),
 }

@@ -1,19 +1,20 @@
-"""A log with named columns: a CSV file, or a pandas frame."""
+"""A log with named columns: which of them is what."""
 
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from varq_torch.csvs.columns import Layout, candidates, places_of, plain_title, read_columns
-from varq_torch.csvs.ids import read_ids
-from varq_torch.csvs.numbers import read_flags, read_numbers
 from varq_torch.csvs.text import read_lines
-from varq_torch.logs.arrays import as_flags, as_ids
+from varq_torch.logs.features import kind_of, read_features, useless
 from varq_torch.logs.log import Rows
+from varq_torch.logs.tables import File, Frame, Table
 from varq_torch.logs.times import MAYBE_TIME, SURELY_TIME, directions, one_reading, readings
+from varq_torch.spaces.features import Features
+from varq_torch.spaces.rows import joined_ids
 from varq_torch.support.errors import InputError, check_choice, suggestion
 
 _NAMES = {
@@ -29,28 +30,17 @@ _NAMES = {
 }
 ROLES = ("episode", "action", "reward", "state", "next_state", "observation", "next_observation", "terminated",
          "truncated", "step", "time", "action_probability", "action_mask")  # fmt: skip
-_SEVERAL = ("observation", "next_observation", "action_mask")
+_LISTS = ("observation", "next_observation", "action_mask")
+_SEVERAL = (*_LISTS, "state", "next_state")
 _MASK = re.compile(r"(?i)(?:action[ _]?)?mask(?:[ _.\[]+|(?=\d)|$)(.*?)\]?")
 _FEW_AMOUNTS = 20  # so many fractions can be a menu of choices
 _ADVICE = (
-    "Name the columns episode, action (one, and discrete), reward, and state or the observation's; or use --columns."
+    "Name the columns action (one, and discrete), reward, state or the observation's, and episode if there is one; or "
+    "use --columns."
 )
-_WORDS = "Turn words into numbers, as pandas.get_dummies does, or name the observation's columns with --columns."
 
 
-class _Table(Protocol):
-    """Columns by their place, read as what they hold."""
-
-    def ids(self, *places: int) -> list[np.ndarray]: ...
-    def numbers(self, *places: int) -> list[np.ndarray]: ...
-    def flags(self, place: int) -> np.ndarray: ...
-    def texts(self, place: int) -> tuple[list[str], np.ndarray]:
-        """Each distinct text, and each row's position among them."""
-
-    def where(self, row: int) -> str: ...
-
-
-def read_csv_rows(path: Path, named: dict[str, Any], warn: Callable[[str], None]) -> Rows:
+def read_csv_rows(path: Path, named: dict[str, Any], known: Features | None, warn: Callable[[str], None]) -> Rows:
     roles: dict[str, list[int]] = {}
     header: list[str] = []
 
@@ -63,72 +53,25 @@ def read_csv_rows(path: Path, named: dict[str, Any], warn: Callable[[str], None]
     text, guessed = read_lines(path)
     columns, delimiter = read_columns(text, _layout(named), choose)
     del text
-
-    class File:
-        def ids(self, *places: int) -> list[np.ndarray]:
-            ids, positions = read_ids([columns[str(place)] for place in places], warn, guessed)
-            return [ids[each] for each in positions]
-
-        def numbers(self, *places: int) -> list[np.ndarray]:
-            return read_numbers([columns[str(place)] for place in places], delimiter, warn)
-
-        def flags(self, place: int) -> np.ndarray:
-            return read_flags(columns[str(place)])
-
-        def texts(self, place: int) -> tuple[list[str], np.ndarray]:
-            return columns[str(place)].texts, columns[str(place)].codes
-
-        def where(self, row: int) -> str:
-            return f"line {lines[row]}"
-
-    lines = next(iter(columns.values())).lines
-    return _rows(File(), roles, header, warn)
+    return _rows(File(header, columns, delimiter, guessed, warn), roles, named, known, warn)
 
 
-def read_frame_rows(frame: Any, named: dict[str, Any], warn: Callable[[str], None]) -> Rows:
+def read_frame_rows(frame: Any, named: dict[str, Any], known: Features | None, warn: Callable[[str], None]) -> Rows:
     layout = _layout(named)
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    if any(candidates(list(map(str, levels)), role, layout) for role in layout.needed):  # such as (episode, step)
-        frame = frame.reset_index(levels)
+    if any(candidates(list(map(str, levels)), role, layout) for role in layout.needed + layout.likely):
+        frame = frame.reset_index(levels)  # such as (episode, step)
     header = [str(title) for title in frame.columns]
     if missing := [name for name in layout.needed if not candidates(header, name, layout)]:
         raise InputError(f"it lacks {' and '.join(missing)}. {_ADVICE}")
-
-    class Frame:
-        def values(self, place: int) -> np.ndarray:
-            if (absent := (column := frame.iloc[:, place]).isna().to_numpy()).any():
-                raise InputError(f"{self.where(int(np.argmax(absent)))}: {header[place]} is a missing value.")
-            return column.to_numpy()
-
-        def ids(self, *places: int) -> list[np.ndarray]:
-            return as_ids(header[places[0]], self.where, *map(self.values, places))
-
-        def numbers(self, *places: int) -> list[np.ndarray]:
-            return [self.number(place) for place in places]
-
-        def number(self, place: int) -> np.ndarray:
-            values = self.values(place)
-            try:
-                return np.array(values.tolist() if values.dtype == object else values, np.float64)
-            except (TypeError, ValueError) as error:
-                raise InputError(f"its column {header[place]} must hold numbers: {error}. {_WORDS}") from None
-
-        def flags(self, place: int) -> np.ndarray:
-            return as_flags(self.values(place), header[place], self.where)
-
-        def texts(self, place: int) -> tuple[list[str], np.ndarray]:
-            texts, codes = np.unique(np.array(list(map(str, frame.iloc[:, place].tolist()))), return_inverse=True)
-            return texts.tolist(), codes
-
-        def where(self, row: int) -> str:
-            return f"row {frame.index[row]}"
-
+    if not len(frame):
+        raise InputError("it holds no steps.")
     roles = _roles(header, named, 1)
     if "step" not in roles and "time" not in named and frame.index.dtype.kind == "M":  # the times are its index
         frame = frame.copy(deep=False)
         frame.insert(len(header), frame.index.name or "index", frame.index, allow_duplicates=True)
         roles["time"], header = [len(header)], [*header, str(frame.columns[-1])]
-    return _rows(Frame(), roles, header, warn)
+    return _rows(Frame(header, frame), roles, named, known, warn)
 
 
 def _layout(named: dict[str, Any]) -> Layout:
@@ -138,8 +81,8 @@ def _layout(named: dict[str, Any]) -> Layout:
         several = role in _SEVERAL and isinstance(titles, list | tuple)
         if not all(isinstance(title, str) for title in (titles if several else [titles])) and titles is not None:
             raise InputError(f"columns must give a column's name for {role}; got {titles!r}.")
-    needed = [plain_title(named.get(name) or name) for name in ("episode", "action", "reward")]
-    return Layout(dict.fromkeys(needed, "") | _NAMES, tuple(needed), _ADVICE)
+    episode, *needed = [plain_title(named.get(name) or name) for name in ("episode", "action", "reward")]
+    return Layout(dict.fromkeys([episode, *needed], "") | _NAMES, tuple(needed), _ADVICE, (episode,))
 
 
 def _roles(header: list[str], named: dict[str, Any], line: int) -> dict[str, list[int]]:
@@ -169,17 +112,20 @@ def _roles(header: list[str], named: dict[str, Any], line: int) -> dict[str, lis
     if "time" not in named and "step" not in roles:
         likely = (place for form in (SURELY_TIME, MAYBE_TIME) for place in left if form.fullmatch(plain[place]))
         roles["maybe_time"] = list(likely)
+    by_title = {plain[place]: place for place in left}
+    twins = {title: by_title.get(f"next{title}", by_title.get(f"{title}next")) if title else None for title in plain}
     if "state" in roles:
-        roles["unused"] = left
+        following: list[Any] = [twins[plain[place]] for place in roles["state"]]
+        if "next_state" not in {*named, *roles} and None not in following:
+            roles["next_state"] = following
+        if len(roles.get("next_state", following)) != len(following):
+            raise InputError("next_state needs a column for each of the state's.")
+        roles["unused"] = [place for place in left if place not in roles.get("next_state", ())]
     else:
-        by_title = {plain[place]: place for place in left}
-        twins = {
-            title: by_title.get(f"next{title}", by_title.get(f"{title}next")) if title else None for title in plain
-        }
         roles.setdefault("observation", [place for place in left if place not in twins.values()])
         if not roles["observation"]:
             raise InputError(f"it has no column for the observation. {_ADVICE}")
-        following: list[Any] = [twins[plain[place]] for place in roles["observation"]]
+        following = [twins[plain[place]] for place in roles["observation"]]
         if "next_observation" not in named and None not in following:
             roles["next_observation"] = following
         if len(roles.get("next_observation", following)) != len(following):
@@ -195,21 +141,33 @@ def _place(header: list[str], plain: list[str], title: str) -> int:
     return header.index(title) if title in header else plain.index(plain_title(title))
 
 
-def _rows(table: _Table, roles: dict[str, list[int]], header: Sequence[str], warn: Callable[[str], None]) -> Rows:
-    (episode,), (action,) = table.ids(*roles["episode"]), table.ids(*roles["action"])
+def _rows(
+    table: Table,
+    roles: dict[str, list[int]],
+    named: dict[str, Any],
+    known: Features | None,
+    warn: Callable[[str], None],
+) -> Rows:
+    header, (action,) = table.header, table.ids(*roles["action"])
+    episode = table.ids(*roles["episode"])[0] if "episode" in roles else None
     _check_ids(action, header[roles["action"][0]], "Only discrete actions are learned from a log: round it to a few.")
-    time, mask = _time(table, roles, header, episode, warn), _mask(table, roles, header, action)
+    time = _time(table, roles, header, np.zeros(len(action), int) if episode is None else episode, warn)
+    mask = _mask(table, roles, header, action)
     serving = {*roles.get("time", ()), *roles.get("action_mask", ())}
     if unused := [header[place] for place in roles["unused"] if place not in serving]:
         warn(f"these columns are not used: {', '.join(unused)}. To use them, name the observation's with --columns.")
-    numeric = [role for role in ("reward", "action_probability", "observation", "next_observation") if role in roles]
-    numbers = iter(table.numbers(*(place for role in numeric for place in roles[role])))  # one decimal mark serves all
-    read: dict[str, Any] = {role: [next(numbers) for _ in roles[role]] for role in numeric}
+    if len(roles.get("state", ())) == 1 and _holds_readings(table, *roles["state"]):
+        roles |= {
+            role.replace("state", "observation"): roles.pop(role) for role in ("state", "next_state") if role in roles
+        }
+    numeric, features = [place for role in ("reward", "action_probability") for place in roles.get(role, ())], None
     if "state" in roles:
-        observation, *following = table.ids(*roles["state"], *roles.get("next_state", ()))
-        _check_ids(observation, header[roles["state"][0]], "For numbers, pass it as the observation with --columns.")
+        numbers, (observation, *following) = table.numbers(numeric, ()), _states(table, roles)
     else:
-        observation, *following = (np.column_stack(read[role]) for role in numeric if role.endswith("observation"))
+        sides = [roles[role] for role in ("observation", "next_observation") if role in roles]
+        if "observation" not in named:
+            _leave_out_useless(table, sides, warn)
+        features, (observation, *following), numbers = read_features(table, sides, numeric, known, warn)
     step = table.ids(*roles["step"])[0] if "step" in roles else None
     if step is not None and step.dtype.kind == "U":
         raise InputError(
@@ -226,18 +184,48 @@ def _rows(table: _Table, roles: dict[str, list[int]], header: Sequence[str], war
         episode,
         observation,
         action,
-        read["reward"][0],
+        numbers[0],
         table.where,
-        {role: each if role in _SEVERAL else each[0] for role, each in titles.items()},
+        {role: each if role in _LISTS or each[1:] else each[0] for role, each in titles.items()},
         following[0] if following else None,
         terminated=terminated,
         truncated=truncated,
         step=step,
-        probability=read.get("action_probability", [None])[0],
+        probability=numbers[1] if numbers[1:] else None,
         mask=mask,
         time=time,
         done=done and truncated is None,
+        features=features,
     )
+
+
+def _states(table: Table, roles: dict[str, list[int]]) -> list[np.ndarray]:
+    """The states' ids, and the next states' if it has them."""
+    parts = []
+    for places in zip(*(roles[role] for role in ("state", "next_state") if role in roles), strict=True):
+        parts.append(ids := table.ids(*places))
+        _check_ids(ids[0], table.header[places[0]], "For numbers, pass it as the observation with --columns.")
+    return [joined_ids(side) if side[1:] else side[0] for side in zip(*parts, strict=True)]
+
+
+def _holds_readings(table: Table, place: int) -> bool:
+    """Whether a column called the state holds lists of real numbers, which are no ids."""
+    if kind_of(table, place) != "lists":
+        return False
+    texts = table.texts(place)[0]
+    return (isinstance(table, Frame) and texts[0][0] == "[") or (
+        len(texts) > _FEW_AMOUNTS and bool(re.search(r"\.\d*[1-9]", " ".join(texts[:100])))
+    )
+
+
+def _leave_out_useless(table: Table, sides: list[list[int]], warn: Callable[[str], None]) -> None:
+    for number, place in reversed(list(enumerate(sides[0]))):
+        if fault := useless(table, place):
+            if len(sides[0]) == 1:
+                raise InputError(f"its column {table.header[place]} {fault}, and there is no other. {_ADVICE}")
+            warn(f"the column {table.header[place]!r} {fault}, so it is left out. To use it, name the observation's.")
+            for side in sides:
+                del side[number]
 
 
 def _check_ids(ids: np.ndarray, title: str, advice: str) -> None:
@@ -253,7 +241,7 @@ def _check_ids(ids: np.ndarray, title: str, advice: str) -> None:
 
 
 def _time(
-    table: _Table, roles: dict[str, list[int]], header: Sequence[str], episode: np.ndarray, warn: Callable[[str], None]
+    table: Table, roles: dict[str, list[int]], header: Sequence[str], episode: np.ndarray, warn: Callable[[str], None]
 ) -> np.ndarray | None:
     """The times that put the rows in order, if a column holds them. It then takes that role."""
     for place in roles.get("time") or roles.get("maybe_time") or []:
@@ -281,7 +269,7 @@ def _time(
     return None
 
 
-def _mask(table: _Table, roles: dict[str, list[int]], header: Sequence[str], action: np.ndarray) -> np.ndarray | None:
+def _mask(table: Table, roles: dict[str, list[int]], header: Sequence[str], action: np.ndarray) -> np.ndarray | None:
     """From a list of flags in each cell, or from a column for each action: by its id, or else in the ids' order."""
     places = roles.get("action_mask") or roles.get("maybe_mask")
     if not places:

@@ -1,0 +1,159 @@
+"""The tasks of finance and operations: VaR-Q against hand rules, IQN and PPO, and the gain from a batch simulator."""
+
+import json
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import tyro
+
+import varq_torch
+from benchmarks.common import in_parallel, print_header, print_row
+from benchmarks.rules import RULES, returns_of
+
+STEPS = 800_000
+MEASURED = 1_200_000  # steps, for every policy
+
+
+class Case(NamedTuple):
+    task: str
+    risk: str
+    alpha: float
+    grid: int | None = None
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {"grid": self.grid} if self.grid else {}
+
+    @property
+    def episodes(self) -> int:
+        return MEASURED // (10 if self.task in ("wealth", "trading") else 30)
+
+    def figures(self, returns: np.ndarray) -> dict[str, float]:
+        cvar = np.sort(returns)[: round(self.alpha * len(returns))].mean()
+        return {"var": varq_torch.value_at_risk(returns, self.alpha), "cvar": float(cvar)}
+
+
+CASES = [Case(task, risk, 0.05) for task in ("hedge", "gamma", "stock") for risk in ("var", "cvar")] + [
+    Case("wealth", "var", 0.01),
+    Case("wealth", "var", 0.01, grid=15),
+    Case("wealth", "var", 0.05),
+    Case("trading", "var", 0.1),
+]
+OURS: dict[str, dict[str, Any]] = {
+    "varq": {},
+    "iqn": {"algo": "iqn"},
+    "neutral": {"algo": "iqn", "distortion": "neutral"},
+}
+COLUMNS = {
+    "VaR-Q": ("varq",),
+    "Hand rule": ("rule",),
+    "Risk-averse IQN": ("iqn",),
+    "Neutral IQN": ("neutral",),
+    "PPO": ("chance", "shortfall"),  # the better of its two utilities
+}
+
+
+def hand_rule(case: Case) -> np.ndarray:
+    """The returns of the best setting, which is chosen on other episodes."""
+    rules = RULES[case.task].values()
+    best = max(rules, key=lambda rule: case.figures(returns_of(case.task, {}, rule, 10_000, 1))[case.risk])
+    return returns_of(case.task, {}, best, case.episodes, 0)
+
+
+def trial(case: Case, learner: str, seed: int) -> dict[str, Any]:
+    if learner == "rule":
+        return case.figures(hand_rule(case))
+    if learner not in OURS:
+        from benchmarks.ppo import trained
+
+        rule = trained(case.task, case.arguments, learner, hand_rule(case), case.alpha, seed, STEPS)
+        return case.figures(returns_of(case.task, case.arguments, rule, case.episodes, seed))
+    from varq_torch.api.run import agent_of
+
+    settings: dict[str, Any] = {
+        "env_kwargs": case.arguments,
+        "risk": case.risk,
+        "alpha": case.alpha,
+        "seed": seed,
+    } | OURS[learner]
+    with tempfile.TemporaryDirectory() as out, warnings.catch_warnings(action="ignore"):
+        agent = agent_of(varq_torch.train(case.task, **settings, episodes=0, out=out))
+        report, returns = agent.measure(agent.risk(), case.episodes)
+    assert report.predicted is not None and report.objective is not None
+    return case.figures(returns) | {
+        "error": (report.predicted - report.objective) / returns.std(),
+        "way": report.acting,
+    }
+
+
+def _job(case: Case, learner: str, seed: int) -> tuple[Case, str, int]:
+    """Some trials serve several rows."""
+    return (
+        case if learner in ("varq", "iqn", "rule") else case._replace(risk="var"),
+        learner,
+        seed * (learner != "rule"),
+    )
+
+
+def quality(cases: list[Case], columns: tuple[str, ...], seeds: tuple[int, ...], log: Path | None) -> None:
+    done = dict(map(json.loads, log.read_text().splitlines())) if log and log.is_file() else {}
+    wanted = (_job(case, name, seed) for each in columns for name in COLUMNS[each] for case in cases for seed in seeds)
+    jobs = [job for job in dict.fromkeys(wanted) if repr(job) not in done]
+    for job, figures in zip(jobs, in_parallel(trial, jobs), strict=True):
+        done[repr(job)] = figures
+        if log:
+            with log.open("a") as file:
+                print(json.dumps([repr(job), figures]), file=file)
+
+    def cell(case: Case, learners: tuple[str, ...], figure: str, worst: Any = min) -> str:
+        values = max(
+            ([done[repr(_job(case, name, seed))][figure] for seed in seeds] for name in learners), key=np.median
+        )
+        return f"{np.median(values):.4g} ({worst(values):.4g})"
+
+    print_header(
+        "Task", "Measure", *columns, *["VaR-Q's CVaR", "Predicted − earned, in deviations"] * ("VaR-Q" in columns)
+    )
+    for case in cases:
+        cells = [cell(case, COLUMNS[each], case.risk) for each in columns]
+        if "VaR-Q" in columns:
+            cells += [cell(case, ("varq",), "cvar"), cell(case, ("varq",), "error", lambda each: max(each, key=abs))]
+        print_row(f"{case.task} {case.arguments or ''}", f"{case.risk} at {case.alpha}", *cells)
+
+
+def speed(seed: int) -> None:
+    """Whole default runs of `hedge`, one after the other."""
+    seconds = []
+    for env, steps in (("hedge", 2000), ("hedge", STEPS), ("varq_torch/hedge-v0", STEPS)):  # the first compiles
+        with tempfile.TemporaryDirectory() as out, warnings.catch_warnings(action="ignore"):
+            begun = time.perf_counter()
+            varq_torch.train(env, steps=steps, seed=seed, out=out)
+            seconds.append(time.perf_counter() - begun)
+    _, batch, copies = seconds
+    print(f"\nhedge takes {batch:.0f} s on arrays, and {copies:.0f} s a copy at a time: {copies / batch:.1f}×")
+
+
+def main(
+    parts: tuple[str, ...] = ("quality", "speed"),
+    tasks: tuple[str, ...] = tuple(RULES),
+    columns: tuple[str, ...] = tuple(COLUMNS),
+    seeds: tuple[int, ...] = (0, 1, 2),
+    log: Path | None = None,
+) -> None:
+    """Print medians and the worst seed. The defaults were tuned on seeds from 100 up.
+
+    Args:
+        log: A file to which each trial's figures are added. Those that it holds already are not run again.
+    """
+    if "quality" in parts:
+        quality([case for case in CASES if case.task in tasks], columns, seeds, log)
+    if "speed" in parts:
+        speed(seeds[0])
+
+
+if __name__ == "__main__":
+    tyro.cli(main)

@@ -1,0 +1,36 @@
+"""Saying beforehand how long a slow simulator will take."""
+
+import time
+import warnings
+
+_SAMPLE, _LONG = 1.0, 120.0  # seconds
+
+
+class Pace:
+    """After `expect`, it times the simulator's first steps."""
+
+    def __init__(self) -> None:
+        self._planned: dict[str, float] = {}
+
+    def expect(self, **steps: float) -> None:
+        """The steps of each stage that lies ahead."""
+        self._planned, self._steps, self._seconds = {name: count for name, count in steps.items() if count}, 0, 0.0
+
+    def note(self, steps: int, begun: float) -> None:
+        """So many steps have been taken since `time.perf_counter` gave `begun`."""
+        if not self._planned:
+            return
+        self._steps, self._seconds = self._steps + steps, self._seconds + time.perf_counter() - begun
+        if self._seconds > _SAMPLE and self._steps > steps:
+            planned, self._planned, pace = self._planned, {}, self._seconds / self._steps
+            if (total := pace * sum(planned.values())) > _LONG:
+                parts = ", ".join(f"{name} {_duration(pace * count)}" for name, count in planned.items())
+                warnings.warn(
+                    f"At {1 / pace:,.0f} steps a second, the simulator alone will take about {_duration(total)}: "
+                    f"{parts}. For less, set --workers, or lower --steps, --calibration or --episodes.",
+                    stacklevel=2,
+                )
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds / 3600:.1f} hours" if seconds > 7200 else f"{seconds / 60:.1f} minutes"
