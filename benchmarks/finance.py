@@ -48,13 +48,7 @@ OURS: dict[str, dict[str, Any]] = {
     "iqn": {"algo": "iqn"},
     "neutral": {"algo": "iqn", "distortion": "neutral"},
 }
-COLUMNS = {
-    "VaR-Q": ("varq",),
-    "Hand rule": ("rule",),
-    "Risk-averse IQN": ("iqn",),
-    "Neutral IQN": ("neutral",),
-    "PPO": ("chance", "shortfall"),  # the better of its two utilities
-}
+COLUMNS = {"varq": "VaR-Q", "rule": "Hand rule", "iqn": "Risk-averse IQN", "neutral": "Neutral IQN", "ppo": "PPO"}
 
 
 def hand_rule(case: Case) -> np.ndarray:
@@ -70,7 +64,7 @@ def trial(case: Case, learner: str, seed: int) -> dict[str, Any]:
     if learner not in OURS:
         from benchmarks.ppo import trained
 
-        rule = trained(case.task, case.arguments, learner, hand_rule(case), case.alpha, seed, STEPS)
+        rule = trained(case.task, case.arguments, hand_rule(case), case.alpha, seed, STEPS)
         return case.figures(returns_of(case.task, case.arguments, rule, case.episodes, seed))
     from varq_torch.api.run import agent_of
 
@@ -99,29 +93,28 @@ def _job(case: Case, learner: str, seed: int) -> tuple[Case, str, int]:
     )
 
 
-def quality(cases: list[Case], columns: tuple[str, ...], seeds: tuple[int, ...], log: Path | None) -> None:
+def quality(
+    cases: list[Case], learners: tuple[str, ...], seeds: tuple[int, ...], log: Path | None, workers: int | None
+) -> None:
     done = dict(map(json.loads, log.read_text().splitlines())) if log and log.is_file() else {}
-    wanted = (_job(case, name, seed) for each in columns for name in COLUMNS[each] for case in cases for seed in seeds)
+    wanted = (_job(case, name, seed) for seed in seeds for name in learners for case in cases)
     jobs = [job for job in dict.fromkeys(wanted) if repr(job) not in done]
-    for job, figures in zip(jobs, in_parallel(trial, jobs), strict=True):
+    for job, figures in zip(jobs, in_parallel(trial, jobs, workers), strict=True):
         done[repr(job)] = figures
         if log:
             with log.open("a") as file:
                 print(json.dumps([repr(job), figures]), file=file)
 
-    def cell(case: Case, learners: tuple[str, ...], figure: str, worst: Any = min) -> str:
-        values = max(
-            ([done[repr(_job(case, name, seed))][figure] for seed in seeds] for name in learners), key=np.median
-        )
+    def cell(case: Case, learner: str, figure: str, worst: Any = min) -> str:
+        values = [done[repr(_job(case, learner, seed))][figure] for seed in seeds]
         return f"{np.median(values):.4g} ({worst(values):.4g})"
 
-    print_header(
-        "Task", "Measure", *columns, *["VaR-Q's CVaR", "Predicted − earned, in deviations"] * ("VaR-Q" in columns)
-    )
+    more = ["VaR-Q's CVaR", "Predicted − earned, in deviations"] * ("varq" in learners)
+    print_header("Task", "Measure", *(COLUMNS[name] for name in learners), *more)
     for case in cases:
-        cells = [cell(case, COLUMNS[each], case.risk) for each in columns]
-        if "VaR-Q" in columns:
-            cells += [cell(case, ("varq",), "cvar"), cell(case, ("varq",), "error", lambda each: max(each, key=abs))]
+        cells = [cell(case, name, case.risk) for name in learners]
+        if more:
+            cells += [cell(case, "varq", "cvar"), cell(case, "varq", "error", lambda each: max(each, key=abs))]
         print_row(f"{case.task} {case.arguments or ''}", f"{case.risk} at {case.alpha}", *cells)
 
 
@@ -140,9 +133,10 @@ def speed(seed: int) -> None:
 def main(
     parts: tuple[str, ...] = ("quality", "speed"),
     tasks: tuple[str, ...] = tuple(RULES),
-    columns: tuple[str, ...] = tuple(COLUMNS),
+    learners: tuple[str, ...] = tuple(COLUMNS),
     seeds: tuple[int, ...] = (0, 1, 2),
     log: Path | None = None,
+    workers: int | None = None,
 ) -> None:
     """Print medians and the worst seed. The defaults were tuned on seeds from 100 up.
 
@@ -150,7 +144,7 @@ def main(
         log: A file to which each trial's figures are added. Those that it holds already are not run again.
     """
     if "quality" in parts:
-        quality([case for case in CASES if case.task in tasks], columns, seeds, log)
+        quality([case for case in CASES if case.task in tasks], learners, seeds, log, workers)
     if "speed" in parts:
         speed(seeds[0])
 

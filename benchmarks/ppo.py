@@ -12,19 +12,27 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from benchmarks.rules import Rule
 
 ROWS = 128
-# Of the return less a target, in deviations. A little of the mean keeps a slope far from the target.
-UTILITIES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "chance": lambda gap: np.tanh(2 * gap) + 0.01 * gap,
-    "shortfall": lambda gap: np.minimum(gap, 0) + 0.005 * gap,
-}
+
+
+def of_the_return(before: np.ndarray, reward: np.ndarray) -> np.ndarray:
+    """The change in a squared shortfall. A plain shortfall or a step did worse: far below the target, where learning
+    begins, they are blind to risk. The target is at 0, and the unit is a deviation.
+    """
+    return 0.02 * reward - np.minimum(before + reward - 0.5, 0) ** 2 + np.minimum(before - 0.5, 0) ** 2
+
+
+def of_each_step(before: np.ndarray, reward: np.ndarray) -> np.ndarray:
+    """Mean less variance, which is far easier to learn where every step's reward is a profit or a loss."""
+    return reward - 0.5 * reward**2
 
 
 class Paid(VecEnv):
-    """Each step pays the change in utility, so that an episode's sum is the utility of its return."""
+    """Each step pays a `utility` of the return that was expected before it, and of the surprise that it brought."""
 
-    def __init__(self, env: Any, utility: Callable[[np.ndarray], np.ndarray], pace: np.ndarray, seed: int) -> None:
-        """`pace` [steps + 1] is what is still to come after so many steps, on average."""
-        self._env, self._utility, self._pace, self._rng = env, utility, pace, np.random.default_rng(seed)
+    def __init__(self, env: Any, utility: Callable[..., np.ndarray], pace: np.ndarray, unit: float, seed: int) -> None:
+        """`pace` [steps + 1] is what is still to come after so many steps on average, less the target."""
+        self._env, self._utility, self._pace, self._unit = env, utility, pace, unit
+        self._rng = np.random.default_rng(seed)
         actions = env.single_action_space
         seen = gymnasium.spaces.Box(-np.inf, np.inf, (env.single_observation_space.shape[0] + 1,))
         super().__init__(ROWS, seen, gymnasium.spaces.Box(-1, 1, actions.shape) if actions.shape else actions)
@@ -37,10 +45,10 @@ class Paid(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> Any:
-        before = self._utility(self._total + self._pace[self._step])
+        before = (self._total + self._pace[self._step]) / self._unit
         seen, reward, over, *_ = self._env.step(_own(self._actions))
         self._total, self._step = self._total + reward, self._step + 1
-        paid = self._utility(self._total + self._pace[self._step]) - before
+        paid = self._utility(before, (self._total + self._pace[self._step]) / self._unit - before)
         return self.reset() if over.all() else np.c_[seen, self._total], paid, over, [{} for _ in range(ROWS)]
 
     def get_attr(self, *_: Any, **__: Any) -> list[Any]:
@@ -54,9 +62,7 @@ def _own(actions: np.ndarray) -> np.ndarray:
     return (actions + 1) / 2 if actions.dtype.kind == "f" else actions
 
 
-def trained(
-    name: str, arguments: dict[str, Any], utility: str, guide: np.ndarray, alpha: float, seed: int, steps: int
-) -> Rule:
+def trained(name: str, arguments: dict[str, Any], guide: np.ndarray, alpha: float, seed: int, steps: int) -> Rule:
     """The returns of a hand rule, `guide`, place and scale the utility: a help that VaR-Q does not get."""
     torch.set_num_threads(1)
     env = gymnasium.make_vec(f"varq_torch/{name}-v0", ROWS, **arguments)
@@ -64,7 +70,8 @@ def trained(
     target, deviation = np.quantile(guide, alpha), guide.std()
     # Where all is paid at the end, all is still to come until then.
     pace = guide.mean() * (np.arange(horizon + 1) < horizon if name == "wealth" else np.linspace(1, 0, horizon + 1))
-    paid = VecNormalize(Paid(env, lambda total: UTILITIES[utility]((total - target) / deviation), pace, seed), gamma=1)
+    utility = of_each_step if name in ("hedge", "gamma") else of_the_return  # the better, on other seeds
+    paid = VecNormalize(Paid(env, utility, pace - target, deviation, seed), gamma=1)
     model = PPO(
         "MlpPolicy",
         paid,
@@ -73,7 +80,7 @@ def trained(
         batch_size=480,
         n_epochs=6,
         gamma=1,
-        gae_lambda=0.8,
+        gae_lambda=0.6,
         policy_kwargs={"log_std_init": -1.5},
         seed=seed,
     ).learn(steps)

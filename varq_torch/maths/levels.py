@@ -14,7 +14,7 @@ _OFFSETS = {"lower": 0.0, "mid": 0.5, "upper": 1.0}
 
 
 _BOLDEST = 0.75
-_CARE = 0.8  # how much an actor minds the levels below its own
+_CARE = 0.7  # how much an actor minds the levels below its own
 _TOP_SCORE = 2.2  # a policy that has fallen behind lives on the upper levels, so they keep some cells too
 
 

@@ -26,7 +26,6 @@ BY_KIND: dict[str, tuple[Any, ...]] = {
     "target_rate":   (1.0,         1.0,      0.1,      0.05),
     "quantiles":     (...,         32,       32,       32),
 
-    "magnify":       (1.0,         1.0,      1.0,      1.0),
     "octaves":       (0,           0,        2,        1),
     "updates":       (5000,        5000,     10_000,   10_000),  # more cost time, and begin to fit the data's noise
     "least_batch":   (512,         512,      128,      128),
@@ -34,7 +33,9 @@ BY_KIND: dict[str, tuple[Any, ...]] = {
 }  # fmt: skip
 FAR_TAIL = 0.005  # every level from this up is served. The lowest cell ends at a quarter of it
 LOW_LEVEL = 0.1  # below it the tail is sharpened at the cost of some speed in finding rare rewards
-AT_LOW_LEVELS = {"kappa": 0.002, "early_kappa": 0.05, "magnify": 3.0}
+AT_LOW_LEVELS = {"kappa": 0.002, "early_kappa": 0.05}
+NETWORK_AT_LOW_LEVELS = {"least_batch": 512}  # few of a batch's returns fall in the tail
+MAGNIFY = 3.0  # for amounts and a low VaR: random play's returns are far wider than those that must be told apart
 FOCUSED_LOOKAHEAD = 8  # an order pays some steps later. Through next values alone, that is too faint to set it finely
 PROPOSALS = 6  # an actor's, one for each band of levels
 COMMON = {
@@ -80,7 +81,9 @@ def make_recipe(settings: TrainSettings, problem: Problem, earlier: Recipe | Non
     amounts = problem.interface.actions.width > 0
     kind = KINDS.index("actor" if amounts else "network" if not table else "swept table" if sweeping else "table")
     column = {name: row[kind] for name, row in BY_KIND.items() if row[kind] is not ...}
-    column |= AT_LOW_LEVELS if run["alpha"] < LOW_LEVEL and run["source"] == "online" else {}
+    if low := run["alpha"] < LOW_LEVEL and run["source"] == "online":
+        column |= AT_LOW_LEVELS | ({} if amounts else NETWORK_AT_LOW_LEVELS)
+    run["magnify"] = MAGNIFY if low and amounts and run["risk"] == "var" else 1.0
     for name, value in (column | (TABLE_WITH_SGD if table and run["optimizer"] == "sgd" else {})).items():
         default(name, value)
     if "time_index" not in run:

@@ -20,7 +20,7 @@ from varq_torch.support.machine import memory_size
 
 Make = Callable[[], gymnasium.Env]
 _SIDE_BY_SIDE = 128  # more would not make a policy's work any cheaper
-_FEWEST, _LIGHT = 8, 64 * 2**20  # heavy copies are slow to make, too: beyond so many, they may take so many bytes
+_FEWEST, _LIGHT = 8, 32 * 2**20  # heavy copies are slow to make, too: beyond so many, they may take so many bytes
 _MEMORY_SHARE = 1 / 8  # for training's copies, and again for the others
 
 

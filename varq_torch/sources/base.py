@@ -23,7 +23,7 @@ class Units:
     scale: ReturnScale
     bounds: tuple[float, float] | None = None  # what no return can pass
     focus: Tensor | None = None  # for continuous actions, as in `nn.focus`
-    new: bool = True  # whether they have just been fitted, so that what was learned in other units is void
+    new: bool = True  # whether they have just been fitted
 
 
 class Source(ABC):

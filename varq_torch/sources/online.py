@@ -30,8 +30,8 @@ _NEAR_BEST = 500.0  # in typical rewards, over the square root of the steps so f
 _NEAR_BEST_AT_LEAST = 2.0
 _REVIEW_GROWTH = 1.3  # stored actions are judged again whenever the steps have grown by this factor
 _BOLDEST_AIM = 0.65  # on uneven cells. An episode that falls behind reaches the higher levels anyway
-_FOCUS_AT = 0.15  # the share of the steps after which the amounts that the policy plays are looked at
-_RECENT = 0.25
+_FOCUS_AT = 0.15, 0.3  # the shares of the steps after which the amounts that the policy plays are looked at
+_RECENT, _FINE_UPDATES = 0.25, 3  # a share of the steps; times as many
 _MOST_TRAILS = 23  # a prime, so that they do not all fall on one column of a window of rows
 _SAVED = ("steps", "_returns", "_batches", "_paid", "_observation", "_mask", "_steps_left", "_target", "_earned",
           "_gained", "_extremes", "_reviewed", "_first", "_first_open")  # fmt: skip
@@ -46,7 +46,7 @@ class Online(Source):
         super().__init__(problem, recipe, values, rng)
         envs, steps, self._discounting = recipe.experience.envs, recipe.experience.steps, problem.discounting
         self._view, self._reset, self.batch_size = values(), recipe.play.target == "reset", recipe.experience.batch
-        self._batches, self._reviewed, grid = 0, 0, self._view.grid
+        self._batches, self._reviewed, grid = 0.0, 0, self._view.grid
         self._cells = int((grid.levels <= _BOLDEST_AIM).sum()) if grid.tail else grid.cells
         self._returns: list[float] = []  # of the episodes that ended since the last `news`
         self._simulator = problem.training_simulator(envs)
@@ -79,13 +79,10 @@ class Online(Source):
             self._gather_units(self._exploration)
         while self.steps < self._warm_up + self._batches * settings.update_every:
             self._play(self._exploration)
-        if (
-            self._actions.width
-            and not (warming_up or self._trained)
-            and before < _FOCUS_AT * settings.steps <= self.steps
-        ):
+        due = any(before < share * settings.steps <= self.steps for share in _FOCUS_AT)
+        if due and self._actions.width and units.focus is None and not (warming_up or self._trained):
             warming_up = self._refocus()
-        self._batches += 1
+        self._batches += 1 / _FINE_UPDATES if self._fine else 1
         lost, gained = self._extremes if settings.units == "returns" else (-np.inf, np.inf)
         # Until the first reward, any unit is as good as another.
         if warming_up or (unpaid and self._paid != (0, 0) and settings.units == "returns"):
@@ -107,6 +104,8 @@ class Online(Source):
 
     def _refocus(self) -> bool:
         """Begin again if the policy keeps to a small part of its range: random play then showed the wrong sizes."""
+        if (rewards := self.replay["reward"])[-self._warm_up :].mean() <= rewards[: self._warm_up].mean():
+            return False  # it has yet to find its way
         rows = np.linspace(0, len(self.replay) - 1, 2048).astype(int)
         seen = self.replay["observation"][rows], self.replay["steps_left"][rows], None
         greedy = self._view.decide(*seen, np.full((len(rows), 1), np.nan), np.arange(len(rows)) % self._cells).actions
@@ -120,10 +119,9 @@ class Online(Source):
     def batch(self) -> dict[str, np.ndarray]:
         if self._settings.lookahead > 1 and not self._actions.width and self.steps > _REVIEW_GROWTH * self._reviewed:
             self._review()
-        settings, focused = self._settings, self.units.focus is not None
-        lookahead = settings.focused_lookahead if focused else settings.lookahead
+        lookahead = self._settings.focused_lookahead if self._fine else self._settings.lookahead
         # Looking far ahead teaches the values of the policy that played, so that must be a recent one.
-        latest = math.ceil(_RECENT * settings.steps) if lookahead > settings.lookahead else None
+        latest = math.ceil(_RECENT * self._settings.steps) if self._fine else None
         columns = self.replay.sample(self.batch_size, self._rng, lookahead, self._discounting.gamma, latest)
         regions = columns.pop("region", np.zeros(0))
         if bonus := self._bonus / self._discounting.worth(self._discounting.horizon):
@@ -157,6 +155,11 @@ class Online(Source):
             for column in np.unique(np.linspace(0, now.shape[1] - 1, _MOST_TRAILS).astype(int)).tolist():
                 third = np.where(goes_on, np.roll(later[:, column], -stride), np.nan)
                 yield column, np.stack([now[:, column], later[:, column], third, action], axis=1, dtype=np.float32)
+
+    @property
+    def _fine(self) -> bool:
+        """Whether magnified amounts are being set with a longer view, and more updates."""
+        return self.units.focus is not None and self._settings.focused_lookahead > self._settings.lookahead
 
     @property
     def _exploration(self) -> float:

@@ -26,8 +26,6 @@ from varq_torch.sources.base import Units
 from varq_torch.support.errors import InputError
 from varq_torch.training.devices import usable_device
 
-_RESET = 1
-
 
 class Learner:
     """`model` is the user's own network, where the recipe calls for one."""
@@ -87,9 +85,8 @@ class Learner:
                 module.fit(torch.from_numpy(units.observations).to(self.device))
         if isinstance(self.q, ProposingQ) and units.focus is not None:
             self.q.focus.copy_(units.focus)
-            if _RESET:
-                for own, first in zip(self.q.parameters(), self._first_weights, strict=True):
-                    own.copy_(first)
+            for own, first in zip(self.q.parameters(), self._first_weights, strict=True):
+                own.copy_(first)  # what was learned in the old units is a worse start than none
         if isinstance(table := self.q, QTable):
             layers, (least, most) = table.embedding.weight.view(table.horizon or 1, -1, table.quantiles), units.rewards
             # Where every step pays about 1000, a return of 0 is too far away to start from.

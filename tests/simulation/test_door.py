@@ -1,0 +1,209 @@
+"""Environments as people write them: no time limit, heavy data, counters, and untidy observations."""
+
+import itertools
+import warnings
+
+import gymnasium
+import numpy as np
+import pandas as pd
+import pytest
+from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
+
+from varq_torch import InputError, evaluate, load, train
+from varq_torch.problems.make import make_problem
+from varq_torch.settings.commands import ProblemSettings
+
+BRIEF = {"gamma": 1, "steps": 200, "quantiles": 4, "calibration": 0}
+
+
+class Errand(gymnasium.Env):
+    """Pays 1 at each step, for as many as `length` draws."""
+
+    observation_space, action_space = Discrete(1), Discrete(1)
+
+    def __init__(self, length=lambda rng: 6, observe=lambda day: 0):
+        self.length, self.observe = length, observe
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.day, self.last = 0, self.length(self.np_random)
+        return self.observe(0), {}
+
+    def step(self, action):
+        self.day += 1
+        return self.observe(self.day), 1.0, self.day == self.last, False, {}
+
+
+def habits(env, **settings):
+    with warnings.catch_warnings(action="ignore"):
+        return make_problem(ProblemSettings(env, horizon=3, **settings)).copies.habits
+
+
+@pytest.mark.parametrize("env", [Errand, lambda: gymnasium.vector.SyncVectorEnv([Errand] * 4)])
+def test_a_length_is_found_and_said(env):
+    with pytest.warns(match="lasted 6 steps, so the horizon is 6"):
+        report = train(env, **BRIEF, episodes=20).report
+    assert (report.horizon, report.var) == (6, 6)
+
+
+def test_lengths_that_vary_get_a_generous_horizon_and_a_budget_that_follows_them():
+    with pytest.warns(match="lasted 3 to 9 steps, so the horizon is 1,000"):
+        report = train(lambda: Errand(lambda rng: rng.integers(3, 10)), **BRIEF | {"steps": 1000}).report
+    assert report.var == 4 and report.measuring_steps == pytest.approx(4000, rel=0.15)
+
+
+def test_a_later_episode_that_is_longer_counts_to_its_end():
+    def env():
+        return Errand(lambda rng: 300 if rng.random() < 0.004 else 3)
+
+    with pytest.warns(match="no time limit"), pytest.warns(match="outlasted the horizon that was found, 3 steps"):
+        run = train(env, **BRIEF, episodes=2000)
+        again = evaluate(run.directory, env=env, alpha=0.999, episodes=2000)
+    assert run.report.horizon == 3 and run.report.mean > 3.3 and again.var == 300
+
+
+def test_an_endless_environment_is_refused(monkeypatch):
+    monkeypatch.setattr("varq_torch.simulation.lengths._ENDLESS_STEPS", 500)
+    with pytest.raises(InputError, match="did not end in 500 steps. Give --horizon"):
+        train(lambda: Errand(lambda rng: -1), **BRIEF)
+
+
+def test_a_horizon_beyond_the_time_limit_is_said(monkeypatch):
+    spec = gymnasium.envs.registration.EnvSpec("Errand-v0", Errand, max_episode_steps=4)
+    monkeypatch.setitem(gymnasium.registry, spec.id, spec)
+    for env, fate, var in (("Errand-v0", "is lifted to 5", 5), (gymnasium.make("Errand-v0"), "still ends", 4)):
+        with pytest.warns(match=f"4 steps, which {fate}"):
+            assert train(env, horizon=5, **BRIEF, episodes=5).report.var == var
+
+
+def test_a_slow_simulator_says_how_long_it_will_take(monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr("varq_torch.simulation.pace.time", type("Clock", (), {"perf_counter": lambda: next(ticks) + 8}))
+    monkeypatch.setattr(
+        "varq_torch.simulation.simulators.time", type("Clock", (), {"perf_counter": lambda: next(ticks)})
+    )
+    with pytest.warns(match=r"simulator alone will take about .*: training .*, measuring") as said:
+        train(Errand, horizon=6, **BRIEF, episodes=100)
+    assert sum("simulator alone" in str(each.message) for each in said) == 1
+
+
+def test_heavy_copies_are_few_and_frames_are_shared():
+    held = set()
+
+    class Heavy(Errand):
+        def __init__(self):
+            super().__init__()
+            self.frame = pd.DataFrame(np.zeros((1_100_000, 1)))
+
+        def step(self, action):
+            held.add(self.frame.to_numpy().ctypes.data)
+            return super().step(action)
+
+    with pytest.warns(match="takes 9 MB, so only 16 are held"):
+        problem = make_problem(ProblemSettings(Heavy, horizon=2))
+    assert len(problem.copies.spare) == 8
+    held.clear()
+    train(Heavy(), horizon=2, **BRIEF, episodes=50)
+    assert len(held) == 1 or int(pd.__version__[0]) < 3
+
+
+class Keeps(Errand):
+    def __init__(self, habit):
+        super().__init__()
+        self.habit, self.count, self.results, self.best, self.tally = habit, 0, [], 0.0, np.zeros(2)
+
+    def reset(self, *, seed=None, options=None):
+        self.count += 1
+        self.results.append(self.count)
+        self.tally[0] += 1
+        self.best = max(self.best, self.count)
+        self.extra = self.habit(self) or 0
+        return super().reset(seed=seed)[0], {"episode": self.count}
+
+    def step(self, action):
+        return 0, 1.0 + self.extra, False, False, {}
+
+
+@pytest.mark.parametrize(
+    ("habit", "harmless"),
+    [
+        (lambda env: None, True),
+        (lambda env: env.count % 100 == 0 and print(f"{env.count:5d} {np.mean(env.results[-9:]):.1f}"), True),
+        (lambda env: (np.arange(999) == 500)[env.count], False),  # a history whose days are nearly all alike
+        (lambda env: (np.arange(999) == 500)[len(env.results)], False),
+        (lambda env: 5 if env.count > 1000 else 0, False),
+        (lambda env: 0 if env.count < 1000 else 5, False),
+        (lambda env: env.count // 1000, False),
+    ],
+)
+def test_only_what_no_episode_reads_is_harmless(habit, harmless):
+    assert (habits(lambda: Keeps(habit)).memory is None) == harmless
+
+
+def test_copies_may_be_declared_independent(varq):
+    def env():
+        return Keeps(lambda env: 0 * len(env.results))
+
+    assert habits(env).memory and habits(env, independent=True).memory is None
+    with warnings.catch_warnings(record=True, action="always") as said:
+        evaluate(train(env, horizon=2, independent=True, **BRIEF, episodes=9).directory, env=env)
+    assert not [each for each in said if "in turn" in str(each.message)]
+    assert varq("train", "--independent", env="CartPole-v1", steps=50, episodes=0)["episodes"] == 0
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_sampling_a_space_follows_the_seed(shared):
+    class Samples(Errand):
+        dice = Discrete(1000)
+
+        def __init__(self):
+            super().__init__()
+            self.dice = self.dice if shared else Discrete(1000)
+
+        def step(self, action):
+            return 0, float(self.dice.sample()), False, False, {}
+
+    first, second = (train(Samples, horizon=2, **BRIEF, episodes=300).report for _ in range(2))
+    assert habits(Samples).memory is None and first.var == second.var == pytest.approx(707, abs=90)
+
+
+@pytest.mark.parametrize(
+    ("space", "observe"),
+    [
+        (MultiDiscrete([4, 4]), lambda day: np.array([day, 1.0])),
+        (Discrete(4), lambda day: np.array([day])),
+        (Box(0, 9, (2,)), lambda day: np.float32([[day, 1]])),
+        (Dict(a=Box(0, 9, (2, 1)), b=Discrete(4)), lambda day: {"a": [day, 1], "b": float(day)}),
+        (Discrete(3), lambda day: day),
+        (Box(0, 9, (1,)), lambda day: None if day == 3 else [day]),
+    ],
+)
+def test_untidy_observations_train_with_one_warning_and_act(space, observe):
+    env = Errand(observe=observe)
+    env.observation_space = space
+    with pytest.warns(match="read as they seem to be meant") as said:
+        run = train(env, horizon=3, **BRIEF, episodes=9)
+    assert run.report.var == 3 and sum("meant" in str(each.message) for each in said) == 1
+    policy = load(run.directory).policy()
+    actions = [policy.start(observe(0)), *(policy.step(1, observe(day)) for day in (1, 2, 3))]
+    assert actions == [0] * 4 and {type(each) for each in actions} == {int}
+
+
+@pytest.mark.parametrize(
+    ("space", "observe", "message"),
+    [
+        (
+            Box(0, 1, (300,)),
+            lambda day: np.where(np.arange(300) == 137, np.nan, 0),
+            r"entry \[137\] is nan.*nan_to_num",
+        ),
+        (Dict(a=Discrete(2)), lambda day: {"a": 2 * day}, "entry a is 2, which is not in Discrete"),
+        (Box(0, 1, (3,)), lambda day: np.zeros(5), r"has the shape \(5,\).*Declare"),
+        (Discrete(4), lambda day: 0.5, "whole numbers"),
+    ],
+)
+def test_a_bad_observation_is_named_with_its_mend(space, observe, message):
+    env = Errand(observe=observe)
+    env.observation_space = space
+    with pytest.raises(InputError, match=message):
+        train(env, horizon=3, **BRIEF)
