@@ -94,10 +94,14 @@ def _job(case: Case, learner: str, seed: int) -> tuple[Case, str, int]:
 
 
 def quality(
-    cases: list[Case], learners: tuple[str, ...], seeds: tuple[int, ...], log: Path | None, workers: int | None
+    cases: list[Case],
+    learners: tuple[str, ...],
+    seeds: dict[str, tuple[int, ...]],
+    log: Path | None,
+    workers: int | None,
 ) -> None:
     done = dict(map(json.loads, log.read_text().splitlines())) if log and log.is_file() else {}
-    wanted = (_job(case, name, seed) for seed in seeds for name in learners for case in cases)
+    wanted = (_job(case, name, seed) for name in learners for seed in seeds[name] for case in cases)
     jobs = [job for job in dict.fromkeys(wanted) if repr(job) not in done]
     for job, figures in zip(jobs, in_parallel(trial, jobs, workers), strict=True):
         done[repr(job)] = figures
@@ -106,7 +110,7 @@ def quality(
                 print(json.dumps([repr(job), figures]), file=file)
 
     def cell(case: Case, learner: str, figure: str, worst: Any = min) -> str:
-        values = [done[repr(_job(case, learner, seed))][figure] for seed in seeds]
+        values = [done[repr(_job(case, learner, seed))][figure] for seed in seeds[learner]]
         return f"{np.median(values):.4g} ({worst(values):.4g})"
 
     more = ["VaR-Q's CVaR", "Predicted − earned, in deviations"] * ("varq" in learners)
@@ -135,16 +139,19 @@ def main(
     tasks: tuple[str, ...] = tuple(RULES),
     learners: tuple[str, ...] = tuple(COLUMNS),
     seeds: tuple[int, ...] = (0, 1, 2),
+    rival_seeds: tuple[int, ...] | None = None,
     log: Path | None = None,
     workers: int | None = None,
 ) -> None:
     """Print medians and the worst seed. The defaults were tuned on seeds from 100 up.
 
     Args:
+        rival_seeds: Those of IQN and PPO, if they are to have fewer.
         log: A file to which each trial's figures are added. Those that it holds already are not run again.
     """
     if "quality" in parts:
-        quality([case for case in CASES if case.task in tasks], learners, seeds, log, workers)
+        own = dict.fromkeys(COLUMNS, rival_seeds or seeds) | {"varq": seeds}
+        quality([case for case in CASES if case.task in tasks], learners, own, log, workers)
     if "speed" in parts:
         speed(seeds[0])
 

@@ -42,8 +42,8 @@ def test_small_orders_are_learned_saved_resumed_and_exported():
     settings = {
         "horizon": 1,
         "steps": 30_000,
-        "update_every": 32,
-        "hidden": (16, 16),
+        "update_every": 16,
+        "hidden": (64, 32, 32),
         "episodes": 500,
         "calibration": 0,
     }

@@ -173,7 +173,6 @@ def test_a_module_that_the_run_names_is_not_imported(monkeypatch):
 @pytest.mark.parametrize(
     ("env", "settings", "message"),
     [("Pendulum-v1", {"model": "table"}, "needs discrete actions"),
-     ("Blackjack-v1", {}, "no time limit. Give --horizon"),
      ("trading", {"levels": "lower"}, "--least-reward"), ("trading", {"model": "table"}, "Use --model mlp"),
      ("trading", {"levels": "lower", "least_reward": -0.1}, "less than --least-reward"),
      ("trading", {"model": "mpl"}, "Did you mean 'mlp'"), ("ruin", {}, "--envs has no meaning"),

@@ -38,7 +38,7 @@ class Algorithm(nn.Module):
             network, the tails are no longer neglected for their small gradients.
         interpolate: read next values at levels drawn between the cells, on the line that joins them. Rounding to
             whole cells errs the same way at every step, which adds up over a long horizon.
-        tail: crowd the cells into the lower tail, down to this level. `q` is still asked at even levels, as places.
+        tail: crowd the cells into the lower tail, down to this level.
     """
 
     def __init__(
@@ -74,6 +74,10 @@ class Algorithm(nn.Module):
         self.least_weight = 0.25 / q.quantiles if tail is None else _LEAST * tail  # no level weighs over 1/this
         self.scale = ReturnScale()  # the rewards' own units, unless a run fits others
         self.bounds: tuple[float, float] | None = None  # what no return can pass, if that is known
+        for each in (q, target_q) if tail else ():
+            if each is not None:
+                edges = torch.from_numpy(self.grid.edges).to(next(q.parameters()))
+                each.register_buffer("_cell_edges", edges, persistent=False)
         if target_q is not None:  # listed once: walking the modules costs as much as the update
             self._weights: list[list[Tensor]] = [list(each.parameters()) for each in (target_q, q)]
             self._buffer_owners = [
@@ -81,7 +85,7 @@ class Algorithm(nn.Module):
                 for own, other in zip(target_q.modules(), q.modules(), strict=True)
                 for name, _ in own.named_buffers(recurse=False)
             ]
-        self.levels = nn.Buffer(torch.from_numpy(self.grid.places).to(next(q.parameters())), persistent=False)
+        self.levels = nn.Buffer(torch.from_numpy(self.grid.levels).to(next(q.parameters())), persistent=False)
         if levels == "lower":
             if least_reward is None:
                 raise InputError("The lower levels need least_reward, to know the worst possible return.")
@@ -111,14 +115,12 @@ class Algorithm(nn.Module):
         """The loss of `prediction` [B, K] against the returns `future` [B, K'], which have that `discount` [B]."""
         target = self.scale.encode(future)
         if (masses := self.grid.masses) is not None:
-            edges, widths = levels.new_tensor(self.grid.edges), levels.new_tensor(masses)
-            tau = edges[:-1] + (levels * len(widths) - torch.arange(len(widths), device=levels.device)) * widths
             shape = (
                 self.least_weight if self._balance else 1.0,
                 self.kappa,
                 self.kappa * (self._loss is soft_quantile_loss),
             )
-            return weighted_loss(prediction, target, tau, len(widths) * widths, *shape)
+            return weighted_loss(prediction, target, levels, levels.new_tensor(len(masses) * masses), *shape)
         if self.grid.form == "mid" and not self._balance:
             return self._loss(prediction, target, levels, self.kappa)
         loss = self._loss(prediction, target, levels, self.kappa, reduction="none")
@@ -154,6 +156,9 @@ class Algorithm(nn.Module):
         shape = (observations, self.samples) if self.samples else (self.grid.cells,)
         device = self.levels.device
         tau = (torch.arange(shape[-1], device=device) + torch.rand(shape, device=device)) / shape[-1]
+        if self.grid.tail:
+            edges, cells = self.q.get_buffer("_cell_edges"), torch.arange(shape[-1], device=device)
+            tau = edges[:-1] + (tau * shape[-1] - cells) * edges.diff()
         return tau.to(self.levels) if self._at_tau else self.levels[cells_of(tau, self.grid.cells)]
 
     def _penalty(self, mask: Tensor) -> Tensor:

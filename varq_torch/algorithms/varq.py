@@ -8,7 +8,7 @@ from torch import Tensor
 from varq_torch.algorithms.base import Algorithm, Loss
 from varq_torch.algorithms.transitions import Transitions
 from varq_torch.maths.levels import Levels, bands, shares
-from varq_torch.nn.base import QFunction, pick_cells
+from varq_torch.nn.base import QFunction
 from varq_torch.nn.proposing import ProposingQ
 
 
@@ -30,7 +30,7 @@ class VaRQ(Algorithm):
         """
         inputs = batch.next_observation, levels, batch.next_steps_left
         if isinstance(self.q, ProposingQ):  # the actor has picked; a maximum over its picks would collect noise
-            return ((self.target_q or self.q)(*inputs) * pick_cells(self.q.shares, levels).T).sum(dim=2)
+            return ((self.target_q or self.q)(*inputs) * self.q.shares.T).sum(dim=2)
         selector = self.q(*inputs)
         if batch.next_mask is not None:
             selector = selector + self._penalty(batch.next_mask)[:, None]

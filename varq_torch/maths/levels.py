@@ -14,7 +14,6 @@ _OFFSETS = {"lower": 0.0, "mid": 0.5, "upper": 1.0}
 
 
 _BOLDEST = 0.75
-_CARE = 0.7  # how much an actor minds the levels below its own
 _TOP_SCORE = 2.2  # a policy that has fallen behind lives on the upper levels, so they keep some cells too
 
 
@@ -23,7 +22,7 @@ class Grid:
     """Cell j covers [j/J, (j+1)/J) and holds the quantile at its bottom, middle or top.
 
     With a `tail` the cells are uneven: the lowest ends at that level, and the edges above it are even in the normal
-    score. A Q-function still knows a cell by its even place.
+    score.
     """
 
     cells: int
@@ -89,12 +88,11 @@ def centres(count: int, grid: Grid) -> np.ndarray:
 
 
 @cache
-def bands(count: int, grid: Grid, surplus: float | None = None) -> np.ndarray:
+def bands(count: int, grid: Grid, care: float = 0.0, surplus: float | None = None) -> np.ndarray:
     """[count, J]: the weights that each band's action puts on the cells.
 
-    For VaR they are a bell round its centre. A quantile alone is blind to how far the worse outcomes fall, and would
-    stake everything for the least gain, so on uneven cells the shortfall below the bell counts too. For CVaR only that
-    counts, and with the weight `surplus` all above it.
+    For VaR they are a bell round its centre. A quantile alone is blind to how far the worse outcomes fall, so with
+    `care` the shortfall below the bell counts too. For CVaR only that counts, and with the weight `surplus` all above.
     """
     middles, masses = centres(count, grid), np.diff(grid.edges)
     bells = np.exp(-2 * ((np.arange(grid.cells) - middles[:, None]) / max(middles[-1] / count, 1)) ** 2)
@@ -102,9 +100,9 @@ def bands(count: int, grid: Grid, surplus: float | None = None) -> np.ndarray:
     below = (1 - bells.cumsum(axis=1)).clip(0) * masses
     if surplus is not None:
         bells = (1 - surplus) * (below + bells * masses / 2) + surplus * masses
-    elif grid.tail:
+    elif care:
         density = np.array([NormalDist().pdf(NormalDist().inv_cdf(level)) for level in bells @ grid.levels])
-        bells += _CARE * below / density[:, None]
+        bells += care * below / density[:, None]
     return bells / bells.sum(axis=1, keepdims=True)
 
 

@@ -17,6 +17,12 @@ class QFunction(nn.Module):
         super().__init__()
         self.actions, self.quantiles, self.horizon = actions, quantiles, horizon
 
+    def _places(self, levels: Tensor) -> Tensor:
+        """Where the levels lie if all cells are made equally wide. An algorithm with uneven ones leaves their edges."""
+        if (edges := self._buffers.get("_cell_edges")) is None:
+            return levels
+        return ((levels[..., None] - edges[:-1]) / (edges[1:] - edges[:-1])).clamp(0, 1).mean(dim=-1)
+
     def of_action(
         self, observation: Tensor, action: Tensor, levels: Tensor, steps_left: Tensor | None = None
     ) -> Tensor:

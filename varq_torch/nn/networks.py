@@ -64,7 +64,7 @@ class QuantileMLP(_Network):
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
         weights = (self.action_waves @ (self.cell_waves @ self.head).flatten(1)).view_as(self.head)
         values = self.features(observation, steps_left) @ weights.flatten(0, 1).T
-        return pick_cells(values.view(-1, self.actions, self.quantiles), levels).transpose(1, 2)
+        return pick_cells(values.view(-1, self.actions, self.quantiles), self._places(levels)).transpose(1, 2)
 
 
 class ImplicitQuantile(_Network):
@@ -81,7 +81,7 @@ class ImplicitQuantile(_Network):
         nn.init.uniform_(self.embedding.weight, -0.1 / _COSINES**0.5, 0.1 / _COSINES**0.5)
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
-        hidden, embedded = self.features(observation, steps_left), self._embed(levels)
+        hidden, embedded = self.features(observation, steps_left), self._embed(self._places(levels))
         head = self.action_waves @ self.head
         if levels.ndim == 2:
             return (hidden[:, None] * embedded) @ head.T

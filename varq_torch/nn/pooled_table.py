@@ -54,11 +54,14 @@ class PooledQTable(QFunction):
         )
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
+        levels = self._places(levels)
         return self._sum(lambda table, state, layer: table(state, levels, layer), observation, steps_left)
 
     def of_action(
         self, observation: Tensor, action: Tensor, levels: Tensor, steps_left: Tensor | None = None
     ) -> Tensor:
+        levels = self._places(levels)
+
         def read(table: QTable, state: Tensor, layer: Tensor) -> Tensor:
             return table.of_action(state, action if table.actions > 1 else 0 * action, levels, layer)
 

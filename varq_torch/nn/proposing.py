@@ -41,7 +41,8 @@ class ProposingQ(QFunction):
         super()._load_from_state_dict(saved, prefix, *more)
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
-        return pick_cells(self.values(observation, self.proposals(observation, steps_left), steps_left), levels).mT
+        values = self.values(observation, self.proposals(observation, steps_left), steps_left)
+        return pick_cells(values, self._places(levels)).mT
 
     def of_action(
         self, observation: Tensor, action: Tensor, levels: Tensor, steps_left: Tensor | None = None
@@ -49,7 +50,7 @@ class ProposingQ(QFunction):
         """`action` is amounts [B, width], or the number [B] of a proposal."""
         if action.ndim == 1:
             return super().of_action(observation, action, levels, steps_left)
-        return pick_cells(self.values(observation, action[:, None], steps_left)[:, 0], levels)
+        return pick_cells(self.values(observation, action[:, None], steps_left)[:, 0], self._places(levels))
 
     def proposals(self, observation: Tensor, steps_left: Tensor | None) -> Tensor:
         """[B, proposals, width], from −1 to 1."""

@@ -24,13 +24,13 @@ class QTable(QFunction):
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
         rows = self._first_row(observation, steps_left)[:, None] + torch.arange(self.actions, device=levels.device)
-        return pick_cells(self.embedding(rows), levels).transpose(1, 2)
+        return pick_cells(self.embedding(rows), self._places(levels)).transpose(1, 2)
 
     def of_action(
         self, observation: Tensor, action: Tensor, levels: Tensor, steps_left: Tensor | None = None
     ) -> Tensor:
         check_within("action", action, 0, self.actions - 1)
-        return pick_cells(self.embedding(self._first_row(observation, steps_left) + action), levels)
+        return pick_cells(self.embedding(self._first_row(observation, steps_left) + action), self._places(levels))
 
     def _first_row(self, state: Tensor, steps_left: Tensor | None) -> Tensor:
         check_within("observation", state, 0, self.states - 1)

@@ -45,6 +45,7 @@ class Learning:
     early_kappa: float | None  # κ narrows from this to `kappa`
     samples: int | None
     interpolate: bool  # between the cells of next values
+    care: float  # as for `bands`
     target_rate: float
     optimizer: str
     lr: float

@@ -39,7 +39,7 @@ class CVaR(Risk):
             return VaR(self.alpha).algorithm(q, gamma, learning, options | {"mean_weight": self.mean_weight})
         if options["tail"]:  # an actor that climbs the mean below its level minimises the shortfall below its value
             algorithm = VaR(self.alpha).algorithm(q, gamma, learning, options)
-            q.get_buffer("aims").numpy()[:] = bands(q.actions, algorithm.grid, self.slopes[0])
+            q.get_buffer("aims").numpy()[:] = bands(q.actions, algorithm.grid, surplus=self.slopes[0])
             algorithm.least_weight /= 10  # the far tail is a part of the measure
             return algorithm
         return ShortfallQ(q, gamma, self.slopes[0], **options)

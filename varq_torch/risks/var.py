@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from varq_torch.maths.distribution import Distribution, value_at_risk
+from varq_torch.maths.levels import bands
 from varq_torch.problems.base import Problem, Starts
 from varq_torch.recipes.recipe import Learning
 from varq_torch.risks.base import Forecast, Risk
@@ -30,7 +31,10 @@ class VaR(Risk):
 
         options = options | {name: getattr(learning, name) for name in ("loss", "levels", "kappa", "samples")}
         if learning.algo == "varq":
-            return VaRQ(q, gamma, **options)
+            algorithm = VaRQ(q, gamma, **options)
+            if learning.care:
+                q.get_buffer("aims").numpy()[:] = bands(q.actions, algorithm.grid, learning.care)
+            return algorithm
         return IQN(q, gamma, distortion=learning.distortion, alpha=self.alpha, eta=learning.eta, **options)
 
     def forecast(self, values: "LearnedValues", starts: Starts) -> Forecast:

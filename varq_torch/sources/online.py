@@ -31,6 +31,7 @@ _NEAR_BEST_AT_LEAST = 2.0
 _REVIEW_GROWTH = 1.3  # stored actions are judged again whenever the steps have grown by this factor
 _BOLDEST_AIM = 0.65  # on uneven cells. An episode that falls behind reaches the higher levels anyway
 _FOCUS_AT = 0.15, 0.3  # the shares of the steps after which the amounts that the policy plays are looked at
+_CALMER = 1.5  # times, in the distance between the rewards' quartiles
 _RECENT, _FINE_UPDATES = 0.25, 3  # a share of the steps; times as many
 _MOST_TRAILS = 23  # a prime, so that they do not all fall on one column of a window of rows
 _SAVED = ("steps", "_returns", "_batches", "_paid", "_observation", "_mask", "_steps_left", "_target", "_earned",
@@ -104,8 +105,11 @@ class Online(Source):
 
     def _refocus(self) -> bool:
         """Begin again if the policy keeps to a small part of its range: random play then showed the wrong sizes."""
-        if (rewards := self.replay["reward"])[-self._warm_up :].mean() <= rewards[: self._warm_up].mean():
-            return False  # it has yet to find its way
+        rewards = self.replay["reward"][self.replay["real"]] if "real" in self.replay.columns else self.replay["reward"]
+        first, last = rewards[: self._warm_up], rewards[-self._warm_up :]
+        wild, calm = (np.ptp(np.quantile(each, [0.25, 0.75])) for each in (first, last))
+        if last.mean() <= first.mean() or wild <= _CALMER * calm:
+            return False  # it has yet to find its way, or random play was no bad guide
         rows = np.linspace(0, len(self.replay) - 1, 2048).astype(int)
         seen = self.replay["observation"][rows], self.replay["steps_left"][rows], None
         greedy = self._view.decide(*seen, np.full((len(rows), 1), np.nan), np.arange(len(rows)) % self._cells).actions

@@ -64,10 +64,8 @@ class ArrayUpdate(ABC):
             ladder = algorithm.offsets, algorithm.surplus_weight, scale.typical
             loss, slope = shortfall_loss(rules.decoded(scale, prediction), future, discount, *ladder)
         else:
-            grid, table = algorithm.grid, isinstance(self._mirror, TableMirror)
-            tau = self._levels_of_cells if levels is None else levels
-            if levels is not None and grid.tail:
-                tau = np.interp(levels * grid.cells, np.arange(grid.cells + 1), grid.edges).astype(np.float32)
+            table = isinstance(self._mirror, TableMirror)
+            tau = self._true(levels)
             shape = 1.0 if table else algorithm.least_weight, kappa, kappa * (self._learning.loss == "soft")
             loss, slope = mean_loss(prediction, rules.encoded(scale, future), tau, self._masses, *shape)
         if math.isfinite(loss):
@@ -86,6 +84,12 @@ class ArrayUpdate(ABC):
         return (
             (np.arange(cells, dtype=np.float32) + self._draw(cells)) / cells if self._learning.levels == "tau" else None
         )
+
+    def _true(self, places: np.ndarray | None) -> np.ndarray:
+        """The levels at these places among even cells."""
+        if places is None or not (grid := self._algorithm.grid).tail:
+            return self._levels_of_cells if places is None else places
+        return np.interp(places * grid.cells, np.arange(grid.cells + 1), grid.edges).astype(np.float32)
 
     def _draw(self, count: int) -> np.ndarray:
         """Uniform numbers. They are drawn far ahead, since a call to torch costs a twentieth of an update."""
@@ -196,7 +200,9 @@ class ModuleUpdate(ArrayUpdate):
     ) -> tuple[np.ndarray, np.ndarray, Descend]:
         algorithm, q, critic = self._algorithm, self._algorithm.q, self._algorithm.target_q
         assert critic is not None
-        now, later = (algorithm.levels if each is None else torch.from_numpy(each) for each in (levels, next_levels))
+        now, later = (
+            algorithm.levels if each is None else torch.from_numpy(self._true(each)) for each in (levels, next_levels)
+        )
         following, steps = torch.from_numpy(batch["next_observation"]), torch.from_numpy(next_steps)
         self._set_training(True)  # only here, so that dropout never reaches a policy
         with torch.no_grad():
