@@ -32,6 +32,7 @@ bench: $(VENV)/.all
 	$(PYTHON) -m benchmarks.loss_speed
 	$(PYTHON) -m benchmarks.online_speed
 	$(PYTHON) -m benchmarks.continuous --parts speed
+	$(PYTHON) -m benchmarks.finance --parts speed
 	$(PYTHON) -m benchmarks.workers_speed
 	$(PYTHON) -m benchmarks.table_speed
 	$(PYTHON) -m benchmarks.dp_speed
@@ -39,6 +40,7 @@ bench: $(VENV)/.all
 	$(PYTHON) -m benchmarks.release_speed
 
 quality: $(VENV)/.all
+	$(PYTHON) -m benchmarks.finance --parts quality
 	$(PYTHON) -m benchmarks.table_quality
 	$(PYTHON) -m benchmarks.online_quality
 	$(PYTHON) -m benchmarks.outside

@@ -81,8 +81,7 @@ def unlimited():
 @pytest.mark.parametrize(
     ("settings", "message"),
     [({"env": "machin"}, "Did you mean 'machine'"), ({"env": unlimited}, "no limits"),
-     ({"env": "gone.csv"}, "no file gone.csv"), ({"env": "CliffWalking-v1", "gamma": 1}, "--horizon"),
-     ({"env": "FrozenLake-v1", "env_kwargs": {"wet": 1}}, "wet")],
+     ({"env": "gone.csv"}, "no file gone.csv"), ({"env": "FrozenLake-v1", "env_kwargs": {"wet": 1}}, "wet")],
 )  # fmt: skip
 def test_unusable_environments(settings, message):
     with pytest.raises(InputError, match=message):

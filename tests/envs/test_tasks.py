@@ -30,7 +30,7 @@ def test_a_task_is_a_plain_environment_too_and_rows_restart_alone(name):
     [("hedge", "band 0", -1.15), ("hedge", "band 0.05", -1.03), ("stock", "up to 20, at most 7", -258)],
 )
 def test_hand_rules_earn_what_is_known(name, rule, var):
-    assert value_at_risk(returns_of(name, {}, RULES[name][rule], 10_000, 0), 0.05) == pytest.approx(var, rel=0.03)
+    assert value_at_risk(returns_of(name, {}, RULES[name][rule], 60_000, 0), 0.05) == pytest.approx(var, rel=0.03)
 
 
 def test_the_book_has_the_papers_deviation_and_cost():

@@ -139,6 +139,7 @@ def test_a_failed_trial_is_named_and_the_rest_finish(capsys):
     ("settings", "message"),
     [({"variants": "iqn-nuetral"}, "Did you mean 'iqn-neutral'"), ({"custom": {"x": {"gamma": 0.5}}}, "same test"),
      ({"custom": {"x": {"seed": 1}}}, "cannot set seed"), ({"custom": {"x": {"lr": -1}}}, "positive"),
+     ({"custom": {"x": {"warm_start": "runs/ruin"}}}, "learn from nothing"),
      ({"custom": {"iqn": {}}}, "name of its own"), ({"alpha": [0.1, 25]}, "95% VaR"), ({"episodes": 0}, "one episode")],
 )  # fmt: skip
 def test_bad_settings_stop_it_before_any_work(settings, message):

@@ -55,6 +55,19 @@ def test_the_best_amount_by_level_and_by_history_is_learned():
     assert policy.values(1, 1).shape == (len(policy.proposals(1, 1)), len(policy.levels))
 
 
+def test_amounts_reach_the_best_cvar():
+    demand, orders = np.linspace(0.001, 1.999, 1000), np.linspace(0, 2, 101)[:, None]
+    profit, alpha = np.minimum(orders, demand) - orders / 2, 0.5
+
+    def shortfall(target):
+        return np.mean([(target - first - profit).clip(0).mean(axis=1).min() for first in (0, 0.4)])
+
+    best = max(target - shortfall(target) / alpha for target in np.linspace(0, 1, 101))
+    settings = {"horizon": 2, "gamma": 1, "steps": 120_000, "update_every": 64, "hidden": (32, 32, 32)}
+    report = train(Sales, risk="cvar", alpha=alpha, episodes=20_000, **settings).report
+    assert (report.cvar, report.predicted) == pytest.approx((best, best), abs=0.02)
+
+
 def test_unequal_targets_weigh_as_repeated_ones_do():
     prediction, target, levels = torch.randn(5, 4, requires_grad=True), torch.randn(5, 3), torch.rand(4)
     repeated = soft_quantile_loss(prediction, target[:, [0, 1, 1, 2, 2, 2]], levels, 0.3, "none")

@@ -64,7 +64,7 @@ def test_a_later_episode_that_is_longer_counts_to_its_end():
 
 def test_an_endless_environment_is_refused(monkeypatch):
     monkeypatch.setattr("varq_torch.simulation.lengths._ENDLESS_STEPS", 500)
-    with pytest.raises(InputError, match="did not end in 500 steps. Give --horizon"):
+    with pytest.raises(InputError, match=r"did not end in 500 steps\. Give --horizon"):
         train(lambda: Errand(lambda rng: -1), **BRIEF)
 
 

@@ -229,6 +229,7 @@ def _measure(agent: Agent, risk: Risk, trainer: Trainer, progress: bool) -> tupl
         len(returns)
         and not agent.problem.test
         and len(first) > 1
+        and (len(first) * risk.alpha >= 1 or not np.ptp(first))  # fewer would hide the losses that it now avoids
         and (agent.problem.interface.actions.count > 1 or agent.recipe.shape.proposals)
     ):
         margin = 1e-9 * abs(first.mean())

@@ -82,8 +82,8 @@ class Policy:
         """The learned quantiles [actions, J] of each action, or [B, actions, J], in the rewards' units.
 
         Cell j is the level `levels[j]`. An action that a model or a log rules out has NaN. `steps_left` is the whole
-        horizon unless given. For a CVaR run the cells are targets instead, for ever larger shortfalls. With continuous
-        actions, the rows are the `proposals`.
+        horizon unless given. With continuous actions, the rows are the `proposals`. For CVaR with discrete actions, the
+        cells are targets instead, for ever larger shortfalls.
         """
         packed, steps, single = self._asked(observation, steps_left)
         read = self._learned().quantiles(packed, steps)

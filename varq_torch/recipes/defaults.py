@@ -37,7 +37,7 @@ AT_LOW_LEVELS = {"kappa": 0.002, "early_kappa": 0.05}
 NETWORK_AT_LOW_LEVELS = {"least_batch": 512}  # few of a batch's returns fall in the tail
 # For amounts and a low VaR. Random play's returns are far wider than those that must be told apart. And the upper bands
 # serve only episodes that have fallen behind, which would stake everything for the least chance.
-AMOUNTS_AT_LOW_LEVELS = {"magnify": 3.0, "care": 0.7}
+AMOUNTS_AT_LOW_LEVELS = {"magnify": 3.0, "care": 0.85}
 FOCUSED_LOOKAHEAD = 8  # an order pays some steps later. Through next values alone, that is too faint to set it finely
 PROPOSALS = 6  # an actor's, one for each band of levels
 COMMON = {
@@ -61,7 +61,7 @@ TRIED = {
 }
 
 
-TRIED_AT_LOW_LEVELS = ("firm", "target", "fallback", "soft", "mean")  # a wide blur would hide the tail
+TRIED_AT_LOW_LEVELS = ("fallback", "firm", "target", "soft", "mean")  # a wide blur would hide the tail
 TRIED_WITH_AMOUNTS = {"var": ("level", "mean", "mild"), "cvar": ("level", "mean")}
 
 

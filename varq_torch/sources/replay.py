@@ -40,7 +40,7 @@ class Replay:
     def sample(
         self, size: int, rng: np.random.Generator, lookahead: int, gamma: float, latest: int | None = None
     ) -> dict[str, np.ndarray]:
-        """Each transition spans up to `lookahead` steps, as long as they follow. All are among the `latest`, if given."""
+        """Each transition spans up to `lookahead` steps, as long as they follow. All are among any `latest`."""
 
         def rows(count: int) -> np.ndarray:
             if latest is None or latest >= len(self):

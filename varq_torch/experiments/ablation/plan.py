@@ -34,6 +34,7 @@ _PROBLEM = (
     "gamma",
     "horizon",
     "max_envs",
+    "independent",
     "risk",
     "mean_weight",
 )
@@ -72,7 +73,8 @@ class Trial:
 def plan_trials(settings: AblateSettings, variants: dict[str, dict[str, Any]]) -> list[Trial]:
     first = next(iter(variants.values()))
     for name, own in variants.items():
-        TrainSettings.of(**own)
+        if TrainSettings.of(**own).warm_start is not None:
+            raise InputError(f"{name} cannot set warm_start: an ablation's trials all learn from nothing.")
         if differing := [key for key in (*_PROBLEM, "episodes") if own.get(key) != first.get(key)]:
             raise InputError(f"{name} cannot set {differing[0]}: all variants must face the same test. Use --settings.")
     problems: dict[str, Problem] = {}
