@@ -39,19 +39,13 @@ def test_a_focus_magnifies_and_keeps_the_limits(centre):
 
 
 def test_small_orders_are_learned_saved_resumed_and_exported():
-    settings = {
-        "horizon": 1,
-        "steps": 30_000,
-        "update_every": 16,
-        "hidden": (64, 32, 32),
-        "episodes": 500,
-        "calibration": 0,
-    }
+    settings = {"horizon": 1, "steps": 16_000, "update_every": 16, "hidden": (32, 32), "quantiles": 16}
+    settings |= {"episodes": 500, "calibration": 0}
     run = train(Small, **settings)
     policy, needs = load(run.directory).policy(), np.float32([[12], [20], [28]])
     assert run.report.var > -1.5 and policy.start(needs) == pytest.approx(needs, abs=1.5)
     with pytest.raises(ZeroDivisionError):
-        train(Small, **settings, out="cut", callback=lambda at: 1 / (at.steps < 9000))
+        train(Small, **settings, out="cut", callback=lambda at: 1 / (at.steps < 6000))
     assert train(Small, resume="cut").report.var == run.report.var
     policy.to_onnx("policy.onnx")
     session = pytest.importorskip("onnxruntime").InferenceSession("policy.onnx")

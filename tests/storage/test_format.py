@@ -63,3 +63,12 @@ def test_runs_of_version_4_open_whole():
     policy = logged.policy()
     assert [policy.start({"state": 0}), policy.step(1, 0), policy.step(1, 0)] == [1, 1, 0]
     assert logged.report.estimated_var == 2
+
+
+def test_runs_of_version_5_open_whole():
+    tail, focus, logged = (load(SAVED.with_name("format-5") / name) for name in ("tail", "focus", "log"))
+    assert (tail.report.var, tail.policy().levels[0]) == pytest.approx((-2.428998, 0.000625))
+    assert figures(evaluate(tail)) == pytest.approx(figures(tail.report), rel=1e-3)
+    assert focus.policy().start([[12], [28]])[:, 0] == pytest.approx([11.8955, 28.1183], abs=0.01)
+    rows = [{"grade": "good", "income": None}, {"grade": "poor", "income": 1}]
+    assert [logged.policy().start(row) for row in rows] == ["lend", "decline"]

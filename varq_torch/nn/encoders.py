@@ -44,6 +44,15 @@ class Encoder(nn.Module):
         return flat.split(self._widths, dim=1) if len(self._widths) > 1 else (flat,)
 
 
+def add_countdown(encoder: Encoder, steps: int) -> None:
+    """Give its clock a flag for each of the last `steps`, so that an order can stop sharply once it would come late."""
+    if clock := encoder.clock:
+        left = torch.arange(len(clock.table))[:, None]
+        flags = left <= left[2 : min(steps + 1, len(left) - 1)].T  # the decays mark the very last
+        clock.table = torch.cat([clock.table, flags], dim=1)
+        clock.features, encoder.features = clock.table.shape[1], encoder.features + flags.shape[1]
+
+
 class _Part(nn.Module):
     features: int
 

@@ -7,7 +7,7 @@ from gymnasium import Space
 from torch import Tensor, nn
 
 from varq_torch.nn.base import QFunction, pick_cells
-from varq_torch.nn.encoders import Encoder
+from varq_torch.nn.encoders import Encoder, add_countdown
 from varq_torch.nn.networks import torso, waves
 from varq_torch.nn.scale import KNEE, ReturnScale
 from varq_torch.support.errors import InputError
@@ -96,9 +96,11 @@ class ActorCritic(nn.Module):
         hidden: tuple[int, ...],
         octaves: int,
         time_weight: float,
+        countdown: int,
     ) -> None:
         super().__init__()
         self.encoder = Encoder(observation_space, horizon, octaves=octaves)
+        add_countdown(self.encoder, countdown)
         if self.encoder.clock:
             self.encoder.clock.table.mul_(time_weight)
         first, second, *rest = hidden if hidden[1:] else hidden * 2

@@ -39,6 +39,7 @@ NETWORK_AT_LOW_LEVELS = {"least_batch": 512}  # few of a batch's returns fall in
 # serve only episodes that have fallen behind, which would stake everything for the least chance.
 AMOUNTS_AT_LOW_LEVELS = {"magnify": 3.0, "care": 0.85}
 FOCUSED_LOOKAHEAD = 8  # an order pays some steps later. Through next values alone, that is too faint to set it finely
+COUNTDOWN = 10  # steps. A smooth clock blurs the last moment at which an order still arrives
 PROPOSALS = 6  # an actor's, one for each band of levels
 COMMON = {
     "mean_weight": 0.0,
@@ -112,6 +113,7 @@ def make_recipe(settings: TrainSettings, problem: Problem, earlier: Recipe | Non
     )  # a ladder of shortfalls interpolates by itself
     run["interpolate"] = on_levels and not sweeping and run["levels"] != "lower" and run["samples"] is None
     run["proposals"] = amounts * (1 if run["algo"] == "iqn" else PROPOSALS)
+    run["countdown"] = COUNTDOWN if amounts else 0
     # A user's own network for discrete actions takes its levels at their word, so it keeps even cells.
     uneven = (
         run["interpolate"] and run["source"] == "online" and run["quantiles"] >= 16 and (amounts or model != "custom")

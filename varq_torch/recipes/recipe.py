@@ -29,6 +29,7 @@ class Shape:
     sparse: bool  # whether a table's update touches only the batch's rows
     pools_time: bool  # whether a table's time steps share their data
     proposals: int  # of an actor, for continuous actions; otherwise 0
+    countdown: int  # the last steps that the built-in actor and critic have a flag for
     tail: float | None  # as for `Grid`
 
 

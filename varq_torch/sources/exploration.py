@@ -66,8 +66,8 @@ class NoisyAmounts(HeldActions):
             self.hold[rows] = np.minimum(rng.zipf(2.0, len(rows)), self._longest)
         self.hold -= (holding := self.hold > 0)
         size, varied = _LAST_NOISE * self._last + _FIRST_NOISE * early, _FINELY_VARIED if self.fine else _VARIED
-        size = size * (_FINE if self.fine else 1) * np.exp(varied * rng.standard_normal((len(mask), 1)))
-        noise = size * rng.standard_normal(self.held.shape)
+        sizes = size * (_FINE if self.fine else 1) * np.exp(varied * rng.standard_normal((len(mask), 1)))
+        noise = sizes * rng.standard_normal(self.held.shape)
         return np.where(holding[:, None], [0 * noise, self.held], [1 + 0 * noise, noise])
 
     def applied(self, drawn: np.ndarray, greedy: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ _AS_IN_VERSION_1 = {
     "calibration_steps": None,
 }
 _AS_IN_VERSION_2 = {"time_weight": 1.0, "time_knots": None, "interpolate": False}
-_AS_IN_VERSION_4 = {"measuring_steps": None, "warm_start": None, "magnify": 1.0, "care": 0.0}
+_AS_IN_VERSION_4 = {"measuring_steps": None, "warm_start": None, "magnify": 1.0, "care": 0.0, "countdown": 0}
 
 
 def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:

@@ -128,9 +128,8 @@ def _make_q(problem: Problem, recipe: Recipe, model: Any) -> QFunction:
                 "forward": "forward(observation, amounts, steps_left)",
             }
             return ProposingQ(own_module(model, {"observation_space": space} | own, methods), **own)
-        return ProposingQ(
-            ActorCritic(space, **own, hidden=shape.hidden, octaves=shape.octaves, time_weight=shape.time_weight), **own
-        )
+        reading = {name: getattr(shape, name) for name in ("hidden", "octaves", "time_weight", "countdown")}
+        return ProposingQ(ActorCritic(space, **own, **reading), **own)
     if shape.model == "custom":
         return CustomQ(model, space, *sizes, horizon)
     if shape.model != "table":
