@@ -50,6 +50,18 @@ def test_a_file_a_frame_and_parquet_give_one_observation():
         np.testing.assert_allclose(other.observation, first.observation)
 
 
+def test_dotted_dates_are_no_numbers_and_doubtful_words_are_warned_of():
+    log = customers(count=40).assign(note="ok", date=pd.date_range("2025-01-13", periods=40).strftime("%d.%m.%Y"))
+    log.assign(action=["Lend", *["lend", "wait", "wait"] * 13], region=["north.", "süd", *log.region[2:]]).to_csv(
+        "log.csv", index=False, encoding="cp1252"
+    )
+    with pytest.warns() as caught:
+        assert read_with_rows("log.csv", None)[2].columns["time"] == "date"
+    said = " ".join(str(each.message) for each in caught)
+    assert "action has both 'Lend' and 'lend'" in said and "region has both 'north' and 'north.'" in said
+    assert "'süd' are read as Windows-1252" in said and "one word throughout" in said
+
+
 def test_a_policy_and_its_onnx_file_take_raw_rows():
     run, rows = train(data=customers(), **BRIEF), customers(1, 50)
     policy, right = load(run.directory).policy(), (1 * ((rows.region == "north") | rows.income.isna())).tolist()
@@ -62,13 +74,15 @@ def test_a_policy_and_its_onnx_file_take_raw_rows():
     for wrong, message in (({"member": None}, "member has a gap"), ({"spent": [1, 2, 3]}, "spent must hold")):
         with pytest.raises(InputError, match=message):
             policy.start(raw | wrong)
+    with pytest.raises(InputError, match="is empty"):
+        policy.start(rows[:0])
     policy.to_onnx("policy.onnx")
     session = pytest.importorskip("onnxruntime").InferenceSession("policy.onnx")
     names = json.loads(session.get_modelmeta().custom_metadata_map["observation"])
     assert names == ["income", "member", "spent[0]", "spent[1]"]
     inputs = {
         "observation": np.c_[rows.income, rows.member, np.stack(rows.spent)],
-        "words": rows[["region"]].to_numpy(),
+        "words": rows[["region"]].replace("NA", np.nan).to_numpy(object),
     }
     inputs |= {"reward": np.zeros(50), "action_mask": np.ones((50, 2), bool), "memory": np.zeros((50, 2))}
     assert session.run(None, inputs)[0].tolist() == right

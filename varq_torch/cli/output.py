@@ -115,7 +115,8 @@ def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
         rows += _log_rows(fields)
     if fields.get("first_target") is not None:
         budget = fields["calibration_episodes"]
-        note = f"calibrated on ≤ {budget:,} episodes" if budget else "not calibrated; see --calibration"
+        note = f"calibrated on ≤ {budget:,} episodes" if budget else "not calibrated"
+        note += "; see --calibration" * (not budget and fields.get("held_out_episodes") is None)
         rows.append(("First target", number(fields["first_target"]), note))
         rows.append(("Way to act", fields["acting"], _WAYS.get(fields["acting"], "")))
     if fields["lower"] is not None:
@@ -173,7 +174,7 @@ def _log_rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
         rows.append(("95% bound on VaR", "none" if bound is None else number(bound), note))
     if loose:
         return [*rows, (f"Recorded {label}", "none", "the log has no episodes")]
-    note = f"{fields['logged_episodes']:,} episodes" + f", {fields['logged_cut']:.0%} cut short" * bool(
-        fields["logged_cut"]
-    )
+    note = f"{fields['logged_episodes']:,} episodes"
+    if fields["logged_cut"]:
+        note += f", {fields['logged_cut']:.0%} cut short, so not comparable with the estimate"
     return [*rows, (f"Recorded {label}", number(fields[f"logged_{measure}"]), note)]

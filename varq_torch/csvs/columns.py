@@ -116,7 +116,7 @@ def _find_header(lines: list[str], layout: Layout) -> tuple[int, str, list[str]]
     fault = (
         f"the header on line {at + 1} lacks {lacking}"
         if len(missing) < max(2, len(layout.needed) - 1)
-        else "it has no header"
+        else f"it has no header that names {lacking}"
     )
     hint = " A cost goes in as a negative reward." if "cost" in lines[at].lower() else ""
     raise InputError(f"{fault}. {layout.advice}{hint}")

@@ -34,8 +34,8 @@ def read_ids(
         column, names = next(each for each in zip(columns, parsed, strict=True) if odd.intersection(each[1]))
         code = next(code for code, name in enumerate(names) if name in odd)
         warn(str(column.error(code, "is a word among numbers, and is read as an id of its own.")))
-    if guessed and (foreign := next((word for word in words if not word.isascii()), None)):
-        warn(f"the file is not UTF-8, so ids such as {foreign!r} are read as Windows-1252 and may look wrong.")
+    if guessed:
+        warn_of_encoding(words, warn)
     ids, positions = np.unique(np.array(everything, str if words else np.int64), return_inverse=True)
     parts = np.split(positions, np.cumsum([len(names) for names in parsed])[:-1])
     return ids, [part[column.codes] for part, column in zip(parts, columns, strict=True)]
@@ -50,6 +50,21 @@ def check_spelling(ids: np.ndarray, source: np.ndarray, sink: np.ndarray, column
         if twin := acting.get(_fold(ids[position])):
             code = column.codes[np.argmax(sink == position)]
             raise column.error(code, f"has no rows of its own, and {twin!r} has. Spell them alike, or further apart.")
+
+
+def warn_of_encoding(words: Sequence[str], warn: Callable[[str], None]) -> None:
+    """For the words of a file whose encoding was guessed."""
+    if foreign := next((word for word in words if not word.isascii()), None):
+        warn(f"the file is not UTF-8, so words such as {foreign!r} are read as Windows-1252 and may look wrong.")
+
+
+def warn_of_spellings(words: Sequence[str], title: str, warn: Callable[[str], None]) -> None:
+    """Of distinct words that differ only in case, spacing, the width of letters or a closing mark."""
+    seen: dict[str, str] = {}
+    for word in words:
+        plain = "".join(unicodedata.normalize("NFKC", word).casefold().split()).rstrip(".,;")
+        if (twin := seen.setdefault(plain, word)) != word:
+            return warn(f"its column {title} has both {twin!r} and {word!r}, which are kept apart.")
 
 
 def _fold(name: str) -> str | Decimal:

@@ -17,6 +17,8 @@ _RATIO = re.compile(r"(\d{1,15}) ?/ ?([1-9]\d{0,14})", re.ASCII)
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
 FLAGS = {"true": True, "1": True, "1.0": True, "yes": True, "false": False, "0": False, "0.0": False, "no": False}
 GAP = re.compile(r"|-|\?|\.|na|n/a|#n/a|<na>|nan|nat|null|none|missing|\\n", re.IGNORECASE)
+USUAL_GAPS = ("", "nan", "NaN", "None", "<NA>", "NaT", "NA", "N/A", "n/a", "null", "NULL", "?", "-")
+_DATE = re.compile(r"\d\d?\.\d\d?\.\d\d(\d\d)?|\d{4}\.\d\d\.\d\d")
 
 
 def read_numbers(
@@ -35,7 +37,7 @@ def read_numbers(
 
 
 def looks_like_number(text: str) -> bool:
-    return bool(_undress(text) or _RATIO.fullmatch(text)) and any(map(str.isdigit, text))
+    return bool(_undress(text) or _RATIO.fullmatch(text)) and any(map(str.isdigit, text)) and not _DATE.fullmatch(text)
 
 
 def read_flags(column: Column) -> np.ndarray:

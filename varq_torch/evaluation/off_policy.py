@@ -173,7 +173,11 @@ def by_weights(log: Log, discounting: Discounting, player: Player, alpha: float,
         np.append(returns[kept], returns.min()), np.append(supported * weight[kept] / total, 1 - supported)
     )
     note = "It assumes that the recorded chances are true, and that episodes are independent and like the future."
-    note += " The weights are too uneven for a bound." * (bound is None)
+    if bound is None:
+        note += (
+            f" The weights are too uneven for a bound, so take it as rough: they average {mean:.2f}, and what they "
+            "lack of 1 may be long or rare episodes that end badly."
+        )
     return Estimate(note, "weights", sample.var(alpha), bound, sample.cvar(alpha), sample.cvar(1), coverage, effective)
 
 

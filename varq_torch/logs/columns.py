@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from varq_torch.csvs.columns import Layout, candidates, places_of, plain_title, read_columns
+from varq_torch.csvs.ids import warn_of_spellings
 from varq_torch.csvs.text import read_lines
 from varq_torch.logs.features import kind_of, read_features, useless
 from varq_torch.logs.log import Rows
@@ -151,6 +152,7 @@ def _rows(
     header, (action,) = table.header, table.ids(*roles["action"])
     episode = table.ids(*roles["episode"])[0] if "episode" in roles else None
     _check_ids(action, header[roles["action"][0]], "Only discrete actions are learned from a log: round it to a few.")
+    warn_of_spellings(np.unique(action).tolist() if action.dtype.kind == "U" else (), header[roles["action"][0]], warn)
     time = _time(table, roles, header, np.zeros(len(action), int) if episode is None else episode, warn)
     mask = _mask(table, roles, header, action)
     serving = {*roles.get("time", ()), *roles.get("action_mask", ())}

@@ -13,7 +13,10 @@ from varq_torch.support.errors import InputError
 Tell = Callable[[str], None]
 _BY_CHANCE = 1e-3
 _DONORS, _AXES = 20_000, 8  # at most, in the search for a like step
-_ASK = "Add a column terminated that is true where an episode has ended for good, and false where it was cut short."
+_ASK = (
+    "Add a column terminated that is true where an episode has ended for good, and false where it was cut short; or "
+    "name yours with --columns."
+)
 
 
 def settled(log: Log, discounting: Discounting, warn: Tell, doubt: Tell, ask: Tell) -> Log:

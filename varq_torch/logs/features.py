@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from varq_torch.csvs.ids import warn_of_encoding, warn_of_spellings
 from varq_torch.csvs.numbers import FLAGS, GAP, looks_like_number
 from varq_torch.logs.tables import Table
 from varq_torch.logs.times import readings
@@ -43,6 +44,8 @@ def useless(table: Table, place: int) -> str | None:
     if kind_of(table, place) != "words":
         return None
     texts, codes = table.texts(place)
+    if len(texts) == 1:
+        return "holds one word throughout"
     if readings([text for text in texts[:_SAMPLE] if not GAP.fullmatch(text)]):
         return "holds times"
     counts = np.sort(np.bincount(codes))[::-1][:_MOST_WORDS]
@@ -75,6 +78,8 @@ def read_features(
         column = known.columns[number] if known else Feature(table.header[places[0]])
         if kind == "words":
             columns.append(column if known else _with_words(column, *table.texts(places[0])))
+            warn_of_encoding(table.texts(places[0])[0] if table.guessed else (), warn)
+            warn_of_spellings(() if known else columns[-1].words, column.name, warn)
             continue
         for place in places * (kind != "numbers"):
             numbers[place] = _spelled_out(table, place, column.size)

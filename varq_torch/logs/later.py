@@ -1,6 +1,7 @@
 """A log that a run never saw, in that run's terms."""
 
 import zlib
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ _MARKS, _WINDOW = 16, 64
 _OVERLAP = 3  # marks
 
 
-def renumbered(log: Log, interface: Interface) -> Log:
+def renumbered(log: Log, interface: Interface, warn: Callable[[str], None]) -> Log:
     """The run's states and actions keep their numbers. New ones come after them."""
     assert interface.action_ids is not None
     if (log.state_ids is None) != (interface.state_ids is None):
@@ -24,6 +25,8 @@ def renumbered(log: Log, interface: Interface) -> Log:
         raise InputError(
             f"It has none of the run's actions, which are {', '.join(map(str, interface.action_ids)):.200}."
         )
+    if new := action_ids[len(interface.action_ids) :].tolist():
+        warn(f"the run knows no action {', '.join(map(repr, new)):.200}, so its policy never plays it.")
     mask = None
     if log.mask is not None:
         mask = np.ones((len(log.mask), len(action_ids)), bool)

@@ -18,6 +18,7 @@ class Table(Protocol):
     """Columns by their place, read as what they hold."""
 
     header: list[str]
+    guessed: bool  # its encoding
 
     def ids(self, *places: int) -> list[np.ndarray]: ...
     def numbers(self, places: Sequence[int], gappy: Sequence[int]) -> list[np.ndarray]:
@@ -36,7 +37,7 @@ class File:
     header: list[str]
     columns: dict[str, Column]
     delimiter: str
-    guessed: bool  # its encoding
+    guessed: bool
     warn: Callable[[str], None]
 
     def ids(self, *places: int) -> list[np.ndarray]:
@@ -64,6 +65,7 @@ class File:
 class Frame:
     header: list[str]
     frame: Any
+    guessed: bool = False
 
     def ids(self, *places: int) -> list[np.ndarray]:
         return as_ids(self.header[places[0]], self.where, *map(self._whole, places))

@@ -14,6 +14,7 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
+from varq_torch.csvs.numbers import USUAL_GAPS
 from varq_torch.nn.focus import outward
 from varq_torch.nn.proposing import ProposingQ
 from varq_torch.policies.learned import LearnedValues, narrowed
@@ -184,7 +185,7 @@ class _Graph(nn.Module):
         self._shift = torch.from_numpy(shift.reshape(example.shape[1:])) if shift.any() else None
         self.example, self._features = {"observation": torch.from_numpy(example)}, interface.features
         if features := self._features:
-            self.vocabulary = sorted({"", *(word for column in features.worded for word in column.words)})
+            self.vocabulary = sorted({*USUAL_GAPS, *(word for column in features.worded for word in column.words)})
             codes = np.array([[column.code(word) for word in (*self.vocabulary, "\0")] for column in features.worded])
             self._codes = torch.from_numpy(np.where(codes == -2, 0, codes))
             raw = torch.zeros(3, len(features.numbers)).double(), torch.zeros(3, len(codes)).long()

@@ -58,7 +58,8 @@ class Policy:
         if rewards.shape != (self._episodes,) or len(packed) != self._episodes:
             raise InputError(
                 f"The policy was started on {self._episodes} episodes, and now gets rewards of shape "
-                f"{list(rewards.shape)} and {len(packed)} observations."
+                f"{list(rewards.shape)} and {len(packed)} observations. Keep an ended episode in the batch, with its "
+                "last observation and a reward of 0."
             )
         if not np.isfinite(rewards).all():
             raise InputError(f"Rewards must be finite; got {reward!r}.")

@@ -116,8 +116,8 @@ class LogProblem(Problem):
         name, log, rows = self.read_alike(data, named)
         if not later:
             raise InputError(f"This is not the log that the run was trained on, {self.name}.")
-        with about(name):
-            log, doubts = renumbered(log, self.interface), []
+        with about(name) as warn:
+            log, doubts = renumbered(log, self.interface, warn), []
         if overlaps(log, facts["marks"]):
             doubts.append("Some of its rows were in the log that the run learned from. Leave those out.")
             warnings.warn(f"{name}: there will be no bound. {doubts[0]}", stacklevel=4)

@@ -67,6 +67,7 @@ def by_id(name: str, arguments: dict[str, Any]) -> gymnasium.Env:
         return gymnasium.make(TRADING_ID if name == "trading" else name, **arguments)
     except gymnasium.error.UnregisteredEnv as error:
         hint = suggestion(name, (*DOMAINS, *TASKS, "trading")) or f" Gymnasium says: {error}"
+        hint += " After the colon goes an id that the module passes to gymnasium.register." * (":" in name)
         raise InputError(f"{name!r} is no built-in name, no file, and no Gymnasium id.{hint}") from None
     except (gymnasium.error.Error, ImportError, TypeError, ValueError, LookupError, AssertionError) as error:
         raise InputError(f"Gymnasium cannot make {name!r}: {error!r}") from None

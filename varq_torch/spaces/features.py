@@ -106,6 +106,8 @@ class Features:
             many = isinstance(cells, list | tuple)
             many = many and (column.size is None or any(np.ndim(each) or isinstance(each, str) for each in cells))
             many = many and (column.size in (None, 1) or len(cells) == 1 or _count(cells) != column.size)
+            if many and not cells:
+                raise InputError("The batch of observations is empty.")
             batches.add(len(cells) if many else None)
             texts = [as_text(cell) for cell in (cells if many else [cells])]
             if column.words:
