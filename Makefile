@@ -40,7 +40,7 @@ bench: $(VENV)/.all
 	$(PYTHON) -m benchmarks.release_speed
 
 quality: $(VENV)/.all
-	$(PYTHON) -m benchmarks.finance --parts quality
+	$(PYTHON) -m benchmarks.finance --parts quality warm
 	$(PYTHON) -m benchmarks.table_quality
 	$(PYTHON) -m benchmarks.online_quality
 	$(PYTHON) -m benchmarks.outside

@@ -1,4 +1,4 @@
-"""The tasks of finance and operations: VaR-Q against hand rules, IQN and PPO, and the gain from a batch simulator."""
+"""The tasks of finance and operations: VaR-Q against hand rules, IQN and PPO; warm starts; a batch simulator's gain."""
 
 import json
 import tempfile
@@ -122,6 +122,32 @@ def quality(
         print_row(f"{case.task} {case.arguments or ''}", f"{case.risk} at {case.alpha}", *cells)
 
 
+def carried_on(seed: int) -> list[float | None]:
+    """VaRs on `hedge`: a run, and a few steps more. Then at σ = 0.3: that run, a fifth more, and a run from nothing."""
+    wild = {"env_kwargs": {"sigma": 0.3}}
+    with tempfile.TemporaryDirectory() as out, warnings.catch_warnings(action="ignore"):
+
+        def run(name: str, **settings: Any) -> varq_torch.Run:
+            return varq_torch.train("hedge", alpha=0.05, seed=seed, episodes=20_000, out=Path(out, name), **settings)
+
+        calm = run("calm")
+        reports = (
+            calm.report,
+            run("few", warm_start=calm, steps=2000).report,
+            varq_torch.evaluate(calm, test_env="hedge", test_env_kwargs=wild["env_kwargs"]),
+            run("warm", warm_start=calm, steps=STEPS // 5, **wild).report,
+            run("cold", **wild).report,
+        )
+    return [report.var for report in reports]
+
+
+def warm(seeds: tuple[int, ...], workers: int | None) -> None:
+    figures = np.array(list(in_parallel(carried_on, [(seed,) for seed in seeds], workers)))
+    print()
+    print_header("σ = 0.2", "2,000 steps more", "Unchanged at σ = 0.3", "Carried on there", "From nothing there")
+    print_row(*(f"{np.median(each):.3f} ({each.min():.3f})" for each in figures.T))
+
+
 def speed(seed: int) -> None:
     """Whole default runs of `hedge`, one after the other."""
     seconds = []
@@ -135,7 +161,7 @@ def speed(seed: int) -> None:
 
 
 def main(
-    parts: tuple[str, ...] = ("quality", "speed"),
+    parts: tuple[str, ...] = ("quality", "warm", "speed"),
     tasks: tuple[str, ...] = tuple(RULES),
     learners: tuple[str, ...] = tuple(COLUMNS),
     seeds: tuple[int, ...] = (0, 1, 2),
@@ -152,6 +178,8 @@ def main(
     if "quality" in parts:
         own = dict.fromkeys(COLUMNS, rival_seeds or seeds) | {"varq": seeds}
         quality([case for case in CASES if case.task in tasks], learners, own, log, workers)
+    if "warm" in parts:
+        warm(seeds, workers)
     if "speed" in parts:
         speed(seeds[0])
 
