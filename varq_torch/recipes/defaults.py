@@ -35,6 +35,7 @@ FAR_TAIL = 0.005  # every level from this up is served. The lowest cell ends at 
 LOW_LEVEL = 0.1  # below it the tail is sharpened at the cost of some speed in finding rare rewards
 AT_LOW_LEVELS = {"kappa": 0.002, "early_kappa": 0.05}
 NETWORK_AT_LOW_LEVELS = {"least_batch": 512}  # few of a batch's returns fall in the tail
+ACTOR_AT_LOW_LEVELS = {"updates": 14_000, "least_batch": 256, "lr": 3e-3}  # it follows a faint slope
 # For amounts and a low VaR. Random play's returns are far wider than those that must be told apart. And the upper bands
 # serve only episodes that have fallen behind, which would stake everything for the least chance.
 AMOUNTS_AT_LOW_LEVELS = {"magnify": 3.0, "care": 0.85}
@@ -85,7 +86,7 @@ def make_recipe(settings: TrainSettings, problem: Problem, earlier: Recipe | Non
     kind = KINDS.index("actor" if amounts else "network" if not table else "swept table" if sweeping else "table")
     column = {name: row[kind] for name, row in BY_KIND.items() if row[kind] is not ...}
     if low := run["alpha"] < LOW_LEVEL and run["source"] == "online":
-        column |= AT_LOW_LEVELS | ({} if amounts else NETWORK_AT_LOW_LEVELS)
+        column |= AT_LOW_LEVELS | (ACTOR_AT_LOW_LEVELS if amounts else NETWORK_AT_LOW_LEVELS)
     run |= AMOUNTS_AT_LOW_LEVELS if low and amounts and run["risk"] == "var" else {"magnify": 1.0, "care": 0.0}
     for name, value in (column | (TABLE_WITH_SGD if table and run["optimizer"] == "sgd" else {})).items():
         default(name, value)
