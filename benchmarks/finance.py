@@ -127,7 +127,7 @@ def carried_on(seed: int) -> list[float | None]:
     wild = {"env_kwargs": {"sigma": 0.3}}
     with tempfile.TemporaryDirectory() as out, warnings.catch_warnings(action="ignore"):
 
-        def run(name: str, **settings: Any) -> varq_torch.Run:
+        def run(name: str, **settings: Any) -> Any:
             return varq_torch.train("hedge", alpha=0.05, seed=seed, episodes=20_000, out=Path(out, name), **settings)
 
         calm = run("calm")
