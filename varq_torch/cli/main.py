@@ -1,6 +1,7 @@
 """`varq`: the program's entry."""
 
 import io
+import re
 import signal
 import sys
 import warnings
@@ -36,7 +37,7 @@ def main(arguments: list[str] | None = None) -> int:
         as_json = settings.pop("json", False)
         # An environment that prints must not spoil the JSON.
         with redirect_stdout(sys.stderr), warnings.catch_warnings(), _sigterm_raises():
-            warnings.showwarning = lambda message, *_, **__: print(f"varq: warning: {message}", file=sys.stderr)
+            warnings.showwarning = _show_warning
             report = _run(command, settings)
         print_result(report, as_json)
     except InputError as error:
@@ -64,6 +65,11 @@ def _sigterm_raises() -> Iterator[None]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
+
+
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    """Gymnasium colours its own, even for a file."""
+    print("varq: warning:", re.sub(r"\x1b\[[\d;]*m", "", str(message)), file=sys.stderr)
 
 
 def _run(command: str, settings: dict[str, Any]) -> Any:
