@@ -67,7 +67,7 @@ def trained(name: str, arguments: dict[str, Any], guide: np.ndarray, alpha: floa
     torch.set_num_threads(1)
     env = gymnasium.make_vec(f"varq_torch/{name}-v0", ROWS, **arguments)
     horizon = getattr(env, "max_episode_steps", 10)
-    target, deviation = np.quantile(guide, alpha), guide.std()
+    target, deviation = np.quantile(guide, alpha), guide.std() or 1.0  # the best rule may be to do nothing
     # Where all is paid at the end, all is still to come until then.
     pace = guide.mean() * (np.arange(horizon + 1) < horizon if name == "wealth" else np.linspace(1, 0, horizon + 1))
     utility = of_each_step if name in ("hedge", "gamma") else of_the_return  # the better, on other seeds
