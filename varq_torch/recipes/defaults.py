@@ -69,6 +69,7 @@ TRIED_WITH_AMOUNTS = {"var": ("level", "mean", "mild"), "cvar": ("level", "mean"
 
 # A trained start has only to be adjusted. Few steps show little, so they move it less still.
 WARM_LR_SHARE, WARM_FULL_STEPS = 0.4, 0.1  # of the usual step size; reached with this share of the usual steps
+WARM_UPDATES = 0.35  # their share in a short run. It has nothing left to learn from so few steps but their noise
 USUAL_STEPS = {"online": 800_000, "sweep": 3000, "log": 10_000}
 
 
@@ -101,7 +102,7 @@ def make_recipe(settings: TrainSettings, problem: Problem, earlier: Recipe | Non
         default("curiosity", 0.0)
     default("final_lr", run["lr"] * run["last_lr_share"])
     default("eta", DEFAULT_ETA.get(default("distortion", run["risk"])))
-    _experience(run, problem)
+    _experience(run, problem, warm=earlier is not None)
     _acting(run, problem, exact=table and sweeping, earlier=earlier)
 
     weight = (
@@ -139,14 +140,15 @@ def _sweeps(run: dict[str, Any], problem: Problem) -> None:
     run.setdefault("quantiles", 256 if run["time_index"] == "off" else 64)
 
 
-def _experience(run: dict[str, Any], problem: Problem) -> None:
+def _experience(run: dict[str, Any], problem: Problem, warm: bool) -> None:
     default, online, updates = run.setdefault, run["source"] == "online", run["updates"]
     worth = problem.discounting.worth(problem.discounting.horizon)
     # An actor and its critic follow each other, which takes longer over a long view, and in many dimensions.
     if amounts := problem.interface.actions.width:
         updates = int(updates * min(max(worth / 40, amounts / 6, 1), 2.5))
     steps = run["steps"]
-    every = default("update_every", min(800_000 // updates, max(8, steps // updates)))
+    spaced = steps // int(updates * (WARM_UPDATES if warm else 1))
+    every = default("update_every", min(800_000 // updates, max(8, spaced)))
     default("batch", max(run["least_batch"], 256 if run["source"] == "log" else run["replays"] * every))
     default("curiosity", 1.0 * online)
     # Errors pile up over fewer backups. Looking past noise and near-best actions fattens a tail, though.
