@@ -49,7 +49,7 @@ def add_countdown(encoder: Encoder, steps: int) -> None:
     if clock := encoder.clock:
         left = torch.arange(len(clock.table))[:, None]
         flags = left <= left[2 : min(steps + 1, len(left) - 1)].T  # the decays mark the very last
-        clock.table = torch.cat([clock.table, flags], dim=1)
+        clock.table = nn.Buffer(torch.cat([clock.table, flags], dim=1), persistent=False)
         clock.features, encoder.features = clock.table.shape[1], encoder.features + flags.shape[1]
 
 
