@@ -14,7 +14,7 @@ from varq_torch.twins import acting
 
 
 @pytest.mark.parametrize(("shortfalls", "tail"), [(False, None), (True, None), (False, 0.001)])
-@pytest.mark.parametrize("way", filter(acting.knows, [*WAYS.values(), Markov(np.arange(16.0))]))
+@pytest.mark.parametrize("way", [way for way in (*WAYS.values(), Markov(np.arange(16.0))) if acting.knows(way)])
 def test_each_way_is_the_plain_one(way, shortfalls, tail):
     rng = np.random.default_rng(0)
     values, targets = np.sort(rng.normal(size=(60, 5, 16)) * rng.random((60, 5, 1))), 2 * rng.normal(size=(60, 40))

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import torch
 
 from varq_torch.algorithms.iqn import IQN
 from varq_torch.nn.scale import KNEE, ReturnScale
@@ -10,14 +11,18 @@ from varq_torch.support.kernels import compiled
 
 
 def encoded(scale: ReturnScale, returns: np.ndarray) -> np.ndarray:
-    return KNEE * np.arcsinh(returns * (1 / scale.typical)) if scale.compress else returns / scale.unit
+    if not scale.compress:
+        return returns / scale.unit
+    size = np.abs(returns) * (1 / scale.typical)
+    return KNEE * np.copysign(np.log(size + np.sqrt(size * size + 1)), returns)
 
 
 def decoded(scale: ReturnScale, values: np.ndarray) -> np.ndarray:
     if not scale.compress:
         return values * scale.unit
     angles = (values * (1 / KNEE)).clip(-30, 30)
-    return np.multiply(np.sinh(angles, out=angles), scale.typical, out=angles)
+    torch.from_numpy(angles).sinh_()  # without AVX-512, NumPy's takes eight times as long
+    return np.multiply(angles, scale.typical, out=angles)
 
 
 def next_actions(algorithm: Any, values: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
