@@ -50,7 +50,7 @@ def test_the_policy_keeps_to_what_was_tried_and_takes_the_logs_own_ids():
 
 
 def test_too_little_data_gives_no_estimate():
-    log = record(solve("inventory1", method="mean", episodes=0).policy(), 500, 0)
+    log = record(solve("inventory1", quantiles=8, episodes=0).policy(), 500, 0)
     for estimator, cause in (("model", "cover only"), ("weights", "too few")):
         report = train(
             data=log, gamma=0.9, horizon=100, steps=20, quantiles=4, calibration=0, estimator=estimator
