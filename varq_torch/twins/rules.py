@@ -14,7 +14,7 @@ def encoded(scale: ReturnScale, returns: np.ndarray) -> np.ndarray:
     if not scale.compress:
         return returns / scale.unit
     size = np.abs(returns) * (1 / scale.typical)
-    return KNEE * np.copysign(np.log(size + np.sqrt(size * size + 1)), returns)
+    return KNEE * np.copysign(np.log(size + np.sqrt(size * size + 1)), returns)  # np.arcsinh is slower
 
 
 def decoded(scale: ReturnScale, values: np.ndarray) -> np.ndarray:
