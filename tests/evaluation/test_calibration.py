@@ -3,7 +3,7 @@ import pytest
 
 from varq_torch import evaluate, solve, train, value_at_risk
 from varq_torch.evaluation.calibration import Aim, calibrate
-from varq_torch.evaluation.report import fresh_episodes
+from varq_torch.evaluation.rollout import fresh_episodes
 from varq_torch.maths.distribution import Distribution
 from varq_torch.policies.player import Player
 from varq_torch.recipes.recipe import Acting

@@ -5,7 +5,7 @@ from scipy.stats import ks_2samp
 from benchmarks.plain import stepped_returns
 from varq_torch import InputError, TabularMDP, solve
 from varq_torch.envs.tabular import TabularEnv
-from varq_torch.evaluation.report import fresh_episodes
+from varq_torch.evaluation.rollout import fresh_episodes
 from varq_torch.policies.player import Player
 from varq_torch.policies.policy import Policy
 from varq_torch.policies.solved import SolvedValues

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from varq_torch.envs.seeding import global_chance_kept
 from varq_torch.evaluation.agent import Agent
 from varq_torch.policies.policy import Policy
-from varq_torch.simulation.instance import global_chance_kept
 
 
 class Progress:

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from varq_torch.problems.base import Problem
-from varq_torch.problems.make import make_problem
+from varq_torch.problems.make import make_alike
 from varq_torch.problems.testing import with_test
 from varq_torch.recipes.recipe import MAY_CHANGE, Recipe
-from varq_torch.settings.commands import ProblemSettings, TrainSettings
+from varq_torch.settings.commands import TrainSettings
 from varq_torch.spaces.observations import space_to_json
 from varq_torch.storage.folder import is_finished
 from varq_torch.storage.runs import read_plan
@@ -75,9 +75,7 @@ def with_environment(problem: Problem, env: Any, env_kwargs: dict | None = None,
     then, most = (problem.copies.arguments, problem.copies.most) if problem.copies else (None, None)
     if env_kwargs is None and isinstance(env, str) and env == problem.name:
         env_kwargs = then
-    gamma, horizon = problem.discounting.gamma, problem.discounting.horizon or math.inf
-    choices |= {"max_envs": most, "independent": bool(problem.copies and problem.copies.independent)}
-    given = make_problem(ProblemSettings(env, env_kwargs, gamma=gamma, horizon=horizon, **choices))
+    given = make_alike(problem, env, env_kwargs, max_envs=most, **choices)
     for name in ("observation_space", "action_space"):
         saved, passed = (getattr(each.interface, name) for each in (problem, given))
         if space_to_json(passed) != space_to_json(saved):
@@ -89,5 +87,6 @@ def with_environment(problem: Problem, env: Any, env_kwargs: dict | None = None,
     if given.name == problem.name and None not in (then, now := given.copies.arguments) and then != now:
         raise InputError(f"The run began with --env-kwargs {then}, and cannot carry on with {now}.")
     given.copies.interface, given.copies.arguments = problem.interface, then
-    vars(given.copies).update(problem.copies.notes, episodes=problem.copies.episodes)
+    given.copies.meter.episodes = problem.copies.meter.episodes
+    vars(given.copies).update({name: problem.copies.notes[name] for name in ("known_loss", "length", "mark")})
     return replace(problem, name=given.name, copies=given.copies)

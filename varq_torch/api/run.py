@@ -45,7 +45,7 @@ def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:
         if settings.export_log:
             played = agent.played(agent.player(risk, agent.aim(risk, calibrating=True).aim))
             seed = agent.recipe.seed if settings.seed is None else settings.seed
-            write_log(Path(settings.export_log), *played, settings.episodes or 1000, seed)
+            write_log(Path(settings.export_log), *played, settings.episodes or 1000, seed, risk.alpha)
     if settings.export_policy:
         export(_policy(agent, risk, calibrate=True), settings.export_policy)
     return report

@@ -5,6 +5,7 @@ import os
 import shlex
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,7 +19,7 @@ from varq_torch.api.resume import reopen
 from varq_torch.api.run import Run, agent_of
 from varq_torch.api.warm_start import earlier_run, inherited, start_from
 from varq_torch.evaluation.agent import Agent
-from varq_torch.evaluation.history import History
+from varq_torch.evaluation.history import histories_after
 from varq_torch.evaluation.log_agent import agent_for
 from varq_torch.evaluation.report import RunReport
 from varq_torch.monitoring.board import Board, Overlay
@@ -36,7 +37,7 @@ from varq_torch.settings.commands import TrainSettings
 from varq_torch.solvers.reference import Optimum
 from varq_torch.storage import folder, runs
 from varq_torch.storage.checkpoint import Checkpoints, check_storable
-from varq_torch.support.errors import InputError, held_warnings
+from varq_torch.support.errors import InputError, held_warnings, raising_last
 from varq_torch.support.files import locked
 from varq_torch.support.progress import stage
 from varq_torch.training.devices import seeded_torch
@@ -52,6 +53,7 @@ class Outcome(NamedTuple):
     measured: dict[float, tuple[RunReport, np.ndarray]]  # with the returns, by level; empty if it was finished before
 
 
+@raising_last()
 def train(env: Any = None, *, progress: bool = False, callback: Callback | None = None, **settings: Any) -> Run:
     """Train, calibrate, measure and save. The keywords are the flags of `varq train`.
 
@@ -71,6 +73,8 @@ def train(env: Any = None, *, progress: bool = False, callback: Callback | None 
             checked, problem = inherited(checked, named, agent_of(earlier))
         else:
             problem = make_problem(checked) if checked.data is None else make_log_problem(checked)
+        if problem.record:
+            problem = replace(problem, horizon_given=checked.horizon is not None)
         problem = with_test(problem, checked.test_env, checked.test_env_kwargs, checked.max_envs, checked.workers)
         recipe = make_recipe(checked, problem, agent_of(earlier).recipe if earlier else None)
         start = start_from(earlier, problem, recipe) if earlier else None
@@ -178,7 +182,9 @@ def _learn(
         _keep(trainer, agent)
     elif data.source == "online":
         agent.announce(agent.risk(), agent.default_episodes(), training=data.steps - source.steps)
-    with stage("Training", progress, data.steps, source.steps) as advance, HeldSignals() as signals:
+
+    def train_on(signals: HeldSignals, advance: Callable[[int, str], None]) -> None:
+        nonlocal done
         for loss in () if done else trainer.updates():
             if done := source.steps >= data.steps:
                 _keep(trainer, agent)
@@ -193,12 +199,23 @@ def _learn(
                 done = True
                 _keep(trainer, agent)
             if (stopping := signals.waiting) or checkpoints.due or done:
+                signals.be_patient()
                 save()
             if stopping:
                 signals.deliver()
             if done:
                 break
 
+    with stage("Training", progress, data.steps, source.steps) as advance, HeldSignals() as signals:
+        try:
+            train_on(signals, advance)
+        except BaseException:
+            # The signal has ended the environment's own processes, or has broken into a call that hangs.
+            if signals.waiting and not source.units.new:
+                signals.be_patient()
+                with suppress(Exception):
+                    save()
+            raise
     agent.note(training_steps=source.steps if copies and copies.reserved else 0, monitoring_steps=board.env_steps)
     if copies:
         copies.reserved = 0
@@ -208,9 +225,10 @@ def _learn(
 def _keep(trainer: Trainer, agent: Agent) -> None:
     """From here on the run can be opened, whatever fails next."""
     trainer.check_weights()
-    agent.history = History.found_in(trainer.source.trails())
-    for copies in agent.problem.all_copies:
-        vars(copies).update(trainer.source.findings())
+    agent.histories = histories_after(trainer.start.histories if trainer.start else [], trainer.source.trails())
+    if findings := trainer.source.findings():
+        for copies in agent.problem.all_copies:
+            copies.known_loss, copies.length = max(copies.known_loss, findings["known_loss"]), findings["length"]
     runs.save_weights(trainer.learner, agent)
 
 

@@ -58,22 +58,26 @@ def inherited(settings: TrainSettings, named: Collection[str], earlier: Agent) -
         return settings, make_log_problem(replace(settings, horizon=settings.horizon or horizon), like=old)
     if "env" not in given or (isinstance(settings.env, str) and settings.env == old.name):
         settings = _in_its_environment(settings, old, "env" in given)
-    return settings, make_problem(settings, horizon)
+    problem = make_problem(settings, old)
+    if problem.copies and old.copies:
+        problem.copies.known_loss = old.copies.known_loss
+        if problem.copies.habits.digest == old.copies.mark:  # it walks on from the day that the earlier run reached
+            problem.copies.meter.episodes = old.copies.meter.episodes
+    return settings, problem
 
 
 def _in_its_environment(settings: TrainSettings, old: Problem, named: bool) -> TrainSettings:
     """New arguments change the old ones, and may change the episodes' length."""
-    copies, horizon = (
-        old.copies,
-        settings.horizon or (None if settings.env_kwargs else old.discounting.horizon or math.inf),
-    )
+    copies, horizon = old.copies, settings.horizon
+    if horizon is None and not settings.env_kwargs and (old.horizon_given or old.discounting.horizon is None):
+        horizon = old.discounting.horizon or math.inf
     if copies and copies.arguments is not None and (copies.available or named):
         changes: dict[str, Any] = {"env": old.name, "env_kwargs": copies.arguments | (settings.env_kwargs or {})}
         changes |= {
             "independent": settings.independent or copies.independent,
             "max_envs": settings.max_envs or copies.most,
         }
-        return replace(settings, **changes, horizon=None if copies.patience and not settings.horizon else horizon)
+        return replace(settings, **changes, horizon=horizon)
     if named:
         return replace(settings, horizon=horizon)
     if old.model and not copies:
@@ -115,7 +119,9 @@ def start_from(run: Run, problem: Problem, recipe: Recipe) -> Start:
     if recipe.shape.time_index == "on" and horizons[0] != horizons[1] and recipe.shape.model == "table":
         raise InputError(f"The earlier run's table is for a horizon of {horizons[0]}, and this one is {horizons[1]}.")
     aim = agent.calibrated.get(agent.risk(recipe.alpha)) if recipe.threshold == agent.recipe.threshold else None
-    return Start(weights, agent.values(None, agent.recipe.alpha).algorithm.scale, aim.aim if aim else None)
+    return Start(
+        weights, agent.values(None, agent.recipe.alpha).algorithm.scale, aim.aim if aim else None, agent.histories
+    )
 
 
 def _misfit(what: str, then: Any, now: Any) -> InputError:

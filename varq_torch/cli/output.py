@@ -150,6 +150,8 @@ def _measured_rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
         if name != lead and fields[name] is not None:
             rows.append((f"Measured {names[name]}", number(fields[name]), note))
     rows.append(("Mean return", number(fields["mean"]), ""))
+    if fields["cut_episodes"]:
+        rows.append(("Stopped episodes", f"{fields['cut_episodes']:,}", "the environment had not ended them"))
     if fields["mean_weight"]:
         rows.append(("Measured objective", number(fields["objective"]), ""))
     if fields["score"] is not None and fields["gamma"] < 1:

@@ -1,1 +1,1 @@
-"""The built-in tasks, as Gymnasium environments."""
+"""The one way into an environment, and the built-in tasks."""

@@ -11,7 +11,8 @@ import numpy as np
 
 from varq_torch.evaluation.calibration import Aim, Calibrated, calibrate, is_enough
 from varq_torch.evaluation.history import History, Sightings
-from varq_torch.evaluation.report import RunReport, fresh_episodes, measure, with_bounds_from
+from varq_torch.evaluation.report import RunReport, measure, with_bounds_from
+from varq_torch.evaluation.rollout import Episodes, fresh_episodes
 from varq_torch.maths.confidence import enough_episodes
 from varq_torch.maths.distribution import Distribution
 from varq_torch.maths.levels import Grid
@@ -22,7 +23,7 @@ from varq_torch.recipes.recipe import Recipe
 from varq_torch.risks import Chance, risk_of
 from varq_torch.risks.base import Risk
 from varq_torch.solvers.reference import Optimum
-from varq_torch.support.errors import InputError
+from varq_torch.support.errors import InputError, warn
 
 
 @dataclass
@@ -36,7 +37,7 @@ class Agent:
     spent: dict[str, Any] = field(default_factory=dict)  # the report's fields that tell of training
     calibrated: dict[Risk, Calibrated] = field(default_factory=dict)
     on_progress: Callable[[float], None] | None = None  # gets the share of calibration that is done
-    history: History | None = None  # that training's environment replayed
+    histories: list[History] = field(default_factory=list)  # that training, or an earlier run's, replayed
 
     def note(self, **figures: Any) -> None:
         """What every later report tells of training."""
@@ -92,7 +93,7 @@ class Agent:
             calibration = self.recipe.play.calibration_steps if episodes and risk not in self.calibrated else 0
             budget = None if copies.length else self.recipe.play.measuring_steps
             measuring = 0 if problem.model else budget or episodes * (copies.length or copies.horizon)
-            copies.pace.expect(training=training, calibration=calibration or 0, measuring=measuring)
+            copies.meter.expect(training=training, calibration=calibration or 0, measuring=measuring)
 
     def episodes_for(self, alpha: float) -> int:
         """Uneven cells serve far lower levels than the run's own, and those need more."""
@@ -111,7 +112,8 @@ class Agent:
     def figures(
         self, player: Player, risk: Risk, predicted: float, episodes: int, seed: int
     ) -> tuple[dict[str, Any], np.ndarray]:
-        problem, test, seen = self.problem, self.problem.test, Sightings(self.history) if self.history else None
+        problem, test = self.problem, self.problem.test
+        seen = Sightings(self.histories) if self.histories or (test and not test.model) else None
         if test and episodes and not test.playable:
             raise InputError(
                 f"The run is measured in {test.name}. Pass that again: --test-env, or test_env= in Python."
@@ -131,12 +133,25 @@ class Agent:
             figures |= ({} if problem.record else problem.describe()) | {"test_env": test.name}
             if seen and episodes and (distinct := int(seen.distinct_share() * episodes)) < figures["episodes"]:
                 figures = with_bounds_from(figures, returns, risk, max(distinct, 1))  # they share their days
+            training = None
             if episodes and problem.playable and not problem.record:
-                figures |= self._in_training(player, risk, returns, seed)
+                training = fresh_episodes(problem, player, len(returns), seed, risk.alpha)
+                figures |= self._in_training(training.returns, risk, returns)
+            if figures.get("cut_episodes") and test.horizon_given:
+                self._warn_of_longer_test(test, training)
         return figures, returns
 
-    def _in_training(self, player: Player, risk: Risk, tested: np.ndarray, seed: int) -> dict[str, Any]:
-        returns = fresh_episodes(self.problem, player, len(tested), seed).returns
+    def _warn_of_longer_test(self, test: Problem, training: Episodes | None) -> None:
+        """The horizon has stopped episodes of the test. That is no news if it was given, and stops training's alike."""
+        own, tested = (each.copies and each.copies.time_limit for each in (self.problem, test))
+        if (tested and tested != own) or (training and not training.cut) or not self.problem.horizon_given:
+            lasts = f"last up to {tested:,} steps" if tested else "go on"
+            warn(
+                f"The episodes of {test.name} {lasts}, and are stopped at the run's horizon, "
+                f"{test.discounting.steps:,} steps. What they would earn later is left out of every figure."
+            )
+
+    def _in_training(self, returns: np.ndarray, risk: Risk, tested: np.ndarray) -> dict[str, Any]:
         sample, gap = Distribution.of(returns), risk.score(returns, 2) - risk.score(tested, -2)
         if overfits := bool(
             gap > 0.25 * (0.5 if isinstance(risk, Chance) else tested.std()) + 1e-9 * abs(risk.of(tested))

@@ -1,7 +1,8 @@
 """Noticing that an environment replays recorded data, which a policy can learn by heart."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -10,6 +11,8 @@ from varq_torch.evaluation.rollout import Step
 
 _LEAST_DAYS = 25  # fewer values that repeat are a calendar, or a small table
 _MOST_KEYS = 2**15
+_MOST_TRAILS = 23  # a prime, so that they do not all fall on one column of a window of rows
+_MOST_NUMBERS = 2**25  # that are kept of the measured episodes
 _SHARED = 0.05  # of the measured data; a chance match of two float32 numbers is far rarer
 
 
@@ -31,29 +34,84 @@ class History:
         for column, trail in trails:
             paired = bool(np.isfinite(trail[:, 2]).mean() > 0.1)
             if days := _replayed(trail[np.isfinite(trail[:, 2])]) if paired else _redrawn(trail[:, 0]):
-                found.append((days, column, paired, np.unique(_marks(trail[:, 0], trail[:, int(paired)]))[:_MOST_KEYS]))
-        return cls(*max(found, key=lambda each: each[0])[1:]) if found else None
+                found.append((days, cls(column, paired, np.zeros(0, np.uint64)).having_seen(trail)))
+        return max(found, key=lambda each: each[0])[1] if found else None
+
+    def marks(self, trail: np.ndarray) -> np.ndarray:
+        return _marks(trail[:, 0], trail[:, int(self.paired)])
+
+    def having_seen(self, trail: np.ndarray) -> Self:
+        return replace(self, keys=np.union1d(self.keys, self.marks(trail))[:_MOST_KEYS])
+
+
+def trailed_columns(width: int) -> list[int]:
+    """Those of a flattened observation in which a history is looked for."""
+    return np.unique(np.linspace(0, width - 1, _MOST_TRAILS).astype(int)).tolist()
+
+
+def histories_after(earlier: list[History], trails: Iterable[tuple[int, np.ndarray]]) -> list[History]:
+    """All the days that weights have seen, after training on these `trails` too."""
+    by_column = dict(trails)
+    known = [each.having_seen(by_column[each.column]) if each.column in by_column else each for each in earlier]
+    found = History.found_in(by_column.items())
+    if found and all((found.column, found.paired) != (each.column, each.paired) for each in known):
+        known.append(found)
+    return known
 
 
 class Sightings:
-    """Watches episodes for the data of a `History`."""
+    """Watches measured episodes for data that come again: from training's `histories`, or from each other."""
 
-    def __init__(self, history: History) -> None:
-        self._history, self._marks = history, [np.zeros(0, np.uint64)]
+    def __init__(self, histories: list[History]) -> None:
+        self._histories = histories
+        self._columns: list[int] = []
+        self._steps: list[tuple[np.ndarray, ...]] = []
+        self._numbers = 0
 
     def __call__(self, step: Step) -> None:
-        seen = step.before, step.simulator.observation if self._history.paired else step.before
-        self._marks.append(_marks(*(each.reshape(len(each), -1)[step.live, self._history.column] for each in seen)))
+        if step.begins_all:
+            self._steps, self._numbers = [], 0
+            self._columns = trailed_columns(step.before[0].size) if step.before.dtype == np.float32 else []
+        if self._columns and self._numbers < _MOST_NUMBERS:
+            rows = np.flatnonzero(step.live)
+            both = (
+                each.reshape(len(each), -1)[rows][:, self._columns]
+                for each in (step.before, step.simulator.observation)
+            )
+            self._steps.append((step.episodes.start + rows, *both))
+            self._numbers += 2 * len(rows) * len(self._columns)
+
+    @cached_property
+    def _trails(self) -> dict[int, np.ndarray]:
+        """As for `History.found_in`. A policy plays the same data alike, so each step counts as another action."""
+        if not self._steps:
+            return {}
+        episode, now, later = map(np.concatenate, zip(*self._steps, strict=True))
+        order = np.argsort(episode, kind="stable")
+        episode, now, later = episode[order], now[order], later[order]
+        third = np.where((np.diff(episode, append=-1) == 0)[:, None], np.roll(later, -1, axis=0), np.nan)
+        return {
+            column: np.stack([now[:, place], later[:, place], third[:, place], order], axis=1, dtype=np.float32)
+            for place, column in enumerate(self._columns)
+        }
 
     def repeat_training(self) -> bool:
-        keys, marks = self._history.keys, np.unique(np.concatenate(self._marks))
-        marks = marks[marks <= keys[-1]] if len(keys) == _MOST_KEYS else marks
-        return bool(np.isin(marks, keys).sum() > max(_SHARED * len(marks), 2))
+        for history in self._visible:
+            keys, marks = history.keys, np.unique(history.marks(self._trails[history.column]))
+            marks = marks[marks <= keys[-1]] if len(keys) == _MOST_KEYS else marks
+            if np.isin(marks, keys).sum() > max(_SHARED * len(marks), 2):
+                return True
+        return False
 
     def distinct_share(self) -> float:
-        """Of the steps, the share whose data no earlier step had."""
-        marks = np.concatenate(self._marks)
-        return len(np.unique(marks)) / max(len(marks), 1)
+        """Of the steps, the share whose data no earlier step had; 1 if they replay no history."""
+        histories = filter(None, [*self._visible, History.found_in(self._trails.items())])
+        marks = [each.marks(self._trails[each.column]) for each in histories]
+        return min((len(np.unique(each)) / len(each) for each in marks), default=1.0)
+
+    @property
+    def _visible(self) -> list[History]:
+        return [each for each in self._histories if each.column in self._trails]
 
 
 def _marks(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -1,14 +1,19 @@
-"""Whether the returns of episodes, in the order in which they began, look like independent draws.
+"""What confidence bounds may rest on, where the returns of episodes may not be independent draws.
 
-A confidence bound needs that. The tests are strict enough that independent draws practically never fail them.
+The tests are strict enough that independent draws practically never fail them.
 """
 
 import math
+from bisect import bisect_left
 
 import numpy as np
 
+from varq_torch.maths.confidence import CONFIDENCE, _most_mean, _most_shortfall
+from varq_torch.maths.distribution import value_at_risk
+
 _SURPRISE = 25.0  # in nats: a chance of about 1e-11
 _ERRORS = 6.0
+_CLEARLY = 1e-5  # the chance that independent draws look so
 
 
 def history_length(returns: np.ndarray) -> int | None:
@@ -81,3 +86,45 @@ def run_together(returns: np.ndarray) -> bool:
         if terms.sum() > _ERRORS * math.sqrt(max(terms @ terms, len(terms) * squares.mean() ** 2)):
             return True
     return False
+
+
+def crowding(returns: np.ndarray, alpha: float) -> float | None:
+    """How many episodes in a row are worth one independent one, at least 1; None if they clearly run together.
+
+    It is the method of batch means: the variance between long stretches, over what independence would give.
+    """
+    from scipy.special import chdtrc, ndtri, stdtrit
+
+    in_tail, most = (returns < value_at_risk(returns, alpha)).astype(float), 1.0
+    for values in (in_tail, _ranks(returns)):
+        for stretches in (8, 32):
+            if values.any() and len(values) >= 2 * stretches:
+                means = np.array([part.mean() for part in np.array_split(values, stretches)])
+                ratio = means.var(ddof=1) * len(values) / stretches / values.var()
+                if values is not in_tail and chdtrc(stretches - 1, (stretches - 1) * ratio) < _CLEARLY:
+                    return None
+                most = max(most, ratio * (stdtrit(stretches - 1, CONFIDENCE) / ndtri(CONFIDENCE)) ** 2)
+    return float(most)
+
+
+def bounds_by_group(
+    returns: np.ndarray, size: int, alpha: float, threshold: float | None, known_loss: float
+) -> dict[str, float | None]:
+    """A report's bounds, if only groups of `size` returns in a row are independent, however those in one depend.
+
+    Each group is one draw of the share of returns that fall short. The next could always be one in which all do.
+    """
+    group = np.arange(len(returns)) // size
+    sizes, ordered = np.bincount(group), np.sort(returns)
+
+    def means(values: np.ndarray) -> np.ndarray:
+        return np.bincount(group, values) / sizes
+
+    safe = bisect_left(ordered.tolist(), True, key=lambda edge: _most_mean(means(returns < edge), 1.0) > alpha)
+    target = value_at_risk(returns, alpha)
+    shortfall = _most_shortfall(means(np.maximum(target - returns, 0)), known_loss)
+    return {
+        "var_lower_bound": float(ordered[safe - 1]) if safe else None,
+        "cvar_lower_bound": target - shortfall / alpha,
+        "chance_lower_bound": None if threshold is None else max(0.0, 1 - _most_mean(means(returns <= threshold), 1.0)),
+    }

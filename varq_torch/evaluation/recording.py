@@ -6,27 +6,28 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Discrete
 
-from varq_torch.evaluation.rollout import Step, rollout
+from varq_torch.evaluation.rollout import Step, fresh_episodes
 from varq_torch.policies.player import Player
 from varq_torch.problems.base import Problem
 from varq_torch.spaces.amounts import Amounts
 from varq_torch.support.files import write_csv
-from varq_torch.support.seeds import Stream
 
 
-def write_log(path: Path, problem: Problem, player: Player, episodes: int, seed: int) -> None:
+def write_log(path: Path, problem: Problem, player: Player, episodes: int, seed: int, alpha: float) -> None:
     """The first of the episodes that measuring plays, in the environment's own ids."""
     steps: list[list[np.ndarray]] = []
     interface = problem.interface
 
     def watch(step: Step) -> None:
+        if step.begins_all:
+            steps.clear()
         simulator, count = step.simulator, len(step.live)
         cut = ~simulator.terminated & (simulator.over | (step.number + 1 == problem.most_steps))
         columns = step.episodes.start + np.arange(count), np.full(count, step.number), step.before, step.actions
         more = step.reward, simulator.observation, simulator.terminated, cut
         steps.append([column[step.live] for column in (*columns, *more)])
 
-    rollout(problem, player, episodes, Stream.MEASUREMENT.rng(seed), watch=watch)
+    fresh_episodes(problem, player, episodes, seed, alpha, watch=watch)
     joined = [np.concatenate(column) for column in zip(*steps, strict=True)]
     episode, step, before, action, reward, after, ended, cut = (each[np.lexsort(joined[1::-1])] for each in joined)
 

@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.evaluation.independence import history_length, run_together
+from varq_torch.envs.copies import Copies
+from varq_torch.evaluation.independence import bounds_by_group, crowding, history_length, run_together
 from varq_torch.evaluation.level_gap import level_gaps
-from varq_torch.evaluation.rollout import Episodes, Watch, rollout
+from varq_torch.evaluation.rollout import Episodes, Watch, fresh_episodes
 from varq_torch.maths.confidence import cvar_lower_bound, enough_episodes, var_lower_bound
 from varq_torch.maths.distribution import Distribution
 from varq_torch.policies.player import Player
 from varq_torch.problems.base import Problem
-from varq_torch.risks import Risk, VaR
+from varq_torch.risks import Chance, Risk, VaR
 from varq_torch.solvers.baselines import return_range
 from varq_torch.solvers.reference import Optimum, solved_once
-from varq_torch.support.seeds import Stream
+from varq_torch.support.errors import warn
 
+_ROUNDING = 1e-5  # returns that differ by less than this share differ only in float32's last bits
 _FALSE_ALARM = 1e-5  # of taking a true model for a false one
 
 
@@ -56,6 +58,7 @@ class Report:
     measured_on: str | None = None  # "environment" or "model"
     confirming_episodes: int = 0  # real episodes that bore out the model's
     measuring_steps: int | None = None  # in the user's environment
+    cut_episodes: int | None = None  # of those in the user's environment, so many were stopped before they had ended
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,13 +103,6 @@ class RunReport(Report):
     estimate_note: str | None = None
 
 
-def fresh_episodes(
-    problem: Problem, player: Player, count: int, seed: int, real: bool = False, watch: Watch | None = None
-) -> Episodes:
-    """Episodes that played no part in training or calibration."""
-    return rollout(problem, player, count, Stream.MEASUREMENT.rng(seed), real, watch=watch)
-
-
 def measure(
     problem: Problem,
     player: Player,
@@ -118,22 +114,18 @@ def measure(
     watch: Watch | None = None,
 ) -> tuple[dict[str, Any], np.ndarray]:
     """The fields of a `Report`, and the returns. The first of `optima` is the one to report."""
-    before, episodes = problem.env_steps, fresh_episodes(problem, player, count, seed, watch=watch)
+    before, episodes = problem.env_steps, fresh_episodes(problem, player, count, seed, risk.alpha, watch=watch)
     figures: dict[str, Any] = {"episodes": 0}
-    if episodes.overdue and problem.copies and problem.copies.patience:
-        warnings.warn(
-            f"{episodes.overdue:,} of {count:,} episodes outlasted the horizon that was found, "
-            f"{problem.discounting.steps:,} steps. They count to their end, or to {problem.most_steps:,} steps, but "
-            "the policy plans no further. If that matters, train with a longer --horizon.",
-            stacklevel=2,
-        )
+    if problem.copies:
+        _warn_of_lengths(problem, episodes)
     if count and (mdp := problem.model):
         floor = solved_once(mdp, ("range", problem.discounting), lambda: return_range(mdp, problem.discounting))[0]
         figures = _figures(episodes, risk, floor) | {"measured_on": "model"}
         if problem.copies and problem.copies.available:
             # Enough for a bound even at a low level.
             wanted = max(min(problem.measured_episodes(real=True), 2000), enough_episodes(risk.alpha))
-            real, confirming = _real_figures(fresh_episodes(problem, player, min(count, wanted), seed, real=True), risk)
+            real = fresh_episodes(problem, player, min(count, wanted), seed, risk.alpha, real=True)
+            real, confirming = _real_figures(real, risk, problem.copies, 0.0)
             if _differ(real.returns, episodes.returns, risk.alpha):
                 warnings.warn(
                     "Real episodes contradict the environment's model, unwrapped.P, so they are reported instead, with "
@@ -145,8 +137,8 @@ def measure(
                 for name in _bounds(figures):
                     figures[name] = None if None in (both := (figures[name], confirming[name])) else min(both)
                 figures |= {"confirming_episodes": len(real), "cvar_bound": confirming["cvar_bound"]}
-    elif count:
-        episodes, figures = _real_figures(episodes, risk, problem.copies.known_loss if problem.copies else 0.0)
+    elif count and problem.copies:
+        episodes, figures = _real_figures(episodes, risk, problem.copies, problem.copies.known_loss)
     if optima and count and type(risk) is VaR:
         figures["level_gap"], figures["level_gap_upper"] = level_gaps(problem, figures["var"], risk.alpha, optima)
     figures |= risk.figures(np.zeros(0), predicted, optima[0] if optima else None)
@@ -154,6 +146,22 @@ def measure(
         figures |= {"lower": best, "upper": best}
     figures |= {"alpha": risk.alpha, "measuring_steps": problem.env_steps - before}
     return problem.describe() | figures, episodes.returns
+
+
+def _warn_of_lengths(problem: Problem, episodes: Episodes) -> None:
+    horizon, most, count = problem.discounting.steps, problem.most_steps, len(episodes)
+    if episodes.overdue and most > horizon:
+        which = "the run's horizon" if problem.copies and problem.copies.time_limit else "the horizon that was found"
+        warn(
+            f"{episodes.overdue:,} of {count:,} episodes outlasted {which}, {horizon:,} steps. They count to their "
+            f"end, or to {most:,} steps, but the policy plans no further. If that matters, train with a longer "
+            "--horizon."
+        )
+    elif episodes.overdue and not (problem.horizon_given or problem.model):
+        warn(
+            f"{episodes.overdue:,} of {count:,} episodes were stopped after {horizon:,} steps, before the environment "
+            "ended them, and what they would have earned later is left out. --horizon sets their length."
+        )
 
 
 def _figures(episodes: Episodes, risk: Risk, floor: float | None = None, known_loss: float = 0.0) -> dict[str, Any]:
@@ -176,8 +184,12 @@ def _figures(episodes: Episodes, risk: Risk, floor: float | None = None, known_l
 def with_bounds_from(figures: dict[str, Any], returns: np.ndarray, risk: Risk, count: int) -> dict[str, Any]:
     """The figures, with the bounds that only `count` independent episodes with such returns would give."""
     few = returns[_typical(returns, count)]
-    fewer = _figures(Episodes(few, few), risk)
-    pairs = {name: (figures[name], fewer[name]) for name in _bounds(figures)}
+    return _with_lower(figures, _figures(Episodes(few, few), risk))
+
+
+def _with_lower(figures: dict[str, Any], others: dict[str, Any]) -> dict[str, Any]:
+    """With the lower of each two bounds, and none where the `others` lack one."""
+    pairs = {name: (figures[name], others.get(name)) for name in _bounds(figures)}
     figures = figures | {name: None if None in both else min(both) for name, both in pairs.items()}
     return figures | ({"cvar_bound": None} if figures["cvar_lower_bound"] is None else {})
 
@@ -191,29 +203,42 @@ def _bounds(figures: dict[str, Any]) -> list[str]:
     return [name for name in figures if name.endswith("_lower_bound")]
 
 
-def _real_figures(episodes: Episodes, risk: Risk, known_loss: float = 0.0) -> tuple[Episodes, dict[str, Any]]:
+def _real_figures(episodes: Episodes, risk: Risk, copies: Copies, known_loss: float) -> tuple[Episodes, dict[str, Any]]:
     """A model's episodes are independent by construction. An environment's have to show it. Gives those that count."""
-    returns = episodes.returns
-    if length := history_length(returns):
-        warnings.warn(
+    returns, together, own = episodes.returns, episodes.together, {"cut_episodes": episodes.cut}
+    varied = np.ptp(returns) > _ROUNDING * max(np.abs(returns).max(), known_loss)
+    length = history_length(returns) if varied and together == 1 and (copies.in_turn or copies.independent) else None
+    if length:
+        warn(
             f"The environment repeats a history of {length:,} episodes, so the figures rest on those alone. If it was "
-            "trained on them too, measure it on another stretch, with --test-env.",
-            stacklevel=2,
+            "trained on them too, measure it on another stretch, with --test-env."
         )
         once = np.arange(length)
         if not np.array_equal(returns[length:], returns[:-length]):  # rounds differ, so each rank stands for many
             once = _typical(returns, length)
         episodes = Episodes(returns[once], episodes.scores[once])
-    figures = _figures(episodes, risk, None, known_loss) | {"measured_on": "environment"}
-    if not length and run_together(returns):
-        warnings.warn(
+    figures = _figures(episodes, risk, None, known_loss) | own | {"measured_on": "environment"}
+    if copies.habits.drifts:
+        return episodes, _with_lower(figures, {})
+    if length or not varied:
+        return episodes, figures if together == 1 else _with_lower(figures, _by_reset(episodes, risk, known_loss))
+    crowded = crowding(returns, risk.alpha) if copies.in_turn else 1.0
+    if crowded is None or run_together(returns[::together]):
+        warn(
             "Episodes that follow each other have similar returns, so they are not independent, and there is no "
             "confidence bound. If the environment walks through a history, raise --episodes to twice its length, or "
-            "let reset draw the day from self.np_random. Otherwise try --max-envs 1.",
-            stacklevel=2,
+            "let reset draw the day from self.np_random. Otherwise try --max-envs 1."
         )
-        figures |= dict.fromkeys([*_bounds(figures), "cvar_bound"])
-    return episodes, figures
+        return episodes, _with_lower(figures, {})
+    if crowded > 1:
+        worth = max(int(len(returns) / crowded), min(len(returns), enough_episodes(risk.alpha)))
+        figures = with_bounds_from(figures, returns, risk, worth)
+    return episodes, figures if together == 1 else _with_lower(figures, _by_reset(episodes, risk, known_loss))
+
+
+def _by_reset(episodes: Episodes, risk: Risk, known_loss: float) -> dict[str, Any]:
+    least = risk.least if isinstance(risk, Chance) else None
+    return bounds_by_group(episodes.returns, episodes.together, risk.alpha, least, known_loss)
 
 
 def _differ(first: np.ndarray, second: np.ndarray, alpha: float) -> bool:

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from varq_torch.envs.simulators import Simulator
 from varq_torch.policies.player import Player
 from varq_torch.problems.base import Problem
-from varq_torch.simulation.simulators import Simulator
 from varq_torch.support.machine import check_memory
+from varq_torch.support.seeds import Stream
 
 _LOST_IN_ROUNDING = 1e-20  # a discount below this adds nothing to a float64 return
 _WORTH_FINISHING = 1000  # steps that are played even so, for the score
@@ -24,6 +25,8 @@ class Episodes:
     returns: np.ndarray  # discounted
     scores: np.ndarray  # undiscounted; NaN for an episode that was not played to its end
     overdue: int = 0  # so many were not over at the horizon
+    cut: int = 0  # and so many, when they were stopped
+    together: int = 1  # so many in a row came from one reset of a vector environment, and may share their luck
 
     def __len__(self) -> int:
         return len(self.returns)
@@ -40,6 +43,11 @@ class Step(NamedTuple):
     actions: np.ndarray
     reward: np.ndarray
 
+    @property
+    def begins_all(self) -> bool:
+        """Whether it is the very first. Episodes that are measured again begin anew."""
+        return self.number == self.episodes.start == 0
+
 
 Watch = Callable[[Step], None]
 
@@ -49,26 +57,48 @@ def rollout(
     player: Player,
     count: int,
     rng: np.random.Generator,
-    real: bool = False,
+    simulator: Simulator | None = None,
     stop: int | None = None,
     watch: Watch | None = None,
 ) -> Episodes:
-    """Play `count` episodes: on the model if it is known, unless they must be `real`.
+    """Play `count` episodes: in the problem's simulator, unless another is given.
 
     Which episodes they are does not depend on how many run side by side. The problem's `env_steps` never pass `stop`.
     """
     check_memory(f"{count:,} episodes", 64 * count, "Lower --episodes.")
-    (returns, scores), overdue = np.zeros((2, count)), 0
-    if count:
-        simulator = problem.copies.simulator() if real and problem.copies else problem.simulator()
-        blocks = range(0, count, simulator.block)
-        for block, chance in zip(blocks, rng.spawn(len(blocks)), strict=True):
-            end = min(count, block + simulator.block)
-            for first in range(block, end, simulator.capacity):
-                rows = slice(first, min(end, first + simulator.capacity))
-                simulator.start(rows.stop - first, chance)
-                overdue += _play(simulator, problem, player, returns[rows], scores[rows], rows, stop, watch)
-    return Episodes(returns, scores, overdue)
+    if not count:
+        return Episodes(np.zeros(0), np.zeros(0))
+    simulator, (returns, scores), overdue, cut = simulator or problem.simulator(), np.zeros((2, count)), 0, 0
+    blocks = range(0, count, simulator.block)
+    for block, chance in zip(blocks, rng.spawn(len(blocks)), strict=True):
+        end = min(count, block + simulator.block)
+        for first in range(block, end, simulator.capacity):
+            rows = slice(first, min(end, first + simulator.capacity))
+            simulator.start(rows.stop - first, chance)
+            overdue += _play(simulator, problem, player, returns[rows], scores[rows], rows, stop, watch)
+            cut += int(np.count_nonzero(~simulator.over))
+    return Episodes(returns, scores, overdue, cut, simulator.capacity if simulator.shares_chance else 1)
+
+
+def fresh_episodes(
+    problem: Problem,
+    player: Player,
+    count: int,
+    seed: int,
+    alpha: float = 0.5,
+    real: bool = False,
+    watch: Watch | None = None,
+) -> Episodes:
+    """Episodes that played no part in training or calibration, and whose figures at `alpha` may be reported.
+
+    They are played on the model if it is known, unless they must be `real`.
+    """
+    copies = problem.copies if count and (real or not problem.model) else None
+    while True:
+        simulator = copies.measuring_simulator(count, alpha) if copies else None
+        episodes = rollout(problem, player, count, Stream.MEASUREMENT.rng(seed), simulator, watch=watch)
+        if not (copies and copies.found_carrying()):
+            return episodes
 
 
 def _play(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from varq_torch.evaluation.methods import Method
-from varq_torch.evaluation.report import fresh_episodes
+from varq_torch.evaluation.rollout import fresh_episodes
 from varq_torch.experiments.tables import Row
 from varq_torch.maths.distribution import Distribution
 from varq_torch.maths.levels import Grid

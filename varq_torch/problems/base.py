@@ -9,10 +9,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from varq_torch.envs.copies import Copies
+from varq_torch.envs.simulators import Simulator
 from varq_torch.maths.discounting import Discounting
 from varq_torch.mdp.model import TabularMDP
-from varq_torch.simulation.copies import Copies
-from varq_torch.simulation.simulators import Simulator
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError
 
@@ -36,6 +36,7 @@ class Problem(ABC):
     interface: Interface
     copies: Copies | None  # of the user's environment, if they gave one
     test: "Problem | None" = field(default=None, kw_only=True)  # where policies are measured, if not here
+    horizon_given: bool = field(default=True, kw_only=True)  # by the user; otherwise it must end no episode in silence
 
     @abstractmethod
     def simulator(self) -> Simulator:
@@ -128,13 +129,13 @@ class Problem(ABC):
 
     @property
     def most_steps(self) -> int:
-        """For how long an episode is played. One may go on past a horizon that was only found."""
+        """For how long an episode is played. One may go on past a horizon that the user did not give."""
         return (self.copies and self.copies.patience) or self.discounting.steps
 
     @property
     def env_steps(self) -> int:
         """Steps played so far in the user's environment."""
-        return self.copies.steps if self.copies else 0
+        return self.copies.meter.steps if self.copies else 0
 
     @contextmanager
     def playing(self) -> Iterator[None]:

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from varq_torch.envs.arrays import Batch
+from varq_torch.envs.copies import Copies
 from varq_torch.envs.registry import TASKS
+from varq_torch.envs.simulators import Simulator
 from varq_torch.maths.discounting import Discounting
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.problems.base import Problem, Starts
-from varq_torch.simulation.copies import Copies
-from varq_torch.simulation.simulators import Simulator
 from varq_torch.support.errors import InputError
 from varq_torch.support.seeds import Stream
 

@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 from gymnasium.spaces import Box, Discrete
 
+from varq_torch.envs.simulators import ModelSimulator, Simulator
 from varq_torch.logs.empirical import UNSEEN, Empirical, Models
 from varq_torch.logs.ends import settled
 from varq_torch.logs.later import marks_of, overlaps, rebased, renumbered
@@ -22,7 +23,6 @@ from varq_torch.mdp.model import TabularMDP
 from varq_torch.problems.base import Problem, Starts
 from varq_torch.problems.make import GYMNASIUM_GAMMA, discounting_of
 from varq_torch.settings.commands import TrainSettings
-from varq_torch.simulation.simulators import ModelSimulator, Simulator
 from varq_torch.spaces.features import Feature, Features
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError, about

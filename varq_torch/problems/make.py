@@ -3,16 +3,17 @@
 import json
 import math
 import os
-import warnings
 from contextlib import suppress
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gymnasium.vector import VectorEnv
-from gymnasium.wrappers import TimeLimit
-
+from varq_torch.envs import makers
 from varq_torch.envs.arrays import Batch, Single
+from varq_torch.envs.copies import Copies, sample_of
+from varq_torch.envs.gym_model import checked_model
+from varq_torch.envs.instance import Instance, Lent, Make
+from varq_torch.envs.lengths import LEAST_PATIENCE, find_horizon, find_patience
 from varq_torch.envs.registry import TABULAR_GAMMA, TABULAR_HORIZON
 from varq_torch.envs.tabular import TabularEnv
 from varq_torch.envs.trading import TradingEnv
@@ -25,23 +26,17 @@ from varq_torch.problems.base import Problem
 from varq_torch.problems.environment import EnvProblem
 from varq_torch.problems.model import ModelProblem
 from varq_torch.settings.commands import ProblemSettings
-from varq_torch.simulation import makers
-from varq_torch.simulation.batches import Batches, resizable
-from varq_torch.simulation.copies import Copies, Lent, opened
-from varq_torch.simulation.gym_model import checked_model
-from varq_torch.simulation.introspection import layers_of
-from varq_torch.simulation.lengths import LEAST_PATIENCE, find_horizon
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import check_space
-from varq_torch.support.errors import InputError
+from varq_torch.support.errors import InputError, warn
 
 GYMNASIUM_GAMMA = 0.99
 _HEAVY = 4e6  # bytes
 _GAMMAS: dict[type, float] = {TabularEnv: TABULAR_GAMMA, TradingEnv: 1.0, Single: 1.0, Batch: 1.0}
 
 
-def make_problem(settings: ProblemSettings, usual_horizon: int | None = None) -> Problem:
-    """`usual_horizon` serves where neither the settings nor a time limit give one."""
+def make_problem(settings: ProblemSettings, earlier: Problem | None = None) -> Problem:
+    """The `earlier` problem's horizon serves where neither the settings nor a time limit give one."""
     env: Any = settings.env
     if settings.outcome is not None and not (_is_path(env) and Path(env).suffix.lower() != ".npz"):
         raise InputError("--outcome is for a CSV file of several models.")
@@ -56,12 +51,30 @@ def make_problem(settings: ProblemSettings, usual_horizon: int | None = None) ->
         npz = path.suffix.lower() == ".npz"
         name, mdp = path.name, read_npz(path) if npz else read_csv(path, settings.outcome, settings.start)
     else:
-        return _gymnasium_problem(settings, usual_horizon)
+        return _gymnasium_problem(settings, earlier)
     if settings.env_kwargs:
         raise InputError("--env-kwargs is for Gymnasium ids.")
     if settings.start is not None:
         mdp = mdp.starting_at(settings.start)
-    return ModelProblem.of(name, discounting_of(settings, TABULAR_GAMMA, usual_horizon or TABULAR_HORIZON), mdp)
+    horizon = (earlier and earlier.discounting.horizon) or TABULAR_HORIZON
+    return ModelProblem.of(name, discounting_of(settings, TABULAR_GAMMA, horizon), mdp)
+
+
+def make_alike(problem: Problem, env: Any, arguments: dict | None, **choices: Any) -> Problem:
+    """An environment for the `problem`'s own policy, which plans for its horizon.
+
+    Unless the user gave that horizon, or it is a log's, episodes are played to their end all the same.
+    """
+    discounting, copies = problem.discounting, problem.copies
+    ends_them = problem.horizon_given or bool(problem.record) or discounting.horizon is None
+    choices |= {"gamma": discounting.gamma, "independent": bool(copies and copies.independent)}
+    horizon = (discounting.horizon or math.inf) if ends_them else None
+    made = make_problem(ProblemSettings(env, arguments, horizon=horizon, **choices), problem)
+    if made.discounting == discounting or not made.copies:
+        return made
+    made.copies.patience = max(made.discounting.steps, discounting.steps)
+    why = "its time limit is not the run's horizon"
+    return EnvProblem(made.name, discounting, made.interface, made.copies, why, horizon_given=False)
 
 
 def _is_path(env: Any) -> bool:
@@ -70,102 +83,80 @@ def _is_path(env: Any) -> bool:
     return Path(env).is_file() or env.lower().endswith((".csv", ".tsv", ".txt", ".npz", ".gz", ".xz", ".bz2"))
 
 
-def _gymnasium_problem(settings: ProblemSettings, usual_horizon: int | None) -> Problem:
+def _gymnasium_problem(settings: ProblemSettings, earlier: Problem | None) -> Problem:
     source: Any = settings.env
     arguments = dict(settings.env_kwargs or {})
     make = makers.maker(source, arguments, settings.max_envs)
-    with opened(partial(make, num_envs=2) if resizable(make) else make) as env:  # type: ignore[call-arg]
+    with sample_of(make) as env:
         makers.check_env(env)
-        if isinstance(env, VectorEnv):
-            return _vector_problem(settings, make, env, usual_horizon)
         name = source if isinstance(source, str) else env.spec.id if env.spec else type(env.unwrapped).__name__
-        interface = Interface.of(env.observation_space, env.action_space)
-        check_space(env.observation_space)
-        limits = [layer._max_episode_steps for layer in layers_of(env) if isinstance(layer, TimeLimit)]
-        limit = min(limits, default=env.unwrapped.task.horizon if isinstance(env.unwrapped, Single) else None)
-        first = env.unwrapped
-    discounting = _as_stated(settings, first, limit or usual_horizon)
-    if limits and discounting.steps > min(limits):
+        interface = Interface.of(*(getattr(env, each) for each in makers.space_names(env)))
+        check_space(interface.observation_space)
+        limit, first = Instance(env).time_limit, env.unwrapped
+    inherited = earlier and earlier.discounting.horizon
+    # With γ = 1 and no limit, the horizon is a stand-in until one is found.
+    usual = limit or inherited or (LEAST_PATIENCE if settings.gamma == 1 else None)
+    discounting = discounting_of(settings, _GAMMAS.get(type(first), GYMNASIUM_GAMMA), usual)
+    if limit and discounting.steps > limit and not isinstance(first, Single | Batch):
+        fate = "still ends its episodes"
         if isinstance(source, str):
-            arguments["max_episode_steps"] = discounting.steps
-        fate = f"is lifted to {discounting.steps:,}" if isinstance(source, str) else "still ends its episodes"
-        warnings.warn(
-            f"The horizon is longer than the time limit of {name}, {limit:,} steps, which {fate}.", stacklevel=2
-        )
-
-    with opened(make) as env:
-        if env.unwrapped is first and not isinstance(make, Lent):  # the function hands out one object
-            make = Lent(env)
-        same_again = makers.frozen(env) if hasattr(env.unwrapped, "P") else None
-        model = checked_model(env, discounting.steps)
-    if not (isinstance(model, str) or makers.has_model(make, model)):  # each call draws another map
-        if same_again and makers.has_model(same_again, model):
-            make = same_again
-        else:
-            model = "each copy has another unwrapped.P"
-    copies = Copies(make, interface, discounting.steps, settings.max_envs)
-    copies.independent = settings.independent
-    if settings.horizon is None and not (limit or usual_horizon) and (isinstance(model, str) or discounting.gamma == 1):
-        discounting = _as_found(discounting, copies, name)
-    if copies.habits.weight > _HEAVY and not (copies.limit or isinstance(make, Lent)):
-        warnings.warn(
-            f"A copy of {name} takes {copies.habits.weight / 1e6:,.0f} MB, so only {2 * copies.room} are held at once: "
-            f"{2 * copies.room * copies.habits.weight / 1e9:.1f} GB. More would be faster: let them share their data, "
-            "or set --max-envs.",
-            stacklevel=2,
-        )
-    if (copies.habits.memory or "").startswith("makes each new copy"):
-        warnings.warn(
-            f"{name} {copies.habits.memory}, so one copy plays all episodes in turn, and the figures hold for that "
-            "copy alone. To learn for all of them, draw it in reset, from self.np_random. For one, pass an object.",
-            stacklevel=2,
-        )
-    elif copies.habits.memory and not isinstance(make, Lent) and settings.max_envs != 1:
-        which = "the measured" if copies.habits.varied else "all"
-        warnings.warn(
-            f"{name} {copies.habits.memory}, so one copy plays {which} episodes in turn, which is slower. A confidence "
-            "bound covers only the kind of episodes that those reach. --max-envs 1 asks for this, with no warning. If "
-            "no episode depends on it, declare that with --independent.",
-            stacklevel=2,
-        )
+            arguments["max_episode_steps"], fate = discounting.steps, f"is lifted to {discounting.steps:,}"
+        warn(f"The horizon is longer than the time limit of {name}, {limit:,} steps, which {fate}.")
+    make, model = _with_model(make, first, discounting.steps)
+    copies = Copies(make, interface, discounting.steps, settings.max_envs, _as_json(source, arguments))
+    copies.independent, copies.time_limit = settings.independent, limit
+    given = settings.horizon is not None
+    if earlier and inherited and not (given or limit):
+        given = earlier.horizon_given
+        copies.patience = None if given else (earlier.copies and earlier.copies.patience) or find_patience(copies)
+    elif not (given or limit) and (isinstance(model, str) or discounting.gamma == 1):
+        copies.horizon = find_horizon(copies, name)
+        discounting = Discounting(discounting.gamma, copies.horizon)
+    _warn_of_habits(name, copies)
     interface.offset, copies.workers = copies.habits.offset, settings.workers or 1
-    copies.arguments = _as_json(source, arguments)
+    copies.mark = copies.habits.digest if copies.habits.memory else None
     parts = name, discounting, interface, copies
     problem = EnvProblem(*parts, model) if isinstance(model, str) else ModelProblem(*parts, model)
     if settings.start is not None:  # the environment itself would not start there, so only its model is kept
         return ModelProblem.of(name, discounting, problem.known_model("choose --start").starting_at(settings.start))
-    return problem
+    return replace(problem, horizon_given=given)
 
 
-def _vector_problem(settings: ProblemSettings, make: Any, env: Any, usual_horizon: int | None) -> Problem:
-    source, inner = settings.env, env.unwrapped
-    name = source if isinstance(source, str) else getattr(env.spec, "id", type(inner).__name__)
-    interface = Interface.of(env.single_observation_space, env.single_action_space)
-    check_space(env.single_observation_space)
-    specs = (env.spec, inner, *(each.spec for each in getattr(inner, "envs", ())[:1]))
-    limit = next(filter(None, (getattr(each, "max_episode_steps", None) for each in specs)), None)
-    discounting = _as_stated(settings, inner, limit or usual_horizon)
-    copies = Batches(make, interface, discounting.steps, settings.max_envs, _as_json(source, settings.env_kwargs or {}))
-    copies.independent = settings.independent
-    if settings.horizon is None and not (limit or usual_horizon):
-        discounting = _as_found(discounting, copies, name)
-    problem = EnvProblem(name, discounting, interface, copies, "it is a vector environment")
-    if settings.start is not None:
-        problem.known_model("choose --start")
-    with problem.playing():
-        interface.offset = copies.habits.offset
-    return problem
+def _with_model(make: Make, first: Any, steps: int) -> tuple[Make, TabularMDP | str]:
+    """The model that all copies share, or why there is none, and what makes such copies. `first` was made before."""
+    with sample_of(make) as env:
+        if env.unwrapped is first and not isinstance(make, Lent):  # the function hands out one object
+            make = Lent(env)
+        same_again = makers.frozen(env) if hasattr(env.unwrapped, "P") else None
+        model = checked_model(env, steps)
+    if isinstance(model, str) or makers.has_model(make, model):
+        return make, model
+    if same_again and makers.has_model(same_again, model):  # each call draws another map
+        return same_again, model
+    return make, "each copy has another unwrapped.P"
 
 
-def _as_stated(settings: ProblemSettings, env: Any, limit: int | None) -> Discounting:
-    """With γ = 1 and no limit, the horizon is a stand-in until one is found."""
-    gamma = _GAMMAS.get(type(env), GYMNASIUM_GAMMA)
-    return discounting_of(settings, gamma, limit or (LEAST_PATIENCE if settings.gamma == 1 else None))
-
-
-def _as_found(discounting: Discounting, copies: Copies, name: str) -> Discounting:
-    copies.horizon = find_horizon(copies, name)
-    return Discounting(discounting.gamma, copies.horizon)
+def _warn_of_habits(name: str, copies: Copies) -> None:
+    habits = copies.habits
+    if habits.weight > _HEAVY and not copies.limit:
+        warn(
+            f"A copy of {name} takes {habits.weight / 1e6:,.0f} MB, so only {2 * copies.room} are held at once: "
+            f"{2 * copies.room * habits.weight / 1e9:.1f} GB. More would be faster: let them share their data, or set "
+            "--max-envs."
+        )
+    if (habits.carries or "").startswith("makes each new copy"):
+        warn(
+            f"{name} {habits.carries}, so one copy plays the measured episodes in turn, and the figures hold for that "
+            "copy alone. To learn for all of them, draw it in reset, from self.np_random. For one, pass an object. If "
+            "no episode depends on it, declare that with --independent."
+        )
+    elif habits.carries and copies.most != 1 and not habits.drifts:
+        which = "all" if habits.memory else "the measured"
+        warn(
+            f"{name} {habits.carries}, so one copy plays {which} episodes in turn, which is slower. A confidence bound "
+            "covers only the kind of episodes that those reach. If no episode depends on it, declare that with "
+            "--independent."
+        )
 
 
 def _as_json(source: Any, arguments: dict[str, Any]) -> dict[str, Any] | None:

@@ -6,11 +6,11 @@ from typing import Any, Self
 import numpy as np
 from gymnasium.spaces import Discrete
 
+from varq_torch.envs.makers import has_model
+from varq_torch.envs.simulators import ModelSimulator, Simulator
 from varq_torch.maths.discounting import Discounting
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.problems.base import MODEL_EPISODES, Problem, Starts
-from varq_torch.simulation.makers import has_model
-from varq_torch.simulation.simulators import ModelSimulator, Simulator
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError
 

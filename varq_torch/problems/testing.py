@@ -1,14 +1,12 @@
 """The environment in which a policy is measured, where that is not the one it learned in."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from varq_torch.problems.base import Problem
-from varq_torch.problems.make import make_problem
-from varq_torch.settings.commands import ProblemSettings
+from varq_torch.problems.make import make_alike
 from varq_torch.spaces.observations import layout, space_to_json
 from varq_torch.support.errors import InputError
 
@@ -27,11 +25,8 @@ def with_test(
         arguments is None and problem.test and problem.test.copies and isinstance(env, str) and env == problem.test.name
     ):
         arguments = problem.test.copies.arguments
-    gamma, horizon = problem.discounting.gamma, problem.discounting.horizon or math.inf
-    playing: dict[str, Any] = {"max_envs": max_envs, "workers": workers}
-    playing["independent"] = bool(problem.copies and problem.copies.independent)
     try:
-        test = make_problem(ProblemSettings(env, arguments, gamma=gamma, horizon=horizon, **playing))
+        test = make_alike(problem, env, arguments, max_envs=max_envs, workers=workers)
     except InputError as error:
         raise InputError(f"The test environment: {error}") from None
     if problem.record:  # its policy is translated to the environment's terms
@@ -49,5 +44,5 @@ def with_test(
         raise InputError("The test environment must have the same ids of states and actions as the run's.")
     other.offset = own.offset
     if test.copies and problem.copies:
-        vars(test.copies).update(problem.copies.notes)
+        test.copies.known_loss, test.copies.length = problem.copies.known_loss, problem.copies.length
     return replace(problem, test=test)

@@ -10,7 +10,6 @@ from varq_torch.recipes import rules
 from varq_torch.recipes.recipe import Recipe
 from varq_torch.recipes.time_index import horizon_matters
 from varq_torch.settings.commands import TrainSettings
-from varq_torch.simulation.batches import Batches
 from varq_torch.solvers.baselines import solve_mean
 
 # Step sizes and κ are in the Q-function's units, which are fitted to the task's returns. `...` is worked out below.
@@ -165,7 +164,7 @@ def _experience(run: dict[str, Any], problem: Problem, warm: bool) -> None:
     default("buffer", min(1_000_000, 4 * 10**9 // (8 * numbers)))  # 4 GB, for two float32 observations a step
     limit = (problem.copies and problem.copies.limit) or math.inf
     # One copy is left for the curves' episodes. A vector environment has another for them.
-    spare = limit if isinstance(problem.copies, Batches) else max(1, limit - 1)
+    spare = limit if problem.copies and problem.copies.kind.rows else max(1, limit - 1)
     run["envs"] = min(run.get("envs", min(problem.copies.room if problem.copies else 128, 2 * every, spare)), limit)
 
 

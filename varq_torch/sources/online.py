@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from gymnasium.spaces import Discrete
 
+from varq_torch.evaluation.history import trailed_columns
 from varq_torch.nn.focus import fitted_focus, inward, outward
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.policies.learned import LearnedValues
@@ -33,7 +34,6 @@ _BOLDEST_AIM = 0.65  # on uneven cells. An episode that falls behind reaches the
 _FOCUS_AT = 0.15, 0.3  # the shares of the steps after which the amounts that the policy plays are looked at
 _CALMER = 1.5  # times, in the distance between the rewards' quartiles
 _RECENT, _FINE_UPDATES = 0.25, 3  # a share of the steps; times as many
-_MOST_TRAILS = 23  # a prime, so that they do not all fall on one column of a window of rows
 _SAVED = ("steps", "_returns", "_batches", "_paid", "_observation", "_mask", "_steps_left", "_target", "_earned",
           "_gained", "_extremes", "_reviewed", "_first", "_first_open")  # fmt: skip
 
@@ -96,9 +96,10 @@ class Online(Source):
     def _gather_units(self, share: float) -> None:
         """Play the steps to which the scaling is fitted, with this share of random actions."""
         units, end = self.units, self.steps + self._warm_up
+        units.new = True
         while self.steps < end:
             self._play(share, at_random=share == 1 and not self._trained)
-        units.observations, units.rewards, units.new = self.replay["observation"], (0.0, float(self._paid[1])), True
+        units.observations, units.rewards = self.replay["observation"], (0.0, float(self._paid[1]))
         if self._settings.curiosity:
             self._novelty.fit(units.observations)
             self.replay["region"][:] = self._novelty.visit(self.replay["next_observation"])
@@ -156,9 +157,10 @@ class Online(Source):
             now, later = (replay[name].reshape(len(replay), -1) for name in ("observation", "next_observation"))
             goes_on = np.roll(replay["steps_left"], -stride) == replay["steps_left"] - 1
             action = np.roll(replay["action"].reshape(len(replay), -1)[:, 0], -stride)
-            for column in np.unique(np.linspace(0, now.shape[1] - 1, _MOST_TRAILS).astype(int)).tolist():
+            for column in trailed_columns(now.shape[1]):
                 third = np.where(goes_on, np.roll(later[:, column], -stride), np.nan)
-                yield column, np.stack([now[:, column], later[:, column], third, action], axis=1, dtype=np.float32)
+                trail = np.stack([now[:, column], later[:, column], third, action], axis=1, dtype=np.float32)
+                yield column, trail[replay["real"]] if "real" in replay.columns else trail
 
     @property
     def _fine(self) -> bool:

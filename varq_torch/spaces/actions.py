@@ -56,7 +56,7 @@ class Actions:
         if self._ids is not None:
             return self._ids[numbers]
         if self.simple:
-            return numbers.astype(np.int64) + start
+            return (numbers + start).astype(self.space.dtype)
         parts = np.stack(np.unravel_index(numbers, self._sizes), axis=1)
         return (parts.reshape(-1, *self.space.shape or ()) + start).astype(self.space.dtype)
 

@@ -142,7 +142,7 @@ class Interface:
         arrays = self.offset, self.state_ids, self.action_ids
         return {
             "observation_space": space_to_json(self.observation_space),
-            "action_space": space_to_json(self.action_space),
+            "action_space": space_to_json(self.action_space, typed=True),
             "mask_key": self.mask_key,
             "masked": self.masked,
             "untidy": self.untidy,

@@ -106,6 +106,11 @@ def pack_each(space: Space, observations: list[Any], offset: np.ndarray | None =
     return _join(space, _parts(space, observations), offset)
 
 
+def blank(space: Space, count: int) -> np.ndarray:
+    """So many packed observations, all zeros."""
+    return _join(space, [np.zeros((count, *leaf.shape)) for _, leaf in leaves(space)], None)
+
+
 def find_offset(space: Space, observations: list[Any]) -> np.ndarray | None:
     """What to take off each number of the flattened observation, so that float32 keeps its changes; None if nothing."""
     offsets = []
@@ -200,15 +205,17 @@ def width(leaf: Space) -> int:
     return math.prod(leaf.shape or ())
 
 
-def space_to_json(space: Space) -> dict[str, Any]:
+def space_to_json(space: Space, typed: bool = False) -> dict[str, Any]:
+    """Whole numbers mean the same in any type, so theirs is given only if it is to be `typed`."""
+    own = {"dtype": str(space.dtype)} if typed and space.dtype != np.int64 else {}
     if isinstance(space, spaces.Dict):
-        return {"Dict": [[key, space_to_json(part)] for key, part in space.spaces.items()]}
+        return {"Dict": [[key, space_to_json(part, typed)] for key, part in space.spaces.items()]}
     if isinstance(space, spaces.Tuple):
-        return {"Tuple": [space_to_json(part) for part in space.spaces]}
+        return {"Tuple": [space_to_json(part, typed) for part in space.spaces]}
     if isinstance(space, spaces.Discrete):
-        return {"Discrete": {"n": int(space.n), "start": int(space.start)}}
+        return {"Discrete": {"n": int(space.n), "start": int(space.start)} | own}
     if isinstance(space, spaces.MultiDiscrete):
-        return {"MultiDiscrete": {"nvec": space.nvec.tolist(), "start": space.start.tolist()}}
+        return {"MultiDiscrete": {"nvec": space.nvec.tolist(), "start": space.start.tolist()} | own}
     if isinstance(space, spaces.MultiBinary):
         return {"MultiBinary": {"n": list(space.shape)}}
     if is_text(space):

@@ -19,7 +19,7 @@ from varq_torch.storage.upgrades import upgraded
 from varq_torch.support.errors import InputError
 from varq_torch.support.files import make_folder, write_file
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 MANIFEST, WEIGHTS, MODEL, OPTIMUM = "run.json", "weights.safetensors", "model.safetensors", "optimum.safetensors"
 TEST_MODEL, START = "test-model.safetensors", "start.safetensors"
 _IDS = ("state_ids", "action_ids")

@@ -1,5 +1,6 @@
 """Saving a run to its folder, and reading it back."""
 
+import math
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import safetensors.torch
 import torch
 
 import varq_torch
+from varq_torch.envs.makers import copies_by_name
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.calibration import Aim, Calibrated
 from varq_torch.evaluation.history import History
@@ -23,11 +25,10 @@ from varq_torch.problems.logged import LogProblem
 from varq_torch.problems.model import ModelProblem
 from varq_torch.recipes.recipe import Recipe
 from varq_torch.risks import risk_of
-from varq_torch.simulation.makers import copies_by_name
 from varq_torch.spaces.interface import Interface
 from varq_torch.storage import folder, logged
 from varq_torch.storage.checkpoint import as_arrays, from_arrays
-from varq_torch.storage.upgrades import was_masked
+from varq_torch.storage.upgrades import upgraded_extras, was_masked
 from varq_torch.support.errors import InputError
 from varq_torch.training.learner import Learner
 from varq_torch.training.start import Start
@@ -47,10 +48,11 @@ def _described(directory: Path, problem: Problem, model_file: str = folder.MODEL
     return {
         "name": problem.name,
         **asdict(problem.discounting),
+        "horizon_given": problem.horizon_given,
         "has_model": problem.model is not None,
         "has_env": problem.copies is not None,
         "gymnasium_arguments": problem.copies and problem.copies.arguments,
-        "episodes_played": problem.copies.episodes if problem.copies else 0,
+        "episodes_played": math.ceil(problem.copies.meter.episodes) if problem.copies else 0,
         **(problem.copies.notes if problem.copies else {}),
         "log": problem.record,
         "max_envs": problem.copies and problem.copies.most,
@@ -61,13 +63,15 @@ def _described(directory: Path, problem: Problem, model_file: str = folder.MODEL
 
 def save_start(directory: Path, start: Start) -> None:
     """A warm start keeps its own copy until it is finished, so that it never needs the earlier run again."""
-    folder.write_arrays(directory / folder.START, as_arrays(vars(start) | {"scale": asdict(start.scale)}))
+    own = {"scale": asdict(start.scale), "histories": list(map(vars, start.histories))}
+    folder.write_arrays(directory / folder.START, as_arrays(vars(start) | own))
 
 
 def read_start(directory: Path) -> Start:
     with folder.reading(directory / folder.START):
         saved = from_arrays(safetensors.numpy.load((directory / folder.START).read_bytes()))
-        return Start(saved["weights"], ReturnScale(**saved["scale"]), saved["aim"] and Aim(*saved["aim"]))
+        aim, histories = saved["aim"] and Aim(*saved["aim"]), [History(**each) for each in saved.get("histories", [])]
+        return Start(saved["weights"], ReturnScale(**saved["scale"]), aim, histories)
 
 
 def save_weights(learner: Learner, agent: Agent) -> None:
@@ -76,8 +80,8 @@ def save_weights(learner: Learner, agent: Agent) -> None:
     arrays = {f"q.{name}": each.numpy(force=True) for name, each in state.items() if isinstance(each, torch.Tensor)}
     arrays |= {f"starts.{name}": array for name, array in vars(agent.starts).items()}
     others = {name: each for name, each in state.items() if not isinstance(each, torch.Tensor)}
-    if others or agent.history:
-        more = as_arrays({"q": others, "history": agent.history and vars(agent.history)})
+    if others or agent.histories:
+        more = as_arrays({"q": others, "histories": list(map(vars, agent.histories))})
         arrays |= {f"more.{name}": array for name, array in more.items()}
     folder.write_arrays(agent.directory / folder.WEIGHTS, arrays)
     save_plan(agent.directory, agent.problem, agent.recipe, scale=asdict(learner.algorithm.scale))
@@ -94,8 +98,9 @@ def read_plan(directory: Path, max_envs: int | None = None) -> tuple[Problem, Re
     manifest = folder.read_manifest(directory)
     with folder.reading(directory / folder.MANIFEST):
         described = manifest["problem"]
-        test = described["test"] and _problem(directory, described["test"], max_envs, folder.TEST_MODEL)
-        return replace(_problem(directory, described, max_envs, folder.MODEL), test=test), Recipe.of(manifest["recipe"])
+        problem, test = _problem(directory, described, max_envs, folder.MODEL), described["test"]
+        test = test and _problem(directory, test, max_envs, folder.TEST_MODEL)
+        return replace(problem, test=test, horizon_given=described["horizon_given"]), Recipe.of(manifest["recipe"])
 
 
 def _problem(directory: Path, described: dict[str, Any], max_envs: int | None, model_file: str) -> Problem:
@@ -104,7 +109,7 @@ def _problem(directory: Path, described: dict[str, Any], max_envs: int | None, m
     if described["log"]:
         return logged.read(directory, name, discounting, interface, described["log"])
     copies = copies_by_name(name, interface, discounting.steps, most, arguments)
-    copies.episodes = described["episodes_played"]
+    copies.meter.episodes = described["episodes_played"]
     vars(copies).update({name: described.get(name, unset) for name, unset in copies.notes.items()})
     if not described["has_model"]:
         return EnvProblem(name, discounting, interface, copies)
@@ -125,7 +130,7 @@ def read_results(directory: Path, problem: Problem, recipe: Recipe, model: Any) 
         rest = {
             name.removeprefix("more."): arrays.pop(name).numpy() for name in list(arrays) if name.startswith("more.")
         }
-        more = from_arrays(rest) if rest else {"q": {}, "history": None}
+        more = upgraded_extras(from_arrays(rest) if rest else {"q": {}})
     try:
         learner.q.load_state_dict({name.removeprefix("q."): tensor for name, tensor in arrays.items()} | more["q"])
     except RuntimeError as error:
@@ -136,7 +141,7 @@ def read_results(directory: Path, problem: Problem, recipe: Recipe, model: Any) 
         name: getattr(report, name) for name in ("training_steps", "monitoring_steps", "learned_nothing", "kept_start")
     }
     agent = agent_for(problem, recipe, learner.values, starts, directory, optimum, spent)
-    agent.history = more["history"] and History(**more["history"])
+    agent.histories = [History(**each) for each in more["histories"]]
     if report.calibration_episodes and report.first_target is not None:
         aim = Aim(report.acting, report.first_target)
         agent.calibrated[agent.risk()] = Calibrated(aim, report.calibration_episodes, report.calibration_steps)

@@ -66,7 +66,14 @@ def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
             "focused_lookahead": recipe["lookahead"],
             "pools_time": recipe["time_index"] == "on" and not plain,
         }
+    if manifest["format_version"] <= 5:  # a time limit was not told from a horizon that the user gave
+        manifest["problem"]["horizon_given"] = not manifest["problem"].get("patience")
     return manifest
+
+
+def upgraded_extras(extras: dict[str, Any]) -> dict[str, Any]:
+    """Up to version 5, a run's weights came with at most one history."""
+    return {"histories": [extras["history"]] if extras.get("history") else []} | extras
 
 
 def upgraded_counts(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

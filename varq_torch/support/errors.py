@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class InputError(ValueError):
@@ -46,6 +47,34 @@ def check_alpha(alpha: object) -> None:
             f"alpha must be a fraction strictly between 0 and 1; got {alpha!r}. It is the lower tail of "
             "the reward: write 0.25 for the worst quarter, and 0.05 for what finance calls 95% VaR."
         )
+
+
+_raised: ContextVar[list[Warning] | None] = ContextVar("raised", default=None)
+
+
+def warn(message: str, stacklevel: int = 1) -> None:
+    """As `warnings.warn`. Where warnings are errors, `raising_last` keeps this one from costing a run."""
+    try:
+        warnings.warn(message, stacklevel=stacklevel + 1)
+    except Warning as error:
+        if (raised := _raised.get()) is None:
+            raise
+        if message not in map(str, raised):
+            raised.append(error)
+            print(f"{type(error).__name__}: {message}", file=sys.stderr)
+
+
+@contextmanager
+def raising_last() -> Iterator[None]:
+    """A warning of ours that is an error is shown at once, and raised only when the block is over."""
+    raised: list[Warning] = []
+    token = _raised.set(raised)
+    try:
+        yield
+    finally:
+        _raised.reset(token)
+    if raised:
+        raise raised[0]
 
 
 @contextmanager

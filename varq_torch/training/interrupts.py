@@ -1,18 +1,30 @@
 """Making Ctrl-C and a scheduler's signals wait for a safe moment."""
 
 import signal
+import sys
 import threading
 from typing import Any, Self
 
 from varq_torch.support.workers import STOP_SIGNALS
 
+_PATIENCE = 8.0  # seconds
+
+
+class Stalled(BaseException):
+    """Breaks into whatever has kept a signal waiting. No handler of an environment's should swallow it."""
+
 
 class HeldSignals:
-    """Inside the block the first signal waits for `deliver`. A second Ctrl-C acts at once."""
+    """Inside the block the first signal waits for `deliver`. A second Ctrl-C acts at once.
+
+    One that would have ended the program does not wait for ever: `Stalled` is raised, and later it acts regardless.
+    """
 
     def __init__(self) -> None:
         self.waiting: int | None = None
         self._handlers: dict[int, Any] = {}
+        self._timer: threading.Timer | None = None
+        self._reminded, self._stalled = False, False
 
     def __enter__(self) -> Self:
         self._hold()
@@ -27,6 +39,12 @@ class HeldSignals:
             self._release()
             self._hold()  # the program's own handler chose to go on
 
+    def be_patient(self) -> None:
+        """The work is about to be saved, which nothing may cut short."""
+        if self._timer:
+            self._timer.cancel()
+        self._timer, self._reminded = None, False
+
     def _hold(self) -> None:
         if threading.current_thread() is threading.main_thread():
             for number in STOP_SIGNALS:
@@ -35,11 +53,32 @@ class HeldSignals:
 
     def _note(self, number: int, _: object) -> None:
         # SIGTERM often comes twice, from a scheduler and from a parent, and must not cut the saving short.
-        insisting, self.waiting = self.waiting == number == signal.SIGINT, number
-        if insisting:
+        reminded, self._reminded = self._reminded, False
+        first, before, self.waiting = self.waiting is None, self.waiting, number
+        if reminded and not self._stalled:
+            self._stalled = True
+            self._remind_later(number)
+            print(f"Training has not paused for {_PATIENCE:g} s after a signal, and is broken off.", file=sys.stderr)
+            raise Stalled
+        if reminded or before == number == signal.SIGINT:
             self.deliver()
+        elif first and self._handlers.get(number) in (signal.SIG_DFL, signal.default_int_handler):
+            self._remind_later(number)
+
+    def _remind_later(self, number: int) -> None:
+        def remind() -> None:
+            self._reminded = True
+            if hasattr(signal, "pthread_kill"):  # it wakes a call that sleeps
+                signal.pthread_kill(threading.main_thread().ident or 0, number)
+            else:
+                signal.raise_signal(number)
+
+        self._timer = threading.Timer(_PATIENCE, remind)
+        self._timer.daemon = True
+        self._timer.start()
 
     def _release(self) -> None:
+        self.be_patient()
         while self._handlers:
             signal.signal(*self._handlers.popitem())
         number, self.waiting = self.waiting, None

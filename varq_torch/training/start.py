@@ -8,6 +8,7 @@ from typing import Any
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.calibration import Aim, Calibrated
+from varq_torch.evaluation.history import History
 from varq_torch.evaluation.rollout import rollout
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.risks.base import Risk
@@ -20,6 +21,7 @@ class Start:
     weights: dict[str, Any]
     scale: ReturnScale
     aim: Aim | None  # as the earlier run calibrated it
+    histories: list[History]  # the days that the weights have seen
 
     def put_in(self, algorithm: Algorithm) -> None:
         try:

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from varq_torch.envs.instance import Lent
 from varq_torch.envs.registry import local_registrations, register_again
 from varq_torch.experiments.ablation import analysis, summary
 from varq_torch.experiments.ablation.figures import Figures
@@ -20,7 +21,6 @@ from varq_torch.experiments.cluster import run_on_ray
 from varq_torch.experiments.tables import Row, markdown, write_rows
 from varq_torch.risks import risk_of
 from varq_torch.settings.commands import AblateSettings
-from varq_torch.simulation.copies import Lent
 from varq_torch.storage.folder import FORMAT_VERSION, check_version, reading
 from varq_torch.support.errors import InputError
 from varq_torch.support.files import locked, make_folder, write_file

@@ -12,13 +12,13 @@ from typing import Any
 
 from torch import nn
 
+from varq_torch.envs import introspection
 from varq_torch.problems.base import Problem
 from varq_torch.problems.make import make_problem
 from varq_torch.problems.testing import with_test
 from varq_torch.recipes.defaults import make_recipe
 from varq_torch.recipes.recipe import MAY_CHANGE, Recipe
 from varq_torch.settings.commands import AblateSettings, TrainSettings
-from varq_torch.simulation import introspection
 from varq_torch.solvers.reference import Optimum
 from varq_torch.storage.upgrades import as_fingerprinted
 from varq_torch.support.errors import InputError

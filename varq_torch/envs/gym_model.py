@@ -5,12 +5,14 @@ import warnings
 import gymnasium
 import numpy as np
 from gymnasium.spaces import Discrete
+from gymnasium.vector import VectorEnv
 
+from varq_torch.envs.habits import simulator_of
+from varq_torch.envs.instance import Instance
+from varq_torch.envs.member import TRANSPARENT, layers_of
+from varq_torch.envs.model_check import contradiction
 from varq_torch.envs.tabular import TabularEnv
 from varq_torch.mdp.model import TabularMDP
-from varq_torch.simulation.instance import Instance
-from varq_torch.simulation.introspection import TRANSPARENT, layers_of
-from varq_torch.simulation.model_check import contradiction
 from varq_torch.spaces.interface import Interface
 
 
@@ -19,7 +21,7 @@ def checked_model(env: gymnasium.Env, steps: int) -> TabularMDP | str:
     model = model_of(env)
     if isinstance(model, str) or type(env.unwrapped) is TabularEnv:
         return model
-    if fault := contradiction(Instance(env, Interface(env.observation_space, env.action_space)), model, steps):
+    if fault := contradiction(env, model, steps):
         warnings.warn(f"unwrapped.P is ignored, since it is not what the environment does: {fault}.", stacklevel=2)
         return f"unwrapped.P is not what it does: {fault}. Correct P, or use train, which then learns from episodes"
     return model
@@ -28,7 +30,8 @@ def checked_model(env: gymnasium.Env, steps: int) -> TabularMDP | str:
 def model_of(env: gymnasium.Env) -> TabularMDP | str:
     """The model that the environment claims, or the reason why there is none."""
     *wrappers, inner = layers_of(env)
-    states, actions = env.observation_space, env.action_space
+    if isinstance(env, VectorEnv):
+        return "it is a vector environment"
     if not (isinstance(inner, TabularEnv) or hasattr(inner, "P")):
         return "it does not expose unwrapped.P"
     for layer in wrappers:
@@ -36,15 +39,16 @@ def model_of(env: gymnasium.Env) -> TabularMDP | str:
             return f"its {type(layer).__name__} wrapper may change what unwrapped.P describes"
     if isinstance(inner, TabularEnv):
         return inner.mdp
+    states, actions = env.observation_space, env.action_space
     if not (isinstance(states, Discrete) and isinstance(actions, Discrete)) or states.start or actions.start:
         return "its states and actions are not numbered from 0"
     if getattr(inner, "fickle_passenger", False):
         return "a fickle passenger is not part of unwrapped.P"
     start, interface, firsts = getattr(inner, "initial_state_distrib", None), Interface(states, actions), set()
-    instance = Instance(env, interface)
-    for seed in range(200 if start is None else 1):
-        instance.reset(seed)
-        firsts.add(int(instance.packed()[0]))
+    simulator, rng = simulator_of(Instance(env), interface, 1), np.random.default_rng(0)
+    for _ in range(200 if start is None else 1):
+        simulator.start(1, rng)
+        firsts.add(int(simulator.observation[0]))
     if start is None:
         if len(firsts) > 1:
             return "it starts at random and has no unwrapped.initial_state_distrib"

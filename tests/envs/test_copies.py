@@ -4,9 +4,7 @@ import itertools
 import multiprocessing
 import os
 import random
-import tempfile
 import threading
-import time
 import warnings
 from dataclasses import replace
 
@@ -112,7 +110,8 @@ def test_a_stretch_of_a_slow_history_gives_no_bound():
 @pytest.mark.parametrize("name", ["CartPole-v1", "Acrobot-v1", "FrozenLake-v1", "Blackjack-v1", "trading"])
 def test_seeded_environments_play_side_by_side(name):
     with warnings.catch_warnings(action="error"):
-        assert make_problem(ProblemSettings(name, horizon=10)).copies.limit is None
+        copies = make_problem(ProblemSettings(name, horizon=10)).copies
+    assert copies.limit is None and not copies.in_turn
 
 
 class Prize(Draws, gymnasium.utils.EzPickle):
@@ -245,11 +244,10 @@ def test_workers_give_the_same_run_and_pass_on_a_failure():
 
 class Shop(Draws):
     def __init__(self, hidden):
-        self.never_read, self.made, self.folder = os.urandom(4), time.time(), tempfile.mktemp()
         self.hidden = hidden()
 
     def step(self, action):
-        return 0, 0.0 if self.made and self.folder else self.hidden, True, False, {}
+        return 0, self.hidden if action == 99 else 0.0, True, False, {}
 
 
 @pytest.mark.parametrize(
@@ -257,5 +255,5 @@ class Shop(Draws):
 )
 def test_copies_that_differ_are_noticed_though_play_never_shows_it(hidden):
     with pytest.warns(UserWarning, match="each new copy with another `hidden"):
-        assert make_problem(ProblemSettings(lambda: Shop(hidden), horizon=1)).copies.limit == 1
-    assert make_problem(ProblemSettings(lambda: Shop(float), horizon=1)).copies.limit is None
+        assert make_problem(ProblemSettings(lambda: Shop(hidden), horizon=1)).copies.in_turn
+    assert not make_problem(ProblemSettings(lambda: Shop(float), horizon=1)).copies.in_turn

@@ -63,7 +63,7 @@ def test_a_later_episode_that_is_longer_counts_to_its_end():
 
 
 def test_an_endless_environment_is_refused(monkeypatch):
-    monkeypatch.setattr("varq_torch.simulation.lengths._ENDLESS_STEPS", 500)
+    monkeypatch.setattr("varq_torch.envs.lengths._ENDLESS_STEPS", 500)
     with pytest.raises(InputError, match=r"did not end in 500 steps\. Give --horizon"):
         train(lambda: Errand(lambda rng: -1), **BRIEF)
 
@@ -78,10 +78,8 @@ def test_a_horizon_beyond_the_time_limit_is_said(monkeypatch):
 
 def test_a_slow_simulator_says_how_long_it_will_take(monkeypatch):
     ticks = itertools.count()
-    monkeypatch.setattr("varq_torch.simulation.pace.time", type("Clock", (), {"perf_counter": lambda: next(ticks) + 8}))
-    monkeypatch.setattr(
-        "varq_torch.simulation.simulators.time", type("Clock", (), {"perf_counter": lambda: next(ticks)})
-    )
+    monkeypatch.setattr("varq_torch.envs.meter.time", type("Clock", (), {"perf_counter": lambda: next(ticks) + 8}))
+    monkeypatch.setattr("varq_torch.envs.simulators.time", type("Clock", (), {"perf_counter": lambda: next(ticks)}))
     with pytest.warns(match=r"simulator alone will take about .*: training .*, measuring") as said:
         train(Errand, horizon=6, **BRIEF, episodes=100)
     assert sum("simulator alone" in str(each.message) for each in said) == 1
@@ -101,7 +99,7 @@ def test_heavy_copies_are_few_and_frames_are_shared():
 
     with pytest.warns(match="takes 9 MB, so only 16 are held"):
         problem = make_problem(ProblemSettings(Heavy, horizon=2))
-    assert len(problem.copies.spare) == 8
+    assert problem.copies.simulator().capacity == 8
     held.clear()
     train(Heavy(), horizon=2, **BRIEF, episodes=50)
     assert len(held) == 1 or int(pd.__version__[0]) < 3
@@ -125,26 +123,25 @@ class Keeps(Errand):
 
 
 @pytest.mark.parametrize(
-    ("habit", "harmless"),
+    "habit",
     [
-        (lambda env: None, True),
-        (lambda env: env.count % 100 == 0 and print(f"{env.count:5d} {np.mean(env.results[-9:]):.1f}"), True),
-        (lambda env: (np.arange(999) == 500)[env.count], False),  # a history whose days are nearly all alike
-        (lambda env: (np.arange(999) == 500)[len(env.results)], False),
-        (lambda env: 5 if env.count > 1000 else 0, False),
-        (lambda env: 0 if env.count < 1000 else 5, False),
-        (lambda env: env.count // 1000, False),
+        lambda env: None,
+        lambda env: (np.arange(999) == 500)[env.count],  # a history whose days are nearly all alike
+        lambda env: 5 if env.count > 1000 else 0,
+        lambda env: env.count // 1000,
     ],
 )
-def test_only_what_no_episode_reads_is_harmless(habit, harmless):
-    assert (habits(lambda: Keeps(habit)).memory is None) == harmless
+def test_a_counter_is_measured_in_turn_and_does_not_slow_training(habit):
+    found = habits(lambda: Keeps(habit))
+    assert "`count`" in found.carries
+    assert not found.memory
 
 
 def test_copies_may_be_declared_independent(varq):
     def env():
         return Keeps(lambda env: 0 * len(env.results))
 
-    assert habits(env).memory and habits(env, independent=True).memory is None
+    assert habits(env).carries and habits(env, independent=True).carries is None
     with warnings.catch_warnings(record=True, action="always") as said:
         evaluate(train(env, horizon=2, independent=True, **BRIEF, episodes=9).directory, env=env)
     assert not [each for each in said if "in turn" in str(each.message)]
@@ -164,7 +161,7 @@ def test_sampling_a_space_follows_the_seed(shared):
             return 0, float(self.dice.sample()), False, False, {}
 
     first, second = (train(Samples, horizon=2, **BRIEF, episodes=300).report for _ in range(2))
-    assert habits(Samples).memory is None and first.var == second.var == pytest.approx(707, abs=90)
+    assert habits(Samples).carries is None and first.var == second.var == pytest.approx(707, abs=90)
 
 
 @pytest.mark.parametrize(

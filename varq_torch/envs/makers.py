@@ -13,15 +13,16 @@ from gymnasium.utils import EzPickle
 from gymnasium.vector import VectorEnv
 
 from varq_torch.envs.arrays import Batch
+from varq_torch.envs.copies import Copies, lost, resizable
+from varq_torch.envs.gym_model import model_of
+from varq_torch.envs.habits import trials
+from varq_torch.envs.instance import Instance, Lent, Make, opened
+from varq_torch.envs.introspection import OPAQUE, contents, differences, is_frame, snapshot, spelled
+from varq_torch.envs.member import layers_of
 from varq_torch.envs.registry import TASKS, TRADING_ID
+from varq_torch.envs.seeding import global_chance_kept
 from varq_torch.mdp.domains import DOMAINS
 from varq_torch.mdp.model import TabularMDP
-from varq_torch.simulation.batches import Batches, resizable
-from varq_torch.simulation.copies import Copies, Lent, Make, lost, new_env, opened
-from varq_torch.simulation.gym_model import model_of
-from varq_torch.simulation.habits import trial_episodes
-from varq_torch.simulation.instance import Instance
-from varq_torch.simulation.introspection import OPAQUE, contents, differences, is_frame, layers_of, snapshot, spelled
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError, suggestion
 
@@ -30,17 +31,19 @@ def maker(source: Any, arguments: dict[str, Any], most: int | None) -> Make:
     if isinstance(source, str):
         return partial(batch_of if source in TASKS else by_id, source, arguments)
     if isinstance(source, VectorEnv) and not arguments:
-        return Lent(source)  # type: ignore[arg-type]
+        return Lent(source)
     if callable(source) and resizable(make := partial(source, **arguments)):
         return make
     if isinstance(source, gymnasium.Env) and not arguments:
         return Lent(source) if most == 1 else _copier(source)
     if callable(source):
-        held = {id(each) for _, each in contents(source, code=True) if isinstance(each, gymnasium.Env)}
-        if held and id(env := new_env(partial(source, **arguments))) in held:
-            return maker(env, {}, most)  # it just hands out an object, which is not ours to close
-        if held and isinstance(env, gymnasium.Env):
-            env.close()
+        if held := {id(each) for _, each in contents(source, code=True) if isinstance(each, gymnasium.Env | VectorEnv)}:
+            with global_chance_kept():
+                env = source(**arguments)
+            if id(env) in held:
+                return maker(env, {}, most)  # it just hands out an object, which is not ours to close
+            if isinstance(env, gymnasium.Env | VectorEnv):
+                env.close()
         return partial(source, **arguments)
     check_env(source)
     raise InputError("env_kwargs is for an id or a function, and env is an environment that is already made.")
@@ -55,11 +58,17 @@ def check_env(env: Any) -> None:
     if not isinstance(env, gymnasium.Env | VectorEnv):
         raise InputError(
             "env must be a name, a path, a TabularMDP, a gymnasium.Env or a function that makes one; "
-            f"got {env!r:.200}." + " Derive its class from gymnasium.Env." * hasattr(env, "step")
+            f"got {env!r:.200}.{' Derive its class from gymnasium.Env.' if hasattr(env, 'step') else ''}"
         )
-    for name in ("single_" * isinstance(env, VectorEnv) + name for name in ("observation_space", "action_space")):
+    for name in space_names(env):
         if not isinstance(getattr(env, name, None), gymnasium.Space):
             raise InputError(f"The environment's {name} must be one of gymnasium.spaces.")
+
+
+def space_names(env: Any) -> tuple[str, str]:
+    """The attributes that hold the spaces of one episode."""
+    prefix = "single_" if isinstance(env, VectorEnv) else ""
+    return f"{prefix}observation_space", f"{prefix}action_space"
 
 
 def by_id(name: str, arguments: dict[str, Any]) -> gymnasium.Env:
@@ -84,7 +93,7 @@ def batch_of(name: str, arguments: dict[str, Any], num_envs: int = 1) -> Any:
 def copies_by_name(name: str, interface: Interface, horizon: int, most: int | None, arguments: dict | None) -> Copies:
     """For a saved run: only an id that is registered already. A `module:Id` never is, since it would import."""
     if arguments is not None and name in TASKS:
-        return Batches(partial(batch_of, name, arguments), interface, horizon, most, arguments)
+        return Copies(partial(batch_of, name, arguments), interface, horizon, most, arguments)
     known = arguments is not None and (name == "trading" or name in gymnasium.registry)
     return Copies(partial(by_id, name, arguments or {}) if known else lost, interface, horizon, most, arguments)
 
@@ -132,7 +141,7 @@ def _copying_fault(env: gymnasium.Env, make: Make) -> str | None:
             if OPAQUE not in original.values() or not any(isinstance(layer, EzPickle) for layer in layers_of(env)):
                 return None
             interface = Interface.of(env.observation_space, env.action_space)
-            first, second = (trial_episodes(100, (Instance(each, interface), 0)) for each in (env, twin))
+            first, second = (trials(interface, 100, (Instance(each), 0)) for each in (env, twin))
             return None if first == second else "A copy of the environment behaves otherwise."
     except InputError:
         raise

@@ -5,23 +5,21 @@ import inspect
 import io
 import logging
 import pickle
-import random
-import re
 import sys
 import sysconfig
-import time
 import types
 from collections import deque
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
-from datetime import datetime
 from functools import partial
+from itertools import count, islice, takewhile
 from typing import Any
 
-import gymnasium
 import numpy as np
 from gymnasium import wrappers
 from gymnasium.envs.registration import EnvSpec
+
+from varq_torch.envs.seeding import Sampling, is_generator
 
 Path = tuple[Any, ...]  # the attributes and keys that lead to a value
 
@@ -34,66 +32,28 @@ TRANSPARENT = (
 )
 OPAQUE, ITERATOR = "<opaque>", "<iterator>"  # stand for what cannot be read
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, range)
-_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _IDLE = (types.ModuleType, logging.Logger, io.IOBase, EnvSpec)
-_OUTSIDE_EPISODES = ("__init__", "__post_init__", "__repr__", "__str__", "__del__", "close", "render")
+_QUICK_THINGS, _QUICK_PARTS, _QUICK_NUMBERS = 3000, 256, 2**14
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
-
-
-class Sampling(np.random.Generator):
-    """Ours, lent to an environment's spaces. It is no part of the environment."""
-
-
-def spaces_of(env: gymnasium.Env) -> Iterator[tuple[gymnasium.Space, bool]]:
-    """Each space among its attributes and in those, and whether it belongs to a class, which copies share."""
-
-    def within(thing: Any) -> Iterator[gymnasium.Space]:
-        if isinstance(thing, gymnasium.Space):
-            yield thing
-            parts = getattr(thing, "spaces", ())
-            for part in parts.values() if isinstance(parts, Mapping) else parts:
-                yield from within(part)
-
-    for layer in layers_of(env):
-        for owner in (layer, *type(layer).__mro__):
-            yield from ((space, owner is not layer) for each in vars(owner).values() for space in within(each))
-
-
-def layers_of(env: gymnasium.Env) -> Iterator[Any]:
-    """The wrappers from the outside in, then the environment itself."""
-    while isinstance(env, gymnasium.Wrapper):
-        yield env
-        env = env.env
-    yield env
-
-
-def is_generator(thing: Any) -> bool:
-    """Whether it is a seedable source of chance."""
-    if isinstance(thing, _GENERATORS):
-        return not isinstance(thing, random.SystemRandom)
-    return "torch" in sys.modules and type(thing) is sys.modules["torch"].Generator
 
 
 def is_frame(thing: Any) -> bool:
     return (pandas := sys.modules.get("pandas")) is not None and isinstance(thing, pandas.DataFrame | pandas.Series)
 
 
-def reseed(generator: Any, *entropy: int) -> None:
-    if isinstance(generator, np.random.Generator):
-        generator.bit_generator.state = type(generator.bit_generator)(entropy).state
-    else:
-        seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
-        (getattr(generator, "manual_seed", None) or generator.seed)(seed)
-
-
-def contents(thing: Any, skip: Collection[int] = (), code: bool = False) -> Iterator[tuple[Path, Any]]:
+def contents(
+    thing: Any, skip: Collection[int] = (), code: bool = False, quick: bool = False
+) -> Iterator[tuple[Path, Any]]:
     """Everything that `thing` holds, each once, but for the objects whose ids are in `skip`.
 
-    With `code`, also the user's classes and functions, and the globals that those name.
+    With `code`, also the user's classes and functions, and the globals that those name. With `quick`, only a sample
+    of whatever is large.
     """
     seen: dict[int, Any] = {}  # holding each object keeps its id from being used again
     waiting: deque[tuple[Path, Any]] = deque([((), thing)])
-    while waiting:
+    for _ in range(_QUICK_THINGS) if quick else count():
+        if not waiting:
+            return
         path, each = waiting.popleft()
         each = None if isinstance(each, Sampling) else each
         if _is_plain(each):
@@ -102,53 +62,13 @@ def contents(thing: Any, skip: Collection[int] = (), code: bool = False) -> Iter
             yield path, each
             if not isinstance(each, tuple):  # equal tuples are one object or two by accident
                 seen[id(each)] = each
-            waiting.extend(((*path, key), part) for key, part in _parts(each, code))
+            parts = islice(_parts(each, code), _QUICK_PARTS if quick else None)
+            waiting.extend(((*path, key), part) for key, part in parts)
 
 
-def snapshot(thing: Any, skip: Collection[int] = (), code: bool = False) -> dict[Path, str]:
+def snapshot(thing: Any, skip: Collection[int] = (), code: bool = False, quick: bool = False) -> dict[Path, str]:
     """A short text for each of the `contents`, which changes when that does."""
-    return {path: _token(each) for path, each in contents(thing, skip, code)}
-
-
-def settings_in_use(env: gymnasium.Env, skip: Collection[int]) -> dict[Path, str]:
-    """A `snapshot` of the attributes that some method of an episode names, less handles, paths and times of day."""
-    kinds = {
-        kind
-        for layer in layers_of(env)
-        for kind in type(layer).__mro__
-        if getattr(kind, "__module__", "") != "gymnasium.core"
-    }
-    methods = [part for kind in kinds for name, part in vars(kind).items() if name not in _OUTSIDE_EPISODES]
-    functions = [getattr(each, "fget", None) or getattr(each, "func", each) for each in methods]
-    codes = [inspect.unwrap(each).__code__ for each in functions if inspect.isfunction(each)]
-    named = {name for _, code in contents(codes) if isinstance(code, types.CodeType) for name in code.co_names}
-    found, passed = {}, set[Path]()
-    for path, each in contents(env, skip):
-        home, attribute = (
-            str(getattr(type(each), "__module__", "")).split(".")[0],
-            next((key for key in path if key != "env"), "env"),
-        )
-        handle = home in sys.stdlib_module_names and home not in (
-            "builtins",
-            "collections",
-            "types",
-            "datetime",
-            "functools",
-        )
-        label = isinstance(each, str) and re.search(r"[/\\]|[0-9a-f]{6}|\d", each)
-        clock = isinstance(each, float) and min(abs(each - now()) for now in (time.time, time.perf_counter)) < 30
-        if (
-            path[:-1] in passed
-            or handle
-            or label
-            or clock
-            or isinstance(each, datetime)
-            or (attribute not in named and attribute != "env")
-        ):
-            passed.add(path)
-        else:
-            found[path] = _token(each)
-    return found
+    return {path: _token(_sample(each) if quick else each) for path, each in contents(thing, skip, code, quick)}
 
 
 def differences(first: dict[Path, str], second: dict[Path, str]) -> list[Path]:
@@ -156,8 +76,9 @@ def differences(first: dict[Path, str], second: dict[Path, str]) -> list[Path]:
 
 
 def spelled(path: Path) -> str:
-    """As a user would name it: without the wrappers on the way."""
-    return ".".join(str(key) for key in path if key != "env") or "state"
+    """As a user would name it: without the wrappers, classes and functions on the way."""
+    names = takewhile(lambda key: not isinstance(key, int), path)  # an entry of a list stands for the whole
+    return ".".join(str(key) for key in names if key not in ("env", "class", "function")) or "state"
 
 
 def digest(thing: Any) -> str:
@@ -170,7 +91,7 @@ def _is_plain(thing: Any) -> bool:
 
 
 def _parts(thing: Any, code: bool) -> Iterator[tuple[Any, Any]]:
-    if is_generator(thing) or is_frame(thing) or _as_array(thing) is not None:
+    if is_generator(thing) or is_frame(thing) or _as_array(_sample(thing)) is not None:
         return
     if isinstance(thing, TRANSPARENT):  # their own counters have no part in an episode
         yield from (("env", thing.env), ("time limit", getattr(thing, "_max_episode_steps", None)))
@@ -229,6 +150,18 @@ def _is_the_users(definition: Any) -> bool:
     module = getattr(definition, "__name__" if inspect.ismodule(definition) else "__module__", None) or "builtins"
     file = getattr(sys.modules.get(module), "__file__", None) or ""
     return module.split(".")[0] not in ("varq_torch", *sys.stdlib_module_names) and not file.startswith(_LIBRARIES)
+
+
+def _sample(thing: Any) -> Any:
+    if isinstance(thing, list | tuple | deque | Mapping | set | frozenset) and not _is_plain(thing):
+        return len(thing)  # its parts speak for the rest
+    if is_frame(thing):
+        return thing.iloc[:: 1 + thing.size // _QUICK_NUMBERS]
+    if isinstance(thing, np.ndarray):
+        return thing.flat[:: 1 + thing.size // _QUICK_NUMBERS]
+    if "torch" in sys.modules and isinstance(thing, sys.modules["torch"].Tensor) and thing.ndim and not thing.is_sparse:
+        return thing[:: 1 + thing.numel() // _QUICK_NUMBERS]
+    return thing
 
 
 def _as_array(thing: Any) -> Any:

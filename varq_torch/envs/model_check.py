@@ -5,8 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from varq_torch.envs.habits import simulator_of
+from varq_torch.envs.instance import Instance
+from varq_torch.envs.seeding import global_chance_kept
 from varq_torch.mdp.model import TabularMDP
-from varq_torch.simulation.instance import Instance, global_chance_kept, pin_global_chance
+from varq_torch.spaces.interface import Interface
 
 _WALKED = 4000  # steps of random episodes
 _PLACED = 20_000  # steps from states that the environment is put in, shared among all states and actions
@@ -16,20 +19,19 @@ _Outcome = tuple[int, float, bool]  # the next state, the reward, and whether th
 _Seen = defaultdict[tuple[int, int], Counter[_Outcome]]  # by state and action
 
 
-def contradiction(instance: Instance, mdp: TabularMDP, steps: int) -> str | None:
+def contradiction(env: Any, mdp: TabularMDP, steps: int) -> str | None:
     """How real steps differ from `mdp`, if they do.
 
     Whole episodes show the starts, and anything that depends on the past. They seldom get everywhere, so where the
     environment keeps its state in an attribute, it is also put in each state in turn.
     """
-    with global_chance_kept():
-        pin_global_chance(0)
-        walked, starts, names = _walk(instance, mdp, steps)
+    with global_chance_kept(0):
+        walked, starts, names = _walk(env, mdp, steps)
         fault = _misfit("reset() starts in state", starts, dict(enumerate(mdp.start))) or _first_misfit(mdp, walked)
         if fault or not names:
             return fault
         try:
-            placed = _place(instance, mdp, names)
+            placed = _place(env, mdp, names)
         except Exception:  # it cannot be put in a state, whatever the reason
             return None
     # Where steps that were right in episodes go wrong now, the attribute was not the whole state.
@@ -37,18 +39,22 @@ def contradiction(instance: Instance, mdp: TabularMDP, steps: int) -> str | None
     return None if 2 * sum(wrong) > len(wrong) else _first_misfit(mdp, placed)
 
 
-def _walk(instance: Instance, mdp: TabularMDP, steps: int) -> tuple[_Seen, Counter[int], set[str]]:
+def _walk(env: Any, mdp: TabularMDP, steps: int) -> tuple[_Seen, Counter[int], set[str]]:
     """Also gives the starts, and the attributes that always equalled the observation."""
-    inner, rng, seen, starts = instance.env.unwrapped, np.random.default_rng(0), _Seen(Counter), Counter[int]()
+    inner, rng, seen, starts = env.unwrapped, np.random.default_rng(0), _Seen(Counter), Counter[int]()
+    simulator = simulator_of(Instance(env), Interface(env.observation_space, env.action_space), steps)
     names, taken = None, 0
     while taken < _WALKED:
-        instance.reset(int(rng.integers(2**31)))
-        starts[state := int(instance.packed()[0])] += 1
+        simulator.start(1, rng)
+        starts[state := int(simulator.observation[0])] += 1
         taken += 1
-        while not (instance.over or mdp.terminal[state]) and len(instance.played) < min(steps, _WALKED // 4):
-            reward = instance.play(action := int(rng.choice(np.flatnonzero(mdp.action_mask[state]))))
-            ended = instance.terminated or (instance.truncated and len(instance.played) < steps)
-            outcomes, state = seen[state, action], int(instance.packed()[0])
+        for step in range(1, 1 + min(steps, _WALKED // 4)):
+            if simulator.over[0] or mdp.terminal[state]:
+                break
+            action = int(rng.choice(np.flatnonzero(mdp.action_mask[state])))
+            reward = float(simulator.step(np.array([action]))[0])
+            ended = bool(simulator.terminated[0] or (simulator.over[0] and step < steps))
+            outcomes, state = seen[state, action], int(simulator.observation[0])
             outcomes[state, reward, ended] += 1
             names = {
                 name for name in (vars(inner) if names is None else names) if _equals(vars(inner).get(name), state)
@@ -61,9 +67,9 @@ def _equals(value: Any, state: int) -> bool:
     return isinstance(value, int | np.integer) and value == state
 
 
-def _place(instance: Instance, mdp: TabularMDP, names: set[str]) -> _Seen:
-    inner, seen, draws = instance.env.unwrapped, _Seen(Counter), min(200, max(2, _PLACED // mdp.pairs))
-    instance.reset(0)
+def _place(env: Any, mdp: TabularMDP, names: set[str]) -> _Seen:
+    inner, seen, draws = env.unwrapped, _Seen(Counter), min(200, max(2, _PLACED // mdp.pairs))
+    env.reset(seed=0)
     for pair in np.flatnonzero(_reachable(mdp)[mdp.pair_state] & ~mdp.terminal[mdp.pair_state]):
         state, action = int(mdp.pair_state[pair]), int(mdp.pair_action[pair])
         for _ in range(draws):

@@ -1,0 +1,61 @@
+"""Random generators: the global ones, and those that an environment holds."""
+
+import random
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+
+class Sampling(np.random.Generator):
+    """Ours, lent to an environment's spaces. It is no part of the environment."""
+
+
+def is_generator(thing: Any) -> bool:
+    """Whether it is a seedable source of chance."""
+    if isinstance(thing, np.random.Generator | np.random.RandomState | random.Random):
+        return not isinstance(thing, random.SystemRandom)
+    return "torch" in sys.modules and type(thing) is sys.modules["torch"].Generator
+
+
+def reseed(generator: Any, *entropy: int) -> None:
+    if isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = type(generator.bit_generator)(entropy).state
+    else:
+        seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
+        (getattr(generator, "manual_seed", None) or generator.seed)(seed)
+
+
+def global_generators() -> list[Any]:
+    """NumPy's, Python's, and torch's if it is imported."""
+    torch = sys.modules.get("torch")
+    return [np.random.mtrand._rand, random._inst, *([torch.default_generator] if torch else [])]
+
+
+def global_chance() -> list[Any]:
+    """Their states."""
+    return [each.getstate() if isinstance(each, random.Random) else each.get_state() for each in global_generators()]
+
+
+def set_global_chance(states: list[Any]) -> None:
+    for generator, state in zip(global_generators(), states, strict=False):  # torch may have been imported since
+        (getattr(generator, "set_state", None) or generator.setstate)(state)
+
+
+def pin_global_chance(seed: int) -> None:
+    for generator in global_generators():
+        (getattr(generator, "manual_seed", None) or generator.seed)(seed)
+
+
+@contextmanager
+def global_chance_kept(seed: int | None = None) -> Iterator[None]:
+    """Hand back the global generators as they were. Inside the block they start from `seed`, if one is given."""
+    states = global_chance()
+    try:
+        if seed is not None:
+            pin_global_chance(seed)
+        yield
+    finally:
+        set_global_chance(states)

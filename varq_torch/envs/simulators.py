@@ -1,0 +1,270 @@
+"""Many episodes side by side: the one interface to models and environments."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Discrete
+
+from varq_torch.envs.meter import Meter
+from varq_torch.envs.reading import Seen
+from varq_torch.mdp.model import TabularMDP
+from varq_torch.mdp.sampling import draw_outcomes, find_pairs
+from varq_torch.spaces.interface import Interface
+from varq_torch.spaces.observations import blank
+from varq_torch.support.errors import InputError
+
+_AT_LIMITS = (
+    " The limits of an action are played exactly, all at once too. For weights that sum to 1, write "
+    "(action + 1e-9) / (action + 1e-9).sum()."
+)
+
+
+class Simulator(ABC):
+    """A vector of environments in which nothing resets by itself. Actions are numbered from 0.
+
+    An episode that is over keeps its true final observation, and pays 0, until `restart`.
+    """
+
+    block: int  # so many episodes draw from one stream of chance
+    capacity: int  # the most that run at once
+    observation: np.ndarray  # packed, as Q-functions take it
+    mask: np.ndarray | None = None  # [episodes, actions]; None if the model says it all, or all are valid
+    over: np.ndarray  # [episodes], terminated or truncated
+    terminated: np.ndarray
+    idles = False  # whether a row may stay over after `restart`
+    shares_chance = False  # whether the episodes of one `start` may depend on each other
+
+    @abstractmethod
+    def start(self, episodes: int, rng: np.random.Generator) -> None:
+        """Begin a new batch, with all of its chance drawn from `rng`."""
+
+    @abstractmethod
+    def restart(self, rows: np.ndarray) -> np.ndarray:
+        """Give up the episodes in these rows for new ones. Gives the rows, with any others that had to go too."""
+
+    @abstractmethod
+    def step(self, actions: np.ndarray) -> np.ndarray:
+        """Play one action in each episode, and return the rewards."""
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
+        """What `restore` needs, when no episode is over."""
+
+    @abstractmethod
+    def restore(self, state: dict[str, Any], earned: np.ndarray) -> bool:
+        """After `start`: put every episode back where it was. False if some has not `earned` the same again."""
+
+
+class ModelSimulator(Simulator):
+    block = capacity = 2**14  # a batch this size stays in the processor's cache
+
+    def __init__(self, mdp: TabularMDP, closing: TabularMDP | None = None, horizon: int = 0) -> None:
+        """A `closing` model takes over for the last step before the `horizon`, counted from `start`."""
+        self._mdp, self._closing, self._horizon = mdp, closing, horizon
+
+    def start(self, episodes: int, rng: np.random.Generator) -> None:
+        self._rng, self._steps_left = rng, self._horizon
+        self.observation = np.zeros(episodes, np.int64)
+        self.over = self.terminated = np.zeros(episodes, bool)
+        self.restart(np.arange(episodes))
+
+    def restart(self, rows: np.ndarray) -> np.ndarray:
+        self.observation[rows] = self._rng.choice(self._mdp.states, len(rows), p=self._mdp.start)
+        self.over[rows] = self._mdp.terminal[self.observation[rows]]
+        return rows
+
+    def step(self, actions: np.ndarray) -> np.ndarray:
+        mdp, over = self._closing if self._closing and self._steps_left == 1 else self._mdp, self.over
+        self._steps_left -= 1
+        pairs = find_pairs(mdp, self.observation, actions)
+        if (wrong := (pairs < 0) & ~over).any():
+            state = mdp.state_ids[self.observation[wrong][0]]
+            raise InputError(f"State {state} has no action at position {actions[wrong][0]}.")
+        # Finished episodes draw too, so that two policies on one seed meet the same luck.
+        outcomes = draw_outcomes(mdp, np.maximum(pairs, 0), self._rng.random(len(pairs)))
+        self.observation = np.where(over, self.observation, mdp.next_state[outcomes])
+        self.over = self.terminated = over | mdp.ends[outcomes]
+        return np.where(over, 0.0, mdp.reward[outcomes])
+
+    def state(self) -> dict[str, Any]:
+        return {"observation": self.observation}
+
+    def restore(self, state: dict[str, Any], earned: np.ndarray) -> bool:
+        self.observation[:] = state["observation"]
+        self.over[:] = self._mdp.terminal[self.observation]
+        return True
+
+
+class EnvSimulator(Simulator):
+    """Takes in and judges what a user's environment shows. Subclasses only know how to reset and step its rows."""
+
+    runs_out = False  # whether it may be walking through a finite history
+
+    def __init__(self, interface: Interface, horizon: int, meter: Meter) -> None:
+        self._interface, self._horizon, self._meter = interface, horizon, meter
+
+    def start(self, episodes: int, rng: np.random.Generator) -> None:
+        self._rng, self.mask = rng, None
+        self.observation = blank(self._interface.observation_space, episodes)
+        self.over, self.terminated = np.ones(episodes, bool), np.zeros(episodes, bool)
+        self._seeds, self._lengths = np.zeros((2, episodes), np.int64)
+        with self._playing():
+            self._start()
+        self._count(episodes)
+
+    def restart(self, rows: np.ndarray) -> np.ndarray:
+        begun = time.perf_counter()
+        with self._playing():
+            rows = self._restart(rows)
+        self._count(len(rows))
+        self._meter.note(0, begun)
+        return rows
+
+    def step(self, actions: np.ndarray) -> np.ndarray:
+        begun, rows = time.perf_counter(), np.flatnonzero(~self.over)
+        with self._playing():
+            rewards = self._play(rows, actions)
+        self._meter.note(len(rows), begun)
+        return rewards
+
+    def play_at_random(self, rng: np.random.Generator) -> np.ndarray:
+        masks = [None] * len(self.over) if self.mask is None else self.mask
+        return self.step(np.array([self._interface.actions.at_random(rng, mask) for mask in masks]))
+
+    @abstractmethod
+    def raw_observations(self) -> list[Any]:
+        """Those of the last start or step, as the environment gave them."""
+
+    @abstractmethod
+    def _start(self) -> None: ...
+
+    @abstractmethod
+    def _restart(self, rows: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def _step(self, rows: np.ndarray, actions: np.ndarray) -> Seen:
+        """Play `actions`, which has an entry for every row, and give what the live `rows` show."""
+
+    def _count(self, episodes: int) -> None:
+        self._meter.episodes += episodes
+
+    def _play(self, rows: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        rewards, seen = np.zeros(len(actions)), self._step(rows, actions)
+        self._lengths[rows] += 1
+        if not np.isfinite(seen.reward).all():
+            row = rows[place := np.isfinite(seen.reward).argmin()]
+            raise InputError(
+                f"The environment gave the reward {seen.reward[place]} at the observation "
+                f"{self.observation[row]!s:.300}, {self._where(row, actions)}"
+            )
+        self._take(rows, seen, actions)
+        rewards[rows] = seen.reward
+        return rewards
+
+    def _begin(self, rows: np.ndarray, seen: Seen) -> None:
+        """These rows have just been reset."""
+        self._lengths[rows], no = 0, np.zeros(len(rows), bool)
+        self._take(rows, seen._replace(terminated=no, over=no), None)
+
+    def _take(self, rows: np.ndarray, seen: Seen, actions: np.ndarray | None) -> None:
+        for place in () if seen.fault is None else np.flatnonzero(seen.fault):
+            row, fault = rows[place], seen.fault[place]  # type: ignore[index]
+            if not (seen.over[place] or self._lengths[row] >= self._horizon):
+                raise InputError(f"The environment gave a bad observation {self._where(row, actions)} {fault}")
+            seen.observation[place] = self.observation[row]  # nothing is decided from the last one
+            self._interface.note_untidy(InputError(fault))
+        self.observation[rows], self.terminated[rows], self.over[rows] = seen.observation, seen.terminated, seen.over
+        if seen.mask is not None:
+            empty: Any = ~seen.mask.any(axis=1)
+            if (stuck := empty & ~seen.over).any():
+                where = self._where(rows[stuck.argmax()], actions)
+                raise InputError(f"The action mask allows no action in an episode that is not over, {where}")
+            if self.mask is None:
+                self.mask = np.ones((len(self.over), seen.mask.shape[1]), bool)
+            self.mask[rows] = seen.mask | empty[:, None]
+        elif self.mask is not None:
+            self.mask[rows] = True
+
+    def _where(self, row: int, actions: np.ndarray | None) -> str:
+        """The end of a sentence."""
+        reset = f"reset(seed={self._seeds[row]})"
+        if actions is None:
+            return f"at {reset}."
+        where = (
+            f"for action {self._interface.actions.each(actions[[row]])[0]} at step {self._lengths[row]} after {reset}."
+        )
+        at_limits = self._interface.actions.width > 1 and (np.abs(actions[row]) == 1).all()
+        return where + _AT_LIMITS if at_limits else where
+
+    @contextmanager
+    def _playing(self) -> Iterator[None]:
+        try:
+            yield
+        except (IndexError, StopIteration) as error:
+            if not self.runs_out:
+                raise
+            raise InputError(
+                f"The environment raised {error!r} after {self._meter.episodes:,.0f} episodes. If its history has run "
+                "out, let it start over at the end, or lower --steps, --calibration and --episodes."
+            ) from error
+        except ZeroDivisionError as error:
+            if self._interface.actions.width > 1:
+                error.add_note(_AT_LIMITS.strip())
+            raise
+
+
+class PlainSimulator(EnvSimulator):
+    """Copies of a plain environment, in these `places` of a `Bank`. Each episode has a seed of its own."""
+
+    block = 256
+
+    def __init__(self, bank: Any, places: range, *parts: Any) -> None:
+        super().__init__(*parts)
+        self._bank, self._first_place, self.capacity = bank, places.start, len(places)
+        actions = self._interface.action_space
+        self._lowest = int(actions.start) if isinstance(actions, Discrete) else 0
+
+    def raw_observations(self) -> list[Any]:
+        return [answer.observation for answer in self._bank.answers]
+
+    def state(self) -> dict[str, Any]:
+        """Each episode's seed and actions. Playing them again restores it, and nothing is pickled."""
+        played = [
+            (own[:length] + self._lowest).tolist() for own, length in zip(self._played, self._lengths, strict=True)
+        ]
+        return {"seeds": self._seeds.tolist(), "played": played}
+
+    def restore(self, state: dict[str, Any], earned: np.ndarray) -> bool:
+        self._reset(np.arange(len(earned)), np.array(state["seeds"]))
+        again, actions = np.zeros(len(earned)), self._interface.actions.blank(len(earned))
+        for row, played in enumerate(state["played"]):
+            for number in np.array(played, self._played.dtype) - self._lowest:
+                # An environment that ignores its seed may end sooner this time, or allow other actions.
+                if not self.over[row] and (self.mask is None or self.mask[row, number]):
+                    actions[row] = number
+                    again += self._play(np.array([row]), actions)
+        return np.array_equal(again, earned) and not self.runs_out
+
+    def _start(self) -> None:
+        actions = self._interface.actions.blank(len(self.over))
+        self._played = np.stack([actions] * 16, axis=1)  # each episode's actions so far
+        self._restart(np.arange(len(self.over)))
+
+    def _restart(self, rows: np.ndarray) -> np.ndarray:
+        self._reset(rows, self._rng.integers(2**31, size=len(rows)))
+        return rows
+
+    def _reset(self, rows: np.ndarray, seeds: np.ndarray) -> None:
+        self._seeds[rows] = seeds
+        self._begin(rows, self._bank.reset((rows + self._first_place).tolist(), seeds))
+
+    def _step(self, rows: np.ndarray, actions: np.ndarray) -> Seen:
+        lengths, numbers = self._lengths[rows], actions[rows]
+        if lengths.max() == self._played.shape[1]:
+            self._played = np.hstack([self._played, self._played])
+        self._played[rows, lengths] = numbers
+        return self._bank.step((rows + self._first_place).tolist(), numbers)

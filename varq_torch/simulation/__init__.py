@@ -1,1 +1,0 @@
-"""Judging, copying and playing environments and models."""
