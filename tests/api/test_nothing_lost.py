@@ -47,6 +47,43 @@ def test_a_failure_while_measuring_leaves_a_policy(monkeypatch):
     assert train(Flat, resume="run").report.var == 2
 
 
+def test_a_signal_breaks_into_a_step_that_hangs_and_leaves_a_checkpoint(monkeypatch):
+    monkeypatch.setattr("varq_torch.training.interrupts._PATIENCE", 0.2)
+    hangs = []
+
+    class Hangs(Flat):
+        def step(self, action):
+            if hangs:
+                signal.raise_signal(signal.SIGINT)
+                time.sleep(600)
+            return super().step(action)
+
+    with pytest.raises(KeyboardInterrupt):
+        train(Hangs, **BRIEF, independent=True, out="run", callback=hangs.append)
+    assert list(Path("run").glob("checkpoint-*"))
+    hangs.clear()
+    with warnings.catch_warnings(action="ignore"):
+        assert train(Hangs, resume="run").report.var == 2
+
+
+def test_a_signal_that_ends_an_async_environment_leaves_a_checkpoint():
+    env = gymnasium.make_vec("CartPole-v1", 2, "async")
+
+    class Interrupted(gymnasium.vector.VectorWrapper):
+        armed = False
+
+        def step(self, actions):
+            for pid in [os.getpid(), *(each.pid for each in env.processes)] if self.armed else ():
+                os.kill(pid, signal.SIGINT)  # as a terminal does
+            return super().step(actions)
+
+    wrapped = Interrupted(env)
+    with warnings.catch_warnings(action="ignore"), pytest.raises(KeyboardInterrupt):
+        train(wrapped, **BRIEF, out="run", callback=lambda at: setattr(wrapped, "armed", True))
+    env.close(terminate=True)
+    assert list(Path("run").glob("checkpoint-*"))
+
+
 class Labelled(nn.Linear):
     label = None
 

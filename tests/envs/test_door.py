@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
+from gymnasium.wrappers import TimeLimit
 
 from varq_torch import InputError, evaluate, load, train
 from varq_torch.problems.make import make_problem
@@ -135,6 +136,99 @@ def test_a_counter_is_measured_in_turn_and_does_not_slow_training(habit):
     found = habits(lambda: Keeps(habit))
     assert "`count`" in found.carries
     assert not found.memory
+
+
+def test_what_only_a_rare_episode_leaves_behind_is_found_after_measuring():
+    class Bank(Errand):
+        failed = False
+
+        def step(self, action):
+            if self.np_random.random() < 0.005:
+                self.failed = True
+            return 0, -1.0 if self.failed else 1.0, True, False, {}
+
+    assert habits(Bank).carries is None
+    with pytest.warns(match="carries `failed`.*measured again"):
+        assert train(Bank, horizon=1, **BRIEF, episodes=1500).report.var == -1
+
+
+def test_a_counter_of_the_class_is_carried_over_too():
+    class Counts(Errand):
+        days = 0
+
+        def reset(self, *, seed=None, options=None):
+            Counts.days += 1
+            return super().reset(seed=seed)
+
+    assert "days" in habits(Counts).carries
+
+
+def test_a_task_with_no_chance_is_no_history():
+    class Dial(Errand):
+        observation_space, action_space = Box(0, 1, (1,)), Box(-1, 1, (2,))
+
+        def step(self, action):
+            return [0], -float(((action - [0.5, -0.3]) ** 2).sum()), False, False, {}
+
+    report = train(Dial, horizon=2, **BRIEF, episodes=200).report
+    assert report.episodes == 200
+    assert report.var_lower_bound == pytest.approx(report.var)
+
+
+def test_weights_that_are_all_zero_are_refused_with_the_way_out():
+    class Fund(Errand):
+        action_space = Box(0, 1, (3,))
+
+        def step(self, action):
+            return 0, float(action[0] / action.sum()) if action.any() else np.nan, False, False, {}
+
+    with pytest.raises(InputError, match=r"played exactly.*sum to 1"):
+        train(Fund, horizon=2, **BRIEF | {"steps": 3000})
+
+
+def test_a_warning_that_is_an_error_does_not_cost_the_run():
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="no time limit"):
+        train(Errand, **BRIEF, episodes=9, out="run")
+    assert load("run").report.var == 6
+
+
+@pytest.fixture(scope="module")
+def week(tmp_path_factory):
+    """A run whose horizon of 5 is its environment's time limit."""
+    env = TimeLimit(Errand(lambda rng: -1), 5)
+    return train(env, **BRIEF, model="mlp", hidden=(4,), episodes=9, out=tmp_path_factory.mktemp("week"))
+
+
+@pytest.mark.parametrize("longer", [lambda: TimeLimit(Errand(lambda rng: -1), 8), lambda: Errand(lambda rng: 8)])
+def test_longer_episodes_are_played_to_their_end(week, longer):
+    for again in ({"test_env": longer}, {"env": longer}):
+        with pytest.warns(match="outlasted .*, 5 steps"):
+            assert evaluate(week.directory, **again).var == 8
+    with warnings.catch_warnings(action="ignore"):
+        assert train(longer, warm_start=week, steps=20, calibration=0, episodes=9).report.var == 8
+
+
+def test_episodes_with_no_end_are_stopped_with_a_warning(week):
+    with pytest.warns(match="stopped after 5 steps"):
+        report = evaluate(week, test_env=lambda: Errand(lambda rng: -1))
+    assert (report.var, report.cut_episodes) == (5, 9)
+
+
+def test_a_given_horizon_warns_where_it_cuts_only_the_test():
+    with pytest.warns(match="stopped at the run's horizon, 6 steps"):
+        report = train(Errand, test_env=lambda: Errand(lambda rng: 8), horizon=6, **BRIEF, episodes=9).report
+    assert report.var == 6
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_found_horizon_stays_found_through_warm_starts():
+    def env():
+        return Errand(lambda rng: 9 if rng.random() < 0.004 else 3)
+
+    run, small = train(env, **BRIEF, episodes=0), {"steps": 20, "calibration": 0}
+    run = train(env, warm_start=run.directory, **small, episodes=0)
+    report = train(env, warm_start=run, **small, alpha=0.999, episodes=2000).report
+    assert (report.horizon, report.var) == (3, 9)
 
 
 def test_copies_may_be_declared_independent(varq):

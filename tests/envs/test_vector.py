@@ -1,15 +1,25 @@
-"""Vector environments, in each of Gymnasium's autoreset modes."""
+"""One task gives one figure: plain, in any vector environment, and in each of Gymnasium's autoreset modes."""
 
 import copy
+from functools import partial
 
 import gymnasium
 import numpy as np
 import pytest
-from gymnasium.spaces import Discrete
-from gymnasium.vector import AutoresetMode, SyncVectorEnv
+from gymnasium.spaces import Discrete, MultiDiscrete
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
+from gymnasium.wrappers import TimeLimit
+from gymnasium.wrappers.vector import DictInfoToList, RecordEpisodeStatistics
+from scipy.stats import norm
 
 from benchmarks.trainer import make_trainer
-from varq_torch import evaluate, train
+from varq_torch import evaluate, load, train
+from varq_torch.evaluation.report import measure
+from varq_torch.policies.player import Player
+from varq_torch.problems.make import make_problem
+from varq_torch.risks import VaR
+from varq_torch.settings.commands import ProblemSettings
+from varq_torch.support.machine import core_count
 
 BRIEF = {"gamma": 1, "steps": 2000, "quantiles": 8, "batch": 32, "episodes": 1500, "calibration": 0}
 
@@ -55,24 +65,215 @@ def test_an_object_is_played_itself_and_left_open():
     assert run.report.horizon == 500 and evaluate(run) == run.report and not env.closed
 
 
-class OnePath(gymnasium.vector.VectorEnv):
-    single_observation_space, single_action_space, num_envs = Discrete(1), Discrete(2), 50
+class Shop(gymnasium.Env):
+    """Three steps. Action 1 pays 10 and action 0 pays 1, and `form` says how the first step forbids action 1."""
 
-    def __init__(self, own=0.0):
-        self.own = own
+    observation_space, action_space = Discrete(4), Discrete(2)
+
+    def __init__(self, form):
+        self.form = form
+        if form == "method":
+            self.action_masks = lambda: [True, self.day > 0]
+
+    def reset(self, *, seed=None, options=None):
+        self.day = 0
+        masks = {"array": np.int8([1, 0]), "list": [1, 0], "tuple": (True, False)}
+        return 0, {"action_mask": masks[self.form]} if self.form in masks else {}
+
+    def step(self, action):
+        self.day += 1
+        return self.day, 1.0 + 9 * action, self.day == 3, False, {}
+
+
+FORMS = {
+    "plain": lambda make: make(),
+    "sync": lambda make: SyncVectorEnv([make] * 2),
+    "same step": lambda make: SyncVectorEnv([make] * 2, autoreset_mode=AutoresetMode.SAME_STEP),
+    "disabled": lambda make: SyncVectorEnv([make] * 2, autoreset_mode=AutoresetMode.DISABLED),
+    "async": lambda make: AsyncVectorEnv([make] * 2),
+    "async, unshared": lambda make: AsyncVectorEnv([make] * 2, shared_memory=False),
+    "wrapped": lambda make: DictInfoToList(RecordEpisodeStatistics(SyncVectorEnv([make] * 2))),
+}
+
+
+@pytest.fixture(params=FORMS)
+def form(request):
+    """Gives a task in one of its forms. The object is passed, so that its processes start only once."""
+    made = []
+
+    def formed(make):
+        made.append(FORMS[request.param](make))
+        return make if request.param == "plain" else made[-1]
+
+    yield formed
+    for env in made:
+        env.close()
+
+
+def measured(env, choose, count, alpha=0.25, **settings):
+    """The figures of a fixed rule, which picks from the masks of a batch."""
+
+    class Rule:
+        def choose(self, observation, steps_left, mask, target):
+            return choose(np.ones((len(target), 2), bool) if mask is None else mask), target
+
+    problem = make_problem(ProblemSettings(env, gamma=1, **settings))
+    with problem.playing():
+        return measure(problem, Player(Rule(), 1.0), VaR(alpha), None, count, 0, [])
+
+
+def last_allowed(mask):
+    return mask[:, 1].astype(int)
+
+
+@pytest.mark.parametrize("mask", ["array", "list", "tuple", "method"])
+def test_a_mask_is_heeded_for_its_step_alone(form, mask):
+    returns = measured(form(partial(Shop, mask)), last_allowed, 12, horizon=3)[1]
+    assert returns.tolist() == [21] * 12
+
+
+def test_a_mask_method_beneath_an_action_wrapper_is_ignored(form):
+    def swapped():
+        return gymnasium.wrappers.TransformAction(Shop("method"), lambda action: 1 - action, Discrete(2))
+
+    with pytest.warns(match="a wrapper changes what actions mean"):
+        assert measured(form(swapped), last_allowed, 4, horizon=3)[0]["var"] == 3
+
+
+def test_a_vector_wrapper_may_mask():
+    class Masking(gymnasium.vector.VectorWrapper):
+        def action_masks(self):
+            return np.tile([True, False], (self.num_envs, 1))
+
+    assert measured(Masking(SyncVectorEnv([partial(Shop, "")] * 2)), last_allowed, 4, horizon=3)[0]["var"] == 3
+
+
+class Pays(gymnasium.Env):
+    """Each step pays `pay(env)`, and with `ends` it is the last."""
+
+    observation_space, action_space = Discrete(1), Discrete(2)
+
+    def __init__(self, pay, ends=True, counts=False):
+        self.pay, self.ends, self.counts, self.day = pay, ends, counts, 0
+        self.market = np.random.default_rng(7)
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
-        return np.zeros(50, int), {}
+        self.day += self.counts
+        return 0, {}
 
     def step(self, action):
-        reward = self.np_random.normal() + self.own * self.np_random.normal(size=50)
-        return np.zeros(50, int), reward, np.ones(50, bool), np.zeros(50, bool), {}
+        return 0, self.pay(self), self.ends, False, {}
 
 
-def test_rows_that_share_their_chance_are_found_out():
-    brief = BRIEF | {"horizon": 1, "steps": 100}
-    with pytest.warns(UserWarning, match="same episode in all its rows"):
-        assert train(OnePath, **brief).report.var == pytest.approx(-0.67, abs=0.1)
-    with pytest.warns(UserWarning, match="not independent"):
-        assert train(lambda: OnePath(1.0), **brief).report.var_lower_bound is None
+def test_the_innermost_time_limit_is_the_horizon(form):
+    def limited():
+        return TimeLimit(TimeLimit(Pays(lambda env: 1.0, ends=False), 4), 9)
+
+    figures = measured(form(limited), last_allowed, 4)[0]
+    assert (figures["horizon"], figures["var"]) == (4, 4)
+
+
+@pytest.mark.parametrize("mode", ["sync", "async", "vector_entry_point"])
+def test_make_vec_may_change_the_time_limit(mode):
+    def make():
+        return gymnasium.make_vec("CartPole-v1", 2, mode, max_episode_steps=7)
+
+    assert make_problem(ProblemSettings(make)).discounting.horizon == 7
+
+
+@pytest.mark.parametrize("source", [lambda env: env.market, lambda env: np.random])
+def test_rows_do_not_repeat_each_others_generators(form, source):
+    returns = measured(form(partial(Pays, lambda env: source(env).normal())), last_allowed, 200, horizon=1)[1]
+    assert len(np.unique(returns)) == 200
+
+
+@pytest.mark.filterwarnings("ignore:.*not independent")
+def test_a_crisis_is_reached_as_in_a_plain_loop(form):
+    crisis = partial(Pays, lambda env: -10.0 if 200 <= env.day < 1000 else 1.0, counts=True)
+    with pytest.warns(match="carries `day`"):
+        figures = measured(form(crisis), last_allowed, 260, alpha=0.05, horizon=1)[0]
+    assert figures["var"] == -10
+    assert figures["var_lower_bound"] in (None, -10)
+
+
+def test_a_normalising_wrapper_is_named_and_gets_no_bound(form):
+    def scaled():
+        return gymnasium.wrappers.NormalizeReward(Pays(lambda env: env.np_random.normal()))
+
+    with pytest.warns(match="NormalizeReward.*Drop the wrapper"):
+        assert measured(form(scaled), last_allowed, 40, horizon=1)[0]["var_lower_bound"] is None
+
+
+def test_a_vector_normaliser_is_named_unless_it_is_frozen():
+    env = gymnasium.wrappers.vector.NormalizeObservation(gymnasium.make_vec("CartPole-v1", 2))
+    with pytest.warns(match="NormalizeObservation.*Drop the wrapper"):
+        make_problem(ProblemSettings(env))
+    env.update_running_mean = False
+    assert not make_problem(ProblemSettings(env)).copies.habits.drifts
+
+
+def test_an_action_space_that_moves_is_named(form):
+    def widen(env):
+        env.action_space = Discrete(3)
+        return 1.0
+
+    with pytest.warns(match=r"changes as it is played, from Discrete\(2\) to Discrete\(3\).*shares of the limit"):
+        make_problem(ProblemSettings(form(partial(Pays, widen)), horizon=1, independent=True))
+
+
+def test_every_row_counts_alike():
+    rows = SyncVectorEnv([partial(Pays, lambda env, row=row: float(row)) for row in range(30)])
+    assert np.bincount(measured(rows, last_allowed, 90, horizon=1)[1].astype(int)).tolist() == [3] * 30
+    assert measured(rows, last_allowed, 15, horizon=1)[1].max() >= 15
+    trainer = make_trainer(env=rows, horizon=1, steps=300, quantiles=4)
+    next(trainer.updates())
+    assert len(np.unique(trainer.source.replay["reward"])) == 30
+
+
+class Market(gymnasium.vector.VectorEnv):
+    """All rows meet one `shock` at each reset, and have noise of their own."""
+
+    single_observation_space, single_action_space = Discrete(1), Discrete(2)
+
+    def __init__(self, num_envs, shock):
+        self.num_envs, self.shock = num_envs, shock
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return np.zeros(self.num_envs, int), {}
+
+    def step(self, action):
+        reward = self.shock(self.np_random) + self.np_random.normal(size=self.num_envs)
+        return np.zeros(self.num_envs, int), reward, np.ones(self.num_envs, bool), np.zeros(self.num_envs, bool), {}
+
+
+def test_rows_that_share_a_shock_are_measured_over_many_resets():
+    figures = measured(partial(Market, shock=lambda rng: 3 * rng.normal()), last_allowed, 20_000, 0.05, horizon=1)[0]
+    truth = norm.ppf(0.05, scale=10**0.5)
+    assert figures["var"] == pytest.approx(truth, abs=0.9)
+    assert truth - 2 < figures["var_lower_bound"] < truth
+
+
+def test_a_function_is_asked_for_few_processes():
+    asked = []
+
+    def make(num_envs):
+        asked.append(num_envs)
+        return AsyncVectorEnv([partial(Pays, lambda env: 1.0)] * num_envs)
+
+    assert measured(make, last_allowed, 300, horizon=1)[0]["episodes"] == 300
+    assert max(asked) <= max(2, core_count())
+
+
+@pytest.mark.parametrize("space", [Discrete(2, dtype=np.int32), MultiDiscrete([2, 3], dtype=np.int8)])
+def test_actions_keep_their_type(space):
+    class Strict(Pays):
+        action_space = space
+
+        def step(self, action):
+            assert space.contains(action)
+            return 0, 1.0, True, False, {}
+
+    run = train(SyncVectorEnv([partial(Strict, None)] * 2), horizon=1, **BRIEF | {"steps": 20, "episodes": 4})
+    assert load(run.directory).policy().start([0, 0]).dtype == space.dtype

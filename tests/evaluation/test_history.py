@@ -49,6 +49,32 @@ def test_every_figure_comes_from_the_test_environment():
     assert evaluate(run.directory, test_env=partial(Windows, 200, 260)).var_lower_bound is None
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_warm_starts_remember_every_day_that_the_weights_have_seen():
+    small = {"episodes": 0, "calibration": 0, "quantiles": 4, "hidden": (4,)}
+    run = train(Windows, horizon=10, gamma=1, steps=2000, **small)
+    for first in (100, 5000):  # the second stretch is too long to come again in its training
+        run = train(partial(Windows, first, 2 * first), warm_start=run.directory, steps=1000, **small)
+    seen = [
+        evaluate(run.directory, test_env=partial(Windows, *days), episodes=100).repeats_training
+        for days in ((0, 100), (100, 200), (5000, 10_000), (10_000, None))
+    ]
+    assert seen == [True, True, True, False]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_history_in_the_test_is_found_after_training_on_a_simulator():
+    class Simulated(Windows):
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            self.moves = self.shown = self.np_random.normal(size=100).astype(np.float32)
+            return super().reset()
+
+    run = train(Simulated, steps=300, quantiles=4, hidden=(4,), **TASK | {"episodes": 0})
+    assert evaluate(run, test_env=partial(Windows, 200, 260), episodes=600).var_lower_bound is None
+    assert evaluate(run, test_env=Simulated, episodes=600).var_lower_bound is not None
+
+
 def test_an_id_takes_other_arguments_and_is_made_again():
     brief = {"steps": 50, "quantiles": 4, "episodes": 200, "calibration": 0, "env_kwargs": {"is_slippery": False}}
     run = train("FrozenLake-v1", test_env_kwargs={"is_slippery": True}, **brief)

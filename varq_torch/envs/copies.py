@@ -86,7 +86,7 @@ class Copies:
         self.patience: int | None = None  # the steps for which an episode may go on, if the horizon does not end it
         self.length: float | None = None  # of training's last episodes, on average
         self.time_limit: int | None = None  # the environment's own
-        self.carries: str | None = None  # as for `Habits`, if measuring has found that out
+        self.carries: str | None = None  # as for `Habits`; measuring may find it out later
         self.mark: str | None = None  # the digest of an environment that walks through a history
         self._bank: Bank | SharedBank | None = None
         self._vectors: dict[bool, tuple[Instance, ExitStack]] = {}  # training's, and the other

@@ -159,7 +159,8 @@ class Member:
         return attributes, idle
 
     def _state(self) -> dict[Path, str]:
-        return snapshot(*self._attributes(), code=self._thorough, quick=not self._thorough)
+        state = snapshot(*self._attributes(), code=self._thorough, quick=not self._thorough)
+        return {path: token for path, token in state.items() if len(path) > 1}  # a layer's place, then an attribute
 
     def _opaque(self) -> dict[Path, Any]:
         if introspection.OPAQUE not in self._first_state.values():

@@ -112,7 +112,9 @@ def _gymnasium_problem(settings: ProblemSettings, earlier: Problem | None) -> Pr
     elif not (given or limit) and (isinstance(model, str) or discounting.gamma == 1):
         copies.horizon = find_horizon(copies, name)
         discounting = Discounting(discounting.gamma, copies.horizon)
-    _warn_of_habits(name, copies)
+    copies.carries = copies.habits.carries
+    if not (earlier and earlier.copies and earlier.copies.carries):  # otherwise the user has been told
+        _warn_of_habits(name, copies)
     interface.offset, copies.workers = copies.habits.offset, settings.workers or 1
     copies.mark = copies.habits.digest if copies.habits.memory else None
     parts = name, discounting, interface, copies

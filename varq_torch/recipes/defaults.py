@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from varq_torch.envs.copies import Copies, resizable
 from varq_torch.maths.confidence import enough_episodes
 from varq_torch.maths.distortions import DEFAULT_ETA
 from varq_torch.problems.base import MEASURING_STEPS, REAL_EPISODES, Problem
@@ -40,6 +41,7 @@ ACTOR_AT_LOW_LEVELS = {"updates": 14_000, "least_batch": 256, "lr": 3e-3}  # it 
 AMOUNTS_AT_LOW_LEVELS = {"magnify": 3.0, "care": 0.85}
 FOCUSED_LOOKAHEAD = 8  # an order pays some steps later. Through next values alone, that is too faint to set it finely
 COUNTDOWN = 10  # steps. A smooth clock blurs the last moment at which an order still arrives
+EPISODES_OF_A_ROW = 8  # at least, where a vector environment has more rows than training would choose
 PROPOSALS = 6  # an actor's, one for each band of levels
 COMMON = {
     "mean_weight": 0.0,
@@ -162,10 +164,21 @@ def _experience(run: dict[str, Any], problem: Problem, warm: bool) -> None:
     roomy = amounts > 4 or (amounts and numbers > 16)
     default("hidden", (256 if numbers > 16 else 128, 128, 128) if roomy else HIDDEN)
     default("buffer", min(1_000_000, 4 * 10**9 // (8 * numbers)))  # 4 GB, for two float32 observations a step
-    limit = (problem.copies and problem.copies.limit) or math.inf
-    # One copy is left for the curves' episodes. A vector environment has another for them.
-    spare = limit if problem.copies and problem.copies.kind.rows else max(1, limit - 1)
-    run["envs"] = min(run.get("envs", min(problem.copies.room if problem.copies else 128, 2 * every, spare)), limit)
+    run["envs"] = _envs(run.get("envs"), 2 * every, steps // problem.discounting.steps, problem.copies)
+
+
+def _envs(given: int | None, usual: int, episodes: int, copies: Copies | None) -> int:
+    """How many episodes training plays side by side, out of at least so many `episodes` in all."""
+    if copies is None:
+        return given or min(128, usual)
+    usual, limit = min(copies.room, usual), copies.limit
+    if limit is None:
+        return given or usual
+    if not copies.kind.rows:
+        usual = min(usual, max(1, limit - 1))  # one copy is left for the curves' episodes
+    elif not resizable(copies.make):  # its rows are stepped anyway, and may differ
+        usual = max(usual, episodes // EPISODES_OF_A_ROW)
+    return min(given or usual, limit)
 
 
 def _acting(run: dict[str, Any], problem: Problem, exact: bool, earlier: Recipe | None) -> None:
