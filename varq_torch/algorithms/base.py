@@ -100,7 +100,7 @@ class Algorithm(nn.Module):
         levels = self._draw_levels(len(batch.observation))
         prediction = self.q.of_action(batch.observation, batch.action, levels, batch.steps_left)
         if self._interpolate:
-            next_value, shift = next_value.sort().values, torch.rand(len(next_value), 1, device=levels.device) - 0.5
+            next_value, shift = next_value.sort().values, self._uniform(len(next_value), 1) - 0.5
             gaps = next_value.diff(prepend=next_value[:, :1], append=next_value[:, -1:])
             next_value = next_value + shift * torch.where(shift > 0, gaps[:, 1:], gaps[:, :-1])
         loss = self._cost(prediction, *self._future(batch, next_value), levels, batch.steps_left)
@@ -155,17 +155,21 @@ class Algorithm(nn.Module):
             return self.levels
         shape = (observations, self.samples) if self.samples else (self.grid.cells,)
         device = self.levels.device
-        tau = (torch.arange(shape[-1], device=device) + torch.rand(shape, device=device)) / shape[-1]
+        tau = (torch.arange(shape[-1], device=device) + self._uniform(*shape)) / shape[-1]
         if self.grid.tail:
             edges, cells = self.q.get_buffer("_cell_edges"), torch.arange(shape[-1], device=device)
             tau = edges[:-1] + (tau * shape[-1] - cells) * edges.diff()
         return tau.to(self.levels) if self._at_tau else self.levels[cells_of(tau, self.grid.cells)]
 
+    def _uniform(self, *shape: int) -> Tensor:
+        dtype = torch.promote_types(self.levels.dtype, torch.float32)
+        return torch.rand(shape, dtype=dtype, device=self.levels.device)
+
     def _penalty(self, mask: Tensor) -> Tensor:
         """[B, actions]: 0 for a valid action and −∞ for any other."""
         if mask.shape[1] != self.q.actions:
             raise InputError(f"next_mask has {mask.shape[1]} columns for {self.q.actions} actions.")
-        return torch.where(mask.bool(), 0.0, -torch.inf)
+        return torch.where(mask.bool(), self.levels.new_zeros(()), -torch.inf)
 
     def _future(self, batch: Transitions, next_value: Tensor) -> tuple[Tensor, Tensor]:
         """r + γ·value [B, K'] from the value of each next observation, and that γ [B], which is 0 at the end."""
@@ -180,6 +184,6 @@ class Algorithm(nn.Module):
         future.masked_fill_(ended[:, None], 0)  # not multiplied: a terminal state may have no valid action
         discount = (~ended).to(future.dtype) * self.gamma
         if batch.span is not None:
-            future *= (further := self.gamma ** (batch.span - 1.0))[:, None]
+            future *= (further := self.gamma ** (batch.span - 1).float())[:, None]
             discount *= further
         return torch.add(batch.reward.to(future.dtype)[:, None], future, alpha=self.gamma), discount

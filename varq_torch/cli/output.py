@@ -1,6 +1,5 @@
 """Reports as short tables."""
 
-import json
 import shlex
 from dataclasses import asdict
 from pathlib import Path
@@ -8,6 +7,8 @@ from typing import Any
 
 from rich.console import Console
 from rich.table import Table
+
+from varq_torch.support.files import as_json
 
 _BASELINES = {
     "mean": ("Optimal mean", "the method's own objective"),
@@ -29,7 +30,7 @@ _WAYS = {
 def print_result(result: Any, as_json: bool) -> None:
     fields = asdict(result)
     if as_json:
-        print(json.dumps(fields, allow_nan=False))
+        print(as_json(fields, allow_nan=False))
     elif "figure" in fields:
         print(f"{fields['table']}\nFigure: {fields['figure']}\nCSV:    {fields['csv']}")
     elif "failed" in fields:

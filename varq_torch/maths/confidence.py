@@ -12,6 +12,8 @@ from varq_torch.maths.distribution import value_at_risk
 CONFIDENCE = 0.95
 _LEAST_IN_TAIL = 10
 _LIGHT = 0.2  # a tail's shape
+_AMPLE_IN_TAIL = 50
+_LOW_LEVEL, _LOWEST_LEVEL = 0.025, 0.005
 
 
 def enough_episodes(alpha: float) -> int:
@@ -43,10 +45,17 @@ def cvar_lower_bound(returns: np.ndarray, alpha: float, floor: float | None, kno
 
     For any z, CVaR ≥ z − E[(z − G)⁺]/α. A tenth of the returns pick z, and the rest bound that mean by Maurer and
     Pontil's empirical Bernstein inequality. With no floor, z is the VaR, and the tail's shape decides.
+
+    A loss that a sample has missed weighs 1/α in CVaR. So at a low level, or with few returns in the tail, the bound
+    allows for one that is large enough to double their variance. At the lowest levels no allowance would do.
     """
     if len(returns) * alpha < _LEAST_IN_TAIL:
         return None
     if floor is None:
+        if alpha < _LOWEST_LEVEL:
+            return None
+        if alpha <= _LOW_LEVEL or len(returns) * alpha < _AMPLE_IN_TAIL:
+            known_loss = max(known_loss, float(returns.std()) * math.sqrt(len(returns)))
         short = np.maximum((target := value_at_risk(returns, alpha)) - returns, 0)
         return float(target - _most_shortfall(short, known_loss) / alpha)
     target, rest = value_at_risk(returns[: len(returns) // 10], alpha), returns[len(returns) // 10 :]
@@ -85,7 +94,7 @@ def _most_shortfall(short: np.ndarray, known_loss: float) -> float:
         return _most_mean(short, max(3 * short.max(), known_loss))
     mean, weighted = ordered.mean(), (ordered * np.arange(count - 1, -1, -1) / (count - 1)).mean()
     shape = 2 - mean / max(mean - 2 * weighted, mean / 3) + 1 / math.sqrt(count)  # with a standard error to spare
-    if shape < _LIGHT and count >= 5 * _LEAST_IN_TAIL and known_loss <= 2 * ordered[-1]:
+    if shape < _LIGHT and count >= _AMPLE_IN_TAIL and known_loss <= 2 * ordered[-1]:
         normal, deviation, root = 1.75, short.std(ddof=1), math.sqrt(len(short))  # 1.645 if z were known
         skew = ((short - short.mean()) ** 3).mean() / deviation**3
         normal += max(skew, 0) * (2 * normal**2 + 1) / (5 * root)  # more than Johnson's: a sample hides skew

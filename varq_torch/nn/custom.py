@@ -27,7 +27,7 @@ class CustomQ(QFunction):
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
         levels = levels.expand(observation.shape[0], -1)
-        values = self.module(observation, levels, steps_left if self.horizon else None)
+        values = self.module(*widened(self.module, observation, levels), steps_left if self.horizon else None)
         if torch.compiler.is_compiling():
             return values
         wanted = [*levels.shape, self.actions]
@@ -39,6 +39,13 @@ class CustomQ(QFunction):
                 f"it returned {got}.{swapped}"
             )
         return values
+
+
+def widened(module: nn.Module, *inputs: Tensor) -> list[Tensor]:
+    """A module whose weights are float64 gets its real numbers as float64."""
+    if next(module.parameters()).dtype != torch.float64:
+        return list(inputs)
+    return [each.double() if each.is_floating_point() else each for each in inputs]
 
 
 def own_module(model: Any, arguments: dict[str, Any], methods: dict[str, str]) -> nn.Module:

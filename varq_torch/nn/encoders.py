@@ -76,13 +76,14 @@ class _Choices(_Part):
         self.first = nn.Buffer(torch.tensor([0, *counts[:-1]]).cumsum(0), persistent=False)
         wide = sum(counts) > _MOST_ONE_HOT
         self.features = _LEARNED_FEATURES if wide else sum(counts)
+        self.zero = nn.Buffer(torch.zeros(()), persistent=False)  # it has the network's dtype
         self.embedding = nn.EmbeddingBag(sum(counts), self.features) if wide else None
 
     def forward(self, columns: Tensor) -> Tensor:
         index = columns.long() + self.first
         if self.embedding:
             return self.embedding.weight[index].mean(dim=1) if torch.compiler.is_compiling() else self.embedding(index)
-        return torch.zeros(index.shape[0], self.features, device=index.device).scatter_(1, index, 1.0)
+        return self.zero.new_zeros(index.shape[0], self.features).scatter_(1, index, 1.0)
 
 
 class _Numbers(_Part):

@@ -90,5 +90,5 @@ class ImplicitQuantile(_Network):
         return (hidden @ weights.T).view(hidden.shape[0], self.actions, -1).transpose(1, 2)
 
     def _embed(self, levels: Tensor) -> Tensor:
-        cosines = torch.cos(math.pi * self.frequency * levels[..., None])
+        cosines = torch.cos(math.pi * self.frequency.float() * levels[..., None])
         return self.embedding(cosines * self.damping).relu()

@@ -7,6 +7,7 @@ from gymnasium import Space
 from torch import Tensor, nn
 
 from varq_torch.nn.base import QFunction, pick_cells
+from varq_torch.nn.custom import widened
 from varq_torch.nn.encoders import Encoder, add_countdown
 from varq_torch.nn.networks import torso, waves
 from varq_torch.nn.scale import KNEE, ReturnScale
@@ -34,7 +35,7 @@ class ProposingQ(QFunction):
         # The algorithm sets the cells that each proposal climbs, and those whose next value it gives.
         self.aims = nn.Buffer(torch.ones(proposals, quantiles), persistent=False)
         self.shares = nn.Buffer(torch.ones(proposals, quantiles), persistent=False)
-        self.focus = nn.Buffer(torch.zeros(2, width))  # as in `nn.focus`; its amounts are the learner's
+        self.focus = nn.Buffer(torch.zeros(2, width).float())  # as in `nn.focus`; its amounts are the learner's
 
     def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *more: Any) -> None:
         saved.setdefault(f"{prefix}focus", torch.zeros_like(self.focus))  # format version 4 had none
@@ -57,7 +58,7 @@ class ProposingQ(QFunction):
         return (OVERSHOOT * self._outputs(observation, steps_left).tanh()).clamp(-1, 1)
 
     def values(self, observation: Tensor, amounts: Tensor, steps_left: Tensor | None) -> Tensor:
-        values = self.module(observation, amounts, steps_left if self.horizon else None)
+        values = self.module(*widened(self.module, observation, amounts), steps_left if self.horizon else None)
         return _checked(values, "forward", "batch, amounts, quantiles", *amounts.shape[:2], self.quantiles)
 
     def gain(self, observation: Tensor, steps_left: Tensor | None, scale: ReturnScale, critic: Any) -> Tensor:
@@ -72,7 +73,7 @@ class ProposingQ(QFunction):
         return gain - PULL * (outputs.abs() - FREE).relu().square().sum(dim=2).mean()
 
     def _outputs(self, observation: Tensor, steps_left: Tensor | None) -> Tensor:
-        outputs = self.module.propose(observation, steps_left if self.horizon else None)
+        outputs = self.module.propose(*widened(self.module, observation), steps_left if self.horizon else None)
         return _checked(outputs, "propose", "batch, proposals, width", observation.shape[0], self.actions, self.width)
 
 

@@ -185,9 +185,10 @@ class Online(Source):
         It stands for the values' error. That falls with the data, but only so far where a network has to generalise.
         """
         reward = self.units.scale.typical / self._discounting.worth(self._discounting.horizon)
+        root = max(self.steps, 1) ** 0.5  # a warm start acts on its values from the first step
         if isinstance(self._problem.interface.observation_space, Discrete):
-            return reward * _NEAR_BEST / self.steps**0.5 * max(1 - self.steps / self._settings.steps, 0.1)
-        return reward * max(_NEAR_BEST / self.steps**0.5, _NEAR_BEST_AT_LEAST)
+            return reward * _NEAR_BEST / root * max(1 - self.steps / self._settings.steps, 0.1)
+        return reward * max(_NEAR_BEST / root, _NEAR_BEST_AT_LEAST)
 
     def state(self) -> dict[str, Any]:
         self._take_back()

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 _OF_LAST_STEP = ("next_observation", "next_mask", "terminated", "region")
+_USUAL_SPAN = 8  # up to here, looking whether every transition has ended costs more than it saves
 
 
 class Replay:
@@ -67,7 +68,10 @@ class Replay:
         earned, span, goes = reward[first], np.ones_like(first), np.ones(1, bool)
         for steps in range(1, most):
             rows = first + steps * self._stride
-            span += (goes := goes & follows.take(rows, mode="wrap") & (steps * self._stride <= newer))
+            goes = goes & follows.take(rows, mode="wrap") & (steps * self._stride <= newer)
+            if steps > _USUAL_SPAN and not goes.any():
+                break
+            span += goes
             earned += reward.take(rows, mode="wrap") * (goes * gamma**steps)
         return (first + self._stride * (span - 1)) % self.capacity, span, earned
 

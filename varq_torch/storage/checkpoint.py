@@ -16,6 +16,7 @@ from safetensors import SafetensorError
 from varq_torch.storage.folder import START, reading, write_arrays
 from varq_torch.storage.upgrades import upgraded_training
 from varq_torch.support.errors import InputError
+from varq_torch.support.files import as_json
 
 State = dict[str, Any]  # what JSON holds, with arrays and tensors anywhere inside
 
@@ -74,15 +75,13 @@ def as_arrays(state: State) -> dict[str, np.ndarray]:
     arrays: dict[str, np.ndarray] = {}
 
     def set_aside(value: Any) -> Any:
-        if isinstance(value, np.generic):
-            return value.item()
         if not isinstance(value, np.ndarray | torch.Tensor):
             raise TypeError(f"a {type(value).__name__} is neither an array nor something that JSON holds")
         name, tensor = str(len(arrays)), isinstance(value, torch.Tensor)
         arrays[name] = np.asarray(value.numpy(force=True) if isinstance(value, torch.Tensor) else value, order="C")
         return {"$tensor" if tensor else "$array": name}
 
-    tree = json.dumps(state, default=set_aside)
+    tree = as_json(state, default=set_aside)
     return arrays | {"tree": np.frombuffer(tree.encode(), np.uint8)}
 
 

@@ -17,7 +17,7 @@ from varq_torch.mdp.model import TabularMDP
 from varq_torch.solvers.reference import Optimum
 from varq_torch.storage.upgrades import upgraded
 from varq_torch.support.errors import InputError
-from varq_torch.support.files import make_folder, write_file
+from varq_torch.support.files import as_json, is_empty, make_folder, write_file
 
 FORMAT_VERSION = 5
 MANIFEST, WEIGHTS, MODEL, OPTIMUM = "run.json", "weights.safetensors", "model.safetensors", "optimum.safetensors"
@@ -29,7 +29,7 @@ def claim(out: str | Path | None, name: str) -> Path:
     """Make the folder for a new run, never one that holds anything."""
     if out is not None:
         make_folder(folder := Path(out))
-        if any(folder.iterdir()):
+        if not is_empty(folder):
             hint = ", or carry that run on with --resume" if (folder / MANIFEST).is_file() else ""
             raise InputError(f"{folder} is not empty, and a run never overwrites. Choose another --out{hint}.")
         return folder
@@ -65,7 +65,7 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
-    text = json.dumps({"format_version": FORMAT_VERSION, **manifest}, indent=2, allow_nan=False)
+    text = as_json({"format_version": FORMAT_VERSION, **manifest}, indent=2, allow_nan=False)
     write_file(folder / MANIFEST, f"{text}\n".encode())
 
 

@@ -2,15 +2,23 @@
 
 import csv
 import io
+import json
 import os
 import re
 import sys
+import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import filelock
+import numpy as np
+
 from varq_torch.support.errors import InputError
+
+_LOCK = ".lock"
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0)  # seconds between the tries to replace a file
 
 
 def make_folder(path: Path) -> None:
@@ -27,25 +35,28 @@ def check_new_file(path: Path) -> None:
         raise InputError(f"There is no folder {path.parent}.")
 
 
+def is_empty(folder: Path) -> bool:
+    return all(path.name == _LOCK for path in folder.iterdir())
+
+
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Keep other processes from working in `folder`, where its file system has locks. A crash frees it."""
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
-
-    handle = os.open(folder, os.O_RDONLY)
-    try:
+    with ExitStack() as held:
         try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+            if sys.platform == "win32":  # it cannot lock the folder itself
+                held.enter_context(filelock.FileLock(folder / _LOCK, timeout=0))
+            else:
+                import fcntl
+
+                handle = os.open(folder, os.O_RDONLY)
+                held.callback(os.close, handle)
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, filelock.Timeout):
             raise InputError(f"Another process is working in {folder}. Wait for it, or stop it.") from None
         except OSError:
             pass
         yield
-    finally:
-        os.close(handle)
 
 
 @contextmanager
@@ -66,10 +77,36 @@ def write_file(path: Path, content: bytes) -> None:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(path)
+            _replace(partial, path)
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def _replace(new: Path, path: Path) -> None:
+    """Windows refuses for as long as a reader, such as a virus scanner, has either file open."""
+    for pause in _PAUSES:
+        try:
+            new.replace(path)
+            return
+        except PermissionError:
+            time.sleep(pause)
+    new.replace(path)
+
+
+def as_json(value: Any, **options: Any) -> str:
+    """As `json.dumps`, with NumPy's scalars written as the Python values that they stand for."""
+    return json.dumps(_plain(value), **options)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {_plain(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if isinstance(value, np.floating):  # `item` leaves a long double as it is
+        return float(value)
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:

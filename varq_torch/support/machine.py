@@ -1,6 +1,5 @@
 """What this machine can hold and run."""
 
-import math
 import os
 import tracemalloc
 from collections.abc import Callable, Iterator
@@ -8,6 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from varq_torch.support.errors import InputError
 
@@ -24,9 +24,8 @@ def core_count() -> int:
 
 def memory_size() -> float:
     """Bytes that this process may use: the machine's memory, or its container's limit."""
-    size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
     limits = *_limits("memory", "memory.max"), *_limits("memory", "memory.limit_in_bytes")
-    return min([size, *(limit for (limit,) in limits)])
+    return min([psutil.virtual_memory().total, *(limit for (limit,) in limits)])
 
 
 def _limits(controller: str, *names: str) -> Iterator[list[int]]:

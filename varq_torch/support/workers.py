@@ -29,6 +29,7 @@ STOP_SIGNALS = [
     if hasattr(signal, name)
 ]
 _PATIENCE = 30.0  # seconds for a servant to finish its job and tidy up
+_MOST_IN_A_WAIT = 60  # pipes. Windows cannot wait for more than 63
 
 
 @dataclass(frozen=True)
@@ -57,13 +58,23 @@ def run_locally(work: Callable[[Job], Any], jobs: Sequence[Job], workers: int | 
                 pipe = idle.pop() if idle else pool.start(1)[0]
                 busy[pipe] = waiting.pop()
                 pool.send(pipe, work, busy[pipe])
-            ready: list[Any] = wait(list(busy))
-            for pipe in ready:
+            for pipe in _ready(list(busy)):
                 result = pool.receive(pipe)
                 idle += [] if pipe.closed else [pipe]
                 yield busy.pop(pipe), result
     finally:
         pool.stop()
+
+
+def _ready(pipes: list[Connection]) -> list[Any]:
+    """Wait until some can be read. Too many for one wait are looked at in turns."""
+    if len(pipes) <= _MOST_IN_A_WAIT:
+        return wait(pipes)
+    while True:
+        for first in range(0, len(pipes), _MOST_IN_A_WAIT):
+            ready = wait(pipes[first : first + _MOST_IN_A_WAIT], timeout=0.01)
+            if ready:
+                return ready
 
 
 class Pool:

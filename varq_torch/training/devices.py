@@ -25,6 +25,16 @@ def usable_device(name: str) -> torch.device:
 
 
 @contextmanager
+def default_dtype(dtype: torch.dtype) -> Iterator[None]:
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(dtype)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)
+
+
+@contextmanager
 def seeded_torch(recipe: Recipe) -> Iterator[None]:
     """Give torch the run's seed and threads, and hand the caller's back afterwards. Other devices are left alone."""
     threads, device = torch.get_num_threads(), usable_device(recipe.device)

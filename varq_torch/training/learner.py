@@ -24,7 +24,7 @@ from varq_torch.recipes.recipe import Recipe
 from varq_torch.risks import risk_of
 from varq_torch.sources.base import Units
 from varq_torch.support.errors import InputError
-from varq_torch.training.devices import usable_device
+from varq_torch.training.devices import default_dtype, usable_device
 
 
 class Learner:
@@ -32,8 +32,11 @@ class Learner:
 
     def __init__(self, problem: Problem, recipe: Recipe, model: Any = None) -> None:
         self.problem, self.recipe, self.device = problem, recipe, usable_device(recipe.device)
+        # The built-in Q-functions are float32. The user's own is built as it would be anywhere in their program.
+        with default_dtype(torch.get_default_dtype() if recipe.shape.model == "custom" else torch.float32):
+            q = _make_q(problem, recipe, model)
         # Only an update's own forward pass runs in training mode, so dropout never reaches a policy.
-        self.q = q = _make_q(problem, recipe, model).eval()
+        self.q = q.eval()
         least, learning = recipe.experience.least_reward, recipe.learning
         if learning.levels == "lower":
             least = problem.known_model("pin cell 0").reward_range[0] if least is None else min(least, 0)
@@ -67,8 +70,8 @@ class Learner:
     @torch.no_grad()
     def check(self, observation: np.ndarray) -> None:
         """Try the Q-function once, on sizes that all differ, so that a wrong shape shows before any work."""
-        batch, count = self.q.actions + 1, self.q.actions + 2
-        inputs = torch.from_numpy(observation[:1].repeat(batch, axis=0)), torch.linspace(0.1, 0.9, count)
+        batch, count = [size for size in (3, 5, 7) if size != self.q.actions][:2]
+        inputs = torch.from_numpy(observation[:1].repeat(batch, axis=0)), torch.linspace(0.1, 0.9, count).float()
         try:
             self.q(*(each.to(self.device) for each in (*inputs, torch.ones(batch).long())))
         except (RuntimeError, TypeError, IndexError) as error:

@@ -42,7 +42,8 @@ def keep_the_better(start: Start, algorithm: Algorithm, agent: Agent, risk: Risk
     new = score(chosen.aim, 0.0)
     start.put_in(algorithm)
     aim = start.aim or agent.aim(risk, calibrating=False).aim
-    if won := score(aim, 0.5) > new:
+    won = bool(score(aim, 0.5) > new)
+    if won:
         warnings.warn(
             "Training made the policy worse, so the run keeps the weights that it began with. More --steps may help.",
             stacklevel=2,

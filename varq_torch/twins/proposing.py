@@ -6,6 +6,7 @@ import numpy as np
 
 from varq_torch.nn import proposing
 from varq_torch.nn.scale import KNEE
+from varq_torch.support.machine import check_memory
 from varq_torch.twins import layers
 from varq_torch.twins.networks import Trace, back_through, encoding, through
 
@@ -26,7 +27,10 @@ class PairMirror:
         self._joining, (self._amounts,) = own["joining"], own["amounts"]
         self._actor_head, self._critic_head = own["actor_head"], own["critic_head"]
         self._bands, self._cells = pair.band_waves.numpy(), pair.cell_waves.numpy()
-        self._mixing = np.kron(self._bands, np.eye(self._amounts.shape[1] // 3, dtype=np.float32))
+        width = self._amounts.shape[1] // 3
+        size = 8 * (len(self._bands) * width) ** 2  # the target network has such a float32 matrix too
+        check_memory(f"{width:,} continuous actions", size, "Use fewer, or set --compiled off.")
+        self._mixing = np.kron(self._bands, np.eye(width, dtype=np.float32))
 
     def values(self, observation: np.ndarray, steps_left: np.ndarray) -> np.ndarray:
         """[B, proposals, J]. The `proposals` stay to hand."""

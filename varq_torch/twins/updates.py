@@ -94,7 +94,7 @@ class ArrayUpdate(ABC):
     def _draw(self, count: int) -> np.ndarray:
         """Uniform numbers. They are drawn far ahead, since a call to torch costs a twentieth of an update."""
         if len(self.luck) < count:
-            self.luck = np.concatenate([self.luck, torch.rand(64 * count).numpy()])
+            self.luck = np.concatenate([self.luck, torch.rand(64 * count, dtype=torch.float32).numpy()])
         drawn, self.luck = self.luck[:count], self.luck[count:]
         return drawn
 

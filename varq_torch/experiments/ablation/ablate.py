@@ -23,7 +23,7 @@ from varq_torch.settings.commands import AblateSettings
 from varq_torch.simulation.copies import Lent
 from varq_torch.storage.folder import FORMAT_VERSION, check_version, reading
 from varq_torch.support.errors import InputError
-from varq_torch.support.files import locked, make_folder, write_file
+from varq_torch.support.files import is_empty, locked, make_folder, write_file
 from varq_torch.support.machine import core_count
 from varq_torch.support.progress import stage
 from varq_torch.support.workers import Failure, run_locally
@@ -79,7 +79,7 @@ def _claim(out: Path, trials: list[Trial]) -> None:
             stamp = json.loads((out / _STAMP).read_bytes())
             check_version(out, stamp["format_version"])
             known = {path: mark for path, mark in stamp["trials"].items() if any((out / path).glob("*"))}
-    elif any(out.iterdir()):
+    elif not is_empty(out):
         raise InputError(f"{out} is not empty, and holds no ablation. Choose another --out.")
     for trial in trials:
         if known.setdefault(trial.path, mark := trial.fingerprint()) != mark:

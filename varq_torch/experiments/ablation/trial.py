@@ -19,7 +19,7 @@ from varq_torch.maths.distribution import Distribution
 from varq_torch.monitoring.board import Overlay, tag_ending
 from varq_torch.monitoring.events import read_scalars
 from varq_torch.risks import risk_of
-from varq_torch.support.files import make_folder, write_file, writing
+from varq_torch.support.files import as_json, make_folder, write_file, writing
 from varq_torch.training.devices import seeded_torch
 
 RESULT = "trial.json"  # written last: a trial that has it is finished
@@ -51,7 +51,7 @@ def run_trial(out: Path, trial: Trial) -> None:
     if optimum and not trial.recipe.mean_weight:  # with one, it serves one level only
         bounds = [risk_of(trial.recipe, level).figures(np.zeros(0), None, optimum) for level in LEVELS]
         result["optimum"] = [[each[end] for each in bounds] for end in ("lower", "upper")]
-    write_file(directory / RESULT, json.dumps(result | {"seconds": round(time.perf_counter() - begun, 1)}).encode())
+    write_file(directory / RESULT, as_json(result | {"seconds": round(time.perf_counter() - begun, 1)}).encode())
 
 
 def _measured(outcome: Outcome, alpha: float) -> dict[str, Any]:
