@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -108,6 +109,18 @@ class Algorithm(nn.Module):
             gain = self.q.gain(batch.observation, batch.steps_left, self.scale, self.target_q)
             return loss - (gain - gain.detach())
         return loss
+
+    def slopes(self, batch: Transitions, shifts: tuple[float, ...]) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Each transition's values [B, J], and the loss's gradient in them once they are moved by each shift."""
+        with torch.no_grad():
+            future = self._future(batch, self._next_value(batch, self.levels))
+            prediction = self.q.of_action(batch.observation, batch.action, self.levels, batch.steps_left)
+        slopes = []
+        for shift in shifts:
+            moved = (prediction + shift).requires_grad_()
+            (slope,) = torch.autograd.grad(self._cost(moved, *future, self.levels, batch.steps_left), moved)
+            slopes.append(slope.numpy(force=True))
+        return prediction.numpy(force=True), slopes
 
     def _cost(
         self, prediction: Tensor, future: Tensor, discount: Tensor, levels: Tensor, steps_left: Tensor | None

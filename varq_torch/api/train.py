@@ -182,7 +182,7 @@ def _learn(
         for loss in () if done else trainer.updates():
             if done := source.steps >= data.steps:
                 _keep(trainer, agent)
-            figures = board.record(loss)
+            figures = board.record(loss, trainer.step_size)
             advance(source.steps, board.recent)
             try:
                 stopped = callback and figures and not goes_on(callback, source.steps, figures, agent)

@@ -2,6 +2,7 @@
 
 import io
 import time
+from collections.abc import Callable
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -59,10 +60,10 @@ class Board:
     def state(self) -> dict[str, Any]:
         return {"files": self._log.sizes(), "losses": self._losses, "env_steps": self.env_steps}
 
-    def record(self, loss: float) -> dict[str, float]:
+    def record(self, loss: float, step_size: Callable[[float], float]) -> dict[str, float]:
         """Take in one update, and write whatever has come due. Gives those figures."""
         self._written = {}
-        recipe, steps = self._agent.recipe, self._agent.recipe.experience.steps
+        steps = self._agent.recipe.experience.steps
         before, self._step = self._step, self._source.steps
         self._losses.append(loss)
 
@@ -71,7 +72,7 @@ class Board:
 
         if due(_LOSS_POINTS):
             (then, step), self._mark = self._mark, (time.perf_counter(), self._step)
-            news = {"loss": float(np.mean(self._losses)), "step_size": recipe.learning.step_size(before / steps)}
+            news = {"loss": float(np.mean(self._losses)), "step_size": step_size(before / steps)}
             news |= {"steps_per_second": (self._step - step) / (self._mark[0] - then)} | self._source.news()
             self._scalars({f"train/{name}": value for name, value in news.items()})
             self._losses.clear()
@@ -105,6 +106,8 @@ class Board:
         if agent.optimum and quantiles_learned:
             self._scalars({"values/w1_to_dp": learned.distance(agent.optimum.lower)})
         episodes = min(recipe.play.episodes, _EVALUATION_EPISODES)
+        if problem.record and not problem.tabular:  # only a test environment could play them
+            episodes = 0
         if not problem.model:
             steps = min(_EVALUATION_STEPS, recipe.experience.steps // 100)
             episodes = min(episodes, max(4, steps // problem.discounting.steps))

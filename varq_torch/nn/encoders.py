@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from varq_torch.maths.glitches import without_glitches
 from varq_torch.spaces.observations import leaves, width
+from varq_torch.support.machine import check_memory
 
 _MOST_ONE_HOT = 1024
 _LEARNED_FEATURES = 64
@@ -76,6 +77,7 @@ class _Choices(_Part):
         self.first = nn.Buffer(torch.tensor([0, *counts[:-1]]).cumsum(0), persistent=False)
         wide = sum(counts) > _MOST_ONE_HOT
         self.features = _LEARNED_FEATURES if wide else sum(counts)
+        check_memory(f"An embedding of {sum(counts):,} ids", 16 * sum(counts) * self.features, "Observe fewer ids.")
         self.zero = nn.Buffer(torch.zeros(()), persistent=False)  # it has the network's dtype
         self.embedding = nn.EmbeddingBag(sum(counts), self.features) if wide else None
 

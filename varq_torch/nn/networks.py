@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from varq_torch.nn.base import QFunction, pick_cells
 from varq_torch.nn.encoders import Encoder
+from varq_torch.support.machine import check_memory
 
 _COSINES = 64
 _HEAD_GAIN = 0.25  # the last layer moves more slowly than the rest, which keeps the values steady
@@ -21,11 +22,15 @@ def waves(count: int, damping: float) -> Tensor:
     Weights stored in this basis can be anything, but what neighbouring levels or actions share is learned
     first, and from the data of them all.
     """
+    remedy = "Lower --quantiles, or use fewer actions."
+    check_memory(f"A network with {count:,} quantiles or actions", 8 * count**2, remedy)
     frequency = torch.arange(count)
     return torch.cos(math.pi * (frequency[:, None] + 0.5) * frequency / count) / (1 + frequency) ** damping
 
 
 def torso(*widths: int) -> nn.Sequential:
+    weights = sum(inputs * outputs for inputs, outputs in pairwise(widths))  # each with a gradient and two moments
+    check_memory(f"A network on {widths[0]:,} inputs", 16 * weights, "Lower --hidden, or use smaller observations.")
     blocks = ((nn.Linear(inputs, outputs), nn.LayerNorm(outputs), nn.ReLU()) for inputs, outputs in pairwise(widths))
     return nn.Sequential(*(layer for block in blocks for layer in block))
 

@@ -67,7 +67,8 @@ TRIED_AT_LOW_LEVELS = ("fallback", "firm", "target", "soft", "mean")  # a wide b
 TRIED_WITH_AMOUNTS = {"var": ("level", "mean", "mild"), "cvar": ("level", "mean")}
 
 
-# A trained start has only to be adjusted. Few steps show little, so they move it less still.
+# A trained start has only to be adjusted. Few steps show little, so they move it less still. If they refute its
+# values, as in a task that has changed, it takes the usual step size after all.
 WARM_LR_SHARE, WARM_FULL_STEPS = 0.4, 0.1  # of the usual step size; reached with this share of the usual steps
 WARM_UPDATES = 0.35  # their share in a short run. It has nothing left to learn from so few steps but their noise
 USUAL_STEPS = {"online": 800_000, "sweep": 3000, "log": 10_000}
@@ -97,6 +98,7 @@ def make_recipe(settings: TrainSettings, problem: Problem, earlier: Recipe | Non
         _sweeps(run, problem)
     default("steps", USUAL_STEPS[run["source"]])
     if earlier and "lr" not in given:
+        run["fresh_lr"] = run["lr"]
         run["lr"] *= WARM_LR_SHARE * min(1, run["steps"] / USUAL_STEPS[run["source"]] / WARM_FULL_STEPS)
     if earlier:
         default("curiosity", 0.0)

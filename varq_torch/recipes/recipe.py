@@ -3,7 +3,7 @@
 `TrainSettings` explains each field that is a setting.
 """
 
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import MISSING, dataclass, fields, is_dataclass
 from typing import Any, Literal, Self
 
 from varq_torch.maths.distortions import SET_BY_ALPHA, Distortion
@@ -52,6 +52,7 @@ class Learning:
     lr: float
     final_lr: float
     schedule: str
+    fresh_lr: float | None = None  # what a warm start takes for `lr` if its first batches refute its values
 
     def step_size(self, progress: float) -> float:
         if self.schedule == "harmonic":  # its sum diverges and that of its squares does not
@@ -132,7 +133,8 @@ class Recipe:
     def of(cls, flat: dict[str, Any]) -> Self:
         def value(name: str, kind: Any) -> Any:
             if isinstance(kind, type) and is_dataclass(kind):
-                return kind(*(value(field.name, field.type) for field in fields(kind)))
+                saved = [field for field in fields(kind) if field.name in flat or field.default is MISSING]
+                return kind(**{field.name: value(field.name, field.type) for field in saved})
             return tuple(flat[name]) if isinstance(flat[name], list) else flat[name]
 
         return value("", cls)

@@ -40,6 +40,7 @@ SOLVING: Needs = {
 }
 _MODELS = ("table", "mlp", "implicit")
 _BYTES_PER_WEIGHT = 64  # the weight, its gradient, Adam's moments, and an update's temporaries
+_MOST_OVERRUN = 10_000_000  # steps that are played for one update, where the run asks for fewer in all
 _BYTES_PER_ENV = 10_000  # a small Gymnasium environment with its wrappers
 
 
@@ -114,6 +115,8 @@ def check_recipe(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> 
         raise InputError("--levels lower needs a bound on rewards. Give --least-reward the least that a step can pay.")
     if recipe.threads > 4 * core_count():
         raise InputError(f"--threads {recipe.threads} is far more than this machine's {core_count()} cores.")
+    if source == "online" and recipe.experience.update_every > max(recipe.experience.steps, _MOST_OVERRUN):
+        raise InputError(f"--update-every {recipe.experience.update_every:,} is far more than all the --steps.")
     if learning.final_lr > learning.lr:
         raise InputError(f"final_lr ({learning.final_lr:g}) must not exceed lr ({learning.lr:g}).")
     if shape.time_index == "on" and horizon is None:

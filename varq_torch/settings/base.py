@@ -24,6 +24,7 @@ _LEAST = (
     | dict.fromkeys(("samples", "steps", "threads", "workers", "envs", "batch", "buffer", "update_every", "hidden"), 1)
     | {"seeds": 1, "lookahead": 1, "max_envs": 1, "quantiles": 2, "max_quantiles": 2}
 )
+_MOST = {"lookahead": 1_000_000, "seeds": 100_000}
 _POSITIVE = ("lr", "final_lr", "tolerance", "target_rate")
 _PATHS = ("out", "resume", "export_policy", "export_log")
 _FRACTIONS = ("gamma", "kappa", "target_rate", "exploration", "mean_weight", "holdout")
@@ -78,6 +79,8 @@ def _check(name: str, annotation: Any, value: Any) -> None:
         check_range(name, value, -1e30, 1e30)
     if name in _LEAST:
         check_count(name, value, _LEAST[name])
+    if name in _MOST and value > _MOST[name]:
+        raise InputError(f"{name} must be at most {_MOST[name]:,}; got {value:,}.")
     if name in _POSITIVE:
         check_positive(name, value)
     if name in _FRACTIONS:

@@ -38,6 +38,11 @@ class Source(ABC):
         self._problem, self._settings, self._values, self._rng = problem, recipe.experience, values, rng
         self.steps = 0
 
+    @property
+    def distinct(self) -> float:
+        """How many transitions the batches are drawn from."""
+        return self.steps
+
     @abstractmethod
     def gather(self) -> None:
         """Take the steps that one update calls for."""

@@ -35,6 +35,10 @@ class Logged(Source):
         sample = log.observation[:: 1 + len(log.reward) // 100_000]
         self.units = Units(sample, paid, scale, (float(paid[0] * worth), float(paid[1] * worth)))
 
+    @property
+    def distinct(self) -> float:
+        return len(self._log.step)
+
     def gather(self) -> None:
         self.steps += 1
 

@@ -52,6 +52,10 @@ class Sweeps(Source):
         if not mdp.action_mask.all():
             self._fixed["next_mask"] = np.tile(mdp.action_mask, (layers, 1))
 
+    @property
+    def distinct(self) -> float:
+        return np.inf
+
     def gather(self) -> None:
         even = self._settings.draws == "even"
         uniforms = (self._phase + self.steps * _GOLDEN) % 1 if even else self._rng.random(self.batch_size)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -16,16 +16,20 @@ from varq_torch.support.errors import InputError
 from varq_torch.support.machine import keep_freed_memory
 from varq_torch.support.seeds import Stream
 from varq_torch.training.learner import Learner
+from varq_torch.training.misfit import Misfit
 from varq_torch.training.optimizer import SGD, Adam
 from varq_torch.training.start import Start
 from varq_torch.training.updates import Batch, PlainUpdate
 
+_OTHER_SIZE = 10.0  # times
+_JUDGED_UNTIL = 0.75  # the share of a warm start in which its values may be refuted
+
 
 class Trainer:
-    """A learner, the source of its transitions, and its optimiser. A `start` fixes the units."""
+    """A learner, the source of its transitions, and its optimiser. A `start` brings its own units."""
 
     def __init__(self, learner: Learner, start: Start | None = None) -> None:
-        self.start = start
+        self.start, self._misfit = start, Misfit()
         if start:
             start.put_in(learner.algorithm)
         self.learner, recipe, learning = learner, learner.recipe, learner.recipe.learning
@@ -39,6 +43,7 @@ class Trainer:
         self.update = faster or PlainUpdate(learner.algorithm, self.optimizer, learning.target_rate)
         values = partial(learner.values, twin=twin.in_training() if faster else None)
         self.source = SOURCES[recipe.experience.source](learner.problem, recipe, values, self._rng)
+        self._fitted = self.source.units.scale  # what a warm start would have taken, were it fresh
         # SGD undoes that mean: Algorithm 2 steps each entry by β. As printed, it clips nothing either.
         self._lr_factor = (
             self.source.batch_size * (learning.samples or learner.q.quantiles) if table and not adam else 1
@@ -52,16 +57,36 @@ class Trainer:
         while (progress := source.steps / recipe.experience.steps) < 1:
             source.gather()
             if self.start:
-                source.units.scale, source.units.new = self.start.scale, False
+                if source.units.new:
+                    self._fitted = source.units.scale
+                source.units.scale, source.units.new = algorithm.scale, False
             algorithm.scale, algorithm.bounds = source.units.scale, source.units.bounds if self._clips else None
             algorithm.kappa = recipe.learning.band(progress)
             if source.units.new:
                 self.learner.prepare(source.units)
                 source.units.new = False
-            loss = self.update(batch := source.batch(), recipe.learning.step_size(progress) * self._lr_factor)
+            batch = source.batch()
+            if recipe.learning.fresh_lr and not self._misfit.refuted and progress < _JUDGED_UNTIL:
+                self._judge(batch)
+            loss = self.update(batch, self.step_size(progress) * self._lr_factor)
             if not math.isfinite(loss):
                 raise InputError(f"The loss became {loss} at step {source.steps:,}: {self._cause(batch)}")
             yield loss
+
+    def step_size(self, progress: float) -> float:
+        learning = self.learner.recipe.learning
+        if self._misfit.refuted and learning.fresh_lr:
+            learning = replace(learning, lr=learning.fresh_lr)
+        return learning.step_size(progress)
+
+    def _judge(self, batch: Batch) -> None:
+        algorithm, discounting = self.learner.algorithm, self.learner.problem.discounting
+        self._misfit.look(algorithm, batch, self.source.distinct, discounting.worth(discounting.horizon))
+        old, new = algorithm.scale, self._fitted
+        # Rewards of quite another size are out of the step size's reach in the old units, or lost in its noise.
+        resized = old.compress == new.compress and not 1 / _OTHER_SIZE < new.unit / old.unit < _OTHER_SIZE
+        if self._misfit.refuted and resized:
+            algorithm.scale = new
 
     def state(self) -> dict[str, Any]:
         """All that the next update depends on."""
@@ -77,6 +102,7 @@ class Trainer:
             "optimizer": self.optimizer.memory,
             "generators": generators,
             "source": source,
+            "start": {"misfit": vars(self._misfit), "fitted": asdict(self._fitted)},
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -87,6 +113,9 @@ class Trainer:
             raise InputError(f"The checkpoint's weights do not fit the model. {error}") from None
         algorithm.scale = self.source.units.scale = ReturnScale(**state["scale"])
         self.source.units.new = False
+        if "start" in state:  # format version 5 had none
+            self._misfit = Misfit(**state["start"]["misfit"])
+            self._fitted = ReturnScale(**state["start"]["fitted"])
         for own, saved in zip(chain(*self.optimizer.memory), chain(*state["optimizer"]), strict=True):
             own.copy_(saved)
         self._rng.bit_generator.state = generators["numpy"]

@@ -32,7 +32,8 @@ class Start:
 
 def keep_the_better(start: Start, algorithm: Algorithm, agent: Agent, risk: Risk) -> bool:
     """Let the calibrated policy and the `start` meet the same luck. True if the start won, and is now in place."""
-    trained, chosen = replace(start, weights=copy.deepcopy(algorithm.q.state_dict())), agent.aim(risk, calibrating=True)
+    trained = replace(start, weights=copy.deepcopy(algorithm.q.state_dict()), scale=algorithm.scale)
+    chosen = agent.aim(risk, calibrating=True)
     problem, before = agent.problem, agent.problem.env_steps
 
     def score(aim: Aim, caution: float) -> float:

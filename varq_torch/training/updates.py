@@ -12,6 +12,10 @@ from varq_torch.training.optimizer import SGD
 Batch = dict[str, np.ndarray]  # the fields of `Transitions`
 
 
+def transitions_of(batch: Batch, algorithm: Algorithm) -> Transitions:
+    return Transitions(**{name: torch.from_numpy(column).to(algorithm.levels.device) for name, column in batch.items()})
+
+
 class PlainUpdate:
     """For any Q-function, on any device."""
 
@@ -22,8 +26,7 @@ class PlainUpdate:
 
     def __call__(self, batch: Batch, lr: float) -> float:
         """Gives the loss. If that is not finite, the weights stay as they were."""
-        algorithm, device = self._algorithm, self._algorithm.levels.device
-        transitions = Transitions(**{name: torch.from_numpy(column).to(device) for name, column in batch.items()})
+        algorithm, transitions = self._algorithm, transitions_of(batch, self._algorithm)
         algorithm.q.train()  # only here, so that dropout never reaches a policy
         loss = algorithm(transitions)
         algorithm.q.eval()
