@@ -1,10 +1,12 @@
 """How often a 95% bound is false, where it is most likely to be: continuous rewards, rare losses and heavy tails."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import tyro
+from scipy.optimize import brentq
+from scipy.stats import norm
 
 from benchmarks.common import in_parallel, print_header, print_row
 from varq_torch.evaluation import off_policy
@@ -26,10 +28,11 @@ NOISES: dict[str, Callable[[np.random.Generator, Any], np.ndarray]] = {
     "Lognormal losses, σ = 1.5": lambda rng, size: -rng.lognormal(0, 1.5, size),
     "Pareto losses, index 1.5": lambda rng, size: -rng.pareto(1.5, size),
 }
-ALPHAS = (0.05, 0.25)
+ALPHAS, SIZES = (0.05, 0.25), (200, 2000)
+LOW_ALPHAS, TAILS = (0.001, 0.005, 0.01), (10, 100)  # there a sample has so many returns in its tail
 
 
-def _count(bounds: list[float | None], true: float) -> str:
+def _count(bounds: Sequence[float | None], true: float) -> str:
     given = [bound for bound in bounds if bound is not None]
     return f"{sum(bound > true for bound in given)} of {len(given)}"
 
@@ -38,10 +41,35 @@ def sampled(noise: str, alpha: float, samples: int, seed: int) -> list[str]:
     """The bounds on fresh episodes. Training has shown the rare loss, if there is one."""
     rng, draw, known = np.random.default_rng(seed), NOISES[noise], LOSS * ("60" in noise)
     true, cells = Distribution.of(draw(rng, 20_000_000)), []
-    for size in (200, 2000):
+    for size in SIZES:
         each = draw(rng, (samples, size))
         cells += [_count([var_lower_bound(returns, alpha) for returns in each], true.var(alpha))]
         cells += [_count([cvar_lower_bound(returns, alpha, None, known) for returns in each], true.cvar(alpha))]
+    return cells
+
+
+def jumping(rng: np.random.Generator, size: int, chance: float, loss: float) -> np.ndarray:
+    return rng.normal(size=size) - loss * (rng.random(size) < chance)
+
+
+def truth_with_jumps(alpha: float, chance: float, loss: float) -> tuple[float, float]:
+    """The VaR and CVaR of `jumping`."""
+    weights, shifts = np.array([1 - chance, chance]), np.array([0, loss])
+    var = brentq(lambda level: weights @ norm.cdf(level + shifts) - alpha, -loss - 10, 10)
+    gaps = var + shifts
+    return var, var - weights @ (gaps * norm.cdf(gaps) + norm.pdf(gaps)) / alpha
+
+
+def missed(alpha: float, loss: float, shown: bool, sizes: Sequence[int], samples: int, seed: int) -> list[str]:
+    """The worst case for CVaR: a loss that comes once in a sample on average, so that over a third of them miss it."""
+    rng, cells = np.random.default_rng(seed), []
+    for size in sizes:
+        bounds = []
+        for _ in range(samples):
+            returns = jumping(rng, size, 1 / size, loss)
+            bounds.append((var_lower_bound(returns, alpha), cvar_lower_bound(returns, alpha, None, loss * shown)))
+        for each, true in zip(zip(*bounds, strict=True), truth_with_jumps(alpha, 1 / size, loss), strict=True):
+            cells.append(_count(each, true))
     return cells
 
 
@@ -81,11 +109,27 @@ def _row(noise: str, alpha: float, samples: int, logs: int, seed: int) -> list[s
     return [noise, str(alpha), *sampled(noise, alpha, samples, seed), *from_logs]
 
 
-def main(samples: int = 1000, logs: int = 200, seed: int = 0) -> None:
-    """Print how many bounds were false, of those that were given."""
+def _missed_row(alpha: float, loss: float, shown: bool, samples: int, seed: int) -> list[str]:
+    sizes = [round(tail / alpha) for tail in TAILS] if alpha in LOW_ALPHAS else SIZES
+    noise = f"A loss of {loss:g}, once in a sample, {'seen' if shown else 'unseen'} in training"
+    level = f"{alpha} ({sizes[0]:,} and {sizes[1]:,} returns)"
+    return [noise, level, *missed(alpha, loss, shown, sizes, samples, seed), "", ""]
+
+
+def noise_table(samples: int, logs: int, seed: int) -> None:
     print_header("Noise", "α", "VaR, 200", "CVaR, 200", "VaR, 2,000", "CVaR, 2,000", "Log, `model`", "Log, `weights`")
     for row in in_parallel(_row, [(noise, alpha, samples, logs, seed) for noise in NOISES for alpha in ALPHAS]):
         print_row(*row)
+    jumps = [(LOSS, False), (5 * LOSS, False), (5 * LOSS, True)]
+    for row in in_parallel(
+        _missed_row, [(alpha, *jump, samples, seed) for jump in jumps for alpha in (*LOW_ALPHAS, 0.05)]
+    ):
+        print_row(*row)
+
+
+def main(samples: int = 1000, logs: int = 200, seed: int = 0) -> None:
+    """Print how many bounds were false, of those that were given."""
+    noise_table(samples, logs, seed)
 
 
 if __name__ == "__main__":

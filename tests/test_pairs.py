@@ -11,10 +11,11 @@ from pathlib import Path
 
 import gymnasium
 import numpy as np
+import pandas as pd
 import pytest
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
 from gymnasium.vector import SyncVectorEnv
-from gymnasium.vector.utils import concatenate, create_empty_array, iterate
+from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 
 from varq_torch import InputError, evaluate, load, train
 
@@ -43,9 +44,12 @@ def refusals(words, **values):
 
 
 REFUSED = (
-    refusals("needs a known model", origin=["model"], action=["multi", "box", "mixed"])
-    | refusals("needs a known model", origin=["model"], observation=["box", "dict", "image"])
-    | refusals("actions", origin=["log"], action=["multi", "box", "mixed"])
+    refusals("must be known", origin=["model"], observation=["box", "dict", "image"])
+    | refusals("must be known", origin=["model"], action=["multi"])
+    | refusals("needs discrete actions", origin=["model"], action=["box", "mixed"])
+    | refusals("Only one discrete action a step", origin=["log"], action=["multi"])
+    | refusals("amounts are not learned from a log", origin=["log"], action=["box"])
+    | refusals("actions is a dictionary", origin=["log"], action=["mixed"])
     | refusals("A threshold needs VaR-Q's values", algorithm=["iqn"], measure=["threshold"])
 )
 PAIRS = {
@@ -157,8 +161,14 @@ def log_of(row):
             steps.append((seen, action, reward, ended))
             seen = following
     seen, actions, rewards, ends = zip(*steps, strict=True)
-    log = {"observations": stacked(env.observation_space, seen), "actions": stacked(env.action_space, actions)}
-    return log | {"rewards": np.array(rewards), "terminals": np.array(ends)}
+    seen, actions = stacked(env.observation_space, seen), stacked(env.action_space, actions)
+    if row["observation"] == "dict":  # a column for each entry
+        return as_frame(seen).assign(action=actions, reward=rewards, terminated=ends)
+    return {"observations": seen, "actions": actions, "rewards": np.array(rewards), "terminals": np.array(ends)}
+
+
+def as_frame(seen):
+    return pd.DataFrame({name: entry[:, 0] for name, entry in seen.items()})
 
 
 def places_for(row):
@@ -166,7 +176,7 @@ def places_for(row):
 
     def maker(bonus):
         make = partial(Orders, row, bonus)
-        return (lambda: SyncVectorEnv([make] * 16)) if row["origin"] == "vector" else make
+        return (lambda: SyncVectorEnv([make] * 50)) if row["origin"] == "vector" else make
 
     places = {"data": log_of(row)} if row["origin"] == "log" else {"env": maker(0.0)}
     return places | ({"test_env": maker(2.0)} if row["test_env"] else {})
@@ -179,7 +189,7 @@ def settings_for(row):
     if row["horizon"] == "given":
         settings["horizon"] = LENGTHS[row["episodes"]]
     if row["origin"] == "model":
-        settings["source"] = "sweep"
+        settings |= {"source": "sweep", "gamma": 0.9}  # at 0.99 the solver would take most of the time
     if row["origin"] != "log" or row["test_env"]:
         settings["episodes"] = EPISODES
     if row["origin"] != "log" and row["algorithm"] == "varq":
@@ -211,12 +221,14 @@ def carried_out(row, places):
 def plain_loop(row, policy, gamma):
     """The returns of a policy, and for each step what it was told and what it played."""
     envs = [Orders(row, 2.0 if row["test_env"] else 0.0) for _ in range(EPISODES)]
-    space, batched = envs[0].observation_space, gymnasium.vector.utils.batch_space(envs[0].action_space, EPISODES)
+    space, batched = envs[0].observation_space, batch_space(envs[0].action_space, EPISODES)
     seen = [env.reset(seed=10_000 + number)[0] for number, env in enumerate(envs)]
     returns, rewards, over, steps = np.zeros(EPISODES), np.zeros(EPISODES), np.zeros(EPISODES, bool), []
     while not over.all() and len(steps) != settings_for(row).get("horizon"):
-        actions = policy.step(rewards, stacked(space, seen)) if steps else policy.start(stacked(space, seen))
-        actions = list(iterate(batched, actions))
+        shown = stacked(space, seen)
+        if (row["origin"], row["observation"]) == ("log", "dict"):
+            shown = as_frame(shown)
+        actions = list(iterate(batched, policy.step(rewards, shown) if steps else policy.start(shown)))
         steps.append((list(seen), rewards, actions))
         rewards = np.zeros(EPISODES)
         for number in np.flatnonzero(~over):
@@ -271,11 +283,10 @@ def test_a_saved_run_opens_and_reports_what_a_plain_loop_earns(row):
         check_export(steps)
 
 
-@pytest.mark.parametrize("pair", REFUSED, ids=lambda pair: name_of(sorted(pair)))
+@pytest.mark.parametrize("pair", REFUSED, ids=lambda pair: "-".join(f"{name}={value}" for name, value in sorted(pair)))
 def test_a_refusal_is_listed_in_the_manual(pair):
     row = {name: values[0] for name, values in FACTORS.items()} | dict(pair)
-    with pytest.raises(InputError, match=REFUSED[pair]) as error:
+    with pytest.raises(InputError, match=REFUSED[pair]):
         carried_out(row, places_for(row))
-    print("SAID", error.value)
     assert not Path("run").exists()
     assert REFUSED[pair] in (Path(__file__).parents[1] / "docs" / "interruptions.md").read_text("utf-8")

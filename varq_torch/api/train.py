@@ -126,6 +126,7 @@ def carry_out(
                 board = _learn(trainer, agent, checkpoints, overlay, progress, callback)
                 with held_warnings():  # they may be errors, and must not cost the run
                     measured = {alpha: _measure(agent, risk, trainer, progress) for alpha, risk in board.risks.items()}
+                    trainer.warn_if_behind()
                     board.finish(measured)
                     runs.save_report(learner, agent, report := measured[recipe.alpha][0])
                     checkpoints.clear()

@@ -8,8 +8,6 @@ from typing import Any
 from rich.console import Console
 from rich.table import Table
 
-from varq_torch.support.files import as_json
-
 _BASELINES = {
     "mean": ("Optimal mean", "the method's own objective"),
     "nested-var": ("Nested VaR", "the method's own objective"),
@@ -143,7 +141,11 @@ def _measured_rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
         (f"Measured {names[lead]}", number(fields[lead]), f"{fields['episodes']:,} fresh episodes of the {place}"),
         (
             "95% lower bound",
-            *(("none", "too few independent episodes") if bound is None else (number(bound), ", ".join(notes))),
+            *(
+                ("none", "too few independent episodes for this level")
+                if bound is None
+                else (number(bound), ", ".join(notes))
+            ),
         ),
     ]
     share = f"the worst {100 * fields['alpha']:g}%"

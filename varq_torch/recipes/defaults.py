@@ -132,6 +132,10 @@ def make_recipe(settings: TrainSettings, problem: Problem, earlier: Recipe | Non
     return recipe
 
 
+def is_short(recipe: Recipe) -> bool:
+    return recipe.experience.steps < WARM_FULL_STEPS * USUAL_STEPS[recipe.experience.source]
+
+
 def _sweeps(run: dict[str, Any], problem: Problem) -> None:
     mdp, worth = problem.known_model("sweep"), problem.discounting.worth(problem.discounting.horizon)
     # Adam moves an entry by about one step size a sweep, so returns of many reward ranges need longer strides.

@@ -1,6 +1,7 @@
 """The training loop."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from functools import partial
@@ -11,6 +12,7 @@ import numpy as np
 import torch
 
 from varq_torch.nn.scale import ReturnScale
+from varq_torch.recipes.defaults import is_short
 from varq_torch.sources import SOURCES
 from varq_torch.support.errors import InputError
 from varq_torch.support.machine import keep_freed_memory
@@ -22,6 +24,7 @@ from varq_torch.training.start import Start
 from varq_torch.training.updates import Batch, PlainUpdate
 
 _OTHER_SIZE = 10.0  # times
+_MORE_UPDATES = 2  # beside each usual one, in a short warm start that has to unlearn
 _JUDGED_UNTIL = 0.75  # the share of a warm start in which its values may be refuted
 
 
@@ -29,7 +32,7 @@ class Trainer:
     """A learner, the source of its transitions, and its optimiser. A `start` brings its own units."""
 
     def __init__(self, learner: Learner, start: Start | None = None) -> None:
-        self.start, self._misfit = start, Misfit()
+        self.start, self._misfit, self._refuted_at = start, Misfit(), 0.0
         if start:
             start.put_in(learner.algorithm)
         self.learner, recipe, learning = learner, learner.recipe, learner.recipe.learning
@@ -68,7 +71,12 @@ class Trainer:
             batch = source.batch()
             if recipe.learning.fresh_lr and not self._misfit.refuted and progress < _JUDGED_UNTIL:
                 self._judge(batch)
-            loss = self.update(batch, self.step_size(progress) * self._lr_factor)
+                self._refuted_at = progress
+            step_size = self.step_size(progress) * self._lr_factor
+            if self._is_behind and recipe.experience.source != "sweep":  # a sweep has one batch
+                for _ in range(_MORE_UPDATES):
+                    self.update(source.batch(), step_size)
+            loss = self.update(batch, step_size)
             if not math.isfinite(loss):
                 raise InputError(f"The loss became {loss} at step {source.steps:,}: {self._cause(batch)}")
             yield loss
@@ -76,8 +84,24 @@ class Trainer:
     def step_size(self, progress: float) -> float:
         learning = self.learner.recipe.learning
         if self._misfit.refuted and learning.fresh_lr:
-            learning = replace(learning, lr=learning.fresh_lr)
+            since = max(0.0, progress - self._refuted_at) / (1 - self._refuted_at)  # the schedule begins again
+            return replace(learning, lr=learning.fresh_lr).step_size(since)
         return learning.step_size(progress)
+
+    @property
+    def _is_behind(self) -> bool:
+        """Unlearning takes steps too, and a short warm start may not have enough."""
+        return self._misfit.refuted and is_short(self.learner.recipe)
+
+    def warn_if_behind(self) -> None:
+        recipe = self.learner.recipe
+        if self._is_behind:
+            warnings.warn(
+                "The earlier run's values do not fit this task, so the warm start took a fresh run's step size, "
+                f"lr={recipe.learning.fresh_lr:g}. In {recipe.experience.steps:,} steps it may still end behind a run "
+                "from nothing. Compare it with one, or give it more --steps.",
+                stacklevel=2,
+            )
 
     def _judge(self, batch: Batch) -> None:
         algorithm, discounting = self.learner.algorithm, self.learner.problem.discounting
@@ -102,7 +126,7 @@ class Trainer:
             "optimizer": self.optimizer.memory,
             "generators": generators,
             "source": source,
-            "start": {"misfit": vars(self._misfit), "fitted": asdict(self._fitted)},
+            "start": {"misfit": vars(self._misfit), "at": self._refuted_at, "fitted": asdict(self._fitted)},
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -114,7 +138,7 @@ class Trainer:
         algorithm.scale = self.source.units.scale = ReturnScale(**state["scale"])
         self.source.units.new = False
         if "start" in state:  # format version 5 had none
-            self._misfit = Misfit(**state["start"]["misfit"])
+            self._misfit, self._refuted_at = Misfit(**state["start"]["misfit"]), state["start"]["at"]
             self._fitted = ReturnScale(**state["start"]["fitted"])
         for own, saved in zip(chain(*self.optimizer.memory), chain(*state["optimizer"]), strict=True):
             own.copy_(saved)
