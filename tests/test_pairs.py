@@ -103,7 +103,7 @@ OBSERVATIONS = {
     "image": Box(0, 255, (8, 8, 1), np.uint8),
 }
 LENGTHS = {"short": 3, "long": 80}  # a long one is learned from transitions of several steps
-EPISODES, STEPS, UPDATES = 100, 600, 40
+EPISODES, STEPS, UPDATES = 100, 400, 30
 
 
 class Orders(gymnasium.Env):
@@ -112,6 +112,8 @@ class Orders(gymnasium.Env):
     def __init__(self, row, bonus=0.0):
         self.action_space, self.observation_space = ACTIONS[row["action"]], OBSERVATIONS[row["observation"]]
         self.kind, self.bonus, self.ending = row["observation"], bonus, 1 / LENGTHS[row["episodes"]]
+        # Stragglers would take most of the time. A model has no clock to stop them by.
+        self.longest = np.inf if row["origin"] == "model" else LENGTHS[row["episodes"]] + 10
         if row["origin"] == "model":
             self.initial_state_distrib = np.full(3, 1 / 3)
             self.P = {wanted: {order: self.outcomes(wanted, order) for order in range(3)} for wanted in range(3)}
@@ -136,13 +138,15 @@ class Orders(gymnasium.Env):
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
+        self.steps = 0
         return self.show(self.np_random.random()), {}
 
     def step(self, action):
         order = action["coarse"] + action["fine"][0] if isinstance(action, dict) else np.sum(action)
         draw, luck, end = self.np_random.random(3)
         reward = self.pay(self.s, order, 0.5 if luck < 0.5 else -0.5)
-        return self.show(draw), reward, bool(end < self.ending), False, {}
+        self.steps += 1
+        return self.show(draw), reward, bool(end < self.ending or self.steps == self.longest), False, {}
 
 
 def stacked(space, members):

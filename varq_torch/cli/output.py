@@ -8,6 +8,8 @@ from typing import Any
 from rich.console import Console
 from rich.table import Table
 
+from varq_torch.support import files
+
 _BASELINES = {
     "mean": ("Optimal mean", "the method's own objective"),
     "nested-var": ("Nested VaR", "the method's own objective"),
@@ -28,7 +30,7 @@ _WAYS = {
 def print_result(result: Any, as_json: bool) -> None:
     fields = asdict(result)
     if as_json:
-        print(as_json(fields, allow_nan=False))
+        print(files.as_json(fields, allow_nan=False))
     elif "figure" in fields:
         print(f"{fields['table']}\nFigure: {fields['figure']}\nCSV:    {fields['csv']}")
     elif "failed" in fields:

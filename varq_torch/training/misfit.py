@@ -1,6 +1,6 @@
 """Whether a warm start's batches refute its values, as they do in a task that has changed.
 
-A wrong answer changes only the step size and the units, and so never the truth of a figure.
+A wrong answer changes only how training goes on, and so never the truth of a figure.
 """
 
 from dataclasses import dataclass, field
@@ -32,7 +32,8 @@ class Misfit:
         """`worth` is the effective horizon. An error at each step adds up over it, so a long one narrows the margin."""
         if distinct <= 2 * self.looked_at:
             return
-        self.evidence.append(_evidence(algorithm, batch, _MARGIN * (np.mean(batch.get("span", 1)) / worth) ** 0.5))
+        span = float(np.mean(batch.get("span", 1)))
+        self.evidence.append(_evidence(algorithm, batch, _MARGIN * (span / worth) ** 0.5))
         if len(self.evidence) == _BATCHES:
             rows = {name: np.concatenate([each[name] for each in self.evidence]) for name in self.evidence[0]}
             self.refuted, self.looked_at, self.evidence = _share_refuting(rows, distinct) >= _SHARE, distinct, []
