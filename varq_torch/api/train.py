@@ -169,6 +169,7 @@ def _learn(
     if state := checkpoints.latest():
         trainer.restore(state["trainer"])
     board = Board(agent, source, overlay, state["board"] if state else None)
+    board.step_size = trainer.step_size
     done = source.steps >= data.steps or bool(state and state.get("stopped"))
     del state  # it holds a second copy of the replay buffer
 
@@ -183,7 +184,7 @@ def _learn(
         for loss in () if done else trainer.updates():
             if done := source.steps >= data.steps:
                 _keep(trainer, agent)
-            figures = board.record(loss, trainer.step_size)
+            figures = board.record(loss)
             advance(source.steps, board.recent)
             try:
                 stopped = callback and figures and not goes_on(callback, source.steps, figures, agent)

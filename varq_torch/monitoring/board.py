@@ -2,7 +2,7 @@
 
 import io
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,6 +51,7 @@ class Board:
         )
         self._endings = {alpha: tag_ending(alpha) if overlay else "" for alpha in self.risks}
         self._log = EventLog(agent.directory, self._step, state["files"] if state else {})
+        self.step_size = agent.recipe.learning.step_size  # a trainer that departs from the recipe puts its own here
         self._written: dict[str, float] = {}
         self._losses: list[float] = state["losses"] if state else []
         self.env_steps: int = state.get("env_steps", 0) if state else 0  # what the curves' episodes have taken
@@ -59,7 +60,7 @@ class Board:
     def state(self) -> dict[str, Any]:
         return {"files": self._log.sizes(), "losses": self._losses, "env_steps": self.env_steps}
 
-    def record(self, loss: float, step_size: Callable[[float], float]) -> dict[str, float]:
+    def record(self, loss: float) -> dict[str, float]:
         """Take in one update, and write whatever has come due. Gives those figures."""
         self._written = {}
         steps = self._agent.recipe.experience.steps
@@ -71,7 +72,7 @@ class Board:
 
         if due(_LOSS_POINTS):
             (then, step), self._mark = self._mark, (time.perf_counter(), self._step)
-            news = {"loss": float(np.mean(self._losses)), "step_size": step_size(before / steps)}
+            news = {"loss": float(np.mean(self._losses)), "step_size": self.step_size(before / steps)}
             news |= {"steps_per_second": (self._step - step) / (self._mark[0] - then)} | self._source.news()
             self._scalars({f"train/{name}": value for name, value in news.items()})
             self._losses.clear()

@@ -70,7 +70,8 @@ class Learner:
     @torch.no_grad()
     def check(self, observation: np.ndarray) -> None:
         """Try the Q-function once, on sizes that all differ, so that a wrong shape shows before any work."""
-        batch, count = [size for size in (3, 5, 7) if size != self.q.actions][:2]
+        size = self.q.actions if self.q.actions <= 32 else 5  # the values have batch × count × actions numbers
+        batch, count = size + 1, size + 2
         inputs = torch.from_numpy(observation[:1].repeat(batch, axis=0)), torch.linspace(0.1, 0.9, count).float()
         try:
             self.q(*(each.to(self.device) for each in (*inputs, torch.ones(batch).long())))
