@@ -130,6 +130,7 @@ def carry_out(
                 board = _learn(trainer, agent, checkpoints, overlay, progress, callback)
                 with held_warnings():  # they may be errors, and must not cost the run
                     measured = {alpha: _measure(agent, risk, trainer, progress) for alpha, risk in board.risks.items()}
+                    trainer.warn_if_behind()
                     board.finish(measured)
                     runs.save_report(learner, agent, report := measured[recipe.alpha][0])
                     checkpoints.clear()
@@ -172,6 +173,7 @@ def _learn(
     if state := checkpoints.latest():
         trainer.restore(state["trainer"])
     board = Board(agent, source, overlay, state["board"] if state else None)
+    board.step_size = trainer.step_size
     done = source.steps >= data.steps or bool(state and state.get("stopped"))
     del state  # it holds a second copy of the replay buffer
 

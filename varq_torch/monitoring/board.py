@@ -51,6 +51,7 @@ class Board:
         )
         self._endings = {alpha: tag_ending(alpha) if overlay else "" for alpha in self.risks}
         self._log = EventLog(agent.directory, self._step, state["files"] if state else {})
+        self.step_size = agent.recipe.learning.step_size  # a trainer that departs from the recipe puts its own here
         self._written: dict[str, float] = {}
         self._losses: list[float] = state["losses"] if state else []
         self.env_steps: int = state.get("env_steps", 0) if state else 0  # what the curves' episodes have taken
@@ -62,7 +63,7 @@ class Board:
     def record(self, loss: float) -> dict[str, float]:
         """Take in one update, and write whatever has come due. Gives those figures."""
         self._written = {}
-        recipe, steps = self._agent.recipe, self._agent.recipe.experience.steps
+        steps = self._agent.recipe.experience.steps
         before, self._step = self._step, self._source.steps
         self._losses.append(loss)
 
@@ -71,7 +72,7 @@ class Board:
 
         if due(_LOSS_POINTS):
             (then, step), self._mark = self._mark, (time.perf_counter(), self._step)
-            news = {"loss": float(np.mean(self._losses)), "step_size": recipe.learning.step_size(before / steps)}
+            news = {"loss": float(np.mean(self._losses)), "step_size": self.step_size(before / steps)}
             news |= {"steps_per_second": (self._step - step) / (self._mark[0] - then)} | self._source.news()
             self._scalars({f"train/{name}": value for name, value in news.items()})
             self._losses.clear()
@@ -105,6 +106,8 @@ class Board:
         if agent.optimum and quantiles_learned:
             self._scalars({"values/w1_to_dp": learned.distance(agent.optimum.lower)})
         episodes = min(recipe.play.episodes, _EVALUATION_EPISODES)
+        if problem.record and not problem.tabular:  # only a test environment could play them
+            episodes = 0
         if not problem.model:
             steps = min(_EVALUATION_STEPS, recipe.experience.steps // 100)
             episodes = min(episodes, max(4, steps // problem.discounting.steps))

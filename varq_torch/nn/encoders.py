@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from varq_torch.maths.glitches import without_glitches
 from varq_torch.spaces.observations import leaves, width
+from varq_torch.support.machine import check_memory
 
 _MOST_ONE_HOT = 1024
 _LEARNED_FEATURES = 64
@@ -76,13 +77,15 @@ class _Choices(_Part):
         self.first = nn.Buffer(torch.tensor([0, *counts[:-1]]).cumsum(0), persistent=False)
         wide = sum(counts) > _MOST_ONE_HOT
         self.features = _LEARNED_FEATURES if wide else sum(counts)
+        check_memory(f"An embedding of {sum(counts):,} ids", 16 * sum(counts) * self.features, "Observe fewer ids.")
+        self.zero = nn.Buffer(torch.zeros(()), persistent=False)  # it has the network's dtype
         self.embedding = nn.EmbeddingBag(sum(counts), self.features) if wide else None
 
     def forward(self, columns: Tensor) -> Tensor:
         index = columns.long() + self.first
         if self.embedding:
             return self.embedding.weight[index].mean(dim=1) if torch.compiler.is_compiling() else self.embedding(index)
-        return torch.zeros(index.shape[0], self.features, device=index.device).scatter_(1, index, 1.0)
+        return self.zero.new_zeros(index.shape[0], self.features).scatter_(1, index, 1.0)
 
 
 class _Numbers(_Part):

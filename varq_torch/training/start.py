@@ -34,7 +34,8 @@ class Start:
 
 def keep_the_better(start: Start, algorithm: Algorithm, agent: Agent, risk: Risk) -> bool:
     """Let the calibrated policy and the `start` meet the same luck. True if the start won, and is now in place."""
-    trained, chosen = replace(start, weights=copy.deepcopy(algorithm.q.state_dict())), agent.aim(risk, calibrating=True)
+    trained = replace(start, weights=copy.deepcopy(algorithm.q.state_dict()), scale=algorithm.scale)
+    chosen = agent.aim(risk, calibrating=True)
     problem, before = agent.problem, agent.problem.env_steps
 
     def score(aim: Aim, caution: float) -> float:
@@ -44,7 +45,8 @@ def keep_the_better(start: Start, algorithm: Algorithm, agent: Agent, risk: Risk
     new = score(chosen.aim, 0.0)
     start.put_in(algorithm)
     aim = start.aim or agent.aim(risk, calibrating=False).aim
-    if won := score(aim, 0.5) > new:
+    won = bool(score(aim, 0.5) > new)
+    if won:
         warnings.warn(
             "Training made the policy worse, so the run keeps the weights that it began with. More --steps may help.",
             stacklevel=2,
