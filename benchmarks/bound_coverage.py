@@ -8,11 +8,11 @@ import tyro
 
 from benchmarks.common import in_parallel, print_header, print_row
 from varq_torch.evaluation import off_policy
-from varq_torch.logs.assumptions import false_chances, hidden_state
-from varq_torch.logs.reader import read_log
 from varq_torch.maths.confidence import cvar_lower_bound, var_lower_bound
 from varq_torch.maths.discounting import Discounting
 from varq_torch.maths.distribution import Distribution
+from varq_torch.offline.assumptions import false_chances, hidden_state
+from varq_torch.offline.reader import read_log
 from varq_torch.policies.player import Player
 from varq_torch.policies.solved import SolvedValues
 from varq_torch.problems.logged import LEAST_TRIED, split

@@ -15,8 +15,8 @@ from benchmarks.common import in_parallel, print_header, print_row
 from benchmarks.recorded import record
 from varq_torch.evaluation import off_policy
 from varq_torch.evaluation.report import fresh_episodes
-from varq_torch.logs.assumptions import false_chances, hidden_state
-from varq_torch.logs.reader import read_log
+from varq_torch.offline.assumptions import false_chances, hidden_state
+from varq_torch.offline.reader import read_log
 from varq_torch.problems.logged import LEAST_TRIED, split
 
 ALPHA = 0.25

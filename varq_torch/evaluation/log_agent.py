@@ -10,8 +10,8 @@ from varq_torch.evaluation import off_policy
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.calibration import Aim, Calibrated
 from varq_torch.evaluation.off_policy import Estimate
-from varq_torch.logs.assumptions import false_chances, hidden_state
 from varq_torch.maths.distribution import Distribution
+from varq_torch.offline.assumptions import false_chances, hidden_state
 from varq_torch.policies.player import Player
 from varq_torch.policies.translated import Translated, Widened
 from varq_torch.problems.base import Problem

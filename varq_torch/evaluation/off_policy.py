@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from varq_torch.evaluation.rollout import Step, rollout
-from varq_torch.logs.assumptions import ROUNDED
-from varq_torch.logs.empirical import Empirical, Models
-from varq_torch.logs.log import Log
 from varq_torch.maths.confidence import CONFIDENCE
 from varq_torch.maths.discounting import Discounting
 from varq_torch.maths.distribution import Distribution
 from varq_torch.maths.evidence import BETS, evidence_above
+from varq_torch.offline.assumptions import ROUNDED
+from varq_torch.offline.empirical import Empirical, Models
+from varq_torch.offline.log import Log
 from varq_torch.policies.player import Player
 from varq_torch.problems.model import ModelProblem
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.csvs.columns import Column, read_columns
-from varq_torch.csvs.ids import check_spelling, read_ids
-from varq_torch.csvs.numbers import read_flags, read_numbers
-from varq_torch.csvs.text import read_lines
 from varq_torch.mdp.model import SUM_TOLERANCE, TabularMDP
 from varq_torch.support.errors import InputError, about
+from varq_torch.tables.header import Column, read_columns
+from varq_torch.tables.ids import check_spelling, read_ids
+from varq_torch.tables.numbers import read_flags, read_numbers
+from varq_torch.tables.text import read_lines
 
 _MOST_ROUNDING = 0.02
 

@@ -14,7 +14,6 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
-from varq_torch.csvs.numbers import USUAL_GAPS
 from varq_torch.nn.focus import outward
 from varq_torch.nn.proposing import ProposingQ
 from varq_torch.policies.learned import LearnedValues, narrowed
@@ -28,6 +27,7 @@ from varq_torch.spaces.observations import leaves, lowest_ids, position_names, w
 from varq_torch.spaces.rows import SEPARATOR
 from varq_torch.support.errors import InputError
 from varq_torch.support.files import check_new_file, write_file
+from varq_torch.tables.numbers import USUAL_GAPS
 
 
 def write_onnx(path: Path, problem: Problem, player: Player) -> None:

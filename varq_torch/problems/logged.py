@@ -12,13 +12,13 @@ from typing import Any, Self
 import numpy as np
 from gymnasium.spaces import Box, Discrete
 
-from varq_torch.logs.empirical import UNSEEN, Empirical, Models
-from varq_torch.logs.ends import settled
-from varq_torch.logs.later import marks_of, overlaps, rebased, renumbered
-from varq_torch.logs.log import Log, Rows
-from varq_torch.logs.reader import read_with_rows
 from varq_torch.maths.discounting import Discounting
 from varq_torch.mdp.model import TabularMDP
+from varq_torch.offline.empirical import UNSEEN, Empirical, Models
+from varq_torch.offline.ends import settled
+from varq_torch.offline.later import marks_of, overlaps, rebased, renumbered
+from varq_torch.offline.log import Log, Rows
+from varq_torch.offline.reader import read_with_rows
 from varq_torch.problems.base import Problem, Starts
 from varq_torch.problems.make import GYMNASIUM_GAMMA, discounting_of
 from varq_torch.settings.commands import TrainSettings

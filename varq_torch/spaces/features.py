@@ -10,8 +10,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from varq_torch.csvs.numbers import FLAGS, GAP
 from varq_torch.support.errors import InputError
+from varq_torch.tables.numbers import FLAGS, GAP
 
 _DRESS = re.compile(r"(np\.)?(float|int)\d+\(|array\(|tensor\(|,\s*dtype=\w+|[][()]")
 _LIST = re.compile(r"(array\(|tensor\()?\[.*\].*|\(.*[\d)](,\s|\s|,.*,).*\)", re.DOTALL)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.csvs.columns import plain_title
 from varq_torch.support.errors import InputError
+from varq_torch.tables.header import plain_title
 
 SEPARATOR = "|"
 

@@ -7,8 +7,8 @@ from typing import Any
 import safetensors.numpy
 import torch
 
-from varq_torch.logs.empirical import Empirical
 from varq_torch.maths.discounting import Discounting
+from varq_torch.offline.empirical import Empirical
 from varq_torch.problems.logged import LogProblem, new_support
 from varq_torch.spaces.interface import Interface
 from varq_torch.storage import folder

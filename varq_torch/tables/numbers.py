@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from varq_torch.csvs.columns import Column
 from varq_torch.maths.discounting import LARGEST_REWARD
+from varq_torch.tables.header import Column
 
 EITHER_MARK = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1.234 is a little over one, or over a thousand
 _PLAIN = re.compile(r"-?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from varq_torch import InputError, evaluate, load, train
-from varq_torch.logs.reader import read_with_rows
+from varq_torch.offline.reader import read_with_rows
 
 BRIEF = {"gamma": 1, "steps": 150, "quantiles": 8, "calibration": 0}
 

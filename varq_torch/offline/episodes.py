@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from varq_torch.logs.log import Rows
+from varq_torch.offline.log import Rows
 
 _LEAST_EPISODES = 5
 _ADVICE = 'If a column tells them apart, name it: --columns \'{"episode": "customer"}\'.'

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from gymnasium.spaces import Discrete
 
-from varq_torch.logs.log import Log
+from varq_torch.offline.log import Log
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError
 

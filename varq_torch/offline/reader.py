@@ -6,12 +6,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from varq_torch.logs.arrays import read_array_rows
-from varq_torch.logs.columns import read_csv_rows, read_frame_rows
-from varq_torch.logs.episodes import with_episodes
-from varq_torch.logs.leaks import without_leaks
-from varq_torch.logs.log import Log, Rows, make_log
-from varq_torch.logs.minari import open_minari, read_minari_rows
+from varq_torch.offline.arrays import read_array_rows
+from varq_torch.offline.columns import read_csv_rows, read_frame_rows
+from varq_torch.offline.episodes import with_episodes
+from varq_torch.offline.leaks import without_leaks
+from varq_torch.offline.log import Log, Rows, make_log
+from varq_torch.offline.minari import open_minari, read_minari_rows
 from varq_torch.spaces.features import Features
 from varq_torch.support.arrays import read_npz_arrays
 from varq_torch.support.errors import InputError, about

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.logs.log import Rows
+from varq_torch.offline.log import Rows
 from varq_torch.support.errors import InputError, suggestion
 
 _KEYS = {

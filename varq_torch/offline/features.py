@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from varq_torch.csvs.ids import warn_of_encoding, warn_of_spellings
-from varq_torch.csvs.numbers import FLAGS, GAP, looks_like_number
-from varq_torch.logs.tables import Table
-from varq_torch.logs.times import readings
+from varq_torch.offline.tables import Table
 from varq_torch.spaces.features import Feature, Features, is_list, numbers_in
 from varq_torch.support.errors import InputError
+from varq_torch.tables.ids import warn_of_encoding, warn_of_spellings
+from varq_torch.tables.numbers import FLAGS, GAP, looks_like_number
+from varq_torch.tables.times import readings
 
 _MOST_WORDS = 100
 _SAMPLE = 2000  # of a column's distinct texts, to tell its kind

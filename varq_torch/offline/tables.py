@@ -6,12 +6,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from varq_torch.csvs.columns import Column
-from varq_torch.csvs.ids import read_ids
-from varq_torch.csvs.numbers import GAP, read_flags, read_numbers
-from varq_torch.logs.arrays import as_flags, as_ids
+from varq_torch.offline.arrays import as_flags, as_ids
 from varq_torch.spaces.features import as_text
 from varq_torch.support.errors import InputError
+from varq_torch.tables.header import Column
+from varq_torch.tables.ids import read_ids
+from varq_torch.tables.numbers import GAP, read_flags, read_numbers
 
 
 class Table(Protocol):

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from varq_torch.logs.arrays import read_array_rows
-from varq_torch.logs.log import Rows
+from varq_torch.offline.arrays import read_array_rows
+from varq_torch.offline.log import Rows
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import check_space, unrounded
 from varq_torch.support.errors import InputError

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from varq_torch.logs.log import Log
 from varq_torch.maths.discounting import Discounting
 from varq_torch.maths.evidence import SURE, ranks_within, shifts
+from varq_torch.offline.log import Log
 from varq_torch.support.errors import InputError
 
 Tell = Callable[[str], None]

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.csvs.columns import Layout, candidates, places_of, plain_title, read_columns
-from varq_torch.csvs.ids import warn_of_spellings
-from varq_torch.csvs.text import read_lines
-from varq_torch.logs.features import kind_of, read_features, useless
-from varq_torch.logs.log import Rows
-from varq_torch.logs.tables import File, Frame, Table
-from varq_torch.logs.times import MAYBE_TIME, SURELY_TIME, directions, one_reading, readings
+from varq_torch.offline.features import kind_of, read_features, useless
+from varq_torch.offline.log import Rows
+from varq_torch.offline.tables import File, Frame, Table
 from varq_torch.spaces.features import Features
 from varq_torch.spaces.rows import joined_ids
 from varq_torch.support.errors import InputError, check_choice, suggestion
+from varq_torch.tables.header import Layout, candidates, places_of, plain_title, read_columns
+from varq_torch.tables.ids import warn_of_spellings
+from varq_torch.tables.text import read_lines
+from varq_torch.tables.times import MAYBE_TIME, SURELY_TIME, directions, one_reading, readings
 
 _NAMES = {
     "episode": "episodes episodeid ep trajectory trajectoryid traj",

@@ -11,10 +11,10 @@ from gymnasium.spaces import Box, Dict, Discrete, Text
 
 from benchmarks import bound_coverage
 from varq_torch import InputError, evaluate, load, train
-from varq_torch.logs.assumptions import hidden_state
-from varq_torch.logs.empirical import Empirical
-from varq_torch.logs.reader import read_log, read_with_rows
 from varq_torch.maths.discounting import Discounting
+from varq_torch.offline.assumptions import hidden_state
+from varq_torch.offline.empirical import Empirical
+from varq_torch.offline.reader import read_log, read_with_rows
 from varq_torch.problems.logged import split
 
 BRIEF = {"gamma": 1, "steps": 100, "quantiles": 8, "calibration": 0}

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from varq_torch.logs.log import Log, Rows, make_log
+from varq_torch.offline.log import Log, Rows, make_log
 
 _LEAST_ROWS, _MOST_ROWS = 30, 100_000  # fewer match by chance, and more add nothing
 _SAME, _NEARLY = 0.9999, 0.97  # correlations

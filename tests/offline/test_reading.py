@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.recorded import record
 from varq_torch import InputError, solve, train
-from varq_torch.logs.reader import read_log
+from varq_torch.offline.reader import read_log
 
 TEXT = "episode,step,state,action,reward,terminated\na,0,low,buy,1.5,0\nb,0,high,sell,2,0\n"
 TEXT += "a,1,high,sell,-1,1\nb,1,low,buy,0,0\n"

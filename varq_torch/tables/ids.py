@@ -7,8 +7,8 @@ from decimal import Decimal
 
 import numpy as np
 
-from varq_torch.csvs.columns import Column
-from varq_torch.csvs.numbers import EITHER_MARK
+from varq_torch.tables.header import Column
+from varq_torch.tables.numbers import EITHER_MARK
 
 _NUMBER = re.compile(r"[-+]?(0|[1-9]\d*)([.,]\d*)?([eE][-+]?\d{1,2})?", re.ASCII)  # 007 is a word
 _MISSING = re.compile(r"|na|n/a|<na>|nan|null|missing|[-+]?inf(inity)?|#(n/a|\w+[!?]|div/0!|#+)", re.IGNORECASE)
