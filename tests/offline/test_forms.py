@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from varq_torch import InputError, evaluate, load, train
-from varq_torch.offline.reader import read_with_rows
+from varq_torch.offline.reader import read_log
 
 BRIEF = {"gamma": 1, "steps": 150, "quantiles": 8, "calibration": 0}
 
@@ -42,7 +42,7 @@ def walks(seed=0, count=60):
 def test_a_file_a_frame_and_parquet_give_one_observation():
     (log := customers(count=40)).to_csv("log.csv", index=False)
     log.to_parquet("log.parquet")
-    first, *others = (read_with_rows(each, None)[2] for each in (log, "log.csv", "log.parquet"))
+    first, *others = (read_log(each, None)[2] for each in (log, "log.csv", "log.parquet"))
     row, words = log.iloc[int(log.income.isna().argmax())], first.features.worded[0].words
     expected = [log.income.median(), row.member, *row.spent, 1, *(word == row.region for word in words)]
     assert first.observation[row.name] == pytest.approx(np.array(expected, float))
@@ -56,7 +56,7 @@ def test_dotted_dates_are_no_numbers_and_doubtful_words_are_warned_of():
         "log.csv", index=False, encoding="cp1252"
     )
     with pytest.warns() as caught:
-        assert read_with_rows("log.csv", None)[2].columns["time"] == "date"
+        assert read_log("log.csv", None)[2].columns["time"] == "date"
     said = " ".join(str(each.message) for each in caught)
     assert "action has both 'Lend' and 'lend'" in said and "region has both 'north' and 'north.'" in said
     assert "'süd' are read as Windows-1252" in said and "one word throughout" in said
@@ -94,13 +94,13 @@ def test_a_policy_and_its_onnx_file_take_raw_rows():
 def test_a_slip_among_numbers_does_not_make_them_words(cell, message):
     customers(count=9).assign(x=[0.5, cell, *range(7)]).to_csv("log.csv", index=False)
     with pytest.raises(InputError, match=message):
-        read_with_rows("log.csv", None)
+        read_log("log.csv", None)
 
 
 def test_words_that_tell_nothing_of_later_rows_are_left_out():
     log = customers(count=60).assign(name=[f"c{each}" for each in range(60)], opened=["2024-01-31", "2024-02-01"] * 30)
     with pytest.warns(match="'name' holds 60 different words"), pytest.warns(match="'opened' holds times"):
-        assert read_with_rows(log, None)[2].columns["observation"] == ["region", "income", "member", "spent"]
+        assert read_log(log, None)[2].columns["observation"] == ["region", "income", "member", "spent"]
 
 
 def test_a_state_of_two_columns():
@@ -124,7 +124,7 @@ def test_a_state_of_two_columns():
 )
 def test_episodes_are_found_without_their_column(change, lengths):
     with pytest.warns(match="no episodes"):
-        _, log, rows = read_with_rows(change(walks().drop(columns="episode")), None)
+        _, log, rows = read_log(change(walks().drop(columns="episode")), None)
     assert set(np.diff(log.first)) == {lengths} and not rows.loose
 
 

@@ -15,7 +15,8 @@ TEXT += "a,1,high,sell,-1,1\nb,1,low,buy,0,0\n"
 
 def read(text, encoding="utf-8", **named):
     Path("log.csv").write_text(text, encoding)
-    return read_log("log.csv", named or None)[1:]
+    _, log, rows = read_log("log.csv", named or None)
+    return log, rows.columns
 
 
 def test_interleaved_episodes_are_put_in_order_and_one_that_stops_has_not_ended():

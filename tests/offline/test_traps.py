@@ -14,7 +14,7 @@ from varq_torch import InputError, evaluate, load, train
 from varq_torch.maths.discounting import Discounting
 from varq_torch.offline.assumptions import hidden_state
 from varq_torch.offline.empirical import Empirical
-from varq_torch.offline.reader import read_log, read_with_rows
+from varq_torch.offline.reader import read_log
 from varq_torch.problems.logged import split
 
 BRIEF = {"gamma": 1, "steps": 100, "quantiles": 8, "calibration": 0}
@@ -161,14 +161,14 @@ LEAKS = {
 def test_a_column_that_gives_the_future_away_is_left_out_unless_it_is_named(bets, leak):
     log = bets.assign(extra=LEAKS[leak](bets.groupby("episode").reward))
     with pytest.warns(UserWarning, match="'extra'.*left out"):
-        assert read_log(log, None)[2]["observation"] == ["x"]
+        assert read_log(log, None)[2].columns["observation"] == ["x"]
     assert read_log(log, {"observation": ["x", "extra"]})[1].observation.shape == (400, 2)
 
 
 def test_a_column_that_only_may_costs_the_bound_and_the_past_is_no_leak(bets):
     rewards = bets.groupby("episode").reward
-    assert "may give away" in read_with_rows(bets.assign(won=rewards.transform("sum") > 0), None)[2].doubts[0]
-    rows = read_with_rows(bets.assign(wealth=rewards.cumsum() - bets.reward, left=3 - bets.index % 4), None)[2]
+    assert "may give away" in read_log(bets.assign(won=rewards.transform("sum") > 0), None)[2].doubts[0]
+    rows = read_log(bets.assign(wealth=rewards.cumsum() - bets.reward, left=3 - bets.index % 4), None)[2]
     assert rows.columns["observation"] == ["x", "wealth", "left"] and not rows.doubts
 
 

@@ -58,7 +58,7 @@ def inherited(settings: TrainSettings, named: Collection[str], earlier: Agent) -
         return settings, make_log_problem(replace(settings, horizon=settings.horizon or horizon), like=old)
     if "env" not in given or (isinstance(settings.env, str) and settings.env == old.name):
         settings = _in_its_environment(settings, old, "env" in given)
-    return settings, make_problem(settings, horizon)
+    return settings, replace(make_problem(settings, horizon), learned_rows=old.learned_rows)
 
 
 def _in_its_environment(settings: TrainSettings, old: Problem, named: bool) -> TrainSettings:

@@ -9,10 +9,10 @@ import numpy as np
 
 from varq_torch.mdp.model import SUM_TOLERANCE, TabularMDP
 from varq_torch.support.errors import InputError, about
-from varq_torch.tables.header import Column, read_columns
+from varq_torch.tables.column import Column
+from varq_torch.tables.header import MODEL, places_of, read_table
 from varq_torch.tables.ids import check_spelling, read_ids
 from varq_torch.tables.numbers import read_flags, read_numbers
-from varq_torch.tables.text import read_lines
 
 _MOST_ROUNDING = 0.02
 
@@ -24,10 +24,10 @@ def read_csv(path: Path, outcome: Any = None, start: Any = None) -> TabularMDP:
 
 
 def _read(path: Path, outcome: Any, start: Any, warn: Callable[[str], None]) -> TabularMDP:
-    lines, guessed = read_lines(path)
-    columns, delimiter = read_columns(lines)
-    del lines
-    chance, pay = read_numbers([columns["probability"], columns["reward"]], delimiter, warn)
+    table = read_table(path, MODEL)
+    places = places_of([column.name for column in table.columns], table.heading, MODEL)
+    columns, guessed = {name: table.columns[place] for name, place in places.items()}, table.guessed
+    chance, pay = read_numbers([columns["probability"], columns["reward"]], table.delimiter, warn)
     if (chance < 0).any():
         raise columns["probability"].error(columns["probability"].codes[np.argmax(chance < 0)], "is negative.")
     states, (source, sink) = read_ids([columns["idstatefrom"], columns["idstateto"]], warn, guessed)
@@ -36,7 +36,7 @@ def _read(path: Path, outcome: Any, start: Any, warn: Callable[[str], None]) -> 
     ends = read_flags(columns["terminated"]) if "terminated" in columns else np.zeros(len(pay), bool)
 
     def describe(row: int) -> str:
-        return f"line {columns['reward'].lines[row]}: state {states[source[row]]}, action {actions[choice[row]]}"
+        return f"{columns['reward'].where(row)}: state {states[source[row]]}, action {actions[choice[row]]}"
 
     pair = np.unique(source * len(actions) + choice, return_inverse=True)[1]
     rows, group, models = _choose_models(columns.get("idoutcome"), outcome, pair, describe, warn)

@@ -1,1 +1,1 @@
-"""Recorded episodes: reading them, and what they say of the task."""
+"""Offline RL: from a table or arrays to episodes, their empirical model, and what may be concluded from them."""

@@ -1,23 +1,24 @@
 """A log with named columns: which of them is what."""
 
 import re
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from varq_torch.offline.features import kind_of, read_features, useless
 from varq_torch.offline.log import Rows
-from varq_torch.offline.tables import File, Frame, Table
-from varq_torch.spaces.features import Features
+from varq_torch.spaces.features import MOST_WORDS, SAMPLE, Feature, Features, kind_of
 from varq_torch.spaces.rows import joined_ids
 from varq_torch.support.errors import InputError, check_choice, suggestion
-from varq_torch.tables.header import Layout, candidates, places_of, plain_title, read_columns
-from varq_torch.tables.ids import warn_of_spellings
-from varq_torch.tables.text import read_lines
-from varq_torch.tables.times import MAYBE_TIME, SURELY_TIME, directions, one_reading, readings
+from varq_torch.tables.column import Column
+from varq_torch.tables.header import Layout, places_of, plain_title
+from varq_torch.tables.ids import ids_of, warn_of_encoding, warn_of_spellings
+from varq_torch.tables.numbers import GAP, gaps_in, read_flags, read_numbers
+from varq_torch.tables.table import Table
+from varq_torch.tables.times import readings
 
+Roles = dict[str, list[Column]]
+Tell = Callable[[str], None]
 _NAMES = {
     "episode": "episodes episodeid ep trajectory trajectoryid traj",
     "action": "actions a actionid idaction",
@@ -33,7 +34,22 @@ ROLES = ("episode", "action", "reward", "state", "next_state", "observation", "n
          "truncated", "step", "time", "action_probability", "action_mask")  # fmt: skip
 _LISTS = ("observation", "next_observation", "action_mask")
 _SEVERAL = (*_LISTS, "state", "next_state")
-_MASK = re.compile(r"(?i)(?:action[ _]?)?mask(?:[ _.\[]+|(?=\d)|$)(.*?)\]?")
+_MASK = re.compile(r"(?i)^(?:action[ _]?)?mask(?:[ _.\[]+|(?=\d)|$)(.*?)\]?$")
+_SURELY_TIME = re.compile(
+    r"(event|decision|log|trade|created)?(timestamp|datetime|date)(utc|ms|ns|s)?|ts|(created|logged|recorded)(at|on)"
+    r"|(event|decision|log|unix)time"
+)
+_MAYBE_TIME = re.compile(r"time|day|week|month|quarter|year|period|hour|tick|round|turn|seq(uence)?|.*(date|timestamp)")
+_NUMBERING = re.compile(r"(?i)unnamed: \d+|index|__\w*index\w*__|")  # what is left of a frame's index
+_OF_A_DECISION = (
+    "action",
+    "reward",
+    "action_probability",
+    "action_mask",
+    "maybe_mask",
+    "next_state",
+    "next_observation",
+)
 _FEW_AMOUNTS = 20  # so many fractions can be a menu of choices
 _ADVICE = (
     "Name the columns action (one, and discrete), reward, state or the observation's, and episode if there is one; or "
@@ -41,41 +57,7 @@ _ADVICE = (
 )
 
 
-def read_csv_rows(path: Path, named: dict[str, Any], known: Features | None, warn: Callable[[str], None]) -> Rows:
-    roles: dict[str, list[int]] = {}
-    header: list[str] = []
-
-    def choose(titles: list[str], line: int) -> dict[str, int]:
-        header[:] = [title.strip() for title in titles]
-        roles.update(_roles(header, named, line))
-        wanted = (places for role, places in roles.items() if role != "unused")
-        return {str(place): place for places in wanted for place in places}
-
-    text, guessed = read_lines(path)
-    columns, delimiter = read_columns(text, _layout(named), choose)
-    del text
-    return _rows(File(header, columns, delimiter, guessed, warn), roles, named, known, warn)
-
-
-def read_frame_rows(frame: Any, named: dict[str, Any], known: Features | None, warn: Callable[[str], None]) -> Rows:
-    layout = _layout(named)
-    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    if any(candidates(list(map(str, levels)), role, layout) for role in layout.needed + layout.likely):
-        frame = frame.reset_index(levels)  # such as (episode, step)
-    header = [str(title) for title in frame.columns]
-    if missing := [name for name in layout.needed if not candidates(header, name, layout)]:
-        raise InputError(f"it lacks {' and '.join(missing)}. {_ADVICE}")
-    if not len(frame):
-        raise InputError("it holds no steps.")
-    roles = _roles(header, named, 1)
-    if "step" not in roles and "time" not in named and frame.index.dtype.kind == "M":  # the times are its index
-        frame = frame.copy(deep=False)
-        frame.insert(len(header), frame.index.name or "index", frame.index, allow_duplicates=True)
-        roles["time"], header = [len(header)], [*header, str(frame.columns[-1])]
-    return _rows(Frame(header, frame), roles, named, known, warn)
-
-
-def _layout(named: dict[str, Any]) -> Layout:
+def layout_of(named: dict[str, Any]) -> Layout:
     """A column that the user has named is looked for by that name alone."""
     for role, titles in named.items():
         check_choice("A key of columns", role, ROLES)
@@ -86,214 +68,287 @@ def _layout(named: dict[str, Any]) -> Layout:
     return Layout(dict.fromkeys([episode, *needed], "") | _NAMES, tuple(needed), _ADVICE, (episode,))
 
 
-def _roles(header: list[str], named: dict[str, Any], line: int) -> dict[str, list[int]]:
-    """The places of each role's columns. Whatever is left over is the observation, or beside a state is "unused".
+def read_rows(table: Table, named: dict[str, Any], known: Features | None, warn: Tell) -> Rows:
+    roles = _roles(table, named)
+    closing = _closing_rows(roles)
+
+    def ids(*columns: Column) -> list[np.ndarray]:
+        return ids_of(columns, warn, table.guessed)
+
+    (action,), title = ids(*roles["action"]), roles["action"][0].name
+    _check_ids(action, title, "Only discrete actions are learned from a log: round it to a few.")
+    warn_of_spellings(np.unique(action).tolist() if action.dtype.kind == "U" else (), title, warn)
+    episode, step = (ids(*roles[role])[0] if role in roles else None for role in ("episode", "step"))
+    if step is not None and step.dtype.kind == "U":
+        raise InputError(
+            f"its column {roles['step'][0].name} must hold whole numbers. Or pass columns={{'step': None}}."
+        )
+    time, unclear = _time(roles, np.zeros(len(action), int) if episode is None else episode)
+    mask = _mask(roles, action)
+    serving = [column.name for role in ("time", "action_mask") for column in roles.get(role, ())]
+    unused = [column.name for column in roles["unused"] if column.name not in serving]
+    if unused:
+        warn(f"these columns are not used: {', '.join(unused)}. To use them, name the observation's with --columns.")
+    if len(roles.get("state", ())) == 1 and _holds_readings(*roles["state"]):
+        roles = {role.replace("state", "observation"): columns for role, columns in roles.items()}
+    if "observation" in roles and "observation" not in named:
+        _leave_out_useless(roles, warn)
+    _parse_numbers(roles, known, table.delimiter, warn)
+    features = None
+    if "state" in roles:
+        parts = [ids(*columns) for columns in zip(*_sides(roles, "state"), strict=True)]
+        for column, part in zip(roles["state"], parts, strict=True):
+            _check_ids(part[0], column.name, "For numbers, pass it as the observation with --columns.")
+        seen = [joined_ids(side) if side[1:] else side[0] for side in zip(*parts, strict=True)]
+    else:
+        features = known or Features([Feature.fitted(column, warn) for column in roles["observation"]])
+        for feature in () if known else features.worded:
+            warn_of_encoding(feature.words if table.guessed else (), warn)
+            warn_of_spellings(feature.words, feature.name, warn)
+        now, *later = _sides(roles, "observation")
+        seen = [features.read(now, warn), *(features.read(side, warn, any_gap=True) for side in later)]
+    flags = {role: _flags(roles[role][0], closing) for role in ("terminated", "truncated") if role in roles}
+    terminated, truncated = flags.get("terminated"), flags.get("truncated")
+    done = terminated is not None and plain_title(roles["terminated"][0].name) == "done"
+    if done and terminated is not None and truncated is not None:
+        terminated = terminated & ~truncated  # done is set at a time limit too
+    titles = {role: [column.name for column in roles[role]] for role in ROLES if role in roles}
+    return Rows(
+        episode,
+        seen[0],
+        action,
+        roles["reward"][0].cells,
+        table.columns[0].where,
+        {role: each if role in _LISTS or each[1:] else each[0] for role, each in titles.items()},
+        seen[1] if seen[1:] else None,
+        terminated,
+        truncated,
+        step,
+        roles["action_probability"][0].cells if "action_probability" in roles else None,
+        mask,
+        time,
+        done=done and truncated is None,
+        features=features,
+        closing=closing if closing.any() else None,
+        files=table.files,
+        unclear=unclear,
+    )
+
+
+def _roles(table: Table, named: dict[str, Any]) -> Roles:
+    """Whatever is left over is the observation, or beside a state is "unused".
 
     A column of masks or times that the user has not named may serve in the observation as well.
     """
-    plain, roles = [plain_title(title) for title in header], {}
+    roles: Roles = {}
     for role, titles in named.items():
-        roles[role] = [
-            _place(header, plain, title) for title in ([titles] if isinstance(titles, str) else titles or [])
-        ]
-    taken = {place for places in roles.values() for place in places}
-    free = ["" if place in taken else title for place, title in enumerate(header)]
-    own = {role.replace("_", ""): role for role in ROLES if role not in named}
+        if titles:
+            roles[role] = [_called(table, title) for title in ([titles] if isinstance(titles, str) else titles)]
+    free = [column for column in table.columns if not any(column in columns for columns in roles.values())]
+    own = {role.replace("_", ""): role for role in ROLES if role not in named and role.replace("_", "") in _NAMES}
     if "observation" in named:
         own = {name: role for name, role in own.items() if not name.endswith("state")}
-    found = places_of(free, line, Layout({name: _NAMES[name] for name in own if name in _NAMES}, (), _ADVICE))
-    roles = {role: places for role, places in roles.items() if places} | {own[name]: [found[name]] for name in found}
+    found = places_of(
+        [column.name for column in free], table.heading, Layout({name: _NAMES[name] for name in own}, (), "")
+    )
+    roles |= {own[name]: [free[place]] for name, place in found.items()}
+    missing = [role for role in ("action", "reward") if role not in roles]
+    if missing:
+        raise InputError(f"it lacks {' and '.join(missing)}. {_ADVICE}")
     if "state" not in roles:
         roles.pop("next_state", None)
-    taken = {place for places in roles.values() for place in places}
-    numbering = [bool(re.fullmatch(r"unnamed: \d+|index|", title.lower())) for title in header]  # a frame's index
-    left = [place for place in range(len(header)) if place not in taken and not numbering[place]]
-    if "action_mask" not in named and (masks := [place for place in left if _MASK.fullmatch(header[place])]):
-        roles["maybe_mask"] = masks
-    if "time" not in named and "step" not in roles:
-        likely = (place for form in (SURELY_TIME, MAYBE_TIME) for place in left if form.fullmatch(plain[place]))
-        roles["maybe_time"] = list(likely)
-    by_title = {plain[place]: place for place in left}
-    twins = {title: by_title.get(f"next{title}", by_title.get(f"{title}next")) if title else None for title in plain}
-    if "state" in roles:
-        following: list[Any] = [twins[plain[place]] for place in roles["state"]]
-        if "next_state" not in {*named, *roles} and None not in following:
-            roles["next_state"] = following
-        if len(roles.get("next_state", following)) != len(following):
-            raise InputError("next_state needs a column for each of the state's.")
-        roles["unused"] = [place for place in left if place not in roles.get("next_state", ())]
-    else:
-        roles.setdefault("observation", [place for place in left if place not in twins.values()])
-        if not roles["observation"]:
-            raise InputError(f"it has no column for the observation. {_ADVICE}")
-        following = [twins[plain[place]] for place in roles["observation"]]
-        if "next_observation" not in named and None not in following:
-            roles["next_observation"] = following
-        if len(roles.get("next_observation", following)) != len(following):
-            raise InputError("next_observation needs a column for each of the observation's.")
-        used = {*roles["observation"], *roles.get("next_observation", ())}
-        roles["unused"] = [] if "observation" in named else [place for place in left if place not in used]
+    free = [column for column in table.columns if not any(column in columns for columns in roles.values())]
+    left = [column for column in free if not _NUMBERING.fullmatch(column.name)]
+    # An index level that differs in every row is a label. It may put the rows in order, and says nothing more.
+    levels = table.columns[: table.levels]
+    labels = [level for level in levels if len(level.texts) == len(level.codes) > 1]
+    if "step" not in named and "step" in roles and roles["step"][0] in labels:
+        roles.setdefault("time", roles.pop("step"))
+    if "time" not in named and not {"step", "time"} & roles.keys():
+        dated = [level for level in levels if level in free and not level.numeric and readings(level.texts)]
+        if dated and not all(isinstance(cell, str) for cell in dated[0].cells):
+            roles["time"] = dated[:1]
+        forms = _SURELY_TIME, _MAYBE_TIME
+        roles["maybe_time"] = [each for form in forms for each in left if form.fullmatch(plain_title(each.name))]
+    if "action_mask" not in named:
+        roles["maybe_mask"] = [column for column in left if _MASK.fullmatch(column.name)]
+    by_title = {plain_title(column.name): column for column in left}
+
+    def next_of(column: Column) -> Any:
+        title = plain_title(column.name)
+        return by_title.get(f"next{title}", by_title.get(f"{title}next")) if title else None
+
+    kind = "state" if "state" in roles else "observation"
+    spare = [*labels, *map(next_of, table.columns), *(each for each in roles.get("time", ()) if each in levels)]
+    if not roles.setdefault(kind, [column for column in left if column not in spare]):
+        raise InputError(f"it has no column for the observation. {_ADVICE}")
+    following = [next_of(column) for column in roles[kind]]
+    if f"next_{kind}" not in named and None not in following:
+        roles.setdefault(f"next_{kind}", following)
+    if len(roles.get(f"next_{kind}", following)) != len(following):
+        raise InputError(f"next_{kind} needs a column for each of the {kind}'s.")
+    used = [column for side in _sides(roles, kind) for column in side]
+    roles["unused"] = [] if kind == "observation" and kind in named else [each for each in left if each not in used]
     return roles
 
 
-def _place(header: list[str], plain: list[str], title: str) -> int:
-    if title not in header and plain_title(title) not in plain:
-        raise InputError(f"it has no column {title!r}.{suggestion(title, header)}")
-    return header.index(title) if title in header else plain.index(plain_title(title))
+def _called(table: Table, title: str) -> Column:
+    for spelled in (str, plain_title):
+        for column in table.columns:
+            if spelled(column.name) == spelled(title):
+                return column
+    raise InputError(f"it has no column {title!r}.{suggestion(title, [column.name for column in table.columns])}")
 
 
-def _rows(
-    table: Table,
-    roles: dict[str, list[int]],
-    named: dict[str, Any],
-    known: Features | None,
-    warn: Callable[[str], None],
-) -> Rows:
-    header, (action,) = table.header, table.ids(*roles["action"])
-    episode = table.ids(*roles["episode"])[0] if "episode" in roles else None
-    _check_ids(action, header[roles["action"][0]], "Only discrete actions are learned from a log: round it to a few.")
-    warn_of_spellings(np.unique(action).tolist() if action.dtype.kind == "U" else (), header[roles["action"][0]], warn)
-    time = _time(table, roles, header, np.zeros(len(action), int) if episode is None else episode, warn)
-    mask = _mask(table, roles, header, action)
-    serving = {*roles.get("time", ()), *roles.get("action_mask", ())}
-    if unused := [header[place] for place in roles["unused"] if place not in serving]:
-        warn(f"these columns are not used: {', '.join(unused)}. To use them, name the observation's with --columns.")
-    if len(roles.get("state", ())) == 1 and _holds_readings(table, *roles["state"]):
-        roles |= {
-            role.replace("state", "observation"): roles.pop(role) for role in ("state", "next_state") if role in roles
-        }
-    numeric, features = [place for role in ("reward", "action_probability") for place in roles.get(role, ())], None
-    if "state" in roles:
-        numbers, (observation, *following) = table.numbers(numeric, ()), _states(table, roles)
-    else:
-        sides = [roles[role] for role in ("observation", "next_observation") if role in roles]
-        if "observation" not in named:
-            _leave_out_useless(table, sides, warn)
-        features, (observation, *following), numbers = read_features(table, sides, numeric, known, warn)
-    step = table.ids(*roles["step"])[0] if "step" in roles else None
-    if step is not None and step.dtype.kind == "U":
-        raise InputError(
-            f"its column {header[roles['step'][0]]} must hold whole numbers. Or pass columns={{'step': None}}."
-        )
-    terminated, truncated = (
-        table.flags(*roles[role]) if role in roles else None for role in ("terminated", "truncated")
-    )
-    done = "terminated" in roles and plain_title(header[roles["terminated"][0]]) == "done"
-    if done and terminated is not None and truncated is not None:
-        terminated = terminated & ~truncated  # done is set at a time limit too
-    titles = {role: [header[place] for place in roles[role]] for role in ROLES if role in roles}
-    return Rows(
-        episode,
-        observation,
-        action,
-        numbers[0],
-        table.where,
-        {role: each if role in _LISTS or each[1:] else each[0] for role, each in titles.items()},
-        following[0] if following else None,
-        terminated=terminated,
-        truncated=truncated,
-        step=step,
-        probability=numbers[1] if numbers[1:] else None,
-        mask=mask,
-        time=time,
-        done=done and truncated is None,
-        features=features,
-    )
+def _sides(roles: Roles, kind: str) -> list[list[Column]]:
+    """The columns of the state or the observation, and those of the next one if there are any."""
+    return [roles[role] for role in (kind, f"next_{kind}") if role in roles]
 
 
-def _states(table: Table, roles: dict[str, list[int]]) -> list[np.ndarray]:
-    """The states' ids, and the next states' if it has them."""
-    parts = []
-    for places in zip(*(roles[role] for role in ("state", "next_state") if role in roles), strict=True):
-        parts.append(ids := table.ids(*places))
-        _check_ids(ids[0], table.header[places[0]], "For numbers, pass it as the observation with --columns.")
-    return [joined_ids(side) if side[1:] else side[0] for side in zip(*parts, strict=True)]
+def _closing_rows(roles: Roles) -> np.ndarray:
+    """The rows that only show an episode's last observation. Until they are dropped, they borrow a step's cells."""
+    (action,), (reward,) = roles["action"], roles["reward"]
+    closing = gaps_in(action) & gaps_in(reward)
+    if closing.all():
+        raise InputError("it holds no steps.")
+    if closing.any():
+        rows = np.where(closing, np.argmin(closing), np.arange(len(closing)))
+        roles |= {role: [column.at(rows) for column in roles[role]] for role in _OF_A_DECISION if role in roles}
+    return closing
 
 
-def _holds_readings(table: Table, place: int) -> bool:
+def _flags(column: Column, closing: np.ndarray) -> np.ndarray:
+    if not closing.any():
+        return read_flags(column)
+    flags, given = np.zeros(len(closing), bool), np.flatnonzero(~closing | ~gaps_in(column))
+    flags[given] = read_flags(column.at(given))
+    return flags
+
+
+def _parse_numbers(roles: Roles, known: Features | None, delimiter: str, warn: Tell) -> None:
+    """All the columns of numbers are parsed together, since one decimal mark serves a file."""
+    places = [(role, 0) for role in ("reward", "action_probability") if role in roles]
+    whole = len(places)
+    for place, column in enumerate(roles.get("observation", ())):
+        feature = known.columns[place] if known else Feature("")
+        if not (feature.words or feature.size) and kind_of(column) == "numbers":
+            places += [(role, place) for role in ("observation", "next_observation") if role in roles]
+    parsed = read_numbers([roles[role][place] for role, place in places], delimiter, warn, gaps_from=whole)
+    for (role, place), numbers in zip(places, parsed, strict=True):
+        roles[role][place] = Column(roles[role][place].name, roles[role][place].where, numbers)
+
+
+def _holds_readings(column: Column) -> bool:
     """Whether a column called the state holds lists of real numbers, which are no ids."""
-    if kind_of(table, place) != "lists":
+    if kind_of(column) != "lists":
         return False
-    texts = table.texts(place)[0]
-    return (isinstance(table, Frame) and texts[0][0] == "[") or (
-        len(texts) > _FEW_AMOUNTS and bool(re.search(r"\.\d*[1-9]", " ".join(texts[:100])))
-    )
+    if column.cells is not None and column.texts[0].startswith("["):
+        return True
+    return len(column.texts) > _FEW_AMOUNTS and bool(re.search(r"\.\d*[1-9]", " ".join(column.texts[:100])))
 
 
-def _leave_out_useless(table: Table, sides: list[list[int]], warn: Callable[[str], None]) -> None:
-    for number, place in reversed(list(enumerate(sides[0]))):
-        if fault := useless(table, place):
-            if len(sides[0]) == 1:
-                raise InputError(f"its column {table.header[place]} {fault}, and there is no other. {_ADVICE}")
-            warn(f"the column {table.header[place]!r} {fault}, so it is left out. To use it, name the observation's.")
-            for side in sides:
-                del side[number]
+def _leave_out_useless(roles: Roles, warn: Tell) -> None:
+    for place, column in reversed(list(enumerate(roles["observation"]))):
+        fault = _useless(column)
+        if fault and len(roles["observation"]) == 1:
+            raise InputError(f"its column {column.name} {fault}, and there is no other. {_ADVICE}")
+        if fault:
+            warn(f"the column {column.name!r} {fault}, so it is left out. To use it, name the observation's.")
+            for side in _sides(roles, "observation"):
+                del side[place]
+
+
+def _useless(column: Column) -> str | None:
+    """Why a column would tell nothing of later rows."""
+    if kind_of(column) not in ("words", "dates"):
+        return None
+    if len(column.texts) == 1:
+        return "holds one word throughout"
+    if readings([text for text in column.texts[:SAMPLE] if not GAP.fullmatch(text)]):
+        return "holds times"
+    counts = np.sort(np.bincount(column.codes))[::-1][:MOST_WORDS]
+    rare = 2 * counts[counts > 1].sum() < len(column.codes) and len(column.texts) > 20
+    return f"holds {len(column.texts):,} different words" if rare else None
 
 
 def _check_ids(ids: np.ndarray, title: str, advice: str) -> None:
-    """In a CSV file, fractions are read as words."""
-    if ids.dtype.kind == "U" and len(distinct := np.unique(ids)) > _FEW_AMOUNTS:
-        fractions = [
-            each for each in distinct.tolist() if re.fullmatch(r"[-+−]?(\d*[.,]\d+|[\d.,]+[eE][-+]?\d+)", each)
-        ]
-        if 2 * len(fractions) > len(distinct) and len(ids) < max(5, len(distinct) / 4) * len(distinct):
-            raise InputError(
-                f"its column {title} holds {len(distinct):,} real numbers, such as {fractions[0]}, and no ids. {advice}"
-            )
+    """Fractions that come as text are read as words."""
+    distinct = np.unique(ids).tolist() if ids.dtype.kind == "U" else []
+    fractions = [each for each in distinct if re.fullmatch(r"[-+−]?(\d*[.,]\d+|[\d.,]+[eE][-+]?\d+)", each)]
+    count = len(distinct)
+    if 2 * len(fractions) > count > _FEW_AMOUNTS and len(ids) < max(5, count / 4) * count:
+        raise InputError(
+            f"its column {title} holds {count:,} real numbers, such as {fractions[0]}, and no ids. {advice}"
+        )
 
 
-def _time(
-    table: Table, roles: dict[str, list[int]], header: Sequence[str], episode: np.ndarray, warn: Callable[[str], None]
-) -> np.ndarray | None:
-    """The times that put the rows in order, if a column holds them. It then takes that role."""
-    for place in roles.get("time") or roles.get("maybe_time") or []:
-        (texts, codes), title = table.texts(place), header[place]
-        sure = "time" in roles or SURELY_TIME.fullmatch(plain_title(title))
-        if not (found := [each[codes] for each in readings(texts)]):
+def _time(roles: Roles, episode: np.ndarray) -> tuple[np.ndarray | None, str | None]:
+    """The times that put the rows in order, if a column holds them. It then takes that role.
+
+    Also what speaks against the rows' own order: "" if nothing does, and None if a column settles the order.
+    """
+    unclear, order = "", np.argsort(episode, kind="stable")
+    within = episode[order][1:] == episode[order][:-1]
+
+    def moves(time: np.ndarray) -> tuple[int, int]:
+        """How often it rises, and how often it falls, from one of an episode's rows to its next in the file."""
+        before, after = time[order][:-1][within], time[order][1:][within]
+        return int((after > before).sum()), int((after < before).sum())
+
+    for column in roles.get("time") or roles.get("maybe_time") or []:
+        title, plain = column.name, plain_title(column.name)
+        sure = "time" in roles or _SURELY_TIME.fullmatch(plain)
+        found = [column.cells] if column.numeric else [each[column.codes] for each in readings(column.texts)]
+        if not found or np.isnan(found[0]).any():
             if "time" in roles:
                 raise InputError(f"its column {title} holds no times. Write them as numbers, or as 2024-01-31 17:00.")
             if sure:
-                warn(f"its column {title} cannot be read as times, so rows are taken in the file's order.")
+                unclear = f"its column {title} cannot be read as times"
             continue
-        time, words = one_reading(title, found, episode), not re.fullmatch(r"[-+\d.e]+", texts[0])
-        if sure or (words and plain_title(title) == "time"):
-            roles["time"] = [place]
-            if words and place in roles.get("observation", ()) and len(roles["observation"]) > 1:
-                roles["observation"].remove(place)
-            return time
-        if directions(time, episode) == (False, True):
+        # 01/02/2024 has two readings. Where they order the rows differently, one that runs with the file wins.
+        if len({np.lexsort((each, episode)).tobytes() for each in found}) > 1:
+            found = [each for each in found if not all(moves(each))]
+        if not found:
+            raise InputError(f"its column {title} may have the day or the month first. Write dates as 2024-01-31.")
+        words = kind_of(column) != "numbers"
+        if sure or (words and plain == "time"):
+            roles["time"] = [column]
+            if words and column in roles.get("observation", ()) and len(roles["observation"]) > 1:
+                place = roles["observation"].index(column)
+                for side in _sides(roles, "observation"):
+                    del side[place]
+            return found[0], None
+        rises, falls = moves(found[0])
+        if falls and not rises:
             raise InputError(
                 f"its column {title} falls in every episode. If the newest rows come first, pass "
                 f'--columns \'{{"time": "{title}"}}\'; if it counts down, --columns \'{{"time": null}}\'.'
             )
-        if directions(time, episode) == (True, False):
-            break
-    return None
+        if rises and not falls:
+            return None, None if rises == within.sum() else ""
+        if 3 * falls > within.sum():  # more often than an hour or a weekday starts again
+            unclear = f"its column {title} rises and falls within episodes"
+    return None, None if "step" in roles else unclear
 
 
-def _mask(table: Table, roles: dict[str, list[int]], header: Sequence[str], action: np.ndarray) -> np.ndarray | None:
+def _mask(roles: Roles, action: np.ndarray) -> np.ndarray | None:
     """From a list of flags in each cell, or from a column for each action: by its id, or else in the ids' order."""
-    places = roles.get("action_mask") or roles.get("maybe_mask")
-    if not places:
+    columns, parts = roles.get("action_mask") or roles.get("maybe_mask"), []
+    if not columns:
         return None
-    parts = []
-    for place in places:
-        texts, codes = table.texts(place)
-        cells = [re.findall(r"[\w.]+", re.sub(r"np\.(int\d+)?|_", "", text).lower()) for text in texts]
-        if len(set(map(len, cells))) > 1 or not all(
-            re.fullmatch(r"[01](\.0*)?|true|false", each) for cell in cells for each in cell
-        ):
-            if "action_mask" in roles or "action" in header[place].lower():
-                raise InputError(
-                    f"its column {header[place]} must hold true or false, or a list of them, in every row."
-                )
+    for column in columns:
+        cells = [re.findall(r"[\w.]+", re.sub(r"np\.(int\d+)?|_", "", text).lower()) for text in column.texts]
+        flags = all(re.fullmatch(r"[01](\.0*)?|true|false", each) for cell in cells for each in cell)
+        if len(set(map(len, cells))) > 1 or not flags:
+            if "action_mask" in roles or "action" in column.name.lower():
+                raise InputError(f"its column {column.name} must hold true or false, or a list of them, in every row.")
             return None
-        parts.append(np.array([[each[0] in "1t" for each in cell] for cell in cells], bool)[codes])
+        parts.append(np.array([[each[0] in "1t" for each in cell] for cell in cells], bool)[column.codes])
     mask, ids = np.hstack(parts), np.unique(action).astype(str).tolist()
     if mask.shape[1] < 2 and "action_mask" not in roles:
         return None
-    roles["action_mask"] = places
-    if len(places) == 1 and places[0] in roles.get("observation", ()):
-        roles["observation"].remove(places[0])
-    suffixes = [match[1] if (match := _MASK.fullmatch(header[place])) else header[place] for place in places]
+    roles["action_mask"] = columns
+    if len(columns) == 1 and "observation" in roles:
+        roles["observation"] = [each for each in roles["observation"] if each.name != columns[0].name]
+    suffixes = [_MASK.sub(r"\1", each.name) for each in columns]
     return mask[:, [suffixes.index(each) for each in ids]] if set(ids) <= set(suffixes) else mask

@@ -58,7 +58,9 @@ def _with_ends(log: Log, discounting: Discounting, warn: Tell, doubt: Tell, ask:
             ask(f"All episodes stop after {log.step.max() + 1} steps, and nothing shows what follows. {_ASK}")
         return log
     if dead_end[early].all():
-        warn(f"episodes that stop where none ever goes on are taken to have ended. If they have not: {_ASK}")
+        # Where no reward is negative, an end is the worst that can follow, so no bound rests on this guess.
+        tell = doubt if log.reward.min() < 0 else warn
+        tell(f"Episodes that stop where none ever goes on are taken to have ended. {_ASK}")
         return _ending(log, dead_end & np.isin(key, key[early]))
     if _foreseeable(log, early):
         ask(f"Where its episodes stop depends on what happens in them, so they may have ended. {_ASK}")

@@ -1,6 +1,5 @@
 """A log that a run never saw, in that run's terms."""
 
-import zlib
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -9,10 +8,8 @@ from gymnasium.spaces import Discrete
 
 from varq_torch.offline.log import Log
 from varq_torch.spaces.interface import Interface
+from varq_torch.spaces.rows import spelled_like
 from varq_torch.support.errors import InputError
-
-_MARKS, _WINDOW = 16, 64
-_OVERLAP = 3  # marks
 
 
 def renumbered(log: Log, interface: Interface, warn: Callable[[str], None]) -> Log:
@@ -58,27 +55,6 @@ def rebased(log: Log, interface: Interface) -> Log:
 def _extended(known: np.ndarray, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The `known` ids and then the new ones, and the place of each of `ids` among them."""
     places = {name: place for place, name in enumerate(known.astype(str).tolist())}
-    own = np.array([places.setdefault(name, len(places)) for name in ids.astype(str).tolist()])
+    ids = spelled_like(known.astype(str), ids)
+    own = np.array([places.setdefault(name, len(places)) for name in ids.tolist()])
     return np.array(list(places)), own
-
-
-def marks_of(log: Log) -> list[str]:
-    """Hashes of a few stretches of rows, each unlike all others. They tell nothing of what the rows hold."""
-    hashes = _windows(log)
-    distinct, counts = np.unique(hashes, return_counts=True)
-    return distinct[counts == 1][:_MARKS].astype(str).tolist()
-
-
-def overlaps(log: Log, marks: list[str]) -> bool:
-    return int(np.isin(np.array(marks, np.uint64), _windows(log)).sum()) >= _OVERLAP
-
-
-def _windows(log: Log) -> np.ndarray:
-    def named(ids: np.ndarray) -> np.ndarray:
-        return np.array([zlib.crc32(str(each).encode()) for each in ids.tolist()], np.uint64)
-
-    rows = log.reward.astype(np.float32).view(np.uint32) + (named(log.action_ids)[log.action] << np.uint64(20))
-    if log.state_ids is not None:
-        rows += named(log.state_ids)[log.observation] << np.uint64(10)
-    weights = np.cumprod(np.full(_WINDOW, 0x9E3779B97F4A7C15, np.uint64))
-    return np.convolve(rows, weights, "valid") if len(rows) >= _WINDOW else rows[:0]

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from varq_torch.offline.log import Log, Rows, make_log
+from varq_torch.spaces.features import Features
 
 _LEAST_ROWS, _MOST_ROWS = 30, 100_000  # fewer match by chance, and more add nothing
 _SAME, _NEARLY = 0.9999, 0.97  # correlations
@@ -40,13 +41,15 @@ def without_leaks(rows: Rows, log: Log, warn: Callable[[str], None]) -> tuple[Ro
     advice = "If it is known before each action, name the observation's columns: --columns '{\"observation\": [...]}'."
     for name, fault in sure.items():
         warn(f"the column {name!r} {fault}, so it is left out. {advice}")
-    rows = replace(
-        rows, doubts=tuple(f"The column {name!r} {doubts[name]}. {advice}" for name in doubts if name not in sure)
-    )
+    unsure = [f"The column {name!r} {doubts[name]}. {advice}" for name in doubts if name not in sure]
+    rows = replace(rows, doubts=(*rows.doubts, *unsure))
     if not sure:
         return rows, log
     kept = [place for place, name in enumerate(names) if name not in sure]
-    offered, features = list(rows.columns["observation"]), features.without(sure)
+    offered, features = (
+        list(rows.columns["observation"]),
+        Features([each for each in features.columns if each.name not in sure]),
+    )
     titles = {
         role: [title for title, name in zip(each, offered, strict=True) if name not in sure]
         for role, each in rows.columns.items()
@@ -54,9 +57,8 @@ def without_leaks(rows: Rows, log: Log, warn: Callable[[str], None]) -> tuple[Ro
     }
     following = None if rows.next_observation is None else rows.next_observation[:, kept]
     rows = replace(rows, observation=rows.observation[:, kept], next_observation=following)
-    return (rows := replace(rows, columns={**rows.columns, **titles}, offered=offered, features=features)), make_log(
-        rows
-    )
+    rows = replace(rows, columns={**rows.columns, **titles}, offered=offered, features=features)
+    return rows, make_log(rows)
 
 
 def _later_figures(log: Log) -> dict[str, np.ndarray]:

@@ -11,6 +11,7 @@ from gymnasium import Space
 from gymnasium.spaces import Discrete
 
 from varq_torch.maths.discounting import Discounting
+from varq_torch.offline.seen import marks_of
 from varq_torch.spaces.actions import Actions
 from varq_torch.spaces.features import Features
 from varq_torch.support.errors import InputError
@@ -41,6 +42,9 @@ class Rows:
     features: Features | None = None  # that the observations were made from
     single: bool = False  # whether each row was taken for a whole episode, for want of any sign of more
     loose: bool = False  # whether the rows are steps of episodes that are not known
+    closing: np.ndarray | None = None  # the rows that hold nothing but an episode's last observation
+    files: np.ndarray | None = None  # as for `Table`
+    unclear: str | None = None  # if no column settles the order: what speaks against the rows' own, or ""
 
 
 _BY_ROW = ("observation", "action", "reward", "next_observation", "terminated", "whole", "step", "probability")
@@ -61,6 +65,7 @@ class Log:
     state_ids: np.ndarray | None
     action_ids: np.ndarray
     offset: np.ndarray | None  # has come off the flattened observations
+    marks: np.ndarray  # by which its rows are known again
     mask: np.ndarray | None = None  # [N, actions]
     truncated: np.ndarray | None = None  # None if the log does not say
     flag: str | None = None  # what marks ends: "terminated", "done" or nothing
@@ -93,7 +98,7 @@ class Log:
     def only(self, episodes: np.ndarray) -> Self:
         """`episodes` [episodes] says which to keep."""
         rows = np.repeat(episodes, np.diff(self.first))
-        columns = {name: getattr(self, name) for name in (*_BY_ROW, "mask", "truncated", "closing")}
+        columns = {name: getattr(self, name) for name in (*_BY_ROW, "marks", "mask", "truncated", "closing")}
         return replace(self, **{name: column[rows] for name, column in columns.items() if column is not None})
 
     def returns(self, discounting: Discounting) -> tuple[np.ndarray, np.ndarray]:
@@ -114,8 +119,7 @@ class Log:
 
 def make_log(rows: Rows) -> Log:
     """Put the rows in order, and refuse any that cannot be right."""
-    if not (count := len(rows.reward)):
-        raise InputError("it holds no steps.")
+    count = len(rows.reward)
     if rows.next_observation is not None and rows.terminated is not None and rows.observation.dtype.kind == "f":
         ended = rows.terminated.reshape(-1, *[1] * (rows.observation.ndim - 1))  # after an end it may be left empty
         rows = replace(
@@ -144,7 +148,11 @@ def make_log(rows: Rows) -> Log:
         if (late := numbers[begins] > min(numbers[begins].min(), 1)).any() and numbers[begins].min() <= 1:
             row = int(order[begins[late][0]])
             raise InputError(f"{rows.where(row)}: episode {rows.episode[row]} lacks its steps before {rows.step[row]}.")
-    refuse(terminated | truncated, "has a row after its end, on {}")
+    closing = np.zeros(count, bool) if rows.closing is None else rows.closing[order]
+    closed = np.roll(closing, -1) & goes_on  # the flags of a closing row belong to the step before it
+    refuse(closing, "goes on after {}, which has no action and no reward")
+    refuse((terminated | truncated) & ~closed, "has a row after its end, on {}")
+    terminated, truncated = (each | (closed & np.roll(each, -1)) for each in (terminated, truncated))
     observation = rows.observation[order]
     following, whole = np.concatenate([observation[1:], observation[-1:]]), goes_on | terminated
     if rows.next_observation is not None:
@@ -157,24 +165,38 @@ def make_log(rows: Rows) -> Log:
         )
     idle = terminated | ~whole
     following[idle] = observation[idle]
-
-    state_ids = offset = None
+    step = np.arange(count) - np.repeat(begins, np.diff(begins, append=count))
+    order, observation, following, terminated, truncated, whole, step = (
+        each[~closing] for each in (order, observation, following, terminated, truncated, whole, step)
+    )
+    reward, state_ids, offset = rows.reward[order].astype(np.float64), None, None
     if observation.ndim == 1:
+        known = [observation] if rows.next_observation is None else [observation, following]
+        marks = marks_of(rows.episode[order], reward[:, None], [rows.action[order], *known])
         state_ids, positions = np.unique(np.concatenate([observation, following]), return_inverse=True)
         observation, following = np.split(positions, 2)
-    elif observation.dtype != np.uint8:
-        offset = _offset(observation.reshape(count, -1))
-        centre = 0 if offset is None else offset.reshape(observation.shape[1:])
-        observation, following = ((each - centre).astype(np.float32) for each in (observation, following))
+    else:
+        flat = observation.reshape(len(order), -1)
+        marks = marks_of(rows.episode[order], np.c_[reward, flat[:, :: 1 + flat.shape[1] // 64]], [rows.action[order]])
+        if observation.dtype != np.uint8:
+            offset = _offset(flat)
+            centre = 0 if offset is None else offset.reshape(observation.shape[1:])
+            observation, following = ((each - centre).astype(np.float32) for each in (observation, following))
     action_ids, action = np.unique(rows.action[order], return_inverse=True)
-    step = np.arange(count) - np.repeat(begins, np.diff(begins, append=count))
     probability = None if rows.probability is None else rows.probability[order].astype(np.float64)
-    reward = rows.reward[order].astype(np.float64)
-    log = Log(
-        observation, action, reward, following, terminated, whole, step, probability, state_ids, action_ids, offset
-    )
-    return replace(
-        log,
+    return Log(
+        observation,
+        action,
+        reward,
+        following,
+        terminated,
+        whole,
+        step,
+        probability,
+        state_ids,
+        action_ids,
+        offset,
+        marks,
         mask=None if rows.mask is None else _valid_actions(rows, action_ids)[order],
         truncated=None if rows.truncated is None else truncated,
         flag=None if rows.terminated is None else "done" if rows.done else "terminated",

@@ -3,11 +3,13 @@
 import os
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from varq_torch.offline.arrays import read_array_rows
-from varq_torch.offline.columns import read_csv_rows, read_frame_rows
+from varq_torch.offline.arrays import holds_arrays, read_array_rows
+from varq_torch.offline.columns import layout_of, read_rows
 from varq_torch.offline.episodes import with_episodes
 from varq_torch.offline.leaks import without_leaks
 from varq_torch.offline.log import Log, Rows, make_log
@@ -15,49 +17,50 @@ from varq_torch.offline.minari import open_minari, read_minari_rows
 from varq_torch.spaces.features import Features
 from varq_torch.support.arrays import read_npz_arrays
 from varq_torch.support.errors import InputError, about
+from varq_torch.tables.header import read_table
+from varq_torch.tables.table import Table, read_parquet, table_of
 
 
-def read_log(data: Any, named: dict[str, Any] | None) -> tuple[str, Log, dict[str, Any]]:
-    """Its name, the log, and which of its columns were taken for what."""
-    name, log, rows = read_with_rows(data, named)
-    return name, log, rows.columns
+def read_log(
+    data: Any, named: dict[str, Any] | None, known: Features | None = None, saved: dict[str, Any] | None = None
+) -> tuple[str, Log, Rows]:
+    """Its name, the log, and the rows that it was made from. With `known` features, they are read as an earlier log's.
 
-
-def read_with_rows(data: Any, named: dict[str, Any] | None, known: Features | None = None) -> tuple[str, Log, Rows]:
-    """With `known` features, its columns are read as an earlier log's were."""
-    with about(source := os.fspath(data) if isinstance(data, str | os.PathLike) else "the log") as warn:
-        rows = _rows(data, named or {}, known, warn)
-        if named and not rows.columns:
-            raise InputError("--columns is for a CSV file or a frame.")
-        log = make_log(rows := with_episodes(rows, warn) if rows.episode is None else rows)
-        if "observation" in rows.columns and "observation" not in (named or {}):
+    With the facts of a run that was `saved` in format 5 or before, it is read as it was then: a folder's files in the
+    order of their names as text, and decimals as words.
+    """
+    named, is_path = named or {}, isinstance(data, str | os.PathLike)
+    with about(os.fspath(data) if is_path else "the log") as warn:
+        layout_of(named)  # checks them
+        rows = _opened(data, named, bool(saved), warn)
+        if isinstance(rows, Table):
+            rows = read_rows(_decimals_as_words(rows) if saved else rows, named, known, warn)
+        elif named and not known and "state" not in named:
+            raise InputError("--columns is for a CSV file or a frame, or names the keys of a dictionary.")
+        rows = with_episodes(rows, warn, bool(saved and saved.get("loose")))
+        log = make_log(rows)
+        if "observation" in rows.columns and "observation" not in named:
             rows, log = without_leaks(rows, log, warn)
-    return Path(source).name if source != "the log" else "log", log, rows
+    return Path(data).name if is_path else "log", log, rows
 
 
-def _rows(data: Any, named: dict[str, Any], known: Features | None, warn: Callable[[str], None]) -> Rows:
+def _opened(data: Any, named: dict[str, Any], as_text: bool, warn: Callable[[str], None]) -> Table | Rows:
+    """A table; or rows at once, where the form itself says what is what."""
+    if isinstance(data, str | os.PathLike):
+        path = Path(data).expanduser()
+        if _is_parquet(path):
+            return read_parquet(path, as_text)
+        if path.is_file() and path.suffix.lower() != ".npz":
+            return read_table(path, layout_of(named))
+        if path.is_file():
+            data = read_npz_arrays(path)
+        elif path.is_dir() or (path.stem.rpartition("-v")[2].isdigit() and not path.suffix):
+            data = open_minari(path if path.is_dir() else os.fspath(data))
+        else:
+            raise InputError("there is no such file.")
     if hasattr(data, "iterate_episodes"):
         return read_minari_rows(data, warn)
-    data = data.to_pandas() if hasattr(data, "to_pandas") else data  # pyarrow's tables, and Polars'
-    if hasattr(data, "iloc") and hasattr(data, "columns"):
-        return read_frame_rows(data, named, known, warn)
-    if isinstance(data, Mapping):
-        return read_array_rows(data, warn)
-    if not isinstance(data, str | os.PathLike):
-        raise InputError(
-            f"data must be a path, a frame, a dictionary of arrays or a Minari data set; got {data!r:.100}."
-        )
-    if _is_parquet(path := Path(data).expanduser()):
-        return read_frame_rows(_parquet(path), named, known, warn)
-    if path.is_dir():
-        return read_minari_rows(open_minari(path), warn)
-    if not path.is_file():
-        if path.stem.rpartition("-v")[2].isdigit() and not path.suffix:
-            return read_minari_rows(open_minari(os.fspath(data)), warn)
-        raise InputError("there is no such file.")
-    if path.suffix.lower() != ".npz":
-        return read_csv_rows(path, named, known, warn)
-    return read_array_rows(read_npz_arrays(path), warn)
+    return read_array_rows(data, warn) if isinstance(data, Mapping) and holds_arrays(data, named) else table_of(data)
 
 
 def _is_parquet(path: Path) -> bool:
@@ -68,12 +71,9 @@ def _is_parquet(path: Path) -> bool:
     return False
 
 
-def _parquet(path: Path) -> Any:
-    try:
-        import pyarrow.parquet
-
-        return pyarrow.parquet.read_table(path).to_pandas()
-    except ImportError:
-        raise InputError("Parquet needs pandas and pyarrow. Install this package with its extra, parquet.") from None
-    except (OSError, ValueError, TypeError, NotImplementedError) as error:
-        raise InputError(f"it cannot be read as Parquet: {error}") from None
+def _decimals_as_words(table: Table) -> Table:
+    columns = list(table.columns)
+    for place, column in enumerate(columns):
+        if column.cells is not None and all(isinstance(cell, Decimal) for cell in column.cells):
+            columns[place] = replace(column, cells=column.cells.astype(str))
+    return replace(table, columns=columns)

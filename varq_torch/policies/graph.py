@@ -3,9 +3,12 @@
 import copy
 import json
 import logging
+import unicodedata
 import warnings
 from contextlib import suppress
+from functools import cache
 from importlib.util import find_spec
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
@@ -22,12 +25,15 @@ from varq_torch.policies.proposed import ProposedValues, amounts_for
 from varq_torch.policies.quantiles import Quantiles, exact
 from varq_torch.problems.base import Problem
 from varq_torch.spaces.amounts import Amounts
+from varq_torch.spaces.features import Feature
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import leaves, lowest_ids, position_names, width
 from varq_torch.spaces.rows import SEPARATOR
 from varq_torch.support.errors import InputError
 from varq_torch.support.files import check_new_file, write_file
-from varq_torch.tables.numbers import USUAL_GAPS
+from varq_torch.tables.numbers import GAP
+
+_PADDING = r"[\s\p{Z}\x0b\x1c-\x1f\x85]*"  # what str.strip removes
 
 
 def write_onnx(path: Path, problem: Problem, player: Player) -> None:
@@ -41,7 +47,8 @@ def as_onnx(problem: Problem, player: Player) -> bytes:
     example |= {} if actions.width else {"action_mask": torch.ones(3, actions.count).bool()}
     example["memory"] = torch.zeros(3, 2).double()
     batch = {"inputs": ({0: torch.export.Dim("batch")},) * len(example)}
-    logging.disable(logging.WARNING)  # the exporter talks of packages that are not needed
+    disabled = logging.root.manager.disable
+    logging.disable(max(disabled, logging.WARNING))  # the exporter talks of packages that are not needed
     try:
         with warnings.catch_warnings(action="ignore"):
             program = torch.export.export(graph, tuple(example.values()), dynamic_shapes=batch, strict=False)
@@ -50,6 +57,7 @@ def as_onnx(problem: Problem, player: Player) -> bytes:
                 input_names=list(example),
                 output_names=["action", "next_memory"],
                 dynamo=True,
+                opset_version=20,
                 verbose=False,
                 optimize=False,
             )
@@ -59,15 +67,15 @@ def as_onnx(problem: Problem, player: Player) -> bytes:
             f"branch on a tensor's values. {str(error).strip().splitlines()[0]}"
         ) from error
     finally:
-        logging.disable(logging.NOTSET)
+        logging.disable(disabled)
     _spell_out_casts(model := exported.model_proto)
     for node in model.graph.node:
         del node.metadata_props[:]  # stack traces, with local paths
     for key, value in _legend(problem).items():
         model.metadata_props.add(key=key, value=json.dumps(value, ensure_ascii=False))
     inputs = {name: each.numpy() for name, each in example.items()}
-    if "words" in inputs:
-        _take_words(model, graph.vocabulary)
+    if "words" in inputs and problem.interface.features:
+        _take_words(model, problem.interface.features.worded)
         inputs["words"] = inputs["words"].astype(str).astype(object)
     _check_playable(content := model.SerializeToString(), inputs)
     return content
@@ -102,19 +110,61 @@ def _legend(problem: Problem) -> dict[str, Any]:
     return legend
 
 
-def _take_words(model: Any, vocabulary: list[str]) -> None:
-    """torch knows no text, so the graph was given each word's place in the `vocabulary`. Put a lookup before it."""
-    from onnx import TensorProto, helper
+def _take_words(model: Any, columns: list[Feature]) -> None:
+    """torch knows no text, so the graph was given each word's code. Put `Feature.code` before it, as patterns."""
+    from onnx import TensorProto, helper, numpy_helper
 
     next(each for each in model.graph.input if each.name == "words").type.tensor_type.elem_type = TensorProto.STRING
     for node in model.graph.node:
-        node.input[:] = ["word_places" if name == "words" else name for name in node.input]
-    places: dict[str, Any] = {"keys_strings": vocabulary, "values_int64s": range(len(vocabulary))}
-    places["default_int64"] = len(vocabulary)
-    model.graph.node.insert(
-        0, helper.make_node("LabelEncoder", ["words"], ["word_places"], domain="ai.onnx.ml", **places)
-    )
-    model.opset_import.append(helper.make_opsetid("ai.onnx.ml", 2))
+        node.input[:] = ["word_codes" if name == "words" else name for name in node.input]
+    nodes: list[Any] = []
+
+    def add(kind: str, *inputs: str, **attributes: Any) -> str:
+        nodes.append(helper.make_node(kind, inputs, [f"words_{len(nodes)}"], **attributes))
+        return nodes[-1].output[0]
+
+    def constant(numbers: list[int]) -> str:
+        return add("Constant", value=numpy_helper.from_array(np.array(numbers, np.int64)))
+
+    codes = []
+    for place, column in enumerate(columns):
+        cells = add("Gather", "words", constant([place]), axis=1)
+        patterns = [*map(_spellings, column.words), f"(?i:{GAP.pattern})", "(?s:.*)"]
+        matches = [add("RegexFullMatch", cells, pattern=f"{_PADDING}{each}{_PADDING}") for each in patterns]
+        first = add("ArgMax", add("Cast", add("Concat", *matches, axis=1), to=TensorProto.INT32), axis=1)
+        codes.append(add("Gather", constant([column.code(word) or 0 for word in (*column.words, "nan", "\0")]), first))
+    nodes.append(helper.make_node("Concat", codes, ["word_codes"], axis=1))
+    for node in reversed(nodes):
+        model.graph.node.insert(0, node)
+
+
+def _spellings(word: str) -> str:
+    """A pattern for the texts whose composed form (NFC) is this word."""
+    letters: list[str] = []
+    for character in word:
+        if letters and unicodedata.combining(character):
+            letters[-1] += character
+        else:
+            letters.append(character)
+    pattern = ""
+    for letter in letters:
+        parts = unicodedata.normalize("NFD", letter)
+        orders = map("".join, permutations(parts)) if len(parts) <= 4 else [parts]
+        forms = {unicodedata.normalize("NFC", each[:cut]) + each[cut:] for each in orders for cut in range(len(each))}
+        forms = {each for each in forms if unicodedata.normalize("NFC", each) == letter} | {letter}
+        escaped = ("".join(f"\\x{{{ord(each):x}}}" for each in form) for form in [*forms, *_synonyms().get(letter, ())])
+        pattern += f"(?:{'|'.join(sorted(escaped))})"
+    return pattern
+
+
+@cache
+def _synonyms() -> dict[str, list[str]]:
+    """The characters that stand for another, as the ohm sign does for omega."""
+    found: dict[str, list[str]] = {}
+    for character in map(chr, range(0x30000)):
+        if not unicodedata.is_normalized("NFC", character):
+            found.setdefault(unicodedata.normalize("NFC", character), []).append(character)
+    return found
 
 
 def _whole_parts(interface: Interface) -> np.ndarray | None:
@@ -185,10 +235,7 @@ class _Graph(nn.Module):
         self._shift = torch.from_numpy(shift.reshape(example.shape[1:])) if shift.any() else None
         self.example, self._features = {"observation": torch.from_numpy(example)}, interface.features
         if features := self._features:
-            self.vocabulary = sorted({*USUAL_GAPS, *(word for column in features.worded for word in column.words)})
-            codes = np.array([[column.code(word) for word in (*self.vocabulary, "\0")] for column in features.worded])
-            self._codes = torch.from_numpy(np.where(codes == -2, 0, codes))
-            raw = torch.zeros(3, len(features.numbers)).double(), torch.zeros(3, len(codes)).long()
+            raw = torch.zeros(3, len(features.numbers)).double(), torch.zeros(3, len(features.worded)).long()
             self.example = {
                 name: each for name, each in zip(("observation", "words"), raw, strict=True) if each.numel()
             }
@@ -199,8 +246,7 @@ class _Graph(nn.Module):
         seen, (reward, *masks, memory) = inputs[: len(self.example)], inputs[len(self.example) :]
         observation = seen[0]
         if features := self._features:
-            codes = self._codes.T.gather(0, seen[-1]) if features.worded else None
-            observation = features.encoded(observation, codes, torch)
+            observation = features.encoded(observation, seen[-1], torch)
         action_mask = masks[0] if masks else torch.ones_like(memory[:, :1], dtype=torch.bool)
         player, played = self._player, memory[:, 0]
         needed = next_target(memory[:, 1] - exact(player.slack), reward, player.gamma, exact)

@@ -36,6 +36,8 @@ class Problem(ABC):
     interface: Interface
     copies: Copies | None  # of the user's environment, if they gave one
     test: "Problem | None" = field(default=None, kw_only=True)  # where policies are measured, if not here
+    # The marks of every log that the weights have learned from. None if an older format did not keep them.
+    learned_rows: tuple[np.ndarray, ...] | None = field(default=(), kw_only=True)
 
     @abstractmethod
     def simulator(self) -> Simulator:
@@ -156,7 +158,7 @@ class Problem(ABC):
     def for_acting(self) -> Self:
         """Without what a policy does not need, and pickle may not hold."""
         shell = copy.copy(self)  # unlike `replace`, it keeps what was worked out already
-        vars(shell).update(copies=None, test=None)
+        vars(shell).update(copies=None, test=None, learned_rows=None)
         return shell
 
     def describe(self) -> dict[str, Any]:

@@ -1,9 +1,7 @@
 """A problem that is known only from recorded episodes."""
 
 import math
-import os
 import warnings
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,11 +12,13 @@ from gymnasium.spaces import Box, Discrete
 
 from varq_torch.maths.discounting import Discounting
 from varq_torch.mdp.model import TabularMDP
+from varq_torch.offline.columns import ROLES
 from varq_torch.offline.empirical import UNSEEN, Empirical, Models
 from varq_torch.offline.ends import settled
-from varq_torch.offline.later import marks_of, overlaps, rebased, renumbered
+from varq_torch.offline.later import rebased, renumbered
 from varq_torch.offline.log import Log, Rows
-from varq_torch.offline.reader import read_with_rows
+from varq_torch.offline.reader import read_log
+from varq_torch.offline.seen import BY_CHANCE, LEARNED, seen_before
 from varq_torch.problems.base import Problem, Starts
 from varq_torch.problems.make import GYMNASIUM_GAMMA, discounting_of
 from varq_torch.settings.commands import TrainSettings
@@ -33,6 +33,13 @@ LEAST_TRIED = 5  # an action that was tried less often in a state counts as unse
 _DOUBT, _FADED = 1.0, 0.01
 _START_SAMPLES = 256
 MERGING = 0.01  # merging like rewards moves no return by more than this share of the returns' spread
+UNKNOWN_ROWS = "The weights come from a run of an older format, which does not say what rows they learned from."
+_SEEN_ROWS = "Some of its rows were in the log that the run learned from, or a run before it. Leave those out."
+_ALIKE_ROWS = (
+    "It seems that rows were in the log that the run learned from, or a run before it, and they cannot be told from "
+    "the new ones. Leave them out, or give each episode an id that it keeps in every log."
+)
+_MISREAD = "The run read this log as an older release did, which differs from today's reading."
 
 
 @dataclass(frozen=True)
@@ -100,39 +107,59 @@ class LogProblem(Problem):
         return None if self.log.probability is None else "weights"
 
     def with_data(self, data: Any, named: dict[str, Any] | None = None, later: bool = False) -> Self:
-        facts = self.facts
-        named = (named or facts["named"] or {}) if _is_table(data) else None
-        readings: list[tuple[Any, ...]] = [(named,)]
-        if named is not None and facts["columns"]:  # as they were read then, whatever would be made of them now
-            then = {role: facts["columns"].get(role) for role in ("observation", "time", "action_mask")}
-            then = {role: titles for role, titles in then.items() if titles or role != "observation"}
-            readings.insert(0, (then | named, self.interface.features))
-        for reading in readings:
-            with suppress(InputError), warnings.catch_warnings(action="ignore"):
-                if (log := read_with_rows(data, *reading)[1]).digest() == facts["digest"]:
-                    return replace(
-                        self, data=split(self.name, rebased(log, self.interface), self.discounting, facts, new=False)
-                    )
+        facts, own = self.facts, self._own_log(data, named or self.facts["named"] or {})
+        if own:
+            log, doubts = own
+            held = ~self.learned_rows[-1][log.first[:-1], LEARNED].astype(bool) if self.learned_rows else None
+            facts = facts | {"doubts": facts["doubts"] + doubts}
+            return replace(
+                self, data=split(self.name, rebased(log, self.interface), self.discounting, facts, False, held)
+            )
         name, log, rows = self.read_alike(data, named)
         if not later:
             raise InputError(f"This is not the log that the run was trained on, {self.name}.")
+        seen, doubts, _ = _seen(log, self)
+        if seen.sum() > min(2 + 2 * BY_CHANCE * log.episodes, 0.1 * log.episodes):
+            doubts = [_SEEN_ROWS]
         with about(name) as warn:
-            log, doubts = renumbered(log, self.interface, warn), []
-        if overlaps(log, facts["marks"]):
-            doubts.append("Some of its rows were in the log that the run learned from. Leave those out.")
-            warnings.warn(f"{name}: there will be no bound. {doubts[0]}", stacklevel=4)
-        own = facts | {"doubts": facts["doubts"] + doubts, "holdout": 0, "loose": rows.loose}
-        whole = split(name, log, self.discounting, own, new=False)
+            if seen.any() and not doubts:
+                warn(f"{seen.sum()} of its episodes match some that the run learned from, and are left out.")
+                log = log.only(~seen)
+            log, doubts = renumbered(log, self.interface, warn), [*doubts, *rows.doubts]
+            for doubt in doubts:
+                warn(f"there will be no bound. {doubt}")
+        facts = facts | {"doubts": facts["doubts"] + doubts, "holdout": 0, "loose": rows.loose}
+        whole = split(name, log, self.discounting, facts, new=False)
         return replace(self, data=replace(whole, held_out=whole.whole, later=name))
+
+    def _own_log(self, data: Any, named: dict[str, Any]) -> tuple[Log, list[str]] | None:
+        """The log that the run learned from, if `data` is that, and any reasons against a bound that are new."""
+        columns, features = self.facts["columns"], self._features
+        then = {role: columns.get(role) for role in ROLES if columns and (role in columns or role != "observation")}
+        readings: list[tuple[Any, ...]] = [
+            (self._roles | named, features),
+            (named,),
+            (then | named, features, self.facts),
+        ]
+        for reading in readings:
+            with suppress(InputError), warnings.catch_warnings(action="ignore"):
+                _, log, rows = read_log(data, *reading)
+                if log.digest() == self.facts["digest"]:
+                    return log, [_MISREAD] if reading is readings[-1] else list(rows.doubts)
+        return None
+
+    @property
+    def _roles(self) -> dict[str, Any]:
+        return {role: titles for role, titles in self.facts["columns"].items() if role in ("observation", "state")}
+
+    @property
+    def _features(self) -> Features | None:
+        names = self.facts["columns"].get("observation")
+        return self.interface.features or (Features(list(map(Feature, names))) if names else None)
 
     def read_alike(self, data: Any, named: dict[str, Any] | None) -> tuple[str, Log, Rows]:
         """Another log, with the same columns taken for the observation, and read alike."""
-        columns, features = self.facts["columns"], self.interface.features
-        named = (named or self.facts["named"] or {}) if _is_table(data) else None
-        if named is not None and (role := next((each for each in ("observation", "state") if each in columns), None)):
-            named = {role: columns[role]} | named
-            features = features or (Features(list(map(Feature, columns[role]))) if role == "observation" else None)
-        return read_with_rows(data, named, features)
+        return read_log(data, self._roles | (named or self.facts["named"] or {}), self._features)
 
     def for_acting(self) -> Self:
         vars(shell := super().for_acting()).update(data=None)
@@ -165,9 +192,7 @@ class LogProblem(Problem):
 
 def make_log_problem(settings: TrainSettings, like: Problem | None = None) -> LogProblem:
     """Its observations are read `like` those of an earlier problem, if one is given."""
-    name, log, rows = (like.read_alike if isinstance(like, LogProblem) else read_with_rows)(
-        settings.data, settings.columns
-    )
+    name, log, rows = (like.read_alike if isinstance(like, LogProblem) else read_log)(settings.data, settings.columns)
     discounting = discounting_of(
         settings, GYMNASIUM_GAMMA, _loose_horizon(settings) if rows.loose else int(np.diff(log.first).max())
     )
@@ -175,11 +200,16 @@ def make_log_problem(settings: TrainSettings, like: Problem | None = None) -> Lo
         raise InputError(f"{name} has no episodes, which a --horizon needs. Name their column with --columns.")
     facts: dict[str, Any] = {"digest": log.digest(), "columns": rows.columns, "named": settings.columns}
     facts |= {"seed": settings.seed, "holdout": HOLDOUT if settings.holdout is None else settings.holdout}
-    facts |= {"doubts": list(rows.doubts), "masks_vary": _masks_vary(log)}
-    facts |= {"mask_places": _mask_places(log, rows), "loose": rows.loose, "marks": marks_of(log)}
-    with about(name):
+    seen, doubts, earlier = _seen(log, like)
+    facts |= {"doubts": [*rows.doubts, *doubts]}
+    facts |= {"masks_vary": _masks_vary(log), "mask_places": _mask_places(log, rows), "loose": rows.loose}
+    held = _held_out(facts, seen)
+    with about(name) as warn:
         log = rebased(log, like.interface) if like else log
-    data = split(name, log, discounting, facts, new=True)
+        if held.sum() < _held_out(facts, np.zeros_like(seen)).sum():
+            warn(f"only {held.sum():,} episodes are held out, since the earlier weights have learned from all others.")
+    data = split(name, log, discounting, facts, True, held)
+    learned = None if earlier is None else (*earlier, _marked(log, held))
     actions, own = Discrete(len(log.action_ids)), rows.columns.get("observation") or rows.columns.get("state")
     known: dict[str, Any] = {"action_ids": log.action_ids, "offered": rows.offered}
     known["masked"] = facts["masks_vary"] and not facts["mask_places"]
@@ -187,14 +217,40 @@ def make_log_problem(settings: TrainSettings, like: Problem | None = None) -> Lo
     known["features"] = None if rows.features is None or rows.features.plain else rows.features
     if log.state_ids is not None:
         interface = Interface(Discrete(len(log.state_ids) + 1), actions, state_ids=log.state_ids, **known)
-        return LogProblem(name, discounting, interface, None, facts, data, Empirical.of(data.training, data.width)[0])
+        counts = Empirical.of(data.training, data.width)[0]
+        return LogProblem(name, discounting, interface, None, facts, data, counts, learned_rows=learned)
     shape = log.observation.shape[1:]
     space = Box(0, 255, shape, np.uint8) if log.observation.dtype == np.uint8 else Box(-np.inf, np.inf, shape)
     if rows.space is not None and (key := rows.mask_key):
         known |= {"mask_key": key, "masked": False}
     interface = Interface(space if rows.space is None else rows.space, actions, offset=log.offset, **known)
     support = new_support(interface, facts, data)
-    return LogProblem(name, discounting, interface, None, facts, data, None, support)
+    return LogProblem(name, discounting, interface, None, facts, data, None, support, learned_rows=learned)
+
+
+def _seen(log: Log, earlier: Problem | None) -> tuple[np.ndarray, list[str], tuple[np.ndarray, ...] | None]:
+    """The episodes that the `earlier` weights learned from; a doubt if there may be more; and the marks to hand on."""
+    learned, facts = (earlier.learned_rows, earlier.record) if earlier else ((), None)
+    if learned is not None:
+        seen, sure, beyond = seen_before(log.marks, learned)
+        return seen, [] if sure else [_ALIKE_ROWS], beyond
+    none = np.zeros(log.episodes, bool)
+    if facts and facts["digest"] == log.digest() and UNKNOWN_ROWS not in facts["doubts"]:
+        return ~_held_out(facts, none), [], ()
+    return none, [UNKNOWN_ROWS], None
+
+
+def _held_out(facts: dict[str, Any], seen: np.ndarray) -> np.ndarray:
+    """[episodes]: a share of them at random, from among those that no weights have `seen`."""
+    count = min(int(facts["holdout"] * len(seen)), len(seen) - 1)
+    rank = Stream.HOLDING_OUT.rng(facts["seed"]).permutation(len(seen))
+    return ~seen & np.isin(rank, np.sort(rank[~seen])[:count])
+
+
+def _marked(log: Log, held: np.ndarray) -> np.ndarray:
+    marks = log.marks.copy()
+    marks[:, LEARNED] = np.repeat(~held, np.diff(log.first))
+    return marks
 
 
 def _loose_horizon(settings: TrainSettings) -> int | None:
@@ -222,7 +278,9 @@ def _masks_vary(log: Log) -> bool:
     return bool((by_state[log.observation] != log.mask).any())
 
 
-def split(name: str, log: Log, discounting: Discounting, facts: dict[str, Any], new: bool) -> Split:
+def split(
+    name: str, log: Log, discounting: Discounting, facts: dict[str, Any], new: bool, held: np.ndarray | None = None
+) -> Split:
     """Only a `new` run is refused an unclear log. One that exists already just gets no bound from it."""
     doubts = list(facts["doubts"])
 
@@ -233,22 +291,14 @@ def split(name: str, log: Log, discounting: Discounting, facts: dict[str, Any], 
         warnings.warn(f"{name}: {note}", stacklevel=2)
 
     log = settled(log, discounting, warn, doubts.append, refuse if new else doubts.append)
-    for doubt in doubts * new:
+    for doubt in doubts if new else ():
         warn(f"there will be no bound. {doubt}")
-    count, logged = min(int(facts["holdout"] * log.episodes), log.episodes - 1), log.returns(discounting)
-    held = Stream.HOLDING_OUT.rng(facts["seed"]).permutation(log.episodes) < count
+    held = _held_out(facts, np.zeros(log.episodes, bool)) if held is None else held
+    logged = log.returns(discounting)
     spread = min(logged[0].std(), np.ptp(np.quantile(logged[0], [0.25, 0.75])))
     width = float(MERGING * spread / discounting.worth(discounting.steps))
-    return Split(
-        log.only(~held),
-        log.only(held) if held.any() else None,
-        logged,
-        log,
-        doubts,
-        width,
-        None,
-        facts.get("loose", False),
-    )
+    held_out = log.only(held) if held.any() else None
+    return Split(log.only(~held), held_out, logged, log, doubts, width, loose=facts.get("loose", False))
 
 
 def new_support(interface: Interface, facts: dict[str, Any], data: Split | None) -> Any:
@@ -268,9 +318,3 @@ def new_support(interface: Interface, facts: dict[str, Any], data: Split | None)
     finally:
         torch.set_num_threads(threads)
     return support
-
-
-def _is_table(data: Any) -> bool:
-    if isinstance(data, str | os.PathLike):
-        return not os.fspath(data).lower().endswith(".npz")
-    return not isinstance(data, Mapping) and not hasattr(data, "iterate_episodes")

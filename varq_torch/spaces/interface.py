@@ -21,7 +21,7 @@ from varq_torch.spaces.observations import (
     space_to_json,
     width,
 )
-from varq_torch.spaces.rows import by_name, by_place, joined_ids, titles_of
+from varq_torch.spaces.rows import by_name, by_place, joined_ids, observed, spelled_like, titles_of
 from varq_torch.spaces.tidying import tidied
 from varq_torch.support.errors import InputError
 
@@ -71,12 +71,12 @@ class Interface:
         ):  # float64 would round them
             given = np.array(observation, object)
         given = given[:, 0] if given.ndim == 2 and given.shape[1] == 1 else given
-        if given.ndim > 1 or not given.size or given.dtype.kind not in "iubfUO" or (given != given).any():
+        if given.ndim > 1 or not given.size or given.dtype.kind not in "iubfUOMm" or (given != given).any():
             raise InputError(
                 f"The observation must be one of the log's ids, or a batch of them; got {observation!r:.100}."
             )
         names = self.state_ids if given.dtype.kind in "iubf" and self.state_ids.dtype.kind != "U" else self._words
-        given = given if names is self.state_ids else given.astype(str)
+        given = given if names is self.state_ids else spelled_like(names, given)
         order = np.argsort(names, kind="stable")  # they are in order already, unless numbers were turned to words
         places = np.minimum(np.searchsorted(names, given, sorter=order), len(names) - 1)
         return np.atleast_1d(np.where(names[order[places]] == given, order[places], len(names))), not given.ndim
@@ -102,8 +102,8 @@ class Interface:
             return joined_ids(parts) if parts[1:] else parts[0]
         if not features:
             with suppress(TypeError, ValueError):
-                return np.stack([np.asarray(each, float) for each in parts], -1)
-        return (features or Features([Feature(name) for name in columns])).read(parts)
+                return np.stack([np.asarray(each).astype(float, casting="same_kind") for each in parts], -1)
+        return observed(features or Features([Feature(name) for name in columns]), parts)
 
     @property
     def names(self) -> list[str]:

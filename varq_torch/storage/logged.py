@@ -1,6 +1,6 @@
-"""What a run keeps of its log: enough to act and to calibrate, and none of its episodes."""
+"""What a run keeps of its log: enough to act, to calibrate and to know its rows again, and none of its episodes."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,20 +9,35 @@ import torch
 
 from varq_torch.maths.discounting import Discounting
 from varq_torch.offline.empirical import Empirical
-from varq_torch.problems.logged import LogProblem, new_support
+from varq_torch.problems.base import Problem
+from varq_torch.problems.logged import UNKNOWN_ROWS, LogProblem, new_support
 from varq_torch.spaces.interface import Interface
 from varq_torch.storage import folder
 from varq_torch.storage.upgrades import upgraded_counts
 
-FILE = "log.safetensors"
+FILE, ROWS = "log.safetensors", "rows.safetensors"
 
 
-def save(directory: Path, problem: LogProblem) -> None:
-    if not (directory / FILE).is_file():
+def save(directory: Path, problem: Problem, warm: bool) -> None:
+    """A `warm` start in an environment hands on the rows too, even if there are none."""
+    if problem.learned_rows is not None and (problem.record or warm) and not (directory / ROWS).is_file():
+        folder.write_arrays(directory / ROWS, {str(place): each for place, each in enumerate(problem.learned_rows)})
+    if isinstance(problem, LogProblem) and not (directory / FILE).is_file():
         arrays = (
             vars(problem.counts) if problem.counts else {k: v.numpy() for k, v in problem.support.state_dict().items()}
         )
         folder.write_arrays(directory / FILE, arrays)
+
+
+def with_learned_rows(directory: Path, problem: Problem, warm: bool) -> Problem:
+    """Formats before 6 did not keep them, so a `warm` start of that time may have held out rows that it had seen."""
+    if (directory / ROWS).is_file():
+        with folder.reading(directory / ROWS):
+            arrays = safetensors.numpy.load((directory / ROWS).read_bytes())
+            return replace(problem, learned_rows=tuple(arrays[str(place)] for place in range(len(arrays))))
+    if warm and problem.record and UNKNOWN_ROWS not in problem.record["doubts"]:
+        problem.record["doubts"].append(UNKNOWN_ROWS)
+    return replace(problem, learned_rows=None if warm or problem.record else ())
 
 
 def read(

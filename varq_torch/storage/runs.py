@@ -19,7 +19,6 @@ from varq_torch.nn.base import QFunction
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.problems.base import Problem, Starts
 from varq_torch.problems.environment import EnvProblem
-from varq_torch.problems.logged import LogProblem
 from varq_torch.problems.model import ModelProblem
 from varq_torch.recipes.recipe import Recipe
 from varq_torch.risks import risk_of
@@ -35,8 +34,7 @@ from varq_torch.training.start import Start
 
 def save_plan(directory: Path, problem: Problem, recipe: Recipe, **results: Any) -> None:
     """What `--resume` needs to train from step 0. It shares its file with the `results`, once there are any."""
-    if isinstance(problem, LogProblem):
-        logged.save(directory, problem)
+    logged.save(directory, problem, bool(recipe.warm_start))
     plan = {"varq_torch": varq_torch.__version__, "problem": _described(directory, problem), "recipe": recipe.flat()}
     folder.write_manifest(directory, plan | results)
 
@@ -95,7 +93,8 @@ def read_plan(directory: Path, max_envs: int | None = None) -> tuple[Problem, Re
     with folder.reading(directory / folder.MANIFEST):
         described = manifest["problem"]
         test = described["test"] and _problem(directory, described["test"], max_envs, folder.TEST_MODEL)
-        return replace(_problem(directory, described, max_envs, folder.MODEL), test=test), Recipe.of(manifest["recipe"])
+        problem, recipe = _problem(directory, described, max_envs, folder.MODEL), Recipe.of(manifest["recipe"])
+    return logged.with_learned_rows(directory, replace(problem, test=test), bool(recipe.warm_start)), recipe
 
 
 def _problem(directory: Path, described: dict[str, Any], max_envs: int | None, model_file: str) -> Problem:

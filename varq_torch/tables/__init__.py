@@ -1,1 +1,1 @@
-"""Reading CSV files as people save them, for models and for logs."""
+"""Tables as people keep them, in files or in memory: for models, for logs, and for the rows given to a policy."""

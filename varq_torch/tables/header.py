@@ -1,19 +1,23 @@
-"""From lines to named columns of text."""
+"""Finding a CSV file's header, and the columns below it."""
 
 import csv
 import re
 from array import array
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from operator import itemgetter
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from varq_torch.support.errors import InputError
+from varq_torch.tables.column import Column
+from varq_torch.tables.table import Table
+from varq_torch.tables.text import read_lines
 
 _NAMES = {
     "idstatefrom": "state s from fromstate statefrom source sourcestate currentstate stateid idstate",
@@ -43,44 +47,27 @@ class Layout:
 MODEL = Layout(_NAMES, tuple(_NAMES)[:5], "Name the columns state, action, next_state, probability and reward.")
 
 
-@dataclass(frozen=True)
-class Column:
-    """Each distinct text is kept, and later parsed, once."""
-
-    name: str  # as the file has it
-    texts: list[str]
-    codes: np.ndarray  # [rows], positions in `texts`
-    lines: np.ndarray  # [rows]
-
-    def error(self, code: int, fault: str) -> InputError:
-        line = self.lines[np.argmax(self.codes == code)]
-        return InputError(f"line {line}: {self.name} {self.texts[code]!r:.60} {fault}")
-
-
-def read_columns(
-    lines: list[str], layout: Layout = MODEL, choose: Callable[[list[str], int], dict[str, int]] | None = None
-) -> tuple[dict[str, Column], str]:
-    """The layout's columns by their own names, or those that `choose` picks from the header; and the delimiter."""
+def read_table(path: Path, layout: Layout) -> Table:
+    lines, guessed = read_lines(path)
     at, delimiter, header = _find_header(lines, layout)
-    places = choose(header, at + 1) if choose else places_of(header, at + 1, layout)
-    numbering: dict[str, defaultdict[str, int]] = {name: defaultdict() for name in places}
-    for numbers in numbering.values():
+    places_of(header, f"line {at + 1}: ", replace(layout, names={name: layout.names[name] for name in layout.needed}))
+    numbering: list[defaultdict[str, int]] = [defaultdict() for _ in header]
+    for numbers in numbering:
         numbers.default_factory = numbers.__len__
-    codes, row_lines = {name: array("q") for name in places}, array("q")
+    codes, row_lines = [array("q") for _ in header], array("q")
     rows = _even_rows(_rows(lines, at + 1, delimiter), header, delimiter != "," or lines[at].startswith('"'))
     while chunk := list(islice(rows, 500)):
         row_lines.extend(map(itemgetter(0), chunk))
-        for name, place in places.items():
-            codes[name].extend(map(numbering[name].__getitem__, [row[place] for _, row in chunk]))
+        for own, numbers, cells in zip(codes, numbering, zip(*map(itemgetter(1), chunk), strict=True), strict=False):
+            own.extend(map(numbers.__getitem__, cells))
     if not row_lines:
         raise InputError(f"there is no row below the header on line {at + 1}.")
-    numbers_of_lines = np.array(row_lines)
-    return {
-        name: Column(
-            header[place].strip(), list(map(_bare, numbering.pop(name))), np.array(codes.pop(name)), numbers_of_lines
-        )
-        for name, place in places.items()
-    }, delimiter
+    columns = [
+        Column(title.strip(), lambda row: f"line {row_lines[row]}", written=(list(map(_bare, texts)), np.asarray(own)))
+        for title, texts, own in zip(header, numbering, codes, strict=True)
+        if own
+    ]
+    return Table(columns, delimiter, guessed, heading=f"line {at + 1}: ")
 
 
 def _bare(text: str) -> str:
@@ -133,12 +120,12 @@ def candidates(header: list[str], name: str, layout: Layout) -> list[int]:
     return own or [place for place, title in enumerate(plain) if title in layout.names[name].split()]
 
 
-def places_of(header: list[str], line: int, layout: Layout) -> dict[str, int]:
+def places_of(header: list[str], heading: str, layout: Layout) -> dict[str, int]:
     found = {name: candidates(header, name, layout) for name in layout.names}
     for name, places in found.items():
         if len(places) > 1:
             titles = " and ".join(repr(header[place].strip()) for place in places)
-            raise InputError(f"line {line}: the columns {titles} could each be {name}. Rename or remove all but one.")
+            raise InputError(f"{heading}the columns {titles} could each be {name}. Rename or remove all but one.")
     return {name: places[0] for name, places in found.items() if places}
 
 

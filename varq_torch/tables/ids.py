@@ -7,7 +7,8 @@ from decimal import Decimal
 
 import numpy as np
 
-from varq_torch.tables.header import Column
+from varq_torch.support.errors import InputError
+from varq_torch.tables.column import Column
 from varq_torch.tables.numbers import EITHER_MARK
 
 _NUMBER = re.compile(r"[-+]?(0|[1-9]\d*)([.,]\d*)?([eE][-+]?\d{1,2})?", re.ASCII)  # 007 is a word
@@ -39,6 +40,35 @@ def read_ids(
     ids, positions = np.unique(np.array(everything, str if words else np.int64), return_inverse=True)
     parts = np.split(positions, np.cumsum([len(names) for names in parsed])[:-1])
     return ids, [part[column.codes] for part, column in zip(parts, columns, strict=True)]
+
+
+def ids_of(columns: Sequence[Column], warn: Callable[[str], None], guessed: bool = False) -> list[np.ndarray]:
+    """Each row's id, alike in all the columns. Where the source has typed them as words, they stay as they are."""
+    typed = [_typed_ids(column) for column in columns]
+    read = [each for each in typed if each is not None]
+    if len(read) < len(columns):
+        ids, positions = read_ids(columns, warn, guessed)
+        return [ids[each] for each in positions]
+    return [each.astype(str) for each in read] if any(each.dtype.kind == "U" for each in read) else read
+
+
+def _typed_ids(column: Column) -> np.ndarray | None:
+    cells = column.cells
+    if not column.numeric:
+        return cells.astype(str) if cells is not None and all(isinstance(each, str) for each in cells) else None
+    if cells.dtype.kind == "f":
+        for good, fault in (
+            (
+                cells == np.round(cells),
+                "must be a whole number or a word, as only discrete ones are learned from a log",
+            ),
+            (np.abs(cells) <= 2 ** (np.finfo(cells.dtype).nmant + 1), "has lost digits as a float. Keep it an integer"),
+        ):
+            if not good.all():
+                row = int(np.argmin(good))
+                fault = "is a missing value" if np.isnan(cells[row]) else fault
+                raise InputError(f"{column.where(row)}: {column.name} {fault}; got {cells[row]}.")
+    return cells.astype(str if cells.dtype == np.uint64 and cells.max() >= 2**63 else np.int64)
 
 
 def check_spelling(ids: np.ndarray, source: np.ndarray, sink: np.ndarray, column: Column) -> None:
@@ -78,7 +108,7 @@ def _parse(column: Column, code: int, bare: bool) -> int | str | Decimal:
     text = column.texts[code]
     if len(text) < 19 and text.isascii() and text.isdigit() and text[0] != "0":
         return int(text)
-    if _MISSING.fullmatch(text):
+    if _MISSING.fullmatch(text) or text == "NaT":
         raise column.error(code, "is a missing value, and no id.")
     if len(text) > _LONGEST:
         raise column.error(code, f"is longer than {_LONGEST} characters.")

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from varq_torch.maths.discounting import LARGEST_REWARD
-from varq_torch.tables.header import Column
+from varq_torch.tables.column import Column
 
 EITHER_MARK = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1.234 is a little over one, or over a thousand
 _PLAIN = re.compile(r"-?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
@@ -17,8 +17,10 @@ _RATIO = re.compile(r"(\d{1,15}) ?/ ?([1-9]\d{0,14})", re.ASCII)
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
 FLAGS = {"true": True, "1": True, "1.0": True, "yes": True, "false": False, "0": False, "0.0": False, "no": False}
 GAP = re.compile(r"|-|\?|\.|na|n/a|#n/a|<na>|nan|nat|null|none|missing|\\n", re.IGNORECASE)
-USUAL_GAPS = ("", "nan", "NaN", "None", "<NA>", "NaT", "NA", "N/A", "n/a", "null", "NULL", "?", "-")
-_DATE = re.compile(r"\d\d?\.\d\d?\.\d\d(\d\d)?|\d{4}\.\d\d\.\d\d")
+_FORMS = {
+    point: re.compile(rf"(\d*|[1-9]\d{{0,2}}(?:[{other}' ]\d{{3}})+)(?:[{point}](\d*))?")
+    for point, other in (".,", ",.")
+}
 
 
 def read_numbers(
@@ -28,23 +30,37 @@ def read_numbers(
 
     A column that does not show its decimal mark has that of the others.
     """
-    marks = [_decimal_mark(column) for column in columns]
-    shared = next((mark for mark in marks if mark), None)
-    return [
-        _read(column, mark or shared, delimiter, warn, place >= gaps_from)[column.codes]
-        for place, (column, mark) in enumerate(zip(columns, marks, strict=True))
-    ]
+    marks = [None if column.numeric else _decimal_mark(column) for column in columns]
+    shared, numbers = next((mark for mark in marks if mark), None), []
+    for place, (column, mark) in enumerate(zip(columns, marks, strict=True)):
+        if column.numeric:
+            numbers.append(column.cells.astype(np.float64))
+        else:
+            numbers.append(_read(column, mark or shared, delimiter, warn, place >= gaps_from)[column.codes])
+    return numbers
 
 
 def looks_like_number(text: str) -> bool:
-    return bool(_undress(text) or _RATIO.fullmatch(text)) and any(map(str.isdigit, text)) and not _DATE.fullmatch(text)
+    """A version or a date with dots is none."""
+    parts = _undress(text)
+    if parts and parts[1].count(".") > 1:
+        return bool(_FORMS[","].fullmatch(parts[1]))
+    return bool(parts or _RATIO.fullmatch(text)) and any(map(str.isdigit, text))
 
 
 def read_flags(column: Column) -> np.ndarray:
+    if column.numeric and np.isin(column.cells, (0, 1)).all():
+        return column.cells.astype(bool)
     for code, text in enumerate(column.texts):
         if text.lower() not in FLAGS:
             raise column.error(code, "is neither true nor false.")
     return np.array([FLAGS[text.lower()] for text in column.texts])[column.codes]
+
+
+def gaps_in(column: Column) -> np.ndarray:
+    if column.numeric:
+        return np.isnan(column.cells)
+    return np.array([bool(GAP.fullmatch(text)) for text in column.texts], bool)[column.codes]
 
 
 def _undress(text: str) -> tuple[str, str, int] | None:
@@ -73,7 +89,6 @@ def _decimal_mark(column: Column) -> str | None:
 
 def _read(column: Column, mark: str | None, delimiter: str, warn: Callable[[str], None], gaps: bool) -> np.ndarray:
     point, other = (",", ".") if mark == "," else (".", ",")
-    form = re.compile(rf"(\d*|[1-9]\d{{0,2}}(?:[{other}' ]\d{{3}})+)(?:[{point}](\d*))?")
     dots_are_sure = mark == "." or (mark is None and delimiter == ",")
     values, doubtful = np.empty(len(column.texts)), None
     for code, text in enumerate(column.texts):
@@ -85,7 +100,7 @@ def _read(column: Column, mark: str | None, delimiter: str, warn: Callable[[str]
             values[code] = int(ratio[1]) / int(ratio[2])
         elif (parts := _undress(text)) is None or not any(map(str.isdigit, parts[1])):
             raise column.error(code, "is not a finite number." if text else "is empty.")
-        elif (match := form.fullmatch(parts[1])) is None:
+        elif (match := _FORMS[point].fullmatch(parts[1])) is None:
             raise column.error(code, f"is no number with {point!r} as the decimal mark, which the others have.")
         else:
             values[code] = float(f"{parts[0]}0{re.sub(r'[^0-9]', '', match[1])}.{match[2] or 0}e{parts[2]}")
