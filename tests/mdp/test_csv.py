@@ -163,7 +163,7 @@ def test_several_models_need_a_choice(varq):
 
 
 def test_a_file_that_expands_without_end_is_refused(monkeypatch):
-    monkeypatch.setattr("varq_torch.tables.text.memory_size", lambda: 3e8)
+    monkeypatch.setattr("varq_torch.tables.csv.memory_size", lambda: 3e8)
     with pytest.raises(InputError, match="over 10 MB of text"):
         read(gzip.compress(b"0" * 10**7) * 10_000)
 

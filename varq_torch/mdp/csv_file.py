@@ -1,7 +1,9 @@
 """From columns to a model. docs/models.md lists what is accepted."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +11,21 @@ import numpy as np
 
 from varq_torch.mdp.model import SUM_TOLERANCE, TabularMDP
 from varq_torch.support.errors import InputError, about
-from varq_torch.tables.column import Column
-from varq_torch.tables.header import MODEL, places_of, read_table
-from varq_torch.tables.ids import check_spelling, read_ids
-from varq_torch.tables.numbers import read_flags, read_numbers
+from varq_torch.tables.cells import ID_NUMBER, read_flags, read_ids, read_numbers
+from varq_torch.tables.csv import Layout, places_of, read_table
+from varq_torch.tables.table import Column
 
+_NAMES = {
+    "idstatefrom": "state s from fromstate statefrom source sourcestate currentstate stateid idstate",
+    "idaction": "action a actionid",
+    "idstateto": "nextstate statenext to tostate stateto next newstate target targetstate destination s' state' sp "
+    "sprime snext nexts nextstateid",
+    "probability": "p prob probabilities transitionprobability",
+    "reward": "r rewards",
+    "idoutcome": "",
+    "terminated": "done terminal",
+}
+_LAYOUT = Layout(_NAMES, tuple(_NAMES)[:5], "Name the columns state, action, next_state, probability and reward.")
 _MOST_ROUNDING = 0.02
 
 
@@ -24,15 +36,15 @@ def read_csv(path: Path, outcome: Any = None, start: Any = None) -> TabularMDP:
 
 
 def _read(path: Path, outcome: Any, start: Any, warn: Callable[[str], None]) -> TabularMDP:
-    table = read_table(path, MODEL)
-    places = places_of([column.name for column in table.columns], table.heading, MODEL)
+    table = read_table(path, _LAYOUT)
+    places = places_of([column.name for column in table.columns], table.heading, _NAMES)
     columns, guessed = {name: table.columns[place] for name, place in places.items()}, table.guessed
     chance, pay = read_numbers([columns["probability"], columns["reward"]], table.delimiter, warn)
     if (chance < 0).any():
         raise columns["probability"].error(columns["probability"].codes[np.argmax(chance < 0)], "is negative.")
-    states, (source, sink) = read_ids([columns["idstatefrom"], columns["idstateto"]], warn, guessed)
-    actions, (choice,) = read_ids([columns["idaction"]], warn, guessed)
-    check_spelling(states, source, sink, columns["idstateto"])
+    states, (source, sink) = _numbered([columns["idstatefrom"], columns["idstateto"]], warn, guessed)
+    actions, (choice,) = _numbered([columns["idaction"]], warn, guessed)
+    _check_spelling(states, source, sink, columns["idstateto"])
     ends = read_flags(columns["terminated"]) if "terminated" in columns else np.zeros(len(pay), bool)
 
     def describe(row: int) -> str:
@@ -49,6 +61,34 @@ def _read(path: Path, outcome: Any, start: Any, warn: Callable[[str], None]) -> 
     return mdp if start is None else mdp.starting_at(start)
 
 
+def _numbered(
+    columns: list[Column], warn: Callable[[str], None], guessed: bool = False
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The sorted ids that these columns share, and each row's position among them."""
+    # A file has far fewer distinct texts than rows, so only those are sorted.
+    first = [np.unique(column.codes, return_index=True)[1] for column in columns]
+    distinct = [each[rows] for each, rows in zip(read_ids(columns, warn, guessed), first, strict=True)]
+    ids = np.unique(np.concatenate(distinct))
+    return ids, [np.searchsorted(ids, each)[column.codes] for each, column in zip(distinct, columns, strict=True)]
+
+
+def _check_spelling(ids: np.ndarray, source: np.ndarray, sink: np.ndarray, column: Column) -> None:
+    """A state with no rows is terminal, so one that is only another spelling would end episodes unnoticed."""
+    if ids.dtype.kind != "U":
+        return
+    acting = {_fold(name): name for name in ids[np.unique(source)].tolist()}
+    for position in np.setdiff1d(sink, source):
+        if twin := acting.get(_fold(ids[position])):
+            code = column.codes[np.argmax(sink == position)]
+            raise column.error(code, f"has no rows of its own, and {twin!r} has. Spell them alike, or further apart.")
+
+
+def _fold(name: str) -> str | Decimal:
+    if ID_NUMBER.fullmatch(digits := re.sub(r"^0+(?=\d)", "", name)):
+        return Decimal(digits.replace(",", "."))
+    return "".join(name.casefold().split())
+
+
 def _choose_models(
     column: Column | None, outcome: Any, pair: np.ndarray, describe: Callable[[int], str], warn: Callable[[str], None]
 ) -> tuple[np.ndarray, np.ndarray, int]:
@@ -57,7 +97,7 @@ def _choose_models(
         if outcome is not None:
             raise InputError("it has no idoutcome column for --outcome to choose from.")
         return np.arange(len(pair)), pair, 1
-    ids, (model,) = read_ids([column], warn)
+    ids, (model,) = _numbered([column], warn)
     names = [str(name) for name in ids]
     if outcome is not None and str(outcome) in names:
         rows = np.flatnonzero(model == names.index(str(outcome)))

@@ -1,17 +1,22 @@
-"""A log as arrays, the way d3rlpy's users hold them."""
+"""A log as arrays, the way d3rlpy's users hold them, or as a Minari data set."""
 
+import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 
+from varq_torch.offline.columns import rows_of
 from varq_torch.offline.log import Rows
+from varq_torch.spaces.interface import Interface
+from varq_torch.spaces.observations import check_space, unrounded
 from varq_torch.support.errors import InputError, suggestion
-from varq_torch.tables.column import Column
-from varq_torch.tables.ids import ids_of
-from varq_torch.tables.numbers import read_flags, read_numbers
-from varq_torch.tables.times import readings
+from varq_torch.tables.cells import read_flags, read_ids
+from varq_torch.tables.table import Column, Tell
 
 _KEYS = {
     "observations": "observation obs states state",
@@ -28,6 +33,8 @@ _KEYS = {
     "steps": "step timesteps timestep timestamps timestamp dates date",
 }
 _USUAL = {other: name for name, others in _KEYS.items() for other in (name, *others.split())}
+_ROLES = {"actions": "action", "rewards": "reward", "terminals": "terminated", "timeouts": "truncated"}
+_ROLES |= {"episodes": "episode", "action_probabilities": "action_probability", "action_masks": "action_mask"}
 _ENDS = ("terminals", "timeouts", "dones", "episode_starts", "episodes")
 _MAY_MATTER = re.compile(r"done|term|trunc|time.?(out|limit)|mask|valid|legal|last|end|start|reset|episode")
 
@@ -40,7 +47,7 @@ def holds_arrays(mapping: Mapping[str, Any], named: dict[str, Any]) -> bool:
     return any(_USUAL.get(str(key).lower()) == "observations" for key in mapping)
 
 
-def read_array_rows(arrays: Mapping[str, Any], warn: Callable[[str], None], ids: bool = True) -> Rows:
+def read_array_rows(arrays: Mapping[str, Any], warn: Tell, ids: bool = True) -> Rows:
     """An episode stops at a row that is terminal or timed out. With `ids`, one column of whole numbers holds ids."""
     given = _flattened(_by_key(arrays, warn))
     missing = [name for name in ("observations", "actions", "rewards") if name not in given]
@@ -55,7 +62,7 @@ def read_array_rows(arrays: Mapping[str, Any], warn: Callable[[str], None], ids:
             raise InputError(f"{name} has the shape {list(array.shape)}, for {count} steps.{hint}")
         if array.dtype.kind not in "iubf" and array.size != count:
             raise InputError(f"{name} must hold numbers; got {array.dtype}.")
-    columns = {name: Column.of(name, array.ravel()) for name, array in given.items() if array.size == count}
+    columns = {name: Column.of(name, array.ravel() if array.size == count else array) for name, array in given.items()}
     sides = [name for name in ("observations", "next_observations") if name in given]
     seen = [given[name] for name in sides]
     if seen[0].shape != seen[-1].shape:
@@ -63,42 +70,22 @@ def read_array_rows(arrays: Mapping[str, Any], warn: Callable[[str], None], ids:
     if ids and seen[0].size == count:
         seen = [columns[name].cells for name in sides]
         whole = all(each.dtype.kind != "f" or (each == np.round(each)).all() for each in seen)
-        seen = ids_of([columns[name] for name in sides], warn) if whole else [each[:, None] for each in seen]
-    flags = {name: read_flags(columns[name]) for name in _ENDS[:4] if name in given}
-    terminated, truncated, done = (flags.get(name) for name in _ENDS[:3])
-    stops = np.logical_or.reduce([np.zeros(count, bool), *(flags[name] for name in _ENDS[:3] if name in flags)])
-    if done is not None and terminated is not None:
-        truncated = stops & ~terminated
-    elif done is not None:
-        terminated = done if truncated is None else done & ~truncated
-    episode, time, mask = None, None, None
-    if "episodes" in given:
-        episode = ids_of([columns["episodes"]], warn)[0]
-        times = readings(columns["steps"].texts) if "steps" in given else []
-        time = times[0][columns["steps"].codes] if len(times) == 1 else None
-    elif "episode_starts" in flags or (flags and _in_order(seen, stops)):
-        episode = np.cumsum(np.append(False, stops[:-1]) | flags.get("episode_starts", False))
-    if "action_masks" in given:
-        width = given["action_masks"].size // count
-        cells = Column.of("action_masks", given["action_masks"].ravel(), lambda cell: f"row {cell // width}")
-        mask = read_flags(cells).reshape(count, width)
-    numbers = [columns[name] for name in ("rewards", "action_probabilities") if name in given]
-    reward, *chance = read_numbers(numbers, ",", warn)
-    return Rows(
-        episode,
-        seen[0],
-        ids_of([columns["actions"]], warn)[0],
-        reward,
-        "row {}".format,
-        {},
-        seen[1] if seen[1:] else None,
-        terminated,
-        truncated,
-        probability=chance[0] if chance else None,
-        mask=mask,
-        time=time,
-        done=done is not None and truncated is None,
+        seen = read_ids([columns[name] for name in sides], warn) if whole else [each[:, None] for each in seen]
+    roles = {role: [columns[name]] for name, role in _ROLES.items() if name in given}
+    if "dones" in given:
+        roles.setdefault("terminated", [columns["dones"]])
+    if "steps" in given and "episodes" in given:
+        roles["time"] = [columns["steps"]]
+    rows, flags = (
+        rows_of(roles, warn).observing(*seen),
+        {name: read_flags(columns[name]) for name in _ENDS[:4] if name in given},
     )
+    stops = np.logical_or.reduce([np.zeros(count, bool), *(flags[name] for name in _ENDS[:3] if name in flags)])
+    if "dones" in flags and "terminals" in flags:
+        rows = replace(rows, truncated=stops & ~flags["terminals"])
+    if rows.episode is None and ("episode_starts" in flags or (flags and _in_order(seen, stops))):
+        return replace(rows, episode=np.cumsum(np.append(False, stops[:-1]) | flags.get("episode_starts", False)))
+    return rows
 
 
 def _in_order(seen: list[np.ndarray], stops: np.ndarray) -> bool:
@@ -110,7 +97,7 @@ def _in_order(seen: list[np.ndarray], stops: np.ndarray) -> bool:
     return bool(led.sum() >= 0.9 * len(led) or (now.ndim > 1 and np.allclose(later, now)))
 
 
-def _by_key(arrays: Mapping[str, Any], warn: Callable[[str], None]) -> dict[str, Any]:
+def _by_key(arrays: Mapping[str, Any], warn: Tell) -> dict[str, Any]:
     """The entries under their usual keys. One that might change what the others mean is never passed over."""
     found: dict[str, Any] = {}
     unused = []
@@ -165,3 +152,49 @@ def _array(name: str, values: Any) -> np.ndarray:
         raise InputError(f"{name} is a dictionary. Put its parts side by side, or pass a frame.")
     flat = isinstance(values, list) and values and not np.ndim(values[0])
     return Column.of(name, values).cells if flat else np.asarray(values)
+
+
+def open_minari(name: str | Path) -> Any:
+    """A data set on this machine, by its id or its folder. Nothing is downloaded."""
+    try:
+        import minari
+        from minari.storage.datasets_root_dir import get_dataset_path
+    except ImportError:
+        raise InputError("reading it needs Minari. Install this package with its extra, minari.") from None
+    folder = name if isinstance(name, Path) else Path(get_dataset_path(name))
+    folder = folder / "data" if (folder / "data").is_dir() else folder
+    try:
+        # Without its spaces Minari would make the environment that the file names, which runs code.
+        if not {"observation_space", "action_space"} <= json.loads((folder / "metadata.json").read_bytes()).keys():
+            raise InputError("it does not state its spaces. Load it with Minari yourself, and pass that as data=.")
+        return minari.MinariDataset(folder)
+    except InputError:
+        raise
+    except (OSError, ValueError, LookupError, AssertionError) as error:
+        raise InputError(f"it is no Minari data set on this machine: {error}") from None
+
+
+def read_minari_rows(dataset: Any, warn: Tell) -> Rows:
+    """Observations are flattened by the set's own space, as its environment's are."""
+    space = dataset.observation_space
+    if not isinstance(dataset.action_space, spaces.Discrete):
+        raise InputError(f"its actions are {dataset.action_space}, and only Discrete ones are learned from a log.")
+    check_space(space)
+    interface, parts = Interface.of(space, dataset.action_space), dict[str, list[Any]]()
+    for episode in dataset.iterate_episodes():
+        seen = episode.observations if isinstance(space, spaces.Discrete) else unrounded(space, episode.observations)
+        columns = {"observations": seen[:-1], "next_observations": seen[1:], "actions": episode.actions}
+        columns |= {"rewards": episode.rewards, "terminals": episode.terminations}
+        masks = [interface.mask_in(episode.observations), (episode.infos or {}).get("action_mask")]
+        if masks := [np.asarray(mask, bool)[: len(episode.rewards)] for mask in masks if mask is not None]:
+            columns["action_masks"] = np.logical_and.reduce(masks)
+        for name, column in (columns | {"timeouts": np.arange(len(seen) - 1) == len(seen) - 2}).items():
+            parts.setdefault(name, []).append(np.asarray(column))
+    if not parts:
+        raise InputError("it holds no episodes.")
+    arrays = {name: np.concatenate(part) for name, part in parts.items()}
+    if (start := int(dataset.action_space.start)) and "action_masks" in arrays:  # a log's masks have the ids played
+        arrays["action_masks"] = arrays["action_masks"][:, np.unique(arrays["actions"]) - start]
+    if isinstance(space, spaces.Discrete):
+        return read_array_rows(arrays, warn)
+    return replace(read_array_rows(arrays, warn, ids=False), space=space, mask_key=interface.mask_key)

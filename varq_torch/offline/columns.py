@@ -1,34 +1,38 @@
 """A log with named columns: which of them is what."""
 
 import re
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from varq_torch.offline.log import Rows
-from varq_torch.spaces.features import MOST_WORDS, SAMPLE, Feature, Features, kind_of
-from varq_torch.spaces.rows import joined_ids
+from varq_torch.spaces.features import MOST_WORDS, SAMPLE, Feature, Features, joined_ids, kind_of
 from varq_torch.support.errors import InputError, check_choice, suggestion
-from varq_torch.tables.column import Column
-from varq_torch.tables.header import Layout, places_of, plain_title
-from varq_torch.tables.ids import ids_of, warn_of_encoding, warn_of_spellings
-from varq_torch.tables.numbers import GAP, gaps_in, read_flags, read_numbers
-from varq_torch.tables.table import Table
-from varq_torch.tables.times import readings
+from varq_torch.tables.cells import (
+    GAP,
+    gaps_in,
+    read_flags,
+    read_ids,
+    read_numbers,
+    readings,
+    warn_of_encoding,
+    warn_of_spellings,
+)
+from varq_torch.tables.csv import Layout, places_of, plain_title
+from varq_torch.tables.table import Column, Table, Tell, is_timed
 
 Roles = dict[str, list[Column]]
-Tell = Callable[[str], None]
 _NAMES = {
     "episode": "episodes episodeid ep trajectory trajectoryid traj",
     "action": "actions a actionid idaction",
     "reward": "rewards r",
     "state": "states s stateid idstate idstatefrom",
-    "nextstate": "statenext s' sp snext nextstateid idstateto",
+    "next_state": "statenext s' sp snext nextstateid idstateto",
     "terminated": "terminal terminals termination terminations done",
     "truncated": "timeout timeouts truncation truncations",
     "step": "steps t timestep stepnumber stepid",
-    "actionprobability": "actionprob actionprobabilities propensity probability prob pscore",
+    "action_probability": "actionprob actionprobabilities propensity probability prob pscore",
 }
 ROLES = ("episode", "action", "reward", "state", "next_state", "observation", "next_observation", "terminated",
          "truncated", "step", "time", "action_probability", "action_mask")  # fmt: skip
@@ -50,6 +54,7 @@ _OF_A_DECISION = (
     "next_state",
     "next_observation",
 )
+_FLAGS = ("terminated", "truncated")
 _FEW_AMOUNTS = 20  # so many fractions can be a menu of choices
 _ADVICE = (
     "Name the columns action (one, and discrete), reward, state or the observation's, and episode if there is one; or "
@@ -69,73 +74,57 @@ def layout_of(named: dict[str, Any]) -> Layout:
 
 
 def read_rows(table: Table, named: dict[str, Any], known: Features | None, warn: Tell) -> Rows:
-    roles = _roles(table, named)
+    """With `known` features, the observation has their columns, and is read as theirs was."""
+    roles = _roles(table, named, known)
     closing = _closing_rows(roles)
-
-    def ids(*columns: Column) -> list[np.ndarray]:
-        return ids_of(columns, warn, table.guessed)
-
-    (action,), title = ids(*roles["action"]), roles["action"][0].name
-    _check_ids(action, title, "Only discrete actions are learned from a log: round it to a few.")
-    warn_of_spellings(np.unique(action).tolist() if action.dtype.kind == "U" else (), title, warn)
-    episode, step = (ids(*roles[role])[0] if role in roles else None for role in ("episode", "step"))
-    if step is not None and step.dtype.kind == "U":
-        raise InputError(
-            f"its column {roles['step'][0].name} must hold whole numbers. Or pass columns={{'step': None}}."
-        )
-    time, unclear = _time(roles, np.zeros(len(action), int) if episode is None else episode)
-    mask = _mask(roles, action)
+    if len(roles.get("state", ())) == 1 and _holds_readings(*roles["state"]):
+        roles = {role.replace("state", "observation"): columns for role, columns in roles.items()}
+    _parse_numbers(roles, known, table.delimiter, warn)
+    rows, features = rows_of(roles, warn, closing, table.guessed), None
     serving = [column.name for role in ("time", "action_mask") for column in roles.get(role, ())]
     unused = [column.name for column in roles["unused"] if column.name not in serving]
     if unused:
         warn(f"these columns are not used: {', '.join(unused)}. To use them, name the observation's with --columns.")
-    if len(roles.get("state", ())) == 1 and _holds_readings(*roles["state"]):
-        roles = {role.replace("state", "observation"): columns for role, columns in roles.items()}
-    if "observation" in roles and "observation" not in named:
-        _leave_out_useless(roles, warn)
-    _parse_numbers(roles, known, table.delimiter, warn)
-    features = None
     if "state" in roles:
-        parts = [ids(*columns) for columns in zip(*_sides(roles, "state"), strict=True)]
+        parts = [read_ids(columns, warn, table.guessed) for columns in zip(*_sides(roles, "state"), strict=True)]
         for column, part in zip(roles["state"], parts, strict=True):
             _check_ids(part[0], column.name, "For numbers, pass it as the observation with --columns.")
         seen = [joined_ids(side) if side[1:] else side[0] for side in zip(*parts, strict=True)]
     else:
-        features = known or Features([Feature.fitted(column, warn) for column in roles["observation"]])
+        if not known and "observation" not in named:
+            _leave_out_useless(roles, warn)
+        now, *later = _sides(roles, "observation")
+        features = known or Features([Feature.fitted(column, warn) for column in now])
         for feature in () if known else features.worded:
             warn_of_encoding(feature.words if table.guessed else (), warn)
             warn_of_spellings(feature.words, feature.name, warn)
-        now, *later = _sides(roles, "observation")
         seen = [features.read(now, warn), *(features.read(side, warn, any_gap=True) for side in later)]
-    flags = {role: _flags(roles[role][0], closing) for role in ("terminated", "truncated") if role in roles}
-    terminated, truncated = flags.get("terminated"), flags.get("truncated")
-    done = terminated is not None and plain_title(roles["terminated"][0].name) == "done"
-    if done and terminated is not None and truncated is not None:
-        terminated = terminated & ~truncated  # done is set at a time limit too
-    titles = {role: [column.name for column in roles[role]] for role in ROLES if role in roles}
-    return Rows(
-        episode,
-        seen[0],
-        action,
-        roles["reward"][0].cells,
-        table.columns[0].where,
-        {role: each if role in _LISTS or each[1:] else each[0] for role, each in titles.items()},
-        seen[1] if seen[1:] else None,
-        terminated,
-        truncated,
-        step,
-        roles["action_probability"][0].cells if "action_probability" in roles else None,
-        mask,
-        time,
-        done=done and truncated is None,
-        features=features,
-        closing=closing if closing.any() else None,
-        files=table.files,
-        unclear=unclear,
-    )
+    for role in filter(roles.__contains__, ROLES):
+        titles = [column.name for column in roles[role]]
+        rows.columns[role] = titles if role in _LISTS or titles[1:] else titles[0]
+    return replace(rows.observing(*seen), features=features, files=table.files)
 
 
-def _roles(table: Table, named: dict[str, Any]) -> Roles:
+def rows_of(roles: Roles, warn: Tell, closing: np.ndarray | None = None, guessed: bool = False) -> Rows:
+    """All that the columns say, but for the observation."""
+    ids = {role: read_ids(roles[role], warn, guessed)[0] for role in ("action", "episode", "step") if role in roles}
+    action, title = ids["action"], roles["action"][0].name
+    _check_ids(action, title, "Only discrete actions are learned from a log: round it to a few.")
+    warn_of_spellings(np.unique(action).tolist() if action.dtype.kind == "U" else (), title, warn)
+    if "step" in ids and ids["step"].dtype.kind == "U":
+        raise InputError(f"its column {roles['step'][0].name} must hold whole numbers. Or set step to null in columns.")
+    reward, *chance = read_numbers(roles["reward"] + roles.get("action_probability", []), ",", warn)
+    flags: dict[str, Any] = {role: _flags(roles[role][0], closing) for role in _FLAGS if role in roles}
+    done = "terminated" in roles and plain_title(roles["terminated"][0].name) in ("done", "dones")
+    if done and "truncated" in flags:  # done is set at a time limit too
+        flags["terminated"], done = flags["terminated"] & ~flags["truncated"], False
+    time, unclear = _time(roles, ids.get("episode", np.zeros(len(action), int)))
+    rows = Rows(ids.get("episode"), action, reward, roles["action"][0].where, {}, step=ids.get("step"), **flags)
+    rows = replace(rows, probability=chance[0] if chance else None, mask=_mask(roles, action), done=done)
+    return replace(rows, time=time, unclear=unclear, closing=closing)
+
+
+def _roles(table: Table, named: dict[str, Any], known: Features | None) -> Roles:
     """Whatever is left over is the observation, or beside a state is "unused".
 
     A column of masks or times that the user has not named may serve in the observation as well.
@@ -144,32 +133,31 @@ def _roles(table: Table, named: dict[str, Any]) -> Roles:
     for role, titles in named.items():
         if titles:
             roles[role] = [_called(table, title) for title in ([titles] if isinstance(titles, str) else titles)]
-    free = [column for column in table.columns if not any(column in columns for columns in roles.values())]
-    own = {role.replace("_", ""): role for role in ROLES if role not in named and role.replace("_", "") in _NAMES}
-    if "observation" in named:
-        own = {name: role for name, role in own.items() if not name.endswith("state")}
-    found = places_of(
-        [column.name for column in free], table.heading, Layout({name: _NAMES[name] for name in own}, (), "")
-    )
-    roles |= {own[name]: [free[place]] for name, place in found.items()}
+
+    def free() -> list[Column]:
+        return [column for column in table.columns if not any(column in columns for columns in roles.values())]
+
+    numeric = known or "observation" in named
+    sought = [role for role in _NAMES if role not in named and not (numeric and role.endswith("state"))]
+    places = places_of([column.name for column in free()], table.heading, {role: _NAMES[role] for role in sought})
+    roles |= {role: [free()[place]] for role, place in places.items()}
     missing = [role for role in ("action", "reward") if role not in roles]
     if missing:
         raise InputError(f"it lacks {' and '.join(missing)}. {_ADVICE}")
     if "state" not in roles:
         roles.pop("next_state", None)
-    free = [column for column in table.columns if not any(column in columns for columns in roles.values())]
-    left = [column for column in free if not _NUMBERING.fullmatch(column.name)]
-    # An index level that differs in every row is a label. It may put the rows in order, and says nothing more.
+    left = [column for column in free() if not _NUMBERING.fullmatch(column.name)]
+    # An index level of dates puts the rows in order. One that differs in every row is a label, and may do no more.
     levels = table.columns[: table.levels]
     labels = [level for level in levels if len(level.texts) == len(level.codes) > 1]
+    dates = [level for level in levels if level in free() and is_timed(level.cells)]
     if "step" not in named and "step" in roles and roles["step"][0] in labels:
         roles.setdefault("time", roles.pop("step"))
     if "time" not in named and not {"step", "time"} & roles.keys():
-        dated = [level for level in levels if level in free and not level.numeric and readings(level.texts)]
-        if dated and not all(isinstance(cell, str) for cell in dated[0].cells):
-            roles["time"] = dated[:1]
-        forms = _SURELY_TIME, _MAYBE_TIME
-        roles["maybe_time"] = [each for form in forms for each in left if form.fullmatch(plain_title(each.name))]
+        likely = [
+            each for form in (_SURELY_TIME, _MAYBE_TIME) for each in left if form.fullmatch(plain_title(each.name))
+        ]
+        roles |= {"time": dates[:1]} if dates else {"maybe_time": likely}
     if "action_mask" not in named:
         roles["maybe_mask"] = [column for column in left if _MASK.fullmatch(column.name)]
     by_title = {plain_title(column.name): column for column in left}
@@ -178,8 +166,9 @@ def _roles(table: Table, named: dict[str, Any]) -> Roles:
         title = plain_title(column.name)
         return by_title.get(f"next{title}", by_title.get(f"{title}next")) if title else None
 
-    kind = "state" if "state" in roles else "observation"
-    spare = [*labels, *map(next_of, table.columns), *(each for each in roles.get("time", ()) if each in levels)]
+    kind, spare = "state" if "state" in roles else "observation", [*labels, *dates, *map(next_of, table.columns)]
+    if known and kind not in roles:
+        roles[kind] = [_called(table, feature.name) for feature in known.columns]
     if not roles.setdefault(kind, [column for column in left if column not in spare]):
         raise InputError(f"it has no column for the observation. {_ADVICE}")
     following = [next_of(column) for column in roles[kind]]
@@ -188,8 +177,7 @@ def _roles(table: Table, named: dict[str, Any]) -> Roles:
     if len(roles.get(f"next_{kind}", following)) != len(following):
         raise InputError(f"next_{kind} needs a column for each of the {kind}'s.")
     used = [column for side in _sides(roles, kind) for column in side]
-    roles["unused"] = [] if kind == "observation" and kind in named else [each for each in left if each not in used]
-    return roles
+    return roles | {"unused": [] if numeric else [column for column in left if column not in used]}
 
 
 def _called(table: Table, title: str) -> Column:
@@ -205,30 +193,30 @@ def _sides(roles: Roles, kind: str) -> list[list[Column]]:
     return [roles[role] for role in (kind, f"next_{kind}") if role in roles]
 
 
-def _closing_rows(roles: Roles) -> np.ndarray:
+def _closing_rows(roles: Roles) -> np.ndarray | None:
     """The rows that only show an episode's last observation. Until they are dropped, they borrow a step's cells."""
-    (action,), (reward,) = roles["action"], roles["reward"]
-    closing = gaps_in(action) & gaps_in(reward)
-    if closing.all():
-        raise InputError("it holds no steps.")
-    if closing.any():
-        rows = np.where(closing, np.argmin(closing), np.arange(len(closing)))
-        roles |= {role: [column.at(rows) for column in roles[role]] for role in _OF_A_DECISION if role in roles}
+    closing = gaps_in(*roles["action"]) & gaps_in(*roles["reward"])
+    rows = np.where(closing, np.argmin(closing), np.arange(len(closing)))
+    if not closing.any():
+        return None
+    roles |= {role: [column.at(rows) for column in roles[role]] for role in _OF_A_DECISION if role in roles}
     return closing
 
 
-def _flags(column: Column, closing: np.ndarray) -> np.ndarray:
-    if not closing.any():
+def _flags(column: Column, closing: np.ndarray | None) -> np.ndarray:
+    """A closing row may leave them empty."""
+    if closing is None:
         return read_flags(column)
-    flags, given = np.zeros(len(closing), bool), np.flatnonzero(~closing | ~gaps_in(column))
-    flags[given] = read_flags(column.at(given))
-    return flags
+    given = ~closing | ~gaps_in(column)
+    return given & read_flags(column.at(np.where(given, np.arange(len(given)), np.argmax(given))))
 
 
 def _parse_numbers(roles: Roles, known: Features | None, delimiter: str, warn: Tell) -> None:
     """All the columns of numbers are parsed together, since one decimal mark serves a file."""
-    places = [(role, 0) for role in ("reward", "action_probability") if role in roles]
+    places: list[tuple[str, int]] = [(role, 0) for role in ("reward", "action_probability") if role in roles]
     whole = len(places)
+    if known and len(known.columns) != len(roles.get("observation", ())):
+        raise InputError(f"the run's observation has the columns {', '.join(each.name for each in known.columns)}.")
     for place, column in enumerate(roles.get("observation", ())):
         feature = known.columns[place] if known else Feature("")
         if not (feature.words or feature.size) and kind_of(column) == "numbers":
@@ -248,14 +236,19 @@ def _holds_readings(column: Column) -> bool:
 
 
 def _leave_out_useless(roles: Roles, warn: Tell) -> None:
-    for place, column in reversed(list(enumerate(roles["observation"]))):
+    for column in roles["observation"][::-1]:
         fault = _useless(column)
         if fault and len(roles["observation"]) == 1:
             raise InputError(f"its column {column.name} {fault}, and there is no other. {_ADVICE}")
         if fault:
             warn(f"the column {column.name!r} {fault}, so it is left out. To use it, name the observation's.")
-            for side in _sides(roles, "observation"):
-                del side[place]
+            _leave_out(roles, column)
+
+
+def _leave_out(roles: Roles, column: Column) -> None:
+    names = [each.name for each in roles.get("observation", ())]
+    for side in _sides(roles, "observation") if column.name in names else ():
+        del side[names.index(column.name)]
 
 
 def _useless(column: Column) -> str | None:
@@ -313,10 +306,8 @@ def _time(roles: Roles, episode: np.ndarray) -> tuple[np.ndarray | None, str | N
         words = kind_of(column) != "numbers"
         if sure or (words and plain == "time"):
             roles["time"] = [column]
-            if words and column in roles.get("observation", ()) and len(roles["observation"]) > 1:
-                place = roles["observation"].index(column)
-                for side in _sides(roles, "observation"):
-                    del side[place]
+            if words and len(roles.get("observation", ())) > 1:
+                _leave_out(roles, column)
             return found[0], None
         rises, falls = moves(found[0])
         if falls and not rises:
@@ -337,6 +328,9 @@ def _mask(roles: Roles, action: np.ndarray) -> np.ndarray | None:
     if not columns:
         return None
     for column in columns:
+        if column.cells is not None and column.cells.dtype.kind in "iubf" and np.isin(column.cells, (0, 1)).all():
+            parts.append(column.cells.reshape(len(action), -1) == 1)
+            continue
         cells = [re.findall(r"[\w.]+", re.sub(r"np\.(int\d+)?|_", "", text).lower()) for text in column.texts]
         flags = all(re.fullmatch(r"[01](\.0*)?|true|false", each) for cell in cells for each in cell)
         if len(set(map(len, cells))) > 1 or not flags:
@@ -348,7 +342,7 @@ def _mask(roles: Roles, action: np.ndarray) -> np.ndarray | None:
     if mask.shape[1] < 2 and "action_mask" not in roles:
         return None
     roles["action_mask"] = columns
-    if len(columns) == 1 and "observation" in roles:
-        roles["observation"] = [each for each in roles["observation"] if each.name != columns[0].name]
+    if len(columns) == 1:
+        _leave_out(roles, columns[0])
     suffixes = [_MASK.sub(r"\1", each.name) for each in columns]
     return mask[:, [suffixes.index(each) for each in ids]] if set(ids) <= set(suffixes) else mask

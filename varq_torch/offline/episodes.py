@@ -1,18 +1,27 @@
-"""Finding the episodes of a log that does not name them."""
+"""Where episodes begin and what it means that one stops, as far as a log does not say."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from varq_torch.offline.log import Rows
+from varq_torch.maths.discounting import Discounting
+from varq_torch.maths.evidence import SURE, ranks_within, shifts
+from varq_torch.offline.log import Log, Rows
+from varq_torch.support.errors import InputError
+from varq_torch.tables.table import Tell
 
 _LEAST_EPISODES = 5
 _ADVICE = 'If a column tells them apart, name it: --columns \'{"episode": "customer"}\'.'
 _ORDER = 'Add a column step, or name one that puts the rows in order: --columns \'{"time": "day"}\'.'
+_BY_CHANCE = 1e-3
+_DONORS, _AXES = 20_000, 8  # at most, in the search for a like step
+_ASK = (
+    "Add a column terminated that is true where an episode has ended for good, and false where it was cut short; or "
+    "name yours with --columns."
+)
 
 
-def with_episodes(rows: Rows, warn: Callable[[str], None], loose: bool = False) -> Rows:
+def with_episodes(rows: Rows, warn: Tell, loose: bool = False) -> Rows:
     """The rows with their episodes, and with a doubt if those, or the order within them, are only guessed."""
     if rows.episode is None:
         rows = _loose(rows, warn) if loose else _found(rows, warn)
@@ -32,7 +41,7 @@ def _doubted(rows: Rows, doubt: str) -> Rows:
     return replace(rows, doubts=(*rows.doubts, doubt))
 
 
-def _found(rows: Rows, warn: Callable[[str], None]) -> Rows:
+def _found(rows: Rows, warn: Tell) -> Rows:
     """By the steps' numbers, by each row's leading to the next, or by the flags. Otherwise every row stands alone."""
     count, alone = len(rows.reward), np.arange(len(rows.reward))
     flags = [each for each in (rows.terminated, rows.truncated, rows.closing) if each is not None]
@@ -105,7 +114,7 @@ def _dead_ends(rows: Rows, least: int) -> np.ndarray:
     return (~np.isin(states, rows.observation) & (counts >= least))[places]
 
 
-def _loose(rows: Rows, warn: Callable[[str], None]) -> Rows:
+def _loose(rows: Rows, warn: Tell) -> Rows:
     warn(f"its rows are not episodes in order, so each is learned from alone, and any may be a start. {_ADVICE}")
     ended = _dead_ends(rows, _LEAST_EPISODES) if rows.terminated is None else rows.terminated
     if rows.terminated is None and ended.any():
@@ -114,3 +123,133 @@ def _loose(rows: Rows, warn: Callable[[str], None]) -> Rows:
         rows = _doubted(rows, guess) if rows.reward.min() < 0 else rows
     alone = np.arange(len(ended))
     return replace(rows, episode=alone, step=None, time=None, terminated=ended, truncated=~ended, loose=True)
+
+
+def settled(log: Log, discounting: Discounting, warn: Tell, doubt: Tell, ask: Tell) -> Log:
+    """The log with ends told from time limits, and a next observation for every step.
+
+    A `doubt` is a reason to give no bound. It will `ask` where either reading could be badly wrong.
+    """
+    log = _with_ends(log, discounting, warn, doubt, ask) if log.flag is None else log
+    timed = _ended_by_the_clock(log)
+    if timed.any() and discounting.steps > (length := int(log.step.max()) + 1):
+        if log.flag == "done" or log.state_ids is not None:
+            ask(
+                f"Every episode that lasts {length} steps is marked as ended there, whatever its state, and the "
+                f"horizon is longer. If they do end there, give --horizon {length}. If that is a time limit, mark it "
+                "as truncated."
+            )
+        timed[:] = False
+    log = replace(log, terminated=log.terminated & ~timed, whole=log.whole & ~timed)
+    if not log.whole.any() and discounting.steps > 1:
+        raise InputError("No step has a next observation, or ends its episode. Add next_state or terminated.")
+    return _with_borrowed_steps(replace(log, closing=_closing(log, discounting)), timed)
+
+
+def _with_ends(log: Log, discounting: Discounting, warn: Tell, doubt: Tell, ask: Tell) -> Log:
+    """For a log with no flag for ends."""
+    stops, early = log.last, log.last & (log.step < log.step.max())
+    if log.truncated is not None:
+        ends = stops & ~log.truncated & (early | log.truncated[stops].any())
+        if ends.any():
+            warn("episodes that stop without being truncated are taken to have ended.")
+        return replace(log, terminated=ends, whole=log.whole | ends)
+    dead_end = np.zeros(len(stops), bool)
+    if log.state_ids is not None:  # a state that is never acted in, or without one, a step that nothing ever follows
+        known = log.whole.all()
+        key = log.next_observation if known else log.pair
+        dead_end = stops & ~np.isin(key, log.observation if known else key[~stops])
+    if not early.any():
+        if dead_end[stops].all() and log.episodes >= 5 and discounting.steps > log.step.max() + 1:
+            ask(f"All episodes stop after {log.step.max() + 1} steps, and nothing shows what follows. {_ASK}")
+        return log
+    if dead_end[early].all():
+        # Where no reward is negative, an end is the worst that can follow, so no bound rests on this guess.
+        tell = doubt if log.reward.min() < 0 else warn
+        tell(f"Episodes that stop where none ever goes on are taken to have ended. {_ASK}")
+        ends = dead_end & np.isin(key, key[early])
+        return replace(log, terminated=ends, whole=log.whole | ends)
+    if _foreseeable(log, early):
+        ask(f"Where its episodes stop depends on what happens in them, so they may have ended. {_ASK}")
+    else:
+        doubt(f"Episodes stop at different lengths, and are taken as cut short, though they may have ended. {_ASK}")
+    return log
+
+
+def _foreseeable(log: Log, early: np.ndarray) -> bool:
+    """Whether the steps at which episodes stop differ from the steps of the same number at which others go on."""
+    rows = np.flatnonzero(log.step < log.step.max())[:200_000]
+    seen = [log.observation[rows], *([log.next_observation[rows]] if log.whole.all() else [])]
+    numbers = [
+        log.reward[rows],
+        *(each for part in seen if part.ndim > 1 for each in part.reshape(len(rows), -1).T[:64]),
+    ]
+    ids = [log.action[rows], *(part for part in seen if part.ndim == 1)]
+    traits = [each == value for each in ids for value in np.argsort(-np.bincount(each[early[rows]], minlength=1))[:8]]
+    traits += [
+        each for column in numbers for rank in [ranks_within(column, log.step[rows])] for each in (rank, abs(rank))
+    ]
+    return any(abs(shifts(each, early[rows], log.step[rows], pooled=True)[0]) > SURE for each in traits)
+
+
+def _ended_by_the_clock(log: Log) -> np.ndarray:
+    """The last steps of the longest episodes, if all those end there and such steps seldom end one sooner."""
+    longest = log.step == log.step.max()
+    if not log.step.max() or not log.terminated[longest].all():
+        return np.zeros(len(longest), bool)
+    group = np.unique(log.pair, return_inverse=True)[1] if log.state_ids is not None else np.zeros_like(log.step)
+    tried, ended = (np.bincount(group, ~longest & each) for each in (True, log.terminated))
+    hazard = (ended + 1) / (tried + 1)
+    seldom = (ended < tried)[group]  # of a kind that was tried sooner, and then did not always end
+    return longest & seldom & (np.log(hazard[group[longest]]).sum() < np.log(_BY_CHANCE))
+
+
+def _closing(log: Log, discounting: Discounting) -> np.ndarray:
+    """A last step often pays otherwise, with a final bill or a sale of what is left. It is then counted apart."""
+    final = log.last & (log.step == discounting.steps - 1)
+    if log.state_ids is None or not final.any() or discounting.steps == 1:
+        return np.zeros(len(final), bool)
+    group = np.unique(log.pair, return_inverse=True)[1]
+    late, earlier, ranks = np.bincount(group, final), np.bincount(group, ~final), ranks_within(log.reward, group)
+    differs = np.max([abs(shifts(each, final, group)) for each in (log.reward, ranks, abs(ranks))], axis=0) > SURE
+    return final & ((differs | (late > 2 * earlier)) & (earlier > 0))[group]
+
+
+def _with_borrowed_steps(log: Log, may_end: np.ndarray) -> Log:
+    """A step whose next observation is unknown keeps its reward, and goes on as the step most like it did.
+
+    With discrete states that is one of the same state and action. If there is none, it leads to the unseen state.
+    """
+    following, terminated, rng = log.next_observation.copy(), log.terminated.copy(), np.random.default_rng(0)
+    for needy, donors in ((~log.whole & ~may_end, log.whole & ~log.terminated), (may_end, log.whole)):
+        rows, pool = np.flatnonzero(needy), rng.permutation(np.flatnonzero(donors))
+        if log.state_ids is not None:
+            following[rows] = len(log.state_ids)
+        if len(rows) and len(pool):
+            like = (_nearest if log.state_ids is None else _of_the_same_pair)(log, rows, pool, rng)
+            rows, like = rows[like >= 0], like[like >= 0]
+            following[rows], terminated[rows] = log.next_observation[like], log.terminated[like]
+    return replace(log, next_observation=following, terminated=terminated, whole=np.ones_like(log.whole))
+
+
+def _of_the_same_pair(log: Log, rows: np.ndarray, pool: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """For each of the `rows`, one of the `pool` with the same reward, or else a next higher or lower; -1 if none."""
+    pair, kind = (np.unique(each, return_inverse=True)[1] for each in (log.pair, log.reward))
+    key = pair * (kind.max() + 1) + kind
+    pool = pool[np.argsort(key[pool], kind="stable")]
+    low, high = (np.searchsorted(key[pool], key[rows], side) for side in ("left", "right"))
+    first, end = (np.searchsorted(pair[pool], pair[rows], side) for side in ("left", "right"))
+    place = np.clip(low + ((high - low) * rng.random(len(rows))).astype(int), first, end - 1)
+    return np.where(end > first, pool[place], -1)
+
+
+def _nearest(log: Log, rows: np.ndarray, pool: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """For each of the `rows`, the one of the `pool` with the nearest observation, and if possible the same action."""
+    from scipy.spatial import KDTree
+
+    pool, flat = pool[:_DONORS], log.observation.reshape(len(log.step), -1)
+    width, deviation = flat.shape[1], flat[pool].std(axis=0, dtype=np.float64)
+    axes = np.eye(width) if width <= _AXES else rng.standard_normal((width, _AXES)) / width**0.5
+    axes /= np.where(deviation > 0, deviation, 1)[:, None]
+    donors, needy = (np.column_stack([flat[each] @ axes, 1e3 * log.action[each]]) for each in (pool, rows))
+    return pool[KDTree(donors).query(needy, eps=0.5)[1]]

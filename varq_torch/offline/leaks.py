@@ -1,13 +1,11 @@
 """Columns that would be taken for the observation, though nobody could know them before acting."""
 
 import re
-from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from varq_torch.offline.log import Log, Rows, make_log
-from varq_torch.spaces.features import Features
+from varq_torch.offline.log import Log, Rows
+from varq_torch.tables.table import Tell
 
 _LEAST_ROWS, _MOST_ROWS = 30, 100_000  # fewer match by chance, and more add nothing
 _SAME, _NEARLY = 0.9999, 0.97  # correlations
@@ -16,11 +14,10 @@ _SAYS_LATER = re.compile(
 )
 
 
-def without_leaks(rows: Rows, log: Log, warn: Callable[[str], None]) -> tuple[Rows, Log]:
-    """A column that surely gives later rewards away is left out. One that only may do so costs the bound."""
-    features = rows.features
-    assert features
-    names, sure, doubts = features.owners, dict[str, str](), dict[str, str]()
+def leaks_in(rows: Rows, log: Log, warn: Tell) -> tuple[set[str], list[str]]:
+    """The columns that surely give later rewards away, and a doubt for each that only may."""
+    assert rows.features
+    names, sure, doubts = rows.features.owners, dict[str, str](), dict[str, str]()
     sample = log.only(log.first[:-1] < _MOST_ROWS)
     later = _later_figures(sample) if len(sample.step) >= _LEAST_ROWS else {}
     for place, name in enumerate(names):
@@ -41,24 +38,7 @@ def without_leaks(rows: Rows, log: Log, warn: Callable[[str], None]) -> tuple[Ro
     advice = "If it is known before each action, name the observation's columns: --columns '{\"observation\": [...]}'."
     for name, fault in sure.items():
         warn(f"the column {name!r} {fault}, so it is left out. {advice}")
-    unsure = [f"The column {name!r} {doubts[name]}. {advice}" for name in doubts if name not in sure]
-    rows = replace(rows, doubts=(*rows.doubts, *unsure))
-    if not sure:
-        return rows, log
-    kept = [place for place, name in enumerate(names) if name not in sure]
-    offered, features = (
-        list(rows.columns["observation"]),
-        Features([each for each in features.columns if each.name not in sure]),
-    )
-    titles = {
-        role: [title for title, name in zip(each, offered, strict=True) if name not in sure]
-        for role, each in rows.columns.items()
-        if role.endswith("observation")
-    }
-    following = None if rows.next_observation is None else rows.next_observation[:, kept]
-    rows = replace(rows, observation=rows.observation[:, kept], next_observation=following)
-    rows = replace(rows, columns={**rows.columns, **titles}, offered=offered, features=features)
-    return rows, make_log(rows)
+    return set(sure), [f"The column {name!r} {doubts[name]}. {advice}" for name in doubts if name not in sure]
 
 
 def _later_figures(log: Log) -> dict[str, np.ndarray]:

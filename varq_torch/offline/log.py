@@ -11,10 +11,11 @@ from gymnasium import Space
 from gymnasium.spaces import Discrete
 
 from varq_torch.maths.discounting import Discounting
-from varq_torch.offline.seen import marks_of
 from varq_torch.spaces.actions import Actions
-from varq_torch.spaces.features import Features
+from varq_torch.spaces.features import Features, plain_id
 from varq_torch.support.errors import InputError
+
+ODD = np.uint64(0x9E3779B97F4A7C15)  # a multiplier that mixes bits well
 
 
 @dataclass(frozen=True)
@@ -22,11 +23,11 @@ class Rows:
     """A row for each step, in any order of episodes. Observations are ids [N], or numbers [N, ...]."""
 
     episode: Any  # [N], or None until the episodes are found
-    observation: np.ndarray
     action: np.ndarray
     reward: np.ndarray
     where: Callable[[int], str]  # names a row as the user knows it
     columns: dict[str, str | list[str]]  # what was taken for what
+    observation: Any = None
     next_observation: np.ndarray | None = None
     terminated: np.ndarray | None = None
     truncated: np.ndarray | None = None
@@ -45,6 +46,9 @@ class Rows:
     closing: np.ndarray | None = None  # the rows that hold nothing but an episode's last observation
     files: np.ndarray | None = None  # as for `Table`
     unclear: str | None = None  # if no column settles the order: what speaks against the rows' own, or ""
+
+    def observing(self, observation: np.ndarray, following: np.ndarray | None = None) -> Self:
+        return replace(self, observation=observation, next_observation=following)
 
 
 _BY_ROW = ("observation", "action", "reward", "next_observation", "terminated", "whole", "step", "probability")
@@ -65,7 +69,7 @@ class Log:
     state_ids: np.ndarray | None
     action_ids: np.ndarray
     offset: np.ndarray | None  # has come off the flattened observations
-    marks: np.ndarray  # by which its rows are known again
+    marks: np.ndarray  # uint64 [N, 3]: an exact and a rough hash of each row, and one of its episode's id
     mask: np.ndarray | None = None  # [N, actions]
     truncated: np.ndarray | None = None  # None if the log does not say
     flag: str | None = None  # what marks ends: "terminated", "done" or nothing
@@ -121,10 +125,8 @@ def make_log(rows: Rows) -> Log:
     """Put the rows in order, and refuse any that cannot be right."""
     count = len(rows.reward)
     if rows.next_observation is not None and rows.terminated is not None and rows.observation.dtype.kind == "f":
-        ended = rows.terminated.reshape(-1, *[1] * (rows.observation.ndim - 1))  # after an end it may be left empty
-        rows = replace(
-            rows, next_observation=np.where(ended & np.isnan(rows.next_observation), 0, rows.next_observation)
-        )
+        empty = (rows.terminated & np.isnan(rows.next_observation).T).T  # after an end it may be left so
+        rows = rows.observing(rows.observation, np.where(empty, 0, rows.next_observation))
     _check_numbers(rows)
     episode = np.unique(rows.episode, return_inverse=True)[1]
     order = _order(rows, episode)
@@ -159,10 +161,7 @@ def make_log(rows: Rows) -> Log:
         given = rows.next_observation[order]
         same = given == following if observation.ndim == 1 else np.isclose(given, following, rtol=1e-5, atol=1e-8)
         refuse(~same.reshape(count, -1).all(axis=1), "is not where {} led. Is a step missing")
-        following, whole = (
-            np.where(goes_on.reshape(-1, *[1] * (given.ndim - 1)), following, given),
-            np.ones(count, bool),
-        )
+        following, whole = np.where(goes_on, following.T, given.T).T.copy(), np.ones(count, bool)
     idle = terminated | ~whole
     following[idle] = observation[idle]
     step = np.arange(count) - np.repeat(begins, np.diff(begins, append=count))
@@ -172,31 +171,22 @@ def make_log(rows: Rows) -> Log:
     reward, state_ids, offset = rows.reward[order].astype(np.float64), None, None
     if observation.ndim == 1:
         known = [observation] if rows.next_observation is None else [observation, following]
-        marks = marks_of(rows.episode[order], reward[:, None], [rows.action[order], *known])
+        marks = _marks(rows.episode[order], reward[:, None], [rows.action[order], *known])
         state_ids, positions = np.unique(np.concatenate([observation, following]), return_inverse=True)
         observation, following = np.split(positions, 2)
     else:
         flat = observation.reshape(len(order), -1)
-        marks = marks_of(rows.episode[order], np.c_[reward, flat[:, :: 1 + flat.shape[1] // 64]], [rows.action[order]])
+        marks = _marks(rows.episode[order], np.c_[reward, flat[:, :: 1 + flat.shape[1] // 64]], [rows.action[order]])
         if observation.dtype != np.uint8:
             offset = _offset(flat)
             centre = 0 if offset is None else offset.reshape(observation.shape[1:])
             observation, following = ((each - centre).astype(np.float32) for each in (observation, following))
     action_ids, action = np.unique(rows.action[order], return_inverse=True)
     probability = None if rows.probability is None else rows.probability[order].astype(np.float64)
+    steps = observation, action, reward, following, terminated, whole, step, probability
     return Log(
-        observation,
-        action,
-        reward,
-        following,
-        terminated,
-        whole,
-        step,
-        probability,
-        state_ids,
-        action_ids,
-        offset,
-        marks,
+        *steps,
+        *(state_ids, action_ids, offset, marks),
         mask=None if rows.mask is None else _valid_actions(rows, action_ids)[order],
         truncated=None if rows.truncated is None else truncated,
         flag=None if rows.terminated is None else "done" if rows.done else "terminated",
@@ -231,16 +221,34 @@ def _valid_actions(rows: Rows, ids: np.ndarray) -> np.ndarray:
 
 def _check_numbers(rows: Rows) -> None:
     for name in ("observation", "next_observation", "reward", "probability"):
-        if (column := getattr(rows, name)) is None or column.dtype.kind != "f":
-            continue
-        good = ((column > 0) & (column <= 1 + 1e-6) if name == "probability" else np.abs(column) < 1e30).reshape(
-            len(column), -1
-        )
-        if not good.all():
-            row, rule = int(np.argmin(good.all(axis=1))), "above 0 and at most 1" if name == "probability" else "finite"
-            raise InputError(
-                f"{rows.where(row)}: the {name.replace('_', ' ')} must be {rule}; got {column[row]!s:.100}."
-            )
+        column, chance = getattr(rows, name), name == "probability"
+        if column is not None and column.dtype.kind == "f":
+            good = (column > 0) & (column <= 1 + 1e-6) if chance else np.abs(column) < 1e30
+            if not good.all():
+                row, rule = int(np.argwhere(~good)[0, 0]), "above 0 and at most 1" if chance else "finite"
+                raise InputError(f"{rows.where(row)}: the {name} must be {rule}; got {column[row]!s:.100}.")
+
+
+def _marks(episode: np.ndarray, numbers: np.ndarray, ids: list[np.ndarray]) -> np.ndarray:
+    """The exact hash survives a cast to float32. The rough one, of a few numbers to 1%, often survives rounding."""
+    bits = (numbers.astype(np.float32) + np.float32(0)).view(np.uint32)  # the sum turns −0 into 0
+    named = [_named(each) for each in ids]
+    exact, rough = hashed(*named, *bits.T), hashed(*named[:2], *((bits[:, :4].T + 2**16) >> 17))
+    return np.stack([exact, rough, _named(episode)], axis=1)
+
+
+def _named(ids: np.ndarray) -> np.ndarray:
+    distinct, places = np.unique(ids, return_inverse=True)
+    texts = map(plain_id if ids.dtype.kind == "U" else str, distinct.tolist())
+    return np.frombuffer(b"".join(hashlib.sha256(text.encode()).digest()[:8] for text in texts), "<u8")[places]
+
+
+def hashed(*columns: np.ndarray) -> np.ndarray:
+    total = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        total = (total + column.astype(np.uint64) + np.uint64(1)) * ODD
+        total ^= total >> np.uint64(29)
+    return total
 
 
 def _offset(columns: np.ndarray) -> np.ndarray | None:

@@ -1,24 +1,23 @@
 """From whatever `--data` names to a log. docs/logs.md lists what is accepted."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from varq_torch.offline.arrays import holds_arrays, read_array_rows
+from varq_torch.offline.arrays import holds_arrays, open_minari, read_array_rows, read_minari_rows
 from varq_torch.offline.columns import layout_of, read_rows
 from varq_torch.offline.episodes import with_episodes
-from varq_torch.offline.leaks import without_leaks
+from varq_torch.offline.leaks import leaks_in
 from varq_torch.offline.log import Log, Rows, make_log
-from varq_torch.offline.minari import open_minari, read_minari_rows
 from varq_torch.spaces.features import Features
 from varq_torch.support.arrays import read_npz_arrays
 from varq_torch.support.errors import InputError, about
-from varq_torch.tables.header import read_table
-from varq_torch.tables.table import Table, read_parquet, table_of
+from varq_torch.tables.csv import read_table
+from varq_torch.tables.table import Table, Tell, read_parquet, table_of
 
 
 def read_log(
@@ -31,27 +30,36 @@ def read_log(
     """
     named, is_path = named or {}, isinstance(data, str | os.PathLike)
     with about(os.fspath(data) if is_path else "the log") as warn:
-        layout_of(named)  # checks them
-        rows = _opened(data, named, bool(saved), warn)
-        if isinstance(rows, Table):
-            rows = read_rows(_decimals_as_words(rows) if saved else rows, named, known, warn)
-        elif named and not known and "state" not in named:
-            raise InputError("--columns is for a CSV file or a frame, or names the keys of a dictionary.")
-        rows = with_episodes(rows, warn, bool(saved and saved.get("loose")))
-        log = make_log(rows)
-        if "observation" in rows.columns and "observation" not in named:
-            rows, log = without_leaks(rows, log, warn)
+        source = _opened(data, named, bool(saved), warn)
+
+        def read(features: Features | None) -> tuple[Rows, Log]:
+            rows = source
+            if isinstance(rows, Table):
+                rows = read_rows(_decimals_as_words(rows) if saved else rows, named, features, warn)
+            elif named and not (known or "state" in named):
+                raise InputError("--columns is for a CSV file or a frame, or names the keys of a dictionary.")
+            rows = with_episodes(rows, warn, bool(saved and saved.get("loose")))
+            return rows, make_log(rows)
+
+        rows, log = read(known)
+        if rows.features and not known and "observation" not in named:
+            (leaks, doubts), offered = leaks_in(rows, log, warn), rows.features.columns
+            if leaks:
+                rows, log = read(Features([each for each in offered if each.name not in leaks]))
+                rows = replace(rows, offered=[each.name for each in offered])
+            rows = replace(rows, doubts=(*rows.doubts, *doubts))
     return Path(data).name if is_path else "log", log, rows
 
 
-def _opened(data: Any, named: dict[str, Any], as_text: bool, warn: Callable[[str], None]) -> Table | Rows:
+def _opened(data: Any, named: dict[str, Any], by_text: bool, warn: Tell) -> Table | Rows:
     """A table; or rows at once, where the form itself says what is what."""
+    layout = layout_of(named)
     if isinstance(data, str | os.PathLike):
         path = Path(data).expanduser()
         if _is_parquet(path):
-            return read_parquet(path, as_text)
+            return read_parquet(path, by_text)
         if path.is_file() and path.suffix.lower() != ".npz":
-            return read_table(path, layout_of(named))
+            return read_table(path, layout)
         if path.is_file():
             data = read_npz_arrays(path)
         elif path.is_dir() or (path.stem.rpartition("-v")[2].isdigit() and not path.suffix):

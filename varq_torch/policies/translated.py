@@ -8,7 +8,7 @@ from varq_torch.solvers.values import StepFunctions, Values
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import lowest_ids
 from varq_torch.support.errors import InputError
-from varq_torch.tables.header import plain_title
+from varq_torch.tables.csv import plain_title
 
 
 class Translated:

@@ -14,11 +14,10 @@ from varq_torch.maths.discounting import Discounting
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.offline.columns import ROLES
 from varq_torch.offline.empirical import UNSEEN, Empirical, Models
-from varq_torch.offline.ends import settled
-from varq_torch.offline.later import rebased, renumbered
+from varq_torch.offline.episodes import settled
+from varq_torch.offline.later import BY_CHANCE, marked, rebased, renumbered, seen_before
 from varq_torch.offline.log import Log, Rows
 from varq_torch.offline.reader import read_log
-from varq_torch.offline.seen import BY_CHANCE, LEARNED, seen_before
 from varq_torch.problems.base import Problem, Starts
 from varq_torch.problems.make import GYMNASIUM_GAMMA, discounting_of
 from varq_torch.settings.commands import TrainSettings
@@ -109,20 +108,17 @@ class LogProblem(Problem):
     def with_data(self, data: Any, named: dict[str, Any] | None = None, later: bool = False) -> Self:
         facts, own = self.facts, self._own_log(data, named or self.facts["named"] or {})
         if own:
-            log, doubts = own
-            held = ~self.learned_rows[-1][log.first[:-1], LEARNED].astype(bool) if self.learned_rows else None
-            facts = facts | {"doubts": facts["doubts"] + doubts}
-            return replace(
-                self, data=split(self.name, rebased(log, self.interface), self.discounting, facts, False, held)
-            )
+            log, facts = rebased(own[0], self.interface), facts | {"doubts": facts["doubts"] + own[1]}
+            held = self.learned_rows[-1][log.first[:-1], -1] == 0 if self.learned_rows else None
+            return replace(self, data=split(self.name, log, self.discounting, facts, False, held))
         name, log, rows = self.read_alike(data, named)
         if not later:
             raise InputError(f"This is not the log that the run was trained on, {self.name}.")
         seen, doubts, _ = _seen(log, self)
-        if seen.sum() > min(2 + 2 * BY_CHANCE * log.episodes, 0.1 * log.episodes):
-            doubts = [_SEEN_ROWS]
         with about(name) as warn:
-            if seen.any() and not doubts:
+            if seen.sum() > min(2 + 2 * BY_CHANCE * log.episodes, 0.1 * log.episodes):
+                doubts = [_SEEN_ROWS]
+            elif seen.any():
                 warn(f"{seen.sum()} of its episodes match some that the run learned from, and are left out.")
                 log = log.only(~seen)
             log, doubts = renumbered(log, self.interface, warn), [*doubts, *rows.doubts]
@@ -134,32 +130,21 @@ class LogProblem(Problem):
 
     def _own_log(self, data: Any, named: dict[str, Any]) -> tuple[Log, list[str]] | None:
         """The log that the run learned from, if `data` is that, and any reasons against a bound that are new."""
-        columns, features = self.facts["columns"], self._features
+        columns = self.facts["columns"]
         then = {role: columns.get(role) for role in ROLES if columns and (role in columns or role != "observation")}
-        readings: list[tuple[Any, ...]] = [
-            (self._roles | named, features),
-            (named,),
-            (then | named, features, self.facts),
-        ]
-        for reading in readings:
+        for saved in (None, self.facts) if self.learned_rows is None else (None,):
             with suppress(InputError), warnings.catch_warnings(action="ignore"):
-                _, log, rows = read_log(data, *reading)
+                _, log, rows = self.read_alike(data, then | named if saved else named, saved)
                 if log.digest() == self.facts["digest"]:
-                    return log, [_MISREAD] if reading is readings[-1] else list(rows.doubts)
+                    return log, [_MISREAD] if saved else list(rows.doubts)
         return None
 
-    @property
-    def _roles(self) -> dict[str, Any]:
-        return {role: titles for role, titles in self.facts["columns"].items() if role in ("observation", "state")}
-
-    @property
-    def _features(self) -> Features | None:
-        names = self.facts["columns"].get("observation")
-        return self.interface.features or (Features(list(map(Feature, names))) if names else None)
-
-    def read_alike(self, data: Any, named: dict[str, Any] | None) -> tuple[str, Log, Rows]:
+    def read_alike(self, data: Any, named: dict[str, Any] | None, saved: Any = None) -> tuple[str, Log, Rows]:
         """Another log, with the same columns taken for the observation, and read alike."""
-        return read_log(data, self._roles | (named or self.facts["named"] or {}), self._features)
+        named, features, columns = named or self.facts["named"] or {}, self.interface.features, self.facts["columns"]
+        if "observation" in columns:
+            return read_log(data, named, features or Features(list(map(Feature, columns["observation"]))), saved)
+        return read_log(data, {"state": columns["state"]} | named if columns else named, None, saved)
 
     def for_acting(self) -> Self:
         vars(shell := super().for_acting()).update(data=None)
@@ -192,40 +177,38 @@ class LogProblem(Problem):
 
 def make_log_problem(settings: TrainSettings, like: Problem | None = None) -> LogProblem:
     """Its observations are read `like` those of an earlier problem, if one is given."""
-    name, log, rows = (like.read_alike if isinstance(like, LogProblem) else read_log)(settings.data, settings.columns)
-    discounting = discounting_of(
-        settings, GYMNASIUM_GAMMA, _loose_horizon(settings) if rows.loose else int(np.diff(log.first).max())
-    )
+    earlier_log = like if isinstance(like, LogProblem) else None
+    named = settings.columns or (earlier_log.facts["named"] if earlier_log else None)
+    name, log, rows = (earlier_log.read_alike if earlier_log else read_log)(settings.data, named)
+    horizon = _loose_horizon(settings) if rows.loose else int(np.diff(log.first).max())
+    discounting = discounting_of(settings, GYMNASIUM_GAMMA, horizon)
     if rows.single and discounting.steps > 1:
         raise InputError(f"{name} has no episodes, which a --horizon needs. Name their column with --columns.")
-    facts: dict[str, Any] = {"digest": log.digest(), "columns": rows.columns, "named": settings.columns}
+    facts: dict[str, Any] = {"digest": log.digest(), "columns": rows.columns, "named": named, "loose": rows.loose}
     facts |= {"seed": settings.seed, "holdout": HOLDOUT if settings.holdout is None else settings.holdout}
     seen, doubts, earlier = _seen(log, like)
-    facts |= {"doubts": [*rows.doubts, *doubts]}
-    facts |= {"masks_vary": _masks_vary(log), "mask_places": _mask_places(log, rows), "loose": rows.loose}
+    facts |= {"masks_vary": _masks_vary(log), "mask_places": _mask_places(log, rows), "doubts": [*rows.doubts, *doubts]}
     held = _held_out(facts, seen)
     with about(name) as warn:
         log = rebased(log, like.interface) if like else log
         if held.sum() < _held_out(facts, np.zeros_like(seen)).sum():
             warn(f"only {held.sum():,} episodes are held out, since the earlier weights have learned from all others.")
     data = split(name, log, discounting, facts, True, held)
-    learned = None if earlier is None else (*earlier, _marked(log, held))
+    learned = None if earlier is None else (*earlier, marked(log, held))
     actions, own = Discrete(len(log.action_ids)), rows.columns.get("observation") or rows.columns.get("state")
     known: dict[str, Any] = {"action_ids": log.action_ids, "offered": rows.offered}
-    known["masked"] = facts["masks_vary"] and not facts["mask_places"]
+    known["masked"] = facts["masks_vary"] and not (facts["mask_places"] or rows.mask_key)
     known["columns"] = [own] if isinstance(own, str) else own
     known["features"] = None if rows.features is None or rows.features.plain else rows.features
+    counts, space = None, rows.space
     if log.state_ids is not None:
-        interface = Interface(Discrete(len(log.state_ids) + 1), actions, state_ids=log.state_ids, **known)
-        counts = Empirical.of(data.training, data.width)[0]
-        return LogProblem(name, discounting, interface, None, facts, data, counts, learned_rows=learned)
-    shape = log.observation.shape[1:]
-    space = Box(0, 255, shape, np.uint8) if log.observation.dtype == np.uint8 else Box(-np.inf, np.inf, shape)
-    if rows.space is not None and (key := rows.mask_key):
-        known |= {"mask_key": key, "masked": False}
-    interface = Interface(space if rows.space is None else rows.space, actions, offset=log.offset, **known)
-    support = new_support(interface, facts, data)
-    return LogProblem(name, discounting, interface, None, facts, data, None, support, learned_rows=learned)
+        counts, space = Empirical.of(data.training, data.width)[0], Discrete(len(log.state_ids) + 1)
+    elif space is None:
+        shape = log.observation.shape[1:]
+        space = Box(0, 255, shape, np.uint8) if log.observation.dtype == np.uint8 else Box(-np.inf, np.inf, shape)
+    interface = Interface(space, actions, rows.mask_key, state_ids=log.state_ids, offset=log.offset, **known)
+    support = None if counts else new_support(interface, facts, data)
+    return LogProblem(name, discounting, interface, None, facts, data, counts, support, learned_rows=learned)
 
 
 def _seen(log: Log, earlier: Problem | None) -> tuple[np.ndarray, list[str], tuple[np.ndarray, ...] | None]:
@@ -245,12 +228,6 @@ def _held_out(facts: dict[str, Any], seen: np.ndarray) -> np.ndarray:
     count = min(int(facts["holdout"] * len(seen)), len(seen) - 1)
     rank = Stream.HOLDING_OUT.rng(facts["seed"]).permutation(len(seen))
     return ~seen & np.isin(rank, np.sort(rank[~seen])[:count])
-
-
-def _marked(log: Log, held: np.ndarray) -> np.ndarray:
-    marks = log.marks.copy()
-    marks[:, LEARNED] = np.repeat(~held, np.diff(log.first))
-    return marks
 
 
 def _loose_horizon(settings: TrainSettings) -> int | None:
@@ -285,14 +262,12 @@ def split(
     doubts = list(facts["doubts"])
 
     def refuse(question: str) -> None:
-        raise InputError(f"{name}: {question}")
+        raise InputError(question)
 
-    def warn(note: str) -> None:
-        warnings.warn(f"{name}: {note}", stacklevel=2)
-
-    log = settled(log, discounting, warn, doubts.append, refuse if new else doubts.append)
-    for doubt in doubts if new else ():
-        warn(f"there will be no bound. {doubt}")
+    with about(name) as warn:
+        log = settled(log, discounting, warn, doubts.append, refuse if new else doubts.append)
+        for doubt in doubts if new else ():
+            warn(f"there will be no bound. {doubt}")
     held = _held_out(facts, np.zeros(log.episodes, bool)) if held is None else held
     logged = log.returns(discounting)
     spread = min(logged[0].std(), np.ptp(np.quantile(logged[0], [0.25, 0.75])))

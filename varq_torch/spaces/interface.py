@@ -11,7 +11,16 @@ from gymnasium import Space, spaces
 
 from varq_torch.spaces.actions import Actions, actions_of
 from varq_torch.spaces.amounts import Amounts
-from varq_torch.spaces.features import Feature, Features
+from varq_torch.spaces.features import (
+    Feature,
+    Features,
+    by_name,
+    by_place,
+    joined_ids,
+    observed,
+    spelled_like,
+    titles_of,
+)
 from varq_torch.spaces.observations import (
     leaves,
     pack,
@@ -21,7 +30,6 @@ from varq_torch.spaces.observations import (
     space_to_json,
     width,
 )
-from varq_torch.spaces.rows import by_name, by_place, joined_ids, observed, spelled_like, titles_of
 from varq_torch.spaces.tidying import tidied
 from varq_torch.support.errors import InputError
 

@@ -1,10 +1,15 @@
-"""Finding a CSV file's header, and the columns below it."""
+"""From a CSV file, as people save them, to a table."""
 
+import bz2
+import codecs
 import csv
+import gzip
+import lzma
 import re
+import zlib
 from array import array
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain, islice
@@ -15,23 +20,25 @@ from typing import Any
 import numpy as np
 
 from varq_torch.support.errors import InputError
-from varq_torch.tables.column import Column
-from varq_torch.tables.table import Table
-from varq_torch.tables.text import read_lines
+from varq_torch.support.machine import memory_size
+from varq_torch.tables.table import Column, Table
 
-_NAMES = {
-    "idstatefrom": "state s from fromstate statefrom source sourcestate currentstate stateid idstate",
-    "idaction": "action a actionid",
-    "idstateto": "nextstate statenext to tostate stateto next newstate target targetstate destination s' state' sp "
-    "sprime snext nexts nextstateid",
-    "probability": "p prob probabilities transitionprobability",
-    "reward": "r rewards",
-    "idoutcome": "",
-    "terminated": "done terminal",
-}
 _PLAIN = {"idstatefrom": "state", "idaction": "action", "idstateto": "next_state"}
 _DELIMITERS = ",;\t| "
 _HEADER_WITHIN = 200  # lines
+_OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open, b"BZh": bz2.open}
+_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # .xlsx, .ods and .zip; .xls
+_MARKS = {
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF32_LE: "utf-32-le",  # before UTF-16's, which it starts with
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+_MEMORY_PER_BYTE = 30  # at the peak of loading a file of short rows
+_MOST_BYTES = 2e9
+_BINARY = "it is binary, not a text file. Save it as CSV."
+_HEAD = 1000  # so much of the start tells what kind of file it is
 
 
 @dataclass(frozen=True)
@@ -44,13 +51,9 @@ class Layout:
     likely: tuple[str, ...] = ()  # a line that has these too is taken for the header before one that has not
 
 
-MODEL = Layout(_NAMES, tuple(_NAMES)[:5], "Name the columns state, action, next_state, probability and reward.")
-
-
 def read_table(path: Path, layout: Layout) -> Table:
     lines, guessed = read_lines(path)
     at, delimiter, header = _find_header(lines, layout)
-    places_of(header, f"line {at + 1}: ", replace(layout, names={name: layout.names[name] for name in layout.needed}))
     numbering: list[defaultdict[str, int]] = [defaultdict() for _ in header]
     for numbers in numbering:
         numbers.default_factory = numbers.__len__
@@ -61,6 +64,7 @@ def read_table(path: Path, layout: Layout) -> Table:
         for own, numbers, cells in zip(codes, numbering, zip(*map(itemgetter(1), chunk), strict=True), strict=False):
             own.extend(map(numbers.__getitem__, cells))
     if not row_lines:
+        places_of(header, f"line {at + 1}: ", layout.names)  # the header's own faults come first
         raise InputError(f"there is no row below the header on line {at + 1}.")
     columns = [
         Column(title.strip(), lambda row: f"line {row_lines[row]}", written=(list(map(_bare, texts)), np.asarray(own)))
@@ -93,7 +97,7 @@ def _find_header(lines: list[str], layout: Layout) -> tuple[int, str, list[str]]
             delimiters = declared[1] + _DELIMITERS
         for delimiter in delimiters:
             header: list[str] = next(_split([line[:100_000].removeprefix("#")], delimiter), [])
-            missing = [name for name in layout.needed if not candidates(header, name, layout)]
+            missing = [name for name in layout.needed if not _candidates(header, name, layout.names[name])]
             if not missing:
                 return at, delimiter, header
             if len(missing) < len(nearest[1]):
@@ -114,14 +118,15 @@ def plain_title(title: str) -> str:
     return plain[1:-1] if plain[:1] == plain[-1:] == "'" else plain
 
 
-def candidates(header: list[str], name: str, layout: Layout) -> list[int]:
+def _candidates(header: list[str], name: str, others: str) -> list[int]:
     plain = [plain_title(title) for title in header]
-    own = [place for place, title in enumerate(plain) if title == name]
-    return own or [place for place, title in enumerate(plain) if title in layout.names[name].split()]
+    own = [place for place, title in enumerate(plain) if title == name.replace("_", "")]
+    return own or [place for place, title in enumerate(plain) if title in others.split()]
 
 
-def places_of(header: list[str], heading: str, layout: Layout) -> dict[str, int]:
-    found = {name: candidates(header, name, layout) for name in layout.names}
+def places_of(header: list[str], heading: str, names: dict[str, str]) -> dict[str, int]:
+    """Of the columns that have these `names`, as a `Layout` gives them."""
+    found = {name: _candidates(header, name, others) for name, others in names.items()}
     for name, places in found.items():
         if len(places) > 1:
             titles = " and ".join(repr(header[place].strip()) for place in places)
@@ -173,3 +178,53 @@ def _even_rows(
 def _uneven(line: int, row: list[str], named: int) -> InputError:
     hint = " A number with a comma needs quotes, or semicolons between fields." if len(row) > named else ""
     return InputError(f"line {line} has {len(row)} fields, and the header has {named}.{hint}")
+
+
+def read_lines(path: Path) -> tuple[list[str], bool]:
+    """The lines, and whether their encoding is a guess."""
+    text, guessed = _decode(_read_bytes(path))
+    if "\0" in text:
+        raise InputError(_BINARY)
+    text = text.replace("\ufeff", "").rstrip("\x1a")  # marks left by joining files; DOS's end of file
+    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), guessed
+
+
+def _read_bytes(path: Path) -> bytearray:
+    limit, content = min(memory_size() / _MEMORY_PER_BYTE, _MOST_BYTES), bytearray()
+    try:
+        with path.open("rb") as file:
+            head = file.read(8)
+        opener = next((opener for magic, opener in _OPENERS.items() if head.startswith(magic)), open)
+        with opener(path, "rb") as file:
+            while len(content) <= limit and (chunk := file.read(2**22)):
+                content += chunk
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(f"it cannot be read: {getattr(error, 'strerror', None) or error}.") from None
+    if len(content) > limit:
+        raise InputError(
+            f"it holds over {limit / 1e6:,.0f} MB of text, more than can be loaded in this machine's memory. "
+            "Drop spare columns and rows, or pass arrays to TabularMDP.from_rows."
+        )
+    if content.startswith(_ARCHIVES):
+        raise InputError("it is a workbook or a zip archive. Save the sheet as CSV, or unpack it.")
+    return content
+
+
+def _decode(content: bytearray) -> tuple[str, bool]:
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    head = content[:_HEAD]
+    if encoding is None and 4 * head.count(0) > len(head):  # UTF-16 with no mark: ASCII has every other byte 0
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    start = head.decode(encoding or "latin-1", "ignore")
+    if "\0" in start or 50 * len(re.findall(r"[\x01-\x08\x0e-\x19]", start)) > len(start):
+        raise InputError(_BINARY)
+    try:
+        return content.decode(encoding or "utf-8"), False
+    except UnicodeDecodeError as error:
+        if encoding:
+            line = content[: error.start].decode(encoding).count("\n") + 1
+            raise InputError(f"line {line} is not valid {encoding}, as the rest is. Save the file again.") from None
+    try:
+        return content.decode("cp1252"), True
+    except UnicodeDecodeError:
+        return content.decode("latin-1"), True
