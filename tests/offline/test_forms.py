@@ -82,7 +82,7 @@ def test_a_policy_and_its_onnx_file_take_raw_rows():
     assert names == ["income", "member", "spent[0]", "spent[1]"]
     inputs = {
         "observation": np.c_[rows.income, rows.member, np.stack(rows.spent)],
-        "words": rows[["region"]].replace("NA", np.nan).to_numpy(object),
+        "words": (rows[["region"]].replace("NA", np.nan) + " ").to_numpy(object),
     }
     inputs |= {"reward": np.zeros(50), "action_mask": np.ones((50, 2), bool), "memory": np.zeros((50, 2))}
     assert session.run(None, inputs)[0].tolist() == right

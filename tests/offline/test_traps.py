@@ -1,6 +1,5 @@
 """Logs that would be misread, or would get a false bound, if they were taken at their word."""
 
-import json
 from pathlib import Path
 
 import gymnasium
@@ -15,6 +14,7 @@ from varq_torch.maths.discounting import Discounting
 from varq_torch.offline.assumptions import hidden_state
 from varq_torch.offline.empirical import Empirical
 from varq_torch.offline.reader import read_log
+from varq_torch.policies.graph import _legend
 from varq_torch.problems.logged import split
 
 BRIEF = {"gamma": 1, "steps": 100, "quantiles": 8, "calibration": 0}
@@ -167,9 +167,9 @@ def test_a_column_that_gives_the_future_away_is_left_out_unless_it_is_named(bets
 
 def test_a_column_that_only_may_costs_the_bound_and_the_past_is_no_leak(bets):
     rewards = bets.groupby("episode").reward
-    assert "may give away" in read_log(bets.assign(won=rewards.transform("sum") > 0), None)[2].doubts[0]
+    assert "may give away" in read_log(bets.assign(won=rewards.transform("sum") > 0), None)[2].leaks[0]
     rows = read_log(bets.assign(wealth=rewards.cumsum() - bets.reward, left=3 - bets.index % 4), None)[2]
-    assert rows.columns["observation"] == ["x", "wealth", "left"] and not rows.doubts
+    assert rows.columns["observation"] == ["x", "wealth", "left"] and not rows.leaks
 
 
 @pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M", "%d/%m/%Y %H:%M", "%s", None])
@@ -226,7 +226,7 @@ def test_recorded_masks_limit_next_values_and_the_estimate():
     assert (run.policy().start(0, [1, 1]), run.report.estimator, run.report.estimated_var) == (0, "weights", 3)
 
 
-def test_a_policy_and_its_file_go_by_the_columns_names():
+def test_a_policy_and_its_legend_go_by_the_columns_names():
     rng = np.random.default_rng(0)
     income, arrears, approved = *rng.random((2, 2000)), rng.random(2000) < 0.5
     log = episodes((approved * (income - arrears))[:, None], state=None, income=income, arrears=arrears)
@@ -237,10 +237,7 @@ def test_a_policy_and_its_file_go_by_the_columns_names():
         assert np.ravel(policy.start(given)).tolist() == ["yes"]
     with pytest.raises(InputError, match="lacks income"):
         policy.start(row.drop("income"))
-    policy.to_onnx("policy.onnx")
-    legend = {
-        each.key: json.loads(each.value) for each in pytest.importorskip("onnx").load("policy.onnx").metadata_props
-    }
+    legend = _legend(policy._problem)
     assert (legend["observation"], legend["actions"]) == (
         ["income", "arrears"],
         {"ids": ["no", "yes"], "outputs": [0, 1]},

@@ -30,12 +30,12 @@ _KEYS = {
     "next_observations": "next_observation next_obs next_states next_state",
     "action_probabilities": "action_probability action_probs action_prob propensities propensity",
     "action_masks": "action_mask infos/action_mask",
-    "steps": "step timesteps timestep timestamps timestamp dates date",
 }
 _USUAL = {other: name for name, others in _KEYS.items() for other in (name, *others.split())}
 _ROLES = {"actions": "action", "rewards": "reward", "terminals": "terminated", "timeouts": "truncated"}
 _ROLES |= {"episodes": "episode", "action_probabilities": "action_probability", "action_masks": "action_mask"}
 _ENDS = ("terminals", "timeouts", "dones", "episode_starts", "episodes")
+_CLOCKS = ("step", "steps", "timestep", "timesteps", "timestamp", "timestamps", "date")
 _MAY_MATTER = re.compile(r"done|term|trunc|time.?(out|limit)|mask|valid|legal|last|end|start|reset|episode")
 
 
@@ -49,7 +49,12 @@ def holds_arrays(mapping: Mapping[str, Any], named: dict[str, Any]) -> bool:
 
 def read_array_rows(arrays: Mapping[str, Any], warn: Tell, ids: bool = True) -> Rows:
     """An episode stops at a row that is terminal or timed out. With `ids`, one column of whole numbers holds ids."""
-    given = _flattened(_by_key(arrays, warn))
+    clocks = [Column.of(key, arrays[key]) for key in _CLOCKS if key in arrays]
+    entries = _by_key({key: each for key, each in arrays.items() if key not in _CLOCKS}, warn)
+    try:
+        given = _flattened(entries)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{error} Each entry has a row for each step, or is a list of episodes.") from None
     missing = [name for name in ("observations", "actions", "rewards") if name not in given]
     if missing:
         raise InputError(f"it lacks {' and '.join(missing)}, and holds {sorted(map(str, arrays))}.")
@@ -74,24 +79,20 @@ def read_array_rows(arrays: Mapping[str, Any], warn: Tell, ids: bool = True) -> 
     roles = {role: [columns[name]] for name, role in _ROLES.items() if name in given}
     if "dones" in given:
         roles.setdefault("terminated", [columns["dones"]])
-    if "steps" in given and "episodes" in given:
-        roles["time"] = [columns["steps"]]
-    rows, flags = (
-        rows_of(roles, warn).observing(*seen),
-        {name: read_flags(columns[name]) for name in _ENDS[:4] if name in given},
-    )
+    if "episodes" in given:  # a key for the step or the time then puts their rows in order
+        roles["maybe_time"] = [replace(each, name="timestamp") for each in clocks if each.cells.shape == (count,)]
+    rows = replace(rows_of(roles, warn), observation=seen[0], next_observation=seen[1] if seen[1:] else None)
+    flags = {name: read_flags(columns[name]) for name in _ENDS[:4] if name in given}
     stops = np.logical_or.reduce([np.zeros(count, bool), *(flags[name] for name in _ENDS[:3] if name in flags)])
     if "dones" in flags and "terminals" in flags:
         rows = replace(rows, truncated=stops & ~flags["terminals"])
-    if rows.episode is None and ("episode_starts" in flags or (flags and _in_order(seen, stops))):
+    if rows.episode is None and ("episode_starts" in flags or (flags and (len(seen) == 1 or _in_order(seen, stops)))):
         return replace(rows, episode=np.cumsum(np.append(False, stops[:-1]) | flags.get("episode_starts", False)))
     return rows
 
 
 def _in_order(seen: list[np.ndarray], stops: np.ndarray) -> bool:
     """A replay buffer's rows may be in any order, which its next observations show."""
-    if not seen[1:]:
-        return True
     later, now = seen[1][:-1][~stops[:-1]], seen[0][1:][~stops[:-1]]
     led = (later == now).reshape(len(now), seen[0][0].size).all(axis=1)
     return bool(led.sum() >= 0.9 * len(led) or (now.ndim > 1 and np.allclose(later, now)))
@@ -108,11 +109,7 @@ def _by_key(arrays: Mapping[str, Any], warn: Tell) -> dict[str, Any]:
             found[name] = arrays[key]
         elif name in _ENDS and not np.array_equal(found[name], arrays[key]):
             raise InputError(f"{key!r} is another name for {name}, and they differ. Keep one.")
-        elif (
-            not name
-            and "/" not in spelled
-            and (_MAY_MATTER.search(spelled) or suggestion(spelled, _KEYS.keys() - {"steps"}, 0.8))
-        ):
+        elif not name and "/" not in spelled and (_MAY_MATTER.search(spelled) or suggestion(spelled, _KEYS, 0.8)):
             raise InputError(f"the key {key!r} is unknown. Remove it, or name it one of {', '.join(_KEYS)}.")
         else:
             unused.append(str(key))
@@ -123,28 +120,19 @@ def _by_key(arrays: Mapping[str, Any], warn: Tell) -> dict[str, Any]:
 
 def _flattened(given: dict[str, Any]) -> dict[str, np.ndarray]:
     """Arrays with a row for each step, also from lists of episodes. Those may hold a last observation more."""
-    try:
-        rewards = given.get("rewards", ())
-        nested = hasattr(rewards, "__len__") and (
-            not isinstance(rewards, np.ndarray) or rewards.shape[1:] or rewards.dtype == object
-        )
-        nested = nested and all(np.ndim(each) for each in rewards) and any(len(each) > 1 for each in rewards)
-        if not nested:
-            return {name: _array(name, each) for name, each in given.items()}
-        lengths, given = [len(each) for each in rewards], dict(given)
-        if "observations" in given and [len(each) - 1 for each in given["observations"]] == lengths:
-            given.setdefault("next_observations", [each[1:] for each in given["observations"]])
-            given["observations"] = [each[:-1] for each in given["observations"]]
-        if uneven := [name for name, episodes in given.items() if [len(each) for each in episodes] != lengths]:
-            raise InputError(f"rewards is a list of episodes, and those of {uneven[0]} have other lengths.")
-        joined = {name: _array(name, [step for each in episodes for step in each]) for name, episodes in given.items()}
-        return {"episodes": np.repeat(np.arange(len(lengths)), lengths)} | joined
-    except InputError:
-        raise
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"each entry must be an array with a row for each step, or a list of episodes: {error}"
-        ) from None
+    rewards = given.get("rewards", ())
+    flat = not hasattr(rewards, "__len__") or not all(np.ndim(each) for each in rewards)
+    if flat or all(len(each) <= 1 for each in rewards):
+        return {name: _array(name, each) for name, each in given.items()}
+    lengths = [len(each) for each in rewards]
+    if "observations" in given and [len(each) - 1 for each in given["observations"]] == lengths:
+        given.setdefault("next_observations", [each[1:] for each in given["observations"]])
+        given["observations"] = [each[:-1] for each in given["observations"]]
+    for name, episodes in given.items():
+        if [len(each) for each in episodes] != lengths:
+            raise InputError(f"rewards is a list of episodes, and those of {name} have other lengths.")
+    joined = {name: _array(name, [step for each in episodes for step in each]) for name, episodes in given.items()}
+    return {"episodes": np.repeat(np.arange(len(lengths)), lengths)} | joined
 
 
 def _array(name: str, values: Any) -> np.ndarray:
@@ -165,13 +153,11 @@ def open_minari(name: str | Path) -> Any:
     folder = folder / "data" if (folder / "data").is_dir() else folder
     try:
         # Without its spaces Minari would make the environment that the file names, which runs code.
-        if not {"observation_space", "action_space"} <= json.loads((folder / "metadata.json").read_bytes()).keys():
-            raise InputError("it does not state its spaces. Load it with Minari yourself, and pass that as data=.")
-        return minari.MinariDataset(folder)
-    except InputError:
-        raise
+        if {"observation_space", "action_space"} <= json.loads((folder / "metadata.json").read_bytes()).keys():
+            return minari.MinariDataset(folder)
     except (OSError, ValueError, LookupError, AssertionError) as error:
         raise InputError(f"it is no Minari data set on this machine: {error}") from None
+    raise InputError("it does not state its spaces. Load it with Minari yourself, and pass that as data=.")
 
 
 def read_minari_rows(dataset: Any, warn: Tell) -> Rows:

@@ -102,7 +102,8 @@ def read_rows(table: Table, named: dict[str, Any], known: Features | None, warn:
     for role in filter(roles.__contains__, ROLES):
         titles = [column.name for column in roles[role]]
         rows.columns[role] = titles if role in _LISTS or titles[1:] else titles[0]
-    return replace(rows.observing(*seen), features=features, files=table.files)
+    following = seen[1] if seen[1:] else None
+    return replace(rows, observation=seen[0], next_observation=following, features=features, files=table.files)
 
 
 def rows_of(roles: Roles, warn: Tell, closing: np.ndarray | None = None, guessed: bool = False) -> Rows:
@@ -115,12 +116,13 @@ def rows_of(roles: Roles, warn: Tell, closing: np.ndarray | None = None, guessed
         raise InputError(f"its column {roles['step'][0].name} must hold whole numbers. Or set step to null in columns.")
     reward, *chance = read_numbers(roles["reward"] + roles.get("action_probability", []), ",", warn)
     flags: dict[str, Any] = {role: _flags(roles[role][0], closing) for role in _FLAGS if role in roles}
-    done = "terminated" in roles and plain_title(roles["terminated"][0].name) in ("done", "dones")
-    if done and "truncated" in flags:  # done is set at a time limit too
-        flags["terminated"], done = flags["terminated"] & ~flags["truncated"], False
+    flag = "terminated" if "terminated" in roles else None
+    if flag and plain_title(roles[flag][0].name) in ("done", "dones"):  # it is set at a time limit too
+        flags[flag] &= np.logical_not(flags.get("truncated", False))
+        flag = flag if "truncated" in flags else "done"
     time, unclear = _time(roles, ids.get("episode", np.zeros(len(action), int)))
     rows = Rows(ids.get("episode"), action, reward, roles["action"][0].where, {}, step=ids.get("step"), **flags)
-    rows = replace(rows, probability=chance[0] if chance else None, mask=_mask(roles, action), done=done)
+    rows = replace(rows, probability=chance[0] if chance else None, mask=_mask(roles, action), flag=flag)
     return replace(rows, time=time, unclear=unclear, closing=closing)
 
 
@@ -195,10 +197,14 @@ def _sides(roles: Roles, kind: str) -> list[list[Column]]:
 
 def _closing_rows(roles: Roles) -> np.ndarray | None:
     """The rows that only show an episode's last observation. Until they are dropped, they borrow a step's cells."""
-    closing = gaps_in(*roles["action"]) & gaps_in(*roles["reward"])
-    rows = np.where(closing, np.argmin(closing), np.arange(len(closing)))
+    (action,), (reward,) = roles["action"], roles["reward"]
+    closing = gaps_in(action) & gaps_in(reward)
+    if gaps_in(action).any() and (action.cells is None or not all(isinstance(cell, str) for cell in action.cells)):
+        # An action that is empty, and no word such as "none", may also come with a reward of 0.
+        closing |= np.isin(action.texts, ("", "nan"))[action.codes] & np.isin(reward.texts, ("0", "0.0"))[reward.codes]
     if not closing.any():
         return None
+    rows = np.where(closing, np.argmin(closing), np.arange(len(closing)))
     roles |= {role: [column.at(rows) for column in roles[role]] for role in _OF_A_DECISION if role in roles}
     return closing
 

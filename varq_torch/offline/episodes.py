@@ -48,20 +48,20 @@ def _found(rows: Rows, warn: Tell) -> Rows:
     stops = np.logical_or.reduce([np.zeros(count, bool), *flags])
     if rows.next_observation is None and rows.step is None and not flags:
         warn(f"it has no episodes, so each row is taken for one with a single decision. {_ADVICE}")
-        return replace(rows, episode=alone, terminated=~stops, single=True)
-    order = alone if rows.time is None else _in_time(rows.time)
+        return replace(rows, episode=alone, terminated=~stops, flag="terminated", single=True)
+    newest_first = rows.time is not None and (np.diff(rows.time) <= 0).all() and rows.time[0] > rows.time[-1]
+    order = alone[::-1] if newest_first else alone
     if stops.all() and rows.truncated is None and rows.closing is None:
         return replace(rows, episode=alone)
     stops, guessed = stops[order], False
     if rows.closing is not None:
         found, how = rows.closing[order] | (stops & ~np.roll(rows.closing[order], -1)), "at its closing rows"
-    elif rows.step is not None and (np.diff(rows.step[order]) <= 0).any() and _counts_up(rows.step[order]):
+    elif rows.step is not None and _starts_again(rows.step[order]):
         found, how = np.append(np.diff(rows.step[order]) <= 0, True), "where the step starts again"
     elif rows.next_observation is None:
         found, how = stops, "at its flags"
-        for clock in (rows.step, rows.time):
-            if clock is not None and ((clock[order][1:] < clock[order][:-1]) & ~stops[:-1]).any():
-                guessed = True
+        clocks = [each[order] for each in (rows.step, rows.time) if each is not None]
+        guessed = any(((each[1:] < each[:-1]) & ~stops[:-1]).any() for each in clocks)
     else:
         (found, guessed), how = _chained(rows, order, stops), "where a row does not lead to the next"
         if found.sum() < _LEAST_EPISODES:
@@ -73,13 +73,8 @@ def _found(rows: Rows, warn: Tell) -> Rows:
     return _doubted(rows, f"Where its episodes begin is only guessed. {_ADVICE}") if guessed else rows
 
 
-def _in_time(time: np.ndarray) -> np.ndarray:
-    """Time orders the rows only if it runs one way through the file. Otherwise each episode may have its own."""
-    return np.arange(len(time))[:: -1 if (np.diff(time) <= 0).all() and time[0] > time[-1] else 1]
-
-
-def _counts_up(step: np.ndarray) -> bool:
-    return bool(((np.diff(step) == 1) | (step[1:] == step.min())).all())
+def _starts_again(step: np.ndarray) -> bool:
+    return bool((np.diff(step) <= 0).any() and ((np.diff(step) == 1) | (step[1:] == step.min())).all())
 
 
 def _chained(rows: Rows, order: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -121,8 +116,8 @@ def _loose(rows: Rows, warn: Tell) -> Rows:
         guess = "States that are never acted in are taken for ends. If they are not, add a column terminated."
         warn(guess)
         rows = _doubted(rows, guess) if rows.reward.min() < 0 else rows
-    alone = np.arange(len(ended))
-    return replace(rows, episode=alone, step=None, time=None, terminated=ended, truncated=~ended, loose=True)
+    rows = replace(rows, terminated=ended, truncated=~ended, flag=rows.flag or "terminated")
+    return replace(rows, episode=np.arange(len(ended)), step=None, time=None, loose=True)
 
 
 def settled(log: Log, discounting: Discounting, warn: Tell, doubt: Tell, ask: Tell) -> Log:
@@ -180,15 +175,11 @@ def _foreseeable(log: Log, early: np.ndarray) -> bool:
     """Whether the steps at which episodes stop differ from the steps of the same number at which others go on."""
     rows = np.flatnonzero(log.step < log.step.max())[:200_000]
     seen = [log.observation[rows], *([log.next_observation[rows]] if log.whole.all() else [])]
-    numbers = [
-        log.reward[rows],
-        *(each for part in seen if part.ndim > 1 for each in part.reshape(len(rows), -1).T[:64]),
-    ]
+    numbers = [each for part in seen if part.ndim > 1 for each in part.reshape(len(rows), -1).T[:64]]
     ids = [log.action[rows], *(part for part in seen if part.ndim == 1)]
     traits = [each == value for each in ids for value in np.argsort(-np.bincount(each[early[rows]], minlength=1))[:8]]
-    traits += [
-        each for column in numbers for rank in [ranks_within(column, log.step[rows])] for each in (rank, abs(rank))
-    ]
+    ranks = [ranks_within(column, log.step[rows]) for column in (log.reward[rows], *numbers)]
+    traits += [*ranks, *map(abs, ranks)]
     return any(abs(shifts(each, early[rows], log.step[rows], pooled=True)[0]) > SURE for each in traits)
 
 

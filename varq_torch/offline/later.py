@@ -69,13 +69,9 @@ def _among(old: _Keys, new: _Keys) -> tuple[np.ndarray, bool]:
     # A log that holds all of the old one under other ids may have grown from it, unless its ids are all new.
     if not identified and (shared.any() or len(later) == len(whole)) and _contains(later, whole):
         return seen, False
-    recurring = (
-        _recurs(old.rows, old.learned, new.rows[rest]),
-        _recurs(old.rough, old.learned, new.rough[rest]),
-        _recurs(whole, learned, later[~seen]),
-        _recurs(old.stretch, old.learned, new.stretch[rest], clump=_STRETCH // 4),
-    )
-    return seen, not any(recurring)
+    keys = (old.rows, old.learned, new.rows[rest]), (old.rough, old.learned, new.rough[rest])
+    recurring = any(_recurs(*each) for each in (*keys, (whole, learned, later[~seen])))
+    return seen, not recurring and not _recurs(old.stretch, old.learned, new.stretch[rest], clump=_STRETCH // 4)
 
 
 def _ids_hold(episodes: np.ndarray, names: np.ndarray, new: _Keys) -> bool:
@@ -107,24 +103,20 @@ def renumbered(log: Log, interface: Interface, warn: Tell) -> Log:
     if (log.state_ids is None) != (interface.state_ids is None):
         raise InputError("The run's log and this one must both have states, or both have observations.")
     action_ids, actions = _extended(interface.action_ids, log.action_ids)
+    known, new = (", ".join(each) for each in np.split(action_ids, [len(interface.action_ids)]))
     if (actions >= len(interface.action_ids)).all():
-        raise InputError(
-            f"It has none of the run's actions, which are {', '.join(map(str, interface.action_ids)):.200}."
-        )
-    if new := action_ids[len(interface.action_ids) :].tolist():
-        warn(f"the run knows no action {', '.join(map(repr, new)):.200}, so its policy never plays it.")
-    mask = None
+        raise InputError(f"It has none of the run's actions, which are {known:.200}.")
+    if new:
+        warn(f"the run knows no action {new:.200}, so its policy never plays it.")
+    log = replace(log, action=actions[log.action], action_ids=action_ids)
     if log.mask is not None:
         mask = np.ones((len(log.mask), len(action_ids)), bool)
         mask[:, actions] = log.mask
-    log, seen = (
-        replace(log, action=actions[log.action], action_ids=action_ids, mask=mask),
-        (log.observation, log.next_observation),
-    )
-    if log.state_ids is not None and interface.state_ids is not None:
-        ids, states = _extended(interface.state_ids, log.state_ids)
-        return replace(log, observation=states[seen[0]], next_observation=states[seen[1]], state_ids=ids)
-    return rebased(log, interface)
+        log = replace(log, mask=mask)
+    if log.state_ids is None or interface.state_ids is None:
+        return rebased(log, interface)
+    ids, own = _extended(interface.state_ids, log.state_ids)
+    return replace(log, observation=own[log.observation], next_observation=own[log.next_observation], state_ids=ids)
 
 
 def rebased(log: Log, interface: Interface) -> Log:
@@ -134,7 +126,7 @@ def rebased(log: Log, interface: Interface) -> Log:
     seen = log.observation, log.next_observation
     if (count := seen[0][0].size) != interface.width:
         raise InputError(f"Its observations have {count} numbers, and the run's have {interface.width}.")
-    if np.array_equal(log.offset, interface.offset):  # type: ignore[arg-type]
+    if log.offset is None and interface.offset is None:
         return log
     shift = np.subtract(*(np.zeros(count) if each is None else each for each in (log.offset, interface.offset)))
     now, later = ((each + shift.reshape(each.shape[1:])).astype(np.float32) for each in seen)
@@ -144,6 +136,5 @@ def rebased(log: Log, interface: Interface) -> Log:
 def _extended(known: np.ndarray, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The `known` ids and then the new ones, and the place of each of `ids` among them."""
     places = {name: place for place, name in enumerate(known.astype(str).tolist())}
-    ids = spelled_like(known.astype(str), ids)
-    own = np.array([places.setdefault(name, len(places)) for name in ids.tolist()])
+    own = np.array([places.setdefault(name, len(places)) for name in spelled_like(known.astype(str), ids).tolist()])
     return np.array(list(places)), own

@@ -35,20 +35,18 @@ class Rows:
     probability: np.ndarray | None = None
     mask: np.ndarray | None = None  # [N, width]: which actions were valid
     time: np.ndarray | None = None  # puts an episode's rows in order, where there is no `step`
-    done: bool = False  # whether `terminated` may mark a time limit too
+    flag: str | None = None  # as for `Log`. "done" may mark a time limit too
     space: Space | None = None  # that the observations were flattened from, if it is known
     mask_key: str | None = None  # as for `Interface`
     offered: list[str] | None = None  # the observation's columns, with those that were left out of it
-    doubts: tuple[str, ...] = ()  # reasons to give no bound
+    doubts: tuple[str, ...] = ()  # reasons to give no bound from this log
+    leaks: tuple[str, ...] = ()  # and from any log with these columns
     features: Features | None = None  # that the observations were made from
     single: bool = False  # whether each row was taken for a whole episode, for want of any sign of more
     loose: bool = False  # whether the rows are steps of episodes that are not known
     closing: np.ndarray | None = None  # the rows that hold nothing but an episode's last observation
     files: np.ndarray | None = None  # as for `Table`
     unclear: str | None = None  # if no column settles the order: what speaks against the rows' own, or ""
-
-    def observing(self, observation: np.ndarray, following: np.ndarray | None = None) -> Self:
-        return replace(self, observation=observation, next_observation=following)
 
 
 _BY_ROW = ("observation", "action", "reward", "next_observation", "terminated", "whole", "step", "probability")
@@ -69,7 +67,7 @@ class Log:
     state_ids: np.ndarray | None
     action_ids: np.ndarray
     offset: np.ndarray | None  # has come off the flattened observations
-    marks: np.ndarray  # uint64 [N, 3]: an exact and a rough hash of each row, and one of its episode's id
+    marks: Any = None  # uint64 [N, 3]: an exact and a rough hash of each row, and one of its episode's id
     mask: np.ndarray | None = None  # [N, actions]
     truncated: np.ndarray | None = None  # None if the log does not say
     flag: str | None = None  # what marks ends: "terminated", "done" or nothing
@@ -110,9 +108,7 @@ class Log:
         earned = np.where(self.step < discounting.steps, self.reward * discounting.gamma**self.step, 0)
         lengths = np.minimum(np.diff(self.first), discounting.steps)
         worths = np.array([discounting.worth(steps) for steps in range(lengths.max() + 1)])
-        missing = np.where(
-            self.terminated[self.first[1:] - 1], 0, discounting.worth(discounting.steps) - worths[lengths]
-        )
+        missing = np.where(self.terminated[self.last], 0, discounting.worth(discounting.steps) - worths[lengths])
         return np.add.reduceat(earned, self.first[:-1]), missing
 
     def digest(self) -> str:
@@ -126,7 +122,7 @@ def make_log(rows: Rows) -> Log:
     count = len(rows.reward)
     if rows.next_observation is not None and rows.terminated is not None and rows.observation.dtype.kind == "f":
         empty = (rows.terminated & np.isnan(rows.next_observation).T).T  # after an end it may be left so
-        rows = rows.observing(rows.observation, np.where(empty, 0, rows.next_observation))
+        rows = replace(rows, next_observation=np.where(empty, 0, rows.next_observation))
     _check_numbers(rows)
     episode = np.unique(rows.episode, return_inverse=True)[1]
     order = _order(rows, episode)
@@ -170,7 +166,7 @@ def make_log(rows: Rows) -> Log:
     )
     reward, state_ids, offset = rows.reward[order].astype(np.float64), None, None
     if observation.ndim == 1:
-        known = [observation] if rows.next_observation is None else [observation, following]
+        known = [observation] if step.any() else [observation, following]
         marks = _marks(rows.episode[order], reward[:, None], [rows.action[order], *known])
         state_ids, positions = np.unique(np.concatenate([observation, following]), return_inverse=True)
         observation, following = np.split(positions, 2)
@@ -184,13 +180,8 @@ def make_log(rows: Rows) -> Log:
     action_ids, action = np.unique(rows.action[order], return_inverse=True)
     probability = None if rows.probability is None else rows.probability[order].astype(np.float64)
     steps = observation, action, reward, following, terminated, whole, step, probability
-    return Log(
-        *steps,
-        *(state_ids, action_ids, offset, marks),
-        mask=None if rows.mask is None else _valid_actions(rows, action_ids)[order],
-        truncated=None if rows.truncated is None else truncated,
-        flag=None if rows.terminated is None else "done" if rows.done else "terminated",
-    )
+    log = Log(*steps, state_ids, action_ids, offset, marks, truncated=None if rows.truncated is None else truncated)
+    return replace(log, mask=None if rows.mask is None else _valid_actions(rows, action_ids)[order], flag=rows.flag)
 
 
 def _order(rows: Rows, episode: np.ndarray) -> np.ndarray:

@@ -47,7 +47,7 @@ def read_log(
             if leaks:
                 rows, log = read(Features([each for each in offered if each.name not in leaks]))
                 rows = replace(rows, offered=[each.name for each in offered])
-            rows = replace(rows, doubts=(*rows.doubts, *doubts))
+            rows = replace(rows, leaks=tuple(doubts))
     return Path(data).name if is_path else "log", log, rows
 
 

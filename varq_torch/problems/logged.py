@@ -108,7 +108,10 @@ class LogProblem(Problem):
     def with_data(self, data: Any, named: dict[str, Any] | None = None, later: bool = False) -> Self:
         facts, own = self.facts, self._own_log(data, named or self.facts["named"] or {})
         if own:
-            log, facts = rebased(own[0], self.interface), facts | {"doubts": facts["doubts"] + own[1]}
+            log, facts = (
+                rebased(own[0], self.interface),
+                facts | {"doubts": [*facts["doubts"], *facts.get("overlap", ()), *own[1]]},
+            )
             held = self.learned_rows[-1][log.first[:-1], -1] == 0 if self.learned_rows else None
             return replace(self, data=split(self.name, log, self.discounting, facts, False, held))
         name, log, rows = self.read_alike(data, named)
@@ -187,13 +190,14 @@ def make_log_problem(settings: TrainSettings, like: Problem | None = None) -> Lo
     facts: dict[str, Any] = {"digest": log.digest(), "columns": rows.columns, "named": named, "loose": rows.loose}
     facts |= {"seed": settings.seed, "holdout": HOLDOUT if settings.holdout is None else settings.holdout}
     seen, doubts, earlier = _seen(log, like)
-    facts |= {"masks_vary": _masks_vary(log), "mask_places": _mask_places(log, rows), "doubts": [*rows.doubts, *doubts]}
+    facts |= {"masks_vary": _masks_vary(log), "mask_places": _mask_places(log, rows), "overlap": doubts}
+    facts["doubts"] = earlier_log.facts["doubts"] if earlier_log and not settings.columns else list(rows.leaks)
     held = _held_out(facts, seen)
     with about(name) as warn:
         log = rebased(log, like.interface) if like else log
         if held.sum() < _held_out(facts, np.zeros_like(seen)).sum():
             warn(f"only {held.sum():,} episodes are held out, since the earlier weights have learned from all others.")
-    data = split(name, log, discounting, facts, True, held)
+    data = split(name, log, discounting, facts | {"doubts": [*facts["doubts"], *doubts, *rows.doubts]}, True, held)
     learned = None if earlier is None else (*earlier, marked(log, held))
     actions, own = Discrete(len(log.action_ids)), rows.columns.get("observation") or rows.columns.get("state")
     known: dict[str, Any] = {"action_ids": log.action_ids, "offered": rows.offered}
@@ -214,11 +218,11 @@ def make_log_problem(settings: TrainSettings, like: Problem | None = None) -> Lo
 def _seen(log: Log, earlier: Problem | None) -> tuple[np.ndarray, list[str], tuple[np.ndarray, ...] | None]:
     """The episodes that the `earlier` weights learned from; a doubt if there may be more; and the marks to hand on."""
     learned, facts = (earlier.learned_rows, earlier.record) if earlier else ((), None)
-    if learned is not None:
+    if learned is not None and (learned or not facts):
         seen, sure, beyond = seen_before(log.marks, learned)
         return seen, [] if sure else [_ALIKE_ROWS], beyond
     none = np.zeros(log.episodes, bool)
-    if facts and facts["digest"] == log.digest() and UNKNOWN_ROWS not in facts["doubts"]:
+    if facts and facts["digest"] == log.digest() and not facts.get("overlap"):
         return ~_held_out(facts, none), [], ()
     return none, [UNKNOWN_ROWS], None
 

@@ -22,6 +22,7 @@ SAMPLE = 2000  # of a column's distinct texts, to tell its kind
 _DRESS = re.compile(r"(np\.)?(float|int)\d+\(|array\(|tensor\(|,\s*dtype=\w+|[][()]")
 _LIST = re.compile(r"(array\(|tensor\()?\[.*\].*|\(.*[\d)](,\s|\s|,.*,).*\)", re.DOTALL)
 _CODE = re.compile(r"\d+(\.\d+){2,}")  # such as a version
+_WHOLE = re.compile(r"^(-?\d+)(\.0*|(?<=^0)E-\d+)$")  # as a float or a decimal is written
 SEPARATOR = "|"
 _FLAGS = {"true": "1", "false": "0"}
 
@@ -204,10 +205,7 @@ def by_name(observation: Any, columns: Sequence[str]) -> list[Any] | None:
     keys = [name if name in titles else plain_title(name) or name for name in columns]
     missing = [name for name, key in zip(columns, keys, strict=True) if key not in titles]
     if missing:
-        raise InputError(
-            f"The observation lacks {', '.join(missing)}. The policy reads {', '.join(columns)} by name; "
-            "a plain array is read in that order."
-        )
+        raise InputError(f"The observation lacks {', '.join(missing)}. The policy reads {', '.join(columns)} by name.")
     return [titles[key] for key in keys]
 
 
@@ -223,9 +221,7 @@ def by_place(observation: Any, columns: Sequence[str], offered: Sequence[str] | 
                 return [rows[order.index(name)] for name in columns]
     if len(columns) == 1:
         return [rows]
-    raise InputError(
-        f"The observation must hold {', '.join(columns)}, by name or in that order; got {observation!r:.200}."
-    )
+    raise InputError(f"The observation must hold {', '.join(columns)}, by name or in that order; got {rows!r:.200}.")
 
 
 def observed(features: Features, parts: Sequence[Any]) -> np.ndarray:
@@ -282,10 +278,8 @@ def spelled_like(known: np.ndarray, given: np.ndarray) -> np.ndarray:
 
 def plain_id(text: str) -> str:
     """Without what exports change: padding, how accents are stored, 1.0 or true for 1."""
-    parts = [part.strip() for part in unicodedata.normalize("NFC", text).split(SEPARATOR)]
-    return SEPARATOR.join(
-        _FLAGS.get(part.lower(), re.sub(r"^(-?\d+)(\.0*|(?<=^0)E-\d+)$", r"\1", part)) for part in parts
-    )
+    parts = [_WHOLE.sub(r"\1", part.strip()) for part in unicodedata.normalize("NFC", text).split(SEPARATOR)]
+    return SEPARATOR.join(_FLAGS.get(part.lower(), part) for part in parts)
 
 
 def titles_of(observation: Any) -> dict[str, Any]:

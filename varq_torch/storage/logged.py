@@ -35,8 +35,8 @@ def with_learned_rows(directory: Path, problem: Problem, warm: bool) -> Problem:
         with folder.reading(directory / ROWS):
             arrays = safetensors.numpy.load((directory / ROWS).read_bytes())
             return replace(problem, learned_rows=tuple(arrays[str(place)] for place in range(len(arrays))))
-    if warm and problem.record and UNKNOWN_ROWS not in problem.record["doubts"]:
-        problem.record["doubts"].append(UNKNOWN_ROWS)
+    if warm and problem.record:
+        problem.record["overlap"] = [UNKNOWN_ROWS]
     return replace(problem, learned_rows=None if warm or problem.record else ())
 
 

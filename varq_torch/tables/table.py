@@ -1,7 +1,7 @@
 """The one table that a CSV file, Parquet, a frame, an Arrow table or a mapping of columns becomes."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 from functools import cached_property
@@ -108,7 +108,7 @@ def named_cells(data: Any) -> tuple[list[tuple[Any, Any]], int]:
             if level.name not in data.columns and (level.name is not None or is_timed(level)):
                 levels.append(("index" if level.name is None else level.name, level))
         return [*levels, *data.items()], len(levels)
-    if isinstance(data, Mapping) or hasattr(data, "keys"):
+    if hasattr(data, "keys"):
         return [(key, data[key]) for key in data.keys() if isinstance(key, str)], 0  # noqa: SIM118 (a Series)
     if hasattr(data, "_fields"):
         return list(zip(data._fields, data, strict=True)), 0
@@ -117,10 +117,8 @@ def named_cells(data: Any) -> tuple[list[tuple[Any, Any]], int]:
 
 def is_timed(cells: Any) -> bool:
     """Whether they are typed as dates, durations or periods."""
-    return any(
-        isinstance(cell, date | timedelta | np.datetime64 | np.timedelta64) or hasattr(cell, "freq")
-        for cell in cells[:1]
-    )
+    first = next(iter(cells), None)
+    return isinstance(first, date | timedelta | np.datetime64 | np.timedelta64) or hasattr(first, "freq")
 
 
 def _in_pandas(data: Any) -> Any:
@@ -158,13 +156,10 @@ def read_parquet(path: Path, by_text: bool = False) -> Table:
         import pyarrow.parquet
 
         dataset = pyarrow.parquet.ParquetDataset(path)
-        names = dataset.files
-        sizes = [each.metadata.num_rows for each in dataset.fragments]
-        padded = names if by_text else [re.sub(r"\d+", lambda digits: digits[0].zfill(30), name) for name in names]
-        folders = [name.rpartition("/")[0] for name in padded]
-        files = np.repeat(
-            np.transpose([np.unique(each, return_inverse=True)[1] for each in (folders, padded)]), sizes, 0
-        )
+        names = [name if by_text else re.sub(r"\d+", lambda run: run[0].zfill(30), name) for name in dataset.files]
+        folders = [name.rpartition("/")[0] for name in names]
+        ranks = [np.unique(each, return_inverse=True)[1] for each in (folders, names)]
+        files = np.repeat(np.transpose(ranks), [each.metadata.num_rows for each in dataset.fragments], axis=0)
         order = np.argsort(files[:, 1], kind="stable")
         frame = dataset.read().take(order).to_pandas()
     except ImportError:
