@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from varq_torch import evaluate, load, train
+from varq_torch.offline.later import seen_before
 from varq_torch.problems.logged import make_log_problem
 from varq_torch.settings.commands import TrainSettings
 
@@ -96,6 +97,11 @@ def test_a_fresh_log_keeps_its_bound_and_all_its_episodes(kind):
         for fresh in (loans(kind, seed, 600), renamed(loans(kind, seed))):
             data = first.with_data(fresh, later=True).data
             assert (data.doubts, data.held_out.episodes) == ([], fresh.episode.nunique())
+
+
+def test_a_tiny_log_whose_episodes_differ_by_luck_identifies_none():
+    first = problem(loans("coins", 0).drop_duplicates(["state", "action", "reward"])[:4], holdout=0)
+    assert not seen_before(problem(loans("coins", 1)).data.whole.marks, first.learned_rows)[0].any()
 
 
 def test_a_later_log_keeps_its_times_and_masks():

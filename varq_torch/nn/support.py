@@ -6,6 +6,7 @@ from gymnasium import Space
 from torch import nn
 
 from varq_torch.nn.encoders import Encoder
+from varq_torch.support.seeds import Stream
 
 _UPDATES, _BATCH = 1500, 256
 _LEAST_SHARE = 0.1  # of the chance that a uniformly random policy would give an action
@@ -49,3 +50,24 @@ class Support(nn.Module):
             optimizer.zero_grad()
             nn.functional.cross_entropy(scores, torch.from_numpy(action[rows])).backward()
             optimizer.step()
+
+
+def seeded_support(
+    space: Space,
+    actions: int,
+    mask_places: list[int] | None,
+    seed: int,
+    examples: tuple[np.ndarray, np.ndarray] | None = None,
+) -> Support:
+    """Fitted to the `examples`, observations and their actions, if there are any."""
+    rng, threads = Stream.TRAINING.rng(seed, 4), torch.get_num_threads()
+    torch.set_num_threads(1)  # so that the same seed gives the same weights anywhere
+    try:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(int(rng.integers(2**63)))
+            support = Support(space, actions, mask_places)
+        if examples:
+            support.fit(*examples, rng)
+    finally:
+        torch.set_num_threads(threads)
+    return support

@@ -52,10 +52,8 @@ def _worth_ahead(log: Log, gamma: float) -> np.ndarray:
     states, steps = len(log.state_ids) + 1, min(30, int(log.step.max()))
     visits, value = np.maximum(np.bincount(log.observation, minlength=states), 1), np.zeros(states)
     for _ in range(steps):
-        value = (
-            np.bincount(log.observation, log.reward + gamma * value[log.next_observation] * ~log.terminated, states)
-            / visits
-        )
+        earned = log.reward + gamma * value[log.next_observation] * ~log.terminated
+        value = np.bincount(log.observation, earned, states) / visits
     return gamma * value[log.next_observation] * ~log.terminated
 
 

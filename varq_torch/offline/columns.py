@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.offline.log import Rows
+from varq_torch.offline.log import Rows, moves
 from varq_torch.spaces.features import MOST_WORDS, SAMPLE, Feature, Features, joined_ids, kind_of
 from varq_torch.support.errors import InputError, check_choice, suggestion
 from varq_torch.tables.cells import (
@@ -91,8 +91,13 @@ def read_rows(table: Table, named: dict[str, Any], known: Features | None, warn:
             _check_ids(part[0], column.name, "For numbers, pass it as the observation with --columns.")
         seen = [joined_ids(side) if side[1:] else side[0] for side in zip(*parts, strict=True)]
     else:
-        if not known and "observation" not in named:
-            _leave_out_useless(roles, warn)
+        for column in () if known or "observation" in named else roles["observation"][::-1]:
+            fault = _useless(column)
+            if fault and len(roles["observation"]) == 1:
+                raise InputError(f"its column {column.name} {fault}, and there is no other. {_ADVICE}")
+            if fault:
+                warn(f"the column {column.name!r} {fault}, so it is left out. To use it, name the observation's.")
+                _leave_out(roles, column)
         now, *later = _sides(roles, "observation")
         features = known or Features([Feature.fitted(column, warn) for column in now])
         for feature in () if known else features.worded:
@@ -241,16 +246,6 @@ def _holds_readings(column: Column) -> bool:
     return len(column.texts) > _FEW_AMOUNTS and bool(re.search(r"\.\d*[1-9]", " ".join(column.texts[:100])))
 
 
-def _leave_out_useless(roles: Roles, warn: Tell) -> None:
-    for column in roles["observation"][::-1]:
-        fault = _useless(column)
-        if fault and len(roles["observation"]) == 1:
-            raise InputError(f"its column {column.name} {fault}, and there is no other. {_ADVICE}")
-        if fault:
-            warn(f"the column {column.name!r} {fault}, so it is left out. To use it, name the observation's.")
-            _leave_out(roles, column)
-
-
 def _leave_out(roles: Roles, column: Column) -> None:
     names = [each.name for each in roles.get("observation", ())]
     for side in _sides(roles, "observation") if column.name in names else ():
@@ -286,14 +281,7 @@ def _time(roles: Roles, episode: np.ndarray) -> tuple[np.ndarray | None, str | N
 
     Also what speaks against the rows' own order: "" if nothing does, and None if a column settles the order.
     """
-    unclear, order = "", np.argsort(episode, kind="stable")
-    within = episode[order][1:] == episode[order][:-1]
-
-    def moves(time: np.ndarray) -> tuple[int, int]:
-        """How often it rises, and how often it falls, from one of an episode's rows to its next in the file."""
-        before, after = time[order][:-1][within], time[order][1:][within]
-        return int((after > before).sum()), int((after < before).sum())
-
+    unclear = ""
     for column in roles.get("time") or roles.get("maybe_time") or []:
         title, plain = column.name, plain_title(column.name)
         sure = "time" in roles or _SURELY_TIME.fullmatch(plain)
@@ -306,7 +294,7 @@ def _time(roles: Roles, episode: np.ndarray) -> tuple[np.ndarray | None, str | N
             continue
         # 01/02/2024 has two readings. Where they order the rows differently, one that runs with the file wins.
         if len({np.lexsort((each, episode)).tobytes() for each in found}) > 1:
-            found = [each for each in found if not all(moves(each))]
+            found = [each for each in found if not all(moves(each, episode)[:2])]
         if not found:
             raise InputError(f"its column {title} may have the day or the month first. Write dates as 2024-01-31.")
         words = kind_of(column) != "numbers"
@@ -315,15 +303,15 @@ def _time(roles: Roles, episode: np.ndarray) -> tuple[np.ndarray | None, str | N
             if words and len(roles.get("observation", ())) > 1:
                 _leave_out(roles, column)
             return found[0], None
-        rises, falls = moves(found[0])
+        rises, falls, stays = moves(found[0], episode)
         if falls and not rises:
             raise InputError(
                 f"its column {title} falls in every episode. If the newest rows come first, pass "
                 f'--columns \'{{"time": "{title}"}}\'; if it counts down, --columns \'{{"time": null}}\'.'
             )
         if rises and not falls:
-            return None, None if rises == within.sum() else ""
-        if 3 * falls > within.sum():  # more often than an hour or a weekday starts again
+            return None, "" if stays else None
+        if 2 * falls > rises + stays:  # more often than an hour or a weekday starts again
             unclear = f"its column {title} rises and falls within episodes"
     return None, None if "step" in roles else unclear
 

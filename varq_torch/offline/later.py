@@ -62,8 +62,9 @@ def _among(old: _Keys, new: _Keys) -> tuple[np.ndarray, bool]:
     identified = bool(shared.any()) and _ids_hold(whole[shared], old.names[old.last][shared], new)
     seen = new.any_row(np.isin(new.names, old.names[old.learned])) & identified
     for own, flags, theirs in ((old.rows, old.learned, new.rows), (whole, learned, new.so_far)):
-        if len(own) - len(np.unique(own)) <= BY_CHANCE * len(whole):
-            seen, identified = seen | new.any_row(np.isin(theirs, own[flags])), True
+        matches = np.isin(theirs, own[flags])
+        if max(len(each) - len(np.unique(each)) for each in (own, theirs[matches])) <= BY_CHANCE * len(whole):
+            seen, identified = seen | new.any_row(matches), True
             break
     rest, later = ~seen[new.episode], new.so_far[new.last]
     # A log that holds all of the old one under other ids may have grown from it, unless its ids are all new.

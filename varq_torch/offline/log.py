@@ -92,11 +92,6 @@ class Log:
         """[N]: a number for each state and action, if states are discrete."""
         return self.observation * len(self.action_ids) + self.action
 
-    @property
-    def next_mask(self) -> np.ndarray | None:
-        """After an episode's last step none was recorded, so all actions count as valid."""
-        return None if self.mask is None else np.roll(self.mask, -1, axis=0) | self.last[:, None]
-
     def only(self, episodes: np.ndarray) -> Self:
         """`episodes` [episodes] says which to keep."""
         rows = np.repeat(episodes, np.diff(self.first))
@@ -184,17 +179,22 @@ def make_log(rows: Rows) -> Log:
     return replace(log, mask=None if rows.mask is None else _valid_actions(rows, action_ids)[order], flag=rows.flag)
 
 
-def _order(rows: Rows, episode: np.ndarray) -> np.ndarray:
-    if rows.step is not None:
-        return np.lexsort((rows.step, episode))
+def moves(time: np.ndarray, episode: np.ndarray) -> tuple[int, int, int]:
+    """How often it rises, falls and stays, from one of an episode's rows to its next in the file."""
     order = np.argsort(episode, kind="stable")
-    if rows.time is None:
-        return order
-    time, within = rows.time[order], np.diff(episode[order]) == 0
-    forward, backward = (int((each & within).sum()) for each in (time[1:] > time[:-1], time[1:] < time[:-1]))
+    within = episode[order][1:] == episode[order][:-1]
+    before, after = time[order][:-1][within], time[order][1:][within]
+    return int((after > before).sum()), int((after < before).sum()), int((after == before).sum())
+
+
+def _order(rows: Rows, episode: np.ndarray) -> np.ndarray:
+    if rows.step is not None or rows.time is None:
+        return np.lexsort((episode,) if rows.step is None else (rows.step, episode))
+    rises, falls, _ = moves(rows.time, episode)
     # Rows of one instant keep the file's order, which is backwards in a file with the newest first.
-    order = np.lexsort((np.arange(len(episode)) * (-1 if backward > forward else 1), rows.time, episode))
-    if forward and backward and len(tied := np.flatnonzero(within & (np.diff(rows.time[order]) == 0))):
+    order = np.lexsort((np.arange(len(episode)) * (-1 if falls > rises else 1), rows.time, episode))
+    tied = np.flatnonzero((np.diff(episode[order]) == 0) & (np.diff(rows.time[order]) == 0))
+    if rises and falls and len(tied):
         first, second = (rows.where(int(order[tied[0] + each])) for each in (0, 1))
         raise InputError(f"its rows are out of order, and {first} and {second} have one time. Add a column step.")
     return order

@@ -183,7 +183,10 @@ def make_log_problem(settings: TrainSettings, like: Problem | None = None) -> Lo
     earlier_log = like if isinstance(like, LogProblem) else None
     named = settings.columns or (earlier_log.facts["named"] if earlier_log else None)
     name, log, rows = (earlier_log.read_alike if earlier_log else read_log)(settings.data, named)
-    horizon = _loose_horizon(settings) if rows.loose else int(np.diff(log.first).max())
+    horizon: int | None = int(log.step.max()) + 1
+    if rows.loose:  # nothing says how long its episodes are, so they last until the discount has faded
+        gamma = GYMNASIUM_GAMMA if settings.gamma is None else settings.gamma
+        horizon = None if gamma == 1 else math.ceil(math.log(_FADED, gamma)) if gamma else 1
     discounting = discounting_of(settings, GYMNASIUM_GAMMA, horizon)
     if rows.single and discounting.steps > 1:
         raise InputError(f"{name} has no episodes, which a --horizon needs. Name their column with --columns.")
@@ -204,14 +207,18 @@ def make_log_problem(settings: TrainSettings, like: Problem | None = None) -> Lo
     known["masked"] = facts["masks_vary"] and not (facts["mask_places"] or rows.mask_key)
     known["columns"] = [own] if isinstance(own, str) else own
     known["features"] = None if rows.features is None or rows.features.plain else rows.features
-    counts, space = None, rows.space
+    counts, support, space = None, None, rows.space
     if log.state_ids is not None:
         counts, space = Empirical.of(data.training, data.width)[0], Discrete(len(log.state_ids) + 1)
     elif space is None:
         shape = log.observation.shape[1:]
         space = Box(0, 255, shape, np.uint8) if log.observation.dtype == np.uint8 else Box(-np.inf, np.inf, shape)
     interface = Interface(space, actions, rows.mask_key, state_ids=log.state_ids, offset=log.offset, **known)
-    support = None if counts else new_support(interface, facts, data)
+    if not counts:
+        from varq_torch.nn.support import seeded_support  # solving must not import torch
+
+        examples = data.training.observation, data.training.action
+        support = seeded_support(space, len(log.action_ids), facts["mask_places"], facts["seed"], examples)
     return LogProblem(name, discounting, interface, None, facts, data, counts, support, learned_rows=learned)
 
 
@@ -232,12 +239,6 @@ def _held_out(facts: dict[str, Any], seen: np.ndarray) -> np.ndarray:
     count = min(int(facts["holdout"] * len(seen)), len(seen) - 1)
     rank = Stream.HOLDING_OUT.rng(facts["seed"]).permutation(len(seen))
     return ~seen & np.isin(rank, np.sort(rank[~seen])[:count])
-
-
-def _loose_horizon(settings: TrainSettings) -> int | None:
-    """Nothing says how long its episodes are, so they last until the discount has faded."""
-    gamma = GYMNASIUM_GAMMA if settings.gamma is None else settings.gamma
-    return None if gamma == 1 else math.ceil(math.log(_FADED, gamma)) if gamma else 1
 
 
 def _mask_places(log: Log, rows: Rows) -> list[int] | None:
@@ -278,22 +279,3 @@ def split(
     width = float(MERGING * spread / discounting.worth(discounting.steps))
     held_out = log.only(held) if held.any() else None
     return Split(log.only(~held), held_out, logged, log, doubts, width, loose=facts.get("loose", False))
-
-
-def new_support(interface: Interface, facts: dict[str, Any], data: Split | None) -> Any:
-    """Fitted to the `data`, if it is there."""
-    import torch
-
-    from varq_torch.nn.support import Support
-
-    rng, threads = Stream.TRAINING.rng(facts["seed"], 4), torch.get_num_threads()
-    torch.set_num_threads(1)  # so that the same seed gives the same weights anywhere
-    try:
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(int(rng.integers(2**63)))
-            support = Support(interface.observation_space, interface.actions.count, facts["mask_places"])
-        if data:
-            support.fit(data.training.observation, data.training.action, rng)
-    finally:
-        torch.set_num_threads(threads)
-    return support

@@ -22,7 +22,8 @@ class Logged(Source):
         assert isinstance(problem, LogProblem)
         log, discounting, self.batch_size = problem.log, problem.discounting, recipe.experience.batch
         self._log, self._horizon, self._mask = log, discounting.steps, problem.allowed(log.next_observation)
-        if (valid := log.next_mask) is not None:
+        if log.mask is not None:  # after an episode's last step none was recorded, so all actions count as valid
+            valid = np.roll(log.mask, -1, axis=0) | log.last[:, None]
             self._mask = np.where((self._mask & valid).any(axis=1, keepdims=True), self._mask & valid, valid)
         # Where episodes were cut short, the later steps are learned as well only if a step may stand for any.
         self._any_time = log.step.max() + 1 != self._horizon and discounting.horizon is not None

@@ -206,7 +206,7 @@ def by_name(observation: Any, columns: Sequence[str]) -> list[Any] | None:
     missing = [name for name, key in zip(columns, keys, strict=True) if key not in titles]
     if missing:
         raise InputError(f"The observation lacks {', '.join(missing)}. The policy reads {', '.join(columns)} by name.")
-    return [titles[key] for key in keys]
+    return [titles[key].as_py() if hasattr(titles[key], "as_py") else titles[key] for key in keys]  # Arrow's scalars
 
 
 def by_place(observation: Any, columns: Sequence[str], offered: Sequence[str] | None) -> list[Any]:
@@ -228,7 +228,10 @@ def observed(features: Features, parts: Sequence[Any]) -> np.ndarray:
     """The observation [D] or [B, D], from each column's cell or cells."""
     columns, sizes = [], set()
     for feature, part in zip(features.columns, parts, strict=True):
-        batch = _is_batch(feature, part)
+        batch = isinstance(part, list | tuple) or np.ndim(part) > 0
+        if batch and feature.size:  # one list, or several
+            nested = any(np.ndim(each) or isinstance(each, str) for each in part)
+            batch = nested and (feature.size == 1 or len(part) == 1 or sum(map(np.size, part)) != feature.size)
         columns.append(Column.of(feature.name, part if batch else [part], lambda row: f"Observation {row}"))
         sizes.add(len(part) if batch else None)
     if 0 in sizes:
@@ -237,15 +240,6 @@ def observed(features: Features, parts: Sequence[Any]) -> np.ndarray:
         raise InputError(f"The observation's columns differ in batch size: {sorted(each or 1 for each in sizes)}.")
     rows = features.read(columns, lambda note: warnings.warn(note, stacklevel=8))
     return rows[0] if sizes == {None} else rows
-
-
-def _is_batch(feature: Feature, part: Any) -> bool:
-    if not isinstance(part, list | tuple) and not np.ndim(part):
-        return False
-    if feature.size is None:
-        return True
-    nested = any(np.ndim(each) or isinstance(each, str) for each in part)
-    return nested and (feature.size == 1 or len(part) == 1 or sum(map(np.size, part)) != feature.size)
 
 
 def joined_ids(parts: Sequence[Any]) -> np.ndarray:

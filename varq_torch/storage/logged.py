@@ -8,9 +8,10 @@ import safetensors.numpy
 import torch
 
 from varq_torch.maths.discounting import Discounting
+from varq_torch.nn.support import seeded_support
 from varq_torch.offline.empirical import Empirical
 from varq_torch.problems.base import Problem
-from varq_torch.problems.logged import UNKNOWN_ROWS, LogProblem, new_support
+from varq_torch.problems.logged import UNKNOWN_ROWS, LogProblem
 from varq_torch.spaces.interface import Interface
 from varq_torch.storage import folder
 from varq_torch.storage.upgrades import upgraded_counts
@@ -49,6 +50,8 @@ def read(
             arrays = upgraded_counts(arrays)
             counts = Empirical(*(arrays[field.name] for field in fields(Empirical)))
             return LogProblem(name, discounting, interface, None, facts, None, counts)
-        support = new_support(interface, facts, None)
+        support = seeded_support(
+            interface.observation_space, interface.actions.count, facts["mask_places"], facts["seed"]
+        )
         support.load_state_dict({key: torch.from_numpy(array) for key, array in arrays.items()})
         return LogProblem(name, discounting, interface, None, facts, None, None, support)

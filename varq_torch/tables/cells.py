@@ -143,11 +143,9 @@ def read_ids(columns: Sequence[Column], warn: Tell, guessed: bool = False) -> li
         column, names = next(each for each in zip(columns, parsed, strict=True) if odd.intersection(each[1]))
         code = next(code for code, name in enumerate(names) if name in odd)
         warn(str(column.error(code, "is a word among numbers, and is read as an id of its own.")))
-    if guessed:
-        warn_of_encoding(words, warn)
-    return [
-        np.array(names, str if words else np.int64)[each.codes] for names, each in zip(parsed, columns, strict=True)
-    ]
+    warn_of_encoding(words if guessed else (), warn)
+    kind = str if words else np.int64
+    return [np.array(names, kind)[column.codes] for names, column in zip(parsed, columns, strict=True)]
 
 
 def _typed_ids(column: Column) -> np.ndarray | None:
@@ -155,17 +153,13 @@ def _typed_ids(column: Column) -> np.ndarray | None:
     if not column.numeric:
         return cells.astype(str) if cells is not None and all(isinstance(each, str) for each in cells) else None
     if cells.dtype.kind == "f":
-        for good, fault in (
-            (
-                cells == np.round(cells),
-                "must be a whole number or a word, as only discrete ones are learned from a log",
-            ),
-            (np.abs(cells) <= 2 ** (np.finfo(cells.dtype).nmant + 1), "has lost digits as a float. Keep it an integer"),
+        for wrong, fault in (
+            (np.isnan(cells), "is a missing value"),
+            (cells != np.round(cells), "must be a whole number or a word: amounts are not learned from a log"),
+            (np.abs(cells) > 2 ** (np.finfo(cells.dtype).nmant + 1), "has lost digits as a float. Keep it an integer"),
         ):
-            if not good.all():
-                row = int(np.argmin(good))
-                fault = "is a missing value" if np.isnan(cells[row]) else fault
-                raise InputError(f"{column.where(row)}: {column.name} {fault}; got {cells[row]}.")
+            if wrong.any():
+                raise InputError(f"{column.where(int(wrong.argmax()))}: {column.name} {fault}; got {cells[wrong][0]}.")
     return cells.astype(str if cells.dtype == np.uint64 and cells.max() >= 2**63 else np.int64)
 
 

@@ -52,7 +52,7 @@ class Layout:
 
 
 def read_table(path: Path, layout: Layout) -> Table:
-    lines, guessed = read_lines(path)
+    lines, guessed = _read_lines(path)
     at, delimiter, header = _find_header(lines, layout)
     numbering: list[defaultdict[str, int]] = [defaultdict() for _ in header]
     for numbers in numbering:
@@ -104,11 +104,8 @@ def _find_header(lines: list[str], layout: Layout) -> tuple[int, str, list[str]]
                 nearest = at, missing
     at, missing = nearest
     lacking = " and ".join(f"{_PLAIN[name]} (or {name})" if name in _PLAIN else name for name in missing)
-    fault = (
-        f"the header on line {at + 1} lacks {lacking}"
-        if len(missing) < max(2, len(layout.needed) - 1)
-        else f"it has no header that names {lacking}"
-    )
+    near = len(missing) < max(2, len(layout.needed) - 1)
+    fault = f"the header on line {at + 1} lacks {lacking}" if near else f"it has no header that names {lacking}"
     hint = " A cost goes in as a negative reward." if "cost" in lines[at].lower() else ""
     raise InputError(f"{fault}. {layout.advice}{hint}")
 
@@ -180,15 +177,6 @@ def _uneven(line: int, row: list[str], named: int) -> InputError:
     return InputError(f"line {line} has {len(row)} fields, and the header has {named}.{hint}")
 
 
-def read_lines(path: Path) -> tuple[list[str], bool]:
-    """The lines, and whether their encoding is a guess."""
-    text, guessed = _decode(_read_bytes(path))
-    if "\0" in text:
-        raise InputError(_BINARY)
-    text = text.replace("\ufeff", "").rstrip("\x1a")  # marks left by joining files; DOS's end of file
-    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), guessed
-
-
 def _read_bytes(path: Path) -> bytearray:
     limit, content = min(memory_size() / _MEMORY_PER_BYTE, _MOST_BYTES), bytearray()
     try:
@@ -210,7 +198,9 @@ def _read_bytes(path: Path) -> bytearray:
     return content
 
 
-def _decode(content: bytearray) -> tuple[str, bool]:
+def _read_lines(path: Path) -> tuple[list[str], bool]:
+    """The lines, and whether their encoding is a guess."""
+    content, guessed = _read_bytes(path), False
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     head = content[:_HEAD]
     if encoding is None and 4 * head.count(0) > len(head):  # UTF-16 with no mark: ASCII has every other byte 0
@@ -219,12 +209,14 @@ def _decode(content: bytearray) -> tuple[str, bool]:
     if "\0" in start or 50 * len(re.findall(r"[\x01-\x08\x0e-\x19]", start)) > len(start):
         raise InputError(_BINARY)
     try:
-        return content.decode(encoding or "utf-8"), False
+        text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         if encoding:
             line = content[: error.start].decode(encoding).count("\n") + 1
             raise InputError(f"line {line} is not valid {encoding}, as the rest is. Save the file again.") from None
-    try:
-        return content.decode("cp1252"), True
-    except UnicodeDecodeError:
-        return content.decode("latin-1"), True
+        foreign = re.search(b"[\x81\x8d\x8f\x90\x9d]", content)  # bytes that Windows-1252 lacks
+        text, guessed = content.decode("latin-1" if foreign else "cp1252"), True
+    if "\0" in text:
+        raise InputError(_BINARY)
+    text = text.replace("\ufeff", "").rstrip("\x1a")  # marks left by joining files; DOS's end of file
+    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), guessed

@@ -72,8 +72,6 @@ def as_text(cell: Any) -> str:
     """A cell as a file would hold it, with all its digits. Times come out alike in any unit."""
     if isinstance(cell, np.datetime64 | np.timedelta64):
         cell = cell.astype(f"{cell.dtype.kind}8[us]")
-    if hasattr(cell, "as_py"):  # Arrow's scalars
-        cell = cell.as_py()
     if hasattr(cell, "tolist"):
         cell = cell.tolist()
     if isinstance(cell, list | tuple):
