@@ -1,20 +1,21 @@
 """How often a 95% bound is false, where it is most likely to be: continuous rewards, rare losses and heavy tails."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import tyro
 from scipy.optimize import brentq
 from scipy.stats import norm
 
+from benchmarks import dependent_episodes, grown_log
 from benchmarks.common import in_parallel, print_header, print_row
 from varq_torch.evaluation import off_policy
-from varq_torch.logs.assumptions import false_chances, hidden_state
-from varq_torch.logs.reader import read_log
 from varq_torch.maths.confidence import cvar_lower_bound, var_lower_bound
 from varq_torch.maths.discounting import Discounting
 from varq_torch.maths.distribution import Distribution
+from varq_torch.offline.assumptions import false_chances, hidden_state
+from varq_torch.offline.reader import read_log
 from varq_torch.policies.player import Player
 from varq_torch.policies.solved import SolvedValues
 from varq_torch.problems.logged import LEAST_TRIED, split
@@ -127,9 +128,30 @@ def noise_table(samples: int, logs: int, seed: int) -> None:
         print_row(*row)
 
 
-def main(samples: int = 1000, logs: int = 200, seed: int = 0) -> None:
-    """Print how many bounds were false, of those that were given."""
-    noise_table(samples, logs, seed)
+def _dependent_row(task: str, alpha: float, samples: int) -> list[str]:
+    return [task, str(alpha), *(_count(*each) for each in dependent_episodes.bounds(task, alpha, samples))]
+
+
+def dependence_table(samples: int) -> None:
+    print_header("Episodes", "α", "VaR", "CVaR")
+    jobs = [(task, alpha, samples) for task in dependent_episodes.TASKS for alpha in ALPHAS]
+    for row in in_parallel(_dependent_row, jobs):
+        print_row(*row)
+    print_row("A warm start on a grown log", grown_log.ALPHA, "{} of {}".format(*grown_log.false_bounds(samples)), "")
+
+
+def main(
+    parts: tuple[Literal["noise", "dependence"], ...] = ("noise", "dependence"),
+    samples: int = 1000,
+    runs: int = 200,
+    logs: int = 200,
+    seed: int = 0,
+) -> None:
+    """Print how many bounds were false, of those that were given. `runs` are the samples of whole runs."""
+    if "noise" in parts:
+        noise_table(samples, logs, seed)
+    if "dependence" in parts:
+        dependence_table(runs)
 
 
 if __name__ == "__main__":

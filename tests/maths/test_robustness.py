@@ -6,7 +6,7 @@ from scipy.stats import binom
 
 from benchmarks.bound_coverage import NOISES, jumping, truth_with_jumps
 from varq_torch import Encoder
-from varq_torch.maths.confidence import _most_mean, cvar_lower_bound
+from varq_torch.maths.confidence import cvar_lower_bound, most_mean
 from varq_torch.maths.distribution import Distribution
 from varq_torch.maths.glitches import without_glitches
 
@@ -39,7 +39,7 @@ def test_gaffkes_bound_matches_its_simulation():
     rng = np.random.default_rng(0)
     sample = np.maximum(rng.normal(size=200), 0)
     simulated = np.quantile(rng.dirichlet(np.ones(201), 20_000) @ np.append(sample, 30), 0.95)
-    assert _most_mean(sample, 30) == pytest.approx(simulated, rel=0.02)
+    assert most_mean(sample, 30) == pytest.approx(simulated, rel=0.02)
 
 
 @pytest.mark.parametrize("glitch", [1e4, -1e9, 1e30])

@@ -1,6 +1,5 @@
 """The trained run that users hold."""
 
-import warnings
 from pathlib import Path
 
 from varq_torch.evaluation.agent import Agent
@@ -12,7 +11,7 @@ from varq_torch.policies.policy import Policy, check_export, export
 from varq_torch.recipes import rules
 from varq_torch.risks import Risk, make_risk
 from varq_torch.settings.commands import EvaluateSettings
-from varq_torch.support.errors import InputError
+from varq_torch.support.errors import InputError, warn
 from varq_torch.training.devices import seeded_torch
 
 
@@ -57,7 +56,7 @@ def agent_of(run: Run) -> Agent:
 
 def _policy(agent: Agent, risk: Risk, calibrate: bool) -> Policy:
     if calibrate and risk not in agent.calibrated and agent.can_calibrate(risk) and not agent.problem.playable:
-        warnings.warn("The first target is not calibrated: for that, pass env= to load.", stacklevel=3)
+        warn("The first target is not calibrated: for that, pass env= to load.", stacklevel=3)
         calibrate = False
     with agent.problem.playing(), seeded_torch(agent.recipe):
         values = agent.values((aim := agent.aim(risk, calibrate).aim).way, risk.alpha)
@@ -88,7 +87,7 @@ def _risk(agent: Agent, asked: EvaluateSettings) -> Risk:
             f"For α = {alpha:g} train another, or use VaR-Q's defaults, which learn every level in one run."
         )
     if learning.distortion not in SET_BY_ALPHA:
-        warnings.warn(
+        warn(
             f"This run was trained for the {learning.distortion} distortion, and acts the same at α = {alpha:g}.",
             stacklevel=3,
         )

@@ -3,7 +3,6 @@
 import copy
 import os
 import shlex
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -37,7 +36,7 @@ from varq_torch.settings.commands import TrainSettings
 from varq_torch.solvers.reference import Optimum
 from varq_torch.storage import folder, runs
 from varq_torch.storage.checkpoint import Checkpoints, check_storable
-from varq_torch.support.errors import InputError, held_warnings, raising_last
+from varq_torch.support.errors import InputError, held_warnings, raising_last, warn
 from varq_torch.support.files import locked
 from varq_torch.support.progress import stage
 from varq_torch.training.devices import seeded_torch
@@ -254,10 +253,9 @@ def _measure(agent: Agent, risk: Risk, trainer: Trainer, progress: bool) -> tupl
     ):
         margin = 1e-9 * abs(first.mean())
         if risk.of(returns) <= risk.of(first) + margin and returns.mean() <= first.mean() + margin:
-            warnings.warn(
+            warn(
                 f"The run has learned nothing: its policy does no better than its first {len(first)} episodes did, "
-                "mostly at random. Give it more --steps, and check that the rewards and observations say enough.",
-                stacklevel=2,
+                "mostly at random. Give it more --steps, and check that the rewards and observations say enough."
             )
             agent.note(learned_nothing=True)
             report = replace(report, learned_nothing=True)

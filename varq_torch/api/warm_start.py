@@ -63,7 +63,7 @@ def inherited(settings: TrainSettings, named: Collection[str], earlier: Agent) -
         problem.copies.known_loss = old.copies.known_loss
         if problem.copies.habits.digest == old.copies.mark:  # it walks on from the day that the earlier run reached
             problem.copies.meter.episodes = old.copies.meter.episodes
-    return settings, problem
+    return settings, replace(problem, learned_rows=old.learned_rows)
 
 
 def _in_its_environment(settings: TrainSettings, old: Problem, named: bool) -> TrainSettings:

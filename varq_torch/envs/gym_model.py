@@ -1,7 +1,5 @@
 """The tabular model behind a Gymnasium environment, where it exposes one."""
 
-import warnings
-
 import gymnasium
 import numpy as np
 from gymnasium.spaces import Discrete
@@ -14,6 +12,7 @@ from varq_torch.envs.model_check import contradiction
 from varq_torch.envs.tabular import TabularEnv
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.spaces.interface import Interface
+from varq_torch.support.errors import warn
 
 
 def checked_model(env: gymnasium.Env, steps: int) -> TabularMDP | str:
@@ -22,7 +21,7 @@ def checked_model(env: gymnasium.Env, steps: int) -> TabularMDP | str:
     if isinstance(model, str) or type(env.unwrapped) is TabularEnv:
         return model
     if fault := contradiction(env, model, steps):
-        warnings.warn(f"unwrapped.P is ignored, since it is not what the environment does: {fault}.", stacklevel=2)
+        warn(f"unwrapped.P is ignored, since it is not what the environment does: {fault}.")
         return f"unwrapped.P is not what it does: {fault}. Correct P, or use train, which then learns from episodes"
     return model
 

@@ -3,7 +3,6 @@
 import copy
 import inspect
 import sys
-import warnings
 from functools import partial
 from typing import Any
 
@@ -24,7 +23,7 @@ from varq_torch.envs.seeding import global_chance_kept
 from varq_torch.mdp.domains import DOMAINS
 from varq_torch.mdp.model import TabularMDP
 from varq_torch.spaces.interface import Interface
-from varq_torch.support.errors import InputError, suggestion
+from varq_torch.support.errors import InputError, suggestion, warn
 
 
 def maker(source: Any, arguments: dict[str, Any], most: int | None) -> Make:
@@ -114,10 +113,9 @@ def frozen(env: gymnasium.Env) -> Make | None:
 def _copier(env: gymnasium.Env) -> Make:
     make = partial(_copy_of, env, [each for _, each in contents(env) if is_frame(each)])
     if fault := _copying_fault(env, make):
-        warnings.warn(
+        warn(
             f"{fault} So your own object is played, one episode at a time. A function that makes the environment "
-            "would be faster.",
-            stacklevel=2,
+            "would be faster."
         )
         return Lent(env)
     return make

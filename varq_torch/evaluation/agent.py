@@ -1,7 +1,6 @@
 """From learned values to a calibrated policy, and to its report."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -124,7 +123,7 @@ class Agent:
         )
         if seen and episodes and seen.repeat_training():
             figures["repeats_training"] = True
-            warnings.warn(
+            warn(
                 "The measured episodes repeat data that training saw, so the policy may have learned it by heart, and "
                 "neither the figures nor the bound speak of other days. Keep a later stretch apart, as --test-env.",
                 stacklevel=4,
@@ -156,7 +155,7 @@ class Agent:
         if overfits := bool(
             gap > 0.25 * (0.5 if isinstance(risk, Chance) else tested.std()) + 1e-9 * abs(risk.of(tested))
         ):
-            warnings.warn(
+            warn(
                 f"The policy's {risk.label} is {risk.of(returns):.4g} where it was trained, and only "
                 f"{risk.of(tested):.4g} in the test environment. It has learned what does not carry over.",
                 stacklevel=5,
@@ -188,7 +187,7 @@ class Agent:
             overestimates=not figures.get("overfits") and _overestimates(predicted, returns, risk),
         )
         if report.overestimates:
-            warnings.warn(
+            warn(
                 f"The values overestimate: they predict a {risk.label} of {predicted:.4g}, and the policy "
                 f"earns {report.objective:.4g}. Trust the measured figure; more --steps usually narrows the gap.",
                 stacklevel=3,

@@ -8,7 +8,7 @@ from bisect import bisect_left
 
 import numpy as np
 
-from varq_torch.maths.confidence import CONFIDENCE, _most_mean, _most_shortfall
+from varq_torch.maths.confidence import CONFIDENCE, most_mean, most_shortfall
 from varq_torch.maths.distribution import value_at_risk
 
 _SURPRISE = 25.0  # in nats: a chance of about 1e-11
@@ -120,11 +120,11 @@ def bounds_by_group(
     def means(values: np.ndarray) -> np.ndarray:
         return np.bincount(group, values) / sizes
 
-    safe = bisect_left(ordered.tolist(), True, key=lambda edge: _most_mean(means(returns < edge), 1.0) > alpha)
+    safe = bisect_left(ordered.tolist(), True, key=lambda edge: most_mean(means(returns < edge), 1.0) > alpha)
     target = value_at_risk(returns, alpha)
-    shortfall = _most_shortfall(means(np.maximum(target - returns, 0)), known_loss)
+    shortfall = most_shortfall(means(np.maximum(target - returns, 0)), known_loss)
     return {
         "var_lower_bound": float(ordered[safe - 1]) if safe else None,
         "cvar_lower_bound": target - shortfall / alpha,
-        "chance_lower_bound": None if threshold is None else max(0.0, 1 - _most_mean(means(returns <= threshold), 1.0)),
+        "chance_lower_bound": None if threshold is None else max(0.0, 1 - most_mean(means(returns <= threshold), 1.0)),
     }

@@ -1,6 +1,5 @@
 """A policy that was learned from a log: aiming low enough, estimating it, and measuring it for real."""
 
-import warnings
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -10,14 +9,14 @@ from varq_torch.evaluation import off_policy
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.calibration import Aim, Calibrated
 from varq_torch.evaluation.off_policy import Estimate
-from varq_torch.logs.assumptions import false_chances, hidden_state
 from varq_torch.maths.distribution import Distribution
+from varq_torch.offline.assumptions import false_chances, hidden_state
 from varq_torch.policies.player import Player
 from varq_torch.policies.translated import Translated, Widened
 from varq_torch.problems.base import Problem
 from varq_torch.problems.logged import LEAST_TRIED, LogProblem
 from varq_torch.risks import Risk, VaR
-from varq_torch.support.errors import InputError
+from varq_torch.support.errors import InputError, warn
 from varq_torch.support.seeds import Stream
 
 _CAUTION = 2.0  # standard errors: the policy was chosen for the log's luck, so one would not do
@@ -104,7 +103,7 @@ class LogAgent(Agent):
                 "An estimate needs the column action_probability, or discrete states that fix which actions are valid."
             )
         if refuted:
-            warnings.warn(f"There is no bound. {refuted}", stacklevel=5)
+            warn(f"There is no bound. {refuted}", stacklevel=5)
         if refuted or (doubt and estimate.estimated_var is not None):
             return replace(
                 estimate, estimated_var_lower_bound=None, estimate_note=f"There is no bound. {refuted or doubt}"

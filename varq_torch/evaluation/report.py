@@ -1,7 +1,6 @@
 """Measuring a policy on fresh episodes."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -127,10 +126,9 @@ def measure(
             real = fresh_episodes(problem, player, min(count, wanted), seed, risk.alpha, real=True)
             real, confirming = _real_figures(real, risk, problem.copies, 0.0)
             if _differ(real.returns, episodes.returns, risk.alpha):
-                warnings.warn(
+                warn(
                     "Real episodes contradict the environment's model, unwrapped.P, so they are reported instead, with "
-                    "no optimum. Correct P, or delete it and train again.",
-                    stacklevel=2,
+                    "no optimum. Correct P, or delete it and train again."
                 )
                 figures, episodes, optima = confirming, real, []
             else:  # the bounds hold even if the model is a little off

@@ -57,7 +57,7 @@ def cvar_lower_bound(returns: np.ndarray, alpha: float, floor: float | None, kno
         if alpha <= _LOW_LEVEL or len(returns) * alpha < _AMPLE_IN_TAIL:
             known_loss = max(known_loss, float(returns.std()) * math.sqrt(len(returns)))
         short = np.maximum((target := value_at_risk(returns, alpha)) - returns, 0)
-        return float(target - _most_shortfall(short, known_loss) / alpha)
+        return float(target - most_shortfall(short, known_loss) / alpha)
     target, rest = value_at_risk(returns[: len(returns) // 10], alpha), returns[len(returns) // 10 :]
     short, doubt = np.maximum(target - rest, 0), math.log(2 / (1 - CONFIDENCE))
     margin = math.sqrt(2 * short.var(ddof=1) * doubt / len(rest)) + 7 * max(target - floor, 0) * doubt / (
@@ -66,7 +66,7 @@ def cvar_lower_bound(returns: np.ndarray, alpha: float, floor: float | None, kno
     return float(max(min(floor, returns.min()), target - (short.mean() + margin) / alpha))
 
 
-def _most_mean(sample: np.ndarray, most: float) -> float:
+def most_mean(sample: np.ndarray, most: float) -> float:
     """Gaffke's bound: a quantile of the mean under Dirichlet weights, with the `most` as one more observation.
 
     The quantile is that of a gamma distribution with the same first three moments.
@@ -82,7 +82,7 @@ def _most_mean(sample: np.ndarray, most: float) -> float:
     return float(values.mean() + errors * deviation / math.sqrt(count + 1))
 
 
-def _most_shortfall(short: np.ndarray, known_loss: float) -> float:
+def most_shortfall(short: np.ndarray, known_loss: float) -> float:
     """A bound on the mean of shortfalls. Only in a tail that is clearly light is that mean taken to be nearly normal.
 
     Otherwise the sample may have missed one as large as the `known_loss`, thrice its worst, or far more.
@@ -91,7 +91,7 @@ def _most_shortfall(short: np.ndarray, known_loss: float) -> float:
     """
     ordered, count = np.sort(short[short > 0]), np.count_nonzero(short)
     if count < 3:
-        return _most_mean(short, max(3 * short.max(), known_loss))
+        return most_mean(short, max(3 * short.max(), known_loss))
     mean, weighted = ordered.mean(), (ordered * np.arange(count - 1, -1, -1) / (count - 1)).mean()
     shape = 2 - mean / max(mean - 2 * weighted, mean / 3) + 1 / math.sqrt(count)  # with a standard error to spare
     if shape < _LIGHT and count >= _AMPLE_IN_TAIL and known_loss <= 2 * ordered[-1]:
@@ -99,4 +99,4 @@ def _most_shortfall(short: np.ndarray, known_loss: float) -> float:
         skew = ((short - short.mean()) ** 3).mean() / deviation**3
         normal += max(skew, 0) * (2 * normal**2 + 1) / (5 * root)  # more than Johnson's: a sample hides skew
         return float(short.mean() + normal * deviation / root)
-    return _most_mean(short, max(3 * ordered[-1] + 30 * max(shape, 0) * (ordered[-1] - ordered[-3]), known_loss))
+    return most_mean(short, max(3 * ordered[-1] + 30 * max(shape, 0) * (ordered[-1] - ordered[-3]), known_loss))

@@ -1,12 +1,13 @@
 """The grid that cuts the levels [0, 1] into J cells."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cache, cached_property
 from statistics import NormalDist
 from typing import Literal
 
 import numpy as np
+
+from varq_torch.support.errors import warn
 
 Form = Literal["lower", "mid", "upper"]
 Levels = Literal["mid", "lower", "tau"]  # what is learned: a grid's levels, or each drawn τ itself
@@ -63,7 +64,7 @@ class Grid:
 
     def check_level(self, alpha: float, remedy: str) -> None:
         if alpha < (least := 1 / self.cells if self.tail is None else 2 * self.tail) - 1e-12:
-            warnings.warn(
+            warn(
                 f"α = {alpha:g} lies below what these {self.cells} cells resolve, {least:.2g}, so the policy does not "
                 f"aim that low. What is measured is still right. {remedy}",
                 stacklevel=3,

@@ -1,7 +1,6 @@
 """The policy that users hold: one episode or a batch, in the environment's own terms."""
 
 import os
-import warnings
 from dataclasses import replace
 from importlib.metadata import version
 from importlib.util import find_spec
@@ -14,7 +13,7 @@ from numpy.typing import ArrayLike
 from varq_torch.policies.export import write_policy
 from varq_torch.policies.player import Player
 from varq_torch.problems.base import Problem
-from varq_torch.support.errors import InputError, check_count, check_range
+from varq_torch.support.errors import InputError, check_count, check_range, warn
 
 
 class Policy:
@@ -126,7 +125,7 @@ class Policy:
             mask = given if mask is None else given & mask
         elif self._expects_mask and mask is None:
             self._expects_mask = False  # once is enough
-            warnings.warn(
+            warn(
                 "This policy was trained with action masks and is acting without one, so it may play a forbidden "
                 "action. Pass action_mask= to start and step.",
                 stacklevel=3,

@@ -1,7 +1,6 @@
 """Transitions from episodes that the agent plays, by way of a replay buffer."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -20,7 +19,7 @@ from varq_torch.recipes.recipe import Recipe
 from varq_torch.sources.base import Source, Units
 from varq_torch.sources.exploration import HeldActions, NoisyAmounts, Novelty
 from varq_torch.sources.replay import Replay
-from varq_torch.support.errors import InputError
+from varq_torch.support.errors import InputError, warn
 
 _WARM_UP = 0.02  # the share of the steps that is played at random, and fits the scaling
 _EXPLORATION_DECAY = 0.3  # the share of the steps over which ε falls to its final value
@@ -211,10 +210,9 @@ class Online(Source):
         if not (repeated and np.array_equal(self._simulator.observation, self._observation)) or (
             self._simulator.over.any() and not self._simulator.idles
         ):
-            warnings.warn(
+            warn(
                 "The environment did not repeat its open episodes from their seeds, so they start afresh. Nothing "
-                "learned is lost, but the run will not match an undisturbed one exactly.",
-                stacklevel=2,
+                "learned is lost, but the run will not match an undisturbed one exactly."
             )
             self._restart(np.arange(len(self._earned)))
 

@@ -1,6 +1,5 @@
 """How an environment's observations, actions and masks meet a Q-function."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,7 +10,16 @@ from gymnasium import Space, spaces
 
 from varq_torch.spaces.actions import Actions, actions_of
 from varq_torch.spaces.amounts import Amounts
-from varq_torch.spaces.features import Feature, Features
+from varq_torch.spaces.features import (
+    Feature,
+    Features,
+    by_name,
+    by_place,
+    joined_ids,
+    observed,
+    spelled_like,
+    titles_of,
+)
 from varq_torch.spaces.observations import (
     leaves,
     pack,
@@ -21,9 +29,8 @@ from varq_torch.spaces.observations import (
     space_to_json,
     width,
 )
-from varq_torch.spaces.rows import by_name, by_place, joined_ids, titles_of
 from varq_torch.spaces.tidying import tidied
-from varq_torch.support.errors import InputError
+from varq_torch.support.errors import InputError, warn
 
 _MASK_KEYS = ("action_mask", "mask")
 _ARRAYS = ("observation_offset", "state_ids", "action_ids")
@@ -71,12 +78,12 @@ class Interface:
         ):  # float64 would round them
             given = np.array(observation, object)
         given = given[:, 0] if given.ndim == 2 and given.shape[1] == 1 else given
-        if given.ndim > 1 or not given.size or given.dtype.kind not in "iubfUO" or (given != given).any():
+        if given.ndim > 1 or not given.size or given.dtype.kind not in "iubfUOMm" or (given != given).any():
             raise InputError(
                 f"The observation must be one of the log's ids, or a batch of them; got {observation!r:.100}."
             )
         names = self.state_ids if given.dtype.kind in "iubf" and self.state_ids.dtype.kind != "U" else self._words
-        given = given if names is self.state_ids else given.astype(str)
+        given = given if names is self.state_ids else spelled_like(names, given)
         order = np.argsort(names, kind="stable")  # they are in order already, unless numbers were turned to words
         places = np.minimum(np.searchsorted(names, given, sorter=order), len(names) - 1)
         return np.atleast_1d(np.where(names[order[places]] == given, order[places], len(names))), not given.ndim
@@ -102,8 +109,8 @@ class Interface:
             return joined_ids(parts) if parts[1:] else parts[0]
         if not features:
             with suppress(TypeError, ValueError):
-                return np.stack([np.asarray(each, float) for each in parts], -1)
-        return (features or Features([Feature(name) for name in columns])).read(parts)
+                return np.stack([np.asarray(each).astype(float, casting="same_kind") for each in parts], -1)
+        return observed(features or Features([Feature(name) for name in columns]), parts)
 
     @property
     def names(self) -> list[str]:
@@ -130,7 +137,7 @@ class Interface:
         """For a fault that could be mended."""
         if not self.untidy:
             self.untidy = True
-            warnings.warn(f"The observations are read as they seem to be meant. {fault}", stacklevel=2)
+            warn(f"The observations are read as they seem to be meant. {fault}")
 
     def mask_in(self, observation: Any) -> np.ndarray | None:
         """The mask that an observation carries, or each of a batch."""

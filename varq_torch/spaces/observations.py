@@ -1,7 +1,6 @@
 """Observations as the one array that Q-functions and the replay buffer hold."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from varq_torch.maths.glitches import without_glitches
-from varq_torch.support.errors import InputError
+from varq_torch.support.errors import InputError, warn
 
 _LEAVES = (spaces.Discrete, spaces.Box, spaces.MultiDiscrete, spaces.MultiBinary)
 _FAR = 1000  # so many spreads from 0, float32 has only four digits left for a number's changes
@@ -39,7 +38,7 @@ def check_space(space: Space) -> None:
     if not list(leaves(space)):
         raise InputError(f"The observation space {space} holds no numbers. Wrap the environment so that it gives some.")
     if texts := list(_texts(space)):
-        warnings.warn(f"Text is not learned from, so the observation's {', '.join(texts)} is left out.", stacklevel=2)
+        warn(f"Text is not learned from, so the observation's {', '.join(texts)} is left out.")
 
 
 def _texts(space: Space) -> Iterator[str]:

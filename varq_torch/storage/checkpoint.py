@@ -3,7 +3,6 @@
 import json
 import re
 import time
-import warnings
 import zlib
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from safetensors import SafetensorError
 
 from varq_torch.storage.folder import START, reading, write_arrays
 from varq_torch.storage.upgrades import upgraded_training
-from varq_torch.support.errors import InputError
+from varq_torch.support.errors import InputError, warn
 from varq_torch.support.files import as_json
 
 State = dict[str, Any]  # what JSON holds, with arrays and tensors anywhere inside
@@ -53,7 +52,7 @@ class Checkpoints:
                 damage.append(str(error))
                 continue
             if damage:
-                warnings.warn(f"{damage[0]} Carrying on from {path.name}.", stacklevel=2)
+                warn(f"{damage[0]} Carrying on from {path.name}.")
             return state | {"trainer": upgraded_training(state["trainer"])}
         if damage:
             raise InputError(f"{' '.join(damage)} No sound checkpoint is left. Delete them to train from step 0.")

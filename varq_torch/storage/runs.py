@@ -21,7 +21,6 @@ from varq_torch.nn.base import QFunction
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.problems.base import Problem, Starts
 from varq_torch.problems.environment import EnvProblem
-from varq_torch.problems.logged import LogProblem
 from varq_torch.problems.model import ModelProblem
 from varq_torch.recipes.recipe import Recipe
 from varq_torch.risks import risk_of
@@ -36,8 +35,7 @@ from varq_torch.training.start import Start
 
 def save_plan(directory: Path, problem: Problem, recipe: Recipe, **results: Any) -> None:
     """What `--resume` needs to train from step 0. It shares its file with the `results`, once there are any."""
-    if isinstance(problem, LogProblem):
-        logged.save(directory, problem)
+    logged.save(directory, problem, bool(recipe.warm_start))
     plan = {"varq_torch": varq_torch.__version__, "problem": _described(directory, problem), "recipe": recipe.flat()}
     folder.write_manifest(directory, plan | results)
 
@@ -98,9 +96,10 @@ def read_plan(directory: Path, max_envs: int | None = None) -> tuple[Problem, Re
     manifest = folder.read_manifest(directory)
     with folder.reading(directory / folder.MANIFEST):
         described = manifest["problem"]
-        problem, test = _problem(directory, described, max_envs, folder.MODEL), described["test"]
-        test = test and _problem(directory, test, max_envs, folder.TEST_MODEL)
-        return replace(problem, test=test, horizon_given=described["horizon_given"]), Recipe.of(manifest["recipe"])
+        test = described["test"] and _problem(directory, described["test"], max_envs, folder.TEST_MODEL)
+        problem, recipe = _problem(directory, described, max_envs, folder.MODEL), Recipe.of(manifest["recipe"])
+        problem = replace(problem, test=test, horizon_given=described["horizon_given"])
+    return logged.with_learned_rows(directory, problem, bool(recipe.warm_start)), recipe
 
 
 def _problem(directory: Path, described: dict[str, Any], max_envs: int | None, model_file: str) -> Problem:

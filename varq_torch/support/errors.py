@@ -105,4 +105,4 @@ def about(source: object) -> Iterator[Callable[[str], None]]:
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     for note in dict.fromkeys(notes):
-        warnings.warn(f"{source}: {note}", stacklevel=3)
+        warn(f"{source}: {note}", stacklevel=3)

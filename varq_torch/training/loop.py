@@ -1,7 +1,6 @@
 """The training loop."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from functools import partial
@@ -14,7 +13,7 @@ import torch
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.recipes.defaults import is_short
 from varq_torch.sources import SOURCES
-from varq_torch.support.errors import InputError
+from varq_torch.support.errors import InputError, warn
 from varq_torch.support.machine import keep_freed_memory
 from varq_torch.support.seeds import Stream
 from varq_torch.training.learner import Learner
@@ -96,11 +95,10 @@ class Trainer:
     def warn_if_behind(self) -> None:
         recipe = self.learner.recipe
         if self._is_behind:
-            warnings.warn(
+            warn(
                 "The earlier run's values do not fit this task, so the warm start took a fresh run's step size, "
                 f"lr={recipe.learning.fresh_lr:g}. In {recipe.experience.steps:,} steps it may still end behind a run "
-                "from nothing. Compare it with one, or give it more --steps.",
-                stacklevel=2,
+                "from nothing. Compare it with one, or give it more --steps."
             )
 
     def _judge(self, batch: Batch) -> None:

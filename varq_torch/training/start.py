@@ -1,7 +1,6 @@
 """Where a warm start begins, and falling back on that."""
 
 import copy
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +11,7 @@ from varq_torch.evaluation.history import History
 from varq_torch.evaluation.rollout import rollout
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.risks.base import Risk
-from varq_torch.support.errors import InputError
+from varq_torch.support.errors import InputError, warn
 from varq_torch.support.seeds import Stream
 
 
@@ -47,10 +46,7 @@ def keep_the_better(start: Start, algorithm: Algorithm, agent: Agent, risk: Risk
     aim = start.aim or agent.aim(risk, calibrating=False).aim
     won = bool(score(aim, 0.5) > new)
     if won:
-        warnings.warn(
-            "Training made the policy worse, so the run keeps the weights that it began with. More --steps may help.",
-            stacklevel=2,
-        )
+        warn("Training made the policy worse, so the run keeps the weights that it began with. More --steps may help.")
     else:
         trained.put_in(algorithm)
     steps = (chosen.steps or 0) + problem.env_steps - before

@@ -1,7 +1,6 @@
 """Run the trials that are not finished yet, then report on all that are."""
 
 import json
-import warnings
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -22,7 +21,7 @@ from varq_torch.experiments.tables import Row, markdown, write_rows
 from varq_torch.risks import risk_of
 from varq_torch.settings.commands import AblateSettings
 from varq_torch.storage.folder import FORMAT_VERSION, check_version, reading
-from varq_torch.support.errors import InputError
+from varq_torch.support.errors import InputError, warn
 from varq_torch.support.files import is_empty, locked, make_folder, write_file
 from varq_torch.support.machine import core_count
 from varq_torch.support.progress import stage
@@ -88,7 +87,7 @@ def _claim(out: Path, trials: list[Trial]) -> None:
                 "Another release may have other defaults, too. Choose another --out."
             )
     if others := known.keys() - {trial.path for trial in trials}:
-        warnings.warn(f"{out} holds {len(others)} more trials. Ask for them too to have them reported.", stacklevel=3)
+        warn(f"{out} holds {len(others)} more trials. Ask for them too to have them reported.", stacklevel=3)
     write_file(out / _STAMP, json.dumps({"format_version": FORMAT_VERSION, "trials": known}, indent=2).encode())
 
 

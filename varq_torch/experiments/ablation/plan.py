@@ -4,7 +4,6 @@ import copy
 import hashlib
 import json
 import re
-import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -21,7 +20,7 @@ from varq_torch.recipes.recipe import MAY_CHANGE, Recipe
 from varq_torch.settings.commands import AblateSettings, TrainSettings
 from varq_torch.solvers.reference import Optimum
 from varq_torch.storage.upgrades import as_fingerprinted
-from varq_torch.support.errors import InputError
+from varq_torch.support.errors import InputError, warn
 from varq_torch.training.devices import seeded_torch
 from varq_torch.training.learner import Learner
 
@@ -86,7 +85,7 @@ def plan_trials(settings: AblateSettings, variants: dict[str, dict[str, Any]]) -
     for (env, problem), env_folder in zip(problems.items(), _folder_names(problems), strict=True):
         for (variant, own), variant_folder in zip(variants.items(), _folder_names(variants), strict=True):
             if variant == "lower-levels" and not problem.model and "least_reward" not in own:
-                warnings.warn(f"lower-levels skips {env}: it needs least_reward in --settings.", stacklevel=3)
+                warn(f"lower-levels skips {env}: it needs least_reward in --settings.", stacklevel=3)
                 continue
             try:
                 trials += _trials_of(f"{env_folder}/{variant_folder}", env, problem, variant, own, settings)

@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.recorded import record
 from varq_torch import InputError, solve, train
-from varq_torch.logs.reader import read_log
+from varq_torch.offline.reader import read_log
 
 TEXT = "episode,step,state,action,reward,terminated\na,0,low,buy,1.5,0\nb,0,high,sell,2,0\n"
 TEXT += "a,1,high,sell,-1,1\nb,1,low,buy,0,0\n"
@@ -15,7 +15,8 @@ TEXT += "a,1,high,sell,-1,1\nb,1,low,buy,0,0\n"
 
 def read(text, encoding="utf-8", **named):
     Path("log.csv").write_text(text, encoding)
-    return read_log("log.csv", named or None)[1:]
+    _, log, rows = read_log("log.csv", named or None)
+    return log, rows.columns
 
 
 def test_interleaved_episodes_are_put_in_order_and_one_that_stops_has_not_ended():

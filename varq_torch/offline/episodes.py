@@ -1,22 +1,123 @@
-"""What it means that an episode stops, and making every step one that can be learned from."""
+"""Where episodes begin and what it means that one stops, as far as a log does not say."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from varq_torch.logs.log import Log
 from varq_torch.maths.discounting import Discounting
 from varq_torch.maths.evidence import SURE, ranks_within, shifts
+from varq_torch.offline.log import Log, Rows
 from varq_torch.support.errors import InputError
+from varq_torch.tables.table import Tell
 
-Tell = Callable[[str], None]
+_LEAST_EPISODES = 5
+_ADVICE = 'If a column tells them apart, name it: --columns \'{"episode": "customer"}\'.'
+_ORDER = 'Add a column step, or name one that puts the rows in order: --columns \'{"time": "day"}\'.'
 _BY_CHANCE = 1e-3
 _DONORS, _AXES = 20_000, 8  # at most, in the search for a like step
 _ASK = (
     "Add a column terminated that is true where an episode has ended for good, and false where it was cut short; or "
     "name yours with --columns."
 )
+
+
+def with_episodes(rows: Rows, warn: Tell, loose: bool = False) -> Rows:
+    """The rows with their episodes, and with a doubt if those, or the order within them, are only guessed."""
+    if rows.episode is None:
+        rows = _loose(rows, warn) if loose else _found(rows, warn)
+    order = np.argsort(rows.episode, kind="stable")
+    within = rows.episode[order][1:] == rows.episode[order][:-1]
+    if rows.unclear is None or rows.next_observation is not None or not within.any():
+        return rows
+    fault = rows.unclear
+    if rows.files is not None:  # an episode may run on from the end of one file into the next
+        other_folder, other_file = (np.diff(rows.files[order], axis=0) != 0).T
+        if (within & (other_folder | (other_file & (np.diff(order) != 1)))).any():
+            fault = "its episodes are scattered over several files"
+    return _doubted(rows, f"The order of its steps is only guessed, since {fault}. {_ORDER}") if fault else rows
+
+
+def _doubted(rows: Rows, doubt: str) -> Rows:
+    return replace(rows, doubts=(*rows.doubts, doubt))
+
+
+def _found(rows: Rows, warn: Tell) -> Rows:
+    """By the steps' numbers, by each row's leading to the next, or by the flags. Otherwise every row stands alone."""
+    count, alone = len(rows.reward), np.arange(len(rows.reward))
+    flags = [each for each in (rows.terminated, rows.truncated, rows.closing) if each is not None]
+    stops = np.logical_or.reduce([np.zeros(count, bool), *flags])
+    if rows.next_observation is None and rows.step is None and not flags:
+        warn(f"it has no episodes, so each row is taken for one with a single decision. {_ADVICE}")
+        return replace(rows, episode=alone, terminated=~stops, flag="terminated", single=True)
+    newest_first = rows.time is not None and (np.diff(rows.time) <= 0).all() and rows.time[0] > rows.time[-1]
+    order = alone[::-1] if newest_first else alone
+    if stops.all() and rows.truncated is None and rows.closing is None:
+        return replace(rows, episode=alone)
+    stops, guessed = stops[order], False
+    if rows.closing is not None:
+        found, how = rows.closing[order] | (stops & ~np.roll(rows.closing[order], -1)), "at its closing rows"
+    elif rows.step is not None and _starts_again(rows.step[order]):
+        found, how = np.append(np.diff(rows.step[order]) <= 0, True), "where the step starts again"
+    elif rows.next_observation is None:
+        found, how = stops, "at its flags"
+        clocks = [each[order] for each in (rows.step, rows.time) if each is not None]
+        guessed = any(((each[1:] < each[:-1]) & ~stops[:-1]).any() for each in clocks)
+    else:
+        (found, guessed), how = _chained(rows, order, stops), "where a row does not lead to the next"
+        if found.sum() < _LEAST_EPISODES:
+            return _loose(rows, warn)
+    episode = np.empty(count, int)
+    episode[order] = np.cumsum(np.append(False, found[:-1]))
+    warn(f"it names no episodes, so its rows are taken in order, and split {how}: {episode.max() + 1:,}. {_ADVICE}")
+    rows = replace(rows, episode=episode, step=None)
+    return _doubted(rows, f"Where its episodes begin is only guessed. {_ADVICE}") if guessed else rows
+
+
+def _starts_again(step: np.ndarray) -> bool:
+    return bool((np.diff(step) <= 0).any() and ((np.diff(step) == 1) | (step[1:] == step.min())).all())
+
+
+def _chained(rows: Rows, order: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Where episodes stop, and whether that is a guess. Nowhere, if the rows are not episodes in order."""
+    assert rows.next_observation is not None
+    now, later = (each[order].reshape(len(order), -1) for each in (rows.observation, rows.next_observation))
+    breaks = np.append((later[:-1] != now[1:]).any(axis=1), False) & ~stops
+    stops = stops | (breaks & _dead_ends(rows, 1)[order])
+    ends = np.flatnonzero(stops | breaks)
+    cut = np.diff(ends, prepend=-1)[~stops[ends]]
+    if not len(cut):
+        return stops, False
+    if cut.min() > 1 and not (cut % cut.min()).any():  # a time limit, at which some may end where the next begins
+        begins = np.append(0, ends + 1)
+        timed = (np.arange(len(now)) - np.repeat(begins, np.diff(begins, append=len(now))) + 1) % cut.min() == 0
+        hidden = (timed & ~stops & ~breaks)[:-1]
+        if np.isin(now[1:][hidden], now[begins[begins < len(now)]]).all() and len(cut) >= _LEAST_EPISODES:
+            return stops | timed, bool(hidden.any())
+    # Discrete states also follow each other by chance, as often as those of rows that lie far apart do.
+    unrelated = (later != np.roll(now, len(now) // 2, axis=0)).any(axis=1) & ~stops
+    if 2 * (breaks & ~stops).sum() < unrelated.sum():
+        return stops | breaks, rows.observation.ndim == 1
+    return np.zeros_like(stops), False
+
+
+def _dead_ends(rows: Rows, least: int) -> np.ndarray:
+    """Without flags, the rows that lead to a state that is reached at `least` so often, and never acted in."""
+    assert rows.next_observation is not None
+    if rows.observation.ndim > 1 or rows.terminated is not None:
+        return np.zeros(len(rows.reward), bool)
+    states, places, counts = np.unique(rows.next_observation, return_inverse=True, return_counts=True)
+    return (~np.isin(states, rows.observation) & (counts >= least))[places]
+
+
+def _loose(rows: Rows, warn: Tell) -> Rows:
+    warn(f"its rows are not episodes in order, so each is learned from alone, and any may be a start. {_ADVICE}")
+    ended = _dead_ends(rows, _LEAST_EPISODES) if rows.terminated is None else rows.terminated
+    if rows.terminated is None and ended.any():
+        guess = "States that are never acted in are taken for ends. If they are not, add a column terminated."
+        warn(guess)
+        rows = _doubted(rows, guess) if rows.reward.min() < 0 else rows
+    rows = replace(rows, terminated=ended, truncated=~ended, flag=rows.flag or "terminated")
+    return replace(rows, episode=np.arange(len(ended)), step=None, time=None, loose=True)
 
 
 def settled(log: Log, discounting: Discounting, warn: Tell, doubt: Tell, ask: Tell) -> Log:
@@ -47,7 +148,7 @@ def _with_ends(log: Log, discounting: Discounting, warn: Tell, doubt: Tell, ask:
         ends = stops & ~log.truncated & (early | log.truncated[stops].any())
         if ends.any():
             warn("episodes that stop without being truncated are taken to have ended.")
-        return _ending(log, ends)
+        return replace(log, terminated=ends, whole=log.whole | ends)
     dead_end = np.zeros(len(stops), bool)
     if log.state_ids is not None:  # a state that is never acted in, or without one, a step that nothing ever follows
         known = log.whole.all()
@@ -58,8 +159,11 @@ def _with_ends(log: Log, discounting: Discounting, warn: Tell, doubt: Tell, ask:
             ask(f"All episodes stop after {log.step.max() + 1} steps, and nothing shows what follows. {_ASK}")
         return log
     if dead_end[early].all():
-        warn(f"episodes that stop where none ever goes on are taken to have ended. If they have not: {_ASK}")
-        return _ending(log, dead_end & np.isin(key, key[early]))
+        # Where no reward is negative, an end is the worst that can follow, so no bound rests on this guess.
+        tell = doubt if log.reward.min() < 0 else warn
+        tell(f"Episodes that stop where none ever goes on are taken to have ended. {_ASK}")
+        ends = dead_end & np.isin(key, key[early])
+        return replace(log, terminated=ends, whole=log.whole | ends)
     if _foreseeable(log, early):
         ask(f"Where its episodes stop depends on what happens in them, so they may have ended. {_ASK}")
     else:
@@ -67,23 +171,15 @@ def _with_ends(log: Log, discounting: Discounting, warn: Tell, doubt: Tell, ask:
     return log
 
 
-def _ending(log: Log, ends: np.ndarray) -> Log:
-    return replace(log, terminated=ends, whole=log.whole | ends)
-
-
 def _foreseeable(log: Log, early: np.ndarray) -> bool:
     """Whether the steps at which episodes stop differ from the steps of the same number at which others go on."""
     rows = np.flatnonzero(log.step < log.step.max())[:200_000]
     seen = [log.observation[rows], *([log.next_observation[rows]] if log.whole.all() else [])]
-    numbers = [
-        log.reward[rows],
-        *(each for part in seen if part.ndim > 1 for each in part.reshape(len(rows), -1).T[:64]),
-    ]
+    numbers = [each for part in seen if part.ndim > 1 for each in part.reshape(len(rows), -1).T[:64]]
     ids = [log.action[rows], *(part for part in seen if part.ndim == 1)]
     traits = [each == value for each in ids for value in np.argsort(-np.bincount(each[early[rows]], minlength=1))[:8]]
-    traits += [
-        each for column in numbers for rank in [ranks_within(column, log.step[rows])] for each in (rank, abs(rank))
-    ]
+    ranks = [ranks_within(column, log.step[rows]) for column in (log.reward[rows], *numbers)]
+    traits += [*ranks, *map(abs, ranks)]
     return any(abs(shifts(each, early[rows], log.step[rows], pooled=True)[0]) > SURE for each in traits)
 
 
@@ -95,12 +191,8 @@ def _ended_by_the_clock(log: Log) -> np.ndarray:
     group = np.unique(log.pair, return_inverse=True)[1] if log.state_ids is not None else np.zeros_like(log.step)
     tried, ended = (np.bincount(group, ~longest & each) for each in (True, log.terminated))
     hazard = (ended + 1) / (tried + 1)
-    return (
-        longest
-        & (ended < np.maximum(tried, 1))[group]
-        & (tried > 0)[group]
-        & (np.log(hazard[group[longest]]).sum() < np.log(_BY_CHANCE))
-    )
+    seldom = (ended < tried)[group]  # of a kind that was tried sooner, and then did not always end
+    return longest & seldom & (np.log(hazard[group[longest]]).sum() < np.log(_BY_CHANCE))
 
 
 def _closing(log: Log, discounting: Discounting) -> np.ndarray:

@@ -1,1 +1,0 @@
-"""Recorded episodes: reading them, and what they say of the task."""
