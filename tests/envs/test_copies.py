@@ -48,6 +48,11 @@ def test_the_bound_has_its_coverage_with_an_own_generator():
     assert np.mean([report.var for report in reports]) == pytest.approx(norm.ppf(0.05), abs=0.05)
 
 
+def test_an_object_that_ignores_its_seed_repeats_its_run():
+    first, second = (train(own_generator(3), **BRIEF, episodes=50).report for _ in range(2))
+    assert first.var == second.var
+
+
 def seeded_alike():
     env = Draws()
     env.source, env.draw, env.np_random = env, lambda env: env.np_random.random(), np.random.default_rng(0)

@@ -212,7 +212,7 @@ def _learn(
             train_on(signals, advance)
         except BaseException:
             # The signal has ended the environment's own processes, or has broken into a call that hangs.
-            if signals.waiting and not source.units.new:
+            if (signals.waiting or signals.stalled) and not source.units.new:
                 signals.be_patient()
                 with suppress(Exception):
                     save()

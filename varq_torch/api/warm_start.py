@@ -61,7 +61,7 @@ def inherited(settings: TrainSettings, named: Collection[str], earlier: Agent) -
     problem = make_problem(settings, old)
     if problem.copies and old.copies:
         problem.copies.known_loss = old.copies.known_loss
-        if problem.copies.habits.digest == old.copies.mark:  # it walks on from the day that the earlier run reached
+        if problem.copies.digest == old.copies.mark:  # it walks on from the day that the earlier run reached
             problem.copies.meter.episodes = old.copies.meter.episodes
     return settings, replace(problem, learned_rows=old.learned_rows)
 

@@ -14,6 +14,7 @@ from varq_torch.envs.arrays import Batch
 from varq_torch.envs.bank import Bank, SharedBank
 from varq_torch.envs.habits import Habits, carries_over, study
 from varq_torch.envs.instance import Instance, Lent, Make, opened
+from varq_torch.envs.introspection import digest
 from varq_torch.envs.meter import Meter
 from varq_torch.envs.registry import TASKS
 from varq_torch.envs.simulators import EnvSimulator, PlainSimulator
@@ -113,6 +114,11 @@ class Copies:
         elif resizable(self.make):
             rows = _WIDEST if on_arrays else _FEWEST
         return Kind(rows, on_arrays, type(env) is Batch and type(env.task) in TASKS.values())
+
+    @property
+    def digest(self) -> str:
+        """It changes with the environment's settings, its data and its code."""
+        return digest(self.make) if self.kind.rows else self.habits.digest
 
     @property
     def in_turn(self) -> bool:

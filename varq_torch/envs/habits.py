@@ -41,7 +41,7 @@ class Habits:
     drifts: bool  # whether a wrapper rescales it by running statistics
     cut: int | None  # the earliest step at which it truncated an episode
     offset: np.ndarray | None  # as for `Interface`
-    digest: str  # changes with its settings, its data and its code
+    digest: str  # of a plain one: it changes with its settings, its data and its code
     weight: int  # the bytes that a copy takes
 
 
@@ -97,7 +97,7 @@ def study(opened: Opened, interface: Interface, horizon: int, alone: bool, indep
         salt = zlib.crc32(repr(sorted(seeds & _first_seeds(env))).encode())
     with opened() as env:
         instance = _started(env, salt, thorough=True)
-        mark, played, carried = digest(env), [], []
+        mark, played, carried = "" if instance.is_vector else digest(env), [], []
         for seed in (1, 1, 2):
             played += trials(interface, horizon, (instance, seed))
             carried += instance.carried()

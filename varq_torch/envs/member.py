@@ -47,7 +47,8 @@ class Member:
         if not isinstance(self._layers[-1], HOLDERS):
             _ = self._layers[-1].np_random  # it is made on first use, and must be found
         self._generators = dict(enumerate(self._find_generators(), start=1))
-        self._seeded_as = {number: digest(each) for number, each in self._generators.items()}
+        from_entropy = self._layers[-1]._np_random
+        self._seeded_as = {id(each): digest(each) for each in self._generators.values() if each is not from_entropy}
         spaces, self._sampling = list(self._spaces()), Sampling(np.random.PCG64(0))
         self.shared_spaces = [space for space, shared in spaces if shared]
         self._own_spaces = [space for space, _ in spaces if isinstance(space._np_random, Sampling | None)]
@@ -81,8 +82,8 @@ class Member:
         return self._first_state
 
     def first_seeds(self) -> list[str]:
-        """The states in which its generators were made."""
-        return [self._seeded_as[number] for number in self._generators]
+        """The states in which its generators were made, but for Gymnasium's own."""
+        return [self._seeded_as[id(each)] for each in self._generators.values() if id(each) in self._seeded_as]
 
     def carried(self) -> list[str]:
         """After the first reset has been repeated: the attributes that are not as they were then."""

@@ -116,7 +116,7 @@ def _gymnasium_problem(settings: ProblemSettings, earlier: Problem | None) -> Pr
     if not (earlier and earlier.copies and earlier.copies.carries):  # otherwise the user has been told
         _warn_of_habits(name, copies)
     interface.offset, copies.workers = copies.habits.offset, settings.workers or 1
-    copies.mark = copies.habits.digest if copies.habits.memory else None
+    copies.mark = copies.digest if copies.habits.memory else None
     parts = name, discounting, interface, copies
     problem = EnvProblem(*parts, model) if isinstance(model, str) else ModelProblem(*parts, model)
     if settings.start is not None:  # the environment itself would not start there, so only its model is kept

@@ -17,14 +17,14 @@ class Stalled(BaseException):
 class HeldSignals:
     """Inside the block the first signal waits for `deliver`. A second Ctrl-C acts at once.
 
-    One that would have ended the program does not wait for ever: `Stalled` is raised, and later it acts regardless.
+    None waits for ever: it breaks in with an exception, and if that is swallowed, it later acts regardless.
     """
 
     def __init__(self) -> None:
         self.waiting: int | None = None
         self._handlers: dict[int, Any] = {}
         self._timer: threading.Timer | None = None
-        self._reminded, self._stalled = False, False
+        self._reminded = self.stalled = False
 
     def __enter__(self) -> Self:
         self._hold()
@@ -51,19 +51,27 @@ class HeldSignals:
                 if signal.getsignal(number) not in (signal.SIG_IGN, None):
                     self._handlers[number] = signal.signal(number, self._note)
 
-    def _note(self, number: int, _: object) -> None:
+    def _note(self, number: int, frame: Any) -> None:
         # SIGTERM often comes twice, from a scheduler and from a parent, and must not cut the saving short.
         reminded, self._reminded = self._reminded, False
-        first, before, self.waiting = self.waiting is None, self.waiting, number
-        if reminded and not self._stalled:
-            self._stalled = True
-            self._remind_later(number)
-            print(f"Training has not paused for {_PATIENCE:g} s after a signal, and is broken off.", file=sys.stderr)
-            raise Stalled
-        if reminded or before == number == signal.SIGINT:
+        before, self.waiting = self.waiting, number
+        if reminded and not self.stalled:
+            self._break_in(number, frame)
+        elif reminded or before == number == signal.SIGINT:
             self.deliver()
-        elif first and self._handlers.get(number) in (signal.SIG_DFL, signal.default_int_handler):
+        elif before is None:
             self._remind_later(number)
+
+    def _break_in(self, number: int, frame: Any) -> None:
+        print(f"Training has not paused for {_PATIENCE:g} s after a signal, which now acts.", file=sys.stderr)
+        self.stalled = True
+        self._remind_later(number)
+        if not callable(handler := self._handlers[number]):
+            raise Stalled
+        self.waiting = None
+        handler(number, frame)
+        self.stalled = False  # the program's own handler chose to go on
+        self.be_patient()
 
     def _remind_later(self, number: int) -> None:
         def remind() -> None:

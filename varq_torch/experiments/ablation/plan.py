@@ -60,7 +60,7 @@ class Trial:
         recipe = {name: value for name, value in as_fingerprinted(self.recipe.flat()).items() if name not in MAY_CHANGE}
         problem = self.problem
         facts: list[Any] = [self.variant, self.alphas, recipe, problem.describe(), self.model_mark]
-        facts += [fact for copies in problem.all_copies for fact in (copies.arguments, copies.habits.digest)]
+        facts += [fact for copies in problem.all_copies for fact in (copies.arguments, copies.digest)]
         facts += [problem.test.name] if problem.test else []
         digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
         if problem.model:
