@@ -12,8 +12,8 @@ import tyro
 
 import varq_torch
 from benchmarks.common import in_parallel, print_header, print_row
-from varq_torch.mdp.domains import PAPER_DOMAINS
-from varq_torch.risks import CVaR
+from varq_torch.evaluation.risks import CVaR
+from varq_torch.tabular.domains import PAPER_DOMAINS
 
 ALPHAS = (0.05, 0.25, 0.75)
 CASES = (*(f"{name}-table" for name in PAPER_DOMAINS), "ruin-mlp", "machine-mlp", "inventory1-mlp")

@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium.spaces import Discrete
 
 import varq_torch
-from varq_torch.maths.distribution import Distribution
+from varq_torch.support.returns import Distribution
 
 Draw = Callable[[np.random.Generator, int], np.ndarray]  # a reset's reward for each of so many rows
 ROWS = 200

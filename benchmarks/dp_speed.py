@@ -12,10 +12,10 @@ import tyro
 
 from benchmarks.common import print_header, print_row
 from benchmarks.plain import plain_shortfall, sorting_dp
-from varq_torch.maths.discounting import Discounting
-from varq_torch.mdp.domains import PAPER_DOMAINS, make_domain
-from varq_torch.solvers.bounds import solve_bounds
-from varq_torch.solvers.shortfall import solve_shortfall
+from varq_torch.support.returns import Discounting
+from varq_torch.tabular.bounds import solve_bounds
+from varq_torch.tabular.domains import PAPER_DOMAINS, make_domain
+from varq_torch.tabular.shortfall import solve_shortfall
 
 
 def main(quantiles: int = 4096, horizon: int = 100) -> None:

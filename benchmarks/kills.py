@@ -10,7 +10,7 @@ from pathlib import Path
 import tyro
 
 from benchmarks.common import print_header, print_row
-from varq_torch.monitoring.events import read_scalars
+from varq_torch.training.events import read_scalars
 
 CASES = {
     "table": "--env inventory1 --steps 4000 --episodes 1000 --calibration 3000",

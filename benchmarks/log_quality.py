@@ -16,8 +16,8 @@ from benchmarks.recorded import record
 from varq_torch.evaluation import off_policy
 from varq_torch.evaluation.rollout import fresh_episodes
 from varq_torch.offline.assumptions import false_chances, hidden_state
+from varq_torch.offline.problem import LEAST_TRIED, split
 from varq_torch.offline.reader import read_log
-from varq_torch.problems.logged import LEAST_TRIED, split
 
 ALPHA = 0.25
 NETWORK_TASKS: dict[str, dict[str, Any]] = {

@@ -15,11 +15,11 @@ import tyro
 
 from benchmarks.common import in_parallel, print_header, print_row
 from varq_torch.api.train import carry_out
+from varq_torch.config.settings import ProblemSettings, TrainSettings
+from varq_torch.envs.make import make_problem
+from varq_torch.envs.problem import ModelProblem
 from varq_torch.evaluation.report import measure
-from varq_torch.problems.make import make_problem
-from varq_torch.problems.model import ModelProblem
-from varq_torch.recipes.defaults import make_recipe
-from varq_torch.settings.commands import ProblemSettings, TrainSettings
+from varq_torch.training.defaults import make_recipe
 from varq_torch.training.learner import Learner
 
 ALGORITHMS: dict[str, dict[str, Any]] = {"varq": {}, "iqn": {"algo": "iqn", "distortion": "neutral"}}

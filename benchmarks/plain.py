@@ -11,10 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from varq_torch.maths.discounting import Discounting
-from varq_torch.maths.distribution import PROBABILITY_TOLERANCE
-from varq_torch.mdp.model import TabularMDP
-from varq_torch.solvers.values import best_pairs
+from varq_torch.support.returns import PROBABILITY_TOLERANCE, Discounting
+from varq_torch.tabular.model import TabularMDP
+from varq_torch.tabular.values import best_pairs
 
 
 def pairwise_loss(prediction: Tensor, target: Tensor, levels: Tensor, kappa: float, soft: bool = True) -> Tensor:

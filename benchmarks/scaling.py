@@ -13,9 +13,9 @@ import torch
 from benchmarks.common import in_parallel, print_header, print_row
 from benchmarks.trainer import make_trainer
 from varq_torch import TabularMDP
-from varq_torch.maths.discounting import Discounting
-from varq_torch.mdp.csv_file import read_csv
-from varq_torch.solvers.bounds import solve_bounds
+from varq_torch.support.returns import Discounting
+from varq_torch.tabular.bounds import solve_bounds
+from varq_torch.tabular.csv_file import read_csv
 
 _ACTIONS, _OUTCOMES = 4, 5
 Work = Callable[[], object]

@@ -9,7 +9,7 @@ import tyro
 import varq_torch
 from benchmarks.common import in_parallel, print_header, print_row
 from varq_torch.evaluation.rollout import fresh_episodes
-from varq_torch.mdp.domains import PAPER_DOMAINS
+from varq_torch.tabular.domains import PAPER_DOMAINS
 
 ALPHAS = [round(0.05 + 0.1 * i, 2) for i in range(10)]
 MEANS_AT = (0.05, 0.25)

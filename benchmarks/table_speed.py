@@ -11,10 +11,10 @@ import varq_torch
 from benchmarks.common import median_seconds, print_header, print_row
 from benchmarks.plain import pairwise_loss, stepped_returns
 from benchmarks.trainer import make_trainer
+from varq_torch.config.settings import ProblemSettings
+from varq_torch.envs.make import make_problem
 from varq_torch.envs.tabular import TabularEnv
 from varq_torch.evaluation.rollout import fresh_episodes
-from varq_torch.problems.make import make_problem
-from varq_torch.settings.commands import ProblemSettings
 
 ENV = "inventory1"
 

@@ -30,10 +30,10 @@ def isolated(tmp_path, monkeypatch):
 def skip_pictures(request, monkeypatch):
     """Pictures and the curves' episodes take longer than most tests' training, so only tests of them have them all."""
     if "tensorboard" not in request.node.name:
-        monkeypatch.setattr("varq_torch.monitoring.board.Board._picture", lambda *arguments: None)
-        monkeypatch.setattr("varq_torch.monitoring.board.figures", Mock())
+        monkeypatch.setattr("varq_torch.training.board.Board._picture", lambda *arguments: None)
+        monkeypatch.setattr("varq_torch.training.board.figures", Mock())
         if not any(word in request.node.nodeid for word in ("curves", "test_resume", "ray", "workers")):
-            monkeypatch.setattr("varq_torch.monitoring.board._EVALUATIONS", 2)
+            monkeypatch.setattr("varq_torch.training.board._EVALUATIONS", 2)
 
 
 @pytest.fixture

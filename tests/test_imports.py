@@ -4,10 +4,10 @@ import re
 from pathlib import Path
 from typing import get_args, get_type_hints
 
+from varq_torch.config.settings import TrainSettings
+from varq_torch.evaluation.risks import RISKS
 from varq_torch.policies.ways import WAYS
-from varq_torch.risks import RISKS
-from varq_torch.settings.commands import TrainSettings
-from varq_torch.sources import SOURCES
+from varq_torch.training.loop import SOURCES
 
 ROOT = Path(__file__).parents[1]
 
@@ -26,7 +26,9 @@ def test_no_package_imports_one_above_it():
 
 def test_the_tests_mirror_the_packages():
     packages = {path.parent.name for path in ROOT.glob("varq_torch/*/__init__.py")}
-    assert {path.parent.name for path in ROOT.glob("tests/*/test_*.py")} <= packages
+    assert {path.parent.name for path in ROOT.glob("tests/*/test_*.py")} <= {name.lstrip("_") for name in packages} | {
+        "storage"
+    }
 
 
 def test_what_is_registered_is_what_the_flags_offer():

@@ -21,11 +21,11 @@ if TYPE_CHECKING:
     from varq_torch.experiments.ablation.ablate import ablate
     from varq_torch.experiments.frontier import frontier
     from varq_torch.losses.quantile import quantile_huber_loss, soft_quantile_loss
-    from varq_torch.maths.distribution import value_at_risk
-    from varq_torch.mdp.model import TabularMDP
     from varq_torch.nn.base import QFunction
     from varq_torch.nn.encoders import Encoder
     from varq_torch.nn.table import QTable
+    from varq_torch.support.returns import value_at_risk
+    from varq_torch.tabular.model import TabularMDP
 
 __version__ = "0.3.0"
 __all__ = [
@@ -53,7 +53,7 @@ _HOMES = {
     "Encoder": "nn.encoders",
     "QFunction": "nn.base",
     "QTable": "nn.table",
-    "TabularMDP": "mdp.model",
+    "TabularMDP": "tabular.model",
     "Transitions": "algorithms.transitions",
     "VaRQ": "algorithms.varq",
     "ablate": "experiments.ablation.ablate",
@@ -64,7 +64,7 @@ _HOMES = {
     "soft_quantile_loss": "losses.quantile",
     "solve": "api.solve",
     "train": "api.train",
-    "value_at_risk": "maths.distribution",
+    "value_at_risk": "support.returns",
 }
 
 

@@ -12,9 +12,9 @@ from torch import nn
 from benchmarks import kills
 from varq_torch import InputError, load, train
 from varq_torch.cli.main import main
-from varq_torch.monitoring.board import Board
-from varq_torch.monitoring.events import read_scalars
 from varq_torch.support.files import locked
+from varq_torch.training.board import Board
+from varq_torch.training.events import read_scalars
 
 BRIEF = {"quantiles": 8, "episodes": 20, "calibration": 0, "horizon": 10}
 TABLE = BRIEF | {"env": "machine", "steps": 40}

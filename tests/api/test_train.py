@@ -11,8 +11,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import varq_torch
 from benchmarks.trainer import make_trainer
 from varq_torch import InputError, TabularMDP, evaluate, load, solve, train
-from varq_torch.maths.levels import Grid
-from varq_torch.solvers.soft import solve_soft
+from varq_torch.support.levels import Grid
+from varq_torch.tabular.soft import solve_soft
 
 SHORT = {"steps": 40, "quantiles": 8, "calibration": 3000}
 

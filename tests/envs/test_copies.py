@@ -16,8 +16,8 @@ from gymnasium.spaces import Discrete
 from scipy.stats import norm
 
 from varq_torch import InputError, ablate, evaluate, load, solve, train
-from varq_torch.problems.make import make_problem
-from varq_torch.settings.commands import ProblemSettings
+from varq_torch.config.settings import ProblemSettings
+from varq_torch.envs.make import make_problem
 
 BRIEF = {"horizon": 1, "steps": 60, "quantiles": 4, "calibration": 0}
 

@@ -11,8 +11,8 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
 from gymnasium.wrappers import TimeLimit
 
 from varq_torch import InputError, evaluate, load, train
-from varq_torch.problems.make import make_problem
-from varq_torch.settings.commands import ProblemSettings
+from varq_torch.config.settings import ProblemSettings
+from varq_torch.envs.make import make_problem
 
 BRIEF = {"gamma": 1, "steps": 200, "quantiles": 4, "calibration": 0}
 

@@ -5,9 +5,9 @@ from gymnasium.envs.toy_text import FrozenLakeEnv
 from gymnasium.utils.env_checker import check_env
 
 from varq_torch import InputError, solve, value_at_risk
-from varq_torch.mdp.domains import DOMAINS
-from varq_torch.problems.make import make_problem
-from varq_torch.settings.commands import ProblemSettings
+from varq_torch.config.settings import ProblemSettings
+from varq_torch.envs.make import make_problem
+from varq_torch.tabular.domains import DOMAINS
 
 
 def play(env, policy, gamma, episodes):

@@ -14,11 +14,11 @@ from scipy.stats import norm
 
 from benchmarks.trainer import make_trainer
 from varq_torch import evaluate, load, train
+from varq_torch.config.settings import ProblemSettings
+from varq_torch.envs.make import make_problem
 from varq_torch.evaluation.report import measure
+from varq_torch.evaluation.risks import VaR
 from varq_torch.policies.player import Player
-from varq_torch.problems.make import make_problem
-from varq_torch.risks import VaR
-from varq_torch.settings.commands import ProblemSettings
 from varq_torch.support.machine import core_count
 
 BRIEF = {"gamma": 1, "steps": 2000, "quantiles": 8, "batch": 32, "episodes": 1500, "calibration": 0}

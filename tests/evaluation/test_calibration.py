@@ -2,13 +2,12 @@ import gymnasium
 import pytest
 
 from varq_torch import evaluate, solve, train, value_at_risk
+from varq_torch.config.recipe import Acting
 from varq_torch.evaluation.calibration import Aim, calibrate
+from varq_torch.evaluation.risks import Forecast, VaR
 from varq_torch.evaluation.rollout import fresh_episodes
-from varq_torch.maths.distribution import Distribution
 from varq_torch.policies.player import Player
-from varq_torch.recipes.recipe import Acting
-from varq_torch.risks.base import Forecast
-from varq_torch.risks.var import VaR
+from varq_torch.support.returns import Distribution
 
 
 def test_calibration_steps_back_from_a_jump(history):

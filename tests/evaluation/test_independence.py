@@ -2,7 +2,7 @@ import numpy as np
 from scipy.stats import norm, rankdata
 
 from varq_torch.evaluation.independence import _ranks, bounds_by_group, crowding
-from varq_torch.maths.confidence import var_lower_bound
+from varq_torch.support.confidence import var_lower_bound
 
 
 def test_ranks_are_scipys_less_their_mean():

@@ -4,9 +4,9 @@ import pytest
 from varq_torch import TabularMDP, solve
 from varq_torch.evaluation.independence import history_length, run_together
 from varq_torch.evaluation.level_gap import level_gaps
-from varq_torch.maths.distribution import Distribution
-from varq_torch.solvers.chance import best_chance
-from varq_torch.solvers.reference import Optimum
+from varq_torch.support.returns import Distribution
+from varq_torch.tabular.chance import best_chance
+from varq_torch.tabular.reference import Optimum
 
 
 def model(*rows):
@@ -30,7 +30,7 @@ def test_a_coarse_grid_does_not_judge_its_own_policy():
 
 
 def test_rivals_narrow_the_gap_where_the_reference_is_coarse(monkeypatch):
-    monkeypatch.setattr("varq_torch.solvers.reference.REFERENCE_QUANTILES", 32)
+    monkeypatch.setattr("varq_torch.tabular.reference.REFERENCE_QUANTILES", 32)
     assert solve(model(*WALK), quantiles=32, episodes=2000).report.level_gap > 0.22
 
 

@@ -19,13 +19,13 @@ from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 
 from varq_torch import InputError, ablate, load
 from varq_torch.cli.main import main
+from varq_torch.config.settings import AblateSettings
 from varq_torch.experiments.ablation.analysis import Cell, compare
 from varq_torch.experiments.ablation.plan import plan_trials
 from varq_torch.experiments.ablation.variants import choose_variants
-from varq_torch.monitoring.board import Board
-from varq_torch.monitoring.events import read_scalars
-from varq_torch.settings.commands import AblateSettings
 from varq_torch.support.workers import Failure, run_locally
+from varq_torch.training.board import Board
+from varq_torch.training.events import read_scalars
 
 ROOT = Path(__file__).parents[2]
 TINY = {"env": "machine", "alpha": 0.25, "horizon": 5, "steps": 20, "episodes": 50, "seeds": 1, "workers": 1}

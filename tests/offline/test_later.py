@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from varq_torch import evaluate, load, train
+from varq_torch.config.settings import TrainSettings
 from varq_torch.offline.later import seen_before
-from varq_torch.problems.logged import make_log_problem
-from varq_torch.settings.commands import TrainSettings
+from varq_torch.offline.problem import make_log_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 BRIEF = {"steps": 2, "calibration": 0}

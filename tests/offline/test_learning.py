@@ -8,8 +8,8 @@ import pytest
 from benchmarks.recorded import record
 from varq_torch import InputError, evaluate, load, solve, train
 from varq_torch.evaluation.off_policy import weighted_var_bound
-from varq_torch.monitoring.board import Board
 from varq_torch.offline.reader import read_log
+from varq_torch.training.board import Board
 
 BRIEF = {"gamma": 1, "alpha": 0.3, "steps": 400, "quantiles": 40, "calibration": 9000}
 

@@ -12,12 +12,12 @@ import pyarrow as pa
 import pytest
 
 from varq_torch import InputError, solve
+from varq_torch.config.settings import TrainSettings
+from varq_torch.offline.problem import make_log_problem
 from varq_torch.offline.reader import read_log
 from varq_torch.policies.graph import _take_words, as_onnx
-from varq_torch.problems.logged import make_log_problem
-from varq_torch.settings.commands import TrainSettings
 from varq_torch.spaces.features import Feature
-from varq_torch.tables.table import Column
+from varq_torch.support.table import Column
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 STEPS = 12

@@ -10,12 +10,12 @@ from gymnasium.spaces import Box, Dict, Discrete, Text
 
 from benchmarks import bound_coverage
 from varq_torch import InputError, evaluate, load, train
-from varq_torch.maths.discounting import Discounting
 from varq_torch.offline.assumptions import hidden_state
 from varq_torch.offline.empirical import Empirical
+from varq_torch.offline.problem import split
 from varq_torch.offline.reader import read_log
 from varq_torch.policies.graph import _legend
-from varq_torch.problems.logged import split
+from varq_torch.support.returns import Discounting
 
 BRIEF = {"gamma": 1, "steps": 100, "quantiles": 8, "calibration": 0}
 

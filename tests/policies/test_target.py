@@ -4,14 +4,14 @@ from scipy.stats import ks_2samp
 
 from benchmarks.plain import stepped_returns
 from varq_torch import InputError, TabularMDP, solve
+from varq_torch.config.settings import ProblemSettings
+from varq_torch.envs.make import make_problem
 from varq_torch.envs.tabular import TabularEnv
 from varq_torch.evaluation.rollout import fresh_episodes
 from varq_torch.policies.player import Player
 from varq_torch.policies.policy import Policy
 from varq_torch.policies.solved import SolvedValues
-from varq_torch.problems.make import make_problem
-from varq_torch.settings.commands import ProblemSettings
-from varq_torch.solvers.values import StepFunctions
+from varq_torch.tabular.values import StepFunctions
 
 
 def test_one_episode_and_a_batch_act_alike(history):

@@ -3,9 +3,9 @@ import pytest
 import torch
 
 from varq_torch import train
-from varq_torch.maths.levels import Grid, centres
 from varq_torch.policies.quantiles import Quantiles
 from varq_torch.policies.ways import WAYS
+from varq_torch.support.levels import Grid, centres
 
 # A sure 2; a steady action with the best mean; a lottery with the best top; and a masked one that beats them all.
 VALUES = np.array([[[2.0] * 8, [0, 1, 3, 4, 4, 5, 5, 6], [-50] * 7 + [9], [99] * 8]])

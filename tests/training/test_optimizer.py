@@ -4,8 +4,8 @@ import pytest
 import torch
 from torch import nn
 
+from varq_torch._kernels.adam import FastAdam
 from varq_torch.training.optimizer import SGD, Adam
-from varq_torch.twins.adam import FastAdam
 
 
 @pytest.mark.parametrize("name", ["adam", "compiled adam", "sgd"])

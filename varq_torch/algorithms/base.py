@@ -9,12 +9,12 @@ from torch import Tensor, nn
 from varq_torch.algorithms.transitions import Transitions
 from varq_torch.losses.pairwise import weighted_loss
 from varq_torch.losses.quantile import quantile_huber_loss, soft_quantile_loss
-from varq_torch.maths.discounting import Discounting
-from varq_torch.maths.levels import Grid, Levels
 from varq_torch.nn.base import QFunction, cells_of
 from varq_torch.nn.proposing import ProposingQ
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.support.errors import InputError, check_choice, check_count, check_range
+from varq_torch.support.levels import Grid, Levels
+from varq_torch.support.returns import Discounting
 
 Loss = Literal["soft", "huber"]
 _LEAST = 80.0  # in widths of the lowest cell: the few surprises of a rarer level would drown the rest

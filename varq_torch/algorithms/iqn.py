@@ -8,10 +8,9 @@ from torch import Tensor
 
 from varq_torch.algorithms.base import Algorithm, Loss
 from varq_torch.algorithms.transitions import Transitions
-from varq_torch.maths.distortions import Distortion, cell_weights
-from varq_torch.maths.levels import Levels
 from varq_torch.nn.base import QFunction
 from varq_torch.nn.proposing import ProposingQ
+from varq_torch.support.levels import Distortion, Levels, cell_weights
 
 
 class IQN(Algorithm):

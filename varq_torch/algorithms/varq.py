@@ -7,9 +7,9 @@ from torch import Tensor
 
 from varq_torch.algorithms.base import Algorithm, Loss
 from varq_torch.algorithms.transitions import Transitions
-from varq_torch.maths.levels import Levels, bands, shares
 from varq_torch.nn.base import QFunction
 from varq_torch.nn.proposing import ProposingQ
+from varq_torch.support.levels import Levels, bands, shares
 
 
 class VaRQ(Algorithm):

@@ -6,9 +6,9 @@ from typing import Any
 
 from varq_torch.api.load import load
 from varq_torch.api.run import Run, agent_of, measure_run
+from varq_torch.config.settings import EvaluateSettings
+from varq_torch.envs.make import with_test
 from varq_torch.evaluation.report import RunReport
-from varq_torch.problems.testing import with_test
-from varq_torch.settings.commands import EvaluateSettings
 from varq_torch.support.errors import InputError
 
 _OPENING = ("model", "env", "env_kwargs", "test_env", "test_env_kwargs", "data", "device", "max_envs", "workers")

@@ -8,10 +8,10 @@ from typing import Any
 
 from varq_torch.api.resume import check_model, with_environment
 from varq_torch.api.run import Run
-from varq_torch.problems.testing import with_test
-from varq_torch.settings.commands import ProblemSettings
-from varq_torch.storage import folder, runs
+from varq_torch.config.settings import ProblemSettings
+from varq_torch.envs.make import with_test
 from varq_torch.support.errors import InputError
+from varq_torch.training import folder, runs
 
 
 def load(

@@ -6,15 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from varq_torch.problems.base import Problem
-from varq_torch.problems.make import make_alike
-from varq_torch.problems.testing import with_test
-from varq_torch.recipes.recipe import MAY_CHANGE, Recipe
-from varq_torch.settings.commands import TrainSettings
+from varq_torch.config.recipe import MAY_CHANGE, Recipe
+from varq_torch.config.settings import TrainSettings
+from varq_torch.envs.make import make_alike, with_test
+from varq_torch.envs.problem import Problem
 from varq_torch.spaces.observations import space_to_json
-from varq_torch.storage.folder import is_finished
-from varq_torch.storage.runs import read_plan
 from varq_torch.support.errors import InputError
+from varq_torch.training.folder import is_finished
+from varq_torch.training.runs import read_plan
 
 _WITH_ENV = ("env_kwargs", "start", "outcome")
 

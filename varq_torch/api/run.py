@@ -2,16 +2,16 @@
 
 from pathlib import Path
 
+from varq_torch.config import rules
+from varq_torch.config.settings import EvaluateSettings
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.recording import write_log
 from varq_torch.evaluation.report import RunReport
-from varq_torch.maths.distortions import SET_BY_ALPHA
+from varq_torch.evaluation.risks import Risk, make_risk
 from varq_torch.nn.base import QFunction
 from varq_torch.policies.policy import Policy, check_export, export
-from varq_torch.recipes import rules
-from varq_torch.risks import Risk, make_risk
-from varq_torch.settings.commands import EvaluateSettings
 from varq_torch.support.errors import InputError, warn
+from varq_torch.support.levels import SET_BY_ALPHA
 from varq_torch.training.devices import seeded_torch
 
 

@@ -3,17 +3,17 @@
 from dataclasses import dataclass
 from typing import Any
 
+from varq_torch.config import rules
+from varq_torch.config.settings import SolveSettings
+from varq_torch.envs.make import make_problem
+from varq_torch.envs.problem import MODEL_EPISODES, Problem
 from varq_torch.evaluation.methods import Method
 from varq_torch.evaluation.report import Report, measure
+from varq_torch.evaluation.risks import make_risk
 from varq_torch.evaluation.shortfall_method import ShortfallMethod
 from varq_torch.policies.policy import Policy, check_export, export
-from varq_torch.problems.base import MODEL_EPISODES, Problem
-from varq_torch.problems.make import make_problem
-from varq_torch.recipes import rules
-from varq_torch.risks import make_risk
-from varq_torch.settings.commands import SolveSettings
-from varq_torch.solvers.reference import reference_cells, var_optimum
 from varq_torch.support.errors import InputError
+from varq_torch.tabular.reference import reference_cells, var_optimum
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,32 +17,32 @@ from varq_torch.api.callback import Callback, goes_on
 from varq_torch.api.resume import reopen
 from varq_torch.api.run import Run, agent_of
 from varq_torch.api.warm_start import earlier_run, inherited, start_from
+from varq_torch.config import rules
+from varq_torch.config.recipe import Recipe
+from varq_torch.config.settings import TrainSettings
+from varq_torch.envs.make import make_problem, with_test
+from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.history import histories_after
 from varq_torch.evaluation.log_agent import agent_for
 from varq_torch.evaluation.report import RunReport
-from varq_torch.monitoring.board import Board, Overlay
+from varq_torch.evaluation.risks import Risk, risk_of
+from varq_torch.offline.problem import make_log_problem
 from varq_torch.policies.player import Player
 from varq_torch.policies.policy import check_export, export
-from varq_torch.problems.base import Problem
-from varq_torch.problems.logged import make_log_problem
-from varq_torch.problems.make import make_problem
-from varq_torch.problems.testing import with_test
-from varq_torch.recipes import rules
-from varq_torch.recipes.defaults import make_recipe
-from varq_torch.recipes.recipe import Recipe
-from varq_torch.risks import Risk, risk_of
-from varq_torch.settings.commands import TrainSettings
-from varq_torch.solvers.reference import Optimum
-from varq_torch.storage import folder, runs
-from varq_torch.storage.checkpoint import Checkpoints, check_storable
 from varq_torch.support.errors import InputError, held_warnings, raising_last, warn
 from varq_torch.support.files import locked
 from varq_torch.support.progress import stage
+from varq_torch.tabular.reference import Optimum
+from varq_torch.training import folder, runs
+from varq_torch.training.board import Board, Overlay
+from varq_torch.training.checkpoint import Checkpoints, check_storable
+from varq_torch.training.defaults import make_recipe
 from varq_torch.training.devices import seeded_torch
 from varq_torch.training.interrupts import HeldSignals
 from varq_torch.training.learner import Learner
 from varq_torch.training.loop import Trainer
+from varq_torch.training.parts import Parts
 from varq_torch.training.start import Start, keep_the_better
 
 
@@ -110,7 +110,7 @@ def carry_out(
     if isinstance(place, Path) and recipe.warm_start:
         start = runs.read_start(place)
     with seeded_torch(recipe), problem.playing():
-        learner, starts = Learner(problem, recipe, model), problem.starts(recipe.seed)
+        learner, starts = Learner(problem, recipe, Parts(model)), problem.starts(recipe.seed)
         learner.check(starts.observation)
         if recipe.shape.model == "custom":
             _check_own_network(learner, export_to)

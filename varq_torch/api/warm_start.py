@@ -12,13 +12,13 @@ from gymnasium.spaces import Discrete
 
 from varq_torch.api.load import load
 from varq_torch.api.run import Run, agent_of
+from varq_torch.config.recipe import Recipe
+from varq_torch.config.settings import TrainSettings
+from varq_torch.envs.make import make_problem
+from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.agent import Agent
 from varq_torch.nn.table import QTable
-from varq_torch.problems.base import Problem
-from varq_torch.problems.logged import make_log_problem
-from varq_torch.problems.make import make_problem
-from varq_torch.recipes.recipe import Recipe
-from varq_torch.settings.commands import TrainSettings
+from varq_torch.offline.problem import make_log_problem
 from varq_torch.spaces.observations import layout, space_to_json
 from varq_torch.support.errors import InputError
 from varq_torch.training.start import Start

@@ -9,7 +9,7 @@ from typing import Any
 import tyro
 from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, PrimitiveTypeInfo
 
-from varq_torch.settings.commands import (
+from varq_torch.config.settings import (
     AblateSettings,
     EvaluateSettings,
     FrontierSettings,

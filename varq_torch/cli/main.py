@@ -13,7 +13,7 @@ import varq_torch
 from varq_torch.cli.flags import COMMANDS, parse
 from varq_torch.cli.help import help_text
 from varq_torch.cli.output import print_result
-from varq_torch.settings.commands import ReproduceSettings
+from varq_torch.config.settings import ReproduceSettings
 from varq_torch.support.errors import InputError, check_choice
 from varq_torch.support.progress import stage
 from varq_torch.support.workers import STOP_SIGNALS

@@ -19,8 +19,8 @@ from varq_torch.envs.meter import Meter
 from varq_torch.envs.registry import TASKS
 from varq_torch.envs.simulators import EnvSimulator, PlainSimulator
 from varq_torch.envs.vector import VectorSimulator
-from varq_torch.maths.confidence import enough_episodes
 from varq_torch.spaces.interface import Interface
+from varq_torch.support.confidence import enough_episodes
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.machine import core_count, memory_size
 

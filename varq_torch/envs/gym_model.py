@@ -10,9 +10,9 @@ from varq_torch.envs.instance import Instance
 from varq_torch.envs.member import TRANSPARENT, layers_of
 from varq_torch.envs.model_check import contradiction
 from varq_torch.envs.tabular import TabularEnv
-from varq_torch.mdp.model import TabularMDP
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import warn
+from varq_torch.tabular.model import TabularMDP
 
 
 def checked_model(env: gymnasium.Env, steps: int) -> TabularMDP | str:

@@ -20,10 +20,10 @@ from varq_torch.envs.introspection import OPAQUE, contents, differences, is_fram
 from varq_torch.envs.member import layers_of
 from varq_torch.envs.registry import TASKS, TRADING_ID
 from varq_torch.envs.seeding import global_chance_kept
-from varq_torch.mdp.domains import DOMAINS
-from varq_torch.mdp.model import TabularMDP
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError, suggestion, warn
+from varq_torch.tabular.domains import DOMAINS
+from varq_torch.tabular.model import TabularMDP
 
 
 def maker(source: Any, arguments: dict[str, Any], most: int | None) -> Make:

@@ -8,8 +8,8 @@ import numpy as np
 from varq_torch.envs.habits import simulator_of
 from varq_torch.envs.instance import Instance
 from varq_torch.envs.seeding import global_chance_kept
-from varq_torch.mdp.model import TabularMDP
 from varq_torch.spaces.interface import Interface
+from varq_torch.tabular.model import TabularMDP
 
 _WALKED = 4000  # steps of random episodes
 _PLACED = 20_000  # steps from states that the environment is put in, shared among all states and actions

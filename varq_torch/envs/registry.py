@@ -13,7 +13,7 @@ from varq_torch.envs.options import Gamma, Hedge
 from varq_torch.envs.stock import Stock
 from varq_torch.envs.trading import STEPS
 from varq_torch.envs.wealth import Wealth
-from varq_torch.mdp.domains import DOMAINS
+from varq_torch.tabular.domains import DOMAINS
 
 # The paper's objective. It is also the default for MDP files.
 TABULAR_GAMMA = 0.9

@@ -11,11 +11,11 @@ from gymnasium.spaces import Discrete
 
 from varq_torch.envs.meter import Meter
 from varq_torch.envs.reading import Seen
-from varq_torch.mdp.model import TabularMDP
-from varq_torch.mdp.sampling import draw_outcomes, find_pairs
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import blank
 from varq_torch.support.errors import InputError
+from varq_torch.tabular.model import TabularMDP
+from varq_torch.tabular.sampling import draw_outcomes, find_pairs
 
 _AT_LIMITS = (
     " The limits of an action are played exactly, all at once too. For weights that sum to 1, write "

@@ -5,10 +5,10 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from varq_torch.mdp.domains import make_domain
-from varq_torch.mdp.model import TabularMDP
-from varq_torch.mdp.sampling import draw_outcomes
 from varq_torch.support.errors import InputError
+from varq_torch.tabular.domains import make_domain
+from varq_torch.tabular.model import TabularMDP
+from varq_torch.tabular.sampling import draw_outcomes
 
 
 class TabularEnv(gymnasium.Env):

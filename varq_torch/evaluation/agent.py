@@ -8,21 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from varq_torch.config.recipe import Recipe
+from varq_torch.envs.problem import Problem, Starts
 from varq_torch.evaluation.calibration import Aim, Calibrated, calibrate, is_enough
 from varq_torch.evaluation.history import History, Sightings
 from varq_torch.evaluation.report import RunReport, measure, with_bounds_from
+from varq_torch.evaluation.risks import Chance, Risk, risk_of
 from varq_torch.evaluation.rollout import Episodes, fresh_episodes
-from varq_torch.maths.confidence import enough_episodes
-from varq_torch.maths.distribution import Distribution
-from varq_torch.maths.levels import Grid
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.player import Player
-from varq_torch.problems.base import Problem, Starts
-from varq_torch.recipes.recipe import Recipe
-from varq_torch.risks import Chance, risk_of
-from varq_torch.risks.base import Risk
-from varq_torch.solvers.reference import Optimum
+from varq_torch.support.confidence import enough_episodes
 from varq_torch.support.errors import InputError, warn
+from varq_torch.support.levels import Grid
+from varq_torch.support.returns import Distribution
+from varq_torch.tabular.reference import Optimum
 
 
 @dataclass

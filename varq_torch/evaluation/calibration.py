@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from varq_torch.config.recipe import Acting
+from varq_torch.envs.problem import Problem
+from varq_torch.evaluation.risks import Forecast, Risk
 from varq_torch.evaluation.rollout import OutOfSteps, rollout
-from varq_torch.maths.distribution import value_at_risk
 from varq_torch.policies.player import Player
-from varq_torch.problems.base import Problem
-from varq_torch.recipes.recipe import Acting
-from varq_torch.risks.base import Forecast, Risk
+from varq_torch.support.returns import value_at_risk
 from varq_torch.support.seeds import Stream
 
 # Where the quantile function is flat, other levels give the same target. These step off it anyway.

@@ -8,8 +8,8 @@ from bisect import bisect_left
 
 import numpy as np
 
-from varq_torch.maths.confidence import CONFIDENCE, most_mean, most_shortfall
-from varq_torch.maths.distribution import value_at_risk
+from varq_torch.support.confidence import CONFIDENCE, most_mean, most_shortfall
+from varq_torch.support.returns import value_at_risk
 
 _SURPRISE = 25.0  # in nats: a chance of about 1e-11
 _ERRORS = 6.0

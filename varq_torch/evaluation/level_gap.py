@@ -4,17 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.rollout import rollout
-from varq_torch.maths.distribution import RETURN_TOLERANCE
-from varq_torch.maths.levels import Grid
 from varq_torch.policies.player import Player
 from varq_torch.policies.solved import SolvedValues
-from varq_torch.problems.base import Problem
-from varq_torch.solvers.baselines import solve_mean
-from varq_torch.solvers.bounds import solve_grid
-from varq_torch.solvers.chance import best_chance
-from varq_torch.solvers.reference import Optimum, reference_cells, solved_once
+from varq_torch.support.levels import Grid
+from varq_torch.support.returns import RETURN_TOLERANCE
 from varq_torch.support.seeds import Stream
+from varq_torch.tabular.baselines import solve_mean
+from varq_torch.tabular.bounds import solve_grid
+from varq_torch.tabular.chance import best_chance
+from varq_torch.tabular.reference import Optimum, reference_cells, solved_once
 
 _LOOSE = 0.02  # a range of level gaps wider than this is worth narrowing by playing rivals
 _RIVAL_EPISODES = 100_000

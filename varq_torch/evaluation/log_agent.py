@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from varq_torch.envs.problem import Problem
 from varq_torch.evaluation import off_policy
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.calibration import Aim, Calibrated
 from varq_torch.evaluation.off_policy import Estimate
-from varq_torch.maths.distribution import Distribution
+from varq_torch.evaluation.risks import Risk, VaR
 from varq_torch.offline.assumptions import false_chances, hidden_state
+from varq_torch.offline.problem import LEAST_TRIED, LogProblem
 from varq_torch.policies.player import Player
 from varq_torch.policies.translated import Translated, Widened
-from varq_torch.problems.base import Problem
-from varq_torch.problems.logged import LEAST_TRIED, LogProblem
-from varq_torch.risks import Risk, VaR
 from varq_torch.support.errors import InputError, warn
+from varq_torch.support.returns import Distribution
 from varq_torch.support.seeds import Stream
 
 _CAUTION = 2.0  # standard errors: the policy was chosen for the log's luck, so one would not do

@@ -3,20 +3,20 @@
 from dataclasses import replace
 from functools import cached_property
 
-from varq_torch.maths.levels import Grid
+from varq_torch.config import rules
+from varq_torch.config.settings import SolveSettings
+from varq_torch.envs.problem import Problem
+from varq_torch.evaluation.risks import Chance, Risk
 from varq_torch.policies.player import Player
 from varq_torch.policies.solved import SolvedValues
-from varq_torch.problems.base import Problem
-from varq_torch.recipes import rules
-from varq_torch.risks import Chance, Risk
-from varq_torch.settings.commands import SolveSettings
-from varq_torch.solvers import baselines, exact
-from varq_torch.solvers.bounds import Keep, solve_bounds, solve_grid
-from varq_torch.solvers.reference import REFERENCE_QUANTILES, Optimum, var_optimum
-from varq_torch.solvers.refine import Bracket, refine
-from varq_torch.solvers.soft import solve_soft
-from varq_torch.solvers.values import Solved
 from varq_torch.support.errors import check_choice
+from varq_torch.support.levels import Grid
+from varq_torch.tabular import baselines, exact
+from varq_torch.tabular.bounds import Keep, solve_bounds, solve_grid
+from varq_torch.tabular.reference import REFERENCE_QUANTILES, Optimum, var_optimum
+from varq_torch.tabular.refine import Bracket, refine
+from varq_torch.tabular.soft import solve_soft
+from varq_torch.tabular.values import Solved
 
 _SOFT_QUANTILES = 256
 _MAX_QUANTILES = 2**18

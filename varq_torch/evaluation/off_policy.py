@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from varq_torch.envs.problem import ModelProblem
 from varq_torch.evaluation.rollout import Step, rollout
-from varq_torch.maths.confidence import CONFIDENCE
-from varq_torch.maths.discounting import Discounting
-from varq_torch.maths.distribution import Distribution
-from varq_torch.maths.evidence import BETS, evidence_above
 from varq_torch.offline.assumptions import ROUNDED
 from varq_torch.offline.empirical import Empirical, Models
+from varq_torch.offline.evidence import BETS, evidence_above
 from varq_torch.offline.log import Log
 from varq_torch.policies.player import Player
-from varq_torch.problems.model import ModelProblem
+from varq_torch.support.confidence import CONFIDENCE
+from varq_torch.support.returns import Discounting, Distribution
 
 _MODELS, _EPISODES_EACH = 30, 3000  # of the bootstrap
 _EPISODES = 30_000

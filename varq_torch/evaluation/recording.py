@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Discrete
 
+from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.rollout import Step, fresh_episodes
 from varq_torch.policies.player import Player
-from varq_torch.problems.base import Problem
 from varq_torch.spaces.amounts import Amounts
 from varq_torch.support.files import write_csv
 

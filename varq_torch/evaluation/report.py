@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from varq_torch.envs.copies import Copies
+from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.independence import bounds_by_group, crowding, history_length, run_together
 from varq_torch.evaluation.level_gap import level_gaps
+from varq_torch.evaluation.risks import Chance, Risk, VaR
 from varq_torch.evaluation.rollout import Episodes, Watch, fresh_episodes
-from varq_torch.maths.confidence import cvar_lower_bound, enough_episodes, var_lower_bound
-from varq_torch.maths.distribution import Distribution
 from varq_torch.policies.player import Player
-from varq_torch.problems.base import Problem
-from varq_torch.risks import Chance, Risk, VaR
-from varq_torch.solvers.baselines import return_range
-from varq_torch.solvers.reference import Optimum, solved_once
+from varq_torch.support.confidence import cvar_lower_bound, enough_episodes, var_lower_bound
 from varq_torch.support.errors import warn
+from varq_torch.support.returns import Distribution
+from varq_torch.tabular.baselines import return_range
+from varq_torch.tabular.reference import Optimum, solved_once
 
 _ROUNDING = 1e-5  # returns that differ by less than this share differ only in float32's last bits
 _FALSE_ALARM = 1e-5  # of taking a true model for a false one

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from varq_torch.envs.problem import Problem
 from varq_torch.envs.simulators import Simulator
 from varq_torch.policies.player import Player
-from varq_torch.problems.base import Problem
 from varq_torch.support.machine import check_memory
 from varq_torch.support.seeds import Stream
 

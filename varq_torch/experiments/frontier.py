@@ -10,20 +10,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from varq_torch.config.settings import FrontierSettings, SolveSettings
+from varq_torch.envs.make import make_problem
+from varq_torch.envs.problem import MODEL_EPISODES, Problem
 from varq_torch.evaluation.methods import Method
 from varq_torch.evaluation.report import measure
+from varq_torch.evaluation.risks import RISKS, VaR
 from varq_torch.evaluation.shortfall_method import ShortfallMethod
 from varq_torch.experiments.frontier_figure import NEUTRAL, draw_frontier
 from varq_torch.experiments.tables import Row, markdown, short_number, write_rows
-from varq_torch.maths.distribution import Distribution
-from varq_torch.problems.base import MODEL_EPISODES, Problem
-from varq_torch.problems.make import make_problem
-from varq_torch.risks import RISKS, VaR
-from varq_torch.settings.commands import FrontierSettings, SolveSettings
-from varq_torch.storage.folder import claim
 from varq_torch.support.errors import InputError
 from varq_torch.support.files import write_file
 from varq_torch.support.progress import stage
+from varq_torch.support.returns import Distribution
+from varq_torch.training.folder import claim
 
 if TYPE_CHECKING:
     from varq_torch.api.run import Run
@@ -101,8 +101,8 @@ def _solved(
 def _of_runs(runs: tuple[Any, ...], alphas: list[float], settings: FrontierSettings) -> tuple[Problem, list[_Point]]:
     from varq_torch.api.load import load  # a model needs no torch
     from varq_torch.api.run import Run, agent_of
-    from varq_torch.storage.runs import read_plan
     from varq_torch.training.devices import seeded_torch
+    from varq_torch.training.runs import read_plan
 
     if idle := [name for name in _OF_A_MODEL if getattr(settings, name) is not None]:
         raise InputError(f"--{idle[0].replace('_', '-')} is for a model. A run brings its own.")

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 
 from varq_torch.experiments.plots import COLOURS, STYLE, png
 from varq_torch.experiments.tables import Row, short_number
-from varq_torch.maths.distribution import Distribution
+from varq_torch.support.returns import Distribution
 
 NEUTRAL = "risk-neutral"
 _MARKS = {"var": ("VaR", "^"), "cvar": ("CVaR", "s"), "mean": ("Mean", "o")}

@@ -4,15 +4,15 @@ import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from varq_torch.config.settings import ReproduceSettings
 from varq_torch.experiments import paper
 from varq_torch.experiments.paper_report import table_one, write_report
 from varq_torch.experiments.tables import Row
-from varq_torch.mdp.domains import PAPER_DOMAINS
-from varq_torch.settings.commands import ReproduceSettings
 from varq_torch.support.errors import InputError, check_choice
 from varq_torch.support.files import make_folder, write_file
 from varq_torch.support.progress import stage
 from varq_torch.support.workers import Failure, run_locally
+from varq_torch.tabular.domains import PAPER_DOMAINS
 
 _PARTS = ("table", "levels", "grids", "learning")
 

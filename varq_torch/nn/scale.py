@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from torch import Tensor
 
-from varq_torch.maths.discounting import Discounting
+from varq_torch.support.returns import Discounting
 
 KNEE = 4.0
 

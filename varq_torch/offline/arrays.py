@@ -14,9 +14,9 @@ from varq_torch.offline.columns import rows_of
 from varq_torch.offline.log import Rows
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import check_space, unrounded
+from varq_torch.support.cells import read_flags, read_ids
 from varq_torch.support.errors import InputError, suggestion
-from varq_torch.tables.cells import read_flags, read_ids
-from varq_torch.tables.table import Column, Tell
+from varq_torch.support.table import Column, Tell
 
 _KEYS = {
     "observations": "observation obs states state",

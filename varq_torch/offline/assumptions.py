@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from varq_torch.maths.evidence import SURE, centred, evidence_above, ranks_within
+from varq_torch.offline.evidence import SURE, centred, evidence_above, ranks_within
 from varq_torch.offline.log import Log
 
 ROUNDED = 1.02  # recorded chances may be off by so much

@@ -8,8 +8,7 @@ import numpy as np
 
 from varq_torch.offline.log import Rows, moves
 from varq_torch.spaces.features import MOST_WORDS, SAMPLE, Feature, Features, joined_ids, kind_of
-from varq_torch.support.errors import InputError, check_choice, suggestion
-from varq_torch.tables.cells import (
+from varq_torch.support.cells import (
     GAP,
     gaps_in,
     read_flags,
@@ -19,8 +18,9 @@ from varq_torch.tables.cells import (
     warn_of_encoding,
     warn_of_spellings,
 )
-from varq_torch.tables.csv import Layout, places_of, plain_title
-from varq_torch.tables.table import Column, Table, Tell, is_timed
+from varq_torch.support.csv_text import Layout, places_of, plain_title
+from varq_torch.support.errors import InputError, check_choice, suggestion
+from varq_torch.support.table import Column, Table, Tell, is_timed
 
 Roles = dict[str, list[Column]]
 _NAMES = {

@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from varq_torch.mdp.model import TabularMDP
 from varq_torch.offline.log import Log
+from varq_torch.tabular.model import TabularMDP
 
 UNSEEN = "(unseen)"
 _MOST_OUTCOMES = 256  # for a state and action on average, before similar rewards are merged

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from varq_torch.maths.discounting import Discounting
-from varq_torch.maths.evidence import SURE, ranks_within, shifts
+from varq_torch.offline.evidence import SURE, ranks_within, shifts
 from varq_torch.offline.log import Log, Rows
 from varq_torch.support.errors import InputError
-from varq_torch.tables.table import Tell
+from varq_torch.support.returns import Discounting
+from varq_torch.support.table import Tell
 
 _LEAST_EPISODES = 5
 _ADVICE = 'If a column tells them apart, name it: --columns \'{"episode": "customer"}\'.'

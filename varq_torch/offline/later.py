@@ -14,7 +14,7 @@ from varq_torch.offline.log import ODD, Log, hashed
 from varq_torch.spaces.features import spelled_like
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError
-from varq_torch.tables.table import Tell
+from varq_torch.support.table import Tell
 
 Marks = np.ndarray  # `Log.marks`, and a last column that is 1 in the rows that were learned from
 BY_CHANCE = 0.002  # a hash identifies episodes if at most this share of them would match by chance

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from varq_torch.offline.log import Log, Rows
-from varq_torch.tables.table import Tell
+from varq_torch.support.table import Tell
 
 _LEAST_ROWS, _MOST_ROWS = 30, 100_000  # fewer match by chance, and more add nothing
 _SAME, _NEARLY = 0.9999, 0.97  # correlations

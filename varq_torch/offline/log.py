@@ -10,10 +10,10 @@ import numpy as np
 from gymnasium import Space
 from gymnasium.spaces import Discrete
 
-from varq_torch.maths.discounting import Discounting
 from varq_torch.spaces.actions import Actions
 from varq_torch.spaces.features import Features, plain_id
 from varq_torch.support.errors import InputError
+from varq_torch.support.returns import Discounting
 
 ODD = np.uint64(0x9E3779B97F4A7C15)  # a multiplier that mixes bits well
 

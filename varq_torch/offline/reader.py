@@ -15,9 +15,9 @@ from varq_torch.offline.leaks import leaks_in
 from varq_torch.offline.log import Log, Rows, make_log
 from varq_torch.spaces.features import Features
 from varq_torch.support.arrays import read_npz_arrays
+from varq_torch.support.csv_text import read_table
 from varq_torch.support.errors import InputError, about
-from varq_torch.tables.csv import read_table
-from varq_torch.tables.table import Table, Tell, read_parquet, table_of
+from varq_torch.support.table import Table, Tell, read_parquet, table_of
 
 
 def read_log(

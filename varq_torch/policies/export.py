@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.mdp.model import TabularMDP
 from varq_torch.policies.player import Player
-from varq_torch.solvers.values import Values
 from varq_torch.support.files import check_new_file, write_csv
 from varq_torch.support.machine import check_memory
+from varq_torch.tabular.model import TabularMDP
+from varq_torch.tabular.values import Values
 
 
 def write_policy(path: Path, mdp: TabularMDP, player: Player) -> None:

@@ -17,20 +17,20 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
+from varq_torch.envs.problem import Problem
 from varq_torch.nn.focus import outward
 from varq_torch.nn.proposing import ProposingQ
 from varq_torch.policies.learned import LearnedValues, narrowed
 from varq_torch.policies.player import Player, next_target
 from varq_torch.policies.proposed import ProposedValues, amounts_for
 from varq_torch.policies.quantiles import Quantiles, exact
-from varq_torch.problems.base import Problem
 from varq_torch.spaces.amounts import Amounts
 from varq_torch.spaces.features import SEPARATOR, Feature
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import leaves, lowest_ids, position_names, width
+from varq_torch.support.cells import GAP
 from varq_torch.support.errors import InputError
 from varq_torch.support.files import check_new_file, write_file
-from varq_torch.tables.cells import GAP
 
 _PADDING = r"[\s\p{Z}\x0b\x1c-\x1f\x85]*"  # what str.strip removes
 

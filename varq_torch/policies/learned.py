@@ -7,11 +7,11 @@ import torch
 
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.algorithms.shortfall import ShortfallQ
-from varq_torch.maths.distribution import Distribution
+from varq_torch.envs.problem import Problem, Starts
 from varq_torch.policies.quantiles import Quantiles, exact
 from varq_torch.policies.ways.base import Way
-from varq_torch.problems.base import Problem, Starts
-from varq_torch.solvers.values import StepFunctions, start_mixture
+from varq_torch.support.returns import Distribution
+from varq_torch.tabular.values import StepFunctions, start_mixture
 
 _NUMBERS_AT_ONCE = 2**22
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.solvers.values import Values
+from varq_torch.tabular.values import Values
 
 _ROUNDING = 1e-13
 _FAR = 1e200  # dividing by γ at every step must not overflow

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from varq_torch.envs.problem import Problem
 from varq_torch.policies.export import write_policy
 from varq_torch.policies.player import Player
-from varq_torch.problems.base import Problem
 from varq_torch.support.errors import InputError, check_count, check_range, warn
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from varq_torch.maths.levels import Grid
 from varq_torch.nn.scale import ReturnScale
+from varq_torch.support.levels import Grid
 
 _grid = cache(Grid)  # so that its edges are worked out once
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from varq_torch.solvers.values import StepFunctions
+from varq_torch.tabular.values import StepFunctions
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
-from varq_torch.maths.glitches import without_glitches
+from varq_torch.spaces.glitches import without_glitches
 from varq_torch.support.errors import InputError, warn
 
 _LEAVES = (spaces.Discrete, spaces.Box, spaces.MultiDiscrete, spaces.MultiBinary)

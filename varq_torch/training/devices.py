@@ -8,7 +8,7 @@ import scipy.linalg  # noqa: F401 (compiled kernels multiply with its BLAS, whic
 import torch
 from threadpoolctl import ThreadpoolController
 
-from varq_torch.recipes.recipe import Recipe
+from varq_torch.config.recipe import Recipe
 from varq_torch.support.errors import InputError
 from varq_torch.support.seeds import Stream
 

@@ -8,7 +8,9 @@ import numpy as np
 import torch
 
 from varq_torch.algorithms.base import Algorithm
-from varq_torch.maths.distortions import cell_weights
+from varq_torch.config.recipe import Recipe
+from varq_torch.envs.problem import Problem
+from varq_torch.evaluation.risks import risk_of
 from varq_torch.nn.base import QFunction
 from varq_torch.nn.custom import CustomQ, own_module
 from varq_torch.nn.encoders import Encoder
@@ -19,22 +21,21 @@ from varq_torch.nn.table import QTable
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.proposed import ProposedValues
 from varq_torch.policies.ways import WAYS, Markov
-from varq_torch.problems.base import Problem
-from varq_torch.recipes.recipe import Recipe
-from varq_torch.risks import risk_of
-from varq_torch.sources.base import Units
 from varq_torch.support.errors import InputError
+from varq_torch.support.levels import cell_weights
 from varq_torch.training.devices import default_dtype, usable_device
+from varq_torch.training.parts import Parts
+from varq_torch.training.sources import Units
 
 
 class Learner:
-    """`model` is the user's own network, where the recipe calls for one."""
+    """The `parts` are the user's own, where the recipe calls for any."""
 
-    def __init__(self, problem: Problem, recipe: Recipe, model: Any = None) -> None:
+    def __init__(self, problem: Problem, recipe: Recipe, parts: Parts = Parts()) -> None:
         self.problem, self.recipe, self.device = problem, recipe, usable_device(recipe.device)
         # The built-in Q-functions are float32. The user's own is built as it would be anywhere in their program.
         with default_dtype(torch.get_default_dtype() if recipe.shape.model == "custom" else torch.float32):
-            q = _make_q(problem, recipe, model)
+            q = _make_q(problem, recipe, parts.model)
         # Only an update's own forward pass runs in training mode, so dropout never reaches a policy.
         self.q = q.eval()
         least, learning = recipe.experience.least_reward, recipe.learning
@@ -108,7 +109,7 @@ class Learner:
 def _twin_for(algorithm: Algorithm, recipe: Recipe) -> Any:
     """The one question to `twins`: is there a faster way to this run's results? All works without the package."""
     try:
-        twins = importlib.import_module("varq_torch.twins")
+        twins = importlib.import_module("varq_torch._kernels.twin")
     except ImportError:
         return None
     return twins.twin_for(algorithm, recipe)

@@ -11,17 +11,19 @@ import numpy as np
 import torch
 
 from varq_torch.nn.scale import ReturnScale
-from varq_torch.recipes.defaults import is_short
-from varq_torch.sources import SOURCES
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.machine import keep_freed_memory
 from varq_torch.support.seeds import Stream
+from varq_torch.training.defaults import is_short
 from varq_torch.training.learner import Learner
 from varq_torch.training.misfit import Misfit
+from varq_torch.training.online import Online
 from varq_torch.training.optimizer import SGD, Adam
+from varq_torch.training.sources import Logged, Source, Sweeps
 from varq_torch.training.start import Start
 from varq_torch.training.updates import Batch, PlainUpdate
 
+SOURCES: dict[str, type[Source]] = {"sweep": Sweeps, "online": Online, "log": Logged}
 _OTHER_SIZE = 10.0  # times
 _MORE_UPDATES = 2  # beside each usual one, in a short warm start that has to unlearn
 _JUDGED_UNTIL = 0.75  # the share of a warm start in which its values may be refuted

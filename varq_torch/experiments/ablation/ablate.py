@@ -8,8 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from varq_torch.config.settings import AblateSettings
 from varq_torch.envs.instance import Lent
 from varq_torch.envs.registry import local_registrations, register_again
+from varq_torch.evaluation.risks import risk_of
 from varq_torch.experiments.ablation import analysis, summary
 from varq_torch.experiments.ablation.figures import Figures
 from varq_torch.experiments.ablation.page import render_page
@@ -18,14 +20,12 @@ from varq_torch.experiments.ablation.trial import bring_home, read_result, run_e
 from varq_torch.experiments.ablation.variants import choose_variants, contests
 from varq_torch.experiments.cluster import run_on_ray
 from varq_torch.experiments.tables import Row, markdown, write_rows
-from varq_torch.risks import risk_of
-from varq_torch.settings.commands import AblateSettings
-from varq_torch.storage.folder import FORMAT_VERSION, check_version, reading
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.files import is_empty, locked, make_folder, write_file
 from varq_torch.support.machine import core_count
 from varq_torch.support.progress import stage
 from varq_torch.support.workers import Failure, run_locally
+from varq_torch.training.folder import FORMAT_VERSION, check_version, reading
 
 _STAMP = "ablation.json"
 

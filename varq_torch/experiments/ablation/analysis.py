@@ -12,7 +12,7 @@ from varq_torch.experiments.ablation.plan import Trial
 from varq_torch.experiments.ablation.trial import ALSO_UNCALIBRATED
 from varq_torch.experiments.ablation.variants import uncalibrated
 from varq_torch.experiments.tables import Row
-from varq_torch.maths.distribution import RETURN_TOLERANCE
+from varq_torch.support.returns import RETURN_TOLERANCE
 
 LEAST_SEEDS = 5  # between equals, four seeds all fall one way an eighth of the time
 _NOMINAL = 0.97  # results over a few seeds are seldom normal, and a nominal 95% then calls too many winners

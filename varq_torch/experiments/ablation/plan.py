@@ -11,18 +11,18 @@ from typing import Any
 
 from torch import nn
 
+from varq_torch.config.recipe import MAY_CHANGE, Recipe
+from varq_torch.config.settings import AblateSettings, TrainSettings
 from varq_torch.envs import introspection
-from varq_torch.problems.base import Problem
-from varq_torch.problems.make import make_problem
-from varq_torch.problems.testing import with_test
-from varq_torch.recipes.defaults import make_recipe
-from varq_torch.recipes.recipe import MAY_CHANGE, Recipe
-from varq_torch.settings.commands import AblateSettings, TrainSettings
-from varq_torch.solvers.reference import Optimum
-from varq_torch.storage.upgrades import as_fingerprinted
+from varq_torch.envs.make import make_problem, with_test
+from varq_torch.envs.problem import Problem
 from varq_torch.support.errors import InputError, warn
+from varq_torch.tabular.reference import Optimum
+from varq_torch.training.defaults import make_recipe
 from varq_torch.training.devices import seeded_torch
 from varq_torch.training.learner import Learner
+from varq_torch.training.parts import Parts
+from varq_torch.training.upgrades import as_fingerprinted
 
 _PROBLEM = (
     "env_kwargs",
@@ -106,7 +106,7 @@ def _trials_of(
         raise InputError("An ablation needs at least one episode to measure on.")
     here = replace(recipe, device="cpu") if settings.ray else recipe  # only the cluster need have the device
     with seeded_torch(here), problem.playing():
-        learner = Learner(problem, here, copy.deepcopy(model) if isinstance(model, nn.Module) else model)
+        learner = Learner(problem, here, Parts(copy.deepcopy(model) if isinstance(model, nn.Module) else model))
         learner.check(problem.starts(0).observation)
     text = Path(model.rpartition(":")[0]).read_text("utf-8") if isinstance(model, str) and ".py:" in model else None
     groups = {f"{path}-alpha-{alpha}": (alpha,) for alpha in alphas} if recipe.for_one_alpha else {path: alphas}

@@ -14,13 +14,13 @@ import numpy as np
 from torch import nn
 
 from varq_torch.api.train import Outcome, carry_out
+from varq_torch.evaluation.risks import risk_of
 from varq_torch.experiments.ablation.plan import Trial
-from varq_torch.maths.distribution import Distribution
-from varq_torch.monitoring.board import Overlay, tag_ending
-from varq_torch.monitoring.events import read_scalars
-from varq_torch.risks import risk_of
 from varq_torch.support.files import as_json, make_folder, write_file, writing
+from varq_torch.support.returns import Distribution
+from varq_torch.training.board import Overlay, tag_ending
 from varq_torch.training.devices import seeded_torch
+from varq_torch.training.events import read_scalars
 
 RESULT = "trial.json"  # written last: a trial that has it is finished
 LEVELS = (np.arange(200) + 0.5) / 200  # at which distributions are kept

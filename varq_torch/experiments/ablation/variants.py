@@ -3,10 +3,10 @@
 from itertools import pairwise
 from typing import Any
 
-from varq_torch.recipes.defaults import ALGORITHMS
-from varq_torch.recipes.rules import TRAINING, applies
-from varq_torch.settings.commands import AblateSettings
+from varq_torch.config.rules import TRAINING, applies
+from varq_torch.config.settings import AblateSettings
 from varq_torch.support.errors import InputError, check_choice
+from varq_torch.training.defaults import ALGORITHMS
 
 _MARKOV_VARQ = {"algo": "varq", "acting": "markov"}
 VARIANTS: dict[str, dict[str, Any]] = {

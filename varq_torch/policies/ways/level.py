@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from varq_torch.maths.levels import centres
 from varq_torch.policies.quantiles import Quantiles, exact
 from varq_torch.policies.ways.target import Target
+from varq_torch.support.levels import centres
 
 _MILD = 0.1
 

@@ -1,0 +1,60 @@
+"""The twins act as the torch code does, and all works without them."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from varq_torch import load, train
+from varq_torch._kernels import acting
+from varq_torch.policies.quantiles import Quantiles
+from varq_torch.policies.ways import WAYS, Markov
+
+
+@pytest.mark.parametrize(("shortfalls", "tail"), [(False, None), (True, None), (False, 0.001)])
+@pytest.mark.parametrize("way", [way for way in (*WAYS.values(), Markov(np.arange(16.0))) if acting.knows(way)])
+def test_each_way_is_the_plain_one(way, shortfalls, tail):
+    rng = np.random.default_rng(0)
+    values, targets = np.sort(rng.normal(size=(60, 5, 16)) * rng.random((60, 5, 1))), 2 * rng.normal(size=(60, 40))
+    valid, offsets = (
+        (rng.random((60, 5)) < 0.7) | (np.arange(5) == 2),
+        np.geomspace(0.01, 1, 16) if shortfalls else None,
+    )
+    plain = Quantiles(
+        torch.tensor(values), torch.tensor(valid), None if offsets is None else torch.tensor(offsets), tail
+    )
+    actions, _, aimed, regret = acting.decide(way, plain.grid, offsets, values, valid, targets, None)
+    assert np.array_equal(actions, way.choose(plain, torch.tensor(targets)))
+    assert np.array_equal(aimed, way.aimed(plain, torch.tensor(targets)))
+    np.testing.assert_allclose(regret, (way.worth(plain) + plain.sunk).amax(1, True) - way.worth(plain), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("settings", "seen"),
+    [({"env": "machine", "source": "online", "horizon": 9, "batch": 32}, np.arange(10)),
+     ({"env": "trading", "hidden": (16,)}, np.random.default_rng(0).random((10, 3), np.float32))],
+)  # fmt: skip
+def test_a_run_trains_acts_and_exports_without_the_package(monkeypatch, settings, seen):
+    runtime = pytest.importorskip("onnxruntime")
+    with monkeypatch.context() as patch:
+        for name in [name for name in sys.modules if name.startswith("varq_torch._kernels")]:
+            patch.setitem(sys.modules, name, None)
+        run = train(**settings, steps=600, quantiles=8, episodes=50, calibration=400, export_policy="policy.onnx")
+        assert run._agent.values(None, 0.25)._twin is None and run.report.var is not None
+        actions, values = run.policy().start(seen), run.policy().values(seen)
+    inputs = {"observation": seen, "reward": np.zeros(10), "memory": np.zeros((10, 2))}
+    inputs["action_mask"] = np.ones(values.shape[:2], bool)
+    assert runtime.InferenceSession("policy.onnx").run(None, inputs)[0].tolist() == actions.tolist()
+    np.testing.assert_allclose(load(run.directory).policy().values(seen), values, atol=1e-4)
+
+
+def test_only_one_place_knows_of_them():
+    package = Path(acting.__file__).parents[1]
+    texts = {path.relative_to(package).as_posix(): path.read_text("utf-8") for path in package.rglob("*.py")}
+    outside = [
+        name for name, text in texts.items() if "varq_torch._kernels" in text and not name.startswith("_kernels/")
+    ]
+    kernels = {name.split("/")[0] for name, text in texts.items() if "@compiled(" in text}
+    assert outside == ["training/learner.py"] and kernels == {"twins", "losses", "solvers", "mdp"}

@@ -1,0 +1,226 @@
+"""The same update as `PlainUpdate`, with the targets and the loss worked out on arrays by compiled kernels."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from varq_torch._kernels import rules
+from varq_torch._kernels.adam import FastAdam
+from varq_torch._kernels.networks import Mirror, Trace
+from varq_torch._kernels.proposing import PairMirror
+from varq_torch._kernels.tables import TableMirror
+from varq_torch.algorithms.base import Algorithm
+from varq_torch.algorithms.iqn import IQN
+from varq_torch.algorithms.shortfall import ShortfallQ
+from varq_torch.algorithms.varq import VaRQ
+from varq_torch.config.recipe import Learning, Recipe
+from varq_torch.losses.pairwise import mean_loss
+from varq_torch.losses.shortfall import shortfall_loss
+from varq_torch.nn import proposing
+from varq_torch.nn.proposing import ProposingQ
+from varq_torch.training.optimizer import SGD
+from varq_torch.training.updates import Batch
+
+Descend = Callable[[np.ndarray, float], None]  # moves the weights, given the gradient in a prediction and a step size
+
+
+def update_for(algorithm: Algorithm, recipe: Recipe, optimizer: SGD, mirror: Any) -> "ArrayUpdate | None":
+    learning, table = recipe.learning, isinstance(mirror, TableMirror)
+    usual = type(algorithm) in (VaRQ, IQN, ShortfallQ) and learning.samples is None and learning.levels != "lower"
+    usual &= (
+        recipe.experience.source != "sweep" and table == (learning.target_rate == 1) and algorithm.grid.cells <= 256
+    )
+    if not (usual and isinstance(optimizer, FastAdam)):
+        return None
+    if isinstance(algorithm.q, ProposingQ):
+        return PairUpdate(algorithm, learning, optimizer, mirror) if mirror else None
+    return (TableUpdate if table else NetworkUpdate if mirror else ModuleUpdate)(algorithm, learning, optimizer, mirror)
+
+
+class ArrayUpdate(ABC):
+    def __init__(self, algorithm: Algorithm, learning: Learning, optimizer: FastAdam, mirror: Any) -> None:
+        self._algorithm, self._learning, self._optimizer, self._mirror = algorithm, learning, optimizer, mirror
+        grid = algorithm.grid
+        self._grid, self._levels_of_cells = grid.places.astype(np.float32), grid.levels.astype(np.float32)
+        self._masses = np.float32(np.ones(grid.cells) if grid.masses is None else grid.cells * grid.masses)
+        self.luck = np.zeros(0, np.float32)  # drawn from torch's generator, and not yet used
+
+    def __call__(self, batch: Batch, lr: float) -> float:
+        """Gives the loss. If that is not finite, the weights stay as they were."""
+        algorithm, steps_left, span = self._algorithm, batch["steps_left"], batch.get("span", 1)
+        next_levels, levels = self._levels(), self._levels()
+        next_value, prediction, descend = self._evaluate(batch, np.maximum(steps_left - span, 1), next_levels, levels)
+        ended = batch["terminated"] if algorithm.q.horizon is None else batch["terminated"] | (steps_left == span)
+        if self._learning.interpolate:
+            next_value = rules.between_cells(np.sort(next_value), self._draw(len(next_value)))
+        future, scale, kappa = rules.decoded(algorithm.scale, next_value), algorithm.scale, float(algorithm.kappa)
+        discount = np.where(ended, 0, algorithm.gamma**span).astype(np.float32)
+        rules.add_rewards(future, batch["reward"], discount, *algorithm.bounds or (-math.inf, math.inf))
+        if isinstance(algorithm, ShortfallQ):
+            ladder = algorithm.offsets, algorithm.surplus_weight, scale.typical
+            loss, slope = shortfall_loss(rules.decoded(scale, prediction), future, discount, *ladder)
+        else:
+            table = isinstance(self._mirror, TableMirror)
+            tau = self._true(levels)
+            shape = 1.0 if table else algorithm.least_weight, kappa, kappa * (self._learning.loss == "soft")
+            loss, slope = mean_loss(prediction, rules.encoded(scale, future), tau, self._masses, *shape)
+        if math.isfinite(loss):
+            descend(slope, lr)
+        return loss
+
+    @abstractmethod
+    def _evaluate(
+        self, batch: Batch, next_steps: np.ndarray, next_levels: np.ndarray | None, levels: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray, Descend]:
+        """The next observations' values [B, J], and those of the actions taken, with the way to move them."""
+
+    def _levels(self) -> np.ndarray | None:
+        """A drawn level in each cell; None for the grid's own."""
+        cells = len(self._grid)
+        return (
+            (np.arange(cells, dtype=np.float32) + self._draw(cells)) / cells if self._learning.levels == "tau" else None
+        )
+
+    def _true(self, places: np.ndarray | None) -> np.ndarray:
+        """The levels at these places among even cells."""
+        if places is None or not (grid := self._algorithm.grid).tail:
+            return self._levels_of_cells if places is None else places
+        return np.interp(places * grid.cells, np.arange(grid.cells + 1), grid.edges).astype(np.float32)
+
+    def _draw(self, count: int) -> np.ndarray:
+        """Uniform numbers. They are drawn far ahead, since a call to torch costs a twentieth of an update."""
+        if len(self.luck) < count:
+            self.luck = np.concatenate([self.luck, torch.rand(64 * count, dtype=torch.float32).numpy()])
+        drawn, self.luck = self.luck[:count], self.luck[count:]
+        return drawn
+
+
+class NetworkUpdate(ArrayUpdate):
+    """For the built-in networks, whose backward pass is written out."""
+
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*parts)
+        self._critic = Mirror(self._algorithm.target_q, self._grid)  # type: ignore[arg-type]
+        self._step = self._optimizer.on_arrays(self._mirror.parameters, self._critic.arrays)
+
+    def _evaluate(
+        self, batch: Batch, next_steps: np.ndarray, next_levels: np.ndarray | None, levels: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray, Descend]:
+        network, critic, action, size = self._mirror, self._critic, batch["action"][:, None], len(next_steps)
+        features = network.encode(
+            np.concatenate([batch["observation"], batch["next_observation"]]),
+            np.concatenate([batch["steps_left"], next_steps]),
+        )
+        trace: Trace = []
+        hidden, head = network.hidden(features, trace), network.head(levels)
+        next_actions = rules.next_actions(self._algorithm, network.head().values(hidden[size:]), batch.get("next_mask"))
+
+        def descend(slope: np.ndarray, lr: float) -> None:
+            self._step(network.gradients(slope, action, head, trace), lr, self._learning.target_rate)
+            network.refresh()
+            critic.refresh()
+
+        next_value = critic.head(next_levels).chosen(critic.hidden(features[size:]), next_actions)
+        return next_value, head.chosen(hidden[:size], action), descend
+
+
+class PairUpdate(ArrayUpdate):
+    """For the built-in actor and critic."""
+
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*parts)
+        algorithm: Any = self._algorithm
+        self._slow = PairMirror(algorithm.target_q.module)
+        self._aims, self._shares = algorithm.q.aims.numpy(), algorithm.q.shares.numpy()
+        self._step = self._optimizer.on_arrays(self._mirror.parameters, self._slow.arrays)
+
+    def _evaluate(
+        self, batch: Batch, next_steps: np.ndarray, next_levels: np.ndarray | None, levels: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray, Descend]:
+        pair, traces = self._mirror, [Trace(), Trace(), Trace()]
+        features = pair.encode(batch["observation"], batch["steps_left"])
+
+        def descend(slope: np.ndarray, lr: float) -> None:
+            some = features[: 1 + len(features) // proposing.ACTOR_SHARE]
+            actor = pair.climbing(some, self._aims, self._algorithm.scale.compress, self._slow)
+            self._step(pair.gradients(slope, traces, actor), lr, self._learning.target_rate)
+
+        next_value = np.einsum("baj,aj->bj", self._slow.values(batch["next_observation"], next_steps), self._shares)
+        return next_value, pair.critic(features, batch["action"][:, None], traces)[:, 0], descend
+
+
+class TableUpdate(ArrayUpdate):
+    """For a table that is its own critic. It touches only the rows of the batch."""
+
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*parts)
+        self._steps = [self._optimizer.on_rows(weight) for weight in self._mirror.parameters]
+
+    def _evaluate(
+        self, batch: Batch, next_steps: np.ndarray, next_levels: np.ndarray | None, levels: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray, Descend]:
+        table = self._mirror
+        values = table.values(batch["next_observation"], next_steps)
+        taken = batch["observation"], batch["steps_left"], batch["action"]
+
+        def descend(slope: np.ndarray, lr: float) -> None:
+            for step, (rows, gradients) in zip(self._steps, table.gradients(slope, *taken), strict=True):
+                step(rows, gradients, lr)
+
+        next_actions = rules.next_actions(self._algorithm, values, batch.get("next_mask"))
+        return rules.chosen(values, next_actions), table.of_action(*taken), descend
+
+
+class ModuleUpdate(ArrayUpdate):
+    """For any other network in float32 on the CPU. Only its own passes go through torch."""
+
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*parts)
+        self._algorithm.zero_grad()
+        modules = list(self._algorithm.q.modules())
+        self._modules = (
+            modules
+            if all(type(each).train is torch.nn.Module.train and "training" in vars(each) for each in modules)
+            else []
+        )
+
+    def _set_training(self, training: bool) -> None:
+        """`train` costs as much as a forward pass, so it is called only if some module has its own."""
+        for module in self._modules:
+            object.__setattr__(module, "training", training)
+        if not self._modules:
+            self._algorithm.q.train(training)
+
+    def _evaluate(
+        self, batch: Batch, next_steps: np.ndarray, next_levels: np.ndarray | None, levels: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray, Descend]:
+        algorithm, q, critic = self._algorithm, self._algorithm.q, self._algorithm.target_q
+        assert critic is not None
+        now, later = (
+            algorithm.levels if each is None else torch.from_numpy(self._true(each)) for each in (levels, next_levels)
+        )
+        following, steps = torch.from_numpy(batch["next_observation"]), torch.from_numpy(next_steps)
+        self._set_training(True)  # only here, so that dropout never reaches a policy
+        with torch.no_grad():
+            picking, valuing = q(following, algorithm.levels, steps), critic(following, later, steps)
+        output = q(torch.from_numpy(batch["observation"]), now, torch.from_numpy(batch["steps_left"])).mT
+        self._set_training(False)
+        taken = np.arange(len(next_steps)), batch["action"]
+
+        def descend(slope: np.ndarray, lr: float) -> None:
+            whole = np.zeros(output.shape, np.float32)
+            whole[taken] = slope
+            output.backward(torch.from_numpy(whole))
+            self._optimizer.step(lr)
+            algorithm.update_target(self._learning.target_rate)
+
+        actions = rules.next_actions(algorithm, _array(picking.mT), batch.get("next_mask"))
+        return rules.chosen(_array(valuing.mT), actions), _array(output.detach())[taken], descend
+
+
+def _array(values: torch.Tensor) -> np.ndarray:
+    return np.ascontiguousarray(values.float().numpy())

@@ -1,0 +1,1 @@
+"""What a user can set, and the recipe in which a run keeps every choice."""

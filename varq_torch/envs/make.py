@@ -1,0 +1,211 @@
+"""From what the user names to a problem, and to its test environment."""
+
+import json
+import math
+import os
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from varq_torch.config.settings import ProblemSettings
+from varq_torch.envs import makers
+from varq_torch.envs.arrays import Batch, Single
+from varq_torch.envs.copies import Copies, sample_of
+from varq_torch.envs.gym_model import checked_model
+from varq_torch.envs.instance import Instance, Lent, Make
+from varq_torch.envs.lengths import LEAST_PATIENCE, find_horizon, find_patience
+from varq_torch.envs.problem import EnvProblem, ModelProblem, Problem
+from varq_torch.envs.registry import TABULAR_GAMMA, TABULAR_HORIZON
+from varq_torch.envs.tabular import TabularEnv
+from varq_torch.envs.trading import TradingEnv
+from varq_torch.spaces.interface import Interface
+from varq_torch.spaces.observations import check_space, layout, space_to_json
+from varq_torch.support.errors import InputError, warn
+from varq_torch.support.returns import Discounting
+from varq_torch.tabular.csv_file import read_csv
+from varq_torch.tabular.domains import DOMAINS, make_domain
+from varq_torch.tabular.model import TabularMDP
+from varq_torch.tabular.npz_file import read_npz
+
+GYMNASIUM_GAMMA = 0.99
+_HEAVY = 4e6  # bytes
+_GAMMAS: dict[type, float] = {TabularEnv: TABULAR_GAMMA, TradingEnv: 1.0, Single: 1.0, Batch: 1.0}
+
+
+def make_problem(settings: ProblemSettings, earlier: Problem | None = None) -> Problem:
+    """The `earlier` problem's horizon serves where neither the settings nor a time limit give one."""
+    env: Any = settings.env
+    if settings.outcome is not None and not (_is_path(env) and Path(env).suffix.lower() != ".npz"):
+        raise InputError("--outcome is for a CSV file of several models.")
+    if isinstance(env, TabularMDP):
+        name, mdp = "model", env
+    elif isinstance(env, str) and env in DOMAINS:
+        name, mdp = env, make_domain(env)
+    elif _is_path(env):
+        path = Path(env).expanduser()
+        if not path.is_file():
+            raise InputError(f"There is no file {path}.")
+        npz = path.suffix.lower() == ".npz"
+        name, mdp = path.name, read_npz(path) if npz else read_csv(path, settings.outcome, settings.start)
+    else:
+        return _gymnasium_problem(settings, earlier)
+    if settings.env_kwargs:
+        raise InputError("--env-kwargs is for Gymnasium ids.")
+    if settings.start is not None:
+        mdp = mdp.starting_at(settings.start)
+    horizon = (earlier and earlier.discounting.horizon) or TABULAR_HORIZON
+    return ModelProblem.of(name, discounting_of(settings, TABULAR_GAMMA, horizon), mdp)
+
+
+def make_alike(problem: Problem, env: Any, arguments: dict | None, **choices: Any) -> Problem:
+    """An environment for the `problem`'s own policy, which plans for its horizon.
+
+    Unless the user gave that horizon, or it is a log's, episodes are played to their end all the same.
+    """
+    discounting, copies = problem.discounting, problem.copies
+    ends_them = problem.horizon_given or bool(problem.record) or discounting.horizon is None
+    choices |= {"gamma": discounting.gamma, "independent": bool(copies and copies.independent)}
+    horizon = (discounting.horizon or math.inf) if ends_them else None
+    made = make_problem(ProblemSettings(env, arguments, horizon=horizon, **choices), problem)
+    if made.discounting == discounting or not made.copies:
+        return made
+    made.copies.patience = max(made.discounting.steps, discounting.steps)
+    why = "its time limit is not the run's horizon"
+    return EnvProblem(made.name, discounting, made.interface, made.copies, why, horizon_given=False)
+
+
+def _is_path(env: Any) -> bool:
+    if not isinstance(env, str) or env in DOMAINS:
+        return isinstance(env, os.PathLike)
+    return Path(env).is_file() or env.lower().endswith((".csv", ".tsv", ".txt", ".npz", ".gz", ".xz", ".bz2"))
+
+
+def _gymnasium_problem(settings: ProblemSettings, earlier: Problem | None) -> Problem:
+    source: Any = settings.env
+    arguments = dict(settings.env_kwargs or {})
+    make = makers.maker(source, arguments, settings.max_envs)
+    with sample_of(make) as env:
+        makers.check_env(env)
+        name = source if isinstance(source, str) else env.spec.id if env.spec else type(env.unwrapped).__name__
+        interface = Interface.of(*(getattr(env, each) for each in makers.space_names(env)))
+        check_space(interface.observation_space)
+        limit, first = Instance(env).time_limit, env.unwrapped
+    inherited = earlier and earlier.discounting.horizon
+    # With γ = 1 and no limit, the horizon is a stand-in until one is found.
+    usual = limit or inherited or (LEAST_PATIENCE if settings.gamma == 1 else None)
+    discounting = discounting_of(settings, _GAMMAS.get(type(first), GYMNASIUM_GAMMA), usual)
+    if limit and discounting.steps > limit and not isinstance(first, Single | Batch):
+        fate = "still ends its episodes"
+        if isinstance(source, str):
+            arguments["max_episode_steps"], fate = discounting.steps, f"is lifted to {discounting.steps:,}"
+        warn(f"The horizon is longer than the time limit of {name}, {limit:,} steps, which {fate}.")
+    make, model = _with_model(make, first, discounting.steps)
+    copies = Copies(make, interface, discounting.steps, settings.max_envs, _as_json(source, arguments))
+    copies.independent, copies.time_limit = settings.independent, limit
+    given = settings.horizon is not None
+    if earlier and inherited and not (given or limit):
+        given = earlier.horizon_given
+        copies.patience = None if given else (earlier.copies and earlier.copies.patience) or find_patience(copies)
+    elif not (given or limit) and (isinstance(model, str) or discounting.gamma == 1):
+        copies.horizon = find_horizon(copies, name)
+        discounting = Discounting(discounting.gamma, copies.horizon)
+    copies.carries = copies.habits.carries
+    if not (earlier and earlier.copies and earlier.copies.carries):  # otherwise the user has been told
+        _warn_of_habits(name, copies)
+    interface.offset, copies.workers = copies.habits.offset, settings.workers or 1
+    copies.mark = copies.digest if copies.habits.memory else None
+    parts = name, discounting, interface, copies
+    problem = EnvProblem(*parts, model) if isinstance(model, str) else ModelProblem(*parts, model)
+    if settings.start is not None:  # the environment itself would not start there, so only its model is kept
+        return ModelProblem.of(name, discounting, problem.known_model("choose --start").starting_at(settings.start))
+    return replace(problem, horizon_given=given)
+
+
+def _with_model(make: Make, first: Any, steps: int) -> tuple[Make, TabularMDP | str]:
+    """The model that all copies share, or why there is none, and what makes such copies. `first` was made before."""
+    with sample_of(make) as env:
+        if env.unwrapped is first and not isinstance(make, Lent):  # the function hands out one object
+            make = Lent(env)
+        same_again = makers.frozen(env) if hasattr(env.unwrapped, "P") else None
+        model = checked_model(env, steps)
+    if isinstance(model, str) or makers.has_model(make, model):
+        return make, model
+    if same_again and makers.has_model(same_again, model):  # each call draws another map
+        return same_again, model
+    return make, "each copy has another unwrapped.P"
+
+
+def _warn_of_habits(name: str, copies: Copies) -> None:
+    habits = copies.habits
+    if habits.weight > _HEAVY and not copies.limit:
+        warn(
+            f"A copy of {name} takes {habits.weight / 1e6:,.0f} MB, so only {2 * copies.room} are held at once: "
+            f"{2 * copies.room * habits.weight / 1e9:.1f} GB. More would be faster: let them share their data, or set "
+            "--max-envs."
+        )
+    if (habits.carries or "").startswith("makes each new copy"):
+        warn(
+            f"{name} {habits.carries}, so one copy plays the measured episodes in turn, and the figures hold for that "
+            "copy alone. To learn for all of them, draw it in reset, from self.np_random. For one, pass an object. If "
+            "no episode depends on it, declare that with --independent."
+        )
+    elif habits.carries and copies.most != 1 and not habits.drifts:
+        which = "all" if habits.memory else "the measured"
+        warn(
+            f"{name} {habits.carries}, so one copy plays {which} episodes in turn, which is slower. A confidence bound "
+            "covers only the kind of episodes that those reach. If no episode depends on it, declare that with "
+            "--independent."
+        )
+
+
+def _as_json(source: Any, arguments: dict[str, Any]) -> dict[str, Any] | None:
+    """The arguments with which a saved run can make its environment again, if it can."""
+    with suppress(TypeError, ValueError):
+        return json.loads(json.dumps(arguments, allow_nan=False)) if isinstance(source, str) else None
+    return None
+
+
+def discounting_of(settings: ProblemSettings, gamma: float, horizon: int | None) -> Discounting:
+    if settings.horizon is not None:
+        horizon = None if settings.horizon == math.inf else int(settings.horizon)
+    return Discounting(gamma if settings.gamma is None else float(settings.gamma), horizon)
+
+
+def with_test(
+    problem: Problem, env: Any, arguments: dict | None, max_envs: int | None = None, workers: int | None = None
+) -> Problem:
+    """Without an `env`, the `arguments` change those of the problem's own. With neither, nothing changes."""
+    if env is None and arguments is None:
+        return problem
+    if env is None:
+        if not (problem.copies and problem.copies.arguments is not None):
+            raise InputError("test_env_kwargs needs test_env.")
+        env, arguments = problem.name, problem.copies.arguments | (arguments or {})
+    elif (
+        arguments is None and problem.test and problem.test.copies and isinstance(env, str) and env == problem.test.name
+    ):
+        arguments = problem.test.copies.arguments
+    try:
+        test = make_alike(problem, env, arguments, max_envs=max_envs, workers=workers)
+    except InputError as error:
+        raise InputError(f"The test environment: {error}") from None
+    if problem.record:  # its policy is translated to the environment's terms
+        return replace(problem, test=test)
+    own, other = problem.interface, test.interface
+    if layout(own.observation_space) != layout(other.observation_space):
+        raise InputError(
+            f"The run's observations are {own.observation_space}, and the test environment's {other.observation_space}."
+        )
+    if space_to_json(own.action_space) != space_to_json(other.action_space):
+        raise InputError(f"The run's actions are {own.action_space}, and the test environment's {other.action_space}.")
+    if problem.tabular and not all(
+        np.array_equal(getattr(problem, ids)(), getattr(test, ids)()) for ids in ("state_names", "action_names")
+    ):
+        raise InputError("The test environment must have the same ids of states and actions as the run's.")
+    other.offset = own.offset
+    if test.copies and problem.copies:
+        test.copies.known_loss, test.copies.length = problem.copies.known_loss, problem.copies.length
+    return replace(problem, test=test)

@@ -1,0 +1,240 @@
+"""What a policy is to maximise: a reading of the learned values, and a verdict on episodes."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from varq_torch.config.recipe import Learning, Recipe
+from varq_torch.envs.problem import Problem, Starts
+from varq_torch.losses.shortfall import shortfalls
+from varq_torch.support.confidence import chance_lower_bound
+from varq_torch.support.levels import bands
+from varq_torch.support.returns import RETURN_TOLERANCE, Distribution, value_at_risk
+from varq_torch.tabular.reference import Optimum, solved_once, var_optimum
+from varq_torch.tabular.shortfall import Shortfall, default_knots, slopes, solve_shortfall
+
+if TYPE_CHECKING:  # solving must not import torch
+    from varq_torch.algorithms.base import Algorithm
+    from varq_torch.nn.base import QFunction
+    from varq_torch.policies.learned import LearnedValues
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What learned values promise at the start."""
+
+    value: float
+    target: float  # the first target that would earn it
+    others: list[float]  # first targets that would be right if the values were a little off in their levels
+    spread: float  # how widely returns vary
+
+
+@dataclass(frozen=True)
+class Risk(ABC):
+    alpha: float
+    mean_weight: float = 0.0
+
+    label: ClassVar[str]
+    curve: ClassVar[type]  # the dataclass of arrays that an `Optimum` holds two of
+
+    @abstractmethod
+    def algorithm(self, q: "QFunction", gamma: float, learning: Learning, options: dict[str, Any]) -> "Algorithm": ...
+
+    @abstractmethod
+    def forecast(self, values: "LearnedValues", starts: Starts) -> Forecast: ...
+
+    @abstractmethod
+    def of(self, returns: np.ndarray) -> float:
+        """The measure of a sample."""
+
+    @abstractmethod
+    def score(self, returns: np.ndarray, caution: float) -> float:
+        """The same for comparing policies. `caution` lowers it by so many standard errors."""
+
+    @abstractmethod
+    def optimum(self, problem: Problem) -> Optimum:
+        """Of a known model."""
+
+    @abstractmethod
+    def figures(self, returns: np.ndarray, predicted: float | None, optimum: Optimum | None) -> dict[str, Any]:
+        """Its own fields of a report, as far as these are there."""
+
+
+if TYPE_CHECKING:
+    from varq_torch.algorithms.base import Algorithm
+    from varq_torch.nn.base import QFunction
+    from varq_torch.policies.learned import LearnedValues
+
+_LEVEL_SHIFTS = (-0.3, -0.15, -0.08, -0.04, -0.02, -0.01, 0.0, 0.02, 0.06)
+_NORMAL = [NormalDist().inv_cdf((i + 0.5) / 50) for i in range(50)]
+
+
+class VaR(Risk):
+    label, curve = "VaR", Distribution
+
+    def algorithm(self, q: "QFunction", gamma: float, learning: Learning, options: dict[str, Any]) -> "Algorithm":
+        from varq_torch.algorithms.iqn import IQN
+        from varq_torch.algorithms.varq import VaRQ
+
+        options = options | {name: getattr(learning, name) for name in ("loss", "levels", "kappa", "samples")}
+        if learning.algo == "varq":
+            algorithm = VaRQ(q, gamma, **options)
+            if learning.care:
+                q.get_buffer("aims").numpy()[:] = bands(q.actions, algorithm.grid, learning.care)
+            return algorithm
+        return IQN(q, gamma, distortion=learning.distortion, alpha=self.alpha, eta=learning.eta, **options)
+
+    def forecast(self, values: "LearnedValues", starts: Starts) -> Forecast:
+        predicted, level = values.start(starts), values.grid.start_level(self.alpha)
+        stride = min(1.0, 4 * self.alpha) if values.grid.tail else 1.0
+        others = [predicted.var(max(0.0, level + stride * shift)) for shift in _LEVEL_SHIFTS]
+        spread = predicted.var(0.95) - predicted.var(0.05)
+        if values.grid.tail:  # far out in a tail, the whole spread would make too coarse a stride
+            spread = min(spread, 2 * (predicted.var(min(3 * level, 0.95)) - predicted.var(level / 3)) or spread)
+        return Forecast(predicted.var(level), predicted.var(level), others, spread)
+
+    def of(self, returns: np.ndarray) -> float:
+        return value_at_risk(returns, self.alpha)
+
+    def score(self, returns: np.ndarray, caution: float) -> float:
+        """VaR averaged over the levels that sampling error cannot tell from alpha.
+
+        A target on the edge of a jump pays for part of the fall, and loses to one safely before it.
+        """
+        error, sample = math.sqrt(self.alpha * (1 - self.alpha) / len(returns)), Distribution.of(returns)
+        return float(np.mean([sample.var(max(0.0, self.alpha + error * (shift - caution))) for shift in _NORMAL]))
+
+    def optimum(self, problem: Problem) -> Optimum:
+        return var_optimum(problem.known_model("solve"), problem.discounting)
+
+    def figures(self, returns: np.ndarray, predicted: float | None, optimum: Optimum | None) -> dict[str, Any]:
+        bounds = {"lower": optimum.lower.var(self.alpha), "upper": optimum.upper.var(self.alpha)} if optimum else {}
+        return {"predicted": predicted} | bounds
+
+
+if TYPE_CHECKING:
+    from varq_torch.algorithms.base import Algorithm
+    from varq_torch.nn.base import QFunction
+    from varq_torch.policies.learned import LearnedValues
+
+_STEEPNESS_FACTORS = (4, 2, 1.4, 1.15, 1, 0.85, 0.7, 0.5, 0.25)
+_MOST_TARGETS = 2000
+
+
+class CVaR(Risk):
+    label, curve = "CVaR", Shortfall
+
+    @property
+    def slopes(self) -> tuple[float, float]:
+        return slopes(self.alpha, self.mean_weight)
+
+    def algorithm(self, q: "QFunction", gamma: float, learning: Learning, options: dict[str, Any]) -> "Algorithm":
+        from varq_torch.algorithms.shortfall import ShortfallQ
+
+        if learning.algo == "iqn":
+            return VaR(self.alpha).algorithm(q, gamma, learning, options | {"mean_weight": self.mean_weight})
+        if options["tail"]:  # an actor that climbs the mean below its level minimises the shortfall below its value
+            algorithm = VaR(self.alpha).algorithm(q, gamma, learning, options)
+            q.get_buffer("aims").numpy()[:] = bands(q.actions, algorithm.grid, surplus=self.slopes[0])
+            algorithm.least_weight /= 10  # the far tail is a part of the measure
+            return algorithm
+        return ShortfallQ(q, gamma, self.slopes[0], **options)
+
+    def forecast(self, values: "LearnedValues", starts: Starts) -> Forecast:
+        if (offsets := values.offsets) is None:  # the values are quantiles, and the best target is the VaR
+            return replace(VaR(self.alpha).forecast(values, starts), value=self._of(values.start(starts)))
+        best, floor, count = values.at_start(starts).best.numpy(), self.slopes[0], len(starts.weight)
+        targets = (targets := np.unique(best))[:: 1 + len(targets) // _MOST_TARGETS]
+        each = shortfalls(
+            np.tile(targets, (count, 1)), best, np.maximum(offsets, floor * offsets), np.ones(count), float(floor)
+        )
+        curve, steepness = Shortfall(targets, starts.weight @ each), self.slopes[1]
+        target, value = curve.aim(steepness)
+        others = [curve.aim(1 + (steepness - 1) * factor)[0] for factor in _STEEPNESS_FACTORS]
+        return Forecast(value, target, others, max(others) - min(others))
+
+    def of(self, returns: np.ndarray) -> float:
+        return self._of(Distribution.of(returns))
+
+    def _of(self, returns: Distribution) -> float:
+        return self.mean_weight * returns.cvar(1) + (1 - self.mean_weight) * returns.cvar(self.alpha)
+
+    def score(self, returns: np.ndarray, caution: float) -> float:
+        (floor, steepness), short = self.slopes, value_at_risk(returns, self.alpha) - returns
+        return self.of(returns) - caution * steepness * np.maximum(short, floor * short).std() / math.sqrt(len(returns))
+
+    def optimum(self, problem: Problem) -> Optimum:
+        model, floor = (problem.known_model("solve"), problem.discounting), self.slopes[0]
+
+        def solve() -> Optimum:
+            return Optimum(*solve_shortfall(*model, floor, default_knots(*model, effort=0.25), keep=False)[0])
+
+        return solved_once(model[0], ("cvar", model[1], floor), solve)
+
+    def bracket(self, optimum: Optimum) -> tuple[float, float]:
+        floor, steepness = self.slopes
+        return (lower := optimum.lower.aim(steepness)[1]), max(lower, optimum.upper.most(steepness, floor))
+
+    def figures(self, returns: np.ndarray, predicted: float | None, optimum: Optimum | None) -> dict[str, Any]:
+        fields: dict[str, Any] = {"risk": "cvar", "mean_weight": self.mean_weight, "predicted": predicted}
+        return fields | (dict(zip(("lower", "upper"), self.bracket(optimum), strict=True)) if optimum else {})
+
+
+if TYPE_CHECKING:
+    from varq_torch.policies.learned import LearnedValues
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chance(VaR):
+    """`alpha` is only the level at which VaR and CVaR are reported."""
+
+    threshold: float
+
+    label = "chance"
+
+    @property
+    def least(self) -> float:
+        """A return that misses the threshold only by rounding has reached it."""
+        return self.threshold - RETURN_TOLERANCE * abs(self.threshold) - 1e-12
+
+    def within(self, returns: Distribution) -> float:
+        return min(1.0, max(0.0, 1 - returns.mass_up_to(self.least)))
+
+    def forecast(self, values: "LearnedValues", starts: Starts) -> Forecast:
+        chance = self.within(values.start(starts))
+        at_that_level = VaR(min(max(1 - chance, 1e-6), 1 - 1e-6)).forecast(values, starts)
+        return replace(at_that_level, value=chance, target=self.threshold)
+
+    def of(self, returns: np.ndarray) -> float:
+        return float(np.mean(returns > self.least))
+
+    def score(self, returns: np.ndarray, caution: float) -> float:
+        chance = self.of(returns)
+        return chance - caution * math.sqrt(chance * (1 - chance) / len(returns))
+
+    def figures(self, returns: np.ndarray, predicted: float | None, optimum: Optimum | None) -> dict[str, Any]:
+        fields: dict[str, Any] = {"threshold": self.threshold, "predicted_chance": predicted}
+        if len(returns):
+            hits = int(np.count_nonzero(returns > self.least))
+            fields |= {"chance": hits / len(returns), "chance_lower_bound": chance_lower_bound(hits, len(returns))}
+        if optimum:
+            fields |= {"best_chance_lower": self.within(optimum.lower), "best_chance_upper": self.within(optimum.upper)}
+        return fields
+
+
+RISKS: dict[str, type[Risk]] = {"var": VaR, "cvar": CVaR}
+
+
+def make_risk(name: str, alpha: float, mean_weight: float | None = None, threshold: float | None = None) -> Risk:
+    if threshold is not None:
+        return Chance(alpha, threshold=float(threshold))
+    return RISKS[name](alpha, float(mean_weight or 0))
+
+
+def risk_of(recipe: Recipe, alpha: float | None = None) -> Risk:
+    """The run's own, or its measure at another level."""
+    return make_risk(recipe.risk, alpha or recipe.alpha, recipe.mean_weight, None if alpha else recipe.threshold)

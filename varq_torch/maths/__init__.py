@@ -1,1 +1,0 @@
-"""Returns, their distributions and levels, with no learning in them."""

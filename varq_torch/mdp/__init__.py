@@ -1,1 +1,0 @@
-"""The sparse tabular model, its readers and the built-in domains."""

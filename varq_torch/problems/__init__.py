@@ -1,1 +1,0 @@
-"""What is to be solved: a known model or a real environment, with a discount and a horizon."""

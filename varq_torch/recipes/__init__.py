@@ -1,1 +1,0 @@
-"""From a user's settings to a run's recipe: defaults, and what goes together."""

@@ -1,1 +1,0 @@
-"""What a user can set. The settings are also the flags."""

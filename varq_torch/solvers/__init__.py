@@ -1,1 +1,0 @@
-"""Dynamic programmes on a known model, in NumPy and Numba. Nothing here imports torch."""

@@ -1,1 +1,0 @@
-"""The run's folder."""

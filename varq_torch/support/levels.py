@@ -1,0 +1,154 @@
+"""The grid that cuts the levels [0, 1] into cells, and the weights that a risk attitude puts on them."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from statistics import NormalDist
+from typing import Literal, get_args
+
+import numpy as np
+
+from varq_torch.support.errors import InputError, check_alpha, check_choice, check_range, warn
+from varq_torch.support.returns import PROBABILITY_TOLERANCE
+
+Form = Literal["lower", "mid", "upper"]
+Levels = Literal["mid", "lower", "tau"]  # what is learned: a grid's levels, or each drawn τ itself
+_OFFSETS = {"lower": 0.0, "mid": 0.5, "upper": 1.0}
+
+
+_BOLDEST = 0.75
+_TOP_SCORE = 2.2  # a policy that has fallen behind lives on the upper levels, so they keep some cells too
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Cell j covers [j/J, (j+1)/J) and holds the quantile at its bottom, middle or top.
+
+    With a `tail` the cells are uneven: the lowest ends at that level, and the edges above it are even in the normal
+    score.
+    """
+
+    cells: int
+    form: Form = "mid"
+    tail: float | None = None
+
+    @property
+    def offset(self) -> float:
+        """Where in its cell a level lies, from 0 to 1."""
+        return _OFFSETS[self.form]
+
+    @property
+    def places(self) -> np.ndarray:
+        return (np.arange(self.cells) + self.offset) / self.cells
+
+    @cached_property
+    def edges(self) -> np.ndarray:
+        if self.tail is None:
+            return np.arange(self.cells + 1) / self.cells
+        scores = np.linspace(NormalDist().inv_cdf(self.tail), _TOP_SCORE, self.cells - 1)
+        return np.array([0, *map(NormalDist().cdf, scores), 1])
+
+    @cached_property
+    def masses(self) -> np.ndarray | None:
+        """The width of each cell, if they differ."""
+        return None if self.tail is None else np.diff(self.edges)
+
+    @property
+    def levels(self) -> np.ndarray:
+        return self.places if self.masses is None else self.edges[:-1] + self.offset * self.masses
+
+    @cached_property
+    def eighths(self) -> tuple[int, int]:
+        """The cells of the levels 1/8 and 7/8."""
+        if self.tail is None:
+            return self.cells // 8, self.cells - 1 - self.cells // 8
+        return int(np.searchsorted(self.edges, 1 / 8)) - 1, int(np.searchsorted(self.edges, 7 / 8)) - 1
+
+    def check_level(self, alpha: float, remedy: str) -> None:
+        if alpha < (least := 1 / self.cells if self.tail is None else 2 * self.tail) - 1e-12:
+            warn(
+                f"α = {alpha:g} lies below what these {self.cells} cells resolve, {least:.2g}, so the policy does not "
+                f"aim that low. What is measured is still right. {remedy}",
+                stacklevel=3,
+            )
+
+    def start_level(self, alpha: float) -> float:
+        """The level at which the cells, as atoms, give the value of the last one whose level is ≤ alpha.
+
+        Uneven cells are narrow where it matters, and give that of the cell in which alpha lies.
+        """
+        return max(0.0, alpha - self.offset / self.cells) if self.tail is None else alpha
+
+
+@cache
+def centres(count: int, grid: Grid) -> np.ndarray:
+    """The middles of so many bands of cells, in cells from the first one's middle.
+
+    On uneven cells the last is at the level `_BOLDEST`, since an action for any higher one is a mere gamble.
+    """
+    top = grid.cells - 1 if grid.tail is None else float(np.interp(_BOLDEST, grid.levels, np.arange(grid.cells)))
+    return np.linspace(top / (2 * count), top, count)
+
+
+@cache
+def bands(count: int, grid: Grid, care: float = 0.0, surplus: float | None = None) -> np.ndarray:
+    """[count, J]: the weights that each band's action puts on the cells.
+
+    For VaR they are a bell round its centre. A quantile alone is blind to how far the worse outcomes fall, so with
+    `care` the shortfall below the bell counts too. For CVaR only that counts, and with the weight `surplus` all above.
+    """
+    middles, masses = centres(count, grid), np.diff(grid.edges)
+    bells = np.exp(-2 * ((np.arange(grid.cells) - middles[:, None]) / max(middles[-1] / count, 1)) ** 2)
+    bells /= bells.sum(axis=1, keepdims=True)
+    below = (1 - bells.cumsum(axis=1)).clip(0) * masses
+    if surplus is not None:
+        bells = (1 - surplus) * (below + bells * masses / 2) + surplus * masses
+    elif care:
+        density = np.array([NormalDist().pdf(NormalDist().inv_cdf(level)) for level in bells @ grid.levels])
+        bells += care * below / density[:, None]
+    return bells / bells.sum(axis=1, keepdims=True)
+
+
+@cache
+def shares(count: int, grid: Grid) -> np.ndarray:
+    """[count, J]: each cell is shared between the two bands whose centres it lies between."""
+    middles = centres(count, grid)
+    return np.array([np.interp(np.arange(grid.cells), middles, own) for own in np.eye(count)])
+
+
+Distortion = Literal["var", "cvar", "wang", "cpw", "neutral"]
+SET_BY_ALPHA = ("var", "cvar")
+DEFAULT_ETA = {"wang": -0.75, "cpw": 0.71}  # those of Dabney et al.
+_ETA_RANGE = {"wang": (-10, 10), "cpw": (0.28, 10)}  # below 0.28, CPW's β no longer rises throughout
+
+
+def cell_weights(
+    distortion: Distortion,
+    cells: int,
+    alpha: float,
+    eta: float | None = None,
+    mean_weight: float = 0.0,
+    tail: float | None = None,
+) -> np.ndarray:
+    """[cells]: the chance that β(u) falls in each cell. This is Γ/J in Algorithm 4."""
+    check_choice("distortion", distortion, get_args(Distortion))
+    check_alpha(alpha)
+    if distortion in DEFAULT_ETA:
+        eta = DEFAULT_ETA[distortion] if eta is None else eta
+        check_range(f"eta of {distortion}", eta, *_ETA_RANGE[distortion])
+    elif eta is not None:
+        raise InputError(f"eta belongs to wang and cpw, and has no meaning for {distortion}.")
+    below = (grid := Grid(cells, tail=tail)).edges  # P(β(u) < edge), for each edge between cells
+    if distortion == "var":  # β(u) = α
+        below = 1.0 * (below > min(alpha + PROBABILITY_TOLERANCE, below[-2]))
+    elif distortion == "cvar":  # β(u) = α·u
+        below = np.minimum(below / alpha, 1)
+    elif distortion == "wang":  # β(u) = Φ(Φ⁻¹(u) + η)
+        from scipy.special import ndtr, ndtri
+
+        below = ndtr(ndtri(below) - eta)
+    elif distortion == "cpw" and eta:  # β(u) = u^η / (u^η + (1 − u)^η)^(1/η)
+        u = np.linspace(0, 1, 100_001)
+        below = np.interp(below, u**eta / (u**eta + (1 - u) ** eta) ** (1 / eta), u)
+    return (1 - mean_weight) * np.diff(below) + (
+        mean_weight / cells if grid.masses is None else mean_weight * grid.masses
+    )

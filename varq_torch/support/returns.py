@@ -1,0 +1,92 @@
+"""How rewards add up to a return, and its Value-at-Risk, defined once."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from varq_torch.support.errors import InputError, check_count, check_range
+
+# An episode with no horizon is simulated until the discount has fallen this far.
+_NEGLIGIBLE_DISCOUNT = 1e-10
+LARGEST_REWARD = 1e100  # so that no return overflows
+
+
+@dataclass(frozen=True)
+class Discounting:
+    """The return is the sum of γ^k·r_k over k < horizon. A horizon of None has no end, and needs γ < 1."""
+
+    gamma: float
+    horizon: int | None
+
+    def __post_init__(self) -> None:
+        check_range("gamma", self.gamma, 0, 1)
+        object.__setattr__(self, "gamma", float(self.gamma))  # an int would compile every kernel again
+        if self.horizon is not None:
+            check_count("horizon", self.horizon, 1)
+        elif self.gamma == 1:
+            raise InputError("With gamma = 1 the return needs an end. Give --horizon a number of steps.")
+
+    @property
+    def steps(self) -> int:
+        """The most steps that an episode is played for."""
+        if self.horizon is not None:
+            return self.horizon
+        return math.ceil(math.log(_NEGLIGIBLE_DISCOUNT, self.gamma)) if self.gamma else 1
+
+    def worth(self, steps: int | None) -> float:
+        """The return from a reward of 1 at each of `steps` steps; None is for ever."""
+        if steps is None:
+            return 1 / (1 - self.gamma)
+        return float(steps) if self.gamma == 1 else (1 - self.gamma**steps) / (1 - self.gamma)
+
+
+# Cumulative probabilities land exactly on a level all the time (0.2 + 0.05 against 0.25).
+# Two that are this close count as equal, so that rounding never decides which atom is the quantile.
+PROBABILITY_TOLERANCE = 1e-10
+# The same return, summed forwards in an episode and backwards in a solver, differs by rounding.
+RETURN_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """Finitely many atoms: `values` ascending, and the probability up to and including each."""
+
+    values: np.ndarray
+    cumulative: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, weights: np.ndarray | None = None) -> Self:
+        """From atoms in any order, equally likely unless `weights` are given."""
+        if weights is None:
+            return cls(np.sort(values, axis=None), np.arange(1, values.size + 1) / values.size)
+        order = np.argsort(values, kind="stable")
+        return cls(values[order], np.cumsum(weights[order]))
+
+    def var(self, alpha: float) -> float:
+        """The upper quantile, max{z : P(X < z) ≤ alpha}."""
+        index = np.searchsorted(self.cumulative, alpha + PROBABILITY_TOLERANCE, side="right")
+        return float(self.values[min(int(index), len(self.values) - 1)])
+
+    def cvar(self, alpha: float) -> float:
+        """The mean of the lowest share `alpha`. An atom that straddles it counts in part."""
+        return float(self.values @ np.diff(np.minimum(self.cumulative, alpha), prepend=0.0) / alpha)
+
+    def mass_up_to(self, value: float) -> float:
+        """P(X ≤ value)."""
+        count = np.searchsorted(self.values, value, side="right")
+        return float(self.cumulative[count - 1]) if count else 0.0
+
+    def distance(self, other: "Distribution") -> float:
+        """W1: the area between the two quantile functions."""
+        edges = np.unique(np.concatenate([[0.0], self.cumulative, other.cumulative]))
+        mine, theirs = (
+            side.values.take(np.searchsorted(side.cumulative, edges[1:]), mode="clip") for side in (self, other)
+        )
+        return float(np.abs(mine - theirs) @ np.diff(edges))
+
+
+def value_at_risk(returns: np.ndarray, alpha: float) -> float:
+    """VaR of a sample of returns: the largest z that at most a share `alpha` of them fall below."""
+    return Distribution.of(np.asarray(returns, dtype=np.float64)).var(alpha)

@@ -1,0 +1,119 @@
+"""The optimal quantile function with no grid, for small models and short horizons.
+
+Each state holds a step function: its values, and the lowest level at which each is reached. Two operators
+back them up, and share no mathematics, so that each checks the other.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from varq_torch.support.errors import InputError
+from varq_torch.support.machine import memory_size
+from varq_torch.support.returns import Discounting, Distribution
+from varq_torch.tabular.model import TabularMDP
+from varq_torch.tabular.values import Solved, StepFunctions
+
+MAX_ATOMS = 20_000_000
+_BYTES_PER_ATOM = 100
+_ROUNDING = 1e-15
+
+
+class Steps(NamedTuple):
+    """`values` ascend, and `risks[i]` is the least probability of ending below `values[i]`."""
+
+    values: np.ndarray
+    risks: np.ndarray
+
+    def risk_of(self, targets: np.ndarray) -> np.ndarray:
+        return np.append(self.risks, 1.0)[np.searchsorted(self.values, targets)]
+
+
+# Combines the outcomes' step functions, already shifted by their rewards, given their probabilities.
+Operator = Callable[[list[Steps], np.ndarray], Steps]
+
+
+def mix(parts: list[Steps], chances: np.ndarray) -> Steps:
+    """The nested operator: the distribution of r + γ·v(s', u), with u uniform."""
+    values = np.concatenate([part.values for part in parts])
+    weights = np.concatenate([p * np.diff(part.risks, append=1.0) for part, p in zip(parts, chances, strict=True)])
+    mixture = Distribution.of(values, weights)
+    values, first = np.unique(mixture.values, return_index=True)
+    return Steps(values, np.append(0.0, mixture.cumulative)[first])
+
+
+def allocate(parts: list[Steps], chances: np.ndarray) -> Steps:
+    """The paper's B_max: share the level out among the outcomes, to make the worst of them best.
+
+    It tries every allocation, one outcome at a time, keeping those that no other beats in both level
+    spent and value. An outcome that is given the whole level 1 is written off: its VaR is +∞.
+    """
+    worst, spent = np.array([np.inf]), np.array([0.0])
+    for part, chance in zip(parts, chances, strict=True):
+        _check_size(len(worst) * (len(part.values) + 1), "allocations to try")
+        worst = np.minimum.outer(worst, np.append(part.values, np.inf)).ravel()
+        spent = np.add.outer(spent, chance * np.append(part.risks, 1.0)).ravel()
+        order = np.lexsort((-worst, spent))
+        worst, spent = worst[order], spent[order]
+        better = np.append(True, worst[1:] > np.maximum.accumulate(worst)[:-1])
+        worst, spent = worst[better], spent[better]
+    return Steps(worst[:-1], spent[:-1])
+
+
+def solve_exact(mdp: TabularMDP, discounting: Discounting, operator: Operator = mix) -> Solved:
+    if discounting.horizon is None:
+        raise InputError("The exact solvers need a finite --horizon. --method var needs none.")
+    nothing = Steps(np.zeros(1), np.zeros(1))
+    functions = [nothing] * (mdp.states + 1)
+    layers: list[StepFunctions] = []
+    stored = 0
+    for steps_left in range(1, discounting.horizon + 1):
+        sizes = np.array([len(function.values) for function in functions])
+        _check_size(stored + int(sizes[mdp.successor].sum()), f"atoms at step {steps_left} of {discounting.horizon}")
+        backed = [
+            _best_action(mdp, discounting.gamma, functions, state, operator) or (nothing, np.zeros(1, np.int32))
+            for state in range(mdp.states)
+        ]
+        functions = [*(function for function, _ in backed), nothing]
+        first = np.cumsum([0, *(len(actions) for _, actions in backed)])
+        values = np.concatenate([function.values for function, _ in backed])
+        layers.append(StepFunctions(first, values, np.concatenate([actions for _, actions in backed])))
+        stored += len(values)
+    states = np.flatnonzero(mdp.start)
+    start = operator([functions[state] for state in states], mdp.start[states])
+    return Solved(Distribution(start.values, np.append(start.risks[1:], 1.0)), layers)
+
+
+def _best_action(
+    mdp: TabularMDP, gamma: float, functions: list[Steps], state: int, operator: Operator
+) -> tuple[Steps, np.ndarray] | None:
+    """For each target, the action least likely to miss it. None if the state has no action."""
+    pairs, options = range(mdp.first_pair[state], mdp.first_pair[state + 1]), []
+    if not pairs:
+        return None
+    for pair in pairs:
+        outcomes = slice(mdp.first_outcome[pair], mdp.first_outcome[pair + 1])
+        parts = [
+            Steps(reward + gamma * functions[successor].values, functions[successor].risks)
+            for successor, reward in zip(mdp.successor[outcomes], mdp.reward[outcomes], strict=True)
+        ]
+        options.append(operator(parts, mdp.probability[outcomes]))
+    targets = np.unique(np.concatenate([option.values for option in options]))
+    risks, actions = np.full(len(targets), np.inf), np.zeros(len(targets), np.int32)
+    for pair, option in zip(pairs, options, strict=True):
+        risk = option.risk_of(targets)
+        actions[risk < risks] = mdp.pair_action[pair]
+        risks = np.minimum(risks, risk)
+    # A target is no step of the function if the next one up is no riskier.
+    keep = np.append(risks[1:], np.inf) > risks * (1 + _ROUNDING)
+    return Steps(targets[keep], risks[keep]), actions[keep]
+
+
+def _check_size(count: int, what: str) -> None:
+    limit = int(min(MAX_ATOMS, memory_size() / 2 / _BYTES_PER_ATOM))
+    if count > limit:
+        raise InputError(
+            f"The exact solution outgrows its memory limit of {limit:,} atoms, with {count:,} {what}. "
+            "Shorten --horizon, or use --method var with --tolerance."
+        )

@@ -1,0 +1,303 @@
+"""Transitions from episodes that the agent plays, by way of a replay buffer."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium.spaces import Discrete
+
+from varq_torch.config.recipe import Recipe
+from varq_torch.envs.problem import Problem
+from varq_torch.evaluation.history import trailed_columns
+from varq_torch.nn.focus import fitted_focus, inward, outward
+from varq_torch.nn.scale import ReturnScale
+from varq_torch.policies.learned import LearnedValues
+from varq_torch.policies.player import next_target
+from varq_torch.support.errors import InputError, warn
+from varq_torch.training.exploration import HeldActions, NoisyAmounts, Novelty
+from varq_torch.training.replay import Replay
+from varq_torch.training.sources import Source, Units
+
+_WARM_UP = 0.02  # the share of the steps that is played at random, and fits the scaling
+_EXPLORATION_DECAY = 0.3  # the share of the steps over which ε falls to its final value
+_TRAINED_EXPLORATION = 0.25  # the first ε where there is a policy already
+_CURIOSITY_DECAY = 0.5  # and that over which the bonus for novelty falls to 0, leaving time to forget it
+_PATIENCE = 0.75  # while nothing has been paid, the bonus stays whole for up to this share
+_NEAR_BEST = 500.0  # in typical rewards, over the square root of the steps so far
+_NEAR_BEST_AT_LEAST = 2.0
+_REVIEW_GROWTH = 1.3  # stored actions are judged again whenever the steps have grown by this factor
+_BOLDEST_AIM = 0.65  # on uneven cells. An episode that falls behind reaches the higher levels anyway
+_FOCUS_AT = 0.15, 0.3  # the shares of the steps after which the amounts that the policy plays are looked at
+_CALMER = 1.5  # times, in the distance between the rewards' quartiles
+_RECENT, _FINE_UPDATES = 0.25, 3  # a share of the steps; times as many
+_SAVED = ("steps", "_returns", "_batches", "_paid", "_observation", "_mask", "_steps_left", "_target", "_earned",
+          "_gained", "_extremes", "_reviewed", "_first", "_first_open")  # fmt: skip
+
+
+class Online(Source):
+    """ε-greedy around the run's way to act. Each episode aims at a random level, so that one run learns them all."""
+
+    def __init__(
+        self, problem: Problem, recipe: Recipe, values: Callable[[], LearnedValues], rng: np.random.Generator
+    ) -> None:
+        super().__init__(problem, recipe, values, rng)
+        envs, steps, self._discounting = recipe.experience.envs, recipe.experience.steps, problem.discounting
+        self._view, self._reset, self.batch_size = values(), recipe.play.target == "reset", recipe.experience.batch
+        self._batches, self._reviewed, grid = 0.0, 0, self._view.grid
+        self._cells = int((grid.levels <= _BOLDEST_AIM).sum()) if grid.tail else grid.cells
+        self._returns: list[float] = []  # of the episodes that ended since the last `news`
+        self._simulator = problem.training_simulator(envs)
+        self._simulator.start(envs, rng)
+        self._observation, self._mask = problem.observe(self._simulator)
+        self._steps_left, self._target = np.full(envs, self._discounting.steps), np.full(envs, np.nan)
+        self._earned, self._gained = np.zeros((2, envs))  # each episode's rewards so far: all, and those above 0
+        self._actions, self._novelty, parts = (
+            problem.interface.actions,
+            Novelty(recipe.seed),
+            (envs, self._discounting.steps, rng),
+        )
+        width = self._actions.width
+        self._random = NoisyAmounts(*parts, width, recipe.experience.exploration) if width else HeldActions(*parts)
+        self.replay = Replay(max(envs, min(recipe.experience.buffer, steps + envs)), envs)
+        self._warm_up = min(max(int(_WARM_UP * steps), 1000), steps // 2 + 1)
+        self._trained = recipe.warm_start is not None
+        if self._trained:  # it must not forget the later steps of an episode for want of seeing any
+            self._warm_up = min(max(self._warm_up, envs * self._discounting.steps), steps // 2 + 1)
+        self._first, self._first_open = np.zeros(envs), np.full(envs, not self._trained)  # each one's first return
+        self._first[~self._first_open] = np.nan
+        self._paid = 0.0, 0.0  # the range of rewards so far, and 0 for an episode that is over
+        self._extremes = 0.0, 0.0  # the most that one episode has lost, and gained
+        self.units = Units(self._observation, self._paid, ReturnScale(), getattr(self._view, "focus", None))
+
+    def gather(self) -> None:
+        self._take_back()
+        settings, units, unpaid, before = self._settings, self.units, self._paid == (0, 0), self.steps
+        if warming_up := not self.steps:
+            self._gather_units(self._exploration)
+        while self.steps < self._warm_up + self._batches * settings.update_every:
+            self._play(self._exploration)
+        due = any(before < share * settings.steps <= self.steps for share in _FOCUS_AT)
+        if due and self._actions.width and units.focus is None and not (warming_up or self._trained):
+            warming_up = self._refocus()
+        self._batches += 1 / _FINE_UPDATES if self._fine else 1
+        lost, gained = self._extremes if settings.units == "returns" else (-np.inf, np.inf)
+        # Until the first reward, any unit is as good as another.
+        if warming_up or (unpaid and self._paid != (0, 0) and settings.units == "returns"):
+            fitted = ReturnScale.fitted(self.replay["reward"], self._discounting, max(-lost, gained) or 1.0)
+            units.scale = replace(fitted, unit=fitted.unit / settings.magnify)
+        # Networks can bootstrap their way past any possible return. Next values are held within reach.
+        worth = self._discounting.worth(self._discounting.horizon if self._discounting.gamma == 1 else None)
+        units.bounds = float(max(self._paid[0] * worth, lost)), float(min(self._paid[1] * worth, gained) + self._bonus)
+
+    def _gather_units(self, share: float) -> None:
+        """Play the steps to which the scaling is fitted, with this share of random actions."""
+        units, end = self.units, self.steps + self._warm_up
+        units.new = True
+        while self.steps < end:
+            self._play(share, at_random=share == 1 and not self._trained)
+        units.observations, units.rewards = self.replay["observation"], (0.0, float(self._paid[1]))
+        if self._settings.curiosity:
+            self._novelty.fit(units.observations)
+            self.replay["region"][:] = self._novelty.visit(self.replay["next_observation"])
+
+    def _refocus(self) -> bool:
+        """Begin again if the policy keeps to a small part of its range: random play then showed the wrong sizes."""
+        rewards = self.replay["reward"][self.replay["real"]] if "real" in self.replay.columns else self.replay["reward"]
+        first, last = rewards[: self._warm_up], rewards[-self._warm_up :]
+        wild, calm = (np.ptp(np.quantile(each, [0.25, 0.75])) for each in (first, last))
+        if last.mean() <= first.mean() or wild <= _CALMER * calm:
+            return False  # it has yet to find its way, or random play was no bad guide
+        rows = np.linspace(0, len(self.replay) - 1, 2048).astype(int)
+        seen = self.replay["observation"][rows], self.replay["steps_left"][rows], None
+        greedy = self._view.decide(*seen, np.full((len(rows), 1), np.nan), np.arange(len(rows)) % self._cells).actions
+        if (focus := fitted_focus(greedy[:, 0])) is None:
+            return False
+        self.units.focus, self.replay.added = focus, 0
+        self._restart(np.arange(len(self._earned)))
+        self._gather_units(_TRAINED_EXPLORATION)
+        return True
+
+    def batch(self) -> dict[str, np.ndarray]:
+        if self._settings.lookahead > 1 and not self._actions.width and self.steps > _REVIEW_GROWTH * self._reviewed:
+            self._review()
+        lookahead = self._settings.focused_lookahead if self._fine else self._settings.lookahead
+        # Looking far ahead teaches the values of the policy that played, so that must be a recent one.
+        latest = math.ceil(_RECENT * self._settings.steps) if self._fine else None
+        columns = self.replay.sample(self.batch_size, self._rng, lookahead, self._discounting.gamma, latest)
+        regions = columns.pop("region", np.zeros(0))
+        if bonus := self._bonus / self._discounting.worth(self._discounting.horizon):
+            columns["reward"] += (bonus * columns.get("span", 1) * self._novelty.of(regions)).astype(np.float32)
+        if columns["next_mask"].all():
+            del columns["next_mask"]
+        return columns
+
+    def news(self) -> dict[str, float]:
+        returns, self._returns = self._returns, []
+        return {"exploration": self._exploration} | ({"episode_return": float(np.mean(returns))} if returns else {})
+
+    def untaught_returns(self) -> np.ndarray:
+        return self._first[~self._first_open & ~np.isnan(self._first)]
+
+    def findings(self) -> dict[str, Any]:
+        replay, horizon = self.replay, self._discounting.steps
+        ended = replay["terminated"] | (replay["steps_left"] == 1)
+        ended &= replay["real"] if "real" in replay.columns else True
+        lengths = (horizon + 1 - np.roll(replay["steps_left"], -replay.added)[np.roll(ended, -replay.added)])[-500:]
+        # Where few have ended, those were the short ones.
+        length = max(lengths.mean() if len(lengths) else horizon, (horizon - self._steps_left).mean())
+        return {"known_loss": abs(float(self._paid[0])), "length": float(length)}
+
+    def trails(self) -> Iterator[tuple[int, np.ndarray]]:
+        replay, stride = self.replay, len(self._earned)
+        if replay["observation"].dtype == np.float32:
+            now, later = (replay[name].reshape(len(replay), -1) for name in ("observation", "next_observation"))
+            goes_on = np.roll(replay["steps_left"], -stride) == replay["steps_left"] - 1
+            action = np.roll(replay["action"].reshape(len(replay), -1)[:, 0], -stride)
+            for column in trailed_columns(now.shape[1]):
+                third = np.where(goes_on, np.roll(later[:, column], -stride), np.nan)
+                trail = np.stack([now[:, column], later[:, column], third, action], axis=1, dtype=np.float32)
+                yield column, trail[replay["real"]] if "real" in replay.columns else trail
+
+    @property
+    def _fine(self) -> bool:
+        """Whether magnified amounts are being set with a longer view, and more updates."""
+        return self.units.focus is not None and self._settings.focused_lookahead > self._settings.lookahead
+
+    @property
+    def _exploration(self) -> float:
+        """ε: the share of steps on which the action is random."""
+        first = _TRAINED_EXPLORATION if self._trained else 1.0
+        return max(self._settings.exploration, first * (1 - self.steps / (_EXPLORATION_DECAY * self._settings.steps)))
+
+    @property
+    def _bonus(self) -> float:
+        """What a whole episode in new places would add to its return."""
+        progress = self.steps / self._settings.steps
+        fading = 1.0 if self._paid == (0, 0) and progress < _PATIENCE else max(0.0, 1 - progress / _CURIOSITY_DECAY)
+        return self._settings.curiosity * fading * self.units.scale.typical
+
+    @property
+    def _tolerance(self) -> float:
+        """How much worse than the best an action may seem and be looked past.
+
+        It stands for the values' error. That falls with the data, but only so far where a network has to generalise.
+        """
+        reward = self.units.scale.typical / self._discounting.worth(self._discounting.horizon)
+        root = max(self.steps, 1) ** 0.5  # a warm start acts on its values from the first step
+        if isinstance(self._problem.interface.observation_space, Discrete):
+            return reward * _NEAR_BEST / root * max(1 - self.steps / self._settings.steps, 0.1)
+        return reward * max(_NEAR_BEST / root, _NEAR_BEST_AT_LEAST)
+
+    def state(self) -> dict[str, Any]:
+        self._take_back()
+        own = {name.lstrip("_"): getattr(self, name) for name in _SAVED}
+        own |= {"held": self._random.held, "hold": self._random.hold, "novelty": self._novelty.state()}
+        return own | {"replay": self.replay.state(), "simulator": self._simulator.state()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for name in _SAVED:
+            setattr(self, name, state[name.lstrip("_")])
+        self._paid = self._paid[0], self._paid[1]
+        self._random.held, self._random.hold = state["held"].copy(), state["hold"].copy()
+        self._novelty.restore(state["novelty"])
+        self.replay.restore(state["replay"])
+        repeated = self._simulator.restore(state["simulator"], self._earned)
+        self._view = self._values()
+        self.units.focus = getattr(self._view, "focus", None)
+        if not (repeated and np.array_equal(self._simulator.observation, self._observation)) or (
+            self._simulator.over.any() and not self._simulator.idles
+        ):
+            warn(
+                "The environment did not repeat its open episodes from their seeds, so they start afresh. Nothing "
+                "learned is lost, but the run will not match an undisturbed one exactly."
+            )
+            self._restart(np.arange(len(self._earned)))
+
+    def _play(self, share: float, at_random: bool = False) -> None:
+        """One step in every environment."""
+        problem, settings, simulator = self._problem, self._settings, self._simulator
+        self._random.fine, looks_ahead = self.units.focus is not None, settings.focused_lookahead > 1
+        drawn = self._random.draw(share, self._mask)
+        greedy, follows = self._actions.blank(len(self._mask)), np.zeros(len(self._mask), bool)
+        if not at_random:
+            # A new episode has no target yet, and takes the value of a random cell.
+            cells = self._rng.integers(self._cells, size=len(greedy))
+            decision = self._view.decide(self._observation, self._steps_left, self._mask, self._target[:, None], cells)
+            self._target, greedy = (decision.aimed if self._reset else decision.targets)[:, 0], decision.actions[:, 0]
+        if (focus := self.units.focus) is None:
+            played = action = self._random.applied(drawn, greedy)
+        else:
+            action = self._random.applied(drawn, inward(torch.from_numpy(greedy), focus).numpy())
+            played = outward(torch.from_numpy(action), focus).numpy()
+        if looks_ahead and not at_random:  # an amount counts as the policy's own unless it was held at random
+            follows = (
+                drawn[0, :, 0] > 0
+                if self._actions.width
+                else decision.regret[np.arange(len(action)), action] <= self._tolerance
+            )
+        real = ~simulator.over if simulator.idles else np.ones(len(action), bool)
+        reward = simulator.step(played)
+        if (least := settings.least_reward) is not None and reward.min() < least:
+            raise InputError(f"The environment paid {reward.min():g}, less than --least-reward {least:g}.")
+        observation, mask = problem.observe(simulator)
+        more = {"follows": follows & (self._steps_left < problem.discounting.steps)} if looks_ahead else {}
+        more |= {"real": real} if simulator.idles else {}
+        if settings.curiosity:
+            counting = not at_random and self._bonus > 0
+            more["region"] = self._novelty.visit(observation) if counting else np.zeros(len(action), np.int32)
+        self.replay.add(
+            observation=self._observation,
+            action=action,
+            reward=reward.astype(np.float32),
+            next_observation=observation,
+            # An episode that is cut before the horizon earns nothing more when it is measured, so it has ended.
+            terminated=simulator.terminated | (simulator.over & (self._steps_left > 1)),
+            next_mask=mask,
+            steps_left=self._steps_left,
+            **more,
+        )
+        if self._first_open.any():
+            self._first += (
+                self._first_open * reward * self._discounting.gamma ** (self._discounting.steps - self._steps_left)
+            )
+        self.steps += int(real.sum())
+        self._steps_left -= 1
+        self._earned += reward
+        self._gained += np.maximum(reward, 0)
+        self._paid = min(self._paid[0], float(reward.min())), max(self._paid[1], float(reward.max()))
+        lost, gained = float((self._earned - self._gained).min()), float(self._gained.max())
+        self._extremes = min(self._extremes[0], lost), max(self._extremes[1], gained)
+        self._target = next_target(self._target, reward, problem.discounting.gamma)
+        self._observation, self._mask = observation, mask
+        if len(rows := (simulator.over | (self._steps_left == 0)).nonzero()[0]):
+            self._returns += self._earned[rows[real[rows]]].tolist()
+            self._restart(rows)
+
+    def _take_back(self) -> None:
+        """Where other episodes had to borrow our environments, the open ones are lost."""
+        if (copies := self._problem.copies) and copies.borrowed:
+            copies.borrowed = False
+            self._restart(np.arange(len(self._earned)))
+
+    def _restart(self, rows: np.ndarray) -> None:
+        problem = self._problem
+        rows = self._simulator.restart(rows)
+        self._observation, self._mask = problem.observe(self._simulator)
+        self._steps_left[rows], self._target[rows] = problem.discounting.steps, np.nan
+        self._earned[rows] = self._gained[rows] = self._random.hold[rows] = self._first_open[rows] = 0
+
+    def _review(self) -> None:
+        """Looking ahead past an action that is no longer among the best would teach the values of an older policy."""
+        replay, self._reviewed = self.replay, self.steps
+        later = np.flatnonzero(replay["steps_left"] < self._discounting.steps)
+        if replay.added > replay.capacity:  # the oldest rows have lost those before them
+            later = later[(later - replay.added) % replay.capacity >= len(self._earned)]
+        for first in range(0, len(later), chunk := max(self.batch_size, 256)):
+            rows = later[first : first + chunk]
+            mask = replay["next_mask"][rows - len(self._earned)]
+            seen = replay["observation"][rows], replay["steps_left"][rows], mask
+            regret = self._view.decide(*seen, np.zeros((len(rows), 0))).regret
+            replay["follows"][rows] = regret[np.arange(len(rows)), replay["action"][rows]] <= self._tolerance

@@ -1,0 +1,155 @@
+"""Saving a run to its folder, and reading it back."""
+
+import math
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import safetensors.numpy
+import safetensors.torch
+import torch
+
+import varq_torch
+from varq_torch.config.recipe import Recipe
+from varq_torch.envs.makers import copies_by_name
+from varq_torch.envs.problem import EnvProblem, ModelProblem, Problem, Starts
+from varq_torch.evaluation.agent import Agent
+from varq_torch.evaluation.calibration import Aim, Calibrated
+from varq_torch.evaluation.history import History
+from varq_torch.evaluation.log_agent import agent_for
+from varq_torch.evaluation.report import RunReport
+from varq_torch.evaluation.risks import risk_of
+from varq_torch.nn.base import QFunction
+from varq_torch.nn.scale import ReturnScale
+from varq_torch.spaces.interface import Interface
+from varq_torch.support.errors import InputError
+from varq_torch.support.returns import Discounting
+from varq_torch.training import folder
+from varq_torch.training import saved_log as logged
+from varq_torch.training.checkpoint import as_arrays, from_arrays
+from varq_torch.training.learner import Learner
+from varq_torch.training.parts import Parts
+from varq_torch.training.start import Start
+from varq_torch.training.upgrades import upgraded_extras, was_masked
+
+
+def save_plan(directory: Path, problem: Problem, recipe: Recipe, **results: Any) -> None:
+    """What `--resume` needs to train from step 0. It shares its file with the `results`, once there are any."""
+    logged.save(directory, problem, bool(recipe.warm_start))
+    plan = {"varq_torch": varq_torch.__version__, "problem": _described(directory, problem), "recipe": recipe.flat()}
+    folder.write_manifest(directory, plan | results)
+
+
+def _described(directory: Path, problem: Problem, model_file: str = folder.MODEL) -> dict[str, Any]:
+    if problem.model and not (model_file == folder.MODEL and (directory / model_file).is_file()):
+        folder.write_model(directory / model_file, problem.model)
+    return {
+        "name": problem.name,
+        **asdict(problem.discounting),
+        "horizon_given": problem.horizon_given,
+        "has_model": problem.model is not None,
+        "has_env": problem.copies is not None,
+        "gymnasium_arguments": problem.copies and problem.copies.arguments,
+        "episodes_played": math.ceil(problem.copies.meter.episodes) if problem.copies else 0,
+        **(problem.copies.notes if problem.copies else {}),
+        "log": problem.record,
+        "max_envs": problem.copies and problem.copies.most,
+        "test": problem.test and _described(directory, problem.test, folder.TEST_MODEL),
+        **problem.interface.to_json(),
+    }
+
+
+def save_start(directory: Path, start: Start) -> None:
+    """A warm start keeps its own copy until it is finished, so that it never needs the earlier run again."""
+    own = {"scale": asdict(start.scale), "histories": list(map(vars, start.histories))}
+    folder.write_arrays(directory / folder.START, as_arrays(vars(start) | own))
+
+
+def read_start(directory: Path) -> Start:
+    with folder.reading(directory / folder.START):
+        saved = from_arrays(safetensors.numpy.load((directory / folder.START).read_bytes()))
+        aim, histories = saved["aim"] and Aim(*saved["aim"]), [History(**each) for each in saved.get("histories", [])]
+        return Start(saved["weights"], ReturnScale(**saved["scale"]), aim, histories)
+
+
+def save_weights(learner: Learner, agent: Agent) -> None:
+    """With these, the run can be opened."""
+    state = learner.q.state_dict()
+    arrays = {f"q.{name}": each.numpy(force=True) for name, each in state.items() if isinstance(each, torch.Tensor)}
+    arrays |= {f"starts.{name}": array for name, array in vars(agent.starts).items()}
+    others = {name: each for name, each in state.items() if not isinstance(each, torch.Tensor)}
+    if others or agent.histories:
+        more = as_arrays({"q": others, "histories": list(map(vars, agent.histories))})
+        arrays |= {f"more.{name}": array for name, array in more.items()}
+    folder.write_arrays(agent.directory / folder.WEIGHTS, arrays)
+    save_plan(agent.directory, agent.problem, agent.recipe, scale=asdict(learner.algorithm.scale))
+
+
+def save_report(learner: Learner, agent: Agent, report: RunReport) -> None:
+    """With this, it is finished."""
+    figures = {name: value for name, value in asdict(report).items() if name != "run_dir"}  # a run may be moved
+    save_plan(agent.directory, agent.problem, agent.recipe, scale=asdict(learner.algorithm.scale), report=figures)
+
+
+def read_plan(directory: Path, max_envs: int | None = None) -> tuple[Problem, Recipe]:
+    """What a run, finished or not, set out to do."""
+    manifest = folder.read_manifest(directory)
+    with folder.reading(directory / folder.MANIFEST):
+        described = manifest["problem"]
+        test = described["test"] and _problem(directory, described["test"], max_envs, folder.TEST_MODEL)
+        problem, recipe = _problem(directory, described, max_envs, folder.MODEL), Recipe.of(manifest["recipe"])
+        problem = replace(problem, test=test, horizon_given=described["horizon_given"])
+    return logged.with_learned_rows(directory, problem, bool(recipe.warm_start)), recipe
+
+
+def _problem(directory: Path, described: dict[str, Any], max_envs: int | None, model_file: str) -> Problem:
+    name, arguments, interface = described["name"], described["gymnasium_arguments"], Interface.from_json(described)
+    discounting, most = Discounting(described["gamma"], described["horizon"]), max_envs or described["max_envs"]
+    if described["log"]:
+        return logged.read(directory, name, discounting, interface, described["log"])
+    copies = copies_by_name(name, interface, discounting.steps, most, arguments)
+    copies.meter.episodes = described["episodes_played"]
+    vars(copies).update({name: described.get(name, unset) for name, unset in copies.notes.items()})
+    if not described["has_model"]:
+        return EnvProblem(name, discounting, interface, copies)
+    mdp = folder.read_model(directory / model_file)
+    return ModelProblem(name, discounting, interface, copies if described["has_env"] else None, mdp)
+
+
+def read_results(directory: Path, problem: Problem, recipe: Recipe, model: Any) -> tuple[QFunction, Agent, RunReport]:
+    manifest = folder.read_manifest(directory)
+    with torch.random.fork_rng(devices=[]):  # drawing first weights must not move the caller's generator
+        learner = Learner(problem, recipe, Parts(model))
+    with folder.reading(directory / folder.MANIFEST):
+        learner.algorithm.scale = ReturnScale(**manifest["scale"])
+        report = RunReport(**manifest.get("report") or _unmeasured(problem, recipe), run_dir=str(directory))
+    with folder.reading(directory / folder.WEIGHTS):
+        arrays = safetensors.torch.load((directory / folder.WEIGHTS).read_bytes())
+        starts = Starts(*(arrays.pop(f"starts.{name}").numpy() for name in ("observation", "mask", "weight")))
+        rest = {
+            name.removeprefix("more."): arrays.pop(name).numpy() for name in list(arrays) if name.startswith("more.")
+        }
+        more = upgraded_extras(from_arrays(rest) if rest else {"q": {}})
+    try:
+        learner.q.load_state_dict({name.removeprefix("q."): tensor for name, tensor in arrays.items()} | more["q"])
+    except RuntimeError as error:
+        raise InputError(f"The weights in {directory} do not fit the model. {error}") from None
+    problem.interface.masked |= not problem.restricts and was_masked(starts.mask, problem.interface.mask_key)
+    optimum = folder.read_optimum(directory, risk_of(recipe).curve) if problem.model else None
+    spent = {
+        name: getattr(report, name) for name in ("training_steps", "monitoring_steps", "learned_nothing", "kept_start")
+    }
+    agent = agent_for(problem, recipe, learner.values, starts, directory, optimum, spent)
+    agent.histories = [History(**each) for each in more["histories"]]
+    if report.calibration_episodes and report.first_target is not None:
+        aim = Aim(report.acting, report.first_target)
+        agent.calibrated[agent.risk()] = Calibrated(aim, report.calibration_episodes, report.calibration_steps)
+    return learner.q, agent, report
+
+
+def _unmeasured(problem: Problem, recipe: Recipe) -> dict[str, Any]:
+    """The report of a run that was trained, and got no further."""
+    goal = {name: getattr(recipe, name) for name in ("alpha", "risk", "mean_weight", "threshold")}
+    known = {"algo": recipe.learning.algo, "time_index": recipe.shape.time_index == "on", "acting": recipe.play.ways[0]}
+    unknown = {"episodes": 0, "first_target": None, "calibration_episodes": 0, "overestimates": False}
+    return problem.describe() | goal | known | unknown

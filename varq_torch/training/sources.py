@@ -1,0 +1,180 @@
+"""Where transitions come from: what every source offers, sweeps of a model, and a log."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from varq_torch.config.recipe import Recipe
+from varq_torch.envs.problem import Problem
+from varq_torch.nn.scale import ReturnScale
+from varq_torch.offline.problem import LogProblem
+from varq_torch.policies.learned import LearnedValues
+from varq_torch.tabular.baselines import return_range
+from varq_torch.tabular.sampling import draw_outcomes
+
+
+@dataclass
+class Units:
+    """What a source knows of the size of things."""
+
+    observations: np.ndarray  # a sample, packed
+    rewards: tuple[float, float]  # their range
+    scale: ReturnScale
+    bounds: tuple[float, float] | None = None  # what no return can pass
+    focus: Tensor | None = None  # for continuous actions, as in `nn.focus`
+    new: bool = True  # whether they have just been fitted
+
+
+class Source(ABC):
+    """The loop calls `gather`, takes over the `units`, and asks for a `batch`. `values` shows what is learned."""
+
+    units: Units
+    batch_size: int
+
+    def __init__(
+        self, problem: Problem, recipe: Recipe, values: Callable[[], LearnedValues], rng: np.random.Generator
+    ) -> None:
+        self._problem, self._settings, self._values, self._rng = problem, recipe.experience, values, rng
+        self.steps = 0
+
+    @property
+    def distinct(self) -> float:
+        """How many transitions the batches are drawn from."""
+        return self.steps
+
+    @abstractmethod
+    def gather(self) -> None:
+        """Take the steps that one update calls for."""
+
+    @abstractmethod
+    def batch(self) -> dict[str, np.ndarray]:
+        """The fields of `Transitions`."""
+
+    def news(self) -> dict[str, float]:
+        """Figures for the training curves, since it was last asked."""
+        return {}
+
+    def untaught_returns(self) -> np.ndarray:
+        """Those of episodes that were played before anything much was learned."""
+        return np.zeros(0)
+
+    def findings(self) -> dict[str, Any]:
+        """Of the user's environment: the `known_loss` and the `length` that `Copies` keeps."""
+        return {}
+
+    def trails(self) -> Iterator[tuple[int, np.ndarray]]:
+        """What was seen in the user's environment, for `History.found_in`."""
+        yield from ()
+
+    def state(self) -> dict[str, Any]:
+        return {"steps": self.steps}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.steps = state["steps"]
+
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Sweeps(Source):
+    """For a time-indexed Q-function, a sweep covers every number of steps left too.
+
+    With even draws, each pair's uniform number moves on by the golden ratio from a random start. Every
+    draw still follows the model, but the outcomes' frequencies err by about 1/n instead of 1/√n.
+    """
+
+    def __init__(
+        self, problem: Problem, recipe: Recipe, values: Callable[[], LearnedValues], rng: np.random.Generator
+    ) -> None:
+        super().__init__(problem, recipe, values, rng)
+        mdp = self._mdp = problem.known_model("sweep")
+        timed = recipe.shape.time_index == "on"
+        (low, high), paid = return_range(mdp, problem.discounting), mdp.reward_range
+        self._closing = closing = problem.closing if timed else None
+        if closing:
+            low, high = min(low, 0) + min(closing.reward.min(), 0), max(high, 0) + max(closing.reward.max(), 0)
+            paid = min(paid[0], closing.reward_range[0]), max(paid[1], closing.reward_range[1])
+        scale = ReturnScale(max(mdp.reward_unit, paid[1] - paid[0]))  # the paper's
+        if recipe.shape.model != "table":
+            scale = ReturnScale.fitted(mdp.reward, problem.discounting, max(-low, high) or 1.0)
+        self.units = Units(np.arange(mdp.states), paid, scale, (low, high))
+        layers = problem.discounting.steps if timed else 1
+        self._pairs, self.batch_size = np.tile(np.arange(mdp.pairs), layers), layers * mdp.pairs
+        self._phase = rng.random(self.batch_size)
+        steps_left = np.repeat(np.arange(1, layers + 1), mdp.pairs)
+        self._next_layer = np.maximum(steps_left - 2, 0) * mdp.states
+        self._fixed = {
+            "observation": mdp.pair_state[self._pairs],
+            "action": mdp.pair_action[self._pairs],
+            "next_observation": np.tile(np.arange(mdp.states), layers),
+        }
+        if timed:
+            self._fixed["steps_left"] = steps_left
+        if not mdp.action_mask.all():
+            self._fixed["next_mask"] = np.tile(mdp.action_mask, (layers, 1))
+
+    @property
+    def distinct(self) -> float:
+        return np.inf
+
+    def gather(self) -> None:
+        even = self._settings.draws == "even"
+        uniforms = (self._phase + self.steps * _GOLDEN) % 1 if even else self._rng.random(self.batch_size)
+        mdp, outcomes = self._mdp, draw_outcomes(self._mdp, self._pairs, uniforms)
+        reward, next_row = mdp.reward[outcomes].astype(np.float32), self._next_layer + mdp.next_state[outcomes]
+        if closing := self._closing:  # the first layer is the last step's
+            reward[: mdp.pairs] = closing.reward[draw_outcomes(closing, np.arange(mdp.pairs), uniforms[: mdp.pairs])]
+        self._drawn = {"reward": reward, "terminated": mdp.ends[outcomes], "next_row": next_row}
+        self.steps += 1
+
+    def batch(self) -> dict[str, np.ndarray]:
+        return self._fixed | self._drawn
+
+
+class Logged(Source):
+    """A step is one batch of recorded steps. A next value is the best among the actions that the log supports."""
+
+    def __init__(
+        self, problem: Problem, recipe: Recipe, values: Callable[[], LearnedValues], rng: np.random.Generator
+    ) -> None:
+        super().__init__(problem, recipe, values, rng)
+        assert isinstance(problem, LogProblem)
+        log, discounting, self.batch_size = problem.log, problem.discounting, recipe.experience.batch
+        self._log, self._horizon, self._mask = log, discounting.steps, problem.allowed(log.next_observation)
+        if log.mask is not None:  # after an episode's last step none was recorded, so all actions count as valid
+            valid = np.roll(log.mask, -1, axis=0) | log.last[:, None]
+            self._mask = np.where((self._mask & valid).any(axis=1, keepdims=True), self._mask & valid, valid)
+        # Where episodes were cut short, the later steps are learned as well only if a step may stand for any.
+        self._any_time = log.step.max() + 1 != self._horizon and discounting.horizon is not None
+        paid = min(0.0, log.reward.min()), max(0.0, log.reward.max())
+        worth = discounting.worth(discounting.horizon if discounting.gamma == 1 else None)
+        scale = ReturnScale.fitted(log.reward, discounting)
+        if not log.returns(discounting)[1].any():  # whole episodes show how large returns get
+            most = max(np.add.reduceat(np.maximum(sign * log.reward, 0), log.first[:-1]).max() for sign in (-1, 1))
+            scale = ReturnScale.fitted(log.reward, discounting, most or 1.0)
+        sample = log.observation[:: 1 + len(log.reward) // 100_000]
+        self.units = Units(sample, paid, scale, (float(paid[0] * worth), float(paid[1] * worth)))
+
+    @property
+    def distinct(self) -> float:
+        return len(self._log.step)
+
+    def gather(self) -> None:
+        self.steps += 1
+
+    def batch(self) -> dict[str, np.ndarray]:
+        log, rows = self._log, self._rng.integers(len(self._log.step), size=self.batch_size)
+        elapsed = self._rng.integers(self._horizon, size=len(rows)) if self._any_time else log.step[rows]
+        return {
+            "observation": log.observation[rows],
+            "action": log.action[rows],
+            "reward": log.reward[rows].astype(np.float32),
+            "next_observation": log.next_observation[rows],
+            "terminated": log.terminated[rows],
+            "next_mask": self._mask[rows],
+            "steps_left": np.maximum(self._horizon - elapsed, 1),
+        }
