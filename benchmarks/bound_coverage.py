@@ -14,11 +14,9 @@ from varq_torch.evaluation import off_policy
 from varq_torch.offline.assumptions import false_chances, hidden_state
 from varq_torch.offline.problem import LEAST_TRIED, split
 from varq_torch.offline.reader import read_log
-from varq_torch.policies.player import Player
-from varq_torch.policies.solved import SolvedValues
+from varq_torch.policies.player import Player, SolvedValues, StepFunctions
 from varq_torch.support.confidence import cvar_lower_bound, var_lower_bound
 from varq_torch.support.returns import Discounting, Distribution
-from varq_torch.tabular.values import StepFunctions
 
 LOSS = 60.0
 NOISES: dict[str, Callable[[np.random.Generator, Any], np.ndarray]] = {

@@ -82,7 +82,7 @@ def _ours(seed: int) -> tuple[float, int, float]:
     """Seconds and steps until the score is reached, and that score. Judging it takes none of the time."""
     from benchmarks.trainer import make_trainer
     from varq_torch.policies.player import Player
-    from varq_torch.policies.policy import Policy
+    from varq_torch.policies.policy import Goal, Policy
 
     trainer, seconds, judged, begun = make_trainer(**TASKS["lander"], seed=seed), 0.0, 0, time.perf_counter()
     problem, score = trainer.learner.problem, -np.inf
@@ -94,7 +94,9 @@ def _ours(seed: int) -> tuple[float, int, float]:
                 trainer.source.steps,
                 trainer.learner.values(),
             )
-            policy = Policy(problem, Player(values, problem.discounting.gamma, values.start(starts).var(0.25)))
+            policy = Policy(
+                problem.info, Player(values, problem.discounting.gamma, values.start(starts).var(0.25)), Goal(0.25)
+            )
             if (score := _score(policy.start, policy.step)) >= GOAL:
                 break
             begun = time.perf_counter()

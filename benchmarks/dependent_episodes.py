@@ -78,8 +78,9 @@ def bounds(task: str, alpha: float, samples: int, episodes: int = 2000) -> list[
     (make, draw), rng = TASKS[task], np.random.default_rng(0)
     truth = Distribution.of(np.concatenate([draw(rng, ROWS) for _ in range(100_000)]))
     with tempfile.TemporaryDirectory() as out, warnings.catch_warnings(action="ignore"):
-        run = varq_torch.train(make, horizon=1, gamma=1, alpha=alpha, steps=2000, calibration=0, episodes=0, out=out)
-        reports = [varq_torch.evaluate(run, seed=seed, episodes=episodes) for seed in range(samples)]
+        varq_torch.train(make, horizon=1, gamma=1, alpha=alpha, steps=2000, calibration=0, episodes=0, out=out)
+        # As a test environment it is made anew for each sample, and so carries nothing from one to the next.
+        reports = [varq_torch.evaluate(out, test_env=make, seed=seed, episodes=episodes) for seed in range(samples)]
     return [
         ([each.var_lower_bound for each in reports], truth.var(alpha)),
         ([each.cvar_lower_bound for each in reports], truth.cvar(alpha)),

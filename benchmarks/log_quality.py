@@ -12,7 +12,7 @@ import tyro
 
 import varq_torch
 from benchmarks.common import in_parallel, print_header, print_row
-from benchmarks.recorded import record
+from benchmarks.recorded import problem_of, record
 from varq_torch.evaluation import off_policy
 from varq_torch.evaluation.rollout import fresh_episodes
 from varq_torch.offline.assumptions import false_chances, hidden_state
@@ -26,16 +26,16 @@ NETWORK_TASKS: dict[str, dict[str, Any]] = {
 }
 
 
-def recorded_var(policy: Any, episodes: int) -> float:
+def recorded_var(neutral: Any, episodes: int) -> float:
     """The recorded policy's true VaR: of its episodes when they are not cut."""
-    discounting = policy._problem.discounting
-    log = read_log(record(policy, episodes * discounting.steps, 999, cut=discounting.steps), None)[1]
+    discounting = problem_of(neutral).discounting
+    log = read_log(record(neutral, episodes * discounting.steps, 999, cut=discounting.steps), None)[1]
     return varq_torch.value_at_risk(log.returns(discounting)[0], ALPHA)
 
 
 def table_trial(domain: str, steps: int, seed: int) -> list[float]:
     warnings.simplefilter("ignore")
-    neutral = varq_torch.solve(domain, method="mean", episodes=0).policy()
+    neutral = varq_torch.solve(domain, method="mean", episodes=0)
     with tempfile.TemporaryDirectory() as out:
         run = varq_torch.train(data=record(neutral, steps, seed), gamma=0.9, horizon=100, seed=seed, out=out)
         real, report = varq_torch.evaluate(out, env=domain), run.report
@@ -70,8 +70,8 @@ def bound_trial(domain: str, estimator: str, logs: int) -> list[str]:
     """The solved policy is judged from each log, as a learned one is from the episodes that were held out."""
     horizon = 4 if estimator == "weights" else 20
     task: dict[str, Any] = {"env": domain, "horizon": horizon, "episodes": 0, "start": {"machine": "7"}.get(domain)}
-    neutral, policy = varq_torch.solve(**task, method="mean").policy(), varq_torch.solve(**task).policy(0.2)
-    problem, player = policy._problem, policy._player
+    neutral, policy = varq_torch.solve(**task, method="mean"), varq_torch.solve(**task).policy(0.2)
+    problem, player = problem_of(neutral), policy._player
     returns = np.sort(fresh_episodes(problem, player, 400_000, 0).returns)
     true, bounds = varq_torch.value_at_risk(returns, ALPHA), []
     for seed in range(logs):
@@ -111,7 +111,7 @@ def network_trial(env: str, seed: int, keep: Path | None) -> list[str]:
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as scratch:
         settings: dict[str, Any] = {"algo": "iqn", "distortion": "neutral", "steps": 100_000, "episodes": 0}
-        neutral = varq_torch.train(env, **settings, out=f"{scratch}/neutral").policy()
+        neutral = varq_torch.train(env, **settings, out=f"{scratch}/neutral")
         log = record(neutral, 200_000, seed)
         if keep:
             np.savez(keep / f"{env}-{seed}.npz", **log)

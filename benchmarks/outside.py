@@ -82,7 +82,6 @@ def trial(name: str, algorithm: str, seed: int, settings: dict[str, Any]) -> dic
         true = _true_model(name)  # only now, to judge the finished policy
         judge, aim = Learner(true, recipe), agent.aim(agent.risk(), calibrating=True).aim
         judge.q.load_state_dict(run.q.state_dict())
-        judge.algorithm.scale = agent.values(None, recipe.alpha).algorithm.scale
         player = agent.player(agent.risk(), aim, judge.values(aim.way))
         exact, _ = measure(true, player, agent.risk(), None, 30_000, seed, [agent.risk().optimum(true)])
         figures |= {key: exact[key] for key in ("level_gap", "level_gap_upper")}

@@ -4,12 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.policies.policy import Policy
+from varq_torch import Run, Solution
+from varq_torch.envs.problem import Problem
 
 
-def record(policy: Policy, steps: int, seed: int, random: float = 0.4, cut: int = 25) -> dict[str, Any]:
+def problem_of(source: Run | Solution) -> Problem:
+    return source._problem if isinstance(source, Solution) else source._agent.problem
+
+
+def record(source: Run | Solution, steps: int, seed: int, random: float = 0.4, cut: int = 25) -> dict[str, Any]:
     """About so many steps as d3rlpy's arrays, in whole episodes of at most `cut` steps."""
-    problem, player, rng = policy._problem, policy._player, np.random.default_rng(seed)
+    problem, player, rng = problem_of(source), source.policy()._player, np.random.default_rng(seed)
     batches, count = [], 0
     with problem.playing():
         simulator = problem.simulator()

@@ -28,7 +28,7 @@ def trial(domain: str, seed: int) -> tuple[np.ndarray, float]:
 def solved_means(domain: str) -> list[float]:
     solution = varq_torch.solve(domain, episodes=0)
     policies = (solution.policy(alpha) for alpha in MEANS_AT)
-    return [fresh_episodes(each._problem, each._player, 30_000, 0).returns.mean() for each in policies]
+    return [fresh_episodes(solution._problem, each._player, 30_000, 0).returns.mean() for each in policies]
 
 
 def main(domains: tuple[str, ...] = PAPER_DOMAINS, seeds: tuple[int, ...] = (0, 1, 2)) -> None:

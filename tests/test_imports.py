@@ -6,7 +6,7 @@ from typing import get_args, get_type_hints
 
 from varq_torch.config.settings import TrainSettings
 from varq_torch.evaluation.risks import RISKS
-from varq_torch.policies.ways import WAYS
+from varq_torch.policies.rules import WAYS
 from varq_torch.training.loop import SOURCES
 
 ROOT = Path(__file__).parents[1]

@@ -11,36 +11,51 @@ from varq_torch.envs.registry import register_environments
 from varq_torch.support.errors import InputError
 
 if TYPE_CHECKING:
-    from varq_torch.algorithms.iqn import IQN
-    from varq_torch.algorithms.transitions import Transitions
-    from varq_torch.algorithms.varq import VaRQ
+    from varq_torch import functional, nn
+    from varq_torch.algorithms import IQN, ActorCritic, ShortfallQ, Transitions, VaRQ
     from varq_torch.api.evaluate import evaluate
     from varq_torch.api.load import load
-    from varq_torch.api.solve import solve
+    from varq_torch.api.policies import calibrate
+    from varq_torch.api.run import Run
+    from varq_torch.api.solve import Solution, SolveReport, solve
     from varq_torch.api.train import train
+    from varq_torch.evaluation.report import Report, RunReport
     from varq_torch.experiments.ablation.ablate import ablate
     from varq_torch.experiments.frontier import frontier
-    from varq_torch.losses.quantile import quantile_huber_loss, soft_quantile_loss
-    from varq_torch.nn.base import QFunction
-    from varq_torch.nn.encoders import Encoder
-    from varq_torch.nn.table import QTable
+    from varq_torch.functional import quantile_huber_loss, soft_quantile_loss
+    from varq_torch.nn import Encoder, QFunction, QTable
+    from varq_torch.policies.policy import Policy
+    from varq_torch.policies.rules import ActingRule, Quantiles
     from varq_torch.support.returns import value_at_risk
     from varq_torch.tabular.model import TabularMDP
 
 __version__ = "0.3.0"
 __all__ = [
     "IQN",
+    "ActingRule",
+    "ActorCritic",
     "Encoder",
     "InputError",
+    "Policy",
     "QFunction",
     "QTable",
+    "Quantiles",
+    "Report",
+    "Run",
+    "RunReport",
+    "ShortfallQ",
+    "Solution",
+    "SolveReport",
     "TabularMDP",
     "Transitions",
     "VaRQ",
     "ablate",
+    "calibrate",
     "evaluate",
     "frontier",
+    "functional",
     "load",
+    "nn",
     "quantile_huber_loss",
     "soft_quantile_loss",
     "solve",
@@ -49,30 +64,41 @@ __all__ = [
 ]
 
 _HOMES = {
-    "IQN": "algorithms.iqn",
-    "Encoder": "nn.encoders",
-    "QFunction": "nn.base",
-    "QTable": "nn.table",
-    "TabularMDP": "tabular.model",
-    "Transitions": "algorithms.transitions",
-    "VaRQ": "algorithms.varq",
-    "ablate": "experiments.ablation.ablate",
-    "evaluate": "api.evaluate",
-    "frontier": "experiments.frontier",
-    "load": "api.load",
-    "quantile_huber_loss": "losses.quantile",
-    "soft_quantile_loss": "losses.quantile",
-    "solve": "api.solve",
-    "train": "api.train",
-    "value_at_risk": "support.returns",
+    "algorithms": ("IQN", "ActorCritic", "ShortfallQ", "Transitions", "VaRQ"),
+    "api.evaluate": ("evaluate",),
+    "api.load": ("load",),
+    "api.policies": ("calibrate",),
+    "api.run": ("Run",),
+    "api.solve": ("Solution", "SolveReport", "solve"),
+    "api.train": ("train",),
+    "evaluation.report": ("Report", "RunReport"),
+    "experiments.ablation.ablate": ("ablate",),
+    "experiments.frontier": ("frontier",),
+    "functional": ("quantile_huber_loss", "soft_quantile_loss"),
+    "nn": ("Encoder", "QFunction", "QTable"),
+    "policies.policy": ("Policy",),
+    "policies.rules": ("ActingRule", "Quantiles"),
+    "support.returns": ("value_at_risk",),
+    "tabular.model": ("TabularMDP",),
 }
 
+if not TYPE_CHECKING:  # or a type checker would accept any name
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    def __getattr__(name: str) -> Any:
+        if name in ("functional", "nn"):
+            return importlib.import_module(f"{__name__}.{name}")
+        for home, names in _HOMES.items():
+            if name in names:
+                globals()[name] = getattr(importlib.import_module(f"{__name__}.{home}"), name)
+                return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    return globals()[name]
+
+
+def _unpickled_policy(data: dict[str, Any]) -> "Policy":
+    """Every pickled policy names this function, so it never moves."""
+    from varq_torch.api.policies import unpickled
+
+    return unpickled(data)
 
 
 def __dir__() -> list[str]:

@@ -44,8 +44,8 @@ def at_update(monkeypatch):
     """Arrange for something to happen once, after so many more updates."""
     record, plan = Board.record, {}
 
-    def recording(board, loss):
-        record(board, loss)
+    def recording(board, *losses):
+        record(board, *losses)
         plan["left"] = plan.get("left", 0) - 1
         if plan["left"] == 0:
             plan["event"]()

@@ -89,10 +89,10 @@ def test_the_report_is_self_contained_and_names_stay_text():
 def test_an_interrupted_ablation_carries_on(monkeypatch):
     settings, record = TINY | {"settings": COARSE | {"checkpoint_every": 0}}, Board.record
 
-    def interrupt(board, loss):
+    def interrupt(board, *losses):
         if board._agent.recipe.learning.algo == "iqn" and board._step == 10:
             raise KeyboardInterrupt
-        record(board, loss)
+        record(board, *losses)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Board, "record", interrupt)

@@ -9,8 +9,7 @@ import torch
 
 from varq_torch import load, train
 from varq_torch._kernels import acting
-from varq_torch.policies.quantiles import Quantiles
-from varq_torch.policies.ways import WAYS, Markov
+from varq_torch.policies.rules import WAYS, Markov, Quantiles
 
 
 @pytest.mark.parametrize(("shortfalls", "tail"), [(False, None), (True, None), (False, 0.001)])
@@ -42,7 +41,7 @@ def test_a_run_trains_acts_and_exports_without_the_package(monkeypatch, settings
         for name in [name for name in sys.modules if name.startswith("varq_torch._kernels")]:
             patch.setitem(sys.modules, name, None)
         run = train(**settings, steps=600, quantiles=8, episodes=50, calibration=400, export_policy="policy.onnx")
-        assert run._agent.values(None, 0.25)._twin is None and run.report.var is not None
+        assert not run._agent.values(None, 0.25).compiled and run.report.var is not None
         actions, values = run.policy().start(seen), run.policy().values(seen)
     inputs = {"observation": seen, "reward": np.zeros(10), "memory": np.zeros((10, 2))}
     inputs["action_mask"] = np.ones(values.shape[:2], bool)
@@ -57,4 +56,4 @@ def test_only_one_place_knows_of_them():
         name for name, text in texts.items() if "varq_torch._kernels" in text and not name.startswith("_kernels/")
     ]
     kernels = {name.split("/")[0] for name, text in texts.items() if "@compiled(" in text}
-    assert outside == ["training/learner.py"] and kernels == {"twins", "losses", "solvers", "mdp"}
+    assert outside == ["training/learner.py"] and kernels == {"_kernels", "support", "tabular", "policies"}

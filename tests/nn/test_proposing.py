@@ -9,9 +9,8 @@ import pytest
 import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Tuple
 
-from varq_torch import InputError, ablate, evaluate, frontier, load, train
-from varq_torch.losses.pairwise import weighted_loss
-from varq_torch.losses.quantile import soft_quantile_loss
+from varq_torch import InputError, ablate, evaluate, frontier, functional, load, soft_quantile_loss, train
+from varq_torch.losses import WeightedLoss
 from varq_torch.spaces.amounts import Amounts
 from varq_torch.training.events import read_scalars
 
@@ -72,9 +71,12 @@ def test_unequal_targets_weigh_as_repeated_ones_do():
     prediction, target, levels = torch.randn(5, 4, requires_grad=True), torch.randn(5, 3), torch.rand(4)
     repeated = soft_quantile_loss(prediction, target[:, [0, 1, 1, 2, 2, 2]], levels, 0.3, "none")
     expected = (repeated / (levels * (1 - levels)).clamp(min=0.1)).mean()
-    for kind in (torch.float32, torch.float64):  # the kernel, and plain torch
-        inputs = prediction, target, levels, torch.tensor([0.5, 1, 1.5])
-        loss = weighted_loss(*(each.to(kind) for each in inputs), 0.1, 0.3, 0.3).float()
+    masses = torch.tensor([0.5, 1, 1.5])
+    plain = functional.quantile_loss(prediction, target, levels, 0.3, 0.3, masses)
+    for loss in (
+        (plain / (levels * (1 - levels)).clamp(min=0.1)).mean(),
+        WeightedLoss.apply(prediction, target, levels, masses, 0.1, 0.3, 0.3),
+    ):
         torch.testing.assert_close(loss, expected)
         torch.testing.assert_close(
             *(torch.autograd.grad(each, prediction, retain_graph=True) for each in (loss, expected))

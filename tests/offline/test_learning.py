@@ -17,7 +17,7 @@ BRIEF = {"gamma": 1, "alpha": 0.3, "steps": 400, "quantiles": 40, "calibration":
 @pytest.fixture
 def logged(history):
     """Random play, in the file's own ids."""
-    log = record(solve(**history, method="mean").policy(), 20_000, 0, random=1.0)
+    log = record(solve(**history, method="mean"), 20_000, 0, random=1.0)
     return log | {name: log[name] + 1 for name in ("observations", "actions", "next_observations")}
 
 
@@ -50,7 +50,7 @@ def test_the_policy_keeps_to_what_was_tried_and_takes_the_logs_own_ids():
 
 
 def test_too_little_data_gives_no_estimate():
-    log = record(solve("inventory1", quantiles=8, episodes=0).policy(), 500, 0)
+    log = record(solve("inventory1", quantiles=8, episodes=0), 500, 0)
     for estimator, cause in (("model", "cover only"), ("weights", "too few")):
         report = train(
             data=log, gamma=0.9, horizon=100, steps=20, quantiles=4, calibration=0, estimator=estimator

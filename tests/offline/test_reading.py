@@ -72,7 +72,7 @@ def test_a_fault_is_named_by_its_line(text, message):
 
 def test_every_form_gives_the_same_run(monkeypatch):
     pandas, minari = pytest.importorskip("pandas"), pytest.importorskip("minari")
-    arrays = record(solve("ruin", method="mean", episodes=0).policy(), 400, 0, cut=6)
+    arrays = record(solve("ruin", method="mean", episodes=0), 400, 0, cut=6)
     del arrays["action_probabilities"]
     np.savez("log.npz", **arrays)
     ends = arrays["terminals"] | arrays["timeouts"]

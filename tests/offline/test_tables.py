@@ -15,7 +15,7 @@ from varq_torch import InputError, solve
 from varq_torch.config.settings import TrainSettings
 from varq_torch.offline.problem import make_log_problem
 from varq_torch.offline.reader import read_log
-from varq_torch.policies.graph import _take_words, as_onnx
+from varq_torch.policies.onnx import _take_words, as_onnx
 from varq_torch.spaces.features import Feature
 from varq_torch.support.table import Column
 
@@ -230,7 +230,7 @@ def test_exporting_leaves_logging_as_the_program_set_it(history, monkeypatch):
     logging.disable(logging.ERROR)
     try:
         with pytest.raises(InputError):
-            as_onnx(policy._problem, policy._player)
+            as_onnx(policy._task, policy._player)
         assert logging.root.manager.disable == logging.ERROR
     finally:
         logging.disable(logging.NOTSET)

@@ -1,12 +1,17 @@
-"""`policies.ways` and `Quantiles`, in one kernel."""
+"""`Chooser` and the built-in acting rules."""
 
 from functools import cache
 from typing import Any
 
 import numpy as np
+import torch
 
-from varq_torch.policies.ways import Fallback, Markov, Smooth, Target
-from varq_torch.policies.ways.fallback import NEAR_MISS
+from varq_torch._kernels.proposing import PairMirror
+from varq_torch._kernels.rules import decoded
+from varq_torch._kernels.watched import AnyMirror, Watch, hooked_globally, mirror_of
+from varq_torch.policies.learned import Chooser, Decision, LearnedValues, ProposingChooser
+from varq_torch.policies.rules import NEAR_MISS, Fallback, Markov, Quantiles, Smooth, Target, exact
+from varq_torch.support import originals
 from varq_torch.support.kernels import FAST, compiled
 from varq_torch.support.levels import Grid
 
@@ -15,8 +20,92 @@ _KINDS: dict[type, int] = {Target: _TARGET, Fallback: _FALLBACK, Smooth: _SMOOTH
 _NONE, _NO_CELLS = np.zeros(0), np.zeros(0, np.int64)
 
 
-def knows(way: Any) -> bool:
-    return type(way) in _KINDS
+class FastValues(LearnedValues):
+    compiled = True
+
+    def __init__(self, chooser: Chooser, frozen: bool = False) -> None:
+        super().__init__(chooser, frozen)
+        self._q, self._actions = chooser.q, chooser.q.actions
+        self._watch: Watch | None = None
+        self._mirror: AnyMirror | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_watch": None, "_mirror": None}
+
+    def decide(
+        self,
+        observation: np.ndarray,
+        steps_left: int | np.ndarray,
+        mask: np.ndarray | None,
+        targets: np.ndarray,
+        cells: np.ndarray | None = None,
+    ) -> Decision:
+        chooser = self.chooser
+        if not self._serves():
+            return super().decide(observation, steps_left, mask, targets, cells)
+        values, valid = self._values(observation, steps_left), self.valid(observation, mask)
+        if isinstance(chooser, ProposingChooser):
+            quantiles, mirror = self._wrapped(values, valid), self._mirror
+            if isinstance(mirror, PairMirror):
+                proposals = torch.from_numpy(mirror.proposals)
+            else:
+                proposals = self._call(chooser.proposals, observation, steps_left)
+            aims = quantiles.filled(torch.tensor(targets), None if cells is None else torch.from_numpy(cells))
+            return Decision(*(each.numpy() for each in chooser.mixed(quantiles, proposals, aims)))
+        if not knows(chooser.rule):
+            return super().decide(observation, steps_left, mask, targets, cells)
+        return Decision(*decide(chooser.rule, self.grid, chooser.offsets, values, valid, targets, cells))
+
+    def quantiles(
+        self, observation: np.ndarray, steps_left: int | np.ndarray, mask: np.ndarray | None = None
+    ) -> Quantiles:
+        if not self._serves():
+            return super().quantiles(observation, steps_left, mask)
+        return self._wrapped(self._values(observation, steps_left), self.valid(observation, mask))
+
+    def valid(self, observation: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
+        task = self.chooser.task
+        if task.support is not None or (task.valid is not None and mask is not None):
+            return super().valid(observation, mask)
+        if task.valid is not None:
+            return task.valid[observation]
+        return (
+            np.ones((len(observation), self._actions), bool) if mask is None or task.interface.actions.width else mask
+        )
+
+    @property
+    def _state_size(self) -> int:
+        return super()._state_size // (self.grid.cells if knows(self.chooser.rule) and self._serves() else 1)
+
+    def _serves(self) -> bool:
+        """Whether the torch code is still the one that is copied here."""
+        if self._watch is None or not self._watch.still():
+            self._watch, self._mirror = Watch(*self._q.modules()), mirror_of(self._q, self.grid.places)
+        return type(self.chooser) in (Chooser, ProposingChooser) and originals.unchanged() and not hooked_globally()
+
+    def _values(self, observation: np.ndarray, steps_left: int | np.ndarray) -> np.ndarray:
+        """Those of `Chooser.quantiles`."""
+        scale, offsets, terminal = self._q.return_scale, self.chooser.offsets, self.chooser.task.terminal
+        if self._mirror is None:
+            raw = self.read(observation, steps_left)
+        else:
+            self._mirror.follow()
+            raw = self._mirror.values(observation, np.full(len(observation), steps_left))
+        raw = np.sort(raw) if offsets is None else raw  # sooner done in float32
+        values = decoded(scale, raw if scale.compress else raw.astype(float)).astype(float, copy=False)
+        if terminal is not None:
+            values[terminal[observation]] = 0
+        return values if offsets is None else np.sort(values + offsets)
+
+    def _wrapped(self, values: np.ndarray, valid: np.ndarray) -> Quantiles:
+        offsets = self.chooser.offsets
+        return Quantiles(
+            torch.from_numpy(values), torch.tensor(valid), None if offsets is None else exact(offsets), self.grid.tail
+        )
+
+
+def knows(rule: Any) -> bool:
+    return type(rule) in _KINDS and not any(map(callable, vars(rule).values()))
 
 
 def decide(

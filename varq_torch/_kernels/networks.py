@@ -58,7 +58,7 @@ def back_through(
 
 
 class Mirror:
-    """Call `refresh` whenever the network's weights have changed."""
+    """Call `refresh` once the network's weights have changed, or `follow` if they may have."""
 
     def __init__(self, q: QuantileMLP | ImplicitQuantile, levels: np.ndarray) -> None:
         self._q, self._levels = q, levels.astype(np.float32)
@@ -69,14 +69,17 @@ class Mirror:
         self._ending = self.arrays[-len(ending) :]
         self._layers = [self.arrays[first : first + 4] for first in range(0, len(self.arrays) - len(ending), 4)]
         self._waves = {name: buffer.numpy() for name, buffer in q.named_buffers(recurse=False)}
+        self._followed: list[bytes] = []
         self.refresh()
 
     def refresh(self) -> None:
         self._head: Head | None = None
 
-    def head_bytes(self) -> bytes:
-        """Of the weights from which `head` is worked out ahead."""
-        return b"".join(each.tobytes() for each in self._ending)
+    def follow(self) -> None:
+        ending = [each.tobytes() for each in self._ending]  # the weights from which `head` is worked out ahead
+        if ending != self._followed:
+            self._followed = ending
+            self.refresh()
 
     def head(self, levels: np.ndarray | None = None) -> Head:
         """At the grid's levels, unless others are given."""

@@ -14,7 +14,7 @@ Arrays = list[np.ndarray]
 
 
 class PairMirror:
-    """Of an `ActorCritic`. It works nothing out ahead."""
+    """Of an `ActorCriticMLP`."""
 
     def __init__(self, pair: Any) -> None:
         self.encode, self.parameters = encoding(pair.encoder), list(pair.parameters())
@@ -31,6 +31,9 @@ class PairMirror:
         size = 8 * (len(self._bands) * width) ** 2  # the target network has such a float32 matrix too
         check_memory(f"{width:,} continuous actions", size, "Use fewer, or set --compiled off.")
         self._mixing = np.kron(self._bands, np.eye(width, dtype=np.float32))
+
+    def follow(self) -> None:
+        """Nothing is worked out ahead."""
 
     def values(self, observation: np.ndarray, steps_left: np.ndarray) -> np.ndarray:
         """[B, proposals, J]. The `proposals` stay to hand."""
@@ -63,9 +66,10 @@ class PairMirror:
         return [*actor[0], *by_state, by_sums.T @ state, *by_norm, by_sums.T @ amounts, *by_joint, *actor[1], *by_head]
 
     def climbing(
-        self, features: np.ndarray, aims: np.ndarray, compress: bool, critic: "PairMirror"
-    ) -> tuple[Arrays, Arrays]:
-        """The gradients of minus `ProposingQ.gain`, in the actor's torso and in its head."""
+        self, features: np.ndarray, algorithm: Any, critic: "PairMirror"
+    ) -> tuple[float, tuple[Arrays, Arrays]]:
+        """`ActorCritic.actor_loss`, and its gradients in the actor's torso and in its head."""
+        aims, compress, limit = algorithm.aims.numpy(), algorithm.scale.compress, algorithm.actor_limit
         trace, traces = Trace(), [Trace(), Trace(), Trace()]
         hidden, outputs = self._outputs(features, trace)
         values = critic.critic(features, (proposing.OVERSHOOT * (squashed := np.tanh(outputs))).clip(-1, 1), traces)
@@ -73,9 +77,12 @@ class PairMirror:
         aims /= -(aims @ np.ones(aims.shape[2], np.float32))[:, :, None]
         slope = critic.in_amounts(aims.reshape(-1, aims.shape[2]), traces).reshape(outputs.shape)
         slope *= proposing.OVERSHOOT * (1 - squashed**2)
-        slope += 2 * proposing.PULL * (outputs - outputs.clip(-proposing.FREE, proposing.FREE))
-        slope = slope.reshape(len(slope), -1) @ self._mixing / np.float32(outputs.shape[0] * outputs.shape[1])
-        return back_through(self._actor, slope @ self._actor_head[0], trace)[0], [slope.T @ hidden, slope.sum(axis=0)]
+        excess, count = outputs - outputs.clip(-limit, limit), np.float32(outputs.shape[0] * outputs.shape[1])
+        loss = (np.vdot(values, aims) + algorithm.actor_pull * np.vdot(excess, excess)) / count
+        slope += 2 * algorithm.actor_pull * excess
+        slope = slope.reshape(len(slope), -1) @ self._mixing / count
+        by_torso = back_through(self._actor, slope @ self._actor_head[0], trace)[0]
+        return float(loss), (by_torso, [slope.T @ hidden, slope.sum(axis=0)])
 
     def in_amounts(self, slope: np.ndarray, traces: list[Trace]) -> np.ndarray:
         slope, width = self._to_sums(slope, traces, False)[0] @ self._amounts, self._amounts.shape[1] // 3

@@ -8,6 +8,7 @@ import torch
 from varq_torch.algorithms.iqn import IQN
 from varq_torch.nn.scale import KNEE, ReturnScale
 from varq_torch.support.kernels import compiled
+from varq_torch.support.loss_kernels import shortfalls
 
 
 def encoded(scale: ReturnScale, returns: np.ndarray) -> np.ndarray:
@@ -25,8 +26,19 @@ def decoded(scale: ReturnScale, values: np.ndarray) -> np.ndarray:
     return np.multiply(angles, scale.typical, out=angles)
 
 
+def shortfall_loss(
+    algorithm: Any, prediction: np.ndarray, future: np.ndarray, discount: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """`ShortfallQ`'s, and its gradient. `prediction` and `future` [B, J] are in the rewards' units."""
+    offsets, floor = algorithm.offsets.astype(future.dtype), algorithm.surplus_weight
+    heights, knots = np.maximum(offsets, floor * offsets), np.sort(future + discount[:, None] * offsets)
+    excess = shortfalls(prediction + offsets, knots, heights, discount, floor) - heights
+    excess /= (np.abs(offsets) + algorithm.steadying * algorithm.scale.typical) * excess.size
+    return float(np.abs(excess).sum()), excess
+
+
 def next_actions(algorithm: Any, values: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
-    """The choice in `_next_value`: from `values` [B, actions, J], an action for each cell or for all, [B, J or 1]."""
+    """The choice in `next_value`: from `values` [B, actions, J], an action for each cell or for all, [B, J or 1]."""
     if type(algorithm) is not IQN:
         return _greedy_at_each_level(values, np.ones(values.shape[:2], bool) if mask is None else mask)
     worth = decoded(algorithm.scale, np.sort(values)) @ algorithm.weights.numpy()

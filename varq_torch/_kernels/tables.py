@@ -39,7 +39,7 @@ class TableMirror:
         entries = weight.detach().numpy().reshape(-1, table.states, table.actions, table.quantiles)
         self._parts.append(_Part(entries, *by_steps))
 
-    def refresh(self) -> None:
+    def follow(self) -> None:
         """Nothing is worked out ahead."""
 
     def values(self, observation: np.ndarray, steps_left: np.ndarray) -> np.ndarray:

@@ -13,37 +13,46 @@ from varq_torch._kernels.adam import FastAdam
 from varq_torch._kernels.networks import Mirror, Trace
 from varq_torch._kernels.proposing import PairMirror
 from varq_torch._kernels.tables import TableMirror
+from varq_torch._kernels.watched import hooked_globally, mirror_of
+from varq_torch.algorithms.actor_critic import ActorCritic, IQNActorCritic, ShortfallActorCritic
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.algorithms.iqn import IQN
 from varq_torch.algorithms.shortfall import ShortfallQ
 from varq_torch.algorithms.varq import VaRQ
 from varq_torch.config.recipe import Learning, Recipe
-from varq_torch.losses.pairwise import mean_loss
-from varq_torch.losses.shortfall import shortfall_loss
-from varq_torch.nn import proposing
-from varq_torch.nn.proposing import ProposingQ
-from varq_torch.training.optimizer import SGD
-from varq_torch.training.updates import Batch
+from varq_torch.nn.custom import Holding
+from varq_torch.support import originals
+from varq_torch.support.loss_kernels import mean_loss
+from varq_torch.training.updates import Batch, PlainUpdate
 
 Descend = Callable[[np.ndarray, float], None]  # moves the weights, given the gradient in a prediction and a step size
 
 
-def update_for(algorithm: Algorithm, recipe: Recipe, optimizer: SGD, mirror: Any) -> "ArrayUpdate | None":
-    learning, table = recipe.learning, isinstance(mirror, TableMirror)
-    usual = type(algorithm) in (VaRQ, IQN, ShortfallQ) and learning.samples is None and learning.levels != "lower"
+_SERVED = (VaRQ, IQN, ShortfallQ, ActorCritic, IQNActorCritic, ShortfallActorCritic)
+
+
+def faster(plain: PlainUpdate, algorithm: Algorithm, recipe: Recipe, optimizer: Any) -> Any:
+    """An update with the same results as the `plain` one, or else that one."""
+    learning, mirror = recipe.learning, mirror_of(algorithm.q, algorithm.grid.places)
+    table = isinstance(mirror, TableMirror)
+    usual = type(algorithm) in _SERVED and learning.samples is None and learning.levels != "lower"
     usual &= (
         recipe.experience.source != "sweep" and table == (learning.target_rate == 1) and algorithm.grid.cells <= 256
     )
-    if not (usual and isinstance(optimizer, FastAdam)):
-        return None
-    if isinstance(algorithm.q, ProposingQ):
-        return PairUpdate(algorithm, learning, optimizer, mirror) if mirror else None
-    return (TableUpdate if table else NetworkUpdate if mirror else ModuleUpdate)(algorithm, learning, optimizer, mirror)
+    if not (usual and isinstance(optimizer, FastAdam)) or (isinstance(algorithm, ActorCritic) and not mirror):
+        return plain
+    kinds: dict[type, Any] = {TableMirror: TableUpdate, Mirror: NetworkUpdate, PairMirror: PairUpdate}
+    return kinds.get(type(mirror), ModuleUpdate)(algorithm, learning, optimizer, mirror, plain)
 
 
 class ArrayUpdate(ABC):
-    def __init__(self, algorithm: Algorithm, learning: Learning, optimizer: FastAdam, mirror: Any) -> None:
+    """Whenever some code has been patched or hooked, the `plain` update is made instead."""
+
+    def __init__(
+        self, algorithm: Algorithm, learning: Learning, optimizer: FastAdam, mirror: Any, plain: PlainUpdate
+    ) -> None:
         self._algorithm, self._learning, self._optimizer, self._mirror = algorithm, learning, optimizer, mirror
+        self._plain, self.metrics = plain, dict[str, float]()
         grid = algorithm.grid
         self._grid, self._levels_of_cells = grid.places.astype(np.float32), grid.levels.astype(np.float32)
         self._masses = np.float32(np.ones(grid.cells) if grid.masses is None else grid.cells * grid.masses)
@@ -51,6 +60,10 @@ class ArrayUpdate(ABC):
 
     def __call__(self, batch: Batch, lr: float) -> float:
         """Gives the loss. If that is not finite, the weights stay as they were."""
+        if hooked_globally() or not originals.unchanged():
+            loss, self.metrics = self._plain(batch, lr), self._plain.metrics
+            self._moved()
+            return loss
         algorithm, steps_left, span = self._algorithm, batch["steps_left"], batch.get("span", 1)
         next_levels, levels = self._levels(), self._levels()
         next_value, prediction, descend = self._evaluate(batch, np.maximum(steps_left - span, 1), next_levels, levels)
@@ -61,8 +74,7 @@ class ArrayUpdate(ABC):
         discount = np.where(ended, 0, algorithm.gamma**span).astype(np.float32)
         rules.add_rewards(future, batch["reward"], discount, *algorithm.bounds or (-math.inf, math.inf))
         if isinstance(algorithm, ShortfallQ):
-            ladder = algorithm.offsets, algorithm.surplus_weight, scale.typical
-            loss, slope = shortfall_loss(rules.decoded(scale, prediction), future, discount, *ladder)
+            loss, slope = rules.shortfall_loss(algorithm, rules.decoded(scale, prediction), future, discount)
         else:
             table = isinstance(self._mirror, TableMirror)
             tau = self._true(levels)
@@ -77,6 +89,9 @@ class ArrayUpdate(ABC):
         self, batch: Batch, next_steps: np.ndarray, next_levels: np.ndarray | None, levels: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray, Descend]:
         """The next observations' values [B, J], and those of the actions taken, with the way to move them."""
+
+    def _moved(self) -> None:  # noqa: B027
+        """The weights have moved."""
 
     def _levels(self) -> np.ndarray | None:
         """A drawn level in each cell; None for the grid's own."""
@@ -107,6 +122,10 @@ class NetworkUpdate(ArrayUpdate):
         self._critic = Mirror(self._algorithm.target_q, self._grid)  # type: ignore[arg-type]
         self._step = self._optimizer.on_arrays(self._mirror.parameters, self._critic.arrays)
 
+    def _moved(self) -> None:
+        self._mirror.refresh()
+        self._critic.refresh()
+
     def _evaluate(
         self, batch: Batch, next_steps: np.ndarray, next_levels: np.ndarray | None, levels: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray, Descend]:
@@ -121,8 +140,7 @@ class NetworkUpdate(ArrayUpdate):
 
         def descend(slope: np.ndarray, lr: float) -> None:
             self._step(network.gradients(slope, action, head, trace), lr, self._learning.target_rate)
-            network.refresh()
-            critic.refresh()
+            self._moved()
 
         next_value = critic.head(next_levels).chosen(critic.hidden(features[size:]), next_actions)
         return next_value, head.chosen(hidden[:size], action), descend
@@ -135,7 +153,7 @@ class PairUpdate(ArrayUpdate):
         super().__init__(*parts)
         algorithm: Any = self._algorithm
         self._slow = PairMirror(algorithm.target_q.module)
-        self._aims, self._shares = algorithm.q.aims.numpy(), algorithm.q.shares.numpy()
+        self._shares, self._actor_share = algorithm.shares.numpy(), algorithm.actor_share
         self._step = self._optimizer.on_arrays(self._mirror.parameters, self._slow.arrays)
 
     def _evaluate(
@@ -145,8 +163,8 @@ class PairUpdate(ArrayUpdate):
         features = pair.encode(batch["observation"], batch["steps_left"])
 
         def descend(slope: np.ndarray, lr: float) -> None:
-            some = features[: 1 + len(features) // proposing.ACTOR_SHARE]
-            actor = pair.climbing(some, self._aims, self._algorithm.scale.compress, self._slow)
+            some = features[: 1 + len(features) // self._actor_share]
+            self.metrics["actor_loss"], actor = pair.climbing(some, self._algorithm, self._slow)
             self._step(pair.gradients(slope, traces, actor), lr, self._learning.target_rate)
 
         next_value = np.einsum("baj,aj->bj", self._slow.values(batch["next_observation"], next_steps), self._shares)
@@ -181,12 +199,12 @@ class ModuleUpdate(ArrayUpdate):
     def __init__(self, *parts: Any) -> None:
         super().__init__(*parts)
         self._algorithm.zero_grad()
-        modules = list(self._algorithm.q.modules())
-        self._modules = (
-            modules
-            if all(type(each).train is torch.nn.Module.train and "training" in vars(each) for each in modules)
-            else []
+        q: Any = self._algorithm.q
+        modules = q.switching_modules() if isinstance(q, Holding) else list(q.modules())
+        plain = all(
+            type(each).train in (torch.nn.Module.train, Holding.train) and "training" in vars(each) for each in modules
         )
+        self._modules = modules if plain else []
 
     def _set_training(self, training: bool) -> None:
         """`train` costs as much as a forward pass, so it is called only if some module has its own."""

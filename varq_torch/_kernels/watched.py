@@ -1,70 +1,55 @@
-"""Noticing that a user has hooked or changed a Q-function."""
+"""Noticing that a user has hooked or changed a module."""
 
 from typing import Any
 
 import numpy as np
-import torch
+from torch import Tensor, nn
 from torch.nn.modules import module as module_file
 
 from varq_torch._kernels.networks import Mirror
 from varq_torch._kernels.proposing import PairMirror
 from varq_torch._kernels.tables import TableMirror
-from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
-from varq_torch.nn.pooled_table import PooledQTable
-from varq_torch.nn.proposing import ActorCritic, ProposingQ
-from varq_torch.nn.table import QTable
+from varq_torch.nn import ActorCriticMLP, ImplicitQuantile, PooledQTable, ProposingQ, QTable, QuantileMLP
+from varq_torch.nn.base import HOOKS, built_from
+
+AnyMirror = Mirror | TableMirror | PairMirror
+
+_GLOBAL_HOOKS = [getattr(module_file, f"_global{name}") for name in HOOKS]
 
 
-class Watched:
-    """The mirror of a Q-function that its user may hook or change at any time. It gives no values once they have."""
-
-    def __init__(self, q: torch.nn.Module, levels: np.ndarray, intact: bool = True) -> None:
-        self._q, self._levels = q, levels
-        self.mirror = _mirror_of(q, levels) if intact else None
-        self._modules = [(vars(module), type(module), module) for module in q.modules()]
-        self._parts, self._head = self._layout(), b""
-
-    def __reduce__(self) -> tuple:
-        return Watched, (self._q, self._levels, self.mirror is not None and self._layout() == self._parts)
-
-    @property
-    def proposals(self) -> np.ndarray | None:
-        """Those of the last `values`."""
-        return self.mirror.proposals if self._served and isinstance(self.mirror, PairMirror) else None
-
-    def values(self, observation: np.ndarray, steps_left: np.ndarray) -> np.ndarray | None:
-        self._served = self._layout() == self._parts
-        if self.mirror is None or not self._served:
-            return None
-        if isinstance(self.mirror, Mirror) and (head := self.mirror.head_bytes()) != self._head:
-            self._head = head
-            self.mirror.refresh()
-        return self.mirror.values(observation, steps_left)
-
-    def _layout(self) -> list[object]:
-        """It changes with a hook, or a replaced module, method or tensor. torch has no public way to ask."""
-        parts: list[object] = [len(module_file._global_forward_hooks), len(module_file._global_forward_pre_hooks)]
-        for own, kind, module in self._modules:
-            parts += (
-                len(own),
-                len(own["_forward_hooks"]),
-                len(own["_forward_pre_hooks"]),
-                type(module) is kind,
-                kind.forward,
-            )
-            parts += own["_modules"].values()
-            for tensors in (own["_parameters"], own["_buffers"]):
-                if tensors:
-                    parts += [each is not None and each.data_ptr() for each in tensors.values()]
-        return parts
+def hooked_globally() -> bool:
+    return any(_GLOBAL_HOOKS)
 
 
-def _mirror_of(q: Any, levels: np.ndarray) -> Mirror | TableMirror | PairMirror | None:
-    """None for a user's own network, or one with a convolution or an embedding."""
+class Watch:
+    """Tells in a few microseconds whether anything about some modules has changed, but for their tensors' numbers."""
+
+    def __init__(self, *modules: nn.Module) -> None:
+        own = [vars(module) for module in modules]
+        self._hooks = [each[name] for each in own for name in HOOKS]
+        self._views = own + [each[name] for each in own for name in ("_modules", "_parameters", "_buffers")]
+        self._modules = modules
+        self._tensors = [each for module in modules for each in (*module.parameters(False), *module.buffers(False))]
+        self._then = self._now(), list(map(dict, self._views))
+
+    def still(self) -> bool:
+        try:
+            return (self._now(), self._views) == self._then
+        except (RuntimeError, ValueError):  # a tensor or an array was compared with its replacement
+            return False
+
+    def _now(self) -> tuple[Any, ...]:
+        return any(self._hooks), list(map(type, self._modules)), list(map(Tensor.data_ptr, self._tensors))
+
+
+def mirror_of(q: Any, levels: np.ndarray) -> AnyMirror | None:
+    """None for a user's own network, one that they changed, or one with a convolution or an embedding."""
+    if built_from(q) is None or not all(weight.is_cpu and weight.itemsize == 4 for weight in q.parameters()):
+        return None
     if type(q) in (QTable, PooledQTable):
         return TableMirror(q)
-    if type(q) is ProposingQ and type(q.module) is ActorCritic and not list(q.module.encoder.parameters()):
+    if type(q) is ProposingQ and type(q.module) is ActorCriticMLP and not list(q.module.encoder.parameters()):
         return PairMirror(q.module)
-    return (
-        Mirror(q, levels) if type(q) in (QuantileMLP, ImplicitQuantile) and not list(q.encoder.parameters()) else None
-    )
+    if type(q) in (QuantileMLP, ImplicitQuantile) and not list(q.encoder.parameters()):
+        return Mirror(q, levels)
+    return None

@@ -1,24 +1,29 @@
-"""What VaR-Q and IQN share: everything but the choice of the next action."""
+"""What all algorithms share: everything but the backup."""
 
-from typing import Literal
+import math
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from varq_torch import functional
 from varq_torch.algorithms.transitions import Transitions
-from varq_torch.losses.pairwise import weighted_loss
-from varq_torch.losses.quantile import quantile_huber_loss, soft_quantile_loss
+from varq_torch.functional import Reduction
+from varq_torch.losses import WeightedLoss, holds_numbers, widened
 from varq_torch.nn.base import QFunction, cells_of
-from varq_torch.nn.proposing import ProposingQ
 from varq_torch.nn.scale import ReturnScale
-from varq_torch.support.errors import InputError, check_choice, check_count, check_range
+from varq_torch.policies.learned import Chooser, LearnedValues, task_of
+from varq_torch.policies.player import Player
+from varq_torch.policies.policy import Goal, Policy
+from varq_torch.policies.rules import ActingRule, rule_of
+from varq_torch.policies.task import TaskInfo
+from varq_torch.support.errors import InputError, check_alpha, check_choice, check_count, check_range
 from varq_torch.support.levels import Grid, Levels
+from varq_torch.support.originals import is_ours
 from varq_torch.support.returns import Discounting
 
 Loss = Literal["soft", "huber"]
-_LEAST = 80.0  # in widths of the lowest cell: the few surprises of a rarer level would drown the rest
-_LOSSES = {"soft": soft_quantile_loss, "huber": quantile_huber_loss}
 
 
 class Algorithm(nn.Module):
@@ -39,8 +44,18 @@ class Algorithm(nn.Module):
             network, the tails are no longer neglected for their small gradients.
         interpolate: read next values at levels drawn between the cells, on the line that joins them. Rounding to
             whole cells errs the same way at every step, which adds up over a long horizon.
-        tail: crowd the cells into the lower tail, down to this level.
+        tail: sets `q.tail_level`, which crowds its cells into the lower tail, down to this level.
+        rarest_weight: with a tail, `balance` weighs no level above 1/(this·tail), whose few errors would drown all.
     """
+
+    acting_rules: ClassVar[tuple[str, ...]]  # that calibration chooses from; the first serves until then
+    levels: Tensor  # [J], of the cells
+    floor: Tensor  # for "lower", the worst return for 1, 2, ... steps left
+
+    def __new__(cls, q: Any = None, *_: Any, **__: Any) -> Self:
+        from varq_torch.algorithms.actor_critic import as_released
+
+        return super().__new__(as_released(cls, q))
 
     def __init__(
         self,
@@ -56,136 +71,115 @@ class Algorithm(nn.Module):
         balance: bool = False,
         interpolate: bool = False,
         tail: float | None = None,
+        rarest_weight: float = 80.0,
     ) -> None:
         super().__init__()
         check_range("gamma", gamma, 0, 1)
         check_range("kappa", kappa, 0, 1)
-        check_choice("loss", loss, _LOSSES)
+        check_choice("loss", loss, ("soft", "huber"))
         check_choice("levels", levels, ("mid", "lower", "tau"))
         if samples is not None:
             check_count("samples", samples, 1)
-        self.q, self.gamma, self.kappa, self.samples, self.target_q = q, gamma, kappa, samples, target_q
-        self._loss, self._at_tau, self._balance = _LOSSES[loss], levels == "tau", balance
-        self._interpolate = interpolate
+        if (tail or q.tail_level) and (samples is not None or levels == "lower" or q.quantiles < 3):
+            raise InputError("tail needs at least three cells, all used at once, and no lower levels.")
+        if levels == "lower" and least_reward is None:
+            raise InputError("The lower levels need least_reward, to know the worst possible return.")
+        self.q, self.target_q, self.gamma, self.kappa, self.samples = q, target_q, gamma, kappa, samples
+        self._soft, self._form, self._balance, self._interpolate = loss == "soft", levels, balance, interpolate
+        self._rarest_weight = rarest_weight
+        self.bounds: tuple[float, float] | None = None  # next values are held within them, if they are known
         if tail is not None:
-            check_range("tail", tail, 1e-9, 0.5)
-            if samples is not None or levels == "lower" or q.quantiles < 3:
-                raise InputError("tail needs at least three cells, all used at once, and no lower levels.")
-        self.grid = Grid(q.quantiles, "lower" if levels == "lower" else "mid", tail)
-        self.least_weight = 0.25 / q.quantiles if tail is None else _LEAST * tail  # no level weighs over 1/this
-        self.scale = ReturnScale()  # the rewards' own units, unless a run fits others
-        self.bounds: tuple[float, float] | None = None  # what no return can pass, if that is known
-        for each in (q, target_q) if tail else ():
-            if each is not None:
-                edges = torch.from_numpy(self.grid.edges).to(next(q.parameters()))
-                each.register_buffer("_cell_edges", edges, persistent=False)
+            q.tail_level = tail
+        self.grid = Grid(0)
+        self._follow_grid()
+        if levels == "lower" and least_reward is not None:
+            discounting, spans = Discounting(gamma, q.horizon), [None] if q.horizon is None else range(1, q.horizon + 1)
+            worst = self.levels.new_tensor([least_reward * discounting.worth(steps) for steps in spans])
+            self.register_buffer("floor", worst, persistent=False)
         if target_q is not None:  # listed once: walking the modules costs as much as the update
-            self._weights: list[list[Tensor]] = [list(each.parameters()) for each in (target_q, q)]
+            self._weights = list(zip(target_q.parameters(), q.parameters(), strict=True))
             self._buffer_owners = [
                 (own, other, name)
                 for own, other in zip(target_q.modules(), q.modules(), strict=True)
                 for name, _ in own.named_buffers(recurse=False)
+                if name != "_cell_edges"
             ]
-        self.levels = nn.Buffer(torch.from_numpy(self.grid.levels).to(next(q.parameters())), persistent=False)
-        if levels == "lower":
-            if least_reward is None:
-                raise InputError("The lower levels need least_reward, to know the worst possible return.")
-            discounting, spans = Discounting(gamma, q.horizon), [None] if q.horizon is None else range(1, q.horizon + 1)
-            self.floor: Tensor  # the worst return for 1, 2, ... steps left
-            worst = self.levels.new_tensor([least_reward * discounting.worth(steps) for steps in spans])
-            self.register_buffer("floor", worst, persistent=False)
 
-    def forward(self, batch: Transitions) -> Tensor:
+    def forward(self, batch: Transitions, reduction: Reduction = "mean") -> Tensor:
+        """The loss: a scalar, or with reduction "none" one for each transition [B], whose mean that is."""
+        check_choice("reduction", reduction, ("mean", "none"))
+        self._follow_grid()
         with torch.no_grad():
-            next_value = self._next_value(batch, self._draw_levels(len(batch.next_observation)))
+            next_value = widened(self._next_value(batch, self._draw_levels(len(batch.next_observation))))
         levels = self._draw_levels(len(batch.observation))
-        prediction = self.q.of_action(batch.observation, batch.action, levels, batch.steps_left)
+        prediction = widened(self.q.of_action(batch.observation, batch.action, levels, batch.steps_left))
         if self._interpolate:
-            next_value, shift = next_value.sort().values, self._uniform(len(next_value), 1) - 0.5
-            gaps = next_value.diff(prepend=next_value[:, :1], append=next_value[:, -1:])
-            next_value = next_value + shift * torch.where(shift > 0, gaps[:, 1:], gaps[:, :-1])
-        loss = self._cost(prediction, *self._future(batch, next_value), levels, batch.steps_left)
-        if isinstance(self.q, ProposingQ):  # its actor learns along with it, and the loss still reads as the critic's
-            gain = self.q.gain(batch.observation, batch.steps_left, self.scale, self.target_q)
-            return loss - (gain - gain.detach())
-        return loss
+            next_value = functional.between_cells(next_value, self._uniform(len(next_value), 1) - 0.5)
+        return self._cost(prediction, batch, next_value, levels, reduction)
 
-    def slopes(self, batch: Transitions, shifts: tuple[float, ...]) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Each transition's values [B, J], and the loss's gradient in them once they are moved by each shift."""
-        with torch.no_grad():
-            future = self._future(batch, self._next_value(batch, self.levels))
-            prediction = self.q.of_action(batch.observation, batch.action, self.levels, batch.steps_left)
-        slopes = []
-        for shift in shifts:
-            moved = (prediction + shift).requires_grad_()
-            (slope,) = torch.autograd.grad(self._cost(moved, *future, self.levels, batch.steps_left), moved)
-            slopes.append(slope.numpy(force=True))
-        return prediction.numpy(force=True), slopes
+    def next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
+        """The backup: each next observation's value [B, K] at `levels`, [K] or [B, K], in the Q-function's units.
 
-    def _cost(
-        self, prediction: Tensor, future: Tensor, discount: Tensor, levels: Tensor, steps_left: Tensor | None
-    ) -> Tensor:
-        """The loss of `prediction` [B, K] against the returns `future` [B, K'], which have that `discount` [B]."""
-        target = self.scale.encode(future)
-        if (masses := self.grid.masses) is not None:
-            shape = (
-                self.least_weight if self._balance else 1.0,
-                self.kappa,
-                self.kappa * (self._loss is soft_quantile_loss),
-            )
-            return weighted_loss(prediction, target, levels, levels.new_tensor(len(masses) * masses), *shape)
-        if self.grid.form == "mid" and not self._balance:
-            return self._loss(prediction, target, levels, self.kappa)
-        loss = self._loss(prediction, target, levels, self.kappa, reduction="none")
-        if self._balance:
-            loss = loss / (levels * (1 - levels)).clamp(min=self.least_weight)
-        if self.grid.form == "mid":
-            return loss.mean()
-        floor = self.scale.encode(self.floor)
-        if self.q.horizon is not None and steps_left is not None:
-            floor = floor[steps_left - 1, None]
-        return torch.where(levels == 0, (prediction - floor).square(), loss).mean()
+        Override it to try another. It runs without gradients, and the reward and the discount are added afterwards.
+        """
+        raise NotImplementedError
+
+    def losses(self, batch: Transitions) -> dict[str, Tensor]:
+        """What `train` adds up and descends, by the name that each has in TensorBoard."""
+        return {"loss": self(batch)}
 
     @torch.no_grad()
     def update_target(self, rate: float) -> None:
         """Move `target_q`, if there is one, this share of the way to `q`."""
         if self.target_q is not None:
-            for follower, weight in zip(*self._weights, strict=True):
+            for follower, weight in self._weights:
                 follower.lerp_(weight, rate)
             for own, other, name in self._buffer_owners:
                 getattr(own, name).copy_(getattr(other, name))
 
-    def _next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
-        """The value [B, K'] of each next observation at `levels`. The algorithms differ here."""
-        raise NotImplementedError
+    def policy(self, alpha: float = 0.25, *, acting: Any = None, env: Any = None) -> Policy:
+        """The policy at this level. It reads `q` as that is whenever it acts.
 
-    def _draw_levels(self, observations: int) -> Tensor:
-        """A level in every cell [J], or `samples` levels for each observation [B, K].
+        Until `varq_torch.calibrate` has chosen a first target, each episode aims at the value of its own start.
 
-        τ is stratified, one draw in each 1/K slice: uniform on average, with less noise.
+        Args:
+            acting: an `ActingRule`, or a built-in one's name. By default calibration chooses among several.
+            env: a Gymnasium environment, for its spaces. Without one, observations are ids or vectors, and continuous
+                actions run from −1 to 1. `calibrate` takes the spaces from its own environment.
         """
-        if self.samples is None and not self._at_tau:
-            return self.levels
-        shape = (observations, self.samples) if self.samples else (self.grid.cells,)
-        device = self.levels.device
-        tau = (torch.arange(shape[-1], device=device) + self._uniform(*shape)) / shape[-1]
-        if self.grid.tail:
-            edges, cells = self.q.get_buffer("_cell_edges"), torch.arange(shape[-1], device=device)
-            tau = edges[:-1] + (tau * shape[-1] - cells) * edges.diff()
-        return tau.to(self.levels) if self._at_tau else self.levels[cells_of(tau, self.grid.cells)]
+        check_alpha(alpha)
+        self._follow_grid()
+        rules = tuple(map(rule_of, self.acting_rules if acting is None else [acting]))
+        chooser = self.chooser(task_of(self.q, self.gamma, env), rules[0], self._first_costs(alpha))
+        return Policy(chooser.task, Player(LearnedValues(chooser), self.gamma, math.nan), self._goal(alpha, rules))
 
-    def _uniform(self, *shape: int) -> Tensor:
-        dtype = torch.promote_types(self.levels.dtype, torch.float32)
-        return torch.rand(shape, dtype=dtype, device=self.levels.device)
+    def chooser(self, task: TaskInfo, rule: ActingRule, first_costs: np.ndarray | None = None) -> Chooser:
+        """What reads `q` for a policy."""
+        return Chooser(self.q, self.grid, task, rule, first_costs)
 
-    def _penalty(self, mask: Tensor) -> Tensor:
-        """[B, actions]: 0 for a valid action and −∞ for any other."""
-        if mask.shape[1] != self.q.actions:
-            raise InputError(f"next_mask has {mask.shape[1]} columns for {self.q.actions} actions.")
-        return torch.where(mask.bool(), self.levels.new_zeros(()), -torch.inf)
+    @property
+    def scale(self) -> ReturnScale:
+        """The Q-function's units."""
+        return self.q.return_scale
+
+    @scale.setter
+    def scale(self, scale: ReturnScale) -> None:
+        self.q.return_scale = scale
+
+    def slopes(self, batch: Transitions, shifts: tuple[float, ...]) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Each transition's values [B, J], and the loss's gradient in them once they are moved by each shift."""
+        with torch.no_grad():
+            next_value = self._next_value(batch, self.levels)
+            prediction = self.q.of_action(batch.observation, batch.action, self.levels, batch.steps_left)
+        slopes = []
+        for shift in shifts:
+            moved = (prediction + shift).requires_grad_()
+            (slope,) = torch.autograd.grad(self._cost(moved, batch, next_value, self.levels, "mean"), moved)
+            slopes.append(slope.numpy(force=True))
+        return prediction.numpy(force=True), slopes
 
     def _future(self, batch: Transitions, next_value: Tensor) -> tuple[Tensor, Tensor]:
-        """r + γ·value [B, K'] from the value of each next observation, and that γ [B], which is 0 at the end."""
+        """r + γ·value [B, K'] in the rewards' units, and that γ [B], which is 0 at the end."""
         ended = batch.terminated.bool()
         if self.q.horizon is not None and batch.steps_left is not None:
             ended = ended | (batch.steps_left == (1 if batch.span is None else batch.span))
@@ -194,9 +188,84 @@ class Algorithm(nn.Module):
             future = future.index_select(0, batch.next_row)
         if self.bounds:
             future = future.clamp(*self.bounds)
-        future.masked_fill_(ended[:, None], 0)  # not multiplied: a terminal state may have no valid action
+        future = future.masked_fill(ended[:, None], 0)  # not multiplied: a terminal state may have no valid action
         discount = (~ended).to(future.dtype) * self.gamma
         if batch.span is not None:
-            future *= (further := self.gamma ** (batch.span - 1).float())[:, None]
-            discount *= further
+            further = self.gamma ** (batch.span - 1).float()
+            future, discount = future * further[:, None], discount * further
         return torch.add(batch.reward.to(future.dtype)[:, None], future, alpha=self.gamma), discount
+
+    def _cost(
+        self, prediction: Tensor, batch: Transitions, next_value: Tensor, levels: Tensor, reduction: Reduction
+    ) -> Tensor:
+        """The loss of `prediction` [B, K] against the reward and the `next_value`."""
+        target = self.scale.encode(self._future(batch, next_value)[0])
+        curvature = self.kappa if self._soft else 0.0
+        if self.grid.masses is None:
+            loss_of = functional.soft_quantile_loss if self._soft else functional.quantile_huber_loss
+            loss = loss_of(prediction, target, levels, self.kappa, reduction="none")
+        else:
+            masses = levels.new_tensor(self.grid.cells * self.grid.masses)
+            on_cpu = prediction.dtype == torch.float32 and prediction.is_cpu and holds_numbers(prediction, target)
+            if reduction == "mean" and on_cpu and is_ours(functional.quantile_loss):
+                least = self.least_weight if self._balance else 1.0
+                return WeightedLoss.apply(prediction, target, levels, masses, least, self.kappa, curvature)
+            loss = functional.quantile_loss(prediction, target, levels, self.kappa, curvature, masses)
+        if self._balance:
+            loss = loss / (levels * (1 - levels)).clamp(min=self.least_weight)
+        if self._form == "lower":
+            floor = self.scale.encode(self.floor)
+            if self.q.horizon is not None and batch.steps_left is not None:
+                floor = floor[batch.steps_left - 1, None]
+            loss = torch.where(levels == 0, (prediction - floor).square(), loss)
+        return loss.mean() if reduction == "mean" else loss.mean(dim=1)
+
+    def _draw_levels(self, observations: int) -> Tensor:
+        """A level in every cell [J], or `samples` levels for each observation [B, K].
+
+        τ is stratified, one draw in each 1/K slice: uniform on average, with less noise.
+        """
+        if self.samples is None and self._form != "tau":
+            return self.levels
+        shape = (observations, self.samples) if self.samples else (self.grid.cells,)
+        slices = torch.arange(shape[-1], device=self.levels.device)
+        tau = (slices + self._uniform(*shape)) / shape[-1]
+        if self.grid.tail:
+            edges = self.q.get_buffer("_cell_edges")
+            tau = edges[:-1] + (tau * shape[-1] - slices) * edges.diff()
+        return tau.to(self.levels) if self._form == "tau" else self.levels[cells_of(tau, self.grid.cells)]
+
+    def _uniform(self, *shape: int) -> Tensor:
+        return torch.rand(shape, dtype=self.levels.dtype, device=self.levels.device)
+
+    def _follow_grid(self) -> None:
+        """The grid is the Q-function's, and changes if that loads a `state_dict` with another."""
+        q = self.q
+        if (self.grid.cells, self.grid.tail) != (q.quantiles, q.tail_level):
+            self.grid = Grid(q.quantiles, "lower" if self._form == "lower" else "mid", q.tail_level)
+            self.least_weight = self._rarest_weight * q.tail_level if q.tail_level else 0.25 / q.quantiles
+            if self.target_q is not None:
+                self.target_q.tail_level = q.tail_level
+            weight = widened(next(q.parameters()))
+            for name, table in self._tables().items():
+                self.register_buffer(name, torch.from_numpy(table).to(weight), persistent=False)
+
+    def _tables(self) -> dict[str, np.ndarray]:
+        """The buffers that follow from the grid."""
+        return {"levels": self.grid.levels}
+
+    def _first_costs(self, alpha: float) -> np.ndarray:
+        """As for `Chooser`: only the cell of this level will do."""
+        cell = np.searchsorted(self.grid.edges[1:-1], self.grid.start_level(alpha) + 1e-10, side="right")
+        return np.where(np.arange(self.grid.cells) == cell, 0.0, np.inf)
+
+    def _goal(self, alpha: float, rules: tuple[ActingRule, ...]) -> Goal:
+        return Goal(alpha, rules=rules)
+
+    # Released subclasses override the first of these, and call the second.
+
+    def _next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
+        return self.next_value(batch, levels)
+
+    def _penalty(self, mask: Tensor) -> Tensor:
+        return functional.masked(self.levels.new_zeros(1, 1, self.q.actions), mask)[:, 0]

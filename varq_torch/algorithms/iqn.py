@@ -3,13 +3,15 @@
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from varq_torch import functional
 from varq_torch.algorithms.base import Algorithm, Loss
 from varq_torch.algorithms.transitions import Transitions
+from varq_torch.losses import widened
 from varq_torch.nn.base import QFunction
-from varq_torch.nn.proposing import ProposingQ
+from varq_torch.policies.policy import Goal, Policy
+from varq_torch.policies.rules import ActingRule, Markov
 from varq_torch.support.levels import Distortion, Levels, cell_weights
 
 
@@ -19,6 +21,8 @@ class IQN(Algorithm):
     "var" and "cvar" distort by `alpha`, and "wang" and "cpw" by `eta`. `mean_weight` mixes the plain mean in.
     `Algorithm` lists the other options.
     """
+
+    weights: Tensor  # [J], that the distortion puts on the cells
 
     def __init__(
         self,
@@ -33,25 +37,31 @@ class IQN(Algorithm):
         levels: Levels = "tau",
         **options: Any,
     ) -> None:
+        self._distortion = distortion, alpha, eta, mean_weight
         super().__init__(q, gamma, loss=loss, levels=levels, **options)
-        self.weights: Tensor
-        weights = torch.from_numpy(cell_weights(distortion, q.quantiles, alpha, eta, mean_weight, self.grid.tail))
-        self.register_buffer("weights", weights.to(self.levels), persistent=False)
-        if isinstance(q, ProposingQ):  # one proposal for all levels
-            q.aims.copy_(self.weights)
 
-    def _next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
+    def next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
         """One greedy action for all levels."""
         observation, steps_left = batch.next_observation, batch.next_steps_left
-        # Crossed quantiles are sorted, as the policy sorts them. A mean does not pass through the scale's compression.
-        worth = self.scale.decode(_sorted(self.q(observation, self.levels, steps_left).mT)) @ self.weights
-        if batch.next_mask is not None:
-            worth = worth + self._penalty(batch.next_mask)
+        # A mean does not pass through the scale's compression, so it is taken in the rewards' units.
+        returns = self.scale.decode(widened(self.q(observation, self.levels, steps_left)))
         critic = self.q if self.target_q is None else self.target_q
-        return critic.of_action(observation, worth.argmax(dim=1), levels, steps_left)
+        return functional.iqn_backup(returns, self.weights, batch.next_mask, critic(observation, levels, steps_left))
 
+    def policy(self, alpha: float | None = None, *, acting: Any = None, env: Any = None) -> Policy:
+        """The Markov policy that was learned. Another `alpha` changes only the level at which it is measured."""
+        self._follow_grid()
+        rule = Markov(self._tables()["weights"]) if acting is None else acting
+        policy = super().policy(alpha or self._distortion[1], acting=rule, env=env)
+        if acting is None:
+            policy.first_target = None
+        return policy
 
-def _sorted(values: Tensor) -> Tensor:
-    if values.is_cpu and not torch.compiler.is_compiling():  # NumPy sorts short rows many times faster
-        return torch.from_numpy(np.sort(values.contiguous().numpy()))
-    return values.sort().values
+    def _goal(self, alpha: float, rules: tuple[ActingRule, ...]) -> Goal:
+        distortion, _, _, mean_weight = self._distortion
+        return Goal(alpha, "cvar", mean_weight, rules=rules) if distortion == "cvar" else Goal(alpha, rules=rules)
+
+    def _tables(self) -> dict[str, np.ndarray]:
+        distortion, alpha, eta, mean_weight = self._distortion
+        weights = cell_weights(distortion, self.grid.cells, alpha, eta, mean_weight, self.grid.tail)
+        return super()._tables() | {"weights": weights}

@@ -1,14 +1,23 @@
 """Learning the static CVaR: VaR-Q with a ladder of shortfalls in place of the levels."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from varq_torch import functional
+from varq_torch.algorithms.transitions import Transitions
 from varq_torch.algorithms.varq import VaRQ
-from varq_torch.losses.shortfall import shortfall_loss
+from varq_torch.functional import Reduction
+from varq_torch.losses import holds_numbers, sorted_rows
 from varq_torch.nn.base import QFunction
+from varq_torch.policies.learned import Chooser
+from varq_torch.policies.policy import Goal
+from varq_torch.policies.rules import ActingRule
+from varq_torch.policies.task import TaskInfo
+from varq_torch.support import loss_kernels
+from varq_torch.support.originals import is_ours
 
 
 class ShortfallQ(VaRQ):
@@ -17,28 +26,55 @@ class ShortfallQ(VaRQ):
     VaR-Q's cell holds the highest target that can be met with a chance τ_j of missing it, and all else is alike: a
     reward shifts the values, each cell picks its own next action, and Algorithm 1 plays them. The Q-function holds z
     less the cell's offset, so its values run from the best sure return to the best mean. A shortfall x costs
-    max(x, `floor`·x).
+    max(x, `floor`·x). Those below `steadying` typical returns pull no harder, or their noise would drown the rest.
     """
 
-    def __init__(self, q: QFunction, gamma: float, floor: float = 0.0, **options: Any) -> None:
+    acting_rules: ClassVar[tuple[str, ...]] = ("fallback", "firm", "mean", "target")
+
+    def __init__(self, q: QFunction, gamma: float, floor: float = 0.0, steadying: float = 0.02, **options: Any) -> None:
         super().__init__(q, gamma, **options)
-        cells, self.surplus_weight = self.grid.cells, float(floor)
-        # Where a surplus counts too, the ladder has rungs on both sides of 0.
-        self._ladder = (
-            np.sinh(np.linspace(-5, 5, cells)) / np.sinh(5) if floor else np.geomspace(0.25 / cells**2, 1, cells)
-        )
+        self.surplus_weight, self.steadying, cells = float(floor), steadying, self.grid.cells
+        if floor:  # a surplus counts too, so the ladder has rungs on both sides of 0
+            self._ladder = np.sinh(np.linspace(-5, 5, cells)) / np.sinh(5)
+        else:
+            self._ladder = np.geomspace(0.25 / cells**2, 1, cells)
 
     @property
     def offsets(self) -> np.ndarray:
         """[J]: what a policy adds to each cell's value."""
         return self.scale.typical * self._ladder
 
+    def chooser(self, task: TaskInfo, rule: ActingRule, first_costs: np.ndarray | None = None) -> Chooser:
+        return super().chooser(task, rule, first_costs).changed(ladder=self._ladder)
+
     def _cost(
-        self, prediction: Tensor, future: Tensor, discount: Tensor, levels: Tensor, steps_left: Tensor | None
+        self, prediction: Tensor, batch: Transitions, next_value: Tensor, levels: Tensor, reduction: Reduction
     ) -> Tensor:
-        own, later, share = (
-            each.numpy(force=True) for each in (self.scale.decode(prediction.detach()), future, discount)
-        )
-        loss, slope = shortfall_loss(own, later, share, self.offsets, self.surplus_weight, self.scale.typical)
-        pull = (prediction * torch.from_numpy(slope).to(prediction)).sum()
-        return pull - pull.detach() + loss
+        """A cell sinks by how far this transition's shortfall passes its own: by 0 on average, if it is right."""
+        (future, discount), floor = self._future(batch, next_value), self.surplus_weight
+        offsets = torch.from_numpy(self.offsets).to(future)
+        heights = torch.maximum(offsets, floor * offsets)
+        targets = self.scale.decode(prediction.detach()) + offsets
+        knots = sorted_rows(future + discount[:, None] * offsets)
+        if targets.is_cpu and holds_numbers(targets, knots) and is_ours(functional.expected_shortfall):
+            arrays = (each.numpy() for each in (targets, knots, heights, discount))
+            shortfall = torch.from_numpy(loss_kernels.shortfalls(*arrays, floor))
+        else:
+            shortfall = functional.expected_shortfall(targets, knots, discount[:, None] * heights, floor)
+        count = shortfall.numel() if reduction == "mean" else shortfall.shape[1]
+        excess = (shortfall - heights) / ((offsets.abs() + self.steadying * self.scale.typical) * count)
+        loss = excess.abs() + excess * (prediction - prediction.detach())  # its gradient is the excess
+        return loss.sum() if reduction == "mean" else loss.sum(dim=1)
+
+    def _first_costs(self, alpha: float) -> np.ndarray:
+        """CVaR is the most, over targets, of the target less its expected shortfall over α."""
+        steepness = 1 / (self.surplus_weight + alpha * (1 - self.surplus_weight))
+        return steepness * np.maximum(self._ladder, self.surplus_weight * self._ladder)
+
+    def _goal(self, alpha: float, rules: tuple[ActingRule, ...]) -> Goal:
+        return cvar_goal(alpha, self.surplus_weight, rules)
+
+
+def cvar_goal(alpha: float, surplus_weight: float, rules: tuple[ActingRule, ...]) -> Goal:
+    """A weight on the surplus stands for one on the mean."""
+    return Goal(alpha, "cvar", surplus_weight / (surplus_weight + alpha * (1 - surplus_weight)), rules=rules)

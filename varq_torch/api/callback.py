@@ -22,10 +22,8 @@ class Progress:
     @cached_property
     def policy(self) -> Policy:
         """At the run's level, not calibrated. Further training does not change it."""
-        agent, problem = self._agent, self._agent.problem
-        player = agent.player(risk := agent.risk(), agent.aim(risk, calibrating=False).aim)
-        shared = {id(each): each for each in (problem.tabular, problem.interface)}
-        return copy.deepcopy(Policy(problem, player), shared)
+        policy = self._agent.policy(self._agent.risk(), calibrating=False)
+        return copy.deepcopy(policy, {id(policy._task): policy._task})
 
 
 Callback = Callable[[Progress], Any]

@@ -5,10 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 from varq_torch.api.load import load
+from varq_torch.api.policies import measure_policy
 from varq_torch.api.run import Run, agent_of, measure_run
-from varq_torch.config.settings import EvaluateSettings
+from varq_torch.config.settings import EvaluateSettings, ProblemSettings
 from varq_torch.envs.make import with_test
 from varq_torch.evaluation.report import RunReport
+from varq_torch.policies.policy import Policy
 from varq_torch.support.errors import InputError
 
 _OPENING = ("model", "env", "env_kwargs", "test_env", "test_env_kwargs", "data", "device", "max_envs", "workers")
@@ -16,6 +18,8 @@ _OPENING = ("model", "env", "env_kwargs", "test_env", "test_env_kwargs", "data",
 
 def evaluate(run: Run | str | os.PathLike[str], **settings: Any) -> RunReport:
     """Measure a run, or the one in a folder. The keywords are the flags of `varq evaluate`."""
+    if isinstance(run, Policy):
+        return measure_policy(run, ProblemSettings.of(**settings), settings.get("alpha"))  # type: ignore[return-value]
     checked = EvaluateSettings.of(**settings)
     opening = {name: value for name, value in checked.given().items() if name in _OPENING}
     if isinstance(run, Run) and opening and opening.keys() <= {"test_env", "test_env_kwargs"}:

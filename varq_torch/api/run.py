@@ -34,7 +34,7 @@ class Run:
 
 def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:
     risk = _risk(agent := agent_of(run), settings)
-    check_export(settings.export_policy, agent.problem)
+    check_export(settings.export_policy, agent.problem.info)
     problem = agent.problem.test or agent.problem
     if settings.export_log and (problem.record or settings.episodes == 0):
         raise InputError("--export-log needs episodes, and an environment to play them in.")
@@ -59,9 +59,7 @@ def _policy(agent: Agent, risk: Risk, calibrate: bool) -> Policy:
         warn("The first target is not calibrated: for that, pass env= to load.", stacklevel=3)
         calibrate = False
     with agent.problem.playing(), seeded_torch(agent.recipe):
-        values = agent.values((aim := agent.aim(risk, calibrate).aim).way, risk.alpha)
-        values.remembers = False  # its user may change the Q-function
-        return Policy(agent.problem, agent.player(risk, aim, values))
+        return agent.policy(risk, calibrate)
 
 
 def _risk(agent: Agent, asked: EvaluateSettings) -> Risk:

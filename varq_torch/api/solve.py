@@ -56,14 +56,15 @@ class Solution:
         rules.check_solving(own.given() | ({} if threshold is None else {"threshold": threshold}))
         threshold = own.threshold if alpha is None and threshold is None else asked.threshold
         risk = make_risk(own.risk, asked.alpha, own.mean_weight, threshold)
-        return Policy(self._problem, self._method.player(risk, *([bound] if bound else []))[0])
+        return Policy(self._problem.info, self._method.player(risk, *([bound] if bound else []))[0], risk.goal())
 
 
 def solve(env: Any = "ruin", **settings: Any) -> Solution:
     """Solve a known model. The keywords are the flags of `varq solve`."""
     checked = SolveSettings.of(env=env, **settings)
     rules.check_solving(checked.given())
-    check_export(checked.export_policy, problem := make_problem(checked))
+    problem = make_problem(checked)
+    check_export(checked.export_policy, problem.info)
     solution = Solution(problem, checked)
     if checked.export_policy:
         export(solution.policy(), checked.export_policy)

@@ -78,7 +78,7 @@ def train(env: Any = None, *, progress: bool = False, callback: Callback | None 
         recipe = make_recipe(checked, problem, agent_of(earlier).recipe if earlier else None)
         start = start_from(earlier, problem, recipe) if earlier else None
         place = partial(folder.claim, checked.out, problem.name)
-    check_export(checked.export_policy, problem)
+    check_export(checked.export_policy, problem.info)
     model = copy.deepcopy(checked.model) if start and isinstance(checked.model, torch.nn.Module) else checked.model
     more: dict[str, Any] = {"export_to": checked.export_policy, "start": start, "callback": callback}
     run = carry_out(problem, recipe, model, place, progress, **more).run
@@ -143,10 +143,10 @@ def _check_own_network(learner: Learner, export_to: Path | None) -> None:
     """What could not be saved or exported after training is refused before it."""
     check_storable(learner.q.state_dict())
     if export_to and Path(export_to).suffix.lower() == ".onnx":
-        from varq_torch.policies.graph import as_onnx
+        from varq_torch.policies.onnx import as_onnx
 
         with torch.random.fork_rng(devices=[]):
-            as_onnx(learner.problem, Player(learner.values(), learner.problem.discounting.gamma, 0.0))
+            as_onnx(learner.task, Player(learner.values(), learner.problem.discounting.gamma, 0.0))
 
 
 def _reference(
@@ -189,7 +189,7 @@ def _learn(
         for loss in () if done else trainer.updates():
             if done := source.steps >= data.steps:
                 _keep(trainer, agent)
-            figures = board.record(loss)
+            figures = board.record(loss, trainer.update.metrics)
             advance(source.steps, board.recent)
             try:
                 stopped = callback and figures and not goes_on(callback, source.steps, figures, agent)

@@ -119,9 +119,7 @@ def start_from(run: Run, problem: Problem, recipe: Recipe) -> Start:
     if recipe.shape.time_index == "on" and horizons[0] != horizons[1] and recipe.shape.model == "table":
         raise InputError(f"The earlier run's table is for a horizon of {horizons[0]}, and this one is {horizons[1]}.")
     aim = agent.calibrated.get(agent.risk(recipe.alpha)) if recipe.threshold == agent.recipe.threshold else None
-    return Start(
-        weights, agent.values(None, agent.recipe.alpha).algorithm.scale, aim.aim if aim else None, agent.histories
-    )
+    return Start(weights, run.q.return_scale, aim.aim if aim else None, agent.histories)
 
 
 def _misfit(what: str, then: Any, now: Any) -> InputError:

@@ -1,10 +1,9 @@
 """What is to be solved: a known model or a real environment, with a discount and a horizon."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +14,7 @@ from varq_torch.envs.copies import Copies
 from varq_torch.envs.makers import has_model
 from varq_torch.envs.registry import TASKS
 from varq_torch.envs.simulators import ModelSimulator, Simulator
+from varq_torch.policies.task import TaskInfo
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError
 from varq_torch.support.returns import Discounting
@@ -161,11 +161,16 @@ class Problem(ABC):
         for copies in self.all_copies:
             copies.workers = workers or 1
 
-    def for_acting(self) -> Self:
-        """Without what a policy does not need, and pickle may not hold."""
-        shell = copy.copy(self)  # unlike `replace`, it keeps what was worked out already
-        vars(shell).update(copies=None, test=None, learned_rows=None)
-        return shell
+    @property
+    def info(self) -> TaskInfo:
+        """What a policy keeps of it."""
+        interface, discounting, mdp = self.interface, self.discounting, self.tabular
+        own: dict[str, Any] = {"origin": "log" if self.record else "model" if self.model else "environment"}
+        own["action_names"] = None if interface.actions.width else self.action_names()
+        if mdp:
+            own |= {"valid": mdp.action_mask, "terminal": mdp.terminal}
+            own |= {"state_names": mdp.state_ids, "action_names": mdp.action_ids}
+        return TaskInfo(interface, discounting.gamma, discounting.horizon, discounting.steps, self.horizon_given, **own)
 
     def describe(self) -> dict[str, Any]:
         """The problem's part of a report. `start` is a state id, or None when the start is random."""
@@ -246,6 +251,10 @@ class EnvProblem(Problem):
 
     def known_model(self, purpose: str) -> TabularMDP:
         raise InputError(f"To {purpose}, the model of {self.name} must be known, but {self.why_no_model}.")
+
+    @property
+    def info(self) -> TaskInfo:
+        return replace(super().info, no_model=self.why_no_model)
 
     def best_var(self, alpha: float) -> float | None:
         name, arguments = self.name.removeprefix("varq_torch/").removesuffix("-v0"), self.copies.arguments

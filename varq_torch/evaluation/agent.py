@@ -17,6 +17,7 @@ from varq_torch.evaluation.risks import Chance, Risk, risk_of
 from varq_torch.evaluation.rollout import Episodes, fresh_episodes
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.player import Player
+from varq_torch.policies.policy import Policy
 from varq_torch.support.confidence import enough_episodes
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.levels import Grid
@@ -71,6 +72,13 @@ class Agent:
     def player(self, risk: Risk, aim: Aim, values: LearnedValues | None = None) -> Player:
         target, reset = None if aim.way == "markov" else aim.target, self.recipe.play.target == "reset"
         return Player(values or self.values(aim.way, risk.alpha), self.problem.discounting.gamma, target, reset)
+
+    def policy(self, risk: Risk, calibrating: bool) -> Policy:
+        aim = self.aim(risk, calibrating).aim
+        values = self.values(aim.way, risk.alpha)
+        values.frozen = False  # its user may change the Q-function
+        rules = tuple(self.values(way, risk.alpha).way for way in self.recipe.play.ways)
+        return Policy(values.chooser.task, self.player(risk, aim, values), risk.goal(rules))
 
     def check_level(self, risk: Risk) -> None:
         if not isinstance(risk, Chance) and self.values(None, risk.alpha).offsets is None:

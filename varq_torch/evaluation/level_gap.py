@@ -6,8 +6,7 @@ import numpy as np
 
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.rollout import rollout
-from varq_torch.policies.player import Player
-from varq_torch.policies.solved import SolvedValues
+from varq_torch.policies.player import Player, SolvedValues
 from varq_torch.support.levels import Grid
 from varq_torch.support.returns import RETURN_TOLERANCE
 from varq_torch.support.seeds import Stream

@@ -11,10 +11,10 @@ from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.calibration import Aim, Calibrated
 from varq_torch.evaluation.off_policy import Estimate
 from varq_torch.evaluation.risks import Risk, VaR
+from varq_torch.evaluation.translated import Translated, Widened
 from varq_torch.offline.assumptions import false_chances, hidden_state
 from varq_torch.offline.problem import LEAST_TRIED, LogProblem
 from varq_torch.policies.player import Player
-from varq_torch.policies.translated import Translated, Widened
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.returns import Distribution
 from varq_torch.support.seeds import Stream
@@ -53,7 +53,9 @@ class LogAgent(Agent):
     def played(self, player: Player) -> tuple[Problem, Player]:
         if self.problem.test is None:
             return super().played(player)
-        return self.problem.test, replace(player, values=Translated(player.values, self.problem, self.problem.test))
+        return self.problem.test, replace(
+            player, values=Translated(player.values, self.problem.info, self.problem.test)
+        )
 
     def figures(
         self, player: Player, risk: Risk, predicted: float, episodes: int, seed: int

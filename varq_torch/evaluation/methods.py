@@ -7,8 +7,7 @@ from varq_torch.config import rules
 from varq_torch.config.settings import SolveSettings
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.risks import Chance, Risk
-from varq_torch.policies.player import Player
-from varq_torch.policies.solved import SolvedValues
+from varq_torch.policies.player import Player, SolvedValues
 from varq_torch.support.errors import check_choice
 from varq_torch.support.levels import Grid
 from varq_torch.tabular import baselines, exact

@@ -8,18 +8,16 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from varq_torch.config.recipe import Learning, Recipe
+from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem, Starts
-from varq_torch.losses.shortfall import shortfalls
+from varq_torch.policies.policy import Goal
 from varq_torch.support.confidence import chance_lower_bound
-from varq_torch.support.levels import bands
+from varq_torch.support.loss_kernels import shortfalls
 from varq_torch.support.returns import RETURN_TOLERANCE, Distribution, value_at_risk
 from varq_torch.tabular.reference import Optimum, solved_once, var_optimum
 from varq_torch.tabular.shortfall import Shortfall, default_knots, slopes, solve_shortfall
 
 if TYPE_CHECKING:  # solving must not import torch
-    from varq_torch.algorithms.base import Algorithm
-    from varq_torch.nn.base import QFunction
     from varq_torch.policies.learned import LearnedValues
 
 
@@ -41,8 +39,10 @@ class Risk(ABC):
     label: ClassVar[str]
     curve: ClassVar[type]  # the dataclass of arrays that an `Optimum` holds two of
 
-    @abstractmethod
-    def algorithm(self, q: "QFunction", gamma: float, learning: Learning, options: dict[str, Any]) -> "Algorithm": ...
+    def goal(self, rules: tuple[Any, ...] = ()) -> Goal:
+        """As a policy keeps it."""
+        name = "cvar" if isinstance(self, CVaR) else "var"
+        return Goal(self.alpha, name, self.mean_weight, getattr(self, "threshold", None), rules)
 
     @abstractmethod
     def forecast(self, values: "LearnedValues", starts: Starts) -> Forecast: ...
@@ -64,29 +64,12 @@ class Risk(ABC):
         """Its own fields of a report, as far as these are there."""
 
 
-if TYPE_CHECKING:
-    from varq_torch.algorithms.base import Algorithm
-    from varq_torch.nn.base import QFunction
-    from varq_torch.policies.learned import LearnedValues
-
 _LEVEL_SHIFTS = (-0.3, -0.15, -0.08, -0.04, -0.02, -0.01, 0.0, 0.02, 0.06)
 _NORMAL = [NormalDist().inv_cdf((i + 0.5) / 50) for i in range(50)]
 
 
 class VaR(Risk):
     label, curve = "VaR", Distribution
-
-    def algorithm(self, q: "QFunction", gamma: float, learning: Learning, options: dict[str, Any]) -> "Algorithm":
-        from varq_torch.algorithms.iqn import IQN
-        from varq_torch.algorithms.varq import VaRQ
-
-        options = options | {name: getattr(learning, name) for name in ("loss", "levels", "kappa", "samples")}
-        if learning.algo == "varq":
-            algorithm = VaRQ(q, gamma, **options)
-            if learning.care:
-                q.get_buffer("aims").numpy()[:] = bands(q.actions, algorithm.grid, learning.care)
-            return algorithm
-        return IQN(q, gamma, distortion=learning.distortion, alpha=self.alpha, eta=learning.eta, **options)
 
     def forecast(self, values: "LearnedValues", starts: Starts) -> Forecast:
         predicted, level = values.start(starts), values.grid.start_level(self.alpha)
@@ -116,11 +99,6 @@ class VaR(Risk):
         return {"predicted": predicted} | bounds
 
 
-if TYPE_CHECKING:
-    from varq_torch.algorithms.base import Algorithm
-    from varq_torch.nn.base import QFunction
-    from varq_torch.policies.learned import LearnedValues
-
 _STEEPNESS_FACTORS = (4, 2, 1.4, 1.15, 1, 0.85, 0.7, 0.5, 0.25)
 _MOST_TARGETS = 2000
 
@@ -131,18 +109,6 @@ class CVaR(Risk):
     @property
     def slopes(self) -> tuple[float, float]:
         return slopes(self.alpha, self.mean_weight)
-
-    def algorithm(self, q: "QFunction", gamma: float, learning: Learning, options: dict[str, Any]) -> "Algorithm":
-        from varq_torch.algorithms.shortfall import ShortfallQ
-
-        if learning.algo == "iqn":
-            return VaR(self.alpha).algorithm(q, gamma, learning, options | {"mean_weight": self.mean_weight})
-        if options["tail"]:  # an actor that climbs the mean below its level minimises the shortfall below its value
-            algorithm = VaR(self.alpha).algorithm(q, gamma, learning, options)
-            q.get_buffer("aims").numpy()[:] = bands(q.actions, algorithm.grid, surplus=self.slopes[0])
-            algorithm.least_weight /= 10  # the far tail is a part of the measure
-            return algorithm
-        return ShortfallQ(q, gamma, self.slopes[0], **options)
 
     def forecast(self, values: "LearnedValues", starts: Starts) -> Forecast:
         if (offsets := values.offsets) is None:  # the values are quantiles, and the best target is the VaR
@@ -182,10 +148,6 @@ class CVaR(Risk):
     def figures(self, returns: np.ndarray, predicted: float | None, optimum: Optimum | None) -> dict[str, Any]:
         fields: dict[str, Any] = {"risk": "cvar", "mean_weight": self.mean_weight, "predicted": predicted}
         return fields | (dict(zip(("lower", "upper"), self.bracket(optimum), strict=True)) if optimum else {})
-
-
-if TYPE_CHECKING:
-    from varq_torch.policies.learned import LearnedValues
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,12 +8,10 @@ import numpy as np
 from varq_torch.config.settings import SolveSettings
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.risks import CVaR
-from varq_torch.policies.player import Player
-from varq_torch.policies.solved import SolvedValues
+from varq_torch.policies.player import Player, SolvedValues, StepFunctions
 from varq_torch.support.errors import InputError
 from varq_torch.tabular.reference import Optimum
 from varq_torch.tabular.shortfall import default_knots, solve_shortfall
-from varq_torch.tabular.values import StepFunctions
 
 _MOST_KNOTS = 2**20
 

@@ -1,27 +1,93 @@
 """The one interface of quantile Q-functions."""
 
+from dataclasses import astuple
 from functools import lru_cache
+from typing import Any
 
 import torch
+from gymnasium import spaces
 from torch import Tensor, nn
+
+from varq_torch.losses import holds_numbers
+from varq_torch.nn.encoders import Encoder
+from varq_torch.nn.scale import ReturnScale
+from varq_torch.spaces.observations import UNKNOWN
+from varq_torch.support.errors import check_count, check_range
+from varq_torch.support.levels import Grid
+
+HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")  # torch has no public list
 
 
 class QFunction(nn.Module):
     """`forward(observation, levels, steps_left)` gives values [B, K, actions].
 
-    `levels` is [K] or [B, K], in [0, 1). `steps_left` is [B], from 1 to `horizon`; a stationary
-    function has no horizon and ignores it.
+    `levels` is [K] or [B, K], in [0, 1). `steps_left` is [B], from 1 to `horizon`; a stationary function has no horizon
+    and ignores it. Two attributes give the values their meaning, and `state_dict` holds each that has been set:
+    `return_scale` says in which units they are, and `tail_level` where their cells lie.
     """
+
+    _version = 2  # from which a `state_dict` without a scale or a tail means that there is none
+    return_scale = ReturnScale()
+    _tail_level: float | None = None
 
     def __init__(self, actions: int, quantiles: int, horizon: int | None) -> None:
         super().__init__()
         self.actions, self.quantiles, self.horizon = actions, quantiles, horizon
 
+    @property
+    def tail_level(self) -> float | None:
+        """The level at which the lowest cell ends, if the cells crowd into the lower tail; None if they are even."""
+        return self._tail_level
+
+    @tail_level.setter
+    def tail_level(self, tail: float | None) -> None:
+        edges = None
+        if tail is not None:
+            check_range("tail", tail, 1e-9, 0.5)
+            check_count("With a tail, quantiles", self.quantiles, 3)
+            edges = torch.from_numpy(Grid(self.quantiles, tail=tail).edges).to(next(self.parameters()))
+        self._tail_level = tail
+        self.register_buffer("_cell_edges", edges, persistent=False)
+
     def _places(self, levels: Tensor) -> Tensor:
-        """Where the levels lie if all cells are made equally wide. An algorithm with uneven ones leaves their edges."""
+        """Where the levels lie if all cells are made equally wide."""
         if (edges := self._buffers.get("_cell_edges")) is None:
             return levels
         return ((levels[..., None] - edges[:-1]) / (edges[1:] - edges[:-1])).clamp(0, 1).mean(dim=-1)
+
+    def _save_to_state_dict(self, saved: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(saved, prefix, keep_vars)
+        if self._tail_level is not None:
+            saved[f"{prefix}tail_level"] = torch.tensor(self._tail_level, dtype=torch.float64)
+        if self.return_scale != ReturnScale():
+            saved[f"{prefix}return_scale"] = torch.tensor(astuple(self.return_scale), dtype=torch.float64)
+
+    def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, metadata: dict[str, Any], *more: Any) -> None:
+        tail, scale = saved.pop(f"{prefix}tail_level", None), saved.pop(f"{prefix}return_scale", None)
+        complete = metadata.get("version", 1) >= QFunction._version
+        if tail is not None or (complete and self._tail_level is not None):
+            self.tail_level = None if tail is None else float(tail)
+        if scale is not None or complete:
+            self.return_scale = ReturnScale() if scale is None else ReturnScale(float(scale[0]), bool(scale[1]))
+        super()._load_from_state_dict(saved, prefix, metadata, *more)
+
+    def spaces_expected(self) -> tuple[spaces.Space, spaces.Space]:
+        """Of observations and of actions, as far as it can tell. Without an `Encoder`, it cannot tell the first."""
+        encoders = [module for module in self.modules() if isinstance(module, Encoder)]
+        return encoders[0].observation_space if len(encoders) == 1 else UNKNOWN, spaces.Discrete(self.actions)
+
+    def fit_encoders(self, observation: Tensor) -> None:
+        """Fit the scaling of each `Encoder` inside it to these observations."""
+        for module in self.learning_modules():
+            if isinstance(module, Encoder):
+                module.fit(observation)
+
+    def learning_modules(self) -> list[nn.Module]:
+        """Itself and all inside it, but for any part that is frozen."""
+        return list(self.modules())
+
+    def begin_at(self, values: Tensor, lowest: Tensor | None) -> None:
+        """A table begins at `values`, by the steps left, with cell 0 at the `lowest`. A network does not."""
 
     def of_action(
         self, observation: Tensor, action: Tensor, levels: Tensor, steps_left: Tensor | None = None
@@ -45,10 +111,30 @@ def _is_each_cell(levels: tuple[float, ...]) -> bool:
 def pick_cells(values: Tensor, levels: Tensor) -> Tensor:
     """From values for every cell, [B, ..., J], those of the cells of `levels`: [B, ..., K]."""
     quantiles = values.shape[-1]
-    if levels.shape == (quantiles,) and not torch.compiler.is_compiling() and _is_each_cell(tuple(levels.tolist())):
+    if levels.shape == (quantiles,) and holds_numbers(levels) and _is_each_cell(tuple(levels.tolist())):
         return values
     cells = cells_of(levels, quantiles)
     if cells.ndim == 1:
         return values.index_select(-1, cells)
     cells = cells.reshape(-1, *[1] * (values.ndim - 2), cells.shape[-1])
     return values.gather(-1, cells.expand(*values.shape[:-1], -1))
+
+
+def note_built(module: nn.Module, /, **arguments: Any) -> None:
+    """At the end of a built-in module's constructor: keep its `arguments`, and what they gave."""
+    vars(module)["_built"] = arguments, _outline(module)
+
+
+def built_from(module: nn.Module) -> dict[str, Any] | None:
+    """The arguments that give such a module again; None if it has been hooked, or anything but its numbers changed."""
+    arguments, outline = vars(module).get("_built", (None, None))
+    return arguments if outline == _outline(module) else None
+
+
+def _outline(module: nn.Module) -> list[Any]:
+    outline: list[Any] = [(name, weight.shape, weight.dtype) for name, weight in module.named_parameters()]
+    for name, part in module.named_modules():
+        own = {key: each for key, each in vars(part).items() if isinstance(each, int | float) or callable(each)}
+        fixed = {key: each for key, each in own.items() if key not in ("training", "sparse", "_tail_level")}
+        outline.append((name, type(part).__qualname__, fixed, [len(getattr(part, each)) for each in HOOKS]))
+    return outline

@@ -22,6 +22,7 @@ class Encoder(nn.Module):
 
     def __init__(self, observation_space: Space, horizon: int | None = None, *, octaves: int = 0) -> None:
         super().__init__()
+        self.observation_space = observation_space
         simple = [leaf for _, leaf in leaves(observation_space)]
         self._widths = [width(leaf) for leaf in simple]
         parts = [_part_for(leaf, octaves if sum(self._widths) <= _MOST_WITH_WAVES else 0) for leaf in simple]

@@ -1,17 +1,18 @@
 """The built-in networks."""
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
 import torch
 from gymnasium import Space
 from torch import Tensor, nn
 
-from varq_torch.nn.base import QFunction, pick_cells
+from varq_torch.nn.base import QFunction, note_built, pick_cells
 from varq_torch.nn.encoders import Encoder
 from varq_torch.support.machine import check_memory
 
+HIDDEN = (128, 64, 64)
 _COSINES = 64
 _HEAD_GAIN = 0.25  # the last layer moves more slowly than the rest, which keeps the values steady
 
@@ -36,13 +37,15 @@ def torso(*widths: int) -> nn.Sequential:
 
 
 class _Network(QFunction):
+    """`octaves` is as for `Encoder`, and `time_weight` scales its features of the steps left."""
+
     def __init__(
         self,
         observation_space: Space,
         actions: int,
         quantiles: int,
-        horizon: int | None,
-        hidden: tuple[int, ...],
+        horizon: int | None = None,
+        hidden: Sequence[int] = HIDDEN,
         octaves: int = 0,
         time_weight: float = 1.0,
     ) -> None:
@@ -52,6 +55,12 @@ class _Network(QFunction):
             self.encoder.clock.table.mul_(time_weight)
         self.torso, self._width = torso(self.encoder.features, *hidden), hidden[-1] + 1
         self.action_waves = nn.Buffer(_HEAD_GAIN * waves(actions, 0.5), persistent=False)
+        self._add_head()
+        shape = {"actions": actions, "quantiles": quantiles, "horizon": horizon, "hidden": hidden}
+        note_built(self, observation_space=observation_space, **shape, octaves=octaves, time_weight=time_weight)
+
+    def _add_head(self) -> None:
+        raise NotImplementedError
 
     def features(self, observation: Tensor, steps_left: Tensor | None) -> Tensor:
         """[B, H + 1]. The last feature is 1, which gives the head a bias."""
@@ -61,8 +70,7 @@ class _Network(QFunction):
 class QuantileMLP(_Network):
     """One output for each cell and action."""
 
-    def __init__(self, *shape: Any, **more: Any) -> None:
-        super().__init__(*shape, **more)
+    def _add_head(self) -> None:
         self.head = nn.Parameter(torch.zeros(self.actions, self.quantiles, self._width))
         self.cell_waves = nn.Buffer(waves(self.quantiles, 1.0), persistent=False)
 
@@ -75,8 +83,7 @@ class QuantileMLP(_Network):
 class ImplicitQuantile(_Network):
     """IQN's cosine embedding of the level multiplies the observation's features, so any level has a value."""
 
-    def __init__(self, *shape: Any, **more: Any) -> None:
-        super().__init__(*shape, **more)
+    def _add_head(self) -> None:
         self.head = nn.Parameter(torch.zeros(self.actions, self._width))
         self.frequency = nn.Buffer(torch.arange(_COSINES), persistent=False)
         self.damping = nn.Buffer(8 / (1 + self.frequency) ** 0.75, persistent=False)  # like waves

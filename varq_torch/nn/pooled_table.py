@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from varq_torch.nn.base import QFunction
+from varq_torch.nn.base import QFunction, note_built
 from varq_torch.nn.table import QTable, check_within
 from varq_torch.support.errors import InputError
 
@@ -52,6 +52,8 @@ class PooledQTable(QFunction):
         self.heed = nn.Buffer(
             torch.tensor(1 - (1 - time_weight) * time_weight ** (steps / horizon)).float(), persistent=False
         )
+        shape = {"states": states, "actions": actions, "quantiles": quantiles, "horizon": horizon}
+        note_built(self, **shape, knots=knots, time_weight=time_weight, paces=paces)
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
         levels = self._places(levels)

@@ -5,6 +5,7 @@ import torch
 from gymnasium import Space
 from torch import nn
 
+from varq_torch.nn.base import note_built
 from varq_torch.nn.encoders import Encoder
 from varq_torch.support.seeds import Stream
 
@@ -23,6 +24,7 @@ class Support(nn.Module):
         self.layers = nn.Sequential(
             nn.Linear(self.encoder.features, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, actions)
         )
+        note_built(self, observation_space=observation_space, actions=actions, mask_places=mask_places)
 
     def forward(self, observation: torch.Tensor) -> torch.Tensor:
         chances = self.layers(self.encoder(observation)).softmax(dim=1)

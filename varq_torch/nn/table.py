@@ -1,9 +1,11 @@
 """The Q-table."""
 
 import torch
+from gymnasium import spaces
 from torch import Tensor, nn
 
-from varq_torch.nn.base import QFunction, pick_cells
+from varq_torch.losses import holds_numbers
+from varq_torch.nn.base import QFunction, note_built, pick_cells
 from varq_torch.support.errors import InputError, check_count
 
 
@@ -21,6 +23,7 @@ class QTable(QFunction):
         self.states = states
         zeros = torch.zeros(layers * states * actions, quantiles)
         self.embedding = nn.Embedding.from_pretrained(zeros, freeze=False)
+        note_built(self, states=states, actions=actions, quantiles=quantiles, horizon=horizon)
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
         rows = self._first_row(observation, steps_left)[:, None] + torch.arange(self.actions, device=levels.device)
@@ -31,6 +34,16 @@ class QTable(QFunction):
     ) -> Tensor:
         check_within("action", action, 0, self.actions - 1)
         return pick_cells(self.embedding(self._first_row(observation, steps_left) + action), self._places(levels))
+
+    def spaces_expected(self) -> tuple[spaces.Space, spaces.Space]:
+        return spaces.Discrete(self.states), spaces.Discrete(self.actions)
+
+    @torch.no_grad()
+    def begin_at(self, values: Tensor, lowest: Tensor | None) -> None:
+        layers = self.embedding.weight.view(self.horizon or 1, -1, self.quantiles)
+        layers.copy_(values[:, None, None])
+        if lowest is not None:  # exactly on its floor, cell 0 has no gradient, so it stays pinned at any step size
+            layers[:, :, 0] = lowest[:, None]
 
     def _first_row(self, state: Tensor, steps_left: Tensor | None) -> Tensor:
         check_within("observation", state, 0, self.states - 1)
@@ -46,7 +59,7 @@ def check_within(name: str, index: Tensor, low: int, high: int) -> None:
     """An index out of its range would silently land in a neighbour's row."""
     if index.ndim != 1 or index.is_floating_point():
         raise InputError(f"{name} must be a vector of whole numbers; got {index.dtype} {list(index.shape)}.")
-    if torch.compiler.is_compiling():  # a graph cannot raise
+    if not holds_numbers(index):  # a graph cannot raise
         return
     least, most = map(int, torch.aminmax(index))
     if least < low or most > high:

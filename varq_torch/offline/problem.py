@@ -20,6 +20,7 @@ from varq_torch.offline.episodes import settled
 from varq_torch.offline.later import BY_CHANCE, marked, rebased, renumbered, seen_before
 from varq_torch.offline.log import Log, Rows
 from varq_torch.offline.reader import read_log
+from varq_torch.policies.task import TaskInfo
 from varq_torch.spaces.features import Feature, Features
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError, about
@@ -149,9 +150,9 @@ class LogProblem(Problem):
             return read_log(data, named, features or Features(list(map(Feature, columns["observation"]))), saved)
         return read_log(data, {"state": columns["state"]} | named if columns else named, None, saved)
 
-    def for_acting(self) -> Self:
-        vars(shell := super().for_acting()).update(data=None)
-        return shell
+    @property
+    def info(self) -> TaskInfo:
+        return replace(super().info, support=self.support, no_model=f"the states of {self.name} are numbers")
 
     def known_model(self, purpose: str) -> TabularMDP:
         if self.tabular is None:

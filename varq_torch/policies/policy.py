@@ -1,46 +1,80 @@
 """The policy that users hold: one episode or a batch, in the environment's own terms."""
 
+import copy
 import os
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from gymnasium import Space
+from gymnasium.spaces import Box, Discrete
 from numpy.typing import ArrayLike
 
-from varq_torch.envs.problem import Problem
-from varq_torch.policies.export import write_policy
-from varq_torch.policies.player import Player
+from varq_torch.policies.player import Player, Values
+from varq_torch.policies.task import TaskInfo
+from varq_torch.spaces.observations import UNKNOWN
 from varq_torch.support.errors import InputError, check_count, check_range, warn
+from varq_torch.support.files import check_new_file, write_csv
+from varq_torch.support.machine import check_memory
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What a policy was made to maximise."""
+
+    alpha: float
+    risk: str = "var"
+    mean_weight: float = 0.0
+    threshold: float | None = None
+    rules: tuple[Any, ...] = ()  # the acting rules that calibration may choose from
 
 
 class Policy:
-    """Call `start` with an episode's first observation, then `step` after each reward."""
+    """Call `start` with an episode's first observation, then `step` after each reward.
 
-    def __init__(self, problem: Problem, player: Player) -> None:
-        self._problem, self._player = problem, player
+    It comes from `run.policy()`, `solution.policy()` or `algorithm.policy()`.
+    """
+
+    def __init__(self, task: TaskInfo, player: Player, goal: Goal) -> None:
+        self._task, self._player, self._goal = task, player, goal
         self._episodes = self._steps_left = 0
         self._target = np.zeros(0)
-        self._expects_mask = problem.interface.masked and not problem.model  # it knows its masks
+        self._action: Any = None
+        self._expects_mask = task.interface.masked and task.origin != "model"  # which knows its masks
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_problem": self._problem.for_acting()}
+    def __reduce__(self) -> tuple:
+        import varq_torch
+        from varq_torch.policies.saving import described
+
+        return varq_torch._unpickled_policy, (described(self),)
+
+    def __copy__(self) -> Self:
+        clone = object.__new__(type(self))
+        vars(clone).update(vars(self))
+        return clone
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        clone = object.__new__(type(self))
+        vars(clone).update(copy.deepcopy(vars(self), memo))
+        return clone
 
     @property
     def first_target(self) -> float | None:
-        """The return that an episode sets out to earn; None for a Markov policy."""
+        """The return that an episode sets out to earn; None for a Markov policy, and NaN if each has its own."""
         return self._player.first_target
 
     @first_target.setter
-    def first_target(self, target: float) -> None:
+    def first_target(self, target: float | None) -> None:
         self._player = replace(self._player, first_target=target)
 
     def start(self, observation: Any, action_mask: ArrayLike | None = None) -> Any:
         """Begin one episode, or a batch of them, and return the first action."""
-        packed, single = self._problem.interface.pack(observation)
-        self._episodes, self._steps_left = len(packed), self._problem.discounting.steps
+        packed, single = self._packed(observation)
+        self._episodes, self._steps_left = len(packed), self._task.steps
         return self._act(self._player.first(len(packed)), packed, single, self._mask(observation, action_mask))
 
     def step(self, reward: ArrayLike, observation: Any, action_mask: ArrayLike | None = None) -> Any:
@@ -48,9 +82,9 @@ class Policy:
         if not self._episodes:
             raise InputError("Call policy.start(observation) before policy.step.")
         try:
-            packed, single = self._problem.interface.pack(observation)
+            packed, single = self._task.interface.pack(observation)
         except InputError:
-            if self._steps_left > 1 or not self._problem.interface.untidy:
+            if self._steps_left > 1 or not self._task.interface.untidy:
                 raise
             return self._action  # the episode is over, and its environment is careless with last observations
         rewards = np.array(reward, dtype=np.float64, ndmin=1)
@@ -69,14 +103,15 @@ class Policy:
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the policy to a new file, in the model's own ids. The model must be known."""
-        write_policy(Path(path), self._problem.known_model("export a policy"), self._player)
+        self._task.check_tabular("export a policy")
+        _write_csv(Path(path), self._task, self._player)
 
     def to_onnx(self, path: str | os.PathLike[str]) -> None:
         """Write the whole policy to a new file, as one graph that needs neither torch nor this package."""
-        check_export(Path("policy.onnx"), self._problem)
-        from varq_torch.policies.graph import write_onnx  # solving must not import torch
+        check_export(Path("policy.onnx"), self._task)
+        from varq_torch.policies.onnx import write_onnx  # solving must not import torch
 
-        write_onnx(Path(path), self._problem, self._player)
+        write_onnx(Path(path), self._task, self._player)
 
     def values(self, observation: Any, steps_left: int | None = None) -> np.ndarray:
         """The learned quantiles [actions, J] of each action, or [B, actions, J], in the rewards' units.
@@ -97,10 +132,10 @@ class Policy:
 
     def proposals(self, observation: Any, steps_left: int | None = None) -> list[Any]:
         """The continuous actions that the rows of `values` are for, from the lowest level's to the highest's."""
-        if not (actions := self._problem.interface.actions).width:
+        if not (actions := self._task.interface.actions).width:
             raise InputError("This policy's actions are discrete, and `values` has a row for each.")
         packed, steps, single = self._asked(observation, steps_left)
-        amounts = self._learned().proposals(packed, steps).numpy()
+        amounts = self._learned().proposals(packed, steps)
         return actions.each(amounts[0]) if single else [actions.members(each) for each in amounts.swapaxes(0, 1)]
 
     def _learned(self) -> Any:
@@ -109,14 +144,20 @@ class Policy:
         return self._player.values
 
     def _asked(self, observation: Any, steps_left: int | None) -> tuple[np.ndarray, int, bool]:
-        (packed, single), steps = self._problem.interface.pack(observation), self._problem.discounting.steps
+        (packed, single), steps = self._packed(observation), self._task.steps
         if steps_left is not None:
             check_count("steps_left", steps_left, 1)
             check_range("steps_left", steps_left, 1, steps)
         return packed, steps_left or steps, single
 
+    def _packed(self, observation: Any) -> tuple[np.ndarray, bool]:
+        interface = self._task.interface
+        if interface.observation_space == UNKNOWN:
+            interface.observation_space = _space_shown_by(observation)
+        return interface.pack(observation)
+
     def _mask(self, observation: Any, given: Any) -> np.ndarray | None:
-        interface = self._problem.interface
+        interface = self._task.interface
         mask = interface.mask_in(observation)
         if given is not None:
             given = np.atleast_2d(interface.actions.mask(given, "action_mask"))
@@ -139,15 +180,28 @@ class Policy:
         numbers, self._target = self._player.act(target, packed, self._steps_left, mask)
         if mask is not None and not mask[np.arange(len(numbers)), numbers].all():
             raise InputError("action_mask forbids the model's best action. Solve a model without that action.")
-        actions = self._problem.interface.actions
+        actions = self._task.interface.actions
         self._action = actions.each(numbers)[0] if single else actions.members(numbers)
         return self._action
 
 
-def check_export(path: Path | None, problem: Problem) -> None:
+def _space_shown_by(observation: Any) -> Space:
+    """Whole numbers are ids, and others a vector; or a batch of either."""
+    try:
+        array = np.asarray(observation)
+    except ValueError:
+        array = np.zeros(0)
+    if array.dtype.kind in "iu" and array.ndim <= 1 and not isinstance(observation, tuple):
+        return Discrete(2**62)
+    if array.dtype.kind == "f" and array.size and array.ndim <= 2:
+        return Box(-np.inf, np.inf, array.shape[-1:] or (1,))
+    raise InputError(f"To read observations like {observation!r:.100}, the policy needs algorithm.policy(env=...).")
+
+
+def check_export(path: Path | None, task: TaskInfo) -> None:
     """Refuse, before any work, a form that the policy cannot be written in."""
     if path and Path(path).suffix.lower() != ".onnx":
-        problem.known_model("export a policy as CSV")
+        task.check_tabular("export a policy as CSV")
     elif path and not (find_spec("onnx") and find_spec("onnxscript")):
         raise InputError("Writing ONNX needs onnx and onnxscript. Install this package with its extra, onnx.")
     elif path and tuple(map(int, version("torch").split(".")[:2])) < (2, 13):
@@ -156,3 +210,29 @@ def check_export(path: Path | None, problem: Problem) -> None:
 
 def export(policy: Policy, path: Path) -> None:
     (policy.to_onnx if Path(path).suffix.lower() == ".onnx" else policy.to_csv)(path)
+
+
+def _write_csv(path: Path, task: TaskInfo, player: Player) -> None:
+    """docs/models.md says how to act from it."""
+    check_new_file(path)
+    rule = None
+    if player.first_target is not None:
+        rule = {"first_target": player.first_target, "gamma": player.gamma}
+        rule |= {"reset": int(player.reset), "slack": player.slack}
+    header = ["steps_left", "state", "action", *(["target_up_to", *rule] if rule else [])]
+    write_csv(path, header, _rows(task, player.values, rule))
+
+
+def _rows(task: Any, values: Values, rule: dict[str, Any] | None) -> Iterator[list[Any]]:
+    written = 0
+    for steps_left in range(values.depth, 0, -1):
+        functions = values.layer(steps_left)
+        state = np.repeat(np.arange(len(task.valid)), np.diff(functions.first))
+        # A stretch of one action needs only its top value, unless the target is reset to each value.
+        last = (np.diff(state, append=-1) != 0) | (np.diff(functions.actions, append=-1) != 0)
+        keep = (last | bool(rule and rule["reset"])) & ~task.terminal[state]
+        written += keep.sum()
+        check_memory("The policy's file", 300 * written, "Lower --quantiles.")
+        columns = task.state_names[state[keep]], task.action_names[functions.actions[keep]], functions.values[keep]
+        for name, action, value in zip(*(column.tolist() for column in columns), strict=True):
+            yield [steps_left, name, action, *([value, *rule.values()] if rule else [])]

@@ -12,6 +12,7 @@ from varq_torch.spaces.glitches import without_glitches
 from varq_torch.support.errors import InputError, warn
 
 _LEAVES = (spaces.Discrete, spaces.Box, spaces.MultiDiscrete, spaces.MultiBinary)
+UNKNOWN = spaces.Box(0, 0, (0,))  # stands for a space that only the first observation will show
 _FAR = 1000  # so many spreads from 0, float32 has only four digits left for a number's changes
 
 

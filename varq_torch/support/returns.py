@@ -1,10 +1,12 @@
 """How rewards add up to a return, and its Value-at-Risk, defined once."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from varq_torch.support.errors import InputError, check_count, check_range
 
@@ -87,6 +89,46 @@ class Distribution:
         return float(np.abs(mine - theirs) @ np.diff(edges))
 
 
-def value_at_risk(returns: np.ndarray, alpha: float) -> float:
-    """VaR of a sample of returns: the largest z that at most a share `alpha` of them fall below."""
-    return Distribution.of(np.asarray(returns, dtype=np.float64)).var(alpha)
+def value_at_risk(returns: ArrayLike, alpha: float) -> float:
+    """VaR of a sample of returns: the largest z that at most a share `alpha` of them fall below.
+
+    Gaps (NaN, None, or masked entries) are left out. A table of several columns is refused.
+
+    >>> value_at_risk([4, 1, None, 3, 2], alpha=0.25)
+    2.0
+    """
+    if hasattr(returns, "to_numpy") and hasattr(returns, "isna"):  # pandas has a gap of its own
+        returns = returns.to_numpy(np.float64, na_value=np.nan)
+    sample = np.ma.filled(np.ma.asarray(returns, dtype=np.float64), np.nan)
+    if sample.squeeze().ndim > 1 or (hasattr(returns, "columns") and sample.shape[1] > 1):
+        raise InputError(
+            f"The returns have the shape {sample.shape}, and a VaR is that of one series. Pass one column at a time, "
+            "or np.ravel(returns) to pool them."
+        )
+    sample = sample[~np.isnan(sample)]
+    if not sample.size:
+        raise InputError("There are no returns to take a VaR of.")
+    return Distribution.of(sample).var(alpha)
+
+
+_ROUNDING = 1e-13
+_FAR = 1e200  # dividing by γ at every step must not overflow
+
+
+def next_target(target: Any, reward: Any, gamma: float, number: Callable[[float], Any] = float) -> Any:
+    """Algorithm 1's next target, (z − r)/γ, for arrays or tensors.
+
+    A rounding allowance comes off that is relative to |z| + |r|, since z − r itself may cancel to 0. `number` makes the
+    constants, which ONNX would otherwise round to float32.
+    """
+    needed = target - reward - number(_ROUNDING) * (abs(target) + abs(reward))
+    return (needed / number(gamma)).clip(number(-_FAR), number(_FAR)) if gamma else abs(0 * needed)
+
+
+def start_mixture(values: np.ndarray, start: np.ndarray, masses: np.ndarray | None = None) -> Distribution:
+    """The mixture of the quantile functions `values` [states, J] under the start distribution."""
+    states, cells = np.flatnonzero(start), values.shape[1]
+    atoms = values[states].ravel().astype(np.float64)
+    return Distribution.of(
+        atoms, np.repeat(start[states] / cells, cells) if masses is None else np.outer(start[states], masses).ravel()
+    )

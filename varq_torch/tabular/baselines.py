@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from varq_torch.policies.player import StepFunctions
 from varq_torch.support.levels import Grid
-from varq_torch.support.returns import PROBABILITY_TOLERANCE, Discounting
+from varq_torch.support.returns import PROBABILITY_TOLERANCE, Discounting, start_mixture
 from varq_torch.tabular import merge
 from varq_torch.tabular.bounds import check_grid_memory, threshold_offset
 from varq_torch.tabular.model import TabularMDP
-from varq_torch.tabular.values import Solved, StepFunctions, best_pairs, needed_layers, start_mixture
+from varq_torch.tabular.values import Solved, best_pairs, needed_layers
 
 EVAR_COEFFICIENTS = 100 * 0.99 ** np.arange(3001)
 

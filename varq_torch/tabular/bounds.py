@@ -7,12 +7,13 @@ from typing import Literal
 
 import numpy as np
 
+from varq_torch.policies.player import StepFunctions
 from varq_torch.support.levels import Grid
 from varq_torch.support.machine import check_memory
-from varq_torch.support.returns import PROBABILITY_TOLERANCE, Discounting
+from varq_torch.support.returns import PROBABILITY_TOLERANCE, Discounting, start_mixture
 from varq_torch.tabular import merge
 from varq_torch.tabular.model import TabularMDP
-from varq_torch.tabular.values import Solved, StepFunctions, needed_layers, start_mixture
+from varq_torch.tabular.values import Solved, needed_layers
 
 # What a solve keeps for a policy: nothing, only where the action changes, or every distinct value.
 Keep = Literal["nothing", "actions", "values"]

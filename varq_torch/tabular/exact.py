@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from varq_torch.policies.player import StepFunctions
 from varq_torch.support.errors import InputError
 from varq_torch.support.machine import memory_size
 from varq_torch.support.returns import Discounting, Distribution
 from varq_torch.tabular.model import TabularMDP
-from varq_torch.tabular.values import Solved, StepFunctions
+from varq_torch.tabular.values import Solved
 
 MAX_ATOMS = 20_000_000
 _BYTES_PER_ATOM = 100

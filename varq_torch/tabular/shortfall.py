@@ -16,12 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from varq_torch.policies.player import StepFunctions
 from varq_torch.support.kernels import compiled
 from varq_torch.support.machine import check_memory
 from varq_torch.support.returns import Discounting
 from varq_torch.tabular.merge import Outcomes
 from varq_torch.tabular.model import TabularMDP
-from varq_torch.tabular.values import StepFunctions, best_pairs
+from varq_torch.tabular.values import best_pairs
 
 _FEWEST_KNOTS = 64
 _TIE = 1e-12  # shortfalls this close, as a share of a state's range, count as equal

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from varq_torch.losses.kernel import quantile_loss_rows
+from varq_torch.policies.player import StepFunctions
 from varq_torch.support.levels import Grid
+from varq_torch.support.loss_kernels import quantile_loss_rows
 from varq_torch.support.machine import check_memory
-from varq_torch.support.returns import Discounting
+from varq_torch.support.returns import Discounting, start_mixture
 from varq_torch.tabular.bounds import check_grid_memory
 from varq_torch.tabular.model import TabularMDP
-from varq_torch.tabular.values import Solved, StepFunctions, best_pairs, needed_layers, start_mixture
+from varq_torch.tabular.values import Solved, best_pairs, needed_layers
 
 _BISECTIONS = 48
 

@@ -14,7 +14,7 @@ from torch.utils.tensorboard.summary import hparams
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.report import RunReport
 from varq_torch.evaluation.rollout import rollout
-from varq_torch.policies.ways import WAYS
+from varq_torch.policies.rules import WAYS
 from varq_torch.spaces.amounts import Amounts
 from varq_torch.support.returns import value_at_risk
 from varq_torch.support.seeds import Stream
@@ -60,7 +60,7 @@ class Board:
     def state(self) -> dict[str, Any]:
         return {"files": self._log.sizes(), "losses": self._losses, "env_steps": self.env_steps}
 
-    def record(self, loss: float) -> dict[str, float]:
+    def record(self, loss: float, metrics: dict[str, float]) -> dict[str, float]:
         """Take in one update, and write whatever has come due. Gives those figures."""
         self._written = {}
         steps = self._agent.recipe.experience.steps
@@ -73,7 +73,7 @@ class Board:
         if due(_LOSS_POINTS):
             (then, step), self._mark = self._mark, (time.perf_counter(), self._step)
             news = {"loss": float(np.mean(self._losses)), "step_size": self.step_size(before / steps)}
-            news |= {"steps_per_second": (self._step - step) / (self._mark[0] - then)} | self._source.news()
+            news |= {"steps_per_second": (self._step - step) / (self._mark[0] - then)} | self._source.news() | metrics
             self._scalars({f"train/{name}": value for name, value in news.items()})
             self._losses.clear()
             self.recent = f"score {news['episode_return']:.4g}" if "episode_return" in news else self.recent

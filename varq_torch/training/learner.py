@@ -2,29 +2,39 @@
 
 import copy
 import importlib
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 
+from varq_torch.algorithms.actor_critic import ActorCritic, IQNActorCritic, ShortfallActorCritic, mixed
 from varq_torch.algorithms.base import Algorithm
+from varq_torch.algorithms.iqn import IQN
+from varq_torch.algorithms.shortfall import ShortfallQ
+from varq_torch.algorithms.varq import VaRQ
 from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem
-from varq_torch.evaluation.risks import risk_of
-from varq_torch.nn.base import QFunction
-from varq_torch.nn.custom import CustomQ, own_module
-from varq_torch.nn.encoders import Encoder
-from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
-from varq_torch.nn.pooled_table import PooledQTable
-from varq_torch.nn.proposing import ActorCritic, ProposingQ
-from varq_torch.nn.table import QTable
+from varq_torch.nn import (
+    ActorCriticMLP,
+    CustomQ,
+    ImplicitQuantile,
+    PooledQTable,
+    ProposingQ,
+    QFunction,
+    QTable,
+    QuantileMLP,
+)
+from varq_torch.nn.custom import check_signature
 from varq_torch.policies.learned import LearnedValues
-from varq_torch.policies.proposed import ProposedValues
-from varq_torch.policies.ways import WAYS, Markov
+from varq_torch.policies.rules import ActingRule, Markov, rule_of
+from varq_torch.policies.task import TaskInfo
+from varq_torch.spaces.observations import blank
 from varq_torch.support.errors import InputError
 from varq_torch.support.levels import cell_weights
+from varq_torch.tabular.shortfall import slopes
 from varq_torch.training.devices import default_dtype, usable_device
-from varq_torch.training.parts import Parts
+from varq_torch.training.parts import Parts, imported
 from varq_torch.training.sources import Units
 
 
@@ -32,41 +42,42 @@ class Learner:
     """The `parts` are the user's own, where the recipe calls for any."""
 
     def __init__(self, problem: Problem, recipe: Recipe, parts: Parts = Parts()) -> None:
-        self.problem, self.recipe, self.device = problem, recipe, usable_device(recipe.device)
+        self.problem, self.recipe, self.parts, self.device = problem, recipe, parts, usable_device(recipe.device)
         # The built-in Q-functions are float32. The user's own is built as it would be anywhere in their program.
         with default_dtype(torch.get_default_dtype() if recipe.shape.model == "custom" else torch.float32):
             q = _make_q(problem, recipe, parts.model)
         # Only an update's own forward pass runs in training mode, so dropout never reaches a policy.
         self.q = q.eval()
-        least, learning = recipe.experience.least_reward, recipe.learning
-        if learning.levels == "lower":
-            least = problem.known_model("pin cell 0").reward_range[0] if least is None else min(least, 0)
-        target_q = _copy_of(q).requires_grad_(False) if learning.target_rate < 1 or recipe.shape.proposals else None
-        options = {"least_reward": least, "target_q": target_q, "balance": recipe.shape.model != "table"}
-        options |= {"interpolate": learning.interpolate, "tail": recipe.shape.tail}
-        self.algorithm = risk_of(recipe).algorithm(q, problem.discounting.gamma, learning, options).to(self.device)
-        self.twin = _twin_for(self.algorithm, recipe)
+        self.algorithm = _make_algorithm(q, problem, recipe, parts.algo).to(self.device)
         self._first_weights = [each.detach().clone() for each in q.parameters()] if recipe.shape.proposals else []
-        for module in q.modules():
-            if isinstance(module, QTable) and recipe.shape.sparse:
-                module.embedding.sparse = self.device.type == "cpu"
+        if recipe.shape.sparse:
+            for module in q.modules():
+                if isinstance(module, torch.nn.Embedding):
+                    module.sparse = self.device.type == "cpu"
 
-    def values(self, way: str | None = None, alpha: float | None = None, twin: Any = None) -> LearnedValues:
-        """The Q-function as it is now, in the run's first way to act unless told. Only `markov` heeds `alpha`."""
-        recipe, learning = self.recipe, self.recipe.learning
-        acting = WAYS.get(way or recipe.play.ways[0]) or Markov(
-            cell_weights(
-                learning.distortion,
-                self.q.quantiles,
-                alpha or recipe.alpha,
-                learning.eta,
-                recipe.mean_weight,
-                recipe.shape.tail,
-            )
-        )
-        return (ProposedValues if recipe.shape.proposals else LearnedValues)(
-            self.problem, self.algorithm, acting, twin or self.twin
-        )
+    @property
+    def kernels(self) -> Any:
+        """The package of fast paths, if this run may use them. All works without it."""
+        usable = all(weight.is_cpu and weight.dtype == torch.float32 for weight in self.q.parameters())
+        return load_kernels() if usable and self.recipe.shape.compiled == "on" else None
+
+    @cached_property
+    def task(self) -> TaskInfo:
+        return self.problem.info
+
+    def rule(self, name: str, alpha: float) -> ActingRule:
+        """Only "markov" heeds `alpha`."""
+        learning = self.recipe.learning
+        if name == "markov":
+            aim = alpha, learning.eta, self.recipe.mean_weight
+            return Markov(cell_weights(learning.distortion, self.q.quantiles, *aim, self.q.tail_level))
+        return rule_of(self.parts.acting if name == "custom" else name)
+
+    def values(self, way: str | None = None, alpha: float | None = None) -> LearnedValues:
+        """The Q-function as it is now, under the run's first acting rule unless told."""
+        rule = self.rule(way or self.recipe.play.ways[0], alpha or self.recipe.alpha)
+        kernels = self.kernels
+        return (kernels.FastValues if kernels else LearnedValues)(self.algorithm.chooser(self.task, rule), frozen=True)
 
     @torch.no_grad()
     def check(self, observation: np.ndarray) -> None:
@@ -85,64 +96,95 @@ class Learner:
     @torch.no_grad()
     def prepare(self, units: Units) -> None:
         """Before any update: fit the scaling of observations, and start a table among the possible returns."""
-        for module in self.q.modules():
-            if isinstance(module, Encoder):
-                module.fit(torch.from_numpy(units.observations).to(self.device))
-        if isinstance(self.q, ProposingQ) and units.focus is not None:
-            self.q.focus.copy_(units.focus)
-            for own, first in zip(self.q.parameters(), self._first_weights, strict=True):
+        q, discounting = self.q, self.problem.discounting
+        q.fit_encoders(torch.from_numpy(units.observations).to(self.device))
+        if units.focus is not None:
+            q.get_buffer("focus").copy_(units.focus)
+            for own, first in zip(q.parameters(), self._first_weights, strict=True):
                 own.copy_(first)  # what was learned in the old units is a worse start than none
-        if isinstance(table := self.q, QTable):
-            layers, (least, most) = table.embedding.weight.view(table.horizon or 1, -1, table.quantiles), units.rewards
-            # Where every step pays about 1000, a return of 0 is too far away to start from.
-            reward = most if self.recipe.shape.initial == "best" else min(max(0.0, least), most)
-            gamma, horizon = self.problem.discounting.gamma, self.problem.discounting.horizon
-            for steps, layer in enumerate(layers, start=1):
-                worth = self.problem.discounting.worth(steps if table.horizon else None if gamma < 1 else horizon)
-                layer.fill_(units.scale.encode(torch.tensor(reward * worth)))
-            if self.recipe.learning.levels == "lower":
-                # Exactly on its floor, cell 0 has no gradient, so it stays pinned at any step size.
-                layers[:, :, 0] = units.scale.encode(self.algorithm.floor)[:, None]
+        # Where every step pays about 1000, a return of 0 is too far away to start from.
+        least, most = units.rewards
+        reward = most if self.recipe.shape.initial == "best" else min(max(0.0, least), most)
+        endless = None if discounting.gamma < 1 else discounting.horizon
+        spans = range(1, q.horizon + 1) if q.horizon else [endless]
+        values = torch.tensor([reward * discounting.worth(steps) for steps in spans])
+        lowest = units.scale.encode(self.algorithm.floor) if self.recipe.learning.levels == "lower" else None
+        q.begin_at(units.scale.encode(values), lowest)
         self.algorithm.update_target(1.0)
 
 
-def _twin_for(algorithm: Algorithm, recipe: Recipe) -> Any:
-    """The one question to `twins`: is there a faster way to this run's results? All works without the package."""
+def load_kernels() -> Any:
     try:
-        twins = importlib.import_module("varq_torch._kernels.twin")
+        return importlib.import_module("varq_torch._kernels")
     except ImportError:
         return None
-    return twins.twin_for(algorithm, recipe)
 
 
 def _make_q(problem: Problem, recipe: Recipe, model: Any) -> QFunction:
     space: Any = problem.interface.observation_space
-    shape = recipe.shape
-    sizes = problem.interface.actions.count, shape.quantiles
+    shape, actions = recipe.shape, problem.interface.actions
     horizon = problem.discounting.horizon if shape.time_index == "on" else None
-    if shape.proposals:
-        own: dict[str, Any] = {
-            "width": problem.interface.actions.width,
-            "proposals": shape.proposals,
-            "quantiles": shape.quantiles,
-            "horizon": horizon,
-        }
-        if shape.model == "custom":
-            methods = {
-                "propose": "propose(observation, steps_left)",
-                "forward": "forward(observation, amounts, steps_left)",
-            }
-            return ProposingQ(own_module(model, {"observation_space": space} | own, methods), **own)
-        reading = {name: getattr(shape, name) for name in ("hidden", "octaves", "time_weight", "countdown")}
-        return ProposingQ(ActorCritic(space, **own, **reading), **own)
+    sizes = actions.count, shape.quantiles, horizon
+    reading = shape.hidden, shape.octaves, shape.time_weight
+    proposing = actions.width, shape.proposals, shape.quantiles, horizon
+    q: ProposingQ | CustomQ
     if shape.model == "custom":
-        return CustomQ(model, space, *sizes, horizon)
+        if shape.proposals:
+            form = "(observation_space, width, proposals, quantiles, horizon)"
+            q = ProposingQ(_own_module(model, form, space, *proposing), *proposing)
+        else:
+            q = CustomQ(
+                _own_module(model, "(observation_space, actions, horizon)", space, actions.count, horizon), *sizes
+            )
+        q.initialize(torch.from_numpy(blank(space, 2)))
+        return q
+    if shape.proposals:
+        return ProposingQ(ActorCriticMLP(space, *proposing, *reading, shape.countdown), *proposing)
     if shape.model != "table":
-        network = QuantileMLP if shape.model == "mlp" else ImplicitQuantile
-        return network(space, *sizes, horizon, shape.hidden, shape.octaves, shape.time_weight)
+        return (QuantileMLP if shape.model == "mlp" else ImplicitQuantile)(space, *sizes, *reading)
     if horizon and shape.pools_time:
-        return PooledQTable(int(space.n), *sizes, horizon, shape.time_knots, shape.time_weight, shape.time_paces)
-    return QTable(int(space.n), *sizes, horizon)
+        pooling = shape.time_knots, shape.time_weight, shape.time_paces
+        return PooledQTable(int(space.n), actions.count, shape.quantiles, horizon, *pooling)
+    return QTable(int(space.n), *sizes)
+
+
+def _own_module(model: Any, form: str, *arguments: Any) -> torch.nn.Module:
+    """From a module, a class, or "FILE.py:Class"."""
+    if isinstance(model, str):
+        model = imported(model)
+    if isinstance(model, torch.nn.Module):
+        return model
+    check_signature(model, form)
+    return model(*arguments)
+
+
+def _make_algorithm(q: QFunction, problem: Problem, recipe: Recipe, own: Any) -> Algorithm:
+    """The built-in one that the recipe calls for, or the user's `own` on top of that."""
+    learning, continuous, least = recipe.learning, recipe.shape.proposals > 0, recipe.experience.least_reward
+    if learning.levels == "lower":
+        least = problem.known_model("pin cell 0").reward_range[0] if least is None else min(least, 0)
+    options: dict[str, Any] = {
+        name: getattr(learning, name) for name in ("loss", "levels", "kappa", "samples", "interpolate")
+    }
+    options |= {"least_reward": least, "balance": recipe.shape.model != "table", "tail": recipe.shape.tail}
+    if learning.target_rate < 1 or continuous:
+        options["target_q"] = _copy_of(q).requires_grad_(False)
+    rarest, surplus = 80.0, slopes(recipe.alpha, recipe.mean_weight)[0]
+    kind: type[Algorithm]
+    if learning.algo == "iqn":
+        kind = IQNActorCritic if continuous else IQN
+        options |= {"distortion": learning.distortion, "alpha": recipe.alpha, "eta": learning.eta}
+        options["mean_weight"] = recipe.mean_weight
+    elif recipe.risk == "var":
+        kind = ActorCritic if continuous else VaRQ
+        options |= {"tail_weight": learning.care} if continuous else {}
+    elif recipe.shape.tail:  # an actor that climbs the mean below its level minimises the shortfall below its value
+        kind, rarest = ActorCritic, rarest / 10  # the far tail is a part of the measure
+        options["surplus_weight"] = surplus
+    else:
+        kind = ShortfallActorCritic if continuous else ShortfallQ
+        options["floor"] = surplus
+    return mixed(own or kind, kind)(q, problem.discounting.gamma, **options, rarest_weight=rarest)
 
 
 def _copy_of(q: QFunction) -> QFunction:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import asdict, replace
-from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -38,15 +37,17 @@ class Trainer:
             start.put_in(learner.algorithm)
         self.learner, recipe, learning = learner, learner.recipe, learner.recipe.learning
         keep_freed_memory()
-        self._rng, twin = Stream.TRAINING.rng(recipe.seed), learner.twin
+        self._rng, kernels = Stream.TRAINING.rng(recipe.seed), learner.kernels
 
         table, adam, weights = recipe.shape.model == "table", learning.optimizer == "adam", learner.q.parameters()
         # The loss is a mean over transitions and levels, so a table entry's gradient is tiny, and so is Adam's eps.
-        self.optimizer = (twin.adam if twin else Adam)(weights, 1e-15 if table else 1e-8) if adam else SGD(weights)
-        faster = twin and twin.update(self.optimizer)
-        self.update = faster or PlainUpdate(learner.algorithm, self.optimizer, learning.target_rate)
-        values = partial(learner.values, twin=twin.in_training() if faster else None)
-        self.source = SOURCES[recipe.experience.source](learner.problem, recipe, values, self._rng)
+        self.optimizer = (
+            (kernels.FastAdam if kernels else Adam)(weights, 1e-15 if table else 1e-8) if adam else SGD(weights)
+        )
+        self.update = PlainUpdate(learner.algorithm, self.optimizer, learning.target_rate)
+        if kernels:
+            self.update = kernels.faster(self.update, learner.algorithm, recipe, self.optimizer)
+        self.source = SOURCES[recipe.experience.source](learner.problem, recipe, learner.values, self._rng)
         self._fitted = self.source.units.scale  # what a warm start would have taken, were it fresh
         # SGD undoes that mean: Algorithm 2 steps each entry by β. As printed, it clips nothing either.
         self._lr_factor = (

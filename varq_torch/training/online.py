@@ -15,8 +15,8 @@ from varq_torch.evaluation.history import trailed_columns
 from varq_torch.nn.focus import fitted_focus, inward, outward
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.policies.learned import LearnedValues
-from varq_torch.policies.player import next_target
 from varq_torch.support.errors import InputError, warn
+from varq_torch.support.returns import next_target
 from varq_torch.training.exploration import HeldActions, NoisyAmounts, Novelty
 from varq_torch.training.replay import Replay
 from varq_torch.training.sources import Source, Units
@@ -70,7 +70,7 @@ class Online(Source):
         self._first[~self._first_open] = np.nan
         self._paid = 0.0, 0.0  # the range of rewards so far, and 0 for an episode that is over
         self._extremes = 0.0, 0.0  # the most that one episode has lost, and gained
-        self.units = Units(self._observation, self._paid, ReturnScale(), getattr(self._view, "focus", None))
+        self.units = Units(self._observation, self._paid, ReturnScale(), focus=self._warping())
 
     def gather(self) -> None:
         self._take_back()
@@ -91,6 +91,11 @@ class Online(Source):
         # Networks can bootstrap their way past any possible return. Next values are held within reach.
         worth = self._discounting.worth(self._discounting.horizon if self._discounting.gamma == 1 else None)
         units.bounds = float(max(self._paid[0] * worth, lost)), float(min(self._paid[1] * worth, gained) + self._bonus)
+
+    def _warping(self) -> torch.Tensor | None:
+        """That which the Q-function has been given already, if any."""
+        focus = self._view.chooser.q.get_buffer("focus").cpu() if self._actions.width else None
+        return focus if focus is not None and focus.any() else None
 
     def _gather_units(self, share: float) -> None:
         """Play the steps to which the scaling is fitted, with this share of random actions."""
@@ -206,7 +211,7 @@ class Online(Source):
         self.replay.restore(state["replay"])
         repeated = self._simulator.restore(state["simulator"], self._earned)
         self._view = self._values()
-        self.units.focus = getattr(self._view, "focus", None)
+        self.units.focus = self._warping()
         if not (repeated and np.array_equal(self._simulator.observation, self._observation)) or (
             self._simulator.over.any() and not self._simulator.idles
         ):

@@ -64,7 +64,7 @@ def test_a_solved_policy():
 
 
 def test_a_policy_from_a_log():
-    log = record(solve("ruin", method="mean", episodes=0).policy(), 600, 0)
+    log = record(solve("ruin", method="mean", episodes=0), 600, 0)
     assert (
         agreement(train(data=log, gamma=0.9, horizon=60, steps=100, **BRIEF).policy(), "varq_torch/ruin-v0", 60) > 0.99
     )

@@ -4,15 +4,16 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete
 
 from varq_torch.envs.problem import Problem
+from varq_torch.policies.player import StepFunctions, Values
+from varq_torch.policies.task import TaskInfo
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import lowest_ids
 from varq_torch.support.csv_text import plain_title
 from varq_torch.support.errors import InputError
-from varq_torch.tabular.values import StepFunctions, Values
 
 
 class Translated:
-    def __init__(self, values: Values, logged: Problem, real: Problem) -> None:
+    def __init__(self, values: Values, logged: TaskInfo, real: Problem) -> None:
         self._values, self._own, self._real, self.depth = values, logged.interface, real, values.depth
         if real.interface.actions.width:
             raise InputError(
@@ -24,7 +25,7 @@ class Translated:
         if worded or (self._own.state_ids is not None and not self._joined) != isinstance(space, Discrete):
             raise self._misfit()
         self._places = None if isinstance(space, Discrete) else self._matching()
-        own = logged.action_names().astype(str).tolist()
+        own = np.asarray(logged.action_names).astype(str).tolist()
         if foreign := [name for name in own if name not in names]:
             raise InputError(f"The log has the action {foreign[0]}, and {real.name} has not.")
         self._actions = np.array([names.index(name) for name in own])

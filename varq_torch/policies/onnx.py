@@ -6,6 +6,7 @@ import logging
 import unicodedata
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from importlib.util import find_spec
 from itertools import permutations
@@ -17,17 +18,15 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
-from varq_torch.envs.problem import Problem
-from varq_torch.nn.focus import outward
-from varq_torch.nn.proposing import ProposingQ
-from varq_torch.policies.learned import LearnedValues, narrowed
-from varq_torch.policies.player import Player, next_target
-from varq_torch.policies.proposed import ProposedValues, amounts_for
-from varq_torch.policies.quantiles import Quantiles, exact
+from varq_torch.nn.custom import unwrapped
+from varq_torch.policies.learned import LearnedValues
+from varq_torch.policies.player import Player
+from varq_torch.policies.rules import exact
+from varq_torch.policies.task import TaskInfo
 from varq_torch.spaces.amounts import Amounts
 from varq_torch.spaces.features import SEPARATOR, Feature
 from varq_torch.spaces.interface import Interface
-from varq_torch.spaces.observations import leaves, lowest_ids, position_names, width
+from varq_torch.spaces.observations import UNKNOWN, leaves, lowest_ids, position_names, width
 from varq_torch.support.cells import GAP
 from varq_torch.support.errors import InputError
 from varq_torch.support.files import check_new_file, write_file
@@ -35,13 +34,15 @@ from varq_torch.support.files import check_new_file, write_file
 _PADDING = r"[\s\p{Z}\x0b\x1c-\x1f\x85]*"  # what str.strip removes
 
 
-def write_onnx(path: Path, problem: Problem, player: Player) -> None:
+def write_onnx(path: Path, task: TaskInfo, player: Player) -> None:
     check_new_file(path)
-    write_file(path, as_onnx(problem, player))
+    write_file(path, as_onnx(task, player))
 
 
-def as_onnx(problem: Problem, player: Player) -> bytes:
-    graph, actions = _Graph(problem, player).eval(), problem.interface.actions
+def as_onnx(task: TaskInfo, player: Player) -> bytes:
+    if task.interface.observation_space == UNKNOWN:
+        raise InputError("To be exported, the policy needs its spaces: algorithm.policy(env=...), or calibrate it.")
+    graph, actions = _Graph(task, player).eval(), task.interface.actions
     example = graph.example | {"reward": torch.zeros(3).double()}
     example |= {} if actions.width else {"action_mask": torch.ones(3, actions.count).bool()}
     example["memory"] = torch.zeros(3, 2).double()
@@ -70,32 +71,33 @@ def as_onnx(problem: Problem, player: Player) -> bytes:
     _spell_out_casts(model := exported.model_proto)
     for node in model.graph.node:
         del node.metadata_props[:]  # stack traces, with local paths
-    for key, value in _legend(problem).items():
+    for key, value in _legend(task).items():
         model.metadata_props.add(key=key, value=json.dumps(value, ensure_ascii=False))
     inputs = {name: each.numpy() for name, each in example.items()}
-    if "words" in inputs and problem.interface.features:
-        _take_words(model, problem.interface.features.worded)
+    if "words" in inputs and task.interface.features:
+        _take_words(model, task.interface.features.worded)
         inputs["words"] = inputs["words"].astype(str).astype(object)
     _check_playable(content := model.SerializeToString(), inputs)
     return content
 
 
-def _legend(problem: Problem) -> dict[str, Any]:
+def _legend(task: TaskInfo) -> dict[str, Any]:
     """What each position and id is. docs/deploying.md lists the keys."""
-    interface, space, actions = problem.interface, problem.interface.observation_space, problem.interface.actions
-    legend: dict[str, Any] = {"gamma": problem.discounting.gamma, "horizon": problem.discounting.horizon}
+    interface, space, actions = task.interface, task.interface.observation_space, task.interface.actions
+    legend: dict[str, Any] = {"gamma": task.gamma, "horizon": task.horizon}
     if isinstance(actions, Amounts):
         names = position_names(actions.space, "action")
         legend["amounts"] = {"names": names, "low": actions.low.tolist(), "high": actions.high.tolist()}
     else:
         members = actions.members(numbers := np.arange(actions.count))
         shown, outputs = (
-            problem.action_names() if actions.simple else members,
+            task.action_names if actions.simple and task.action_names is not None else members,
             numbers if members.dtype.kind == "U" else members,
         )
         legend["actions"] = {"ids": shown.tolist(), "outputs": outputs.tolist()}
     if isinstance(space, spaces.Discrete):
-        ids = problem.state_names() if interface.state_ids is None else interface.state_ids
+        listed = np.arange(space.n) + space.start if task.state_names is None else task.state_names
+        ids = listed if interface.state_ids is None else interface.state_ids
         own = interface.state_ids is not None and ids.dtype.kind == "i"
         inputs = ids if own else np.arange(len(ids)) + space.start
         legend["states"] = {
@@ -203,13 +205,17 @@ def _spell_out_casts(model: Any) -> None:
 
 
 class _Graph(nn.Module):
-    """`Policy`, `Player` and the values, in torch. A memory holds the steps played and the target."""
+    """A `Player` and its chooser, between the file's inputs and outputs. A memory holds the steps and the target."""
 
-    def __init__(self, problem: Problem, player: Player) -> None:
+    def __init__(self, task: TaskInfo, player: Player) -> None:
         super().__init__()
-        self._player, self._horizon, interface = player, problem.discounting.steps, problem.interface
-        learned = isinstance(player.values, LearnedValues)
-        self.chooser = _Learned(problem, player.values) if learned else _Solved(player.values)  # type: ignore[arg-type]
+        if isinstance(player.values, LearnedValues):
+            chooser = player.values.chooser
+            self.support = task.support
+            self.chooser: Any = chooser.changed(q=_unwrapped_throughout(copy.deepcopy(chooser.q).cpu()))
+        else:
+            self.chooser = _Solved(player.values)
+        self._player, self._horizon, interface = replace(player, values=self.chooser), task.steps, task.interface
         space, ids = interface.observation_space, interface.state_ids
         self._ids = torch.from_numpy(ids) if ids is not None and ids.dtype.kind == "i" else None
         self._actions = actions = interface.actions
@@ -248,8 +254,7 @@ class _Graph(nn.Module):
             observation = features.encoded(observation, seen[-1], torch)
         action_mask = masks[0] if masks else torch.ones_like(memory[:, :1], dtype=torch.bool)
         player, played = self._player, memory[:, 0]
-        needed = next_target(memory[:, 1] - exact(player.slack), reward, player.gamma, exact)
-        target = torch.where(played == 0, exact(player.first_target or 0.0), needed)
+        target = torch.where(played == 0, exact(player.first_target or 0.0), player.after(memory[:, 1], reward, exact))
         if self._ids is not None:  # any other id is the state after them
             same = observation[:, None] == self._ids
             same = torch.cat([same.all(dim=2) if same.ndim > 2 else same, torch.ones_like(action_mask[:, :1])], dim=1)
@@ -257,8 +262,8 @@ class _Graph(nn.Module):
         packed = (observation if self._shift is None else observation - self._shift).to(self._packed)
         played = played + self._refusal(packed)
         mask = action_mask | ~action_mask.any(dim=1, keepdim=True)
-        action, aimed = self.chooser(packed, (self._horizon - played.long()).clamp(min=1), mask, target[:, None])
-        return self._as_taken(action), torch.stack([played + 1, aimed if player.reset else target], dim=1)
+        action, target = player.act(target, packed, (self._horizon - played.long()).clamp(min=1), mask)
+        return self._as_taken(action), torch.stack([played + 1, target], dim=1)
 
     def _as_taken(self, action: Tensor) -> Tensor:
         if not isinstance(self._actions, Amounts):
@@ -280,7 +285,7 @@ class _Graph(nn.Module):
 
 
 class _Solved(nn.Module):
-    """Bisects in all the layers' step functions, laid end to end."""
+    """`SolvedValues` on tensors. It bisects in all the layers' step functions, laid end to end."""
 
     def __init__(self, values: Any) -> None:
         super().__init__()
@@ -291,40 +296,18 @@ class _Solved(nn.Module):
         self._values = torch.from_numpy(np.concatenate([layer.values for layer in layers]))
         self._actions = torch.from_numpy(np.concatenate([layer.actions for layer in layers])).long()
 
-    def forward(self, state: Tensor, steps_left: Tensor, mask: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    def choose(self, state: Tensor, steps_left: Tensor, mask: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         layer = steps_left.clamp(max=self._first.shape[0]) - 1
         low, high = self._first[layer, state], self._last[layer, state]
         for _ in range(self._rounds):
             middle = (low + high) // 2
-            short = (self._values[middle] < target[:, 0]) & (low < high)
+            short = (self._values[middle] < target) & (low < high)
             low, high = torch.where(short, middle + 1, low), torch.where(short, high, middle)
         return self._actions[low], self._values[low]
 
 
-class _Learned(nn.Module):
-    """The Q-function, and its way to act."""
-
-    def __init__(self, problem: Problem, values: LearnedValues) -> None:
-        super().__init__()
-        self.q, self._levels = copy.deepcopy(values.algorithm.q).cpu(), values.algorithm.levels.cpu()
-        self._scale, self._way, mdp = values.algorithm.scale, values.way, problem.tabular
-        self._tail = values.grid.tail
-        self._focus = values.focus if isinstance(values, ProposedValues) else None
-        self._offsets = None if values.offsets is None else exact(values.offsets)
-        self._allowed: Any = torch.from_numpy(mdp.action_mask) if mdp else None
-        self._live = torch.from_numpy(~mdp.terminal) if mdp else None
-        self.support, self._strictly = getattr(problem, "support", None), bool(problem.model)
-
-    def forward(self, observation: Tensor, steps_left: Tensor, mask: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        if self.support is not None or self._allowed is not None:
-            allowed = self._allowed[observation] if self.support is None else self.support(observation)
-            mask = narrowed(mask, allowed, self._strictly)
-        live = None if self._live is None else self._live[observation]
-        raw, way = self.q(observation, self._levels, steps_left).mT, self._way
-        quantiles = Quantiles.of(raw, self._scale, live, mask.expand(-1, raw.shape[1]), self._offsets, self._tail)
-        if isinstance(self.q, ProposingQ):
-            action = amounts_for(way, quantiles, target, self.q.proposals(observation, steps_left))
-            action = action if self._focus is None else outward(action, self._focus)
-        else:
-            action = way.choose(quantiles, target)
-        return action[:, 0], way.aimed(quantiles, target)[:, 0]
+def _unwrapped_throughout(module: nn.Module) -> nn.Module:
+    """torch cannot export through `torch.compile` or `DataParallel`."""
+    for name, child in module.named_children():
+        setattr(module, name, _unwrapped_throughout(unwrapped(child)))
+    return module

@@ -2,8 +2,7 @@ import pytest
 import torch
 
 from benchmarks.plain import pairwise_loss
-from varq_torch import InputError, soft_quantile_loss
-from varq_torch.losses import portable
+from varq_torch import InputError, losses, soft_quantile_loss
 
 KAPPAS = [0, 1e-12, 1e-8, 1e-4, 0.3, 1]
 
@@ -33,7 +32,7 @@ def test_both_paths_equal_the_pairwise_loss(kappa, kind, dtype):
 
     loss = soft_quantile_loss(prediction.requires_grad_(), target, levels, kappa, reduction="none")
     loss.backward(upstream)
-    other, slope = portable.quantile_loss_rows(prediction.detach(), target, levels, kappa, kappa)
+    other, slope = losses.quantile_loss_rows(prediction.detach(), target, levels, kappa, kappa)
     tolerance = 1e-6 if dtype == torch.float32 else 1e-11
     for value, gradient in ((loss, prediction.grad), (other, slope * upstream)):
         assert value.dtype == dtype

@@ -1,4 +1,4 @@
-"""The compiled CPU kernel of the quantile losses.
+"""The compiled CPU kernels of the losses. `functional` has their definitions.
 
 Summed over targets, the loss is piecewise quadratic in the prediction. So each row's targets are sorted
 once, and each prediction then needs a search and a few running sums. Two choices keep that accurate:
@@ -149,3 +149,67 @@ def _tail(
     total = sums[nearest, 0] + count * excess
     squares = sums[nearest, 1] + excess * (sums[nearest, 0] + total)
     return count * kappa / 2 + total + curvature * squares / 2, count + curvature * total
+
+
+_f = np.float32
+
+
+@compiled(fastmath=FAST, error_model="numpy")
+def mean_loss(
+    prediction: np.ndarray,
+    target: np.ndarray,
+    levels: np.ndarray,
+    masses: np.ndarray,
+    least: float,
+    kappa: float,
+    curvature: float,
+) -> tuple[float, np.ndarray]:
+    """`losses.WeightedLoss` and its gradient, pair by pair. For a few dozen cells that is the fastest."""
+    band, bend, inverse = _f(kappa), _f(curvature), _f(1 / max(kappa, 1e-30))
+    rest = _f(1) - band * bend
+    slope, costs = np.zeros_like(prediction), np.zeros(len(levels), np.float32)
+    shares = _weights(levels, _f(least)) / _f(prediction.size * target.shape[1])
+    for b in range(len(prediction)):
+        guess, pulls = prediction[b], slope[b]
+        for place, value in enumerate(target[b]):
+            mass = masses[place]
+            for k in range(len(levels)):
+                error = value - guess[k]
+                size, weight = abs(error), (levels[k] if error >= 0 else levels[k] - _f(1)) * mass
+                inside = band if size > band else size
+                beyond = size - inside
+                pull = weight * ((inside * inverse if band else _f(size > 0)) + bend * beyond)
+                costs[k] += pull * error + abs(weight) * beyond * rest  # twice the loss
+                pulls[k] -= pull
+        pulls *= shares
+    return float((costs * shares).sum()) / 2, slope
+
+
+@compiled(fastmath=False)  # it would inherit its caller's, and round otherwise
+def _weights(levels: np.ndarray, least: np.float32) -> np.ndarray:
+    return _f(1) / np.maximum(levels * (_f(1) - levels), least)
+
+
+@compiled(fastmath=FAST, error_model="numpy")
+def shortfalls(
+    targets: np.ndarray, knots: np.ndarray, heights: np.ndarray, discount: np.ndarray, floor: float
+) -> np.ndarray:
+    """`functional.expected_shortfall`, where the heights are `discount` [B] times `heights` [J]."""
+    out, last = np.empty_like(targets), len(heights) - 1
+    for b in range(len(targets)):
+        own, place = knots[b], 0
+        for k in range(targets.shape[1]):
+            target = targets[b, k]
+            if target >= own[last]:
+                out[b, k] = discount[b] * heights[last] + target - own[last]
+            elif not target > own[0]:
+                lowest, gap = discount[b] * heights[0], own[0] - target
+                out[b, k] = lowest - floor * gap if floor else max(lowest - gap, 0.0)
+            else:
+                while place and own[place] >= target:  # targets nearly ascend, so the last place is near
+                    place -= 1
+                while place < last - 1 and own[place + 1] < target:
+                    place += 1
+                share = (target - own[place]) / (own[place + 1] - own[place])
+                out[b, k] = discount[b] * (heights[place] + share * (heights[place + 1] - heights[place]))
+    return out

@@ -3,8 +3,7 @@ import pytest
 import torch
 
 from varq_torch import train
-from varq_torch.policies.quantiles import Quantiles
-from varq_torch.policies.ways import WAYS
+from varq_torch.policies.rules import WAYS, Quantiles
 from varq_torch.support.levels import Grid, centres
 
 # A sure 2; a steady action with the best mean; a lottery with the best top; and a masked one that beats them all.

@@ -1,0 +1,138 @@
+"""VaR-Q for continuous actions: an actor proposes an action for each band of levels, and a critic values them."""
+
+import copy
+from functools import cache
+from typing import Any, ClassVar
+
+import numpy as np
+from torch import Tensor
+
+from varq_torch.algorithms.iqn import IQN
+from varq_torch.algorithms.shortfall import ShortfallQ, cvar_goal
+from varq_torch.algorithms.transitions import Transitions
+from varq_torch.algorithms.varq import VaRQ
+from varq_torch.functional import Reduction
+from varq_torch.losses import widened
+from varq_torch.nn.proposing import OVERSHOOT, ProposingQ
+from varq_torch.nn.scale import KNEE
+from varq_torch.policies.learned import Chooser, ProposingChooser
+from varq_torch.policies.policy import Goal
+from varq_torch.policies.rules import ActingRule
+from varq_torch.policies.task import TaskInfo
+from varq_torch.support.errors import InputError
+from varq_torch.support.levels import bands, shares
+
+
+class ActorCritic(VaRQ):
+    """`forward` gives the critic's loss, and `actor_loss` the actor's. Descend their sum, then call `update_target`.
+
+    Actions run from −1 to 1. `Algorithm` lists the other options.
+
+    Args:
+        q: the actor and its critic.
+        target_q: a copy of `q`, which values next actions and which the actor climbs. One is made unless given.
+        tail_weight: how much each proposal also minds the shortfall below its band, to which a quantile is blind.
+        surplus_weight: if it is given, each proposal climbs the mean below its band, as CVaR asks, and with this weight
+            the mean above it.
+        actor_limit: beyond it an actor's output is pulled back, or the tanh would leave it no gradient to return by.
+        actor_pull: how hard. A strong pull would drown the critic's gradient.
+        actor_share: the actor learns from one observation in so many.
+    """
+
+    acting_rules: ClassVar[tuple[str, ...]] = ("level", "mean", "mild")
+    q: ProposingQ
+    target_q: ProposingQ
+    aims: Tensor  # [proposals, J]: the weights on the cells that each proposal climbs
+    shares: Tensor  # [proposals, J]: each proposal's share in a cell's next value
+
+    def __init__(
+        self,
+        q: ProposingQ,
+        gamma: float,
+        *,
+        target_q: ProposingQ | None = None,
+        tail_weight: float = 0.0,
+        surplus_weight: float | None = None,
+        actor_limit: float = 2.0,
+        actor_pull: float = 0.002,
+        actor_share: int = 4,
+        **options: Any,
+    ) -> None:
+        if not isinstance(q, ProposingQ):
+            raise InputError(f"ActorCritic needs a varq_torch.nn.ProposingQ; got {type(q).__name__}.")
+        self._tail_weight, self._surplus_weight = tail_weight, surplus_weight
+        target_q = copy.deepcopy(q).requires_grad_(False) if target_q is None else target_q
+        super().__init__(q, gamma, target_q=target_q, **options)
+        self.actor_limit, self.actor_pull, self.actor_share = actor_limit, actor_pull, actor_share
+
+    def next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
+        """Each level takes its own band's proposal. A maximum over the proposals would collect the critic's noise."""
+        values = self.target_q(batch.next_observation, levels, batch.next_steps_left)
+        return (values * self.shares.T).sum(dim=2)
+
+    def actor_loss(self, batch: Transitions) -> Tensor:
+        """Minus the target critic's values of each proposal, in the cells that it aims at."""
+        rows = slice(1 + len(batch.observation) // self.actor_share)
+        observation, steps_left = batch.observation[rows], None if batch.steps_left is None else batch.steps_left[rows]
+        outputs = widened(self.q.outputs(observation, steps_left))
+        free = OVERSHOOT * outputs.tanh()
+        clipped = free + (free.clamp(-1, 1) - free).detach()  # a limit passes the gradient on
+        values = widened(self.target_q.values(observation, clipped, steps_left))
+        aims = self.aims
+        if self.scale.compress:  # a mean of returns weighs each value by how much it was compressed
+            aims = aims * (values.detach() / KNEE).clamp(-30, 30).cosh()
+        gain = ((values * aims).sum(dim=2) / aims.sum(dim=-1)).mean()
+        return self.actor_pull * (outputs.abs() - self.actor_limit).relu().square().sum(dim=2).mean() - gain
+
+    def losses(self, batch: Transitions) -> dict[str, Tensor]:
+        return {"loss": self(batch), "actor_loss": self.actor_loss(batch)}
+
+    def chooser(self, task: TaskInfo, rule: ActingRule, first_costs: np.ndarray | None = None) -> Chooser:
+        return ProposingChooser(self.q, self.grid, task, rule, first_costs)
+
+    def _tables(self) -> dict[str, np.ndarray]:
+        aims = bands(self.q.actions, self.grid, self._tail_weight, self._surplus_weight)
+        return super()._tables() | {"aims": aims, "shares": shares(self.q.actions, self.grid)}
+
+    def _goal(self, alpha: float, rules: tuple[ActingRule, ...]) -> Goal:
+        return (
+            Goal(alpha, rules=rules) if self._surplus_weight is None else cvar_goal(alpha, self._surplus_weight, rules)
+        )
+
+
+class IQNActorCritic(IQN, ActorCritic):
+    """IQN for continuous actions: one proposal climbs the distorted mean."""
+
+    def _tables(self) -> dict[str, np.ndarray]:
+        tables = super()._tables()
+        return tables | {"aims": np.tile(tables["weights"], (self.q.actions, 1))}
+
+
+class ShortfallActorCritic(ShortfallQ, ActorCritic):
+    """CVaR for continuous actions on too few cells to crowd into the tail: the critic learns a ladder of shortfalls."""
+
+
+@cache
+def mixed(own: type, needed: type) -> Any:
+    """A class that has a user's `own` changes, on top of the built-in algorithm that a task calls for."""
+    if issubclass(needed, own):
+        return needed
+    return own if issubclass(own, needed) else type(own.__name__, (own, needed), {"__module__": own.__module__})
+
+
+class _ActorInLoss(ActorCritic):
+    """Released programs give a `ProposingQ` to `VaRQ` or `IQN`, and expect its one loss to train the actor too."""
+
+    def forward(self, batch: Transitions, reduction: Reduction = "mean") -> Tensor:
+        loss, actor = super().forward(batch, reduction), self.actor_loss(batch)
+        return loss + (actor - actor.detach())
+
+
+class _IQNActorInLoss(IQNActorCritic, _ActorInLoss):
+    pass
+
+
+def as_released(own: Any, q: Any) -> Any:
+    if isinstance(q, ProposingQ) and not issubclass(own, ActorCritic):
+        return mixed(own, _IQNActorInLoss if issubclass(own, IQN) else _ActorInLoss)
+    return own

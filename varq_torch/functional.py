@@ -1,0 +1,175 @@
+"""The mathematics, as pure functions of tensors. The classes call these.
+
+B is the batch, A the number of actions, and J or K that of levels. Values are [B, levels, A], as a Q-function gives
+them, and a mask is [B, A], True where an action is valid. The algorithms' numbers are those of Hau et al.
+"""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from varq_torch import losses
+from varq_torch.support import originals
+from varq_torch.support.errors import InputError, check_choice, check_range
+from varq_torch.support.returns import next_target
+
+__all__ = [
+    "action_for_target",
+    "best_action",
+    "between_cells",
+    "expected_shortfall",
+    "iqn_backup",
+    "masked",
+    "next_target",
+    "quantile_huber_loss",
+    "quantile_loss",
+    "soft_quantile_loss",
+    "values_at_target",
+    "var_backup",
+]
+
+Reduction = Literal["mean", "none"]
+
+
+def masked(values: Tensor, mask: Tensor | None) -> Tensor:
+    """`values` [B, K, A], with −∞ for each action that is not valid."""
+    if mask is None:
+        return values
+    if mask.shape[1] != values.shape[2]:
+        raise InputError(f"The mask has {mask.shape[1]} columns for {values.shape[2]} actions.")
+    return values + torch.where(mask.bool(), values.new_zeros(()), values.new_full((), -torch.inf))[:, None]
+
+
+def var_backup(values: Tensor, mask: Tensor | None = None, target_values: Tensor | None = None) -> Tensor:
+    """VaR-Q's next value [B, K]: each level takes its own best action (Algorithms 2 and 3).
+
+    With `target_values`, a target network's, `values` only pick the actions, as in double Q-learning.
+
+    >>> var_backup(torch.tensor([[[0.0, 2.0], [9.0, 3.0]]]))
+    tensor([[2., 9.]])
+    """
+    best = masked(values, mask).mT.contiguous().max(dim=1, keepdim=True)  # with the levels last it is far faster
+    if target_values is None:
+        return best.values[:, 0]
+    return target_values.mT.gather(1, best.indices)[:, 0]
+
+
+def iqn_backup(
+    values: Tensor, weights: Tensor, mask: Tensor | None = None, target_values: Tensor | None = None
+) -> Tensor:
+    """IQN's next value [B, K]: all levels take the action whose mean under `weights` [J] is best (Algorithm 4).
+
+    Crossed quantiles are sorted for that, as a policy sorts them. `target_values` [B, K, A] may be at other levels.
+
+    >>> iqn_backup(torch.tensor([[[0.0, 2.0], [9.0, 3.0]]]), weights=torch.tensor([1.0, 0.0]))
+    tensor([[2., 3.]])
+    """
+    action = best_action((losses.sorted_rows(values.mT) @ weights)[:, None], mask)
+    valued = values if target_values is None else target_values
+    return valued.take_along_dim(action[:, :, None], dim=2)[:, :, 0]
+
+
+def between_cells(values: Tensor, shift: Tensor) -> Tensor:
+    """Each row of `values` [B, J], sorted, and read `shift` [B, 1] cells higher, from −½ to ½."""
+    values = values.sort().values
+    gaps = values.diff(prepend=values[:, :1], append=values[:, -1:])
+    return values + shift * torch.where(shift > 0, gaps[:, 1:], gaps[:, :-1])
+
+
+def best_action(scores: Tensor, mask: Tensor | None = None) -> Tensor:
+    """[B, K]: the valid action with the best of `scores` [B, K, A]."""
+    return masked(scores, mask).argmax(dim=2)
+
+
+def values_at_target(values: Tensor, targets: Tensor, mask: Tensor | None = None) -> Tensor:
+    """[B, K, A]: the values at the lowest level whose best value reaches each of `targets` [B, K].
+
+    `values` [B, J, A] ascend with the level. A target that none reaches gets the lowest level that has the top value.
+    """
+    best = masked(values, mask).amax(dim=2)
+    cells = (best[:, None] < torch.minimum(targets, best[:, -1:])[:, :, None]).sum(dim=2)
+    return values.gather(1, cells[:, :, None].expand(-1, -1, values.shape[2]))
+
+
+def action_for_target(values: Tensor, targets: Tensor, mask: Tensor | None = None) -> Tensor:
+    """Algorithm 1's action [B, K] for each of `targets` [B, K]. After a reward, take the `next_target`.
+
+    >>> action_for_target(torch.tensor([[[0.0, 2.0], [9.0, 3.0]]]), targets=torch.tensor([[1.0, 5.0]]))
+    tensor([[1, 0]])
+    """
+    return best_action(values_at_target(values, targets, mask), mask)
+
+
+def quantile_loss(
+    prediction: Tensor, target: Tensor, levels: Tensor, kappa: float, curvature: float, masses: Tensor | None = None
+) -> Tensor:
+    """[B, K]: the definition of both quantile losses, as a mean over the targets, whose `masses` [K'] average 1.
+
+    For δ = target − prediction, c = min(|δ|, κ) and e = |δ| − c, one pair costs w·(c²/(2κ) + e + curvature·e²/2),
+    where w is the level if δ ≥ 0 and 1 − level otherwise. The shapes are those of `soft_quantile_loss`.
+    """
+    error, level = target[:, None] - prediction[:, :, None], levels[..., None]
+    inside = error.abs().clamp(max=kappa)
+    beyond = error.abs() - inside
+    cost = inside**2 / (2 * kappa or 1) + beyond + curvature * beyond**2 / 2
+    cost = cost * torch.where(error >= 0, level, 1 - level)
+    return (cost if masses is None else cost * masses).mean(dim=2)
+
+
+def soft_quantile_loss(
+    prediction: Tensor, target: Tensor, levels: Tensor, kappa: float = 1e-4, reduction: Reduction = "mean"
+) -> Tensor:
+    """The κ-soft quantile loss of every prediction against every target in its row: `quantile_loss` with curvature κ.
+
+    Args:
+        prediction: [B, K], float32 or float64. Half precision, as under autocast, is taken as float32.
+        target: [B, K'], in any order. Detach it, as usual, unless you want its gradient.
+        levels: [K] or [B, K], each in [0, 1].
+        kappa: in [0, 1]; 0 gives the pinball loss.
+        reduction: "mean" over B, K and K', or "none" for the mean over K' alone, [B, K].
+
+    >>> soft_quantile_loss(torch.zeros(1, 1), torch.tensor([[4.0, -2.0]]), torch.tensor([0.25]), kappa=0)
+    tensor(1.2500)
+    """
+    check_range("kappa", kappa, 0, 1)
+    return _reduced_loss(prediction, target, levels, float(kappa), float(kappa), reduction)
+
+
+def quantile_huber_loss(
+    prediction: Tensor, target: Tensor, levels: Tensor, kappa: float = 1.0, reduction: Reduction = "mean"
+) -> Tensor:
+    """IQN's loss: `soft_quantile_loss` with no curvature beyond κ, and for any κ ≥ 0."""
+    check_range("kappa", kappa, 0, 1e30)
+    return _reduced_loss(prediction, target, levels, float(kappa), 0.0, reduction)
+
+
+def _reduced_loss(
+    prediction: Tensor, target: Tensor, levels: Tensor, kappa: float, curvature: float, reduction: Reduction
+) -> Tensor:
+    check_choice("reduction", reduction, ("mean", "none"))
+    prediction, target, levels = losses.checked(prediction, target, levels)
+    if torch.compiler.is_compiling() or (
+        losses.holds_numbers(prediction, target, levels) and originals.is_ours(quantile_loss)
+    ):
+        return losses.SortedLoss.apply(prediction, target, levels, kappa, curvature, reduction == "mean")
+    loss = quantile_loss(prediction, target, levels, kappa, curvature)
+    return loss.mean() if reduction == "mean" else loss
+
+
+def expected_shortfall(targets: Tensor, knots: Tensor, heights: Tensor, floor: float = 0.0) -> Tensor:
+    """[B, K]: the expected shortfall at `targets` [B, K], where it is `heights` [B, J] at ascending `knots` [B, J].
+
+    Between the knots it is straight. Above them its slope is 1, and below them `floor`; or if that is 0, the slope is 1
+    until it reaches 0. CVaR is learned from it.
+    """
+    above = (knots[:, None] < targets[:, :, None]).sum(dim=2).clamp(1, knots.shape[1] - 1)
+    low, high = knots.gather(1, above - 1), knots.gather(1, above)
+    between = heights.gather(1, above - 1).lerp(heights.gather(1, above), (targets - low) / (high - low))
+    gap = knots[:, :1] - targets
+    below = heights[:, :1] - floor * gap if floor else (heights[:, :1] - gap).clamp(min=0)
+    beyond = heights[:, -1:] + targets - knots[:, -1:]
+    return torch.where(targets >= knots[:, -1:], beyond, torch.where(gap >= 0, below, between))
+
+
+originals.remember(__name__)

@@ -1,1 +1,0 @@
-"""Quantile losses as pure functions, and their kernels."""

@@ -1,0 +1,278 @@
+"""Acting rules: from learned quantiles and a target to an action. The same code acts in Python and in ONNX."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from varq_torch import functional
+from varq_torch.support import originals
+from varq_torch.support.errors import InputError, check_choice
+from varq_torch.support.levels import Grid, centres
+
+_grid = cache(Grid)  # so that its edges are worked out once
+
+
+def exact(value: Any) -> Tensor:
+    """A constant that stays float64 in ONNX, whose exporter would round a Python number to float32."""
+    return torch.tensor(value, dtype=torch.float64)
+
+
+@dataclass(frozen=True)
+class Quantiles:
+    """What an acting rule reads: each action's quantiles of the return that is still to come."""
+
+    values: Tensor  # float64 [B, actions, J] in the rewards' units, ascending in J
+    valid: Tensor  # [B, actions]
+    offsets: Tensor | None = None  # [J], set if the cells are shortfalls and not levels; the values include them
+    tail: float | None = None  # as for `Grid`
+
+    @property
+    def grid(self) -> Grid:
+        return _grid(self.values.shape[2], "mid", self.tail)
+
+    @property
+    def levels(self) -> Tensor:
+        """[J], of the cells."""
+        return exact(self.grid.levels)
+
+    def average(self, terms: Tensor) -> Tensor:
+        """Over the cells, which are the last axis."""
+        return terms.mean(dim=-1) if self.grid.masses is None else (terms * exact(self.grid.masses)).sum(dim=-1)
+
+    @cached_property
+    def means(self) -> Tensor:
+        """[B, actions]. So large a shortfall as the top cell's is about the target less the mean."""
+        return self.average(self.values) if self.offsets is None else self.values[:, :, -1] - self.offsets[-1]
+
+    @cached_property
+    def sunk(self) -> Tensor:
+        """[B, actions]: 0 for a valid action, and −∞ for any other."""
+        return torch.where(self.valid, exact(0.0), exact(-torch.inf))
+
+    @cached_property
+    def best(self) -> Tensor:
+        """[B, J]: the best value at each level."""
+        return (self.values + self.sunk[:, :, None]).amax(dim=1)
+
+    @cached_property
+    def spread(self) -> Tensor:
+        """[B, 1], above 0: how far the best values lie apart, from level 1/8 to 7/8 unless the tails are far longer."""
+        best = self.best if self.offsets is None else (self.best - self.offsets).sort(dim=1).values
+        low, high = self.grid.eighths
+        spread = torch.maximum(best[:, high] - best[:, low], (best[:, -1] - best[:, 0]) / 4)
+        return torch.maximum(spread, exact(1e-6) * best[:, 0].abs() + exact(1e-30))[:, None]
+
+    def filled(self, targets: Tensor, cells: Tensor | None) -> Tensor:
+        """`targets` [B, K], with the best value in each of the `cells` [B] in place of NaN."""
+        if cells is None:
+            return targets
+        return torch.where(targets.isnan(), self.best.gather(1, cells[:, None]), targets)
+
+
+class ActingRule(ABC):
+    """Picks an action for a target, the return that is still needed. Write `scores` in torch, and ONNX exports it too.
+
+    >>> class Cautious(ActingRule):
+    ...     def scores(self, quantiles, targets):  # the least expected shortfall
+    ...         return quantiles.average((quantiles.values[:, None] - targets[:, :, None, None]).clamp(max=0))
+    """
+
+    @abstractmethod
+    def scores(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
+        """[B, K, actions]: what each action is worth for each of `targets` [B, K]."""
+
+    def knots(self, quantiles: Quantiles) -> Tensor:
+        """[B, K], ascending. A target is played as the lowest knot that reaches it, or as the last if none does.
+
+        It is optional. With it, a tabular policy can be written as CSV, and is measured far faster.
+        """
+        raise NotImplementedError
+
+    @property
+    def has_knots(self) -> bool:
+        """Those of a base class do not count once a subclass has changed what is chosen."""
+        owner = next(kind for kind in type(self).__mro__ if {"knots", "scores", "choose"} & vars(kind).keys())
+        return owner is not ActingRule and "knots" in vars(owner) and not {"scores", "choose"} & vars(self).keys()
+
+    def described(self) -> Any:
+        """What `rule_of` makes it from again: plain data for a built-in one."""
+        return next((name for name, rule in WAYS.items() if _same(rule, self)), self)
+
+    def choose(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
+        """[B, K]: the valid action with the best score."""
+        scores, wanted = self.scores(quantiles, targets), (*targets.shape, quantiles.valid.shape[1])
+        if not torch.compiler.is_compiling() and getattr(scores, "shape", None) != wanted:
+            got = list(scores.shape) if isinstance(scores, Tensor) else type(scores).__name__
+            raise InputError(
+                f"An acting rule's scores must be [batch, targets, actions], here {list(wanted)}; got {got}."
+            )
+        return functional.best_action(scores, quantiles.valid)
+
+    def mix(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
+        """[B, K, proposals]: for continuous actions, each proposal's share in the amount that is played."""
+        return (self.choose(quantiles, targets)[:, :, None] == torch.arange(quantiles.valid.shape[1])).double()
+
+    def expected(self, quantiles: Quantiles) -> Tensor:
+        """[B, J]: the VaR that the values promise at each level."""
+        return quantiles.best
+
+    def aimed(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
+        """[B, K]: what a target that is reset at every step becomes."""
+        return targets
+
+    def worth(self, quantiles: Quantiles) -> Tensor:
+        """[B, actions]: what each action is worth over all targets."""
+        return quantiles.means
+
+
+class Target(ActingRule):
+    """The best action of the lowest level whose value reaches the target, or of the top level if none does."""
+
+    def scores(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
+        return functional.values_at_target(quantiles.values.mT, targets, quantiles.valid)
+
+    def knots(self, quantiles: Quantiles) -> Tensor:
+        return quantiles.best
+
+    def aimed(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
+        return functional.masked(Target.scores(self, quantiles, targets), quantiles.valid).amax(dim=2)
+
+
+NEAR_MISS = 0.1  # in spreads: a target so little above the top value may be out of reach only by the values' error
+
+
+class Fallback(Target):
+    """A safe target gets the best mean among the actions that keep it safe, and a lost one the best mean of all."""
+
+    def scores(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
+        means, target = quantiles.means[:, None], targets[:, :, None]
+        safe = torch.where(quantiles.values[:, None, :, 0] >= target, means, exact(-torch.inf))
+        scores = torch.where(target <= quantiles.best[:, None, :1], safe, super().scores(quantiles, targets))
+        return torch.where(target > _reach(quantiles)[:, None], means, scores)
+
+    def knots(self, quantiles: Quantiles) -> Tensor:
+        floors, reach = torch.minimum(quantiles.values[:, :, 0].sort().values, quantiles.best[:, :1]), _reach(quantiles)
+        return torch.cat([floors, quantiles.best, reach, reach + quantiles.spread], dim=1)
+
+
+def _reach(quantiles: Quantiles) -> Tensor:
+    return quantiles.best[:, -1:] + exact(NEAR_MISS) * quantiles.spread
+
+
+class Smooth(ActingRule):
+    """The best blurred chance of reaching the target, plus `mean_weight` times the mean. Both are in spreads.
+
+    A cell's credit rises from −1 to 1 as its value goes from three `band`s below the target to one above. So a near
+    miss costs a little, and far from the target only the mean is left.
+    """
+
+    def __init__(self, band: float, mean_weight: float) -> None:
+        self.band, self.mean_weight = band, mean_weight
+        # Knots, in spreads above the lowest value: half a band apart across the values, then ever further below them.
+        across = np.arange(-2, 8 / band + 8) * band / 2
+        self.ladder = np.concatenate([-band * 2.0 ** np.arange(12, 0, -1), across])
+
+    def scores(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
+        knots, spread = self.knots(quantiles), quantiles.spread[:, None, None]
+        rounded = knots.gather(1, (knots[:, None, :-1] < targets[:, :, None]).sum(dim=2))
+        above = quantiles.values[:, None] - rounded[:, :, None, None]  # [B, K, actions, J]
+        x = (above / (exact(self.band) * spread) + 1).clamp(-2, 2)
+        return quantiles.average(x - x * x.abs() / 4 + exact(self.mean_weight) / spread * above)
+
+    def knots(self, quantiles: Quantiles) -> Tensor:
+        return quantiles.best[:, :1] + quantiles.spread * exact(self.ladder)
+
+
+@dataclass(frozen=True, eq=False)
+class Markov(ActingRule):
+    """The action with the best mean over the cells, or the best with these `weights` [J], whatever the target."""
+
+    weights: np.ndarray | None = None
+
+    def scores(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
+        return self.worth(quantiles)[:, None].expand(-1, targets.shape[1], -1)
+
+    def knots(self, quantiles: Quantiles) -> Tensor:
+        return torch.zeros_like(quantiles.values[:, 0, :1])
+
+    def described(self) -> Any:
+        return self.weights if type(self) is Markov and self.weights is not None else super().described()
+
+    def expected(self, quantiles: Quantiles) -> Tensor:
+        return quantiles.values.take_along_dim(self.choose(quantiles, self.knots(quantiles))[:, :, None], dim=1)[:, 0]
+
+    def worth(self, quantiles: Quantiles) -> Tensor:
+        return quantiles.means if self.weights is None else (quantiles.values * exact(self.weights)).sum(dim=2)
+
+
+_MILD = 0.1
+
+
+class Level(Target):
+    """Between two bands the amount lies on the line between theirs. No maximum over the critic's noise picks it.
+
+    A target that is reached only above the level `lost` is given up, for the amount at a low level.
+    """
+
+    def __init__(self, lost: float = 1.0) -> None:
+        self._levels = lost, _MILD
+
+    def mix(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
+        best, middles = quantiles.best[:, None], centres(quantiles.valid.shape[1], quantiles.grid)
+        gaps = torch.maximum(best.diff(dim=2), exact(1e-30))
+        place = ((targets[:, :, None] - best[:, :, :-1]) / gaps).clamp(0, 1).sum(dim=2, keepdim=True)
+        if (grid := quantiles.grid).tail:  # the cells of a ladder of shortfalls never gamble
+            lost, mild = exact(np.interp(self._levels, grid.levels, np.arange(grid.cells)))
+            place = torch.where(place > lost + 0.5, mild, place)
+        place = place.clamp(exact(middles[0]), exact(middles[-1]))
+        return (1 - (place - exact(middles)).abs() / exact(middles[1] - middles[0])).clamp(min=0)
+
+
+WAYS: dict[str, ActingRule] = {
+    "target": Target(),
+    "fallback": Fallback(),
+    "firm": Smooth(band=0.1, mean_weight=0.01),
+    "soft": Smooth(band=0.3, mean_weight=0.1),
+    "mean": Markov(),
+    "level": Level(),
+    "mild": Level(lost=0.85),
+}
+
+
+class _Scored(ActingRule):
+    """For an object that has `scores`, and no more."""
+
+    def __init__(self, own: Any) -> None:
+        self._own = own
+
+    def scores(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
+        return self._own.scores(quantiles, targets)
+
+    def described(self) -> Any:
+        return self._own
+
+
+def rule_of(given: Any) -> ActingRule:
+    """From a built-in rule's name, a Markov rule's weights, or the user's own object."""
+    if isinstance(given, str):
+        check_choice("acting", given, WAYS)
+        return WAYS[given]
+    if isinstance(given, np.ndarray):
+        return Markov(given)
+    if isinstance(given, type) or not callable(getattr(given, "scores", None)):
+        raise InputError(f"acting must be a name, or an object with scores(quantiles, targets); got {given!r:.100}.")
+    return given if isinstance(given, ActingRule) else _Scored(given)
+
+
+def _same(first: ActingRule, second: ActingRule) -> bool:
+    if type(first) is not type(second) or vars(first).keys() != vars(second).keys():
+        return False
+    return all(np.array_equal(each, vars(second)[name]) for name, each in vars(first).items())
+
+
+originals.remember(__name__)

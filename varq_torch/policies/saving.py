@@ -1,0 +1,106 @@
+"""A policy as plain data, which is how it is pickled. It names no class of ours, so moving code cannot break it.
+
+docs/run-format.md describes it. Only the user's own objects are left to pickle itself.
+"""
+
+from dataclasses import fields
+from typing import Any
+
+from varq_torch.policies.player import Player, SolvedValues, StepFunctions
+from varq_torch.policies.policy import Goal, Policy
+from varq_torch.policies.task import TaskInfo
+from varq_torch.spaces.interface import Interface
+from varq_torch.spaces.observations import space_from_json, space_to_json
+from varq_torch.support.errors import InputError
+from varq_torch.support.levels import Grid
+
+VERSION = 1
+_EPISODE = ("_episodes", "_steps_left", "_target", "_action", "_expects_mask")
+
+
+def described(policy: Policy) -> dict[str, Any]:
+    task, player, goal = policy._task, policy._player, policy._goal
+    own = {"interface": task.interface.to_json(), "support": task.support and _module_data(task.support)}
+    return {
+        "version": VERSION,
+        "task": {field.name: getattr(task, field.name) for field in fields(task)} | own,
+        "player": vars(player) | {"values": _values_data(player.values)},
+        "goal": vars(goal) | {"rules": [rule.described() for rule in goal.rules]},
+        "episode": {name.lstrip("_"): getattr(policy, name) for name in _EPISODE},
+    }
+
+
+def restored(data: dict[str, Any]) -> Policy:
+    if data["version"] > VERSION:
+        raise InputError(
+            f"This policy has version {data['version']}, and this release reads up to {VERSION}. Upgrade it."
+        )
+    support = data["task"]["support"]
+    own = {"interface": Interface.from_json(data["task"]["interface"]), "support": support and _module(support)}
+    task = TaskInfo(**data["task"] | own)
+    player = Player(**data["player"] | {"values": _values(data["player"]["values"], task)})
+    policy = Policy(task, player, Goal(**data["goal"] | {"rules": tuple(map(_rule, data["goal"]["rules"]))}))
+    vars(policy).update({name: data["episode"][name.lstrip("_")] for name in _EPISODE})
+    return policy
+
+
+def _values_data(values: Any) -> dict[str, Any]:
+    if isinstance(values, SolvedValues):
+        return {"layers": [vars(layer) for layer in values.layers]}
+    chooser = values.chooser
+    grid = {"cells": chooser.grid.cells, "form": chooser.grid.form, "tail": chooser.grid.tail}
+    own = {"q": _module_data(chooser.q), "grid": grid, "rule": chooser.rule.described()}
+    return own | {"first_costs": chooser.first_costs, "ladder": chooser.ladder, "compiled": values.compiled}
+
+
+def _values(data: dict[str, Any], task: TaskInfo) -> Any:
+    if "layers" in data:
+        return SolvedValues([StepFunctions(**layer) for layer in data["layers"]])
+    from varq_torch.policies.learned import Chooser, LearnedValues, ProposingChooser
+
+    kind = ProposingChooser if task.interface.actions.width else Chooser
+    parts = _module(data["q"]), Grid(**data["grid"]), task, _rule(data["rule"]), data["first_costs"], data["ladder"]
+    return LearnedValues(kind(*parts))
+
+
+def _rule(data: Any) -> Any:
+    from varq_torch.policies.rules import rule_of
+
+    return rule_of(data)
+
+
+def _module_data(module: Any) -> Any:
+    """A built-in module as its kind, its arguments and its state. A user's own or changed one stays as it is."""
+    from varq_torch.nn import BUILT_IN
+    from varq_torch.nn.base import built_from
+
+    kind = next((name for name, each in BUILT_IN.items() if type(module) is each), None)
+    arguments = built_from(module)
+    if kind is None or arguments is None:
+        return module
+    if "observation_space" in arguments:
+        arguments = arguments | {"observation_space": space_to_json(arguments["observation_space"])}
+    if kind in ("custom", "proposing"):
+        arguments = arguments | {"module": _module_data(module.module)}
+    state = {name: each for name, each in module.state_dict().items() if not name.startswith("module.")}
+    return {"kind": kind, "arguments": arguments, "state": state, "device": str(next(module.parameters()).device)}
+
+
+def _module(data: Any) -> Any:
+    import torch
+
+    from varq_torch.nn import BUILT_IN
+
+    if not isinstance(data, dict):
+        return data
+    arguments = dict(data["arguments"])
+    if "observation_space" in arguments:
+        arguments["observation_space"] = space_from_json(arguments["observation_space"])
+    if "module" in arguments:
+        arguments["module"] = _module(arguments["module"])
+    with torch.random.fork_rng(devices=[]):  # drawing first weights must not move the caller's generator
+        module = BUILT_IN[data["kind"]](**arguments)
+    if "module" not in arguments:
+        module.to(next(each.dtype for each in data["state"].values() if each.is_floating_point() and each.ndim > 1))
+    module.load_state_dict(data["state"], strict=False)
+    return module.to(data["device"]).eval()
