@@ -23,7 +23,7 @@ class Gentle(varq_torch.VaRQ):
 
 
 def main(**settings: Any) -> Any:
-    defaults = {"env": "trading", "alpha": 0.25, "steps": 50_000, "out": "runs/own-backup"}
+    defaults: dict[str, Any] = {"env": "trading", "alpha": 0.25, "steps": 50_000, "out": "runs/own-backup"}
     return varq_torch.ablate(variants=["varq"], custom={"gentle": {"algo": Gentle}}, **defaults | settings)
 
 

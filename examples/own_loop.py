@@ -51,6 +51,7 @@ def random_play(env: Bet) -> list[Tensor]:
 
 
 def main(seed: int = 0) -> varq_torch.Report:
+    torch.set_num_threads(1)  # small networks run fastest on one
     torch.manual_seed(seed)
     replay, priority, q = random_play(Bet()), torch.ones(STEPS), Network()
     algorithm = varq_torch.VaRQ(q, gamma=1, target_q=copy.deepcopy(q))

@@ -31,6 +31,7 @@ class Newsvendor(gymnasium.Env):
 
 
 def main(seed: int = 0) -> varq_torch.Report:
+    torch.set_num_threads(1)  # small networks run fastest on one
     torch.manual_seed(seed)
     env, rng = Newsvendor(), np.random.default_rng(seed)
     module = ActorCriticMLP(env.observation_space, 1, PROPOSALS, QUANTILES, hidden=(32, 32, 32))

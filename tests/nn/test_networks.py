@@ -1,3 +1,5 @@
+from models.monotone import Monotone
+from models.residual import Residual
 import runpy
 import shutil
 from pathlib import Path
@@ -18,8 +20,8 @@ MAKERS = {
     "table": lambda: QTable(6, *SIZES[1:]),
     "mlp": lambda: QuantileMLP(*SIZES, (16,)),
     "implicit": lambda: ImplicitQuantile(*SIZES, (16,)),
-    "residual": lambda: CustomQ(f"{MODELS}/residual.py:Residual", *SIZES),
-    "monotone": lambda: CustomQ(f"{MODELS}/monotone.py:Monotone", *SIZES),
+    "residual": lambda: CustomQ(Residual(Discrete(6), 3, 4), *SIZES[1:]),
+    "monotone": lambda: CustomQ(Monotone(Discrete(6), 3, 4), *SIZES[1:]),
 }
 
 

@@ -48,8 +48,8 @@ def mirror_of(q: Any, levels: np.ndarray) -> AnyMirror | None:
         return None
     if type(q) in (QTable, PooledQTable):
         return TableMirror(q)
-    if type(q) is ProposingQ and type(q.module) is ActorCriticMLP and not list(q.module.encoder.parameters()):
-        return PairMirror(q.module)
+    if type(q) is ProposingQ and type(q.module) is ActorCriticMLP and built_from(q.module):
+        return None if list(q.module.encoder.parameters()) else PairMirror(q.module)
     if type(q) in (QuantileMLP, ImplicitQuantile) and not list(q.encoder.parameters()):
         return Mirror(q, levels)
     return None

@@ -132,9 +132,9 @@ def built_from(module: nn.Module) -> dict[str, Any] | None:
 
 
 def _outline(module: nn.Module) -> list[Any]:
-    outline: list[Any] = [(name, weight.shape, weight.dtype) for name, weight in module.named_parameters()]
-    for name, part in module.named_modules():
-        own = {key: each for key, each in vars(part).items() if isinstance(each, int | float) or callable(each)}
-        fixed = {key: each for key, each in own.items() if key not in ("training", "sparse", "_tail_level")}
-        outline.append((name, type(part).__qualname__, fixed, [len(getattr(part, each)) for each in HOOKS]))
-    return outline
+    """A child called `module` may be the user's, and answers for itself."""
+    own = {name: each for name, each in vars(module).items() if isinstance(each, int | float) or callable(each)}
+    settings = {name: each for name, each in own.items() if name not in ("training", "sparse", "_tail_level")}
+    weights = [(name, weight.shape, weight.dtype) for name, weight in module.named_parameters(recurse=False)]
+    children = [(name, _outline(child)) for name, child in module.named_children() if name != "module"]
+    return [type(module).__qualname__, settings, weights, children, [len(getattr(module, each)) for each in HOOKS]]
