@@ -11,7 +11,7 @@ import tyro
 
 import varq_torch
 from benchmarks.common import in_parallel, median_seconds, print_header, print_row
-from varq_torch.envs.wealth import Wealth
+from varq_torch.envs.finance import Wealth
 
 LANDER, GOAL = "LunarLanderContinuous-v3", 200
 

@@ -15,7 +15,7 @@ from benchmarks.trainer import make_trainer
 from varq_torch import TabularMDP
 from varq_torch.support.returns import Discounting
 from varq_torch.tabular.bounds import solve_bounds
-from varq_torch.tabular.csv_file import read_csv
+from varq_torch.tabular.files import read_csv
 
 _ACTIONS, _OUTCOMES = 4, 5
 Work = Callable[[], object]

@@ -35,7 +35,7 @@ COARSE = {"quantiles": 8, "calibration": 1100}
 @pytest.fixture(autouse=True)
 def skip_figures(request, monkeypatch):
     if "report" not in request.node.name:
-        monkeypatch.setattr("varq_torch.experiments.ablation.figures.png", lambda figure: b"")
+        monkeypatch.setattr("varq_torch.experiments.ablation.report.png", lambda figure: b"")
 
 
 def results(folder):

@@ -12,7 +12,7 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Tuple
 from varq_torch import InputError, ablate, evaluate, frontier, load, train
 from varq_torch.losses.pairwise import weighted_loss
 from varq_torch.losses.quantile import soft_quantile_loss
-from varq_torch.spaces.amounts import Amounts
+from varq_torch.spaces.actions import Amounts
 from varq_torch.training.events import read_scalars
 
 PAIR = f"{Path(__file__).parents[2] / 'models' / 'actor_critic.py'}:Pair"

@@ -6,7 +6,7 @@ from scipy.stats import binom
 
 from benchmarks.bound_coverage import NOISES, jumping, truth_with_jumps
 from varq_torch import Encoder
-from varq_torch.spaces.glitches import without_glitches
+from varq_torch.spaces.observations import without_glitches
 from varq_torch.support.confidence import cvar_lower_bound, most_mean
 from varq_torch.support.returns import Distribution
 

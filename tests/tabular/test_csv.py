@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from varq_torch import InputError, TabularMDP, solve
-from varq_torch.tabular.csv_file import read_csv
+from varq_torch.tabular.files import read_csv
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 seeded = settings(derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
@@ -163,7 +163,7 @@ def test_several_models_need_a_choice(varq):
 
 
 def test_a_file_that_expands_without_end_is_refused(monkeypatch):
-    monkeypatch.setattr("varq_torch.support.csv_text.memory_size", lambda: 3e8)
+    monkeypatch.setattr("varq_torch.support.table.memory_size", lambda: 3e8)
     with pytest.raises(InputError, match="over 10 MB of text"):
         read(gzip.compress(b"0" * 10**7) * 10_000)
 

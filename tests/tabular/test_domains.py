@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from varq_torch.tabular.csv_file import read_csv
 from varq_torch.tabular.domains import DOMAINS, make_domain
+from varq_torch.tabular.files import read_csv
 
 
 def dense(mdp):

@@ -11,13 +11,12 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
 from varq_torch.envs.arrays import Batch
-from varq_torch.envs.bank import Bank, SharedBank
 from varq_torch.envs.habits import Habits, carries_over, study
 from varq_torch.envs.instance import Instance, Lent, Make, opened
 from varq_torch.envs.introspection import digest
-from varq_torch.envs.meter import Meter
+from varq_torch.envs.plain import Bank, PlainSimulator, SharedBank
 from varq_torch.envs.registry import TASKS
-from varq_torch.envs.simulators import EnvSimulator, PlainSimulator
+from varq_torch.envs.simulators import EnvSimulator, Meter
 from varq_torch.envs.vector import VectorSimulator
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.confidence import enough_episodes

@@ -14,16 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.envs.bank import Bank
 from varq_torch.envs.instance import Instance
 from varq_torch.envs.introspection import contents, differences, digest, spelled
-from varq_torch.envs.meter import Meter
+from varq_torch.envs.plain import Bank, PlainSimulator
 from varq_torch.envs.seeding import global_chance_kept, pin_global_chance
-from varq_torch.envs.simulators import EnvSimulator, PlainSimulator
+from varq_torch.envs.simulators import EnvSimulator, Meter
 from varq_torch.envs.vector import VectorSimulator
 from varq_torch.spaces.interface import Interface
-from varq_torch.spaces.observations import find_offset
-from varq_torch.spaces.tidying import tidied
+from varq_torch.spaces.observations import find_offset, tidied
 from varq_torch.support.errors import warn
 from varq_torch.support.machine import traced_bytes
 

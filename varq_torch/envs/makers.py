@@ -15,9 +15,8 @@ from varq_torch.envs.arrays import Batch
 from varq_torch.envs.copies import Copies, lost, resizable
 from varq_torch.envs.gym_model import model_of
 from varq_torch.envs.habits import trials
-from varq_torch.envs.instance import Instance, Lent, Make, opened
+from varq_torch.envs.instance import Instance, Lent, Make, layers_of, opened
 from varq_torch.envs.introspection import OPAQUE, contents, differences, is_frame, snapshot, spelled
-from varq_torch.envs.member import layers_of
 from varq_torch.envs.registry import TASKS, TRADING_ID
 from varq_torch.envs.seeding import global_chance_kept
 from varq_torch.spaces.interface import Interface

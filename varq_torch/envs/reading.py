@@ -6,10 +6,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from varq_torch.envs.instance import Answer
-from varq_torch.spaces.amounts import row_of
+from varq_torch.spaces.actions import row_of
 from varq_torch.spaces.interface import Interface
-from varq_torch.spaces.observations import blank
-from varq_torch.spaces.tidying import tidied
+from varq_torch.spaces.observations import blank, tidied
 from varq_torch.support.errors import InputError
 
 

@@ -9,10 +9,9 @@ import gymnasium
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
 from varq_torch.envs.arrays import Batch, Single, Task
-from varq_torch.envs.options import Gamma, Hedge
+from varq_torch.envs.finance import Gamma, Hedge, Wealth
 from varq_torch.envs.stock import Stock
 from varq_torch.envs.trading import STEPS
-from varq_torch.envs.wealth import Wealth
 from varq_torch.tabular.domains import DOMAINS
 
 # The paper's objective. It is also the default for MDP files.

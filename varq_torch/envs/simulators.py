@@ -7,20 +7,50 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Discrete
 
-from varq_torch.envs.meter import Meter
 from varq_torch.envs.reading import Seen
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import blank
-from varq_torch.support.errors import InputError
+from varq_torch.support.errors import InputError, warn
 from varq_torch.tabular.model import TabularMDP
 from varq_torch.tabular.sampling import draw_outcomes, find_pairs
 
+_SAMPLE, _LONG = 1.0, 120.0  # seconds
 _AT_LIMITS = (
     " The limits of an action are played exactly, all at once too. For weights that sum to 1, write "
     "(action + 1e-9) / (action + 1e-9).sum()."
 )
+
+
+class Meter:
+    """After `expect`, it also times the first steps."""
+
+    def __init__(self) -> None:
+        self.steps, self.episodes = 0, 0.0  # played so far; for a vector environment, the episodes of one row
+        self._planned: dict[str, float] = {}
+
+    def expect(self, **steps: float) -> None:
+        """The steps of each stage that lies ahead."""
+        self._planned, self._timed, self._seconds = {name: count for name, count in steps.items() if count}, 0, 0.0
+
+    def note(self, steps: int, begun: float) -> None:
+        """So many steps have been taken since `time.perf_counter` gave `begun`."""
+        self.steps += steps
+        if not self._planned:
+            return
+        self._timed, self._seconds = self._timed + steps, self._seconds + time.perf_counter() - begun
+        if self._seconds > _SAMPLE and self._timed > steps:
+            planned, self._planned, pace = self._planned, {}, self._seconds / self._timed
+            if (total := pace * sum(planned.values())) > _LONG:
+                parts = ", ".join(f"{name} {_duration(pace * count)}" for name, count in planned.items())
+                warn(
+                    f"At {1 / pace:,.0f} steps a second, the simulator alone will take about {_duration(total)}: "
+                    f"{parts}. For less, set --workers, or lower --steps, --calibration or --episodes."
+                )
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds / 3600:.1f} hours" if seconds > 7200 else f"{seconds / 60:.1f} minutes"
 
 
 class Simulator(ABC):
@@ -215,56 +245,3 @@ class EnvSimulator(Simulator):
             if self._interface.actions.width > 1:
                 error.add_note(_AT_LIMITS.strip())
             raise
-
-
-class PlainSimulator(EnvSimulator):
-    """Copies of a plain environment, in these `places` of a `Bank`. Each episode has a seed of its own."""
-
-    block = 256
-
-    def __init__(self, bank: Any, places: range, *parts: Any) -> None:
-        super().__init__(*parts)
-        self._bank, self._first_place, self.capacity = bank, places.start, len(places)
-        actions = self._interface.action_space
-        self._lowest = int(actions.start) if isinstance(actions, Discrete) else 0
-
-    def raw_observations(self) -> list[Any]:
-        return [answer.observation for answer in self._bank.answers]
-
-    def state(self) -> dict[str, Any]:
-        """Each episode's seed and actions. Playing them again restores it, and nothing is pickled."""
-        played = [
-            (own[:length] + self._lowest).tolist() for own, length in zip(self._played, self._lengths, strict=True)
-        ]
-        return {"seeds": self._seeds.tolist(), "played": played}
-
-    def restore(self, state: dict[str, Any], earned: np.ndarray) -> bool:
-        self._reset(np.arange(len(earned)), np.array(state["seeds"]))
-        again, actions = np.zeros(len(earned)), self._interface.actions.blank(len(earned))
-        for row, played in enumerate(state["played"]):
-            for number in np.array(played, self._played.dtype) - self._lowest:
-                # An environment that ignores its seed may end sooner this time, or allow other actions.
-                if not self.over[row] and (self.mask is None or self.mask[row, number]):
-                    actions[row] = number
-                    again += self._play(np.array([row]), actions)
-        return np.array_equal(again, earned) and not self.runs_out
-
-    def _start(self) -> None:
-        actions = self._interface.actions.blank(len(self.over))
-        self._played = np.stack([actions] * 16, axis=1)  # each episode's actions so far
-        self._restart(np.arange(len(self.over)))
-
-    def _restart(self, rows: np.ndarray) -> np.ndarray:
-        self._reset(rows, self._rng.integers(2**31, size=len(rows)))
-        return rows
-
-    def _reset(self, rows: np.ndarray, seeds: np.ndarray) -> None:
-        self._seeds[rows] = seeds
-        self._begin(rows, self._bank.reset((rows + self._first_place).tolist(), seeds))
-
-    def _step(self, rows: np.ndarray, actions: np.ndarray) -> Seen:
-        lengths, numbers = self._lengths[rows], actions[rows]
-        if lengths.max() == self._played.shape[1]:
-            self._played = np.hstack([self._played, self._played])
-        self._played[rows, lengths] = numbers
-        return self._bank.step((rows + self._first_place).tolist(), numbers)

@@ -9,7 +9,7 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode
 from varq_torch.envs.instance import Answer, Instance
 from varq_torch.envs.reading import Seen, entry_of, read_batch, read_each
 from varq_torch.envs.simulators import EnvSimulator
-from varq_torch.spaces.amounts import row_of
+from varq_torch.spaces.actions import row_of
 from varq_torch.support.errors import InputError
 
 _MOST_TRIES = 1000

@@ -13,7 +13,7 @@ from varq_torch.support.returns import RETURN_TOLERANCE
 from varq_torch.support.seeds import Stream
 from varq_torch.tabular.baselines import solve_mean
 from varq_torch.tabular.bounds import solve_grid
-from varq_torch.tabular.chance import best_chance
+from varq_torch.tabular.exact import best_chance
 from varq_torch.tabular.reference import Optimum, reference_cells, solved_once
 
 _LOOSE = 0.02  # a range of level gaps wider than this is worth narrowing by playing rivals

@@ -12,9 +12,8 @@ from varq_torch.policies.solved import SolvedValues
 from varq_torch.support.errors import check_choice
 from varq_torch.support.levels import Grid
 from varq_torch.tabular import baselines, exact
-from varq_torch.tabular.bounds import Keep, solve_bounds, solve_grid
+from varq_torch.tabular.bounds import Bracket, Keep, refine, solve_bounds, solve_grid
 from varq_torch.tabular.reference import REFERENCE_QUANTILES, Optimum, var_optimum
-from varq_torch.tabular.refine import Bracket, refine
 from varq_torch.tabular.soft import solve_soft
 from varq_torch.tabular.values import Solved
 

@@ -8,9 +8,8 @@ import numpy as np
 
 from varq_torch.envs.problem import ModelProblem
 from varq_torch.evaluation.rollout import Step, rollout
-from varq_torch.offline.assumptions import ROUNDED
+from varq_torch.offline.assumptions import BETS, ROUNDED, evidence_above
 from varq_torch.offline.empirical import Empirical, Models
-from varq_torch.offline.evidence import BETS, evidence_above
 from varq_torch.offline.log import Log
 from varq_torch.policies.player import Player
 from varq_torch.support.confidence import CONFIDENCE

@@ -9,7 +9,7 @@ from gymnasium.spaces import Discrete
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.rollout import Step, fresh_episodes
 from varq_torch.policies.player import Player
-from varq_torch.spaces.amounts import Amounts
+from varq_torch.spaces.actions import Amounts
 from varq_torch.support.files import write_csv
 
 

@@ -12,7 +12,7 @@ from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.methods import Method
 from varq_torch.evaluation.risks import VaR
 from varq_torch.evaluation.rollout import fresh_episodes
-from varq_torch.experiments.tables import Row
+from varq_torch.experiments.display import Row
 from varq_torch.policies.player import Player
 from varq_torch.support.levels import Grid
 from varq_torch.support.returns import Distribution

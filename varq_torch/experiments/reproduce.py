@@ -1,13 +1,20 @@
-"""`varq reproduce`: run what is not finished yet, then report all that is."""
+"""`varq reproduce`: run what is not finished yet, then report all that is, as Markdown and figures."""
 
+import io
 import json
+import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from varq_torch.config.settings import ReproduceSettings
 from varq_torch.experiments import paper
-from varq_torch.experiments.paper_report import table_one, write_report
-from varq_torch.experiments.tables import Row
+from varq_torch.experiments.display import Row, markdown, write_rows
+from varq_torch.experiments.paper import KAPPAS, METHODS, TABLE_ALPHA, TABLE_ROWS, Effort
 from varq_torch.support.errors import InputError, check_choice
 from varq_torch.support.files import make_folder, write_file
 from varq_torch.support.progress import stage
@@ -15,6 +22,7 @@ from varq_torch.support.workers import Failure, run_locally
 from varq_torch.tabular.domains import PAPER_DOMAINS
 
 _PARTS = ("table", "levels", "grids", "learning")
+_QUICK_NOTE = "Quick mode: the grids are coarse and the episodes few, so expect it to differ from the paper.\n\n"
 
 
 @dataclass(frozen=True)
@@ -81,3 +89,97 @@ def _saved(folder: Path, job: paper.Job) -> list[Row] | None:
         return json.loads(_path(folder, job).read_bytes())
     except (OSError, ValueError):
         return None
+
+
+def write_report(folder: Path, parts: dict[str, list[Row]], effort: Effort, quick: bool) -> None:
+    """Write a CSV file for each part, its figures, and report.md."""
+    text = "# Q-learning for Quantile MDPs, reproduced\n\n" + (_QUICK_NOTE if quick else "")
+    text += f"Each policy is measured on {effort.episodes:,} episodes, with γ = 0.9 and T = 100.\n"
+    for part, rows in parts.items():
+        write_rows(folder / f"{part}.csv", rows)
+        if part == "table":
+            text += f"\n## Table 1: VaR at α = {TABLE_ALPHA}, J = {effort.grids[-1]}\n\n{table_one(rows)}"
+        for name, (source, title, draw) in _FIGURES.items():
+            if source == part:
+                _save_panels(folder / f"{name}.png", rows, title, draw)
+                text += f"\n## {title}\n\n![{title}]({name}.png)\n"
+    write_file(folder / "report.md", text.encode())
+
+
+def table_one(rows: list[Row]) -> str:
+    def cell(method: str, domain: str) -> str:
+        (row,) = _where(rows, method=method, domain=domain)
+        return f"{row['value']:.2f} ({row['published']:.2f}){'' if row['agrees'] else ' †'}"
+
+    domains = _distinct(rows, "domain")
+    lines = [
+        ["Algorithm 1" if name == "var" else name, *(cell(name, domain) for domain in domains)] for name in TABLE_ROWS
+    ]
+    note = "\nPublished values are in brackets. † marks a difference beyond rounding and sampling error.\n"
+    return markdown(["", *domains], lines) + note
+
+
+def _draw_levels(axes: Axes, rows: list[Row]) -> None:
+    for method, marker in zip(METHODS, "ovs^Dx", strict=True):
+        style = {"color": "k", "zorder": 3, "label": "Algorithm 1"} if method == "var" else {"label": method}
+        _line(axes, _where(rows, method=method), "alpha", marker=marker, markersize=4, **style)
+
+
+def _draw_grids(axes: Axes, rows: list[Row]) -> None:
+    for number, cells in enumerate(_distinct(rows, "quantiles")):
+        for bound, line, marker in (("lower", "-", "o"), ("upper", "--", "x")):
+            for kind, style in (("bound", {"linestyle": line}), ("policy", {"linestyle": "", "marker": marker})):
+                series = _where(rows, quantiles=cells, series=f"{bound} {kind}")
+                _line(axes, series, "alpha", color=f"C{number}", label=f"J = {cells}: {bound} {kind}", **style)
+
+
+def _draw_distance(axes: Axes, rows: list[Row]) -> None:
+    for kappa in KAPPAS:
+        _line(axes, _where(rows, kappa=kappa, series="w1"), "sweep", label=f"κ = {kappa:g}")
+    axes.set(yscale="log", ylabel="W1")
+
+
+def _draw_learned(axes: Axes, rows: list[Row]) -> None:
+    _line(axes, _where(rows, kappa=rows[0]["kappa"], series="DP policy"), "alpha", color="k", label="DP")
+    for kappa, marker in zip(KAPPAS, "o+x.", strict=True):
+        series = _where(rows, kappa=kappa, series="learned policy")
+        _line(axes, series, "alpha", linestyle="", marker=marker, label=f"κ = {kappa:g}")
+
+
+_FIGURES = {
+    "levels": ("levels", "Every method across levels", _draw_levels),
+    "grids": ("grids", "Both bounds and their policies", _draw_grids),
+    "learning-w1": ("learning", "Q-learning: distance to the DP's values", _draw_distance),
+    "learning-policy": ("learning", "Q-learning: the learned policy against the DP's", _draw_learned),
+}
+
+
+def _save_panels(path: Path, rows: list[Row], title: str, draw: Callable[[Axes, list[Row]], None]) -> None:
+    """A panel for each domain, and one more for the legend."""
+    domains = _distinct(rows, "domain")
+    columns = min(4, len(domains) + 1)
+    lines = math.ceil((len(domains) + 1) / columns)
+    figure = Figure(figsize=(3.6 * columns, 3 * lines + 0.3), layout="constrained")
+    figure.suptitle(title)
+    for place, domain in enumerate(domains, start=1):
+        axes = figure.add_subplot(lines, columns, place, title=domain, ylabel="VaR")
+        draw(axes, _where(rows, domain=domain))
+    legend = figure.add_subplot(lines, columns, len(domains) + 1)
+    legend.legend(*axes.get_legend_handles_labels(), loc="center", fontsize="small", frameon=False)
+    legend.set_axis_off()
+    image = io.BytesIO()
+    figure.savefig(image, format="png")
+    write_file(path, image.getvalue())
+
+
+def _line(axes: Axes, rows: list[Row], x: str, **style: Any) -> None:
+    axes.plot([row[x] for row in rows], [row["value"] for row in rows], linewidth=1, **style)
+    axes.set_xlabel("level α" if x == "alpha" else x)
+
+
+def _where(rows: list[Row], **wanted: Any) -> list[Row]:
+    return [row for row in rows if wanted.items() <= row.items()]
+
+
+def _distinct(rows: list[Row], column: str) -> list[Any]:
+    return list(dict.fromkeys(row[column] for row in rows))

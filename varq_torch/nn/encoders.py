@@ -4,8 +4,7 @@ import torch
 from gymnasium import Space, spaces
 from torch import Tensor, nn
 
-from varq_torch.spaces.glitches import without_glitches
-from varq_torch.spaces.observations import leaves, width
+from varq_torch.spaces.observations import leaves, width, without_glitches
 from varq_torch.support.machine import check_memory
 
 _MOST_ONE_HOT = 1024

@@ -18,9 +18,8 @@ from varq_torch.support.cells import (
     warn_of_encoding,
     warn_of_spellings,
 )
-from varq_torch.support.csv_text import Layout, places_of, plain_title
 from varq_torch.support.errors import InputError, check_choice, suggestion
-from varq_torch.support.table import Column, Table, Tell, is_timed
+from varq_torch.support.table import Column, Layout, Table, Tell, is_timed, places_of, plain_title
 
 Roles = dict[str, list[Column]]
 _NAMES = {

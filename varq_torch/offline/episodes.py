@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from varq_torch.offline.evidence import SURE, ranks_within, shifts
+from varq_torch.offline.assumptions import SURE, ranks_within, shifts
 from varq_torch.offline.log import Log, Rows
 from varq_torch.support.errors import InputError
 from varq_torch.support.returns import Discounting

@@ -24,7 +24,7 @@ from varq_torch.policies.learned import LearnedValues, narrowed
 from varq_torch.policies.player import Player, next_target
 from varq_torch.policies.proposed import ProposedValues, amounts_for
 from varq_torch.policies.quantiles import Quantiles, exact
-from varq_torch.spaces.amounts import Amounts
+from varq_torch.spaces.actions import Amounts
 from varq_torch.spaces.features import SEPARATOR, Feature
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import leaves, lowest_ids, position_names, width

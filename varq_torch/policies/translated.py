@@ -6,8 +6,8 @@ from gymnasium.spaces import Box, Discrete
 from varq_torch.envs.problem import Problem
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import lowest_ids
-from varq_torch.support.csv_text import plain_title
 from varq_torch.support.errors import InputError
+from varq_torch.support.table import plain_title
 from varq_torch.tabular.values import StepFunctions, Values
 
 

@@ -1,12 +1,12 @@
-"""Actions as one numbered list, whatever their space, and masks over that list."""
+"""Actions as one numbered list with its masks, or as continuous amounts, whatever their space."""
 
 import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from gymnasium import Space, spaces
 
-from varq_torch.spaces.amounts import Amounts
 from varq_torch.support.errors import InputError
 
 MOST_COMBINATIONS = 4096
@@ -89,3 +89,102 @@ class Actions:
         for part in np.split(mask, np.cumsum(self._sizes)[:-1], axis=-1):
             whole = (whole[..., :, None] & part[..., None, :]).reshape(*mask.shape[:-1], -1)
         return whole
+
+
+class Amounts:
+    """For a Box, a MultiDiscrete too large to list, or a Dict or Tuple of such parts. Whole numbers are rounded."""
+
+    simple, count = False, 1  # no part of it can be masked
+
+    def __init__(self, space: Space) -> None:
+        self.space, parts = space, [_limits(part) for part in _parts(space)]
+        if not parts or not sum(len(part[0]) for part in parts):
+            raise InputError(f"The action space {space} holds nothing to choose.")
+        self.low, self.high, self.whole = (np.concatenate(each) for each in zip(*parts, strict=True))
+        self.width = len(self.low)
+
+    def blank(self, episodes: int) -> np.ndarray:
+        return np.zeros((episodes, self.width), np.float32)
+
+    def at_random(self, rng: np.random.Generator, mask: np.ndarray | None) -> np.ndarray:
+        return rng.uniform(-1, 1, self.width).astype(np.float32)
+
+    def numbers(self, amounts: Any, constant: Callable[[Any], Any] = np.asarray) -> Any:
+        """[..., width] in the environment's units, from float64 arrays, or tensors with constants made by `constant`.
+
+        Each whole number gets an equal share of the range.
+        """
+        low, high, whole = constant(self.low), constant(self.high), constant(self.whole)
+        share = (amounts + 1) / 2
+        free = (low - whole / 2) * (1 - share) + (high + whole / 2) * share
+        return (whole * free.round() + (1 - whole) * free).clip(low, high)
+
+    def members(self, amounts: np.ndarray) -> Any:
+        """The environment's own form of a batch: an array [B, ...], or a Dict or Tuple of them."""
+        return _shaped(self.space, self.numbers(amounts.astype(np.float64)))[0]
+
+    def each(self, amounts: np.ndarray) -> list[Any]:
+        """The same, as a list of single actions."""
+        members = self.members(amounts)
+        return [row_of(members, row) for row in range(len(amounts))]
+
+    def fits(self, width: int) -> bool:
+        return False
+
+    def mask(self, given: Any, source: str) -> np.ndarray:
+        raise InputError(
+            f"{source} cannot be heeded: the actions {self.space} are learned as amounts, which have no mask. Let the "
+            "environment cut an action to what is allowed, or list the actions that matter as Discrete ones."
+        )
+
+
+def _parts(space: Space) -> Iterator[Space]:
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        for part in space.spaces.values() if isinstance(space, spaces.Dict) else space.spaces:
+            yield from _parts(part)
+    else:
+        yield space
+
+
+def _limits(part: Any) -> tuple[np.ndarray, ...]:
+    """Each number's least and most, and 1 if it is whole."""
+    if isinstance(part, spaces.Box):
+        low, high = part.low.astype(np.float64), part.high.astype(np.float64)
+        if not part.is_bounded() or max(np.abs(low).max(initial=0), np.abs(high).max(initial=0)) > 1e15:
+            raise InputError(
+                f"The action space {part} has no limits. Give it those that make sense: gymnasium.wrappers."
+                "TransformAction(env, lambda action: action, gymnasium.spaces.Box(low, high, shape))."
+            )
+    elif isinstance(part, spaces.Discrete | spaces.MultiDiscrete):
+        low = np.asarray(part.start, np.float64)
+        high = low + (part.n if isinstance(part, spaces.Discrete) else part.nvec) - 1
+    elif isinstance(part, spaces.MultiBinary):
+        low, high = np.zeros(part.shape), np.ones(part.shape)
+    else:
+        raise InputError(
+            f"The action space {part} is not supported. Wrap the environment in gymnasium.wrappers.TransformAction, so "
+            "that it takes Discrete, Box, MultiDiscrete or MultiBinary actions, or a Tuple or Dict of them."
+        )
+    return np.ravel(low), np.ravel(high), np.full(np.size(low), float(np.dtype(part.dtype).kind != "f"))
+
+
+def _shaped(space: Any, numbers: np.ndarray) -> tuple[Any, np.ndarray]:
+    """The space's members from the first columns of `numbers`, and the columns that are left."""
+    if not isinstance(space, spaces.Dict | spaces.Tuple):
+        size = int(np.prod(space.shape))
+        return numbers[:, :size].reshape(len(numbers), *space.shape).astype(space.dtype), numbers[:, size:]
+    parts = {}
+    for key, part in space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces):
+        parts[key], numbers = _shaped(part, numbers)
+    return parts if isinstance(space, spaces.Dict) else tuple(parts.values()), numbers
+
+
+def row_of(members: Any, row: int) -> Any:
+    """One of a batch, as Gymnasium lays batches out."""
+    if isinstance(members, dict):
+        return {key: row_of(part, row) for key, part in members.items()}
+    if isinstance(members, tuple):
+        return tuple(row_of(part, row) for part in members)
+    return (
+        members[row, ...] if isinstance(members, np.ndarray) and members.dtype.kind == "f" else members[row]
+    )  # a Discrete part must be hashable

@@ -13,9 +13,8 @@ from typing import Any, Self
 import numpy as np
 
 from varq_torch.support.cells import DURATION, FLAGS, GAP, looks_like_number, read_numbers, seconds
-from varq_torch.support.csv_text import plain_title
 from varq_torch.support.errors import InputError
-from varq_torch.support.table import Column, Tell, as_text, named_cells
+from varq_torch.support.table import Column, Tell, as_text, named_cells, plain_title
 
 MOST_WORDS = 100
 SAMPLE = 2000  # of a column's distinct texts, to tell its kind

@@ -8,8 +8,7 @@ from typing import Any, Self
 import numpy as np
 from gymnasium import Space, spaces
 
-from varq_torch.spaces.actions import Actions, actions_of
-from varq_torch.spaces.amounts import Amounts
+from varq_torch.spaces.actions import Actions, Amounts, actions_of
 from varq_torch.spaces.features import (
     Feature,
     Features,
@@ -27,9 +26,9 @@ from varq_torch.spaces.observations import (
     position_names,
     space_from_json,
     space_to_json,
+    tidied,
     width,
 )
-from varq_torch.spaces.tidying import tidied
 from varq_torch.support.errors import InputError, warn
 
 _MASK_KEYS = ("action_mask", "mask")

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
-from varq_torch.spaces.glitches import without_glitches
 from varq_torch.support.errors import InputError, warn
 
 _LEAVES = (spaces.Discrete, spaces.Box, spaces.MultiDiscrete, spaces.MultiBinary)
 _FAR = 1000  # so many spreads from 0, float32 has only four digits left for a number's changes
+_WILD = 50.0  # times the distance from the median within which nine in ten of the other readings lie
+_MOST_NUMBERS = 2**21  # that are sorted to find those two
 
 
 def leaves(space: Space, path: tuple = ()) -> Iterator[tuple[tuple, Any]]:
@@ -243,3 +244,36 @@ def space_from_json(described: dict[str, Any]) -> Space:
         return spaces.Box(low, high, shape, dtype)
     simple: dict[str, Any] = {leaf.__name__: leaf for leaf in (*_LEAVES, spaces.Text)}
     return simple[kind](**parts)
+
+
+def tidied(space: Space, observation: Any, batch: bool = False) -> Any:
+    """With the shape that the space declares, and whole numbers as such. Whatever else is wrong stays so."""
+    try:
+        if isinstance(space, spaces.Dict):
+            return {key: tidied(part, observation[key], batch) for key, part in space.spaces.items()}
+        if isinstance(space, spaces.Tuple):
+            return tuple(tidied(part, observation[key], batch) for key, part in enumerate(space.spaces))
+        if is_text(space):
+            return observation
+        array, shape = np.asarray(observation), space.shape or ()
+        array = array.astype(float) if array.dtype == object else array
+        whole = array.dtype.kind == "f" and (np.abs(array) < 2**53).all() and (array == array.round()).all()
+        if whole and not isinstance(space, spaces.Box):
+            array = array.astype(np.int64)
+        return array.reshape((len(array), *shape) if batch and array.size != math.prod(shape) else (1,) * batch + shape)
+    except (LookupError, TypeError, ValueError):
+        return observation
+
+
+def without_glitches(columns: np.ndarray) -> np.ndarray:
+    """`columns` [N, D] with the median in place of each wild reading; the same array if there is none."""
+    if columns.dtype == np.uint8:
+        return columns
+    sample = columns[:: 1 + min(columns.size // _MOST_NUMBERS, len(columns) // 200)].astype(np.float64)
+    centre = np.median(sample, axis=0)
+    distances = np.sort(np.abs(sample - centre), axis=0)
+    moved = np.count_nonzero(distances, axis=0)  # a rare flag is no glitch, so those on the median are left out
+    usual = distances[len(sample) - 1 - np.maximum(moved // 10, moved > 1), np.arange(len(centre))]
+    reach = _WILD * np.where(moved > 2, usual, np.maximum(np.abs(centre), 1e3))
+    wild = (columns > centre + reach) | (columns < centre - reach)
+    return np.where(wild, centre.astype(columns.dtype), columns) if wild.any() else columns

@@ -1,4 +1,4 @@
-"""Writing files so that nothing is lost."""
+"""Writing files so that nothing is lost, and reading arrays without pickle."""
 
 import csv
 import io
@@ -7,6 +7,8 @@ import os
 import re
 import sys
 import time
+import zipfile
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -16,6 +18,7 @@ import filelock
 import numpy as np
 
 from varq_torch.support.errors import InputError
+from varq_torch.support.machine import check_memory
 
 _LOCK = ".lock"
 _PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0)  # seconds between the tries to replace a file
@@ -121,3 +124,18 @@ def _inert(value: Any) -> Any:
     """A spreadsheet would run text that starts like a formula, so all but a mere number gets an apostrophe."""
     risky = isinstance(value, str) and re.match(r"\s*[-+=@]", value) and not re.fullmatch(r"[-+][\d.]*", value)
     return f"'{value}" if risky else value
+
+
+def read_npz_arrays(path: Path) -> dict[str, np.ndarray]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            check_memory("The file", 6 * sum(entry.file_size for entry in archive.infolist()), "Use a CSV file.")
+        with np.load(path, allow_pickle=False) as arrays:
+            return dict(arrays)
+    except InputError:
+        raise
+    except (ValueError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+        pickled = "it holds Python objects, which are never unpickled. Save np.stack of a list of arrays."
+        raise InputError(
+            f"it is no file of plain arrays: {pickled if 'allow_pickle' in str(error) else error}"
+        ) from None

@@ -15,7 +15,7 @@ from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.report import RunReport
 from varq_torch.evaluation.rollout import rollout
 from varq_torch.policies.ways import WAYS
-from varq_torch.spaces.amounts import Amounts
+from varq_torch.spaces.actions import Amounts
 from varq_torch.support.returns import value_at_risk
 from varq_torch.support.seeds import Stream
 from varq_torch.training import figures

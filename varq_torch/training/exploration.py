@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.spaces.glitches import without_glitches
+from varq_torch.spaces.observations import without_glitches
 from varq_torch.support.seeds import Stream
 
 _FIRST_NOISE, _LAST_NOISE = 0.4, 2.0  # in half-ranges; the last for each unit of --exploration

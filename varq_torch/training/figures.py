@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from varq_torch.evaluation.report import Optimum, Report
-from varq_torch.spaces.amounts import Amounts
+from varq_torch.spaces.actions import Amounts
 from varq_torch.spaces.observations import position_names
 from varq_torch.support.returns import Distribution
 from varq_torch.tabular.model import TabularMDP

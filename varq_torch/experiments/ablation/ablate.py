@@ -12,14 +12,14 @@ from varq_torch.config.settings import AblateSettings
 from varq_torch.envs.instance import Lent
 from varq_torch.envs.registry import local_registrations, register_again
 from varq_torch.evaluation.risks import risk_of
-from varq_torch.experiments.ablation import analysis, summary
-from varq_torch.experiments.ablation.figures import Figures
-from varq_torch.experiments.ablation.page import render_page
+from varq_torch.experiments.ablation import analysis
+from varq_torch.experiments.ablation import report as summary
 from varq_torch.experiments.ablation.plan import Trial, plan_trials
+from varq_torch.experiments.ablation.report import Figures, render_page
 from varq_torch.experiments.ablation.trial import bring_home, read_result, run_elsewhere, run_trial
 from varq_torch.experiments.ablation.variants import choose_variants, contests
 from varq_torch.experiments.cluster import run_on_ray
-from varq_torch.experiments.tables import Row, markdown, write_rows
+from varq_torch.experiments.display import Row, markdown, write_rows
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.files import is_empty, locked, make_folder, write_file
 from varq_torch.support.machine import core_count

@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 from varq_torch.experiments.ablation.plan import Trial
 from varq_torch.experiments.ablation.trial import ALSO_UNCALIBRATED
 from varq_torch.experiments.ablation.variants import uncalibrated
-from varq_torch.experiments.tables import Row
+from varq_torch.experiments.display import Row
 from varq_torch.support.returns import RETURN_TOLERANCE
 
 LEAST_SEEDS = 5  # between equals, four seeds all fall one way an eighth of the time

@@ -1,7 +1,10 @@
-"""The ablation's figures, as PNG."""
+"""The ablation's tables and figures, and report.html: one file, with no script, no link and every name escaped."""
 
+import base64
 import math
+from collections import Counter
 from collections.abc import Sequence
+from html import escape
 from typing import Any
 
 import matplotlib
@@ -10,12 +13,97 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from varq_torch.experiments.ablation.analysis import Cell, interval
+from varq_torch.experiments.ablation.analysis import LEAST_SEEDS, Cell, Comparison, interval
+from varq_torch.experiments.ablation.plan import Trial
 from varq_torch.experiments.ablation.trial import LEVELS
-from varq_torch.experiments.plots import COLOURS, STYLE, png
+from varq_torch.experiments.display import COLOURS, STYLE, png, short_number
 
+Table = tuple[list[str], list[list[str]]]  # the header and the rows
 _MARKERS = "osD^v<>P"
 _OPTIMUM = "0.78"
+_HEAD = """<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>Ablation report</title>
+<style>
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 70rem; margin: 2rem auto;
+       padding: 0 1rem }
+h2 { margin-top: 2.5rem; border-bottom: 1px solid #ccc }
+p { max-width: 50rem }
+img { max-width: 100% }
+div { overflow-x: auto }
+table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
+th, td { padding: .15rem .8rem; text-align: left; border-bottom: 1px solid #e4e4e4 }
+.wins { background: #d9f0e3 } .loses, .failed { background: #fbe0d6 }
+</style>
+<h1>Ablation report</h1>"""
+_METHOD = f"""<p>VaR is the α-quantile of the return, and CVaR the mean of its worst share α. Both are
+measured on fresh episodes; higher is better. A policy wins or
+loses only where the 95% interval of the difference, paired by seed, excludes zero, and only with at least
+{LEAST_SEEDS} seeds. A tie means that these seeds cannot tell the two apart. Intervals are not corrected for the number
+of comparisons.</p>
+<p>The level gap is the extra risk against the optimum: a policy with a gap of 0.02 earns the optimal VaR of α − 0.02.
+Calibration counts the extra episodes that a policy may spend on choosing its first target and way to act.</p>"""
+
+
+def results_table(cells: Sequence[Cell]) -> Table:
+    rows = []
+    for cell in cells:
+        first, var = cell.rows[0], cell.of("objective")
+        known = first["lower"] is not None
+        rows.append(
+            [
+                cell.env,
+                f"{cell.alpha:g}",
+                cell.policy,
+                short_number(var.mean()),
+                _span(*interval(var)) if len(var) > 1 else "",
+                _span(first["lower"], first["upper"]) if known else "",
+                _gaps(cell) if first["level_gap"] is not None else "",
+                f"{first['calibration_episodes']:,}",
+            ]
+        )
+    return [
+        "Environment",
+        "α",
+        "Policy",
+        cells[0].label if cells else "",
+        "95% interval",
+        "Optimum",
+        "Level gap",
+        "Calibration",
+    ], rows
+
+
+def tally_table(comparisons: Sequence[Comparison]) -> Table:
+    """Each pair's verdicts, counted over environments and levels."""
+    counts: dict[tuple[str, str], Counter[str]] = {}
+    for each in comparisons:
+        counts.setdefault((each.policy, each.against), Counter())[each.verdict] += 1
+    verdicts = ["wins", "ties", "loses", *{each.verdict for each in comparisons} & {"too few seeds"}]
+    rows = [[*pair, *(str(count[verdict]) for verdict in verdicts)] for pair, count in counts.items()]
+    return ["Policy", "Against", *map(str.capitalize, verdicts)], rows
+
+
+def differences_table(comparisons: Sequence[Comparison]) -> Table:
+    rows = [
+        [
+            *(f"{each.alpha:g}", each.policy, each.against, str(each.seeds)),
+            *(short_number(each.difference), _span(each.low, each.high), each.verdict),
+        ]
+        for each in sorted(comparisons, key=lambda each: each.alpha)
+    ]
+    return ["α", "Policy", "Against", "Seeds", "Difference", "95% interval", "Verdict"], rows
+
+
+def _gaps(cell: Cell) -> str:
+    return " to ".join(dict.fromkeys(f"{cell.of(name).mean():.3f}" for name in ("level_gap", "level_gap_upper")))
+
+
+def _span(low: float, high: float) -> str:
+    return " to ".join(dict.fromkeys((short_number(low), short_number(high))))
 
 
 class Figures:
@@ -134,3 +222,47 @@ def _distinct(cells: Sequence[Cell], name: str) -> list[Any]:
 def _widths(cells: Sequence[Cell]) -> np.ndarray:
     """Later lines are thinner, so that one does not hide another that it ties with."""
     return np.linspace(2.6, 1, len(cells))
+
+
+def render_page(
+    results: dict[Trial, dict[str, Any]],
+    cells: Sequence[Cell],
+    comparisons: Sequence[Comparison],
+    variants: dict[str, dict[str, Any]],
+    failed: Sequence[str],
+    overview: bytes,
+) -> str:
+    parts = [_HEAD, *(f'<p class="failed">Failed: {escape(failure)}</p>' for failure in failed), _METHOD]
+    parts += [_table(tally_table(comparisons)), _image(overview, "Each policy's VaR beside the optimum")]
+    figures = Figures(cells)
+    for env, trial in {trial.env: trial for trial in results}.items():
+        discounting, recipe = trial.problem.discounting, trial.recipe
+        facts = (
+            f"γ = {discounting.gamma:g}, horizon {discounting.horizon}, {recipe.play.episodes:,} test episodes a seed."
+        )
+        header, rows = results_table([cell for cell in cells if cell.env == env])
+        parts += [
+            f"<h2>{escape(env)}</h2><p>{facts}</p>",
+            _table((header[1:], [row[1:] for row in rows])),
+            _image(figures.environment(env, results[trial]["optimum"]), f"{env}: VaR, predictions, learning, returns"),
+            _table(differences_table([each for each in comparisons if each.env == env])),
+        ]
+    described = [[name, ", ".join(f"{key} = {value}" for key, value in own.items())] for name, own in variants.items()]
+    parts += ["<h2>Variants</h2><p>Other settings are the defaults, and are in each trial's run.json.</p>"]
+    return "\n".join([*parts, _table((["Variant", "Settings"], described)), "</html>\n"])
+
+
+def _table(table: Table) -> str:
+    header, rows = table
+    lines = ["".join(f"<th>{escape(title)}</th>" for title in header)]
+    for row in rows:
+        marks = [
+            f' class="{text}"' * (title == "Verdict" and text in ("wins", "loses"))
+            for title, text in zip(header, row, strict=True)
+        ]
+        lines.append("".join(f"<td{mark}>{escape(text)}</td>" for mark, text in zip(marks, row, strict=True)))
+    return f"<div><table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table></div>" if rows else ""
+
+
+def _image(png: bytes, description: str) -> str:
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'

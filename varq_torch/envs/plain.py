@@ -1,4 +1,4 @@
-"""Open copies of a plain environment, stepped together: in this process, or shared out among workers."""
+"""Copies of a plain environment, stepped together: in this process, or shared out among workers."""
 
 import os
 import secrets
@@ -8,11 +8,13 @@ from contextlib import AbstractContextManager, ExitStack, suppress
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Discrete
 
 from varq_torch.envs.instance import Answer, Instance
 from varq_torch.envs.reading import Seen, read_each
 from varq_torch.envs.registry import local_registrations, register_again
 from varq_torch.envs.seeding import pin_global_chance
+from varq_torch.envs.simulators import EnvSimulator
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError
 from varq_torch.support.workers import Failure, Pool, at_end
@@ -93,6 +95,59 @@ class SharedBank:
         if failures := [answer.cause for answer in answers if isinstance(answer, Failure)]:
             raise InputError(f"An environment failed in a worker: {failures[0]}")
         return answers
+
+
+class PlainSimulator(EnvSimulator):
+    """Copies of a plain environment, in these `places` of a `Bank`. Each episode has a seed of its own."""
+
+    block = 256
+
+    def __init__(self, bank: Bank | SharedBank, places: range, *parts: Any) -> None:
+        super().__init__(*parts)
+        self._bank, self._first_place, self.capacity = bank, places.start, len(places)
+        actions = self._interface.action_space
+        self._lowest = int(actions.start) if isinstance(actions, Discrete) else 0
+
+    def raw_observations(self) -> list[Any]:
+        return [answer.observation for answer in self._bank.answers]
+
+    def state(self) -> dict[str, Any]:
+        """Each episode's seed and actions. Playing them again restores it, and nothing is pickled."""
+        played = [
+            (own[:length] + self._lowest).tolist() for own, length in zip(self._played, self._lengths, strict=True)
+        ]
+        return {"seeds": self._seeds.tolist(), "played": played}
+
+    def restore(self, state: dict[str, Any], earned: np.ndarray) -> bool:
+        self._reset(np.arange(len(earned)), np.array(state["seeds"]))
+        again, actions = np.zeros(len(earned)), self._interface.actions.blank(len(earned))
+        for row, played in enumerate(state["played"]):
+            for number in np.array(played, self._played.dtype) - self._lowest:
+                # An environment that ignores its seed may end sooner this time, or allow other actions.
+                if not self.over[row] and (self.mask is None or self.mask[row, number]):
+                    actions[row] = number
+                    again += self._play(np.array([row]), actions)
+        return np.array_equal(again, earned) and not self.runs_out
+
+    def _start(self) -> None:
+        actions = self._interface.actions.blank(len(self.over))
+        self._played = np.stack([actions] * 16, axis=1)  # each episode's actions so far
+        self._restart(np.arange(len(self.over)))
+
+    def _restart(self, rows: np.ndarray) -> np.ndarray:
+        self._reset(rows, self._rng.integers(2**31, size=len(rows)))
+        return rows
+
+    def _reset(self, rows: np.ndarray, seeds: np.ndarray) -> None:
+        self._seeds[rows] = seeds
+        self._begin(rows, self._bank.reset((rows + self._first_place).tolist(), seeds))
+
+    def _step(self, rows: np.ndarray, actions: np.ndarray) -> Seen:
+        lengths, numbers = self._lengths[rows], actions[rows]
+        if lengths.max() == self._played.shape[1]:
+            self._played = np.hstack([self._played, self._played])
+        self._played[rows, lengths] = numbers
+        return self._bank.step((rows + self._first_place).tolist(), numbers)
 
 
 _in_worker: list[tuple[Bank, Interface]] = []

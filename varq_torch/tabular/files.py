@@ -1,4 +1,4 @@
-"""From columns to a model. docs/models.md lists what is accepted."""
+"""Reading a model from a CSV or an .npz file. docs/models.md lists what is accepted."""
 
 import re
 from collections.abc import Callable
@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from varq_torch.support.cells import ID_NUMBER, read_flags, read_ids, read_numbers
-from varq_torch.support.csv_text import Layout, places_of, read_table
 from varq_torch.support.errors import InputError, about
-from varq_torch.support.table import Column
+from varq_torch.support.files import read_npz_arrays
+from varq_torch.support.table import Column, Layout, places_of, read_table
 from varq_torch.tabular.model import SUM_TOLERANCE, TabularMDP
 
 _NAMES = {
@@ -136,3 +136,16 @@ def _normalised(
         raise InputError(f"{sum_at(np.argmax(wrong))}, further from 1 than rounding explains.")
     warn(f"{sum_at(np.argmax(miss))}. They look rounded, so all are rescaled to sum to 1.")
     return chance / total
+
+
+def read_npz(path: Path) -> TabularMDP:
+    """Read `P`, `R` and, if it is there, `start`: a state, or a probability for each state."""
+    with about(path):
+        if not {"P", "R"} <= (arrays := read_npz_arrays(path)).keys():
+            raise InputError(f"it holds {sorted(arrays)}. Save it with np.savez(file, P=P, R=R).")
+        start = arrays["start"].tolist() if "start" in arrays else None
+        try:
+            start = dict(enumerate(map(float, start))) if isinstance(start, list) else start
+        except (TypeError, ValueError):
+            raise InputError("start must be a state, or a probability for each.") from None
+        return TabularMDP.from_dense(arrays["P"], arrays["R"], start=start)
