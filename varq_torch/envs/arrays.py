@@ -82,11 +82,8 @@ class Single(gymnasium.Env):
 
     def __init__(self, task: type[Task], **arguments: Any) -> None:
         self._batch = batch = Batch(task, **arguments)
-        self.task, self.observation_space, self.action_space = (
-            batch.task,
-            batch.single_observation_space,
-            batch.single_action_space,
-        )
+        self.task = batch.task
+        self.observation_space, self.action_space = batch.single_observation_space, batch.single_action_space
 
     def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[np.ndarray, dict]:
         super().reset(seed=seed)

@@ -1,9 +1,7 @@
 """The copies of a user's environment: how many there are, which plays what, and closing them."""
 
-import inspect
 import math
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -11,13 +9,12 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
 from varq_torch.envs.arrays import Batch
+from varq_torch.envs.backends import Bank, PlainSimulator, SharedBank, VectorSimulator
 from varq_torch.envs.habits import Habits, carries_over, study
-from varq_torch.envs.instance import Instance, Lent, Make, opened
+from varq_torch.envs.instance import Instance, Lent, Make, opened, resizable
 from varq_torch.envs.introspection import digest
-from varq_torch.envs.plain import Bank, PlainSimulator, SharedBank
 from varq_torch.envs.registry import TASKS
 from varq_torch.envs.simulators import EnvSimulator, Meter
-from varq_torch.envs.vector import VectorSimulator
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.confidence import enough_episodes
 from varq_torch.support.errors import InputError, warn
@@ -39,25 +36,6 @@ def lost() -> Any:
     )
 
 
-def resizable(make: Make) -> bool:
-    """Whether it takes `num_envs`, and has not been given it."""
-    try:
-        return "num_envs" in inspect.signature(make).parameters and "num_envs" not in getattr(make, "keywords", {})
-    except (TypeError, ValueError):
-        return False
-
-
-def sample_of(make: Make, rows: int = 2) -> Any:
-    """Opens one environment to look at."""
-    return opened(make, num_envs=rows) if resizable(make) else opened(make)
-
-
-@contextmanager
-def _instance(make: Make, salt: int, rows: int = 1) -> Iterator[Instance]:
-    with sample_of(make, rows) as env:
-        yield Instance(env, salt)
-
-
 class Kind(NamedTuple):
     rows: int | None = None  # the most that a vector environment has; None for a plain one
     on_arrays: bool = False  # whether it is a vector environment that steps all rows at once
@@ -76,6 +54,7 @@ class Copies:
         self.make, self.interface, self.horizon, self.available = make, interface, horizon, make is not lost
         self.arguments = arguments  # set if the environment has an id, and JSON can hold its arguments
         self.most = 1 if isinstance(make, Lent) and not isinstance(make.env, VectorEnv) else most
+        self._alone = self.most == 1 or isinstance(make, Lent)  # whether only one may be open at a time
         self.reserved = 0  # so many hold training's open episodes
         self.borrowed = False  # whether other episodes have since been played in those
         self.workers = 1  # processes that step them
@@ -89,7 +68,7 @@ class Copies:
         self.carries: str | None = None  # as for `Habits`; measuring may find it out later
         self.mark: str | None = None  # the digest of an environment that walks through a history
         self._bank: Bank | SharedBank | None = None
-        self._vectors: dict[bool, tuple[Instance, ExitStack]] = {}  # training's, and the other
+        self._vectors: dict[bool, Instance] = {}  # training's, and the other
 
     @property
     def notes(self) -> dict[str, Any]:
@@ -97,13 +76,12 @@ class Copies:
 
     @cached_property
     def habits(self) -> Habits:
-        opening = partial(sample_of, self.make, min(self.kind.rows or 1, self.most or _FEWEST, _FEWEST))
-        alone = self.most == 1 or isinstance(self.make, Lent)
-        return study(opening, self.interface, self.horizon, alone, self.independent or self.kind.built_in)
+        opening = partial(opened, self.make, min(self.kind.rows or 1, self.most or _FEWEST, _FEWEST))
+        return study(opening, self.interface, self.horizon, self._alone, self.independent or self.kind.built_in)
 
     @cached_property
     def kind(self) -> Kind:
-        with sample_of(self.make) as env:
+        with opened(self.make) as env:
             if not isinstance(env, VectorEnv):
                 return Kind()
             inner, rows = env.unwrapped, env.num_envs
@@ -135,63 +113,68 @@ class Copies:
     @property
     def room(self) -> int:
         """How many to play side by side unless told: a power of two, so that a few bytes more change no run."""
-        if self.most or self.kind.rows or not (weight := self.habits.weight):
+        if self.most or self.kind.rows or not self.habits.weight:
             return _SIDE_BY_SIDE
+        weight = self.habits.weight
         fitting = min(max(_FEWEST, _LIGHT / weight), _MEMORY_SHARE * memory_size() / weight, _SIDE_BY_SIDE)
         return 2 ** int(math.log2(max(1, fitting)))
 
-    def simulator(self, reserve: int = 0) -> EnvSimulator:
+    def simulator(self, reserve: int = 0, capacity: int | None = None) -> EnvSimulator:
         """For calibration and curves; or for training, which reserves so many copies for its open episodes."""
-        return self._simulator(reserve, None)
-
-    def measuring_simulator(self, episodes: int, alpha: float) -> EnvSimulator:
-        """For figures that are reported. Afterwards, ask `found_carrying`."""
-        if self.in_turn:
-            if not self.habits.memory:
-                self.close()  # a new copy begins where the user's own loop would
-            return self._simulator(0, 1)
-        if not self.kind.rows or self.kind.built_in:
-            return self.simulator()
-        resets = max(_LEAST_RESETS, enough_episodes(alpha))  # rows may share a shock, so each reset is one draw
-        return self._simulator(0, min(max(1, episodes // resets), self.limit or 1))
-
-    def found_carrying(self) -> bool:
-        """Whether copies that were trusted have carried something over after all. They no longer are."""
-        if self.in_turn or self.independent or self.kind.built_in:
-            return False
-        holders: list[Any] = [self._bank] if self._bank else [instance for instance, _ in self._vectors.values()]
-        if carried := [name for holder in holders for name in holder.carried()]:
-            self.carries = carries_over(carried)
-            warn(f"The environment {self.carries}, so it is measured again, by one copy that plays in turn.")
-        return bool(carried)
-
-    def close(self) -> None:
-        self.reserved = 0
-        with ExitStack() as closing:
-            if self._bank:
-                closing.callback(self._bank.close)
-            for _, stack in self._vectors.values():
-                closing.enter_context(stack)
-            self._bank, self._vectors = None, {}
-
-    def _simulator(self, reserve: int, capacity: int | None) -> EnvSimulator:
-        self.reserved, parts = reserve or self.reserved, (self.interface, self.horizon, self.meter)
+        self.reserved = reserve or self.reserved
+        parts = self.interface, self.horizon, self.meter
         simulator: EnvSimulator
         if self.kind.rows:
-            apart = not (self.habits.memory or self.most == 1 or isinstance(self.make, Lent))
+            apart = not (self.habits.memory or self._alone)
             self.borrowed = not (reserve or apart) and self.reserved > 0
-            simulator = VectorSimulator(
-                partial(self._vector, apart and reserve > 0), reserve or capacity or self.limit or 1, *parts
-            )
-            simulator.goes_on, simulator.shares_chance = capacity == 1 and self.in_turn, not self.kind.built_in
-            if reserve:
-                simulator.keep_log()
+            instance_for = partial(self._vector, apart and reserve > 0)
+            simulator = VectorSimulator(instance_for, reserve or capacity or self.limit or 1, *parts)
+            simulator.goes_on = capacity == 1 and self.in_turn
+            simulator.one_row = simulator.goes_on and self.habits.rows_alike
+            simulator.shares_chance = not self.kind.built_in
+            simulator.log = [] if reserve else None
         else:
             places = range(reserve) if reserve else self._spare[:capacity]
             self.borrowed = not reserve and places.start < self.reserved
             simulator = PlainSimulator(self._open_bank(1 if capacity == 1 else self.workers), places, *parts)
         simulator.runs_out = self.habits.memory or (self.in_turn and not reserve)
         return simulator
+
+    def measuring_simulator(self, episodes: int, alpha: float) -> EnvSimulator:
+        """For figures that are reported. Afterwards, ask `found_carrying`."""
+        if self.in_turn:
+            if not self.habits.memory:
+                self.close()  # a new copy begins where the user's own loop would
+            if (self.kind.rows or 1) > 1 and not self.habits.rows_alike:
+                warn(
+                    "The rows of the vector environment may differ, so they take turns, and those that wait play a "
+                    "fixed action. If what they carry over depends on the actions, measure on a plain environment."
+                )
+            return self.simulator(capacity=1)
+        if not self.kind.rows or self.kind.built_in:
+            return self.simulator()
+        resets = max(_LEAST_RESETS, enough_episodes(alpha))  # rows may share a shock, so each reset is one draw
+        return self.simulator(capacity=min(max(1, episodes // resets), self.limit or 1))
+
+    def found_carrying(self) -> bool:
+        """Whether copies that were trusted have carried something over after all. They no longer are."""
+        if self.in_turn or self.independent or self.kind.built_in:
+            return False
+        carried = (
+            self._bank.carried() if self._bank else [name for each in self._vectors.values() for name in each.carried()]
+        )
+        if carried:
+            self.carries = carries_over(carried)
+            warn(f"The environment {self.carries}, so it is measured again, by one copy that plays in turn.")
+        return bool(carried)
+
+    def close(self) -> None:
+        with ExitStack() as closing:
+            if self._bank:
+                closing.callback(self._bank.close)
+            for instance in self._vectors.values():
+                closing.callback(instance.close)
+            self.reserved, self._bank, self._vectors = 0, None, {}
 
     @property
     def _spare(self) -> range:
@@ -202,7 +185,8 @@ class Copies:
 
     def _open_bank(self, workers: int) -> Bank | SharedBank:
         if not self._bank:
-            opening, workers = partial(_instance, self.make, self.habits.salt), min(workers, self.limit or workers)
+            opening = partial(Instance.made, self.make, self.habits.salt)
+            workers = min(workers, self.limit or workers)
             self._bank = SharedBank(opening, self.interface, workers) if workers > 1 else Bank(opening, self.interface)
             for seed in self._skipped_days():
                 self._bank.reset([0], np.array([seed]))
@@ -213,15 +197,13 @@ class Copies:
         rows = self.limit or 1
         if self.kind.on_arrays and not self.habits.memory:
             rows = episodes if training or self.kind.built_in else max(episodes, min(rows, _NARROWEST))
-        if training in self._vectors and resizable(self.make) and self._vectors[training][0].env.num_envs != rows:
-            self._vectors.pop(training)[1].close()
+        if training in self._vectors and resizable(self.make) and self._vectors[training].env.num_envs != rows:
+            self._vectors.pop(training).close()
         if training not in self._vectors:
-            stack = ExitStack()
-            instance = stack.enter_context(_instance(self.make, self.habits.salt, rows))
-            self._vectors[training] = instance, stack
+            self._vectors[training] = Instance.made(self.make, self.habits.salt, rows)
             for seed in self._skipped_days():
-                instance.reset(seed)
-        return self._vectors[training][0]
+                self._vectors[training].reset(seed)
+        return self._vectors[training]
 
     def _skipped_days(self) -> range:
         """A new copy of a history is reset as often as the earlier ones were, so that it goes on from there."""

@@ -22,8 +22,8 @@ def call(
     from scipy.special import ndtr
 
     width = sigma * np.sqrt(np.maximum(years, 1e-14))
-    delta = ndtr(score := np.log(spot / strike) / width + width / 2)
-    density = np.exp(-(score**2) / 2) / math.sqrt(2 * math.pi)
+    score = np.log(spot / strike) / width + width / 2
+    delta, density = ndtr(score), np.exp(-(score**2) / 2) / math.sqrt(2 * math.pi)
     return spot * delta - strike * ndtr(score - width), delta, density / (spot * width)
 
 
@@ -85,9 +85,8 @@ class Gamma(Task):
         premium = bought * self._premium * before
         value, delta = state["value"] + premium, state["delta"] + bought * (1 + self._premium) / 2
         state["spot"] = _walk(before, self.sigma / 252**0.5, rng)
-        return (
-            self._open_day(state, day + 1, rng) - value - delta * (state["spot"] - before) - self.cost * np.abs(premium)
-        )
+        gain = self._open_day(state, day + 1, rng) - value
+        return gain - delta * (state["spot"] - before) - self.cost * np.abs(premium)
 
     def observe(self, state: State) -> list[np.ndarray]:
         return [state["spot"], state["gamma"], self._gamma / state["spot"]]
@@ -120,12 +119,10 @@ class Wealth(Task):
             raise InputError("covariance must be positive definite, with a row for each of the means.")
         self.actions = Box(0, 1, (len(means) if weights else 1,))
         # With short sales, the frontier's portfolios lie on a line: from the least variance to the best asset's mean.
-        safe, keen = (
-            each / each.sum() for each in np.linalg.solve(self.covariance, np.c_[self.means**0, self.means]).T
-        )
-        self._ends = np.array(
-            [safe, safe + (keen - safe) * (self.means.max() - safe @ self.means) / ((keen - safe) @ self.means)]
-        )
+        directions = np.linalg.solve(self.covariance, np.c_[self.means**0, self.means]).T
+        safe, keen = (each / each.sum() for each in directions)
+        boldest = safe + (keen - safe) * (self.means.max() - safe @ self.means) / ((keen - safe) @ self.means)
+        self._ends = np.array([safe, boldest])
 
     def begin(self, count: int, rng: np.random.Generator) -> State:
         return {"wealth": np.full(count, 100.0)}
@@ -140,11 +137,10 @@ class Wealth(Task):
 
     def growth(self, action: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the deviation of a year's change in log wealth."""
-        shares = (
-            (action + 1e-9) / (action + 1e-9).sum(axis=1)[:, None]
-            if self.weights
-            else np.c_[1 - action, action] @ self._ends
-        )
+        if self.weights:
+            shares = (action + 1e-9) / (action + 1e-9).sum(axis=1)[:, None]
+        else:
+            shares = np.c_[1 - action, action] @ self._ends
         variance = ((shares @ self.covariance) * shares).sum(axis=1)
         return shares @ self.means - variance / 2, np.sqrt(variance)
 
@@ -158,24 +154,22 @@ class Wealth(Task):
         # The best weights for an appetite k minimise w'Cw/2 − k·w'μ. A heavy extra row makes them sum to 1.
         root, count = np.linalg.cholesky(self.covariance).T, len(self.means)
         rows, pull = np.r_[root, np.full((1, count), 100.0)], np.linalg.solve(root.T, self.means)
-        return np.array(
-            [*(nnls(rows, np.r_[k * pull, 100])[0] for k in np.r_[0, np.geomspace(0.005, 30, 80)]), *np.eye(count)]
-        )
+        appetites = np.r_[0, np.geomspace(0.005, 30, 80)]
+        return np.array([*(nnls(rows, np.r_[k * pull, 100])[0] for k in appetites), *np.eye(count)])
 
     def optimum(self, alpha: float, grid: int | None = None) -> float:
         """Log wealth adds up, so the least chance of a miss depends only on the log return that is still needed."""
         from scipy.signal import fftconvolve
         from scipy.special import ndtr
 
-        drift, deviation = (
-            each[:, None] for each in self.growth(np.linspace(0, 1, grid)[:, None] if grid else self.efficient)
-        )
+        actions = np.linspace(0, 1, grid)[:, None] if grid else self.efficient
+        drift, deviation = (each[:, None] for each in self.growth(actions))
         reach = int((np.abs(drift) + 7 * deviation).max() / _STEP)
         kernels = np.diff(ndtr(((np.arange(-reach, reach + 2) - 0.5) * _STEP - drift) / deviation))
-        needed = np.arange(-(span := int(reach * max(self.horizon / 4, self.horizon**0.5))), span + 1) * _STEP
+        span = int(reach * max(self.horizon / 4, self.horizon**0.5))
+        needed = np.arange(-span, span + 1) * _STEP
         missed = (1 + np.sign(needed)) / 2
         for _ in range(self.horizon):
-            missed = fftconvolve(np.pad(missed, reach, mode="edge")[None], kernels, axes=1)[
-                :, 2 * reach : -2 * reach
-            ].min(axis=0)
+            by_action = fftconvolve(np.pad(missed, reach, mode="edge")[None], kernels, axes=1)
+            missed = by_action[:, 2 * reach : -2 * reach].min(axis=0)
         return float(100 * np.exp(np.interp(alpha, np.maximum.accumulate(missed), needed)))

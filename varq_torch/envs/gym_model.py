@@ -9,7 +9,7 @@ from gymnasium.spaces import Discrete
 from gymnasium.vector import VectorEnv
 
 from varq_torch.envs.habits import simulator_of
-from varq_torch.envs.instance import TRANSPARENT, Instance, layers_of
+from varq_torch.envs.instance import TRANSPARENT, Instance, Make, layers_of, opened
 from varq_torch.envs.seeding import global_chance_kept
 from varq_torch.envs.tabular import TabularEnv
 from varq_torch.spaces.interface import Interface
@@ -32,6 +32,11 @@ def checked_model(env: gymnasium.Env, steps: int) -> TabularMDP | str:
         warn(f"unwrapped.P is ignored, since it is not what the environment does: {fault}.")
         return f"unwrapped.P is not what it does: {fault}. Correct P, or use train, which then learns from episodes"
     return model
+
+
+def has_model(make: Make, mdp: TabularMDP) -> bool:
+    with opened(make) as env:
+        return not isinstance(model := model_of(env), str) and model.same_as(mdp)
 
 
 def model_of(env: gymnasium.Env) -> TabularMDP | str:
@@ -102,10 +107,12 @@ def _walk(env: Any, mdp: TabularMDP, steps: int) -> tuple[_Seen, Counter[int], s
     """Also gives the starts, and the attributes that always equalled the observation."""
     inner, rng, seen, starts = env.unwrapped, np.random.default_rng(0), _Seen(Counter), Counter[int]()
     simulator = simulator_of(Instance(env), Interface(env.observation_space, env.action_space), steps)
-    names, taken = None, 0
+    names: set[str] | None = None
+    taken = 0
     while taken < _WALKED:
         simulator.start(1, rng)
-        starts[state := int(simulator.observation[0])] += 1
+        state = int(simulator.observation[0])
+        starts[state] += 1
         taken += 1
         for step in range(1, 1 + min(steps, _WALKED // 4)):
             if simulator.over[0] or mdp.terminal[state]:
@@ -115,15 +122,12 @@ def _walk(env: Any, mdp: TabularMDP, steps: int) -> tuple[_Seen, Counter[int], s
             ended = bool(simulator.terminated[0] or (simulator.over[0] and step < steps))
             outcomes, state = seen[state, action], int(simulator.observation[0])
             outcomes[state, reward, ended] += 1
-            names = {
-                name for name in (vars(inner) if names is None else names) if _equals(vars(inner).get(name), state)
+            equal = {
+                name for name, value in vars(inner).items() if isinstance(value, int | np.integer) and value == state
             }
+            names = equal if names is None else names & equal
             taken += 1
     return seen, starts, names or set()
-
-
-def _equals(value: Any, state: int) -> bool:
-    return isinstance(value, int | np.integer) and value == state
 
 
 def _place(env: Any, mdp: TabularMDP, names: set[str]) -> _Seen:
@@ -143,7 +147,8 @@ def _place(env: Any, mdp: TabularMDP, names: set[str]) -> _Seen:
 def _reachable(mdp: TabularMDP) -> np.ndarray:
     """[states], True where an episode can have to act."""
     source, reached, count = mdp.pair_state[mdp.outcome_pair], mdp.start > 0, 0
-    while count < (count := reached.sum()):
+    while count < reached.sum():
+        count = reached.sum()
         reached[mdp.next_state[reached[source] & ~mdp.ends]] = True
     return reached
 

@@ -8,18 +8,17 @@ import copy
 import time
 import zlib
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from varq_torch.envs.backends import Bank, PlainSimulator, VectorSimulator
 from varq_torch.envs.instance import Instance
 from varq_torch.envs.introspection import contents, differences, digest, spelled
-from varq_torch.envs.plain import Bank, PlainSimulator
 from varq_torch.envs.seeding import global_chance_kept, pin_global_chance
 from varq_torch.envs.simulators import EnvSimulator, Meter
-from varq_torch.envs.vector import VectorSimulator
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import find_offset, tidied
 from varq_torch.support.errors import warn
@@ -41,6 +40,7 @@ class Habits:
     offset: np.ndarray | None  # as for `Interface`
     digest: str  # of a plain one: it changes with its settings, its data and its code
     weight: int  # the bytes that a copy takes
+    rows_alike: bool  # whether it is a vector environment whose rows are seen to be made alike
 
 
 @dataclass
@@ -58,7 +58,7 @@ def simulator_of(instance: Instance, interface: Interface, horizon: int) -> EnvS
     parts = interface, horizon, Meter()
     if instance.is_vector:
         return VectorSimulator(lambda _: instance, min(instance.env.num_envs, _MOST_ROWS), *parts)
-    return PlainSimulator(Bank(lambda: nullcontext(instance), interface), range(1), *parts)
+    return PlainSimulator(Bank(lambda: instance, interface), range(1), *parts)
 
 
 def trials(interface: Interface, horizon: int, *seeded: tuple[Instance, int]) -> list[Trial]:
@@ -79,27 +79,33 @@ def trials(interface: Interface, horizon: int, *seeded: tuple[Instance, int]) ->
                 trial.truncated = bool((simulator.over & ~simulator.terminated).any())
                 trial.moved_actions = trial.moved_actions or next(filter(None, instance.ask("moved_actions")), None)
                 if step < horizon and not simulator.over.all():  # a last observation may be anything
-                    trial.observations += copy.deepcopy(simulator.raw_observations())
+                    seen = copy.deepcopy(instance.answer.observation)
+                    trial.observations += (
+                        simulator.live_rows(seen) if isinstance(simulator, VectorSimulator) else [seen]
+                    )
     return results
 
 
 def study(opened: Opened, interface: Interface, horizon: int, alone: bool, independent: bool) -> Habits:
     """Two copies are open at once, unless each must be `alone`. `independent` is the user's word that none carries."""
     with opened() as env:
-        earlier, seeds = {id(each): each for _, each in contents(env)}, _first_seeds(env)
+        earlier = {id(each): each for _, each in contents(env)}
+        instance = Instance(env)
+        rows = instance.ask_rows("whole_state")
+        seeds = set(_started(instance).names("first_seeds"))
     with ExitStack() as stack:
         with traced_bytes() as taken:
             env, weight = stack.enter_context(opened()), taken()
         shared = {id(each) for _, each in contents(env) if id(each) in earlier and each is not env}
         weight += sum(_untraced_bytes(each) for _, each in contents(env, shared))
-        salt = zlib.crc32(repr(sorted(seeds & _first_seeds(env))).encode())
+        salt = zlib.crc32(repr(sorted(seeds.intersection(_started(Instance(env)).names("first_seeds")))).encode())
     with opened() as env:
-        instance = _started(env, salt, thorough=True)
+        instance = _started(Instance(env, salt, thorough=True))
         mark, played, carried = "" if instance.is_vector else digest(env), [], []
         for seed in (1, 1, 2):
             played += trials(interface, horizon, (instance, seed))
             carried += instance.carried()
-        normalisers, unreadable = _names(instance, "normalisers"), _names(instance, "unreadable")
+        normalisers, unreadable = instance.names("normalisers"), instance.names("unreadable")
     _warn_of_faults(normalisers, played)
     carries, memory = None, False
     if not independent:
@@ -116,7 +122,8 @@ def study(opened: Opened, interface: Interface, horizon: int, alone: bool, indep
     cuts = [len(trial.shown) // 2 for trial in played if trial.truncated]
     space = interface.observation_space
     offset = find_offset(space, [tidied(space, each) for trial in played for each in trial.observations])
-    return Habits(salt, carries, memory, bool(normalisers), min(cuts, default=None), offset, mark, weight)
+    alike = bool(rows) and all(each == rows[0] for each in rows)
+    return Habits(salt, carries, memory, bool(normalisers), min(cuts, default=None), offset, mark, weight, alike)
 
 
 def carries_over(names: list[str]) -> str:
@@ -130,7 +137,8 @@ def _warn_of_faults(normalisers: list[str], played: list[Trial]) -> None:
             "policy would meet other inputs than it learned from, or be measured in drifting units, so there is no "
             "bound. Drop the wrapper: observations and rewards are scaled for you."
         )
-    if moved := next(filter(None, (trial.moved_actions for trial in played)), None):
+    moved = next((trial.moved_actions for trial in played if trial.moved_actions), None)
+    if moved:
         warn(
             f"The environment's action space changes as it is played, {moved}, and the policy keeps to the first. "
             "Declare one that stays, and act in shares of the limit: Box(0, 1), which step multiplies by the limit of "
@@ -160,26 +168,17 @@ def _drawn_for_each_copy(opened: Opened, salt: int) -> list[str]:
     for number in range(_COPIES_COMPARED):
         begun = time.perf_counter()
         with global_chance_kept(number), opened() as env:
-            states.append(_started(env, salt).ask("first_state"))
+            states.append(_started(Instance(env, salt)).ask("first_state"))
         changed = [path for pair in zip(states[0], states[-1], strict=True) for path in differences(*pair)]
         if changed or (number and time.perf_counter() - begun > 0.1):
             break
     return [spelled(path[1:]) for path in changed]
 
 
-def _started(env: Any, salt: int, thorough: bool = False) -> Instance:
-    instance = Instance(env, salt, thorough)
+def _started(instance: Instance) -> Instance:
     with global_chance_kept(0):
         instance.reset(0)
     return instance
-
-
-def _first_seeds(env: Any) -> set[str]:
-    return set(_names(_started(env, 0), "first_seeds"))
-
-
-def _names(instance: Instance, method: str) -> list[str]:
-    return list(dict.fromkeys(name for names in instance.ask(method) for name in names))
 
 
 def _listed(names: list[str]) -> str:

@@ -8,17 +8,26 @@ import copy
 import gc
 import inspect
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, NamedTuple, Self
 
 import gymnasium
 import numpy as np
 from gymnasium import wrappers
-from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorActionWrapper, VectorEnv, VectorWrapper
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorActionWrapper, VectorEnv, VectorWrapper
 
-from varq_torch.envs import introspection
 from varq_torch.envs.arrays import Single
-from varq_torch.envs.introspection import Path, contents, differences, digest, snapshot, spelled
+from varq_torch.envs.introspection import (
+    BOOKKEEPING,
+    ITERATOR,
+    OPAQUE,
+    Path,
+    contents,
+    differences,
+    digest,
+    snapshot,
+    spelled,
+)
 from varq_torch.envs.seeding import (
     Sampling,
     global_chance,
@@ -33,12 +42,9 @@ from varq_torch.envs.tabular import TabularEnv
 from varq_torch.support.errors import InputError, warn
 
 HOLDERS = (SyncVectorEnv, AsyncVectorEnv)  # their rows are plain environments
-TRANSPARENT = (*introspection.TRANSPARENT, wrappers.vector.RecordEpisodeStatistics, wrappers.vector.DictInfoToList)
-_NORMALISERS = (
-    wrappers.NormalizeObservation,
-    wrappers.NormalizeReward,
-    wrappers.vector.NormalizeObservation,
-    wrappers.vector.NormalizeReward,
+TRANSPARENT = (*BOOKKEEPING, wrappers.vector.RecordEpisodeStatistics, wrappers.vector.DictInfoToList)
+_NORMALISERS = tuple(
+    kind for module in (wrappers, wrappers.vector) for kind in (module.NormalizeObservation, module.NormalizeReward)
 )
 # What Gymnasium's vector classes keep for themselves: the rows, which are members of their own, and buffers.
 _PLUMBING = ("envs", "env_fns", "parent_pipes", "processes", "error_queue", "observations", "out", "_env_obs",
@@ -63,7 +69,7 @@ class Member:
         from_entropy = self._layers[-1]._np_random
         self._seeded_as = {id(each): digest(each) for each in self._generators.values() if each is not from_entropy}
         spaces, self._sampling = list(self._spaces()), Sampling(np.random.PCG64(0))
-        self.shared_spaces = [space for space, shared in spaces if shared]
+        self._shared_spaces = [space for space, shared in spaces if shared]
         self._own_spaces = [space for space, _ in spaces if isinstance(space._np_random, Sampling | None)]
         self._first_actions = [(layer, copy.deepcopy(_action_space(layer))) for layer in self._layers if thorough]
         self._first_state: dict[Path, str] = {}
@@ -74,14 +80,14 @@ class Member:
         for number, generator in self._generators.items():
             reseed(generator, seed, number, salt, *row)
         reseed(self._sampling, seed, 2**32 - 1, *row)  # another stream than the seed alone gives
-        for space in (*self._own_spaces, *self.shared_spaces):
+        for space in (*self._own_spaces, *self._shared_spaces):
             space._np_random = self._sampling
         if self._in_worker:  # forked workers all begin with their parent's
             pin_global_chance(int(self._sampling.integers(2**32)))
 
     def lend_sampling(self) -> None:
         """The spaces of a class serve all its copies in turn."""
-        for space in self.shared_spaces:
+        for space in self._shared_spaces:
             space._np_random = self._sampling
 
     def mark(self) -> None:
@@ -94,6 +100,11 @@ class Member:
     def first_state(self) -> dict[Path, str]:
         return self._first_state
 
+    def whole_state(self) -> dict[Path, str]:
+        """Its whole state and its code, but for the generators, which are seeded anew for each episode."""
+        attributes, idle = self._attributes()
+        return snapshot(attributes, idle | set(map(id, self._generators.values())), code=True)
+
     def first_seeds(self) -> list[str]:
         """The states in which its generators were made, but for Gymnasium's own."""
         return [self._seeded_as[id(each)] for each in self._generators.values() if id(each) in self._seeded_as]
@@ -102,7 +113,7 @@ class Member:
         """After the first reset has been repeated: the attributes that are not as they were then."""
         state = self._state()
         changed = differences(self._first_state, state)
-        changed += [path for path, token in state.items() if token == introspection.ITERATOR]
+        changed += [path for path, token in state.items() if token == ITERATOR]
         return [spelled(path[1:]) for path in changed]
 
     def unreadable(self) -> list[str]:
@@ -177,10 +188,10 @@ class Member:
         return {path: token for path, token in state.items() if len(path) > 1}  # a layer's place, then an attribute
 
     def _opaque(self) -> dict[Path, Any]:
-        if introspection.OPAQUE not in self._first_state.values():
+        if OPAQUE not in self._first_state.values():
             return {}
         found = contents(*self._attributes())
-        return {path: each for path, each in found if self._first_state.get(path) == introspection.OPAQUE}
+        return {path: each for path, each in found if self._first_state.get(path) == OPAQUE}
 
     def _find_generators(self) -> list[Any]:
         """Gymnasium's own comes last, so that the others keep their numbers with or without it."""
@@ -193,24 +204,6 @@ class Member:
             for owner in (layer, *type(layer).__mro__):
                 for value in vars(owner).values():
                     yield from ((space, owner is not layer) for space in _spaces_in(value))
-
-
-class Rows:
-    """The members that a `SyncVectorEnv` or an `AsyncVectorEnv` holds. Any other environment has none."""
-
-    def __init__(self, env: Any, thorough: bool) -> None:
-        inner = env.unwrapped
-        self._remote = inner if isinstance(inner, AsyncVectorEnv) else None
-        rows = inner.envs if isinstance(inner, SyncVectorEnv) else []
-        self._local = [Member(each, thorough, row) for row, each in enumerate(rows)]
-        if self._remote:
-            self._remote.set_attr(_Envoy.NAME, [_Envoy(thorough, row) for row in range(inner.num_envs)])
-
-    def ask(self, method: str, *arguments: Any) -> list[Any]:
-        """What a method of `Member` gives for each."""
-        if self._remote:
-            return list(self._remote.call(_Envoy.NAME, method, *arguments))
-        return [getattr(member, method)(*arguments) for member in self._local]
 
 
 class _Envoy:
@@ -258,10 +251,19 @@ class Lent:
         return self.env
 
 
+def resizable(make: Make) -> bool:
+    """Whether it takes `num_envs`, and has not been given it."""
+    try:
+        return "num_envs" in inspect.signature(make).parameters and "num_envs" not in getattr(make, "keywords", {})
+    except (TypeError, ValueError):
+        return False
+
+
 @contextmanager
-def opened(make: Make, **arguments: Any) -> Iterator[Any]:
+def opened(make: Make, rows: int = 2) -> Iterator[Any]:
+    """One environment, which has so many `rows` if it takes a number."""
     with global_chance_kept():  # a constructor that seeds them would make later episodes repeat earlier ones
-        env = make(**arguments)
+        env = make(num_envs=rows) if resizable(make) else make()
     try:
         yield env
     finally:
@@ -284,19 +286,50 @@ class Answer(NamedTuple):
 class Instance:
     """Seeds the environment's own generators for each episode, from the episode's seed and the `salt`."""
 
+    answer: Answer  # the latest
+
     def __init__(self, env: Any, salt: int = 0, thorough: bool = False) -> None:
         self.env, self._salt, self.is_vector = env, salt, isinstance(env, VectorEnv)
-        self._member, self._rows = Member(env, thorough), Rows(env, thorough)
+        self._member, inner = Member(env, thorough), env.unwrapped
+        rows = inner.envs if isinstance(inner, SyncVectorEnv) else []
+        self._rows = [Member(each, thorough, row) for row, each in enumerate(rows)]
+        self._remote = inner if isinstance(inner, AsyncVectorEnv) else None
+        if self._remote:
+            self._remote.set_attr(_Envoy.NAME, [_Envoy(thorough, row) for row in range(inner.num_envs)])
         self._first_reset: tuple[int, list[Any]] | None = None
+        self.close: Callable[[], None] = lambda: None
         self._own_masks, fault = self._member.find_mask_method(False)
-        found = self._rows.ask("find_mask_method", self._member.translates_actions())
+        found = self.ask_rows("find_mask_method", self._member.translates_actions())
         self._row_masks = not self._own_masks and any(heeded for heeded, _ in found)
-        if not self._own_masks and (fault := fault or next((cause for _, cause in found if cause), None)):
+        fault = fault or next((cause for _, cause in found if cause), None)
+        if fault and not self._own_masks:
             warn(f"action_masks() is ignored, since {fault}. Give the outermost wrapper its own.")
+
+    @classmethod
+    def made(cls, make: Make, salt: int, rows: int = 1) -> Self:
+        """With a new environment, which `close` closes."""
+        with ExitStack() as stack:
+            instance = cls(stack.enter_context(opened(make, rows)), salt)
+            instance.close = stack.pop_all().close
+        return instance
 
     def ask(self, method: str, *arguments: Any) -> list[Any]:
         """What a method of `Member` gives for the environment itself, and then for each of its rows."""
-        return [getattr(self._member, method)(*arguments), *self._rows.ask(method, *arguments)]
+        return [getattr(self._member, method)(*arguments), *self.ask_rows(method, *arguments)]
+
+    def ask_rows(self, method: str, *arguments: Any) -> list[Any]:
+        if self._remote:
+            return list(self._remote.call(_Envoy.NAME, method, *arguments))
+        return [getattr(member, method)(*arguments) for member in self._rows]
+
+    def names(self, method: str) -> list[str]:
+        """All the distinct names that a method of `Member` lists."""
+        return list(dict.fromkeys(name for names in self.ask(method) for name in names))
+
+    @property
+    def autoreset_mode(self) -> AutoresetMode:
+        stated = getattr(self.env.unwrapped, "autoreset_mode", None) or self.env.metadata.get("autoreset_mode")
+        return AutoresetMode(stated or AutoresetMode.NEXT_STEP)
 
     @property
     def time_limit(self) -> int | None:
@@ -319,8 +352,7 @@ class Instance:
         return self._reset(options={"reset_mask": rows.copy()})
 
     def step(self, action: Any) -> Answer:
-        if self._member.shared_spaces:
-            self._member.lend_sampling()
+        self._member.lend_sampling()
         try:
             result = self.env.step(action)
         except NotImplementedError as error:
@@ -339,7 +371,8 @@ class Instance:
                 f"The environment's step must give (observation, reward, terminated, truncated, info), with {count}; "
                 f"it gave {result!r:.300}."
             ) from None
-        return Answer(observation, info, self._masks(terminated), reward, terminated, truncated)
+        self.answer = Answer(observation, info, self._masks(terminated), reward, terminated, truncated)
+        return self.answer
 
     def carried(self) -> list[str]:
         """Repeat the first reset, and name what is not as it was then. Open episodes are lost."""
@@ -348,7 +381,7 @@ class Instance:
         with global_chance_kept():
             set_global_chance(self._first_reset[1])
             self.reset(self._first_reset[0])
-        return [name for names in self.ask("carried") for name in names]
+        return self.names("carried")
 
     def _reset(self, **arguments: Any) -> Answer:
         try:
@@ -360,12 +393,13 @@ class Instance:
         infos = (dict, list, tuple) if self.is_vector else (dict,)
         if not (isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], (*infos, type(None)))):
             raise InputError(f"{_RESET}; it gave {result!r:.300}.")
-        return Answer(result[0], result[1], self._masks(False))
+        self.answer = Answer(result[0], result[1], self._masks(False))
+        return self.answer
 
     def _masks(self, terminated: Any) -> Any:
         if self._row_masks:
-            restarted = self.env.metadata.get("autoreset_mode") == gymnasium.vector.AutoresetMode.SAME_STEP
-            return self._rows.ask("masks", None if restarted or terminated is False else terminated)
+            restarted = self.autoreset_mode == AutoresetMode.SAME_STEP
+            return self.ask_rows("masks", None if restarted or terminated is False else terminated)
         if self._own_masks and terminated is not True:
             return self._member.masks()
         return None

@@ -24,7 +24,7 @@ from varq_torch.envs.seeding import Sampling, is_generator
 Path = tuple[Any, ...]  # the attributes and keys that lead to a value
 
 # Any other wrapper may change rewards, observations or actions.
-TRANSPARENT = (
+BOOKKEEPING = (
     wrappers.TimeLimit,
     wrappers.OrderEnforcing,
     wrappers.PassiveEnvChecker,
@@ -93,7 +93,7 @@ def _is_plain(thing: Any) -> bool:
 def _parts(thing: Any, code: bool) -> Iterator[tuple[Any, Any]]:
     if is_generator(thing) or is_frame(thing) or _as_array(_sample(thing)) is not None:
         return
-    if isinstance(thing, TRANSPARENT):  # their own counters have no part in an episode
+    if isinstance(thing, BOOKKEEPING):  # their own counters have no part in an episode
         yield from (("env", thing.env), ("time limit", getattr(thing, "_max_episode_steps", None)))
         return
     if isinstance(thing, Mapping):

@@ -1,31 +1,40 @@
-"""From what the user names to a problem, its horizon and its test environment."""
+"""From what the user names to a problem: what makes its copies, its horizon and its test environment."""
 
+import copy
+import inspect
 import json
 import math
 import os
+import sys
 import time
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+import gymnasium
 import numpy as np
+from gymnasium.utils import EzPickle
+from gymnasium.vector import VectorEnv
 
 from varq_torch.config.settings import ProblemSettings
-from varq_torch.envs import makers
 from varq_torch.envs.arrays import Batch, Single
-from varq_torch.envs.copies import Copies, sample_of
-from varq_torch.envs.gym_model import checked_model
-from varq_torch.envs.instance import Instance, Lent, Make
+from varq_torch.envs.copies import Copies, lost
+from varq_torch.envs.gym_model import checked_model, has_model
+from varq_torch.envs.habits import trials
+from varq_torch.envs.instance import Instance, Lent, Make, layers_of, opened, resizable
+from varq_torch.envs.introspection import OPAQUE, contents, differences, is_frame, snapshot, spelled
 from varq_torch.envs.problem import EnvProblem, ModelProblem, Problem
-from varq_torch.envs.registry import TABULAR_GAMMA, TABULAR_HORIZON
+from varq_torch.envs.registry import TABULAR_GAMMA, TABULAR_HORIZON, TASKS, TRADING_ID
 from varq_torch.envs.seeding import global_chance_kept
 from varq_torch.envs.simulators import Meter
 from varq_torch.envs.tabular import TabularEnv
 from varq_torch.envs.trading import TradingEnv
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import check_space, layout, space_to_json
-from varq_torch.support.errors import InputError, warn
+from varq_torch.support.errors import InputError, suggestion, warn
 from varq_torch.support.returns import Discounting
 from varq_torch.tabular.domains import DOMAINS, make_domain
 from varq_torch.tabular.files import read_csv, read_npz
@@ -90,11 +99,11 @@ def _is_path(env: Any) -> bool:
 def _gymnasium_problem(settings: ProblemSettings, earlier: Problem | None) -> Problem:
     source: Any = settings.env
     arguments = dict(settings.env_kwargs or {})
-    make = makers.maker(source, arguments, settings.max_envs)
-    with sample_of(make) as env:
-        makers.check_env(env)
+    make = maker(source, arguments, settings.max_envs)
+    with opened(make) as env:
+        check_env(env)
         name = source if isinstance(source, str) else env.spec.id if env.spec else type(env.unwrapped).__name__
-        interface = Interface.of(*(getattr(env, each) for each in makers.space_names(env)))
+        interface = Interface.of(*(getattr(env, each) for each in space_names(env)))
         check_space(interface.observation_space)
         limit, first = Instance(env).time_limit, env.unwrapped
     inherited = earlier and earlier.discounting.horizon
@@ -130,14 +139,17 @@ def _gymnasium_problem(settings: ProblemSettings, earlier: Problem | None) -> Pr
 
 def _with_model(make: Make, first: Any, steps: int) -> tuple[Make, TabularMDP | str]:
     """The model that all copies share, or why there is none, and what makes such copies. `first` was made before."""
-    with sample_of(make) as env:
+    with opened(make) as env:
         if env.unwrapped is first and not isinstance(make, Lent):  # the function hands out one object
             make = Lent(env)
-        same_again = makers.frozen(env) if hasattr(env.unwrapped, "P") else None
+        same_again = None  # makes copies of `env` as it is now, even after it is closed
+        if hasattr(env.unwrapped, "P"):
+            with suppress(Exception):  # pickling fails in many ways
+                same_again = partial(cloudpickle.loads, cloudpickle.dumps(env))
         model = checked_model(env, steps)
-    if isinstance(model, str) or makers.has_model(make, model):
+    if isinstance(model, str) or has_model(make, model):
         return make, model
-    if same_again and makers.has_model(same_again, model):  # each call draws another map
+    if same_again and has_model(same_again, model):  # each call draws another map
         return same_again, model
     return make, "each copy has another unwrapped.P"
 
@@ -188,10 +200,8 @@ def with_test(
         if not (problem.copies and problem.copies.arguments is not None):
             raise InputError("test_env_kwargs needs test_env.")
         env, arguments = problem.name, problem.copies.arguments | (arguments or {})
-    elif (
-        arguments is None and problem.test and problem.test.copies and isinstance(env, str) and env == problem.test.name
-    ):
-        arguments = problem.test.copies.arguments
+    elif arguments is None and isinstance(env, str) and problem.test and env == problem.test.name:
+        arguments = problem.test.copies.arguments if problem.test.copies else None
     try:
         test = make_alike(problem, env, arguments, max_envs=max_envs, workers=workers)
     except InputError as error:
@@ -264,3 +274,114 @@ def _random_lengths(copies: Copies, most_steps: int) -> tuple[list[int], int]:
             copies.close()
             copies.meter = meter
     return lengths, 0
+
+
+def maker(source: Any, arguments: dict[str, Any], most: int | None) -> Make:
+    if isinstance(source, str):
+        return partial(batch_of if source in TASKS else by_id, source, arguments)
+    if isinstance(source, VectorEnv) and not arguments:
+        return Lent(source)
+    if callable(source) and resizable(make := partial(source, **arguments)):
+        return make
+    if isinstance(source, gymnasium.Env) and not arguments:
+        return Lent(source) if most == 1 else _copier(source)
+    if callable(source):
+        held = {id(each) for _, each in contents(source, code=True) if isinstance(each, gymnasium.Env | VectorEnv)}
+        if held:
+            with global_chance_kept():
+                env = source(**arguments)
+            if id(env) in held:
+                return maker(env, {}, most)  # it just hands out an object, which is not ours to close
+            if isinstance(env, gymnasium.Env | VectorEnv):
+                env.close()
+        return partial(source, **arguments)
+    check_env(source)
+    raise InputError("env_kwargs is for an id or a function, and env is an environment that is already made.")
+
+
+def check_env(env: Any) -> None:
+    if not isinstance(env, gymnasium.Env | VectorEnv) and hasattr(env, "num_envs"):
+        raise InputError(
+            f"{type(env).__name__} is a vector environment, but not Gymnasium's. Derive it from "
+            "gymnasium.vector.VectorEnv, or pass one environment, or a function that makes one."
+        )
+    if not isinstance(env, gymnasium.Env | VectorEnv):
+        raise InputError(
+            "env must be a name, a path, a TabularMDP, a gymnasium.Env or a function that makes one; "
+            f"got {env!r:.200}.{' Derive its class from gymnasium.Env.' if hasattr(env, 'step') else ''}"
+        )
+    for name in space_names(env):
+        if not isinstance(getattr(env, name, None), gymnasium.Space):
+            raise InputError(f"The environment's {name} must be one of gymnasium.spaces.")
+
+
+def space_names(env: Any) -> tuple[str, str]:
+    """The attributes that hold the spaces of one episode."""
+    prefix = "single_" if isinstance(env, VectorEnv) else ""
+    return f"{prefix}observation_space", f"{prefix}action_space"
+
+
+def by_id(name: str, arguments: dict[str, Any]) -> gymnasium.Env:
+    try:
+        return gymnasium.make(TRADING_ID if name == "trading" else name, **arguments)
+    except gymnasium.error.UnregisteredEnv as error:
+        hint = suggestion(name, (*DOMAINS, *TASKS, "trading")) or f" Gymnasium says: {error}"
+        if ":" in name:
+            hint += " After the colon goes an id that the module passes to gymnasium.register."
+        raise InputError(f"{name!r} is no built-in name, no file, and no Gymnasium id.{hint}") from None
+    except (gymnasium.error.Error, ImportError, TypeError, ValueError, LookupError, AssertionError) as error:
+        raise InputError(f"Gymnasium cannot make {name!r}: {error!r}") from None
+
+
+def batch_of(name: str, arguments: dict[str, Any], num_envs: int = 1) -> Any:
+    try:
+        return Batch(TASKS[name], num_envs, **arguments)
+    except TypeError as error:
+        takes = ", ".join([*inspect.signature(TASKS[name]).parameters, "grid"])
+        raise InputError(f"{name} takes {takes}: {error}.") from None
+
+
+def copies_by_name(name: str, interface: Interface, horizon: int, most: int | None, arguments: dict | None) -> Copies:
+    """For a saved run: only an id that is registered already. A `module:Id` never is, since it would import."""
+    make: Make = lost
+    if arguments is not None and (name in (*TASKS, "trading") or name in gymnasium.registry):
+        make = maker(name, arguments, most)
+    return Copies(make, interface, horizon, most, arguments)
+
+
+def _copier(env: gymnasium.Env) -> Make:
+    make = partial(_copy_of, env, [each for _, each in contents(env) if is_frame(each)])
+    if fault := _copying_fault(env, make):
+        warn(
+            f"{fault} So your own object is played, one episode at a time. A function that makes the environment "
+            "would be faster."
+        )
+        return Lent(env)
+    return make
+
+
+def _copy_of(env: gymnasium.Env, frames: list[Any]) -> gymnasium.Env:
+    """From version 3, pandas copies a frame's data only when they are written to, so copies can share them."""
+    lazy = frames and int(sys.modules["pandas"].__version__.split(".")[0]) >= 3
+    return copy.deepcopy(env, {id(frame): frame.copy(deep=False) for frame in frames} if lazy else {})
+
+
+def _copying_fault(env: gymnasium.Env, make: Make) -> str | None:
+    """`EzPickle`, and any other rule of a class's own, may copy less than the whole object."""
+    check_env(env)
+    _ = env.unwrapped.np_random  # it is made on first use
+    try:
+        with opened(make) as other:
+            original = snapshot(env)
+            missing = [path for path in differences(original, snapshot(other)) if "_np_random" not in str(path)]
+            if missing:
+                return f"A copy of the environment loses its `{spelled(missing[0])}`."
+            if OPAQUE not in original.values() or not any(isinstance(layer, EzPickle) for layer in layers_of(env)):
+                return None
+            interface = Interface.of(env.observation_space, env.action_space)
+            first, second = (trials(interface, 100, (Instance(each), 0)) for each in (env, other))
+            return None if first == second else "A copy of the environment behaves otherwise."
+    except InputError:
+        raise
+    except Exception as error:  # copying fails in many ways
+        return f"The environment cannot be copied ({error})."

@@ -12,7 +12,7 @@ from gymnasium.spaces import Discrete
 
 from varq_torch.envs.arrays import Batch
 from varq_torch.envs.copies import Copies
-from varq_torch.envs.makers import has_model
+from varq_torch.envs.gym_model import has_model
 from varq_torch.envs.registry import TASKS
 from varq_torch.envs.simulators import ModelSimulator, Simulator
 from varq_torch.spaces.interface import Interface

@@ -1,5 +1,6 @@
 """The built-in environments' Gymnasium ids: `varq_torch/ruin-v0` and so on."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,8 +19,6 @@ from varq_torch.tabular.domains import DOMAINS
 TABULAR_GAMMA = 0.9
 TABULAR_HORIZON = 100
 TRADING_ID = "varq_torch/trading-v0"
-
-
 TASKS: dict[str, type[Task]] = {"hedge": Hedge, "gamma": Gamma, "wealth": Wealth, "stock": Stock}  # on arrays
 
 
@@ -41,20 +40,16 @@ def local_registrations() -> list[bytes]:
     packed = []
     for spec in gymnasium.registry.values():
         entry: Any = spec.entry_point
-        try:
+        with suppress(Exception):  # an id that cannot travel fails only if it is used
             if isinstance(entry, str) and entry.startswith("__main__:"):
                 entry = load_env_creator(entry)
             packed.append(cloudpickle.dumps(replace(spec, entry_point=entry)))
-        except Exception:  # an id that cannot travel fails only if it is used
-            continue
     return packed
 
 
 def register_again(packed: list[bytes]) -> None:
     """In a worker: take over the ids of the process that sent it work."""
     for each in packed:
-        try:
+        with suppress(Exception):  # likewise
             spec: EnvSpec = cloudpickle.loads(each)
-        except Exception:  # likewise
-            continue
-        gymnasium.registry[spec.id] = spec
+            gymnasium.registry[spec.id] = spec

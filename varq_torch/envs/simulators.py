@@ -2,15 +2,17 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import reduce
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from varq_torch.envs.reading import Seen
+from varq_torch.envs.instance import Answer
+from varq_torch.spaces.actions import row_of
 from varq_torch.spaces.interface import Interface
-from varq_torch.spaces.observations import blank
+from varq_torch.spaces.observations import blank, tidied
 from varq_torch.support.errors import InputError, warn
 from varq_torch.tabular.model import TabularMDP
 from varq_torch.tabular.sampling import draw_outcomes, find_pairs
@@ -20,6 +22,128 @@ _AT_LIMITS = (
     " The limits of an action are played exactly, all at once too. For weights that sum to 1, write "
     "(action + 1e-9) / (action + 1e-9).sum()."
 )
+
+
+class Seen(NamedTuple):
+    """What some episodes show after a reset or a step. Each field has a row for each."""
+
+    reward: np.ndarray
+    terminated: np.ndarray
+    over: np.ndarray
+    observation: np.ndarray  # packed
+    mask: np.ndarray | None
+    fault: np.ndarray | None  # why an observation could not be read, or None where it could
+
+    def only(self, rows: np.ndarray) -> Self:
+        return type(self)(*(None if each is None else each[rows] for each in self))  # type: ignore[arg-type]
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self], rows: Sequence[np.ndarray]) -> Self:
+        """Each part fills its own `rows`. One that has no mask forbids nothing."""
+        columns: dict[str, Any] = dict.fromkeys(cls._fields)
+        for part, own in zip(parts, rows, strict=True):
+            for name, column in part._asdict().items():
+                if column is not None:
+                    if columns[name] is None:
+                        shape = sum(map(len, rows)), *column.shape[1:]
+                        columns[name] = np.full(shape, None if name == "fault" else 1, column.dtype)
+                    columns[name][own] = column
+        return cls(**columns)
+
+
+def read_each(interface: Interface, answers: Sequence[Answer]) -> Seen:
+    """From plain environments."""
+    observations, infos, masks, reward, terminated, truncated = zip(*answers, strict=True)
+    packed, fault = _pack_each(interface, list(observations))
+    inside = None
+    if interface.mask_key:
+        own = [
+            interface.mask_in(each) if fault is None or not fault[row] else None
+            for row, each in enumerate(observations)
+        ]
+        inside = _flags(interface, len(answers), own, "The observation's mask")
+    mask = _mask(interface, len(answers), masks, infos, inside)
+    ended = np.array(terminated)
+    return Seen(np.array(reward), ended, ended | np.array(truncated), packed, mask, fault)
+
+
+def read_batch(interface: Interface, answer: Answer, rows: int) -> Seen:
+    """From a vector environment."""
+    try:
+        packed, fault = interface.pack_batch(answer.observation), None
+    except InputError:
+        packed, fault = _pack_each(interface, _rows_of(answer.observation, rows))
+    if len(packed) != rows:
+        raise InputError(f"The vector environment has {rows} rows, and gave {len(packed)} observations.")
+    mask = _mask(interface, rows, answer.masks, answer.info, interface.mask_in(answer.observation))
+    reward, terminated, truncated = (each + np.zeros(rows) for each in answer[3:])
+    return Seen(reward, terminated > 0, terminated + truncated > 0, packed, mask, fault)
+
+
+def _rows_of(batch: Any, rows: int) -> list[Any]:
+    try:
+        return [row_of(batch, row) for row in range(rows)]
+    except (LookupError, TypeError):
+        raise InputError(f"The vector environment has {rows} rows, and gave the observations {batch!r:.200}.") from None
+
+
+def entry_of(infos: Any, key: str) -> Any:
+    """An entry of a vector environment's info, or of a list of plain ones: an array, or a list with None for gaps."""
+    if not isinstance(infos, dict):
+        return [info.get(key) if isinstance(info, dict) else None for info in infos or ()]
+    given, present = infos.get(key), infos.get(f"_{key}")
+    if given is None or present is None or np.all(present):
+        return given
+    return [row_of(given, row) if has else None for row, has in enumerate(present)]
+
+
+def _pack_each(interface: Interface, observations: list[Any]) -> tuple[np.ndarray, np.ndarray | None]:
+    """Also the faults. An observation that has one is packed as zeros."""
+    space = interface.observation_space
+    with suppress(InputError):
+        given = [tidied(space, each) for each in observations] if interface.untidy else observations
+        return interface.pack_each(given), None
+    rows, fault = [], np.full(len(observations), None)
+    for row, observation in enumerate(observations):
+        try:
+            rows.append(interface.pack_each([observation]))
+        except InputError as error:
+            try:
+                rows.append(interface.pack_each([tidied(space, observation)]))
+                interface.note_untidy(error)
+            except InputError:
+                rows.append(blank(space, 1))
+                fault[row] = str(error)
+    return np.concatenate(rows), fault if fault.any() else None
+
+
+def _mask(
+    interface: Interface, rows: int, from_method: Any, infos: Any, inside: np.ndarray | None
+) -> np.ndarray | None:
+    """[rows, actions]: what all the masks allow, with the one `inside` the observations. None if there are none."""
+    given = {"action_masks()": from_method, 'info["action_mask"]': entry_of(infos, "action_mask")}
+    masks = [_flags(interface, rows, each, source) for source, each in given.items()]
+    interface.masked |= any(each is not None for each in masks)
+    present = [each for each in (*masks, inside) if each is not None]
+    return reduce(np.logical_and, present) if present else None
+
+
+def _flags(interface: Interface, rows: int, given: Any, source: str) -> np.ndarray | None:
+    """From an array of all rows' flags, or from each row's own. A row that gives None forbids nothing."""
+    actions = interface.actions
+    if given is None or (isinstance(given, list | tuple) and all(each is None for each in given)):
+        return None
+    listed = isinstance(given, list | tuple) or getattr(given, "dtype", None) == np.dtype(object)
+    if listed and len(given) == rows and (actions.count == 1 or not np.isscalar(given[0])):
+        masks = [np.ones(actions.count, bool) if each is None else actions.mask(each, source) for each in given]
+        for each in masks:
+            if each.size != actions.count:
+                raise InputError(f"The action mask has the shape {each.shape}, for {actions.count} actions.")
+        return np.array([each.ravel() for each in masks])
+    mask = actions.mask(given, source)
+    if mask.size not in (actions.count, rows * actions.count):
+        raise InputError(f"The action mask has the shape {mask.shape}, for {rows} rows of {actions.count} actions.")
+    return mask.reshape(-1, actions.count) & np.ones((rows, 1), bool)
 
 
 class Meter:
@@ -108,13 +232,15 @@ class ModelSimulator(Simulator):
         return rows
 
     def step(self, actions: np.ndarray) -> np.ndarray:
-        mdp, over = self._closing if self._closing and self._steps_left == 1 else self._mdp, self.over
+        mdp = self._closing if self._closing and self._steps_left == 1 else self._mdp
+        over = self.over
         self._steps_left -= 1
         pairs = find_pairs(mdp, self.observation, actions)
-        if (wrong := (pairs < 0) & ~over).any():
+        wrong = (pairs < 0) & ~over
+        if wrong.any():
             state = mdp.state_ids[self.observation[wrong][0]]
             raise InputError(f"State {state} has no action at position {actions[wrong][0]}.")
-        # Finished episodes draw too, so that two policies on one seed meet the same luck.
+        # Finished episodes draw too, so that two policies on one seed meet the same random draws.
         outcomes = draw_outcomes(mdp, np.maximum(pairs, 0), self._rng.random(len(pairs)))
         self.observation = np.where(over, self.observation, mdp.next_state[outcomes])
         self.over = self.terminated = over | mdp.ends[outcomes]
@@ -147,27 +273,19 @@ class EnvSimulator(Simulator):
         self._count(episodes)
 
     def restart(self, rows: np.ndarray) -> np.ndarray:
-        begun = time.perf_counter()
         with self._playing():
             rows = self._restart(rows)
         self._count(len(rows))
-        self._meter.note(0, begun)
         return rows
 
     def step(self, actions: np.ndarray) -> np.ndarray:
-        begun, rows = time.perf_counter(), np.flatnonzero(~self.over)
-        with self._playing():
-            rewards = self._play(rows, actions)
-        self._meter.note(len(rows), begun)
-        return rewards
+        rows = np.flatnonzero(~self.over)
+        with self._playing(len(rows)):
+            return self._play(rows, actions)
 
     def play_at_random(self, rng: np.random.Generator) -> np.ndarray:
         masks = [None] * len(self.over) if self.mask is None else self.mask
         return self.step(np.array([self._interface.actions.at_random(rng, mask) for mask in masks]))
-
-    @abstractmethod
-    def raw_observations(self) -> list[Any]:
-        """Those of the last start or step, as the environment gave them."""
 
     @abstractmethod
     def _start(self) -> None: ...
@@ -186,10 +304,10 @@ class EnvSimulator(Simulator):
         rewards, seen = np.zeros(len(actions)), self._step(rows, actions)
         self._lengths[rows] += 1
         if not np.isfinite(seen.reward).all():
-            row = rows[place := np.isfinite(seen.reward).argmin()]
+            place = np.isfinite(seen.reward).argmin()
             raise InputError(
                 f"The environment gave the reward {seen.reward[place]} at the observation "
-                f"{self.observation[row]!s:.300}, {self._where(row, actions)}"
+                f"{self.observation[rows[place]]!s:.300}, {self._where(rows[place], actions)}"
             )
         self._take(rows, seen, actions)
         rewards[rows] = seen.reward
@@ -209,8 +327,9 @@ class EnvSimulator(Simulator):
             self._interface.note_untidy(InputError(fault))
         self.observation[rows], self.terminated[rows], self.over[rows] = seen.observation, seen.terminated, seen.over
         if seen.mask is not None:
-            empty: Any = ~seen.mask.any(axis=1)
-            if (stuck := empty & ~seen.over).any():
+            empty = np.logical_not(seen.mask.any(axis=1))
+            stuck = empty & ~seen.over
+            if stuck.any():
                 where = self._where(rows[stuck.argmax()], actions)
                 raise InputError(f"The action mask allows no action in an episode that is not over, {where}")
             if self.mask is None:
@@ -224,14 +343,15 @@ class EnvSimulator(Simulator):
         reset = f"reset(seed={self._seeds[row]})"
         if actions is None:
             return f"at {reset}."
-        where = (
-            f"for action {self._interface.actions.each(actions[[row]])[0]} at step {self._lengths[row]} after {reset}."
-        )
+        action = self._interface.actions.each(actions[[row]])[0]
+        where = f"for action {action} at step {self._lengths[row]} after {reset}."
         at_limits = self._interface.actions.width > 1 and (np.abs(actions[row]) == 1).all()
         return where + _AT_LIMITS if at_limits else where
 
     @contextmanager
-    def _playing(self) -> Iterator[None]:
+    def _playing(self, steps: int = 0) -> Iterator[None]:
+        """Time the block, which takes so many `steps`, and explain the errors that have a known cause."""
+        begun = time.perf_counter()
         try:
             yield
         except (IndexError, StopIteration) as error:
@@ -245,3 +365,4 @@ class EnvSimulator(Simulator):
             if self._interface.actions.width > 1:
                 error.add_note(_AT_LIMITS.strip())
             raise
+        self._meter.note(steps, begun)

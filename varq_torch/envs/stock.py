@@ -15,13 +15,8 @@ class Stock(Task):
         check_positive("penalty", penalty)
         for name, value in (("lead", lead), ("periods", periods), ("most", most)):
             check_count(name, value, 1)
-        self.demand, self.lead, self.penalty, self.horizon, self.actions = (
-            demand,
-            lead,
-            penalty,
-            periods,
-            Discrete(most + 1),
-        )
+        self.demand, self.lead, self.penalty, self.horizon = demand, lead, penalty, periods
+        self.actions = Discrete(most + 1)
 
     def begin(self, count: int, rng: np.random.Generator) -> State:
         return {"line": np.full((count, self.lead), float(round(self.demand)))}

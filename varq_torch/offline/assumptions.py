@@ -55,14 +55,15 @@ def evidence_above(terms: np.ndarray, group: np.ndarray, sizes: np.ndarray, mean
 def hidden_state(log: Log, gamma: float) -> str | None:
     """Whether the counted model would give back the recorded episodes' own returns.
 
-    It does if a step's luck, given its state and action, is independent of all that was known before it. That holds
-    whatever the recorded policy remembered, so it is what is tested.
+    It does if a step's luck, which is its outcome less the mean for its state and action, is independent of all that
+    was known before. That holds whatever the recorded policy remembered, so it is what is tested.
+    Gives the reason if it is not.
     """
     log = log.only(log.first[:-1] < _MOST_ROWS)
     assert log.closing is not None
     group, lengths = np.unique(2 * log.pair + log.closing, return_inverse=True)[1], np.diff(log.first)
     rounding = 1e-9 * min(1.0, np.abs(log.reward).max())
-    rank, ahead = ranks_within(log.reward, group), _worth_ahead(log, gamma)
+    rank, ahead = ranks_within(log.reward, group), _value_ahead(log, gamma)
     for luck in (centred(each, group) for each in (rank, abs(rank), log.reward + ahead, ahead, 1.0 * log.terminated)):
         sums, variance = np.cumsum(luck) - luck, luck**2 - centred(luck**2, group)
         earlier = sums - np.repeat(sums[log.first[:-1]], lengths)
@@ -77,8 +78,9 @@ def hidden_state(log: Log, gamma: float) -> str | None:
         if log.probability is not None:
             known["the chance of the recorded action"] = log.probability
         for what, sign in known.items():
-            terms = luck * (sign := centred(sign.astype(np.float64), group))
-            # Rare luck leaves the terms' own squares too small, and a chance meeting of two their expected ones.
+            sign = centred(sign.astype(np.float64), group)
+            terms = luck * sign
+            # With rare outcomes either the observed or the expected variance may be too small, so the larger is used.
             error = np.sqrt(max(terms @ terms, sign**2 @ variance))
             if np.abs(luck).max() > rounding and abs(terms.sum()) > SURE * error > 0:
                 return (
@@ -88,7 +90,7 @@ def hidden_state(log: Log, gamma: float) -> str | None:
     return None
 
 
-def _worth_ahead(log: Log, gamma: float) -> np.ndarray:
+def _value_ahead(log: Log, gamma: float) -> np.ndarray:
     """[N]: about what the recorded policy earns from each next state. Any function of it would keep the test valid."""
     assert log.state_ids is not None
     states, steps = len(log.state_ids) + 1, min(30, int(log.step.max()))
@@ -113,7 +115,8 @@ def false_chances(log: Log) -> str | None:
         cells, cell = np.unique(group * actions + log.action, return_inverse=True)
         sizes = np.bincount(group)[cells // actions]
         evidence = evidence_above(1 / log.probability, cell, sizes, ROUNDED)
-        if evidence[worst := evidence.argmax()] > np.log(len(cells) * len(groupings) / _FALSE_ALARM):
+        worst = evidence.argmax()
+        if evidence[worst] > np.log(len(cells) * len(groupings) / _FALSE_ALARM):
             mean = (1 / log.probability[cell == worst]).sum() / sizes[worst]
             return (
                 f"The recorded chances cannot be those of the actions taken: the weights of action "

@@ -44,15 +44,7 @@ _SURELY_TIME = re.compile(
 )
 _MAYBE_TIME = re.compile(r"time|day|week|month|quarter|year|period|hour|tick|round|turn|seq(uence)?|.*(date|timestamp)")
 _NUMBERING = re.compile(r"(?i)unnamed: \d+|index|__\w*index\w*__|")  # what is left of a frame's index
-_OF_A_DECISION = (
-    "action",
-    "reward",
-    "action_probability",
-    "action_mask",
-    "maybe_mask",
-    "next_state",
-    "next_observation",
-)
+_OF_A_STEP = ("action", "reward", "action_probability", "action_mask", "maybe_mask", "next_state", "next_observation")
 _FLAGS = ("terminated", "truncated")
 _FEW_AMOUNTS = 20  # so many fractions can be a menu of choices
 _ADVICE = (
@@ -160,9 +152,8 @@ def _roles(table: Table, named: dict[str, Any], known: Features | None) -> Roles
     if "step" not in named and "step" in roles and roles["step"][0] in labels:
         roles.setdefault("time", roles.pop("step"))
     if "time" not in named and not {"step", "time"} & roles.keys():
-        likely = [
-            each for form in (_SURELY_TIME, _MAYBE_TIME) for each in left if form.fullmatch(plain_title(each.name))
-        ]
+        forms = _SURELY_TIME, _MAYBE_TIME
+        likely = [each for form in forms for each in left if form.fullmatch(plain_title(each.name))]
         roles |= {"time": dates[:1]} if dates else {"maybe_time": likely}
     if "action_mask" not in named:
         roles["maybe_mask"] = [column for column in left if _MASK.fullmatch(column.name)]
@@ -209,7 +200,7 @@ def _closing_rows(roles: Roles) -> np.ndarray | None:
     if not closing.any():
         return None
     rows = np.where(closing, np.argmin(closing), np.arange(len(closing)))
-    roles |= {role: [column.at(rows) for column in roles[role]] for role in _OF_A_DECISION if role in roles}
+    roles |= {role: [column.at(rows) for column in roles[role]] for role in _OF_A_STEP if role in roles}
     return closing
 
 

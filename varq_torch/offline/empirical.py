@@ -75,7 +75,8 @@ class Empirical:
         seen = tried >= (least if every_action else np.clip(tried.max(axis=1, keepdims=True), 1, least))
         commonest = np.arange(actions) == tried.sum(axis=0).argmax()
         blind = ~seen if every_action else ~seen.any(axis=1, keepdims=True) & commonest
-        doubt = doubt or 1e-12 * self.closing.any()  # or a state that pays only at the last step would count as an end
+        if not doubt and self.closing.any():
+            doubt = 1e-12  # otherwise a state that pays only at the last step would count as an end
         state, action = np.nonzero(blind | (seen & (doubt > 0)))
 
         def model(rows: np.ndarray) -> TabularMDP:

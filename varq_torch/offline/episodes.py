@@ -126,8 +126,8 @@ def settled(log: Log, discounting: Discounting, warn: Tell, doubt: Tell, ask: Te
     A `doubt` is a reason to give no bound. It will `ask` where either reading could be badly wrong.
     """
     log = _with_ends(log, discounting, warn, doubt, ask) if log.flag is None else log
-    timed = _ended_by_the_clock(log)
-    if timed.any() and discounting.steps > (length := int(log.step.max()) + 1):
+    timed, length = _ended_by_the_clock(log), int(log.step.max()) + 1
+    if timed.any() and discounting.steps > length:
         if log.flag == "done" or log.state_ids is not None:
             ask(
                 f"Every episode that lasts {length} steps is marked as ended there, whatever its state, and the "

@@ -99,12 +99,19 @@ class Log:
         return replace(self, **{name: column[rows] for name, column in columns.items() if column is not None})
 
     def returns(self, discounting: Discounting) -> tuple[np.ndarray, np.ndarray]:
-        """Each episode's return as far as it was recorded, and the worth of the steps that are then missing."""
+        """Each episode's return as far as it was recorded, and the summed discounts of the steps that are missing."""
         earned = np.where(self.step < discounting.steps, self.reward * discounting.gamma**self.step, 0)
         lengths = np.minimum(np.diff(self.first), discounting.steps)
         worths = np.array([discounting.worth(steps) for steps in range(lengths.max() + 1)])
         missing = np.where(self.terminated[self.last], 0, discounting.worth(discounting.steps) - worths[lengths])
         return np.add.reduceat(earned, self.first[:-1]), missing
+
+    def trail(self, column: int) -> np.ndarray:
+        """[N, 4]: one number of the observation at three steps in a row, and the action between the last two."""
+        now, later = (each.reshape(len(each), -1)[:, column] for each in (self.observation, self.next_observation))
+        recorded = ~self.last & ~np.roll(self.last, -1)  # after an episode's last step, the observation may be borrowed
+        third = np.where(recorded, np.roll(later, -1), np.nan)
+        return np.stack([now, later, third, np.roll(self.action, -1)], axis=1, dtype=np.float32)
 
     def digest(self) -> str:
         named = (getattr(self, name) for name in (*_BY_ROW, "state_ids", "action_ids", "offset"))
@@ -122,26 +129,25 @@ def make_log(rows: Rows) -> Log:
     episode = np.unique(rows.episode, return_inverse=True)[1]
     order = _order(rows, episode)
     goes_on = np.append(np.diff(episode[order]) == 0, False)
-    terminated, truncated = (
-        np.zeros(count, bool) if each is None else each[order] for each in (rows.terminated, rows.truncated)
-    )
+    flags = rows.terminated, rows.truncated, rows.closing
+    terminated, truncated, closing = (np.zeros(count, bool) if each is None else each[order] for each in flags)
 
     def refuse(wrong: np.ndarray, fault: str) -> None:
         """`wrong` marks the steps before those at fault."""
-        if (wrong := wrong & goes_on).any():
+        wrong = wrong & goes_on
+        if wrong.any():
             place = np.flatnonzero(wrong)[np.argmin(order[1:][wrong[:-1]])]
             row, before = int(order[place + 1]), rows.where(int(order[place]))
             raise InputError(f"{rows.where(row)}: episode {rows.episode[row]} {fault.format(before)}.")
 
     begins = np.flatnonzero(np.append(True, ~goes_on[:-1]))
     if rows.step is not None:
-        gaps = np.diff(numbers := rows.step[order], append=0)
+        gaps, firsts = np.diff(rows.step[order], append=0), rows.step[order[begins]]
         refuse(gaps == 0, "repeats the step of {}")
         refuse(gaps > 1, "lacks a step between {} and this one")
-        if (late := numbers[begins] > min(numbers[begins].min(), 1)).any() and numbers[begins].min() <= 1:
-            row = int(order[begins[late][0]])
+        if firsts.min() <= 1 and firsts.min() < firsts.max():
+            row = int(order[begins[np.argmax(firsts > firsts.min())]])
             raise InputError(f"{rows.where(row)}: episode {rows.episode[row]} lacks its steps before {rows.step[row]}.")
-    closing = np.zeros(count, bool) if rows.closing is None else rows.closing[order]
     closed = np.roll(closing, -1) & goes_on  # the flags of a closing row belong to the step before it
     refuse(closing, "goes on after {}, which has no action and no reward")
     refuse((terminated | truncated) & ~closed, "has a row after its end, on {}")
@@ -204,7 +210,8 @@ def _valid_actions(rows: Rows, ids: np.ndarray) -> np.ndarray:
     """[N, actions], for the actions that the log plays."""
     assert rows.mask is not None
     mask = Actions(Discrete(len(ids)), ids).mask(rows.mask, "the action mask")
-    if not (allowed := mask[np.arange(len(mask)), np.searchsorted(ids, rows.action)]).all():
+    allowed = mask[np.arange(len(mask)), np.searchsorted(ids, rows.action)]
+    if not allowed.all():
         row = int(np.argmin(allowed))
         raise InputError(f"{rows.where(row)}: the action {rows.action[row]} is played, and its mask forbids it.")
     return mask

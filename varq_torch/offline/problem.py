@@ -106,12 +106,10 @@ class LogProblem(Problem):
         return None if self.log.probability is None else "weights"
 
     def with_data(self, data: Any, named: dict[str, Any] | None = None, later: bool = False) -> Self:
-        facts, own = self.facts, self._own_log(data, named or self.facts["named"] or {})
+        own = self._own_log(data, named or self.facts["named"] or {})
         if own:
-            log, facts = (
-                rebased(own[0], self.interface),
-                facts | {"doubts": [*facts["doubts"], *facts.get("overlap", ()), *own[1]]},
-            )
+            log = rebased(own[0], self.interface)
+            facts = self.facts | {"doubts": [*self.facts["doubts"], *self.facts.get("overlap", ()), *own[1]]}
             held = self.learned_rows[-1][log.first[:-1], -1] == 0 if self.learned_rows else None
             return replace(self, data=split(self.name, log, self.discounting, facts, False, held))
         name, log, rows = self.read_alike(data, named)
@@ -127,7 +125,7 @@ class LogProblem(Problem):
             log, doubts = renumbered(log, self.interface, warn), [*doubts, *rows.doubts]
             for doubt in doubts:
                 warn(f"there will be no bound. {doubt}")
-        facts = facts | {"doubts": facts["doubts"] + doubts, "holdout": 0, "loose": rows.loose}
+        facts = self.facts | {"doubts": self.facts["doubts"] + doubts, "holdout": 0, "loose": rows.loose}
         whole = split(name, log, self.discounting, facts, new=False)
         return replace(self, data=replace(whole, held_out=whole.whole, later=name))
 
@@ -150,7 +148,8 @@ class LogProblem(Problem):
         return read_log(data, {"state": columns["state"]} | named if columns else named, None, saved)
 
     def for_acting(self) -> Self:
-        vars(shell := super().for_acting()).update(data=None)
+        shell = super().for_acting()
+        vars(shell).update(data=None)
         return shell
 
     def known_model(self, purpose: str) -> TabularMDP:

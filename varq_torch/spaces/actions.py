@@ -1,12 +1,13 @@
 """Actions as one numbered list with its masks, or as continuous amounts, whatever their space."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from gymnasium import Space, spaces
 
+from varq_torch.spaces.observations import simple_parts
 from varq_torch.support.errors import InputError
 
 MOST_COMBINATIONS = 4096
@@ -97,7 +98,7 @@ class Amounts:
     simple, count = False, 1  # no part of it can be masked
 
     def __init__(self, space: Space) -> None:
-        self.space, parts = space, [_limits(part) for part in _parts(space)]
+        self.space, parts = space, [_limits(part) for _, part in simple_parts(space)]
         if not parts or not sum(len(part[0]) for part in parts):
             raise InputError(f"The action space {space} holds nothing to choose.")
         self.low, self.high, self.whole = (np.concatenate(each) for each in zip(*parts, strict=True))
@@ -136,14 +137,6 @@ class Amounts:
             f"{source} cannot be heeded: the actions {self.space} are learned as amounts, which have no mask. Let the "
             "environment cut an action to what is allowed, or list the actions that matter as Discrete ones."
         )
-
-
-def _parts(space: Space) -> Iterator[Space]:
-    if isinstance(space, spaces.Dict | spaces.Tuple):
-        for part in space.spaces.values() if isinstance(space, spaces.Dict) else space.spaces:
-            yield from _parts(part)
-    else:
-        yield space
 
 
 def _limits(part: Any) -> tuple[np.ndarray, ...]:
@@ -185,6 +178,5 @@ def row_of(members: Any, row: int) -> Any:
         return {key: row_of(part, row) for key, part in members.items()}
     if isinstance(members, tuple):
         return tuple(row_of(part, row) for part in members)
-    return (
-        members[row, ...] if isinstance(members, np.ndarray) and members.dtype.kind == "f" else members[row]
-    )  # a Discrete part must be hashable
+    floats = isinstance(members, np.ndarray) and members.dtype.kind == "f"
+    return members[row, ...] if floats else members[row]  # a Discrete part must be hashable

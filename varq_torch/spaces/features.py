@@ -186,13 +186,6 @@ class Features:
                 raise InputError(f"{where}: {column.name} has a gap, and the run's log had none there. Fill it in.")
         return self.encoded(np.hstack(numbers) if numbers else None, np.transpose(codes))
 
-    def to_json(self) -> list[dict[str, Any]]:
-        return [vars(column) for column in self.columns]
-
-    @classmethod
-    def from_json(cls, described: list[dict[str, Any]]) -> Self:
-        return cls([Feature(**each) for each in described])
-
 
 def by_name(observation: Any, columns: Sequence[str]) -> list[Any] | None:
     """Each column's cell, or its cells for a batch; None if the observation has no names."""

@@ -72,15 +72,13 @@ class Interface:
         if self.state_ids is None:
             return pack(self.observation_space, observation, self.offset)
         given = np.asarray(observation)
-        if given.dtype == np.uint64 or (
-            given.dtype.kind == "f" and _all_whole(observation)
-        ):  # float64 would round them
-            given = np.array(observation, object)
+        listed = given.dtype.kind == "f" and isinstance(observation, list | tuple)
+        if given.dtype == np.uint64 or (listed and all(isinstance(each, int | np.integer) for each in observation)):
+            given = np.array(observation, object)  # float64 would round them
         given = given[:, 0] if given.ndim == 2 and given.shape[1] == 1 else given
         if given.ndim > 1 or not given.size or given.dtype.kind not in "iubfUOMm" or (given != given).any():
-            raise InputError(
-                f"The observation must be one of the log's ids, or a batch of them; got {observation!r:.100}."
-            )
+            got = f"{observation!r:.100}"
+            raise InputError(f"The observation must be one of the log's ids, or a batch of them; got {got}.")
         names = self.state_ids if given.dtype.kind in "iubf" and self.state_ids.dtype.kind != "U" else self._words
         given = given if names is self.state_ids else spelled_like(names, given)
         order = np.argsort(names, kind="stable")  # they are in order already, unless numbers were turned to words
@@ -94,7 +92,8 @@ class Interface:
             titles = titles_of(observation)
             if columns[0] not in titles and not (len(np.shape(observation)) == 2 and len(titles) > 1):
                 return observation  # a batch, with its labels
-        if (parts := by_name(observation, columns)) is None:
+        parts = by_name(observation, columns)
+        if parts is None:
             if features and not features.worded and _has_numbers(observation, len(features.numbers)):
                 rows = features.encoded(np.asarray(observation, float).reshape(-1, len(features.numbers)), None)
                 return rows if np.ndim(observation) == 2 else rows[0]
@@ -152,7 +151,7 @@ class Interface:
             "mask_key": self.mask_key,
             "masked": self.masked,
             "untidy": self.untidy,
-            "features": self.features and self.features.to_json(),
+            "features": self.features and [vars(column) for column in self.features.columns],
             "columns": self.columns,
             "offered_columns": self.offered,
             **{name: None if array is None else array.tolist() for name, array in zip(_ARRAYS, arrays, strict=True)},
@@ -163,10 +162,9 @@ class Interface:
         observations, actions = (space_from_json(described[name]) for name in ("observation_space", "action_space"))
         offset, states, played = (None if described[name] is None else np.array(described[name]) for name in _ARRAYS)
         named = described["columns"], described["offered_columns"], described["untidy"]
-        features = described["features"] and Features.from_json(described["features"])
-        return cls(
-            observations, actions, described["mask_key"], described["masked"], offset, states, played, *named, features
-        )
+        features = described["features"] and Features([Feature(**each) for each in described["features"]])
+        masks = described["mask_key"], described["masked"]
+        return cls(observations, actions, *masks, offset, states, played, *named, features)
 
 
 def _holds_a_mask(space: Space, key: str, actions: Actions | Amounts) -> bool:
@@ -178,12 +176,8 @@ def _holds_a_mask(space: Space, key: str, actions: Actions | Amounts) -> bool:
     return True
 
 
-def _all_whole(observation: Any) -> bool:
-    return isinstance(observation, list | tuple) and all(isinstance(each, int | np.integer) for each in observation)
-
-
 def _has_numbers(observation: Any, count: int) -> bool:
     """Whether it is an array of so many numbers, or a batch of them."""
     with suppress(TypeError, ValueError):
-        return (shape := np.asarray(observation, float).shape)[-1:] == (count,) and len(shape) <= 2
+        return np.shape(observation)[-1:] == (count,) and np.asarray(observation, float).ndim <= 2
     return False

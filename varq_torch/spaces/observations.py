@@ -1,8 +1,9 @@
 """Observations as the one array that Q-functions and the replay buffer hold."""
 
 import math
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
+from functools import reduce
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -16,18 +17,25 @@ _WILD = 50.0  # times the distance from the median within which nine in ten of t
 _MOST_NUMBERS = 2**21  # that are sorted to find those two
 
 
-def leaves(space: Space, path: tuple = ()) -> Iterator[tuple[tuple, Any]]:
-    """Each simple space inside `space`, with the keys that lead to it. A part that is text is passed over."""
+def simple_parts(space: Space, path: tuple = ()) -> Iterator[tuple[tuple, Any]]:
+    """Each space inside `space` that is no Dict or Tuple, with the keys that lead to it."""
     if isinstance(space, spaces.Dict | spaces.Tuple):
         for key, part in space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces):
-            yield from () if is_text(part) else leaves(part, (*path, key))
-    elif isinstance(space, _LEAVES):
-        yield path, space
+            yield from simple_parts(part, (*path, key))
     else:
-        raise InputError(
-            f"The observation space {space} is not supported. Wrap the environment so that it gives Discrete, Box, "
-            "MultiDiscrete or MultiBinary observations, or a Tuple or Dict of them."
-        )
+        yield path, space
+
+
+def leaves(space: Space) -> Iterator[tuple[tuple, Any]]:
+    """The `simple_parts` of an observation. A part that is text is passed over."""
+    for path, part in simple_parts(space):
+        if isinstance(part, _LEAVES):
+            yield path, part
+        elif not (path and is_text(part)):
+            raise InputError(
+                f"The observation space {part} is not supported. Wrap the environment so that it gives Discrete, Box, "
+                "MultiDiscrete or MultiBinary observations, or a Tuple or Dict of them."
+            )
 
 
 def is_text(space: Space) -> bool:
@@ -38,14 +46,9 @@ def check_space(space: Space) -> None:
     """Refuse one that is not supported, and say which parts will not be seen."""
     if not list(leaves(space)):
         raise InputError(f"The observation space {space} holds no numbers. Wrap the environment so that it gives some.")
-    if texts := list(_texts(space)):
+    texts = [repr(path[-1]) for path, part in simple_parts(space) if is_text(part)]
+    if texts:
         warn(f"Text is not learned from, so the observation's {', '.join(texts)} is left out.")
-
-
-def _texts(space: Space) -> Iterator[str]:
-    if isinstance(space, spaces.Dict | spaces.Tuple):
-        for key, part in space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces):
-            yield from [repr(key)] if is_text(part) else _texts(part)
 
 
 def position_names(space: Space, whole: str = "observation") -> list[str]:
@@ -89,7 +92,10 @@ def pack(space: Space, observation: Any, offset: np.ndarray | None = None) -> tu
 def _batched_parts(space: Space, observation: Any) -> tuple[list[np.ndarray], bool]:
     parts, batches = [], set()
     for path, leaf in leaves(space):
-        array = _read(partial(_entry, observation, path))
+        try:
+            array = np.asarray(reduce(getitem, path, observation))
+        except (LookupError, TypeError, ValueError):  # it is missing, or ragged
+            array = np.empty(0)
         array = array.reshape(1) if not array.ndim and leaf.shape == (1,) else array
         batch = array.shape[: array.ndim - len(leaf.shape)]
         if len(batch) > 1 or array.shape != (*batch, *leaf.shape) or not array.size:
@@ -126,41 +132,25 @@ def find_offset(space: Space, observations: list[Any]) -> np.ndarray | None:
 def _parts(space: Space, observations: list[Any]) -> list[np.ndarray]:
     parts = []
     for path, leaf in leaves(space):
-        array = _read(partial(_entries, observations, path, leaf.shape == (1,)))
+        try:
+            values = [reduce(getitem, path, each) for each in observations] if path else observations
+            array = np.asarray(list(map(np.atleast_1d, values)) if leaf.shape == (1,) else values)
+        except (LookupError, TypeError, ValueError):  # they are missing, or ragged
+            array = np.empty(0)
         if array.shape != (len(observations), *leaf.shape):
             raise _misshapen(leaf, path, observations[0])
         parts.append(_checked(leaf, path, array))
     return parts
 
 
-def _entry(observation: Any, path: tuple) -> Any:
-    for key in path:
-        observation = observation[key]
-    return observation
-
-
-def _entries(observations: list[Any], path: tuple, scalars: bool) -> list[Any]:
-    """With `scalars`, a bare number stands for an array of one."""
-    values = [_entry(each, path) for each in observations] if path else observations
-    return [np.atleast_1d(value) for value in values] if scalars else values
-
-
-def _read(values: Callable[[], Any]) -> np.ndarray:
-    """An empty array where the values are missing or ragged."""
-    try:
-        return np.asarray(values())
-    except (LookupError, TypeError, ValueError):
-        return np.empty(0)
-
-
 def _called(path: tuple, index: tuple = ()) -> str:
-    entry = ".".join(map(str, path)) + str(list(map(int, index))) * bool(index)
-    return "The observation" + f"'s entry {entry}" * bool(entry)
+    entry = ".".join(map(str, path)) + (str(list(map(int, index))) if index else "")
+    return f"The observation's entry {entry}" if entry else "The observation"
 
 
 def _misshapen(leaf: Space, path: tuple, observation: Any, nor: str = "") -> InputError:
     try:
-        found = f"It has the shape {np.shape(_entry(observation, path))}"
+        found = f"It has the shape {np.shape(reduce(getitem, path, observation))}"
     except (LookupError, TypeError, ValueError):
         found = "It is missing, or ragged"
     return InputError(
@@ -173,18 +163,18 @@ def _checked(leaf: Any, path: tuple, array: np.ndarray) -> np.ndarray:
     ids = isinstance(leaf, spaces.Discrete | spaces.MultiDiscrete)
     if array.dtype.kind not in ("iub" if ids else "iubf"):
         raise InputError(
-            f"{_called(path)} is not in {leaf}, which holds {'whole ' * ids}numbers: {array[0]!r:.200}. Convert it, or "
-            "declare a Box."
+            f"{_called(path)} is not in {leaf}, which holds {'whole numbers' if ids else 'numbers'}: "
+            f"{array[0]!r:.200}. Convert it, or declare a Box."
         )
     count = getattr(leaf, "nvec", None) if leaf.shape else getattr(leaf, "n", None)
-    if not (good := (array >= leaf.start) & (array < leaf.start + count) if ids else np.isfinite(array)).all():
+    good = (array >= leaf.start) & (array < leaf.start + count) if ids else np.isfinite(array)
+    if not good.all():
         place = np.unravel_index(np.argmin(good), good.shape)
-        mend = (
-            f"not in {leaf}. Declare a space that holds it"
-            if ids
-            else "not finite. Fill it in, as with gymnasium.wrappers.TransformObservation(env, np.nan_to_num, None)"
-        )
-        raise InputError(f"{_called(path, place[1:])} is {array[place]}, which is {mend}.")
+        found = f"{_called(path, place[1:])} is {array[place]}, which is not"
+        if ids:
+            raise InputError(f"{found} in {leaf}. Declare a space that holds it.")
+        mend = "gymnasium.wrappers.TransformObservation(env, np.nan_to_num, None)"
+        raise InputError(f"{found} finite. Fill it in, as with {mend}.")
     return array - leaf.start if ids else array
 
 
@@ -260,7 +250,9 @@ def tidied(space: Space, observation: Any, batch: bool = False) -> Any:
         whole = array.dtype.kind == "f" and (np.abs(array) < 2**53).all() and (array == array.round()).all()
         if whole and not isinstance(space, spaces.Box):
             array = array.astype(np.int64)
-        return array.reshape((len(array), *shape) if batch and array.size != math.prod(shape) else (1,) * batch + shape)
+        if batch:
+            shape = (1 if array.size == math.prod(shape) else len(array), *shape)
+        return array.reshape(shape)
     except (LookupError, TypeError, ValueError):
         return observation
 

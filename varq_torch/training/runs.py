@@ -11,7 +11,7 @@ import torch
 
 import varq_torch
 from varq_torch.config.recipe import Recipe
-from varq_torch.envs.makers import copies_by_name
+from varq_torch.envs.make import copies_by_name
 from varq_torch.envs.problem import EnvProblem, ModelProblem, Problem, Starts
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.calibration import Aim, Calibrated

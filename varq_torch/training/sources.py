@@ -10,6 +10,7 @@ from torch import Tensor
 
 from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem
+from varq_torch.evaluation.history import trailed_columns
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.offline.problem import LogProblem
 from varq_torch.policies.learned import LearnedValues
@@ -162,6 +163,11 @@ class Logged(Source):
     @property
     def distinct(self) -> float:
         return len(self._log.step)
+
+    def trails(self) -> Iterator[tuple[int, np.ndarray]]:
+        if self._log.observation.dtype == np.float32:
+            for column in trailed_columns(self._log.observation[0].size):
+                yield column, self._log.trail(column)
 
     def gather(self) -> None:
         self.steps += 1
