@@ -197,6 +197,29 @@ def test_a_crisis_is_reached_as_in_a_plain_loop(form):
     assert figures["var_lower_bound"] in (None, -10)
 
 
+class Wears(Pays):
+    """Action 1 pays 1, but after an episode in which it was played, any action costs 10."""
+
+    def __init__(self, cost=10.0):
+        super().__init__(None)
+        self.cost, self.worn = cost, False
+
+    def step(self, action):
+        reward, self.worn = -self.cost if self.worn else float(action), bool(action)
+        return 0, reward, True, False, {}
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_what_is_carried_over_comes_from_the_policys_own_actions(form):
+    assert measured(form(Wears), last_allowed, 12, horizon=1)[1][1:].tolist() == [-10] * 11
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_rows_that_differ_and_carry_state_take_turns_with_a_warning():
+    with pytest.warns(match="rows of the vector environment may differ"):
+        measured(lambda: SyncVectorEnv([partial(Wears, 1.0), partial(Wears, 2.0)]), last_allowed, 12, horizon=1)
+
+
 def test_a_normalising_wrapper_is_named_and_gets_no_bound(form):
     def scaled():
         return gymnasium.wrappers.NormalizeReward(Pays(lambda env: env.np_random.normal()))

@@ -63,6 +63,20 @@ def test_warm_starts_remember_every_day_that_the_weights_have_seen():
 
 
 @pytest.mark.filterwarnings("ignore")
+def test_a_run_from_a_log_remembers_the_days_that_the_log_replays():
+    rng, small = np.random.default_rng(0), {"steps": 5, "quantiles": 4, "hidden": (4,)}
+    days = (rng.integers(8, 90, size=(60, 1)) + np.arange(10)).ravel()
+    actions = rng.integers(3, size=len(days))
+    log = {"observations": MOVES[days[:, None] + np.arange(-8, 0)], "actions": actions}
+    log |= {"rewards": (actions - 1) * MOVES[days], "timeouts": np.arange(len(days)) % 10 == 9}
+    run = train(data=log, gamma=1, **small)
+    warm = train(partial(Windows, 5000, None), warm_start=run.directory, steps=20, episodes=0, calibration=0)
+    for each in (run, warm):
+        assert evaluate(each.directory, test_env=Windows, episodes=30).repeats_training
+        assert not evaluate(each.directory, test_env=partial(Windows, 200, 300), episodes=30).repeats_training
+
+
+@pytest.mark.filterwarnings("ignore")
 def test_a_history_in_the_test_is_found_after_training_on_a_simulator():
     class Simulated(Windows):
         def reset(self, *, seed=None, options=None):

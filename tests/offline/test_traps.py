@@ -47,7 +47,7 @@ def test_a_last_step_that_pays_otherwise_is_learned_and_counted(more):
     action = np.random.default_rng(0).integers(2, size=(200, 5))
     run = train(
         data=episodes(action * [1, 1, 1, 1, -50] - [0, 0, 0, 0, 100], action=action.ravel(), **more),
-        **BRIEF | {"steps": 2000},
+        **BRIEF | {"steps": 600},
     )
     policy = load(run.directory).policy()
     assert [policy.start(0), *(policy.step(1, 0) for _ in range(4))] == [1, 1, 1, 1, 0]

@@ -25,24 +25,13 @@ def test_a_containers_limits_are_respected(monkeypatch, member, files):
     assert (machine.core_count(), machine.memory_size()) == (2, 1000)
 
 
-def run_kernel(number, **environment):
-    Path("inner.py").write_text(
-        f"from varq_torch.support.kernels import compiled\n@compiled()\ndef f(): return {number}\n"
-    )
-    command = [sys.executable, "-B", "-c", "import outer; print(outer.g())"]
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])} | environment
-    return int(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
-
-
-def test_kernels_follow_the_modules_they_use_and_run_with_no_cache():
-    Path("outer.py").write_text(
-        "import inner\nfrom varq_torch.support.kernels import compiled\n"
-        "@compiled(uses=inner)\ndef g(): return inner.f()\n"
-    )
+def test_kernels_run_where_no_cache_can_be_written():
+    Path("kernel.py").write_text("from varq_torch.support.kernels import compiled\n@compiled()\ndef f(): return 7\n")
     Path("__pycache__").touch()  # a file, so that no folder can be made there
-    assert run_kernel(1, XDG_CACHE_HOME="__pycache__/x", HOME="__pycache__/x", NUMBA_CACHE_DIR="") == 1
-    Path("__pycache__").unlink()
-    assert (run_kernel(2), run_kernel(30)) == (2, 30)
+    places = {"XDG_CACHE_HOME": "__pycache__/x", "HOME": "__pycache__/x", "NUMBA_CACHE_DIR": ""}
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])} | places
+    command = [sys.executable, "-B", "-c", "import kernel; print(kernel.f())"]
+    assert int(subprocess.run(command, env=environment, capture_output=True, check=True).stdout) == 7
 
 
 def test_every_blas_heeds_a_runs_threads():

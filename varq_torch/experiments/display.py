@@ -37,6 +37,11 @@ def short_number(value: float) -> str:
     return f"{value:.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:.5g}" if abs(value) >= 10 else f"{value:.4g}"
 
 
-def png(figure: Figure) -> bytes:
-    figure.savefig(content := io.BytesIO(), format="png", dpi=130)
+def distinct(rows: Iterable[Row], column: str) -> list[Any]:
+    return list(dict.fromkeys(row[column] for row in rows))
+
+
+def png(figure: Figure, dpi: int = 130) -> bytes:
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=dpi)
     return content.getvalue()

@@ -5,13 +5,13 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import cycle
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from varq_torch.config.settings import FrontierSettings, SolveSettings
 from varq_torch.envs.make import make_problem
@@ -20,7 +20,7 @@ from varq_torch.evaluation.methods import Method
 from varq_torch.evaluation.report import measure
 from varq_torch.evaluation.risks import RISKS, VaR
 from varq_torch.evaluation.shortfall_method import ShortfallMethod
-from varq_torch.experiments.display import COLOURS, STYLE, Row, markdown, png, short_number, write_rows
+from varq_torch.experiments.display import COLOURS, STYLE, Row, distinct, markdown, png, short_number, write_rows
 from varq_torch.support.errors import InputError
 from varq_torch.support.files import write_file
 from varq_torch.support.progress import stage
@@ -34,7 +34,11 @@ _OF_A_MODEL = ("risk", "env_kwargs", "start", "outcome", "gamma", "horizon")
 _FIGURES = ("var", "var_lower_bound", "cvar", "cvar_lower_bound", "mean", "episodes")
 _PERCENTILES = (1, 5, 10, 25, 50, 75, 90, 99)
 NEUTRAL = "risk-neutral"
-_MARKS = {"var": ("VaR", "^"), "cvar": ("CVaR", "s"), "mean": ("Mean", "o")}
+_MARKS: dict[str, dict[str, Any]] = {
+    "var": {"label": "VaR", "marker": "^"},
+    "cvar": {"label": "CVaR", "marker": "s"},
+    "mean": {"label": "Mean", "marker": "o", "markerfacecolor": "white"},
+}
 _BINS = 70
 
 
@@ -67,11 +71,10 @@ def frontier(*runs: "Run | str | os.PathLike[str]", progress: bool = False, **se
         warnings.filterwarnings("ignore", "The values overestimate")  # only what is measured is shown
         for point in sorted(points, key=lambda point: point.alpha):
             figures, returns = point.play()
-            samples.append(sample := Distribution.of(returns))
-            spread = {f"percentile_{each}": sample.var(each / 100) for each in _PERCENTILES}
-            rows.append(
-                {"alpha": point.alpha, "policy": point.policy} | {name: figures[name] for name in _FIGURES} | spread
-            )
+            sample = Distribution.of(returns)
+            row = {"alpha": point.alpha, "policy": point.policy} | {name: figures[name] for name in _FIGURES}
+            rows.append(row | {f"percentile_{each}": sample.var(each / 100) for each in _PERCENTILES})
+            samples.append(sample)
             advance(len(rows))
     write_rows(out / "frontier.csv", rows)
     write_file(out / "frontier.png", draw_frontier(problem.name, rows, samples))
@@ -114,13 +117,8 @@ def _of_runs(runs: tuple[Any, ...], alphas: list[float], settings: FrontierSetti
 
     def opened(run: Any) -> Run:
         custom = read_plan(Path(run))[1].shape.model == "custom"
-        return load(
-            run,
-            model=settings.model if custom else None,
-            env=settings.env,
-            test_env=settings.test_env,
-            test_env_kwargs=settings.test_env_kwargs,
-        )
+        places = {name: getattr(settings, name) for name in ("env", "test_env", "test_env_kwargs")}
+        return load(run, model=settings.model if custom else None, **places)
 
     def play(agent: Any, alpha: float) -> tuple[dict[str, Any], np.ndarray]:
         with agent.problem.playing(), seeded_torch(agent.recipe):
@@ -128,10 +126,8 @@ def _of_runs(runs: tuple[Any, ...], alphas: list[float], settings: FrontierSetti
         return vars(report), returns
 
     agents, points = [agent_of(run if isinstance(run, Run) else opened(run)) for run in runs], list[_Point]()
-    first, episodes = (
-        agents[0].problem,
-        settings.episodes or max(agent.default_episodes() for agent in agents) or 2000,
-    )
+    first = agents[0].problem
+    episodes = settings.episodes or max(agent.default_episodes() for agent in agents) or 2000
     for agent in agents:
         recipe, problem = agent.recipe, agent.problem
         same = not first.model or first.model.same_as(problem.model)
@@ -143,23 +139,20 @@ def _of_runs(runs: tuple[Any, ...], alphas: list[float], settings: FrontierSetti
             raise InputError(f"{agent.directory} is for another problem than {agents[0].directory}.")
         if not (problem.test.playable if problem.test else problem.playable and not problem.record):
             raise InputError(f"To measure {agent.directory}, pass its environment again: --env, or env= in Python.")
-        name = f"{agent.directory.name} ({'IQN, ' * (recipe.learning.algo == 'iqn')}{agent.risk(recipe.alpha).label})"
+        algorithm = "IQN, " if recipe.learning.algo == "iqn" else ""
+        name = f"{agent.directory.name} ({algorithm}{agent.risk(recipe.alpha).label})"
         taken = {point.policy for point in points}
         name = NEUTRAL if recipe.learning.distortion == "neutral" and NEUTRAL not in taken else name
         name = str(agent.directory) if name in taken else name
-        points += [
-            _Point(name, alpha, partial(play, agent, alpha))
-            for alpha in ([recipe.alpha] if recipe.for_one_alpha else alphas)
-        ]
+        for alpha in [recipe.alpha] if recipe.for_one_alpha else alphas:
+            points.append(_Point(name, alpha, partial(play, agent, alpha)))
     return first, points
 
 
 @matplotlib.rc_context(STYLE)
 def draw_frontier(title: str, rows: Sequence[Row], samples: Sequence[Distribution]) -> bytes:
-    alphas, policies = (list(dict.fromkeys(row[name] for row in rows)) for name in ("alpha", "policy"))
-    colours = {
-        name: "0.45" if name == NEUTRAL else COLOURS[place % len(COLOURS)] for place, name in enumerate(policies)
-    }
+    alphas = distinct(rows, "alpha")
+    colours = dict(zip(distinct(rows, "policy"), cycle(COLOURS))) | {NEUTRAL: "0.45"}
     low = min(min(row["cvar"], row["mean"], row["percentile_5"]) for row in rows)
     high = max(max(row["var"], row["mean"], row["percentile_99"]) for row in rows)
     margin = 0.04 * (high - low) or 0.01 * abs(high) or 1
@@ -173,20 +166,13 @@ def draw_frontier(title: str, rows: Sequence[Row], samples: Sequence[Distributio
             shares = np.histogram(np.clip(sample.values, edges[0], edges[-1]), edges)[0]
             tall = 0.62 * np.sqrt(shares / shares.max())
             axes.stairs(tall - place, edges, baseline=-place, fill=True, color=colours[row["policy"]], alpha=0.55)
-            for column, (name, (label, marker)) in enumerate(_MARKS.items()):
-                axes.plot(
-                    row[name],
-                    -place - 0.13,
-                    marker,
-                    color="black",
-                    markersize=5,
-                    markerfacecolor="white" if name == "mean" else "black",
-                )
+            for column, (name, mark) in enumerate(_MARKS.items()):
+                axes.plot(row[name], -place - 0.13, color="black", linestyle="", markersize=5, **mark)
                 text = {"xycoords": axes.get_yaxis_transform(), "textcoords": "offset points", "ha": "right"}
                 offset = (52 * (column + 1), -3)
                 axes.annotate(short_number(row[name]), (1, 0.15 - place), offset, **text)
                 if not place and axes is panels[0]:
-                    axes.annotate(label, (1, 0.95), offset, weight="bold", annotation_clip=False, **text)
+                    axes.annotate(mark["label"], (1, 0.95), offset, weight="bold", annotation_clip=False, **text)
         axes.set_yticks(0.15 - np.arange(len(own)), [row["policy"] for row, _ in own])
         axes.set_ylim(0.65 - len(own), 0.7)
         axes.set_title(f"α = {alpha:g}", loc="left", weight="bold")
@@ -195,12 +181,6 @@ def draw_frontier(title: str, rows: Sequence[Row], samples: Sequence[Distributio
     panels[-1].set_xlabel(
         "Return. A bar's height is the square root of its share, and the end bars hold all beyond them."
     )
-    handles = [
-        Line2D(
-            [], [], color="black", marker=marker, linestyle="", markerfacecolor="white" if name == "mean" else "black"
-        )
-        for name, (_, marker) in _MARKS.items()
-    ]
-    figure.legend(handles, [label for label, _ in _MARKS.values()], loc="outside upper right", ncols=3, frameon=False)
+    figure.legend(handles=panels[0].lines[: len(_MARKS)], loc="outside upper right", ncols=3, frameon=False)
     figure.suptitle(f"{title}: what each level costs", x=0.01, ha="left", size=11)
     return png(figure)

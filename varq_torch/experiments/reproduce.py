@@ -1,6 +1,5 @@
 """`varq reproduce`: run what is not finished yet, then report all that is, as Markdown and figures."""
 
-import io
 import json
 import math
 from collections.abc import Callable
@@ -12,9 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from varq_torch.config.settings import ReproduceSettings
-from varq_torch.experiments import paper
-from varq_torch.experiments.display import Row, markdown, write_rows
-from varq_torch.experiments.paper import KAPPAS, METHODS, TABLE_ALPHA, TABLE_ROWS, Effort
+from varq_torch.experiments.display import Row, distinct, markdown, png, write_rows
+from varq_torch.experiments.paper import FULL, KAPPAS, METHODS, QUICK, TABLE_ALPHA, TABLE_ROWS, Effort, Job, run_job
 from varq_torch.support.errors import InputError, check_choice
 from varq_torch.support.files import make_folder, write_file
 from varq_torch.support.progress import stage
@@ -37,23 +35,22 @@ class Reproduction:
 def reproduce(settings: ReproduceSettings, progress: bool = False) -> Reproduction:
     for domain in settings.env:
         check_choice("env", domain, PAPER_DOMAINS)
-    effort = paper.QUICK if settings.quick else paper.FULL
+    effort = QUICK if settings.quick else FULL
     folder = settings.out or Path("runs", "paper-quick" if settings.quick else "paper")
     _claim(folder, {"seed": settings.seed, **asdict(effort)})
     jobs = [
-        paper.Job(part, domain, effort, settings.seed, kappa)
+        Job(part, domain, effort, settings.seed, kappa)
         for part in _PARTS
         for domain in PAPER_DOMAINS
-        for kappa in (paper.KAPPAS if part == "learning" else [None])
+        for kappa in (KAPPAS if part == "learning" else [None])
     ]
     results = {job: saved for job in jobs if (saved := _saved(folder, job))}
-    asked = [
-        job for job in jobs if job.part in (settings.part or _PARTS) and job.domain in (settings.env or PAPER_DOMAINS)
-    ]
+    wanted, domains = settings.part or _PARTS, settings.env or PAPER_DOMAINS
+    asked = [job for job in jobs if job.part in wanted and job.domain in domains]
     waiting = [job for job in asked if job not in results]
     failed: list[str] = []
     with stage("Reproducing", progress, len(waiting)) as advance:
-        for done, (job, rows) in enumerate(run_locally(paper.run_job, waiting, settings.workers), start=1):
+        for done, (job, rows) in enumerate(run_locally(run_job, waiting, settings.workers), start=1):
             if isinstance(rows, Failure):
                 failed.append(f"{job.name}: {rows.cause}")
             else:
@@ -80,11 +77,11 @@ def _claim(folder: Path, settings: dict) -> None:
     make_folder(folder / "jobs")
 
 
-def _path(folder: Path, job: paper.Job) -> Path:
+def _path(folder: Path, job: Job) -> Path:
     return folder / "jobs" / f"{job.name}.json"
 
 
-def _saved(folder: Path, job: paper.Job) -> list[Row] | None:
+def _saved(folder: Path, job: Job) -> list[Row] | None:
     try:
         return json.loads(_path(folder, job).read_bytes())
     except (OSError, ValueError):
@@ -111,7 +108,7 @@ def table_one(rows: list[Row]) -> str:
         (row,) = _where(rows, method=method, domain=domain)
         return f"{row['value']:.2f} ({row['published']:.2f}){'' if row['agrees'] else ' †'}"
 
-    domains = _distinct(rows, "domain")
+    domains = distinct(rows, "domain")
     lines = [
         ["Algorithm 1" if name == "var" else name, *(cell(name, domain) for domain in domains)] for name in TABLE_ROWS
     ]
@@ -126,7 +123,7 @@ def _draw_levels(axes: Axes, rows: list[Row]) -> None:
 
 
 def _draw_grids(axes: Axes, rows: list[Row]) -> None:
-    for number, cells in enumerate(_distinct(rows, "quantiles")):
+    for number, cells in enumerate(distinct(rows, "quantiles")):
         for bound, line, marker in (("lower", "-", "o"), ("upper", "--", "x")):
             for kind, style in (("bound", {"linestyle": line}), ("policy", {"linestyle": "", "marker": marker})):
                 series = _where(rows, quantiles=cells, series=f"{bound} {kind}")
@@ -156,7 +153,7 @@ _FIGURES = {
 
 def _save_panels(path: Path, rows: list[Row], title: str, draw: Callable[[Axes, list[Row]], None]) -> None:
     """A panel for each domain, and one more for the legend."""
-    domains = _distinct(rows, "domain")
+    domains = distinct(rows, "domain")
     columns = min(4, len(domains) + 1)
     lines = math.ceil((len(domains) + 1) / columns)
     figure = Figure(figsize=(3.6 * columns, 3 * lines + 0.3), layout="constrained")
@@ -167,9 +164,7 @@ def _save_panels(path: Path, rows: list[Row], title: str, draw: Callable[[Axes, 
     legend = figure.add_subplot(lines, columns, len(domains) + 1)
     legend.legend(*axes.get_legend_handles_labels(), loc="center", fontsize="small", frameon=False)
     legend.set_axis_off()
-    image = io.BytesIO()
-    figure.savefig(image, format="png")
-    write_file(path, image.getvalue())
+    write_file(path, png(figure, dpi=100))
 
 
 def _line(axes: Axes, rows: list[Row], x: str, **style: Any) -> None:
@@ -179,7 +174,3 @@ def _line(axes: Axes, rows: list[Row], x: str, **style: Any) -> None:
 
 def _where(rows: list[Row], **wanted: Any) -> list[Row]:
     return [row for row in rows if wanted.items() <= row.items()]
-
-
-def _distinct(rows: list[Row], column: str) -> list[Any]:
-    return list(dict.fromkeys(row[column] for row in rows))

@@ -174,8 +174,8 @@ def warn_of_spellings(words: Sequence[str], title: str, warn: Tell) -> None:
     seen: dict[str, str] = {}
     for word in words:
         plain = "".join(unicodedata.normalize("NFKC", word).casefold().split()).rstrip(".,;")
-        if (twin := seen.setdefault(plain, word)) != word:
-            return warn(f"its column {title} has both {twin!r} and {word!r}, which are kept apart.")
+        if seen.setdefault(plain, word) != word:
+            return warn(f"its column {title} has both {seen[plain]!r} and {word!r}, which are kept apart.")
 
 
 def _parse(column: Column, code: int, bare: bool) -> int | str | Decimal:

@@ -56,13 +56,12 @@ def cvar_lower_bound(returns: np.ndarray, alpha: float, floor: float | None, kno
             return None
         if alpha <= _LOW_LEVEL or len(returns) * alpha < _AMPLE_IN_TAIL:
             known_loss = max(known_loss, float(returns.std()) * math.sqrt(len(returns)))
-        short = np.maximum((target := value_at_risk(returns, alpha)) - returns, 0)
-        return float(target - most_shortfall(short, known_loss) / alpha)
+        target = value_at_risk(returns, alpha)
+        return float(target - most_shortfall(np.maximum(target - returns, 0), known_loss) / alpha)
     target, rest = value_at_risk(returns[: len(returns) // 10], alpha), returns[len(returns) // 10 :]
     short, doubt = np.maximum(target - rest, 0), math.log(2 / (1 - CONFIDENCE))
-    margin = math.sqrt(2 * short.var(ddof=1) * doubt / len(rest)) + 7 * max(target - floor, 0) * doubt / (
-        3 * len(rest) - 3
-    )
+    margin = math.sqrt(2 * short.var(ddof=1) * doubt / len(rest))
+    margin += 7 * max(target - floor, 0) * doubt / (3 * len(rest) - 3)
     return float(max(min(floor, returns.min()), target - (short.mean() + margin) / alpha))
 
 
@@ -73,8 +72,10 @@ def most_mean(sample: np.ndarray, most: float) -> float:
     """
     from scipy.special import gammaincinv
 
-    count, centred = len(sample) + 1, (values := np.append(sample, most)) - values.mean()
-    if not (deviation := centred.std()):
+    values = np.append(sample, most)
+    count, centred = len(values), values - values.mean()
+    deviation = centred.std()
+    if not deviation:
         return float(values[0])
     skew = max(2 * ((centred / deviation) ** 3).mean() * math.sqrt(count + 1) / (count + 2), 1e-3)
     shape = 4 / skew**2

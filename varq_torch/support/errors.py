@@ -57,7 +57,8 @@ def warn(message: str, stacklevel: int = 1) -> None:
     try:
         warnings.warn(message, stacklevel=stacklevel + 1)
     except Warning as error:
-        if (raised := _raised.get()) is None:
+        raised = _raised.get()
+        if raised is None:
             raise
         if message not in map(str, raised):
             raised.append(error)
@@ -84,16 +85,10 @@ def held_warnings() -> Iterator[None]:
         with warnings.catch_warnings(record=True, action="always") as held:
             yield
     finally:
+        modules = reversed(sys.modules.copy().items()) if held else ()
+        files = {getattr(own, "__dict__", {}).get("__file__"): name for name, own in modules}
         for each in {(str(each.message), each.category): each for each in held}.values():
-            module = next(
-                (
-                    name
-                    for name, own in list(sys.modules.items())
-                    if getattr(own, "__dict__", {}).get("__file__") == each.filename
-                ),
-                None,
-            )
-            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno, module)
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno, files.get(each.filename))
 
 
 @contextmanager

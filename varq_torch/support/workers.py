@@ -20,8 +20,6 @@ from varq_torch.support.machine import core_count
 
 Job = TypeVar("Job")
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-
-
 # What a terminal, or a scheduler such as Slurm, LSF or Grid Engine, sends before it kills.
 STOP_SIGNALS = [
     getattr(signal, name)
@@ -60,7 +58,8 @@ def run_locally(work: Callable[[Job], Any], jobs: Sequence[Job], workers: int | 
                 pool.send(pipe, work, busy[pipe])
             for pipe in _ready(list(busy)):
                 result = pool.receive(pipe)
-                idle += [] if pipe.closed else [pipe]
+                if not pipe.closed:
+                    idle.append(pipe)
                 yield busy.pop(pipe), result
     finally:
         pool.stop()
@@ -92,8 +91,9 @@ class Pool:
         try:
             for _ in range(count):
                 ours, theirs = context.Pipe()
+                process = context.Process(target=_serve, args=(theirs, self._servants))
                 with theirs, _signals_blocked():
-                    (process := context.Process(target=_serve, args=(theirs, self._servants))).start()
+                    process.start()
                 self._processes[ours] = process
                 pipes.append(ours)
         finally:

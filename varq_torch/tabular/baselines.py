@@ -123,7 +123,8 @@ def _entropic(returns: np.ndarray, chances: np.ndarray, first: np.ndarray, beta:
     # expm1 keeps the digits when β is tiny; a rare worst case then needs the plain sum to keep its own.
     shortfall = np.add.reduceat(chances * np.expm1(exponent), first[:-1])
     logarithm = np.log1p(np.maximum(shortfall, -0.999))
-    if (rare := shortfall < -0.999).any():
+    rare = shortfall < -0.999
+    if rare.any():
         logarithm[rare] = np.log(np.add.reduceat(chances * np.exp(exponent), first[:-1])[rare])
     return worst - logarithm / beta
 

@@ -1,11 +1,12 @@
 """The dynamic programme on a grid of levels, which brackets the optimal VaR."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from threading import Event
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from varq_torch.tabular.values import Solved, StepFunctions, needed_layers, star
 
 # What a solve keeps for a policy: nothing, only where the action changes, or every distinct value.
 Keep = Literal["nothing", "actions", "values"]
+Result = TypeVar("Result")
 
 
 def threshold_offset(grid: Grid) -> float:
@@ -67,25 +69,31 @@ def solve_grid(
 def solve_bounds(
     mdp: TabularMDP, discounting: Discounting, cells: int, keep: tuple[Keep, Keep] = ("nothing", "nothing")
 ) -> tuple[Solved, Solved]:
-    """The lower and the upper programme, each on a thread of its own."""
+    """The lower and the upper programme."""
+    solve = partial(solve_grid, mdp, discounting)
+    return on_two_threads(partial(solve, Grid(cells, "lower"), keep[0]), partial(solve, Grid(cells, "upper"), keep[1]))
+
+
+def on_two_threads(first: Callable[[Event], Result], second: Callable[[Event], Result]) -> tuple[Result, Result]:
+    """Each is given an event that tells it to give up, so that Ctrl-C does not wait for the other to finish."""
+    stop = Event()
     with ThreadPoolExecutor(1) as pool:
-        upper = pool.submit(solve_grid, mdp, discounting, Grid(cells, "upper"), keep[1], stop := Event())
+        other = pool.submit(second, stop)
         try:
-            return solve_grid(mdp, discounting, Grid(cells, "lower"), keep[0]), upper.result()
+            return first(stop), other.result()
         finally:
-            stop.set()  # Ctrl-C must not wait for the other thread to finish
+            stop.set()
 
 
 def check_grid_memory(mdp: TabularMDP, discounting: Discounting, cells: int, keep: Keep) -> None:
     layers = 0 if keep == "nothing" else discounting.horizon or 1
     per_state = 100 * cells + layers * (12 * cells if keep == "values" else 32)
-    check_memory(
-        f"Solving {mdp.states:,} states"
-        + f" with {cells:,} quantiles" * (cells > 1)
-        + f" for {layers:,} steps" * (layers > 1),
-        mdp.states * per_state + 500 * layers,
-        "Lower --quantiles or --horizon.",
-    )
+    what = f"Solving {mdp.states:,} states"
+    if cells > 1:
+        what += f" with {cells:,} quantiles"
+    if layers > 1:
+        what += f" for {layers:,} steps"
+    check_memory(what, mdp.states * per_state + 500 * layers, "Lower --quantiles or --horizon.")
 
 
 @dataclass(frozen=True)
@@ -122,6 +130,5 @@ def refine(
             except InputError as error:
                 cause = str(error)
         jump = " It has stopped narrowing: α seems to sit on a jump of the quantile function." if stalled else ""
-        stopped = f"The bracket is {width:.3g} wide, not {tolerance:g}. {cause}{jump}"
-        return Bracket(bracket.lower, bracket.upper, bracket.cells, stopped)
+        return replace(bracket, stopped=f"The bracket is {width:.3g} wide, not {tolerance:g}. {cause}{jump}")
     return bracket

@@ -141,7 +141,8 @@ def best_chance(mdp: TabularMDP, discounting: Discounting, threshold: float) -> 
         open_, places = np.unique(needed[undecided], return_inverse=True)
         column = np.where(needed < low, -2, -1)  # the last two columns are for targets that are met, and lost
         column[undecided] = places
-        if len(open_) > _MOST_TARGETS or (work := work + len(mdp.reward) * needed.shape[1]) > _MOST_WORK:
+        work += len(mdp.reward) * needed.shape[1]
+        if len(open_) > _MOST_TARGETS or work > _MOST_WORK:
             return None
         steps.append((column, np.append(open_ < 0, [True, False])))  # and which are met with nothing more to earn
     moves = [

@@ -12,7 +12,7 @@ import numpy as np
 from varq_torch.support.cells import ID_NUMBER, read_flags, read_ids, read_numbers
 from varq_torch.support.errors import InputError, about
 from varq_torch.support.files import read_npz_arrays
-from varq_torch.support.table import Column, Layout, places_of, read_table
+from varq_torch.support.table import Column, Layout, Table, Tell, places_of, read_table
 from varq_torch.tabular.model import SUM_TOLERANCE, TabularMDP
 
 _NAMES = {
@@ -32,11 +32,10 @@ _MOST_ROUNDING = 0.02
 def read_csv(path: Path, outcome: Any = None, start: Any = None) -> TabularMDP:
     """Read one outcome from each row. Of several models, `outcome` picks one by its id, or is "mix"."""
     with about(path) as warn:
-        return _read(path, outcome, start, warn)
+        return _model_of(read_table(path, _LAYOUT), outcome, start, warn)
 
 
-def _read(path: Path, outcome: Any, start: Any, warn: Callable[[str], None]) -> TabularMDP:
-    table = read_table(path, _LAYOUT)
+def _model_of(table: Table, outcome: Any, start: Any, warn: Tell) -> TabularMDP:
     places = places_of([column.name for column in table.columns], table.heading, _NAMES)
     columns, guessed = {name: table.columns[place] for name, place in places.items()}, table.guessed
     chance, pay = read_numbers([columns["probability"], columns["reward"]], table.delimiter, warn)
@@ -61,9 +60,7 @@ def _read(path: Path, outcome: Any, start: Any, warn: Callable[[str], None]) -> 
     return mdp if start is None else mdp.starting_at(start)
 
 
-def _numbered(
-    columns: list[Column], warn: Callable[[str], None], guessed: bool = False
-) -> tuple[np.ndarray, list[np.ndarray]]:
+def _numbered(columns: list[Column], warn: Tell, guessed: bool = False) -> tuple[np.ndarray, list[np.ndarray]]:
     """The sorted ids that these columns share, and each row's position among them."""
     # A file has far fewer distinct texts than rows, so only those are sorted.
     first = [np.unique(column.codes, return_index=True)[1] for column in columns]
@@ -78,9 +75,9 @@ def _check_spelling(ids: np.ndarray, source: np.ndarray, sink: np.ndarray, colum
         return
     acting = {_fold(name): name for name in ids[np.unique(source)].tolist()}
     for position in np.setdiff1d(sink, source):
-        if twin := acting.get(_fold(ids[position])):
+        if alike := acting.get(_fold(ids[position])):
             code = column.codes[np.argmax(sink == position)]
-            raise column.error(code, f"has no rows of its own, and {twin!r} has. Spell them alike, or further apart.")
+            raise column.error(code, f"has no rows of its own, and {alike!r} has. Spell them alike, or further apart.")
 
 
 def _fold(name: str) -> str | Decimal:
@@ -90,7 +87,7 @@ def _fold(name: str) -> str | Decimal:
 
 
 def _choose_models(
-    column: Column | None, outcome: Any, pair: np.ndarray, describe: Callable[[int], str], warn: Callable[[str], None]
+    column: Column | None, outcome: Any, pair: np.ndarray, describe: Callable[[int], str], warn: Tell
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """The rows to use; for each, the group in which probabilities sum to 1; and the number of models used."""
     if column is None:
@@ -109,14 +106,13 @@ def _choose_models(
             "their equal mixture with --outcome mix."
         )
     keys, group = np.unique(pair * len(names) + model, return_inverse=True)
-    if (lacking := np.bincount(keys // len(names))[pair] < len(names)).any():
+    lacking = np.bincount(keys // len(names))[pair] < len(names)
+    if lacking.any():
         raise InputError(f"{describe(int(np.argmax(lacking)))} is not in every model, so they cannot be mixed.")
     return np.arange(len(pair)), group, len(names)
 
 
-def _normalised(
-    chance: np.ndarray, group: np.ndarray, describe: Callable[[int], str], warn: Callable[[str], None]
-) -> np.ndarray:
+def _normalised(chance: np.ndarray, group: np.ndarray, describe: Callable[[int], str], warn: Tell) -> np.ndarray:
     """Each group's probabilities, made to sum to 1 where rounding explains the difference."""
     if abs(np.median(np.bincount(group, weights=chance)) - 100) <= 100 * _MOST_ROUNDING:
         chance = chance / 100
@@ -125,14 +121,15 @@ def _normalised(
     if miss.max() <= SUM_TOLERANCE:
         return chance
 
-    def sum_at(row: Any) -> str:
-        return f"{describe(row)}: the probabilities sum to {total[row]:.10g}"
+    def sum_at(row: np.intp) -> str:
+        return f"{describe(int(row))}: the probabilities sum to {total[row]:.10g}"
 
     last_digit = np.zeros(len(chance))  # a rounded number is off by less than one unit there
     for digits in range(9, 1, -1):
         last_digit[np.abs(np.round(np.minimum(chance, 2), digits) - chance) < 1e-14] = 10.0**-digits
     allowed = np.minimum(np.bincount(group, weights=last_digit), _MOST_ROUNDING)[group]
-    if (wrong := miss > allowed + SUM_TOLERANCE).any():
+    wrong = miss > allowed + SUM_TOLERANCE
+    if wrong.any():
         raise InputError(f"{sum_at(np.argmax(wrong))}, further from 1 than rounding explains.")
     warn(f"{sum_at(np.argmax(miss))}. They look rounded, so all are rescaled to sum to 1.")
     return chance / total
@@ -141,7 +138,8 @@ def _normalised(
 def read_npz(path: Path) -> TabularMDP:
     """Read `P`, `R` and, if it is there, `start`: a state, or a probability for each state."""
     with about(path):
-        if not {"P", "R"} <= (arrays := read_npz_arrays(path)).keys():
+        arrays = read_npz_arrays(path)
+        if not {"P", "R"} <= arrays.keys():
             raise InputError(f"it holds {sorted(arrays)}. Save it with np.savez(file, P=P, R=R).")
         start = arrays["start"].tolist() if "start" in arrays else None
         try:

@@ -18,7 +18,6 @@ from varq_torch.tabular.model import TabularMDP
 
 REACH = 48  # atoms that a block takes from one outcome, at most, after its first
 _FEW = 32  # beyond this, sorting by insertion is slow
-_kernel = compiled()
 _inline = numba.njit(inline="always")
 
 
@@ -33,7 +32,7 @@ class Block(NamedTuple):
     order: np.ndarray  # one bucket's atoms, ascending
 
 
-@_kernel
+@compiled()
 def make_block(outcomes: int) -> Block:
     size = outcomes * (REACH + 1) + 1
     links = np.empty((3, size), np.uint32)
@@ -108,7 +107,7 @@ class Atoms(NamedTuple):
     cells: int
 
 
-@_kernel
+@compiled()
 def discount(value: np.ndarray, gamma: float) -> Atoms:
     """The atoms of `value` [states, J], with one more state worth 0, for episodes that end."""
     states, cells = value.shape
@@ -133,7 +132,7 @@ class _Merge(NamedTuple):
     owner: np.ndarray
 
 
-@_kernel
+@compiled()
 def _scratch(outcomes: Outcomes) -> _Merge:
     most = 1
     for pair in range(len(outcomes.first_outcome) - 1):
@@ -190,7 +189,7 @@ def _pop(
     return taken, length
 
 
-@_kernel
+@compiled()
 def _contest(
     outcomes: Outcomes,
     atoms: Atoms,
@@ -239,7 +238,7 @@ def _contest(
         cell += 1
 
 
-@_kernel
+@compiled()
 def _fill(
     outcomes: Outcomes,
     atoms: Atoms,
@@ -285,7 +284,7 @@ def _fill(
         cell, mass = read_quantiles(block, np.int64(count), low, high, mass, offset, cell, stop, best)
 
 
-@_kernel
+@compiled()
 def best_quantiles(
     outcomes: Outcomes, atoms: Atoms, offset: float, hint: np.ndarray, best: np.ndarray, winner: np.ndarray
 ) -> None:
@@ -314,7 +313,7 @@ def best_quantiles(
             _contest(outcomes, atoms, merge, pair, offset, np.int64(0), cells, value, pairs, guess)
 
 
-@_kernel
+@compiled()
 def markov_quantiles(
     outcomes: Outcomes, atoms: Atoms, offset: float, level: float, value: np.ndarray, chosen: np.ndarray
 ) -> None:
@@ -334,7 +333,7 @@ def markov_quantiles(
             _contest(outcomes, atoms, merge, pair, offset, start, cells, value[state], winner, nothing)
 
 
-@_kernel
+@compiled()
 def best_tail_sums(outcomes: Outcomes, atoms: Atoms, margin: float, best: np.ndarray, winner: np.ndarray) -> None:
     """Fill `best` and `winner` [states, J]: the greatest sum of the lowest j + 1 cells of mass, which is
     (j + 1)·CVaR, and its pair. A later pair must be better by `margin` for each cell."""

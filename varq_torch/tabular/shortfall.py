@@ -9,8 +9,8 @@ values at two knots bound it everywhere between them, from above and from below,
 """
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from threading import Event
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ import numpy as np
 from varq_torch.support.kernels import compiled
 from varq_torch.support.machine import check_memory
 from varq_torch.support.returns import Discounting
+from varq_torch.tabular.bounds import on_two_threads
 from varq_torch.tabular.merge import Outcomes
 from varq_torch.tabular.model import TabularMDP
 from varq_torch.tabular.values import StepFunctions, best_pairs
@@ -52,8 +53,8 @@ class Shortfall:
 
     def aim(self, steepness: float) -> tuple[float, float]:
         """For the bound from above: the best first target, and what the policy is sure to earn with it."""
-        best = int(np.argmax(worth := self.targets - steepness * self.values))
-        return float(self.targets[best]), float(worth[best])
+        earned = self.targets - steepness * self.values
+        return float(self.targets[earned.argmax()]), float(earned.max())
 
     def most(self, steepness: float, floor: float) -> float:
         """For the bound from below: what no policy can pass. Between two targets W rises by at least `floor`·z."""
@@ -71,13 +72,9 @@ def solve_shortfall(
     `floor` is β.
     """
     check_memory(f"Solving {mdp.states:,} states with {knots:,} targets", 40 * mdp.states * knots, "Lower --quantiles.")
-    with ThreadPoolExecutor(1) as pool:
-        below = pool.submit(_solve, mdp, discounting, floor, knots, False, False, stop := Event())
-        try:
-            above, layers = _solve(mdp, discounting, floor, knots, True, keep, stop)
-            return (above, below.result()[0]), layers
-        finally:
-            stop.set()  # Ctrl-C must not wait for the other thread to finish
+    solve = partial(_solve, mdp, discounting, floor, knots)
+    (above, layers), (below, _) = on_two_threads(partial(solve, True, keep), partial(solve, False, False))
+    return (above, below), layers
 
 
 def default_knots(mdp: TabularMDP, discounting: Discounting, effort: float = 1.0) -> int:
@@ -99,8 +96,8 @@ def _solve(
     for step in reversed(range(discounting.steps)):
         if stop.is_set():
             raise InterruptedError
-        # Above the best return W has the slope 1. Below the worst it has the slope β; and if that is 0, so it has
-        # below any return that can be made sure of.
+        # Knots are needed only between `low` and `high`. Above the best return W has the slope 1, and below the worst
+        # the slope β. If β is 0, W is flat up to the best return that can be made sure of.
         worst = np.minimum.reduceat(mdp.reward + gamma * low[mdp.successor], firsts)
         low = np.append(-best_pairs(mdp, -worst)[0] if floor else best_pairs(mdp, worst)[0], 0.0)
         high = np.append(best_pairs(mdp, np.maximum.reduceat(mdp.reward + gamma * high[mdp.successor], firsts))[0], 0.0)
@@ -120,9 +117,8 @@ def _solve(
     for state in starts:
         _add(table, state, targets, mdp.start[state], floor, above, values)
     if discounting.horizon is None:  # the steps that were left out
-        values += (
-            (1 if above else -1) * gamma**discounting.steps * max(map(abs, mdp.reward_range)) * discounting.worth(None)
-        )
+        rest = gamma**discounting.steps * max(map(abs, mdp.reward_range)) * discounting.worth(None)
+        values += rest if above else -rest
     return Shortfall(targets, values), layers
 
 
@@ -136,9 +132,9 @@ def _policy(
     actions = mdp.action_of(winner)
     if not floor:  # further below, more actions are safe, and the best mean among those is played
         place = np.arange(mdp.pairs) - mdp.first_pair[mdp.pair_state]
-        safe, worth = np.full((2, mdp.states, place.max() + 1), -np.inf)
-        safe[mdp.pair_state, place], worth[mdp.pair_state, place] = worst, means
-        order = np.argsort(-worth, axis=1, kind="stable")
+        safe, mean = np.full((2, mdp.states, place.max() + 1), -np.inf)
+        safe[mdp.pair_state, place], mean[mdp.pair_state, place] = worst, means
+        order = np.argsort(-mean, axis=1, kind="stable")
         safe = np.maximum.accumulate(np.take_along_axis(safe, order, axis=1), axis=1)
         pairs = np.minimum(mdp.first_pair[:-1, None] + order, mdp.first_pair[1:, None] - 1)
         pairs[mdp.first_pair[:-1] == mdp.first_pair[1:]] = -1

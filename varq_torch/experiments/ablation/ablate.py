@@ -13,9 +13,8 @@ from varq_torch.envs.instance import Lent
 from varq_torch.envs.registry import local_registrations, register_again
 from varq_torch.evaluation.risks import risk_of
 from varq_torch.experiments.ablation import analysis
-from varq_torch.experiments.ablation import report as summary
 from varq_torch.experiments.ablation.plan import Trial, plan_trials
-from varq_torch.experiments.ablation.report import Figures, render_page
+from varq_torch.experiments.ablation.report import Figures, render_page, results_table, tally_table
 from varq_torch.experiments.ablation.trial import bring_home, read_result, run_elsewhere, run_trial
 from varq_torch.experiments.ablation.variants import choose_variants, contests
 from varq_torch.experiments.cluster import run_on_ray
@@ -65,7 +64,7 @@ def ablate(env: Any = None, *, progress: bool = False, **settings: Any) -> Ablat
             write_file(
                 out / "report.html", render_page(results, cells, comparisons, variants, failed, overview).encode()
             )
-    tables = summary.results_table(cells), summary.tally_table(comparisons)
+    tables = results_table(cells), tally_table(comparisons)
     table = "\n".join(markdown(header, lines) for header, lines in tables if lines)
     return Ablation(str(out), len(waiting) - len(failed), len(trials) - len(waiting), failed, rows, comparisons, table)
 

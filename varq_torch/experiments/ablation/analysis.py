@@ -26,7 +26,7 @@ class Cell:
     alpha: float
     policy: str
     rows: list[Row] = field(default_factory=list)
-    curves: list[Any] = field(default_factory=list)  # these two are empty for an uncalibrated twin
+    curves: list[Any] = field(default_factory=list)  # these two are empty for a policy's uncalibrated form
     returns: list[Any] = field(default_factory=list)
 
     @property
@@ -83,9 +83,9 @@ def gather(results: dict[Trial, dict[str, Any]]) -> list[Cell]:
 
 def interval(values: np.ndarray) -> tuple[float, float]:
     """An interval that holds the mean at least 95% of the time: Student's, at a level with some to spare."""
-    if (count := len(values)) < 2 or values.min() == values.max():
+    if values.min() == values.max():
         return float(values[0]), float(values[0])
-    reach = stdtrit(count - 1, (1 + _NOMINAL) / 2) * values.std(ddof=1) / math.sqrt(count)
+    reach = stdtrit(len(values) - 1, (1 + _NOMINAL) / 2) * values.std(ddof=1) / math.sqrt(len(values))
     return float(values.mean() - reach), float(values.mean() + reach)
 
 
@@ -98,14 +98,15 @@ def compare(cells: Sequence[Cell], pairs: Sequence[tuple[str, str]]) -> list[Com
     for policy, against in pairs:
         for env, alpha in dict.fromkeys(key[:2] for key in found):
             own, other = (found.get((env, alpha, name), {}) for name in (policy, against))
-            if not (seeds := [seed for seed in own if seed in other]):
+            seeds = [seed for seed in own if seed in other]
+            if not seeds:
                 continue
             ours, theirs = (np.array([side[seed] for seed in seeds]) for side in (own, other))
             differences = np.where(np.abs(ours - theirs) <= RETURN_TOLERANCE * np.abs(ours), 0.0, ours - theirs)
             low, high = interval(differences)
-            verdict = (
-                "too few seeds" if len(seeds) < LEAST_SEEDS else "wins" if low > 0 else "loses" if high < 0 else "ties"
-            )
+            verdict = "wins" if low > 0 else "loses" if high < 0 else "ties"
+            if len(seeds) < LEAST_SEEDS:
+                verdict = "too few seeds"
             mean = float(differences.mean())
             comparisons.append(Comparison(env, alpha, policy, against, len(seeds), mean, low, high, verdict))
     return comparisons

@@ -52,29 +52,13 @@ def results_table(cells: Sequence[Cell]) -> Table:
     rows = []
     for cell in cells:
         first, var = cell.rows[0], cell.of("objective")
-        known = first["lower"] is not None
-        rows.append(
-            [
-                cell.env,
-                f"{cell.alpha:g}",
-                cell.policy,
-                short_number(var.mean()),
-                _span(*interval(var)) if len(var) > 1 else "",
-                _span(first["lower"], first["upper"]) if known else "",
-                _gaps(cell) if first["level_gap"] is not None else "",
-                f"{first['calibration_episodes']:,}",
-            ]
-        )
-    return [
-        "Environment",
-        "α",
-        "Policy",
-        cells[0].label if cells else "",
-        "95% interval",
-        "Optimum",
-        "Level gap",
-        "Calibration",
-    ], rows
+        spread = _span(*interval(var)) if len(var) > 1 else ""
+        optimum = "" if first["lower"] is None else _span(first["lower"], first["upper"])
+        gaps = "" if first["level_gap"] is None else _gaps(cell)
+        mean, calibration = short_number(var.mean()), f"{first['calibration_episodes']:,}"
+        rows.append([cell.env, f"{cell.alpha:g}", cell.policy, mean, spread, optimum, gaps, calibration])
+    label = cells[0].label if cells else ""
+    return ["Environment", "α", "Policy", label, "95% interval", "Optimum", "Level gap", "Calibration"], rows
 
 
 def tally_table(comparisons: Sequence[Comparison]) -> Table:
@@ -88,13 +72,10 @@ def tally_table(comparisons: Sequence[Comparison]) -> Table:
 
 
 def differences_table(comparisons: Sequence[Comparison]) -> Table:
-    rows = [
-        [
-            *(f"{each.alpha:g}", each.policy, each.against, str(each.seeds)),
-            *(short_number(each.difference), _span(each.low, each.high), each.verdict),
-        ]
-        for each in sorted(comparisons, key=lambda each: each.alpha)
-    ]
+    rows = []
+    for each in sorted(comparisons, key=lambda each: each.alpha):
+        difference, spread = short_number(each.difference), _span(each.low, each.high)
+        rows.append([f"{each.alpha:g}", each.policy, each.against, str(each.seeds), difference, spread, each.verdict])
     return ["α", "Policy", "Against", "Seeds", "Difference", "95% interval", "Verdict"], rows
 
 
@@ -107,7 +88,7 @@ def _span(low: float, high: float) -> str:
 
 
 class Figures:
-    """Each policy keeps its colour and marker in every figure. An uncalibrated twin is hollow."""
+    """Each policy keeps its colour and marker in every figure. Its uncalibrated form is hollow."""
 
     def __init__(self, cells: Sequence[Cell]) -> None:
         self._cells, self._label = cells, cells[0].label
@@ -179,12 +160,8 @@ class Figures:
             x = cell.alpha + 0.6 * margin * ((policies.index(cell.policy) + 0.5) / len(policies) - 0.5)
             axes.plot([x, x], interval(cell.of("objective")), color=self._looks[cell.policy]["color"])
             axes.plot(x, cell.of("objective").mean(), **self._looks[cell.policy])
-        axes.set(
-            title=f"{self._label} against α",
-            xlabel="α (marks are nudged apart)",
-            ylabel=f"measured {self._label}",
-            xticks=alphas,
-        )
+        axes.set(title=f"{self._label} against α", xlabel="α (marks are nudged apart)", xticks=alphas)
+        axes.set(ylabel=f"measured {self._label}")
 
     def _predictions(self, axes: Axes, cells: list[Cell]) -> None:
         for cell in cells:
@@ -208,10 +185,8 @@ class Figures:
         for cell, width in zip(cells, _widths(cells), strict=True):
             axes.ecdf(np.ravel(cell.returns), color=self._looks[cell.policy]["color"], linewidth=width)
         axes.axhline(cells[0].alpha, color="0.5", linestyle=":")
-        axes.set(
-            title=f"Returns of the policies for α = {cells[0].alpha:g}", xlabel="return (VaR is at the dotted line)"
-        )
-        axes.set(ylabel="share of episodes at or below")
+        axes.set(title=f"Returns of the policies for α = {cells[0].alpha:g}")
+        axes.set(xlabel="return (VaR is at the dotted line)", ylabel="share of episodes at or below")
 
 
 def _distinct(cells: Sequence[Cell], name: str) -> list[Any]:
@@ -256,11 +231,11 @@ def _table(table: Table) -> str:
     header, rows = table
     lines = ["".join(f"<th>{escape(title)}</th>" for title in header)]
     for row in rows:
-        marks = [
-            f' class="{text}"' * (title == "Verdict" and text in ("wins", "loses"))
-            for title, text in zip(header, row, strict=True)
-        ]
-        lines.append("".join(f"<td{mark}>{escape(text)}</td>" for mark, text in zip(marks, row, strict=True)))
+        line = ""
+        for title, text in zip(header, row, strict=True):
+            mark = f' class="{text}"' if title == "Verdict" and text in ("wins", "loses") else ""
+            line += f"<td{mark}>{escape(text)}</td>"
+        lines.append(line)
     return f"<div><table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table></div>" if rows else ""
 
 
