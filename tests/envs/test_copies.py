@@ -42,7 +42,8 @@ def own_generator(seed):
 
 
 def test_the_bound_has_its_coverage_with_an_own_generator():
-    reports = [train(own_generator(seed), **BRIEF, alpha=0.05, episodes=600).report for seed in range(40)]
+    settings = BRIEF | {"alpha": 0.05, "episodes": 600, "max_envs": 16}
+    reports = [train(own_generator(seed), **settings).report for seed in range(40)]
     assert sum(report.var_lower_bound > norm.ppf(0.05) for report in reports) <= 5  # 2 are expected
     assert len({report.var for report in reports}) == 40  # the environment's own seed counts
     assert np.mean([report.var for report in reports]) == pytest.approx(norm.ppf(0.05), abs=0.05)

@@ -69,7 +69,7 @@ def test_a_run_from_a_log_remembers_the_days_that_the_log_replays():
     actions = rng.integers(3, size=len(days))
     log = {"observations": MOVES[days[:, None] + np.arange(-8, 0)], "actions": actions}
     log |= {"rewards": (actions - 1) * MOVES[days], "timeouts": np.arange(len(days)) % 10 == 9}
-    run = train(data=log, gamma=1, **small)
+    run = train(data=log, gamma=1, horizon=10, **small)
     warm = train(partial(Windows, 5000, None), warm_start=run.directory, steps=20, episodes=0, calibration=0)
     for each in (run, warm):
         assert evaluate(each.directory, test_env=Windows, episodes=30).repeats_training

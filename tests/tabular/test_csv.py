@@ -25,6 +25,7 @@ SEMICOLONS = CLEAN.replace(",", ";")
 
 
 def read(content, **options):
+    Path("model.csv").unlink(missing_ok=True)  # some file systems flush a file that is overwritten
     Path("model.csv").write_bytes(content.encode() if isinstance(content, str) else content)
     return read_csv(Path("model.csv"), **options)
 
@@ -212,7 +213,8 @@ def test_writing_then_reading_gives_the_same_model(rows, notation, encoding, end
     assert mdp.same_as(TabularMDP.from_rows(*zip(*rows, strict=True), start=start))
 
 
-def test_mangled_bytes_give_a_model_or_our_own_error():
+def test_mangled_bytes_give_a_model_or_our_own_error(monkeypatch):
+    monkeypatch.setattr("varq_torch.support.table.memory_size", lambda: 1e9)  # asking takes as long as reading
     rng, refused = np.random.default_rng(0), 0
     forms = [form.encode() if isinstance(form, str) else form for form in FORMS.values()]
     for trial in range(3000):

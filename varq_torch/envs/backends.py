@@ -14,7 +14,7 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode
 from varq_torch.envs.instance import Answer, Instance
 from varq_torch.envs.registry import local_registrations, register_again
 from varq_torch.envs.seeding import pin_global_chance
-from varq_torch.envs.simulators import EnvSimulator, Seen, entry_of, read_batch, read_each
+from varq_torch.envs.simulators import EnvSimulator, Meter, Seen, entry_of, read_batch, read_each
 from varq_torch.spaces.actions import row_of
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError
@@ -104,8 +104,10 @@ class PlainSimulator(EnvSimulator):
 
     block = 256
 
-    def __init__(self, bank: Bank | SharedBank, places: range, *parts: Any) -> None:
-        super().__init__(*parts)
+    def __init__(
+        self, bank: Bank | SharedBank, places: range, interface: Interface, horizon: int, meter: Meter
+    ) -> None:
+        super().__init__(interface, horizon, meter)
         self._bank, self._first_place, self.capacity = bank, places.start, len(places)
         actions = self._interface.action_space
         self._lowest = int(actions.start) if isinstance(actions, Discrete) else 0
@@ -183,9 +185,11 @@ class VectorSimulator(EnvSimulator):
     _fresh: np.ndarray  # for each row, whether it has just begun an episode by itself
     _ended: np.ndarray  # or has just ended one, and waits for its reset
 
-    def __init__(self, instance_for: Callable[[int], Instance], capacity: int, *parts: Any) -> None:
+    def __init__(
+        self, instance_for: Callable[[int], Instance], capacity: int, interface: Interface, horizon: int, meter: Meter
+    ) -> None:
         """`instance_for` gives an environment with at least so many rows."""
-        super().__init__(*parts)
+        super().__init__(interface, horizon, meter)
         self._instance_for, self.block, self.capacity = instance_for, capacity, capacity
 
     def live_rows(self, batch: Any) -> list[Any]:

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.spaces import Discrete
 from gymnasium.vector import VectorEnv
 
-from varq_torch.envs.habits import simulator_of
+from varq_torch.envs.copies import simulator_of
 from varq_torch.envs.instance import TRANSPARENT, Instance, Make, layers_of, opened
 from varq_torch.envs.seeding import global_chance_kept
 from varq_torch.envs.tabular import TabularEnv
@@ -83,7 +83,7 @@ def model_of(env: gymnasium.Env) -> TabularMDP | str:
     return TabularMDP.from_rows(*columns, terminated=ended, start=dict(enumerate(start)), shape=shape)
 
 
-def contradiction(env: Any, mdp: TabularMDP, steps: int) -> str | None:
+def contradiction(env: gymnasium.Env, mdp: TabularMDP, steps: int) -> str | None:
     """How real steps differ from `mdp`, if they do.
 
     Whole episodes show the starts, and anything that depends on the past. They seldom get everywhere, so where the
@@ -103,7 +103,7 @@ def contradiction(env: Any, mdp: TabularMDP, steps: int) -> str | None:
     return None if 2 * sum(wrong) > len(wrong) else _first_misfit(mdp, placed)
 
 
-def _walk(env: Any, mdp: TabularMDP, steps: int) -> tuple[_Seen, Counter[int], set[str]]:
+def _walk(env: gymnasium.Env, mdp: TabularMDP, steps: int) -> tuple[_Seen, Counter[int], set[str]]:
     """Also gives the starts, and the attributes that always equalled the observation."""
     inner, rng, seen, starts = env.unwrapped, np.random.default_rng(0), _Seen(Counter), Counter[int]()
     simulator = simulator_of(Instance(env), Interface(env.observation_space, env.action_space), steps)
@@ -130,7 +130,7 @@ def _walk(env: Any, mdp: TabularMDP, steps: int) -> tuple[_Seen, Counter[int], s
     return seen, starts, names or set()
 
 
-def _place(env: Any, mdp: TabularMDP, names: set[str]) -> _Seen:
+def _place(env: gymnasium.Env, mdp: TabularMDP, names: set[str]) -> _Seen:
     inner, seen, draws = env.unwrapped, _Seen(Counter), min(200, max(2, _PLACED // mdp.pairs))
     env.reset(seed=0)
     for pair in np.flatnonzero(_reachable(mdp)[mdp.pair_state] & ~mdp.terminal[mdp.pair_state]):

@@ -21,9 +21,8 @@ from gymnasium.vector import VectorEnv
 
 from varq_torch.config.settings import ProblemSettings
 from varq_torch.envs.arrays import Batch, Single
-from varq_torch.envs.copies import Copies, lost
+from varq_torch.envs.copies import Copies, lost, trials
 from varq_torch.envs.gym_model import checked_model, has_model
-from varq_torch.envs.habits import trials
 from varq_torch.envs.instance import Instance, Lent, Make, layers_of, opened, resizable
 from varq_torch.envs.introspection import OPAQUE, contents, differences, is_frame, snapshot, spelled
 from varq_torch.envs.problem import EnvProblem, ModelProblem, Problem

@@ -315,12 +315,14 @@ class EnvSimulator(Simulator):
 
     def _begin(self, rows: np.ndarray, seen: Seen) -> None:
         """These rows have just been reset."""
-        self._lengths[rows], no = 0, np.zeros(len(rows), bool)
+        self._lengths[rows] = 0
+        no = np.zeros(len(rows), bool)
         self._take(rows, seen._replace(terminated=no, over=no), None)
 
     def _take(self, rows: np.ndarray, seen: Seen, actions: np.ndarray | None) -> None:
-        for place in () if seen.fault is None else np.flatnonzero(seen.fault):
-            row, fault = rows[place], seen.fault[place]  # type: ignore[index]
+        faults = {} if seen.fault is None else {place: seen.fault[place] for place in np.flatnonzero(seen.fault)}
+        for place, fault in faults.items():
+            row = rows[place]
             if not (seen.over[place] or self._lengths[row] >= self._horizon):
                 raise InputError(f"The environment gave a bad observation {self._where(row, actions)} {fault}")
             seen.observation[place] = self.observation[row]  # nothing is decided from the last one

@@ -62,7 +62,7 @@ class Empirical:
 
     def phases(self, actions: int) -> list[np.ndarray]:
         """The outcomes of each of the `Models`. A pair that has none in one of them takes the other's."""
-        kinds = [~self.closing, self.closing][: 1 + self.closing.any()]
+        kinds = [~self.closing, self.closing] if self.closing.any() else [~self.closing]
         return [own | (self.tried(actions, own) == 0)[self.state, self.action] for own in kinds]
 
     def models(self, actions: int, least: int, doubt: float = 0.0, worst: float | None = None) -> Models:
@@ -105,7 +105,7 @@ class Empirical:
             return weight / np.add.reduceat(weight, model.first_outcome[:-1])[model.outcome_pair]
 
         probability, start = chances(usual, phases[0]), rng.gamma(self.starts)
-        if closing:  # pairs that are not counted apart have the same luck in both
+        if closing:  # pairs that are not counted apart get the same draw in both
             own = chances(closing, phases[1])
             shared = (self.tried(usual.actions, phases[0] != phases[1]) == 0)[usual.pair_state, usual.pair_action]
             own[shared[closing.outcome_pair]] = probability[shared[usual.outcome_pair]]

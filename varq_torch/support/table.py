@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import chain, islice
 from operator import itemgetter
 from pathlib import Path
@@ -264,6 +264,7 @@ def _find_header(lines: list[str], layout: Layout) -> tuple[int, str, list[str]]
     raise InputError(f"{fault}. {layout.advice}{hint}")
 
 
+@lru_cache(4096)
 def plain_title(title: str) -> str:
     plain = re.sub(r"\(.{0,40}\)|\[(?!\d+\]).{0,40}\]|[^a-z0-9']", "", title.lower())
     return plain[1:-1] if plain[:1] == plain[-1:] == "'" else plain
@@ -305,7 +306,8 @@ def _even_rows(
 ) -> Iterator[tuple[int, list[str]]]:
     """The rows, all as wide as the first: a field too many is how an unquoted decimal comma shows."""
     rows = (each for each in rows if each[1] != header and not (len(each[1]) < 5 and each[1][0].startswith("#")))
-    if (first := next(rows, None)) is None:
+    first = next(rows, None)
+    if first is None:
         return
     width, named = len(first[1]), len(header)
     spare = "".join(first[1][named:] + header[width:]).strip()
