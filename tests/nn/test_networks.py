@@ -1,5 +1,3 @@
-from models.monotone import Monotone
-from models.residual import Residual
 import runpy
 import shutil
 from pathlib import Path
@@ -9,6 +7,8 @@ import torch
 from gymnasium.spaces import Discrete
 from torch import nn
 
+from models.monotone import Monotone
+from models.residual import Residual
 from varq_torch import InputError, QTable, Transitions, VaRQ, load, train
 from varq_torch.nn.custom import CustomQ
 from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP

@@ -11,7 +11,7 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Tuple
 
 from varq_torch import InputError, ablate, evaluate, frontier, functional, load, soft_quantile_loss, train
 from varq_torch.losses import WeightedLoss
-from varq_torch.spaces.amounts import Amounts
+from varq_torch.spaces.actions import Amounts
 from varq_torch.training.events import read_scalars
 
 PAIR = f"{Path(__file__).parents[2] / 'models' / 'actor_critic.py'}:Pair"

@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from varq_torch import InputError, TabularMDP, solve
-from varq_torch.tabular.csv_file import read_csv
+from varq_torch.tabular.files import read_csv
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 seeded = settings(derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
@@ -25,6 +25,7 @@ SEMICOLONS = CLEAN.replace(",", ";")
 
 
 def read(content, **options):
+    Path("model.csv").unlink(missing_ok=True)  # some file systems flush a file that is overwritten
     Path("model.csv").write_bytes(content.encode() if isinstance(content, str) else content)
     return read_csv(Path("model.csv"), **options)
 
@@ -163,7 +164,7 @@ def test_several_models_need_a_choice(varq):
 
 
 def test_a_file_that_expands_without_end_is_refused(monkeypatch):
-    monkeypatch.setattr("varq_torch.support.csv_text.memory_size", lambda: 3e8)
+    monkeypatch.setattr("varq_torch.support.table.memory_size", lambda: 3e8)
     with pytest.raises(InputError, match="over 10 MB of text"):
         read(gzip.compress(b"0" * 10**7) * 10_000)
 
@@ -212,7 +213,8 @@ def test_writing_then_reading_gives_the_same_model(rows, notation, encoding, end
     assert mdp.same_as(TabularMDP.from_rows(*zip(*rows, strict=True), start=start))
 
 
-def test_mangled_bytes_give_a_model_or_our_own_error():
+def test_mangled_bytes_give_a_model_or_our_own_error(monkeypatch):
+    monkeypatch.setattr("varq_torch.support.table.memory_size", lambda: 1e9)  # asking takes as long as reading
     rng, refused = np.random.default_rng(0), 0
     forms = [form.encode() if isinstance(form, str) else form for form in FORMS.values()]
     for trial in range(3000):

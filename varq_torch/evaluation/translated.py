@@ -8,8 +8,8 @@ from varq_torch.policies.player import StepFunctions, Values
 from varq_torch.policies.task import TaskInfo
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import lowest_ids
-from varq_torch.support.csv_text import plain_title
 from varq_torch.support.errors import InputError
+from varq_torch.support.table import plain_title
 
 
 class Translated:

@@ -62,7 +62,7 @@ class Empirical:
 
     def phases(self, actions: int) -> list[np.ndarray]:
         """The outcomes of each of the `Models`. A pair that has none in one of them takes the other's."""
-        kinds = [~self.closing, self.closing][: 1 + self.closing.any()]
+        kinds = [~self.closing, self.closing] if self.closing.any() else [~self.closing]
         return [own | (self.tried(actions, own) == 0)[self.state, self.action] for own in kinds]
 
     def models(self, actions: int, least: int, doubt: float = 0.0, worst: float | None = None) -> Models:
@@ -75,7 +75,8 @@ class Empirical:
         seen = tried >= (least if every_action else np.clip(tried.max(axis=1, keepdims=True), 1, least))
         commonest = np.arange(actions) == tried.sum(axis=0).argmax()
         blind = ~seen if every_action else ~seen.any(axis=1, keepdims=True) & commonest
-        doubt = doubt or 1e-12 * self.closing.any()  # or a state that pays only at the last step would count as an end
+        if not doubt and self.closing.any():
+            doubt = 1e-12  # otherwise a state that pays only at the last step would count as an end
         state, action = np.nonzero(blind | (seen & (doubt > 0)))
 
         def model(rows: np.ndarray) -> TabularMDP:
@@ -104,7 +105,7 @@ class Empirical:
             return weight / np.add.reduceat(weight, model.first_outcome[:-1])[model.outcome_pair]
 
         probability, start = chances(usual, phases[0]), rng.gamma(self.starts)
-        if closing:  # pairs that are not counted apart have the same luck in both
+        if closing:  # pairs that are not counted apart get the same draw in both
             own = chances(closing, phases[1])
             shared = (self.tried(usual.actions, phases[0] != phases[1]) == 0)[usual.pair_state, usual.pair_action]
             own[shared[closing.outcome_pair]] = probability[shared[usual.outcome_pair]]

@@ -23,7 +23,7 @@ from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.player import Player
 from varq_torch.policies.rules import exact
 from varq_torch.policies.task import TaskInfo
-from varq_torch.spaces.amounts import Amounts
+from varq_torch.spaces.actions import Amounts
 from varq_torch.spaces.features import SEPARATOR, Feature
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import UNKNOWN, leaves, lowest_ids, position_names, width

@@ -13,9 +13,8 @@ from typing import Any, Self
 import numpy as np
 
 from varq_torch.support.cells import DURATION, FLAGS, GAP, looks_like_number, read_numbers, seconds
-from varq_torch.support.csv_text import plain_title
 from varq_torch.support.errors import InputError
-from varq_torch.support.table import Column, Tell, as_text, named_cells
+from varq_torch.support.table import Column, Tell, as_text, named_cells, plain_title
 
 MOST_WORDS = 100
 SAMPLE = 2000  # of a column's distinct texts, to tell its kind
@@ -186,13 +185,6 @@ class Features:
                 where = column.where(int(np.argmax(unfilled.any(axis=1))))
                 raise InputError(f"{where}: {column.name} has a gap, and the run's log had none there. Fill it in.")
         return self.encoded(np.hstack(numbers) if numbers else None, np.transpose(codes))
-
-    def to_json(self) -> list[dict[str, Any]]:
-        return [vars(column) for column in self.columns]
-
-    @classmethod
-    def from_json(cls, described: list[dict[str, Any]]) -> Self:
-        return cls([Feature(**each) for each in described])
 
 
 def by_name(observation: Any, columns: Sequence[str]) -> list[Any] | None:

@@ -1,13 +1,17 @@
 """The dynamic programme on a grid of levels, which brackets the optimal VaR."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
 from threading import Event
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 
 from varq_torch.policies.player import StepFunctions
+from varq_torch.support.errors import InputError
 from varq_torch.support.levels import Grid
 from varq_torch.support.machine import check_memory
 from varq_torch.support.returns import PROBABILITY_TOLERANCE, Discounting, start_mixture
@@ -17,6 +21,7 @@ from varq_torch.tabular.values import Solved, needed_layers
 
 # What a solve keeps for a policy: nothing, only where the action changes, or every distinct value.
 Keep = Literal["nothing", "actions", "values"]
+Result = TypeVar("Result")
 
 
 def threshold_offset(grid: Grid) -> float:
@@ -65,22 +70,66 @@ def solve_grid(
 def solve_bounds(
     mdp: TabularMDP, discounting: Discounting, cells: int, keep: tuple[Keep, Keep] = ("nothing", "nothing")
 ) -> tuple[Solved, Solved]:
-    """The lower and the upper programme, each on a thread of its own."""
+    """The lower and the upper programme."""
+    solve = partial(solve_grid, mdp, discounting)
+    return on_two_threads(partial(solve, Grid(cells, "lower"), keep[0]), partial(solve, Grid(cells, "upper"), keep[1]))
+
+
+def on_two_threads(first: Callable[[Event], Result], second: Callable[[Event], Result]) -> tuple[Result, Result]:
+    """Each is given an event that tells it to give up, so that Ctrl-C does not wait for the other to finish."""
+    stop = Event()
     with ThreadPoolExecutor(1) as pool:
-        upper = pool.submit(solve_grid, mdp, discounting, Grid(cells, "upper"), keep[1], stop := Event())
+        other = pool.submit(second, stop)
         try:
-            return solve_grid(mdp, discounting, Grid(cells, "lower"), keep[0]), upper.result()
+            return first(stop), other.result()
         finally:
-            stop.set()  # Ctrl-C must not wait for the other thread to finish
+            stop.set()
 
 
 def check_grid_memory(mdp: TabularMDP, discounting: Discounting, cells: int, keep: Keep) -> None:
     layers = 0 if keep == "nothing" else discounting.horizon or 1
     per_state = 100 * cells + layers * (12 * cells if keep == "values" else 32)
-    check_memory(
-        f"Solving {mdp.states:,} states"
-        + f" with {cells:,} quantiles" * (cells > 1)
-        + f" for {layers:,} steps" * (layers > 1),
-        mdp.states * per_state + 500 * layers,
-        "Lower --quantiles or --horizon.",
-    )
+    what = f"Solving {mdp.states:,} states"
+    if cells > 1:
+        what += f" with {cells:,} quantiles"
+    if layers > 1:
+        what += f" for {layers:,} steps"
+    check_memory(what, mdp.states * per_state + 500 * layers, "Lower --quantiles or --horizon.")
+
+
+@dataclass(frozen=True)
+class Bracket:
+    lower: Solved
+    upper: Solved
+    cells: int
+    stopped: str | None = None  # why the tolerance was not met
+
+    def width(self, alpha: float) -> float:
+        return self.upper.start.var(alpha) - self.lower.start.var(alpha)
+
+
+def refine(
+    mdp: TabularMDP,
+    discounting: Discounting,
+    alpha: float,
+    tolerance: float,
+    cells: int,
+    max_cells: int,
+    keep: tuple[Keep, Keep],
+) -> Bracket:
+    """Away from a jump the width falls as 1/J, which says what J to try next."""
+    bracket, stalled = Bracket(*solve_bounds(mdp, discounting, cells, keep), cells), False
+    while (width := bracket.width(alpha)) > tolerance:
+        cause = f"J reached --max-quantiles ({max_cells:,})."
+        if bracket.cells < max_cells:
+            growth = min(16.0, max(4.0 if stalled else 1.25, 1.1 * width / tolerance))
+            cells = min(max_cells, 100 * math.ceil(bracket.cells * growth / 100))
+            try:
+                bracket = Bracket(*solve_bounds(mdp, discounting, cells, keep), cells)
+                stalled = bracket.width(alpha) > 0.9 * width
+                continue
+            except InputError as error:
+                cause = str(error)
+        jump = " It has stopped narrowing: α seems to sit on a jump of the quantile function." if stalled else ""
+        return replace(bracket, stopped=f"The bracket is {width:.3g} wide, not {tolerance:g}. {cause}{jump}")
+    return bracket
