@@ -1,14 +1,16 @@
 """`Chooser` and the built-in acting rules."""
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 import torch
 
+from varq_torch import functional
 from varq_torch._kernels.proposing import PairMirror
 from varq_torch._kernels.rules import decoded
 from varq_torch._kernels.watched import AnyMirror, Watch, hooked_globally, mirror_of
+from varq_torch.nn.scale import ReturnScale
 from varq_torch.policies.learned import Chooser, Decision, LearnedValues, ProposingChooser
 from varq_torch.policies.rules import NEAR_MISS, Fallback, Markov, Quantiles, Smooth, Target, exact
 from varq_torch.support import originals
@@ -28,9 +30,10 @@ class FastValues(LearnedValues):
         self._q, self._actions = chooser.q, chooser.q.actions
         self._watch: Watch | None = None
         self._mirror: AnyMirror | None = None
+        self._code: originals.Code | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_watch": None, "_mirror": None}
+        return super().__getstate__() | {"_watch": None, "_mirror": None, "_code": None}
 
     def decide(
         self,
@@ -69,9 +72,9 @@ class FastValues(LearnedValues):
             return super().valid(observation, mask)
         if task.valid is not None:
             return task.valid[observation]
-        return (
-            np.ones((len(observation), self._actions), bool) if mask is None or task.interface.actions.width else mask
-        )
+        if mask is None or task.interface.actions.width:
+            return _all_valid(len(observation), self._actions)
+        return mask
 
     @property
     def _state_size(self) -> int:
@@ -79,9 +82,12 @@ class FastValues(LearnedValues):
 
     def _serves(self) -> bool:
         """Whether the torch code is still the one that is copied here."""
-        if self._watch is None or not self._watch.still():
-            self._watch, self._mirror = Watch(*self._q.modules()), mirror_of(self._q, self.grid.places)
-        return type(self.chooser) in (Chooser, ProposingChooser) and originals.unchanged() and not hooked_globally()
+        if not (self._watch and self._code and self._watch.still()):
+            modules = list(self._q.modules())
+            self._watch, self._mirror = Watch(*modules), mirror_of(self._q, self.grid.places)
+            used = (*modules, self.chooser, self.chooser.rule)
+            self._code = originals.Code(functional, Quantiles, ReturnScale, *map(type, used))
+        return type(self.chooser) in (Chooser, ProposingChooser) and self._code.unchanged() and not hooked_globally()
 
     def _values(self, observation: np.ndarray, steps_left: int | np.ndarray) -> np.ndarray:
         """Those of `Chooser.quantiles`."""
@@ -129,6 +135,11 @@ def decide(
         _NONE if offsets is None else offsets,
     )
     return _decide(kind, values, np.ascontiguousarray(valid), worth, *given, weights, *grid.eighths, *blur)
+
+
+@lru_cache(8)
+def _all_valid(rows: int, actions: int) -> np.ndarray:
+    return np.ones((rows, actions), bool)
 
 
 @cache

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from varq_torch._kernels import layers
 from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
+from varq_torch.support.kernels import compiled
 
 
 class Head(NamedTuple):
@@ -135,9 +136,22 @@ def encoding(encoder: Any) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
             if paces is None:  # choices
                 features.append(np.zeros((len(flat), size), np.float32))
                 features[-1][np.arange(len(flat))[:, None], flat[:, columns].astype(np.int64) + arrays[0]] = 1
+            elif len(flat) == 1 and flat.dtype == np.float32:  # NumPy would spend its time on being called
+                features.append(_few_numbers(flat[0, columns], *arrays, len(paces)))
             else:
                 numbers = 3 * np.arcsinh((flat[:, columns] - arrays[0]) / (3 * arrays[1]))
                 features += [numbers, *(wave(pace * numbers) for pace in paces for wave in (np.sin, np.cos))]
         return np.concatenate(features if clock is None else [*features, clock[steps_left]], axis=1)
 
     return encode
+
+
+@compiled()
+def _few_numbers(row: np.ndarray, mean: np.ndarray, deviation: np.ndarray, octaves: int) -> np.ndarray:
+    features, three = np.empty((1 + 2 * octaves, len(row)), np.float32), np.float32(3)
+    for i in range(len(row)):
+        features[0, i] = angle = three * np.arcsinh((row[i] - mean[i]) / (three * deviation[i]))
+        for octave in range(octaves):
+            features[1 + 2 * octave, i], features[2 + 2 * octave, i] = np.sin(angle), np.cos(angle)
+            angle += angle
+    return features.reshape(1, -1)

@@ -21,7 +21,7 @@ def encoded(scale: ReturnScale, returns: np.ndarray) -> np.ndarray:
 def decoded(scale: ReturnScale, values: np.ndarray) -> np.ndarray:
     if not scale.compress:
         return values * scale.unit
-    angles = (values * (1 / KNEE)).clip(-30, 30)
+    angles = np.maximum(np.minimum(values * (1 / KNEE), 30), -30)
     torch.from_numpy(angles).sinh_()  # without AVX-512, NumPy's takes eight times as long
     return np.multiply(angles, scale.typical, out=angles)
 

@@ -1,6 +1,7 @@
 """The policy that users hold: one episode or a batch, in the environment's own terms."""
 
 import copy
+import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -94,7 +95,7 @@ class Policy:
                 f"{list(rewards.shape)} and {len(packed)} observations. Keep an ended episode in the batch, with its "
                 "last observation and a reward of 0."
             )
-        if not np.isfinite(rewards).all():
+        if not (math.isfinite(rewards[0]) if single else np.isfinite(rewards).all()):
             raise InputError(f"Rewards must be finite; got {reward!r}.")
         self._steps_left = max(1, self._steps_left - 1)  # loops often ask once more after the last step
         return self._act(

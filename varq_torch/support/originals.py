@@ -4,8 +4,7 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
-_views: list[Mapping[str, Any]] = []  # of namespaces, as they are now
-_copies: list[dict[str, Any]] = []  # and as they were
+_copies: dict[Any, dict[str, Any]] = {}  # of the namespaces of modules and classes, as they were written
 
 
 def remember(name: str, *others: type) -> None:
@@ -13,21 +12,35 @@ def remember(name: str, *others: type) -> None:
     modules = [module for own, module in list(sys.modules.items()) if name in (own, own.rpartition(".")[0])]
     modules = [module for module in modules if module and not hasattr(module, "__path__")]
     found = [each for module in modules for each in vars(module).values() if isinstance(each, type)]
-    for owner in dict.fromkeys((*modules, *others, *(each for each in found if each.__module__.startswith(name)))):
-        _views.append(vars(owner))
-        _copies.append(dict(vars(owner)))
+    for owner in (*modules, *others, *(each for each in found if each.__module__.startswith(name))):
+        _copies.setdefault(owner, dict(vars(owner)))
+
+
+class Code:
+    """That of some modules, and of some classes with their bases and modules; or all that was remembered."""
+
+    def __init__(self, *owners: Any) -> None:
+        kinds = [kind for owner in owners for kind in getattr(owner, "__mro__", ())]
+        used = {*owners, *kinds, *(sys.modules.get(kind.__module__) for kind in kinds)}
+        watched = [owner for owner in _copies if owner in used or not owners]
+        self._now: list[Mapping[str, Any]] = [vars(owner) for owner in watched]
+        self._then = [_copies[owner] for owner in watched]
+
+    def unchanged(self) -> bool:
+        try:
+            if self._now == self._then:
+                return True
+            if any(_written(now) != _written(then) for now, then in zip(self._now, self._then, strict=True)):
+                return False
+        except (ValueError, RuntimeError):  # an array or a tensor was compared with what it replaced
+            return False
+        for now, then in zip(self._now, self._then, strict=True):
+            then.update(now)
+        return True
 
 
 def unchanged() -> bool:
-    try:
-        if _views == _copies:
-            return True
-        if any(_written(now) != _written(then) for now, then in zip(_views, _copies, strict=True)):
-            return False
-    except (ValueError, RuntimeError):  # an array or a tensor was compared with what it replaced
-        return False
-    _copies[:] = map(dict, _views)
-    return True
+    return Code().unchanged()
 
 
 def is_ours(function: Any) -> bool:
