@@ -21,6 +21,7 @@ from varq_torch.envs.problem import ModelProblem
 from varq_torch.evaluation.report import measure
 from varq_torch.training.defaults import make_recipe
 from varq_torch.training.learner import Learner
+from varq_torch.training.parts import Parts
 
 ALGORITHMS: dict[str, dict[str, Any]] = {"varq": {}, "iqn": {"algo": "iqn", "distortion": "neutral"}}
 
@@ -75,7 +76,7 @@ def trial(name: str, algorithm: str, seed: int, settings: dict[str, Any]) -> dic
         begun = time.perf_counter()
         checked = TrainSettings.of(env=task.make, seed=seed, **task.settings | ALGORITHMS[algorithm] | settings)
         problem = make_problem(checked)
-        run, agent, measured = carry_out(problem, recipe := make_recipe(checked, problem), None, Path(out))
+        run, agent, measured = carry_out(problem, recipe := make_recipe(checked, problem), Parts(), Path(out))
         figures = vars(run.report) | {"seconds": time.perf_counter() - begun}
     figures["deviation"] = float(measured[run.report.alpha][1].std())
     if isinstance(problem.interface.observation_space, gymnasium.spaces.Discrete):

@@ -13,4 +13,5 @@ from varq_torch.training.parts import Parts
 def make_trainer(**settings: Any) -> Trainer:
     checked = TrainSettings.of(**settings)
     problem = make_problem(checked)
-    return Trainer(Learner(problem, make_recipe(checked, problem), Parts(checked.model)))
+    parts = Parts.of(checked).loaded()
+    return Trainer(Learner(problem, make_recipe(checked, problem), parts), parts=parts)

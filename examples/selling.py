@@ -5,6 +5,7 @@ docs/selling.md explains the task and the result. It needs the extra `examples`,
 
 import tempfile
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,9 +57,9 @@ def record(period: tuple[np.ndarray, np.ndarray], rng: np.random.Generator) -> p
     return play(change, volatility, rule)
 
 
-def learned(log: pd.DataFrame, **settings: object) -> Rule:
+def learned(log: pd.DataFrame, **settings: Any) -> Rule:
     with tempfile.TemporaryDirectory() as out:
-        policy = varq_torch.train(data=log, gamma=1, horizon=DAYS, alpha=ALPHA, holdout=0, out=out, **settings).policy()  # type: ignore[arg-type]
+        policy = varq_torch.train(data=log, gamma=1, horizon=DAYS, alpha=ALPHA, holdout=0, out=out, **settings).policy()
     return lambda day, reward, seen: policy.step(reward, seen) if day else policy.start(seen)
 
 

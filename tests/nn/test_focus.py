@@ -7,7 +7,9 @@ import torch
 from gymnasium.spaces import Box
 
 from varq_torch import load, train
-from varq_torch.nn.focus import fitted_focus, inward, outward
+from varq_torch.config.constants import WarpingConstants
+from varq_torch.nn.focus import inward, outward
+from varq_torch.training.exploration import fitted_focus
 
 
 class Small(gymnasium.vector.VectorEnv):
@@ -30,12 +32,12 @@ class Small(gymnasium.vector.VectorEnv):
 
 @pytest.mark.parametrize("centre", [-0.95, 0.3, 0.95])
 def test_a_focus_magnifies_and_keeps_the_limits(centre):
-    focus = fitted_focus(np.random.default_rng(0).uniform(centre - 0.05, centre + 0.05, (500, 1)))
+    focus = fitted_focus(np.random.default_rng(0).uniform(centre - 0.05, centre + 0.05, (500, 1)), WarpingConstants())
     played = outward(amounts := torch.linspace(-1, 1, 201)[:, None], focus)
     assert played[[0, -1], 0].tolist() == [-1, 1] and (played.diff(dim=0) > 0).all()
     assert ((played - centre).abs() < 0.05).float().mean() > 0.2  # it was 0.05
     torch.testing.assert_close(inward(played, focus), amounts, atol=1e-4, rtol=0)
-    assert fitted_focus(np.c_[np.zeros(9), np.linspace(-1, 1, 9)]) is None
+    assert fitted_focus(np.c_[np.zeros(9), np.linspace(-1, 1, 9)], WarpingConstants()) is None
 
 
 def test_small_orders_are_learned_saved_resumed_and_exported():

@@ -1,33 +1,52 @@
 """`varq evaluate`: a saved run, measured at any level."""
 
 import os
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from varq_torch.api.load import load
-from varq_torch.api.run import Run, agent_of, measure_run
+from varq_torch.api.run import Run, agent_of, measure_run, parts_of
+from varq_torch.config.keywords import PARTS, keywords_of
 from varq_torch.config.settings import EvaluateSettings
 from varq_torch.envs.make import with_test
 from varq_torch.evaluation.report import RunReport
+from varq_torch.policies.policy import Policy
 from varq_torch.support.errors import InputError
 
-_OPENING = ("model", "env", "env_kwargs", "test_env", "test_env_kwargs", "data", "device", "max_envs", "workers")
+_OPENING = (*PARTS, "env", "env_kwargs", "test_env", "test_env_kwargs", "data", "device", "max_envs", "workers")
 
 
-def evaluate(run: Run | str | os.PathLike[str], **settings: Any) -> RunReport:
+@dataclass(frozen=True)
+class _Keywords(EvaluateSettings):
+    run: Run | Policy | str | os.PathLike[str]
+    """What is measured."""
+
+
+@keywords_of(_Keywords)
+def evaluate(run: Run | Policy | str | os.PathLike[str], **settings: Any) -> RunReport:
     """Measure a run, or the one in a folder. The keywords are the flags of `varq evaluate`."""
     checked = EvaluateSettings.of(**settings)
+    if not isinstance(run, Run | str | os.PathLike):
+        raise InputError(f"evaluate takes a run or its folder; got {run!r:.100}.")
+    if checked.horizon is not None or checked.gamma is not None:
+        raise InputError("A run has its own horizon and gamma. Those keywords are for a policy without a run.")
     opening = {name: value for name, value in checked.given().items() if name in _OPENING}
-    if isinstance(run, Run) and opening and opening.keys() <= {"test_env", "test_env_kwargs"}:
-        agent = agent_of(run)
-        tested = with_test(agent.problem, checked.test_env, checked.test_env_kwargs)
-        run = Run(run.q, replace(agent, problem=tested), run.report)
-    elif isinstance(run, Run) and opening:
-        if agent_of(run).recipe.shape.model == "custom" or not {"env", "data"} & opening.keys():
-            raise InputError(
-                f"{', '.join(opening)} can be given only when a run is opened: pass its folder, or use load."
-            )
-        held, run = agent_of(run).problem, load(run.directory, **opening)
-        if not (held.record or {"test_env", "test_env_kwargs"} & opening.keys()):  # it keeps its test environment
-            agent_of(run).problem = replace(agent_of(run).problem, test=held.test)
-    return measure_run(run if isinstance(run, Run) else load(run, **opening), checked)
+    if not isinstance(run, Run):
+        run = load(run, **opening)
+    elif opening:
+        run = _reopened(run, opening)
+    return measure_run(run, checked)
+
+
+def _reopened(run: Run, opening: dict[str, Any]) -> Run:
+    """The run with another environment or log. The one that was passed stays as it is."""
+    agent, of_the_test = agent_of(run), {"test_env", "test_env_kwargs"}
+    if opening.keys() <= of_the_test:
+        tested = with_test(agent.problem, opening.get("test_env"), opening.get("test_env_kwargs"))
+        return Run(run.q, replace(agent, problem=tested), run.report)
+    if not {"env", "data"} & opening.keys():
+        raise InputError(f"{', '.join(opening)} can be given only when a run is opened: pass its folder, or use load.")
+    run = load(run.directory, **parts_of(run).given() | opening)
+    if not (agent.problem.record or of_the_test & opening.keys()):  # it keeps its test environment
+        agent_of(run).problem = replace(agent_of(run).problem, test=agent.problem.test)
+    return run

@@ -1,9 +1,20 @@
-"""The trained run that users hold."""
+"""What users hold: a trained run, and in a callback one that is still training."""
 
+import copy
+import pickle
+import weakref
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from varq_torch.config import rules
+from varq_torch.config.keywords import PARTS, flag
 from varq_torch.config.settings import EvaluateSettings
+from varq_torch.envs.seeding import global_chance_kept
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.recording import write_log
 from varq_torch.evaluation.report import RunReport
@@ -12,14 +23,32 @@ from varq_torch.nn.base import QFunction
 from varq_torch.policies.policy import Policy, check_export, export
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.levels import SET_BY_ALPHA
+from varq_torch.training.defaults import resolved
 from varq_torch.training.devices import seeded_torch
+from varq_torch.training.parts import Parts
 
 
 class Run:
     """`report` holds the figures from the end of training, `q` the Q-function, and `policy` acts."""
 
-    def __init__(self, q: QFunction, agent: Agent, report: RunReport) -> None:
+    def __init__(self, q: QFunction, agent: Agent, report: RunReport, passed: dict[str, Any] | None = None) -> None:
+        """`passed` are the settings that a folder cannot hold, such as the user's own parts."""
         self.directory, self.q, self.report, self._agent = agent.directory, q, report, agent
+        self._passed = passed or {}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every setting that has a meaning for this run, resolved: `train(env, **run.settings)` repeats the run."""
+        model = Parts(self._passed.get("model")).copied().given()  # training would change it in place
+        return resolved(self._agent.recipe, self._agent.problem) | self._passed | model
+
+    def __getstate__(self) -> dict[str, Any]:
+        passed = {}
+        for name, value in self._passed.items():
+            with suppress(pickle.PicklingError, AttributeError, TypeError):  # a lambda, say, which acting does not need
+                pickle.dumps(value)
+                passed[name] = value
+        return vars(self) | {"_passed": passed}
 
     def policy(self, alpha: float | None = None, calibrate: bool = True, *, threshold: float | None = None) -> Policy:
         """The policy for any level; by default the one given at training, which is an IQN run's only one.
@@ -28,13 +57,15 @@ class Run:
         calibrated on simulated episodes.
         """
         rules.check_aim(alpha, threshold)
-        self._agent.check_level(risk := _risk(self._agent, EvaluateSettings(alpha=alpha, threshold=threshold)))
+        risk = _risk(self._agent, EvaluateSettings(alpha=alpha, threshold=threshold))
+        self._agent.check_level(risk)
         return _policy(self._agent, risk, calibrate)
 
 
 def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:
-    risk = _risk(agent := agent_of(run), settings)
-    check_export(settings.export_policy, agent.problem)
+    agent, file = agent_of(run), Path(settings.export_policy) if settings.export_policy else None
+    risk = _risk(agent, settings)
+    check_export(file, agent.problem)
     problem = agent.problem.test or agent.problem
     if settings.export_log and (problem.record or settings.episodes == 0):
         raise InputError("--export-log needs episodes, and an environment to play them in.")
@@ -45,8 +76,8 @@ def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:
             played = agent.played(agent.player(risk, agent.aim(risk, calibrating=True).aim))
             seed = agent.recipe.seed if settings.seed is None else settings.seed
             write_log(Path(settings.export_log), *played, settings.episodes or 1000, seed, risk.alpha)
-    if settings.export_policy:
-        export(_policy(agent, risk, calibrate=True), settings.export_policy)
+    if file:
+        export(_policy(agent, risk, calibrate=True), file)
     return report
 
 
@@ -54,12 +85,17 @@ def agent_of(run: Run) -> Agent:
     return run._agent
 
 
+def parts_of(run: Run) -> Parts:
+    return Parts(**{name: run._passed.get(name) for name in PARTS})
+
+
 def _policy(agent: Agent, risk: Risk, calibrate: bool) -> Policy:
     if calibrate and risk not in agent.calibrated and agent.can_calibrate(risk) and not agent.problem.playable:
         warn("The first target is not calibrated: for that, pass env= to load.", stacklevel=3)
         calibrate = False
     with agent.problem.playing(), seeded_torch(agent.recipe):
-        values = agent.values((aim := agent.aim(risk, calibrate).aim).way, risk.alpha)
+        aim = agent.aim(risk, calibrate).aim
+        values = agent.values(aim.way, risk.alpha)
         values.remembers = False  # its user may change the Q-function
         return Policy(agent.problem, agent.player(risk, aim, values))
 
@@ -69,10 +105,9 @@ def _risk(agent: Agent, asked: EvaluateSettings) -> Risk:
     recipe, learning = agent.recipe, agent.recipe.learning
     for name in ("risk", "mean_weight"):
         if getattr(asked, name) not in (None, own := getattr(recipe, name)):
-            flag = f"--{name.replace('_', '-')}"
             raise InputError(
-                f"This run was trained with {flag} {own}, and its values serve nothing else. Its report gives both "
-                f"VaR and CVaR. For another policy, train with {flag} {getattr(asked, name)}."
+                f"This run was trained with {flag(name)} {own}, and its values serve nothing else. Its report gives "
+                f"both VaR and CVaR. For another policy, train with {flag(name)} {getattr(asked, name)}."
             )
     if asked.threshold is not None:
         rules.check_threshold(recipe)
@@ -92,3 +127,33 @@ def _risk(agent: Agent, asked: EvaluateSettings) -> Risk:
             stacklevel=3,
         )
     return agent.risk(float(alpha))
+
+
+class Progress:
+    """`steps` have been taken, and TensorBoard has just got the `figures`, by their tags."""
+
+    def __init__(self, steps: int, figures: dict[str, float], agent: Agent) -> None:
+        self.steps, self.figures, self._agent = steps, figures, agent
+
+    @cached_property
+    def policy(self) -> Policy:
+        """At the run's level, not calibrated. Further training does not change it."""
+        agent, problem = self._agent, self._agent.problem
+        risk = agent.risk()
+        player = agent.player(risk, agent.aim(risk, calibrating=False).aim)
+        shared = {id(each): each for each in (problem.tabular, problem.interface)}
+        return copy.deepcopy(Policy(problem, player), shared)
+
+
+Callback = Callable[[Progress], Any]
+
+
+def goes_on(callback: Callback, steps: int, figures: dict[str, float], agent: Agent) -> bool:
+    """Whatever it draws at random, training goes on as it would have."""
+    with global_chance_kept():
+        progress = Progress(steps, figures, agent)
+        held, answer = weakref.ref(progress), callback(progress)
+        del progress
+        if kept := held():  # its policy may be asked for later, and must be that of now
+            _ = kept.policy
+    return answer is not False and answer is not np.False_

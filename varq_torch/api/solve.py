@@ -1,10 +1,12 @@
 """`varq solve`: solving a known model by any method, and measuring the policy that results."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from varq_torch.config import rules
-from varq_torch.config.settings import SolveSettings
+from varq_torch.config.keywords import keywords_of
+from varq_torch.config.settings import Env, SolveSettings
 from varq_torch.envs.make import make_problem
 from varq_torch.envs.problem import MODEL_EPISODES, Problem
 from varq_torch.evaluation.methods import Method
@@ -59,12 +61,14 @@ class Solution:
         return Policy(self._problem, self._method.player(risk, *([bound] if bound else []))[0])
 
 
-def solve(env: Any = "ruin", **settings: Any) -> Solution:
+@keywords_of(SolveSettings)
+def solve(env: Env = "ruin", **settings: Any) -> Solution:
     """Solve a known model. The keywords are the flags of `varq solve`."""
     checked = SolveSettings.of(env=env, **settings)
     rules.check_solving(checked.given())
-    check_export(checked.export_policy, problem := make_problem(checked))
+    problem, file = make_problem(checked), Path(checked.export_policy) if checked.export_policy else None
+    check_export(file, problem)
     solution = Solution(problem, checked)
-    if checked.export_policy:
-        export(solution.policy(), checked.export_policy)
+    if file:
+        export(solution.policy(), file)
     return solution

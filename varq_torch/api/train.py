@@ -1,11 +1,11 @@
 """`varq train`: a run from its settings to its folder."""
 
-import copy
 import os
 import shlex
+import sys
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,13 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from varq_torch.api.callback import Callback, goes_on
-from varq_torch.api.resume import reopen
-from varq_torch.api.run import Run, agent_of
+from varq_torch.api.load import reopen
+from varq_torch.api.run import Callback, Run, agent_of, goes_on
 from varq_torch.api.warm_start import earlier_run, inherited, start_from
 from varq_torch.config import rules
+from varq_torch.config.constants import Constants
+from varq_torch.config.keywords import keywords_of
 from varq_torch.config.recipe import Recipe
-from varq_torch.config.settings import TrainSettings
+from varq_torch.config.settings import Env, TrainSettings
 from varq_torch.envs.make import make_problem, with_test
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.agent import Agent
@@ -37,7 +38,7 @@ from varq_torch.tabular.reference import Optimum
 from varq_torch.training import folder, runs
 from varq_torch.training.board import Board, Overlay
 from varq_torch.training.checkpoint import Checkpoints, check_storable
-from varq_torch.training.defaults import make_recipe
+from varq_torch.training.defaults import TASK, make_recipe
 from varq_torch.training.devices import seeded_torch
 from varq_torch.training.interrupts import HeldSignals
 from varq_torch.training.learner import Learner
@@ -52,45 +53,78 @@ class Outcome(NamedTuple):
     measured: dict[float, tuple[RunReport, np.ndarray]]  # with the returns, by level; empty if it was finished before
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Keywords(TrainSettings):
+    progress: bool = False
+    """Show the preset and progress bars on standard error."""
+    callback: Callback | None = None
+    """Called at each logged point, with an object that has `steps`, `figures` and `policy`. If it returns False,
+    training stops there."""
+
+
+@keywords_of(_Keywords)
 @raising_last()
-def train(env: Any = None, *, progress: bool = False, callback: Callback | None = None, **settings: Any) -> Run:
+def train(env: Env | None = None, *, progress: bool = False, callback: Callback | None = None, **settings: Any) -> Run:
     """Train, calibrate, measure and save. The keywords are the flags of `varq train`.
 
-    `callback` is called at each logged point, with an object that has `steps`, `figures` and `policy`. If it returns
-    False, training stops there.
+    Where a flag takes a name or FILE.py:Name, its keyword also takes the object. A `model` that is a module is trained
+    in place, and the run keeps a copy.
     """
-    settings |= {} if env is None else {"env": env}
+    if env is not None:
+        settings["env"] = env
     checked, start = TrainSettings.of(**settings), None
+    Constants.of(checked.constants)  # checks them before an environment is made
     if not (callback is None or callable(callback)):
         raise InputError(f"callback must be a function; got {callback!r:.100}.")
+    parts = Parts.of(checked).loaded()
     place: Path | Callable[[], Path]
     if checked.resume is not None:
-        problem, recipe = reopen(place := Path(checked.resume), checked, settings.keys())
+        place = Path(checked.resume)
+        problem, recipe = reopen(place, checked, settings.keys(), parts)
     else:
-        rules.check_origin(named := [name for name, value in settings.items() if value is not None])
-        if earlier := checked.warm_start is not None and earlier_run(checked):
-            checked, problem = inherited(checked, named, agent_of(earlier))
-        else:
-            problem = make_problem(checked) if checked.data is None else make_log_problem(checked)
-        if problem.record:
-            problem = replace(problem, horizon_given=checked.horizon is not None)
-        problem = with_test(problem, checked.test_env, checked.test_env_kwargs, checked.max_envs, checked.workers)
-        recipe = make_recipe(checked, problem, agent_of(earlier).recipe if earlier else None)
-        start = start_from(earlier, problem, recipe) if earlier else None
+        named = [name for name, value in settings.items() if value is not None]
+        checked, problem, recipe, start = _plan(checked, named, parts)
         place = partial(folder.claim, checked.out, problem.name)
-    check_export(checked.export_policy, problem)
-    model = copy.deepcopy(checked.model) if start and isinstance(checked.model, torch.nn.Module) else checked.model
-    more: dict[str, Any] = {"export_to": checked.export_policy, "start": start, "callback": callback}
-    run = carry_out(problem, recipe, model, place, progress, **more).run
-    if checked.export_policy:
-        export(run.policy(), checked.export_policy)
+    file = Path(checked.export_policy) if checked.export_policy else None
+    check_export(file, problem)
+    if progress and recipe.preset:
+        print(f"Preset: {recipe.preset}", file=sys.stderr)
+
+    untrained = parts.copied()
+    passed = {name: value for name, value in checked.given().items() if name in TASK and value is not False}
+    if start or (isinstance(place, Path) and folder.is_finished(place)):  # saved weights are about to be put in
+        parts = parts.copied()
+    run = carry_out(problem, recipe, parts, place, progress, export_to=file, start=start, callback=callback).run
+    results = run.q, agent_of(run), run.report
+    if untrained.model is not parts.model:  # a module, which its owner may go on to change
+        results = runs.read_results(run.directory, problem, recipe, parts.copied())
+    run = Run(*results, passed | untrained.given())
+    if file:
+        export(run.policy(), file)
     return run
+
+
+def _plan(
+    settings: TrainSettings, named: list[str], parts: Parts
+) -> tuple[TrainSettings, Problem, Recipe, Start | None]:
+    """For a new run. A warm start adds to the settings."""
+    rules.check_origin(named)
+    earlier = None if settings.warm_start is None else earlier_run(settings.warm_start, parts)
+    if earlier:
+        settings, problem = inherited(settings, named, agent_of(earlier), parts)
+    else:
+        problem = make_problem(settings) if settings.data is None else make_log_problem(settings)
+    if problem.record:
+        problem = replace(problem, horizon_given=settings.horizon is not None)
+    problem = with_test(problem, settings.test_env, settings.test_env_kwargs, settings.max_envs, settings.workers)
+    recipe = make_recipe(settings, problem, agent_of(earlier).recipe if earlier else None, parts)
+    return settings, problem, recipe, start_from(earlier, problem, recipe) if earlier else None
 
 
 def carry_out(
     problem: Problem,
     recipe: Recipe,
-    model: Any,
+    parts: Parts,
     place: Path | Callable[[], Path],
     progress: bool = False,
     optimum: Optimum | None = None,
@@ -105,19 +139,20 @@ def carry_out(
     """
     if isinstance(place, Path) and folder.is_finished(place):
         Checkpoints(place, None).clear()  # a kill at the very end may have left some
-        q, agent, report = runs.read_results(place, problem, recipe, model)
+        q, agent, report = runs.read_results(place, problem, recipe, parts)
         return Outcome(Run(q, agent, report), agent, {})
     if isinstance(place, Path) and recipe.warm_start:
         start = runs.read_start(place)
     with seeded_torch(recipe), problem.playing():
-        learner, starts = Learner(problem, recipe, Parts(model)), problem.starts(recipe.seed)
+        learner, starts = Learner(problem, recipe, parts), problem.starts(recipe.seed)
         learner.check(starts.observation)
         if recipe.shape.model == "custom":
             _check_own_network(learner, export_to)
         if problem.test:  # refuses one that does not fit
             agent_for(problem, recipe, learner.values, starts).played(Player(learner.values(), 1.0))
-        trainer = Trainer(learner, start)
-        with locked(directory := place if isinstance(place, Path) else place()):
+        trainer = Trainer(learner, start, parts)
+        directory = place if isinstance(place, Path) else place()
+        with locked(directory):
             if start:
                 runs.save_start(directory, start)
             if not ((directory / folder.MANIFEST).is_file() and folder.is_trained(directory)):
@@ -125,13 +160,15 @@ def carry_out(
             try:
                 optimum = _reference(directory, problem, risk_of(recipe), optimum, progress)
                 agent = agent_for(problem, recipe, learner.values, starts, directory, optimum)
+                agent.note(preset=recipe.preset)
                 checkpoints = Checkpoints(directory, recipe.checkpoint_every)
                 board = _learn(trainer, agent, checkpoints, overlay, progress, callback)
                 with held_warnings():  # they may be errors, and must not cost the run
                     measured = {alpha: _measure(agent, risk, trainer, progress) for alpha, risk in board.risks.items()}
                     trainer.warn_if_behind()
                     board.finish(measured)
-                    runs.save_report(learner, agent, report := measured[recipe.alpha][0])
+                    report = measured[recipe.alpha][0]
+                    runs.save_report(learner, agent, report)
                     checkpoints.clear()
             except BaseException as error:
                 error.add_note(f"To carry on: varq train --resume {shlex.quote(os.fspath(directory))}")
@@ -142,7 +179,7 @@ def carry_out(
 def _check_own_network(learner: Learner, export_to: Path | None) -> None:
     """What could not be saved or exported after training is refused before it."""
     check_storable(learner.q.state_dict())
-    if export_to and Path(export_to).suffix.lower() == ".onnx":
+    if export_to and export_to.suffix.lower() == ".onnx":
         from varq_torch.policies.graph import as_onnx
 
         with torch.random.fork_rng(devices=[]):
@@ -173,7 +210,7 @@ def _learn(
         trainer.restore(state["trainer"])
     board = Board(agent, source, overlay, state["board"] if state else None)
     board.step_size = trainer.step_size
-    done = source.steps >= data.steps or bool(state and state.get("stopped"))
+    done = source.steps >= data.steps or bool(state and state["stopped"])
     del state  # it holds a second copy of the replay buffer
 
     def save() -> None:

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Collection
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from gymnasium.spaces import Discrete
 
 from varq_torch.api.load import load
 from varq_torch.api.run import Run, agent_of
+from varq_torch.config.keywords import flag
 from varq_torch.config.recipe import Recipe
 from varq_torch.config.settings import TrainSettings
 from varq_torch.envs.make import make_problem
@@ -21,32 +23,36 @@ from varq_torch.nn.table import QTable
 from varq_torch.offline.problem import make_log_problem
 from varq_torch.spaces.observations import layout, space_to_json
 from varq_torch.support.errors import InputError
+from varq_torch.training.parts import Parts
+from varq_torch.training.runs import read_plan
 from varq_torch.training.start import Start
 
-_MEANING = ("algo", "risk", "mean_weight", "levels", "quantiles", "hidden", "time_index")  # of the weights
+# These give the weights their meaning.
+_FIXED = ("model", "algo", "risk", "mean_weight", "levels", "quantiles", "hidden", "time_index", "time_weight",
+          "pool_time", "tail", "octaves", "proposals", "countdown")  # fmt: skip
 
 
-def earlier_run(settings: TrainSettings) -> Run:
-    run: Any = settings.warm_start
+def earlier_run(run: object, parts: Parts) -> Run:
+    """The new run may have own `parts` where the earlier one had ours, and any optimiser."""
+    parts = replace(parts, optimizer=None)
     if isinstance(run, Run):
+        recipe = agent_of(run).recipe
+        parts.used_by(recipe).check("The earlier run", recipe)
         return run
     if not isinstance(run, str | os.PathLike):
         raise InputError(f"warm_start must be a run or its folder; got {run!r:.100}.")
-    built_in = isinstance(settings.model, str) and ".py:" not in settings.model
-    return load(run, model=None if built_in else settings.model)
+    return load(run, **parts.used_by(read_plan(Path(run))[1]).given())
 
 
-def inherited(settings: TrainSettings, named: Collection[str], earlier: Agent) -> tuple[TrainSettings, Problem]:
+def inherited(
+    settings: TrainSettings, named: Collection[str], earlier: Agent, parts: Parts
+) -> tuple[TrainSettings, Problem]:
     """The settings, with the earlier run's wherever they say what is learned, and the new run's problem."""
-    old, saved = earlier.problem, earlier.recipe.flat()
+    old, saved = earlier.problem, earlier.recipe.as_settings()
     given = {name: value for name, value in settings.given().items() if name in named}
-    fixed = [*_MEANING, *["model"] * (saved["model"] != "custom")]
-    for name in fixed:
-        if given.get(name, saved[name]) != saved[name]:
-            flag = f"--{name.replace('_', '-')}"
-            raise InputError(f"The earlier run has {flag} {saved[name]}, and its weights do not serve {given[name]}.")
-    if saved["model"] == "custom" and settings.model is None:
-        raise InputError("The earlier run was trained with your own network. Pass it again: --model, or model=.")
+    for name, value in (given | parts.choices()).items():
+        if name in _FIXED and value != saved[name]:
+            raise InputError(f"The earlier run has {flag(name)} {saved[name]}, and its weights do not serve {value}.")
     kept = {name: saved[name] for name in ("algo", "risk", "alpha")} | {"gamma": old.discounting.gamma}
     kept |= {name: saved[name] for name in ("mean_weight", "threshold") if saved[name]}
     kept |= {
@@ -81,7 +87,7 @@ def _in_its_environment(settings: TrainSettings, old: Problem, named: bool) -> T
     if named:
         return replace(settings, horizon=horizon)
     if old.model and not copies:
-        return replace(settings, env=old.model, horizon=horizon)  # type: ignore[arg-type]
+        return replace(settings, env=old.model, horizon=horizon)
     raise InputError("Say where to carry on: --env or --data, or env= or data= in Python.")
 
 
@@ -113,8 +119,8 @@ def start_from(run: Run, problem: Problem, recipe: Recipe) -> Start:
     elif states is None:
         _check_observations(old, problem)
         new.offset = before.offset
-        for test in filter(None, [problem.test] * (not problem.record)):
-            test.interface.offset = before.offset
+        if problem.test and not problem.record:
+            problem.test.interface.offset = before.offset
     horizons = old.discounting.horizon, problem.discounting.horizon
     if recipe.shape.time_index == "on" and horizons[0] != horizons[1] and recipe.shape.model == "table":
         raise InputError(f"The earlier run's table is for a horizon of {horizons[0]}, and this one is {horizons[1]}.")

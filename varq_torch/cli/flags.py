@@ -1,17 +1,20 @@
-"""Flags from the settings dataclasses."""
+"""Flags from the settings dataclasses, and their help."""
 
 import json
 import re
-from dataclasses import dataclass
+import shutil
+import textwrap
+from dataclasses import MISSING, Field, dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args, get_origin
 
 import tyro
 from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, PrimitiveTypeInfo
 
+from varq_torch.config.keywords import described, flag, our_word
 from varq_torch.config.settings import (
     AblateSettings,
-    EvaluateSettings,
+    EvaluateFlags,
     FrontierSettings,
     ReproduceSettings,
     SolveSettings,
@@ -20,7 +23,7 @@ from varq_torch.config.settings import (
 from varq_torch.support.errors import InputError, check_alpha
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Output:
     json: bool = False
     """Print one JSON object on standard output, and nothing else there."""
@@ -49,7 +52,7 @@ class Solve(_Output, SolveSettings):
 
 
 @dataclass(frozen=True)
-class Evaluate(_Output, EvaluateSettings, _RunArgument):
+class Evaluate(_Output, EvaluateFlags, _RunArgument):
     """Measure a saved run at any level."""
 
 
@@ -106,7 +109,80 @@ def parse(command: str, arguments: list[str]) -> dict[str, Any]:
     """The settings that the arguments name. A resumed run must tell those from defaults."""
     if percentage := re.search(r"--alpha[= ](?:[\d.]+ )*([\d.,]+ ?%)", " ".join(arguments)):
         check_alpha(percentage[1])
+    named = {word[2:].partition("=")[0].replace("-", "_") for word in arguments if word.startswith("--")}
+    known = {field.name for field in fields(COMMANDS[command])}
+    for name in sorted(named - known):
+        if hint := our_word(name, known, flag):
+            raise InputError(f"There is no flag {flag(name)}.{hint}")
     config = (tyro.conf.DisallowNone, tyro.conf.FlagCreatePairsOff)
     parsed: Any = tyro.cli(COMMANDS[command], prog=f"varq {command}", args=arguments, registry=_registry, config=config)
-    named = {word[2:].partition("=")[0].replace("-", "_") for word in arguments if word.startswith("--")}
     return {name: value for name, value in vars(parsed).items() if name in named or name in ("run", "runs")}
+
+
+# Whatever no group names comes last.
+_GROUPS = {
+    "Everyday": "run runs env data alpha risk method steps preset model variants seeds seed out resume json",
+    "The goal": "mean_weight threshold gamma horizon",
+    "The learner": "algo lr final_lr schedule optimizer batch hidden quantiles target_rate source warm_start fresh_lr",
+    "Learning online": "envs buffer update_every exploration curiosity lookahead return_scale",
+    "The environment": "env_kwargs test_env test_env_kwargs start outcome max_envs independent workers ray",
+    "A log": "columns holdout estimator",
+    "Calibrating, measuring and exporting": "episodes measuring_steps calibration calibration_steps acting ways target "
+    "export_policy export_log",
+    "Continuous actions": "proposals tail_weight countdown action_warping warped_lookahead",
+    "Details of the method": "tail early_kappa interpolate clip octaves time_index time_weight pool_time constants",
+    "The paper's variants": "levels least_reward loss kappa samples draws initial distortion eta",
+    "The machine": "device threads compiled checkpoint_every",
+}
+_DEFAULTS = """Defaults
+  Where none is stated, it comes from the preset or follows from the problem. A warm start takes some from the earlier
+  run instead. A run prints its preset, and its run.json holds every value."""
+_FEW = 22  # so many flags need no groups
+_EXAMPLES = {
+    "train": ["--env CartPole-v1 --steps 100000", "--env hedge --alpha 0.05 --risk cvar", "--data log.csv --gamma 0.9"],
+    "solve": ["--env machine --alpha 0.1", "--env model.csv --risk cvar", "--env ruin --threshold 4"],
+    "evaluate": ["runs/ruin --alpha 0.1", "runs/ruin --export-policy policy.onnx"],
+    "frontier": ["--env cliff", "runs/ruin runs/ruin-2 --alpha 0.05 0.25"],
+    "ablate": ["--env machine ruin --alpha 0.1", "--ladder"],
+    "reproduce": ["--quick"],
+}
+
+
+def help_text(command: str, flags: type) -> str:
+    texts, left = described(flags), {field.name: field for field in fields(flags)}
+    positional = {"run": " RUN", "runs": " [RUN ...]"}
+    lines = [f"usage: varq {command}{''.join(text for name, text in positional.items() if name in left)} [flags]"]
+    lines += ["", flags.__doc__ or "", "", "Examples", *(f"  varq {command} {each}" for each in _EXAMPLES[command])]
+    groups = _GROUPS if len(left) > _FEW else {"Flags": " ".join(_GROUPS.values())}
+    width = min(120, max(70, shutil.get_terminal_size((100, 24)).columns))
+    for title, names in (*groups.items(), ("Other", " ".join(left))):
+        chosen = [left.pop(name) for name in names.split() if name in left]
+        if chosen and (title != "Other" or len(groups) > 1):
+            lines += ["", title]
+        for field in chosen:
+            head = f"  {positional[field.name].strip() if field.name in positional else _flag(field)}"
+            body = textwrap.wrap(texts[field.name][1] + _default(field), width - 30)
+            lines += [head] if len(head) > 28 else [f"{head:<30}{body.pop(0)}"]
+            lines += [" " * 30 + line for line in body]
+    return "\n".join([*lines, "", _DEFAULTS] if command == "train" else lines)
+
+
+def _flag(field: Field) -> str:
+    return f"{flag(field.name)} {_value(field.type)}".rstrip()
+
+
+def _value(kind: Any) -> str:
+    if get_origin(kind) is Literal:
+        return "|".join(get_args(kind))
+    if get_origin(kind) is tuple:
+        return f"{_value(get_args(kind)[0])} ..."
+    if get_args(kind):  # it is optional
+        return _value(get_args(kind)[0])
+    return {bool: "", int: "N", float: "X", dict: "JSON", Path: "PATH"}.get(kind, "TEXT")
+
+
+def _default(field: Field) -> str:
+    """Where it is None, the text gives the rule."""
+    if field.default in (None, (), MISSING) or field.default is False:
+        return ""
+    return f" Default: {' '.join(map(str, field.default)) if isinstance(field.default, tuple) else field.default}."

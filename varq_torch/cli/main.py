@@ -10,8 +10,7 @@ from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
 import varq_torch
-from varq_torch.cli.flags import COMMANDS, parse
-from varq_torch.cli.help import help_text
+from varq_torch.cli.flags import COMMANDS, help_text, parse
 from varq_torch.cli.output import print_result
 from varq_torch.config.settings import ReproduceSettings
 from varq_torch.support.errors import InputError, check_choice

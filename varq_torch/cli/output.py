@@ -8,6 +8,7 @@ from typing import Any
 from rich.console import Console
 from rich.table import Table
 
+from varq_torch.config.keywords import several
 from varq_torch.support import files
 
 _BASELINES = {
@@ -21,9 +22,10 @@ _WAYS = {
     "fallback": "Algorithm 1, or the best mean once the target is safe or lost",
     "firm": "tracks the target, slightly blurred",
     "soft": "tracks the target loosely",
-    "level": "the actor's amount at the level whose value is the target",
-    "mild": "the amount at the target's level, with no gamble once that is lost",
+    "level": "the actor's action at the level whose value is the target",
+    "mild": "the action at the target's level, with no gamble once that is lost",
     "mean": "Markov: the best mean, whatever the target",
+    "custom": "your own",
 }
 
 
@@ -68,14 +70,11 @@ def _print_report(fields: dict[str, Any]) -> None:
     if fields.get("estimate_note"):
         print(f"Estimate: {fields['estimate_note']}")
     if columns := fields.get("columns"):
-        print(
-            "Columns: "
-            + "; ".join(
-                f"{role} = {', '.join([each] if isinstance(each, str) else each)}" for role, each in columns.items()
-            )
-        )
+        print("Columns:", "; ".join(f"{role} = {', '.join(several(each))}" for role, each in columns.items()))
     if fields.get("stopped"):
         print(fields["stopped"])
+    if fields.get("preset"):
+        print(f"Preset:     {fields['preset']}")
     if "run_dir" in fields:
         print(f"Run folder: {fields['run_dir']}")
         print(f"Curves:     tensorboard --logdir {shlex.quote(fields['run_dir'])}")
@@ -95,7 +94,8 @@ def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
     values = ""
     if "time_index" in fields:
         values = "time-indexed values" if fields["time_index"] else "stationary values"
-        values += ", which OVERESTIMATE" * fields["overestimates"]
+        if fields["overestimates"]:
+            values += ", which OVERESTIMATE"
     if fields["predicted"] is not None:
         name, note = _BASELINES.get(fields.get("method", ""), (f"Predicted {label}", values))
         rows.append((name, number(fields["predicted"]), note))
@@ -104,20 +104,18 @@ def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
     if fields["var"] is not None:
         rows += _measured_rows(fields)
     if fields.get("training_objective") is not None:
-        note = "in the training environment" + ", FAR BETTER than in the test" * fields["overfits"]
-        rows.append(
-            (
-                f"Training {label if fields['threshold'] is None else 'chance'}",
-                number(fields["training_objective"]),
-                note,
-            )
-        )
+        note = "in the training environment"
+        if fields["overfits"]:
+            note += ", FAR BETTER than in the test"
+        name = label if fields["threshold"] is None else "chance"
+        rows.append((f"Training {name}", number(fields["training_objective"]), note))
     if fields.get("held_out_episodes") is not None:
         rows += _log_rows(fields)
     if fields.get("first_target") is not None:
         budget = fields["calibration_episodes"]
         note = f"calibrated on ≤ {budget:,} episodes" if budget else "not calibrated"
-        note += "; see --calibration" * (not budget and fields.get("held_out_episodes") is None)
+        if not budget and fields.get("held_out_episodes") is None:
+            note += "; see --calibration"
         rows.append(("First target", number(fields["first_target"]), note))
         rows.append(("Way to act", fields["acting"], _WAYS.get(fields["acting"], "")))
     if fields["lower"] is not None:
@@ -136,20 +134,17 @@ def _measured_rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
     """What was maximised and its bound, then the other measures."""
     lead, real = fields["risk"] if fields["threshold"] is None else "chance", fields["confirming_episodes"]
     names, bound = {"var": "VaR", "cvar": "CVaR", "chance": "chance"}, fields[f"{lead}_lower_bound"]
-    notes = [fields["cvar_bound"]] * (lead == "cvar") + [f"confirmed on {real:,} real episodes"] * bool(real)
-    place = "test " * bool(fields.get("test_env")) + fields["measured_on"]
-    notes += ["only for the days that training saw"] * fields.get("repeats_training", False)
-    rows = [
-        (f"Measured {names[lead]}", number(fields[lead]), f"{fields['episodes']:,} fresh episodes of the {place}"),
-        (
-            "95% lower bound",
-            *(
-                ("none", "too few independent episodes for this level")
-                if bound is None
-                else (number(bound), ", ".join(notes))
-            ),
-        ),
-    ]
+    notes = [fields["cvar_bound"]] if lead == "cvar" else []
+    if real:
+        notes.append(f"confirmed on {real:,} real episodes")
+    if fields.get("repeats_training"):
+        notes.append("only for the days that training saw")
+    place = f"test {fields['measured_on']}" if fields.get("test_env") else fields["measured_on"]
+    rows = [(f"Measured {names[lead]}", number(fields[lead]), f"{fields['episodes']:,} fresh episodes of the {place}")]
+    if bound is None:
+        rows.append(("95% lower bound", "none", "too few independent episodes for this level"))
+    else:
+        rows.append(("95% lower bound", number(bound), ", ".join(notes)))
     share = f"the worst {100 * fields['alpha']:g}%"
     for name, note in (("var", f"the best of {share}"), ("cvar", f"the mean of {share}")):
         if name != lead and fields[name] is not None:
@@ -166,15 +161,14 @@ def _measured_rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
 
 def _log_rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
     rows, measure = [], "cvar" if fields["risk"] == "cvar" else "var"
-    label, estimate, bound = (
-        "CVaR" if measure == "cvar" else "VaR",
-        fields[f"estimated_{measure}"],
-        fields["estimated_var_lower_bound"],
-    )
+    label = "CVaR" if measure == "cvar" else "VaR"
+    estimate, bound = fields[f"estimated_{measure}"], fields["estimated_var_lower_bound"]
     loose = fields["logged_episodes"] is None
     kind = "rows" if loose else "episodes"
     which = f"{kind} of {fields['test_data']}" if fields["test_data"] else f"held-out {kind}"
-    note = f"{fields['held_out_episodes']:,} {which}" + f", by their {fields['estimator']}" * bool(fields["estimator"])
+    note = f"{fields['held_out_episodes']:,} {which}"
+    if fields["estimator"]:
+        note += f", by their {fields['estimator']}"
     rows.append((f"Estimated {label}", "none" if estimate is None else number(estimate), note))
     if estimate is not None:
         note = f"coverage {fields['coverage']:.1%}, as good as {fields['effective_sample_size']:,.0f} episodes"

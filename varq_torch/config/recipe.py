@@ -1,14 +1,23 @@
 """How a run trains and acts, with every choice made. A run saves its recipe, so later defaults never change it.
 
-`TrainSettings` explains each field that is a setting.
+`TrainSettings` explains each field that is a setting. `_FIELD_OF` has the few whose names differ.
 """
 
-from dataclasses import MISSING, dataclass, fields, is_dataclass
+from dataclasses import asdict, dataclass, fields, is_dataclass
 from typing import Any, Literal, Self
 
+from varq_torch.config.constants import Constants
 from varq_torch.support.levels import SET_BY_ALPHA, Distortion, Levels
 
 MAY_CHANGE = ("device", "threads", "checkpoint_every")  # when a run is resumed
+_FIELD_OF = {
+    "tail_weight": "care",
+    "return_scale": "magnify",
+    "warped_lookahead": "focused_lookahead",
+    "pool_time": "pools_time",
+}
+_SWITCHES = ("interpolate", "clip", "action_warping", "pool_time")  # "on" or "off" as settings, and booleans here
+_OFF_AT_ZERO = ("tail", "early_kappa")  # and None here
 
 
 @dataclass(frozen=True)
@@ -19,39 +28,40 @@ class Shape:
     hidden: tuple[int, ...]
     quantiles: int
     time_index: str
-    time_weight: float  # how much the time limit matters at the start, and so how loud a built-in model's clock is
+    time_weight: float
     time_knots: int  # an online table's most layers
     time_paces: tuple[float, ...]  # of its corrections for the steps left
     initial: str
     compiled: str
-    octaves: int  # of a built-in network's `Encoder`
+    octaves: int
     sparse: bool  # whether a table's update touches only the batch's rows
-    pools_time: bool  # whether a table's time steps share their data
+    pools_time: bool
     proposals: int  # of an actor, for continuous actions; otherwise 0
-    countdown: int  # the last steps that the built-in actor and critic have a flag for
-    tail: float | None  # as for `Grid`
+    countdown: int
+    tail: float | None
 
 
 @dataclass(frozen=True)
 class Learning:
     """The loss, and the steps that follow it."""
 
-    algo: str
+    algo: str  # the family, varq or iqn
     distortion: Distortion
     eta: float | None
     levels: Levels
     loss: Literal["soft", "huber"]
     kappa: float
-    early_kappa: float | None  # κ narrows from this to `kappa`
+    early_kappa: float | None
     samples: int | None
-    interpolate: bool  # between the cells of next values
-    care: float  # as for `bands`
+    interpolate: bool
+    care: float
     target_rate: float
-    optimizer: str
+    clip: bool
+    optimizer: str  # adam, sgd or custom
     lr: float
     final_lr: float
     schedule: str
-    fresh_lr: float | None = None  # what a warm start takes for `lr` if its first batches refute its values
+    fresh_lr: float | None
 
     def step_size(self, progress: float) -> float:
         if self.schedule == "harmonic":  # its sum diverges and that of its squares does not
@@ -60,11 +70,11 @@ class Learning:
             return self.lr + progress * (self.final_lr - self.lr)
         return self.lr * (self.final_lr / self.lr) ** progress
 
-    def band(self, progress: float) -> float:
-        """κ, which has narrowed when 60% of training is done."""
+    def band(self, progress: float, decay: float) -> float:
+        """κ, which has narrowed when the share `decay` of training is done."""
         if self.early_kappa is None:
             return self.kappa
-        return self.early_kappa * (self.kappa / self.early_kappa) ** min(1.0, progress / 0.6)
+        return self.early_kappa * (self.kappa / self.early_kappa) ** min(1.0, progress / decay)
 
 
 @dataclass(frozen=True)
@@ -82,9 +92,10 @@ class Experience:
     exploration: float
     curiosity: float
     lookahead: int
-    focused_lookahead: int  # the same or more, once amounts are magnified
+    focused_lookahead: int
     units: str  # whether units and clips follow the "returns" that episodes earned, or just the "rewards"
-    magnify: float  # online, units are so many times finer than random play suggests
+    magnify: float
+    action_warping: bool
 
 
 @dataclass(frozen=True)
@@ -93,10 +104,10 @@ class Acting:
     ways: tuple[str, ...]  # that calibration chooses from; the first also explores, and serves uncalibrated
     target: str
     calibration: int
-    calibration_steps: int | None  # the most that calibration may take in the user's environment
+    calibration_steps: int | None
     episodes: int
     estimator: str | None = None  # for a log
-    measuring_steps: int | None = None  # what they may take in the user's environment, once their length is known
+    measuring_steps: int | None = None
 
     @property
     def pools(self) -> bool:
@@ -119,24 +130,41 @@ class Recipe:
     device: str
     threads: int
     checkpoint_every: float | None
-    warm_start: str | None  # the name of the run that it began from
+    warm_start: str | None  # the folder of the run that it began from
+    own: dict[str, str]  # the names of the user's own algo, acting and optimizer
+    task: dict[str, Any]  # the settings that made the problem, such as `env_kwargs`, as far as JSON holds them
+    constants: Constants
 
     def flat(self) -> dict[str, Any]:
-        """By the settings' names, as a run's folder holds it."""
+        """As a run's folder holds it."""
         flat: dict[str, Any] = {}
-        for name, value in vars(self).items():
-            flat |= vars(value) if is_dataclass(value) else {name: value}
+        for name, value in asdict(self).items():
+            flat |= value if name in ("shape", "learning", "experience", "play") else {name: value}
         return flat
 
     @classmethod
     def of(cls, flat: dict[str, Any]) -> Self:
         def value(name: str, kind: Any) -> Any:
+            if kind is Constants:
+                return Constants.of(flat[name])
             if isinstance(kind, type) and is_dataclass(kind):
-                saved = [field for field in fields(kind) if field.name in flat or field.default is MISSING]
-                return kind(**{field.name: value(field.name, field.type) for field in saved})
+                return kind(**{field.name: value(field.name, field.type) for field in fields(kind)})
             return tuple(flat[name]) if isinstance(flat[name], list) else flat[name]
 
         return value("", cls)
+
+    def as_settings(self) -> dict[str, Any]:
+        """`flat`, in the names and forms of the settings."""
+        flat = self.flat()
+        flat |= {name: flat[field] for name, field in _FIELD_OF.items()}
+        flat |= {name: "on" if flat[name] else "off" for name in _SWITCHES}
+        return flat | {name: flat[name] or 0.0 for name in _OFF_AT_ZERO}
+
+    @classmethod
+    def from_settings(cls, settings: dict[str, Any]) -> Self:
+        flat = settings | {name: settings[name] == "on" for name in _SWITCHES}
+        flat |= {name: flat[name] or None for name in _OFF_AT_ZERO}
+        return cls.of(flat | {field: flat[name] for name, field in _FIELD_OF.items()})
 
     @property
     def for_one_alpha(self) -> bool:

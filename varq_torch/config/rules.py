@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import Any, get_args
 
+from varq_torch.config.keywords import flag
 from varq_torch.config.recipe import Recipe
 from varq_torch.config.settings import WayName
 from varq_torch.support.errors import InputError
@@ -12,18 +13,25 @@ from varq_torch.support.levels import DEFAULT_ETA
 Needs = dict[str, tuple[str, tuple[str, ...]]]
 TRAINING: Needs = {
     "hidden": ("model", ("mlp", "implicit")),
+    "octaves": ("model", ("mlp", "implicit")),
+    "countdown": ("model", ("mlp",)),
+    "pool_time": ("model", ("table",)),
+    "time_weight": ("time_index", ("on",)),
+    "tail_weight": ("risk", ("var",)),
+    "proposals": ("algo", ("varq",)),
+    "ways": ("acting", ("auto",)),
     "initial": ("model", ("table",)),
     "draws": ("source", ("sweep",)),
     "least_reward": ("levels", ("lower",)),
     "distortion": ("acting", ("markov",)),
     "eta": ("distortion", tuple(DEFAULT_ETA)),
     "target": ("acting", ("target",)),
-    "calibration": ("acting", ("auto", *get_args(WayName))),
+    "calibration": ("acting", ("auto", "custom", *get_args(WayName))),
     "mean_weight": ("risk", ("cvar",)),
     "threshold": ("risk", ("var",)),
-    **dict.fromkeys(("envs", "buffer", "update_every"), ("source", ("online",))),
+    **dict.fromkeys(("envs", "buffer", "update_every", "tail", "measuring_steps"), ("source", ("online",))),
     "batch": ("source", ("online", "log")),
-    **dict.fromkeys(("exploration", "curiosity", "lookahead"), ("source", ("online",))),
+    **dict.fromkeys(("exploration", "curiosity", "lookahead", "return_scale"), ("source", ("online",))),
 }
 SOLVING: Needs = {
     "quantiles": ("method", ("var", "soft", "markov-var", "cvar")),
@@ -38,18 +46,26 @@ def applies(needs: Needs, name: str, chosen: Mapping[str, Any]) -> bool:
     return name not in needs or chosen[needs[name][0]] in needs[name][1]
 
 
-def check_needs(needs: Needs, given: Mapping[str, Any], chosen: Mapping[str, Any]) -> None:
-    for name, value in given.items():
-        if not applies(needs, name, chosen) and (name, value) != ("calibration", 0):
-            other = needs[name][0]
-            raise InputError(f"--{name.replace('_', '-')} has no meaning with --{other} {chosen[other]}.")
+def unmet(needs: Needs, chosen: Mapping[str, Any]) -> dict[str, str]:
+    """The settings that have no meaning, each with the reason."""
+    return {
+        name: f"with {flag(other)} {chosen[other]}"
+        for name, (other, _) in needs.items()
+        if not applies(needs, name, chosen)
+    }
+
+
+def refuse_idle(given: Collection[str], idle: Mapping[str, str]) -> None:
+    for name in given:
+        if name in idle:
+            raise InputError(f"{flag(name)} has no meaning {idle[name]}.")
 
 
 def check_solving(given: Mapping[str, Any]) -> None:
     if given["risk"] == "cvar" and given["method"] != "var":
         raise InputError(f"--risk cvar has one method, the default. Leave out --method {given['method']}.")
-    check_needs(SOLVING, given, given)
-    check_needs(dict.fromkeys(("bound", "threshold"), ("risk", ("var",))), given, given)
+    refuse_idle(given, unmet(SOLVING, given))
+    refuse_idle(given, unmet(dict.fromkeys(("bound", "threshold"), ("risk", ("var",))), given))
     if "max_quantiles" in given and "tolerance" not in given:
         raise InputError("--max-quantiles has no meaning without --tolerance.")
 
@@ -67,11 +83,11 @@ def check_threshold(recipe: Recipe) -> None:
 
 def check_origin(named: Collection[str]) -> None:
     """`named` are the settings that the user gave."""
-    idle = (
-        ("env", "env_kwargs", "start", "outcome", "max_envs", "workers", "preset", "independent")
-        if "data" in named
-        else ("columns", "holdout", "estimator")
-    )
-    if wrong := [name.replace("_", "-") for name in idle if name in named]:
-        hint = " To measure the policy for real: varq evaluate RUN --env ..." * ("env" in wrong)
-        raise InputError(f"--{wrong[0]} has no meaning {'with' if 'data' in named else 'without'} --data.{hint}")
+    if "data" not in named:
+        return refuse_idle(named, dict.fromkeys(("columns", "holdout", "estimator"), "without --data"))
+    if "env" in named:
+        raise InputError(
+            "--env has no meaning with --data. To measure the policy for real: varq evaluate RUN --env ..."
+        )
+    of_an_env = "env_kwargs", "start", "outcome", "max_envs", "workers", "independent"
+    refuse_idle(named, dict.fromkeys(of_an_env, "with --data"))

@@ -1,96 +1,48 @@
-"""Settings, which are also the flags. A setting left at None is chosen from the problem."""
+"""Settings, which are also the flags. One that is left at None comes from the preset, or from the problem."""
 
-import math
 import os
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
-from typing import Any, Literal, Self, get_args, get_origin
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, TypedDict, TypeVar
 
-import numpy as np
-
-from varq_torch.support.errors import (
-    InputError,
-    check_alpha,
-    check_choice,
-    check_count,
-    check_positive,
-    check_range,
-    suggestion,
-)
-from varq_torch.support.files import check_new_file
+from varq_torch.config.keywords import Settings
+from varq_torch.support.errors import InputError
 from varq_torch.support.levels import Distortion, Levels
 
-_LEAST = (
-    dict.fromkeys(("episodes", "seed", "calibration"), 0)
-    | dict.fromkeys(("samples", "steps", "threads", "workers", "envs", "batch", "buffer", "update_every", "hidden"), 1)
-    | {"seeds": 1, "lookahead": 1, "max_envs": 1, "quantiles": 2, "max_quantiles": 2}
-)
-_MOST = {"lookahead": 1_000_000, "seeds": 100_000}
-_POSITIVE = ("lr", "final_lr", "tolerance", "target_rate")
-_PATHS = ("out", "resume", "export_policy", "export_log")
-_FRACTIONS = ("gamma", "kappa", "target_rate", "exploration", "mean_weight", "holdout")
+T = TypeVar("T")
 
+if TYPE_CHECKING:  # what Python may pass
+    import torch
 
-@dataclass(frozen=True)
-class Settings:
-    """Checks every value by its name and type, before any work starts."""
+    class ActingRule(Protocol):
+        def scores(self, quantiles: Any, targets: Any, /) -> Any: ...
 
-    @classmethod
-    def of(cls, **values: Any) -> Self:
-        known = [field.name for field in fields(cls)]
-        for name in values:
-            if name not in known:
-                raise InputError(f"There is no setting {name!r}.{suggestion(name, known)}")
-        return cls(**values)
+    class TrainedRun(Protocol):
+        @property
+        def directory(self) -> Path: ...
 
-    def given(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None}
+    Many: TypeAlias = T | Sequence[T]
+    File: TypeAlias = str | os.PathLike[str]
+    RunOrFolder: TypeAlias = File | TrainedRun
+    Env: TypeAlias = Any  # a name, a path, a TabularMDP, an environment of any kind, or a function that makes one
+    Data: TypeAlias = Any  # a path, a frame, a dictionary of arrays, or a Minari data set
+    Id: TypeAlias = str | int
+    Device: TypeAlias = str | torch.device
+    Switch: TypeAlias = Literal["on", "off"] | bool
+    Model: TypeAlias = str | Callable[..., Any]
+    OwnAlgo: TypeAlias = str | type[torch.nn.Module]
+    OwnActing: TypeAlias = str | ActingRule | type[ActingRule]
+    OwnOptimizer: TypeAlias = str | Callable[..., torch.optim.Optimizer]
+else:  # what the command line may, which must not import torch
+    Many, Switch = tuple[T, ...], Literal["on", "off"]
+    File = RunOrFolder = Path
+    Env = Data = Id = Device = Model = OwnAlgo = OwnActing = OwnOptimizer = str
 
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            name, value = field.name, getattr(self, field.name)
-            if value is None and field.default is None:
-                continue
-            many = any(get_origin(kind) is tuple for kind in (field.type, *get_args(field.type)))
-            items = list(value) if many and isinstance(value, list | tuple) else [value]
-            items = [item.item() if isinstance(item, np.generic) else item for item in items]  # JSON cannot hold those
-            if not items and field.default != ():
-                raise InputError(f"{name} needs at least one value.")
-            for item in items:
-                _check(name, field.type, item)
-            object.__setattr__(self, name, tuple(items) if many else items[0])
-
-
-def _check(name: str, annotation: Any, value: Any) -> None:
-    if name == "alpha":
-        check_alpha(value)
-    if name == "horizon" and value != math.inf:
-        check_count(name, int(value) if isinstance(value, float) and value.is_integer() else value, 1)
-    if name in ("checkpoint_every", "curiosity"):
-        check_range(name, value, 0, 1e9)
-    if name in _PATHS and not isinstance(value, str | os.PathLike):
-        raise InputError(f"{name} must be a path; got {value!r}.")
-    if dict in get_args(annotation) and not isinstance(value, dict):
-        raise InputError(f"{name} must be a dictionary; got {value!r}.")
-    if annotation is bool and not isinstance(value, bool):
-        raise InputError(f"{name} must be True or False; got {value!r}.")
-    if name in ("export_policy", "export_log"):
-        check_new_file(Path(value))
-    if name in ("least_reward", "threshold"):
-        check_range(name, value, -1e30, 1e30)
-    if name in _LEAST:
-        check_count(name, value, _LEAST[name])
-    if name in _MOST and value > _MOST[name]:
-        raise InputError(f"{name} must be at most {_MOST[name]:,}; got {value:,}.")
-    if name in _POSITIVE:
-        check_positive(name, value)
-    if name in _FRACTIONS:
-        check_range(name, value, 0, 1)
-    for kind in (annotation, *get_args(annotation)):
-        if get_origin(kind) is Literal:
-            check_choice(name, value, get_args(kind))
-
-
+PresetName = Literal[
+    "swept-table", "table", "table-low-alpha", "network", "network-low-alpha", "actor-critic", "actor-critic-low-alpha",
+    "paper",
+]  # fmt: skip
 Risk = Literal["var", "cvar"]
 WayName = Literal["target", "fallback", "firm", "soft", "mean", "level", "mild"]
 Method = Literal["var", "exact", "bmax", "soft", "mean", "nested-var", "markov-var", "cvar", "evar"]
@@ -98,13 +50,14 @@ Method = Literal["var", "exact", "bmax", "soft", "mean", "nested-var", "markov-v
 
 @dataclass(frozen=True)
 class ProblemSettings(Settings):
-    env: str = "ruin"
+    env: Env = "ruin"
     """A built-in name, the path of an MDP file, or a Gymnasium id (module:Id too)."""
     env_kwargs: dict | None = None
     """Arguments for a Gymnasium environment, as a JSON object."""
-    start: str | None = None
+    _: KW_ONLY
+    start: Id | None = None
     """The start state, in the model's own ids. A file starts in its smallest id unless told."""
-    outcome: str | None = None
+    outcome: Id | None = None
     """For a file of several models, told apart by idoutcome: the id of one, or mix for their equal mixture."""
     alpha: float = 0.25
     """The level, as a fraction: the lower tail of the reward. 0.05 is what finance calls 95% VaR."""
@@ -114,8 +67,8 @@ class ProblemSettings(Settings):
     """Steps in an episode, or inf. 100 for tabular domains and files, for Gymnasium the time limit, or else
     what random episodes show."""
     episodes: int | None = None
-    """Fresh episodes on which VaR is measured; 0 skips simulation. 100,000 on a known model; otherwise
-    what four times --steps allows, up to 400,000 steps, and at least 10/α."""
+    """Fresh episodes on which VaR is measured; 0 skips simulation. 100,000 on a known model; in an
+    environment, what --measuring-steps allows, and at least 10/α."""
     seed: int = 0
     """Seeds everything that is random."""
     max_envs: int | None = None
@@ -133,7 +86,7 @@ class ProblemSettings(Settings):
     """Maximise the chance of earning at least this, instead of VaR."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SolveSettings(ProblemSettings):
     method: Method = "var"
     """var brackets the optimum on a grid; exact and bmax need no grid; soft is what Algorithm 2
@@ -151,19 +104,19 @@ class SolveSettings(ProblemSettings):
     """For soft: the levels, as in training. mid unless given."""
     kappa: float | None = None
     """For soft: κ as a share of the reward range. 1e-4 unless given."""
-    export_policy: Path | None = None
+    export_policy: File | None = None
     """Write the policy to this new file: FILE.onnx, or for a tabular one FILE.csv, in its own ids."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class TrainSettings(ProblemSettings):
-    out: Path | None = None
+    out: File | None = None
     """The run's folder, new or empty. By default runs/ENV, then runs/ENV-2, and so on."""
-    test_env: str | None = None
+    test_env: Env | None = None
     """Measure in this environment, which training and calibration never see: a later stretch of a history, say."""
     test_env_kwargs: dict | None = None
     """Its arguments, as a JSON object. Alone, they change those of the training environment."""
-    data: str | None = None
+    data: Data | None = None
     """Learn from a log instead of --env: a CSV, Parquet or .npz file, or a Minari data set."""
     columns: dict | None = None
     """For a log: which column is what, as JSON: {"episode": "customer", "observation": ["age", "debt"]}."""
@@ -171,30 +124,37 @@ class TrainSettings(ProblemSettings):
     """For a log: the share of the episodes that is kept out of training, for the estimate. 0.2 unless given."""
     estimator: Literal["model", "weights"] | None = None
     """For a log: estimate by the held-out episodes' model, as for discrete states, or by importance weights."""
-    resume: Path | None = None
+    resume: File | None = None
     """Carry on with the unfinished run in this folder. It needs no other flag."""
-    warm_start: Path | None = None
+    warm_start: RunOrFolder | None = None
     """Begin from the weights, shape and units of the finished run in this folder, which stays as it is."""
     checkpoint_every: float | None = None
     """Seconds between checkpoints. 60, or longer if saving is slow."""
-    preset: Literal["paper"] | None = None
-    """The paper's whole protocol, for every setting that you leave alone."""
-    algo: Literal["varq", "iqn"] = "varq"
-    """varq picks a next action for each level. iqn picks one for all levels, and is trained for one α."""
+    preset: PresetName | None = None
+    """The defaults for what you leave alone. Unless given, the kind of task chooses it, and online α < 0.1 takes
+    the -low-alpha one; the run prints it. paper is the paper's whole protocol."""
+    algo: Literal["varq", "iqn"] | OwnAlgo = "varq"
+    """varq picks a next action for each level. iqn picks one for all levels, and is trained for one α. Or a
+    subclass of VaRQ or IQN, as FILE.py:Class."""
     distortion: Distortion | None = None
     """What a Markov policy, such as IQN's, is greedy for. The risk measure at α unless given."""
     eta: float | None = None
     """The parameter of the wang (−0.75 unless given) and cpw (0.71) distortions."""
-    model: str | None = None
+    model: Model | None = None
     """table, mlp, implicit or FILE.py:Class. By default a table if states and actions are discrete, else mlp."""
-    hidden: tuple[int, ...] | None = None
-    """Widths of a built-in network's hidden layers. 128 64 64 unless given."""
+    hidden: Many[int] | None = None
+    """Widths of a built-in network's hidden layers. 128 64 64, or wider for a large task with continuous actions."""
+    octaves: int | None = None
+    """Of the Fourier features that a built-in network adds to its inputs; 0 for none."""
     source: Literal["sweep", "online", "log"] | None = None
     """Sweep over every state and action of a model, as a table does by default; play episodes; or replay a log."""
     steps: int | None = None
-    """Length of training. 3,000 sweeps; online 800,000 environment steps; from a log 10,000 updates."""
+    """Length of training, or total timesteps. Online 800,000 environment steps; from a log 10,000 updates; 3,000
+    sweeps, or the preset's."""
     quantiles: int | None = None
-    """J, the number of cells in the grid of levels. 32; for a swept table 256, or 64 with a time index."""
+    """J, the number of cells in the grid of levels."""
+    tail: float | None = None
+    """Crowd the cells into the lower tail, so that the lowest ends at this level; 0 for even cells."""
     levels: Levels | None = None
     """Learn each cell's middle level, the paper's lower one with cell 0 pinned, or τ itself as iqn does."""
     least_reward: float | None = None
@@ -202,83 +162,122 @@ class TrainSettings(ProblemSettings):
     loss: Literal["soft", "huber"] | None = None
     """The soft-quantile loss, as varq has it, or the quantile Huber loss, as iqn has it."""
     kappa: float | None = None
-    """Softness of the loss, in the Q-function's units; 0 is the pinball loss. For a swept table 1e-6; otherwise it
-    narrows from 0.3 to 0.008."""
+    """The width of the loss's quadratic band, in the Q-function's units; 0 is the pinball loss."""
+    early_kappa: float | None = None
+    """κ narrows from this to --kappa; 0 keeps it constant, as does giving --kappa alone."""
     samples: int | None = None
     """Levels drawn for each transition (Algorithm 3). By default every cell is used (Algorithm 2)."""
-    time_index: Literal["on", "off"] | None = None
+    interpolate: Switch | None = None
+    """Read next values at random levels between the cells."""
+    clip: Switch | None = None
+    """Clip next values to the returns that are possible."""
+    time_index: Switch | None = None
     """Whether values depend on the steps left. By default they do if the horizon matters."""
-    optimizer: Literal["adam", "sgd"] | None = None
-    """adam unless given. With sgd, the step size is Algorithm 2's β."""
+    time_weight: float | None = None
+    """The weight of the steps left in a built-in Q-function. γ^T, at least 0.01; 1 if you give --time-index."""
+    pool_time: Switch | None = None
+    """Whether the time steps of an online table share their data."""
+    optimizer: Literal["adam", "sgd"] | OwnOptimizer | None = None
+    """With sgd, the learning rate is Algorithm 2's β. Or a torch optimiser, as FILE.py:Name, which is called with
+    the weights and lr=."""
     lr: float | None = None
-    """The first step size, or learning rate. About 0.003 for a network, 0.03 for an online table, 0.3 for sweeps."""
+    """The first learning rate, or step size."""
     final_lr: float | None = None
-    """The last step size. A thousandth of the first; for a swept table 1e-5."""
+    """The last learning rate."""
+    fresh_lr: float | None = None
+    """The learning rate that a warm start restarts with if the task has changed. Giving --lr alone turns that off."""
     schedule: Literal["geometric", "linear", "harmonic"] | None = None
-    """How the step size falls: linear, or for a swept table geometric. The convergence theorem covers harmonic."""
+    """How the learning rate falls. The convergence theorem covers harmonic."""
     target_rate: float | None = None
-    """The share of the way that the target network moves at each update; 1 is none. 0.1, or 1 for a table."""
+    """Polyak's τ: the share of the way that the target network moves at each update; 1 is no target network."""
     envs: int | None = None
-    """Environments played side by side. Twice --update-every, at most 128."""
+    """Environments played side by side. Up to twice --update-every unless given."""
     batch: int | None = None
-    """Transitions in an update. 4 times --update-every, at least 128; 512 for a table; 256 from a log."""
+    """The batch size, in transitions."""
     buffer: int | None = None
-    """Transitions kept for replay. A million, or what fits in 4 GB."""
+    """The size of the replay buffer. A million transitions, or what fits in 4 GB."""
     update_every: int | None = None
-    """Environment steps for each update. --steps/10,000, within 8 to 80; for a table twice that."""
+    """Environment steps for each update, or training frequency. It grows with --steps unless given."""
     exploration: float | None = None
-    """The share of random actions, once it has fallen from 1. 0.05 unless given. For amounts, their noise as a
-    share of the range."""
+    """The final ε, the share of random actions. 0.05 unless given. For continuous actions, their noise as a share
+    of the range."""
     curiosity: float | None = None
-    """The bonus for a place never seen, in typical rewards. It has faded by half-time. 1 unless given."""
+    """The count-based bonus for a place never seen, in typical rewards; 0 for none. It fades by half-time."""
     lookahead: int | None = None
-    """The most steps that a transition spans, while the actions played are among the best. 1 at γ = 0.9, 4 at 0.99."""
+    """The n of n-step returns, which span only actions that are among the best. It grows with γ unless given."""
+    return_scale: float | None = None
+    """Hold returns in units so many times finer than random play suggests; 1 for those units."""
+    proposals: int | None = None
+    """The actions that the actor proposes, one for each band of levels; 1 for a single action."""
+    tail_weight: float | None = None
+    """The weight of the shortfall below its band in what each proposal maximises; 0 for the quantile alone."""
+    countdown: int | None = None
+    """The built-in actor and critic get a flag for each of so many last steps; 0 for none."""
+    action_warping: Switch | None = None
+    """Magnify the part of the actions' range that the policy keeps to, if it is small, and begin again."""
+    warped_lookahead: int | None = None
+    """The n of n-step returns once actions are warped, if that is more than --lookahead."""
     draws: Literal["even", "independent"] | None = None
-    """How sweeps sample outcomes: spread evenly over time, the default, or independently as the theorem assumes."""
+    """How sweeps sample outcomes: spread evenly over time, or independently as the theorem assumes."""
     initial: Literal["zero", "best"] | None = None
-    """The table starts at the possible return nearest to zero, the default, or at the best one."""
-    acting: Literal["auto", WayName, "markov"] | None = None
+    """The table starts at the possible return nearest to zero, or at the best one."""
+    acting: Literal["auto", WayName, "markov"] | OwnActing | None = None
     """target is Algorithm 1. fallback, firm and soft track the target ever more gently, and mean ignores it.
-    level and mild are for continuous actions.
-    With auto, as varq has it, calibration picks one. markov acts on the state alone, as iqn does."""
+    level and mild are for continuous actions. With auto, calibration picks one of --ways. markov acts on the state
+    alone, as iqn does. Or an object with a method scores(quantiles, targets), as FILE.py:Name."""
+    ways: Many[WayName] | None = None
+    """The ways to act that calibration chooses from. The first also explores."""
     target: Literal["carry", "reset"] | None = None
-    """Carry the target from step to step, the default, or reset it to the chosen cell's value as the paper does."""
+    """Carry the target from step to step, or reset it to the chosen cell's value as the paper does."""
     calibration: int | None = None
-    """Episodes spent on choosing the first target and the way to act; 0 trusts the prediction. 300,000 on a
-    known model; otherwise what half of --steps allows."""
-    export_policy: Path | None = None
+    """The most episodes spent on choosing the first target and the way to act; 0 trusts the prediction."""
+    calibration_steps: int | None = None
+    """The most environment steps spent on that. It follows --steps and α; --calibration alone lifts the limit."""
+    measuring_steps: int | None = None
+    """About so many environment steps go to measuring, unless you give --episodes. It follows --steps."""
+    constants: dict | None = None
+    """Rarely changed numbers, by group, as JSON: {"online": {"warm_up": 0.05}}. A run's run.json lists them all."""
+    export_policy: File | None = None
     """Write the policy to this new file: FILE.onnx, or for a tabular one FILE.csv, in its own ids."""
-    compiled: Literal["on", "off"] | None = None
+    compiled: Switch | None = None
     """Whether compiled kernels stand in for the torch code, with the same results. They do wherever they can."""
-    device: str = "cpu"
+    device: Device = "cpu"
     """The torch device."""
     threads: int = 1
     """Threads for torch. Small models run fastest on one."""
 
 
-@dataclass(frozen=True)
-class EvaluateSettings(Settings):
+@dataclass(frozen=True, kw_only=True)
+class OwnParts(Settings):
+    model: Model | None = None
+    """FILE.py:Class, if the run was trained with your own network."""
+    algo: OwnAlgo | None = None
+    """FILE.py:Class, if it was trained with your own algorithm."""
+    acting: OwnActing | None = None
+    """FILE.py:Name, if it was trained with your own way to act."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvaluateFlags(OwnParts):
     alpha: float | None = None
     """The level, as a fraction; 0.05 is what finance calls 95% VaR. By default the one given at training."""
     episodes: int | None = None
     """Fresh episodes on which VaR is measured. By default as many as after training, or for a far lower level more."""
     seed: int | None = None
     """Seeds those episodes. By default the run's seed."""
-    model: str | None = None
-    """FILE.py:Class, if the run was trained with your own network."""
-    env: str | None = None
+    env: Env | None = None
     """The environment, if it was a module:Id or an object; or for a run from a log, one to measure it in."""
     env_kwargs: dict | None = None
     """Arguments for that environment, as a JSON object."""
-    test_env: str | None = None
+    test_env: Env | None = None
     """Measure in this environment, and use the run's own only to calibrate and to compare."""
     test_env_kwargs: dict | None = None
     """Its arguments, as a JSON object. Alone, they change those of the training environment."""
-    data: str | None = None
+    data: Data | None = None
     """For a run from a log: a later log, to judge it on all of that; or its own, for an estimate at this level."""
-    export_log: Path | None = None
+    export_log: File | None = None
     """Write the policy's episodes to this new CSV file, as a log: 1,000 unless --episodes is given."""
-    device: str | None = None
+    device: Device | None = None
     """The torch device; the CPU unless given."""
     max_envs: int | None = None
     """The most copies of the environment that may exist at once. By default as in training."""
@@ -290,15 +289,24 @@ class EvaluateSettings(Settings):
     """Likewise."""
     threshold: float | None = None
     """For a VaR run: measure the policy most likely to earn at least this."""
-    export_policy: Path | None = None
+    export_policy: File | None = None
     """Write the policy to this new file: FILE.onnx, or for a tabular one FILE.csv, in its own ids."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvaluateSettings(EvaluateFlags):
+    horizon: float | None = None
+    """For a policy without a run: the steps in an episode."""
+    gamma: float | None = None
+    """For a policy without a run: the discount."""
 
 
 @dataclass(frozen=True)
 class AblateSettings(Settings):
-    env: tuple[str, ...] = ("cliff", "inventory1", "machine", "ruin")
+    env: Many[Env] = ("cliff", "inventory1", "machine", "ruin")
     """The environments: built-in names, MDP files or Gymnasium ids."""
-    alpha: tuple[float, ...] = (0.1, 0.25)
+    _: KW_ONLY
+    alpha: Many[float] = (0.1, 0.25)
     """The levels, as fractions: the lower tail of the reward. 0.05 is what finance calls 95% VaR."""
     risk: Risk = "var"
     """What the variants maximise, and are judged by."""
@@ -308,17 +316,18 @@ class AblateSettings(Settings):
     """How many seeds. No winner is called with fewer than five."""
     seed: int = 0
     """The first seed."""
-    variants: tuple[str, ...] = ()
+    variants: Many[str] = ()
     """varq, iqn and iqn-neutral unless given. Also iqn-cvar, iqn-wang, iqn-cpw, and the ladder's rungs."""
     ladder: bool = False
     """Walk from IQN to VaR-Q, one change at a time."""
     custom: dict | None = None
-    """More variants, as a JSON object from names to settings of train: {"slow": {"lr": 0.01}}."""
+    """More variants, as a JSON object from names to settings of train: {"slow": {"lr": 0.01}}. They may
+    have your own model, algo, acting or optimizer."""
     gamma: float | None = None
     """As for train, and so are the next four."""
     horizon: float | None = None
     """Steps in an episode."""
-    model: str | None = None
+    model: Model | None = None
     """The Q-function."""
     steps: int | None = None
     """Length of training."""
@@ -326,7 +335,7 @@ class AblateSettings(Settings):
     """Fresh episodes on which each policy is measured."""
     settings: dict | None = None
     """Any other settings of train, for all variants, as a JSON object: {"quantiles": 64}."""
-    out: Path = Path("runs", "ablation")
+    out: File = Path("runs", "ablation")
     """Where results go. Trials that are finished there are skipped."""
     workers: int | None = None
     """Local processes to use. One for each core unless given."""
@@ -339,7 +348,7 @@ class AblateSettings(Settings):
             raise InputError("--workers has no meaning with --ray: the cluster's size decides.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ReproduceSettings(Settings):
     env: tuple[str, ...] = ()
     """The domains. All seven of the paper's unless given."""
@@ -355,33 +364,52 @@ class ReproduceSettings(Settings):
     """Processes to use. One for each core unless given."""
 
 
-@dataclass(frozen=True)
-class FrontierSettings(Settings):
-    env: str | None = None
+@dataclass(frozen=True, kw_only=True)
+class FrontierSettings(OwnParts):
+    env: Env | None = None
     """A known model to solve; or with runs, their environment if it has to be passed again."""
-    alpha: tuple[float, ...] = (0.05, 0.1, 0.25, 0.5)
+    alpha: Many[float] = (0.05, 0.1, 0.25, 0.5)
     """The levels, as fractions: the lower tail of the reward."""
-    risk: tuple[Risk, ...] | None = None
+    risk: Many[Risk] | None = None
     """For a model: the measures to solve for. Both unless given."""
-    out: Path | None = None
+    out: File | None = None
     """A new or empty folder for frontier.csv and frontier.png. By default runs/frontier, then runs/frontier-2."""
     episodes: int | None = None
     """Fresh episodes on which each policy is measured."""
     seed: int = 0
     """Seeds those episodes."""
-    model: str | None = None
-    """FILE.py:Class, for runs that were trained with your own network."""
-    test_env: str | None = None
+    test_env: Env | None = None
     """For runs: measure them in this environment, as for evaluate."""
     test_env_kwargs: dict | None = None
     """Its arguments, as a JSON object. Alone, they change those of the training environment."""
     env_kwargs: dict | None = None
     """For a model: as for solve, and so are the next four."""
-    start: str | None = None
+    start: Id | None = None
     """The start state."""
-    outcome: str | None = None
+    outcome: Id | None = None
     """Which of a file's models."""
     gamma: float | None = None
     """The discount."""
     horizon: float | None = None
     """Steps in an episode."""
+
+
+class FrontierKeywords(TypedDict, total=False):
+    """`FrontierSettings` again for type checkers, which cannot join a constructor's keywords to `*runs`."""
+
+    model: Model | None
+    algo: OwnAlgo | None
+    acting: OwnActing | None
+    env: Env | None
+    alpha: Many[float]
+    risk: Many[Risk] | None
+    out: File | None
+    episodes: int | None
+    seed: int
+    test_env: Env | None
+    test_env_kwargs: dict | None
+    env_kwargs: dict | None
+    start: Id | None
+    outcome: Id | None
+    gamma: float | None
+    horizon: float | None

@@ -45,7 +45,8 @@ class Agent:
         return risk_of(self.recipe, alpha)
 
     def can_calibrate(self, risk: Risk) -> bool:
-        return is_enough(self.recipe.play.calibration, risk.alpha, self.recipe.play.ways)
+        play = self.recipe.play
+        return is_enough(play.calibration, risk.alpha, play.ways, self.recipe.constants.calibration)
 
     def aim(self, risk: Risk, calibrating: bool) -> Calibrated:
         """The way to act and the first target: chosen on simulated episodes, or else as the values predict."""
@@ -65,6 +66,7 @@ class Agent:
             self.recipe.seed,
             self.on_progress,
             mildest=self.recipe.shape.tail is not None,
+            constants=self.recipe.constants.calibration,
         )
         return self.calibrated[risk]
 

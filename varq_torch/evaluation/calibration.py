@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from varq_torch.config.constants import CalibrationConstants
 from varq_torch.config.recipe import Acting
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.risks import Forecast, Risk
@@ -20,14 +21,9 @@ from varq_torch.policies.player import Player
 from varq_torch.support.returns import value_at_risk
 from varq_torch.support.seeds import Stream
 
-# Where the quantile function is flat, other levels give the same target. These step off it anyway.
-_VALUE_SHIFTS = (-0.3, -0.1, -0.03, -0.01, -1e-3, -1e-4, 0.01, 0.1)
-_FEW_SHIFTS = (0.0, -0.1, -0.03, 0.03, -0.3)  # for each of several ways, the likeliest first
-_TAIL_EPISODES = 5  # with fewer beyond α, a try's VaR says nothing
-_ROOMY = 4  # with so many times as many, it tells near neighbours apart
-_MOST_GIVEN_UP = 0.005  # in levels, for a better mean
+_DEFAULTS = CalibrationConstants()
 _ROUNDS = 3
-_FINE_TRIES = 17  # the value shifts, and a forecast's other targets
+_FORECAST_TRIES = 9  # the other targets that a forecast offers
 
 
 class Aim(NamedTuple):
@@ -42,10 +38,10 @@ class Calibrated:
     steps: int | None = 0  # in the user's environment
 
 
-def is_enough(budget: int, alpha: float, ways: Sequence[str]) -> bool:
+def is_enough(budget: int, alpha: float, ways: Sequence[str], constants: CalibrationConstants = _DEFAULTS) -> bool:
     """Whether enough episodes would fall in the tail to tell the first round's tries apart."""
-    tries = _ROUNDS * _FINE_TRIES if list(ways) == ["target"] else 2
-    return budget // tries * min(alpha, 1 - alpha) >= _TAIL_EPISODES
+    tries = _ROUNDS * (_FORECAST_TRIES + len(constants.fine_shifts)) if list(ways) == ["target"] else 2
+    return budget // tries * min(alpha, 1 - alpha) >= constants.tail_episodes
 
 
 def calibrate(
@@ -57,6 +53,7 @@ def calibrate(
     seed: int,
     on_progress: Callable[[float], None] | None = None,
     mildest: bool = False,
+    constants: CalibrationConstants = _DEFAULTS,
 ) -> Calibrated:
     """The best of the ways to act, and its best first target near the forecast's, within the budgets of `play`.
 
@@ -66,18 +63,20 @@ def calibrate(
     are level on the measure are told apart by their tails as well as their means.
     """
     contest, ways, alpha = _Contest(problem, player_for, risk, play, seed, on_progress), play.ways, risk.alpha
-    contest.mildest = mildest
-    tries, leader = _tries(ways, forecast), Aim(ways[0], forecast.target)
+    contest.mildest, contest.most_given_up = mildest, constants.most_given_up
+    tries, leader = _tries(ways, forecast, constants), Aim(ways[0], forecast.target)
     try:
         contest.pace(leader)
-        if not is_enough(contest.episodes_left, alpha, ways):
+        if not is_enough(contest.episodes_left, alpha, ways, constants):
             return Calibrated(leader, 0, contest.steps)
-        if (room := int(contest.episodes_left * min(alpha, 1 - alpha) / _TAIL_EPISODES)) < 6 * _ROUNDS:
+        room = int(contest.episodes_left * min(alpha, 1 - alpha) / constants.tail_episodes)  # for so many tries
+        if room < 6 * _ROUNDS:
             leader = contest.final(tries[: min(room, 4)])
-        elif contest.pools and room < _ROUNDS * _ROOMY * len(tries):
+        elif contest.pools and room < _ROUNDS * constants.ample * len(tries):
             for stage in range(_ROUNDS - 1):
-                count = (len(tries) + 1) // 2 if stage else max(6, room // (_ROUNDS * _ROOMY))
-                leader = (tries := contest.ranked(tries[:count], stage))[0]
+                count = (len(tries) + 1) // 2 if stage else max(6, room // (_ROUNDS * constants.ample))
+                tries = contest.ranked(tries[:count], stage)
+                leader = tries[0]
             leader = contest.final(tries[:3])
         else:
             tries = sorted(tries[: room // _ROUNDS])
@@ -92,11 +91,12 @@ def calibrate(
     return Calibrated(leader, play.calibration if contest.stop is None else contest.played, contest.steps)
 
 
-def _tries(ways: Sequence[str], forecast: Forecast) -> list[Aim]:
+def _tries(ways: Sequence[str], forecast: Forecast, constants: CalibrationConstants) -> list[Aim]:
     """The likeliest first. The first of the sharp ways gets a fine net, since it is the one that feels a jump."""
     centre, spread = forecast.target, forecast.spread or abs(forecast.target)
-    near = [centre + shift * spread for shift in _FEW_SHIFTS]
-    fine = forecast.others + [centre + shift * spread for shift in _VALUE_SHIFTS]
+    near = [centre + shift * spread for shift in constants.shifts]
+    # Where the quantile function is flat, other levels give the same target. The fine shifts step off it anyway.
+    fine = forecast.others + [centre + shift * spread for shift in constants.fine_shifts]
     tries = [Aim(way, target) for target in near for way in ways if way != "mean" or target == centre]
     sharp = next((way for way in ways if way in ("level", "fallback", "target")), ways[0])
     tries = [*(tries if list(ways) != ["target"] else []), *(Aim(sharp, target) for target in fine)]
@@ -116,9 +116,10 @@ def _leaders(ranked: list[Aim]) -> list[Aim]:
 
 
 class _Contest:
-    """The tries of one round all meet the same luck. If it `pools`, they are judged on every round that all played."""
+    """A round's tries get the same random draws. If it `pools`, they are judged on every round that all played."""
 
-    mildest = False
+    mildest: bool
+    most_given_up: float
 
     def __init__(
         self,
@@ -167,7 +168,8 @@ class _Contest:
         if only_target:
             return best
         error = math.sqrt(self._risk.alpha * (1 - self._risk.alpha) / len(returns[best]))
-        caution = 1 - min(0.7, (min(_MOST_GIVEN_UP, self._risk.alpha / 10) if self.mildest else _MOST_GIVEN_UP) / error)
+        given_up = min(self.most_given_up, self._risk.alpha / 10) if self.mildest else self.most_given_up
+        caution = 1 - min(0.7, given_up / error)
         as_good = [aim for aim in tries if aim != best and self._risk.score(returns[aim], caution) >= scores[best]]
         if self.mildest:  # the mean of these is the mean return plus CVaR, but for a constant
             returns = {
@@ -188,7 +190,7 @@ class _Contest:
             raise OutOfSteps
         if self._on_progress:
             self._on_progress(
-                max(self.played / self._budget, self.steps / (self.stop - self._before) if self.stop else 0)
+                max(self.played / self._budget, self.steps / max(self.stop - self._before, 1) if self.stop else 0)
             )
         self.played += episodes
         rng = Stream.CALIBRATION.rng(self._seed, stage)

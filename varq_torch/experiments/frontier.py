@@ -6,11 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
-from varq_torch.config.settings import FrontierSettings, SolveSettings
+from varq_torch.config.keywords import several, show_keywords
+from varq_torch.config.settings import FrontierKeywords, FrontierSettings, SolveSettings
 from varq_torch.envs.make import make_problem
 from varq_torch.envs.problem import MODEL_EPISODES, Problem
 from varq_torch.evaluation.methods import Method
@@ -48,10 +49,12 @@ class _Point(NamedTuple):
     play: Callable[[], tuple[dict[str, Any], np.ndarray]]  # gives the report's fields and the returns
 
 
-def frontier(*runs: "Run | str | os.PathLike[str]", progress: bool = False, **settings: Any) -> Frontier:
+def frontier(
+    *runs: "Run | str | os.PathLike[str]", progress: bool = False, **settings: Unpack[FrontierKeywords]
+) -> Frontier:
     """Measure each level's policy, of `runs` or solved for `env`. The keywords are the flags of `varq frontier`."""
     checked = FrontierSettings.of(**settings)
-    alphas = sorted(set(checked.alpha))
+    alphas = sorted(set(several(checked.alpha)))
     if checked.episodes == 0:
         raise InputError("A frontier needs at least one episode to measure on.")
     problem, points = _of_runs(runs, alphas, checked) if runs else _of_model(alphas, checked)
@@ -76,12 +79,17 @@ def frontier(*runs: "Run | str | os.PathLike[str]", progress: bool = False, **se
     return Frontier(str(out), str(out / "frontier.csv"), str(out / "frontier.png"), rows, table)
 
 
+show_keywords(frontier, FrontierSettings)
+
+
 def _of_model(alphas: list[float], settings: FrontierSettings) -> tuple[Problem, list[_Point]]:
-    if settings.env is None or settings.model is not None:
-        raise InputError("Name one or more runs, or a known model with --env. --model is for runs.")
+    if settings.env is None or settings.model or settings.algo or settings.acting:
+        raise InputError(
+            "Name one or more runs, or a known model with --env. --model, --algo and --acting are for runs."
+        )
     solving = SolveSettings(env=settings.env, **{name: getattr(settings, name) for name in _OF_A_MODEL[1:]})
     problem, points = make_problem(solving), []
-    for name in dict.fromkeys(settings.risk or RISKS):
+    for name in dict.fromkeys(several(settings.risk) if settings.risk else RISKS):
         method = (ShortfallMethod if name == "cvar" else Method)(problem, solving)
         points += _solved(f"best {RISKS[name].label}", method, RISKS[name], problem, alphas, settings)
     return problem, points
@@ -102,16 +110,16 @@ def _of_runs(runs: tuple[Any, ...], alphas: list[float], settings: FrontierSetti
     from varq_torch.api.load import load  # a model needs no torch
     from varq_torch.api.run import Run, agent_of
     from varq_torch.training.devices import seeded_torch
+    from varq_torch.training.parts import Parts
     from varq_torch.training.runs import read_plan
 
     if idle := [name for name in _OF_A_MODEL if getattr(settings, name) is not None]:
         raise InputError(f"--{idle[0].replace('_', '-')} is for a model. A run brings its own.")
 
     def opened(run: Any) -> Run:
-        custom = read_plan(Path(run))[1].shape.model == "custom"
         return load(
             run,
-            model=settings.model if custom else None,
+            **Parts.of(settings).used_by(read_plan(Path(run))[1]).given(),
             env=settings.env,
             test_env=settings.test_env,
             test_env_kwargs=settings.test_env_kwargs,

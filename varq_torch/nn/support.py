@@ -5,28 +5,32 @@ import torch
 from gymnasium import Space
 from torch import nn
 
+from varq_torch.config.constants import BehaviourConstants
 from varq_torch.nn.encoders import Encoder
 from varq_torch.support.seeds import Stream
-
-_UPDATES, _BATCH = 1500, 256
-_LEAST_SHARE = 0.1  # of the chance that a uniformly random policy would give an action
 
 
 class Support(nn.Module):
     """Predicts the recorded action, as in Fujimoto et al.'s discrete BCQ. One that was hardly played is left out."""
 
-    def __init__(self, observation_space: Space, actions: int, mask_places: list[int] | None) -> None:
+    def __init__(
+        self, observation_space: Space, actions: int, mask_places: list[int] | None, constants: BehaviourConstants
+    ) -> None:
         """With `mask_places`, the observation holds a flag for each action, which has the last word."""
         super().__init__()
-        self._mask_places = mask_places
+        self._mask_places, self._constants, width = mask_places, constants, constants.width
         self.encoder = Encoder(observation_space)
         self.layers = nn.Sequential(
-            nn.Linear(self.encoder.features, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, actions)
+            nn.Linear(self.encoder.features, width),
+            nn.ReLU(),
+            nn.Linear(width, width),
+            nn.ReLU(),
+            nn.Linear(width, actions),
         )
 
     def forward(self, observation: torch.Tensor) -> torch.Tensor:
         chances = self.layers(self.encoder(observation)).softmax(dim=1)
-        allowed = chances >= _LEAST_SHARE / chances.shape[1]
+        allowed = chances >= self._constants.least_share / chances.shape[1]
         if self._mask_places is None:
             return allowed
         valid = observation[:, self._mask_places] > 0.5
@@ -39,13 +43,12 @@ class Support(nn.Module):
 
     def fit(self, observation: np.ndarray, action: np.ndarray, rng: np.random.Generator) -> None:
         self.encoder.fit(torch.from_numpy(observation[rng.integers(len(action), size=10_000)]))
-        optimizer, updates = (
-            torch.optim.Adam(self.parameters(), 1e-2, fused=True),
-            min(_UPDATES, 50 + len(action) // 20),
-        )
+        own = self._constants
+        optimizer = torch.optim.Adam(self.parameters(), own.lr, fused=True)
+        updates = min(own.updates, 50 + len(action) // 20)
         for update in range(updates):
-            optimizer.param_groups[0]["lr"] = 1e-2 * (1 - update / updates)
-            rows = rng.integers(len(action), size=_BATCH)
+            optimizer.param_groups[0]["lr"] = own.lr * (1 - update / updates)
+            rows = rng.integers(len(action), size=own.batch)
             scores = self.layers(self.encoder(torch.from_numpy(observation[rows])))
             optimizer.zero_grad()
             nn.functional.cross_entropy(scores, torch.from_numpy(action[rows])).backward()
@@ -57,6 +60,7 @@ def seeded_support(
     actions: int,
     mask_places: list[int] | None,
     seed: int,
+    constants: BehaviourConstants,
     examples: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Support:
     """Fitted to the `examples`, observations and their actions, if there are any."""
@@ -65,7 +69,7 @@ def seeded_support(
     try:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(int(rng.integers(2**63)))
-            support = Support(space, actions, mask_places)
+            support = Support(space, actions, mask_places, constants)
         if examples:
             support.fit(*examples, rng)
     finally:

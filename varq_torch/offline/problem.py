@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 from gymnasium.spaces import Box, Discrete
 
+from varq_torch.config.constants import Constants
 from varq_torch.config.settings import TrainSettings
 from varq_torch.envs.make import GYMNASIUM_GAMMA, discounting_of
 from varq_torch.envs.problem import Problem, Starts
@@ -218,7 +219,8 @@ def make_log_problem(settings: TrainSettings, like: Problem | None = None) -> Lo
         from varq_torch.nn.support import seeded_support  # solving must not import torch
 
         examples = data.training.observation, data.training.action
-        support = seeded_support(space, len(log.action_ids), facts["mask_places"], facts["seed"], examples)
+        constants = Constants.of(settings.constants).behaviour
+        support = seeded_support(space, len(log.action_ids), facts["mask_places"], facts["seed"], constants, examples)
     return LogProblem(name, discounting, interface, None, facts, data, counts, support, learned_rows=learned)
 
 

@@ -29,7 +29,7 @@ _EVALUATION_STEPS = 5000  # in a real environment, or a hundredth of training's
 # A column of the HParams tab has one type, and these may be None or lists.
 _AS_TEXT = ("start", "horizon", "eta", "least_reward", "samples", "checkpoint_every", "early_kappa", "threshold",
             "estimator", "calibration_steps", "hidden", "ways", "time_paces", "tail", "measuring_steps",
-            "warm_start")  # fmt: skip
+            "warm_start", "fresh_lr", "own", "task", "constants")  # fmt: skip
 _RESULTS = ("objective", "estimated_var", "predicted", "var", "var_lower_bound", "cvar", "mean", "score", "level_gap",
             "level_gap_upper")  # fmt: skip
 
@@ -54,7 +54,7 @@ class Board:
         self.step_size = agent.recipe.learning.step_size  # a trainer that departs from the recipe puts its own here
         self._written: dict[str, float] = {}
         self._losses: list[float] = state["losses"] if state else []
-        self.env_steps: int = state.get("env_steps", 0) if state else 0  # what the curves' episodes have taken
+        self.env_steps: int = state["env_steps"] if state else 0  # what the curves' episodes have taken
         self._mark, self.recent = (time.perf_counter(), self._step), ""  # the latest return, for a progress bar
 
     def state(self) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from safetensors import SafetensorError
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.files import as_json
 from varq_torch.training.folder import START, reading, write_arrays
-from varq_torch.training.upgrades import upgraded_training
+from varq_torch.training.upgrades import upgraded_checkpoint
 
 State = dict[str, Any]  # what JSON holds, with arrays and tensors anywhere inside
 
@@ -53,7 +53,7 @@ class Checkpoints:
                 continue
             if damage:
                 warn(f"{damage[0]} Carrying on from {path.name}.")
-            return state | {"trainer": upgraded_training(state["trainer"])}
+            return upgraded_checkpoint(state)
         if damage:
             raise InputError(f"{' '.join(damage)} No sound checkpoint is left. Delete them to train from step 0.")
         return None
@@ -93,13 +93,13 @@ def from_arrays(arrays: dict[str, np.ndarray]) -> State:
     return json.loads(arrays["tree"].tobytes(), object_hook=put_back)
 
 
-def check_storable(state: State) -> None:
+def check_storable(state: State, owner: str = "model") -> None:
     for name, value in state.items():
         try:
             safetensors.numpy.load(safetensors.numpy.save(as_arrays({name: value})))
             _check_keys(value)
         except (TypeError, ValueError, LookupError, RuntimeError, SafetensorError) as error:
-            raise InputError(f"The model's {name.removeprefix('module.')} cannot be saved: {error}.") from None
+            raise InputError(f"The {owner}'s {name.removeprefix('module.')} cannot be saved: {error}.") from None
 
 
 def _check_keys(value: Any) -> None:

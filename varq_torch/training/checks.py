@@ -5,8 +5,9 @@ from typing import Any
 
 from gymnasium.spaces import Discrete
 
+from varq_torch.config.keywords import is_own
 from varq_torch.config.recipe import Recipe
-from varq_torch.config.rules import TRAINING, check_needs, check_threshold
+from varq_torch.config.rules import TRAINING, check_threshold, refuse_idle, unmet
 from varq_torch.envs.problem import Problem
 from varq_torch.offline.problem import LogProblem
 from varq_torch.spaces.observations import leaves, width
@@ -18,13 +19,20 @@ _MODELS = ("table", "mlp", "implicit")
 _BYTES_PER_WEIGHT = 64  # the weight, its gradient, Adam's moments, and an update's temporaries
 _MOST_OVERRUN = 10_000_000  # steps that are played for one update, where the run asks for fewer in all
 _BYTES_PER_ENV = 10_000  # a small Gymnasium environment with its wrappers
+_CONTINUOUS = ("proposals", "tail_weight", "countdown", "action_warping", "warped_lookahead")
+# Any run may turn a method off, so that one ablation can cover several kinds of run.
+_OFF = (
+    dict.fromkeys(("calibration", "tail", "tail_weight", "countdown", "octaves", "early_kappa"), 0)
+    | dict.fromkeys(("interpolate", "action_warping", "pool_time"), "off")
+    | {"return_scale": 1, "warped_lookahead": 1}
+)
 
 
 def kind_of_model(model: Any, problem: Problem) -> str:
     if model is None:
         listed = isinstance(problem.interface.observation_space, Discrete) and not problem.interface.actions.width
         return "table" if listed else "mlp"
-    if not isinstance(model, str) or ".py:" in model:
+    if is_own(model):
         return "custom"
     if model not in _MODELS:
         raise InputError(
@@ -33,8 +41,38 @@ def kind_of_model(model: Any, problem: Problem) -> str:
     return model
 
 
+def idle_settings(recipe: Recipe, problem: Problem) -> dict[str, str]:
+    """The settings that have no meaning for this run, each with the reason."""
+    shape, learning, idle = recipe.shape, recipe.learning, {}
+    if learning.algo == "iqn":
+        idle["tail_weight"] = "with --algo iqn"
+    elif recipe.risk == "cvar":
+        names = ["levels", "loss", "samples", "target"]
+        if not shape.proposals:
+            names.append("tail")
+        if not (shape.proposals and shape.tail):  # with both, it learns quantiles after all
+            names += ["kappa", "early_kappa", "interpolate"]
+        idle |= dict.fromkeys(names, "with --risk cvar, which learns shortfalls and not quantiles")
+    if shape.model == "custom":
+        idle |= dict.fromkeys(["time_weight"] if shape.proposals else ["time_weight", "tail"], "with your own network")
+    if not shape.proposals:
+        idle |= dict.fromkeys(_CONTINUOUS, "with discrete actions")
+    if shape.time_index == "off" or recipe.experience.source == "sweep":
+        idle["pool_time"] = "without a time index, or with sweeps"
+    elif learning.levels == "lower" or shape.initial == "best":
+        idle["pool_time"] = "with --levels lower or --initial best"
+    if not recipe.warm_start:
+        idle["fresh_lr"] = "without --warm-start"
+    if problem.model or problem.record:
+        idle["calibration_steps"] = "where a model or a log is calibrated on"
+    if (problem.test or problem).model:
+        idle["measuring_steps"] = "where a model is measured on"
+    return idle | unmet(TRAINING, recipe.flat())
+
+
 def check_recipe(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> None:
-    check_needs(TRAINING, given, recipe.flat())
+    meant = [name for name, value in given.items() if name not in _OFF or value != _OFF[name]]
+    refuse_idle(meant, idle_settings(recipe, problem))
     shape, learning, source = recipe.shape, recipe.learning, recipe.experience.source
     horizon, space, known = problem.discounting.horizon, problem.interface.observation_space, problem.model
     cell_weights(learning.distortion, 2, recipe.alpha, learning.eta)  # refuses an eta out of range
@@ -42,20 +80,18 @@ def check_recipe(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> 
         raise InputError(
             f"IQN learns the values of a Markov policy, so --acting {recipe.play.acting} needs --algo varq."
         )
-    _check_log(recipe, given, problem)
-    _check_amounts(recipe, problem)
+    _check_log(recipe, problem)
+    _check_actions(recipe, problem)
     if recipe.threshold is not None:
         check_threshold(recipe)
     if (recipe.risk, learning.algo) == ("cvar", "varq"):
-        _check_cvar(recipe, given)
+        _check_cvar(recipe)
     if source == "sweep":
         problem.known_model("sweep")
     elif horizon is None and "horizon" not in given and source == "online":
         raise InputError(f"{problem.name} has no time limit. Give --horizon the number of steps in an episode.")
     if shape.model == "table" and not isinstance(space, Discrete):
         raise InputError(f"A table needs Discrete observations, and these are {space}. Use --model mlp.")
-    if recipe.preset and (learning.algo, shape.model, source) != ("varq", "table", "sweep"):
-        raise InputError("The paper's protocol is VaR-Q, sweeping a table over a known model.")
     if learning.levels == "lower" and recipe.experience.least_reward is None and not known:
         raise InputError("--levels lower needs a bound on rewards. Give --least-reward the least that a step can pay.")
     if recipe.threads > 4 * core_count():
@@ -75,7 +111,7 @@ def check_recipe(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> 
     _check_sizes(recipe, problem)
 
 
-def _check_log(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> None:
+def _check_log(recipe: Recipe, problem: Problem) -> None:
     play, source = recipe.play, recipe.experience.source
     if not isinstance(problem, LogProblem):
         if source == "log":
@@ -93,26 +129,23 @@ def _check_log(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> No
         raise InputError("--estimator weights needs the chance of each recorded action, as action_probability.")
 
 
-def _check_amounts(recipe: Recipe, problem: Problem) -> None:
+def _check_actions(recipe: Recipe, problem: Problem) -> None:
     if not recipe.shape.proposals:
-        if recipe.play.acting in ("level", "mild"):
-            raise InputError(
-                f"--acting {recipe.play.acting} is for continuous actions. For discrete ones it is --acting target."
-            )
+        for way in {"level", "mild"}.intersection(recipe.play.ways):
+            raise InputError(f"--acting {way} is for continuous actions. For discrete ones it is --acting target.")
         return
-    unfit = {"model": ("table", "implicit"), "levels": ("lower",), "source": ("sweep",)}
     flat = recipe.flat()
-    for name in [name for name in unfit if flat[name] in unfit[name]] + ["samples"] * bool(flat["samples"]):
-        raise InputError(
-            f"--{name} {flat[name]} needs discrete actions, and {problem.name} takes {problem.interface.action_space}."
-        )
+    for name in ("model", "levels", "source", "samples"):
+        if flat[name] in ("table", "implicit", "lower", "sweep") or (name == "samples" and flat[name]):
+            space = problem.interface.action_space
+            raise InputError(f"--{name} {flat[name]} needs discrete actions, and {problem.name} takes {space}.")
 
 
-def _check_cvar(recipe: Recipe, given: Mapping[str, Any]) -> None:
+def _check_cvar(recipe: Recipe) -> None:
     if recipe.play.acting == "markov":
         raise InputError("--risk cvar tracks a target. For a Markov policy that is greedy for CVaR, use --algo iqn.")
-    if idle := [name for name in ("preset", "levels", "loss", "kappa", "samples", "target") if name in given]:
-        raise InputError(f"--{idle[0]} has no meaning with --risk cvar, which learns shortfalls and not quantiles.")
+    if recipe.preset == "paper":
+        raise InputError("--preset paper has no meaning with --risk cvar, which learns shortfalls and not quantiles.")
 
 
 def _check_sizes(recipe: Recipe, problem: Problem) -> None:
@@ -130,7 +163,8 @@ def _check_sizes(recipe: Recipe, problem: Problem) -> None:
         )
     else:
         size = max(shape.hidden) * (actions * shape.quantiles + sum(shape.hidden)) + layers
-        check_memory("The network", _BYTES_PER_WEIGHT * size, "Lower --quantiles, --hidden or --horizon.")
+        size += shape.proposals**2
+        check_memory("The network", _BYTES_PER_WEIGHT * size, "Lower --quantiles, --hidden, --proposals or --horizon.")
     values = 32 * max(shape.quantiles, recipe.learning.samples or 0)  # bytes for one action's
     if data.source == "sweep":
         mdp = problem.known_model("sweep")
@@ -139,7 +173,6 @@ def _check_sizes(recipe: Recipe, problem: Problem) -> None:
     check_memory(f"{data.envs:,} environments", data.envs * (_BYTES_PER_ENV + actions * values), "Lower --envs.")
     row = 2 * sum(width(leaf) * (1 if leaf is space and leaf.dtype == "uint8" else 4) for _, leaf in leaves(space))
     row, kept = row + actions + 4 * problem.interface.actions.width + 40, min(data.buffer, data.steps)
-    check_memory(
-        f"A replay buffer of {kept:,} steps", 3 * row * kept, "Lower --buffer."
-    )  # saving takes two copies more
+    # Saving it takes two copies more.
+    check_memory(f"A replay buffer of {kept:,} steps", 3 * row * kept, "Lower --buffer.")
     check_memory(f"A batch of {data.batch:,}", data.batch * (row + actions * values), "Lower --batch or --samples.")

@@ -1,176 +1,239 @@
-"""Every default, with its reason. None depends on a task's name. What the user sets wins."""
+"""From settings to a recipe: a preset's data, then the user's settings, then the rules here for what is still open.
 
+Each rule reads what was `chosen`, and gives its own values. None depends on a task's name.
+"""
+
+import json
 import math
+from collections import deque
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import fields
+from itertools import islice
 from typing import Any
 
-from varq_torch.config.recipe import Recipe
+import numpy as np
+
+from varq_torch.config import presets
+from varq_torch.config.constants import Constants
+from varq_torch.config.recipe import Recipe, Shape
 from varq_torch.config.settings import TrainSettings
 from varq_torch.envs.copies import Copies, resizable
 from varq_torch.envs.problem import MEASURING_STEPS, REAL_EPISODES, Problem
 from varq_torch.support.confidence import enough_episodes
-from varq_torch.support.levels import DEFAULT_ETA
+from varq_torch.support.errors import InputError
+from varq_torch.support.levels import DEFAULT_ETA, Grid
+from varq_torch.support.returns import Discounting
 from varq_torch.tabular.baselines import solve_mean
+from varq_torch.tabular.bounds import backups
 from varq_torch.training import checks
-from varq_torch.training.time_index import horizon_matters
+from varq_torch.training.parts import Parts
 
-# Step sizes and κ are in the Q-function's units, which are fitted to the task's returns. `...` is worked out below.
-HIDDEN = (128, 64, 64)
-KINDS = ("swept table", "table", "network", "actor")
-BY_KIND: dict[str, tuple[Any, ...]] = {
-    #                 swept table  table     network   actor
-    "lr":            (...,         0.03,     3e-3,     4e-3),    # the first step size
-    "last_lr_share": (...,         1e-3,     1e-3,     1e-3),    # weights that have all but stopped average their noise
-    "schedule":      ("geometric", "linear", "linear", "linear"),
-    "kappa":         (1e-6,        0.008,    0.008,    0.002),   # a band offsets how errors widen a distribution
-    "early_kappa":   (None,        0.3,      0.3,      0.05),    # a wide band pulls by the surprise, so rare luck tells
-    "target_rate":   (1.0,         1.0,      0.1,      0.05),
-    "quantiles":     (...,         32,       32,       32),
+Chosen = Mapping[str, Any]
 
-    "octaves":       (0,           0,        2,        1),
-    "updates":       (5000,        5000,     10_000,   10_000),  # more cost time, and begin to fit the data's noise
-    "least_batch":   (512,         512,      128,      128),
-    "replays":       (3,           3,        4,        4),       # how often a step is learned from, at least
-}  # fmt: skip
-FAR_TAIL = 0.005  # every level from this up is served. The lowest cell ends at a quarter of it
-LOW_LEVEL = 0.1  # below it the tail is sharpened at the cost of some speed in finding rare rewards
-AT_LOW_LEVELS = {"kappa": 0.002, "early_kappa": 0.05}
-NETWORK_AT_LOW_LEVELS = {"least_batch": 512}  # few of a batch's returns fall in the tail
-ACTOR_AT_LOW_LEVELS = {"updates": 14_000, "least_batch": 256, "lr": 3e-3}  # it follows a faint slope
-# For amounts and a low VaR. Random play's returns are far wider than those that must be told apart. And the upper bands
-# serve only episodes that have fallen behind, which would stake everything for the least chance.
-AMOUNTS_AT_LOW_LEVELS = {"magnify": 3.0, "care": 0.85}
-FOCUSED_LOOKAHEAD = 8  # an order pays some steps later. Through next values alone, that is too faint to set it finely
-COUNTDOWN = 10  # steps. A smooth clock blurs the last moment at which an order still arrives
-EPISODES_OF_A_ROW = 8  # at least, where a vector environment has more rows than training would choose
-PROPOSALS = 6  # an actor's, one for each band of levels
-COMMON = {
-    "mean_weight": 0.0,
-    "optimizer": "adam",  # extreme levels have tiny gradients, which Adam evens out
-    "draws": "even",
-    "initial": "zero",
-    "exploration": 0.05,
-    "units": "returns",
-    "time_knots": 16,
-    "compiled": "on",
-} | dict.fromkeys(("preset", "checkpoint_every", "least_reward", "samples", "threshold"))
-ALGORITHMS = {"varq": {"loss": "soft", "levels": "mid"}, "iqn": {"loss": "huber", "levels": "tau", "acting": "markov"}}
-TABLE_WITH_SGD = {"lr": 100.0, "last_lr_share": 1e-6, "schedule": "geometric"}  # the paper's 100·0.1^(0.0003·i)
-PAPER = {"steps": 20_000, "quantiles": 256, "levels": "lower", "kappa": 1e-4, "time_index": "off", "optimizer": "sgd",
-         "draws": "independent", "initial": "best", "calibration": 0, "acting": "target"}  # fmt: skip
-# The ways to act that calibration chooses from, for swept tables and for all else. The first also explores.
-TRIED = {
-    "var": (("fallback", "target", "firm"), ("soft", "mean", "firm", "fallback", "target")),  # exact values bear more
-    "cvar": (("fallback",), ("fallback", "firm", "mean", "target")),  # its values are smooth in the target already
-}
+TASK = ("env_kwargs", "start", "outcome", "max_envs", "independent", "test_env", "test_env_kwargs", "columns")
+_FAR_TAIL = 0.005  # uneven cells serve every level from this up
+_NEGLIGIBLE = 0.01  # a discount, or a relative change in a value
+_EPISODES_OF_A_ROW = 8  # at least, where a vector environment has more rows than training would choose
+# A warm start has only to be adjusted, and more updates in a short one would fit the noise of its few steps.
+_WARM_LR_SHARE, _WARM_UPDATES = 0.4, 0.35
 
 
-TRIED_AT_LOW_LEVELS = ("fallback", "firm", "target", "soft", "mean")  # a wide blur would hide the tail
-TRIED_WITH_AMOUNTS = {"var": ("level", "mean", "mild"), "cvar": ("level", "mean")}
+def make_recipe(
+    settings: TrainSettings, problem: Problem, earlier: Recipe | None = None, parts: Parts | None = None
+) -> Recipe:
+    """A warm start takes its shape from the `earlier` recipe. `parts` are those of the settings, if already loaded."""
+    parts = parts or Parts.of(settings).loaded()
+    model = checks.kind_of_model(settings.model, problem)
+    source = settings.source or problem.source(model == "table")
+    given = settings.given() | parts.choices() | {"model": model, "source": source}
+    name = _preset(given, problem)
+    preset = presets.COMMON | presets.ALGORITHMS[given["algo"]] | presets.PRESETS[name]
+    for_risk = preset["for_cvar"] if settings.risk == "cvar" else {}
+    for_sgd = presets.TABLE_WITH_SGD if (model, (preset | given)["optimizer"]) == ("table", "sgd") else {}
+    chosen = {"steps": presets.STEPS[source]} | preset | for_risk | for_sgd | given | _inherited(earlier)
 
-
-# A trained start has only to be adjusted. Few steps show little, so they move it less still. If they refute its
-# values, as in a task that has changed, it takes the usual step size after all.
-WARM_LR_SHARE, WARM_FULL_STEPS = 0.4, 0.1  # of the usual step size; reached with this share of the usual steps
-WARM_UPDATES = 0.35  # their share in a short run. It has nothing left to learn from so few steps but their noise
-USUAL_STEPS = {"online": 800_000, "sweep": 3000, "log": 10_000}
-
-
-def make_recipe(settings: TrainSettings, problem: Problem, earlier: Recipe | None = None) -> Recipe:
-    """A warm start takes its shape from the `earlier` recipe."""
-    given, model = settings.given(), checks.kind_of_model(settings.model, problem)
-    run: dict[str, Any] = COMMON | ALGORITHMS[settings.algo] | (PAPER if settings.preset else {}) | given
-    run |= {"model": model, "device": str(settings.device)}
-    kept = vars(earlier.shape) | {"levels": earlier.learning.levels} if earlier else {}
-    run |= (kept := {name: value for name, value in kept.items() if name not in ("compiled", "sparse")})
-    default = run.setdefault  # gives the user's value if there is one, and otherwise sets and gives this one
-
-    table, sweeping = model == "table", default("source", problem.source(model == "table")) == "sweep"
-    amounts = problem.interface.actions.width > 0
-    kind = KINDS.index("actor" if amounts else "network" if not table else "swept table" if sweeping else "table")
-    column = {name: row[kind] for name, row in BY_KIND.items() if row[kind] is not ...}
-    if low := run["alpha"] < LOW_LEVEL and run["source"] == "online":
-        column |= AT_LOW_LEVELS | (ACTOR_AT_LOW_LEVELS if amounts else NETWORK_AT_LOW_LEVELS)
-    run |= AMOUNTS_AT_LOW_LEVELS if low and amounts and run["risk"] == "var" else {"magnify": 1.0, "care": 0.0}
-    for name, value in (column | (TABLE_WITH_SGD if table and run["optimizer"] == "sgd" else {})).items():
-        default(name, value)
-    if "time_index" not in run:
-        run["time_index"] = "on" if horizon_matters(problem, use_model=sweeping) else "off"
-    if table and sweeping:
-        _sweeps(run, problem)
-    default("steps", USUAL_STEPS[run["source"]])
-    if earlier and "lr" not in given:
-        run["fresh_lr"] = run["lr"]
-        run["lr"] *= WARM_LR_SHARE * min(1, run["steps"] / USUAL_STEPS[run["source"]] / WARM_FULL_STEPS)
-    if earlier:
-        default("curiosity", 0.0)
-    default("final_lr", run["lr"] * run["last_lr_share"])
-    default("eta", DEFAULT_ETA.get(default("distortion", run["risk"])))
-    _experience(run, problem, warm=earlier is not None)
-    _acting(run, problem, exact=table and sweeping, earlier=earlier)
-
-    weight = (
-        1.0 if "time_index" in given else max(0.01, problem.discounting.gamma ** (problem.discounting.horizon or 0))
+    shape = _shape(chosen, given, problem)
+    recipe = Recipe.from_settings(
+        dict.fromkeys(("checkpoint_every", "least_reward", "samples", "threshold"))
+        | chosen
+        | shape
+        | _learning(chosen, given, problem, shape["tail"])
+        | _experience(chosen, given, problem)
+        | _acting(chosen, given)
+        | _budgets(chosen, given, problem, earlier)
+        | {
+            "preset": name,
+            "device": str(settings.device),
+            "warm_start": earlier and str(getattr(settings.warm_start, "directory", settings.warm_start)),
+            "own": parts.names(),
+            "task": _task(given),
+            "constants": settings.constants,
+        }
     )
-    run |= {"time_weight": weight, "time_paces": (0.25 * weight, weight), "sparse": table and not sweeping}
-    run["early_kappa"] = None if "kappa" in given or sweeping or earlier else run["early_kappa"]
-    on_levels = (
-        run["risk"] == "var" or run["algo"] == "iqn" or (amounts and run["quantiles"] >= 16)
-    )  # a ladder of shortfalls interpolates by itself
-    run["interpolate"] = on_levels and not sweeping and run["levels"] != "lower" and run["samples"] is None
-    run["proposals"] = amounts * (1 if run["algo"] == "iqn" else PROPOSALS)
-    run["countdown"] = COUNTDOWN if amounts else 0
-    # A user's own network for discrete actions takes its levels at their word, so it keeps even cells.
-    uneven = (
-        run["interpolate"] and run["source"] == "online" and run["quantiles"] >= 16 and (amounts or model != "custom")
-    )
-    run["tail"] = min(FAR_TAIL, run["alpha"]) / 4 if uneven else None
-    # A sweep has enough data for each time step, and a pinned start needs each by itself.
-    run["pools_time"] = run["time_index"] == "on" and not (
-        sweeping or run["levels"] == "lower" or run["initial"] != "zero"
-    )
-    run["warm_start"] = earlier and str(getattr(settings.warm_start, "directory", settings.warm_start))
-    checks.check_recipe(recipe := Recipe.of(run | kept), given, problem)
+    checks.check_recipe(recipe, settings.given(), problem)
     return recipe
 
 
-def is_short(recipe: Recipe) -> bool:
-    return recipe.experience.steps < WARM_FULL_STEPS * USUAL_STEPS[recipe.experience.source]
+def resolved(recipe: Recipe, problem: Problem) -> dict[str, Any]:
+    """The settings that make this recipe and problem again. Each of the user's own parts is "custom"."""
+    settings = recipe.as_settings() | recipe.task | dict.fromkeys(recipe.own, "custom")
+    settings["gamma"] = problem.discounting.gamma
+    if problem.horizon_given:  # giving one that was only found would end the episodes that outlast it
+        settings["horizon"] = problem.discounting.horizon or math.inf
+    if problem.record:
+        settings["holdout"] = problem.record["holdout"]
+    if recipe.play.measuring_steps:  # the episodes follow from it
+        del settings["episodes"]
+    idle = checks.idle_settings(recipe, problem)
+    names = [field.name for field in fields(TrainSettings) if field.name not in idle]
+    return {name: settings[name] for name in names if settings.get(name) is not None}
 
 
-def _sweeps(run: dict[str, Any], problem: Problem) -> None:
-    mdp, worth = problem.known_model("sweep"), problem.discounting.worth(problem.discounting.horizon)
-    # Adam moves an entry by about one step size a sweep, so returns of many reward ranges need longer strides.
-    # Otherwise short strides suit a long view, in which their noise piles up.
-    reach = min(abs(solve_mean(mdp, problem.discounting).value) / mdp.reward_unit, worth)
-    run.setdefault("lr", lr := max(min(0.3, 3 / worth), 0.03 * round(reach)))
-    run.setdefault("last_lr_share", 1e-5 / lr)
-    run.setdefault("quantiles", 256 if run["time_index"] == "off" else 64)
+def _preset(given: Chosen, problem: Problem) -> str:
+    if problem.interface.actions.width:
+        kind = "actor-critic"
+    elif given["model"] == "table":
+        kind = "swept-table" if given["source"] == "sweep" else "table"
+    else:
+        kind = "network"
+    if "preset" not in given:
+        return f"{kind}-low-alpha" if given["alpha"] < presets.LOW_ALPHA and given["source"] == "online" else kind
+    if given["preset"] == "paper":
+        if (given["algo"], kind) != ("varq", "swept-table") or problem.record:
+            raise InputError("The paper's protocol is VaR-Q, sweeping a table over a known model.")
+    elif given["preset"].removesuffix("-low-alpha") != kind:
+        fitting = " or ".join(name for name in presets.PRESETS if name.startswith(kind))
+        raise InputError(
+            f"--preset {given['preset']} is for another kind of run. With these actions, --model {given['model']} and "
+            f"--source {given['source']}, choose {fitting}."
+        )
+    return given["preset"]
 
 
-def _experience(run: dict[str, Any], problem: Problem, warm: bool) -> None:
-    default, online, updates = run.setdefault, run["source"] == "online", run["updates"]
-    worth = problem.discounting.worth(problem.discounting.horizon)
-    # An actor and its critic follow each other, which takes longer over a long view, and in many dimensions.
-    if amounts := problem.interface.actions.width:
-        updates = int(updates * min(max(worth / 40, amounts / 6, 1), 2.5))
-    steps = run["steps"]
-    spaced = steps // int(updates * (WARM_UPDATES if warm else 1))
-    every = default("update_every", min(800_000 // updates, max(8, spaced)))
-    default("batch", max(run["least_batch"], 256 if run["source"] == "log" else run["replays"] * every))
-    default("curiosity", 1.0 * online)
-    # Errors pile up over fewer backups. Looking past noise and near-best actions fattens a tail, though.
-    rounding = math.floor if amounts or run["alpha"] < LOW_LEVEL else math.ceil
-    free = "lookahead" not in run
-    default("lookahead", min(8, max(1, rounding(worth / 25))) if online else 1)
-    run["focused_lookahead"] = max(
-        run["lookahead"], FOCUSED_LOOKAHEAD * (free and amounts > 0 and run["alpha"] >= LOW_LEVEL)
+def _inherited(earlier: Recipe | None) -> dict[str, Any]:
+    """What gives the earlier weights their meaning."""
+    if earlier is None:
+        return {}
+    saved, names = earlier.as_settings(), ["levels", "pool_time", *(field.name for field in fields(Shape))]
+    return {name: saved[name] for name in names if name not in ("compiled", "sparse")}
+
+
+def _task(given: Chosen) -> dict[str, Any]:
+    task = {}
+    for name in TASK:
+        if given.get(name, False) is not False:
+            with suppress(TypeError, ValueError):
+                task[name] = json.loads(json.dumps(given[name], allow_nan=False))
+    if ":" in task.get("test_env", ""):  # a module:Id is code, which a run's folder must not bring in
+        del task["test_env"]
+    return task
+
+
+def _on(condition: object) -> str:
+    return "on" if condition else "off"
+
+
+def _smooth(chosen: Chosen) -> bool:
+    """Whether anything is gained by reading values between the cells."""
+    return chosen["source"] != "sweep" and chosen["levels"] != "lower" and "samples" not in chosen
+
+
+def _shape(chosen: Chosen, given: Chosen, problem: Problem) -> dict[str, Any]:
+    sweeping, discounting = chosen["source"] == "sweep", problem.discounting
+    dimensions, numbers = problem.interface.actions.width, problem.interface.width
+    time_index = chosen.get("time_index") or _on(_horizon_matters(problem, use_model=sweeping))
+    faded = max(_NEGLIGIBLE, discounting.gamma ** (discounting.horizon or 0))
+    weight = chosen.get("time_weight", 1.0 if "time_index" in given else faded)
+    quantiles = chosen.get("quantiles", 256 if time_index == "off" else 64)
+    # With discrete actions, shortfalls have no levels, and a user's network reads its levels as they are.
+    on_levels = (chosen["risk"] == "var" or chosen["algo"] == "iqn") and chosen["model"] != "custom"
+    uneven = (dimensions or on_levels) and chosen["source"] == "online" and _smooth(chosen) and quantiles >= 16
+    # A critic needs more room to tell many action dimensions apart, or to read them with many numbers.
+    large = dimensions > 4 or (dimensions and numbers > 16)
+    # A sweep has enough data for each time step, and a pinned start needs each by itself.
+    apart = sweeping or chosen["levels"] == "lower" or chosen["initial"] != "zero"
+    return {
+        "time_index": time_index,
+        "time_weight": weight,
+        "time_paces": chosen.get("time_paces", (0.25 * weight, weight)),
+        "time_knots": chosen.get("time_knots", 16),
+        "pool_time": chosen.get("pool_time", _on(time_index == "on" and not apart)),
+        "quantiles": quantiles,
+        "tail": chosen.get("tail", min(_FAR_TAIL, chosen["alpha"]) / 4 if uneven else 0),
+        "hidden": chosen.get("hidden", (256 if numbers > 16 else 128, 128, 128) if large else (128, 64, 64)),
+        "sparse": chosen["model"] == "table" and not sweeping and chosen["optimizer"] != "custom",
+        "proposals": 0 if not dimensions else 1 if chosen["algo"] == "iqn" else chosen["proposals"],
+        "countdown": chosen.get("countdown", 0),
+    }
+
+
+def _learning(chosen: Chosen, given: Chosen, problem: Problem, tail: float) -> dict[str, Any]:
+    warm, sweeping = "warm_start" in given, chosen["source"] == "sweep"
+    if "final_lr_share" in chosen:
+        lr, share = chosen["lr"], chosen["final_lr_share"]
+    else:
+        usual = _sweeping_lr(problem)
+        lr, share = chosen.get("lr", usual), 1e-5 / usual
+    fresh_lr = None
+    if warm and "lr" not in given:
+        short = Constants.of(given.get("constants")).warm_start.short
+        fresh_lr, lr = lr, lr * (_WARM_LR_SHARE * min(1, chosen["steps"] / presets.STEPS[chosen["source"]] / short))
+    narrows = not ("kappa" in given or sweeping or warm)
+    distortion = chosen.get("distortion", chosen["risk"])
+    on_levels = chosen["risk"] == "var" or chosen["algo"] == "iqn" or tail
+    # Algorithm 2 clips nothing. A warm start's first episodes may show far less than its values rightly hold.
+    clips = chosen["optimizer"] != "sgd" if sweeping else not warm
+    return {
+        "lr": lr,
+        "final_lr": chosen.get("final_lr", lr * share),
+        "fresh_lr": chosen.get("fresh_lr", fresh_lr),
+        "early_kappa": chosen["early_kappa"] if narrows else given.get("early_kappa"),
+        "distortion": distortion,
+        "eta": chosen.get("eta", DEFAULT_ETA.get(distortion)),
+        "interpolate": chosen.get("interpolate", _on(on_levels and _smooth(chosen))),
+        "clip": chosen.get("clip", _on(clips)),
+    }
+
+
+def _sweeping_lr(problem: Problem) -> float:
+    """Adam moves an entry by about the learning rate in a sweep, so returns of many reward ranges need a high one.
+
+    Otherwise a long effective horizon needs a low one, since the steps' noise adds up over it.
+    """
+    mdp, effective = problem.known_model("sweep"), problem.discounting.worth(problem.discounting.horizon)
+    reach = min(abs(solve_mean(mdp, problem.discounting).value) / mdp.reward_unit, effective)
+    return max(min(0.3, 3 / effective), 0.03 * round(reach))
+
+
+def _experience(chosen: Chosen, given: Chosen, problem: Problem) -> dict[str, Any]:
+    online, warm, steps, updates = (
+        chosen["source"] == "online",
+        "warm_start" in given,
+        chosen["steps"],
+        chosen["updates"],
     )
-    numbers = problem.interface.width
-    # A critic runs out of room where it must tell many amounts apart, or read them with many numbers.
-    roomy = amounts > 4 or (amounts and numbers > 16)
-    default("hidden", (256 if numbers > 16 else 128, 128, 128) if roomy else HIDDEN)
-    default("buffer", min(1_000_000, 4 * 10**9 // (8 * numbers)))  # 4 GB, for two float32 observations a step
-    run["envs"] = _envs(run.get("envs"), 2 * every, steps // problem.discounting.steps, problem.copies)
+    effective, dimensions = problem.discounting.worth(problem.discounting.horizon), problem.interface.actions.width
+    if dimensions:  # an actor and its critic follow each other, which takes longer far ahead and in many dimensions
+        updates = int(updates * min(max(effective / 40, dimensions / 6, 1), 2.5))
+    spaced = steps // int(updates * (_WARM_UPDATES if warm else 1))
+    every = chosen.get("update_every", min(presets.STEPS["online"] // updates, max(8, spaced)))
+    batch = max(chosen["least_batch"], 256 if chosen["source"] == "log" else chosen["replays"] * every)
+    rounded = math.ceil if chosen["round_lookahead"] == "up" else math.floor
+    lookahead = chosen.get("lookahead", min(8, max(1, rounded(effective / 25))) if online else 1)
+    warped = (given if "lookahead" in given else chosen).get("warped_lookahead", 1)
+    fitting = 4 * 10**9 // (8 * problem.interface.width)  # 4 GB, for two float32 observations a step
+    return {
+        "update_every": every,
+        "batch": chosen.get("batch", batch),
+        "curiosity": chosen.get("curiosity", 1.0 if online and not warm else 0.0),
+        "lookahead": lookahead,
+        "warped_lookahead": max(lookahead, warped),
+        "action_warping": chosen.get("action_warping", "off"),
+        "buffer": chosen.get("buffer", min(1_000_000, fitting)),
+        "envs": _envs(chosen.get("envs"), 2 * every, steps // problem.discounting.steps, problem.copies),
+        "units": "returns",
+    }
 
 
 def _envs(given: int | None, usual: int, episodes: int, copies: Copies | None) -> int:
@@ -183,39 +246,57 @@ def _envs(given: int | None, usual: int, episodes: int, copies: Copies | None) -
     if not copies.kind.rows:
         usual = min(usual, max(1, limit - 1))  # one copy is left for the curves' episodes
     elif not resizable(copies.make):  # its rows are stepped anyway, and may differ
-        usual = max(usual, episodes // EPISODES_OF_A_ROW)
+        usual = max(usual, episodes // _EPISODES_OF_A_ROW)
     return min(given or usual, limit)
 
 
-def _acting(run: dict[str, Any], problem: Problem, exact: bool, earlier: Recipe | None) -> None:
-    default = run.setdefault
-    acting = default("acting", "target" if run["levels"] == "lower" or "target" in run else "auto")
-    default("target", "reset" if (run["levels"], acting) == ("lower", "target") else "carry")
-    offered = TRIED_WITH_AMOUNTS[run["risk"]] if problem.interface.actions.width else TRIED[run["risk"]][not exact]
-    if run["alpha"] < LOW_LEVEL and run["source"] == "online" and offered == TRIED["var"][1]:
-        offered = TRIED_AT_LOW_LEVELS
-    run["ways"] = offered if acting == "auto" else (acting,)
+def _acting(chosen: Chosen, given: Chosen) -> dict[str, Any]:
+    as_printed = (chosen["levels"] == "lower" or "target" in given) and "ways" not in given
+    acting = chosen.get("acting", "target" if as_printed else "auto")
+    return {
+        "acting": acting,
+        "ways": chosen["ways"] if acting == "auto" else (acting,),
+        "target": chosen.get("target", "reset" if (chosen["levels"], acting) == ("lower", "target") else "carry"),
+    }
 
-    rarity = max(1.0, 0.05 / run["alpha"])  # a lower level has fewer of its episodes in the tail
-    size = run["steps"]  # a policy deserves as much calibration as all of its training
+
+def _budgets(chosen: Chosen, given: Chosen, problem: Problem, earlier: Recipe | None) -> dict[str, Any]:
+    """For calibrating and measuring. They follow the steps of all the training that the policy has had."""
+    steps = chosen["steps"]
     if earlier:
-        size = max(
-            size,
-            earlier.experience.steps
-            if earlier.experience.source == "online" and not earlier.warm_start
-            else USUAL_STEPS["online"],
-        )
-    budget = int(size // 2 * min(rarity, 10))
-    run["calibration_steps"] = None if problem.model or problem.record or "calibration" in run else budget
-    default(
-        "calibration",
-        0
-        if acting == "markov"
-        else int(problem.calibration_episodes() * (1 if run["calibration_steps"] is None else min(rarity, 5))),
-    )
+        from_nothing = earlier.experience.source == "online" and not earlier.warm_start
+        steps = max(steps, earlier.experience.steps if from_nothing else presets.STEPS["online"])
+    rarity = max(1.0, 0.05 / chosen["alpha"])  # a lower level has fewer of its episodes in the tail
+    limited = not (problem.model or problem.record or "calibration" in chosen)
+    calibration = int(problem.calibration_episodes() * (min(rarity, 5) if limited else 1))
     measured = problem.test or problem
-    follows = "episodes" not in run and run["source"] == "online" and not measured.model
-    run["measuring_steps"] = min(MEASURING_STEPS, 4 * size) if follows else None
-    episodes = REAL_EPISODES if follows else measured.measured_episodes()
-    default("episodes", episodes and max(episodes, enough_episodes(run["alpha"])))
-    default("estimator", problem.estimator())
+    by_steps = "episodes" not in given and chosen["source"] == "online" and not measured.model
+    episodes = REAL_EPISODES if by_steps else measured.measured_episodes()
+    return {
+        "calibration": chosen.get("calibration", 0 if chosen.get("acting") == "markov" else calibration),
+        "calibration_steps": chosen.get("calibration_steps", int(steps // 2 * min(rarity, 10)) if limited else None),
+        "measuring_steps": chosen.get("measuring_steps", min(MEASURING_STEPS, 4 * steps)) if by_steps else None,
+        "episodes": chosen.get("episodes", episodes and max(episodes, enough_episodes(chosen["alpha"]))),
+        "estimator": chosen.get("estimator", problem.estimator()),
+    }
+
+
+def _horizon_matters(problem: Problem, use_model: bool) -> bool:
+    """Without a model the discount at an episode's end decides. With one, the best VaR at every level does."""
+    gamma, horizon, mdp = problem.discounting.gamma, problem.discounting.horizon, problem.model
+    if horizon is None:
+        return False
+    cut = problem.copies.habits.cut if problem.copies else None
+    faded = gamma ** min(horizon, cut or horizon) <= _NEGLIGIBLE
+    if gamma in (0, 1) or not (use_model and mdp) or (horizon < 4 and not faded):
+        return not faded
+    # Stationary values are those of a far longer horizon. They will do if the discount has left little of the
+    # difference, or if episodes end by themselves well before the horizon at every level.
+    steps, tolerance = (horizon, _NEGLIGIBLE) if faded else (horizon // 2, 1e-6)
+    endless, starts = Discounting(gamma, None).steps, np.flatnonzero(mdp.start)
+    if steps >= endless:
+        return False
+    layers = (value[starts] for value, _ in backups(mdp, Discounting(gamma, endless), Grid(64, "mid")))
+    short = deque(islice(layers, steps), maxlen=1)[0]
+    size = np.maximum(np.abs(short), np.median(np.abs(short)))
+    return any((np.abs(longer - short) > tolerance * size).any() for longer in islice(layers, 9 * horizon))

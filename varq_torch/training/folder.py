@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,7 +26,7 @@ TEST_MODEL, START = "test-model.safetensors", "start.safetensors"
 _IDS = ("state_ids", "action_ids")
 
 
-def claim(out: str | Path | None, name: str) -> Path:
+def claim(out: str | os.PathLike[str] | None, name: str) -> Path:
     """Make the folder for a new run, never one that holds anything."""
     if out is not None:
         make_folder(folder := Path(out))

@@ -4,56 +4,47 @@ import math
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import numpy as np
 import torch
 
+from varq_torch.config.presets import STEPS
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.machine import keep_freed_memory
 from varq_torch.support.seeds import Stream
-from varq_torch.training.defaults import is_short
 from varq_torch.training.learner import Learner
-from varq_torch.training.misfit import Misfit
 from varq_torch.training.online import Online
-from varq_torch.training.optimizer import SGD, Adam
+from varq_torch.training.optimizer import BETAS, SGD, Adam, OwnOptimizer
+from varq_torch.training.parts import Parts
 from varq_torch.training.sources import Logged, Source, Sweeps
-from varq_torch.training.start import Start
+from varq_torch.training.start import Misfit, Start
 from varq_torch.training.updates import Batch, PlainUpdate
 
 SOURCES: dict[str, type[Source]] = {"sweep": Sweeps, "online": Online, "log": Logged}
-_OTHER_SIZE = 10.0  # times
-_MORE_UPDATES = 2  # beside each usual one, in a short warm start that has to unlearn
-_JUDGED_UNTIL = 0.75  # the share of a warm start in which its values may be refuted
 
 
 class Trainer:
     """A learner, the source of its transitions, and its optimiser. A `start` brings its own units."""
 
-    def __init__(self, learner: Learner, start: Start | None = None) -> None:
+    def __init__(self, learner: Learner, start: Start | None = None, parts: Parts = Parts()) -> None:
         self.start, self._misfit, self._refuted_at = start, Misfit(), 0.0
         if start:
             start.put_in(learner.algorithm)
         self.learner, recipe, learning = learner, learner.recipe, learner.recipe.learning
         keep_freed_memory()
         self._rng, twin = Stream.TRAINING.rng(recipe.seed), learner.twin
-
-        table, adam, weights = recipe.shape.model == "table", learning.optimizer == "adam", learner.q.parameters()
-        # The loss is a mean over transitions and levels, so a table entry's gradient is tiny, and so is Adam's eps.
-        self.optimizer = (twin.adam if twin else Adam)(weights, 1e-15 if table else 1e-8) if adam else SGD(weights)
+        self._warm, self.optimizer = recipe.constants.warm_start, make_optimizer(learner, parts)
         faster = twin and twin.update(self.optimizer)
         self.update = faster or PlainUpdate(learner.algorithm, self.optimizer, learning.target_rate)
         values = partial(learner.values, twin=twin.in_training() if faster else None)
         self.source = SOURCES[recipe.experience.source](learner.problem, recipe, values, self._rng)
         self._fitted = self.source.units.scale  # what a warm start would have taken, were it fresh
-        # SGD undoes that mean: Algorithm 2 steps each entry by β. As printed, it clips nothing either.
-        self._lr_factor = (
-            self.source.batch_size * (learning.samples or learner.q.quantiles) if table and not adam else 1
-        )
-        # A warm start's first episodes may have shown far less than its values rightly hold.
-        self._clips = adam if recipe.experience.source == "sweep" else not start
+        self._lr_factor = 1
+        if (recipe.shape.model, learning.optimizer) == ("table", "sgd"):
+            # The loss is a mean over transitions and levels, and Algorithm 2 steps each entry by β.
+            self._lr_factor = self.source.batch_size * (learning.samples or learner.q.quantiles)
 
     def updates(self) -> Iterator[float]:
         """Train, yielding the loss after every update."""
@@ -64,18 +55,21 @@ class Trainer:
                 if source.units.new:
                     self._fitted = source.units.scale
                 source.units.scale, source.units.new = algorithm.scale, False
-            algorithm.scale, algorithm.bounds = source.units.scale, source.units.bounds if self._clips else None
-            algorithm.kappa = recipe.learning.band(progress)
+            algorithm.scale, algorithm.bounds = (
+                source.units.scale,
+                source.units.bounds if recipe.learning.clip else None,
+            )
+            algorithm.kappa = recipe.learning.band(progress, recipe.constants.optimizer.kappa_decay)
             if source.units.new:
                 self.learner.prepare(source.units)
                 source.units.new = False
             batch = source.batch()
-            if recipe.learning.fresh_lr and not self._misfit.refuted and progress < _JUDGED_UNTIL:
+            if recipe.learning.fresh_lr and not self._misfit.refuted and progress < self._warm.tested_until:
                 self._judge(batch)
                 self._refuted_at = progress
             step_size = self.step_size(progress) * self._lr_factor
             if self._is_behind and recipe.experience.source != "sweep":  # a sweep has one batch
-                for _ in range(_MORE_UPDATES):
+                for _ in range(self._warm.extra_updates):
                     self.update(source.batch(), step_size)
             loss = self.update(batch, step_size)
             if not math.isfinite(loss):
@@ -92,7 +86,8 @@ class Trainer:
     @property
     def _is_behind(self) -> bool:
         """Unlearning takes steps too, and a short warm start may not have enough."""
-        return self._misfit.refuted and is_short(self.learner.recipe)
+        experience = self.learner.recipe.experience
+        return self._misfit.refuted and experience.steps < self._warm.short * STEPS[experience.source]
 
     def warn_if_behind(self) -> None:
         recipe = self.learner.recipe
@@ -105,10 +100,10 @@ class Trainer:
 
     def _judge(self, batch: Batch) -> None:
         algorithm, discounting = self.learner.algorithm, self.learner.problem.discounting
-        self._misfit.look(algorithm, batch, self.source.distinct, discounting.worth(discounting.horizon))
-        old, new = algorithm.scale, self._fitted
-        # Rewards of quite another size are out of the step size's reach in the old units, or lost in its noise.
-        resized = old.compress == new.compress and not 1 / _OTHER_SIZE < new.unit / old.unit < _OTHER_SIZE
+        self._misfit.look(algorithm, batch, self.source.distinct, discounting.worth(discounting.horizon), self._warm)
+        old, new, ratio = algorithm.scale, self._fitted, self._warm.refit_ratio
+        # Rewards of quite another size would take too many updates in the old units, or be lost in their noise.
+        resized = old.compress == new.compress and not 1 / ratio < new.unit / old.unit < ratio
         if self._misfit.refuted and resized:
             algorithm.scale = new
 
@@ -123,7 +118,7 @@ class Trainer:
         return {
             "weights": algorithm.state_dict(),
             "scale": asdict(algorithm.scale),
-            "optimizer": self.optimizer.memory,
+            "optimizer": self.optimizer.state(),
             "generators": generators,
             "source": source,
             "start": {"misfit": vars(self._misfit), "at": self._refuted_at, "fitted": asdict(self._fitted)},
@@ -137,11 +132,9 @@ class Trainer:
             raise InputError(f"The checkpoint's weights do not fit the model. {error}") from None
         algorithm.scale = self.source.units.scale = ReturnScale(**state["scale"])
         self.source.units.new = False
-        if "start" in state:  # format version 5 had none
-            self._misfit, self._refuted_at = Misfit(**state["start"]["misfit"]), state["start"]["at"]
-            self._fitted = ReturnScale(**state["start"]["fitted"])
-        for own, saved in zip(chain(*self.optimizer.memory), chain(*state["optimizer"]), strict=True):
-            own.copy_(saved)
+        self._misfit, self._refuted_at = Misfit(**state["start"]["misfit"]), state["start"]["at"]
+        self._fitted = ReturnScale(**state["start"]["fitted"])
+        self.optimizer.restore(state["optimizer"])
         self._rng.bit_generator.state = generators["numpy"]
         self.source.restore(state["source"])
         torch.set_rng_state(generators["cpu"])
@@ -164,3 +157,15 @@ class Trainer:
         if not self._weights_are_finite():
             return "the last update left weights that are not finite. Lower --lr."
         return "the model gave huge or undefined values from finite inputs and weights. Lower --lr, or check it."
+
+
+def make_optimizer(learner: Learner, parts: Parts) -> SGD:
+    recipe, weights, constants = learner.recipe, learner.q.parameters(), learner.recipe.constants.optimizer
+    if recipe.learning.optimizer == "custom":
+        return OwnOptimizer(weights, parts.optimizer, recipe.learning.lr)
+    if recipe.learning.optimizer == "sgd":
+        return SGD(weights)
+    eps = constants.table_eps if recipe.shape.model == "table" else constants.eps
+    if learner.twin and constants.betas == BETAS:  # the kernels are compiled for these
+        return learner.twin.adam(weights, eps)
+    return Adam(weights, eps, constants.betas)

@@ -12,27 +12,15 @@ from gymnasium.spaces import Discrete
 from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.history import trailed_columns
-from varq_torch.nn.focus import fitted_focus, inward, outward
+from varq_torch.nn.focus import inward, outward
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.player import next_target
 from varq_torch.support.errors import InputError, warn
-from varq_torch.training.exploration import HeldActions, NoisyAmounts, Novelty
+from varq_torch.training.exploration import HeldActions, NoisyActions, Novelty, fitted_focus
 from varq_torch.training.replay import Replay
 from varq_torch.training.sources import Source, Units
 
-_WARM_UP = 0.02  # the share of the steps that is played at random, and fits the scaling
-_EXPLORATION_DECAY = 0.3  # the share of the steps over which ε falls to its final value
-_TRAINED_EXPLORATION = 0.25  # the first ε where there is a policy already
-_CURIOSITY_DECAY = 0.5  # and that over which the bonus for novelty falls to 0, leaving time to forget it
-_PATIENCE = 0.75  # while nothing has been paid, the bonus stays whole for up to this share
-_NEAR_BEST = 500.0  # in typical rewards, over the square root of the steps so far
-_NEAR_BEST_AT_LEAST = 2.0
-_REVIEW_GROWTH = 1.3  # stored actions are judged again whenever the steps have grown by this factor
-_BOLDEST_AIM = 0.65  # on uneven cells. An episode that falls behind reaches the higher levels anyway
-_FOCUS_AT = 0.15, 0.3  # the shares of the steps after which the amounts that the policy plays are looked at
-_CALMER = 1.5  # times, in the distance between the rewards' quartiles
-_RECENT, _FINE_UPDATES = 0.25, 3  # a share of the steps; times as many
 _SAVED = ("steps", "_returns", "_batches", "_paid", "_observation", "_mask", "_steps_left", "_target", "_earned",
           "_gained", "_extremes", "_reviewed", "_first", "_first_open")  # fmt: skip
 
@@ -44,25 +32,26 @@ class Online(Source):
         self, problem: Problem, recipe: Recipe, values: Callable[[], LearnedValues], rng: np.random.Generator
     ) -> None:
         super().__init__(problem, recipe, values, rng)
+        self._constants, self._warping, noise = (
+            recipe.constants.online,
+            recipe.constants.warping,
+            recipe.constants.noise,
+        )
         envs, steps, self._discounting = recipe.experience.envs, recipe.experience.steps, problem.discounting
         self._view, self._reset, self.batch_size = values(), recipe.play.target == "reset", recipe.experience.batch
         self._batches, self._reviewed, grid = 0.0, 0, self._view.grid
-        self._cells = int((grid.levels <= _BOLDEST_AIM).sum()) if grid.tail else grid.cells
+        self._cells = int((grid.levels <= self._constants.highest_aim).sum()) if grid.tail else grid.cells
         self._returns: list[float] = []  # of the episodes that ended since the last `news`
         self._simulator = problem.training_simulator(envs)
         self._simulator.start(envs, rng)
         self._observation, self._mask = problem.observe(self._simulator)
         self._steps_left, self._target = np.full(envs, self._discounting.steps), np.full(envs, np.nan)
         self._earned, self._gained = np.zeros((2, envs))  # each episode's rewards so far: all, and those above 0
-        self._actions, self._novelty, parts = (
-            problem.interface.actions,
-            Novelty(recipe.seed),
-            (envs, self._discounting.steps, rng),
-        )
-        width = self._actions.width
-        self._random = NoisyAmounts(*parts, width, recipe.experience.exploration) if width else HeldActions(*parts)
+        self._actions, self._novelty = problem.interface.actions, Novelty(recipe.seed, noise.count_axes)
+        width, shared = self._actions.width, (envs, self._discounting.steps, rng, noise)
+        self._random = NoisyActions(*shared, width, recipe.experience.exploration) if width else HeldActions(*shared)
         self.replay = Replay(max(envs, min(recipe.experience.buffer, steps + envs)), envs)
-        self._warm_up = min(max(int(_WARM_UP * steps), 1000), steps // 2 + 1)
+        self._warm_up = min(max(int(self._constants.warm_up * steps), self._constants.least_warm_up), steps // 2 + 1)
         self._trained = recipe.warm_start is not None
         if self._trained:  # it must not forget the later steps of an episode for want of seeing any
             self._warm_up = min(max(self._warm_up, envs * self._discounting.steps), steps // 2 + 1)
@@ -79,18 +68,21 @@ class Online(Source):
             self._gather_units(self._exploration)
         while self.steps < self._warm_up + self._batches * settings.update_every:
             self._play(self._exploration)
-        due = any(before < share * settings.steps <= self.steps for share in _FOCUS_AT)
-        if due and self._actions.width and units.focus is None and not (warming_up or self._trained):
-            warming_up = self._refocus()
-        self._batches += 1 / _FINE_UPDATES if self._fine else 1
+        due = any(before < share * settings.steps <= self.steps for share in self._warping.at)
+        if due and settings.action_warping and units.focus is None and not (warming_up or self._trained):
+            warming_up = self._warp()
+        self._batches += 1 / self._warping.updates if self._refining else 1
         lost, gained = self._extremes if settings.units == "returns" else (-np.inf, np.inf)
         # Until the first reward, any unit is as good as another.
         if warming_up or (unpaid and self._paid != (0, 0) and settings.units == "returns"):
             fitted = ReturnScale.fitted(self.replay["reward"], self._discounting, max(-lost, gained) or 1.0)
             units.scale = replace(fitted, unit=fitted.unit / settings.magnify)
         # Networks can bootstrap their way past any possible return. Next values are held within reach.
-        worth = self._discounting.worth(self._discounting.horizon if self._discounting.gamma == 1 else None)
-        units.bounds = float(max(self._paid[0] * worth, lost)), float(min(self._paid[1] * worth, gained) + self._bonus)
+        effective = self._discounting.worth(self._discounting.horizon if self._discounting.gamma == 1 else None)
+        units.bounds = (
+            float(max(self._paid[0] * effective, lost)),
+            float(min(self._paid[1] * effective, gained) + self._bonus),
+        )
 
     def _gather_units(self, share: float) -> None:
         """Play the steps to which the scaling is fitted, with this share of random actions."""
@@ -103,29 +95,30 @@ class Online(Source):
             self._novelty.fit(units.observations)
             self.replay["region"][:] = self._novelty.visit(self.replay["next_observation"])
 
-    def _refocus(self) -> bool:
-        """Begin again if the policy keeps to a small part of its range: random play then showed the wrong sizes."""
+    def _warp(self) -> bool:
+        """Warp the actions and begin again, if the policy's range is so small that the units do not fit it."""
         rewards = self.replay["reward"][self.replay["real"]] if "real" in self.replay.columns else self.replay["reward"]
         first, last = rewards[: self._warm_up], rewards[-self._warm_up :]
         wild, calm = (np.ptp(np.quantile(each, [0.25, 0.75])) for each in (first, last))
-        if last.mean() <= first.mean() or wild <= _CALMER * calm:
-            return False  # it has yet to find its way, or random play was no bad guide
-        rows = np.linspace(0, len(self.replay) - 1, 2048).astype(int)
+        if last.mean() <= first.mean() or wild <= self._warping.calmer * calm:
+            return False  # the policy has not improved yet, or the units fit well enough
+        rows = np.linspace(0, len(self.replay) - 1, self._warping.samples).astype(int)
         seen = self.replay["observation"][rows], self.replay["steps_left"][rows], None
         greedy = self._view.decide(*seen, np.full((len(rows), 1), np.nan), np.arange(len(rows)) % self._cells).actions
-        if (focus := fitted_focus(greedy[:, 0])) is None:
+        if (focus := fitted_focus(greedy[:, 0], self._warping)) is None:
             return False
         self.units.focus, self.replay.added = focus, 0
         self._restart(np.arange(len(self._earned)))
-        self._gather_units(_TRAINED_EXPLORATION)
+        self._gather_units(self._constants.trained_exploration)
         return True
 
     def batch(self) -> dict[str, np.ndarray]:
-        if self._settings.lookahead > 1 and not self._actions.width and self.steps > _REVIEW_GROWTH * self._reviewed:
+        due = self.steps > self._constants.review_growth * self._reviewed
+        if due and self._settings.lookahead > 1 and not self._actions.width:
             self._review()
-        lookahead = self._settings.focused_lookahead if self._fine else self._settings.lookahead
+        lookahead = self._settings.focused_lookahead if self._refining else self._settings.lookahead
         # Looking far ahead teaches the values of the policy that played, so that must be a recent one.
-        latest = math.ceil(_RECENT * self._settings.steps) if self._fine else None
+        latest = math.ceil(self._warping.recent * self._settings.steps) if self._refining else None
         columns = self.replay.sample(self.batch_size, self._rng, lookahead, self._discounting.gamma, latest)
         regions = columns.pop("region", np.zeros(0))
         if bonus := self._bonus / self._discounting.worth(self._discounting.horizon):
@@ -162,21 +155,23 @@ class Online(Source):
                 yield column, trail[replay["real"]] if "real" in replay.columns else trail
 
     @property
-    def _fine(self) -> bool:
-        """Whether magnified amounts are being set with a longer view, and more updates."""
+    def _refining(self) -> bool:
+        """Whether warped actions are being learned with longer n-step returns, and more updates."""
         return self.units.focus is not None and self._settings.focused_lookahead > self._settings.lookahead
 
     @property
     def _exploration(self) -> float:
         """ε: the share of steps on which the action is random."""
-        first = _TRAINED_EXPLORATION if self._trained else 1.0
-        return max(self._settings.exploration, first * (1 - self.steps / (_EXPLORATION_DECAY * self._settings.steps)))
+        first = self._constants.trained_exploration if self._trained else 1.0
+        decay = self._constants.exploration_decay * self._settings.steps
+        return max(self._settings.exploration, first * (1 - self.steps / decay))
 
     @property
     def _bonus(self) -> float:
         """What a whole episode in new places would add to its return."""
-        progress = self.steps / self._settings.steps
-        fading = 1.0 if self._paid == (0, 0) and progress < _PATIENCE else max(0.0, 1 - progress / _CURIOSITY_DECAY)
+        progress, own = self.steps / self._settings.steps, self._constants
+        waiting = self._paid == (0, 0) and progress < own.bonus_patience
+        fading = 1.0 if waiting else max(0.0, 1 - progress / own.bonus_decay)
         return self._settings.curiosity * fading * self.units.scale.typical
 
     @property
@@ -186,10 +181,11 @@ class Online(Source):
         It stands for the values' error. That falls with the data, but only so far where a network has to generalise.
         """
         reward = self.units.scale.typical / self._discounting.worth(self._discounting.horizon)
+        own = self._constants
         root = max(self.steps, 1) ** 0.5  # a warm start acts on its values from the first step
         if isinstance(self._problem.interface.observation_space, Discrete):
-            return reward * _NEAR_BEST / root * max(1 - self.steps / self._settings.steps, 0.1)
-        return reward * max(_NEAR_BEST / root, _NEAR_BEST_AT_LEAST)
+            return reward * own.near_best / root * max(1 - self.steps / self._settings.steps, own.near_best_fade)
+        return reward * max(own.near_best / root, own.near_best_floor)
 
     def state(self) -> dict[str, Any]:
         self._take_back()
@@ -219,7 +215,7 @@ class Online(Source):
     def _play(self, share: float, at_random: bool = False) -> None:
         """One step in every environment."""
         problem, settings, simulator = self._problem, self._settings, self._simulator
-        self._random.fine, looks_ahead = self.units.focus is not None, settings.focused_lookahead > 1
+        self._random.warped, looks_ahead = self.units.focus is not None, settings.focused_lookahead > 1
         drawn = self._random.draw(share, self._mask)
         greedy, follows = self._actions.blank(len(self._mask)), np.zeros(len(self._mask), bool)
         if not at_random:
@@ -232,7 +228,7 @@ class Online(Source):
         else:
             action = self._random.applied(drawn, inward(torch.from_numpy(greedy), focus).numpy())
             played = outward(torch.from_numpy(action), focus).numpy()
-        if looks_ahead and not at_random:  # an amount counts as the policy's own unless it was held at random
+        if looks_ahead and not at_random:  # a continuous action counts as the policy's own unless it was held at random
             follows = (
                 drawn[0, :, 0] > 0
                 if self._actions.width

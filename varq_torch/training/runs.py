@@ -1,7 +1,7 @@
 """Saving a run to its folder, and reading it back."""
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,21 +21,23 @@ from varq_torch.evaluation.report import RunReport
 from varq_torch.evaluation.risks import risk_of
 from varq_torch.nn.base import QFunction
 from varq_torch.nn.scale import ReturnScale
+from varq_torch.nn.support import seeded_support
+from varq_torch.offline.empirical import Empirical
+from varq_torch.offline.problem import UNKNOWN_ROWS, LogProblem
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError
 from varq_torch.support.returns import Discounting
 from varq_torch.training import folder
-from varq_torch.training import saved_log as logged
 from varq_torch.training.checkpoint import as_arrays, from_arrays
 from varq_torch.training.learner import Learner
 from varq_torch.training.parts import Parts
 from varq_torch.training.start import Start
-from varq_torch.training.upgrades import upgraded_extras, was_masked
+from varq_torch.training.upgrades import upgraded_counts, upgraded_extras, was_masked
 
 
 def save_plan(directory: Path, problem: Problem, recipe: Recipe, **results: Any) -> None:
     """What `--resume` needs to train from step 0. It shares its file with the `results`, once there are any."""
-    logged.save(directory, problem, bool(recipe.warm_start))
+    _save_log(directory, problem, bool(recipe.warm_start))
     plan = {"varq_torch": varq_torch.__version__, "problem": _described(directory, problem), "recipe": recipe.flat()}
     folder.write_manifest(directory, plan | results)
 
@@ -67,8 +69,8 @@ def save_start(directory: Path, start: Start) -> None:
 
 def read_start(directory: Path) -> Start:
     with folder.reading(directory / folder.START):
-        saved = from_arrays(safetensors.numpy.load((directory / folder.START).read_bytes()))
-        aim, histories = saved["aim"] and Aim(*saved["aim"]), [History(**each) for each in saved.get("histories", [])]
+        saved = upgraded_extras(from_arrays(safetensors.numpy.load((directory / folder.START).read_bytes())))
+        aim, histories = saved["aim"] and Aim(*saved["aim"]), [History(**each) for each in saved["histories"]]
         return Start(saved["weights"], ReturnScale(**saved["scale"]), aim, histories)
 
 
@@ -95,18 +97,20 @@ def read_plan(directory: Path, max_envs: int | None = None) -> tuple[Problem, Re
     """What a run, finished or not, set out to do."""
     manifest = folder.read_manifest(directory)
     with folder.reading(directory / folder.MANIFEST):
-        described = manifest["problem"]
-        test = described["test"] and _problem(directory, described["test"], max_envs, folder.TEST_MODEL)
-        problem, recipe = _problem(directory, described, max_envs, folder.MODEL), Recipe.of(manifest["recipe"])
+        described, recipe = manifest["problem"], Recipe.of(manifest["recipe"])
+        test = described["test"] and _problem(directory, described["test"], recipe, max_envs, folder.TEST_MODEL)
+        problem = _problem(directory, described, recipe, max_envs, folder.MODEL)
         problem = replace(problem, test=test, horizon_given=described["horizon_given"])
-    return logged.with_learned_rows(directory, problem, bool(recipe.warm_start)), recipe
+    return _with_learned_rows(directory, problem, bool(recipe.warm_start)), recipe
 
 
-def _problem(directory: Path, described: dict[str, Any], max_envs: int | None, model_file: str) -> Problem:
+def _problem(
+    directory: Path, described: dict[str, Any], recipe: Recipe, max_envs: int | None, model_file: str
+) -> Problem:
     name, arguments, interface = described["name"], described["gymnasium_arguments"], Interface.from_json(described)
     discounting, most = Discounting(described["gamma"], described["horizon"]), max_envs or described["max_envs"]
     if described["log"]:
-        return logged.read(directory, name, discounting, interface, described["log"])
+        return _read_log(directory, name, discounting, interface, described["log"], recipe)
     copies = copies_by_name(name, interface, discounting.steps, most, arguments)
     copies.meter.episodes = described["episodes_played"]
     vars(copies).update({name: described.get(name, unset) for name, unset in copies.notes.items()})
@@ -116,10 +120,10 @@ def _problem(directory: Path, described: dict[str, Any], max_envs: int | None, m
     return ModelProblem(name, discounting, interface, copies if described["has_env"] else None, mdp)
 
 
-def read_results(directory: Path, problem: Problem, recipe: Recipe, model: Any) -> tuple[QFunction, Agent, RunReport]:
+def read_results(directory: Path, problem: Problem, recipe: Recipe, parts: Parts) -> tuple[QFunction, Agent, RunReport]:
     manifest = folder.read_manifest(directory)
     with torch.random.fork_rng(devices=[]):  # drawing first weights must not move the caller's generator
-        learner = Learner(problem, recipe, Parts(model))
+        learner = Learner(problem, recipe, parts)
     with folder.reading(directory / folder.MANIFEST):
         learner.algorithm.scale = ReturnScale(**manifest["scale"])
         report = RunReport(**manifest.get("report") or _unmeasured(problem, recipe), run_dir=str(directory))
@@ -136,9 +140,8 @@ def read_results(directory: Path, problem: Problem, recipe: Recipe, model: Any) 
         raise InputError(f"The weights in {directory} do not fit the model. {error}") from None
     problem.interface.masked |= not problem.restricts and was_masked(starts.mask, problem.interface.mask_key)
     optimum = folder.read_optimum(directory, risk_of(recipe).curve) if problem.model else None
-    spent = {
-        name: getattr(report, name) for name in ("training_steps", "monitoring_steps", "learned_nothing", "kept_start")
-    }
+    of_training = "training_steps", "monitoring_steps", "learned_nothing", "kept_start", "preset"
+    spent = {name: getattr(report, name) for name in of_training}
     agent = agent_for(problem, recipe, learner.values, starts, directory, optimum, spent)
     agent.histories = [History(**each) for each in more["histories"]]
     if report.calibration_episodes and report.first_target is not None:
@@ -149,7 +152,55 @@ def read_results(directory: Path, problem: Problem, recipe: Recipe, model: Any) 
 
 def _unmeasured(problem: Problem, recipe: Recipe) -> dict[str, Any]:
     """The report of a run that was trained, and got no further."""
-    goal = {name: getattr(recipe, name) for name in ("alpha", "risk", "mean_weight", "threshold")}
+    goal = {name: getattr(recipe, name) for name in ("alpha", "risk", "mean_weight", "threshold", "preset")}
     known = {"algo": recipe.learning.algo, "time_index": recipe.shape.time_index == "on", "acting": recipe.play.ways[0]}
     unknown = {"episodes": 0, "first_target": None, "calibration_episodes": 0, "overestimates": False}
     return problem.describe() | goal | known | unknown
+
+
+_LOG, _ROWS = "log.safetensors", "rows.safetensors"
+
+
+def _save_log(directory: Path, problem: Problem, warm: bool) -> None:
+    """Enough of the log to act, to calibrate and to know its rows again, and none of its episodes.
+
+    A `warm` start in an environment hands on the rows too, even if there are none.
+    """
+    if problem.learned_rows is not None and (problem.record or warm) and not (directory / _ROWS).is_file():
+        folder.write_arrays(directory / _ROWS, {str(place): each for place, each in enumerate(problem.learned_rows)})
+    if isinstance(problem, LogProblem) and not (directory / _LOG).is_file():
+        arrays = (
+            vars(problem.counts) if problem.counts else {k: v.numpy() for k, v in problem.support.state_dict().items()}
+        )
+        folder.write_arrays(directory / _LOG, arrays)
+
+
+def _with_learned_rows(directory: Path, problem: Problem, warm: bool) -> Problem:
+    """Formats before 6 did not keep them, so a `warm` start of that time may have held out rows that it had seen."""
+    if (directory / _ROWS).is_file():
+        with folder.reading(directory / _ROWS):
+            arrays = safetensors.numpy.load((directory / _ROWS).read_bytes())
+            return replace(problem, learned_rows=tuple(arrays[str(place)] for place in range(len(arrays))))
+    if warm and problem.record:
+        problem.record["overlap"] = [UNKNOWN_ROWS]
+    return replace(problem, learned_rows=None if warm or problem.record else ())
+
+
+def _read_log(
+    directory: Path, name: str, discounting: Discounting, interface: Interface, facts: dict[str, Any], recipe: Recipe
+) -> LogProblem:
+    with folder.reading(directory / _LOG):
+        arrays = safetensors.numpy.load((directory / _LOG).read_bytes())
+        if interface.state_ids is not None:
+            arrays = upgraded_counts(arrays)
+            counts = Empirical(*(arrays[field.name] for field in fields(Empirical)))
+            return LogProblem(name, discounting, interface, None, facts, None, counts)
+        support = seeded_support(
+            interface.observation_space,
+            interface.actions.count,
+            facts["mask_places"],
+            facts["seed"],
+            recipe.constants.behaviour,
+        )
+        support.load_state_dict({key: torch.from_numpy(array) for key, array in arrays.items()})
+        return LogProblem(name, discounting, interface, None, facts, None, None, support)

@@ -55,7 +55,7 @@ class Source(ABC):
         """The fields of `Transitions`."""
 
     def news(self) -> dict[str, float]:
-        """Figures for the training curves, since it was last asked."""
+        """Metrics for the training curves, since it was last asked."""
         return {}
 
     def untaught_returns(self) -> np.ndarray:
@@ -151,13 +151,13 @@ class Logged(Source):
         # Where episodes were cut short, the later steps are learned as well only if a step may stand for any.
         self._any_time = log.step.max() + 1 != self._horizon and discounting.horizon is not None
         paid = min(0.0, log.reward.min()), max(0.0, log.reward.max())
-        worth = discounting.worth(discounting.horizon if discounting.gamma == 1 else None)
+        effective = discounting.worth(discounting.horizon if discounting.gamma == 1 else None)
         scale = ReturnScale.fitted(log.reward, discounting)
         if not log.returns(discounting)[1].any():  # whole episodes show how large returns get
             most = max(np.add.reduceat(np.maximum(sign * log.reward, 0), log.first[:-1]).max() for sign in (-1, 1))
             scale = ReturnScale.fitted(log.reward, discounting, most or 1.0)
         sample = log.observation[:: 1 + len(log.reward) // 100_000]
-        self.units = Units(sample, paid, scale, (float(paid[0] * worth), float(paid[1] * worth)))
+        self.units = Units(sample, paid, scale, (float(paid[0] * effective), float(paid[1] * effective)))
 
     @property
     def distinct(self) -> float:

@@ -1,10 +1,15 @@
-"""Where a warm start begins, and falling back on that."""
+"""A warm start: where it begins, whether its values fit the task, and falling back on them."""
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
+import numpy as np
+import torch
+
 from varq_torch.algorithms.base import Algorithm
+from varq_torch.config.constants import WarmStartConstants
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.calibration import Aim, Calibrated
 from varq_torch.evaluation.history import History
@@ -13,6 +18,7 @@ from varq_torch.evaluation.rollout import rollout
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.seeds import Stream
+from varq_torch.training.updates import Batch, transitions_of
 
 
 @dataclass(frozen=True)
@@ -32,7 +38,7 @@ class Start:
 
 
 def keep_the_better(start: Start, algorithm: Algorithm, agent: Agent, risk: Risk) -> bool:
-    """Let the calibrated policy and the `start` meet the same luck. True if the start won, and is now in place."""
+    """Play the calibrated policy and the `start` on the same draws. True if the start won, and is now in place."""
     trained = replace(start, weights=copy.deepcopy(algorithm.q.state_dict()), scale=algorithm.scale)
     chosen = agent.aim(risk, calibrating=True)
     problem, before = agent.problem, agent.problem.env_steps
@@ -53,3 +59,69 @@ def keep_the_better(start: Start, algorithm: Algorithm, agent: Agent, risk: Risk
     agent.calibrated = {risk: Calibrated(aim if won else chosen.aim, chosen.episodes, steps)}
     agent.note(kept_start=won)
     return won
+
+
+@dataclass
+class Misfit:
+    """Whether a warm start's batches refute its values, as they do in a task that has changed.
+
+    It tests the first batches, and again whenever the transitions that they are drawn from have doubled. A wrong answer
+    changes only how training goes on, and never a measured figure.
+    """
+
+    refuted: bool = False
+    looked_at: float = 0.0  # so many distinct transitions
+    evidence: list[Batch] = field(default_factory=list)
+
+    def look(
+        self, algorithm: Algorithm, batch: Batch, distinct: float, horizon: float, test: WarmStartConstants
+    ) -> None:
+        """An error at each step adds up over the effective `horizon`, so a long one narrows the margin."""
+        if distinct <= 2 * self.looked_at:
+            return
+        span = float(np.mean(batch.get("span", 1)))
+        self.evidence.append(_evidence(algorithm, batch, test.margin * (span / horizon) ** 0.5, test))
+        if len(self.evidence) == test.batches:
+            rows = {name: np.concatenate([each[name] for each in self.evidence]) for name in self.evidence[0]}
+            self.refuted = _share_refuting(rows, distinct, test) >= test.refuting
+            self.looked_at, self.evidence = distinct, []
+
+
+def _evidence(algorithm: Algorithm, batch: Batch, margin: float, test: WarmStartConstants) -> Batch:
+    """How hard the loss pulls each transition's lower and upper cells up, and down.
+
+    Each pull is taken with the values already moved that way by the `margin`, so that small errors do not count.
+    """
+    with torch.random.fork_rng(devices=[]):
+        values, (above, below) = algorithm.slopes(transitions_of(batch, algorithm), (margin, -margin))
+    pulls = [half.sum(axis=1) for pull in (-above, below) for half in np.array_split(pull, 2, axis=1)]
+    rows = {"value": values.mean(axis=1), "pulls": np.column_stack(pulls)}
+    for name in ("observation", "action"):
+        flat = batch[name].reshape(len(values), -1)
+        rows[name] = flat[:, :: 1 + (flat.shape[1] - 1) // test.most_columns]
+    return {name: each[:: 1 + len(values) // test.most_rows].copy() for name, each in rows.items()}
+
+
+def _share_refuting(rows: Batch, distinct: float, test: WarmStartConstants) -> float:
+    """The share of the rows that lie in a group of like transitions which is pulled one way, beyond chance."""
+    size = len(rows["value"])
+    anywhere = np.zeros(size, np.int64)
+    places = [anywhere, *map(_bins, (rows["value"], *rows["observation"].T))]
+    actions = [anywhere, *map(_bins, rows["action"].T)]
+    refuting = np.zeros(size, bool)
+    for place, action in product(places, actions):
+        group = np.unique(place * size + action, return_inverse=True)[1]
+        drawn = np.bincount(group)
+        count = drawn / (1 + size / distinct)  # a transition that is drawn twice tells no more
+        for pull in rows["pulls"].T:
+            mean = np.bincount(group, pull) / drawn
+            variance = np.bincount(group, (pull - mean[group]) ** 2) / drawn
+            refuting |= ((count >= test.least_rows) & (mean > test.standard_errors * np.sqrt(variance / count)))[group]
+    return float(refuting.mean())
+
+
+def _bins(column: np.ndarray) -> np.ndarray:
+    """Ids each by themselves, and numbers by quartile."""
+    if column.dtype == np.int64:
+        return np.unique(column, return_inverse=True)[1]
+    return np.searchsorted(np.quantile(column, [0.25, 0.5, 0.75]), column)

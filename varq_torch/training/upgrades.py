@@ -1,5 +1,6 @@
-"""Reading runs of earlier format versions. Each keeps its figures, and acts as it did."""
+"""All that only runs of earlier format versions need. Each keeps its figures, and acts and resumes as it did."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,24 @@ _AS_IN_VERSION_1 = {
 }
 _AS_IN_VERSION_2 = {"time_weight": 1.0, "time_knots": None, "interpolate": False}
 _AS_IN_VERSION_4 = {"measuring_steps": None, "warm_start": None, "magnify": 1.0, "care": 0.0, "countdown": 0}
+# Up to version 5 these were in the code. They must stay as they are when the defaults change.
+_CONSTANTS_OF_VERSION_5 = {
+    "online": {"warm_up": 0.02, "least_warm_up": 1000, "exploration_decay": 0.3, "trained_exploration": 0.25,
+               "bonus_decay": 0.5, "bonus_patience": 0.75, "highest_aim": 0.65, "near_best": 500.0,
+               "near_best_floor": 2.0, "near_best_fade": 0.1, "review_growth": 1.3},
+    "noise": {"hold_divisor": 5, "first": 0.4, "last": 2.0, "spread": 0.9, "warped": 0.35, "warped_spread": 0.5,
+              "shift": 1.3, "count_axes": 4},
+    "warping": {"at": (0.15, 0.3), "calmer": 1.5, "samples": 2048, "narrow": 0.25, "radius": 0.15,
+                "least_radius": 0.01, "recent": 0.25, "updates": 3},
+    "warm_start": {"batches": 16, "most_rows": 8192, "most_columns": 6, "margin": 0.3, "standard_errors": 4.0,
+                   "least_rows": 8, "refuting": 0.02, "tested_until": 0.75, "refit_ratio": 10.0, "short": 0.1,
+                   "extra_updates": 2},
+    "optimizer": {"betas": (0.9, 0.99), "eps": 1e-8, "table_eps": 1e-15, "kappa_decay": 0.6},
+    "algorithm": {"actor_limit": 2.0, "actor_pull": 0.002, "actor_share": 4, "rarest_weight": 80.0, "steadying": 0.02},
+    "behaviour": {"width": 64, "lr": 1e-2, "updates": 1500, "batch": 256, "least_share": 0.1},
+    "calibration": {"shifts": (0.0, -0.1, -0.03, 0.03, -0.3), "tail_episodes": 5, "ample": 4, "most_given_up": 0.005,
+                    "fine_shifts": (-0.3, -0.1, -0.03, -0.01, -1e-3, -1e-4, 0.01, 0.1)},
+}  # fmt: skip
 
 
 def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
@@ -66,13 +85,29 @@ def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
             "focused_lookahead": recipe["lookahead"],
             "pools_time": recipe["time_index"] == "on" and not plain,
         }
-    if manifest["format_version"] <= 5:  # a time limit was not told from a horizon that the user gave
-        manifest["problem"]["horizon_given"] = not manifest["problem"].get("patience")
+    if manifest["format_version"] <= 5:
+        problem, recipe = manifest["problem"], manifest["recipe"]
+        problem["horizon_given"] = not problem.get("patience")  # a time limit was not told from a given horizon
+        task = {"env_kwargs": problem["gymnasium_arguments"], "max_envs": problem["max_envs"]}
+        task |= {"independent": problem.get("independent"), "columns": problem["log"] and problem["log"]["named"]}
+        recipe |= _as_in_version_5(recipe) | {"task": {name: value for name, value in task.items() if value}}
+        if "report" in manifest:
+            manifest["report"]["preset"] = recipe["preset"]
     return manifest
 
 
+def _as_in_version_5(recipe: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "clip": recipe["optimizer"] == "adam" if recipe["source"] == "sweep" else not recipe["warm_start"],
+        "action_warping": recipe["proposals"] > 0,
+        "fresh_lr": None,
+        "own": {},
+        "constants": _CONSTANTS_OF_VERSION_5,
+    }
+
+
 def upgraded_extras(extras: dict[str, Any]) -> dict[str, Any]:
-    """Up to version 5, a run's weights came with at most one history."""
+    """Up to version 5, a run's weights came with at most one history, and a warm start's with none."""
     return {"histories": [extras["history"]] if extras.get("history") else []} | extras
 
 
@@ -81,15 +116,18 @@ def upgraded_counts(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {"closing": np.zeros(len(arrays["count"]), bool)} | arrays
 
 
-def upgraded_training(state: dict[str, Any]) -> dict[str, Any]:
-    """A checkpoint's trainer, with what earlier versions did not keep since their runs did not use it."""
+def upgraded_checkpoint(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """With what earlier versions did not keep, since their runs did not use it."""
+    checkpoint["board"].setdefault("env_steps", 0)
+    state = checkpoint["trainer"]
+    state.setdefault("start", {"misfit": {}, "at": 0.0, "fitted": state["scale"]})
     state["generators"].setdefault("ahead", np.zeros(0, np.float32))
     if "replay" in (source := state["source"]):
         envs, nothing = len(source["earned"]), np.zeros(0)
         lacking = {"gained": np.zeros(envs), "extremes": (0.0, 0.0), "reviewed": 0}
         lacking |= {"first": np.full(envs, np.nan), "first_open": np.zeros(envs, bool)}
         state["source"] = lacking | {"novelty": {"counts": nothing, "centre": nothing, "axes": nothing}} | source
-    return state
+    return {"stopped": False} | checkpoint
 
 
 def was_masked(start_masks: np.ndarray, mask_key: str | None) -> bool:
@@ -97,15 +135,22 @@ def was_masked(start_masks: np.ndarray, mask_key: str | None) -> bool:
     return not (mask_key or start_masks.all())
 
 
-def as_fingerprinted(recipe: dict[str, Any]) -> dict[str, Any]:
-    """A recipe as version 3 would have held it, so that an ablation of that time knows its trials again."""
-    plain = recipe["source"] == "sweep" or recipe["levels"] == "lower" or recipe["quantiles"] > 256
-    plain |= (recipe["samples"], recipe["optimizer"]) != (None, "adam") or (recipe["model"] == "table") != (
-        recipe["target_rate"] == 1
-    )
-    unset = _AS_IN_VERSION_4 | {"proposals": 0, "tail": None}
-    kept = {name: value for name, value in recipe.items() if (name, value) not in unset.items()}
+def as_fingerprinted(recipe: dict[str, Any], named: Collection[str]) -> dict[str, Any]:
+    """A recipe as version 3 would have held it, so that an ablation of any release knows its trials again.
+
+    What came later is left out while it is as it was then. `named` are the settings that the user gave.
+    """
+    as_then = _AS_IN_VERSION_4 | _as_in_version_5(recipe) | {"proposals": 0, "tail": None}
+    implied = {"time_paces", "task"}  # by the rest of the fingerprint
+    for setting, field in (("pool_time", "pools_time"), ("warped_lookahead", "focused_lookahead")):
+        if setting not in named:
+            implied.add(field)
     kept = {
-        name: value for name, value in kept.items() if name not in ("time_paces", "pools_time", "focused_lookahead")
+        name: value for name, value in recipe.items() if name not in implied and (name, value) not in as_then.items()
     }
-    return kept | ({"compiled": "off"} if plain else {})
+    if recipe["preset"] != "paper":  # any other had no name, and its values are all in the recipe
+        kept["preset"] = None
+    plain = recipe["source"] == "sweep" or recipe["levels"] == "lower" or recipe["quantiles"] > 256
+    plain |= recipe["samples"] is not None or recipe["optimizer"] != "adam"
+    plain |= (recipe["model"] == "table") != (recipe["target_rate"] == 1)
+    return kept | {"compiled": "off"} if plain else kept

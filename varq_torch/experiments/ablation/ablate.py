@@ -8,7 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from varq_torch.config.settings import AblateSettings
+from varq_torch.config.keywords import keywords_of
+from varq_torch.config.settings import AblateSettings, Env
 from varq_torch.envs.instance import Lent
 from varq_torch.envs.registry import local_registrations, register_again
 from varq_torch.evaluation.risks import risk_of
@@ -17,7 +18,7 @@ from varq_torch.experiments.ablation.figures import Figures
 from varq_torch.experiments.ablation.page import render_page
 from varq_torch.experiments.ablation.plan import Trial, plan_trials
 from varq_torch.experiments.ablation.trial import bring_home, read_result, run_elsewhere, run_trial
-from varq_torch.experiments.ablation.variants import choose_variants, contests
+from varq_torch.experiments.ablation.variants import choose_variants, contests, in_words
 from varq_torch.experiments.cluster import run_on_ray
 from varq_torch.experiments.tables import Row, markdown, write_rows
 from varq_torch.support.errors import InputError, warn
@@ -41,7 +42,14 @@ class Ablation:
     table: str  # Markdown
 
 
-def ablate(env: Any = None, *, progress: bool = False, **settings: Any) -> Ablation:
+@dataclass(frozen=True, kw_only=True)
+class _Keywords(AblateSettings):
+    progress: bool = False
+    """Show progress bars on standard error."""
+
+
+@keywords_of(_Keywords)
+def ablate(env: Env | None = None, *, progress: bool = False, **settings: Any) -> Ablation:
     """Compare variants over environments, levels and seeds. The keywords are the flags of `varq ablate`."""
     checked = AblateSettings.of(**settings, **({} if env is None else {"env": env}))
     variants = choose_variants(checked)
@@ -61,10 +69,9 @@ def ablate(env: Any = None, *, progress: bool = False, **settings: Any) -> Ablat
         comparisons = analysis.compare(cells, contests(list(variants), checked.ladder))
         if results:
             write_rows(out / "results.csv", rows)
-            write_file(out / "overview.png", overview := Figures(cells).overview())
-            write_file(
-                out / "report.html", render_page(results, cells, comparisons, variants, failed, overview).encode()
-            )
+            overview, named = Figures(cells).overview(), {name: in_words(own) for name, own in variants.items()}
+            write_file(out / "overview.png", overview)
+            write_file(out / "report.html", render_page(results, cells, comparisons, named, failed, overview).encode())
     tables = summary.results_table(cells), summary.tally_table(comparisons)
     table = "\n".join(markdown(header, lines) for header, lines in tables if lines)
     return Ablation(str(out), len(waiting) - len(failed), len(trials) - len(waiting), failed, rows, comparisons, table)
@@ -83,7 +90,7 @@ def _claim(out: Path, trials: list[Trial]) -> None:
     for trial in trials:
         if known.setdefault(trial.path, mark := trial.fingerprint()) != mark:
             raise InputError(
-                f"{out / trial.path} was run with other settings or levels, or with another environment or network. "
+                f"{out / trial.path} was run with other settings or levels, or with another environment or other code. "
                 "Another release may have other defaults, too. Choose another --out."
             )
     if others := known.keys() - {trial.path for trial in trials}:

@@ -1,6 +1,5 @@
 """From the settings to a list of trials, each checked before any starts."""
 
-import copy
 import hashlib
 import json
 import re
@@ -9,8 +8,7 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from torch import nn
-
+from varq_torch.config.keywords import several
 from varq_torch.config.recipe import MAY_CHANGE, Recipe
 from varq_torch.config.settings import AblateSettings, TrainSettings
 from varq_torch.envs import introspection
@@ -18,25 +16,14 @@ from varq_torch.envs.make import make_problem, with_test
 from varq_torch.envs.problem import Problem
 from varq_torch.support.errors import InputError, warn
 from varq_torch.tabular.reference import Optimum
-from varq_torch.training.defaults import make_recipe
+from varq_torch.training.defaults import TASK, make_recipe
 from varq_torch.training.devices import seeded_torch
 from varq_torch.training.learner import Learner
+from varq_torch.training.loop import make_optimizer
 from varq_torch.training.parts import Parts
 from varq_torch.training.upgrades import as_fingerprinted
 
-_PROBLEM = (
-    "env_kwargs",
-    "test_env",
-    "test_env_kwargs",
-    "start",
-    "outcome",
-    "gamma",
-    "horizon",
-    "max_envs",
-    "independent",
-    "risk",
-    "mean_weight",
-)
+_SHARED = (*TASK, "gamma", "horizon", "risk", "mean_weight", "episodes")  # by all variants
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,17 +36,18 @@ class Trial:
     alphas: tuple[float, ...]
     problem: Problem
     recipe: Recipe
-    model: Any
-    model_text: str | None  # of a FILE.py:Class
-    model_mark: str  # changes with the user's network
+    parts: Parts  # as they were given, so that a worker imports a FILE.py:Name itself
+    files: dict[str, str]  # the text of each such file, by its part
+    marks: dict[str, str]  # digests that change with the user's code, by its part
+    named: tuple[str, ...]  # the settings that the variant gives
     all_alphas: tuple[float, ...]  # the ablation's
     optimum: Optimum | None = None
 
     def fingerprint(self) -> str:
         """It changes with whatever would change the results."""
-        recipe = {name: value for name, value in as_fingerprinted(self.recipe.flat()).items() if name not in MAY_CHANGE}
-        problem = self.problem
-        facts: list[Any] = [self.variant, self.alphas, recipe, problem.describe(), self.model_mark]
+        problem, saved, marks = self.problem, as_fingerprinted(self.recipe.flat(), self.named), dict(self.marks)
+        recipe = {name: value for name, value in saved.items() if name not in MAY_CHANGE}
+        facts: list[Any] = [self.variant, self.alphas, recipe, problem.describe(), marks.pop("model"), *marks.items()]
         facts += [fact for copies in problem.all_copies for fact in (copies.arguments, copies.digest)]
         facts += [problem.test.name] if problem.test else []
         digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
@@ -74,10 +62,10 @@ def plan_trials(settings: AblateSettings, variants: dict[str, dict[str, Any]]) -
     for name, own in variants.items():
         if TrainSettings.of(**own).warm_start is not None:
             raise InputError(f"{name} cannot set warm_start: an ablation's trials all learn from nothing.")
-        if differing := [key for key in (*_PROBLEM, "episodes") if own.get(key) != first.get(key)]:
+        if differing := [key for key in _SHARED if own.get(key) != first.get(key)]:
             raise InputError(f"{name} cannot set {differing[0]}: all variants must face the same test. Use --settings.")
     problems: dict[str, Problem] = {}
-    for env in settings.env:
+    for env in several(settings.env):
         checked = TrainSettings.of(env=env, **first)
         problem = with_test(make_problem(checked), checked.test_env, checked.test_env_kwargs, checked.max_envs)
         problems[_unique(problem.name, problems)] = problem
@@ -99,18 +87,27 @@ def plan_trials(settings: AblateSettings, variants: dict[str, dict[str, Any]]) -
 def _trials_of(
     path: str, env: str, problem: Problem, variant: str, own: dict[str, Any], settings: AblateSettings
 ) -> list[Trial]:
-    alphas = tuple(sorted(set(settings.alpha)))
+    alphas = tuple(sorted(set(several(settings.alpha))))
     checked = TrainSettings.of(**own, alpha=alphas[-1])
-    recipe, model = make_recipe(checked, problem), checked.model
+    parts = Parts.of(checked)
+    loaded = parts.loaded()
+    recipe = make_recipe(checked, problem, parts=loaded)
     if not recipe.play.episodes:
         raise InputError("An ablation needs at least one episode to measure on.")
     here = replace(recipe, device="cpu") if settings.ray else recipe  # only the cluster need have the device
     with seeded_torch(here), problem.playing():
-        learner = Learner(problem, here, Parts(copy.deepcopy(model) if isinstance(model, nn.Module) else model))
+        learner = Learner(problem, here, loaded.copied())
         learner.check(problem.starts(0).observation)
-    text = Path(model.rpartition(":")[0]).read_text("utf-8") if isinstance(model, str) and ".py:" in model else None
+        make_optimizer(learner, loaded)
+    files, marks = {}, {}
+    for name, part in ({"model": checked.model} | parts.given()).items():
+        if name in parts.given() and isinstance(part, str):
+            file, _, attribute = part.rpartition(":")
+            files[name] = Path(file).read_text("utf-8")
+            part = [files[name], attribute]
+        marks[name] = introspection.digest(part)
     groups = {f"{path}-alpha-{alpha}": (alpha,) for alpha in alphas} if recipe.for_one_alpha else {path: alphas}
-    shared = model, text, introspection.digest([text, str(model).rpartition(":")[2]] if text else model), alphas
+    shared = parts, files, marks, tuple(own), alphas
     return [
         Trial(f"{name}/seed-{seed}", env, variant, own, problem, replace(recipe, alpha=own[-1], seed=seed), *shared)
         for name, own in groups.items()
@@ -127,6 +124,5 @@ def _folder_names(names: Collection[str]) -> list[str]:
 
 
 def _unique(name: str, taken: Collection[str]) -> str:
-    return next(
-        each for number in range(1, len(taken) + 2) if (each := name + f"-{number}" * (number > 1)) not in taken
-    )
+    numbered = [name, *(f"{name}-{number}" for number in range(2, len(taken) + 2))]
+    return next(each for each in numbered if each not in taken)

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch import nn
 
 from varq_torch.api.train import Outcome, carry_out
 from varq_torch.evaluation.risks import risk_of
@@ -34,12 +33,11 @@ def run_trial(out: Path, trial: Trial) -> None:
     """Train, or carry on from a checkpoint, then measure at each α."""
     begun, directory, optimum = time.perf_counter(), out / trial.path, trial.optimum
     make_folder(directory)
-    # Trials in one process must not share weights.
-    problem, model = trial.problem, copy.deepcopy(trial.model) if isinstance(trial.model, nn.Module) else trial.model
+    problem, parts = trial.problem, copy.deepcopy(trial.parts).loaded()  # trials must share no weights or state
     overlay = Overlay(trial.variant, trial.alphas, trial.all_alphas)
     with warnings.catch_warnings(), seeded_torch(trial.recipe), problem.playing():
         warnings.filterwarnings("ignore", "The values overestimate")  # it is a column of the results
-        outcome = carry_out(problem, trial.recipe, model, directory, optimum=optimum, overlay=overlay)
+        outcome = carry_out(problem, trial.recipe, parts, directory, optimum=optimum, overlay=overlay)
         curves = read_scalars(directory)
         result: dict[str, Any] = {
             "levels": [
@@ -78,9 +76,10 @@ def read_result(out: Path, trial: Trial) -> dict[str, Any] | None:
 def run_elsewhere(trial: Trial) -> dict[str, bytes]:
     """Run in a scratch folder, and hand back the trial's files."""
     with tempfile.TemporaryDirectory() as scratch:
-        if trial.model_text is not None:
-            (file := Path(scratch, "model.py")).write_text(trial.model_text, "utf-8")
-            trial = replace(trial, model=f"{file}:{trial.model.rpartition(':')[2]}")
+        for name, text in trial.files.items():
+            file, attribute = Path(scratch, f"{name}.py"), getattr(trial.parts, name).rpartition(":")[2]
+            file.write_text(text, "utf-8")
+            trial = replace(trial, parts=replace(trial.parts, **{name: f"{file}:{attribute}"}))
         run_trial(Path(scratch), trial)
         return {path.name: path.read_bytes() for path in Path(scratch, trial.path).iterdir()}
 

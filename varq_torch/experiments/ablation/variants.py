@@ -3,10 +3,12 @@
 from itertools import pairwise
 from typing import Any
 
+from varq_torch.config.keywords import PARTS, is_own, several
+from varq_torch.config.presets import ALGORITHMS
 from varq_torch.config.rules import TRAINING, applies
 from varq_torch.config.settings import AblateSettings
 from varq_torch.support.errors import InputError, check_choice
-from varq_torch.training.defaults import ALGORITHMS
+from varq_torch.training.parts import Parts, name_of
 
 _MARKOV_VARQ = {"algo": "varq", "acting": "markov"}
 VARIANTS: dict[str, dict[str, Any]] = {
@@ -35,7 +37,7 @@ def choose_variants(settings: AblateSettings) -> dict[str, dict[str, Any]]:
     custom = settings.custom or {}
     if settings.ladder and settings.risk != "var":
         raise InputError("The ladder walks from IQN to VaR-Q, so it has no meaning with --risk cvar.")
-    for name in settings.variants:
+    for name in several(settings.variants):
         check_choice("variants", name, [*VARIANTS, *custom])
     for name, own in [*custom.items(), ("--settings", settings.settings or {})]:
         if not isinstance(name, str) or not name.strip() or name in VARIANTS or name.endswith(uncalibrated("")):
@@ -44,7 +46,7 @@ def choose_variants(settings: AblateSettings) -> dict[str, dict[str, Any]]:
             raise InputError(f'The variant {name} must be an object of settings, such as {{"lr": 0.01}}; got {own!r}.')
         if fixed := [key for key in own if key in _PER_TRIAL]:
             raise InputError(f"{name} cannot set {fixed[0]}: the ablation sets it for each trial.")
-    names = [*(_LADDER if settings.ladder else ()), *settings.variants] or _DEFAULT[settings.risk]
+    names = [*(_LADDER if settings.ladder else ()), *several(settings.variants)] or _DEFAULT[settings.risk]
     shared = {
         name: getattr(settings, name) for name in ("gamma", "horizon", "model", "steps", "episodes", "mean_weight")
     }
@@ -61,10 +63,18 @@ def _named(settings: dict[str, Any]) -> dict[str, Any]:
 def _applicable(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
     """A shared setting for one way of acting, or one form of levels, passes over the other variants."""
     both = shared | own
-    chosen = {"acting": "target", "levels": None} | ALGORITHMS.get(both.get("algo", "varq"), {}) | both
+    both |= Parts(**{name: both[name] for name in ("algo", "acting") if is_own(both.get(name))}).loaded().choices()
+    usual = {"acting": "target" if "target" in both else "auto", "levels": None}
+    chosen = usual | ALGORITHMS.get(both.get("algo", "varq"), {}) | both
     chosen["distortion"] = chosen.get("distortion") if chosen["acting"] == "markov" else None
     needs = {name: need for name, need in TRAINING.items() if need[0] in ("acting", "levels", "distortion")}
     return {name: value for name, value in shared.items() if applies(needs, name, chosen)}
+
+
+def in_words(settings: dict[str, Any]) -> dict[str, Any]:
+    """A variant's settings for the report, with the user's own parts by name."""
+    objects = [name for name in PARTS if not isinstance(settings.get(name), str | None)]
+    return settings | {name: name_of(settings[name]) for name in objects}
 
 
 def contests(variants: list[str], ladder: bool) -> list[tuple[str, str]]:
