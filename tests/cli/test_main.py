@@ -28,7 +28,7 @@ def test_the_closing_table(capsys):
     assert main(["train", "--steps", "20", "--quantiles", "4", "--episodes", "100", "--calibration", "0"]) == 0
     out = capsys.readouterr().out
     for words in ("Predicted VaR", "Measured VaR", "95% lower bound", "Optimal VaR", "Level gap", "stationary",
-                  "start state 4", "tensorboard --logdir runs/ruin"):  # fmt: skip
+                  "swept-table", "start state 4", "tensorboard --logdir runs/ruin"):  # fmt: skip
         assert words in out
 
 
@@ -43,6 +43,7 @@ def test_the_closing_table(capsys):
      ("train --env trading --envs 10000000000", "Lower --envs"), ("solve --horizon 10000000000", "--horizon"),
      ("train --threads 100000", "cores"), ("ablate --alpha 0.1 95%", "lower tail"), ("train --resume no", "not a run"),
      ("solve --method mean --tolerance 1", "no meaning"), ("solve --env CartPole-v1", "unwrapped.P"),
+     ("train --learning-rate 0.1", "Here it is --lr"), ("ablate --batch-size=8", "--batch, a setting of train"),
      ("solve --env-kwargs [1]", "JSON object"), ("evaluate nowhere", "not a run"), ("trian", "Did you mean 'train'")],
 )  # fmt: skip
 def test_bad_input_exits_2_before_any_work(varq, words, message):

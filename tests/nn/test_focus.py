@@ -53,3 +53,13 @@ def test_small_orders_are_learned_saved_resumed_and_exported():
     session = pytest.importorskip("onnxruntime").InferenceSession("policy.onnx")
     played = session.run(None, {"observation": needs, "reward": np.zeros(3), "memory": np.zeros((3, 2))})[0]
     assert played == pytest.approx(policy.start(needs), abs=0.01)
+
+
+def test_warping_can_be_turned_off():
+    def focus(warping):
+        settings = {"horizon": 1, "steps": 16_000, "update_every": 16, "hidden": (32, 32), "quantiles": 16}
+        run = train(Small, **settings, episodes=0, action_warping=warping, callback=lambda at: at.steps < 5200)
+        return run.q.focus
+
+    assert focus(True).any()
+    assert not focus(False).any()

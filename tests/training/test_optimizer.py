@@ -8,15 +8,15 @@ from varq_torch._kernels.adam import FastAdam
 from varq_torch.training.optimizer import SGD, Adam
 
 
-@pytest.mark.parametrize("name", ["adam", "compiled adam", "sgd"])
+@pytest.mark.parametrize("name", ["adam", "compiled adam", "sgd", "other betas"])
 def test_steps_match_torch_optim(name):
     ours = nn.ModuleList([nn.Linear(3, 2), nn.Linear(3, 2)])
     theirs = copy.deepcopy(ours)
-    optimizer = (
-        SGD(ours.parameters()) if name == "sgd" else (Adam if name == "adam" else FastAdam)(ours.parameters(), 1e-8)
-    )
+    betas = (0.5, 0.8) if name == "other betas" else (0.9, 0.99)
+    adam = FastAdam if name == "compiled adam" else Adam
+    optimizer = SGD(ours.parameters()) if name == "sgd" else adam(ours.parameters(), 1e-8, betas)
     weights = theirs.parameters()
-    plain = torch.optim.Adam(weights, 0.1, betas=(0.9, 0.99)) if name != "sgd" else torch.optim.SGD(weights, 0.1)
+    plain = torch.optim.Adam(weights, 0.1, betas=betas) if name != "sgd" else torch.optim.SGD(weights, 0.1)
     for step in range(20):
         batch = torch.randn(4, 3)
         for layers in (ours, theirs):

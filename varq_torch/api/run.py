@@ -34,13 +34,13 @@ class Run:
     def __init__(self, q: QFunction, agent: Agent, report: RunReport, passed: dict[str, Any] | None = None) -> None:
         """`passed` are the settings that a folder cannot hold, such as the user's own parts."""
         self.directory, self.q, self.report, self._agent = agent.directory, q, report, agent
-        self._passed = passed or {}
+        self._passed = _with_own_dicts(passed or {})
 
     @property
     def settings(self) -> dict[str, Any]:
         """Every setting that has a meaning for this run, resolved: `train(env, **run.settings)` repeats the run."""
         model = Parts(self._passed.get("model")).copied().given()  # training would change it in place
-        return resolved(self._agent.recipe, self._agent.problem) | self._passed | model
+        return resolved(self._agent.recipe, self._agent.problem) | _with_own_dicts(self._passed) | model
 
     def __getstate__(self) -> dict[str, Any]:
         passed = {}
@@ -60,6 +60,10 @@ class Run:
         risk = _risk(self._agent, EvaluateSettings(alpha=alpha, threshold=threshold))
         self._agent.check_level(risk)
         return _policy(self._agent, risk, calibrate)
+
+
+def _with_own_dicts(settings: dict[str, Any]) -> dict[str, Any]:
+    return {name: dict(value) if isinstance(value, dict) else value for name, value in settings.items()}
 
 
 def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:

@@ -87,7 +87,7 @@ class AlgorithmConstants:
     actor_pull: float = 0.002  # the weight of that pull
     actor_share: int = 4  # the actor learns from one observation in so many
     rarest_weight: float = 80.0  # no level weighs more than one at so many widths of the lowest cell
-    steadying: float = 0.02
+    steadying: float = 0.02  # in typical returns: the CVaR loss weighs no shortfall as if it were smaller than this
 
 
 @dataclass(frozen=True)

@@ -193,7 +193,7 @@ def show_keywords(verb: Any, settings: Any) -> Any:
     lines = [inspect.getdoc(verb) or "", "", "Args:"]
     for field in fields(settings):
         annotation, text = texts.get(field.name, (field.type, ""))
-        if field.name not in signature.parameters:
+        if field.name not in [each.name for each in parameters]:
             kind = inspect.Parameter.KEYWORD_ONLY
             parameters.append(inspect.Parameter(field.name, kind, default=field.default, annotation=annotation))
         lines += textwrap.wrap(f"{field.name}: {text}", 110, initial_indent=" " * 4, subsequent_indent=" " * 8)

@@ -130,9 +130,12 @@ def _check_log(recipe: Recipe, problem: Problem) -> None:
 
 
 def _check_actions(recipe: Recipe, problem: Problem) -> None:
-    if not recipe.shape.proposals:
-        for way in {"level", "mild"}.intersection(recipe.play.ways):
-            raise InputError(f"--acting {way} is for continuous actions. For discrete ones it is --acting target.")
+    proposals, blending = recipe.shape.proposals, [way for way in recipe.play.ways if way in ("level", "mild")]
+    if blending and not proposals:
+        raise InputError(f"--acting {blending[0]} is for continuous actions. For discrete ones it is --acting target.")
+    if blending and proposals == 1:
+        raise InputError(f"--acting {blending[0]} blends proposals, and there is only one. Use --acting mean.")
+    if not proposals:
         return
     flat = recipe.flat()
     for name in ("model", "levels", "source", "samples"):

@@ -77,7 +77,8 @@ def make_recipe(
 
 def resolved(recipe: Recipe, problem: Problem) -> dict[str, Any]:
     """The settings that make this recipe and problem again. Each of the user's own parts is "custom"."""
-    settings = recipe.as_settings() | recipe.task | dict.fromkeys(recipe.own, "custom")
+    settings = recipe.as_settings()
+    settings |= settings["task"] | dict.fromkeys(recipe.own, "custom")
     settings["gamma"] = problem.discounting.gamma
     if problem.horizon_given:  # giving one that was only found would end the episodes that outlast it
         settings["horizon"] = problem.discounting.horizon or math.inf
@@ -253,9 +254,12 @@ def _envs(given: int | None, usual: int, episodes: int, copies: Copies | None) -
 def _acting(chosen: Chosen, given: Chosen) -> dict[str, Any]:
     as_printed = (chosen["levels"] == "lower" or "target" in given) and "ways" not in given
     acting = chosen.get("acting", "target" if as_printed else "auto")
+    ways = (
+        given.get("ways", ("mean",)) if chosen.get("proposals") == 1 else chosen["ways"]
+    )  # one proposal needs no rule
     return {
         "acting": acting,
-        "ways": chosen["ways"] if acting == "auto" else (acting,),
+        "ways": ways if acting == "auto" else (acting,),
         "target": chosen.get("target", "reset" if (chosen["levels"], acting) == ("lower", "target") else "carry"),
     }
 
