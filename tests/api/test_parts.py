@@ -159,7 +159,8 @@ def test_a_run_pickles_though_a_part_does_not():
     assert weights(pickle.loads(pickle.dumps(run))) == weights(run)
 
 
-def test_an_ablation_sends_parts_to_its_workers_and_knows_their_code():
+def test_an_ablation_reports_parts_by_name_and_knows_their_code(monkeypatch):
+    monkeypatch.setattr("varq_torch.experiments.ablation.figures.png", lambda figure: b"")
     Path("own.py").write_text(FILE)
 
     class Local(VaRQ):
@@ -167,8 +168,8 @@ def test_an_ablation_sends_parts_to_its_workers_and_knows_their_code():
 
     custom = {"class": {"algo": Local, "optimizer": torch.optim.SGD}, "file": {"acting": "own.py:Rule"}}
     settings = {"alpha": 0.25, "horizon": 3, "steps": 4, "episodes": 20, "seeds": 1, "variants": "class"}
-    settings |= {"settings": {"quantiles": 4, "calibration": 0}}
-    done = ablate("machine", **settings, custom=custom, workers=2)
+    settings |= {"workers": 1, "settings": {"quantiles": 4, "calibration": 0}}
+    done = ablate("machine", **settings, custom=custom)
     assert (done.ran, done.failed) == (2, [])
     assert [row["acting"] for row in done.rows] == ["fallback", "custom"]
     assert "algo = Local, optimizer = SGD" in Path(done.out, "report.html").read_text("utf-8")

@@ -17,7 +17,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 
-from varq_torch import InputError, ablate, load
+from varq_torch import IQN, InputError, ablate, load
 from varq_torch.cli.main import main
 from varq_torch.config.settings import AblateSettings
 from varq_torch.experiments.ablation.analysis import Cell, compare
@@ -230,7 +230,12 @@ def test_an_id_registered_here_reaches_the_workers(monkeypatch):
 
     spec = gymnasium.envs.registration.EnvSpec("Local-v0", Local, max_episode_steps=5)
     monkeypatch.setitem(gymnasium.registry, spec.id, spec)
-    done = ablate(**TINY | {"env": spec.id, "workers": 2}, variants="iqn")
+
+    class Own(IQN):
+        pass
+
+    done = ablate(**TINY | {"env": spec.id, "workers": 2}, variants="own", custom={"own": {"algo": Own}})
+    assert load(Path(done.out, done.rows[0]["run"]), algo=Own).report.algo == "iqn"
     assert not done.failed and done.rows[0]["var"] == 7
 
 

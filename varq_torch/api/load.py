@@ -1,5 +1,7 @@
 """Opening a saved run, to use it or to resume it."""
 
+from __future__ import annotations  # so that `help` shows what Python may pass, and not the flags' types
+
 import math
 import os
 import shlex
@@ -145,7 +147,8 @@ def with_environment(problem: Problem, env: Any, env_kwargs: dict | None = None,
         raise InputError(f"The model of {given.name}, or its start, is not the one that the run began with.")
     if not (problem.copies and given.copies):
         return replace(problem, name=given.name)
-    if given.name == problem.name and None not in (then, now := given.copies.arguments) and then != now:
+    now = given.copies.arguments
+    if given.name == problem.name and None not in (then, now) and then != now:
         raise InputError(f"The run began with --env-kwargs {then}, and cannot carry on with {now}.")
     given.copies.interface, given.copies.arguments = problem.interface, then
     given.copies.meter.episodes = problem.copies.meter.episodes

@@ -108,7 +108,8 @@ def _risk(agent: Agent, asked: EvaluateSettings) -> Risk:
     """What a user asks for, if the run can serve it."""
     recipe, learning = agent.recipe, agent.recipe.learning
     for name in ("risk", "mean_weight"):
-        if getattr(asked, name) not in (None, own := getattr(recipe, name)):
+        own = getattr(recipe, name)
+        if getattr(asked, name) not in (None, own):
             raise InputError(
                 f"This run was trained with {flag(name)} {own}, and its values serve nothing else. Its report gives "
                 f"both VaR and CVaR. For another policy, train with {flag(name)} {getattr(asked, name)}."
@@ -116,7 +117,8 @@ def _risk(agent: Agent, asked: EvaluateSettings) -> Risk:
     if asked.threshold is not None:
         rules.check_threshold(recipe)
         return make_risk("var", asked.alpha or recipe.alpha, threshold=asked.threshold)
-    if (alpha := asked.alpha) is None or alpha == recipe.alpha:
+    alpha = asked.alpha
+    if alpha is None or alpha == recipe.alpha:
         return agent.risk(alpha)
     if recipe.mean_weight and recipe.for_one_alpha:
         raise InputError(f"With a weight on the mean, a run serves only its own α, {recipe.alpha:g}. Train another.")

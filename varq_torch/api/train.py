@@ -224,7 +224,8 @@ def _learn(
     def train_on(signals: HeldSignals, advance: Callable[[int, str], None]) -> None:
         nonlocal done
         for loss in () if done else trainer.updates():
-            if done := source.steps >= data.steps:
+            done = source.steps >= data.steps
+            if done:
                 _keep(trainer, agent)
             figures = board.record(loss)
             advance(source.steps, board.recent)
@@ -236,7 +237,8 @@ def _learn(
             if stopped and not done:
                 done = True
                 _keep(trainer, agent)
-            if (stopping := signals.waiting) or checkpoints.due or done:
+            stopping = signals.waiting
+            if stopping or checkpoints.due or done:
                 signals.be_patient()
                 save()
             if stopping:
@@ -281,19 +283,21 @@ def _measure(agent: Agent, risk: Risk, trainer: Trainer, progress: bool) -> tupl
     with stage("Measuring", progress):
         report, returns = agent.measure(risk)
     first = trainer.source.untaught_returns()
-    if (
-        len(returns)
-        and not agent.problem.test
-        and len(first) > 1
-        and (len(first) * risk.alpha >= 1 or not np.ptp(first))  # fewer would hide the losses that it now avoids
-        and (agent.problem.interface.actions.count > 1 or agent.recipe.shape.proposals)
-    ):
-        margin = 1e-9 * abs(first.mean())
-        if risk.of(returns) <= risk.of(first) + margin and returns.mean() <= first.mean() + margin:
-            warn(
-                f"The run has learned nothing: its policy does no better than its first {len(first)} episodes did, "
-                "mostly at random. Give it more --steps, and check that the rewards and observations say enough."
-            )
-            agent.note(learned_nothing=True)
-            report = replace(report, learned_nothing=True)
+    if _learned_nothing(agent, risk, returns, first):
+        warn(
+            f"The run has learned nothing: its policy does no better than its first {len(first)} episodes did, "
+            "mostly at random. Give it more --steps, and check that the rewards and observations say enough."
+        )
+        agent.note(learned_nothing=True)
+        report = replace(report, learned_nothing=True)
     return report, returns
+
+
+def _learned_nothing(agent: Agent, risk: Risk, returns: np.ndarray, first: np.ndarray) -> bool:
+    has_a_choice = agent.problem.interface.actions.count > 1 or agent.recipe.shape.proposals
+    if not len(returns) or len(first) < 2 or agent.problem.test or not has_a_choice:
+        return False
+    if len(first) * risk.alpha < 1 and np.ptp(first):  # so few would hide the losses that it now avoids
+        return False
+    margin = 1e-9 * abs(first.mean())
+    return risk.of(returns) <= risk.of(first) + margin and returns.mean() <= first.mean() + margin

@@ -189,13 +189,12 @@ def keywords_of(settings: Callable[P, Settings]) -> Callable[[Callable[..., T]],
 def show_keywords(verb: Any, settings: Any) -> Any:
     """List the fields of `settings` in the verb's signature and docstring."""
     signature, texts = inspect.signature(verb), described(settings)
-    parameters = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
+    parameters = {name: each for name, each in signature.parameters.items() if each.kind != each.VAR_KEYWORD}
     lines = [inspect.getdoc(verb) or "", "", "Args:"]
     for field in fields(settings):
         annotation, text = texts.get(field.name, (field.type, ""))
-        if field.name not in [each.name for each in parameters]:
-            kind = inspect.Parameter.KEYWORD_ONLY
-            parameters.append(inspect.Parameter(field.name, kind, default=field.default, annotation=annotation))
+        keyword = inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default)
+        parameters[field.name] = parameters.get(field.name, keyword).replace(annotation=annotation)
         lines += textwrap.wrap(f"{field.name}: {text}", 110, initial_indent=" " * 4, subsequent_indent=" " * 8)
-    verb.__signature__, verb.__doc__ = signature.replace(parameters=parameters), "\n".join(lines)
+    verb.__signature__, verb.__doc__ = signature.replace(parameters=list(parameters.values())), "\n".join(lines)
     return verb

@@ -42,7 +42,9 @@ def seeded_torch(recipe: Recipe) -> Iterator[None]:
     torch.set_num_threads(recipe.threads)
     try:
         with (
-            torch.random.fork_rng(devices=[device] * elsewhere, device_type=device.type if elsewhere else "cuda"),
+            torch.random.fork_rng(
+                devices=[device] if elsewhere else [], device_type=device.type if elsewhere else "cuda"
+            ),
             _thread_pools().limit(limits=recipe.threads, user_api="blas"),
         ):
             torch.default_generator.manual_seed(seed)

@@ -109,7 +109,8 @@ class Novelty:
         if observations.dtype != np.int64:
             places = np.floor((observations.reshape(len(observations), -1) - self._centre) @ self._axes)
             keys = np.fmin(np.fmax(places, -1e9), 1e9).astype(np.int64) @ 4099 ** np.arange(places.shape[1])
-        np.add.at(self.counts, regions := (keys % (_REGIONS - 15)).astype(np.int32), np.int32(1))  # a prime
+        regions = (keys % (_REGIONS - 15)).astype(np.int32)  # a prime
+        np.add.at(self.counts, regions, np.int32(1))
         return regions
 
     def of(self, regions: np.ndarray) -> np.ndarray:

@@ -66,17 +66,14 @@ def actions_figure(actions: np.ndarray, mdp: TabularMDP) -> Figure:
 
 def amounts_figure(numbers: np.ndarray, levels: np.ndarray | None, actions: Amounts) -> Figure:
     """`numbers` is [J, width]. Without `levels` the cells are shortfalls."""
-    figure, axes = _figure(
-        "Action at the first step", "cell, from the least shortfall" if levels is None else "level α", "amount"
-    )
+    across = "cell, from the least shortfall" if levels is None else "level α"
+    figure, axes = _figure("Action at the first step", across, "action")
+    places = np.arange(len(numbers)) if levels is None else levels
     for column, name in zip(numbers.T[:_MOST_LINES], position_names(actions.space, "action"), strict=False):
-        axes.plot(
-            np.arange(len(column)) if levels is None else levels, column, marker=".", label=name.replace("$", r"\$")
-        )
+        axes.plot(places, column, marker=".", label=name.replace("$", r"\$"))
     low, high = actions.low[:_MOST_LINES].min(), actions.high[:_MOST_LINES].max()
-    axes.set(
-        xscale="linear" if levels is None else "log", ylim=(low - (margin := 0.03 * (high - low) or 1), high + margin)
-    )
+    margin = 0.03 * (high - low) or 1
+    axes.set(xscale="linear" if levels is None else "log", ylim=(low - margin, high + margin))
     axes.legend(fontsize="small", ncols=1 + actions.width // 6)
     return figure
 

@@ -29,7 +29,8 @@ _IDS = ("state_ids", "action_ids")
 def claim(out: str | os.PathLike[str] | None, name: str) -> Path:
     """Make the folder for a new run, never one that holds anything."""
     if out is not None:
-        make_folder(folder := Path(out))
+        folder = Path(out)
+        make_folder(folder)
         if not is_empty(folder):
             hint = ", or carry that run on with --resume" if (folder / MANIFEST).is_file() else ""
             raise InputError(f"{folder} is not empty, and a run never overwrites. Choose another --out{hint}.")

@@ -64,7 +64,8 @@ class Online(Source):
     def gather(self) -> None:
         self._take_back()
         settings, units, unpaid, before = self._settings, self.units, self._paid == (0, 0), self.steps
-        if warming_up := not self.steps:
+        warming_up = self.steps == 0
+        if warming_up:
             self._gather_units(self._exploration)
         while self.steps < self._warm_up + self._batches * settings.update_every:
             self._play(self._exploration)
@@ -79,10 +80,8 @@ class Online(Source):
             units.scale = replace(fitted, unit=fitted.unit / settings.magnify)
         # Networks can bootstrap their way past any possible return. Next values are held within reach.
         effective = self._discounting.worth(self._discounting.horizon if self._discounting.gamma == 1 else None)
-        units.bounds = (
-            float(max(self._paid[0] * effective, lost)),
-            float(min(self._paid[1] * effective, gained) + self._bonus),
-        )
+        least, most = max(self._paid[0] * effective, lost), min(self._paid[1] * effective, gained)
+        units.bounds = float(least), float(most + self._bonus)
 
     def _gather_units(self, share: float) -> None:
         """Play the steps to which the scaling is fitted, with this share of random actions."""
@@ -228,12 +227,10 @@ class Online(Source):
         else:
             action = self._random.applied(drawn, inward(torch.from_numpy(greedy), focus).numpy())
             played = outward(torch.from_numpy(action), focus).numpy()
-        if looks_ahead and not at_random:  # a continuous action counts as the policy's own unless it was held at random
-            follows = (
-                drawn[0, :, 0] > 0
-                if self._actions.width
-                else decision.regret[np.arange(len(action)), action] <= self._tolerance
-            )
+        if looks_ahead and not at_random and self._actions.width:
+            follows = drawn[0, :, 0] > 0  # a noisy action counts as the policy's own, and a held random one does not
+        elif looks_ahead and not at_random:
+            follows = decision.regret[np.arange(len(action)), action] <= self._tolerance
         real = ~simulator.over if simulator.idles else np.ones(len(action), bool)
         reward = simulator.step(played)
         if (least := settings.least_reward) is not None and reward.min() < least:
@@ -256,9 +253,8 @@ class Online(Source):
             **more,
         )
         if self._first_open.any():
-            self._first += (
-                self._first_open * reward * self._discounting.gamma ** (self._discounting.steps - self._steps_left)
-            )
+            discount = self._discounting.gamma ** (self._discounting.steps - self._steps_left)
+            self._first += self._first_open * reward * discount
         self.steps += int(real.sum())
         self._steps_left -= 1
         self._earned += reward
@@ -291,7 +287,8 @@ class Online(Source):
         later = np.flatnonzero(replay["steps_left"] < self._discounting.steps)
         if replay.added > replay.capacity:  # the oldest rows have lost those before them
             later = later[(later - replay.added) % replay.capacity >= len(self._earned)]
-        for first in range(0, len(later), chunk := max(self.batch_size, 256)):
+        chunk = max(self.batch_size, 256)
+        for first in range(0, len(later), chunk):
             rows = later[first : first + chunk]
             mask = replay["next_mask"][rows - len(self._earned)]
             seen = replay["observation"][rows], replay["steps_left"][rows], mask

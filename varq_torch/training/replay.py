@@ -27,11 +27,8 @@ class Replay:
 
     def add(self, **columns: np.ndarray) -> None:
         first, count = self.added % self.capacity, len(columns["reward"])
-        rows = (
-            slice(first, first + count)
-            if first + count <= self.capacity
-            else np.arange(first, first + count) % self.capacity
-        )
+        wraps = first + count > self.capacity
+        rows = np.arange(first, first + count) % self.capacity if wraps else slice(first, first + count)
         for name, column in columns.items():
             if name not in self.columns:
                 self.columns[name] = np.zeros((self.capacity, *column.shape[1:]), column.dtype)

@@ -169,9 +169,10 @@ def _save_log(directory: Path, problem: Problem, warm: bool) -> None:
     if problem.learned_rows is not None and (problem.record or warm) and not (directory / _ROWS).is_file():
         folder.write_arrays(directory / _ROWS, {str(place): each for place, each in enumerate(problem.learned_rows)})
     if isinstance(problem, LogProblem) and not (directory / _LOG).is_file():
-        arrays = (
-            vars(problem.counts) if problem.counts else {k: v.numpy() for k, v in problem.support.state_dict().items()}
-        )
+        if problem.counts:
+            arrays = vars(problem.counts)
+        else:
+            arrays = {name: each.numpy() for name, each in problem.support.state_dict().items()}
         folder.write_arrays(directory / _LOG, arrays)
 
 

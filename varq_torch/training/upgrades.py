@@ -122,7 +122,8 @@ def upgraded_checkpoint(checkpoint: dict[str, Any]) -> dict[str, Any]:
     state = checkpoint["trainer"]
     state.setdefault("start", {"misfit": {}, "at": 0.0, "fitted": state["scale"]})
     state["generators"].setdefault("ahead", np.zeros(0, np.float32))
-    if "replay" in (source := state["source"]):
+    source = state["source"]
+    if "replay" in source:
         envs, nothing = len(source["earned"]), np.zeros(0)
         lacking = {"gained": np.zeros(envs), "extremes": (0.0, 0.0), "reviewed": 0}
         lacking |= {"first": np.full(envs, np.nan), "first_open": np.zeros(envs, bool)}

@@ -88,7 +88,8 @@ def _claim(out: Path, trials: list[Trial]) -> None:
     elif not is_empty(out):
         raise InputError(f"{out} is not empty, and holds no ablation. Choose another --out.")
     for trial in trials:
-        if known.setdefault(trial.path, mark := trial.fingerprint()) != mark:
+        mark = trial.fingerprint()
+        if known.setdefault(trial.path, mark) != mark:
             raise InputError(
                 f"{out / trial.path} was run with other settings or levels, or with another environment or other code. "
                 "Another release may have other defaults, too. Choose another --out."
