@@ -92,10 +92,10 @@ def test_each_setting_changes_what_is_learned(kind, change):
     assert weights(train(**TINY | RUNS[kind] | change)) != usual_weights(kind)
 
 
-def test_values_are_clipped_unless_that_is_turned_off():
+def test_values_are_clipped_unless_that_is_turned_off(history):
     def highest(clip):
-        settings = {"horizon": 30, "time_index": "off", "quantiles": 4, "lr": 1.0, "final_lr": 1.0}
-        return train("FrozenLake-v1", **settings, steps=60, episodes=0, clip=clip).q.embedding.weight.max()
+        settings = history | {"episodes": 0, "quantiles": 4, "lr": 5.0, "final_lr": 5.0}
+        return train(**settings, steps=20, clip=clip).q.embedding.weight.max()
 
     assert highest("off") > highest("on")
 

@@ -11,6 +11,8 @@ from varq_torch.config.constants import WarpingConstants
 from varq_torch.nn.focus import inward, outward
 from varq_torch.training.exploration import fitted_focus
 
+SETTINGS = {"horizon": 1, "steps": 16_000, "update_every": 16, "hidden": (32, 32), "quantiles": 16}
+
 
 class Small(gymnasium.vector.VectorEnv):
     """The best order is the observation, from 10 to 30 of the 2,000 that are allowed."""
@@ -41,9 +43,9 @@ def test_a_focus_magnifies_and_keeps_the_limits(centre):
 
 
 def test_small_orders_are_learned_saved_resumed_and_exported():
-    settings = {"horizon": 1, "steps": 16_000, "update_every": 16, "hidden": (32, 32), "quantiles": 16}
-    settings |= {"episodes": 500, "calibration": 0}
+    settings = SETTINGS | {"episodes": 500, "calibration": 0}
     run = train(Small, **settings)
+    assert run.q.focus.any()
     policy, needs = load(run.directory).policy(), np.float32([[12], [20], [28]])
     assert run.report.var > -1.5 and policy.start(needs) == pytest.approx(needs, abs=1.5)
     with pytest.raises(ZeroDivisionError):
@@ -56,10 +58,5 @@ def test_small_orders_are_learned_saved_resumed_and_exported():
 
 
 def test_warping_can_be_turned_off():
-    def focus(warping):
-        settings = {"horizon": 1, "steps": 16_000, "update_every": 16, "hidden": (32, 32), "quantiles": 16}
-        run = train(Small, **settings, episodes=0, action_warping=warping, callback=lambda at: at.steps < 5200)
-        return run.q.focus
-
-    assert focus(True).any()
-    assert not focus(False).any()
+    run = train(Small, **SETTINGS, episodes=0, action_warping=False, callback=lambda at: at.steps < 5200)
+    assert not run.q.focus.any()

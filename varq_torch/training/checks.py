@@ -131,7 +131,7 @@ def _check_log(recipe: Recipe, problem: Problem) -> None:
 
 def _check_actions(recipe: Recipe, problem: Problem) -> None:
     proposals, blending = recipe.shape.proposals, [way for way in recipe.play.ways if way in ("level", "mild")]
-    if blending and not proposals:
+    if blending and not problem.interface.actions.width:
         raise InputError(f"--acting {blending[0]} is for continuous actions. For discrete ones it is --acting target.")
     if blending and proposals == 1:
         raise InputError(f"--acting {blending[0]} blends proposals, and there is only one. Use --acting mean.")
