@@ -177,8 +177,8 @@ def test_an_ablation_reports_parts_by_name_and_knows_their_code(monkeypatch):
     class Local(VaRQ):
         changed = True
 
-    with pytest.raises(InputError, match="other code"):
+    with pytest.raises(InputError, match="other parts"):
         ablate("machine", **settings, custom=custom | {"class": custom["class"] | {"algo": Local}})
     Path("own.py").write_text(FILE.replace("means", "means.neg()"))
-    with pytest.raises(InputError, match="other code"):
+    with pytest.raises(InputError, match="other parts"):
         ablate("machine", **settings, custom=custom)

@@ -91,8 +91,8 @@ def _claim(out: Path, trials: list[Trial]) -> None:
         mark = trial.fingerprint()
         if known.setdefault(trial.path, mark) != mark:
             raise InputError(
-                f"{out / trial.path} was run with other settings or levels, or with another environment or other code. "
-                "Another release may have other defaults, too. Choose another --out."
+                f"{out / trial.path} was run with other settings or levels, or with another environment or network. "
+                "Your other parts count too, and another release may have other defaults. Choose another --out."
             )
     if others := known.keys() - {trial.path for trial in trials}:
         warn(f"{out} holds {len(others)} more trials. Ask for them too to have them reported.", stacklevel=3)
