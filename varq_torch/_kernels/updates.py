@@ -52,7 +52,7 @@ class ArrayUpdate(ABC):
         self, algorithm: Algorithm, learning: Learning, optimizer: FastAdam, mirror: Any, plain: PlainUpdate
     ) -> None:
         self._algorithm, self._learning, self._optimizer, self._mirror = algorithm, learning, optimizer, mirror
-        self._plain, self.metrics = plain, dict[str, float]()
+        self._plain, self._code, self.metrics = plain, originals.Code(), dict[str, float]()
         grid = algorithm.grid
         self._grid, self._levels_of_cells = grid.places.astype(np.float32), grid.levels.astype(np.float32)
         self._masses = np.float32(np.ones(grid.cells) if grid.masses is None else grid.cells * grid.masses)
@@ -60,7 +60,7 @@ class ArrayUpdate(ABC):
 
     def __call__(self, batch: Batch, lr: float) -> float:
         """Gives the loss. If that is not finite, the weights stay as they were."""
-        if hooked_globally() or not originals.unchanged():
+        if hooked_globally() or not self._code.unchanged():
             loss, self.metrics = self._plain(batch, lr), self._plain.metrics
             self._moved()
             return loss

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from varq_torch.config.recipe import Acting
-from varq_torch.config.settings import ProblemSettings
+from varq_torch.config.settings import EvaluateSettings, ProblemSettings
 from varq_torch.envs.make import make_alike, make_problem
 from varq_torch.envs.problem import MEASURING_STEPS, EnvProblem, Problem
 from varq_torch.evaluation import calibration
@@ -19,6 +19,8 @@ from varq_torch.spaces.observations import UNKNOWN, layout, space_to_json
 from varq_torch.support.confidence import enough_episodes
 from varq_torch.support.errors import InputError, check_count, warn
 from varq_torch.support.returns import Discounting
+
+_FOR_A_POLICY = ("env", "env_kwargs", "alpha", "episodes", "seed", "horizon", "gamma", "max_envs", "workers")
 
 
 def calibrate(
@@ -48,7 +50,9 @@ def calibrate(
         raise InputError(
             "A solved policy needs no calibration, and a log's gets it from a warm start in the environment."
         )
-    problem, policy = _in_environment(policy, ProblemSettings(env, env_kwargs, horizon=horizon, seed=seed))
+    problem, policy = _in_environment(
+        policy, ProblemSettings.of(env=env, env_kwargs=env_kwargs, horizon=horizon, seed=seed)
+    )
     if policy.first_target is None:  # a Markov policy has nothing to choose
         return policy
     player, goal, risk = policy._player, policy._goal, _risk_of(policy)
@@ -81,10 +85,16 @@ def calibrate(
     return Policy(policy._task, replace(player, values=values[way], first_target=target), goal)
 
 
-def measure_policy(policy: Policy, settings: ProblemSettings, alpha: float | None) -> Report:
+def measure_policy(policy: Policy, asked: EvaluateSettings) -> Report:
     """The policy as it stands, on fresh episodes. Another `alpha` changes only the level of the figures."""
+    given = asked.given()
+    if idle := [name for name in given if name not in _FOR_A_POLICY]:
+        raise InputError(f"{idle[0]} is for measuring a run. A policy takes {', '.join(_FOR_A_POLICY)}.")
+    if asked.env is None:
+        raise InputError("A policy holds no environment. Pass the one to measure it in, as env=.")
+    settings = ProblemSettings.of(**{name: value for name, value in given.items() if name != "alpha"})
     problem, policy = _in_environment(policy, settings)
-    risk, player = _risk_of(policy, alpha), policy._player
+    risk, player = _risk_of(policy, asked.alpha), policy._player
     count = settings.episodes
     if count is None:
         count = max(problem.measured_episodes(), enough_episodes(risk.alpha))

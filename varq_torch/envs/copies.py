@@ -130,6 +130,12 @@ class Copies:
         return bool(self.carries or self.habits.carries)
 
     @property
+    def rows_wait(self) -> bool:
+        """Whether rows that differ and carry state take turns. The others then play a fixed action, not the policy."""
+        carries = self.carries or self.habits.carries or ""
+        return (self.kind.rows or 1) > 1 and not self.habits.rows_alike and carries.startswith("carries")
+
+    @property
     def limit(self) -> int | None:
         """The most episodes that training may play side by side, if there is such a number."""
         if rows := self.kind.rows:
@@ -172,10 +178,11 @@ class Copies:
         if self.in_turn:
             if not self.habits.memory:
                 self.close()  # a new copy begins where the user's own loop would
-            if (self.kind.rows or 1) > 1 and not self.habits.rows_alike:
+            if self.rows_wait:
                 warn(
                     "The rows of the vector environment may differ, so they take turns, and those that wait play a "
-                    "fixed action. If what they carry over depends on the actions, measure on a plain environment."
+                    "fixed action. What they carry over may depend on it, so there is no bound. For one, measure on a "
+                    "plain environment."
                 )
             return self.simulator(capacity=1)
         if not self.kind.rows or self.kind.built_in:

@@ -69,6 +69,7 @@ class RunReport(Report):
     first_target: float | None  # what the policy aims at, after calibration; None for a Markov policy
     calibration_episodes: int  # the budget that chose it; 0 if it is just the prediction
     overestimates: bool  # the prediction is well above what was measured
+    preset: str | None = None  # that gave the defaults
     # Steps in the user's environment. Simulating a known model takes none.
     training_steps: int | None = None
     monitoring_steps: int | None = None  # for TensorBoard's curves
@@ -216,7 +217,7 @@ def _real_figures(episodes: Episodes, risk: Risk, copies: Copies, known_loss: fl
             once = _typical(returns, length)
         episodes = Episodes(returns[once], episodes.scores[once])
     figures = _figures(episodes, risk, None, known_loss) | own | {"measured_on": "environment"}
-    if copies.habits.drifts:
+    if copies.habits.drifts or copies.rows_wait:
         return episodes, _with_lower(figures, {})
     if length or not varied:
         return episodes, figures if together == 1 else _with_lower(figures, _by_reset(episodes, risk, known_loss))

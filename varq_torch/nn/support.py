@@ -7,28 +7,31 @@ from torch import nn
 
 from varq_torch.nn.base import note_built
 from varq_torch.nn.encoders import Encoder
-from varq_torch.support.seeds import Stream
-
-_UPDATES, _BATCH = 1500, 256
-_LEAST_SHARE = 0.1  # of the chance that a uniformly random policy would give an action
 
 
 class Support(nn.Module):
     """Predicts the recorded action, as in Fujimoto et al.'s discrete BCQ. One that was hardly played is left out."""
 
-    def __init__(self, observation_space: Space, actions: int, mask_places: list[int] | None) -> None:
+    def __init__(
+        self, observation_space: Space, actions: int, mask_places: list[int] | None, width: int, least_share: float
+    ) -> None:
         """With `mask_places`, the observation holds a flag for each action, which has the last word."""
         super().__init__()
-        self._mask_places = mask_places
+        self._mask_places, self._least_share = mask_places, least_share
         self.encoder = Encoder(observation_space)
         self.layers = nn.Sequential(
-            nn.Linear(self.encoder.features, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, actions)
+            nn.Linear(self.encoder.features, width),
+            nn.ReLU(),
+            nn.Linear(width, width),
+            nn.ReLU(),
+            nn.Linear(width, actions),
         )
-        note_built(self, observation_space=observation_space, actions=actions, mask_places=mask_places)
+        sizes = {"actions": actions, "width": width, "least_share": least_share}
+        note_built(self, observation_space=observation_space, mask_places=mask_places, **sizes)
 
     def forward(self, observation: torch.Tensor) -> torch.Tensor:
         chances = self.layers(self.encoder(observation)).softmax(dim=1)
-        allowed = chances >= _LEAST_SHARE / chances.shape[1]
+        allowed = chances >= self._least_share / chances.shape[1]
         if self._mask_places is None:
             return allowed
         valid = observation[:, self._mask_places] > 0.5
@@ -38,38 +41,3 @@ class Support(nn.Module):
     @torch.no_grad()
     def allowed(self, observation: np.ndarray) -> np.ndarray:
         return np.concatenate([self(part).numpy() for part in torch.from_numpy(observation).split(2**14)])
-
-    def fit(self, observation: np.ndarray, action: np.ndarray, rng: np.random.Generator) -> None:
-        self.encoder.fit(torch.from_numpy(observation[rng.integers(len(action), size=10_000)]))
-        optimizer, updates = (
-            torch.optim.Adam(self.parameters(), 1e-2, fused=True),
-            min(_UPDATES, 50 + len(action) // 20),
-        )
-        for update in range(updates):
-            optimizer.param_groups[0]["lr"] = 1e-2 * (1 - update / updates)
-            rows = rng.integers(len(action), size=_BATCH)
-            scores = self.layers(self.encoder(torch.from_numpy(observation[rows])))
-            optimizer.zero_grad()
-            nn.functional.cross_entropy(scores, torch.from_numpy(action[rows])).backward()
-            optimizer.step()
-
-
-def seeded_support(
-    space: Space,
-    actions: int,
-    mask_places: list[int] | None,
-    seed: int,
-    examples: tuple[np.ndarray, np.ndarray] | None = None,
-) -> Support:
-    """Fitted to the `examples`, observations and their actions, if there are any."""
-    rng, threads = Stream.TRAINING.rng(seed, 4), torch.get_num_threads()
-    torch.set_num_threads(1)  # so that the same seed gives the same weights anywhere
-    try:
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(int(rng.integers(2**63)))
-            support = Support(space, actions, mask_places)
-        if examples:
-            support.fit(*examples, rng)
-    finally:
-        torch.set_num_threads(threads)
-    return support

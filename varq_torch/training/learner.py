@@ -34,7 +34,7 @@ from varq_torch.support.errors import InputError
 from varq_torch.support.levels import cell_weights
 from varq_torch.tabular.shortfall import slopes
 from varq_torch.training.devices import default_dtype, usable_device
-from varq_torch.training.parts import Parts, imported
+from varq_torch.training.parts import Parts
 from varq_torch.training.sources import Units
 
 
@@ -149,9 +149,7 @@ def _make_q(problem: Problem, recipe: Recipe, model: Any) -> QFunction:
 
 
 def _own_module(model: Any, form: str, *arguments: Any) -> torch.nn.Module:
-    """From a module, a class, or "FILE.py:Class"."""
-    if isinstance(model, str):
-        model = imported(model)
+    """From a module, or its class."""
     if isinstance(model, torch.nn.Module):
         return model
     check_signature(model, form)
@@ -169,7 +167,10 @@ def _make_algorithm(q: QFunction, problem: Problem, recipe: Recipe, own: Any) ->
     options |= {"least_reward": least, "balance": recipe.shape.model != "table", "tail": recipe.shape.tail}
     if learning.target_rate < 1 or continuous:
         options["target_q"] = _copy_of(q).requires_grad_(False)
-    rarest, surplus = 80.0, slopes(recipe.alpha, recipe.mean_weight)[0]
+    constants = recipe.constants.algorithm
+    if continuous:
+        options |= {name: getattr(constants, name) for name in ("actor_limit", "actor_pull", "actor_share")}
+    rarest, surplus = constants.rarest_weight, slopes(recipe.alpha, recipe.mean_weight)[0]
     kind: type[Algorithm]
     if learning.algo == "iqn":
         kind = IQNActorCritic if continuous else IQN
@@ -183,7 +184,7 @@ def _make_algorithm(q: QFunction, problem: Problem, recipe: Recipe, own: Any) ->
         options["surplus_weight"] = surplus
     else:
         kind = ShortfallActorCritic if continuous else ShortfallQ
-        options["floor"] = surplus
+        options |= {"floor": surplus, "steadying": constants.steadying}
     return mixed(own or kind, kind)(q, problem.discounting.gamma, **options, rarest_weight=rarest)
 
 
