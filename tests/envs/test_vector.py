@@ -215,9 +215,11 @@ def test_what_is_carried_over_comes_from_the_policys_own_actions(form):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_rows_that_differ_and_carry_state_take_turns_with_a_warning():
+def test_rows_that_differ_and_carry_state_take_turns_and_get_no_bound():
     with pytest.warns(match="rows of the vector environment may differ"):
-        measured(lambda: SyncVectorEnv([partial(Wears, 1.0), partial(Wears, 2.0)]), last_allowed, 12, horizon=1)
+        rows = [partial(Wears, 1.0), partial(Wears, 2.0)]
+        figures, _ = measured(lambda: SyncVectorEnv(rows), last_allowed, 100, horizon=1)
+    assert figures["var_lower_bound"] is None
 
 
 def test_a_normalising_wrapper_is_named_and_gets_no_bound(form):

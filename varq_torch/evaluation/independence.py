@@ -97,7 +97,7 @@ def crowding(returns: np.ndarray, alpha: float) -> float | None:
 
     in_tail, most = (returns < value_at_risk(returns, alpha)).astype(float), 1.0
     for values in (in_tail, _ranks(returns)):
-        for stretches in (8, 32):
+        for stretches in (3, 8, 32):
             if values.any() and len(values) >= 2 * stretches:
                 means = np.array([part.mean() for part in np.array_split(values, stretches)])
                 ratio = means.var(ddof=1) * len(values) / stretches / values.var()

@@ -86,6 +86,10 @@ def pack(space: Space, observation: Any, offset: np.ndarray | None = None) -> tu
     Discrete gives int64 [B], and Box its own shape in float32, or uint8 if it is so. Anything else gives
     float32 [B, D]: the parts flattened side by side. Discrete parts count from 0.
     """
+    usual = type(observation) is np.ndarray and type(space) is spaces.Box and observation.shape == space.shape
+    usual = usual and offset is None and observation.dtype == space.dtype == np.float32
+    if usual and np.isfinite(observation).all():  # a policy's usual step, at half the cost
+        return observation[None].copy(), True
     parts, single = _batched_parts(space, observation)
     return _join(space, parts, offset), single
 
