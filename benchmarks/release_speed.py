@@ -1,4 +1,4 @@
-"""Today's code against an earlier commit: the built-in network's pace, and the whole of a default run on `trading`."""
+"""Today's code against an earlier commit: the pace of training and of acting, and the whole of some runs."""
 
 import json
 import statistics
@@ -13,14 +13,27 @@ import tyro
 from benchmarks.common import print_header, print_row
 
 _ROOT = Path(__file__).parent.parent
-_PACE = """
-import time, torch
-from benchmarks.online_speed import HIDDEN, ours
+_SHORT_WORK = """
+import json, tempfile, time
+import numpy as np, torch, varq_torch
+from benchmarks.common import median_seconds
+from benchmarks.online_speed import HIDDEN, one_action, ours
 torch.set_num_threads(1)
-for steps in (1100, 6000):  # the first only warms up
+for steps in (1100, 20_000):  # the first only warms up
     run, begun = ours(steps, hidden=HIDDEN), time.perf_counter()
     run()
-print(steps / (time.perf_counter() - begun))
+training, (action, peer) = time.perf_counter() - begun, one_action()
+with tempfile.TemporaryDirectory() as out:
+    policy = varq_torch.train("inventory1", steps=5, episodes=0, calibration=0, out=out).policy()
+states, rewards = np.random.default_rng(0).integers(10, size=20_000), np.ones(20_000)
+policy.start(states)
+(batch,) = median_seconds(lambda: policy.step(rewards, states), seconds=1)
+print(json.dumps({
+    "20,000 steps of the built-in network, in s": training,
+    "One action, in µs": 1e6 * action,
+    "One action, as a share of QR-DQN's time": action / peer,
+    "A table's policy on a batch of 20,000, in ms": 1e3 * batch,
+}))
 """
 
 
@@ -29,33 +42,32 @@ def _python(tree: Path, *arguments: str) -> str:
     return subprocess.run([sys.executable, *arguments], cwd=tree, check=True, capture_output=True, text=True).stdout
 
 
-def whole_run(tree: Path, *flags: str) -> tuple[float, float]:
-    """The seconds that the command takes, and its measured VaR."""
+def whole_run(tree: Path, env: str, *flags: str) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as out:
         begun = time.perf_counter()
-        report = _python(tree, "train.py", "--env", "trading", "--out", out, "--json", *flags)
-        return time.perf_counter() - begun, json.loads(report)["var"]
+        report = json.loads(_python(tree, "train.py", "--env", env, "--out", out, "--json", *flags))
+    return {f"A default run on `{env}`, in s": time.perf_counter() - begun, f"Its VaR on `{env}`": report["var"]}
 
 
-def main(commit: str = "92afb5e", seeds: int = 3) -> None:
-    """It needs the git history. The two take turns. Figures are medians, with the worst VaR in brackets."""
+def main(commit: str = "128b98d", seeds: int = 3, envs: tuple[str, ...] = ("trading", "hedge", "CartPole-v1")) -> None:
+    """It needs the git history. The two take turns, and figures are medians."""
     with tempfile.TemporaryDirectory() as earlier:
         archive = subprocess.run(["git", "archive", commit], cwd=_ROOT, check=True, stdout=subprocess.PIPE).stdout
         subprocess.run(["tar", "-x"], cwd=earlier, check=True, input=archive)
-        trees = {commit: Path(earlier), "Today": _ROOT}
-        for tree in trees.values():
-            whole_run(tree, "--steps", "2000", "--episodes", "200", "--calibration", "2000")  # compiles the kernels
-        turns = [
-            [(float(_python(tree, "-c", _PACE)), *whole_run(tree, "--seed", str(seed))) for tree in trees.values()]
-            for seed in range(seeds)
-        ]
-    figures = [list(zip(*runs, strict=True)) for runs in zip(*turns, strict=True)]
-    first_pace, first_seconds, _ = map(statistics.median, figures[0])
-    print_header("Code", "Steps a second", "Ratio", "Seconds on `trading`", "Ratio", "VaR")
-    for name, own in zip(trees, figures, strict=True):
-        pace, seconds, var = map(statistics.median, own)
-        speeds = f"{pace:,.0f}", f"{pace / first_pace:.2f}×", f"{seconds:.0f}", f"{first_seconds / seconds:.2f}×"
-        print_row(name, *speeds, f"{var:.3f} ({min(own[2]):.3f})")
+        turns: dict[Path, list[dict[str, float]]] = {Path(earlier): [], _ROOT: []}
+        for env in envs:
+            for tree in turns:  # compiles the kernels
+                whole_run(tree, env, "--steps", "2000", "--episodes", "200", "--calibration", "2000")
+        for seed in range(seeds):
+            for tree, own in turns.items():
+                own.append(json.loads(_python(tree, "-c", _SHORT_WORK)))
+            for env in envs:
+                for tree, own in turns.items():
+                    own[-1] |= whole_run(tree, env, "--seed", str(seed))
+    print_header("Work", commit, "Today", "Ratio")
+    for name in turns[_ROOT][0]:
+        before, now = (statistics.median(turn[name] for turn in own) for own in turns.values())
+        print_row(name, f"{before:.3g}", f"{now:.3g}", f"{now / before:.3f}" if before else "")
 
 
 if __name__ == "__main__":

@@ -24,6 +24,14 @@ def test_no_package_imports_one_above_it():
         assert not re.search(r"torch\._\w", text.replace("varq_torch", "")), f"{path} leans on a private part of torch"
 
 
+def test_the_core_imports_only_itself_and_small_helpers():
+    core = {"algorithms", "policies", "nn", "spaces", "functional", "losses", "support"}
+    for path in ROOT.glob("varq_torch/**/*.py"):
+        if path.relative_to(ROOT).parts[1].removesuffix(".py") in core:
+            found = re.findall(r"(?:from|import) varq_torch(?:\.| import )(\w+)", path.read_text("utf-8"))
+            assert set(found) <= core, path
+
+
 def test_the_tests_mirror_the_packages():
     packages = {path.parent.name for path in ROOT.glob("varq_torch/*/__init__.py")}
     assert {path.parent.name for path in ROOT.glob("tests/*/test_*.py")} <= {name.lstrip("_") for name in packages} | {
