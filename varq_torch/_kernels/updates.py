@@ -13,7 +13,7 @@ from varq_torch._kernels.adam import FastAdam
 from varq_torch._kernels.networks import Mirror, Trace
 from varq_torch._kernels.proposing import PairMirror
 from varq_torch._kernels.tables import TableMirror
-from varq_torch._kernels.watched import hooked_globally, mirror_of
+from varq_torch._kernels.watched import Patches, mirror_of
 from varq_torch.algorithms.actor_critic import ActorCritic, IQNActorCritic, ShortfallActorCritic
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.algorithms.iqn import IQN
@@ -53,6 +53,7 @@ class ArrayUpdate(ABC):
     ) -> None:
         self._algorithm, self._learning, self._optimizer, self._mirror = algorithm, learning, optimizer, mirror
         self._plain, self._code, self.metrics = plain, originals.Code(), dict[str, float]()
+        self._patches = Patches(*algorithm.modules() if mirror else (algorithm, algorithm.q))
         grid = algorithm.grid
         self._grid, self._levels_of_cells = grid.places.astype(np.float32), grid.levels.astype(np.float32)
         self._masses = np.float32(np.ones(grid.cells) if grid.masses is None else grid.cells * grid.masses)
@@ -60,7 +61,7 @@ class ArrayUpdate(ABC):
 
     def __call__(self, batch: Batch, lr: float) -> float:
         """Gives the loss. If that is not finite, the weights stay as they were."""
-        if hooked_globally() or not self._code.unchanged():
+        if self._patches.found() or not self._code.unchanged():
             loss, self.metrics = self._plain(batch, lr), self._plain.metrics
             self._moved()
             return loss

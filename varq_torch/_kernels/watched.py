@@ -42,6 +42,20 @@ class Watch:
         return any(self._hooks), list(map(type, self._modules)), list(map(Tensor.data_ptr, self._tensors))
 
 
+class Patches:
+    """For modules in training, whose attributes keep changing: whether one has a hook, or a method of its own."""
+
+    def __init__(self, *modules: nn.Module) -> None:
+        self._own = [vars(module) for module in modules]
+        self._hooks = [each[name] for each in self._own for name in HOOKS]
+        self._sizes, self._patched = list[int](), False
+
+    def found(self) -> bool:
+        if (sizes := list(map(len, self._own))) != self._sizes:
+            self._sizes, self._patched = sizes, any(callable(each) for own in self._own for each in own.values())
+        return self._patched or any(self._hooks) or hooked_globally()
+
+
 def mirror_of(q: Any, levels: np.ndarray) -> AnyMirror | None:
     """None for a user's own network, one that they changed, or one with a convolution or an embedding."""
     if built_from(q) is None or not all(weight.is_cpu and weight.itemsize == 4 for weight in q.parameters()):

@@ -9,6 +9,7 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
+from varq_torch import functional
 from varq_torch.losses import widened
 from varq_torch.nn.base import QFunction
 from varq_torch.nn.focus import outward
@@ -199,8 +200,9 @@ class LearnedValues:
             raise InputError("To list a policy's actions, its acting rule needs the method `knots`.")
         steps_left, states = min(steps_left, self.depth), np.arange(self._states)
         values = None if self.frozen else self.read(states, steps_left)
-        known, layer = self._layers.get(steps_left, (None, None))
-        if layer is None or not (self.frozen or (np.array_equal(known, values) and originals.unchanged())):  # type: ignore[arg-type]
+        layers = self._layers if self._is_as_written() else {}
+        known, layer = layers.get(steps_left, (None, None))
+        if layer is None or not (self.frozen or np.array_equal(known, values)):  # type: ignore[arg-type]
             parts = []
             for observation in np.array_split(
                 states, min(len(states), 1 + len(states) * self._state_size // _NUMBERS_AT_ONCE)
@@ -209,7 +211,7 @@ class LearnedValues:
                 parts.append((knots, self.decide(observation, steps_left, None, knots).actions))
             knots, actions = map(np.concatenate, zip(*parts, strict=True))
             layer = StepFunctions.from_grid(knots, actions)
-            self._layers[steps_left] = values, layer
+            layers[steps_left] = values, layer
         return layer
 
     def decide(
@@ -268,10 +270,14 @@ class LearnedValues:
         """The numbers that it takes to work out one state's actions."""
         return max(self.grid.cells + self.chooser.q.actions, 128) * self.chooser.q.actions * self.grid.cells
 
+    def _is_as_written(self) -> bool:
+        """Once the way to choose is patched, its knots and the tables made from them no longer say what it plays."""
+        return self.way.has_knots and originals.Code(functional, type(self.way), type(self.chooser)).unchanged()
+
     def _looks_up(self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None) -> bool:
         valid = self.chooser.task.valid
         cheap = self.frozen and valid is not None and (self.depth == 1 or steps_left in self._layers)
-        if not (cheap or len(observation) > _CROWD * self._states):
+        if not ((cheap or len(observation) > _CROWD * self._states) and self._is_as_written()):
             return False
         return mask is None or (valid is not None and np.array_equal(mask, valid[observation]))
 
