@@ -135,6 +135,6 @@ def _outline(module: nn.Module) -> list[Any]:
     """A child called `module` may be the user's, and answers for itself."""
     own = {name: each for name, each in vars(module).items() if isinstance(each, int | float) or callable(each)}
     settings = {name: each for name, each in own.items() if name not in ("training", "sparse", "_tail_level")}
-    weights = [(name, weight.shape, weight.dtype) for name, weight in module.named_parameters(recurse=False)]
+    weights = [(name, weight.shape) for name, weight in module.named_parameters(recurse=False)]
     children = [(name, _outline(child)) for name, child in module.named_children() if name != "module"]
     return [type(module).__qualname__, settings, weights, children, [len(getattr(module, each)) for each in HOOKS]]

@@ -43,4 +43,4 @@ class ReturnScale:
     def decode(self, values: Tensor) -> Tensor:
         if not self.compress:
             return values * self.unit
-        return (values / KNEE).clamp_(-30, 30).sinh_().mul_(KNEE * self.unit)
+        return (values / KNEE).clamp(-30, 30).sinh_().mul_(KNEE * self.unit)

@@ -97,10 +97,11 @@ def value_at_risk(returns: ArrayLike, alpha: float) -> float:
     >>> value_at_risk([4, 1, None, 3, 2], alpha=0.25)
     2.0
     """
+    columns = len(getattr(returns, "columns", ()))
     if hasattr(returns, "to_numpy") and hasattr(returns, "isna"):  # pandas has a gap of its own
         returns = returns.to_numpy(np.float64, na_value=np.nan)
     sample = np.ma.filled(np.ma.asarray(returns, dtype=np.float64), np.nan)
-    if sample.squeeze().ndim > 1 or (hasattr(returns, "columns") and sample.shape[1] > 1):
+    if sample.squeeze().ndim > 1 or columns > 1:
         raise InputError(
             f"The returns have the shape {sample.shape}, and a VaR is that of one series. Pass one column at a time, "
             "or np.ravel(returns) to pool them."
