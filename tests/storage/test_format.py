@@ -1,13 +1,15 @@
 """Runs saved in each format version, which every later release must open. Never make these files again."""
 
+import pickle
 import shutil
 from pathlib import Path
 
 import pytest
 
-from varq_torch import evaluate, load, train
+from varq_torch import ActingRule, InputError, VaRQ, evaluate, load, train
 
 SAVED, SECOND = Path(__file__).parent / "format-1", Path(__file__).parent / "format-2"
+SIXTH = SAVED.with_name("format-6")
 
 
 def figures(report):
@@ -72,3 +74,36 @@ def test_runs_of_version_5_open_whole():
     assert focus.policy().start([[12], [28]])[:, 0] == pytest.approx([11.8955, 28.1183], abs=0.01)
     rows = [{"grade": "good", "income": None}, {"grade": "poor", "income": 1}]
     assert [logged.policy().start(row) for row in rows] == ["lend", "decline"]
+
+
+@pytest.mark.parametrize(("name", "var", "acting"), [("network", 1.340955, "soft"), ("amounts", -1.128968, "level")])
+def test_runs_of_version_6_open_whole(name, var, acting):
+    run = load(SIXTH / name)
+    assert (run.report.var, run.report.acting) == (pytest.approx(var), acting)
+    assert figures(evaluate(run)) == pytest.approx(figures(run.report), rel=1e-3)
+
+
+def test_a_run_of_version_6_asks_for_the_users_own_parts():
+    class Gentle(VaRQ):
+        pass
+
+    class Cautious(ActingRule):
+        def scores(self, quantiles, targets):
+            return quantiles.average((quantiles.values[:, None] - targets[:, :, None, None]).clamp(max=0))
+
+    with pytest.raises(InputError, match="Gentle"):
+        load(SIXTH / "own")
+    report = evaluate(SIXTH / "own", algo=Gentle, acting=Cautious())
+    assert figures(report) == pytest.approx((0.2917296, 4.272613, 4.782537, 200), rel=1e-3)
+
+
+def test_an_unfinished_run_of_version_6_carries_on():
+    run = train(resume=shutil.copytree(SIXTH / "unfinished", "run"))
+    assert run.report.predicted == pytest.approx(load(SIXTH / "network").report.predicted, rel=1e-2)
+
+
+def test_a_pickled_policy_carries_on_its_episodes():
+    """A network for the two-step bet, pickled after the first action of two episodes."""
+    policy = pickle.loads((SIXTH / "policy.pickle").read_bytes())
+    assert policy.step([1, 8], [1, 1]).tolist() == [1, 0] and policy.first_target == pytest.approx(6.85034)
+    assert policy.values(1, steps_left=1)[:, -1] == pytest.approx([3.000327, 10.000916], rel=1e-5)
