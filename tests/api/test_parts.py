@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -111,6 +112,44 @@ def test_the_command_line_takes_files(varq):
     assert "--algo FILE.py:Class" in varq("evaluate", "run", fails=True)
 
 
+def test_a_rule_from_a_file_is_pickled_by_the_name_that_python_imports(monkeypatch):
+    Path("own_rule.py").write_text(FILE)
+    monkeypatch.syspath_prepend(Path.cwd())
+    run = train(**SWEPT, acting="own_rule.py:Rule")
+    load(run.directory, acting="own_rule.py:Rule")
+    pickled = pickle.dumps(run.policy())
+    monkeypatch.delitem(sys.modules, "own_rule")
+    assert pickle.loads(pickled).start(0) == run.policy().start(0)
+
+
+def test_another_rule_plays_a_finished_runs_values():
+    class Least:
+        def scores(self, quantiles, targets):
+            return -quantiles.means[:, None].expand(*targets.shape, -1)
+
+    run, states = train(**SWEPT | {"calibration": 2000}), list(range(10))
+    before, means = run.policy().first_target, run.policy().values(states).mean(axis=2)
+    assert run.policy(acting=Least()).start(states).tolist() == means.argmin(axis=1).tolist()
+    assert run.policy(acting="mean").start(states).tolist() == means.argmax(axis=1).tolist()
+    assert run.policy().first_target == before
+    with pytest.raises(InputError, match=r"run.policy\(acting="):
+        load(run.directory, acting=Least())
+
+
+def test_a_backup_of_the_wrong_shape_is_refused():
+    class Turned(VaRQ):
+        def next_value(self, batch, levels):
+            return self.q(batch.next_observation, levels, batch.next_steps_left).amax(1)
+
+    with pytest.raises(InputError, match=r"next_value must give \[batch, levels\]"):
+        train(**SWEPT, algo=Turned)
+
+
+def test_a_run_pickles_with_a_backup_on_top_of_another_algorithm():
+    run = train(**SWEPT, algo=Gentle, risk="cvar")
+    assert pickle.loads(pickle.dumps(run)).policy(0.5).first_target == run.policy(0.5).first_target
+
+
 def test_an_optimiser_follows_the_schedule_with_dense_gradients_of_trainable_weights():
     rates = []
 
@@ -160,7 +199,7 @@ def test_a_run_pickles_though_a_part_does_not():
 
 
 def test_an_ablation_reports_parts_by_name_and_knows_their_code(monkeypatch):
-    monkeypatch.setattr("varq_torch.experiments.ablation.figures.png", lambda figure: b"")
+    monkeypatch.setattr("varq_torch.experiments.ablation.report.png", lambda figure: b"")
     Path("own.py").write_text(FILE)
 
     class Local(VaRQ):

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor
 
+from varq_torch.algorithms.base import Algorithm
 from varq_torch.algorithms.iqn import IQN
 from varq_torch.algorithms.shortfall import ShortfallQ, cvar_goal
 from varq_torch.algorithms.transitions import Transitions
@@ -117,7 +118,17 @@ def mixed(own: type, needed: type) -> Any:
     """A class that has a user's `own` changes, on top of the built-in algorithm that a task calls for."""
     if issubclass(needed, own):
         return needed
-    return own if issubclass(own, needed) else type(own.__name__, (own, needed), {"__module__": own.__module__})
+    if issubclass(own, needed):
+        return own
+
+    def reduce(algorithm: Algorithm, _: int) -> tuple:  # pickle would look for the class by the name of `own`
+        return _blank, (own, needed), algorithm.__getstate__()
+
+    return type(own.__name__, (own, needed), {"__module__": own.__module__, "__reduce_ex__": reduce})
+
+
+def _blank(own: type, needed: type) -> Algorithm:
+    return object.__new__(mixed(own, needed))
 
 
 class _ActorInLoss(ActorCritic):

@@ -110,7 +110,13 @@ class Algorithm(nn.Module):
         check_choice("reduction", reduction, ("mean", "none"))
         self._follow_grid()
         with torch.no_grad():
-            next_value = widened(self._next_value(batch, self._draw_levels(len(batch.next_observation))))
+            next_levels = self._draw_levels(len(batch.next_observation))
+            next_value = self._next_value(batch, next_levels)
+        wanted = (len(batch.next_observation), next_levels.shape[-1])
+        if getattr(next_value, "shape", None) != wanted:
+            got = list(next_value.shape) if isinstance(next_value, Tensor) else type(next_value).__name__
+            raise InputError(f"next_value must give [batch, levels], here {list(wanted)}; got {got}.")
+        next_value = widened(next_value)
         levels = self._draw_levels(len(batch.observation))
         prediction = widened(self.q.of_action(batch.observation, batch.action, levels, batch.steps_left))
         if self._interpolate:

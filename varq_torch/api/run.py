@@ -21,6 +21,7 @@ from varq_torch.evaluation.report import RunReport
 from varq_torch.evaluation.risks import Risk, make_risk
 from varq_torch.nn.base import QFunction
 from varq_torch.policies.policy import Policy, check_export, export
+from varq_torch.policies.rules import rule_of
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.levels import SET_BY_ALPHA
 from varq_torch.training.defaults import resolved
@@ -50,16 +51,19 @@ class Run:
                 passed[name] = value
         return vars(self) | {"_passed": passed}
 
-    def policy(self, alpha: float | None = None, calibrate: bool = True, *, threshold: float | None = None) -> Policy:
+    def policy(
+        self, alpha: float | None = None, calibrate: bool = True, *, threshold: float | None = None, acting: Any = None
+    ) -> Policy:
         """The policy for any level; by default the one given at training, which is an IQN run's only one.
 
-        With a `threshold`, it is the policy most likely to earn at least that. Whatever is asked for the first time is
-        calibrated on simulated episodes.
+        With a `threshold`, it is the policy most likely to earn at least that. With `acting`, an `ActingRule` or a
+        built-in one's name, it plays the run's values in that way. Whatever is asked for the first time is calibrated
+        on simulated episodes.
         """
         rules.check_aim(alpha, threshold)
         risk = _risk(self._agent, EvaluateSettings(alpha=alpha, threshold=threshold))
         self._agent.check_level(risk)
-        return _policy(self._agent, risk, calibrate)
+        return _policy(self._agent if acting is None else self._agent.acting_by(rule_of(acting)), risk, calibrate)
 
 
 def _with_own_dicts(settings: dict[str, Any]) -> dict[str, Any]:

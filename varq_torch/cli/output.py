@@ -115,7 +115,7 @@ def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
         budget = fields["calibration_episodes"]
         note = f"calibrated on ≤ {budget:,} episodes" if budget else "not calibrated"
         if not budget and fields.get("held_out_episodes") is None:
-            note += "; see --calibration"
+            note += "; see train --calibration"
         rows.append(("First target", number(fields["first_target"]), note))
         rows.append(("Way to act", fields["acting"], _WAYS.get(fields["acting"], "")))
     if fields["lower"] is not None:

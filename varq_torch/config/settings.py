@@ -240,7 +240,7 @@ class TrainSettings(ProblemSettings):
     export_policy: File | None = None
     """Write the policy to this new file: FILE.onnx, or for a tabular one FILE.csv, in its own ids."""
     compiled: Switch | None = None
-    """Whether compiled kernels stand in for the torch code, with the same results. They do wherever they can."""
+    """Whether compiled kernels stand in for the torch code, by the same rules. They do wherever they can."""
     device: Device = "cpu"
     """The torch device."""
     threads: int = 1

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from varq_torch.evaluation.rollout import Episodes, fresh_episodes
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.player import Player
 from varq_torch.policies.policy import Policy
+from varq_torch.policies.rules import ActingRule
 from varq_torch.support.confidence import enough_episodes
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.levels import Grid
@@ -81,6 +82,17 @@ class Agent:
         values.frozen = False  # its user may change the Q-function
         rules = tuple(self.values(way, risk.alpha).way for way in self.recipe.play.ways)
         return Policy(values.chooser.task, self.player(risk, aim, values), risk.goal(rules))
+
+    def acting_by(self, rule: ActingRule) -> Self:
+        """The same values with another way to act, for which nothing is calibrated yet."""
+
+        def values(_: str | None, alpha: float) -> LearnedValues:
+            own = self.values(None, alpha)
+            return type(own)(own.chooser.changed(rule=rule), frozen=True)
+
+        name = rule.described()
+        play = replace(self.recipe.play, ways=(name if isinstance(name, str) else "custom",))
+        return replace(self, recipe=replace(self.recipe, play=play), values=values, calibrated={})
 
     def check_level(self, risk: Risk) -> None:
         if not isinstance(risk, Chance) and self.values(None, risk.alpha).offsets is None:

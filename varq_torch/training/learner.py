@@ -42,7 +42,8 @@ class Learner:
     """The `parts` are the user's own, where the recipe calls for any."""
 
     def __init__(self, problem: Problem, recipe: Recipe, parts: Parts = Parts()) -> None:
-        self.problem, self.recipe, self.parts, self.device = problem, recipe, parts, usable_device(recipe.device)
+        self.problem, self.recipe, self.device = problem, recipe, usable_device(recipe.device)
+        self._acting = parts.acting
         # The built-in Q-functions are float32. The user's own is built as it would be anywhere in their program.
         with default_dtype(torch.get_default_dtype() if recipe.shape.model == "custom" else torch.float32):
             q = _make_q(problem, recipe, parts.model)
@@ -71,7 +72,7 @@ class Learner:
         if name == "markov":
             aim = alpha, learning.eta, self.recipe.mean_weight
             return Markov(cell_weights(learning.distortion, self.q.quantiles, *aim, self.q.tail_level))
-        return rule_of(self.parts.acting if name == "custom" else name)
+        return rule_of(self._acting if name == "custom" else name)
 
     def values(self, way: str | None = None, alpha: float | None = None) -> LearnedValues:
         """The Q-function as it is now, under the run's first acting rule unless told."""

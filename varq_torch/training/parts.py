@@ -4,8 +4,9 @@ import copy
 import importlib.util
 import sys
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any, Self
 
 from torch import nn
@@ -93,7 +94,8 @@ class Parts:
                     )
             elif name not in own:
                 if name in names or choices[name] != built_in[name]:
-                    raise InputError(f"{run} holds the built-in {built_in[name]}, and takes no {name}.")
+                    hint = " To try another on its values, use run.policy(acting=...)." * (name == "acting")
+                    raise InputError(f"{run} holds the built-in {built_in[name]}, and takes no {name}.{hint}")
             elif name != "model" and (names.get(name), choices[name]) != (own[name], built_in[name]):
                 raise InputError(f"{run} was trained with the {noun} {own[name]}, not {name_of(getattr(self, name))}.")
 
@@ -111,13 +113,23 @@ def _imported(setting: str, name: str) -> Any:
     file, _, attribute = name.rpartition(":")
     if not Path(file).is_file():
         raise InputError(f"There is no file {file}, which --{setting} {name} names.")
-    spec = importlib.util.spec_from_file_location(f"varq_{setting}_{Path(file).stem}", file)
+    module = _module(Path(file).resolve(), Path(file).read_bytes())
+    if not hasattr(module, attribute):
+        raise InputError(f"{file} defines no {attribute}.{suggestion(attribute, vars(module))}")
+    return getattr(module, attribute)
+
+
+@cache
+def _module(file: Path, content: bytes) -> ModuleType:
+    """Once for each `content`. If Python would find the file, it gets that name, so that its objects can be pickled."""
+    found = file.stem.isidentifier() and file.stem not in sys.modules and importlib.util.find_spec(file.stem)
+    named = found and Path(found.origin or "").resolve() == file
+    spec = importlib.util.spec_from_file_location(file.stem if named else f"varq_model_{file.stem}", file)
     assert spec and spec.loader
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     try:
         spec.loader.exec_module(module)
     except Exception as error:
+        del sys.modules[spec.name]
         raise InputError(f"{file} cannot be imported: {error!r}") from error
-    if not hasattr(module, attribute):
-        raise InputError(f"{file} defines no {attribute}.{suggestion(attribute, vars(module))}")
-    return getattr(module, attribute)
+    return module
