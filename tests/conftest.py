@@ -1,5 +1,6 @@
 import gc
 import json
+import signal
 from pathlib import Path
 from unittest.mock import Mock
 
@@ -15,6 +16,11 @@ def pytest_collection_finish():
     """Walking all of torch's objects again and again would take a tenth of the suite's time."""
     gc.freeze()
     gc.set_threshold(50_000)
+
+
+def pytest_configure():
+    """A shell starts a background job with Ctrl-C ignored, and some tests press it."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

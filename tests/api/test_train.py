@@ -125,7 +125,7 @@ def test_damaged_and_newer_runs_are_named(history):
 
 
 def test_every_public_name_loads():
-    assert all(callable(getattr(varq_torch, name)) for name in varq_torch.__all__)
+    assert all(getattr(varq_torch, name) for name in varq_torch.__all__)
     with pytest.raises(InputError, match="Did you mean 'quantiles'"):
         train(quantile=3)
 

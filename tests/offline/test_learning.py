@@ -78,7 +78,7 @@ def test_numeric_logs_are_exported_learned_resumed_and_measured(monkeypatch):
     settings = {"data": "played.csv", "gamma": 1, "steps": 40, "quantiles": 4, "hidden": (8,)}
     calm, recorded = train(**settings), Board.record
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(Board, "record", lambda board, loss: (recorded(board, loss), 1 / (board._step - 20)))
+        patch.setattr(Board, "record", lambda board, *losses: (recorded(board, *losses), 1 / (board._step - 20)))
         train(**settings, out="broken", checkpoint_every=0)
     with pytest.raises(InputError, match="Pass that again"):
         train(resume="broken")

@@ -97,8 +97,9 @@ def crowding(returns: np.ndarray, alpha: float) -> float | None:
 
     in_tail, most = (returns < value_at_risk(returns, alpha)).astype(float), 1.0
     for values in (in_tail, _ranks(returns)):
-        for stretches in (3, 8, 32):
-            if values.any() and len(values) >= 2 * stretches:
+        for stretches in (32, 8, 3):
+            # So few stretches say little, and are asked only once shorter ones have shown something.
+            if (stretches > 3 or most > 2) and values.any() and len(values) >= 2 * stretches:
                 means = np.array([part.mean() for part in np.array_split(values, stretches)])
                 ratio = means.var(ddof=1) * len(values) / stretches / values.var()
                 if values is not in_tail and chdtrc(stretches - 1, (stretches - 1) * ratio) < _CLEARLY:
