@@ -273,7 +273,8 @@ def test_every_pair_is_in_a_row_that_trains_or_is_itself_refused():
 
 
 @pytest.mark.parametrize("row", ROWS, ids=name_of)
-def test_a_saved_run_opens_and_reports_what_a_plain_loop_earns(row):
+def test_a_saved_run_opens_and_reports_what_a_plain_loop_earns(row, monkeypatch):
+    monkeypatch.setattr("varq_torch.envs.copies._LEAST_RESETS", EPISODES // 5)  # so all five rows of a vector play
     if row["export"]:
         pytest.importorskip("torch", minversion="2.13")
     places = places_for(row)
