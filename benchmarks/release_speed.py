@@ -49,7 +49,7 @@ def whole_run(tree: Path, env: str, *flags: str) -> dict[str, float]:
     return {f"A default run on `{env}`, in s": time.perf_counter() - begun, f"Its VaR on `{env}`": report["var"]}
 
 
-def main(commit: str = "128b98d", seeds: int = 3, envs: tuple[str, ...] = ("trading", "hedge", "CartPole-v1")) -> None:
+def main(commit: str = "128b98d", seeds: int = 3, envs: tuple[str, ...] = ("hedge", "CartPole-v1")) -> None:
     """It needs the git history. The two take turns, and figures are medians."""
     with tempfile.TemporaryDirectory() as earlier:
         archive = subprocess.run(["git", "archive", commit], cwd=_ROOT, check=True, stdout=subprocess.PIPE).stdout
