@@ -15,10 +15,11 @@ from benchmarks.common import print_header, print_row
 _ROOT = Path(__file__).parent.parent
 _SHORT_WORK = """
 import json, tempfile, time
-import numpy as np, torch, varq_torch
+import numpy as np, threadpoolctl, torch, varq_torch
 from benchmarks.common import median_seconds
 from benchmarks.online_speed import HIDDEN, one_action, ours
 torch.set_num_threads(1)
+threadpoolctl.threadpool_limits(1)  # as `train` does
 for steps in (1100, 20_000):  # the first only warms up
     run, begun = ours(steps, hidden=HIDDEN), time.perf_counter()
     run()

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from varq_torch import functional
 from varq_torch._kernels import rules
 from varq_torch._kernels.adam import FastAdam
 from varq_torch._kernels.networks import Mirror, Trace
@@ -18,9 +19,11 @@ from varq_torch.algorithms.actor_critic import ActorCritic, IQNActorCritic, Shor
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.algorithms.iqn import IQN
 from varq_torch.algorithms.shortfall import ShortfallQ
+from varq_torch.algorithms.transitions import Transitions
 from varq_torch.algorithms.varq import VaRQ
 from varq_torch.config.recipe import Learning, Recipe
 from varq_torch.nn.custom import Holding
+from varq_torch.nn.scale import ReturnScale
 from varq_torch.support import originals
 from varq_torch.support.loss_kernels import mean_loss
 from varq_torch.training.updates import Batch, PlainUpdate
@@ -52,7 +55,8 @@ class ArrayUpdate(ABC):
         self, algorithm: Algorithm, learning: Learning, optimizer: FastAdam, mirror: Any, plain: PlainUpdate
     ) -> None:
         self._algorithm, self._learning, self._optimizer, self._mirror = algorithm, learning, optimizer, mirror
-        self._plain, self._code, self.metrics = plain, originals.Code(), dict[str, float]()
+        used = functional, ReturnScale, Transitions, *map(type, algorithm.modules())
+        self._plain, self._code, self.metrics = plain, originals.Code(*used), dict[str, float]()
         self._patches = Patches(*algorithm.modules() if mirror else (algorithm, algorithm.q))
         grid = algorithm.grid
         self._grid, self._levels_of_cells = grid.places.astype(np.float32), grid.levels.astype(np.float32)

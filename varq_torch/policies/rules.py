@@ -140,7 +140,8 @@ class Target(ActingRule):
         return quantiles.best
 
     def aimed(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
-        return functional.masked(Target.scores(self, quantiles, targets), quantiles.valid).amax(dim=2)
+        best = quantiles.best
+        return best.gather(1, (best[:, None, :-1] < targets[:, :, None]).sum(dim=2))
 
 
 NEAR_MISS = 0.1  # in spreads: a target so little above the top value may be out of reach only by the values' error
