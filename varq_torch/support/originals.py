@@ -17,12 +17,12 @@ def remember(name: str, *others: type) -> None:
 
 
 class Code:
-    """That of some modules, and of some classes with their bases and modules; or all that was remembered."""
+    """That of some modules, and of some classes with their bases and modules."""
 
     def __init__(self, *owners: Any) -> None:
         kinds = [kind for owner in owners for kind in getattr(owner, "__mro__", ())]
         used = {*owners, *kinds, *(sys.modules.get(kind.__module__) for kind in kinds)}
-        watched = [owner for owner in _copies if owner in used or not owners]
+        watched = [owner for owner in _copies if owner in used]
         self._now: list[Mapping[str, Any]] = [vars(owner) for owner in watched]
         self._then = [_copies[owner] for owner in watched]
 
@@ -37,10 +37,6 @@ class Code:
         for now, then in zip(self._now, self._then, strict=True):
             then.update(now)
         return True
-
-
-def unchanged() -> bool:
-    return Code().unchanged()
 
 
 def is_ours(function: Any) -> bool:
