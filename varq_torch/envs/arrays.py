@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import gymnasium
 import numpy as np
-from gymnasium.spaces import Box, Discrete
+from gymnasium.spaces import Box, Dict, Discrete
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
@@ -15,7 +15,7 @@ State = dict[str, np.ndarray]  # each entry has a row for each episode
 
 
 class Task(ABC):
-    """An episode lasts `horizon` steps, and its state counts them in "step"."""
+    """An episode lasts at most `horizon` steps, and its state counts them in "step"."""
 
     horizon: int
     actions: gymnasium.Space
@@ -30,6 +30,14 @@ class Task(ABC):
     @abstractmethod
     def observe(self, state: State) -> list[np.ndarray]:
         """The observation's columns."""
+
+    def mask(self, state: State) -> np.ndarray | None:
+        """[episodes, actions]: those that are allowed, unless all always are."""
+        return None
+
+    def ended(self, state: State) -> np.ndarray | bool:
+        """Which episodes are over before the horizon."""
+        return False
 
     def optimum(self, alpha: float, grid: int | None = None) -> float | None:
         """The best VaR, if it is known."""
@@ -60,15 +68,26 @@ class Batch(VectorEnv):
         rows = (options or {}).get("reset_mask", np.ones(self.num_envs, bool))
         for name, column in self._begin(int(rows.sum()), self.np_random).items():
             self._state[name][rows] = column
-        return self._observe(), {}
+        return self._observe(), self._info()
 
-    def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict]:
-        amounts, space = np.asarray(actions) if self._grid is None else self._grid[actions], self.task.actions
-        if isinstance(space, Box):
-            amounts = amounts.reshape(self.num_envs, -1).astype(float).clip(space.low, space.high)
-        reward = self.task.move(self._state, amounts, self.np_random)
+    def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict]:
+        actions = self._within(self.task.actions, actions if self._grid is None else self._grid[actions])
+        reward = self.task.move(self._state, actions, self.np_random)
         self._state["step"] += 1
-        return self._observe(), reward, self._state["step"] >= self.task.horizon, np.zeros(self.num_envs, bool), {}
+        over = (self._state["step"] >= self.task.horizon) | self.task.ended(self._state)
+        return self._observe(), reward, over, np.zeros(self.num_envs, bool), self._info()
+
+    def _within(self, space: gymnasium.Space, actions: Any) -> Any:
+        """With a row for each episode, and amounts cut to their limits."""
+        if isinstance(space, Dict):
+            return {name: self._within(part, actions[name]) for name, part in space.items()}
+        if isinstance(space, Box):
+            return np.asarray(actions, float).reshape(self.num_envs, -1).clip(space.low, space.high)
+        return np.asarray(actions).reshape(self.num_envs)
+
+    def _info(self) -> dict[str, np.ndarray]:
+        mask = self.task.mask(self._state)
+        return {} if mask is None else {"action_mask": mask}
 
     def _begin(self, count: int, rng: np.random.Generator) -> State:
         return self.task.begin(count, rng) | {"step": np.zeros(count, np.int64)}
@@ -88,8 +107,13 @@ class Single(gymnasium.Env):
     def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[np.ndarray, dict]:
         super().reset(seed=seed)
         self._batch.np_random = self.np_random
-        return self._batch.reset()[0][0], {}
+        observation, info = self._batch.reset()
+        return observation[0], _first(info)
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict]:
-        observation, reward, ended, *_ = self._batch.step(np.asarray(action)[None])
-        return observation[0], float(reward[0]), bool(ended[0]), False, {}
+        observation, reward, ended, _, info = self._batch.step(action)
+        return observation[0], float(reward[0]), bool(ended[0]), False, _first(info)
+
+
+def _first(info: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name: rows[0].astype(np.int8) for name, rows in info.items()}  # as `Discrete.sample` takes a mask

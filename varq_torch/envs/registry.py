@@ -10,6 +10,7 @@ import gymnasium
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
 from varq_torch.envs.arrays import Batch, Single, Task
+from varq_torch.envs.desks import Battery, Execution, Insurer
 from varq_torch.envs.finance import Gamma, Hedge, Wealth
 from varq_torch.envs.stock import Stock
 from varq_torch.envs.trading import STEPS
@@ -19,7 +20,15 @@ from varq_torch.tabular.domains import DOMAINS
 TABULAR_GAMMA = 0.9
 TABULAR_HORIZON = 100
 TRADING_ID = "varq_torch/trading-v0"
-TASKS: dict[str, type[Task]] = {"hedge": Hedge, "gamma": Gamma, "wealth": Wealth, "stock": Stock}  # on arrays
+TASKS: dict[str, type[Task]] = {
+    "hedge": Hedge,
+    "gamma": Gamma,
+    "wealth": Wealth,
+    "stock": Stock,
+    "battery": Battery,
+    "execution": Execution,
+    "insurer": Insurer,
+}
 
 
 def register_environments() -> None:
