@@ -72,9 +72,9 @@ class FastValues(LearnedValues):
             return super().valid(observation, mask)
         if task.valid is not None:
             return task.valid[observation]
-        if mask is None or task.interface.actions.width:
+        if mask is None:
             return _all_valid(len(observation), self._actions)
-        return mask
+        return mask.repeat(self._actions // mask.shape[1], axis=1) if task.interface.actions.width else mask
 
     @property
     def _state_size(self) -> int:

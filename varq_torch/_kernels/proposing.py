@@ -14,9 +14,10 @@ Arrays = list[np.ndarray]
 
 
 class PairMirror:
-    """Of an `ActorCriticMLP`."""
+    """Of a `ProposingQ` that holds an `ActorCriticMLP`."""
 
-    def __init__(self, pair: Any) -> None:
+    def __init__(self, q: Any) -> None:
+        pair, self._choices = q.module, q.choice_columns.numpy() if q.choices > 1 else None
         self.encode, self.parameters = encoding(pair.encoder), list(pair.parameters())
         self.arrays = [weight.detach().numpy() for weight in self.parameters]
         own = {name: [weight.detach().numpy() for weight in part.parameters()] for name, part in pair.named_children()}
@@ -27,7 +28,7 @@ class PairMirror:
         self._joining, (self._amounts,) = own["joining"], own["amounts"]
         self._actor_head, self._critic_head = own["actor_head"], own["critic_head"]
         self._bands, self._cells = pair.band_waves.numpy(), pair.cell_waves.numpy()
-        width = self._amounts.shape[1] // 3
+        width = len(self._actor_head[0]) // len(self._bands)
         size = 8 * (len(self._bands) * width) ** 2  # the target network has such a float32 matrix too
         check_memory(f"{width:,} continuous actions", size, "Use fewer, or set --compiled off.")
         self._mixing = np.kron(self._bands, np.eye(width, dtype=np.float32))
@@ -41,7 +42,7 @@ class PairMirror:
         return self.critic(features, self.proposals)
 
     def propose(self, features: np.ndarray) -> np.ndarray:
-        return (proposing.OVERSHOOT * np.tanh(self._outputs(features, None)[1])).clip(-1, 1)
+        return self._actions(np.tanh(self._outputs(features, None)[1]))
 
     def critic(self, features: np.ndarray, amounts: np.ndarray, traces: list[Trace] | None = None) -> np.ndarray:
         """[B, N, J]. It fills three `traces`, if they are given."""
@@ -72,10 +73,10 @@ class PairMirror:
         aims, compress, limit = algorithm.aims.numpy(), algorithm.scale.compress, algorithm.actor_limit
         trace, traces = Trace(), [Trace(), Trace(), Trace()]
         hidden, outputs = self._outputs(features, trace)
-        values = critic.critic(features, (proposing.OVERSHOOT * (squashed := np.tanh(outputs))).clip(-1, 1), traces)
+        values = critic.critic(features, self._actions(squashed := np.tanh(outputs)), traces)
         aims = aims * (np.cosh((values / KNEE).clip(-30, 30)) if compress else np.ones_like(values))
         aims /= -(aims @ np.ones(aims.shape[2], np.float32))[:, :, None]
-        slope = critic.in_amounts(aims.reshape(-1, aims.shape[2]), traces).reshape(outputs.shape)
+        slope = critic.in_amounts(aims.reshape(-1, aims.shape[2]), traces)[:, : outputs.shape[2]].reshape(outputs.shape)
         slope *= proposing.OVERSHOOT * (1 - squashed**2)
         excess, count = outputs - outputs.clip(-limit, limit), np.float32(outputs.shape[0] * outputs.shape[1])
         loss = (np.vdot(values, aims) + algorithm.actor_pull * np.vdot(excess, excess)) / count
@@ -88,6 +89,12 @@ class PairMirror:
         slope, width = self._to_sums(slope, traces, False)[0] @ self._amounts, self._amounts.shape[1] // 3
         near = (slope * traces[1][0][1])[:, width:]
         return proposing.LOUDNESS * slope[:, :width] + proposing.NEARNESS * (near[:, width:] - near[:, :width])
+
+    def _actions(self, squashed: np.ndarray) -> np.ndarray:
+        amounts = (proposing.OVERSHOOT * squashed).clip(-1, 1)
+        if self._choices is None:
+            return amounts
+        return np.concatenate([amounts, np.broadcast_to(self._choices, (len(amounts), *self._choices.shape))], axis=2)
 
     def _to_sums(self, slope: np.ndarray, traces: list[Trace], learning: bool) -> tuple[np.ndarray, np.ndarray, Arrays]:
         _, _, sums, out, scales, _, weights = traces[1][0]

@@ -39,7 +39,7 @@ def shortfall_loss(
 
 def next_actions(algorithm: Any, values: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
     """The choice in `next_value`: from `values` [B, actions, J], an action for each cell or for all, [B, J or 1]."""
-    if type(algorithm) is not IQN:
+    if not isinstance(algorithm, IQN):
         return _greedy_at_each_level(values, np.ones(values.shape[:2], bool) if mask is None else mask)
     worth = decoded(algorithm.scale, np.sort(values)) @ algorithm.weights.numpy()
     return (worth if mask is None else np.where(mask, worth, -np.inf)).argmax(axis=1)[:, None]

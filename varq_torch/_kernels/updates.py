@@ -157,7 +157,7 @@ class PairUpdate(ArrayUpdate):
     def __init__(self, *parts: Any) -> None:
         super().__init__(*parts)
         algorithm: Any = self._algorithm
-        self._slow = PairMirror(algorithm.target_q.module)
+        self._slow = PairMirror(algorithm.target_q)
         self._shares, self._actor_share = algorithm.shares.numpy(), algorithm.actor_share
         self._step = self._optimizer.on_arrays(self._mirror.parameters, self._slow.arrays)
 
@@ -172,7 +172,13 @@ class PairUpdate(ArrayUpdate):
             self.metrics["actor_loss"], actor = pair.climbing(some, self._algorithm, self._slow)
             self._step(pair.gradients(slope, traces, actor), lr, self._learning.target_rate)
 
-        next_value = np.einsum("baj,aj->bj", self._slow.values(batch["next_observation"], next_steps), self._shares)
+        algorithm, later = self._algorithm, (batch["next_observation"], next_steps)
+        values = self._slow.values(*later)
+        values = np.einsum("bcaj,aj->bcj", values.reshape(len(values), -1, *self._shares.shape), self._shares)
+        next_value = values[:, 0]
+        if values.shape[1] > 1:
+            picking = pair.values(*later) if isinstance(algorithm, IQN) else values
+            next_value = rules.chosen(values, rules.next_actions(algorithm, picking, batch.get("next_mask")))
         return next_value, pair.critic(features, batch["action"][:, None], traces)[:, 0], descend
 
 

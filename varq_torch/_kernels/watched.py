@@ -63,7 +63,7 @@ def mirror_of(q: Any, levels: np.ndarray) -> AnyMirror | None:
     if type(q) in (QTable, PooledQTable):
         return TableMirror(q)
     if type(q) is ProposingQ and type(q.module) is ActorCriticMLP and built_from(q.module):
-        return None if list(q.module.encoder.parameters()) else PairMirror(q.module)
+        return None if list(q.module.encoder.parameters()) or q.width == q.choices > 1 else PairMirror(q)
     if type(q) in (QuantileMLP, ImplicitQuantile) and not list(q.encoder.parameters()):
         return Mirror(q, levels)
     return None

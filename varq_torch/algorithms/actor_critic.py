@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor
 
+from varq_torch import functional
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.algorithms.iqn import IQN
 from varq_torch.algorithms.shortfall import ShortfallQ, cvar_goal
@@ -44,7 +45,7 @@ class ActorCritic(VaRQ):
     q: ProposingQ
     target_q: ProposingQ
     aims: Tensor  # [proposals, J]: the weights on the cells that each proposal climbs
-    shares: Tensor  # [proposals, J]: each proposal's share in a cell's next value
+    shares: Tensor  # [bands, J]: each band's share in a cell's next value
 
     def __init__(
         self,
@@ -67,9 +68,13 @@ class ActorCritic(VaRQ):
         self.actor_limit, self.actor_pull, self.actor_share = actor_limit, actor_pull, actor_share
 
     def next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
-        """Each level takes its own band's proposal. A maximum over the proposals would collect the critic's noise."""
+        """Each level takes its own band's proposal. A maximum over the proposals would collect the critic's noise.
+
+        Where there are choices beside the amounts, each level then takes its own best choice.
+        """
         values = self.target_q(batch.next_observation, levels, batch.next_steps_left)
-        return (values * self.shares.T).sum(dim=2)
+        by_choice = (values.unflatten(2, (self.q.choices, -1)) * self.shares.T[:, None]).sum(dim=3)
+        return functional.var_backup(by_choice, batch.next_mask if self.q.choices > 1 else None)
 
     def actor_loss(self, batch: Transitions) -> Tensor:
         """Minus the target critic's values of each proposal, in the cells that it aims at."""
@@ -78,7 +83,7 @@ class ActorCritic(VaRQ):
         outputs = widened(self.q.outputs(observation, steps_left))
         free = OVERSHOOT * outputs.tanh()
         clipped = free + (free.clamp(-1, 1) - free).detach()  # a limit passes the gradient on
-        values = widened(self.target_q.values(observation, clipped, steps_left))
+        values = widened(self.target_q.values(observation, self.q.completed(clipped), steps_left))
         aims = self.aims
         if self.scale.compress:  # a mean of returns weighs each value by how much it was compressed
             aims = aims * (values.detach() / KNEE).clamp(-30, 30).cosh()
@@ -92,8 +97,9 @@ class ActorCritic(VaRQ):
         return ProposingChooser(self.q, self.grid, task, rule, first_costs)
 
     def _tables(self) -> dict[str, np.ndarray]:
-        aims = bands(self.q.actions, self.grid, self._tail_weight, self._surplus_weight)
-        return super()._tables() | {"aims": aims, "shares": shares(self.q.actions, self.grid)}
+        aims = bands(self.q.bands, self.grid, self._tail_weight, self._surplus_weight)
+        aims = np.tile(aims, (self.q.choices, 1))
+        return super()._tables() | {"aims": aims, "shares": shares(self.q.bands, self.grid)}
 
     def _goal(self, alpha: float, rules: tuple[ActingRule, ...]) -> Goal:
         return (

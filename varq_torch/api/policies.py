@@ -139,7 +139,7 @@ def _in_environment(policy: Policy, settings: ProblemSettings) -> tuple[Problem,
     if settings.horizon not in (None, task.horizon) and (task.horizon or task.origin != "loop"):
         raise InputError(f"The policy plans for a horizon of {task.horizon}, and not for {settings.horizon:g}.")
     if task.origin == "loop" and task.horizon is None:
-        problem = make_problem(replace(settings, gamma=task.gamma))
+        problem = make_problem(replace(settings, gamma=task.gamma), choices=task.interface.choices)
     else:
         given = settings.horizon is not None or (task.horizon_given and task.origin != "loop")
         planned = EnvProblem("", Discounting(task.gamma, task.horizon), task.interface, None, horizon_given=given)  # type: ignore[arg-type]

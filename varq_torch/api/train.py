@@ -112,8 +112,10 @@ def _plan(
     earlier = None if settings.warm_start is None else earlier_run(settings.warm_start, parts)
     if earlier:
         settings, problem = inherited(settings, named, agent_of(earlier), parts)
+    elif settings.data is None:  # a module that is built already has no columns for choices beside its amounts
+        problem = make_problem(settings, choices=not isinstance(parts.model, torch.nn.Module))
     else:
-        problem = make_problem(settings) if settings.data is None else make_log_problem(settings)
+        problem = make_log_problem(settings)
     if problem.record:
         problem = replace(problem, horizon_given=settings.horizon is not None)
     problem = with_test(problem, settings.test_env, settings.test_env_kwargs, settings.max_envs, settings.workers)

@@ -31,6 +31,7 @@ from varq_torch.envs.seeding import global_chance_kept
 from varq_torch.envs.simulators import Meter
 from varq_torch.envs.tabular import TabularEnv
 from varq_torch.envs.trading import TradingEnv
+from varq_torch.spaces.actions import MOST_CHOICES, choices_in
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import check_space, layout, space_to_json
 from varq_torch.support.errors import InputError, suggestion, warn
@@ -47,8 +48,11 @@ _ENOUGH_STEPS, _ENOUGH_EPISODES = 2000, 64
 LEAST_PATIENCE, _GROWTH = 1000, 10  # a good policy may last far longer than a random one
 
 
-def make_problem(settings: ProblemSettings, earlier: Problem | None = None) -> Problem:
-    """The `earlier` problem's horizon serves where neither the settings nor a time limit give one."""
+def make_problem(settings: ProblemSettings, earlier: Problem | None = None, choices: bool = True) -> Problem:
+    """The `earlier` problem's horizon serves where neither the settings nor a time limit give one.
+
+    `choices` is as for `actions_of`, unless the earlier problem settles it.
+    """
     env: Any = settings.env
     if settings.outcome is not None and not (_is_path(env) and Path(env).suffix.lower() != ".npz"):
         raise InputError("--outcome is for a CSV file of several models.")
@@ -63,7 +67,7 @@ def make_problem(settings: ProblemSettings, earlier: Problem | None = None) -> P
         npz = path.suffix.lower() == ".npz"
         name, mdp = path.name, read_npz(path) if npz else read_csv(path, settings.outcome, settings.start)
     else:
-        return _gymnasium_problem(settings, earlier)
+        return _gymnasium_problem(settings, earlier, earlier.interface.choices if earlier else choices)
     if settings.env_kwargs:
         raise InputError("--env-kwargs is for Gymnasium ids.")
     if settings.start is not None:
@@ -95,16 +99,21 @@ def _is_path(env: Any) -> bool:
     return Path(env).is_file() or env.lower().endswith((".csv", ".tsv", ".txt", ".npz", ".gz", ".xz", ".bz2"))
 
 
-def _gymnasium_problem(settings: ProblemSettings, earlier: Problem | None) -> Problem:
+def _gymnasium_problem(settings: ProblemSettings, earlier: Problem | None, choices: bool) -> Problem:
     source: Any = settings.env
     arguments = dict(settings.env_kwargs or {})
     make = maker(source, arguments, settings.max_envs)
     with opened(make) as env:
         check_env(env)
         name = source if isinstance(source, str) else env.spec.id if env.spec else type(env.unwrapped).__name__
-        interface = Interface.of(*(getattr(env, each) for each in space_names(env)))
+        interface = Interface.of(getattr(env, space_names(env)[0]), getattr(env, space_names(env)[1]), choices)
         check_space(interface.observation_space)
         limit, first = Instance(env).time_limit, env.unwrapped
+    if choices and not earlier and (count := choices_in(interface.action_space)) > MOST_CHOICES:
+        warn(
+            f"The discrete parts of the actions have {count:,} combinations, more than {MOST_CHOICES}, so each is learned "
+            "as a range of ordered numbers. Make a part that does have an order a Box of integers."
+        )
     inherited = earlier and earlier.discounting.horizon
     # With γ = 1 and no limit, the horizon is a stand-in until one is found.
     usual = limit or inherited or (LEAST_PATIENCE if settings.gamma == 1 else None)

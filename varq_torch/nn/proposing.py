@@ -29,17 +29,35 @@ class ProposingQ(Holding):
             `forward(observation, amounts, steps_left)`, which gives quantiles [B, N, J] for actions [B, N, width].
         width: the numbers in an action. Each runs from −1 to 1 here, and over the action space's range in a policy.
         proposals: how many actions the actor gives, each for a band of levels.
+        choices: with more than one, the last so many columns of an action say which is made, by a 1 among 0s. The
+            proposals are then so many for the first choice, so many for the second, and so on. The actor's outputs for
+            those columns are not used, and it may leave them out.
     """
 
+    choices = 1  # of one that an earlier release pickled
+
     def __init__(
-        self, module: nn.Module, width: int, proposals: int, quantiles: int, horizon: int | None = None
+        self,
+        module: nn.Module,
+        width: int,
+        proposals: int,
+        quantiles: int,
+        horizon: int | None = None,
+        choices: int = 1,
     ) -> None:
-        super().__init__(module, proposals, quantiles, horizon)
+        super().__init__(module, proposals * choices, quantiles, horizon)
         check_method(module, _PROPOSE)
         check_method(module, _FORWARD)
-        self.width = width
+        self.width, self.choices = width, choices
+        if choices > 1:
+            self.choice_columns = nn.Buffer(torch.eye(choices).repeat_interleave(proposals, dim=0), persistent=False)
         self.focus = nn.Buffer(torch.zeros(2, width).float())  # the action warping of `nn.focus`
-        note_built(self, width=width, proposals=proposals, quantiles=quantiles, horizon=horizon)
+        note_built(self, width=width, proposals=proposals, quantiles=quantiles, horizon=horizon, choices=choices)
+
+    @property
+    def bands(self) -> int:
+        """The proposals for each choice."""
+        return self.actions // self.choices
 
     def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *more: Any) -> None:
         saved.setdefault(f"{prefix}focus", torch.zeros_like(self.focus))  # format version 4 had none
@@ -62,7 +80,13 @@ class ProposingQ(Holding):
 
     def proposals(self, observation: Tensor, steps_left: Tensor | None) -> Tensor:
         """[B, proposals, width], from −1 to 1."""
-        return (OVERSHOOT * self.outputs(observation, steps_left).tanh()).clamp(-1, 1)
+        return self.completed((OVERSHOOT * self.outputs(observation, steps_left).tanh()).clamp(-1, 1))
+
+    def completed(self, amounts: Tensor) -> Tensor:
+        """The actor's amounts, each with the columns of its choice."""
+        if self.choices == 1:
+            return amounts
+        return torch.cat([amounts, self.choice_columns.to(amounts).expand(amounts.shape[0], -1, -1)], dim=2)
 
     def values(self, observation: Tensor, amounts: Tensor, steps_left: Tensor | None) -> Tensor:
         values = self.module(*widened(self.module, observation, amounts), steps_left if self.horizon else None)
@@ -75,7 +99,9 @@ class ProposingQ(Holding):
         outputs = unwrapped(self.module).propose(
             *widened(self.module, observation), steps_left if self.horizon else None
         )  # type: ignore[operator]
-        wanted = observation.shape[0], self.actions, self.width
+        wanted = observation.shape[0], self.actions, self.width - (self.choices > 1) * self.choices
+        if self.choices > 1 and getattr(outputs, "ndim", None) == 3:
+            outputs = outputs[:, :, : wanted[2]]
         return checked_shape(outputs, self.module, _PROPOSE, "batch, proposals, width", *wanted)
 
 
@@ -93,6 +119,7 @@ class ActorCriticMLP(nn.Module):
         octaves: int = 1,
         time_weight: float = 1.0,
         countdown: int = 0,
+        choices: int = 1,
     ) -> None:
         super().__init__()
         self.encoder = Encoder(observation_space, horizon, octaves=octaves)
@@ -103,13 +130,18 @@ class ActorCriticMLP(nn.Module):
         self.actor, self.state = torso(self.encoder.features, *hidden), torso(self.encoder.features, first)
         self.joining, self.amounts = torso(first, second), nn.Linear(3 * width, second, bias=False)
         self.joint = torso(second, *rest)
-        self.actor_head, self.critic_head = nn.Linear(hidden[-1], proposals * width), nn.Linear(hidden[-1], quantiles)
+        self.actor_head = nn.Linear(
+            hidden[-1], choices * proposals * (max(width - choices, 1) if choices > 1 else width)
+        )
+        self.critic_head = nn.Linear(hidden[-1], quantiles)
         for weight in (*self.actor_head.parameters(), *self.critic_head.parameters()):
             nn.init.zeros_(weight)
-        self.band_waves = nn.Buffer(_ACTOR_GAIN * waves(proposals, 1.0), persistent=False)
+        self.band_waves = nn.Buffer(
+            _ACTOR_GAIN * torch.block_diag(*[waves(proposals, 1.0)] * choices), persistent=False
+        )
         self.cell_waves = nn.Buffer(_CRITIC_GAIN * waves(quantiles, 1.0), persistent=False)
         shape = {"width": width, "proposals": proposals, "quantiles": quantiles, "horizon": horizon, "hidden": hidden}
-        reading = {"octaves": octaves, "time_weight": time_weight, "countdown": countdown}
+        reading = {"octaves": octaves, "time_weight": time_weight, "countdown": countdown, "choices": choices}
         note_built(self, observation_space=observation_space, **shape, **reading)
 
     def propose(self, observation: Tensor, steps_left: Tensor | None) -> Tensor:

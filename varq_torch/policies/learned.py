@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -137,7 +138,9 @@ class ProposingChooser(Chooser):
     q: ProposingQ
 
     def valid(self, observation: Tensor, mask: Tensor | None) -> Tensor:
-        return super().valid(observation, None)
+        if mask is None or self.q.choices == 1:
+            return super().valid(observation, None)
+        return mask[:, torch.arange(self.q.actions) // self.q.bands]
 
     def proposals(self, observation: Tensor, steps_left: Tensor) -> Tensor:
         device = self.q.focus.device
@@ -153,12 +156,24 @@ class ProposingChooser(Chooser):
     def decide(
         self, observation: Tensor, steps_left: Tensor, mask: Tensor | None, targets: Tensor, cells: Tensor | None = None
     ) -> Decision:
-        quantiles = self.quantiles(observation, steps_left, None)
+        quantiles = self.quantiles(observation, steps_left, mask)
         return self.mixed(quantiles, self.proposals(observation, steps_left), quantiles.filled(targets, cells))
 
     def mixed(self, quantiles: Quantiles, proposals: Tensor, targets: Tensor) -> Decision:
-        amounts = (self.rule.mix(quantiles, targets) @ proposals.double()).float()
+        shares = self.rule.mix(quantiles, targets) if self.q.choices == 1 else self._within_a_choice(quantiles, targets)
+        amounts = (shares @ proposals.double()).float()
         return Decision(self.played(amounts), targets, self.rule.aimed(quantiles, targets), torch.zeros(0))
+
+    def _within_a_choice(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
+        """[B, K, proposals]: the rule's best proposal makes the choice, and only that choice's proposals are mixed."""
+        best, bands = self.rule.choose(quantiles, targets), self.q.bands
+        rows = (best - best % bands)[:, :, None] + torch.arange(bands)  # [B, K, bands]
+        picked = (rows[..., None] == torch.arange(self.q.actions)).double()
+        if bands == 1:
+            return picked[:, :, 0]
+        values = (picked @ quantiles.values[:, None]).flatten(0, 1)
+        own = replace(quantiles, values=values, valid=torch.ones_like(values[:, :, 0], dtype=torch.bool))
+        return (self.rule.mix(own, targets.reshape(-1, 1)) @ picked.flatten(0, 1)).reshape(*targets.shape, -1)
 
 
 class LearnedValues:
@@ -306,10 +321,13 @@ def _evaluating(q: nn.Module) -> Iterator[None]:
 def task_of(q: QFunction, gamma: float, env: Any) -> TaskInfo:
     """What can be told from a Q-function in a user's own loop, and from their environment if they give one."""
     prefix = "single_" if hasattr(env, "single_observation_space") else ""
+    choices = getattr(q, "choices", 1) > 1
     if env is None:
-        interface = Interface.of(*q.spaces_expected())
+        interface = Interface.of(*q.spaces_expected(), choices)
     elif hasattr(env, f"{prefix}observation_space"):
-        interface = Interface.of(getattr(env, f"{prefix}observation_space"), getattr(env, f"{prefix}action_space"))
+        interface = Interface.of(
+            getattr(env, f"{prefix}observation_space"), getattr(env, f"{prefix}action_space"), choices
+        )
     else:
         raise InputError(f"env must be a Gymnasium environment; got {env!r:.100}.")
     check_fits(q, interface)
@@ -318,7 +336,7 @@ def task_of(q: QFunction, gamma: float, env: Any) -> TaskInfo:
 
 def check_fits(q: QFunction, interface: Interface) -> None:
     own, actions = Interface.of(*q.spaces_expected()).actions, interface.actions
-    if (own.count, own.width) != (actions.count, actions.width):
+    if (getattr(q, "choices", own.count), own.width) != (actions.count, actions.width):
         raise InputError(f"The Q-function is for actions like {own.space}, and the environment's are {actions.space}.")
 
 

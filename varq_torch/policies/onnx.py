@@ -44,7 +44,8 @@ def as_onnx(task: TaskInfo, player: Player) -> bytes:
         raise InputError("To be exported, the policy needs its spaces: algorithm.policy(env=...), or calibrate it.")
     graph, actions = _Graph(task, player).eval(), task.interface.actions
     example = graph.example | {"reward": torch.zeros(3).double()}
-    example |= {} if actions.width else {"action_mask": torch.ones(3, actions.count).bool()}
+    if not actions.width or task.interface.masked or task.interface.mask_key:
+        example["action_mask"] = torch.ones(3, actions.count).bool()
     example["memory"] = torch.zeros(3, 2).double()
     batch = {"inputs": ({0: torch.export.Dim("batch")},) * len(example)}
     disabled = logging.root.manager.disable
@@ -261,7 +262,7 @@ class _Graph(nn.Module):
             observation = same.int().argmax(dim=1)
         packed = (observation if self._shift is None else observation - self._shift).to(self._packed)
         played = played + self._refusal(packed)
-        mask = action_mask | ~action_mask.any(dim=1, keepdim=True)
+        mask = action_mask | ~action_mask.any(dim=1, keepdim=True) if masks else None
         action, target = player.act(target, packed, (self._horizon - played.long()).clamp(min=1), mask)
         return self._as_taken(action), torch.stack([played + 1, target], dim=1)
 

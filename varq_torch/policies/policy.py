@@ -179,9 +179,9 @@ class Policy:
 
     def _act(self, target: np.ndarray, packed: np.ndarray, single: bool, mask: np.ndarray | None) -> Any:
         numbers, self._target = self._player.act(target, packed, self._steps_left, mask)
-        if mask is not None and not mask[np.arange(len(numbers)), numbers].all():
-            raise InputError("action_mask forbids the model's best action. Solve a model without that action.")
         actions = self._task.interface.actions
+        if mask is not None and not actions.width and not mask[np.arange(len(numbers)), numbers].all():
+            raise InputError("action_mask forbids the model's best action. Solve a model without that action.")
         self._action = actions.each(numbers)[0] if single else actions.members(numbers)
         return self._action
 

@@ -1,7 +1,8 @@
 """Actions as one numbered list with its masks, or as continuous amounts, whatever their space."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,23 @@ from varq_torch.spaces.observations import simple_parts
 from varq_torch.support.errors import InputError
 
 MOST_COMBINATIONS = 4096
+MOST_CHOICES = 128  # beside amounts, where the critic is asked about each
+_CHOICES = (spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
-def actions_of(space: Space, ids: np.ndarray | None = None) -> "Actions | Amounts":
+def actions_of(space: Space, ids: np.ndarray | None = None, choices: bool = True) -> "Actions | Amounts":
+    """Without `choices`, the discrete parts of a Dict or Tuple are ranges of whole numbers."""
     listed = isinstance(space, spaces.Discrete) or 0 < math.prod(_sizes(space)) <= MOST_COMBINATIONS
-    return Actions(space, ids) if listed else Amounts(space)
+    if listed:
+        return Actions(space, ids)
+    return Mixed(space) if choices and 1 < choices_in(space) <= MOST_CHOICES else Amounts(space)
+
+
+def choices_in(space: Space) -> int:
+    """The combinations of the discrete parts of a Dict or Tuple."""
+    return math.prod(
+        math.prod(_sizes(part)) for path, part in simple_parts(space) if path and isinstance(part, _CHOICES)
+    )
 
 
 def _sizes(space: Space) -> list[int]:
@@ -30,7 +43,7 @@ def _sizes(space: Space) -> list[int]:
 class Actions:
     """Numbers the members of a Discrete, MultiDiscrete or MultiBinary space from 0, the last part fastest."""
 
-    width = 0  # it has no amounts
+    width = free = 0  # it has no amounts
 
     def __init__(self, space: Space, ids: np.ndarray | None = None) -> None:
         """A log's actions go by its `ids`."""
@@ -102,7 +115,7 @@ class Amounts:
         if not parts or not sum(len(part[0]) for part in parts):
             raise InputError(f"The action space {space} holds nothing to choose.")
         self.low, self.high, self.whole = (np.concatenate(each) for each in zip(*parts, strict=True))
-        self.width = len(self.low)
+        self.width = self.free = len(self.low)  # the columns of an action, and those of them that an actor proposes
 
     def blank(self, episodes: int) -> np.ndarray:
         return np.zeros((episodes, self.width), np.float32)
@@ -135,8 +148,61 @@ class Amounts:
     def mask(self, given: Any, source: str) -> np.ndarray:
         raise InputError(
             f"{source} cannot be heeded: the actions {self.space} are learned as amounts, which have no mask. Let the "
-            "environment cut an action to what is allowed, or list the actions that matter as Discrete ones."
+            "environment cut an action to what is allowed, or make the choices that matter a Discrete part."
         )
+
+
+class Mixed(Amounts):
+    """For a Dict or Tuple with discrete parts, which have no order. Their `count` combinations are the choices.
+
+    An action is its amounts, and then a column for each choice: 1 for the one that is made, and 0 for the rest.
+    """
+
+    def __init__(self, space: Space) -> None:
+        super().__init__(space)
+        parts = list(simple_parts(space))
+        self._parts = [(path, part) for path, part in parts if isinstance(part, _CHOICES)]
+        sizes = np.array([size for _, part in self._parts for size in _sizes(part)])
+        self._choices = Actions(spaces.MultiDiscrete(sizes))
+        chosen = np.concatenate([np.full(len(_limits(part)[0]), isinstance(part, _CHOICES)) for _, part in parts])
+        self.count, self.free = self._choices.count, int((~chosen).sum())
+        self.width = self.free + self.count
+        self._unfolding = np.zeros((self.width, len(chosen)))  # to an amount for each part, in the space's order
+        self._unfolding[: self.free, ~chosen] = np.eye(self.free)
+        self._unfolding[self.free :, chosen] = (2 * self._choices.members(np.arange(self.count)) + 1) / sizes - 1
+
+    def at_random(self, rng: np.random.Generator, mask: np.ndarray | None) -> np.ndarray:
+        choice = np.arange(self.count) == self._choices.at_random(rng, mask)
+        return np.r_[rng.uniform(-1, 1, self.free), choice].astype(np.float32)
+
+    def numbers(self, amounts: Any, constant: Callable[[Any], Any] = np.asarray) -> Any:
+        return super().numbers(amounts @ constant(self._unfolding), constant)
+
+    def fits(self, width: int) -> bool:
+        return self._choices.fits(width)
+
+    def mask(self, given: Any, source: str) -> np.ndarray:
+        """As for a MultiDiscrete space of the discrete parts, or nested as the space's `sample` takes it."""
+        if not self.is_nested(given):
+            return self._choices.mask(given, source)
+        flags = []
+        for path, part in self._parts:
+            try:
+                own = reduce(
+                    lambda inner, key: inner.get(key) if isinstance(inner, Mapping) else inner[key], path, given
+                )
+                own = np.concatenate(own, axis=-1) if isinstance(own, tuple) else own
+                flags.append(np.asarray([True] * sum(_sizes(part)) if own is None else own, bool))
+            except (LookupError, TypeError, ValueError):
+                raise InputError(f"{source} has no flags for the part {path} of the action: {given!r:.200}") from None
+        rows = np.broadcast_shapes(*(each.shape[:-1] for each in flags))
+        return self._choices.mask(np.concatenate([each | np.zeros((*rows, 1), bool) for each in flags], -1), source)
+
+    def is_nested(self, mask: Any) -> bool:
+        """Whether a mask has an entry for each part of the space."""
+        if isinstance(self.space, spaces.Tuple) and isinstance(mask, tuple) and len(mask) == len(self.space):
+            return not all(map(np.isscalar, mask))
+        return isinstance(mask, Mapping)
 
 
 def _limits(part: Any) -> tuple[np.ndarray, ...]:

@@ -50,17 +50,18 @@ class Interface:
     offered: list[str] | None = None  # the same with those that were left out, if any were
     untidy: bool = False  # whether the environment's observations need `tidied`, as soon as one has
     features: Features | None = None  # what a log's columns hold, unless all are plain numbers
+    choices: bool = True  # as for `actions_of`
 
     @classmethod
-    def of(cls, observation_space: Space, action_space: Space) -> Self:
-        actions = actions_of(action_space)
+    def of(cls, observation_space: Space, action_space: Space, choices: bool = True) -> Self:
+        actions = actions_of(action_space, choices=choices)
         parts = observation_space.spaces if isinstance(observation_space, spaces.Dict) else {}
         keys = [key for key in _MASK_KEYS if key in parts and _holds_a_mask(parts[key], key, actions)]
-        return cls(observation_space, action_space, keys[0] if keys else None)
+        return cls(observation_space, action_space, keys[0] if keys else None, choices=choices)
 
     @cached_property
     def actions(self) -> Actions | Amounts:
-        return actions_of(self.action_space, self.action_ids)
+        return actions_of(self.action_space, self.action_ids, self.choices)
 
     def pack(self, observation: Any) -> tuple[np.ndarray, bool]:
         """One observation or a batch as an array [B, ...], and whether it was a single one."""
@@ -150,6 +151,7 @@ class Interface:
             "action_space": space_to_json(self.action_space, typed=True),
             "mask_key": self.mask_key,
             "masked": self.masked,
+            "choices": self.choices,
             "untidy": self.untidy,
             "features": self.features and [vars(column) for column in self.features.columns],
             "columns": self.columns,
@@ -164,7 +166,9 @@ class Interface:
         named = described["columns"], described["offered_columns"], described["untidy"]
         features = described["features"] and Features([Feature(**each) for each in described["features"]])
         masks = described["mask_key"], described["masked"]
-        return cls(observations, actions, *masks, offset, states, played, *named, features)
+        return cls(
+            observations, actions, *masks, offset, states, played, *named, features, described.get("choices", False)
+        )
 
 
 def _holds_a_mask(space: Space, key: str, actions: Actions | Amounts) -> bool:

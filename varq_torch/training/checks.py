@@ -152,7 +152,11 @@ def _check_cvar(recipe: Recipe) -> None:
 
 
 def _check_sizes(recipe: Recipe, problem: Problem) -> None:
-    shape, data, actions = recipe.shape, recipe.experience, recipe.shape.proposals or problem.interface.actions.count
+    shape, data, actions = (
+        recipe.shape,
+        recipe.experience,
+        (recipe.shape.proposals or 1) * problem.interface.actions.count,
+    )
     space, layers = problem.interface.observation_space, problem.discounting.steps if shape.time_index == "on" else 1
     check_memory(f"{recipe.play.episodes:,} episodes", 64 * recipe.play.episodes, "Lower --episodes.")
     check_memory(f"{recipe.play.calibration:,} episodes", 8 * recipe.play.calibration, "Lower --calibration.")
@@ -166,7 +170,7 @@ def _check_sizes(recipe: Recipe, problem: Problem) -> None:
         )
     else:
         size = max(shape.hidden) * (actions * shape.quantiles + sum(shape.hidden)) + layers
-        size += shape.proposals**2
+        size += actions**2 if shape.proposals else 0
         check_memory("The network", _BYTES_PER_WEIGHT * size, "Lower --quantiles, --hidden, --proposals or --horizon.")
     values = 32 * max(shape.quantiles, recipe.learning.samples or 0)  # bytes for one action's
     if data.source == "sweep":

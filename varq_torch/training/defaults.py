@@ -151,7 +151,7 @@ def _shape(chosen: Chosen, given: Chosen, problem: Problem) -> dict[str, Any]:
     on_levels = (chosen["risk"] == "var" or chosen["algo"] == "iqn") and chosen["model"] != "custom"
     uneven = (dimensions or on_levels) and chosen["source"] == "online" and _smooth(chosen) and quantiles >= 16
     # A critic needs more room to tell many action dimensions apart, or to read them with many numbers.
-    large = dimensions > 4 or (dimensions and numbers > 16)
+    large = (dimensions and problem.interface.actions.free > 4) or (dimensions and numbers > 16)
     # A sweep has enough data for each time step, and a pinned start needs each by itself.
     apart = sweeping or chosen["levels"] == "lower" or chosen["initial"] != "zero"
     return {
@@ -214,8 +214,10 @@ def _experience(chosen: Chosen, given: Chosen, problem: Problem) -> dict[str, An
         chosen["steps"],
         chosen["updates"],
     )
-    effective, dimensions = problem.discounting.worth(problem.discounting.horizon), problem.interface.actions.width
-    if dimensions:  # an actor and its critic follow each other, which takes longer far ahead and in many dimensions
+    effective, dimensions = problem.discounting.worth(problem.discounting.horizon), problem.interface.actions.free
+    if (
+        problem.interface.actions.width
+    ):  # an actor and its critic follow each other, which takes longer far ahead and in many dimensions
         updates = int(updates * min(max(effective / 40, dimensions / 6, 1), 2.5))
     spaced = steps // int(updates * (_WARM_UPDATES if warm else 1))
     every = chosen.get("update_every", min(presets.STEPS["online"] // updates, max(8, spaced)))

@@ -70,6 +70,12 @@ class NoisyActions(HeldActions):
         return (drawn[0] * greedy + drawn[1]).clip(-1, 1).astype(np.float32)
 
 
+def with_random_choices(mask: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
+    """The `mask`, narrowed to one random valid choice in this share of its rows."""
+    drawn = np.arange(mask.shape[1]) == ((1 + rng.random(mask.shape)) * mask).argmax(axis=1)[:, None]
+    return np.where(rng.random((len(mask), 1)) < share, drawn, mask)
+
+
 def fitted_focus(actions: np.ndarray, warping: WarpingConstants) -> torch.Tensor | None:
     """The warping for a policy's `actions` [N, width]; None unless each dimension keeps to a small range."""
     low, lower, upper, high = np.quantile(actions, [0.05, 0.25, 0.75, 0.95], axis=0)

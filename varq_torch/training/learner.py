@@ -132,7 +132,8 @@ def _make_q(problem: Problem, recipe: Recipe, model: Any) -> QFunction:
     if shape.model == "custom":
         if shape.proposals:
             form = "(observation_space, width, proposals, quantiles, horizon)"
-            q = ProposingQ(_own_module(model, form, space, *proposing), *proposing)
+            module = _own_module(model, form, space, actions.width, actions.count * shape.proposals, *proposing[2:])
+            q = ProposingQ(module, *proposing, actions.count)
         else:
             q = CustomQ(
                 _own_module(model, "(observation_space, actions, horizon)", space, actions.count, horizon), *sizes
@@ -140,7 +141,9 @@ def _make_q(problem: Problem, recipe: Recipe, model: Any) -> QFunction:
         q.initialize(torch.from_numpy(blank(space, 2)))
         return q
     if shape.proposals:
-        return ProposingQ(ActorCriticMLP(space, *proposing, *reading, shape.countdown), *proposing)
+        return ProposingQ(
+            ActorCriticMLP(space, *proposing, *reading, shape.countdown, actions.count), *proposing, actions.count
+        )
     if shape.model != "table":
         return (QuantileMLP if shape.model == "mlp" else ImplicitQuantile)(space, *sizes, *reading)
     if horizon and shape.pools_time:

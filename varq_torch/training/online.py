@@ -17,7 +17,7 @@ from varq_torch.nn.scale import ReturnScale
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.returns import next_target
-from varq_torch.training.exploration import HeldActions, NoisyActions, Novelty, fitted_focus
+from varq_torch.training.exploration import HeldActions, NoisyActions, Novelty, fitted_focus, with_random_choices
 from varq_torch.training.replay import Replay
 from varq_torch.training.sources import Source, Units
 
@@ -109,8 +109,11 @@ class Online(Source):
         rows = np.linspace(0, len(self.replay) - 1, self._warping.samples).astype(int)
         seen = self.replay["observation"][rows], self.replay["steps_left"][rows], None
         greedy = self._view.decide(*seen, np.full((len(rows), 1), np.nan), np.arange(len(rows)) % self._cells).actions
-        if (focus := fitted_focus(greedy[:, 0], self._warping)) is None:
+        free = self._actions.free
+        if not free or (focus := fitted_focus(greedy[:, 0, :free], self._warping)) is None:
             return False
+        unchanged = torch.tensor([[0.0], [1.0]]).expand(-1, self._actions.width - free)  # for a choice's 0 and 1
+        focus = torch.cat([focus, unchanged], dim=1)
         self.units.focus, self.replay.added = focus, 0
         self._restart(np.arange(len(self._earned)))
         self._gather_units(self._constants.trained_exploration)
@@ -222,18 +225,25 @@ class Online(Source):
         self._random.warped, looks_ahead = self.units.focus is not None, settings.focused_lookahead > 1
         drawn = self._random.draw(share, self._mask)
         greedy, follows = self._actions.blank(len(self._mask)), np.zeros(len(self._mask), bool)
+        allowed, free = self._mask, self._actions.free
+        if mixed := free < self._actions.width:
+            allowed = with_random_choices(allowed, share, self._rng)
+            greedy[:, free:] = allowed
         if not at_random:
             # A new episode has no target yet, and takes the value of a random cell.
             cells = self._rng.integers(self._cells, size=len(greedy))
-            decision = self._view.decide(self._observation, self._steps_left, self._mask, self._target[:, None], cells)
+            decision = self._view.decide(self._observation, self._steps_left, allowed, self._target[:, None], cells)
             self._target, greedy = (decision.aimed if self._reset else decision.targets)[:, 0], decision.actions[:, 0]
         if (focus := self.units.focus) is None:
             played = action = self._random.applied(drawn, greedy)
         else:
             action = self._random.applied(drawn, inward(torch.from_numpy(greedy), focus).numpy())
             played = outward(torch.from_numpy(action), focus).numpy()
+        if mixed:  # noise is for the amounts alone
+            played[:, free:] = action[:, free:] = greedy[:, free:].round()
         if looks_ahead and not at_random and self._actions.width:
-            follows = drawn[0, :, 0] > 0  # a noisy action counts as the policy's own, and a held random one does not
+            # A noisy action counts as the policy's own, and a held random one does not.
+            follows = (drawn[0, :, 0] > 0) & (allowed == self._mask).all(axis=1)
         elif looks_ahead and not at_random:
             follows = decision.regret[np.arange(len(action)), action] <= self._tolerance
         real = ~simulator.over if simulator.idles else np.ones(len(action), bool)
