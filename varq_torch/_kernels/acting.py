@@ -12,13 +12,13 @@ from varq_torch._kernels.rules import decoded
 from varq_torch._kernels.watched import AnyMirror, Watch, hooked_globally, mirror_of
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.policies.learned import Chooser, Decision, LearnedValues, ProposingChooser
-from varq_torch.policies.rules import NEAR_MISS, Fallback, Markov, Quantiles, Smooth, Target, exact
+from varq_torch.policies.rules import NEAR_MISS, Fallback, Markov, Quantiles, Smooth, Target, Weighted, exact
 from varq_torch.support import originals
 from varq_torch.support.kernels import FAST, compiled
 from varq_torch.support.levels import Grid
 
 _TARGET, _FALLBACK, _SMOOTH, _MARKOV = range(4)
-_KINDS: dict[type, int] = {Target: _TARGET, Fallback: _FALLBACK, Smooth: _SMOOTH, Markov: _MARKOV}
+_KINDS: dict[type, int] = {Target: _TARGET, Fallback: _FALLBACK, Smooth: _SMOOTH, Weighted: _SMOOTH, Markov: _MARKOV}
 _NONE, _NO_CELLS = np.zeros(0), np.zeros(0, np.int64)
 
 
@@ -128,7 +128,7 @@ def decide(
         worth = (values * way.weights).sum(axis=2)
     else:
         worth = _means(values, weights) if offsets is None else values[:, :, -1] - offsets[-1]
-    blur = (way.ladder, way.band, way.mean_weight) if kind == _SMOOTH else (_NONE, 1.0, 0.0)
+    blur = (way.ladder, way.band, way.mean_weight, way.price) if kind == _SMOOTH else (_NONE, 1.0, 0.0, 1.0)
     given = (
         np.array(targets, float, order="C"),
         _NO_CELLS if cells is None else cells,
@@ -163,6 +163,7 @@ def _means(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _decide(
     kind: int, values: np.ndarray, valid: np.ndarray, worth: np.ndarray, targets: np.ndarray, cells: np.ndarray,
     offsets: np.ndarray, weights: np.ndarray, low: int, high: int, ladder: np.ndarray, band: float, mean_weight: float,
+    price: float,
 ) -> tuple[np.ndarray, ...]:  # fmt: skip
     actions, aimed, best = np.zeros(targets.shape, np.int64), targets.copy(), np.empty(values.shape[2])
     regret = np.empty_like(worth)
@@ -189,7 +190,11 @@ def _decide(
             for action in range(values.shape[1]):
                 if kind == _SMOOTH:
                     score = _blurred(
-                        values[i, action], weights, best[0] + spread * ladder[rung], spread, band, mean_weight
+                        values[i, action],
+                        weights,
+                        best[0] + spread * ladder[rung],
+                        band * spread,
+                        mean_weight / spread + 2 / price,
                     )
                 elif kind == _MARKOV or (kind == _FALLBACK and target > best[-1] + NEAR_MISS * spread):
                     score = worth[i, action]
@@ -203,10 +208,8 @@ def _decide(
 
 
 @compiled(fastmath=FAST, error_model="numpy")
-def _blurred(
-    values: np.ndarray, weights: np.ndarray, target: float, spread: float, band: float, mean_weight: float
-) -> float:
-    score, inverse, weight = 0.0, 1 / (band * spread), mean_weight / spread
+def _blurred(values: np.ndarray, weights: np.ndarray, target: float, band: float, weight: float) -> float:
+    score, inverse = 0.0, 1 / band
     for j in range(len(values)):
         above = values[j] - target
         x = min(max(above * inverse + 1, -2.0), 2.0)

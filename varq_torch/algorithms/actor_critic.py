@@ -41,7 +41,7 @@ class ActorCritic(VaRQ):
         actor_share: the actor learns from one observation in so many.
     """
 
-    acting_rules: ClassVar[tuple[str, ...]] = ("level", "mean", "mild")
+    acting_rules: ClassVar[tuple[str, ...]] = ("level", "mean", "weighted")
     q: ProposingQ
     target_q: ProposingQ
     aims: Tensor  # [proposals, J]: the weights on the cells that each proposal climbs

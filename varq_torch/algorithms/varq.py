@@ -14,7 +14,7 @@ from varq_torch.support.levels import Levels
 class VaRQ(Algorithm):
     """Drives `q` to the best VaR of the return, at every level at once. `Algorithm` lists the options."""
 
-    acting_rules: ClassVar[tuple[str, ...]] = ("fallback", "firm", "target", "soft", "mean")
+    acting_rules: ClassVar[tuple[str, ...]] = ("fallback", "weighted", "soft", "mean")
 
     def __init__(
         self, q: QFunction, gamma: float, *, loss: Loss = "soft", levels: Levels = "mid", **options: Any

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from varq_torch.config.constants import CalibrationConstants
 from varq_torch.config.recipe import Acting
 from varq_torch.config.settings import EvaluateSettings, ProblemSettings
 from varq_torch.envs.make import make_alike, make_problem
@@ -55,9 +56,11 @@ def calibrate(
     )
     if policy.first_target is None:  # a Markov policy has nothing to choose
         return policy
+    from varq_torch.policies.rules import name_of  # solving must not import torch
+
     player, goal, risk = policy._player, policy._goal, _risk_of(policy)
     own: Any = player.values
-    names = [name if isinstance(name := rule.described(), str) else "custom" for rule in goal.rules]
+    names = list(map(name_of, goal.rules))
     values = {name: _values_like(own, rule=rule) for name, rule in zip(names, goal.rules, strict=True)}
     budget = problem.calibration_episodes() if episodes is None else episodes
     steps = None if problem.model or episodes is not None else MEASURING_STEPS
@@ -65,11 +68,11 @@ def calibrate(
         each.frozen = True
     with problem.playing():
         forecast = risk.forecast(values[names[0]], problem.starts(seed))
-        chosen = calibration.Calibrated(calibration.Aim(names[0], forecast.target))
+        chosen = calibration.Calibrated(calibration.predicted_aims(names, forecast, CalibrationConstants())[0])
         if calibration.is_enough(budget, risk.alpha, names):
             chosen = calibration.calibrate(
                 problem,
-                lambda aim: replace(player, values=values[aim.way], first_target=aim.target),
+                lambda aim: replace(player, values=values[aim.way].priced(aim.price), first_target=aim.target),
                 risk,
                 forecast,
                 Acting("auto", tuple(names), "carry", budget, steps, 0),
@@ -80,9 +83,9 @@ def calibrate(
         warn(
             f"Too few episodes fall below α = {risk.alpha:g} to calibrate on, so the predicted target stays. Give more."
         )
-    way, target = chosen.aim
+    way, target, price = chosen.aim
     values[way].frozen = False
-    return Policy(policy._task, replace(player, values=values[way], first_target=target), goal)
+    return Policy(policy._task, replace(player, values=values[way].priced(price), first_target=target), goal)
 
 
 def measure_policy(policy: Policy, asked: EvaluateSettings) -> Report:

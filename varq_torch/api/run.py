@@ -73,6 +73,8 @@ def _with_own_dicts(settings: dict[str, Any]) -> dict[str, Any]:
 def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:
     agent, file = agent_of(run), Path(settings.export_policy) if settings.export_policy else None
     risk = _risk(agent, settings)
+    if settings.calibration is not None:
+        agent = _calibrating_on(agent, risk, settings.calibration)
     check_export(file, agent.problem.info)
     problem = agent.problem.test or agent.problem
     if settings.export_log and (problem.record or settings.episodes == 0):
@@ -87,6 +89,17 @@ def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:
     if file:
         export(_policy(agent, risk, calibrate=True), file)
     return report
+
+
+def _calibrating_on(agent: Agent, risk: Risk, episodes: int) -> Agent:
+    if agent.recipe.play.acting == "markov":
+        raise InputError("A Markov policy has no target, so there is nothing to calibrate.")
+    if episodes and agent.problem.record:
+        agent.problem.known_model("calibrate")
+    agent = agent.calibrating_on(episodes)
+    if episodes and not agent.can_calibrate(risk):
+        raise InputError(f"Too few of {episodes:,} episodes fall below α = {risk.alpha:g} to calibrate on. Give more.")
+    return agent
 
 
 def agent_of(run: Run) -> Agent:

@@ -42,6 +42,7 @@ _POSITIVE = ("lr", "final_lr", "fresh_lr", "tolerance", "target_rate", "return_s
 _RANGES = {
     (0, 1): "gamma kappa early_kappa target_rate exploration mean_weight holdout time_weight",
     (0, 0.25): "tail",
+    (0.001, 1000): "effort",
     (0, 1e9): "checkpoint_every curiosity tail_weight return_scale",
     (-1e30, 1e30): "least_reward threshold",
 }

@@ -19,6 +19,7 @@ LOW_ALPHA = 0.1  # below it, an online run takes the "-low-alpha" preset of its 
 STEPS = {"online": 800_000, "sweep": 3000, "log": 10_000}
 COMMON: Preset = {
     "mean_weight": 0.0,
+    "effort": 1.0,
     "optimizer": "adam",  # extreme levels have tiny gradients, which Adam evens out
     "draws": "even",
     "initial": "zero",
@@ -55,7 +56,15 @@ _TABLE = _SWEPT_TABLE | {
     "ways": ("soft", "mean", "firm", "fallback", "target"),
     "for_cvar": {"ways": ("fallback", "firm", "mean", "target")},
 }
-_NETWORK = _TABLE | {"lr": 3e-3, "target_rate": 0.1, "octaves": 2, "updates": 10_000, "least_batch": 128, "replays": 4}
+_NETWORK = _TABLE | {
+    "lr": 3e-3,
+    "target_rate": 0.1,
+    "octaves": 2,
+    "updates": 10_000,
+    "least_batch": 128,
+    "replays": 4,
+    "ways": ("soft", "mean", "weighted", "fallback"),
+}
 _LOW_ALPHA: Preset = {  # it sharpens the tail, and is slower to find rare rewards
     "kappa": 0.002,
     "early_kappa": 0.05,
@@ -74,7 +83,7 @@ _ACTOR_CRITIC = _NETWORK | {
     "countdown": 10,  # a smooth clock blurs the last step at which an order still arrives
     "action_warping": "on",
     "warped_lookahead": 8,  # an order pays some steps later, which one-step backups show too faintly
-    "ways": ("level", "mean", "mild"),
+    "ways": ("level", "mean", "weighted"),
     "for_cvar": {"ways": ("level", "mean"), "tail_weight": 0.0, "return_scale": 1.0},
 }
 PRESETS: dict[str, Preset] = {
@@ -82,7 +91,7 @@ PRESETS: dict[str, Preset] = {
     "table": _TABLE,
     "table-low-alpha": _TABLE | _LOW_ALPHA,
     "network": _NETWORK,
-    "network-low-alpha": _NETWORK | _LOW_ALPHA,
+    "network-low-alpha": _NETWORK | _LOW_ALPHA | {"ways": ("fallback", "weighted", "soft", "mean")},
     "actor-critic": _ACTOR_CRITIC,
     "actor-critic-low-alpha": _ACTOR_CRITIC
     | {

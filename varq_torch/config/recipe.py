@@ -108,6 +108,7 @@ class Acting:
     episodes: int
     estimator: str | None = None  # for a log
     measuring_steps: int | None = None
+    searches: bool = True  # whether calibration looks for the target beyond the prediction's neighbourhood
 
     @property
     def pools(self) -> bool:
@@ -125,6 +126,7 @@ class Recipe:
     mean_weight: float
     threshold: float | None
     alpha: float
+    effort: float
     seed: int
     preset: str | None
     device: str

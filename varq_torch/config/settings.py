@@ -44,7 +44,7 @@ PresetName = Literal[
     "paper",
 ]  # fmt: skip
 Risk = Literal["var", "cvar"]
-WayName = Literal["target", "fallback", "firm", "soft", "mean", "level", "mild"]
+WayName = Literal["target", "fallback", "firm", "soft", "mean", "level", "mild", "weighted"]
 Method = Literal["var", "exact", "bmax", "soft", "mean", "nested-var", "markov-var", "cvar", "evar"]
 
 
@@ -151,6 +151,9 @@ class TrainSettings(ProblemSettings):
     steps: int | None = None
     """Length of training, or total timesteps. Online 800,000 environment steps; from a log 10,000 updates; 3,000
     sweeps, or the preset's."""
+    effort: float | None = None
+    """0.25 for a quick run, 4 for a thorough one; 1 unless given. The number of updates follows it, and so does
+    --steps unless you give that."""
     quantiles: int | None = None
     """J, the number of cells in the grid of levels."""
     tail: float | None = None
@@ -223,6 +226,7 @@ class TrainSettings(ProblemSettings):
     """The table starts at the possible return nearest to zero, or at the best one."""
     acting: Literal["auto", WayName, "markov"] | OwnActing | None = None
     """target is Algorithm 1. fallback, firm and soft track the target ever more gently, and mean ignores it.
+    weighted maximises the mean plus a price times the chance of reaching the target.
     level and mild are for continuous actions. With auto, calibration picks one of --ways. markov acts on the state
     alone, as iqn does. Or an object with a method scores(quantiles, targets), as FILE.py:Name."""
     ways: Many[WayName] | None = None
@@ -287,6 +291,8 @@ class EvaluateFlags(OwnParts):
     """The risk measure, which must be the run's own. Every report gives both VaR and CVaR."""
     mean_weight: float | None = None
     """Likewise."""
+    calibration: int | None = None
+    """Calibrate again, on at most so many episodes, whatever steps they take. The saved run stays as it is."""
     threshold: float | None = None
     """For a VaR run: measure the policy most likely to earn at least this."""
     export_policy: File | None = None

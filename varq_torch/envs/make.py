@@ -111,8 +111,8 @@ def _gymnasium_problem(settings: ProblemSettings, earlier: Problem | None, choic
         limit, first = Instance(env).time_limit, env.unwrapped
     if choices and not earlier and (count := choices_in(interface.action_space)) > MOST_CHOICES:
         warn(
-            f"The discrete parts of the actions have {count:,} combinations, more than {MOST_CHOICES}, so each is learned "
-            "as a range of ordered numbers. Make a part that does have an order a Box of integers."
+            f"The discrete parts of the actions have {count:,} combinations, more than {MOST_CHOICES}, so each is "
+            "learned as a range of ordered numbers. Make a part that does have an order a Box of integers."
         )
     inherited = earlier and earlier.discounting.horizon
     # With γ = 1 and no limit, the horizon is a stand-in until one is found.

@@ -10,15 +10,16 @@ import numpy as np
 
 from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem, Starts
-from varq_torch.evaluation.calibration import Aim, Calibrated, calibrate, is_enough
+from varq_torch.evaluation.calibration import Calibrated, calibrate, is_enough, predicted_aims
 from varq_torch.evaluation.history import History, Sightings
 from varq_torch.evaluation.report import RunReport, measure, with_bounds_from
 from varq_torch.evaluation.risks import Chance, Risk, risk_of
 from varq_torch.evaluation.rollout import Episodes, fresh_episodes
+from varq_torch.evaluation.trials import Aim
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.player import Player
 from varq_torch.policies.policy import Policy
-from varq_torch.policies.rules import ActingRule
+from varq_torch.policies.rules import ActingRule, name_of
 from varq_torch.support.confidence import enough_episodes
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.levels import Grid
@@ -57,7 +58,7 @@ class Agent:
             return self.calibrated[risk]
         play, forecast = self.recipe.play, risk.forecast(self.values(None, risk.alpha), self.starts)
         if not calibrating:
-            return Calibrated(Aim(play.ways[0], forecast.target))
+            return Calibrated(predicted_aims(play.ways, forecast, self.recipe.constants.calibration)[0])
         values = {way: self.values(way, risk.alpha) for way in play.ways}
         self.calibrated[risk] = calibrate(
             self.problem,
@@ -74,25 +75,32 @@ class Agent:
 
     def player(self, risk: Risk, aim: Aim, values: LearnedValues | None = None) -> Player:
         target, reset = None if aim.way == "markov" else aim.target, self.recipe.play.target == "reset"
-        return Player(values or self.values(aim.way, risk.alpha), self.problem.discounting.gamma, target, reset)
+        values = (values or self.values(aim.way, risk.alpha)).priced(aim.price)
+        return Player(values, self.problem.discounting.gamma, target, reset)
 
     def policy(self, risk: Risk, calibrating: bool) -> Policy:
-        aim = self.aim(risk, calibrating).aim
-        values = self.values(aim.way, risk.alpha)
+        player = self.player(risk, self.aim(risk, calibrating).aim)
+        values: Any = player.values
         values.frozen = False  # its user may change the Q-function
         rules = tuple(self.values(way, risk.alpha).way for way in self.recipe.play.ways)
-        return Policy(values.chooser.task, self.player(risk, aim, values), risk.goal(rules))
+        return Policy(values.chooser.task, player, risk.goal(rules))
 
     def acting_by(self, rule: ActingRule) -> Self:
         """The same values with another way to act, for which nothing is calibrated yet."""
 
-        def values(_: str | None, alpha: float) -> LearnedValues:
-            own = self.values(None, alpha)
-            return type(own)(own.chooser.changed(rule=rule), frozen=True)
+        play = replace(self.recipe.play, ways=(name_of(rule),))
+        return replace(
+            self,
+            recipe=replace(self.recipe, play=play),
+            values=lambda _, alpha: self.values(None, alpha).acting_by(rule),
+            calibrated={},
+        )
 
-        name = rule.described()
-        play = replace(self.recipe.play, ways=(name if isinstance(name, str) else "custom",))
-        return replace(self, recipe=replace(self.recipe, play=play), values=values, calibrated={})
+    def calibrating_on(self, episodes: int) -> Self:
+        """The same with another budget, for which nothing is calibrated yet."""
+        searches = self.recipe.experience.source == "online"
+        play = replace(self.recipe.play, calibration=episodes, calibration_steps=None, searches=searches)
+        return replace(self, recipe=replace(self.recipe, play=play), calibrated={})
 
     def check_level(self, risk: Risk) -> None:
         if not isinstance(risk, Chance) and self.values(None, risk.alpha).offsets is None:
@@ -203,6 +211,7 @@ class Agent:
             time_index=recipe.shape.time_index == "on",
             acting=chosen.aim.way,
             first_target=player.first_target,
+            price=chosen.aim.price,
             calibration_episodes=chosen.episodes,
             calibration_steps=chosen.steps,
             overestimates=not figures.get("overfits") and _overestimates(predicted, returns, risk),

@@ -1,14 +1,13 @@
 """Choosing the first target, and the way to act, by trying them.
 
-VaR jumps: a first target one atom too high fails with probability just over α, and VaR collapses. Learned values are
-never that exact, so nearby targets compete on simulated episodes. The less exact they are, the less they can bear sharp
-tracking, so gentler ways to act compete too.
+Learned values may promise far more than any policy earns, so the target is first searched for, between what acting by
+the mean earns and what they promise. And VaR jumps: a first target one atom too high fails with probability just over
+α, and VaR collapses. So where returns have large atoms, targets near the predicted one compete too.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,19 +15,15 @@ from varq_torch.config.constants import CalibrationConstants
 from varq_torch.config.recipe import Acting
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.risks import Forecast, Risk
-from varq_torch.evaluation.rollout import OutOfSteps, rollout
+from varq_torch.evaluation.rollout import OutOfSteps
+from varq_torch.evaluation.search import Search
+from varq_torch.evaluation.trials import Aim, Trials
 from varq_torch.policies.player import Player
 from varq_torch.support.returns import value_at_risk
-from varq_torch.support.seeds import Stream
 
 _DEFAULTS = CalibrationConstants()
 _ROUNDS = 3
 _FORECAST_TRIES = 9  # the other targets that a forecast offers
-
-
-class Aim(NamedTuple):
-    way: str
-    target: float
 
 
 @dataclass(frozen=True)
@@ -44,6 +39,12 @@ def is_enough(budget: int, alpha: float, ways: Sequence[str], constants: Calibra
     return budget // tries * min(alpha, 1 - alpha) >= constants.tail_episodes
 
 
+def predicted_aims(ways: Sequence[str], forecast: Forecast, constants: CalibrationConstants) -> list[Aim]:
+    """Each way to act at the predicted target, and the weighted one at each of its prices."""
+    prices = [price * (forecast.spread or abs(forecast.target) or 1.0) for price in constants.prices]
+    return [Aim(way, forecast.target, price) for way in ways for price in (prices if way == "weighted" else [None])]
+
+
 def calibrate(
     problem: Problem,
     player_for: Callable[[Aim], Player],
@@ -55,58 +56,46 @@ def calibrate(
     mildest: bool = False,
     constants: CalibrationConstants = _DEFAULTS,
 ) -> Calibrated:
-    """The best of the ways to act, and its best first target near the forecast's, within the budgets of `play`.
+    """The best of the ways to act, and its best first target, within the budgets of `play`.
 
-    Three rounds get a third each: a wide net, then the leaders and the targets between them and their neighbours, then
-    the leaders alone. Too many tries on too few episodes would crown the luckiest, so a smaller budget goes to the
-    likeliest tries, halving them in each round, and the smallest to one round of four. With `mildest`, finalists that
-    are level on the measure are told apart by their tails as well as their means.
+    With `mildest`, finalists that are level on the measure are told apart by their tails as well as their means.
     """
-    contest, ways, alpha = _Contest(problem, player_for, risk, play, seed, on_progress), play.ways, risk.alpha
-    contest.mildest, contest.most_given_up = mildest, constants.most_given_up
-    tries, leader = _tries(ways, forecast, constants), Aim(ways[0], forecast.target)
+    trials = Trials(problem, player_for, play, seed, on_progress)
+    aims = predicted_aims(play.ways, forecast, constants)
+    contest, search = _Contest(trials, risk, play, mildest, constants), Search(trials, risk, constants)
+    trials.leader, tries = aims[0], _tries(aims, forecast, constants)
     try:
-        contest.pace(leader)
-        if not is_enough(contest.episodes_left, alpha, ways, constants):
-            return Calibrated(leader, 0, contest.steps)
-        room = int(contest.episodes_left * min(alpha, 1 - alpha) / constants.tail_episodes)  # for so many tries
-        if room < 6 * _ROUNDS:
-            leader = contest.final(tries[: min(room, 4)])
-        elif contest.pools and room < _ROUNDS * constants.ample * len(tries):
-            for stage in range(_ROUNDS - 1):
-                count = (len(tries) + 1) // 2 if stage else max(6, room // (_ROUNDS * constants.ample))
-                tries = contest.ranked(tries[:count], stage)
-                leader = tries[0]
-            leader = contest.final(tries[:3])
+        trials.pace()
+        if not is_enough(trials.episodes_left, risk.alpha, play.ways, constants):
+            return Calibrated(aims[0], 0, trials.steps)
+        if not play.searches:
+            contest.hold(tries)
+        elif search.begin(aims, forecast) and not problem.model:
+            search.decide(search.narrow(0.7))
         else:
-            tries = sorted(tries[: room // _ROUNDS])
-            ranked = contest.ranked(tries, 0)
-            leader = ranked[0]
-            between = [_between(tries, aim, side) for aim in ranked[:3] for side in (-1, 1)]
-            ranked = contest.ranked(sorted({*_leaders(ranked), *between}), 1)
-            leader = ranked[0]
-            leader = contest.final(_leaders(ranked))
+            found = search.narrow(0.25)
+            contest.hold(list(dict.fromkeys([tries[0], *found[:2], *tries[1:]])))
     except OutOfSteps:
         pass
-    return Calibrated(leader, play.calibration if contest.stop is None else contest.played, contest.steps)
+    return Calibrated(trials.leader, play.calibration if trials.stop is None else trials.played, trials.steps)
 
 
-def _tries(ways: Sequence[str], forecast: Forecast, constants: CalibrationConstants) -> list[Aim]:
+def _tries(aims: list[Aim], forecast: Forecast, constants: CalibrationConstants) -> list[Aim]:
     """The likeliest first. The first of the sharp ways gets a fine net, since it is the one that feels a jump."""
     centre, spread = forecast.target, forecast.spread or abs(forecast.target)
     near = [centre + shift * spread for shift in constants.shifts]
     # Where the quantile function is flat, other levels give the same target. The fine shifts step off it anyway.
     fine = forecast.others + [centre + shift * spread for shift in constants.fine_shifts]
-    tries = [Aim(way, target) for target in near for way in ways if way != "mean" or target == centre]
-    sharp = next((way for way in ways if way in ("level", "fallback", "target")), ways[0])
-    tries = [*(tries if list(ways) != ["target"] else []), *(Aim(sharp, target) for target in fine)]
+    tries = [aim.at(target) for target in near for aim in aims if aim.way != "mean" or target == centre]
+    sharp = next((aim for aim in aims if aim.way in ("level", "fallback", "target")), aims[0])
+    tries = [*(tries if [aim.way for aim in aims] != ["target"] else []), *map(sharp.at, fine)]
     return list(dict.fromkeys(tries))
 
 
 def _between(tries: list[Aim], aim: Aim, side: int) -> Aim:
-    targets = [each.target for each in tries if each.way == aim.way]
+    targets = [each.target for each in tries if each.at(aim.target) == aim]
     neighbour = targets[min(max(targets.index(aim.target) + side, 0), len(targets) - 1)]
-    return Aim(aim.way, (neighbour + aim.target) / 2)
+    return aim.at((neighbour + aim.target) / 2)
 
 
 def _leaders(ranked: list[Aim]) -> list[Aim]:
@@ -116,82 +105,67 @@ def _leaders(ranked: list[Aim]) -> list[Aim]:
 
 
 class _Contest:
-    """A round's tries get the same random draws. If it `pools`, they are judged on every round that all played."""
-
-    mildest: bool
-    most_given_up: float
+    """A round's tries get the same random draws. If `play` pools, they are judged on every round that all played."""
 
     def __init__(
-        self,
-        problem: Problem,
-        player_for: Callable[[Aim], Player],
-        risk: Risk,
-        play: Acting,
-        seed: int,
-        on_progress: Callable[[float], None] | None,
+        self, trials: Trials, risk: Risk, play: Acting, mildest: bool, constants: CalibrationConstants
     ) -> None:
-        self._problem, self._player_for, self._risk, self._seed = problem, player_for, risk, seed
-        self._before, self._budget, self.played = problem.env_steps, play.calibration, 0
-        self.stop = None if play.calibration_steps is None else self._before + play.calibration_steps
-        self._on_progress, self.pools = on_progress, play.pools
+        self._trials, self._risk, self._pools, self._mildest, self._own = trials, risk, play.pools, mildest, constants
         self._rounds: list[dict[Aim, np.ndarray]] = []
 
-    @property
-    def steps(self) -> int:
-        return self._problem.env_steps - self._before
+    def hold(self, tries: list[Aim]) -> None:
+        """Three rounds get a third each: a wide net, then the leaders and the targets between them and their
+        neighbours, then the leaders alone. Too many tries on too few episodes would crown the luckiest, so a smaller
+        budget goes to the likeliest tries, halving them in each round, and the smallest to one round of four.
+        """
+        alpha, own, self._budget = self._risk.alpha, self._own, self._trials.episodes_left
+        room = int(self._budget * min(alpha, 1 - alpha) / own.tail_episodes)  # for so many tries
+        if room < 6 * _ROUNDS:
+            tries = tries[: min(max(room, 2), 4)]
+        elif self._pools and room < _ROUNDS * own.ample * len(tries):
+            for stage in range(_ROUNDS - 1):
+                count = (len(tries) + 1) // 2 if stage else max(6, room // (_ROUNDS * own.ample))
+                tries = self._ranked(tries[:count], stage)
+            tries = tries[:3]
+        else:
+            tries = sorted(tries[: room // _ROUNDS])
+            ranked = self._ranked(tries, 0)
+            between = [_between(tries, aim, side) for aim in ranked[:3] for side in (-1, 1)]
+            tries = _leaders(self._ranked(sorted({*_leaders(ranked), *between}), 1))
+        self._trials.leader = self._final(tries)
 
-    @property
-    def episodes_left(self) -> int:
-        if self.stop is None:
-            return self._budget - self.played
-        length = 1.1 * self.steps / self.played  # with some to spare
-        return min(self._budget - self.played, int((self.stop - self._problem.env_steps) / length))
-
-    def pace(self, aim: Aim) -> None:
-        """Under a budget of steps, find out how long an episode is."""
-        if self.stop is not None:
-            self._returns(aim, min(self._budget, 4), _ROUNDS)
-
-    def ranked(self, tries: list[Aim], stage: int) -> list[Aim]:
-        share = self._budget // _ROUNDS if self.stop is None else self.episodes_left // (_ROUNDS - stage)
+    def _ranked(self, tries: list[Aim], stage: int) -> list[Aim]:
+        share = (
+            self._budget // _ROUNDS if self._trials.stop is None else self._trials.episodes_left // (_ROUNDS - stage)
+        )
         scores = {aim: self._risk.score(each, 0.0) for aim, each in self._round(tries, share, stage).items()}
         # Among equals, the target nearest to what it earned is the one that the values describe.
-        return sorted(tries, key=lambda aim: (-scores[aim], abs(aim.target - scores[aim])))
+        ranked = sorted(tries, key=lambda aim: (-scores[aim], abs(aim.target - scores[aim])))
+        self._trials.leader = ranked[0]
+        return ranked
 
-    def final(self, tries: list[Aim]) -> Aim:
+    def _final(self, tries: list[Aim]) -> Aim:
         """Of several ways, one with a clearly better mean wins if its score is the best to within sampling error."""
-        only_target = {aim.way for aim in tries} == {"target"}
-        share = self._budget // _ROUNDS if self.stop is None and self.played else self.episodes_left
-        returns = self._round(tries, share, 2)
+        trials, alpha = self._trials, self._risk.alpha
+        returns = self._round(
+            tries, self._budget // _ROUNDS if trials.stop is None and self._rounds else trials.episodes_left, 2
+        )
         scores = {aim: self._risk.score(returns[aim], 1.0) for aim in tries}
         best = min(tries, key=lambda aim: (-scores[aim], abs(aim.target - scores[aim])))
-        if only_target:
+        if {aim.way for aim in tries} == {"target"}:
             return best
-        error = math.sqrt(self._risk.alpha * (1 - self._risk.alpha) / len(returns[best]))
-        given_up = min(self.most_given_up, self._risk.alpha / 10) if self.mildest else self.most_given_up
+        error = math.sqrt(alpha * (1 - alpha) / len(returns[best]))
+        given_up = min(self._own.most_given_up, alpha / 10) if self._mildest else self._own.most_given_up
         caution = 1 - min(0.7, given_up / error)
         as_good = [aim for aim in tries if aim != best and self._risk.score(returns[aim], caution) >= scores[best]]
-        if self.mildest:  # the mean of these is the mean return plus CVaR, but for a constant
-            returns = {
-                aim: each + np.minimum(each - value_at_risk(returns[best], self._risk.alpha), 0) / self._risk.alpha
-                for aim, each in returns.items()
-            }
+        if self._mildest:  # the mean of these is the mean return plus CVaR, but for a constant
+            var = value_at_risk(returns[best], alpha)
+            returns = {aim: each + np.minimum(each - var, 0) / alpha for aim, each in returns.items()}
         gains = {aim: returns[aim] - returns[best] for aim in as_good}
         sure = {aim: gain.mean() - 2 * gain.std() / math.sqrt(len(gain)) for aim, gain in gains.items()}
         return max([best, *as_good], key=lambda aim: sure.get(aim, 0.0))
 
     def _round(self, tries: list[Aim], episodes: int, stage: int) -> dict[Aim, np.ndarray]:
-        self._rounds.append({aim: self._returns(aim, episodes // len(tries), stage) for aim in tries})
-        shared = [each for each in self._rounds[0 if self.pools else -1 :] if each.keys() >= set(tries)]
+        self._rounds.append({aim: self._trials.returns(aim, episodes // len(tries), stage) for aim in tries})
+        shared = [each for each in self._rounds[0 if self._pools else -1 :] if each.keys() >= set(tries)]
         return {aim: np.concatenate([each[aim] for each in shared]) for aim in tries}
-
-    def _returns(self, aim: Aim, episodes: int, stage: int) -> np.ndarray:
-        if not episodes:
-            raise OutOfSteps
-        if self._on_progress:
-            self._on_progress(
-                max(self.played / self._budget, self.steps / max(self.stop - self._before, 1) if self.stop else 0)
-            )
-        self.played += episodes
-        rng = Stream.CALIBRATION.rng(self._seed, stage)
-        return rollout(self._problem, self._player_for(aim), episodes, rng, stop=self.stop).returns

@@ -8,7 +8,7 @@ import numpy as np
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation import off_policy
 from varq_torch.evaluation.agent import Agent
-from varq_torch.evaluation.calibration import Aim, Calibrated
+from varq_torch.evaluation.calibration import Calibrated
 from varq_torch.evaluation.off_policy import Estimate
 from varq_torch.evaluation.risks import Risk, VaR
 from varq_torch.evaluation.translated import Translated, Widened
@@ -39,7 +39,7 @@ class LogAgent(Agent):
             return super().aim(VaR(_BLIND_SHARE * risk.alpha), calibrating=False)
         if risk not in self.calibrated:
             problem, aim = self.problem, super().aim(risk, calibrating=False).aim
-            player = self.player(risk, Aim(aim.way, aim.target - 1e-3 * abs(aim.target)))
+            player = self.player(risk, aim.at(aim.target - 1e-3 * abs(aim.target)))
             assert problem.counts
             rng = Stream.CALIBRATION.rng(self.recipe.seed, 9)
             samples = off_policy.bootstrap(problem.counts, problem.empirical, problem.discounting, player, rng)

@@ -69,6 +69,7 @@ class RunReport(Report):
     first_target: float | None  # what the policy aims at, after calibration; None for a Markov policy
     calibration_episodes: int  # the budget that chose it; 0 if it is just the prediction
     overestimates: bool  # the prediction is well above what was measured
+    price: float | None = None  # if it acts in the weighted way: the mean that it would give for a sure target
     preset: str | None = None  # that gave the defaults
     # Steps in the user's environment. Simulating a known model takes none.
     training_steps: int | None = None

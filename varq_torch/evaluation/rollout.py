@@ -60,8 +60,10 @@ def rollout(
     simulator: Simulator | None = None,
     stop: int | None = None,
     watch: Watch | None = None,
+    targets: np.ndarray | None = None,
 ) -> Episodes:
-    """Play `count` episodes: in the problem's simulator, unless another is given.
+    """Play `count` episodes: in the problem's simulator unless another is given, and each for its own first target if
+    there are `targets`.
 
     Which episodes they are does not depend on how many run side by side. The problem's `env_steps` never pass `stop`.
     """
@@ -75,7 +77,8 @@ def rollout(
         for first in range(block, end, simulator.capacity):
             rows = slice(first, min(end, first + simulator.capacity))
             simulator.start(rows.stop - first, chance)
-            overdue += _play(simulator, problem, player, returns[rows], scores[rows], rows, stop, watch)
+            target = player.first(rows.stop - first) if targets is None else targets[rows].copy()
+            overdue += _play(simulator, problem, player, target, returns[rows], scores[rows], rows, stop, watch)
             cut += int(np.count_nonzero(~simulator.over))
     return Episodes(returns, scores, overdue, cut, simulator.capacity if simulator.shares_chance else 1)
 
@@ -105,6 +108,7 @@ def _play(
     simulator: Simulator,
     problem: Problem,
     player: Player,
+    target: np.ndarray,
     returns: np.ndarray,
     scores: np.ndarray,
     rows: slice,
@@ -112,7 +116,7 @@ def _play(
     watch: Watch | None,
 ) -> int:
     """Gives how many were not over at the horizon."""
-    discounting, target, overdue = problem.discounting, player.first(len(returns)), 0
+    discounting, overdue = problem.discounting, 0
     actions = problem.interface.actions.blank(len(returns))
     for step in range(problem.most_steps):
         live: Any = slice(None)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from varq_torch.nn.base import QFunction
 from varq_torch.nn.focus import outward
 from varq_torch.nn.proposing import ProposingQ
 from varq_torch.policies.player import StepFunctions
-from varq_torch.policies.rules import ActingRule, Quantiles, exact
+from varq_torch.policies.rules import ActingRule, Quantiles, Weighted, exact
 from varq_torch.policies.task import TaskInfo
 from varq_torch.spaces.interface import Interface
 from varq_torch.support import originals
@@ -201,6 +201,13 @@ class LearnedValues:
     @property
     def offsets(self) -> np.ndarray | None:
         return self.chooser.offsets
+
+    def acting_by(self, rule: ActingRule) -> Self:
+        return type(self)(self.chooser.changed(rule=rule), self.frozen)
+
+    def priced(self, price: float | None) -> Self:
+        """Under the weighted rule with this price, if there is one."""
+        return self if price is None else self.acting_by(Weighted(price))
 
     def choose(
         self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None, target: np.ndarray

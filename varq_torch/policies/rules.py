@@ -1,8 +1,10 @@
 """Acting rules: from learned quantiles and a target to an action. The same code acts in Python and in ONNX."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cache, cached_property
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -172,6 +174,8 @@ class Smooth(ActingRule):
     miss costs a little, and far from the target only the mean is left.
     """
 
+    price = math.inf  # of a sure thing, in the rewards' units, if the mean has a weight beside that in spreads
+
     def __init__(self, band: float, mean_weight: float) -> None:
         self.band, self.mean_weight = band, mean_weight
         # Knots, in spreads above the lowest value: half a band apart across the values, then ever further below them.
@@ -183,7 +187,9 @@ class Smooth(ActingRule):
         rounded = knots.gather(1, (knots[:, None, :-1] < targets[:, :, None]).sum(dim=2))
         above = quantiles.values[:, None] - rounded[:, :, None, None]  # [B, K, actions, J]
         x = (above / (exact(self.band) * spread) + 1).clamp(-2, 2)
-        return quantiles.average(x - x * x.abs() / 4 + exact(self.mean_weight) / spread * above)
+        return quantiles.average(
+            x - x * x.abs() / 4 + (exact(self.mean_weight) / spread + exact(2 / self.price)) * above
+        )
 
     def knots(self, quantiles: Quantiles) -> Tensor:
         return quantiles.best[:, :1] + quantiles.spread * exact(self.ladder)
@@ -234,6 +240,31 @@ class Level(Target):
         return (1 - (place - exact(middles)).abs() / exact(middles[1] - middles[0])).clamp(min=0)
 
 
+class Weighted(Smooth):
+    """The best mean plus `price` times the chance of reaching the target. The price is in the rewards' units.
+
+    With continuous actions a maximum would pick the critic's noise. The amount is `Level`'s instead, and moves towards
+    the mean's as the target becomes so safe that a little more safety is not worth its price.
+    """
+
+    def __init__(self, price: float = math.inf) -> None:
+        super().__init__(band=0.03, mean_weight=1e-4)
+        self.price = price
+
+    def described(self) -> Any:
+        return {"price": self.price} if _same(self, Weighted(self.price)) else self
+
+    def mix(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
+        best, grid = quantiles.best, quantiles.grid
+        low, middle = (int(np.searchsorted(grid.edges, level)) - 1 for level in (0.02, 0.5))
+        scores = [NormalDist().inv_cdf(grid.levels[cell]) for cell in (low, middle)]
+        deviation = (best[:, middle, None] - best[:, low, None]) / exact(scores[1] - scores[0]) + exact(1e-30)
+        lead = ((best[:, middle, None] - targets) / deviation).clamp(0, 10)
+        density = exact(1 / math.sqrt(2 * math.pi)) * (-lead * lead / 2).exp() / deviation  # of a normal return
+        share = (1 / (1 + exact(1 / self.price) / density))[:, :, None]
+        return share * Level().mix(quantiles, targets) + (1 - share) * Markov().mix(quantiles, targets)
+
+
 WAYS: dict[str, ActingRule] = {
     "target": Target(),
     "fallback": Fallback(),
@@ -242,6 +273,7 @@ WAYS: dict[str, ActingRule] = {
     "mean": Markov(),
     "level": Level(),
     "mild": Level(lost=0.85),
+    "weighted": Weighted(),
 }
 
 
@@ -259,15 +291,23 @@ class _Scored(ActingRule):
 
 
 def rule_of(given: Any) -> ActingRule:
-    """From a built-in rule's name, a Markov rule's weights, or the user's own object."""
+    """From a built-in rule's name, a Markov rule's weights, a weighted one's price, or the user's own object."""
     if isinstance(given, str):
         check_choice("acting", given, WAYS)
         return WAYS[given]
+    if type(given) is dict and given.keys() == {"price"}:
+        return Weighted(**given)
     if isinstance(given, np.ndarray):
         return Markov(given)
     if isinstance(given, type) or not callable(getattr(given, "scores", None)):
         raise InputError(f"acting must be a name, or an object with scores(quantiles, targets); got {given!r:.100}.")
     return given if isinstance(given, ActingRule) else _Scored(given)
+
+
+def name_of(rule: ActingRule) -> str:
+    """As a run's report has it."""
+    described = rule.described()
+    return described if isinstance(described, str) else "weighted" if type(described) is dict else "custom"
 
 
 def _same(first: ActingRule, second: ActingRule) -> bool:

@@ -14,7 +14,7 @@ from varq_torch.spaces.observations import space_from_json, space_to_json
 from varq_torch.support.errors import InputError
 from varq_torch.support.levels import Grid
 
-VERSION = 1
+VERSION = 2
 _EPISODE = ("_episodes", "_steps_left", "_target", "_action", "_expects_mask")
 
 

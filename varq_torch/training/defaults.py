@@ -34,6 +34,7 @@ Chosen = Mapping[str, Any]
 TASK = ("env_kwargs", "start", "outcome", "max_envs", "independent", "test_env", "test_env_kwargs", "columns")
 _FAR_TAIL = 0.005  # uneven cells serve every level from this up
 _NEGLIGIBLE = 0.01  # a discount, or a relative change in a value
+_TAIL_EPISODES = 1000  # so many beyond α place a target to within a thirtieth of α
 _EPISODES_OF_A_ROW = 8  # at least, where a vector environment has more rows than training would choose
 # A warm start has only to be adjusted, and more updates in a short one would fit the noise of its few steps.
 _WARM_LR_SHARE, _WARM_UPDATES = 0.4, 0.35
@@ -52,6 +53,8 @@ def make_recipe(
     for_risk = preset["for_cvar"] if settings.risk == "cvar" else {}
     for_sgd = presets.TABLE_WITH_SGD if (model, (preset | given)["optimizer"]) == ("table", "sgd") else {}
     chosen = {"steps": presets.STEPS[source]} | preset | for_risk | for_sgd | given | _inherited(earlier)
+    if "steps" not in given:
+        chosen["steps"] = math.ceil(chosen["steps"] * chosen["effort"])
 
     shape = _shape(chosen, given, problem)
     recipe = Recipe.from_settings(
@@ -219,9 +222,11 @@ def _experience(chosen: Chosen, given: Chosen, problem: Problem) -> dict[str, An
         problem.interface.actions.width
     ):  # an actor and its critic follow each other, which takes longer far ahead and in many dimensions
         updates = int(updates * min(max(effective / 40, dimensions / 6, 1), 2.5))
-    spaced = steps // int(updates * (_WARM_UPDATES if warm else 1))
-    every = chosen.get("update_every", min(presets.STEPS["online"] // updates, max(8, spaced)))
-    batch = max(chosen["least_batch"], 256 if chosen["source"] == "log" else chosen["replays"] * every)
+    effort, haste = chosen["effort"], min(chosen["effort"], 1)
+    spaced = steps // math.ceil(effort * int(updates * (_WARM_UPDATES if warm else 1)))
+    sparsest = int(presets.STEPS["online"] // updates / haste)
+    every = chosen.get("update_every", min(sparsest, max(math.ceil(8 / effort), spaced)))
+    batch = max(chosen["least_batch"], 256 if chosen["source"] == "log" else int(chosen["replays"] * every * haste))
     rounded = math.ceil if chosen["round_lookahead"] == "up" else math.floor
     lookahead = chosen.get("lookahead", min(8, max(1, rounded(effective / 25))) if online else 1)
     warped = (given if "lookahead" in given else chosen).get("warped_lookahead", 1)
@@ -261,6 +266,8 @@ def _acting(chosen: Chosen, given: Chosen) -> dict[str, Any]:
     )  # one proposal needs no rule
     return {
         "acting": acting,
+        # Sweeps learn nearly exact values, and a log's are calibrated on a model that is no better.
+        "searches": chosen["source"] == "online" and not as_printed,
         "ways": ways if acting == "auto" else (acting,),
         "target": chosen.get("target", "reset" if (chosen["levels"], acting) == ("lower", "target") else "carry"),
     }
@@ -275,12 +282,16 @@ def _budgets(chosen: Chosen, given: Chosen, problem: Problem, earlier: Recipe | 
     rarity = max(1.0, 0.05 / chosen["alpha"])  # a lower level has fewer of its episodes in the tail
     limited = not (problem.model or problem.record or "calibration" in chosen)
     calibration = int(problem.calibration_episodes() * (min(rarity, 5) if limited else 1))
+    calibration_steps = int(steps // 2 * min(rarity, 10))
+    if limited and problem.copies and problem.copies.kind.on_arrays:  # their steps cost next to nothing
+        ample = int(_TAIL_EPISODES * chosen["effort"] / chosen["alpha"] * problem.discounting.steps)
+        calibration_steps = max(calibration_steps, min(2 * steps, ample))
     measured = problem.test or problem
     by_steps = "episodes" not in given and chosen["source"] == "online" and not measured.model
     episodes = REAL_EPISODES if by_steps else measured.measured_episodes()
     return {
         "calibration": chosen.get("calibration", 0 if chosen.get("acting") == "markov" else calibration),
-        "calibration_steps": chosen.get("calibration_steps", int(steps // 2 * min(rarity, 10)) if limited else None),
+        "calibration_steps": chosen.get("calibration_steps", calibration_steps if limited else None),
         "measuring_steps": chosen.get("measuring_steps", min(MEASURING_STEPS, 4 * steps)) if by_steps else None,
         "episodes": chosen.get("episodes", episodes and max(episodes, enough_episodes(chosen["alpha"]))),
         "estimator": chosen.get("estimator", problem.estimator()),

@@ -14,11 +14,12 @@ from varq_torch.config.recipe import Recipe
 from varq_torch.envs.make import copies_by_name
 from varq_torch.envs.problem import EnvProblem, ModelProblem, Problem, Starts
 from varq_torch.evaluation.agent import Agent
-from varq_torch.evaluation.calibration import Aim, Calibrated
+from varq_torch.evaluation.calibration import Calibrated
 from varq_torch.evaluation.history import History
 from varq_torch.evaluation.log_agent import agent_for
 from varq_torch.evaluation.report import RunReport
 from varq_torch.evaluation.risks import risk_of
+from varq_torch.evaluation.trials import Aim
 from varq_torch.nn.base import QFunction
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.offline.behaviour import seeded_support
@@ -145,7 +146,7 @@ def read_results(directory: Path, problem: Problem, recipe: Recipe, parts: Parts
     agent = agent_for(problem, recipe, learner.values, starts, directory, optimum, spent)
     agent.histories = [History(**each) for each in more["histories"]]
     if report.calibration_episodes and report.first_target is not None:
-        aim = Aim(report.acting, report.first_target)
+        aim = Aim(report.acting, report.first_target, report.price)
         agent.calibrated[agent.risk()] = Calibrated(aim, report.calibration_episodes, report.calibration_steps)
     return learner.q, agent, report
 

@@ -11,10 +11,11 @@ import torch
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.config.constants import WarmStartConstants
 from varq_torch.evaluation.agent import Agent
-from varq_torch.evaluation.calibration import Aim, Calibrated
+from varq_torch.evaluation.calibration import Calibrated
 from varq_torch.evaluation.history import History
 from varq_torch.evaluation.risks import Risk
 from varq_torch.evaluation.rollout import rollout
+from varq_torch.evaluation.trials import Aim
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.seeds import Stream

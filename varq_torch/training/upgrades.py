@@ -1,9 +1,12 @@
 """All that only runs of earlier format versions need. Each keeps its figures, and acts and resumes as it did."""
 
 from collections.abc import Collection
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+
+from varq_torch.config.constants import Constants
 
 _AS_IN_VERSION_1 = {
     "risk": "var",
@@ -21,8 +24,9 @@ _AS_IN_VERSION_1 = {
 }
 _AS_IN_VERSION_2 = {"time_weight": 1.0, "time_knots": None, "interpolate": False}
 _AS_IN_VERSION_4 = {"measuring_steps": None, "warm_start": None, "magnify": 1.0, "care": 0.0, "countdown": 0}
+_AS_IN_VERSION_6 = {"effort": 1.0, "searches": False}
 # Up to version 5 these were in the code. They must stay as they are when the defaults change.
-_CONSTANTS_OF_VERSION_5 = {
+_CONSTANTS_OF_VERSION_5: dict[str, dict[str, Any]] = {
     "online": {"warm_up": 0.02, "least_warm_up": 1000, "exploration_decay": 0.3, "trained_exploration": 0.25,
                "bonus_decay": 0.5, "bonus_patience": 0.75, "highest_aim": 0.65, "near_best": 500.0,
                "near_best_floor": 2.0, "near_best_fade": 0.1, "review_growth": 1.3},
@@ -93,6 +97,8 @@ def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
         recipe |= _as_in_version_5(recipe) | {"task": {name: value for name, value in task.items() if value}}
         if "report" in manifest:
             manifest["report"]["preset"] = recipe["preset"]
+    if manifest["format_version"] <= 6:
+        manifest["recipe"] |= _AS_IN_VERSION_6
     return manifest
 
 
@@ -141,7 +147,13 @@ def as_fingerprinted(recipe: dict[str, Any], named: Collection[str]) -> dict[str
 
     What came later is left out while it is as it was then. `named` are the settings that the user gave.
     """
-    as_then = _AS_IN_VERSION_4 | _as_in_version_5(recipe) | {"proposals": 0, "tail": None}
+    constants = {
+        group: {name: recipe["constants"][group][name] for name in names}
+        for group, names in _CONSTANTS_OF_VERSION_5.items()
+    }
+    if asdict(Constants.of(constants)) == recipe["constants"]:  # the later ones have their defaults
+        recipe = recipe | {"constants": constants}
+    as_then = _AS_IN_VERSION_4 | _AS_IN_VERSION_6 | _as_in_version_5(recipe) | {"proposals": 0, "tail": None}
     implied = {"time_paces", "task"}  # by the rest of the fingerprint
     for setting, field in (("pool_time", "pools_time"), ("warped_lookahead", "focused_lookahead")):
         if setting not in named:
