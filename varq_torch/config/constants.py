@@ -110,7 +110,7 @@ class CalibrationConstants:
     tail_episodes: int = 5  # with fewer beyond α, a try's VaR says nothing
     ample: int = 4  # with so many times as many, it tells near neighbours apart
     most_given_up: Share = 0.005  # in levels, for a better mean
-    prices: tuple[float, ...] = (60.0,)  # of a sure thing, in spreads, for the weighted way to act
+    prices: tuple[float, ...] = (150.0,)  # of a sure thing, in spreads, for the weighted way to act
     mean_worth: float = 0.03  # of a unit of mean or of CVaR, in units of a measure that is level within sampling error
 
 

@@ -13,10 +13,10 @@ import numpy as np
 from varq_torch.config.constants import CalibrationConstants
 from varq_torch.evaluation.risks import Chance, Forecast, Risk
 from varq_torch.evaluation.trials import Aim, Trials
-from varq_torch.support.returns import Distribution
+from varq_torch.support.returns import Distribution, value_at_risk
 
 _PILOT, _FIRST_ROUND, _FINAL = 10, 11, 20  # stages
-_PILOT_SHARE = 0.04
+_PILOT_SHARE = 0.03
 _ROUNDS, _PLACES = 3, 13  # each round halves the range, and judges so many targets in it
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread any run of episodes evenly over a range
 
@@ -33,32 +33,29 @@ class Search:
         self._trials, self._risk, self._own = trials, risk, constants
         self._least = math.ceil(constants.tail_episodes / min(risk.alpha, 1 - risk.alpha))  # episodes, for a verdict
         self._played: dict[Aim, np.ndarray] = {}  # for each way, with a target of 0: rows of targets and of returns
+        self._pilots: dict[Aim, np.ndarray] = {}  # their returns
+        self._aims: list[Aim] = []  # that have a target to find
 
     def begin(self, aims: list[Aim], forecast: Forecast) -> bool:
-        """Find the range to search: from what the mean earns, or else the first way, to what the values promise.
+        """Find the range to search: from what is earned by the mean or as predicted, to what the values promise.
 
-        False if the returns have large atoms, or the budget is too small to tell.
+        False if the returns have large atoms, or the budget is too small to search.
         """
-        trials, alpha, self._aims = self._trials, self._risk.alpha, aims
-        self._pilot = next((aim for aim in aims if aim.way == "mean"), aims[0])
-        if trials.episodes_left < 8 * self._least:
-            self._aims = []
+        trials, alpha = self._trials, self._risk.alpha
+        if trials.episodes_left < 10 * self._least:
             return False
-        returns = trials.returns(self._pilot, max(self._least, int(_PILOT_SHARE * trials.episodes_left)), _PILOT)
-        self._note(self._pilot, np.full(len(returns), self._pilot.target), returns)
-        sample = Distribution.of(returns)
-        low, high = sorted((sample.var(alpha), forecast.target))
-        if isinstance(self._risk, Chance):
-            low = high = forecast.target
-        margin = 0.1 * (forecast.spread or abs(forecast.target))
+        self._aims, count = [aim for aim in aims if aim.way != "mean"], int(_PILOT_SHARE * trials.episodes_left)
+        for aim in dict.fromkeys([aims[0], *(aim for aim in aims if aim.way == "mean")]):
+            self._pilots[aim] = trials.returns(aim, max(self._least, count), _PILOT)
+        earned = max(value_at_risk(returns, alpha) for returns in self._pilots.values())
+        low, high = sorted((forecast.target if isinstance(self._risk, Chance) else earned, forecast.target))
+        margin = 0.15 * (forecast.spread or abs(forecast.target))
         self._middle, self._reach = (low + high) / 2, (high - low) / 2 + margin
-        tail = np.sort(returns[returns <= sample.var(min(3 * alpha, 0.9))])
-        ties = np.searchsorted(tail, tail + 1e-4 * returns.std(), "right") - np.arange(len(tail))
-        return bool(ties.max() < max(3, len(returns) * alpha / 3))
+        return not any(_has_atoms(returns, alpha) for returns in self._pilots.values())
 
     def narrow(self, share: float) -> list[Aim]:
         """Spend this share of the budget. Gives the ways that are left, each at its best target, the best first."""
-        trials, aims = self._trials, [aim for aim in self._aims if aim.way != "mean"]
+        trials, aims = self._trials, self._aims
         if not aims:
             return []
         each, reach = int(share * trials.episodes_left / _ROUNDS), self._reach
@@ -77,11 +74,9 @@ class Search:
         return aims
 
     def decide(self, found: list[Aim]) -> None:
-        """The finalists play the rest of the budget on the same draws, against acting by the mean or as predicted."""
-        trials, aims, pilot = self._trials, found[:2], self._pilot
-        hope = self._risk.score(self._played[pilot.at(0)][1], -3)
-        if not aims or pilot.way != "mean" or hope >= self._best_near(aims[0], self._reach).score:
-            aims.append(pilot)
+        """The finalists play the rest of the budget on the same draws, with any pilot that may be as good."""
+        trials, best = self._trials, self._best_near(found[0], self._reach).score if found else -math.inf
+        aims = found[:2] + [aim for aim, returns in self._pilots.items() if self._risk.score(returns, -1.5) >= best]
         count = trials.episodes_left // len(aims)
         if aims[1:]:
             verdicts = [self._verdict(aim, trials.returns(aim, count, _FINAL)) for aim in aims]
@@ -115,3 +110,10 @@ class Search:
         """Among those whose measure is the best to within sampling error, the mean and the tail count too."""
         best = max(verdicts, key=lambda verdict: verdict.score)
         return sorted(verdicts, key=lambda each: (each.score < best.score - 3 * best.error, -each.worth))
+
+
+def _has_atoms(returns: np.ndarray, alpha: float) -> bool:
+    """Whether some one return in the tail has a good part of its mass."""
+    tail = np.sort(returns[returns <= value_at_risk(returns, min(3 * alpha, 0.9))])
+    ties = np.searchsorted(tail, tail + 1e-4 * returns.std(), "right") - np.arange(len(tail))
+    return bool(ties.max() >= max(4, len(returns) * alpha / 2))

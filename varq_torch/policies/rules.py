@@ -230,14 +230,24 @@ class Level(Target):
         self._levels = lost, _MILD
 
     def mix(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
-        best, middles = quantiles.best[:, None], centres(quantiles.valid.shape[1], quantiles.grid)
-        gaps = torch.maximum(best.diff(dim=2), exact(1e-30))
-        place = ((targets[:, :, None] - best[:, :, :-1]) / gaps).clamp(0, 1).sum(dim=2, keepdim=True)
+        place = _passed(quantiles, targets).sum(dim=2, keepdim=True)
         if (grid := quantiles.grid).tail:  # the cells of a ladder of shortfalls never gamble
             lost, mild = exact(np.interp(self._levels, grid.levels, np.arange(grid.cells)))
             place = torch.where(place > lost + 0.5, mild, place)
-        place = place.clamp(exact(middles[0]), exact(middles[-1]))
-        return (1 - (place - exact(middles)).abs() / exact(middles[1] - middles[0])).clamp(min=0)
+        return _between_bands(quantiles, place)
+
+
+def _passed(quantiles: Quantiles, targets: Tensor) -> Tensor:
+    """[B, K, J − 1]: how much of the way from each cell's best value to the next one's a target has passed."""
+    best = quantiles.best[:, None]
+    return ((targets[:, :, None] - best[:, :, :-1]) / torch.maximum(best.diff(dim=2), exact(1e-30))).clamp(0, 1)
+
+
+def _between_bands(quantiles: Quantiles, place: Tensor) -> Tensor:
+    """Each proposal's share at a `place` [B, K, 1] among the cells."""
+    middles = centres(quantiles.valid.shape[1], quantiles.grid)
+    place = place.clamp(exact(middles[0]), exact(middles[-1]))
+    return (1 - (place - exact(middles)).abs() / exact(middles[1] - middles[0])).clamp(min=0)
 
 
 class Weighted(Smooth):
@@ -255,14 +265,19 @@ class Weighted(Smooth):
         return {"price": self.price} if _same(self, Weighted(self.price)) else self
 
     def mix(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
-        best, grid = quantiles.best, quantiles.grid
-        low, middle = (int(np.searchsorted(grid.edges, level)) - 1 for level in (0.02, 0.5))
-        scores = [NormalDist().inv_cdf(grid.levels[cell]) for cell in (low, middle)]
-        deviation = (best[:, middle, None] - best[:, low, None]) / exact(scores[1] - scores[0]) + exact(1e-30)
-        lead = ((best[:, middle, None] - targets) / deviation).clamp(0, 10)
-        density = exact(1 / math.sqrt(2 * math.pi)) * (-lead * lead / 2).exp() / deviation  # of a normal return
-        share = (1 / (1 + exact(1 / self.price) / density))[:, :, None]
-        return share * Level().mix(quantiles, targets) + (1 - share) * Markov().mix(quantiles, targets)
+        best, grid, passed = quantiles.best, quantiles.grid, _passed(quantiles, targets)
+        scores, half = _normal_scores(grid), int(np.searchsorted(grid.edges, 0.5))
+        deviation = (best[:, half, None] - best[:, :1]) / exact(scores[half] - scores[0]) + exact(1e-30)
+        score = exact(scores[0]) + passed @ exact(np.diff(scores)) + (targets - best[:, :1]).clamp(max=0) / deviation
+        density = (-score.clamp(-10, 0).square() / 2).exp() / (exact(math.sqrt(2 * math.pi)) * deviation)
+        share = 1 / (1 + exact(1 / self.price) / density)
+        richest = exact(centres(quantiles.valid.shape[1], grid))[quantiles.means.argmax(dim=1, keepdim=True)]
+        return _between_bands(quantiles, (share * passed.sum(dim=2) + (1 - share) * richest)[:, :, None])
+
+
+@cache
+def _normal_scores(grid: Grid) -> np.ndarray:
+    return np.array([NormalDist().inv_cdf(level) for level in grid.levels])
 
 
 WAYS: dict[str, ActingRule] = {
