@@ -1,8 +1,10 @@
 """What the benchmarks share. It imports no torch, which every worker process would then have to load."""
 
+import json
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 from varq_torch.support.workers import Failure, run_locally
@@ -32,6 +34,20 @@ def in_parallel(function: Callable[..., Any], jobs: Sequence[tuple], workers: in
         while done in results:
             yield results.pop(done)
             done += 1
+
+
+def logged(
+    function: Callable[..., Any], jobs: Sequence[tuple], log: Path | None, workers: int | None = None
+) -> list[Any]:
+    """As `in_parallel`. Each result is added to the `log`, and a job that it holds already is not run again."""
+    done = dict(map(json.loads, log.read_text().splitlines())) if log and log.is_file() else {}
+    missing = {repr(job): job for job in jobs if repr(job) not in done}
+    for name, result in zip(missing, in_parallel(function, list(missing.values()), workers), strict=True):
+        done[name] = result
+        if log:
+            with log.open("a") as file:
+                print(json.dumps([name, result]), file=file)
+    return [done[repr(job)] for job in jobs]
 
 
 def print_header(*names: str) -> None:

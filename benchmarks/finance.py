@@ -1,6 +1,5 @@
 """The tasks of finance and operations: VaR-Q against hand rules, IQN and PPO; warm starts; a batch simulator's gain."""
 
-import json
 import tempfile
 import time
 import warnings
@@ -11,7 +10,7 @@ import numpy as np
 import tyro
 
 import varq_torch
-from benchmarks.common import in_parallel, print_header, print_row
+from benchmarks.common import in_parallel, logged, print_header, print_row
 from benchmarks.rules import RULES, returns_of
 
 STEPS = 800_000
@@ -100,14 +99,8 @@ def quality(
     log: Path | None,
     workers: int | None,
 ) -> None:
-    done = dict(map(json.loads, log.read_text().splitlines())) if log and log.is_file() else {}
-    wanted = (_job(case, name, seed) for name in learners for seed in seeds[name] for case in cases)
-    jobs = [job for job in dict.fromkeys(wanted) if repr(job) not in done]
-    for job, figures in zip(jobs, in_parallel(trial, jobs, workers), strict=True):
-        done[repr(job)] = figures
-        if log:
-            with log.open("a") as file:
-                print(json.dumps([repr(job), figures]), file=file)
+    jobs = [_job(case, name, seed) for name in learners for seed in seeds[name] for case in cases]
+    done = dict(zip(map(repr, jobs), logged(trial, jobs, log, workers), strict=True))
 
     def cell(case: Case, learner: str, figure: str, worst: Any = min) -> str:
         values = [done[repr(_job(case, learner, seed))][figure] for seed in seeds[learner]]

@@ -91,12 +91,12 @@ PRESETS: dict[str, Preset] = {
     "table": _TABLE,
     "table-low-alpha": _TABLE | _LOW_ALPHA,
     "network": _NETWORK,
-    "network-low-alpha": _NETWORK | _LOW_ALPHA | {"ways": ("fallback", "weighted", "soft", "mean")},
+    "network-low-alpha": _NETWORK | _LOW_ALPHA | {"updates": 9000, "ways": ("fallback", "weighted", "soft", "mean")},
     "actor-critic": _ACTOR_CRITIC,
     "actor-critic-low-alpha": _ACTOR_CRITIC
     | {
         "lr": 3e-3,  # the actor's gradient is small and noisy in the tail, so it takes more and smaller steps
-        "updates": 14_000,
+        "updates": 12_000,
         "least_batch": 256,
         "warped_lookahead": 1,
         "return_scale": 3.0,  # random play's returns are far wider than those that must be told apart

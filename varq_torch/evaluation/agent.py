@@ -103,11 +103,12 @@ class Agent:
         return replace(self, recipe=replace(self.recipe, play=play), calibrated={})
 
     def check_level(self, risk: Risk) -> None:
-        if not isinstance(risk, Chance) and self.values(None, risk.alpha).offsets is None:
-            shape = self.recipe.shape
-            Grid(shape.quantiles, tail=shape.tail).check_level(
-                risk.alpha, "Train for that --alpha." if shape.tail else "Raise --quantiles."
-            )
+        shape, ladder = self.recipe.shape, self.values(None, risk.alpha).chooser.ladder
+        if not isinstance(risk, Chance):
+            # Missing the best shortfall by the finest rung w can cost w/α of CVaR: allow 1/16 of a typical return.
+            least = None if ladder is None else 16 * (1 - risk.mean_weight) * float(np.abs(ladder[ladder != 0]).min())
+            remedy = "Train for that --alpha." if shape.tail else "Raise --quantiles."
+            Grid(shape.quantiles, tail=shape.tail).check_level(risk.alpha, remedy, least)
 
     def default_episodes(self) -> int:
         if (steps := self.recipe.play.measuring_steps) is None:

@@ -270,7 +270,7 @@ class Weighted(Smooth):
         deviation = (best[:, half, None] - best[:, :1]) / exact(scores[half] - scores[0]) + exact(1e-30)
         score = exact(scores[0]) + passed @ exact(np.diff(scores)) + (targets - best[:, :1]).clamp(max=0) / deviation
         density = (-score.clamp(-10, 0).square() / 2).exp() / (exact(math.sqrt(2 * math.pi)) * deviation)
-        share = 1 / (1 + exact(1 / self.price) / density)
+        share = density / (density + exact(1 / self.price) + exact(self.mean_weight / 2) / quantiles.spread)
         richest = exact(centres(quantiles.valid.shape[1], grid))[quantiles.means.argmax(dim=1, keepdim=True)]
         return _between_bands(quantiles, (share * passed.sum(dim=2) + (1 - share) * richest)[:, :, None])
 

@@ -63,8 +63,11 @@ class Grid:
             return self.cells // 8, self.cells - 1 - self.cells // 8
         return int(np.searchsorted(self.edges, 1 / 8)) - 1, int(np.searchsorted(self.edges, 7 / 8)) - 1
 
-    def check_level(self, alpha: float, remedy: str) -> None:
-        if alpha < (least := 1 / self.cells if self.tail is None else 2 * self.tail) - 1e-12:
+    def check_level(self, alpha: float, remedy: str, least: float | None = None) -> None:
+        """Cells that are not levels give the `least` that they resolve."""
+        if least is None:
+            least = 1 / self.cells if self.tail is None else 2 * self.tail
+        if alpha < least - 1e-12:
             warn(
                 f"α = {alpha:g} lies below what these {self.cells} cells resolve, {least:.2g}, so the policy does not "
                 f"aim that low. What is measured is still right. {remedy}",

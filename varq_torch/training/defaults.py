@@ -222,6 +222,7 @@ def _experience(chosen: Chosen, given: Chosen, problem: Problem) -> dict[str, An
         problem.interface.actions.width
     ):  # an actor and its critic follow each other, which takes longer far ahead and in many dimensions
         updates = int(updates * min(max(effective / 40, dimensions / 6, 1), 2.5))
+        updates = int(updates / min(problem.interface.actions.count, 4) ** 0.5)  # each values every choice's proposals
     effort, haste = chosen["effort"], min(chosen["effort"], 1)
     spaced = steps // math.ceil(effort * int(updates * (_WARM_UPDATES if warm else 1)))
     sparsest = int(presets.STEPS["online"] // updates / haste)
