@@ -3,7 +3,6 @@
 import tempfile
 import time
 import warnings
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from benchmarks import untuned
 from benchmarks.common import logged, print_header, print_row
 from benchmarks.continuous import ten_assets
 from benchmarks.evolution import Evolution
-from varq_torch.envs.arrays import Batch, State
+from varq_torch.envs.arrays import State
 from varq_torch.envs.desks import Insurer
 from varq_torch.envs.registry import TASKS
 from varq_torch.envs.stock import Stock
@@ -47,15 +46,15 @@ CASES: dict[str, dict[str, Any]] = {
     "battery-amounts": {"env": "battery", "env_kwargs": {"continuous": True}, **_SHORT},
     "execution": {"env": "execution", **_SHORT},
     "insurer": {"env": "insurer", **_SHORT},
-    "insurer-relabelled": {"env": partial(Batch, Relabelled), **_SHORT},
+    "insurer-relabelled": {"env": Relabelled, **_SHORT},
     "wealth": {"env": "wealth", "episodes": 40_000},
     "ten-assets": {"env": "wealth", "env_kwargs": ten_assets(), "episodes": 40_000},
-    "seats": {"env": untuned.environment("seats"), "episodes": 40_000},
-    "fuel": {"env": untuned.environment("fuel"), "episodes": 40_000},
+    "seats": {"env": untuned.Seats, "episodes": 40_000},
+    "fuel": {"env": untuned.Fuel, "episodes": 40_000},
     "hedge": {"env": "hedge"},
     "hedge-cvar": {"env": "hedge", "risk": "cvar", "episodes": 40_000},
     "stock-cvar": {"env": "stock", "risk": "cvar", "episodes": 40_000},
-    "orders": {"env": partial(Batch, Orders), "alpha": 0.25},
+    "orders": {"env": Orders, "alpha": 0.25},
     "mountaincar": {"env": "MountainCar-v0", "alpha": 0.25, "steps": 120_000, "episodes": 300},
 }
 OPTIMA = tuple(CASES)[:10]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Discrete
 
-from varq_torch.envs.arrays import Task
+from varq_torch import ArrayEnv
 
 HIDDEN, PAIRS, TAIL = 12, 16, 25  # units; mirrored pairs in a generation; episodes beyond α that each plays
 NOISE, STEP = 0.02, 0.03  # the best of three settings, on another seed
@@ -26,9 +26,9 @@ class _Shared:
 class Evolution:
     """One hidden layer, which sees the observation and the return so far. Discrete actions are taken as ordered."""
 
-    def __init__(self, task: Task, risk: str, alpha: float, seed: int) -> None:
+    def __init__(self, task: ArrayEnv, risk: str, alpha: float, seed: int) -> None:
         self.task, self._risk, self._alpha, self._rng = task, risk, alpha, np.random.default_rng(seed)
-        inputs, self._width = len(task.observe(task.begin(1, self._rng))) + 2, int(np.prod(task.actions.shape or 1))
+        inputs, self._width = task.reset()[0].shape[1] + 1, int(np.prod(task.actions.shape or 1))
         self._first = (inputs + 1) * HIDDEN
         self.weights = np.r_[self._rng.normal(0, inputs**-0.5, self._first), np.zeros((HIDDEN + 1) * self._width)]
         self._centre, self._scale, self._seen = np.zeros(inputs), np.ones(inputs), list[np.ndarray]()
@@ -43,7 +43,7 @@ class Evolution:
         self._seen = []
         for step in range(task.horizon):
             state["step"] = np.full(len(total), step)
-            seen = np.array([*task.observe(state), state["step"], total], np.float32)
+            seen = np.array([*task.observe(state), total], np.float32)
             self._seen.append(seen[:, ::16].copy())
             seen = ((seen - np.float32(self._centre[:, None])) / np.float32(self._scale[:, None])).reshape(
                 -1, members, episodes

@@ -1,7 +1,6 @@
 """Two tasks on which no default is ever tuned, each with a dynamic programme. Run it for their reference figures."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from gymnasium.spaces import Box, Discrete
@@ -9,14 +8,14 @@ from scipy.special import ndtr
 from scipy.stats import poisson
 
 from benchmarks.common import print_header, print_row
-from varq_torch import value_at_risk
-from varq_torch.envs.arrays import Batch, State, Task
+from varq_torch import ArrayEnv, value_at_risk
+from varq_torch.envs.arrays import State
 
 Utility = Callable[[np.ndarray], np.ndarray]  # of the return less its target
 Actor = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from observations, and the returns so far less the target
 
 
-class Seats(Task):
+class Seats(ArrayEnv):
     """Pricing a flight, after Gallego and van Ryzin (1994). Observes (seats left, period), and picks a fare.
 
     Demand is Poisson. It falls with the fare, and late buyers mind that less.
@@ -37,7 +36,7 @@ class Seats(Task):
         return 1.0 * sold * self.FARES[action]
 
     def observe(self, state: State) -> list[np.ndarray]:
-        return [state["seats"]]
+        return [state["seats"], state["step"]]
 
     LEADS = np.arange(-1500, SEATS * FARES.max() + 1.0)  # every return so far, less a target
 
@@ -65,7 +64,7 @@ class Seats(Task):
         return value[-1], actor
 
 
-class Fuel(Task):
+class Fuel(ArrayEnv):
     """Buying a year's fuel ahead. Observes (price, the share still to buy, month), and buys a part of that.
 
     The log price reverts to its mean, a large order moves it, and the last month buys all that is left.
@@ -87,7 +86,7 @@ class Fuel(Task):
         return -self.cost(excess, bought)
 
     def observe(self, state: State) -> list[np.ndarray]:
-        return [100 * np.exp(state["excess"]), state["left"]]
+        return [100 * np.exp(state["excess"]), state["left"], state["step"]]
 
     LEADS = np.arange(-150, 200, 0.25)
 
@@ -128,14 +127,10 @@ class Fuel(Task):
 TASKS: dict[str, type[Seats | Fuel]] = {"seats": Seats, "fuel": Fuel}
 
 
-def environment(name: str) -> Callable[..., Batch]:
-    return partial(Batch, TASKS[name])
-
-
 def played(name: str, actor: Actor, target: float, episodes: int, seed: int) -> np.ndarray:
-    env, total = Batch(TASKS[name], episodes), np.zeros(episodes)
+    env, total = TASKS[name](episodes), np.zeros(episodes)
     seen = env.reset(seed=seed)[0]
-    for _ in range(env.task.horizon):
+    for _ in range(env.horizon):
         seen, reward, *_ = env.step(actor(seen, total - target))
         total += reward
     return total

@@ -7,6 +7,7 @@ and solving with it, does not import torch.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from varq_torch.envs.arrays import ArrayEnv
 from varq_torch.envs.registry import register_environments
 from varq_torch.support.errors import InputError
 
@@ -34,6 +35,7 @@ __all__ = [
     "IQN",
     "ActingRule",
     "ActorCritic",
+    "ArrayEnv",
     "Encoder",
     "InputError",
     "Policy",

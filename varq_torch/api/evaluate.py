@@ -10,6 +10,7 @@ from varq_torch.api.run import Run, agent_of, measure_run, parts_of
 from varq_torch.config.keywords import PARTS, keywords_of
 from varq_torch.config.settings import EvaluateSettings
 from varq_torch.envs.make import with_test
+from varq_torch.evaluation.outsider import is_outside
 from varq_torch.evaluation.report import RunReport
 from varq_torch.policies.policy import Policy
 from varq_torch.support.errors import InputError
@@ -19,21 +20,28 @@ _OPENING = (*PARTS, "env", "env_kwargs", "test_env", "test_env_kwargs", "data", 
 
 @dataclass(frozen=True)
 class _Keywords(EvaluateSettings):
-    run: Run | Policy | str | os.PathLike[str]
+    run: Run | Policy | str | os.PathLike[str] | Any
     """What is measured."""
 
 
 @keywords_of(_Keywords)
-def evaluate(run: Run | Policy | str | os.PathLike[str], **settings: Any) -> RunReport:
-    """Measure a run, the one in a folder, or a policy in an `env`. The keywords are the flags of `varq evaluate`.
+def evaluate(run: Run | Policy | str | os.PathLike[str] | Any, **settings: Any) -> RunReport:
+    """Measure a policy on fresh episodes. The keywords are the flags of `varq evaluate`.
 
-    A policy's report is a `Report`: it lacks what only a run has, such as `run_dir`.
+    It takes a run or its folder. With an `env` it also takes one of our policies, a function from one observation to an
+    action, a `batched` one, or a model with Stable-Baselines3's `predict`. Their report is a plain `Report`: it lacks
+    what only a run has, such as `run_dir`.
+
+    Examples:
+        >>> import varq_torch
+        >>> print(varq_torch.evaluate(lambda state: 0, env="riverswim", episodes=100).var > 49)
+        True
     """
     checked = EvaluateSettings.of(**settings)
-    if isinstance(run, Policy):
+    if isinstance(run, Policy) or is_outside(run):
         return cast(RunReport, measure_policy(run, checked))
     if not isinstance(run, Run | str | os.PathLike):
-        raise InputError(f"evaluate takes a run or its folder, or a policy; got {run!r:.100}.")
+        raise InputError(f"evaluate takes a run or its folder, a policy or a function; got {run!r:.100}.")
     if checked.horizon is not None or checked.gamma is not None:
         raise InputError("A run has its own horizon and gamma. Those keywords are for a policy without a run.")
     opening = {name: value for name, value in checked.given().items() if name in _OPENING}
@@ -49,7 +57,7 @@ def _reopened(run: Run, opening: dict[str, Any]) -> Run:
     agent, of_the_test = agent_of(run), {"test_env", "test_env_kwargs"}
     if opening.keys() <= of_the_test:
         tested = with_test(agent.problem, opening.get("test_env"), opening.get("test_env_kwargs"))
-        return Run(run.q, replace(agent, problem=tested), run.report)
+        return Run(run.q, replace(agent, problem=tested, reports={}), run.report)
     if not {"env", "data"} & opening.keys():
         raise InputError(f"{', '.join(opening)} can be given only when a run is opened: pass its folder, or use load.")
     run = load(run.directory, **parts_of(run).given() | opening)

@@ -1,5 +1,7 @@
 """Calibrating and measuring a policy by itself, such as one from a user's own loop."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +13,11 @@ from varq_torch.config.settings import EvaluateSettings, ProblemSettings
 from varq_torch.envs.make import make_alike, make_problem
 from varq_torch.envs.problem import MEASURING_STEPS, EnvProblem, Problem
 from varq_torch.evaluation import calibration
+from varq_torch.evaluation.outsider import Outsider, playing_as_given
 from varq_torch.evaluation.report import Report, measure
 from varq_torch.evaluation.risks import Risk, make_risk
 from varq_torch.evaluation.translated import Translated
+from varq_torch.policies.player import Player
 from varq_torch.policies.policy import Policy
 from varq_torch.policies.saving import restored
 from varq_torch.spaces.observations import UNKNOWN, layout, space_to_json
@@ -54,6 +58,8 @@ def calibrate(
     problem, policy = _in_environment(
         policy, ProblemSettings.of(env=env, env_kwargs=env_kwargs, horizon=horizon, seed=seed)
     )
+    if policy._goal.limit is not None:
+        raise InputError("A policy that keeps a limit is calibrated by its run: evaluate(run, limit=..., env=...).")
     if policy.first_target is None:  # a Markov policy has nothing to choose
         return policy
     from varq_torch.policies.rules import name_of  # solving must not import torch
@@ -85,10 +91,14 @@ def calibrate(
         )
     way, target, price = chosen.aim
     values[way].frozen = False
-    return Policy(policy._task, replace(player, values=values[way].priced(price), first_target=target), goal)
+    return Policy(
+        policy._task,
+        replace(player, values=values[way].priced(price), first_target=target),
+        replace(goal, notes=goal.notes | {"measured": None}),
+    )
 
 
-def measure_policy(policy: Policy, asked: EvaluateSettings) -> Report:
+def measure_policy(policy: Any, asked: EvaluateSettings) -> Report:
     """The policy as it stands, on fresh episodes. Another `alpha` changes only the level of the figures."""
     given = asked.given()
     if idle := [name for name in given if name not in _FOR_A_POLICY]:
@@ -96,23 +106,44 @@ def measure_policy(policy: Policy, asked: EvaluateSettings) -> Report:
     if asked.env is None:
         raise InputError("A policy holds no environment. Pass the one to measure it in, as env=.")
     settings = ProblemSettings.of(**{name: value for name, value in given.items() if name != "alpha"})
-    problem, policy = _in_environment(policy, settings)
-    risk, player = _risk_of(policy, asked.alpha), policy._player
+    problem, player, risk = entered(policy, settings, asked.alpha)
     count = settings.episodes
     if count is None:
         count = max(problem.measured_episodes(), enough_episodes(risk.alpha))
     own: Any = player.values
     predicted = None
-    with problem.playing():
-        if hasattr(own, "chooser"):
-            player = replace(player, values=_values_like(own))
-            player.values.frozen = True  # type: ignore[attr-defined]
-        if policy._task.origin == "log":
-            player = replace(player, values=Translated(player.values, policy._task, problem))
-        elif hasattr(own, "chooser"):
+    with playing(problem, player):
+        if isinstance(policy, Policy) and hasattr(own, "chooser"):
             predicted = risk.forecast(own, problem.starts(settings.seed)).value
         optima = [risk.optimum(problem)] if problem.model else []
         return Report(**measure(problem, player, risk, predicted, count, settings.seed, optima)[0])
+
+
+def entered(
+    policy: Any, settings: ProblemSettings, alpha: float | None, like: Problem | None = None
+) -> tuple[Problem, Player, Risk]:
+    """Any policy in an environment: the problem, what plays it, and what it is judged by.
+
+    One that is not ours is played with the discount and the horizon of the problem that it is to be `like`, if any.
+    """
+    if not isinstance(policy, Policy):
+        own = replace(settings, workers=None)  # it is shown the observations themselves
+        problem = make_alike(like, own.env, own.env_kwargs, max_envs=own.max_envs) if like else make_problem(own)
+        return problem, Outsider(policy, problem.interface), make_risk("var", alpha or settings.alpha)
+    problem, policy = _in_environment(policy, settings)
+    player = policy._player
+    if hasattr(player.values, "chooser"):
+        player = replace(player, values=_values_like(player.values))
+        player.values.frozen = True
+    if policy._task.origin == "log":
+        player = replace(player, values=Translated(player.values, policy._task, problem))
+    return problem, player, _risk_of(policy, alpha)
+
+
+@contextmanager
+def playing(problem: Problem, player: Player) -> Iterator[None]:
+    with problem.playing(), playing_as_given(problem.interface) if isinstance(player, Outsider) else nullcontext():
+        yield
 
 
 def unpickled(data: dict[str, Any]) -> Policy:
@@ -124,7 +155,7 @@ def unpickled(data: dict[str, Any]) -> Policy:
 
 def _risk_of(policy: Policy, alpha: float | None = None) -> Risk:
     goal = policy._goal
-    return make_risk(goal.risk, alpha or goal.alpha, goal.mean_weight, goal.threshold)
+    return make_risk(goal.risk, alpha or goal.alpha, goal.mean_weight, goal.threshold, goal.limit)
 
 
 def _values_like(values: Any, compiled: bool = False, **changes: Any) -> Any:

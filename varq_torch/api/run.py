@@ -52,17 +52,32 @@ class Run:
         return vars(self) | {"_passed": passed}
 
     def policy(
-        self, alpha: float | None = None, calibrate: bool = True, *, threshold: float | None = None, acting: Any = None
+        self,
+        alpha: float | None = None,
+        calibrate: bool = True,
+        *,
+        threshold: float | None = None,
+        limit: float | None = None,
+        acting: Any = None,
     ) -> Policy:
-        """The policy for any level; by default the one given at training, which is an IQN run's only one.
+        """A policy of this run. Whatever is asked for the first time is calibrated on simulated episodes.
 
-        With a `threshold`, it is the policy most likely to earn at least that. With `acting`, an `ActingRule` or a
-        built-in one's name, it plays the run's values in that way. Whatever is asked for the first time is calibrated
-        on simulated episodes.
+        Args:
+            alpha: Any level. By default it is the one given at training, which is an IQN run's only one.
+            calibrate: With False, the first target is the predicted one, and no episode is played.
+            threshold: Gives the policy most likely to earn at least this.
+            limit: Gives the policy with the best mean whose VaR at `alpha`, or for a CVaR run whose CVaR, is at least
+                this. If none is found, it warns, and gives the one with the best VaR or CVaR.
+            acting: An `ActingRule`, or a built-in one's name, by which the run's values are played.
         """
         rules.check_aim(alpha, threshold)
-        risk = _risk(self._agent, EvaluateSettings(alpha=alpha, threshold=threshold))
+        risk = _risk(self._agent, EvaluateSettings(alpha=alpha, threshold=threshold, limit=limit))
         self._agent.check_level(risk)
+        if risk.limit is not None:
+            if acting is not None or not calibrate:
+                raise InputError("A limit is kept by calibration, which also chooses the way to act.")
+            if risk not in self._agent.reports:  # so that the policy has its figures, and an unmet limit its warning
+                measure_run(self, EvaluateSettings(alpha=alpha, limit=risk.limit))
         return _policy(self._agent if acting is None else self._agent.acting_by(rule_of(acting)), risk, calibrate)
 
 
@@ -128,6 +143,9 @@ def _risk(agent: Agent, asked: EvaluateSettings) -> Risk:
                 f"This run was trained with {flag(name)} {own}, and its values serve nothing else. Its report gives "
                 f"both VaR and CVaR. For another policy, train with {flag(name)} {getattr(asked, name)}."
             )
+    if asked.limit is not None:
+        rules.check_limit(recipe, bool(agent.problem.record), asked.threshold)
+        return make_risk(recipe.risk, float(asked.alpha or recipe.alpha), limit=asked.limit)
     if asked.threshold is not None:
         rules.check_threshold(recipe)
         return make_risk("var", asked.alpha or recipe.alpha, threshold=asked.threshold)

@@ -1,6 +1,6 @@
 """`varq solve`: solving a known model by any method, and measuring the policy that results."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +9,14 @@ from varq_torch.config.keywords import keywords_of
 from varq_torch.config.settings import Env, SolveSettings
 from varq_torch.envs.make import make_problem
 from varq_torch.envs.problem import MODEL_EPISODES, Problem
+from varq_torch.evaluation.limits import solved_within, warn_if_unmet
 from varq_torch.evaluation.methods import Method
-from varq_torch.evaluation.report import Report, measure
-from varq_torch.evaluation.risks import make_risk
+from varq_torch.evaluation.report import Report, measure, noted
+from varq_torch.evaluation.risks import Risk, make_risk
 from varq_torch.evaluation.shortfall_method import ShortfallMethod
+from varq_torch.policies.player import Player
 from varq_torch.policies.policy import Policy, check_export, export
-from varq_torch.support.errors import InputError
+from varq_torch.support.errors import InputError, warn
 from varq_torch.tabular.reference import reference_cells, var_optimum
 
 
@@ -34,31 +36,64 @@ class Solution:
         self._problem, self._settings, model = problem, settings, (problem.known_model("solve"), problem.discounting)
         kind: Any = ShortfallMethod if settings.risk == "cvar" else Method
         self._method = kind(problem, settings)
-        risk = make_risk(settings.risk, settings.alpha, settings.mean_weight, settings.threshold)
+        risk = make_risk(settings.risk, settings.alpha, settings.mean_weight, settings.threshold, settings.limit)
         episodes = MODEL_EPISODES if settings.episodes is None else settings.episodes
+        self._limited: dict[Risk, tuple[Player, bool]] = {}
         (player, predicted), (optimum, cells, stopped) = self._method.player(risk), self._method.result(risk)
+        player, met = (player, None) if risk.limit is None else self._within(risk)
         optima = [optimum]
         if episodes and (settings.risk, settings.method) == ("var", "var") and cells < reference_cells(*model):
             optima.append(var_optimum(*model))  # a coarse grid would flatter its own policy
         with problem.playing():
             figures, _ = measure(problem, player, risk, predicted, episodes, settings.seed, optima)
         method = "shortfall" if settings.risk == "cvar" else settings.method
-        self.report = SolveReport(**figures, method=method, quantiles=cells, stopped=stopped)
+        self.report = SolveReport(**figures, method=method, quantiles=cells, stopped=stopped, limit_met=met)
+        self._risk = risk
+        warn_if_unmet(self.report)
 
-    def policy(self, alpha: float | None = None, bound: str | None = None, *, threshold: float | None = None) -> Policy:
-        """The method's policy at any level, or the one most likely to earn at least a `threshold`.
+    def policy(
+        self,
+        alpha: float | None = None,
+        bound: str | None = None,
+        *,
+        threshold: float | None = None,
+        limit: float | None = None,
+    ) -> Policy:
+        """The method's policy.
 
-        For `var`, `bound` is "lower" or "upper".
+        Args:
+            alpha: Any level; by default the one that was solved for.
+            bound: For the method `var`, "lower" or "upper".
+            threshold: Gives the policy most likely to earn at least this.
+            limit: Gives the policy with the best mean whose VaR, or CVaR, is at least this.
         """
         own = self._settings
-        asked = SolveSettings(alpha=own.alpha if alpha is None else alpha, threshold=threshold)
+        asked = SolveSettings(alpha=own.alpha if alpha is None else alpha, threshold=threshold, limit=limit)
         if bound is not None and (own.risk, own.method) != ("var", "var"):
             raise InputError("Only the method var has bounds to choose from.")
         rules.check_aim(alpha, threshold)
-        rules.check_solving(own.given() | ({} if threshold is None else {"threshold": threshold}))
-        threshold = own.threshold if alpha is None and threshold is None else asked.threshold
-        risk = make_risk(own.risk, asked.alpha, own.mean_weight, threshold)
-        return Policy(self._problem.info, self._method.player(risk, *([bound] if bound else []))[0], risk.goal())
+        aims = {name: asked.given()[name] for name in ("threshold", "limit") if name in asked.given()}
+        if alpha is None and not aims:
+            aims = {name: own.given()[name] for name in ("threshold", "limit") if name in own.given()}
+        rules.check_solving(
+            replace(own, threshold=None, limit=None, bound=None).given() | aims | ({"bound": bound} if bound else {})
+        )
+        risk = make_risk(own.risk, asked.alpha, own.mean_weight, **aims)
+        if risk.limit is None:
+            player = self._method.player(risk, *([bound] if bound else []))[0]
+        else:
+            player, met = self._within(risk)
+            if not met and risk != self._risk:
+                best = self._method.player(risk)[1]
+                warn(f"The limit of {risk.limit:g} cannot be met. This policy has the best {risk.label}, {best:.5g}.")
+        measured = noted(self.report) if risk == self._risk and not bound else None
+        return Policy(self._problem.info, player, replace(risk.goal(), notes={"measured": measured}))
+
+    def _within(self, risk: Risk) -> tuple[Player, bool]:
+        if risk not in self._limited:
+            safest, promised = self._method.player(risk)
+            self._limited[risk] = solved_within(self._problem, risk, safest, promised, self._settings.seed)
+        return self._limited[risk]
 
 
 @keywords_of(SolveSettings)

@@ -280,7 +280,11 @@ def _measure(agent: Agent, risk: Risk, trainer: Trainer, progress: bool) -> tupl
             agent.on_progress = lambda share: advance(int(100 * share))
             agent.aim(risk, calibrating=True)
         agent.on_progress = None
-        if trainer.start and keep_the_better(trainer.start, trainer.learner.algorithm, agent, risk):
+        if (
+            trainer.start
+            and risk.limit is None
+            and keep_the_better(trainer.start, trainer.learner.algorithm, agent, risk)
+        ):
             runs.save_weights(trainer.learner, agent)
     with stage("Measuring", progress):
         report, returns = agent.measure(risk)

@@ -55,6 +55,7 @@ def inherited(
             raise InputError(f"The earlier run has {flag(name)} {saved[name]}, and its weights do not serve {value}.")
     kept = {name: saved[name] for name in ("algo", "risk", "alpha")} | {"gamma": old.discounting.gamma}
     kept |= {name: saved[name] for name in ("mean_weight", "threshold") if saved[name]}
+    kept |= {} if saved["limit"] is None or settings.data is not None else {"limit": saved["limit"]}
     kept |= {
         name: saved[name] for name in ("distortion", "eta") if saved["algo"] == "iqn" and "distortion" not in given
     }

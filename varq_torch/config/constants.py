@@ -110,8 +110,8 @@ class CalibrationConstants:
     tail_episodes: int = 5  # with fewer beyond α, a try's VaR says nothing
     ample: int = 4  # with so many times as many, it tells near neighbours apart
     most_given_up: Share = 0.005  # in levels, for a better mean
-    prices: tuple[float, ...] = (150.0,)  # of a sure thing, in spreads, for the weighted way to act
-    mean_worth: float = 0.03  # of a unit of mean or of CVaR, in units of a measure that is level within sampling error
+    price: float = 150.0  # of a sure thing, in spreads, for the weighted way to act
+    amounts_price: float = 30.0  # tried too with continuous actions, which can give up a little safety at a time
 
 
 @dataclass(frozen=True)

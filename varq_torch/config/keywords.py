@@ -44,7 +44,7 @@ _RANGES = {
     (0, 0.25): "tail",
     (0.001, 1000): "effort",
     (0, 1e9): "checkpoint_every curiosity tail_weight return_scale",
-    (-1e30, 1e30): "least_reward threshold",
+    (-1e30, 1e30): "least_reward threshold limit",
 }
 # Our word, and those of Stable-Baselines3, CleanRL and others.
 _USUAL_WORDS = {

@@ -83,7 +83,7 @@ _ACTOR_CRITIC = _NETWORK | {
     "countdown": 10,  # a smooth clock blurs the last step at which an order still arrives
     "action_warping": "on",
     "warped_lookahead": 8,  # an order pays some steps later, which one-step backups show too faintly
-    "ways": ("level", "mean", "weighted"),
+    "ways": ("weighted", "level", "mean"),  # exploring by level alone would idle for as long as the target is safe
     "for_cvar": {"ways": ("level", "mean"), "tail_weight": 0.0, "return_scale": 1.0},
 }
 PRESETS: dict[str, Preset] = {
@@ -91,13 +91,14 @@ PRESETS: dict[str, Preset] = {
     "table": _TABLE,
     "table-low-alpha": _TABLE | _LOW_ALPHA,
     "network": _NETWORK,
-    "network-low-alpha": _NETWORK | _LOW_ALPHA | {"updates": 9000, "ways": ("fallback", "weighted", "soft", "mean")},
+    "network-low-alpha": _NETWORK | _LOW_ALPHA | {"updates": 9000, "ways": ("fallback", "weighted", "mean")},
     "actor-critic": _ACTOR_CRITIC,
     "actor-critic-low-alpha": _ACTOR_CRITIC
     | {
         "lr": 3e-3,  # the actor's gradient is small and noisy in the tail, so it takes more and smaller steps
         "updates": 12_000,
         "least_batch": 256,
+        "ways": ("level", "mean", "weighted"),
         "warped_lookahead": 1,
         "return_scale": 3.0,  # random play's returns are far wider than those that must be told apart
         "tail_weight": 0.4,  # or an episode that has fallen behind would stake everything on the least chance

@@ -125,6 +125,7 @@ class Recipe:
     risk: str
     mean_weight: float
     threshold: float | None
+    limit: float | None
     alpha: float
     effort: float
     seed: int

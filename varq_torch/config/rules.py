@@ -37,7 +37,7 @@ SOLVING: Needs = {
     "quantiles": ("method", ("var", "soft", "markov-var", "cvar")),
     "mean_weight": ("risk", ("cvar",)),
     "threshold": ("method", ("var", "exact", "bmax", "soft")),
-    **dict.fromkeys(("bound", "tolerance"), ("method", ("var",))),
+    **dict.fromkeys(("bound", "tolerance", "limit"), ("method", ("var",))),
     **dict.fromkeys(("levels", "kappa"), ("method", ("soft",))),
 }
 
@@ -66,6 +66,8 @@ def check_solving(given: Mapping[str, Any]) -> None:
         raise InputError(f"--risk cvar has one method, the default. Leave out --method {given['method']}.")
     refuse_idle(given, unmet(SOLVING, given))
     refuse_idle(given, unmet(dict.fromkeys(("bound", "threshold"), ("risk", ("var",))), given))
+    if "limit" in given:
+        refuse_idle(given, dict.fromkeys(("threshold", "mean_weight", "bound"), "with --limit"))
     if "max_quantiles" in given and "tolerance" not in given:
         raise InputError("--max-quantiles has no meaning without --tolerance.")
 
@@ -79,6 +81,20 @@ def check_threshold(recipe: Recipe) -> None:
     if recipe.risk != "var" or recipe.play.acting in ("markov", "mean"):
         kind = "CVaR" if recipe.risk == "cvar" else "Markov"
         raise InputError(f"A threshold needs VaR-Q's values and a policy that tracks its target. This is a {kind} run.")
+
+
+def check_limit(recipe: Recipe, logged: bool, threshold: float | None) -> None:
+    if threshold is not None:
+        raise InputError("A policy aims at a threshold or keeps a limit. Give one of them.")
+    if logged:
+        raise InputError(
+            "A limit is kept by trying policies on new episodes, and a log cannot play any. Carry the run on in a "
+            "simulator, with --warm-start, and set the limit there."
+        )
+    if recipe.play.acting == "markov" or recipe.shape.proposals == 1:
+        raise InputError("A limit needs VaR-Q's values, with an action for each level. This is a Markov run.")
+    if recipe.mean_weight:
+        raise InputError("A limit chooses the weight on the mean by itself. Train without --mean-weight.")
 
 
 def check_origin(named: Collection[str]) -> None:

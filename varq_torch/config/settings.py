@@ -44,7 +44,7 @@ PresetName = Literal[
     "paper",
 ]  # fmt: skip
 Risk = Literal["var", "cvar"]
-WayName = Literal["target", "fallback", "firm", "soft", "mean", "level", "mild", "weighted"]
+WayName = Literal["target", "fallback", "firm", "soft", "mean", "level", "mild", "weighted", "shortfall"]
 Method = Literal["var", "exact", "bmax", "soft", "mean", "nested-var", "markov-var", "cvar", "evar"]
 
 
@@ -84,6 +84,8 @@ class ProblemSettings(Settings):
     """For --risk cvar: maximise λ·mean + (1 − λ)·CVaR, for this λ."""
     threshold: float | None = None
     """Maximise the chance of earning at least this, instead of VaR."""
+    limit: float | None = None
+    """Maximise the mean, while VaR at α is at least this; or with --risk cvar, CVaR."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -226,7 +228,8 @@ class TrainSettings(ProblemSettings):
     """The table starts at the possible return nearest to zero, or at the best one."""
     acting: Literal["auto", WayName, "markov"] | OwnActing | None = None
     """target is Algorithm 1. fallback, firm and soft track the target ever more gently, and mean ignores it.
-    weighted maximises the mean plus a price times the chance of reaching the target.
+    weighted maximises the mean plus a price times the chance of reaching the target, and shortfall the mean
+    less a price times the shortfall below it.
     level and mild are for continuous actions. With auto, calibration picks one of --ways. markov acts on the state
     alone, as iqn does. Or an object with a method scores(quantiles, targets), as FILE.py:Name."""
     ways: Many[WayName] | None = None
@@ -295,6 +298,8 @@ class EvaluateFlags(OwnParts):
     """Calibrate again, on at most so many episodes, whatever steps they take. The saved run stays as it is."""
     threshold: float | None = None
     """For a VaR run: measure the policy most likely to earn at least this."""
+    limit: float | None = None
+    """Measure the policy with the best mean whose VaR, or for a CVaR run CVaR, is at least this."""
     export_policy: File | None = None
     """Write the policy to this new file: FILE.onnx, or for a tabular one FILE.csv, in its own ids."""
 

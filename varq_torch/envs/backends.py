@@ -41,6 +41,9 @@ class Bank:
         played = zip(places, self.interface.actions.each(numbers), strict=True)
         return read_each(self.interface, [self._instances[place].step(action) for place, action in played])
 
+    def shown(self, places: Sequence[int]) -> list[Any]:
+        return [self._instances[place].answer.observation for place in places]
+
     def carried(self) -> list[str]:
         """As for `Instance`, in the first copy that has carried anything over."""
         return next(filter(None, (each.carried() for each in self._instances.values())), [])
@@ -112,6 +115,10 @@ class PlainSimulator(EnvSimulator):
         actions = self._interface.action_space
         self._lowest = int(actions.start) if isinstance(actions, Discrete) else 0
 
+    def each_shown(self, rows: np.ndarray) -> list[Any]:
+        assert isinstance(self._bank, Bank)  # a policy that is not ours plays in one process
+        return self._bank.shown((rows + self._first_place).tolist())
+
     def state(self) -> dict[str, Any]:
         """Each episode's seed and actions. Playing them again restores it, and nothing is pickled."""
         played = [(self._played[row, :length] + self._lowest).tolist() for row, length in enumerate(self._lengths)]
@@ -119,11 +126,12 @@ class PlainSimulator(EnvSimulator):
 
     def restore(self, state: dict[str, Any], earned: np.ndarray) -> bool:
         self._reset(np.arange(len(earned)), np.array(state["seeds"]))
-        again, actions = np.zeros(len(earned)), self._interface.actions.blank(len(earned))
+        own: Any = self._interface.actions
+        again, actions = np.zeros(len(earned)), own.blank(len(earned))
         for row, played in enumerate(state["played"]):
             for number in np.array(played, self._played.dtype) - self._lowest:
                 # An environment that ignores its seed may end sooner this time, or allow other actions.
-                if not self.over[row] and (self.mask is None or self.mask[row, number]):
+                if not self.over[row] and (self.mask is None or own.allows(self.mask[row], number)):
                     actions[row] = number
                     again += self._play(np.array([row]), actions)
         return np.array_equal(again, earned) and not self.runs_out
@@ -195,6 +203,13 @@ class VectorSimulator(EnvSimulator):
     def live_rows(self, batch: Any) -> list[Any]:
         """Of one of the environment's own batches, the rows whose episodes are not over."""
         return [row_of(batch, place) for place in self._places[~self.over].tolist()]
+
+    def each_shown(self, rows: np.ndarray) -> list[Any]:
+        batch = self.shown(rows)
+        return [row_of(batch, row) for row in range(len(rows))]
+
+    def shown(self, rows: np.ndarray) -> Any:
+        return row_of(self._instance.answer.observation, self._places[rows])
 
     def state(self) -> dict[str, Any]:
         """The last seed, and all that was done since: actions, and flags for the rows that were restarted."""
@@ -281,8 +296,8 @@ class VectorSimulator(EnvSimulator):
 
     def _idle_actions(self) -> np.ndarray:
         """A row that nobody plays must still get a valid action."""
-        mask = self._seen.mask
-        return self._interface.actions.blank(self._width) if mask is None else mask.argmax(axis=1)
+        actions: Any = self._interface.actions
+        return actions.blank(self._width) if self._seen.mask is None else actions.first_valid(self._seen.mask)
 
     def _reset(self, seed: int) -> None:
         inner = self._instance.env.unwrapped

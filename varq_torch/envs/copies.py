@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
-from varq_torch.envs.arrays import Batch
 from varq_torch.envs.backends import Bank, PlainSimulator, SharedBank, VectorSimulator
 from varq_torch.envs.instance import Instance, Lent, Make, opened, resizable
 from varq_torch.envs.introspection import ITERATOR, OPAQUE, contents, differences, digest, spelled
@@ -117,7 +116,7 @@ class Copies:
             rows = min(max(2, core_count()), _SIDE_BY_SIDE)
         elif resizable(self.make):
             rows = _WIDEST if on_arrays else _FEWEST
-        return Kind(rows, on_arrays, type(env) is Batch and type(env.task) in TASKS.values())
+        return Kind(rows, on_arrays, type(env) in TASKS.values())
 
     @property
     def digest(self) -> str:

@@ -40,7 +40,13 @@ class Battery(Task):
         return sold * (price * _EFFICIENCY - _WEAR) - bought * price / _EFFICIENCY
 
     def observe(self, state: State) -> list[np.ndarray]:
-        return [self.price(state), state["charge"]]
+        return [self.price(state), state["charge"], state["step"]]
+
+    def rule(self, seen: np.ndarray) -> np.ndarray:
+        """Trade by the clock: fill up in the two cheap spells of a usual day, and sell at its two peaks."""
+        buying, selling = (np.isin(seen[:, 2], np.add.outer(each, range(4))) for each in ((6, 25), (15, 36)))
+        power = 1 * buying - selling
+        return power if isinstance(self.actions, Box) else power + 1
 
     def mask(self, state: State) -> np.ndarray | None:
         if isinstance(self.actions, Box):
@@ -71,7 +77,11 @@ class Execution(Task):
         return (self.BLOCK * state["left"] * change - sold * (self.SPREAD + self.impact * sold / self.DAYS)) / 1000
 
     def observe(self, state: State) -> list[np.ndarray]:
-        return [state["left"]]
+        return [state["left"], state["step"]]
+
+    def rule(self, seen: np.ndarray) -> np.ndarray:
+        """Sell equal slices."""
+        return 1 / (self.horizon - seen[:, 1]).clip(1)
 
 
 class Insurer(Task):
@@ -102,7 +112,11 @@ class Insurer(Task):
         return gain
 
     def observe(self, state: State) -> list[np.ndarray]:
-        return [state["surplus"]]
+        return [state["surplus"], state["step"]]
+
+    def rule(self, seen: np.ndarray) -> dict[str, np.ndarray]:
+        """Always buy the stop loss, and hold a tenth in equities."""
+        return {"equity": np.full((len(seen), 1), 0.1), "treaty": np.full(len(seen), 3)}
 
     def ended(self, state: State) -> np.ndarray:
         return state["surplus"] <= 0

@@ -54,7 +54,12 @@ class Hedge(Task):
         return shares * (after - before) - (self.option(after, day + 1)[0] - self.option(before, day)[0]) - fee
 
     def observe(self, state: State) -> list[np.ndarray]:
-        return [state["spot"], state["shares"]]
+        return [state["spot"], state["shares"], state["step"]]
+
+    def rule(self, seen: np.ndarray) -> np.ndarray:
+        """Trade only to the edge of a band round delta."""
+        delta = self.option(seen[:, 0], seen[:, 2])[1]
+        return seen[:, 1].clip(delta - 0.05, delta + 0.05)
 
 
 class Gamma(Task):
@@ -89,7 +94,11 @@ class Gamma(Task):
         return gain - delta * (state["spot"] - before) - self.cost * np.abs(premium)
 
     def observe(self, state: State) -> list[np.ndarray]:
-        return [state["spot"], state["gamma"], self._gamma / state["spot"]]
+        return [state["spot"], state["gamma"], self._gamma / state["spot"], state["step"]]
+
+    def rule(self, seen: np.ndarray) -> np.ndarray:
+        """Always cancel the same share."""
+        return np.full(len(seen), 0.6)
 
     def _open_day(self, state: State, day: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Let the day's clients trade, and value the book. Gives its value before they came."""
@@ -133,7 +142,13 @@ class Wealth(Task):
         return state["wealth"] * (state["step"] == self.horizon - 1)
 
     def observe(self, state: State) -> list[np.ndarray]:
-        return [state["wealth"]]
+        return [state["wealth"], state["step"]]
+
+    def rule(self, seen: np.ndarray) -> np.ndarray:
+        """Hold the one portfolio with the best VaR at 0.05."""
+        drift, deviation = self.growth(self.efficient)
+        best = self.efficient[np.argmax(drift - 1.645 * deviation / self.horizon**0.5)]
+        return np.tile(best.clip(0, 1), (len(seen), 1))
 
     def growth(self, action: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the deviation of a year's change in log wealth."""
@@ -157,12 +172,12 @@ class Wealth(Task):
         appetites = np.r_[0, np.geomspace(0.005, 30, 80)]
         return np.array([*(nnls(rows, np.r_[k * pull, 100])[0] for k in appetites), *np.eye(count)])
 
-    def optimum(self, alpha: float, grid: int | None = None) -> float:
+    def optimum(self, alpha: float) -> float:
         """Log wealth adds up, so the least chance of a miss depends only on the log return that is still needed."""
         from scipy.signal import fftconvolve
         from scipy.special import ndtr
 
-        actions = np.linspace(0, 1, grid)[:, None] if grid else self.efficient
+        actions = self.efficient if self._grid is None else self._grid.astype(float)
         drift, deviation = (each[:, None] for each in self.growth(actions))
         reach = int((np.abs(drift) + 7 * deviation).max() / _STEP)
         kernels = np.diff(ndtr(((np.arange(-reach, reach + 2) - 0.5) * _STEP - drift) / deviation))

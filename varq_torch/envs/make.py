@@ -20,7 +20,7 @@ from gymnasium.utils import EzPickle
 from gymnasium.vector import VectorEnv
 
 from varq_torch.config.settings import ProblemSettings
-from varq_torch.envs.arrays import Batch, Single
+from varq_torch.envs.arrays import ArrayEnv, Single, made
 from varq_torch.envs.copies import Copies, lost, trials
 from varq_torch.envs.gym_model import checked_model, has_model
 from varq_torch.envs.instance import Instance, Lent, Make, layers_of, opened, resizable
@@ -42,7 +42,7 @@ from varq_torch.tabular.model import TabularMDP
 
 GYMNASIUM_GAMMA = 0.99
 _HEAVY = 4e6  # bytes
-_GAMMAS: dict[type, float] = {TabularEnv: TABULAR_GAMMA, TradingEnv: 1.0, Single: 1.0, Batch: 1.0}
+_GAMMAS: dict[type, float] = {TabularEnv: TABULAR_GAMMA, TradingEnv: 1.0, Single: 1.0}
 _ENDLESS_STEPS, _ENDLESS_SECONDS = 30_000, 10.0
 _ENOUGH_STEPS, _ENOUGH_EPISODES = 2000, 64
 LEAST_PATIENCE, _GROWTH = 1000, 10  # a good policy may last far longer than a random one
@@ -85,12 +85,12 @@ def make_alike(problem: Problem, env: Any, arguments: dict | None, **choices: An
     ends_them = problem.horizon_given or bool(problem.record) or discounting.horizon is None
     choices |= {"gamma": discounting.gamma, "independent": bool(copies and copies.independent)}
     horizon = (discounting.horizon or math.inf) if ends_them else None
-    made = make_problem(ProblemSettings(env, arguments, horizon=horizon, **choices), problem)
-    if made.discounting == discounting or not made.copies:
-        return made
-    made.copies.patience = max(made.discounting.steps, discounting.steps)
+    alike = make_problem(ProblemSettings(env, arguments, horizon=horizon, **choices), problem)
+    if alike.discounting == discounting or not alike.copies:
+        return alike
+    alike.copies.patience = max(alike.discounting.steps, discounting.steps)
     why = "its time limit is not the run's horizon"
-    return EnvProblem(made.name, discounting, made.interface, made.copies, why, horizon_given=False)
+    return EnvProblem(alike.name, discounting, alike.interface, alike.copies, why, horizon_given=False)
 
 
 def _is_path(env: Any) -> bool:
@@ -109,6 +109,8 @@ def _gymnasium_problem(settings: ProblemSettings, earlier: Problem | None, choic
         interface = Interface.of(getattr(env, space_names(env)[0]), getattr(env, space_names(env)[1]), choices)
         check_space(interface.observation_space)
         limit, first = Instance(env).time_limit, env.unwrapped
+    if isinstance(env, ArrayEnv) and not resizable(make):
+        make = partial(_resized, make)
     if choices and not earlier and (count := choices_in(interface.action_space)) > MOST_CHOICES:
         warn(
             f"The discrete parts of the actions have {count:,} combinations, more than {MOST_CHOICES}, so each is "
@@ -117,8 +119,10 @@ def _gymnasium_problem(settings: ProblemSettings, earlier: Problem | None, choic
     inherited = earlier and earlier.discounting.horizon
     # With γ = 1 and no limit, the horizon is a stand-in until one is found.
     usual = limit or inherited or (LEAST_PATIENCE if settings.gamma == 1 else None)
-    discounting = discounting_of(settings, _GAMMAS.get(type(first), GYMNASIUM_GAMMA), usual)
-    if limit and discounting.steps > limit and not isinstance(first, Single | Batch):
+    discounting = discounting_of(
+        settings, 1.0 if isinstance(first, ArrayEnv) else _GAMMAS.get(type(first), GYMNASIUM_GAMMA), usual
+    )
+    if limit and discounting.steps > limit and not isinstance(first, Single | ArrayEnv):
         fate = "still ends its episodes"
         if isinstance(source, str):
             arguments["max_episode_steps"], fate = discounting.steps, f"is lifted to {discounting.steps:,}"
@@ -307,6 +311,10 @@ def maker(source: Any, arguments: dict[str, Any], most: int | None) -> Make:
     raise InputError("env_kwargs is for an id or a function, and env is an environment that is already made.")
 
 
+def _resized(make: Make, num_envs: int = 1) -> ArrayEnv:
+    return make().resized(num_envs)
+
+
 def check_env(env: Any) -> None:
     if not isinstance(env, gymnasium.Env | VectorEnv) and hasattr(env, "num_envs"):
         raise InputError(
@@ -343,7 +351,7 @@ def by_id(name: str, arguments: dict[str, Any]) -> gymnasium.Env:
 
 def batch_of(name: str, arguments: dict[str, Any], num_envs: int = 1) -> Any:
     try:
-        return Batch(TASKS[name], num_envs, **arguments)
+        return made(TASKS[name], num_envs, **arguments)
     except TypeError as error:
         takes = ", ".join([*inspect.signature(TASKS[name]).parameters, "grid"])
         raise InputError(f"{name} takes {takes}: {error}.") from None

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from gymnasium.spaces import Discrete
 
-from varq_torch.envs.arrays import Batch
+from varq_torch.envs.arrays import made
 from varq_torch.envs.copies import Copies
 from varq_torch.envs.gym_model import has_model
 from varq_torch.envs.registry import TASKS
@@ -260,8 +260,8 @@ class EnvProblem(Problem):
         name, arguments = self.name.removeprefix("varq_torch/").removesuffix("-v0"), self.copies.arguments
         if name not in TASKS or arguments is None:
             return None
-        task = Batch(TASKS[name], **arguments).task
-        return task.optimum(alpha, arguments.get("grid")) if self.discounting == Discounting(1, task.horizon) else None
+        task = made(TASKS[name], **arguments)
+        return task.optimum(alpha) if self.discounting == Discounting(1, task.horizon) else None
 
     @property
     def playable(self) -> bool:

@@ -9,7 +9,7 @@ import cloudpickle
 import gymnasium
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
-from varq_torch.envs.arrays import Batch, Single, Task
+from varq_torch.envs.arrays import Single, Task, made
 from varq_torch.envs.desks import Battery, Execution, Insurer
 from varq_torch.envs.finance import Gamma, Hedge, Wealth
 from varq_torch.envs.stock import Stock
@@ -33,7 +33,7 @@ TASKS: dict[str, type[Task]] = {
 
 def register_environments() -> None:
     for name, task in TASKS.items():
-        gymnasium.register(f"varq_torch/{name}-v0", partial(Single, task), vector_entry_point=partial(Batch, task))
+        gymnasium.register(f"varq_torch/{name}-v0", partial(Single, task), vector_entry_point=partial(made, task))
     gymnasium.register(TRADING_ID, entry_point="varq_torch.envs.trading:TradingEnv", max_episode_steps=STEPS)
     for name in DOMAINS:
         gymnasium.register(

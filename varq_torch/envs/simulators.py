@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from varq_torch.envs.instance import Answer
-from varq_torch.spaces.actions import Mixed, row_of
+from varq_torch.spaces.actions import batch_of, row_of
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import blank, tidied
 from varq_torch.support.errors import InputError, warn
@@ -134,7 +134,7 @@ def _flags(interface: Interface, rows: int, given: Any, source: str) -> np.ndarr
     if given is None or (isinstance(given, list | tuple) and all(each is None for each in given)):
         return None
     listed = isinstance(given, list | tuple) or getattr(given, "dtype", None) == np.dtype(object)
-    listed &= not (isinstance(actions, Mixed) and actions.is_nested(given))
+    listed &= not actions.is_nested(given)
     if listed and len(given) == rows and (actions.count == 1 or not np.isscalar(given[0])):
         masks = [np.ones(actions.count, bool) if each is None else actions.mask(each, source) for each in given]
         for each in masks:
@@ -204,6 +204,14 @@ class Simulator(ABC):
     @abstractmethod
     def step(self, actions: np.ndarray) -> np.ndarray:
         """Play one action in each episode, and return the rewards."""
+
+    def each_shown(self, rows: np.ndarray) -> list[Any]:
+        """These episodes' observations, as the environment gave them."""
+        return self.observation[rows].tolist()
+
+    def shown(self, rows: np.ndarray) -> Any:
+        """The same as one batch."""
+        return batch_of(self.each_shown(rows))
 
     @abstractmethod
     def state(self) -> dict[str, Any]:

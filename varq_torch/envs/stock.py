@@ -16,7 +16,7 @@ class Stock(Task):
         for name, value in (("lead", lead), ("periods", periods), ("most", most)):
             check_count(name, value, 1)
         self.demand, self.lead, self.penalty, self.horizon = demand, lead, penalty, periods
-        self.actions = Discrete(most + 1)
+        self.actions, self._most = Discrete(most + 1), most
 
     def begin(self, count: int, rng: np.random.Generator) -> State:
         return {"line": np.full((count, self.lead), float(round(self.demand)))}
@@ -28,4 +28,9 @@ class Stock(Task):
         return np.where(surplus > 0, -surplus, self.penalty * surplus)
 
     def observe(self, state: State) -> list[np.ndarray]:
-        return list(state["line"].T)
+        return [*state["line"].T, state["step"]]
+
+    def rule(self, seen: np.ndarray) -> np.ndarray:
+        """Order up to a fixed level, with a cap on each order."""
+        short = round(self.demand * (self.lead + 2)) - seen[:, :-1].sum(axis=1)
+        return short.clip(0, min(round(1.4 * self.demand), self._most)).astype(int)

@@ -48,6 +48,10 @@ class TradingEnv(gymnasium.Env):
         observation, info = self._observe()
         return observation, reward, self._step >= STEPS, False, info
 
+    def hand_rule(self, seen: np.ndarray) -> np.ndarray:
+        """Do not trade. No simple rule that does has a better VaR."""
+        return np.full(len(seen), _MOST_TRADED)
+
     def _observe(self) -> tuple[np.ndarray, dict[str, Any]]:
         observation = np.array((self._price, self._lots * _LOT, self._step), np.float32)
         return observation, {"action_mask": _MASKS[self._lots].copy()}

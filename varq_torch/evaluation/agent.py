@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,7 +13,8 @@ from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem, Starts
 from varq_torch.evaluation.calibration import Calibrated, calibrate, is_enough, predicted_aims
 from varq_torch.evaluation.history import History, Sightings
-from varq_torch.evaluation.report import RunReport, measure, with_bounds_from
+from varq_torch.evaluation.limits import budget_for_a_limit, calibrate_to_a_limit, warn_if_unmet
+from varq_torch.evaluation.report import Report, RunReport, against_the_limit, measure, noted, with_bounds_from
 from varq_torch.evaluation.risks import Chance, Risk, risk_of
 from varq_torch.evaluation.rollout import Episodes, fresh_episodes
 from varq_torch.evaluation.trials import Aim
@@ -37,6 +39,7 @@ class Agent:
     optimum: Optimum | None = None
     spent: dict[str, Any] = field(default_factory=dict)  # the report's fields that tell of training
     calibrated: dict[Risk, Calibrated] = field(default_factory=dict)
+    reports: dict[Risk, Report] = field(default_factory=dict)  # the latest of each calibrated policy
     on_progress: Callable[[float], None] | None = None  # gets the share of calibration that is done
     histories: list[History] = field(default_factory=list)  # that training, or an earlier run's, replayed
 
@@ -49,7 +52,9 @@ class Agent:
 
     def can_calibrate(self, risk: Risk) -> bool:
         play = self.recipe.play
-        return is_enough(play.calibration, risk.alpha, play.ways, self.recipe.constants.calibration)
+        return risk.limit is not None or is_enough(
+            play.calibration, risk.alpha, play.ways, self.recipe.constants.calibration
+        )
 
     def aim(self, risk: Risk, calibrating: bool) -> Calibrated:
         """The way to act and the first target: chosen on simulated episodes, or else as the values predict."""
@@ -59,6 +64,9 @@ class Agent:
         play, forecast = self.recipe.play, risk.forecast(self.values(None, risk.alpha), self.starts)
         if not calibrating:
             return Calibrated(predicted_aims(play.ways, forecast, self.recipe.constants.calibration)[0])
+        if risk.limit is not None:
+            self.calibrated[risk] = self._within_the_limit(risk, forecast.spread or abs(forecast.target) or 1.0)
+            return self.calibrated[risk]
         values = {way: self.values(way, risk.alpha) for way in play.ways}
         self.calibrated[risk] = calibrate(
             self.problem,
@@ -73,6 +81,20 @@ class Agent:
         )
         return self.calibrated[risk]
 
+    def _within_the_limit(self, risk: Risk, spread: float) -> Calibrated:
+        before, safest = self.problem.env_steps, self.aim(replace(risk, limit=None), calibrating=True).aim
+        values, play = cache(self.values), budget_for_a_limit(self.recipe.play, self.problem, risk.alpha)
+        chosen = calibrate_to_a_limit(
+            self.problem,
+            lambda aim: self.player(risk, aim, values(aim.way, risk.alpha)),
+            risk,
+            safest,
+            spread,
+            play,
+            self.recipe.seed,
+        )
+        return replace(chosen, steps=self.problem.env_steps - before)
+
     def player(self, risk: Risk, aim: Aim, values: LearnedValues | None = None) -> Player:
         target, reset = None if aim.way == "markov" else aim.target, self.recipe.play.target == "reset"
         values = (values or self.values(aim.way, risk.alpha)).priced(aim.price)
@@ -83,7 +105,9 @@ class Agent:
         values: Any = player.values
         values.frozen = False  # its user may change the Q-function
         rules = tuple(self.values(way, risk.alpha).way for way in self.recipe.play.ways)
-        return Policy(values.chooser.task, player, risk.goal(rules))
+        report = self.reports.get(risk) if calibrating or risk not in self.calibrated else None
+        notes = {"run": {"name": self.directory.name, "seed": self.recipe.seed}, "measured": noted(report)}
+        return Policy(values.chooser.task, player, replace(risk.goal(rules), notes=notes))
 
     def acting_by(self, rule: ActingRule) -> Self:
         """The same values with another way to act, for which nothing is calibrated yet."""
@@ -94,13 +118,14 @@ class Agent:
             recipe=replace(self.recipe, play=play),
             values=lambda _, alpha: self.values(None, alpha).acting_by(rule),
             calibrated={},
+            reports={},
         )
 
     def calibrating_on(self, episodes: int) -> Self:
         """The same with another budget, for which nothing is calibrated yet."""
         searches = self.recipe.experience.source == "online"
         play = replace(self.recipe.play, calibration=episodes, calibration_steps=None, searches=searches)
-        return replace(self, recipe=replace(self.recipe, play=play), calibrated={})
+        return replace(self, recipe=replace(self.recipe, play=play), calibrated={}, reports={})
 
     def check_level(self, risk: Risk) -> None:
         shape, ladder = self.recipe.shape, self.values(None, risk.alpha).chooser.ladder
@@ -166,9 +191,10 @@ class Agent:
             if episodes and problem.playable and not problem.record:
                 training = fresh_episodes(problem, player, len(returns), seed, risk.alpha)
                 figures |= self._in_training(training.returns, risk, returns)
+                figures["overestimates"] = _overestimates(predicted, training.returns, risk)
             if figures.get("cut_episodes") and test.horizon_given:
                 self._warn_of_longer_test(test, training)
-        return figures, returns
+        return against_the_limit(figures, risk), returns
 
     def _warn_of_longer_test(self, test: Problem, training: Episodes | None) -> None:
         """The horizon has stopped episodes of the test. That is no news if it was given, and stops training's alike."""
@@ -182,7 +208,9 @@ class Agent:
 
     def _in_training(self, returns: np.ndarray, risk: Risk, tested: np.ndarray) -> dict[str, Any]:
         sample, gap = Distribution.of(returns), risk.score(returns, 2) - risk.score(tested, -2)
-        if overfits := bool(
+        # Only recorded data can be learned by heart. A simulator's policy that earns less elsewhere is under stress.
+        replays = bool(self.histories or (self.problem.copies and self.problem.copies.in_turn))
+        if overfits := replays and bool(
             gap > 0.25 * (0.5 if isinstance(risk, Chance) else tested.std()) + 1e-9 * abs(risk.of(tested))
         ):
             warn(
@@ -205,6 +233,11 @@ class Agent:
         predicted = risk.forecast(self.values(None, alpha), self.starts).value
         player = self.player(risk, (chosen := self.aim(risk, calibrating and self.calibrates(episodes))).aim)
         figures, returns = self.figures(player, risk, predicted, episodes, seed)
+        # The values speak only of the training environment, and of the policy with the best measure.
+        overestimates = figures.pop(
+            "overestimates",
+            (not self.problem.test or bool(self.problem.record)) and _overestimates(predicted, returns, risk),
+        )
         report = RunReport(
             **figures | self.spent,
             run_dir=str(self.directory),
@@ -215,12 +248,17 @@ class Agent:
             price=chosen.aim.price,
             calibration_episodes=chosen.episodes,
             calibration_steps=chosen.steps,
-            overestimates=not figures.get("overfits") and _overestimates(predicted, returns, risk),
+            limit_met=chosen.within_limit,
+            overestimates=overestimates,
         )
+        if episodes and (risk in self.calibrated or not self.can_calibrate(risk)):
+            self.reports[risk] = report
+        warn_if_unmet(report)
         if report.overestimates:
             warn(
                 f"The values overestimate: they predict a {risk.label} of {predicted:.4g}, and the policy "
-                f"earns {report.objective:.4g}. Trust the measured figure; more --steps usually narrows the gap.",
+                f"earns {report.training_objective or report.objective:.4g}. Trust the measured figure; more --effort "
+                "usually narrows the gap.",
                 stacklevel=3,
             )
         return report, returns
@@ -228,7 +266,7 @@ class Agent:
 
 def _overestimates(predicted: float, returns: np.ndarray, risk: Risk) -> bool:
     """Beyond sampling error, by a tenth of the returns' deviation and by 1% of their size."""
-    if not len(returns):
+    if not len(returns) or risk.limit is not None:
         return False
     at_most, deviation = risk.score(returns, caution=-2), 0.5 if isinstance(risk, Chance) else returns.std()
     return bool(predicted - at_most > max(0.1 * deviation, 0.01 * abs(at_most)))

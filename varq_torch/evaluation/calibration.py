@@ -8,6 +8,7 @@ the mean earns and what they promise. And VaR jumps: a first target one atom too
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class Calibrated:
     aim: Aim
     episodes: int = 0  # at most so many chose it; 0 if it is just the prediction
     steps: int | None = 0  # in the user's environment
+    within_limit: bool | None = None  # if there is one
 
 
 def is_enough(budget: int, alpha: float, ways: Sequence[str], constants: CalibrationConstants = _DEFAULTS) -> bool:
@@ -39,10 +41,13 @@ def is_enough(budget: int, alpha: float, ways: Sequence[str], constants: Calibra
     return budget // tries * min(alpha, 1 - alpha) >= constants.tail_episodes
 
 
-def predicted_aims(ways: Sequence[str], forecast: Forecast, constants: CalibrationConstants) -> list[Aim]:
-    """Each way to act at the predicted target, and the weighted one at each of its prices."""
-    prices = [price * (forecast.spread or abs(forecast.target) or 1.0) for price in constants.prices]
-    return [Aim(way, forecast.target, price) for way in ways for price in (prices if way == "weighted" else [None])]
+def predicted_aims(
+    ways: Sequence[str], forecast: Forecast, constants: CalibrationConstants, amounts: bool = False
+) -> list[Aim]:
+    """Each way to act at the predicted target, and at each of its prices. A shortfall's price has no unit."""
+    prices, spread = [constants.price, constants.amounts_price][: 1 + amounts], forecast.spread or abs(forecast.target)
+    by_way: dict[str, Any] = {"weighted": [price * (spread or 1.0) for price in prices], "shortfall": prices}
+    return [Aim(way, forecast.target, price) for way in ways for price in by_way.get(way, [None])]
 
 
 def calibrate(
@@ -61,7 +66,7 @@ def calibrate(
     With `mildest`, finalists that are level on the measure are told apart by their tails as well as their means.
     """
     trials = Trials(problem, player_for, play, seed, on_progress)
-    aims = predicted_aims(play.ways, forecast, constants)
+    aims = predicted_aims(play.ways, forecast, constants, problem.interface.actions.free > 0)
     contest, search = _Contest(trials, risk, play, mildest, constants), Search(trials, risk, constants)
     trials.leader, tries = aims[0], _tries(aims, forecast, constants)
     try:
@@ -71,7 +76,7 @@ def calibrate(
         if not play.searches:
             contest.hold(tries)
         elif search.begin(aims, forecast) and not problem.model:
-            search.decide(search.narrow(0.7))
+            search.narrow(1.0)
         else:
             found = search.narrow(0.25)
             contest.hold(list(dict.fromkeys([tries[0], *found[:2], *tries[1:]])))

@@ -12,6 +12,7 @@ from varq_torch.evaluation.independence import bounds_by_group, crowding, histor
 from varq_torch.evaluation.level_gap import level_gaps
 from varq_torch.evaluation.risks import Chance, Risk, VaR
 from varq_torch.evaluation.rollout import Episodes, Watch, fresh_episodes
+from varq_torch.evaluation.summary import summary
 from varq_torch.policies.player import Player
 from varq_torch.support.confidence import cvar_lower_bound, enough_episodes, var_lower_bound
 from varq_torch.support.errors import warn
@@ -58,6 +59,13 @@ class Report:
     confirming_episodes: int = 0  # real episodes that bore out the model's
     measuring_steps: int | None = None  # in the user's environment
     cut_episodes: int | None = None  # of those in the user's environment, so many were stopped before they had ended
+    limit: float | None = None  # on VaR, or on CVaR if that is the `risk`. With it, the `objective` is the mean
+    limit_met: bool | None = None  # whether calibration found a policy within it. If not, this one is the safest
+    limit_confirmed: bool | None = None  # whether the lower bound from the fresh episodes is within it
+
+    def __str__(self) -> str:
+        """The short table that the command line prints."""
+        return summary(vars(self))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,6 +112,12 @@ class RunReport(Report):
     estimate_note: str | None = None
 
 
+def noted(report: Report | None) -> dict[str, Any] | None:
+    """The figures that go with an exported policy."""
+    names = "env episodes var var_lower_bound cvar cvar_lower_bound mean chance limit_met limit_confirmed test_env"
+    return {name: getattr(report, name, None) for name in names.split()} if report and report.episodes else None
+
+
 def measure(
     problem: Problem,
     player: Player,
@@ -139,13 +153,22 @@ def measure(
                 figures |= {"confirming_episodes": len(real), "cvar_bound": confirming["cvar_bound"]}
     elif count and problem.copies:
         episodes, figures = _real_figures(episodes, risk, problem.copies, problem.copies.known_loss)
-    if optima and count and type(risk) is VaR:
+    if optima and count and type(risk) is VaR and risk.limit is None:
         figures["level_gap"], figures["level_gap_upper"] = level_gaps(problem, figures["var"], risk.alpha, optima)
     figures |= risk.figures(np.zeros(0), predicted, optima[0] if optima else None)
     if count and type(risk) is VaR and (best := problem.best_var(risk.alpha)) is not None:
         figures |= {"lower": best, "upper": best}
     figures |= {"alpha": risk.alpha, "measuring_steps": problem.env_steps - before}
-    return problem.describe() | figures, episodes.returns
+    return problem.describe() | against_the_limit(figures, risk), episodes.returns
+
+
+def against_the_limit(figures: dict[str, Any], risk: Risk) -> dict[str, Any]:
+    """The figures, with what they say of the limit if there is one."""
+    if risk.limit is None or not figures["episodes"]:
+        return figures | {"limit": risk.limit}
+    bound = figures[f"{figures.get('risk', 'var')}_lower_bound"]
+    confirmed = bound is not None and bound >= risk.floor and not figures.get("repeats_training")
+    return figures | {"limit": risk.limit, "limit_confirmed": bool(confirmed), "objective": figures["mean"]}
 
 
 def _warn_of_lengths(problem: Problem, episodes: Episodes) -> None:

@@ -35,6 +35,7 @@ class Forecast:
 class Risk(ABC):
     alpha: float
     mean_weight: float = 0.0
+    limit: float | None = None  # with it, the goal is the best mean for which the measure is at least this
 
     label: ClassVar[str]
     curve: ClassVar[type]  # the dataclass of arrays that an `Optimum` holds two of
@@ -42,7 +43,12 @@ class Risk(ABC):
     def goal(self, rules: tuple[Any, ...] = ()) -> Goal:
         """As a policy keeps it."""
         name = "cvar" if isinstance(self, CVaR) else "var"
-        return Goal(self.alpha, name, self.mean_weight, getattr(self, "threshold", None), rules)
+        return Goal(self.alpha, name, self.mean_weight, getattr(self, "threshold", None), rules, self.limit)
+
+    @property
+    def floor(self) -> float:
+        """A figure that misses the limit only by rounding is within it."""
+        return -math.inf if self.limit is None else _rounded_down(self.limit)
 
     @abstractmethod
     def forecast(self, values: "LearnedValues", starts: Starts) -> Forecast: ...
@@ -161,7 +167,7 @@ class Chance(VaR):
     @property
     def least(self) -> float:
         """A return that misses the threshold only by rounding has reached it."""
-        return self.threshold - RETURN_TOLERANCE * abs(self.threshold) - 1e-12
+        return _rounded_down(self.threshold)
 
     def within(self, returns: Distribution) -> float:
         return min(1.0, max(0.0, 1 - returns.mass_up_to(self.least)))
@@ -188,15 +194,27 @@ class Chance(VaR):
         return fields
 
 
+def _rounded_down(value: float) -> float:
+    return value - RETURN_TOLERANCE * abs(value) - 1e-12
+
+
 RISKS: dict[str, type[Risk]] = {"var": VaR, "cvar": CVaR}
 
 
-def make_risk(name: str, alpha: float, mean_weight: float | None = None, threshold: float | None = None) -> Risk:
+def make_risk(
+    name: str,
+    alpha: float,
+    mean_weight: float | None = None,
+    threshold: float | None = None,
+    limit: float | None = None,
+) -> Risk:
     if threshold is not None:
         return Chance(alpha, threshold=float(threshold))
-    return RISKS[name](alpha, float(mean_weight or 0))
+    return RISKS[name](alpha, float(mean_weight or 0), None if limit is None else float(limit))
 
 
 def risk_of(recipe: Recipe, alpha: float | None = None) -> Risk:
     """The run's own, or its measure at another level."""
-    return make_risk(recipe.risk, alpha or recipe.alpha, recipe.mean_weight, None if alpha else recipe.threshold)
+    if alpha:
+        return make_risk(recipe.risk, alpha, recipe.mean_weight)
+    return make_risk(recipe.risk, recipe.alpha, recipe.mean_weight, recipe.threshold, recipe.limit)

@@ -8,6 +8,7 @@ import numpy as np
 
 from varq_torch.envs.problem import Problem
 from varq_torch.envs.simulators import Simulator
+from varq_torch.evaluation.outsider import Outsider
 from varq_torch.policies.player import Player
 from varq_torch.support.machine import check_memory
 from varq_torch.support.seeds import Stream
@@ -126,10 +127,13 @@ def _play(
             break
         if stop is not None and problem.env_steps + len(live) > stop:
             raise OutOfSteps
-        mask = None if simulator.mask is None else simulator.mask[live]
-        actions[live], target[live] = player.act(
-            target[live], simulator.observation[live], max(1, discounting.steps - step), mask
-        )
+        if isinstance(player, Outsider):
+            actions[~simulator.over] = player.act_in(simulator, step)
+        else:
+            mask = None if simulator.mask is None else simulator.mask[live]
+            actions[live], target[live] = player.act(
+                target[live], simulator.observation[live], max(1, discounting.steps - step), mask
+            )
         before: Any = (~simulator.over, simulator.observation.copy()) if watch else ()
         target = player.after(target, reward := simulator.step(actions))
         if watch:

@@ -6,6 +6,7 @@ also the best one of a policy that tracks loosely, or for CVaR.
 """
 
 import math
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -15,16 +16,18 @@ from varq_torch.evaluation.risks import Chance, Forecast, Risk
 from varq_torch.evaluation.trials import Aim, Trials
 from varq_torch.support.returns import Distribution, value_at_risk
 
-_PILOT, _FIRST_ROUND, _FINAL = 10, 11, 20  # stages
+_PILOT, _FIRST_ROUND = 10, 11  # stages
 _PILOT_SHARE = 0.03
-_ROUNDS, _PLACES = 3, 13  # each round halves the range, and judges so many targets in it
+_SHARES = (0.15, 0.2, 0.3, 0.35)  # of the rounds. Each halves the range, and drops the worst ways, down to one
+_PLACES = 17  # the targets that are judged in a range
+_MARGIN, _FINEST = 0.15, 0.05  # in spreads: round the first range, and the least reach of a window
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread any run of episodes evenly over a range
 
 
 class Verdict(NamedTuple):
     aim: Aim
     score: float  # the risk measure, less a standard error
-    worth: float  # that, and a little for the mean and for the tail
+    worth: float  # the mean plus CVaR, which decides between those that are level on the measure
     error: float  # of the measure
 
 
@@ -34,6 +37,7 @@ class Search:
         self._least = math.ceil(constants.tail_episodes / min(risk.alpha, 1 - risk.alpha))  # episodes, for a verdict
         self._played: dict[Aim, np.ndarray] = {}  # for each way, with a target of 0: rows of targets and of returns
         self._pilots: dict[Aim, np.ndarray] = {}  # their returns
+        self._middle = self._reach = self._spread = 0.0  # of the range of targets
         self._aims: list[Aim] = []  # that have a target to find
 
     def begin(self, aims: list[Aim], forecast: Forecast) -> bool:
@@ -49,38 +53,35 @@ class Search:
             self._pilots[aim] = trials.returns(aim, max(self._least, count), _PILOT)
         earned = max(value_at_risk(returns, alpha) for returns in self._pilots.values())
         low, high = sorted((forecast.target if isinstance(self._risk, Chance) else earned, forecast.target))
-        margin = 0.15 * (forecast.spread or abs(forecast.target))
-        self._middle, self._reach = (low + high) / 2, (high - low) / 2 + margin
+        self._spread = forecast.spread or abs(forecast.target)
+        self._middle, self._reach = (low + high) / 2, (high - low) / 2 + _MARGIN * self._spread
         return not any(_has_atoms(returns, alpha) for returns in self._pilots.values())
 
     def narrow(self, share: float) -> list[Aim]:
         """Spend this share of the budget. Gives the ways that are left, each at its best target, the best first."""
-        trials, aims = self._trials, self._aims
-        if not aims:
-            return []
-        each, reach = int(share * trials.episodes_left / _ROUNDS), self._reach
-        rounds = min(_ROUNDS, max(1, _ROUNDS * each // (4 * self._least)))
-        each, aims = _ROUNDS * each // rounds, [aim.at(self._middle) for aim in aims]
-        for stage in range(rounds):
-            aims = aims[: max(1, min(each // (2 * self._least), len(aims) if stage < 2 else 2))]
-            count = max(each // len(aims), 1)
+        trials, reach, aims = self._trials, self._reach, [aim.at(self._middle) for aim in self._aims]
+        budget, verdicts, rivals = share * trials.episodes_left, list[Verdict](), list[Aim]()
+        shares = _SHARES[-max(1, int(budget / (4 * self._least))) :] if aims else ()
+        for stage, part in enumerate(shares, _FIRST_ROUND):
+            episodes = min(int(budget * part / sum(shares)), trials.episodes_left)
+            left = _FIRST_ROUND + len(shares) - stage
+            aims = aims[: max(1, min(episodes // (2 * self._least), left if verdicts else len(aims)))]
+            # A pilot goes on for as long as it may be the best.
+            best = max((verdict.score - verdict.error for verdict in verdicts), default=math.inf)
+            rivals = [aim for aim, returns in self._pilots.items() if self._risk.score(returns, -1.5) >= best]
+            count = episodes // (len(aims) + len(rivals))
             shifts = reach * (2 * (np.arange(count) * _GOLDEN % 1) - 1)
             for aim in aims:
-                targets = aim.target + shifts
-                self._note(aim, targets, trials.returns(aim, count, _FIRST_ROUND + stage, targets))
-            aims = [verdict.aim for verdict in self._ranked([self._best_near(aim, reach) for aim in aims])]
-            trials.leader, reach = aims[0], reach / 2
-        self._reach = reach
+                self._note(aim, aim.target + shifts, trials.returns(aim, count, stage, aim.target + shifts))
+            for aim in rivals:
+                self._pilots[aim] = np.concatenate([self._pilots[aim], trials.returns(aim, count, stage)])
+            verdicts = self._ranked([self._best_near(aim, reach) for aim in aims])
+            aims = [verdict.aim for verdict in verdicts]
+            trials.leader, reach = aims[0], max(reach / 2, 1.5 * _FINEST * self._spread)
+        pilots = [self._verdict(aim, returns) for aim, returns in self._pilots.items() if aim in rivals]
+        if verdicts:
+            trials.leader = self._ranked(verdicts + pilots)[0].aim
         return aims
-
-    def decide(self, found: list[Aim]) -> None:
-        """The finalists play the rest of the budget on the same draws, with any pilot that may be as good."""
-        trials, best = self._trials, self._best_near(found[0], self._reach).score if found else -math.inf
-        aims = found[:2] + [aim for aim, returns in self._pilots.items() if self._risk.score(returns, -1.5) >= best]
-        count = trials.episodes_left // len(aims)
-        if aims[1:]:
-            verdicts = [self._verdict(aim, trials.returns(aim, count, _FINAL)) for aim in aims]
-            trials.leader = self._ranked(verdicts)[0].aim
 
     def _note(self, aim: Aim, targets: np.ndarray, returns: np.ndarray) -> None:
         earlier = self._played.get(aim.at(0), np.zeros((2, 0)))
@@ -91,25 +92,33 @@ class Search:
         (targets, returns), verdicts = self._played[aim.at(0)], []
         for middle in aim.target + reach * np.linspace(-0.9, 0.9, _PLACES):
             distance = np.abs(targets - middle)
-            near = distance <= max(reach / 2, np.sort(distance)[min(self._least, len(distance)) - 1])
+            near = distance <= max(
+                reach / 2, _FINEST * self._spread, np.sort(distance)[min(self._least, len(distance)) - 1]
+            )
             target = targets[near].mean()
             verdicts.append(self._verdict(aim.at(target), returns[near] + target - targets[near]))
         return max(verdicts, key=lambda verdict: verdict.score)
 
     def _verdict(self, aim: Aim, returns: np.ndarray) -> Verdict:
         risk, sample = self._risk, Distribution.of(returns)
-        score, others = risk.score(returns, 1.0), returns.mean() + sample.cvar(risk.alpha)
+        alpha, score = risk.alpha, risk.score(returns, 1.0)
         if isinstance(risk, Chance):
-            return Verdict(aim, score, score, 0.0)
-        # Just above a target that is tracked, VaR hardly moves with the level. The target itself is less sure.
-        slope = (sample.var(min(2 * risk.alpha, 0.99)) - sample.var(risk.alpha / 2)) / (1.5 * risk.alpha)
-        error = slope * math.sqrt(risk.alpha * (1 - risk.alpha) / len(returns))
-        return Verdict(aim, score, score + self._own.mean_worth * others, error)
+            error = math.sqrt(max(score * (1 - score), 0) / len(returns)) / 2
+        else:  # by the slope of the quantiles; or if that is a cliff's, as if the returns were normal
+            slope = (sample.var(min(2 * alpha, 0.99)) - sample.var(alpha / 2)) / (1.5 * alpha)
+            normal, higher = NormalDist(), (1 + alpha) / 2
+            deviation = (sample.var(higher) - sample.var(alpha)) / (normal.inv_cdf(higher) - normal.inv_cdf(alpha))
+            error = min(slope, deviation / normal.pdf(normal.inv_cdf(alpha))) * math.sqrt(
+                alpha * (1 - alpha) / len(returns)
+            )
+        return Verdict(aim, score, returns.mean() + sample.cvar(alpha), error)
 
     def _ranked(self, verdicts: list[Verdict]) -> list[Verdict]:
-        """Among those whose measure is the best to within sampling error, the mean and the tail count too."""
-        best = max(verdicts, key=lambda verdict: verdict.score)
-        return sorted(verdicts, key=lambda each: (each.score < best.score - 3 * best.error, -each.worth))
+        """First the richest of those whose measure is the best to within sampling error, then the rest by measure."""
+        verdicts = sorted(verdicts, key=lambda verdict: -verdict.score)
+        level = [verdict for verdict in verdicts if verdict.score >= verdicts[0].score - 2 * verdicts[0].error]
+        richest = max(level, key=lambda verdict: verdict.worth)
+        return [richest, *(verdict for verdict in verdicts if verdict is not richest)]
 
 
 def _has_atoms(returns: np.ndarray, alpha: float) -> bool:

@@ -17,7 +17,7 @@ _PACING = 3  # its stage
 class Aim(NamedTuple):
     way: str
     target: float
-    price: float | None = None  # for the weighted way
+    price: float | None = None  # for the ways that weigh the mean against the target
 
     def at(self, target: float) -> Self:
         return self._replace(target=float(target))

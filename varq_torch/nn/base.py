@@ -1,5 +1,6 @@
 """The one interface of quantile Q-functions."""
 
+import hashlib
 from dataclasses import astuple
 from functools import lru_cache
 from typing import Any
@@ -118,6 +119,14 @@ def pick_cells(values: Tensor, levels: Tensor) -> Tensor:
         return values.index_select(-1, cells)
     cells = cells.reshape(-1, *[1] * (values.ndim - 2), cells.shape[-1])
     return values.gather(-1, cells.expand(*values.shape[:-1], -1))
+
+
+def digest_of(module: nn.Module) -> str:
+    """It names the weights."""
+    digest = hashlib.sha256()
+    for weight in module.parameters():
+        digest.update(weight.detach().cpu().flatten().view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()[:16]
 
 
 def note_built(module: nn.Module, /, **arguments: Any) -> None:

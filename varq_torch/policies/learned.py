@@ -16,7 +16,7 @@ from varq_torch.nn.base import QFunction
 from varq_torch.nn.focus import outward
 from varq_torch.nn.proposing import ProposingQ
 from varq_torch.policies.player import StepFunctions
-from varq_torch.policies.rules import ActingRule, Quantiles, Weighted, exact
+from varq_torch.policies.rules import ActingRule, Quantiles, exact
 from varq_torch.policies.task import TaskInfo
 from varq_torch.spaces.interface import Interface
 from varq_torch.support import originals
@@ -160,7 +160,11 @@ class ProposingChooser(Chooser):
         return self.mixed(quantiles, self.proposals(observation, steps_left), quantiles.filled(targets, cells))
 
     def mixed(self, quantiles: Quantiles, proposals: Tensor, targets: Tensor) -> Decision:
-        shares = self.rule.mix(quantiles, targets) if self.q.choices == 1 else self._within_a_choice(quantiles, targets)
+        shares = (
+            self.rule.mix(quantiles, targets)
+            if self.q.choices == 1 < self.q.bands
+            else self._within_a_choice(quantiles, targets)
+        )
         amounts = (shares @ proposals.double()).float()
         return Decision(self.played(amounts), targets, self.rule.aimed(quantiles, targets), torch.zeros(0))
 
@@ -206,8 +210,8 @@ class LearnedValues:
         return type(self)(self.chooser.changed(rule=rule), self.frozen)
 
     def priced(self, price: float | None) -> Self:
-        """Under the weighted rule with this price, if there is one."""
-        return self if price is None else self.acting_by(Weighted(price))
+        """Under its weighted rule with this price, if there is one."""
+        return self if price is None else self.acting_by(type(self.way)(price))  # type: ignore[call-arg]
 
     def choose(
         self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None, target: np.ndarray
@@ -277,6 +281,19 @@ class LearnedValues:
     def start(self, starts: Any) -> Distribution:
         """The predicted quantile function at the start."""
         return start_mixture(self.way.expected(self.at_start(starts)).numpy(), starts.weight, self.grid.masses)
+
+    def quantile_function(
+        self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None, levels: np.ndarray
+    ) -> np.ndarray:
+        """[B, K]: the quantiles of the return that is still to come, at these `levels`."""
+        quantiles = self.quantiles(observation, steps_left, mask)
+        values, offsets = self.way.expected(quantiles).numpy(), self.offsets
+        known = np.tile(self.grid.levels, (len(values), 1))
+        if offsets is not None:  # the slope of the least shortfall in its target is the chance of missing that
+            best = quantiles.best.numpy()
+            known = np.sort(np.diff(offsets) / np.maximum(np.diff(best), np.diff(offsets)))
+            values = (best[:, 1:] + best[:, :-1]) / 2
+        return np.array([np.interp(levels, *row) for row in zip(known, values, strict=True)])
 
     def crossing_rate(self, starts: Any) -> float:
         """The share of neighbouring levels in the wrong order: in all of a known model's states, else at the starts."""

@@ -18,9 +18,12 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
+import varq_torch
+from varq_torch.nn.base import digest_of
 from varq_torch.nn.custom import unwrapped
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.player import Player
+from varq_torch.policies.policy import Goal
 from varq_torch.policies.rules import exact
 from varq_torch.policies.task import TaskInfo
 from varq_torch.spaces.actions import Amounts
@@ -34,12 +37,12 @@ from varq_torch.support.files import check_new_file, write_file
 _PADDING = r"[\s\p{Z}\x0b\x1c-\x1f\x85]*"  # what str.strip removes
 
 
-def write_onnx(path: Path, task: TaskInfo, player: Player) -> None:
+def write_onnx(path: Path, task: TaskInfo, player: Player, goal: Goal) -> None:
     check_new_file(path)
-    write_file(path, as_onnx(task, player))
+    write_file(path, as_onnx(task, player, _provenance(player, goal)))
 
 
-def as_onnx(task: TaskInfo, player: Player) -> bytes:
+def as_onnx(task: TaskInfo, player: Player, more: dict[str, Any] | None = None) -> bytes:
     if task.interface.observation_space == UNKNOWN:
         raise InputError("To be exported, the policy needs its spaces: algorithm.policy(env=...), or calibrate it.")
     graph, actions = _Graph(task, player).eval(), task.interface.actions
@@ -72,7 +75,7 @@ def as_onnx(task: TaskInfo, player: Player) -> bytes:
     _spell_out_casts(model := exported.model_proto)
     for node in model.graph.node:
         del node.metadata_props[:]  # stack traces, with local paths
-    for key, value in _legend(task).items():
+    for key, value in (_legend(task) | (more or {})).items():
         model.metadata_props.add(key=key, value=json.dumps(value, ensure_ascii=False))
     inputs = {name: each.numpy() for name, each in example.items()}
     if "words" in inputs and task.interface.features:
@@ -80,6 +83,20 @@ def as_onnx(task: TaskInfo, player: Player) -> bytes:
         inputs["words"] = inputs["words"].astype(str).astype(object)
     _check_playable(content := model.SerializeToString(), inputs)
     return content
+
+
+def _provenance(player: Player, goal: Goal) -> dict[str, Any]:
+    """What the policy is for, and where it came from."""
+    facts: dict[str, Any] = {
+        "measure": goal.risk,
+        "alpha": goal.alpha,
+        "limit": goal.limit,
+        "threshold": goal.threshold,
+    }
+    run = goal.notes.get("run")
+    if run and isinstance(player.values, LearnedValues):
+        run = run | {"weights": digest_of(player.values.chooser.q)}
+    return facts | {"measured": goal.notes.get("measured"), "run": run, "varq_torch": varq_torch.__version__}
 
 
 def _legend(task: TaskInfo) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import copy
 import math
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from varq_torch.policies.player import Player, Values
 from varq_torch.policies.task import TaskInfo
 from varq_torch.spaces.observations import UNKNOWN
-from varq_torch.support.errors import InputError, check_count, check_range, warn
+from varq_torch.support.errors import InputError, check_alpha, check_count, check_range, warn
 from varq_torch.support.files import check_new_file, write_csv
 from varq_torch.support.machine import check_memory
 
@@ -32,6 +32,9 @@ class Goal:
     mean_weight: float = 0.0
     threshold: float | None = None
     rules: tuple[Any, ...] = ()  # the acting rules that calibration may choose from
+    limit: float | None = None
+    # What an exported file says of the policy: the name of its "run", and the figures that were "measured" for it.
+    notes: dict[str, Any] = field(default_factory=dict)
 
 
 class Policy:
@@ -45,6 +48,7 @@ class Policy:
         self._episodes = self._steps_left = 0
         self._target = np.zeros(0)
         self._action: Any = None
+        self._seen: tuple[np.ndarray, np.ndarray | None, bool] | None = None  # packed, its mask, and if it was single
         self._expects_mask = task.interface.masked and task.origin != "model"  # which knows its masks
 
     def __reduce__(self) -> tuple:
@@ -71,6 +75,7 @@ class Policy:
     @first_target.setter
     def first_target(self, target: float | None) -> None:
         self._player = replace(self._player, first_target=target)
+        self._goal = replace(self._goal, notes=self._goal.notes | {"measured": None})  # it is another policy now
 
     def start(self, observation: Any, action_mask: ArrayLike | None = None) -> Any:
         """Begin one episode, or a batch of them, and return the first action."""
@@ -112,14 +117,37 @@ class Policy:
         check_export(Path("policy.onnx"), self._task)
         from varq_torch.policies.onnx import write_onnx  # solving must not import torch
 
-        write_onnx(Path(path), self._task, self._player)
+        write_onnx(Path(path), self._task, self._player, self._goal)
+
+    def quantiles(self, levels: ArrayLike = (0.05, 0.25, 0.5, 0.75, 0.95)) -> np.ndarray:
+        """The quantiles of the return that is still to come, from where the policy stands after `start` or `step`.
+
+        They are what the learned values predict, and no measurement. Each is the best that can be had at its level, so
+        for VaR-Q no single policy need reach them all. A CVaR run's are those of each level's best policy for CVaR.
+
+        Args:
+            levels: K numbers between 0 and 1, or just one.
+
+        Returns:
+            [K], or [B, K] for a batch of episodes, in the rewards' units.
+        """
+        if self._seen is None:
+            raise InputError("Call policy.start(observation) before policy.quantiles.")
+        (packed, mask, single), asked = self._seen, np.asarray(levels)
+        for level in asked.ravel().tolist():
+            check_alpha(level)
+        found = self._learned().quantile_function(packed, self._steps_left, mask, asked.ravel())
+        return found.reshape(asked.shape if single else (len(found), *asked.shape))
 
     def values(self, observation: Any, steps_left: int | None = None) -> np.ndarray:
-        """The learned quantiles [actions, J] of each action, or [B, actions, J], in the rewards' units.
+        """The Q-function's cells [actions, J] for each action, or [B, actions, J], in the rewards' units.
 
-        Cell j is the level `levels[j]`. An action that a model or a log rules out has NaN. `steps_left` is the whole
-        horizon unless given. With continuous actions, the rows are the `proposals`. For CVaR with discrete actions, the
-        cells are targets instead, for ever larger shortfalls.
+        It takes no notice of an episode under way: `steps_left` is the whole horizon unless given. To ask from where
+        the policy stands, use `quantiles`. An action that a model or a log rules out has NaN. With continuous actions,
+        the rows are the `proposals`.
+
+        Cell j is the quantile at `levels[j]`, but for one kind of run. **For CVaR with discrete actions the cells are
+        no quantiles.** Each is the highest target that can be met with an expected shortfall that grows with j.
         """
         packed, steps, single = self._asked(observation, steps_left)
         read = self._learned().quantiles(packed, steps)
@@ -128,7 +156,7 @@ class Policy:
 
     @property
     def levels(self) -> np.ndarray:
-        """[J]: the level of each cell of `values`."""
+        """[J]: the level of each cell of `values`. For CVaR with discrete actions they only put the cells in order."""
         return self._learned().grid.levels
 
     def proposals(self, observation: Any, steps_left: int | None = None) -> list[Any]:
@@ -179,7 +207,7 @@ class Policy:
 
     def _act(self, target: np.ndarray, packed: np.ndarray, single: bool, mask: np.ndarray | None) -> Any:
         numbers, self._target = self._player.act(target, packed, self._steps_left, mask)
-        actions = self._task.interface.actions
+        actions, self._seen = self._task.interface.actions, (packed.copy(), mask, single)
         if mask is not None and not actions.width and not mask[np.arange(len(numbers)), numbers].all():
             raise InputError("action_mask forbids the model's best action. Solve a model without that action.")
         self._action = actions.each(numbers)[0] if single else actions.members(numbers)

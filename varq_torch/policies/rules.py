@@ -254,7 +254,7 @@ class Weighted(Smooth):
     """The best mean plus `price` times the chance of reaching the target. The price is in the rewards' units.
 
     With continuous actions a maximum would pick the critic's noise. The amount is `Level`'s instead, and moves towards
-    the mean's as the target becomes so safe that a little more safety is not worth its price.
+    the mean's as the target becomes so safe, or so far, that a little more chance is not worth its price.
     """
 
     def __init__(self, price: float = math.inf) -> None:
@@ -262,17 +262,45 @@ class Weighted(Smooth):
         self.price = price
 
     def described(self) -> Any:
-        return {"price": self.price} if _same(self, Weighted(self.price)) else self
+        way = next((name for name in ("weighted", "shortfall") if _same(self, type(WAYS[name])(self.price))), None)  # type: ignore[call-arg]
+        return {"way": way, "price": self.price} if way else self
 
     def mix(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
         best, grid, passed = quantiles.best, quantiles.grid, _passed(quantiles, targets)
         scores, half = _normal_scores(grid), int(np.searchsorted(grid.edges, 0.5))
         deviation = (best[:, half, None] - best[:, :1]) / exact(scores[half] - scores[0]) + exact(1e-30)
         score = exact(scores[0]) + passed @ exact(np.diff(scores)) + (targets - best[:, :1]).clamp(max=0) / deviation
-        density = (-score.clamp(-10, 0).square() / 2).exp() / (exact(math.sqrt(2 * math.pi)) * deviation)
-        share = density / (density + exact(1 / self.price) + exact(self.mean_weight / 2) / quantiles.spread)
+        share = self._share(score, deviation, quantiles.spread)
         richest = exact(centres(quantiles.valid.shape[1], grid))[quantiles.means.argmax(dim=1, keepdim=True)]
         return _between_bands(quantiles, (share * passed.sum(dim=2) + (1 - share) * richest)[:, :, None])
+
+    def _share(self, score: Tensor, deviation: Tensor, spread: Tensor) -> Tensor:
+        """That of the target in the amount, were the return normal and the target at this normal `score`."""
+        density = (-score.clamp(-10, 10).square() / 2).exp() / (exact(math.sqrt(2 * math.pi)) * deviation)
+        return density / (density + exact(1 / self.price) + exact(self.mean_weight / 2) / spread)
+
+
+class WeightedShortfall(Weighted):
+    """The best mean less `price` times the expected shortfall below the target. It serves a limit on CVaR."""
+
+    def scores(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
+        knots = self.knots(quantiles)
+        rounded = knots.gather(1, (knots[:, None, :-1] < targets[:, :, None]).sum(dim=2))
+        short = rounded[:, :, None, None] - quantiles.values[:, None]  # [B, K, actions, J]
+        if quantiles.offsets is None:
+            expected = quantiles.average(short.clamp(min=0))
+        else:  # each cell is a target with a known shortfall
+            gaps = torch.maximum(quantiles.values.diff(dim=2), exact(1e-30))[:, None]
+            rises = (short[..., :-1] / gaps).clamp(0, 1) @ quantiles.offsets.diff()
+            expected = rises + short[..., -1].clamp(min=0)
+        return exact(1 / self.price + self.mean_weight) * quantiles.means[:, None] - expected
+
+    def knots(self, quantiles: Quantiles) -> Tensor:
+        return super().knots(quantiles)
+
+    def _share(self, score: Tensor, deviation: Tensor, spread: Tensor) -> Tensor:
+        miss = (exact(1.7) * score.clamp(-30, 30)).sigmoid()  # nearly the normal distribution function
+        return miss / (miss + exact(1 / self.price + self.mean_weight))
 
 
 @cache
@@ -289,6 +317,7 @@ WAYS: dict[str, ActingRule] = {
     "level": Level(),
     "mild": Level(lost=0.85),
     "weighted": Weighted(),
+    "shortfall": WeightedShortfall(),
 }
 
 
@@ -310,8 +339,8 @@ def rule_of(given: Any) -> ActingRule:
     if isinstance(given, str):
         check_choice("acting", given, WAYS)
         return WAYS[given]
-    if type(given) is dict and given.keys() == {"price"}:
-        return Weighted(**given)
+    if type(given) is dict and given.keys() == {"way", "price"}:
+        return type(WAYS[given["way"]])(given["price"])  # type: ignore[call-arg]
     if isinstance(given, np.ndarray):
         return Markov(given)
     if isinstance(given, type) or not callable(getattr(given, "scores", None)):
@@ -322,7 +351,7 @@ def rule_of(given: Any) -> ActingRule:
 def name_of(rule: ActingRule) -> str:
     """As a run's report has it."""
     described = rule.described()
-    return described if isinstance(described, str) else "weighted" if type(described) is dict else "custom"
+    return described if isinstance(described, str) else described["way"] if type(described) is dict else "custom"
 
 
 def _same(first: ActingRule, second: ActingRule) -> bool:

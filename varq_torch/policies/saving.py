@@ -15,7 +15,7 @@ from varq_torch.support.errors import InputError
 from varq_torch.support.levels import Grid
 
 VERSION = 2
-_EPISODE = ("_episodes", "_steps_left", "_target", "_action", "_expects_mask")
+_EPISODE = ("_episodes", "_steps_left", "_target", "_action", "_expects_mask", "_seen")
 
 
 def described(policy: Policy) -> dict[str, Any]:
@@ -40,7 +40,7 @@ def restored(data: dict[str, Any]) -> Policy:
     task = TaskInfo(**data["task"] | own)
     player = Player(**data["player"] | {"values": _values(data["player"]["values"], task)})
     policy = Policy(task, player, Goal(**data["goal"] | {"rules": tuple(map(_rule, data["goal"]["rules"]))}))
-    vars(policy).update({name: data["episode"][name.lstrip("_")] for name in _EPISODE})
+    vars(policy).update({name: data["episode"].get(name.lstrip("_")) for name in _EPISODE})
     return policy
 
 

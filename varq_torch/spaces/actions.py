@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import reduce
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,21 @@ class Actions:
     def blank(self, episodes: int) -> np.ndarray:
         return np.zeros(episodes, np.int64)
 
+    def first_valid(self, mask: np.ndarray) -> np.ndarray:
+        return mask.argmax(axis=1)
+
+    def allows(self, mask: np.ndarray, number: Any) -> bool:
+        return bool(mask[number])
+
+    def numbered(self, members: Any, rows: int) -> np.ndarray:
+        """The inverse of `members`, for a batch of so many."""
+        parts = _numbers_of(members, rows, len(self._sizes), self.space) - np.ravel(getattr(self.space, "start", 0))
+        if len(wrong := np.flatnonzero(((parts < 0) | (parts >= self._sizes) | (parts % 1 != 0)).any(axis=1))):
+            raise InputError(
+                f"The action {np.reshape(members, (rows, -1))[wrong[0]].squeeze()} is not in {self.space}."
+            )
+        return np.ravel_multi_index(tuple(parts.T.astype(np.int64)), self._sizes)
+
     def at_random(self, rng: np.random.Generator, mask: np.ndarray | None) -> np.ndarray:
         valid = np.arange(self.count) if mask is None else np.flatnonzero(mask)
         return valid[int(rng.random() * len(valid))]
@@ -73,6 +89,10 @@ class Actions:
             return (numbers + start).astype(self.space.dtype)
         parts = np.stack(np.unravel_index(numbers, self._sizes), axis=1)
         return (parts.reshape(-1, *self.space.shape or ()) + start).astype(self.space.dtype)
+
+    def is_nested(self, mask: Any) -> bool:
+        """Whether a mask has an entry for each part of a Dict or Tuple."""
+        return False
 
     def fits(self, width: int) -> bool:
         """Whether a mask may have this many entries."""
@@ -145,6 +165,9 @@ class Amounts:
     def fits(self, width: int) -> bool:
         return False
 
+    def is_nested(self, mask: Any) -> bool:
+        return False
+
     def mask(self, given: Any, source: str) -> np.ndarray:
         raise InputError(
             f"{source} cannot be heeded: the actions {self.space} are learned as amounts, which have no mask. Let the "
@@ -175,6 +198,12 @@ class Mixed(Amounts):
         choice = np.arange(self.count) == self._choices.at_random(rng, mask)
         return np.r_[rng.uniform(-1, 1, self.free), choice].astype(np.float32)
 
+    def first_valid(self, mask: np.ndarray) -> np.ndarray:
+        return np.c_[np.zeros((len(mask), self.free)), np.eye(self.count)[mask.argmax(axis=1)]].astype(np.float32)
+
+    def allows(self, mask: np.ndarray, action: np.ndarray) -> bool:
+        return bool(mask[action[self.free :].argmax()])
+
     def numbers(self, amounts: Any, constant: Callable[[Any], Any] = np.asarray) -> Any:
         return super().numbers(amounts @ constant(self._unfolding), constant)
 
@@ -199,10 +228,55 @@ class Mixed(Amounts):
         return self._choices.mask(np.concatenate([each | np.zeros((*rows, 1), bool) for each in flags], -1), source)
 
     def is_nested(self, mask: Any) -> bool:
-        """Whether a mask has an entry for each part of the space."""
         if isinstance(self.space, spaces.Tuple) and isinstance(mask, tuple) and len(mask) == len(self.space):
             return not all(map(np.isscalar, mask))
         return isinstance(mask, Mapping)
+
+
+class AsGiven(Amounts):
+    """For a policy that is not ours. An action is the environment's own numbers side by side, so none is rounded."""
+
+    def __init__(self, own: Amounts) -> None:
+        super().__init__(own.space)
+        self._own, self.count, self.fits, self.mask = own, own.count, own.fits, own.mask  # type: ignore[method-assign]
+
+    def blank(self, episodes: int) -> np.ndarray:
+        return np.tile(self._own.numbers(self._own.blank(1).astype(float)), (episodes, 1))
+
+    def first_valid(self, mask: np.ndarray) -> np.ndarray:
+        return self._own.numbers(self._own.first_valid(mask).astype(float))  # type: ignore[attr-defined]
+
+    def is_nested(self, mask: Any) -> bool:
+        return self._own.is_nested(mask)
+
+    def numbers(self, amounts: Any, constant: Callable[[Any], Any] = np.asarray) -> Any:
+        return amounts
+
+    def numbered(self, members: Any, rows: int) -> np.ndarray:
+        """The inverse of `members`, for a batch of so many. They may lie beyond the limits."""
+        columns = []
+        for path, part in simple_parts(self.space):
+            try:
+                own = reduce(getitem, path, members)
+            except (LookupError, TypeError):
+                raise InputError(f"An action must be like a sample of {self.space}; got {members!r:.200}.") from None
+            columns.append(numbers := _numbers_of(own, rows, len((limits := _limits(part))[0]), part))
+            outside = isinstance(part, _CHOICES) & ((numbers < limits[0]) | (numbers > limits[1]))
+            if (wrong := outside | (limits[2] * numbers % 1 != 0)).any():
+                raise InputError(f"The action {numbers[wrong][0]:g} is not in {part}.")
+        return np.concatenate(columns, axis=1)
+
+
+def _numbers_of(members: Any, rows: int, width: int, space: Space) -> np.ndarray:
+    try:
+        numbers = np.asarray(members, float).reshape(rows, width)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"An action must be like a sample of {space}; for {rows} episodes, got {members!r:.200}."
+        ) from None
+    if not np.isfinite(numbers).all():
+        raise InputError(f"An action must be finite; got {numbers[~np.isfinite(numbers)][0]}.")
+    return numbers
 
 
 def _limits(part: Any) -> tuple[np.ndarray, ...]:
@@ -238,11 +312,20 @@ def _shaped(space: Any, numbers: np.ndarray) -> tuple[Any, np.ndarray]:
     return parts if isinstance(space, spaces.Dict) else tuple(parts.values()), numbers
 
 
-def row_of(members: Any, row: int) -> Any:
-    """One of a batch, as Gymnasium lays batches out."""
+def row_of(members: Any, row: int | np.ndarray) -> Any:
+    """One of a batch, or some, as Gymnasium lays batches out."""
     if isinstance(members, dict):
         return {key: row_of(part, row) for key, part in members.items()}
     if isinstance(members, tuple):
         return tuple(row_of(part, row) for part in members)
     floats = isinstance(members, np.ndarray) and members.dtype.kind == "f"
     return members[row, ...] if floats else members[row]  # a Discrete part must be hashable
+
+
+def batch_of(members: list[Any]) -> Any:
+    """The inverse of `row_of`."""
+    if isinstance(first := members[0], Mapping):
+        return {key: batch_of([each[key] for each in members]) for key in first}
+    if isinstance(first, tuple):
+        return tuple(map(batch_of, map(list, zip(*members, strict=True))))
+    return np.array(members)

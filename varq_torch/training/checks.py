@@ -7,7 +7,7 @@ from gymnasium.spaces import Discrete
 
 from varq_torch.config.keywords import is_own
 from varq_torch.config.recipe import Recipe
-from varq_torch.config.rules import TRAINING, check_threshold, refuse_idle, unmet
+from varq_torch.config.rules import TRAINING, check_limit, check_threshold, refuse_idle, unmet
 from varq_torch.envs.problem import Problem
 from varq_torch.offline.problem import LogProblem
 from varq_torch.spaces.observations import leaves, width
@@ -84,6 +84,8 @@ def check_recipe(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> 
     _check_actions(recipe, problem)
     if recipe.threshold is not None:
         check_threshold(recipe)
+    if recipe.limit is not None:
+        check_limit(recipe, bool(problem.record), recipe.threshold)
     if (recipe.risk, learning.algo) == ("cvar", "varq"):
         _check_cvar(recipe)
     if source == "sweep":

@@ -58,7 +58,7 @@ def make_recipe(
 
     shape = _shape(chosen, given, problem)
     recipe = Recipe.from_settings(
-        dict.fromkeys(("checkpoint_every", "least_reward", "samples", "threshold"))
+        dict.fromkeys(("checkpoint_every", "least_reward", "samples", "threshold", "limit"))
         | chosen
         | shape
         | _learning(chosen, given, problem, shape["tail"])
@@ -285,8 +285,9 @@ def _budgets(chosen: Chosen, given: Chosen, problem: Problem, earlier: Recipe | 
     calibration = int(problem.calibration_episodes() * (min(rarity, 5) if limited else 1))
     calibration_steps = int(steps // 2 * min(rarity, 10))
     if limited and problem.copies and problem.copies.kind.on_arrays:  # their steps cost next to nothing
-        ample = int(_TAIL_EPISODES * chosen["effort"] / chosen["alpha"] * problem.discounting.steps)
-        calibration_steps = max(calibration_steps, min(2 * steps, ample))
+        ample = min(2 * steps, int(_TAIL_EPISODES * chosen["effort"] / chosen["alpha"] * problem.discounting.steps))
+        # An actor and its critic take several times as long over a step as one network does.
+        calibration_steps = max(calibration_steps, ample * (1 if problem.interface.actions.width else 2))
     measured = problem.test or problem
     by_steps = "episodes" not in given and chosen["source"] == "online" and not measured.model
     episodes = REAL_EPISODES if by_steps else measured.measured_episodes()

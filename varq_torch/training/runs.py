@@ -147,13 +147,16 @@ def read_results(directory: Path, problem: Problem, recipe: Recipe, parts: Parts
     agent.histories = [History(**each) for each in more["histories"]]
     if report.calibration_episodes and report.first_target is not None:
         aim = Aim(report.acting, report.first_target, report.price)
-        agent.calibrated[agent.risk()] = Calibrated(aim, report.calibration_episodes, report.calibration_steps)
+        agent.calibrated[agent.risk()] = Calibrated(
+            aim, report.calibration_episodes, report.calibration_steps, report.limit_met
+        )
+    agent.reports[agent.risk()] = report
     return learner.q, agent, report
 
 
 def _unmeasured(problem: Problem, recipe: Recipe) -> dict[str, Any]:
     """The report of a run that was trained, and got no further."""
-    goal = {name: getattr(recipe, name) for name in ("alpha", "risk", "mean_weight", "threshold", "preset")}
+    goal = {name: getattr(recipe, name) for name in ("alpha", "risk", "mean_weight", "threshold", "limit", "preset")}
     known = {"algo": recipe.learning.algo, "time_index": recipe.shape.time_index == "on", "acting": recipe.play.ways[0]}
     unknown = {"episodes": 0, "first_target": None, "calibration_episodes": 0, "overestimates": False}
     return problem.describe() | goal | known | unknown

@@ -24,7 +24,7 @@ _AS_IN_VERSION_1 = {
 }
 _AS_IN_VERSION_2 = {"time_weight": 1.0, "time_knots": None, "interpolate": False}
 _AS_IN_VERSION_4 = {"measuring_steps": None, "warm_start": None, "magnify": 1.0, "care": 0.0, "countdown": 0}
-_AS_IN_VERSION_6 = {"effort": 1.0, "searches": False}
+_AS_IN_VERSION_6 = {"effort": 1.0, "searches": False, "limit": None}
 # Up to version 5 these were in the code. They must stay as they are when the defaults change.
 _CONSTANTS_OF_VERSION_5: dict[str, dict[str, Any]] = {
     "online": {"warm_up": 0.02, "least_warm_up": 1000, "exploration_decay": 0.3, "trained_exploration": 0.25,

@@ -1,0 +1,153 @@
+"""The best mean within a limit on VaR or CVaR.
+
+The policy maximises its mean less a price on missing the target, and the least price that keeps the limit is searched
+for. That one is then put to a 95% test on other episodes, and after it ever safer ones, until one passes. So the
+search's luck is never taken for safety.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from varq_torch.config.recipe import Acting
+from varq_torch.envs.problem import Problem
+from varq_torch.evaluation.calibration import Calibrated
+from varq_torch.evaluation.report import Report
+from varq_torch.evaluation.risks import CVaR, Risk
+from varq_torch.evaluation.rollout import OutOfSteps, rollout
+from varq_torch.evaluation.trials import Aim, Trials
+from varq_torch.policies.player import Player, SolvedValues
+from varq_torch.support.confidence import cvar_lower_bound, var_lower_bound
+from varq_torch.support.errors import warn
+from varq_torch.support.returns import value_at_risk
+from varq_torch.support.seeds import Stream
+from varq_torch.tabular.baselines import solve_mean
+from varq_torch.tabular.priced import solve_priced
+from varq_torch.tabular.shortfall import default_knots, slopes, solve_shortfall
+
+_SEARCH, _TEST = 30, 31  # stages
+_LEAST_IN_TAIL = 400  # of all the episodes, so that each test has about fifty
+_HALVINGS, _PRICES = 6, (0.1, 3000.0)  # in spreads of the return for a chance; a shortfall's has no unit
+_LEADS = (0.0, 0.08)  # of the target over a limit on VaR, in spreads. Learned values overrate what is still to come
+_SAFER = (1, 2.5, 12)  # the prices that are tested, over the one that was found
+_MARGIN = 2.6  # that the search leaves, in a test's standard errors, so that most tests pass
+
+
+def budget_for_a_limit(play: Acting, problem: Problem, alpha: float) -> Acting:
+    """Twice the steps of an ordinary calibration, and enough for the tests in any case."""
+    least, length = (
+        math.ceil(_LEAST_IN_TAIL / alpha),
+        (problem.copies and problem.copies.length) or problem.discounting.steps,
+    )
+    steps = play.calibration_steps and max(2 * play.calibration_steps, int(least * length))
+    return replace(play, calibration=max(play.calibration, least), calibration_steps=steps)
+
+
+def calibrate_to_a_limit(
+    problem: Problem,
+    player_for: Callable[[Aim], Player],
+    risk: Risk,
+    safest: Aim,
+    spread: float,
+    play: Acting,
+    seed: int,
+    exact: bool = False,
+) -> Calibrated:
+    """`safest` has the best measure, and serves if no other keeps the limit. Values that are `exact` need no lead."""
+    trials, shortfall = Trials(problem, player_for, play, seed, None), isinstance(risk, CVaR)
+    trials.leader, richest, passed = safest, Aim("mean", safest.target), None
+    try:
+        trials.pace()
+        count, tested = (max(1, trials.episodes_left // parts) for parts in (28, 8))
+        aims = [richest] * _keeps(risk, trials.returns(richest, count, _SEARCH), math.inf)
+        if shortfall:
+            firsts, unit = [Aim("shortfall", safest.target)], 1.0
+        else:
+            firsts, unit = [Aim("weighted", risk.floor + lead * spread) for lead in _LEADS[: 2 - exact]], spread
+        found = [_cheapest(trials, risk, first, unit, count, tested) for first in firsts]
+        aim, price, _ = max(found, key=lambda each: each[2])
+        aims += [aim._replace(price=price * factor) for factor in _SAFER]
+        known_loss = problem.copies.known_loss if problem.copies else 0.0
+        for place, aim in enumerate(aims := [*aims, safest]):
+            returns = trials.returns(aim, trials.episodes_left // (len(aims) - place), _TEST)
+            bound = (
+                cvar_lower_bound(returns, risk.alpha, None, known_loss)
+                if shortfall
+                else var_lower_bound(returns, risk.alpha)
+            )
+            if bound is not None and bound >= risk.floor:
+                passed = aim
+                break
+    except OutOfSteps:
+        pass
+    return Calibrated(passed or safest, trials.played, trials.steps, within_limit=passed is not None)
+
+
+def solved_within(problem: Problem, risk: Risk, safest: Player, promised: float, seed: int) -> tuple[Player, bool]:
+    """For a known model, where each price has its own exact policy. `safest` is sure of the measure `promised`.
+
+    Gives the policy, and whether it keeps the limit.
+    """
+    model, alpha = (problem.known_model("solve"), problem.discounting), risk.alpha
+    if promised < risk.floor:
+        return safest, False
+
+    @cache
+    def solved(way: str, price: float) -> Player:
+        if way == "mean":
+            return Player(SolvedValues(solve_mean(*model).layers), model[1].gamma)
+        if way == "weighted":
+            return Player(SolvedValues(solve_priced(*model, risk.floor, price)), model[1].gamma, risk.floor)
+        if way == "shortfall":
+            floor, steepness = slopes(alpha, 1 / (1 + price * alpha))
+            (above, _), layers = solve_shortfall(*model, floor, default_knots(*model, effort=1 / 32))
+            return Player(SolvedValues(layers), model[1].gamma, above.aim(steepness)[0])
+        return safest
+
+    episodes = max(problem.calibration_episodes(), math.ceil(_LEAST_IN_TAIL / alpha))
+    returns = rollout(problem, solved("mean", None), 2000, Stream.CALIBRATION.rng(seed, _SEARCH)).returns
+    spread = float(returns.std() + abs(returns.mean() - promised)) or 1.0
+    play, first = Acting("auto", (), "carry", episodes, None, 0), Aim("safest", promised)
+    aim = calibrate_to_a_limit(
+        problem, lambda aim: solved(aim.way, aim.price), risk, first, spread, play, seed, True
+    ).aim
+    return solved(aim.way, aim.price), True
+
+
+def warn_if_unmet(report: Report) -> None:
+    if report.limit_met is False:
+        label, best = ("CVaR", report.cvar) if report.risk == "cvar" else ("VaR", report.var)
+        figure = "" if best is None else f", which is {best:.5g}"
+        warn(
+            f"The limit of {report.limit:g} cannot be met: no policy that was tried keeps it with 95% confidence. This "
+            f"is the one with the best {label}{figure}.",
+            stacklevel=4,
+        )
+
+
+def _cheapest(trials: Trials, risk: Risk, aim: Aim, unit: float, count: int, tested: int) -> tuple[Aim, float, float]:
+    """The aim and the least price that seem to keep the limit, and the mean that they earn, or else −∞."""
+    low, high = (unit * each for each in _PRICES)
+    best = None
+    for _ in range(_HALVINGS):
+        price = math.sqrt(low * high)
+        returns = trials.returns(aim._replace(price=price), count, _SEARCH)
+        if _keeps(risk, returns, tested):
+            high, best = price, (aim, price, float(returns.mean()))
+        else:
+            low = price
+        if isinstance(risk, CVaR):  # a policy's best target is its own VaR
+            aim = aim.at(value_at_risk(returns, risk.alpha))
+    return best or (aim, high / _SAFER[-1], -math.inf)
+
+
+def _keeps(risk: Risk, returns: np.ndarray, tested: float) -> bool:
+    """With the margin that a test on so many episodes needs."""
+    if isinstance(risk, CVaR):
+        return CVaR(risk.alpha).score(returns, _MARGIN * math.sqrt(len(returns) / tested)) >= risk.floor
+    return float(np.mean(returns < risk.floor)) <= risk.alpha - _MARGIN * math.sqrt(
+        risk.alpha * (1 - risk.alpha) / tested
+    )
