@@ -20,8 +20,10 @@ if TYPE_CHECKING:
     from varq_torch.api.run import Run
     from varq_torch.api.solve import Solution, SolveReport, solve
     from varq_torch.api.train import train
+    from varq_torch.evaluation.outsider import batched
     from varq_torch.evaluation.report import Report, RunReport
     from varq_torch.experiments.ablation.ablate import ablate
+    from varq_torch.experiments.comparison.compare import Comparison, compare
     from varq_torch.experiments.frontier import frontier
     from varq_torch.functional import quantile_huber_loss, soft_quantile_loss
     from varq_torch.nn import Encoder, QFunction, QTable
@@ -36,6 +38,7 @@ __all__ = [
     "ActingRule",
     "ActorCritic",
     "ArrayEnv",
+    "Comparison",
     "Encoder",
     "InputError",
     "Policy",
@@ -52,7 +55,9 @@ __all__ = [
     "Transitions",
     "VaRQ",
     "ablate",
+    "batched",
     "calibrate",
+    "compare",
     "evaluate",
     "frontier",
     "functional",
@@ -73,6 +78,8 @@ _HOMES = {
     "api.run": ("Run",),
     "api.solve": ("Solution", "SolveReport", "solve"),
     "api.train": ("train",),
+    "evaluation.outsider": ("batched",),
+    "experiments.comparison.compare": ("Comparison", "compare"),
     "evaluation.report": ("Report", "RunReport"),
     "experiments.ablation.ablate": ("ablate",),
     "experiments.frontier": ("frontier",),

@@ -14,6 +14,7 @@ from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, Pri
 from varq_torch.config.keywords import described, flag, our_word
 from varq_torch.config.settings import (
     AblateSettings,
+    CompareSettings,
     EvaluateFlags,
     FrontierSettings,
     ReproduceSettings,
@@ -39,6 +40,18 @@ class _RunArgument:
 class _RunArguments:
     runs: tyro.conf.Positional[tuple[Path, ...]] = ()
     """The runs' folders."""
+
+
+@dataclass(frozen=True)
+class _PolicyArguments:
+    policies: tyro.conf.Positional[tuple[str, ...]]
+    """Each is a run's folder, FILE.py:function, or rule for a built-in task's hand rule, with NAME= before it if you
+    like. The first is the one to beat."""
+
+
+@dataclass(frozen=True)
+class Compare(_Output, CompareSettings, _PolicyArguments):
+    """Play policies on the same random draws, and write a page for a committee."""
 
 
 @dataclass(frozen=True)
@@ -75,6 +88,7 @@ COMMANDS: dict[str, type] = {
     "train": Train,
     "solve": Solve,
     "evaluate": Evaluate,
+    "compare": Compare,
     "frontier": Frontier,
     "ablate": Ablate,
     "reproduce": Reproduce,
@@ -116,13 +130,13 @@ def parse(command: str, arguments: list[str]) -> dict[str, Any]:
             raise InputError(f"There is no flag {flag(name)}.{hint}")
     config = (tyro.conf.DisallowNone, tyro.conf.FlagCreatePairsOff)
     parsed: Any = tyro.cli(COMMANDS[command], prog=f"varq {command}", args=arguments, registry=_registry, config=config)
-    return {name: value for name, value in vars(parsed).items() if name in named or name in ("run", "runs")}
+    return {name: value for name, value in vars(parsed).items() if name in named or name in ("run", "runs", "policies")}
 
 
 # Whatever no group names comes last.
 _GROUPS = {
-    "Everyday": "run runs env data alpha risk method steps preset model variants seeds seed out resume json",
-    "The goal": "mean_weight threshold gamma horizon",
+    "Everyday": "run runs policies scenarios env data alpha risk limit method effort steps preset model variants seeds seed out resume json",
+    "The goal": "mean_weight threshold limits gamma horizon",
     "The learner": "algo lr final_lr schedule optimizer batch hidden quantiles target_rate source warm_start fresh_lr",
     "Learning online": "envs buffer update_every exploration curiosity lookahead return_scale",
     "The environment": "env_kwargs test_env test_env_kwargs start outcome max_envs independent workers ray",
@@ -142,6 +156,11 @@ _EXAMPLES = {
     "train": ["--env CartPole-v1 --steps 100000", "--env hedge --alpha 0.05 --risk cvar", "--data log.csv --gamma 0.9"],
     "solve": ["--env machine --alpha 0.1", "--env model.csv --risk cvar", "--env ruin --threshold 4"],
     "evaluate": ["runs/ruin --alpha 0.1", "runs/ruin --export-policy policy.onnx"],
+    "compare": [
+        "rule runs/battery --limit 60",
+        "desk=desk.py:rule runs/battery",
+        """rule runs/battery --scenarios '{"base": {}, "spiky": {"jump": 0.06}}'""",
+    ],
     "frontier": ["--env cliff", "runs/ruin runs/ruin-2 --alpha 0.05 0.25"],
     "ablate": ["--env machine ruin --alpha 0.1", "--ladder"],
     "reproduce": ["--quick"],
@@ -150,7 +169,7 @@ _EXAMPLES = {
 
 def help_text(command: str, flags: type) -> str:
     texts, left = described(flags), {field.name: field for field in fields(flags)}
-    positional = {"run": " RUN", "runs": " [RUN ...]"}
+    positional = {"run": " RUN", "runs": " [RUN ...]", "policies": " POLICY ..."}
     lines = [f"usage: varq {command}{''.join(text for name, text in positional.items() if name in left)} [flags]"]
     lines += ["", flags.__doc__ or "", "", "Examples", *(f"  varq {command} {each}" for each in _EXAMPLES[command])]
     groups = _GROUPS if len(left) > _FEW else {"Flags": " ".join(_GROUPS.values())}

@@ -7,11 +7,13 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
 from typing import Any
 
 import varq_torch
 from varq_torch.cli.flags import COMMANDS, help_text, parse
 from varq_torch.cli.output import print_result
+from varq_torch.config.keywords import is_own
 from varq_torch.config.settings import ReproduceSettings
 from varq_torch.support.errors import InputError, check_choice
 from varq_torch.support.progress import stage
@@ -76,6 +78,8 @@ def _run(command: str, settings: dict[str, Any]) -> Any:
         return varq_torch.train(**settings, progress=True).report
     if command == "ablate":
         return varq_torch.ablate(**settings, progress=True)
+    if command == "compare":
+        return varq_torch.compare(_named(settings.pop("policies")), **settings, progress=True)
     if command == "frontier":
         return varq_torch.frontier(*settings.pop("runs"), **settings, progress=True)
     if command == "reproduce":
@@ -87,6 +91,18 @@ def _run(command: str, settings: dict[str, Any]) -> Any:
             return varq_torch.solve(**settings).report
     with stage("Measuring", show=True):
         return varq_torch.evaluate(**settings)
+
+
+def _named(policies: tuple[str, ...]) -> dict[str, str]:
+    """A policy without NAME= goes by its function's name, or by its folder as it is given."""
+    named = {}
+    for each in policies:
+        name, _, policy = each.partition("=") if "=" in each and not Path(each).exists() else ("", "", each)
+        short = policy.rpartition(":")[2] if is_own(policy) else Path(policy).name
+        if (name := name or (policy if short in named else short)) in named:
+            raise InputError(f"Two policies are called {name}. Give each a name of its own, as NAME={policy}.")
+        named[name] = policy
+    return named
 
 
 def _usage() -> str:

@@ -9,7 +9,7 @@ from varq_torch.support import files
 
 
 def print_result(result: Any, as_json: bool) -> None:
-    fields = result.as_json() if hasattr(result, "as_json") else asdict(result)
+    fields = {name: value for name, value in asdict(result).items() if name != "returns"}
     if as_json:
         print(files.as_json(fields, allow_nan=False))
     elif "figure" in fields:

@@ -111,7 +111,7 @@ class CalibrationConstants:
     ample: int = 4  # with so many times as many, it tells near neighbours apart
     most_given_up: Share = 0.005  # in levels, for a better mean
     price: float = 150.0  # of a sure thing, in spreads, for the weighted way to act
-    amounts_price: float = 30.0  # tried too with continuous actions, which can give up a little safety at a time
+    amounts_price: float = 22.0  # tried too with continuous actions, which can give up a little safety at a time
 
 
 @dataclass(frozen=True)

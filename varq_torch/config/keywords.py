@@ -44,7 +44,7 @@ _RANGES = {
     (0, 0.25): "tail",
     (0.001, 1000): "effort",
     (0, 1e9): "checkpoint_every curiosity tail_weight return_scale",
-    (-1e30, 1e30): "least_reward threshold limit",
+    (-1e30, 1e30): "least_reward threshold limit limits",
 }
 # Our word, and those of Stable-Baselines3, CleanRL and others.
 _USUAL_WORDS = {
@@ -93,7 +93,7 @@ class Settings:
                 continue
             many = any(get_origin(kind) is tuple for kind in (field.type, *get_args(field.type)))
             items = [_checked(name, field.type, item) for item in (several(value) if many else [value])]
-            if not items and field.default != ():
+            if not items and field.default != () and name != "limits":
                 raise InputError(f"{name} needs at least one value.")
             object.__setattr__(self, name, tuple(items) if many else items[0])
 

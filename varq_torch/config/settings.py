@@ -389,6 +389,8 @@ class FrontierSettings(OwnParts):
     """Fresh episodes on which each policy is measured."""
     seed: int = 0
     """Seeds those episodes."""
+    limits: Many[float] | None = None
+    """For runs: the limits at which to find the best mean, at the first run's α. Three are chosen unless given."""
     test_env: Env | None = None
     """For runs: measure them in this environment, as for evaluate."""
     test_env_kwargs: dict | None = None
@@ -405,6 +407,35 @@ class FrontierSettings(OwnParts):
     """Steps in an episode."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class CompareSettings(OwnParts):
+    scenarios: dict | None = None
+    """Where to play, by name. Each is an environment, or changes to the arguments of --env, as JSON:
+    {"base": {}, "spiky": {"jump": 0.06}}. The first is the one that the page shows in detail."""
+    env: Env | None = None
+    """The environment. By default the one in which the first run is measured."""
+    env_kwargs: dict | None = None
+    """Its arguments, as a JSON object."""
+    alpha: float | None = None
+    """The level of VaR and CVaR, and of each run's policy. By default the first run's, or else 0.25."""
+    gamma: float | None = None
+    """The discount. By default the first run's, or else the environment's."""
+    horizon: float | None = None
+    """Steps in an episode. Likewise."""
+    episodes: int | None = None
+    """For each policy in each scenario. 20,000, or fewer where a run's environment steps one episode at a time."""
+    seed: int = 0
+    """Seeds those episodes."""
+    limit: Many[float] | None = None
+    """Also play the first run's policy with the best mean within this limit, or within each of several."""
+    curve: Switch = "on"
+    """Whether the page shows the first run's mean against the limit, for which three limits are calibrated."""
+    out: File | None = None
+    """A new or empty folder for compare.csv and report.html. By default runs/compare, then runs/compare-2."""
+    max_envs: int | None = None
+    """The most copies of an environment that may exist at once."""
+
+
 class FrontierKeywords(TypedDict, total=False):
     """`FrontierSettings` again for type checkers, which cannot join a constructor's keywords to `*runs`."""
 
@@ -417,6 +448,7 @@ class FrontierKeywords(TypedDict, total=False):
     out: File | None
     episodes: int | None
     seed: int
+    limits: Many[float] | None
     test_env: Env | None
     test_env_kwargs: dict | None
     env_kwargs: dict | None

@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -27,6 +28,7 @@ class ArrayEnv(VectorEnv, ABC):
         horizon: The most steps in an episode.
         actions: The Gymnasium space of one episode's action.
         observations: That of its observation. Leave it out if `observe` gives numbers.
+        names: Of the observation's numbers, for the pictures of `compare`. They are optional.
 
     Examples:
         >>> class Bet(ArrayEnv):
@@ -49,6 +51,7 @@ class ArrayEnv(VectorEnv, ABC):
     horizon: int
     actions: gymnasium.Space
     observations: gymnasium.Space | None = None
+    names: Sequence[str] | None = None
     num_envs = 1
     metadata: ClassVar[dict[str, Any]] = {"autoreset_mode": AutoresetMode.DISABLED}  # type: ignore[misc]
     _state: State | None = None

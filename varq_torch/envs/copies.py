@@ -9,7 +9,7 @@ import copy
 import math
 import time
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
+from varq_torch.envs.arrays import ArrayEnv
 from varq_torch.envs.backends import Bank, PlainSimulator, SharedBank, VectorSimulator
 from varq_torch.envs.instance import Instance, Lent, Make, opened, resizable
 from varq_torch.envs.introspection import ITERATOR, OPAQUE, contents, differences, digest, spelled
@@ -66,6 +67,7 @@ class Kind(NamedTuple):
     rows: int | None = None  # the most that a vector environment has; None for a plain one
     on_arrays: bool = False  # whether it is a vector environment that steps all rows at once
     built_in: bool = False  # then its rows are known to be alike and independent, and to carry nothing
+    names: Sequence[str] | None = None  # of the observation's numbers, if it gives them
 
 
 class Copies:
@@ -116,7 +118,7 @@ class Copies:
             rows = min(max(2, core_count()), _SIDE_BY_SIDE)
         elif resizable(self.make):
             rows = _WIDEST if on_arrays else _FEWEST
-        return Kind(rows, on_arrays, type(env) in TASKS.values())
+        return Kind(rows, on_arrays, type(env) in TASKS.values(), env.names if isinstance(env, ArrayEnv) else None)
 
     @property
     def digest(self) -> str:
@@ -184,10 +186,13 @@ class Copies:
                     "plain environment."
                 )
             return self.simulator(capacity=1)
+        return self.simulator(capacity=self.rows_together(episodes, alpha))
+
+    def rows_together(self, episodes: int, alpha: float) -> int | None:
+        """How many measured episodes come from one reset, if they may share a shock. Each reset is then one draw."""
         if not self.kind.rows or self.kind.built_in:
-            return self.simulator()
-        resets = max(_LEAST_RESETS, enough_episodes(alpha))  # rows may share a shock, so each reset is one draw
-        return self.simulator(capacity=min(max(1, episodes // resets), self.limit or 1))
+            return None
+        return min(max(1, episodes // max(_LEAST_RESETS, enough_episodes(alpha))), self.limit or 1)
 
     def found_carrying(self) -> bool:
         """Whether copies that were trusted have carried something over after all. They no longer are."""

@@ -15,7 +15,7 @@ _CAPACITY, _RATE, _EFFICIENCY, _WEAR = 2.0, 0.5, 0.93, 4.0
 class Battery(Task):
     """Observes (price, charge, step). It sells, waits or buys; or, if `continuous`, trades any amount up to that."""
 
-    horizon = 48
+    horizon, names = 48, ("price", "charge", "half-hour")
 
     def __init__(self, continuous: bool = False, sigma: float = 0.15, jump: float = 0.02) -> None:
         check_positive("sigma", sigma)
@@ -58,7 +58,7 @@ class Battery(Task):
 class Execution(Task):
     """Observes (the share of the block that is left, step), and sells a part of that. The last slice sells all."""
 
-    horizon = 20
+    horizon, names = 20, ("share left", "slice")
     BLOCK, DAYS = 1e6, 0.25  # shares, and the length of a slice
     SPREAD, LASTING = 0.0625, 2.5e-7  # dollars a share, and the fall in the price for each share that is sold
 
@@ -90,7 +90,7 @@ class Insurer(Task):
     The treaties are none, cover for a catastrophe, half of all claims, and a stop loss.
     """
 
-    horizon = 10
+    horizon, names = 10, ("surplus", "year")
     LOADINGS = (0, 1.6, 1.17, 1.9)  # each treaty's price, over what it is expected to pay
 
     def __init__(self, catastrophe: float = 0.15) -> None:

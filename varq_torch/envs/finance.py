@@ -34,6 +34,8 @@ def _walk(spot: np.ndarray, deviation: float, rng: np.random.Generator) -> np.nd
 class Hedge(Task):
     """Short one call. Observes (price, shares, day), and chooses the shares to hold."""
 
+    names = ("price", "shares held", "day")
+
     def __init__(self, sigma: float = 0.2, cost: float = 0.002, days: int = 30, strike: float = 100.0) -> None:
         check_positive("sigma", sigma)
         check_positive("strike", strike)
@@ -67,6 +69,8 @@ class Gamma(Task):
 
     Each day has two places in the book: the clients' options, and the hedge.
     """
+
+    names = ("price", "the book's gamma", "the hedge's gamma", "day")
 
     def __init__(self, cost: float = 0.01, sigma: float = 0.3, days: int = 30, clients: float = 1.0) -> None:
         check_positive("sigma", sigma)
@@ -114,6 +118,8 @@ class Gamma(Task):
 
 class Wealth(Task):
     """Observes (wealth, year). The action is a place on the efficient frontier, or `weights` for the assets."""
+
+    names = ("wealth", "year")
 
     def __init__(
         self,

@@ -16,6 +16,7 @@ class Stock(Task):
         for name, value in (("lead", lead), ("periods", periods), ("most", most)):
             check_count(name, value, 1)
         self.demand, self.lead, self.penalty, self.horizon = demand, lead, penalty, periods
+        self.names = ["on the shelf", *(f"due in {steps}" for steps in range(1, lead)), "period"]
         self.actions, self._most = Discrete(most + 1), most
 
     def begin(self, count: int, rng: np.random.Generator) -> State:

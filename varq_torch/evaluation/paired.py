@@ -4,16 +4,25 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from varq_torch.envs.problem import Problem
 from varq_torch.support.returns import PROBABILITY_TOLERANCE, Distribution
 
 MEASURES = ("var", "cvar", "mean")
 _RESAMPLES, _NUMBERS_AT_ONCE = 1000, 2**21
+_STRETCHES = 40
 _NORMAL = 1.96
 
 
 def figures_of(returns: np.ndarray, alpha: float) -> dict[str, float]:
     sample = Distribution.of(returns)
     return {"var": sample.var(alpha), "cvar": sample.cvar(alpha), "mean": float(returns.mean())}
+
+
+def rows_together(problem: Problem, episodes: int, alpha: float) -> int:
+    """So many of the measured episodes in a row may share their luck. Where one follows another, any stretch may."""
+    if problem.model or not (copies := problem.copies):
+        return 1
+    return max(1, episodes // _STRETCHES) if copies.in_turn else copies.rows_together(episodes, alpha) or 1
 
 
 def paired_intervals(

@@ -1,6 +1,7 @@
 """Playing episodes."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -41,6 +42,7 @@ class Step(NamedTuple):
     simulator: Simulator
     live: np.ndarray  # which of them played
     before: np.ndarray  # their observations
+    mask: np.ndarray | None
     actions: np.ndarray
     reward: np.ndarray
 
@@ -134,10 +136,10 @@ def _play(
             actions[live], target[live] = player.act(
                 target[live], simulator.observation[live], max(1, discounting.steps - step), mask
             )
-        before: Any = (~simulator.over, simulator.observation.copy()) if watch else ()
+        before: Any = (~simulator.over, simulator.observation.copy(), copy(simulator.mask)) if watch else ()
         target = player.after(target, reward := simulator.step(actions))
         if watch:
-            watch(Step(step, rows, simulator, before[0], before[1], actions, reward))
+            watch(Step(step, rows, simulator, before[0], before[1], before[2], actions, reward))
         returns += discounting.gamma**step * reward
         scores += reward
         if step + 1 == discounting.steps:

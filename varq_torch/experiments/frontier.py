@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import cycle
 from pathlib import Path
@@ -50,6 +50,11 @@ class Frontier:
     figure: str
     rows: list[Row]  # those of the CSV file
     table: str  # Markdown
+    # The mean against the limit, for runs that can keep one.
+    limits_csv: str | None = None
+    limits_figure: str | None = None
+    limits_rows: list[Row] | None = None
+    limits_table: str | None = None
 
 
 class _Point(NamedTuple):
@@ -66,7 +71,7 @@ def frontier(
     alphas = sorted(set(several(checked.alpha)))
     if checked.episodes == 0:
         raise InputError("A frontier needs at least one episode to measure on.")
-    problem, points = _of_runs(runs, alphas, checked) if runs else _of_model(alphas, checked)
+    problem, points, curve = _of_runs(runs, alphas, checked) if runs else (*_of_model(alphas, checked), list)
     if problem.model and NEUTRAL not in {point.policy for point in points}:
         points += _solved(NEUTRAL, Method(problem, SolveSettings(method="mean")), VaR, problem, alphas, checked)
     out, rows, samples = claim(checked.out, "frontier"), list[Row](), []
@@ -84,16 +89,29 @@ def frontier(
     shown = ("var", "cvar", "mean", "percentile_1", "percentile_50", "percentile_99")
     lines = [[f"{row['alpha']:g}", row["policy"], *(short_number(row[name]) for name in shown)] for row in rows]
     table = markdown(["α", "Policy", "VaR", "CVaR", "Mean", "1%", "Median", "99%"], lines)
-    return Frontier(str(out), str(out / "frontier.csv"), str(out / "frontier.png"), rows, table)
+    result = Frontier(str(out), str(out / "frontier.csv"), str(out / "frontier.png"), rows, table)
+    with stage("Trying limits", progress and bool(runs)):
+        limited: list[Row] = curve()
+    return _with_limits(result, limited) if limited else result
+
+
+def _with_limits(result: Frontier, rows: list[Row]) -> Frontier:
+    from varq_torch.experiments.limit_curve import draw_limits, limit_table
+
+    csv, figure = Path(result.out, "limits.csv"), Path(result.out, "limits.png")
+    write_rows(csv, rows)
+    write_file(figure, draw_limits(rows))
+    table = markdown(*limit_table(rows))
+    return replace(result, limits_csv=str(csv), limits_figure=str(figure), limits_rows=rows, limits_table=table)
 
 
 show_keywords(frontier, FrontierSettings)
 
 
 def _of_model(alphas: list[float], settings: FrontierSettings) -> tuple[Problem, list[_Point]]:
-    if settings.env is None or settings.model or settings.algo or settings.acting:
+    if settings.env is None or settings.model or settings.algo or settings.acting or settings.limits:
         raise InputError(
-            "Name one or more runs, or a known model with --env. --model, --algo and --acting are for runs."
+            "Name one or more runs, or a known model with --env. --model, --algo, --acting and --limits are for runs."
         )
     solving = SolveSettings(env=settings.env, **{name: getattr(settings, name) for name in _OF_A_MODEL[1:]})
     problem, points = make_problem(solving), []
@@ -114,9 +132,13 @@ def _solved(
     return [_Point(name, alpha, partial(play, alpha)) for alpha in alphas]
 
 
-def _of_runs(runs: tuple[Any, ...], alphas: list[float], settings: FrontierSettings) -> tuple[Problem, list[_Point]]:
+def _of_runs(
+    runs: tuple[Any, ...], alphas: list[float], settings: FrontierSettings
+) -> tuple[Problem, list[_Point], Callable[[], list[Row]]]:
+    """Also what gives the rows of the mean against the limit."""
     from varq_torch.api.load import load  # a model needs no torch
     from varq_torch.api.run import Run, agent_of
+    from varq_torch.experiments.limit_curve import limit_rows, takes_a_limit
     from varq_torch.training.devices import seeded_torch
     from varq_torch.training.parts import Parts
     from varq_torch.training.runs import read_plan
@@ -139,7 +161,7 @@ def _of_runs(runs: tuple[Any, ...], alphas: list[float], settings: FrontierSetti
         return vars(report), returns
 
     agents, points = [agent_of(run if isinstance(run, Run) else opened(run)) for run in runs], list[_Point]()
-    first = agents[0].problem
+    first, limited = agents[0].problem, {}
     episodes = settings.episodes or max(agent.default_episodes() for agent in agents) or 2000
     for agent in agents:
         recipe, problem = agent.recipe, agent.problem
@@ -159,7 +181,11 @@ def _of_runs(runs: tuple[Any, ...], alphas: list[float], settings: FrontierSetti
         name = str(agent.directory) if name in taken else name
         for alpha in [recipe.alpha] if recipe.for_one_alpha else alphas:
             points.append(_Point(name, alpha, partial(play, agent, alpha)))
-    return first, points
+        if takes_a_limit(agent) and settings.limits != ():
+            limited[name] = agent
+    limits = None if settings.limits is None else several(settings.limits)
+    asked = agents[0].recipe.alpha, episodes, settings.seed, limits
+    return first, points, lambda: [row for name, agent in limited.items() for row in limit_rows(name, agent, *asked)]
 
 
 @matplotlib.rc_context(STYLE)

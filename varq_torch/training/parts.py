@@ -13,7 +13,7 @@ from torch import nn
 
 from varq_torch.algorithms.iqn import IQN
 from varq_torch.algorithms.varq import VaRQ
-from varq_torch.config.keywords import PARTS, Settings, is_own
+from varq_torch.config.keywords import PARTS, Settings, flag, is_own
 from varq_torch.config.recipe import Recipe
 from varq_torch.support.errors import InputError, suggestion, warn
 
@@ -39,7 +39,7 @@ class Parts:
     def loaded(self) -> Self:
         """With files imported, and each part checked for its form. The model's form is checked where it is built."""
         files = {name: part for name, part in self.given().items() if isinstance(part, str) and is_own(part)}
-        parts = replace(self, **{name: _imported(name, part) for name, part in files.items()})
+        parts = replace(self, **{name: imported(flag(name), part) for name, part in files.items()})
         algo, acting, optimizer = parts.algo, parts.acting, parts.optimizer
         if algo is not None and not (isinstance(algo, type) and issubclass(algo, VaRQ | IQN)):
             raise InputError(f"Your own algo must be a subclass of varq_torch.VaRQ or IQN; got {algo!r:.100}.")
@@ -109,10 +109,11 @@ def name_of(part: Any) -> str:
     return name_of(part.func) if isinstance(part, partial) else getattr(part, "__name__", type(part).__name__)
 
 
-def _imported(setting: str, name: str) -> Any:
+def imported(setting: str, name: str) -> Any:
+    """What "FILE.py:Name" names."""
     file, _, attribute = name.rpartition(":")
     if not Path(file).is_file():
-        raise InputError(f"There is no file {file}, which --{setting} {name} names.")
+        raise InputError(f"There is no file {file}, which {setting} {name} names.")
     module = _module(Path(file).resolve(), Path(file).read_bytes())
     if not hasattr(module, attribute):
         raise InputError(f"{file} defines no {attribute}.{suggestion(attribute, vars(module))}")

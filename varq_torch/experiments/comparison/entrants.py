@@ -1,0 +1,124 @@
+"""What is compared, and where: from what the user names to policies and environments."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from varq_torch.api.load import load
+from varq_torch.api.run import Run, agent_of
+from varq_torch.config.keywords import is_own, several
+from varq_torch.config.settings import CompareSettings
+from varq_torch.envs.instance import opened
+from varq_torch.envs.make import maker
+from varq_torch.envs.problem import Problem
+from varq_torch.envs.registry import TASKS
+from varq_torch.evaluation.outsider import Batched, is_outside
+from varq_torch.policies.policy import Policy
+from varq_torch.support.errors import InputError
+from varq_torch.training.parts import Parts, imported, name_of
+from varq_torch.training.runs import read_plan
+
+HAND_RULE, BASE = "rule", "base"
+
+
+@dataclass(frozen=True)
+class Entrant:
+    name: str
+    policy: Any  # a `Policy`, or one that is not ours; None for the hand rule, until the task is known
+    run: Run | None = None
+
+
+class Place(NamedTuple):
+    env: Any
+    arguments: dict[str, Any] | None = None
+
+
+def entrants_of(given: Any, settings: CompareSettings) -> list[Entrant]:
+    """Runs are opened, and give their policies at the level that is asked for."""
+    if isinstance(given, Mapping):
+        named = [(str(name), each) for name, each in given.items()]
+    else:
+        listed = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
+        named = [(_name(each), each) for each in listed]
+    names = [name for name, _ in named]
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"compare needs one or more policies, each with a name of its own; got {names}.")
+    entrants = [_entrant(name, each, settings) for name, each in named]
+    first = next((each for each in entrants if each.run), None)
+    for limit in several(settings.limit or ()):
+        if not (first and first.run):
+            raise InputError("--limit is for a run, and none is among the policies.")
+        entrants.append(Entrant(f"{first.name} within {limit:g}", first.run.policy(settings.alpha, limit=limit)))
+    return entrants
+
+
+def _name(policy: Any) -> str:
+    if isinstance(policy, str | os.PathLike):
+        return str(policy).rpartition(":")[2] if is_own(str(policy)) else Path(policy).name
+    return policy.directory.name if isinstance(policy, Run) else name_of(getattr(policy, "function", policy))
+
+
+def _entrant(name: str, given: Any, settings: CompareSettings) -> Entrant:
+    if isinstance(given, str) and given == HAND_RULE and not Path(given).is_dir():
+        return Entrant(name, None)
+    if isinstance(given, str) and is_own(given):
+        given = imported("the policy", given)
+    elif isinstance(given, str | os.PathLike):
+        problem, recipe = read_plan(Path(given))
+        env: dict[str, Any] = {"env": settings.env, "env_kwargs": settings.env_kwargs} if not problem.playable else {}
+        given = load(given, **Parts.of(settings).used_by(recipe).given(), **env)
+    if isinstance(given, Run):
+        recipe = agent_of(given).recipe
+        fixed = recipe.for_one_alpha or recipe.threshold is not None or recipe.limit is not None
+        alpha = None if fixed or recipe.play.acting == "markov" or settings.alpha == recipe.alpha else settings.alpha
+        return Entrant(name, given.policy(alpha), given)
+    if not (isinstance(given, Policy) or is_outside(given)):
+        raise InputError(
+            f"{name} must be a run or its folder, a policy, a function, or a model with predict; got {given!r:.100}."
+        )
+    return Entrant(name, given)
+
+
+def home_of(problem: Problem | None, settings: CompareSettings) -> Place | None:
+    """The environment that is given, or else the one in which a run's `problem` is measured."""
+    if settings.env is not None:
+        return Place(settings.env, settings.env_kwargs)
+    if problem is None or (problem.record and not problem.test):
+        return None
+    problem = problem.test or problem
+    if problem.copies and problem.copies.available:
+        named = problem.copies.arguments is not None and ":" not in problem.name
+        home = Place(problem.name, problem.copies.arguments) if named else Place(problem.copies.make)
+        return _changed(home, settings.env_kwargs or {})
+    return Place(problem.model) if problem.model else None
+
+
+def places_of(home: Place | None, scenarios: Mapping[Any, Any] | None) -> dict[str, Place]:
+    """A scenario that is a dictionary changes the arguments of the `home` environment."""
+    places = {}
+    for name, given in (scenarios or {BASE: {}}).items():
+        if not isinstance(given, Mapping):
+            places[str(name)] = Place(given)
+        elif home is None:
+            raise InputError("Say where to play: --env, or env= or scenarios= in Python. No run here holds its own.")
+        else:
+            places[str(name)] = _changed(home, given)
+    return places
+
+
+def _changed(home: Place, changes: Mapping[str, Any]) -> Place:
+    return Place(home.env, (home.arguments or {}) | dict(changes) or None)
+
+
+def hand_rule(place: Place) -> Batched:
+    """Made for this place, and unaware of any other scenario's stress."""
+    name = place.env.removeprefix("varq_torch/").removesuffix("-v0") if isinstance(place.env, str) else None
+    if name not in (*TASKS, "trading"):
+        raise InputError(
+            f'"{HAND_RULE}" is the hand rule of a built-in task: {", ".join(TASKS)} or trading. For any other, pass a '
+            "function of your own, or FILE.py:function."
+        )
+    with opened(maker(name, place.arguments or {}, None)) as env:
+        return Batched(env.unwrapped.hand_rule)

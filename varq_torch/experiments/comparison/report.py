@@ -1,0 +1,221 @@
+"""The comparison's table, and report.html."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import varq_torch
+from varq_torch.evaluation.paired import MEASURES
+from varq_torch.experiments.comparison import pictures
+from varq_torch.experiments.comparison.entrants import Place
+from varq_torch.experiments.comparison.playing import Played
+from varq_torch.experiments.display import Row, distinct, short_number
+from varq_torch.experiments.limit_curve import draw_limits, limit_table
+from varq_torch.experiments.page import Table, image, page, panels, table, tagged
+from varq_torch.nn.base import digest_of
+from varq_torch.policies.policy import Policy
+from varq_torch.training.parts import name_of
+
+_LABELS = {"var": "VaR", "cvar": "CVaR", "mean": "Mean"}
+
+
+def figures_table(rows: Sequence[Row], between: str) -> tuple[Table, dict[tuple[int, int], str]]:
+    """With a mark for each cell whose interval leaves out 0. `between` parts a figure from its gain."""
+    lines, marks = [], {}
+    for number, row in enumerate(rows):
+        lines.append([row["scenario"], row["policy"], *(short_number(row[name]) for name in MEASURES)])
+        for column, name in enumerate(MEASURES, 2) if row["policy"] != rows[0]["policy"] else ():
+            lines[-1][column] += f"{between}({_gain(row, name)})"
+            if verdict := _verdict(row, name):
+                marks[number, column] = verdict
+    return (["Scenario", "Policy", *_LABELS.values()], lines), marks
+
+
+def _gain(row: Row, name: str) -> str:
+    gain, low, high = (row[f"{name}_gain{end}"] for end in ("", "_low", "_high"))
+    return f"{_signed(gain)}; " + ("no interval" if low is None else f"{_signed(low)} to {_signed(high)}")
+
+
+def _signed(value: float) -> str:
+    return f"{value:+.0f}" if 100 <= abs(value) < 1e12 else f"{value:+.3g}"
+
+
+def _verdict(row: Row, name: str) -> str | None:
+    low, high = row[f"{name}_gain_low"], row[f"{name}_gain_high"]
+    return None if low is None or low <= 0 <= high else "wins" if low > 0 else "loses"
+
+
+def render_page(
+    rows: Sequence[Row],
+    played: Mapping[str, Sequence[Played]],
+    places: Mapping[str, Place],
+    curve: Sequence[Row],
+    at_home: bool,
+    warnings: Sequence[str],
+    seed: int,
+) -> str:
+    """`at_home` says that the first scenario is the environment of the `curve`'s run."""
+    (scenario, first), alpha = next(iter(played.items())), rows[0]["alpha"]
+    names = [each.entrant.name for each in first]
+    warnings = [*warnings, *(note for each in first for note in _flags(each))]
+    parts = ['<p class="failed">There are warnings, at the end of this page.</p>'] * bool(warnings)
+    parts += _figures(rows, played, alpha)
+    parts.append(tagged("h2", "The returns"))
+    for name, own in played.items():
+        whole, tail = pictures.returns_pictures(name, own, alpha)
+        parts.append(panels(image(whole, f"{name}: the returns"), image(tail, f"{name}: their lower tails")))
+    if curve:
+        rivals = [row for row in rows[: len(first)] if row["policy"] != curve[0]["policy"]] * at_home
+        picture = draw_limits(curve, {row["policy"]: (row[curve[0]["measure"]], row["mean"]) for row in rivals})
+        text = (
+            f"Each point is a policy from the run {curve[0]['policy']}, with no new training, in the environment that "
+            "it was trained in. It has the best mean that was found within its limit."
+        )
+        parts += [tagged("h2", "What safety costs"), tagged("p", text)]
+        parts.append(panels(image(picture, "The mean against the limit"), table(limit_table(curve))))
+    parts += _behaviour(scenario, first, alpha)
+    parts += _making(played, places, warnings, seed)
+    return page(f"{', '.join(names[1:])} against {names[0]}" if names[1:] else names[0], parts)
+
+
+def _figures(rows: Sequence[Row], played: Mapping[str, Sequence[Played]], alpha: float) -> list[str]:
+    share, base = f"{100 * alpha:g}%", rows[0]["policy"]
+    text = (
+        f"A return is what one episode earns in all, and higher is better. VaR is the return that all but {share} of "
+        f"the episodes reach. CVaR is the mean of the worst {share}."
+    )
+    if len(distinct(rows, "policy")) > 1:
+        text += (
+            f" All policies met the same random draws. Under each figure is its gain over {base}, with a 95% interval. "
+            "Green is a gain and red a loss that chance does not explain. Each interval is for its figure alone."
+        )
+    findings = []
+    for row, each in zip(rows, (each for own in played.values() for each in own), strict=True):
+        sentences = [_against(row, base)] if row["policy"] != base else []
+        if len(distinct(rows, "policy")) == 1 and row["var_lower_bound"] is not None:
+            sentences.append(f"has a VaR of at least {short_number(row['var_lower_bound'])}, with 95% confidence")
+        if each.goal.limit is not None and each.goal.alpha == alpha:
+            sentences.append(_of_its_limit(row, each))
+        if sentences:
+            findings.append(tagged("li", f"In {row['scenario']}, {row['policy']} {'. It '.join(sentences)}."))
+    return [tagged("p", text), table(*figures_table(rows, "\n"), "figures"), f"<ul>{''.join(findings)}</ul>"]
+
+
+def _against(row: Row, base: str) -> str:
+    if row["var_gain_low"] is None:
+        return f"cannot be tested against {base}: there are too few independent episodes"
+    said: list[str] = []
+    for verdict, words in (("wins", "does better than"), ("loses", "does worse than")):
+        if names := [_LABELS[name].replace("Mean", "the mean") for name in MEASURES if _verdict(row, name) == verdict]:
+            said.append(f"{words} {base} on {_listed(names)}" if not said else f"worse on {_listed(names)}")
+    return ", and ".join(said) or f"cannot be told from {base}"
+
+
+def _listed(words: list[str]) -> str:
+    return " and ".join(filter(None, (", ".join(words[:-1]), words[-1])))
+
+
+def _of_its_limit(row: Row, played: Played) -> str:
+    goal, name = played.goal, played.goal.goal().risk
+    limit, bound = f"its limit of {goal.limit:g} on {goal.label}", row[f"{name}_lower_bound"]
+    if bound is not None and bound >= goal.floor:
+        return f"keeps {limit}, with 95% confidence"
+    return f"seems to keep {limit}, but not with 95% confidence" if row[name] >= goal.floor else f"breaks {limit}"
+
+
+def _behaviour(scenario: str, played: Sequence[Played], alpha: float) -> list[str]:
+    ours, parts = [each for each in played if pictures.is_ours(each)], []
+    for each in ours:
+        text = (
+            f"Each dot is a step that was played in {scenario}, placed by the two things that change the action most, "
+            "and coloured by the action."
+        )
+        if each.player.first_target is not None:
+            text += (
+                " The policy also keeps track of how much it still needs to earn. It is ahead when that is almost "
+                "certain, and behind when it is less likely than not."
+            )
+        parts += [tagged("h2", f"What {each.entrant.name} does"), tagged("p", text)]
+        parts.append(
+            panels(*(image(png, f"The actions of {each.entrant.name}") for png in pictures.behaviour_pictures(each)))
+        )
+    main = next((each for each in ours if each is not played[0]), (ours or played)[0])
+    if all(each.steps for each in played):
+        episodes = pictures.chosen_episodes(main, alpha)
+        text = (
+            f"Both are from {scenario}. For {main.entrant.name}, one has the median return, and one lies in the middle "
+            f"of the worst {100 * alpha:g}%."
+        )
+        parts += [tagged("h2", "Two episodes, step by step"), tagged("p", text)]
+        parts.append(
+            panels(*(image(pictures.episode_picture(title, at, played, main), title) for title, at in episodes.items()))
+        )
+    return parts
+
+
+def _making(
+    played: Mapping[str, Sequence[Played]], places: Mapping[str, Place], warnings: Sequence[str], seed: int
+) -> list[str]:
+    scenarios = []
+    for name, own in played.items():
+        figures, arguments = own[0].figures, places[name].arguments
+        env = figures["env"] + (f" ({_settings(arguments)})" if arguments else "")
+        episodes = " or ".join(f"{count:,}" for count in sorted({len(each.returns) for each in own}))
+        scenarios.append([name, env, f"{figures['gamma']:g}", str(figures["horizon"] or "none"), episodes])
+    first = next(iter(played.values()))
+    parts = [tagged("h2", "How it was made")]
+    text = (
+        f"By varq_torch {varq_torch.__version__}, with the seed {seed}. None of these episodes had a part in training "
+        "or calibrating a policy."
+    )
+    parts += [tagged("p", text), table((["Scenario", "Environment", "Discount", "Horizon", "Episodes"], scenarios))]
+    parts.append(table((["Policy", "What it is"], [[each.entrant.name, _described(each)] for each in first])))
+    for each in first:
+        if run := each.entrant.run:
+            heading = tagged("summary", f"Every setting of {each.entrant.name}")
+            parts.append(f"<details>{heading}{tagged('p', _settings(run.settings))}</details>")
+    parts += [tagged("h2", "Warnings"), f"<ul>{''.join(tagged('li', note) for note in warnings or ['None.'])}</ul>"]
+    return parts
+
+
+def _settings(settings: Mapping[str, Any]) -> str:
+    """An object goes by its name, since it may show a path or an address."""
+    plain = (bool, int, float, str, tuple, list, dict)
+    return ", ".join(
+        f"{name} = {value if isinstance(value, plain) else name_of(value)}" for name, value in settings.items()
+    )
+
+
+def _described(played: Played) -> str:
+    policy, goal, run = played.entrant.policy, played.goal, played.entrant.run
+    if not isinstance(policy, Policy):
+        return (
+            f"{'A model' if hasattr(policy, 'predict') else 'A rule'}, {name_of(getattr(policy, 'function', policy))}."
+        )
+    aim = f"the best {goal.label} at α = {goal.alpha:g}"
+    if goal.limit is not None:
+        aim = f"the best mean with a {goal.label} at α = {goal.alpha:g} of at least {goal.limit:g}"
+    elif (threshold := policy._goal.threshold) is not None:
+        aim = f"the best chance of earning {threshold:g}"
+    text = f"A policy for {aim}."
+    if origin := policy._goal.notes.get("run"):
+        weights = digest_of(policy._player.values.chooser.q)  # type: ignore[attr-defined]
+        text += f" It is from the run {origin['name']}, with the seed {origin['seed']} and the weights {weights}."
+    if run and run.report.training_steps:
+        text += f" That was trained on {run.report.training_steps:,} steps of {run.report.env}."
+    return text
+
+
+def _flags(played: Played) -> list[str]:
+    """What a run warned of when it was trained, and a limit that was not met."""
+    said = {
+        "overestimates": "its values predict more than it earns. The figures here are measured, not predicted",
+        "learned_nothing": "it did no better than its first, mostly random episodes",
+        "overfits": "it did far better on the data that it was trained on than in its test environment",
+        "repeats_training": "its own figures were measured on data that training saw",
+        "kept_start": "further training made it worse, so it kept the weights that it began with",
+    }
+    name, run, policy = played.entrant.name, played.entrant.run, played.entrant.policy
+    notes = [f"{name}: {words}." for flag, words in said.items() if run and getattr(run.report, flag)]
+    if isinstance(policy, Policy) and (policy._goal.notes.get("measured") or {}).get("limit_met") is False:
+        notes.append(f"{name}: its limit cannot be met, so it is the policy with the best {played.goal.label}.")
+    return notes
