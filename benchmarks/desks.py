@@ -15,6 +15,7 @@ from benchmarks import untuned
 from benchmarks.common import logged, print_header, print_row
 from benchmarks.continuous import ten_assets
 from benchmarks.evolution import Evolution
+from benchmarks.outside import TASKS as OUTSIDE
 from varq_torch.envs.arrays import State
 from varq_torch.envs.desks import Insurer
 from varq_torch.envs.registry import TASKS
@@ -29,10 +30,10 @@ class Relabelled(Insurer):
 
 
 class Orders(Stock):
-    """`stock`, with an order of any amount up to twenty times the demand."""
+    """`stock`, with an order of any amount up to twenty times the demand, which takes five periods to come."""
 
     def __init__(self) -> None:
-        super().__init__()
+        super().__init__(lead=5)
         self.actions = gymnasium.spaces.Box(0, 100, (1,))
 
     def move(self, state: State, action: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -55,25 +56,25 @@ CASES: dict[str, dict[str, Any]] = {
     "hedge-cvar": {"env": "hedge", "risk": "cvar", "episodes": 40_000},
     "stock-cvar": {"env": "stock", "risk": "cvar", "episodes": 40_000},
     "orders": {"env": Orders, "alpha": 0.25},
-    "mountaincar": {"env": "MountainCar-v0", "alpha": 0.25, "steps": 120_000, "episodes": 300},
+    "lake": {"env": OUTSIDE["lake-table"].make, "alpha": 0.25, "episodes": 3000},
 }
 OPTIMA = tuple(CASES)[:10]
 
 _AMOUNTS, _CHOICES = ("hedge", "execution", "fuel"), ("battery", "seats")
 # What switches each one off, and the cases in which it has a part.
 HEURISTICS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
-    "Action warping and its restart": ({"action_warping": "off"}, ("orders", *_AMOUNTS)),
+    "Action warping and its restart": ({"action_warping": "off"}, ("orders",)),  # the others are never warped
     "The longer n-step once warped": ({"warped_lookahead": 1}, ("orders",)),
-    "n-step returns": ({"lookahead": 1}, ("mountaincar",)),
+    "n-step returns": ({"lookahead": 1}, ("lake",)),
     "The countdown": ({"countdown": 0}, ("orders", *_AMOUNTS)),
     "The return scale": ({"return_scale": 1}, _AMOUNTS),
     "The tail's weight": ({"tail_weight": 0}, _AMOUNTS),
-    "The count bonus": ({"curiosity": 0}, ("mountaincar", *_AMOUNTS, *_CHOICES)),
-    "κ's annealing": ({"early_kappa": 0}, ("mountaincar", *_AMOUNTS, *_CHOICES)),
-    "Sine features": ({"octaves": 0}, ("mountaincar", *_AMOUNTS, *_CHOICES)),
+    "The count bonus": ({"curiosity": 0}, ("lake", *_AMOUNTS, *_CHOICES)),
+    "κ's annealing": ({"early_kappa": 0}, ("lake", *_AMOUNTS, *_CHOICES)),
+    "Sine features": ({"octaves": 0}, (*_AMOUNTS, *_CHOICES)),
     "The low-α presets": ({"preset": None}, (*_AMOUNTS, *_CHOICES)),
 }
-_COLUMNS = ("hedge", "execution", "battery", "orders", "mountaincar", "seats", "fuel")
+_COLUMNS = ("hedge", "execution", "battery", "orders", "lake", "seats", "fuel")
 
 TIMED = ("hedge-cvar", "stock-cvar", "wealth")
 EFFORTS, SECONDS = (0.125, 0.25, 0.5, 1.0), (5.0, 10.0, 40.0)

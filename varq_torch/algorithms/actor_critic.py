@@ -36,12 +36,14 @@ class ActorCritic(VaRQ):
         tail_weight: how much each proposal also minds the shortfall below its band, to which a quantile is blind.
         surplus_weight: if it is given, each proposal climbs the mean below its band, as CVaR asks, and with this weight
             the mean above it.
+        tail_fade: if it is given, `tail_weight` falls above this level, to nothing for the boldest band.
         actor_limit: beyond it an actor's output is pulled back, or the tanh would leave it no gradient to return by.
         actor_pull: how hard. A strong pull would drown the critic's gradient.
         actor_share: the actor learns from one observation in so many.
     """
 
     acting_rules: ClassVar[tuple[str, ...]] = ("level", "mean", "weighted")
+    _tail_fade: float | None = None
     q: ProposingQ
     target_q: ProposingQ
     aims: Tensor  # [proposals, J]: the weights on the cells that each proposal climbs
@@ -55,6 +57,7 @@ class ActorCritic(VaRQ):
         target_q: ProposingQ | None = None,
         tail_weight: float = 0.0,
         surplus_weight: float | None = None,
+        tail_fade: float | None = None,
         actor_limit: float = 2.0,
         actor_pull: float = 0.002,
         actor_share: int = 4,
@@ -62,7 +65,7 @@ class ActorCritic(VaRQ):
     ) -> None:
         if not isinstance(q, ProposingQ):
             raise InputError(f"ActorCritic needs a varq_torch.nn.ProposingQ; got {type(q).__name__}.")
-        self._tail_weight, self._surplus_weight = tail_weight, surplus_weight
+        self._tail_weight, self._surplus_weight, self._tail_fade = tail_weight, surplus_weight, tail_fade
         target_q = copy.deepcopy(q).requires_grad_(False) if target_q is None else target_q
         super().__init__(q, gamma, target_q=target_q, **options)
         self.actor_limit, self.actor_pull, self.actor_share = actor_limit, actor_pull, actor_share
@@ -97,7 +100,7 @@ class ActorCritic(VaRQ):
         return ProposingChooser(self.q, self.grid, task, rule, first_costs)
 
     def _tables(self) -> dict[str, np.ndarray]:
-        aims = bands(self.q.bands, self.grid, self._tail_weight, self._surplus_weight)
+        aims = bands(self.q.bands, self.grid, self._tail_weight, self._surplus_weight, self._tail_fade)
         aims = np.tile(aims, (self.q.choices, 1))
         return super()._tables() | {"aims": aims, "shares": shares(self.q.bands, self.grid)}
 

@@ -135,7 +135,8 @@ def parse(command: str, arguments: list[str]) -> dict[str, Any]:
 
 # Whatever no group names comes last.
 _GROUPS = {
-    "Everyday": "run runs policies scenarios env data alpha risk limit method effort steps preset model variants seeds seed out resume json",
+    "Everyday": "run runs policies scenarios env data alpha risk limit method effort steps preset model "
+    "variants seeds seed out resume json",
     "The goal": "mean_weight threshold limits gamma horizon",
     "The learner": "algo lr final_lr schedule optimizer batch hidden quantiles target_rate source warm_start fresh_lr",
     "Learning online": "envs buffer update_every exploration curiosity lookahead return_scale",

@@ -86,6 +86,7 @@ class AlgorithmConstants:
     actor_limit: float = 2.0  # an actor's output is pulled back beyond this, where tanh has almost no gradient
     actor_pull: float = 0.002  # the weight of that pull
     actor_share: int = 4  # the actor learns from one observation in so many
+    tail_fade: Share = 0.35  # above this level `tail_weight` falls, to 0 at the boldest band; from 0.75 up it does not
     rarest_weight: float = 80.0  # no level weighs more than one at so many widths of the lowest cell
     steadying: float = 0.02  # in typical returns: the CVaR loss weighs no shortfall as if it were smaller than this
 

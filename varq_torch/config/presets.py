@@ -101,7 +101,7 @@ PRESETS: dict[str, Preset] = {
         "ways": ("level", "mean", "weighted"),
         "warped_lookahead": 1,
         "return_scale": 3.0,  # random play's returns are far wider than those that must be told apart
-        "tail_weight": 0.4,  # or an episode that has fallen behind would stake everything on the least chance
+        "tail_weight": 0.85,  # or an episode that has fallen behind would stake everything on the least chance
     },
     "paper": _SWEPT_TABLE
     | {

@@ -33,7 +33,8 @@ _LEAST_IN_TAIL = 400  # of all the episodes, so that each test has about fifty
 _HALVINGS, _PRICES = 6, (0.1, 3000.0)  # in spreads of the return for a chance; a shortfall's has no unit
 _LEADS = (0.0, 0.08)  # of the target over a limit on VaR, in spreads. Learned values overrate what is still to come
 _SAFER = (1, 2.5, 12)  # the prices that are tested, over the one that was found
-_MARGIN = 2.6  # that the search leaves, in a test's standard errors, so that most tests pass
+# In a test's standard errors. The first lets most tests pass, and the second lets fresh episodes confirm most that do.
+_SEARCH_MARGIN, _TEST_MARGIN = 3.6, 2.3
 
 
 def budget_for_a_limit(play: Acting, problem: Problem, alpha: float) -> Acting:
@@ -61,13 +62,13 @@ def calibrate_to_a_limit(
     trials.leader, richest, passed = safest, Aim("mean", safest.target), None
     try:
         trials.pace()
-        count, tested = (max(1, trials.episodes_left // parts) for parts in (28, 8))
-        aims = [richest] * _keeps(risk, trials.returns(richest, count, _SEARCH), math.inf)
+        count = max(1, trials.episodes_left // 28)  # a test has about 3.5 times as many
+        aims = [richest] * _keeps(risk, trials.returns(richest, count, _SEARCH), 0.0)
         if shortfall:
             firsts, unit = [Aim("shortfall", safest.target)], 1.0
         else:
             firsts, unit = [Aim("weighted", risk.floor + lead * spread) for lead in _LEADS[: 2 - exact]], spread
-        found = [_cheapest(trials, risk, first, unit, count, tested) for first in firsts]
+        found = [_cheapest(trials, risk, first, unit, count) for first in firsts]
         aim, price, _ = max(found, key=lambda each: each[2])
         aims += [aim._replace(price=price * factor) for factor in _SAFER]
         known_loss = problem.copies.known_loss if problem.copies else 0.0
@@ -78,7 +79,7 @@ def calibrate_to_a_limit(
                 if shortfall
                 else var_lower_bound(returns, risk.alpha)
             )
-            if bound is not None and bound >= risk.floor:
+            if bound is not None and bound >= risk.floor and (aim is safest or _keeps(risk, returns, _TEST_MARGIN)):
                 passed = aim
                 break
     except OutOfSteps:
@@ -128,14 +129,14 @@ def warn_if_unmet(report: Report) -> None:
         )
 
 
-def _cheapest(trials: Trials, risk: Risk, aim: Aim, unit: float, count: int, tested: int) -> tuple[Aim, float, float]:
+def _cheapest(trials: Trials, risk: Risk, aim: Aim, unit: float, count: int) -> tuple[Aim, float, float]:
     """The aim and the least price that seem to keep the limit, and the mean that they earn, or else −∞."""
     low, high = (unit * each for each in _PRICES)
     best = None
     for _ in range(_HALVINGS):
         price = math.sqrt(low * high)
         returns = trials.returns(aim._replace(price=price), count, _SEARCH)
-        if _keeps(risk, returns, tested):
+        if _keeps(risk, returns, _SEARCH_MARGIN / math.sqrt(3.5)):
             high, best = price, (aim, price, float(returns.mean()))
         else:
             low = price
@@ -144,10 +145,9 @@ def _cheapest(trials: Trials, risk: Risk, aim: Aim, unit: float, count: int, tes
     return best or (aim, high / _SAFER[-1], -math.inf)
 
 
-def _keeps(risk: Risk, returns: np.ndarray, tested: float) -> bool:
-    """With the margin that a test on so many episodes needs."""
+def _keeps(risk: Risk, returns: np.ndarray, margin: float) -> bool:
+    """With so many standard errors to spare."""
     if isinstance(risk, CVaR):
-        return CVaR(risk.alpha).score(returns, _MARGIN * math.sqrt(len(returns) / tested)) >= risk.floor
-    return float(np.mean(returns < risk.floor)) <= risk.alpha - _MARGIN * math.sqrt(
-        risk.alpha * (1 - risk.alpha) / tested
-    )
+        return risk.score(returns, margin) >= risk.floor
+    error = math.sqrt(risk.alpha * (1 - risk.alpha) / len(returns))
+    return float(np.mean(returns < risk.floor)) <= risk.alpha - margin * error

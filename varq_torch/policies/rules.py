@@ -254,7 +254,7 @@ class Weighted(Smooth):
     """The best mean plus `price` times the chance of reaching the target. The price is in the rewards' units.
 
     With continuous actions a maximum would pick the critic's noise. The amount is `Level`'s instead, and moves towards
-    the mean's as the target becomes so safe, or so far, that a little more chance is not worth its price.
+    the mean's as the target becomes so safe that a little more safety is not worth its price.
     """
 
     def __init__(self, price: float = math.inf) -> None:
@@ -276,7 +276,7 @@ class Weighted(Smooth):
 
     def _share(self, score: Tensor, deviation: Tensor, spread: Tensor) -> Tensor:
         """That of the target in the amount, were the return normal and the target at this normal `score`."""
-        density = (-score.clamp(-10, 10).square() / 2).exp() / (exact(math.sqrt(2 * math.pi)) * deviation)
+        density = (-score.clamp(-10, 0).square() / 2).exp() / (exact(math.sqrt(2 * math.pi)) * deviation)
         return density / (density + exact(1 / self.price) + exact(self.mean_weight / 2) / spread)
 
 
