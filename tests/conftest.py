@@ -35,6 +35,8 @@ def isolated(tmp_path, monkeypatch):
 @pytest.fixture(autouse=True)
 def skip_pictures(request, monkeypatch):
     """Pictures and the curves' episodes take longer than most tests' training, so only tests of them have them all."""
+    if "page" not in request.node.name:
+        monkeypatch.setattr("varq_torch.experiments.comparison.pictures.png", lambda figure: b"")
     if "tensorboard" not in request.node.name:
         monkeypatch.setattr("varq_torch.training.board.Board._picture", lambda *arguments: None)
         monkeypatch.setattr("varq_torch.training.board.figures", Mock())

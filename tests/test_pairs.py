@@ -17,14 +17,14 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
 from gymnasium.vector import SyncVectorEnv
 from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 
-from varq_torch import InputError, evaluate, load, train
+from varq_torch import InputError, compare, evaluate, load, train
 
 # The cheapest value comes first, and fills the places that no pair needs.
 FACTORS = {
     "action": ("discrete", "multi", "box", "mixed"),
     "observation": ("discrete", "box", "dict", "image"),
     "origin": ("plain", "vector", "model", "log"),
-    "measure": ("var", "cvar", "threshold"),
+    "measure": ("var", "cvar", "threshold", "limit"),
     "algorithm": ("varq", "iqn"),
     "horizon": ("given", "found"),
     "episodes": ("short", "long"),
@@ -32,6 +32,7 @@ FACTORS = {
     "warm_start": (False, True),
     "resume": (False, True),
     "export": (False, True),
+    "compared": (False, True),
 }
 
 
@@ -51,6 +52,8 @@ REFUSED = (
     | refusals("amounts are not learned from a log", origin=["log"], action=["box"])
     | refusals("actions is a dictionary", origin=["log"], action=["mixed"])
     | refusals("A threshold needs VaR-Q's values", algorithm=["iqn"], measure=["threshold"])
+    | refusals("A limit needs VaR-Q's values", algorithm=["iqn"], measure=["limit"])
+    | refusals("a log cannot play any", origin=["log"], measure=["limit"])
 )
 PAIRS = {
     frozenset({(first, one), (second, other)})
@@ -189,7 +192,9 @@ def places_for(row):
 def settings_for(row):
     """Only budgets are set. How it learns is left to the defaults."""
     settings = {"algo": row["algorithm"], "steps": STEPS if row["origin"] in ("plain", "vector") else UPDATES}
-    settings |= {"var": {}, "cvar": {"risk": "cvar"}, "threshold": {"threshold": 1.0}}[row["measure"]]
+    settings |= {"var": {}, "cvar": {"risk": "cvar"}, "threshold": {"threshold": 1.0}, "limit": {"limit": -0.5}}[
+        row["measure"]
+    ]
     if row["horizon"] == "given":
         settings["horizon"] = LENGTHS[row["episodes"]]
     if row["origin"] == "model":
@@ -262,6 +267,18 @@ def check_export(steps):
         np.testing.assert_allclose(played.reshape(EPISODES, -1), [numbers_of(each) for each in actions], atol=1e-3)
 
 
+def check_comparison(row, run, returns):
+    bonus, space = 2.0 if row["test_env"] else 0.0, ACTIONS[row["action"]]
+    nothing = next(iterate(batch_space(space, 1), create_empty_array(space, 1)))
+    make = partial(Orders, row, bonus)
+    place = (lambda: SyncVectorEnv([make] * 5)) if row["origin"] == "vector" else make
+    policies = {"nothing": lambda seen: nothing, "ours": run}
+    idle, ours = compare(policies, env=place, episodes=EPISODES, curve=False).rows
+    error = 4 * returns.std() * (2 / EPISODES) ** 0.5
+    assert ours["mean"] == pytest.approx(returns.mean(), abs=error)
+    assert ours["mean_gain_low"] <= ours["mean"] - idle["mean"] + 1e-9 <= ours["mean_gain_high"] + 2e-9
+
+
 def name_of(values):
     return "-".join(name if value is True else value for name, value in dict(values).items() if value)
 
@@ -275,6 +292,7 @@ def test_every_pair_is_in_a_row_that_trains_or_is_itself_refused():
 @pytest.mark.parametrize("row", ROWS, ids=name_of)
 def test_a_saved_run_opens_and_reports_what_a_plain_loop_earns(row, monkeypatch):
     monkeypatch.setattr("varq_torch.envs.copies._LEAST_RESETS", EPISODES // 5)  # so all five rows of a vector play
+    monkeypatch.setattr("varq_torch.evaluation.limits._LEAST_IN_TAIL", 30)
     if row["export"]:
         pytest.importorskip("torch", minversion="2.13")
     places = places_for(row)
@@ -287,6 +305,8 @@ def test_a_saved_run_opens_and_reports_what_a_plain_loop_earns(row, monkeypatch)
     assert report.mean == pytest.approx(returns.mean(), abs=4 * returns.std() * (2 / EPISODES) ** 0.5)
     if row["export"]:
         check_export(steps)
+    if row["compared"]:
+        check_comparison(row, run, returns)
 
 
 @pytest.mark.parametrize("pair", REFUSED, ids=lambda pair: "-".join(f"{name}={value}" for name, value in sorted(pair)))

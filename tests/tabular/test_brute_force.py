@@ -190,3 +190,33 @@ def test_a_threshold_gets_the_best_chance(seed):
     assert solution.report.predicted_chance == pytest.approx(float(best))
     for policy in (solution.policy(), tiny.solve(quantiles=1000).policy(threshold=float(threshold))):
         assert sum(chance for value, chance in tiny.distribution_of(policy) if value >= threshold) == best
+
+
+@pytest.mark.filterwarnings("ignore:The limit of")
+@pytest.mark.parametrize("risk", ["var", "cvar"])
+def test_a_limit_is_kept_with_the_mean_of_the_best_priced_policy(risk, monkeypatch):
+    """A price finds the corners of the hull of (risk, mean). A policy between two corners may earn more."""
+    monkeypatch.setattr("varq_torch.envs.problem.ModelProblem.calibration_episodes", lambda self: 60_000)
+    monkeypatch.setattr("varq_torch.tabular.shortfall._START_KNOTS", 500)
+    alpha, gaps = Fraction(1, 4), []
+    for seed in range(400):
+        tiny = Tiny(seed)
+        if tiny.horizon == 3 and len(tiny.start) > 1:  # it has too many policies to list them in good time
+            continue
+
+        def point(each):
+            measure = float(var(each, alpha)) if risk == "var" else weighted_cvar(each, alpha, 0)
+            return measure, float(sum(value * chance for value, chance in each))
+
+        points = list(map(point, tiny.all_distributions()))
+        (safest, least), (boldest, most) = max(points), max(points, key=lambda each: each[::-1])
+        if most - least < 1e-6:
+            continue
+        limit = (safest + boldest) / 2
+        measure, mean = point(
+            tiny.distribution_of(tiny.solve(risk=risk, alpha=0.25, quantiles=1000).policy(limit=limit))
+        )
+        best = max(own for each, own in points if each >= limit)
+        assert measure >= limit and mean <= best + 1e-9, seed
+        gaps.append(best - mean)
+    assert len(gaps) >= 20 and np.mean(np.array(gaps) < 1e-9) > 0.85

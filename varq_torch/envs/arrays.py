@@ -29,6 +29,7 @@ class ArrayEnv(VectorEnv, ABC):
         actions: The Gymnasium space of one episode's action.
         observations: That of its observation. Leave it out if `observe` gives numbers.
         names: Of the observation's numbers, for the pictures of `compare`. They are optional.
+        choices: Likewise, the names of a Discrete action's values, or those of its one Discrete part.
 
     Examples:
         >>> class Bet(ArrayEnv):
@@ -52,6 +53,7 @@ class ArrayEnv(VectorEnv, ABC):
     actions: gymnasium.Space
     observations: gymnasium.Space | None = None
     names: Sequence[str] | None = None
+    choices: Sequence[str] | None = None
     num_envs = 1
     metadata: ClassVar[dict[str, Any]] = {"autoreset_mode": AutoresetMode.DISABLED}  # type: ignore[misc]
     _state: State | None = None
@@ -124,8 +126,6 @@ class ArrayEnv(VectorEnv, ABC):
     def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Any, dict]:
         """Begin all episodes, or those in `options["reset_mask"]`."""
         super().reset(seed=seed)
-        for name in _SPACES:  # made now, so that they never look like something that an episode has left behind
-            getattr(self, name)
         rows = (options or {}).get("reset_mask")
         if rows is None or self._state is None or np.all(rows):
             self._state, self._over = self._begun(self.num_envs, self.np_random), np.zeros(self.num_envs, bool)

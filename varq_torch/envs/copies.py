@@ -68,6 +68,7 @@ class Kind(NamedTuple):
     on_arrays: bool = False  # whether it is a vector environment that steps all rows at once
     built_in: bool = False  # then its rows are known to be alike and independent, and to carry nothing
     names: Sequence[str] | None = None  # of the observation's numbers, if it gives them
+    choices: Sequence[str] | None = None  # likewise of a Discrete action's values
 
 
 class Copies:
@@ -118,7 +119,12 @@ class Copies:
             rows = min(max(2, core_count()), _SIDE_BY_SIDE)
         elif resizable(self.make):
             rows = _WIDEST if on_arrays else _FEWEST
-        return Kind(rows, on_arrays, type(env) in TASKS.values(), env.names if isinstance(env, ArrayEnv) else None)
+        return Kind(
+            rows,
+            on_arrays,
+            type(env) in TASKS.values(),
+            *((env.names, env.choices) if isinstance(env, ArrayEnv) else ()),
+        )
 
     @property
     def digest(self) -> str:

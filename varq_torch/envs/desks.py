@@ -16,6 +16,7 @@ class Battery(Task):
     """Observes (price, charge, step). It sells, waits or buys; or, if `continuous`, trades any amount up to that."""
 
     horizon, names = 48, ("price", "charge", "half-hour")
+    choices = ("sell", "wait", "buy")
 
     def __init__(self, continuous: bool = False, sigma: float = 0.15, jump: float = 0.02) -> None:
         check_positive("sigma", sigma)
@@ -91,6 +92,7 @@ class Insurer(Task):
     """
 
     horizon, names = 10, ("surplus", "year")
+    choices = ("none", "catastrophe", "half", "stop loss")
     LOADINGS = (0, 1.6, 1.17, 1.9)  # each treaty's price, over what it is expected to pay
 
     def __init__(self, catastrophe: float = 0.15) -> None:
@@ -115,8 +117,8 @@ class Insurer(Task):
         return [state["surplus"], state["step"]]
 
     def rule(self, seen: np.ndarray) -> dict[str, np.ndarray]:
-        """Always buy the stop loss, and hold a tenth in equities."""
-        return {"equity": np.full((len(seen), 1), 0.1), "treaty": np.full(len(seen), 3)}
+        """Always buy cover for a catastrophe, and hold a fifth in equities."""
+        return {"equity": np.full((len(seen), 1), 0.2), "treaty": np.full(len(seen), 1)}
 
     def ended(self, state: State) -> np.ndarray:
         return state["surplus"] <= 0

@@ -290,6 +290,8 @@ class Instance:
 
     def __init__(self, env: Any, salt: int = 0, thorough: bool = False) -> None:
         self.env, self._salt, self.is_vector = env, salt, isinstance(env, VectorEnv)
+        for name in ("action_space", "observation_space"):  # they may be made on first use, and must be found
+            getattr(env, name, None)
         self._member, inner = Member(env, thorough), env.unwrapped
         rows = inner.envs if isinstance(inner, SyncVectorEnv) else []
         self._rows = [Member(each, thorough, row) for row, each in enumerate(rows)]

@@ -26,12 +26,13 @@ from varq_torch.support.returns import value_at_risk
 from varq_torch.support.seeds import Stream
 from varq_torch.tabular.baselines import solve_mean
 from varq_torch.tabular.priced import solve_priced
-from varq_torch.tabular.shortfall import default_knots, slopes, solve_shortfall
+from varq_torch.tabular.shortfall import default_knots, solve_shortfall
 
 _SEARCH, _TEST = 30, 31  # stages
 _LEAST_IN_TAIL = 400  # of all the episodes, so that each test has about fifty
 _HALVINGS, _PRICES = 6, (0.1, 3000.0)  # in spreads of the return for a chance; a shortfall's has no unit
-_LEADS = (0.0, 0.08)  # of the target over a limit on VaR, in spreads. Learned values overrate what is still to come
+_LEAD = 0.08  # of one target over a limit on VaR, in spreads, since learned values overrate what is still to come
+_PARTS, _TEST_PARTS = 36, 4  # of the budget: each try of the search gets one, and a test about so many
 _SAFER = (1, 2.5, 12)  # the prices that are tested, over the one that was found
 # In a test's standard errors. The first lets most tests pass, and the second lets fresh episodes confirm most that do.
 _SEARCH_MARGIN, _TEST_MARGIN = 3.6, 2.3
@@ -62,13 +63,13 @@ def calibrate_to_a_limit(
     trials.leader, richest, passed = safest, Aim("mean", safest.target), None
     try:
         trials.pace()
-        count = max(1, trials.episodes_left // 28)  # a test has about 3.5 times as many
-        aims = [richest] * _keeps(risk, trials.returns(richest, count, _SEARCH), 0.0)
-        if shortfall:
-            firsts, unit = [Aim("shortfall", safest.target)], 1.0
-        else:
-            firsts, unit = [Aim("weighted", risk.floor + lead * spread) for lead in _LEADS[: 2 - exact]], spread
-        found = [_cheapest(trials, risk, first, unit, count) for first in firsts]
+        returns = trials.returns(richest, count := max(1, trials.episodes_left // _PARTS), _SEARCH)
+        aims, unit = [richest] * _keeps(risk, returns, 0.0), 1.0 if shortfall else max(spread, float(returns.std()))
+        # A price on the limit itself may jump from too bold to too safe. One on a lower target can stop in between.
+        first, lower = Aim("shortfall" if shortfall else "weighted", risk.floor), value_at_risk(returns, risk.alpha / 4)
+        found = [_cheapest(trials, risk, first.at(safest.target) if shortfall else first, unit, count, shortfall)]
+        for target in [lower] if shortfall or exact else [lower, risk.floor + _LEAD * spread]:
+            found.append(_cheapest(trials, risk, first.at(target), unit, count))
         aim, price, _ = max(found, key=lambda each: each[2])
         aims += [aim._replace(price=price * factor) for factor in _SAFER]
         known_loss = problem.copies.known_loss if problem.copies else 0.0
@@ -97,25 +98,26 @@ def solved_within(problem: Problem, risk: Risk, safest: Player, promised: float,
         return safest, False
 
     @cache
-    def solved(way: str, price: float) -> Player:
+    def against_shortfall(price: float) -> SolvedValues:
+        """They serve every target."""
+        return SolvedValues(solve_shortfall(*model, 1 / (1 + price), default_knots(*model, effort=1 / 32))[1])
+
+    @cache
+    def solved(way: str, target: float, price: float) -> Player:
         if way == "mean":
             return Player(SolvedValues(solve_mean(*model).layers), model[1].gamma)
         if way == "weighted":
-            return Player(SolvedValues(solve_priced(*model, risk.floor, price)), model[1].gamma, risk.floor)
+            return Player(SolvedValues(solve_priced(*model, target, price)), model[1].gamma, target)
         if way == "shortfall":
-            floor, steepness = slopes(alpha, 1 / (1 + price * alpha))
-            (above, _), layers = solve_shortfall(*model, floor, default_knots(*model, effort=1 / 32))
-            return Player(SolvedValues(layers), model[1].gamma, above.aim(steepness)[0])
+            return Player(against_shortfall(price), model[1].gamma, target)
         return safest
 
     episodes = max(problem.calibration_episodes(), math.ceil(_LEAST_IN_TAIL / alpha))
-    returns = rollout(problem, solved("mean", None), 2000, Stream.CALIBRATION.rng(seed, _SEARCH)).returns
+    returns = rollout(problem, solved("mean", 0.0, None), 2000, Stream.CALIBRATION.rng(seed, _SEARCH)).returns
     spread = float(returns.std() + abs(returns.mean() - promised)) or 1.0
-    play, first = Acting("auto", (), "carry", episodes, None, 0), Aim("safest", promised)
-    aim = calibrate_to_a_limit(
-        problem, lambda aim: solved(aim.way, aim.price), risk, first, spread, play, seed, True
-    ).aim
-    return solved(aim.way, aim.price), True
+    play, first = Acting("auto", (), "carry", episodes, None, 0), Aim("safest", safest.first_target or 0.0)
+    aim = calibrate_to_a_limit(problem, lambda aim: solved(*aim), risk, first, spread, play, seed, True).aim
+    return solved(*aim), True
 
 
 def warn_if_unmet(report: Report) -> None:
@@ -129,18 +131,23 @@ def warn_if_unmet(report: Report) -> None:
         )
 
 
-def _cheapest(trials: Trials, risk: Risk, aim: Aim, unit: float, count: int) -> tuple[Aim, float, float]:
-    """The aim and the least price that seem to keep the limit, and the mean that they earn, or else −∞."""
+def _cheapest(
+    trials: Trials, risk: Risk, aim: Aim, unit: float, count: int, follows: bool = False
+) -> tuple[Aim, float, float]:
+    """The aim and the least price that seem to keep the limit, and the mean that they earn, or else −∞.
+
+    If the target `follows`, it moves to each try's VaR, which is the best one for that policy's CVaR.
+    """
     low, high = (unit * each for each in _PRICES)
     best = None
     for _ in range(_HALVINGS):
         price = math.sqrt(low * high)
         returns = trials.returns(aim._replace(price=price), count, _SEARCH)
-        if _keeps(risk, returns, _SEARCH_MARGIN / math.sqrt(3.5)):
+        if _keeps(risk, returns, _SEARCH_MARGIN / math.sqrt(_TEST_PARTS)):
             high, best = price, (aim, price, float(returns.mean()))
         else:
             low = price
-        if isinstance(risk, CVaR):  # a policy's best target is its own VaR
+        if follows:
             aim = aim.at(value_at_risk(returns, risk.alpha))
     return best or (aim, high / _SAFER[-1], -math.inf)
 
@@ -148,6 +155,6 @@ def _cheapest(trials: Trials, risk: Risk, aim: Aim, unit: float, count: int) -> 
 def _keeps(risk: Risk, returns: np.ndarray, margin: float) -> bool:
     """With so many standard errors to spare."""
     if isinstance(risk, CVaR):
-        return risk.score(returns, margin) >= risk.floor
+        return bool(risk.score(returns, margin) >= risk.floor)
     error = math.sqrt(risk.alpha * (1 - risk.alpha) / len(returns))
     return float(np.mean(returns < risk.floor)) <= risk.alpha - margin * error

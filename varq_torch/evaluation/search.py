@@ -89,15 +89,19 @@ class Search:
 
     def _best_near(self, aim: Aim, reach: float) -> Verdict:
         """Each target is judged by the episodes in a window round it."""
-        (targets, returns), verdicts = self._played[aim.at(0)], []
+        (targets, returns), samples = self._played[aim.at(0)], []
         for middle in aim.target + reach * np.linspace(-0.9, 0.9, _PLACES):
             distance = np.abs(targets - middle)
             near = distance <= max(
                 reach / 2, _FINEST * self._spread, np.sort(distance)[min(self._least, len(distance)) - 1]
             )
             target = targets[near].mean()
-            verdicts.append(self._verdict(aim.at(target), returns[near] + target - targets[near]))
-        return max(verdicts, key=lambda verdict: verdict.score)
+            # Returns follow the target, or stay where they are, as at an atom. The wrong one of the two blurs the tail.
+            samples += [(target, returns[near] + target - targets[near]), (target, returns[near])]
+        scores = np.array([self._risk.score(sample, 1.0) for _, sample in samples])
+        level = np.flatnonzero(scores >= scores.max() - 1e-9 * self._spread)  # of several, the middle one is the safest
+        target, sample = samples[level[len(level) // 2]]
+        return self._verdict(aim.at(target), sample)
 
     def _verdict(self, aim: Aim, returns: np.ndarray) -> Verdict:
         risk, sample = self._risk, Distribution.of(returns)

@@ -268,7 +268,8 @@ class Weighted(Smooth):
     def mix(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
         best, grid, passed = quantiles.best, quantiles.grid, _passed(quantiles, targets)
         scores, half = _normal_scores(grid), int(np.searchsorted(grid.edges, 0.5))
-        deviation = (best[:, half, None] - best[:, :1]) / exact(scores[half] - scores[0]) + exact(1e-30)
+        widest = (quantiles.values[:, :, half] - quantiles.values[:, :, 0]).amax(dim=1, keepdim=True)
+        deviation = widest / exact(scores[half] - scores[0]) + exact(1e-30)
         score = exact(scores[0]) + passed @ exact(np.diff(scores)) + (targets - best[:, :1]).clamp(max=0) / deviation
         share = self._share(score, deviation, quantiles.spread)
         richest = exact(centres(quantiles.valid.shape[1], grid))[quantiles.means.argmax(dim=1, keepdim=True)]

@@ -5,6 +5,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from gymnasium.spaces import Discrete
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
@@ -12,7 +13,7 @@ from varq_torch.experiments.comparison.playing import Played, Steps, shown_actio
 from varq_torch.experiments.display import COLOURS, STYLE, png
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.spaces.actions import Amounts
-from varq_torch.spaces.observations import position_names
+from varq_torch.spaces.observations import position_names, simple_parts, width
 from varq_torch.support.returns import Distribution
 
 _WIDTH = 5.4
@@ -67,6 +68,16 @@ def _action_names(played: Played, parts: int) -> list[str]:
     return ["action"] if parts == 1 else position_names(played.problem.interface.action_space, "action")
 
 
+def _choice_names(played: Played, part: int, values: np.ndarray) -> list[str] | None:
+    """If the environment names the values of this part of the action."""
+    copies, space = played.problem.copies, played.problem.interface.action_space
+    parts = [each for _, each in simple_parts(space) for _ in range(width(each))]
+    names, own = copies and copies.kind.choices, parts[part]
+    if not (names and isinstance(own, Discrete) and own.n == len(names)):
+        return None
+    return [str(names[int(each - own.start)]) for each in values]
+
+
 def _actions(played: Played, seen: np.ndarray, step: np.ndarray, mask: Any, level: float) -> np.ndarray:
     """[B, parts]: what is played for a target that is missed with about this chance."""
     values, left = played.player.values, np.maximum(played.problem.discounting.steps - step, 1)
@@ -107,7 +118,7 @@ def behaviour_pictures(played: Played) -> list[bytes]:
     assert steps is not None
     rows = rng.permutation(len(steps.number))[:_POINTS]
     (numbers, names), columns = _numbers(played, steps, rows), _weightiest(played, steps, rows[:_PROBES], rng)
-    axes_of = [(numbers[:, column], names[column]) for column in columns[:2]]
+    axes_of = [(numbers[:, column], names[column]) for column in sorted(columns[:2])]
     if len(axes_of) < 2:
         axes_of = [*axes_of, (steps.number[rows], "step"), (0 * rows, "")][:2]
     (y, up), (x, across) = axes_of
@@ -130,7 +141,10 @@ def behaviour_pictures(played: Played) -> list[bytes]:
             axes, colours = figure.subplots(), np.searchsorted(kinds, actions[:, part]) if listed else actions[:, part]
             bar = figure.colorbar(axes.scatter(x, y, c=colours, s=7, linewidths=0, **look), label=name)
             if listed:
-                bar.set_ticks(list(range(len(kinds))), labels=[f"{each:g}" for each in kinds])
+                bar.set_ticks(
+                    list(range(len(kinds))),
+                    labels=_choice_names(played, part, kinds) or [f"{each:g}" for each in kinds],
+                )
             axes.set(xlabel=across, ylabel=up, xlim=_limits(x), ylim=_limits(y))
             axes.set_title(title, loc="left")
             pictures.append(png(figure))
@@ -171,9 +185,9 @@ def episode_picture(title: str, episode: int, played: Sequence[Played], main: Pl
     figure = Figure((_WIDTH, 2.2 + 1.2 * (1 + parts)), layout="constrained")
     seen, *acted, earned = figure.subplots(2 + parts, sharex=True)
     lines, widths = [], np.linspace(2.8, 1.2, len(played))  # so that one does not hide another that it ties with
-    for each, colour, width in zip(played, _colours(played), widths, strict=True):
+    for each, colour, thickness in zip(played, _colours(played), widths, strict=True):
         assert each.steps is not None
-        rows, look = np.flatnonzero(each.steps.episode == episode), {"color": colour, "linewidth": width}
+        rows, look = np.flatnonzero(each.steps.episode == episode), {"color": colour, "linewidth": thickness}
         look |= {"marker": "."} if len(rows) < 3 else {}
         (numbers, names), step = _numbers(each, each.steps, rows), each.steps.number[rows]
         seen.plot(step, numbers[:, column], **look)
@@ -184,6 +198,10 @@ def episode_picture(title: str, episode: int, played: Sequence[Played], main: Pl
         (seen, *acted), (names[column], *_action_names(main, main.steps.action.shape[1])), strict=False
     ):
         axes.set_ylabel(name)
+    for part, axes in enumerate(acted):
+        kinds = np.unique(main.steps.action[:, part])
+        if labels := _choice_names(main, part, kinds):
+            axes.set_yticks(kinds, labels)
     earned.set(xlabel="step", ylabel="return so far")
     seen.set_title(title, loc="left")
     figure.legend(lines, [each.entrant.name for each in played], loc="outside lower center", ncols=3, frameon=False)

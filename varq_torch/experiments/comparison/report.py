@@ -65,6 +65,9 @@ def render_page(
         parts.append(panels(image(whole, f"{name}: the returns"), image(tail, f"{name}: their lower tails")))
     if curve:
         rivals = [row for row in rows[: len(first)] if row["policy"] != curve[0]["policy"]] * at_home
+        measures = [row[curve[0]["measure"]] for row in curve]
+        least = min(measures) - 2 * (max(measures) - min(measures))  # any further off would squeeze the curve
+        rivals = [row for row in rivals if row[curve[0]["measure"]] >= least]
         picture = draw_limits(curve, {row["policy"]: (row[curve[0]["measure"]], row["mean"]) for row in rivals})
         text = (
             f"Each point is a policy from the run {curve[0]['policy']}, with no new training, in the environment that "
@@ -74,7 +77,7 @@ def render_page(
         parts.append(panels(image(picture, "The mean against the limit"), table(limit_table(curve))))
     parts += _behaviour(scenario, first, alpha)
     parts += _making(played, places, warnings, seed)
-    return page(f"{', '.join(names[1:])} against {names[0]}" if names[1:] else names[0], parts)
+    return page(f"{_listed(names[1:])} against {names[0]}" if names[1:] else names[0], parts)
 
 
 def _figures(rows: Sequence[Row], played: Mapping[str, Sequence[Played]], alpha: float) -> list[str]:

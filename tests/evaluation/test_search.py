@@ -1,0 +1,123 @@
+"""Calibration on made-up policies, whose best targets are known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from gymnasium.spaces import Box
+from scipy.stats import norm
+
+from varq_torch import ArrayEnv, InputError, evaluate, load, train
+from varq_torch.config.recipe import Acting
+from varq_torch.config.settings import ProblemSettings
+from varq_torch.envs.make import make_problem
+from varq_torch.evaluation.calibration import calibrate
+from varq_torch.evaluation.risks import Forecast, VaR
+from varq_torch.policies.player import Player
+
+ROOT = 70.0
+
+
+class Cliff(ArrayEnv):
+    """Name a target, and earn a little more; or with a chance that is 0.05 at the root, far less.
+
+    The second amount is a bonus for the luckier half, and the third a wobble for all.
+    """
+
+    horizon, actions = 1, Box(-100, 100, (3,))
+
+    def __init__(self, whole=False):
+        self.whole = whole
+
+    def begin(self, count, rng):
+        return {}
+
+    def move(self, state, action, rng):
+        (target, bonus, wobble), (luck, noise) = action.T, rng.standard_normal((2, len(action)))
+        target = 10 * np.ceil(target / 10 - 1e-6) if self.whole else target
+        missed = luck < norm.ppf(0.05) + (target - ROOT) / 20
+        above = 0 if self.whole else 2 * (luck + 3).clip(0)
+        return np.where(missed, 40 + 5 * luck, target + above + bonus * (luck > 0)) + wobble * noise
+
+    def observe(self, state):
+        return [state["step"]]
+
+
+@dataclass
+class Way:
+    bonus: float = 0.0
+    wobble: float = 0.0
+    fixed: float | None = None
+
+    def choose(self, observation, steps_left, mask, target):
+        own = [
+            target if self.fixed is None else self.fixed + 0 * target,
+            self.bonus + 0 * target,
+            self.wobble + 0 * target,
+        ]
+        return np.stack(own, axis=1) / 100, target
+
+
+def chosen(ways, seed, episodes=20_000, predicted=87.0, **arguments):
+    problem = make_problem(ProblemSettings(Cliff, arguments))
+    play = Acting("auto", tuple(ways), "carry", episodes, None, 0)
+    forecast = Forecast(predicted, predicted, [predicted - 1], 30.0)
+    with problem.playing():
+        found = calibrate(problem, lambda aim: Player(ways[aim.way], 1.0, aim.target), VaR(0.05), forecast, play, seed)
+    assert found.steps <= episodes
+    return found.aim
+
+
+def test_it_finds_a_target_far_below_the_prediction_and_stays_on_the_safe_side():
+    targets = np.array([chosen({"fallback": Way(), "mean": Way(fixed=50)}, seed).target for seed in range(20)])
+    assert ROOT - 2 < np.median(targets) < ROOT and targets.min() > ROOT - 4
+    assert np.mean(targets > ROOT) <= 0.2 and targets.max() < ROOT + 1
+
+
+def test_it_finds_one_above_a_pessimistic_prediction():
+    assert ROOT - 4 < chosen({"fallback": Way(), "mean": Way(fixed=50)}, 0, predicted=62.0).target < ROOT + 0.5
+
+
+@pytest.mark.parametrize("episodes", [400, 3000])
+def test_a_small_budget_does_not_fall_off_the_cliff(episodes):
+    aims = [chosen({"fallback": Way(), "mean": Way(fixed=50)}, seed, episodes) for seed in range(12)]
+    assert sum(aim.way == "fallback" and aim.target > ROOT + 1 for aim in aims) <= 2
+
+
+def test_with_large_atoms_it_takes_the_highest_that_is_safe():
+    """Targets are met in tens, and 70 is missed exactly one time in twenty, which is right at the edge."""
+    targets = [chosen({"fallback": Way(), "mean": Way(fixed=40)}, seed, whole=True).target for seed in range(6)]
+    assert all(50 < target <= 70 for target in targets), targets
+
+
+def test_of_equally_safe_ways_the_richest_wins_but_not_at_the_cost_of_var():
+    equal = {"fallback": Way(), "weighted": Way(bonus=20), "mean": Way(fixed=50, bonus=30)}
+    assert [chosen(equal, seed).way for seed in range(5)] == ["weighted"] * 5
+    shaky = equal | {"weighted": Way(bonus=20, wobble=8)}
+    assert [chosen(shaky, seed).way for seed in range(5)] == ["fallback"] * 5
+
+
+def test_evaluate_calibrates_again_and_leaves_the_run_alone():
+    run = train("battery", steps=2000, hidden=(8,), calibration=0, episodes=50, out="run")
+    again = evaluate(run, calibration=2000)
+    assert (run.report.calibration_episodes, again.calibration_episodes) == (0, 2000)
+    assert again.calibration_steps > 90_000
+    assert run.report.first_target == run.policy().first_target == load("run").report.first_target
+    with pytest.raises(InputError, match="Too few of 10 episodes"):
+        evaluate(run, calibration=10)
+
+
+def test_effort_scales_the_updates_and_the_steps():
+    def planned(**settings):
+        own = train("stock", callback=lambda at: False, calibration=0, episodes=0, hidden=(4,), **settings).settings
+        return own["steps"], round(own["steps"] / own["update_every"], -2), own["batch"]
+
+    assert planned(effort=0.25) == (200_000, 2500, 128)
+    assert planned(effort=0.25, steps=400_000) == (400_000, 2500, 160)
+    assert planned(effort=2, steps=400_000) == (400_000, 20_000, 128)
+
+
+def test_a_ladder_warns_of_a_level_that_it_cannot_resolve():
+    run = train("stock", risk="cvar", alpha=0.05, steps=300, hidden=(4,), calibration=0, episodes=0)
+    with pytest.warns(UserWarning, match="0.001 lies below what these 32 cells resolve"):
+        run.policy(0.001)

@@ -1,0 +1,122 @@
+"""Discrete parts beside amounts."""
+
+import pickle
+
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, Tuple
+from gymnasium.vector import SyncVectorEnv
+
+from varq_torch import ArrayEnv, InputError, train
+from varq_torch.spaces.actions import Amounts, Mixed, actions_of
+
+BRIEF = {"hidden": (32, 32), "calibration": 0, "episodes": 200}
+
+
+class Menu(ArrayEnv):
+    """Each dish has its own best amount. The best dish is 2 unless it is relabelled, but it is off on odd days."""
+
+    horizon, actions = 2, Dict(amount=Box(0, 1, (1,)), dish=Discrete(4))
+    PAY, BEST = np.array([1.0, -2.0, 3.0, -1.0]), np.array([0.2, 0.5, 0.8, 0.5])
+
+    def __init__(self, labels=(0, 1, 2, 3)):
+        self.labels = np.array(labels)
+
+    def begin(self, count, rng):
+        return {"odd": rng.integers(2, size=count)}
+
+    def move(self, state, action, rng):
+        dish = self.labels[action["dish"]]
+        assert not ((dish == 2) & (state["odd"] == 1)).any()
+        return self.PAY[dish] - 8 * (action["amount"][:, 0] - self.BEST[dish]) ** 2
+
+    def observe(self, state):
+        return [state["odd"], state["step"]]
+
+    def mask(self, state):
+        return (self.labels != 2) | (state["odd"][:, None] == 0)
+
+
+@pytest.mark.parametrize("labels", [(0, 1, 2, 3), (1, 2, 3, 0)])
+def test_each_choice_gets_its_own_amount_under_any_labels(labels):
+    run = train(Menu, env_kwargs={"labels": labels}, steps=8000, **BRIEF)
+    seen, mask = np.float32([[0, 0], [1, 0]]), Menu(labels).mask({"odd": np.arange(2)})
+    action = (policy := pickle.loads(pickle.dumps(run.policy()))).start(seen, mask)
+    assert np.take(labels, action["dish"]).tolist() == [2, 0]
+    assert action["amount"][:, 0] == pytest.approx([0.8, 0.2], abs=0.1)
+    assert (run.report.var, run.report.mean) == pytest.approx((2, 4), abs=0.5)
+    if labels[0]:
+        onnxruntime = pytest.importorskip("onnxruntime")
+        policy.to_onnx("policy.onnx")
+        inputs = {"observation": seen, "reward": np.zeros(2), "action_mask": mask, "memory": np.zeros((2, 2))}
+        played = onnxruntime.InferenceSession("policy.onnx").run(None, inputs)[0]
+        np.testing.assert_allclose(played, np.c_[action["amount"], action["dish"]], atol=1e-4)
+
+
+@pytest.mark.parametrize("settings", [{}, {"algo": "iqn"}, {"risk": "cvar"}], ids=str)
+def test_the_kernel_updates_as_the_torch_code_does(settings, monkeypatch):
+    monkeypatch.setattr(
+        "varq_torch.algorithms.base.Algorithm._uniform", lambda self, *shape: self.levels.new_full(shape, 0.5)
+    )
+    monkeypatch.setattr("varq_torch.support.originals.Code.unchanged", lambda self: True)
+    monkeypatch.setattr(
+        "varq_torch._kernels.updates.ArrayUpdate._draw", lambda self, count: np.full(count, 0.5, np.float32)
+    )
+    fast, plain = (train(Menu, steps=128, compiled=each, **BRIEF | settings).q for each in ("on", "off"))
+    for one, other in zip(fast.parameters(), plain.parameters(), strict=True):
+        np.testing.assert_allclose(one.detach(), other.detach(), atol=2e-4)
+    assert fast.module.actor_head.weight.abs().max() > 2e-3
+
+
+class Desk(gymnasium.Env):
+    """Its mask is nested, as the action space's `sample` takes it."""
+
+    observation_space = Box(0, 1, (1,))
+
+    def __init__(self, space, mask):
+        self.action_space, self.mask = space, mask
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return np.zeros(1, np.float32), {"action_mask": self.mask}
+
+    def step(self, action):
+        assert action in self.action_space and action["side" if isinstance(action, dict) else 0] != 6
+        return np.zeros(1, np.float32), 1.0, bool(self.np_random.random() < 0.4), False, {"action_mask": self.mask}
+
+
+SIDE, FLAGS = Discrete(3, start=5), np.int8([1, 0, 1])
+
+
+@pytest.mark.parametrize(
+    ("space", "mask", "rows"),
+    [
+        (Dict(side=SIDE, size=Box(0, 9, (2,))), {"side": FLAGS, "size": None}, 0),
+        (Dict(side=SIDE, size=Box(0, 9, (2,))), {"side": FLAGS}, 3),
+        (Tuple([SIDE, Box(0, 9, (), np.int64)]), (FLAGS, None), 0),
+        (Tuple([SIDE, Discrete(2)]), np.r_[FLAGS, 1, 1], 3),
+    ],
+)
+def test_masks_are_heeded_in_every_form(space, mask, rows):
+    env = (lambda: SyncVectorEnv([lambda: Desk(space, mask)] * rows)) if rows else lambda: Desk(space, mask)
+    policy = train(env, horizon=3, steps=200, **BRIEF | {"episodes": 20}).policy()
+    Desk(space, mask).step(policy.start([0.0], mask))
+
+
+def test_every_combination_of_the_discrete_parts_is_one_choice():
+    actions = actions_of(Tuple([SIDE, Box(2, 4, (1,)), MultiBinary(2)]))
+    side, amount, flags = actions.members(np.c_[np.full(12, 0.5), np.eye(12)])
+    assert isinstance(actions, Mixed) and (amount == 3.5).all()
+    assert np.c_[side, flags].tolist() == [
+        [each, first, last] for each in (5, 6, 7) for first in (0, 1) for last in (0, 1)
+    ]
+    with pytest.raises(InputError, match="has 5 entries for 12 actions"):
+        actions.mask(np.ones(5), "The mask")
+
+
+def test_too_many_choices_are_ranges_and_it_says_so():
+    space = Dict(side=Discrete(500, start=7), size=Box(0, 1, (1,)))
+    assert type(actions_of(space)) is Amounts
+    with pytest.warns(UserWarning, match="500 combinations"):
+        train(lambda: Desk(space, None), horizon=2, steps=50, **BRIEF | {"episodes": 0})
