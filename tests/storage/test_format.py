@@ -9,7 +9,7 @@ import pytest
 from varq_torch import ActingRule, InputError, VaRQ, evaluate, load, train
 
 SAVED, SECOND = Path(__file__).parent / "format-1", Path(__file__).parent / "format-2"
-SIXTH = SAVED.with_name("format-6")
+SIXTH, SEVENTH = SAVED.with_name("format-6"), SAVED.with_name("format-7")
 
 
 def figures(report):
@@ -107,3 +107,22 @@ def test_a_pickled_policy_carries_on_its_episodes():
     policy = pickle.loads((SIXTH / "policy.pickle").read_bytes())
     assert policy.step([1, 8], [1, 1]).tolist() == [1, 0] and policy.first_target == pytest.approx(6.85034)
     assert policy.values(1, steps_left=1)[:, -1] == pytest.approx([3.000327, 10.000916], rel=1e-5)
+
+
+def test_a_discrete_part_that_was_learned_as_a_range_stays_one():
+    run = load(SIXTH / "ranges")
+    action = run.policy().start([[100, 0], [40, 0]])
+    assert action["treaty"].tolist() == [1, 1] and action["equity"][:, 0] == pytest.approx([0.39191, 0.40412], abs=1e-4)
+    assert run.policy(0.3).first_target == pytest.approx(1.388583, rel=1e-3)  # it calibrates as it did
+    assert evaluate(run, test_env_kwargs={"catastrophe": 0.15}).var == pytest.approx(59.66511, rel=1e-3)
+    assert train(warm_start=run, steps=100, calibration=0, episodes=20).q.width == 2
+
+
+def test_runs_of_version_7_open_whole():
+    choices, limited = load(SEVENTH / "choices"), load(SEVENTH / "limit")
+    assert evaluate(choices).var == pytest.approx(-58.65035, rel=1e-3) and choices.q.choices == 4
+    report = evaluate(limited)
+    assert (report.limit, report.price, report.var) == pytest.approx((125, 467.7877, 132.5557), rel=1e-4)
+    policy = pickle.loads((SEVENTH / "policy.pickle").read_bytes())
+    assert policy.quantiles(0.5) == pytest.approx([241.4118] * 2, rel=1e-4)
+    assert policy.step([0, 0], [[80, 1], [140, 1]]).tolist() == [2, 2]
