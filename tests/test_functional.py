@@ -1,6 +1,5 @@
 """The pure functions, against loops over plain numbers."""
 
-import doctest
 from itertools import product
 
 import numpy as np
@@ -10,8 +9,7 @@ import torch
 
 from varq_torch import InputError, functional, value_at_risk
 from varq_torch.losses import WeightedLoss
-from varq_torch.policies import rules
-from varq_torch.support import loss_kernels, returns
+from varq_torch.support import loss_kernels
 
 ROWS, CELLS, ACTIONS = 12, 5, 4
 
@@ -24,12 +22,6 @@ def case(request):
         return values, others, None, [range(ACTIONS)] * ROWS
     mask = (torch.rand(ROWS, ACTIONS) < 0.4) | (torch.arange(ROWS)[:, None] % ACTIONS == torch.arange(ACTIONS))
     return values, others, mask, [np.flatnonzero(row) for row in mask]
-
-
-@pytest.mark.parametrize("module", [functional, rules, returns])
-def test_the_docstrings_examples_are_right(module):
-    failed, attempted = doctest.testmod(module)
-    assert attempted and not failed
 
 
 def test_each_level_takes_its_own_best_action(case):

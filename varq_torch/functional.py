@@ -33,7 +33,21 @@ Reduction = Literal["mean", "none"]
 
 
 def masked(values: Tensor, mask: Tensor | None) -> Tensor:
-    """`values` [B, K, A], with −∞ for each action that is not valid."""
+    """Give −∞ to each action that is not valid.
+
+    Args:
+        values: [B, K, A].
+        mask: [B, A], True where an action is valid. None allows all.
+
+    Returns:
+        The values [B, K, A].
+
+    Examples:
+        >>> import torch
+        >>> from varq_torch.functional import masked
+        >>> masked(torch.tensor([[[1.0, 2.0]]]), torch.tensor([[True, False]]))
+        tensor([[[1., -inf]]])
+    """
     if mask is None:
         return values
     if mask.shape[1] != values.shape[2]:
@@ -42,12 +56,21 @@ def masked(values: Tensor, mask: Tensor | None) -> Tensor:
 
 
 def var_backup(values: Tensor, mask: Tensor | None = None, target_values: Tensor | None = None) -> Tensor:
-    """VaR-Q's next value [B, K]: each level takes its own best action (Algorithms 2 and 3).
+    """VaR-Q's backup: each level takes its own best action (Algorithms 2 and 3).
 
-    With `target_values`, a target network's, `values` only pick the actions, as in double Q-learning.
+    Args:
+        values: [B, K, A], of the next observations.
+        mask: [B, A], True where an action is valid.
+        target_values: [B, K, A], a target network's. With them, `values` only pick the actions (double Q-learning).
 
-    >>> var_backup(torch.tensor([[[0.0, 2.0], [9.0, 3.0]]]))
-    tensor([[2., 9.]])
+    Returns:
+        The next value [B, K].
+
+    Examples:
+        >>> import torch
+        >>> from varq_torch.functional import var_backup
+        >>> var_backup(torch.tensor([[[0.0, 2.0], [9.0, 3.0]]]))
+        tensor([[2., 9.]])
     """
     best = masked(values, mask).mT.contiguous().max(dim=1, keepdim=True)  # with the levels last it is far faster
     if target_values is None:
@@ -58,12 +81,22 @@ def var_backup(values: Tensor, mask: Tensor | None = None, target_values: Tensor
 def iqn_backup(
     values: Tensor, weights: Tensor, mask: Tensor | None = None, target_values: Tensor | None = None
 ) -> Tensor:
-    """IQN's next value [B, K]: all levels take the action whose mean under `weights` [J] is best (Algorithm 4).
+    """IQN's backup: all levels take the action with the best weighted mean (Algorithm 4).
 
-    Crossed quantiles are sorted for that, as a policy sorts them. `target_values` [B, K, A] may be at other levels.
+    Args:
+        values: [B, J, A], of the next observations. Crossed quantiles are sorted for the mean, as in a policy.
+        weights: [J], that the distortion puts on the levels.
+        mask: [B, A], True where an action is valid.
+        target_values: [B, K, A], perhaps at other levels. With them, `values` only pick the action.
 
-    >>> iqn_backup(torch.tensor([[[0.0, 2.0], [9.0, 3.0]]]), weights=torch.tensor([1.0, 0.0]))
-    tensor([[2., 3.]])
+    Returns:
+        The next value [B, J], or with `target_values` [B, K].
+
+    Examples:
+        >>> import torch
+        >>> from varq_torch.functional import iqn_backup
+        >>> iqn_backup(torch.tensor([[[0.0, 2.0], [9.0, 3.0]]]), weights=torch.tensor([1.0, 0.0]))
+        tensor([[2., 3.]])
     """
     action = best_action((losses.sorted_rows(values.mT) @ weights)[:, None], mask)
     valued = values if target_values is None else target_values
@@ -71,21 +104,61 @@ def iqn_backup(
 
 
 def between_cells(values: Tensor, shift: Tensor) -> Tensor:
-    """Each row of `values` [B, J], sorted, and read `shift` [B, 1] cells higher, from −½ to ½."""
+    """Sort each row of values, and interpolate between its cells. Beyond the outer cells it is flat.
+
+    Args:
+        values: [B, J].
+        shift: [B, 1], how many cells higher to read, from −½ to ½.
+
+    Returns:
+        The shifted values [B, J].
+
+    Examples:
+        >>> import torch
+        >>> from varq_torch.functional import between_cells
+        >>> between_cells(torch.tensor([[0.0, 2.0, 6.0]]), shift=torch.tensor([[0.5]]))
+        tensor([[1., 4., 6.]])
+    """
     values = values.sort().values
     gaps = values.diff(prepend=values[:, :1], append=values[:, -1:])
     return values + shift * torch.where(shift > 0, gaps[:, 1:], gaps[:, :-1])
 
 
 def best_action(scores: Tensor, mask: Tensor | None = None) -> Tensor:
-    """[B, K]: the valid action with the best of `scores` [B, K, A]."""
+    """Pick the valid action with the best score.
+
+    Args:
+        scores: [B, K, A].
+        mask: [B, A], True where an action is valid.
+
+    Returns:
+        The actions [B, K].
+
+    Examples:
+        >>> import torch
+        >>> from varq_torch.functional import best_action
+        >>> best_action(torch.tensor([[[1.0, 2.0, 3.0]]]), mask=torch.tensor([[True, True, False]]))
+        tensor([[1]])
+    """
     return masked(scores, mask).argmax(dim=2)
 
 
 def values_at_target(values: Tensor, targets: Tensor, mask: Tensor | None = None) -> Tensor:
-    """[B, K, A]: the values at the lowest level whose best value reaches each of `targets` [B, K].
+    """Read the values at the lowest level whose best value reaches each target.
 
-    `values` [B, J, A] ascend with the level. A target that none reaches gets the lowest level that has the top value.
+    Args:
+        values: [B, J, A], ascending with the level.
+        targets: [B, K]. One that no level reaches gets the lowest level that has the top value.
+        mask: [B, A], True where an action is valid.
+
+    Returns:
+        The values [B, K, A], of invalid actions too.
+
+    Examples:
+        >>> import torch
+        >>> from varq_torch.functional import values_at_target
+        >>> values_at_target(torch.tensor([[[0.0, 2.0], [9.0, 3.0]]]), targets=torch.tensor([[5.0]]))
+        tensor([[[9., 3.]]])
     """
     best = masked(values, mask).amax(dim=2)
     cells = (best[:, None] < torch.minimum(targets, best[:, -1:])[:, :, None]).sum(dim=2)
@@ -93,10 +166,21 @@ def values_at_target(values: Tensor, targets: Tensor, mask: Tensor | None = None
 
 
 def action_for_target(values: Tensor, targets: Tensor, mask: Tensor | None = None) -> Tensor:
-    """Algorithm 1's action [B, K] for each of `targets` [B, K]. After a reward, take the `next_target`.
+    """Pick Algorithm 1's action for each target. After a reward, take the `next_target`.
 
-    >>> action_for_target(torch.tensor([[[0.0, 2.0], [9.0, 3.0]]]), targets=torch.tensor([[1.0, 5.0]]))
-    tensor([[1, 0]])
+    Args:
+        values: [B, J, A], ascending with the level.
+        targets: [B, K], the returns that are still needed.
+        mask: [B, A], True where an action is valid.
+
+    Returns:
+        The actions [B, K].
+
+    Examples:
+        >>> import torch
+        >>> from varq_torch.functional import action_for_target
+        >>> action_for_target(torch.tensor([[[0.0, 2.0], [9.0, 3.0]]]), targets=torch.tensor([[1.0, 5.0]]))
+        tensor([[1, 0]])
     """
     return best_action(values_at_target(values, targets, mask), mask)
 
@@ -104,10 +188,27 @@ def action_for_target(values: Tensor, targets: Tensor, mask: Tensor | None = Non
 def quantile_loss(
     prediction: Tensor, target: Tensor, levels: Tensor, kappa: float, curvature: float, masses: Tensor | None = None
 ) -> Tensor:
-    """[B, K]: the definition of both quantile losses, as a mean over the targets, whose `masses` [K'] average 1.
+    """The definition of both quantile losses, in plain torch.
 
     For δ = target − prediction, c = min(|δ|, κ) and e = |δ| − c, one pair costs w·(c²/(2κ) + e + curvature·e²/2),
-    where w is the level if δ ≥ 0 and 1 − level otherwise. The shapes are those of `soft_quantile_loss`.
+    where w is the level if δ ≥ 0 and 1 − level otherwise.
+
+    Args:
+        prediction: [B, K].
+        target: [B, K'].
+        levels: [K] or [B, K].
+        kappa: The width κ of the quadratic band.
+        curvature: Of the loss beyond that band.
+        masses: [K'], the targets' weights, which average 1.
+
+    Returns:
+        Each prediction's mean cost over the targets, [B, K].
+
+    Examples:
+        >>> import torch
+        >>> from varq_torch.functional import quantile_loss
+        >>> quantile_loss(torch.zeros(1, 1), torch.tensor([[4.0, -2.0]]), torch.tensor([0.25]), kappa=0, curvature=0)
+        tensor([[1.2500]])
     """
     error, level = target[:, None] - prediction[:, :, None], levels[..., None]
     inside = error.abs().clamp(max=kappa)
@@ -126,11 +227,14 @@ def soft_quantile_loss(
         prediction: [B, K], float32 or float64. Half precision, as under autocast, is taken as float32.
         target: [B, K'], in any order. Detach it, as usual, unless you want its gradient.
         levels: [K] or [B, K], each in [0, 1].
-        kappa: in [0, 1]; 0 gives the pinball loss.
+        kappa: From 0 to 1; 0 gives the pinball loss.
         reduction: "mean" over B, K and K', or "none" for the mean over K' alone, [B, K].
 
-    >>> soft_quantile_loss(torch.zeros(1, 1), torch.tensor([[4.0, -2.0]]), torch.tensor([0.25]), kappa=0)
-    tensor(1.2500)
+    Examples:
+        >>> import torch
+        >>> from varq_torch import soft_quantile_loss
+        >>> soft_quantile_loss(torch.zeros(1, 1), torch.tensor([[4.0, -2.0]]), torch.tensor([0.25]), kappa=0)
+        tensor(1.2500)
     """
     check_range("kappa", kappa, 0, 1)
     return _reduced_loss(prediction, target, levels, float(kappa), float(kappa), reduction)
@@ -139,7 +243,21 @@ def soft_quantile_loss(
 def quantile_huber_loss(
     prediction: Tensor, target: Tensor, levels: Tensor, kappa: float = 1.0, reduction: Reduction = "mean"
 ) -> Tensor:
-    """IQN's loss: `soft_quantile_loss` with no curvature beyond κ, and for any κ ≥ 0."""
+    """IQN's loss: `soft_quantile_loss` with no curvature beyond κ.
+
+    Args:
+        prediction: [B, K].
+        target: [B, K'], in any order.
+        levels: [K] or [B, K], each in [0, 1].
+        kappa: At least 0; 0 gives the pinball loss.
+        reduction: "mean" over B, K and K', or "none" for the mean over K' alone, [B, K].
+
+    Examples:
+        >>> import torch
+        >>> from varq_torch import quantile_huber_loss
+        >>> quantile_huber_loss(torch.zeros(1, 1), torch.tensor([[4.0, -2.0]]), torch.tensor([0.25]))
+        tensor(1.)
+    """
     check_range("kappa", kappa, 0, 1e30)
     return _reduced_loss(prediction, target, levels, float(kappa), 0.0, reduction)
 
@@ -158,10 +276,25 @@ def _reduced_loss(
 
 
 def expected_shortfall(targets: Tensor, knots: Tensor, heights: Tensor, floor: float = 0.0) -> Tensor:
-    """[B, K]: the expected shortfall at `targets` [B, K], where it is `heights` [B, J] at ascending `knots` [B, J].
+    """Interpolate the expected shortfall below each target. CVaR is learned from it.
 
-    Between the knots it is straight. Above them its slope is 1, and below them `floor`; or if that is 0, the slope is 1
-    until it reaches 0. CVaR is learned from it.
+    Between the knots it is straight, and above them its slope is 1.
+
+    Args:
+        targets: [B, K].
+        knots: [B, J], ascending: the targets whose shortfall is known.
+        heights: [B, J], the shortfall at each knot.
+        floor: The slope below the knots. If it is 0, the slope there is 1 until the shortfall reaches 0.
+
+    Returns:
+        The shortfalls [B, K].
+
+    Examples:
+        >>> import torch
+        >>> from varq_torch.functional import expected_shortfall
+        >>> knots, heights = torch.tensor([[0.0, 4.0]]), torch.tensor([[0.0, 2.0]])  # a coin pays 0 or 4
+        >>> expected_shortfall(torch.tensor([[-1.0, 2.0, 5.0]]), knots, heights)
+        tensor([[0., 1., 3.]])
     """
     above = (knots[:, None] < targets[:, :, None]).sum(dim=2).clamp(1, knots.shape[1] - 1)
     low, high = knots.gather(1, above - 1), knots.gather(1, above)

@@ -28,18 +28,31 @@ from varq_torch.support.levels import bands, shares
 class ActorCritic(VaRQ):
     """`forward` gives the critic's loss, and `actor_loss` the actor's. Descend their sum, then call `update_target`.
 
-    Actions run from −1 to 1. `Algorithm` lists the other options.
+    Actions run from −1 to 1.
 
     Args:
-        q: the actor and its critic.
-        target_q: a copy of `q`, which values next actions and which the actor climbs. One is made unless given.
-        tail_weight: how much each proposal also minds the shortfall below its band, to which a quantile is blind.
-        surplus_weight: if it is given, each proposal climbs the mean below its band, as CVaR asks, and with this weight
+        q: The actor and its critic.
+        gamma: The discount.
+        target_q: A copy of `q`, which values next actions and which the actor climbs. One is made unless given.
+        tail_weight: How much each proposal also minds the shortfall below its band, to which a quantile is blind.
+        surplus_weight: If it is given, each proposal climbs the mean below its band, as CVaR asks, and with this weight
             the mean above it.
-        tail_fade: if it is given, `tail_weight` falls above this level, to nothing for the boldest band.
-        actor_limit: beyond it an actor's output is pulled back, or the tanh would leave it no gradient to return by.
-        actor_pull: how hard. A strong pull would drown the critic's gradient.
-        actor_share: the actor learns from one observation in so many.
+        tail_fade: If it is given, `tail_weight` falls above this level, to nothing for the boldest band.
+        actor_limit: Beyond it an actor's output is pulled back, or the tanh would leave it no gradient to return by.
+        actor_pull: How hard. A strong pull would drown the critic's gradient.
+        actor_share: The actor learns from one observation in so many.
+        **options: Those of `Algorithm`.
+
+    Examples:
+        >>> import gymnasium, torch
+        >>> from varq_torch import ActorCritic, Transitions, nn
+        >>> shape = {"width": 1, "proposals": 2, "quantiles": 4}
+        >>> q = nn.ProposingQ(nn.ActorCriticMLP(gymnasium.spaces.Box(-1, 1, (3,)), **shape), **shape)
+        >>> algorithm, seen = ActorCritic(q, gamma=0.9), torch.zeros(5, 3)
+        >>> losses = algorithm.losses(Transitions(seen, torch.zeros(5, 1), torch.ones(5), seen, torch.zeros(5).bool()))
+        >>> sum(losses.values()).backward()
+        >>> list(losses)
+        ['loss', 'actor_loss']
     """
 
     acting_rules: ClassVar[tuple[str, ...]] = ("level", "mean", "weighted")
@@ -80,7 +93,7 @@ class ActorCritic(VaRQ):
         return functional.var_backup(by_choice, batch.next_mask if self.q.choices > 1 else None)
 
     def actor_loss(self, batch: Transitions) -> Tensor:
-        """Minus the target critic's values of each proposal, in the cells that it aims at."""
+        """The actor's scalar loss on a `batch`: minus the target critic's value of each proposal, in its own band."""
         rows = slice(1 + len(batch.observation) // self.actor_share)
         observation, steps_left = batch.observation[rows], None if batch.steps_left is None else batch.steps_left[rows]
         outputs = widened(self.q.outputs(observation, steps_left))

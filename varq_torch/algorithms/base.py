@@ -30,22 +30,22 @@ class Algorithm(nn.Module):
     """A loss module: `forward` takes `Transitions` and gives the loss of the Q-function `q`.
 
     Args:
-        q: the Q-function. With a horizon, batches need `steps_left`.
-        gamma: the discount.
+        q: The Q-function. With a horizon, batches need `steps_left`.
+        gamma: The discount.
         loss: "soft" or "huber".
-        levels: where a drawn τ is learned: at "tau" itself, at the "mid" of its cell, or at the cell's "lower"
+        levels: Where a drawn τ is learned: at "tau" itself, at the "mid" of its cell, or at the cell's "lower"
             edge, with cell 0 pulled to the worst possible return.
-        kappa: the width of the loss's quadratic band, in the Q-function's units.
+        kappa: The width of the loss's quadratic band, in the Q-function's units.
         samples: K and K', the levels drawn for each transition. None uses every cell once.
-        least_reward: for "lower", the least that a step pays. Count 0 if an episode can end early.
-        target_q: a copy of `q` that values the next actions which `q` picks (double Q), so that the noise that
+        least_reward: For "lower", the least that a step pays. Count 0 if an episode can end early.
+        target_q: A copy of `q` that values the next actions which `q` picks (double Q), so that the noise that
             wins a maximum is not also counted. Move it with `update_target`.
-        balance: weigh level τ by 1/(τ·(1 − τ)). No minimiser moves, but where levels share weights, as in a
+        balance: Weigh level τ by 1/(τ·(1 − τ)). No minimiser moves, but where levels share weights, as in a
             network, the tails are no longer neglected for their small gradients.
-        interpolate: read next values at levels drawn between the cells, on the line that joins them. Rounding to
+        interpolate: Read next values at levels drawn between the cells, on the line that joins them. Rounding to
             whole cells errs the same way at every step, which adds up over a long horizon.
-        tail: sets `q.tail_level`, which crowds its cells into the lower tail, down to this level.
-        rarest_weight: with a tail, `balance` weighs no level above 1/(this·tail), whose few errors would drown all.
+        tail: Sets `q.tail_level`, which crowds its cells into the lower tail, down to this level.
+        rarest_weight: With a tail, `balance` weighs no level above 1/(this·tail), whose few errors would drown all.
     """
 
     acting_rules: ClassVar[tuple[str, ...]]  # that calibration chooses from; the first serves until then
@@ -106,7 +106,12 @@ class Algorithm(nn.Module):
             ]
 
     def forward(self, batch: Transitions, reduction: Reduction = "mean") -> Tensor:
-        """The loss: a scalar, or with reduction "none" one for each transition [B], whose mean that is."""
+        """Compute the loss.
+
+        Args:
+            batch: B transitions.
+            reduction: "mean" gives a scalar. "none" gives a loss for each transition [B], whose mean that is.
+        """
         check_choice("reduction", reduction, ("mean", "none"))
         self._follow_grid()
         with torch.no_grad():
@@ -124,19 +129,30 @@ class Algorithm(nn.Module):
         return self._cost(prediction, batch, next_value, levels, reduction)
 
     def next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
-        """The backup: each next observation's value [B, K] at `levels`, [K] or [B, K], in the Q-function's units.
+        """The backup. Override it to try another.
 
-        Override it to try another. It runs without gradients, and the reward and the discount are added afterwards.
+        It runs without gradients, and the reward and the discount are added afterwards.
+
+        Args:
+            batch: B transitions.
+            levels: [K] or [B, K].
+
+        Returns:
+            Each next observation's value [B, K], in the Q-function's units.
         """
         raise NotImplementedError
 
     def losses(self, batch: Transitions) -> dict[str, Tensor]:
-        """What `train` adds up and descends, by the name that each has in TensorBoard."""
+        """The scalar losses of a `batch` that `train` adds up and descends, by their names in TensorBoard."""
         return {"loss": self(batch)}
 
     @torch.no_grad()
     def update_target(self, rate: float) -> None:
-        """Move `target_q`, if there is one, this share of the way to `q`."""
+        """Move the target network, if there is one, towards `q`. Its buffers are copied.
+
+        Args:
+            rate: Polyak's τ, the share of the way to move. 1 makes a copy.
+        """
         if self.target_q is not None:
             for follower, weight in self._weights:
                 follower.lerp_(weight, rate)
@@ -149,8 +165,9 @@ class Algorithm(nn.Module):
         Until `varq_torch.calibrate` has chosen a first target, each episode aims at the value of its own start.
 
         Args:
-            acting: an `ActingRule`, or a built-in one's name. By default calibration chooses among several.
-            env: a Gymnasium environment, for its spaces. Without one, observations are ids or vectors, and continuous
+            alpha: The level, as a fraction.
+            acting: An `ActingRule`, or a built-in one's name. By default calibration chooses among several.
+            env: A Gymnasium environment, for its spaces. Without one, observations are ids or vectors, and continuous
                 actions run from −1 to 1. `calibrate` takes the spaces from its own environment.
         """
         check_alpha(alpha)

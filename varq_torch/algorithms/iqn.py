@@ -16,13 +16,29 @@ from varq_torch.support.levels import Distortion, Levels, cell_weights
 
 
 class IQN(Algorithm):
-    """Drives `q` to the return distribution of the Markov policy that is greedy for a distorted mean.
+    """The loss that drives `q` to the return distribution of the Markov policy that is greedy for a distorted mean.
 
-    "var" and "cvar" distort by `alpha`, and "wang" and "cpw" by `eta`. `mean_weight` mixes the plain mean in.
-    `Algorithm` lists the other options.
+    Args:
+        q: The Q-function. With a horizon, batches need `steps_left`.
+        gamma: The discount.
+        distortion: "var", "cvar", "wang", "cpw" or "neutral".
+        alpha: The level of "var" and "cvar".
+        eta: The parameter of "wang" (−0.75 unless given) and "cpw" (0.71).
+        mean_weight: The weight with which the plain mean is mixed in.
+        loss: "huber" or "soft".
+        levels: Learn a drawn "tau" itself, its cell's "mid" level, or the cell's "lower" edge.
+        **options: Those of `Algorithm`, such as `kappa` and the target network, `target_q`.
+
+    Attributes:
+        weights: [J], that the distortion puts on the cells.
+
+    Examples:
+        >>> from varq_torch import IQN, QTable
+        >>> IQN(QTable(states=1, actions=2, quantiles=4), gamma=0.9, distortion="cvar", alpha=0.5).weights
+        tensor([0.5000, 0.5000, 0.0000, 0.0000])
     """
 
-    weights: Tensor  # [J], that the distortion puts on the cells
+    weights: Tensor
 
     def __init__(
         self,
@@ -49,7 +65,10 @@ class IQN(Algorithm):
         return functional.iqn_backup(returns, self.weights, batch.next_mask, critic(observation, levels, steps_left))
 
     def policy(self, alpha: float | None = None, *, acting: Any = None, env: Any = None) -> Policy:
-        """The Markov policy that was learned. Another `alpha` changes only the level at which it is measured."""
+        """The Markov policy that was learned. Another `alpha` changes only the level at which it is measured.
+
+        The arguments are those of `Algorithm.policy`.
+        """
         self._follow_grid()
         rule = Markov(self._tables()["weights"]) if acting is None else acting
         policy = super().policy(alpha or self._distortion[1], acting=rule, env=env)

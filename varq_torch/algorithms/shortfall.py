@@ -21,12 +21,23 @@ from varq_torch.support.originals import is_ours
 
 
 class ShortfallQ(VaRQ):
-    """Cell j holds the highest target z that can be met with an expected shortfall of w_j.
+    """The loss for CVaR. Cell j holds the highest target z that can be met with an expected shortfall of w_j.
 
     VaR-Q's cell holds the highest target that can be met with a chance τ_j of missing it, and all else is alike: a
     reward shifts the values, each cell picks its own next action, and Algorithm 1 plays them. The Q-function holds z
-    less the cell's offset, so its values run from the best sure return to the best mean. A shortfall x costs
-    max(x, `floor`·x). Those below `steadying` typical returns pull no harder, or their noise would drown the rest.
+    less the cell's offset, so its values run from the best sure return to the best mean.
+
+    Args:
+        q: The Q-function. Its `return_scale` sets the size of the offsets.
+        gamma: The discount.
+        floor: The weight of a surplus. A shortfall x costs max(x, `floor`·x).
+        steadying: Shortfalls below so many typical returns pull no harder, or their noise would drown the rest.
+        **options: Those of `Algorithm`.
+
+    Examples:
+        >>> from varq_torch import QTable, ShortfallQ
+        >>> ShortfallQ(QTable(states=1, actions=2, quantiles=4), gamma=0.9).offsets.round(4).tolist()
+        [0.0625, 0.25, 1.0, 4.0]
     """
 
     acting_rules: ClassVar[tuple[str, ...]] = ("fallback", "firm", "mean", "target")

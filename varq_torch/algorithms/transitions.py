@@ -10,18 +10,38 @@ from varq_torch.support.errors import InputError
 
 @dataclass(frozen=True)
 class Transitions:
-    """B transitions. A time limit is no termination: a time-indexed function sees it in `steps_left`."""
+    """A batch of B transitions. A time limit is no termination: a time-indexed function sees it in `steps_left`.
 
-    observation: Tensor  # [B, ...]
-    action: Tensor  # [B]; or for continuous actions [B, width], from −1 to 1
-    reward: Tensor  # [B]
-    next_observation: Tensor  # [B, ...]
-    terminated: Tensor  # [B], True where nothing follows the reward
-    next_mask: Tensor | None = None  # [B, actions], True where an action is valid in the next state
-    steps_left: Tensor | None = None  # [B], counting this step
-    # Where many transitions share a next state, `next_observation` and `next_mask` may list each one once.
-    next_row: Tensor | None = None  # [B], the row of each transition's next state
-    span: Tensor | None = None  # [B], the steps that it covers, if not one; `reward` is then their discounted sum
+    Attributes:
+        observation: [B, ...].
+        action: [B]; or for continuous actions [B, width], from −1 to 1.
+        reward: [B].
+        next_observation: [B, ...].
+        terminated: [B], True where nothing follows the reward.
+        next_mask: [B, actions], True where an action is valid in the next state.
+        steps_left: [B], counting this step.
+        next_row: [B], the row of each transition's next state. With it, `next_observation` and `next_mask` may list
+            a shared next state just once.
+        span: [B], the n of an n-step transition. `reward` is then the discounted sum over those steps.
+
+    Examples:
+        >>> import torch
+        >>> from varq_torch import Transitions
+        >>> ids = torch.tensor([0, 1])
+        >>> batch = Transitions(ids, ids, torch.ones(2), ids, ids == 1, steps_left=torch.tensor([5, 3]))
+        >>> batch.next_steps_left
+        tensor([4, 2])
+    """
+
+    observation: Tensor
+    action: Tensor
+    reward: Tensor
+    next_observation: Tensor
+    terminated: Tensor
+    next_mask: Tensor | None = None
+    steps_left: Tensor | None = None
+    next_row: Tensor | None = None
+    span: Tensor | None = None
 
     def __post_init__(self) -> None:
         size = len(self.observation)
@@ -38,7 +58,7 @@ class Transitions:
 
     @property
     def next_steps_left(self) -> Tensor | None:
-        """Steps left at each next observation. The last step's 0 reads 1: its value is never used."""
+        """Steps left at each next observation, [B]. The last step's 0 reads 1: its value is never used."""
         if self.steps_left is None:
             return None
         steps = (self.steps_left - (1 if self.span is None else self.span)).clamp(min=1)

@@ -12,7 +12,26 @@ from varq_torch.support.levels import Levels
 
 
 class VaRQ(Algorithm):
-    """Drives `q` to the best VaR of the return, at every level at once. `Algorithm` lists the options."""
+    """The loss that drives `q` to the best VaR of the return, at every level at once.
+
+    Args:
+        q: The Q-function. With a horizon, batches need `steps_left`.
+        gamma: The discount.
+        loss: "soft" or "huber".
+        levels: Learn each cell's "mid" level, its "lower" edge, or a drawn "tau" itself.
+        **options: Those of `Algorithm`, such as `kappa` and the target network, `target_q`.
+
+    Examples:
+        >>> import torch
+        >>> from varq_torch import QTable, Transitions, VaRQ
+        >>> algorithm = VaRQ(QTable(states=1, actions=2, quantiles=4), gamma=0.9)
+        >>> state, action = torch.tensor([0, 0]), torch.tensor([0, 1])
+        >>> batch = Transitions(state, action, torch.tensor([-1.0, 1.0]), state, terminated=state == 0)
+        >>> algorithm(batch).backward()
+        >>> torch.optim.SGD(algorithm.parameters(), lr=0.1).step()
+        >>> print(algorithm.policy(alpha=0.25).start(0))
+        1
+    """
 
     acting_rules: ClassVar[tuple[str, ...]] = ("fallback", "weighted", "soft", "mean")
 

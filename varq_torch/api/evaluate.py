@@ -34,8 +34,8 @@ def evaluate(run: Run | Policy | str | os.PathLike[str] | Any, **settings: Any) 
 
     Examples:
         >>> import varq_torch
-        >>> print(varq_torch.evaluate(lambda state: 0, env="riverswim", episodes=100).var > 49)
-        True
+        >>> varq_torch.evaluate(lambda state: 0, env="riverswim", horizon=3, gamma=1, episodes=100).var
+        15.0
     """
     checked = EvaluateSettings.of(**settings)
     if isinstance(run, Policy) or is_outside(run):

@@ -49,13 +49,31 @@ def load(
     max_envs: int | None = None,
     workers: int | None = None,
 ) -> Run:
-    """Open a run from its folder. No code that the folder merely names is ever run.
+    """Open a run from its folder. No code that the folder merely names is ever run, so pass your own parts again.
 
-    So a run with your own `model`, `algo` or `acting` needs that again; a module is copied. Your own `optimizer` only
-    completes `run.settings`. A run whose environment is no registered Gymnasium
-    id acts without `env`, but needs it to calibrate a new level or to be measured. A run from a log takes an
-    `env` to be measured in, and as `data` a later log to be judged on, or its own for an estimate at a new level. A run
-    that was trained, and failed before it was measured, opens with no measured figures.
+    A run that was trained, and failed before it was measured, opens with no measured figures.
+
+    Args:
+        directory: The run's folder.
+        model: Your own network, if the run had one. A module is copied.
+        algo: Your own algorithm, likewise.
+        acting: Your own acting rule, likewise.
+        optimizer: Your own optimiser. It only completes `run.settings`.
+        env: The environment, if it was a module:Id or an object. The run acts without it, but needs it to calibrate
+            a new level or to be measured. For a run from a log, it is one to be measured in.
+        env_kwargs: Arguments for `env`.
+        test_env: Measure in this environment, and not in the run's own.
+        test_env_kwargs: Its arguments. Alone, they change those of the training environment.
+        data: For a run from a log, a later log to be judged on, or its own for an estimate at a new level.
+        device: The torch device.
+        max_envs: The most copies of the environment that may exist at once.
+        workers: Processes that step those copies.
+
+    Examples:
+        >>> import varq_torch
+        >>> run = varq_torch.train("ruin", horizon=5, steps=50, episodes=100, calibration=0, out="gambler")
+        >>> varq_torch.load("gambler").report.var == run.report.var
+        True
     """
     directory = Path(directory)
     ProblemSettings(env_kwargs=env_kwargs, max_envs=max_envs, workers=workers)  # checks them

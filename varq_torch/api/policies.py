@@ -42,11 +42,18 @@ def calibrate(
     Learned values are never exact, and a target that is a little too high can cost much of the VaR.
 
     Args:
-        policy: from `algorithm.policy()` or `run.policy()`. It is left as it is.
-        env: anything that `train` takes as one.
-        episodes: the most to play. By default 300,000 on a known model, and otherwise what 400,000 steps allow.
-        seed: seeds them. They are never those that `evaluate` plays.
-        horizon: the steps in an episode, if the policy does not know them and the environment has no end.
+        policy: From `algorithm.policy()` or `run.policy()`. It is left as it is.
+        env: Anything that `train` takes as one.
+        episodes: The most to play. By default 300,000 on a known model, and otherwise what 400,000 steps allow.
+        seed: Seeds them. They are never those that `evaluate` plays.
+        env_kwargs: Arguments for `env`.
+        horizon: The steps in an episode, if the policy does not know them and the environment has no end.
+    Examples:
+        >>> import varq_torch
+        >>> run = varq_torch.train("riverswim", horizon=3, gamma=1, steps=50, episodes=0, calibration=0)
+        >>> policy = varq_torch.calibrate(run.policy(), "riverswim", episodes=2000)
+        >>> varq_torch.evaluate(policy, env="riverswim", episodes=100).var
+        15.0
     """
     if not isinstance(policy, Policy):
         raise InputError(f"calibrate takes a policy, such as run.policy() or algorithm.policy(); got {policy!r:.100}.")

@@ -30,7 +30,22 @@ from varq_torch.training.parts import Parts
 
 
 class Run:
-    """`report` holds the figures from the end of training, `q` the Q-function, and `policy` acts."""
+    """A trained run, from `train` or `load`. Its `policy` acts.
+
+    Attributes:
+        report: The `RunReport` from the end of training.
+        q: The Q-function.
+        directory: The run's folder.
+
+    Examples:
+        >>> import varq_torch
+        >>> run = varq_torch.train("ruin", horizon=5, steps=50, episodes=100, calibration=0)
+        >>> run.settings["steps"]
+        50
+        >>> policy = run.policy(alpha=0.5)  # another level, without retraining
+        >>> policy.values(4).shape  # [actions, J]
+        (11, 64)
+    """
 
     def __init__(self, q: QFunction, agent: Agent, report: RunReport, passed: dict[str, Any] | None = None) -> None:
         """`passed` are the settings that a folder cannot hold, such as the user's own parts."""

@@ -22,15 +22,35 @@ from varq_torch.tabular.reference import reference_cells, var_optimum
 
 @dataclass(frozen=True, kw_only=True)
 class SolveReport(Report):
-    """For a baseline, `predicted` is the value of its own objective."""
+    """The `Report` of a solution. For a baseline, `predicted` is the value of its own objective.
+
+    Examples:
+        >>> import varq_torch
+        >>> report = varq_torch.solve("ruin", horizon=5, quantiles=64, episodes=0).report
+        >>> report.method, report.quantiles
+        ('var', 64)
+    """
 
     method: str
-    quantiles: int | None  # the method's grid, if it has one
-    stopped: str | None  # why `tolerance` was not met
+    """The method that solved it."""
+    quantiles: int | None
+    """The size of the method's grid, if it has one."""
+    stopped: str | None
+    """Why the `tolerance` was not met."""
 
 
 class Solution:
-    """A solved model: `report` holds the figures, and `policy` acts."""
+    """A solved model, from `solve`. Its `policy` acts.
+
+    Attributes:
+        report: The `SolveReport`, with the optimum and the measured figures.
+
+    Examples:
+        >>> import varq_torch
+        >>> solution = varq_torch.solve("ruin", horizon=5, quantiles=64, episodes=0)
+        >>> round(solution.policy(alpha=0.6).first_target, 2)  # another level, without solving again
+        2.2
+    """
 
     def __init__(self, problem: Problem, settings: SolveSettings) -> None:
         self._problem, self._settings, model = problem, settings, (problem.known_model("solve"), problem.discounting)
@@ -98,7 +118,14 @@ class Solution:
 
 @keywords_of(SolveSettings)
 def solve(env: Env = "ruin", **settings: Any) -> Solution:
-    """Solve a known model. The keywords are the flags of `varq solve`."""
+    """Solve a known model. The keywords are the flags of `varq solve`.
+
+    Examples:
+        >>> import varq_torch
+        >>> report = varq_torch.solve("ruin", alpha=0.4, horizon=5, episodes=1000).report
+        >>> round(report.lower, 2), round(report.upper, 2)  # the best VaR lies between them
+        (1.39, 1.39)
+    """
     checked = SolveSettings.of(env=env, **settings)
     rules.check_solving(checked.given())
     problem, file = make_problem(checked), Path(checked.export_policy) if checked.export_policy else None

@@ -69,6 +69,12 @@ def train(env: Env | None = None, *, progress: bool = False, callback: Callback 
 
     Where a flag takes a name or FILE.py:Name, its keyword also takes the object. A `model` that is a module is trained
     in place, and the run keeps a copy.
+
+    Examples:
+        >>> import varq_torch
+        >>> run = varq_torch.train("riverswim", horizon=3, gamma=1, steps=50, episodes=100, calibration=0)
+        >>> run.report.var  # swimming downstream pays 5 a step
+        15.0
     """
     if env is not None:
         settings["env"] = env

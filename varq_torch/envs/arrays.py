@@ -32,6 +32,9 @@ class ArrayEnv(VectorEnv, ABC):
         choices: Likewise, the names of a Discrete action's values, or those of its one Discrete part.
 
     Examples:
+        >>> import gymnasium
+        >>> import numpy as np
+        >>> from varq_torch import ArrayEnv
         >>> class Bet(ArrayEnv):
         ...     horizon, actions = 10, gymnasium.spaces.Box(0, 1, (1,))
         ...

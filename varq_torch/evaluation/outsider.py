@@ -30,6 +30,7 @@ def batched(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
         function: From observations [B, ...] to actions [B, ...], laid out as a Gymnasium vector environment's are.
 
     Examples:
+        >>> import numpy as np
         >>> import varq_torch
         >>> half_hedged = varq_torch.batched(lambda seen: np.full(len(seen), 0.5))
         >>> varq_torch.evaluate(half_hedged, env="hedge", episodes=1000).episodes

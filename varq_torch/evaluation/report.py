@@ -26,42 +26,86 @@ _FALSE_ALARM = 1e-5  # of taking a true model for a false one
 
 @dataclass(frozen=True)
 class Report:
-    """How a policy did, in the rewards' own units. What was not measured, or is not known, is None."""
+    """How a policy did, in the rewards' own units. What was not measured, or is not known, is None.
+
+    Trust `var` and its 95% confidence bound, `var_lower_bound`, which are measured on fresh episodes. `predicted` is
+    only what the values promise. `print` shows a short table, and `dataclasses.asdict` gives every field.
+
+    Examples:
+        >>> import varq_torch
+        >>> report = varq_torch.evaluate(lambda state: 0, env="riverswim", horizon=3, gamma=1, episodes=100)
+        >>> report.var, report.var_lower_bound, report.mean, report.predicted
+        (15.0, 15.0, 15.0, None)
+    """
 
     env: str
+    """The environment's name."""
     gamma: float
+    """The discount."""
     horizon: int | None
-    start: int | str | None  # None when the start is random
+    """The steps in an episode, or None if it has no end."""
+    start: int | str | None
+    """The start state of a known model, or None if the start is random."""
     alpha: float
+    """The level of VaR and CVaR."""
     episodes: int
-    predicted: float | None = None  # the risk measure according to the values
-    var: float | None = None  # VaR of the fresh episodes
-    var_lower_bound: float | None = None  # holds with 95% confidence; None if the episodes cannot support one
+    """The fresh episodes that were measured."""
+    predicted: float | None = None
+    """The risk measure according to the learned or solved values. It can be wrong."""
+    var: float | None = None
+    """The VaR of the fresh episodes."""
+    var_lower_bound: float | None = None
+    """The true VaR is at least this, with 95% confidence. None if the episodes are too few, or not independent."""
     mean: float | None = None
-    lower: float | None = None  # the optimum of the risk measure lies between `lower` and `upper`
+    """Their mean return."""
+    lower: float | None = None
+    """The best possible value of the risk measure is at least this,"""
     upper: float | None = None
-    level_gap: float | None = None  # against the best policy to hand
-    level_gap_upper: float | None = None  # against the upper bound
+    """and at most this."""
+    level_gap: float | None = None
+    """The extra risk against the optimum: the policy earns the best VaR of the level α less this."""
+    level_gap_upper: float | None = None
+    """The same against the `upper` bound. The true gap lies between the two, up to sampling error."""
     risk: str = "var"
+    """The risk measure, var or cvar."""
     mean_weight: float = 0.0
-    objective: float | None = None  # what the policy maximises, as measured
-    cvar: float | None = None  # the mean of the worst share α of the fresh episodes
+    """The weight of the mean beside CVaR."""
+    objective: float | None = None
+    """What the policy maximises, as measured."""
+    cvar: float | None = None
+    """The mean of the worst share α of the fresh episodes."""
     cvar_lower_bound: float | None = None
-    cvar_bound: str | None = None  # whether that is "exact" or "approximate"
-    score: float | None = None  # their mean return without discount
-    threshold: float | None = None  # with it, the next five are chances of earning at least that
+    """The true CVaR is at least this, with 95% confidence."""
+    cvar_bound: str | None = None
+    """Whether that bound is exact or approximate."""
+    score: float | None = None
+    """The mean return without discount, or None if some episodes did not end."""
+    threshold: float | None = None
+    """The return that the policy is to reach. The next five fields are chances of that."""
     predicted_chance: float | None = None
+    """According to the values."""
     chance: float | None = None
+    """As measured."""
     chance_lower_bound: float | None = None
+    """Clopper and Pearson's 95% bound."""
     best_chance_lower: float | None = None
+    """The best possible chance is at least this,"""
     best_chance_upper: float | None = None
-    measured_on: str | None = None  # "environment" or "model"
-    confirming_episodes: int = 0  # real episodes that bore out the model's
-    measuring_steps: int | None = None  # in the user's environment
-    cut_episodes: int | None = None  # of those in the user's environment, so many were stopped before they had ended
-    limit: float | None = None  # on VaR, or on CVaR if that is the `risk`. With it, the `objective` is the mean
-    limit_met: bool | None = None  # whether calibration found a policy within it. If not, this one is the safest
-    limit_confirmed: bool | None = None  # whether the lower bound from the fresh episodes is within it
+    """and at most this."""
+    measured_on: str | None = None
+    """Whether the episodes came from the environment or from its model."""
+    confirming_episodes: int = 0
+    """The real episodes that bore out the model's."""
+    measuring_steps: int | None = None
+    """The steps in your environment that measuring took. Simulating a model takes none."""
+    cut_episodes: int | None = None
+    """So many episodes were stopped before the environment had ended them."""
+    limit: float | None = None
+    """The limit on VaR, or on CVaR if that is the `risk`. With it, the `objective` is the mean."""
+    limit_met: bool | None = None
+    """Whether calibration found a policy within the limit. If not, this is the one with the best measure."""
+    limit_confirmed: bool | None = None
+    """Whether the lower bound from the fresh episodes is within the limit."""
 
     def __str__(self) -> str:
         """The short table that the command line prints."""
@@ -70,46 +114,89 @@ class Report:
 
 @dataclass(frozen=True, kw_only=True)
 class RunReport(Report):
+    """The `Report` of a run. It also says how the run was trained and calibrated, and what looked wrong.
+
+    Examples:
+        >>> import varq_torch
+        >>> report = varq_torch.train("ruin", horizon=5, steps=50, episodes=100, calibration=0).report
+        >>> report.algo, report.preset, report.episodes
+        ('varq', 'swept-table', 100)
+    """
+
     run_dir: str
+    """The run's folder."""
     algo: str
+    """The algorithm's family, varq or iqn."""
     time_index: bool
-    acting: str  # the way to act that was played
-    first_target: float | None  # what the policy aims at, after calibration; None for a Markov policy
-    calibration_episodes: int  # the budget that chose it; 0 if it is just the prediction
-    overestimates: bool  # the prediction is well above what was measured
-    price: float | None = None  # if it acts in the weighted way: the mean that it would give for a sure target
-    preset: str | None = None  # that gave the defaults
-    # Steps in the user's environment. Simulating a known model takes none.
+    """Whether the values depend on the steps left."""
+    acting: str
+    """The way to act that was played."""
+    first_target: float | None
+    """The return that an episode sets out to earn, or None for IQN's policy."""
+    calibration_episodes: int
+    """At most so many episodes chose those two. It is 0 if the target is just the prediction."""
+    overestimates: bool
+    """Whether the prediction is well above what was measured."""
+    price: float | None = None
+    """For the weighted ways to act: the mean that the policy would give for a sure target, or a unit of shortfall."""
+    preset: str | None = None
+    """The preset that gave the defaults."""
     training_steps: int | None = None
-    monitoring_steps: int | None = None  # for TensorBoard's curves
+    """The steps in your environment that training took."""
+    monitoring_steps: int | None = None
+    """Those for TensorBoard's curves."""
     calibration_steps: int | None = None
-    learned_nothing: bool = False  # it does no better than its first, mostly random episodes
-    kept_start: bool = False  # a warm start did worse than its first weights, so those are the run's
-    repeats_training: bool = False  # the measured episodes replay data that training saw
-    # With a test environment, all the figures above are from that, and these are from the training environment.
+    """Those for calibration."""
+    learned_nothing: bool = False
+    """Whether the policy does no better than the run's first, mostly random episodes."""
+    kept_start: bool = False
+    """Whether a warm start did worse than its first weights, and so kept those."""
+    repeats_training: bool = False
+    """Whether the measured episodes replay data that training saw."""
     test_env: str | None = None
+    """The test environment. With one, all the figures above come from it."""
     training_objective: float | None = None
+    """The same policy's `objective` in the training environment."""
     training_var: float | None = None
+    """Its VaR there."""
     training_cvar: float | None = None
+    """Its CVaR there."""
     training_mean: float | None = None
-    overfits: bool = False  # it does far better there
-    # For a run from a log. docs/logs.md explains them.
+    """Its mean there."""
+    overfits: bool = False
+    """Whether training replayed a history, and the policy does far better on it than in the test."""
     columns: dict[str, Any] | None = None
-    test_data: str | None = None  # the log that it was judged on, if that is not its own
+    """For a log, as are all the rest: which column was taken for what."""
+    test_data: str | None = None
+    """The log that the policy was judged on, if that is not its own."""
     logged_episodes: int | None = None
+    """The recorded episodes."""
     logged_cut: float | None = None
+    """The share of them that stop before the horizon. Those lack their later rewards."""
     logged_var: float | None = None
+    """The VaR of what they earned."""
     logged_cvar: float | None = None
+    """Its CVaR."""
     logged_mean: float | None = None
+    """Its mean."""
     held_out_episodes: int | None = None
+    """Those that were kept out of training, for the estimate."""
     estimator: str | None = None
+    """How the estimate was made: model or weights."""
     estimated_var: float | None = None
+    """The policy's VaR, by that estimate."""
     estimated_var_lower_bound: float | None = None
+    """Its 95% lower bound."""
     estimated_cvar: float | None = None
+    """The policy's CVaR, by that estimate."""
     estimated_mean: float | None = None
+    """Its mean."""
     coverage: float | None = None
+    """The share of the policy's episodes that the held-out ones can speak for."""
     effective_sample_size: float | None = None
+    """So many fresh episodes would say as much."""
     estimate_note: str | None = None
+    """What the estimate assumes, or why there is no estimate or no bound."""
 
 
 def noted(report: Report | None) -> dict[str, Any] | None:

@@ -66,7 +66,17 @@ class _Point(NamedTuple):
 def frontier(
     *runs: "Run | str | os.PathLike[str]", progress: bool = False, **settings: Unpack[FrontierKeywords]
 ) -> Frontier:
-    """Measure each level's policy, of `runs` or solved for `env`. The keywords are the flags of `varq frontier`."""
+    """Measure each level's policy, of `runs` or solved for `env`. The keywords are the flags of `varq frontier`.
+
+    Each of `runs` is a run or its folder. `progress` shows progress bars on standard error. The result has `rows`, a
+    Markdown `table`, and the paths `csv` and `figure`.
+
+    Examples:
+        >>> import varq_torch
+        >>> result = varq_torch.frontier(env="ruin", alpha=0.4, risk="var", horizon=5, episodes=1000)
+        >>> [(row["policy"], round(row["var"], 2)) for row in result.rows]
+        [('best VaR', 1.39), ('risk-neutral', 1.39)]
+    """
     checked = FrontierSettings.of(**settings)
     alphas = sorted(set(several(checked.alpha)))
     if checked.episodes == 0:

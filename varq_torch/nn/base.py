@@ -20,11 +20,30 @@ HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_p
 
 
 class QFunction(nn.Module):
-    """`forward(observation, levels, steps_left)` gives values [B, K, actions].
+    """The base class of Q-functions. Write `forward(observation, levels, steps_left)`, which gives [B, K, actions].
 
-    `levels` is [K] or [B, K], in [0, 1). `steps_left` is [B], from 1 to `horizon`; a stationary function has no horizon
-    and ignores it. Two attributes give the values their meaning, and `state_dict` holds each that has been set:
-    `return_scale` says in which units they are, and `tail_level` where their cells lie.
+    `observation` is [B, ...], and `levels` is [K] or [B, K], in [0, 1). `steps_left` is [B], from 1 to `horizon`.
+
+    Args:
+        actions: The number of actions.
+        quantiles: J, the number of cells in the grid of levels.
+        horizon: The steps in an episode. With None the function is stationary, and ignores `steps_left`.
+
+    Attributes:
+        return_scale: The units of the values. `state_dict` holds it once it is set, and `tail_level` too.
+
+    Examples:
+        >>> import torch
+        >>> from varq_torch import QFunction
+        >>> class Uniform(QFunction):
+        ...     def __init__(self):
+        ...         super().__init__(actions=2, quantiles=8, horizon=None)
+        ...         self.low, self.width = torch.nn.Linear(3, 2), torch.nn.Linear(3, 2)
+        ...
+        ...     def forward(self, observation, levels, steps_left=None):
+        ...         return self.low(observation)[:, None] + levels[..., None] * self.width(observation).exp()[:, None]
+        >>> Uniform()(torch.zeros(5, 3), torch.tensor([0.1, 0.5, 0.9])).shape
+        torch.Size([5, 3, 2])
     """
 
     _version = 2  # from which a `state_dict` without a scale or a tail means that there is none
@@ -78,7 +97,7 @@ class QFunction(nn.Module):
         return encoders[0].observation_space if len(encoders) == 1 else UNKNOWN, spaces.Discrete(self.actions)
 
     def fit_encoders(self, observation: Tensor) -> None:
-        """Fit the scaling of each `Encoder` inside it to these observations."""
+        """Fit the scaling of each `Encoder` inside it to a batch, `observation` [B, ...]."""
         for module in self.learning_modules():
             if isinstance(module, Encoder):
                 module.fit(observation)
@@ -93,7 +112,14 @@ class QFunction(nn.Module):
     def of_action(
         self, observation: Tensor, action: Tensor, levels: Tensor, steps_left: Tensor | None = None
     ) -> Tensor:
-        """The values [B, K] of one action [B] each. Override it where that can skip the other actions."""
+        """The values [B, K] of one action each. Override it where that can skip the other actions.
+
+        Args:
+            observation: [B, ...].
+            action: [B].
+            levels: [K] or [B, K].
+            steps_left: [B], if there is a horizon.
+        """
         rows = self(observation, levels, steps_left).mT.flatten(0, 1)
         return rows.index_select(0, torch.arange(0, len(rows), self.actions, device=action.device) + action)
 

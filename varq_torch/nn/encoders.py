@@ -13,10 +13,24 @@ _MOST_WITH_WAVES = 32  # numbers; beyond that, waves would cost more than the re
 
 
 class Encoder(nn.Module):
-    """`forward(observation, steps_left)` gives [B, features] for any supported observation space.
+    """Turns observations of any supported space, and the steps left, into a vector of features.
 
     Training finds every Encoder inside a Q-function, and fits its scaling to the first observations.
-    `octaves` adds so many sines and cosines of each number, which let a small network draw sharp borders.
+
+    Args:
+        observation_space: The Gymnasium space of one observation.
+        horizon: The steps in an episode. With it, the steps left have features too.
+        octaves: So many sines and cosines of each number of a Box are added, which let a small network draw sharp
+            borders. An observation of more than 32 numbers gets none.
+
+    Attributes:
+        features: The width of the output.
+
+    Examples:
+        >>> import gymnasium, torch
+        >>> from varq_torch import Encoder
+        >>> Encoder(gymnasium.spaces.Discrete(3))(torch.tensor([1]))
+        tensor([[0., 1., 0.]])
     """
 
     def __init__(self, observation_space: Space, horizon: int | None = None, *, octaves: int = 0) -> None:
@@ -30,12 +44,14 @@ class Encoder(nn.Module):
         self.features = sum(part.features for part in parts) + (self.clock.features if self.clock else 0)
 
     def forward(self, observation: Tensor, steps_left: Tensor | None = None) -> Tensor:
+        """The features [B, features] of `observation` [B, ...]. With a horizon, it needs `steps_left` [B]."""
         features = [part(columns) for part, columns in zip(self.parts, self._split(observation), strict=True)]
         if self.clock:
             features.append(self.clock(steps_left))
         return torch.cat(features, dim=1) if len(features) > 1 else features[0]
 
     def fit(self, observation: Tensor) -> None:
+        """Fit the mean and the deviation of each number to a batch, `observation` [B, ...]."""
         for part, columns in zip(self.parts, self._split(observation), strict=True):
             if isinstance(part, _Numbers):
                 part.fit(columns)

@@ -68,20 +68,55 @@ class _Network(QFunction):
 
 
 class QuantileMLP(_Network):
-    """One output for each cell and action."""
+    """A network with one output for each cell and action. It is the default network.
+
+    Args:
+        observation_space: The Gymnasium space of one observation.
+        actions: The number of actions.
+        quantiles: J, the number of cells.
+        horizon: The steps in an episode. Without it the network is stationary.
+        hidden: The widths of the hidden layers.
+        octaves: As for `Encoder`.
+        time_weight: Scales the features of the steps left.
+
+    Examples:
+        >>> import gymnasium, torch
+        >>> from varq_torch.nn import QuantileMLP
+        >>> q = QuantileMLP(gymnasium.spaces.Box(-1, 1, (4,)), actions=2, quantiles=8, hidden=(16,))
+        >>> q(torch.zeros(5, 4), levels=torch.tensor([0.1, 0.5, 0.9])).shape
+        torch.Size([5, 3, 2])
+    """
 
     def _add_head(self) -> None:
         self.head = nn.Parameter(torch.zeros(self.actions, self.quantiles, self._width))
         self.cell_waves = nn.Buffer(waves(self.quantiles, 1.0), persistent=False)
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
+        """The values [B, K, actions] of `observation` [B, ...], in the cells of `levels` [K] or [B, K]."""
         weights = (self.action_waves @ (self.cell_waves @ self.head).flatten(1)).view_as(self.head)
         values = self.features(observation, steps_left) @ weights.flatten(0, 1).T
         return pick_cells(values.view(-1, self.actions, self.quantiles), self._places(levels)).transpose(1, 2)
 
 
 class ImplicitQuantile(_Network):
-    """IQN's cosine embedding of the level multiplies the observation's features, so any level has a value."""
+    """IQN's cosine embedding of the level multiplies the observation's features, so any level has a value.
+
+    Args:
+        observation_space: The Gymnasium space of one observation.
+        actions: The number of actions.
+        quantiles: J, the number of cells at which a policy reads it.
+        horizon: The steps in an episode. Without it the network is stationary.
+        hidden: The widths of the hidden layers.
+        octaves: As for `Encoder`.
+        time_weight: Scales the features of the steps left.
+
+    Examples:
+        >>> import gymnasium, torch
+        >>> from varq_torch.nn import ImplicitQuantile
+        >>> q = ImplicitQuantile(gymnasium.spaces.Box(-1, 1, (4,)), actions=2, quantiles=8, hidden=(16,))
+        >>> q(torch.zeros(5, 4), levels=torch.rand(5, 3)).shape
+        torch.Size([5, 3, 2])
+    """
 
     def _add_head(self) -> None:
         self.head = nn.Parameter(torch.zeros(self.actions, self._width))
@@ -93,6 +128,7 @@ class ImplicitQuantile(_Network):
         nn.init.uniform_(self.embedding.weight, -0.1 / _COSINES**0.5, 0.1 / _COSINES**0.5)
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
+        """The values [B, K, actions] of `observation` [B, ...], at `levels` [K] or [B, K]."""
         hidden, embedded = self.features(observation, steps_left), self._embed(self._places(levels))
         head = self.action_waves @ self.head
         if levels.ndim == 2:

@@ -25,13 +25,23 @@ class ProposingQ(Holding):
     """The Q-function for continuous actions, which `ActorCritic` trains. Its `actions` are an actor's proposals.
 
     Args:
-        module: has `propose(observation, steps_left)`, which gives [B, proposals, width] of any size, and
+        module: Has `propose(observation, steps_left)`, which gives [B, proposals, width] of any size, and
             `forward(observation, amounts, steps_left)`, which gives quantiles [B, N, J] for actions [B, N, width].
-        width: the numbers in an action. Each runs from −1 to 1 here, and over the action space's range in a policy.
-        proposals: how many actions the actor gives, each for a band of levels.
-        choices: with more than one, the last so many columns of an action say which is made, by a 1 among 0s. The
+        width: The numbers in an action. Each runs from −1 to 1 here, and over the action space's range in a policy.
+        proposals: How many actions the actor gives, each for a band of levels.
+        quantiles: J, the number of cells.
+        horizon: The steps in an episode. Without it, `module` gets None for `steps_left`.
+        choices: With more than one, the last so many columns of an action say which is made, by a 1 among 0s. The
             proposals are then so many for the first choice, so many for the second, and so on. The actor's outputs for
             those columns are not used, and it may leave them out.
+
+    Examples:
+        >>> import gymnasium, torch
+        >>> from varq_torch.nn import ActorCriticMLP, ProposingQ
+        >>> shape = {"width": 1, "proposals": 2, "quantiles": 8}
+        >>> q = ProposingQ(ActorCriticMLP(gymnasium.spaces.Box(-1, 1, (4,)), **shape), **shape)
+        >>> q(torch.zeros(5, 4), levels=torch.tensor([0.1, 0.5, 0.9])).shape
+        torch.Size([5, 3, 2])
     """
 
     choices = 1  # of one that an earlier release pickled
@@ -64,6 +74,7 @@ class ProposingQ(Holding):
         super()._load_from_state_dict(saved, prefix, *more)
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
+        """The values [B, K, actions] of the proposals for `observation` [B, ...], at `levels` [K] or [B, K]."""
         values = self.values(observation, self.proposals(observation, steps_left), steps_left)
         return pick_cells(values, self._places(levels)).mT
 
@@ -79,7 +90,7 @@ class ProposingQ(Holding):
         return super().spaces_expected()[0], Box(-1, 1, (self.width,))
 
     def proposals(self, observation: Tensor, steps_left: Tensor | None) -> Tensor:
-        """[B, proposals, width], from −1 to 1."""
+        """The actor's actions [B, actions, width] for `observation` [B, ...], from −1 to 1."""
         return self.completed((OVERSHOOT * self.outputs(observation, steps_left).tanh()).clamp(-1, 1))
 
     def completed(self, amounts: Tensor) -> Tensor:
@@ -89,6 +100,7 @@ class ProposingQ(Holding):
         return torch.cat([amounts, self.choice_columns.to(amounts).expand(amounts.shape[0], -1, -1)], dim=2)
 
     def values(self, observation: Tensor, amounts: Tensor, steps_left: Tensor | None) -> Tensor:
+        """The critic's quantiles [B, N, J] of the actions `amounts` [B, N, width], for `observation` [B, ...]."""
         values = self.module(*widened(self.module, observation, amounts), steps_left if self.horizon else None)
         return checked_shape(
             values, self.module, _FORWARD, "batch, amounts, quantiles", *amounts.shape[:2], self.quantiles
@@ -106,7 +118,30 @@ class ProposingQ(Holding):
 
 
 class ActorCriticMLP(nn.Module):
-    """The built-in pair. The critic reads an observation once for all amounts, which join at its second layer."""
+    """The built-in actor and critic, a `module` for `ProposingQ`.
+
+    The critic reads an observation once for all amounts, which join at its second layer.
+
+    Args:
+        observation_space: The Gymnasium space of one observation.
+        width: The numbers in an action.
+        proposals: How many actions the actor gives for each choice.
+        quantiles: J, the number of cells.
+        horizon: The steps in an episode. Without it the networks are stationary.
+        hidden: The widths of each network's hidden layers.
+        octaves: As for `Encoder`.
+        time_weight: Scales the features of the steps left.
+        countdown: So many of the last steps each get a flag among those features.
+        choices: As for `ProposingQ`.
+
+    Examples:
+        >>> import gymnasium, torch
+        >>> from varq_torch.nn import ActorCriticMLP
+        >>> pair = ActorCriticMLP(gymnasium.spaces.Box(-1, 1, (4,)), width=1, proposals=2, quantiles=8)
+        >>> seen = torch.zeros(5, 4)
+        >>> pair.propose(seen, None).shape, pair(seen, torch.zeros(5, 3, 1), None).shape
+        (torch.Size([5, 2, 1]), torch.Size([5, 3, 8]))
+    """
 
     def __init__(
         self,
@@ -145,10 +180,12 @@ class ActorCriticMLP(nn.Module):
         note_built(self, observation_space=observation_space, **shape, **reading)
 
     def propose(self, observation: Tensor, steps_left: Tensor | None) -> Tensor:
+        """The actor's outputs [B, proposals, width] for `observation` [B, ...], before they are squashed."""
         outputs = self.actor_head(self.actor(self.encoder(observation, steps_left)))
         return self.band_waves @ outputs.unflatten(1, (len(self.band_waves), -1))
 
     def forward(self, observation: Tensor, amounts: Tensor, steps_left: Tensor | None) -> Tensor:
+        """The critic's quantiles [B, N, J] of the actions `amounts` [B, N, width], for `observation` [B, ...]."""
         linear, norm, relu = self.joining
         near_limits = (torch.exp(-NEARNESS * (1 + side * amounts)) for side in (1, -1))
         own = self.amounts(LOUDNESS * torch.cat([amounts, *near_limits], dim=2))

@@ -10,9 +10,20 @@ from varq_torch.support.errors import InputError, check_count
 
 
 class QTable(QFunction):
-    """An embedding with a row of `quantiles` values for each (steps left, state, action), all 0 at first.
+    """A Q-table: an embedding with a row of values for each (steps left, state, action), all 0 at first.
 
-    Without a `horizon` the table is stationary. Observations are state numbers [B].
+    Args:
+        states: The number of states. Observations are their numbers [B], from 0.
+        actions: The number of actions.
+        quantiles: J, the number of values in a row.
+        horizon: The steps in an episode. Without it the table is stationary.
+
+    Examples:
+        >>> import torch
+        >>> from varq_torch import QTable
+        >>> q = QTable(states=3, actions=2, quantiles=8)
+        >>> q(torch.tensor([1]), levels=torch.tensor([0.1, 0.5, 0.9])).shape
+        torch.Size([1, 3, 2])
     """
 
     def __init__(self, states: int, actions: int, quantiles: int, horizon: int | None = None) -> None:
@@ -26,6 +37,7 @@ class QTable(QFunction):
         note_built(self, states=states, actions=actions, quantiles=quantiles, horizon=horizon)
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
+        """The values [B, K, actions] of the states `observation` [B], at `levels` [K] or [B, K]."""
         rows = self._first_row(observation, steps_left)[:, None] + torch.arange(self.actions, device=levels.device)
         return pick_cells(self.embedding(rows), self._places(levels)).transpose(1, 2)
 

@@ -41,6 +41,14 @@ class Policy:
     """Call `start` with an episode's first observation, then `step` after each reward.
 
     It comes from `run.policy()`, `solution.policy()` or `algorithm.policy()`.
+
+    Examples:
+        >>> import varq_torch
+        >>> policy = varq_torch.solve("ruin", alpha=0.4, horizon=5, quantiles=64, episodes=0).policy()
+        >>> print(policy.start(4))  # the bet, with a capital of 4
+        4
+        >>> print(policy.step(reward=0, observation=8))
+        2
     """
 
     def __init__(self, task: TaskInfo, player: Player, goal: Goal) -> None:
@@ -78,13 +86,24 @@ class Policy:
         self._goal = replace(self._goal, notes=self._goal.notes | {"measured": None})  # it is another policy now
 
     def start(self, observation: Any, action_mask: ArrayLike | None = None) -> Any:
-        """Begin one episode, or a batch of them, and return the first action."""
+        """Begin one episode, or a batch of B, and return the first action, or B of them.
+
+        Args:
+            observation: As the environment gives it, or a batch as a vector environment does.
+            action_mask: [actions] or [B, actions], True where an action is allowed.
+        """
         packed, single = self._packed(observation)
         self._episodes, self._steps_left = len(packed), self._task.steps
         return self._act(self._player.first(len(packed)), packed, single, self._mask(observation, action_mask))
 
     def step(self, reward: ArrayLike, observation: Any, action_mask: ArrayLike | None = None) -> Any:
-        """Take in the last action's reward and the new observation, and return the next action."""
+        """Take in what the last action led to, and return the next action, or B of them.
+
+        Args:
+            reward: A number, or [B]. Keep an ended episode in the batch, with its last observation and a reward of 0.
+            observation: The new one, or a batch of B.
+            action_mask: [actions] or [B, actions], True where an action is allowed.
+        """
         if not self._episodes:
             raise InputError("Call policy.start(observation) before policy.step.")
         try:
@@ -108,12 +127,12 @@ class Policy:
         )
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write the policy to a new file, in the model's own ids. The model must be known."""
+        """Write a tabular policy to a new file at `path`, in the model's own ids. The model must be known."""
         self._task.check_tabular("export a policy")
         _write_csv(Path(path), self._task, self._player)
 
     def to_onnx(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole policy to a new file, as one graph that needs neither torch nor this package."""
+        """Write the whole policy to a new file at `path`, as one graph that needs neither torch nor this package."""
         check_export(Path("policy.onnx"), self._task)
         from varq_torch.policies.onnx import write_onnx  # solving must not import torch
 
@@ -140,14 +159,19 @@ class Policy:
         return found.reshape(asked.shape if single else (len(found), *asked.shape))
 
     def values(self, observation: Any, steps_left: int | None = None) -> np.ndarray:
-        """The Q-function's cells [actions, J] for each action, or [B, actions, J], in the rewards' units.
-
-        It takes no notice of an episode under way: `steps_left` is the whole horizon unless given. To ask from where
-        the policy stands, use `quantiles`. An action that a model or a log rules out has NaN. With continuous actions,
-        the rows are the `proposals`.
+        """The Q-function's cells for each action. To ask from where the policy stands in an episode, use `quantiles`.
 
         Cell j is the quantile at `levels[j]`, but for one kind of run. **For CVaR with discrete actions the cells are
         no quantiles.** Each is the highest target that can be met with an expected shortfall that grows with j.
+
+        An action that a model or a log rules out has NaN. With continuous actions, the rows are the `proposals`.
+
+        Args:
+            observation: One, or a batch of B.
+            steps_left: The whole horizon unless given, even if an episode is under way.
+
+        Returns:
+            [actions, J], or [B, actions, J] for a batch, in the rewards' units.
         """
         packed, steps, single = self._asked(observation, steps_left)
         read = self._learned().quantiles(packed, steps)
@@ -160,7 +184,12 @@ class Policy:
         return self._learned().grid.levels
 
     def proposals(self, observation: Any, steps_left: int | None = None) -> list[Any]:
-        """The continuous actions that the rows of `values` are for, from the lowest level's to the highest's."""
+        """The continuous actions that the rows of `values` are for, from the lowest level's to the highest's.
+
+        Args:
+            observation: One, or a batch of B. For a batch, each item of the list holds B actions.
+            steps_left: The whole horizon unless given.
+        """
         if not (actions := self._task.interface.actions).width:
             raise InputError("This policy's actions are discrete, and `values` has a row for each.")
         packed, steps, single = self._asked(observation, steps_left)
@@ -242,7 +271,7 @@ def export(policy: Policy, path: Path) -> None:
 
 
 def _write_csv(path: Path, task: TaskInfo, player: Player) -> None:
-    """docs/models.md says how to act from it."""
+    """docs/reference/models.md says how to act from it."""
     check_new_file(path)
     rule = None
     if player.first_target is not None:

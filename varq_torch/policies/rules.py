@@ -26,12 +26,26 @@ def exact(value: Any) -> Tensor:
 
 @dataclass(frozen=True)
 class Quantiles:
-    """What an acting rule reads: each action's quantiles of the return that is still to come."""
+    """What an acting rule reads: each action's quantiles of the return that is still to come.
 
-    values: Tensor  # float64 [B, actions, J] in the rewards' units, ascending in J
-    valid: Tensor  # [B, actions]
-    offsets: Tensor | None = None  # [J], set if the cells are shortfalls and not levels; the values include them
-    tail: float | None = None  # as for `Grid`
+    Attributes:
+        values: [B, actions, J], as float64 in the rewards' units, and ascending in J.
+        valid: [B, actions], True where an action is allowed.
+        offsets: [J], set if the cells are shortfalls and not levels. The values include them.
+        tail: The level at which the lowest cell ends, if the cells crowd into the lower tail.
+
+    Examples:
+        >>> import torch
+        >>> from varq_torch import Quantiles
+        >>> quantiles = Quantiles(torch.tensor([[[0.0, 9.0], [2.0, 3.0]]]).double(), torch.tensor([[True, True]]))
+        >>> quantiles.levels.tolist(), quantiles.means.tolist(), quantiles.best.tolist()
+        ([0.25, 0.75], [[4.5, 2.5]], [[2.0, 9.0]])
+    """
+
+    values: Tensor
+    valid: Tensor
+    offsets: Tensor | None = None
+    tail: float | None = None
 
     @property
     def grid(self) -> Grid:
@@ -39,16 +53,16 @@ class Quantiles:
 
     @property
     def levels(self) -> Tensor:
-        """[J], of the cells."""
+        """The level of each cell, [J]."""
         return exact(self.grid.levels)
 
     def average(self, terms: Tensor) -> Tensor:
-        """Over the cells, which are the last axis."""
+        """The mean of `terms` [..., J] over the cells. Unlike `mean`, it weighs uneven cells by their widths."""
         return terms.mean(dim=-1) if self.grid.masses is None else (terms * exact(self.grid.masses)).sum(dim=-1)
 
     @cached_property
     def means(self) -> Tensor:
-        """[B, actions]. So large a shortfall as the top cell's is about the target less the mean."""
+        """Each action's mean, [B, actions]. For shortfalls it is the top cell's value less its offset."""
         return self.average(self.values) if self.offsets is None else self.values[:, :, -1] - self.offsets[-1]
 
     @cached_property
@@ -79,14 +93,28 @@ class Quantiles:
 class ActingRule(ABC):
     """Picks an action for a target, the return that is still needed. Write `scores` in torch, and ONNX exports it too.
 
-    >>> class Cautious(ActingRule):
-    ...     def scores(self, quantiles, targets):  # the least expected shortfall
-    ...         return quantiles.average((quantiles.values[:, None] - targets[:, :, None, None]).clamp(max=0))
+    Examples:
+        >>> import torch
+        >>> from varq_torch import ActingRule, Quantiles
+        >>> class Cautious(ActingRule):
+        ...     def scores(self, quantiles, targets):  # the least expected shortfall
+        ...         return quantiles.average((quantiles.values[:, None] - targets[:, :, None, None]).clamp(max=0))
+        >>> quantiles = Quantiles(torch.tensor([[[0.0, 9.0], [2.0, 3.0]]]).double(), torch.tensor([[True, True]]))
+        >>> Cautious().choose(quantiles, targets=torch.tensor([[2.0, 8.0]]))
+        tensor([[1, 0]])
     """
 
     @abstractmethod
     def scores(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
-        """[B, K, actions]: what each action is worth for each of `targets` [B, K]."""
+        """Say what each action is worth for each target.
+
+        Args:
+            quantiles: The learned values of B observations.
+            targets: [B, K], in the rewards' units.
+
+        Returns:
+            The scores [B, K, actions].
+        """
 
     def knots(self, quantiles: Quantiles) -> Tensor:
         """[B, K], ascending. A target is played as the lowest knot that reaches it, or as the last if none does.
@@ -106,7 +134,7 @@ class ActingRule(ABC):
         return next((name for name, rule in WAYS.items() if _same(rule, self)), self)
 
     def choose(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
-        """[B, K]: the valid action with the best score."""
+        """The valid action [B, K] with the best score, for each of `targets` [B, K]."""
         scores, wanted = self.scores(quantiles, targets), (*targets.shape, quantiles.valid.shape[1])
         if not torch.compiler.is_compiling() and getattr(scores, "shape", None) != wanted:
             got = list(scores.shape) if isinstance(scores, Tensor) else type(scores).__name__

@@ -11,7 +11,16 @@ from contextvars import ContextVar
 
 
 class InputError(ValueError):
-    """A setting, file or environment cannot be used. The message names the cause."""
+    """A setting, file or environment cannot be used. It is a `ValueError`, and its message names the cause.
+
+    Examples:
+        >>> import varq_torch
+        >>> try:
+        ...     varq_torch.solve("ruin", alpah=0.05)
+        ... except varq_torch.InputError as error:
+        ...     print(error)
+        There is no setting 'alpah'. Did you mean 'alpha'?
+    """
 
 
 def suggestion(name: str, known: Collection[str], likeness: float = 0.6) -> str:

@@ -92,10 +92,14 @@ class Distribution:
 def value_at_risk(returns: ArrayLike, alpha: float) -> float:
     """VaR of a sample of returns: the largest z that at most a share `alpha` of them fall below.
 
-    Gaps (NaN, None, or masked entries) are left out. A table of several columns is refused.
+    Args:
+        returns: [N]. Gaps (NaN, None, or masked entries) are left out. A table of several columns is refused.
+        alpha: The level, as a fraction. 0.05 is what finance calls 95% VaR.
 
-    >>> value_at_risk([4, 1, None, 3, 2], alpha=0.25)
-    2.0
+    Examples:
+        >>> import varq_torch
+        >>> varq_torch.value_at_risk([4, 1, None, 3, 2], alpha=0.25)
+        2.0
     """
     columns = len(getattr(returns, "columns", ()))
     if hasattr(returns, "to_numpy") and hasattr(returns, "isna"):  # pandas has a gap of its own
@@ -117,10 +121,21 @@ _FAR = 1e200  # dividing by γ at every step must not overflow
 
 
 def next_target(target: Any, reward: Any, gamma: float, number: Callable[[float], Any] = float) -> Any:
-    """Algorithm 1's next target, (z − r)/γ, for arrays or tensors.
+    """Algorithm 1's next target, (z − r)/γ, less an allowance for rounding.
 
-    A rounding allowance comes off that is relative to |z| + |r|, since z − r itself may cancel to 0. `number` makes the
-    constants, which ONNX would otherwise round to float32.
+    The allowance is relative to |z| + |r|, since z − r itself may cancel to 0.
+
+    Args:
+        target: The return z that is still needed, as a float64 array or tensor. The result has its shape.
+        reward: The reward r, of the same shape, or one number.
+        gamma: The discount. With 0, the next target is 0.
+        number: Makes the constants, which ONNX would otherwise round to float32.
+
+    Examples:
+        >>> import torch
+        >>> from varq_torch.functional import next_target
+        >>> next_target(torch.tensor([5.0], dtype=torch.float64), reward=1.0, gamma=0.5)
+        tensor([8.0000], dtype=torch.float64)
     """
     needed = target - reward - number(_ROUNDING) * (abs(target) + abs(reward))
     return (needed / number(gamma)).clip(number(-_FAR), number(_FAR)) if gamma else abs(0 * needed)

@@ -16,11 +16,21 @@ SUM_TOLERANCE = 1e-6
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TabularMDP:
-    """A finite MDP, stored by outcome. Build one with `from_rows`.
+    """A finite MDP, stored by outcome. Build one with `from_rows` or `from_dense`, and pass it as an `env`.
 
     States and actions are positions in the sorted `state_ids` and `action_ids`. A *pair* is a state
     with one of its actions. State s owns the pairs `first_pair[s]:first_pair[s + 1]`, and pair p owns
     the outcomes `first_outcome[p]:first_outcome[p + 1]`. A state with no pair is terminal.
+
+    Examples:
+        >>> import varq_torch
+        >>> model = varq_torch.TabularMDP.from_rows(
+        ...     state=[0, 0, 0], action=[0, 1, 1], next_state=[1, 1, 1], probability=[1, 0.5, 0.5], reward=[3, 10, -4]
+        ... )
+        >>> model
+        TabularMDP(2 states, 2 actions, 3 outcomes)
+        >>> varq_torch.solve(model, alpha=0.25, horizon=1, episodes=100).report.var
+        3.0
     """
 
     state_ids: np.ndarray  # [states]
@@ -47,10 +57,17 @@ class TabularMDP:
         start: Any = None,
         shape: tuple[int, int] | None = None,
     ) -> Self:
-        """Build from one row for each outcome. Repeated rows stay separate outcomes.
+        """Build from one row for each of N outcomes. Repeated rows stay separate outcomes.
 
-        `start` is a state id or a mapping from ids to probabilities; the smallest id by default.
-        With `shape`, the numbers of states and actions, ids count from 0 and those in no row still exist.
+        Args:
+            state: [N] ids, which are whole numbers or words.
+            action: [N] ids.
+            next_state: [N] ids.
+            probability: [N]. Those of one state and action must sum to 1.
+            reward: [N].
+            terminated: [N], True where the outcome ends the episode.
+            start: A state id, or a dictionary from ids to probabilities. By default it is the smallest id.
+            shape: The numbers of states and actions. With it, ids count from 0, and those in no row still exist.
         """
         source, choice, sink = np.asarray(state), np.asarray(action), np.asarray(next_state)
         chance, pay = np.asarray(probability, dtype=np.float64), np.asarray(reward, dtype=np.float64)
@@ -97,9 +114,18 @@ class TabularMDP:
 
     @classmethod
     def from_dense(cls, transitions: Any, rewards: Any, *, start: Any = None) -> Self:
-        """Build from pymdptoolbox's arrays: P[a, s, s'], and R[s], R[s, a] or R[a, s, s'].
+        """Build from pymdptoolbox's arrays. Either may be a list of sparse matrices.
 
-        Either may be a list of sparse matrices. A row of P that is all 0 is an action the state lacks.
+        Args:
+            transitions: P, [actions, states, states]. A row that is all 0 is an action that the state lacks.
+            rewards: R, which is [states], [states, actions] or [actions, states, states].
+            start: A state, or a dictionary from states to probabilities. By default it is 0.
+
+        Examples:
+            >>> from varq_torch import TabularMDP
+            >>> model = TabularMDP.from_dense([[[0.5, 0.5], [0, 1]]], rewards=[1, 0])
+            >>> model.start, model.starting_at({0: 0.2, 1: 0.8}).start
+            (array([1., 0.]), array([0.2, 0.8]))
         """
         chance, pay = _dense("P", transitions), _dense("R", rewards)
         if chance.ndim != 3 or chance.shape[1] != chance.shape[2]:
@@ -117,7 +143,7 @@ class TabularMDP:
         return cls.from_rows(*columns, start=start, shape=(states, actions))
 
     def starting_at(self, start: Any) -> Self:
-        """The same model from another start: a state id, or a mapping from ids to probabilities."""
+        """The same model from another `start`: a state id, or a dictionary from ids to probabilities."""
         positions = {str(name): position for position, name in enumerate(self.state_ids.tolist())}
         distribution = np.zeros(self.states)
         for name, chance in (start if isinstance(start, dict) else {start: 1.0}).items():
@@ -141,10 +167,12 @@ class TabularMDP:
 
     @property
     def states(self) -> int:
+        """The number of states."""
         return len(self.state_ids)
 
     @property
     def actions(self) -> int:
+        """The number of distinct actions."""
         return len(self.action_ids)
 
     @property

@@ -49,7 +49,18 @@ class _Keywords(AblateSettings):
 
 @keywords_of(_Keywords)
 def ablate(env: Env | None = None, *, progress: bool = False, **settings: Any) -> Ablation:
-    """Compare variants over environments, levels and seeds. The keywords are the flags of `varq ablate`."""
+    """Compare variants over environments, levels and seeds. The keywords are the flags of `varq ablate`.
+
+    It writes `results.csv` and `report.html`. The result has their folder `out`, the `rows`, a Markdown `table`, and
+    the trials that `failed`.
+
+    Examples:
+        >>> import varq_torch
+        >>> tiny = {"horizon": 5, "steps": 50, "episodes": 100, "settings": {"calibration": 0}}
+        >>> result = varq_torch.ablate("ruin", variants=["varq", "iqn"], alpha=0.25, seeds=1, workers=1, **tiny)
+        >>> result.ran, result.failed
+        (2, [])
+    """
     checked = AblateSettings.of(**settings, **({} if env is None else {"env": env}))
     variants = choose_variants(checked)
     trials, out = plan_trials(checked, variants), Path(checked.out)

@@ -45,6 +45,12 @@ class Comparison:
         csv: The path of `compare.csv`.
         html: That of `report.html`.
         warnings: Those that came up, which the page lists too.
+
+    Examples:
+        >>> import varq_torch
+        >>> result = varq_torch.compare({"left": lambda state: 0}, env="riverswim", horizon=3, episodes=100)
+        >>> result.returns["base"]["left"].shape
+        (100,)
     """
 
     rows: list[Row]
