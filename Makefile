@@ -1,7 +1,7 @@
 VENV ?= .venv
 PYTHON = $(VENV)/bin/python
 
-.PHONY: install train test lint bench quality
+.PHONY: install train test lint docs site bench quality
 
 PIP = $(PYTHON) -m pip install --quiet --constraint constraints.txt --editable
 
@@ -14,7 +14,7 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 
 # Everything that the tests and the benchmarks need.
 $(VENV)/.all: $(VENV)/.installed
-	$(PIP) ".[dev,bench,examples,minari,onnx,parquet,ray]"
+	$(PIP) ".[dev,bench,docs,examples,minari,onnx,parquet,ray]"
 	touch $@
 
 train: install
@@ -27,6 +27,12 @@ lint: $(VENV)/.all
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
 	$(PYTHON) -m mypy
+
+docs: $(VENV)/.all
+	$(PYTHON) -m mkdocs serve
+
+site: $(VENV)/.all
+	$(PYTHON) -m mkdocs build
 
 bench: $(VENV)/.all
 	$(PYTHON) -m benchmarks.loss_speed
@@ -41,6 +47,9 @@ bench: $(VENV)/.all
 
 quality: $(VENV)/.all
 	$(PYTHON) -m benchmarks.finance --parts quality warm
+	$(PYTHON) -m benchmarks.desks
+	$(PYTHON) -m benchmarks.untuned
+	$(PYTHON) -m benchmarks.limit_coverage
 	$(PYTHON) -m benchmarks.table_quality
 	$(PYTHON) -m benchmarks.online_quality
 	$(PYTHON) -m benchmarks.outside

@@ -15,7 +15,7 @@ from benchmarks import untuned
 from benchmarks.common import logged, print_header, print_row
 from benchmarks.continuous import ten_assets
 from benchmarks.evolution import Evolution
-from benchmarks.outside import TASKS as OUTSIDE
+from benchmarks.outside import Task as Outside
 from varq_torch.envs.arrays import State
 from varq_torch.envs.desks import Insurer
 from varq_torch.envs.registry import TASKS
@@ -56,25 +56,36 @@ CASES: dict[str, dict[str, Any]] = {
     "hedge-cvar": {"env": "hedge", "risk": "cvar", "episodes": 40_000},
     "stock-cvar": {"env": "stock", "risk": "cvar", "episodes": 40_000},
     "orders": {"env": Orders, "alpha": 0.25},
-    "lake": {"env": OUTSIDE["lake-table"].make, "alpha": 0.25, "episodes": 3000},
+    "mountaincar": {"env": "MountainCar-v0", "alpha": 0.25, "steps": 60_000, "episodes": 300},
+    "minigrid": {
+        "env": Outside("MiniGrid-Empty-8x8-v0").make,
+        "alpha": 0.25,
+        "steps": 25_000,
+        "horizon": 256,
+        "episodes": 20,
+    },
+    "lander": {"env": "LunarLander-v3", "alpha": 0.25, "steps": 100_000, "episodes": 200},
 }
 OPTIMA = tuple(CASES)[:10]
+LIMITS = {"battery": 65, "battery-cvar": 43, "execution": -2350}
 
-_AMOUNTS, _CHOICES = ("hedge", "execution", "fuel"), ("battery", "seats")
-# What switches each one off, and the cases in which it has a part.
+_AMOUNTS, _CHOICES, _SPARSE = ("hedge", "execution", "fuel"), ("battery", "seats"), ("mountaincar", "minigrid")
+# Each change to the defaults, and the cases in which it has a part.
 HEURISTICS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
-    "Action warping and its restart": ({"action_warping": "off"}, ("orders",)),  # the others are never warped
-    "The longer n-step once warped": ({"warped_lookahead": 1}, ("orders",)),
-    "n-step returns": ({"lookahead": 1}, ("lake",)),
-    "The countdown": ({"countdown": 0}, ("orders", *_AMOUNTS)),
-    "The return scale": ({"return_scale": 1}, _AMOUNTS),
-    "The tail's weight": ({"tail_weight": 0}, _AMOUNTS),
-    "The count bonus": ({"curiosity": 0}, ("lake", *_AMOUNTS, *_CHOICES)),
-    "κ's annealing": ({"early_kappa": 0}, ("lake", *_AMOUNTS, *_CHOICES)),
-    "Sine features": ({"octaves": 0}, (*_AMOUNTS, *_CHOICES)),
-    "The low-α presets": ({"preset": None}, (*_AMOUNTS, *_CHOICES)),
+    "No action warping, and no restart": ({"action_warping": "off"}, ("orders",)),  # the others are never warped
+    "No longer n-step once warped": ({"warped_lookahead": 1}, ("orders",)),
+    "No n-step returns": ({"lookahead": 1}, ("lander",)),
+    "No return scale": ({"return_scale": 1}, ("wealth", *_AMOUNTS)),
+    "No weight on the tail": ({"tail_weight": 0}, ("wealth", *_AMOUNTS)),
+    "No sine features": ({"octaves": 0}, (*_AMOUNTS, *_CHOICES)),
+    "No low-α preset": ({"preset": None}, (*_AMOUNTS, *_CHOICES)),
+    "No count bonus": ({"curiosity": 0}, _SPARSE),
+    "No annealing of κ": ({"early_kappa": 0}, _SPARSE),
+    "With the count bonus": ({"curiosity": 1}, (*_AMOUNTS, *_CHOICES)),
+    "With annealing of κ": ({"early_kappa": 0.05}, (*_AMOUNTS, *_CHOICES)),
+    "With the countdown": ({"countdown": 10}, ("orders", *_AMOUNTS)),
 }
-_COLUMNS = ("hedge", "execution", "battery", "orders", "lake", "seats", "fuel")
+_COLUMNS = ("hedge", "execution", "wealth", "battery", "orders", "lander", *_SPARSE, "seats", "fuel")
 
 TIMED = ("hedge-cvar", "stock-cvar", "wealth")
 EFFORTS, SECONDS = (0.125, 0.25, 0.5, 1.0), (5.0, 10.0, 40.0)
@@ -90,9 +101,15 @@ def trial(case: str, seed: int, changes: dict[str, Any]) -> dict[str, Any]:
         run = varq_torch.train(**settings, episodes=0, out=out)
         run.policy()
         seconds, report = time.process_time() - begun, varq_torch.evaluate(run, episodes=episodes)
-    return {name: getattr(report, name) for name in ("objective", "var", "cvar", "mean", "acting")} | {
-        "seconds": seconds
-    }
+        figures = {name: getattr(report, name) for name in ("objective", "var", "cvar", "mean", "acting")}
+        if case in LIMITS and not changes:
+            within = varq_torch.evaluate(run, episodes=episodes, limit=LIMITS[case])
+            figures |= {
+                "within": getattr(within, within.risk),
+                "its_mean": within.mean,
+                "confirmed": within.limit_confirmed,
+            }
+    return figures | {"seconds": seconds}
 
 
 def evolved(case: str, seed: int, seconds: float) -> dict[str, Any]:
@@ -111,18 +128,29 @@ def _cell(runs: list[dict[str, Any]], figure: str = "objective") -> str:
 def optima(cases: tuple[str, ...], seeds: tuple[int, ...], log: Path | None) -> None:
     done = iter(logged(trial, [(case, seed, {}) for case in cases for seed in seeds], log))
     print_header("Case", "VaR", "CVaR", "Mean", "Ways", "Seconds")
+    within = []
     for case in cases:
         runs = [next(done) for _ in seeds]
         ways, seconds = " ".join(run["acting"] for run in runs), np.median([run["seconds"] for run in runs])
         print_row(case, *(_cell(runs, figure) for figure in ("var", "cvar", "mean")), ways, f"{seconds:.0f}")
+        if case in LIMITS:
+            cells, confirmed = (
+                (_cell(runs, figure) for figure in ("within", "its_mean")),
+                sum(run["confirmed"] for run in runs),
+            )
+            within.append([case, LIMITS[case], *cells, f"{confirmed} of {len(runs)}"])
+    print()
+    print_header("Case", "Limit", "Measured", "Mean", "Confirmed")
+    for row in within:
+        print_row(*row)
 
 
 def heuristics(seeds: tuple[int, ...], log: Path | None) -> None:
-    rows: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {"Nothing": ({}, _COLUMNS)} | HEURISTICS
+    rows: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {"The defaults": ({}, _COLUMNS)} | HEURISTICS
     cells = [(row, case) for row, (_, cases) in rows.items() for case in cases]
     jobs = [(case, seed, {"effort": 0.5} | rows[row][0]) for seed in seeds for row, case in cells]
     done = logged(trial, jobs, log)
-    print_header("Switched off", *_COLUMNS)
+    print_header("Change", *_COLUMNS)
     for row in rows:
         own = ([done[at] for at in range(len(done)) if cells[at % len(cells)] == (row, case)] for case in _COLUMNS)
         print_row(row, *(_cell(runs) if runs else "" for runs in own))
@@ -156,7 +184,7 @@ def main(
     cases: tuple[str, ...] = OPTIMA,
     seeds: tuple[int, ...] = (0, 1, 2),
     log: Path | None = None,
-    picture: Path = Path("docs", "time.png"),
+    picture: Path = Path("docs", "pictures", "time.png"),
 ) -> None:
     """Print medians and the worst seed. The defaults were tuned on seeds from 100 up, and never on seats or fuel.
 

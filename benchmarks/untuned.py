@@ -141,8 +141,9 @@ def references(name: str, alpha: float = 0.05) -> tuple[float, float]:
     task = TASKS[name]()
     chances, actor = task.solve(lambda lead: (lead >= 0) + 1e-6 * lead)
     least = task.LEADS[np.argmax(chances > 1 - alpha)]
-    near = -least - (task.LEADS[1] - task.LEADS[0]) * np.arange(-3, 5)
-    target = max(near, key=lambda each: value_at_risk(played(name, actor, each, 100_000, 1), alpha))
+    near = -least - (task.LEADS[1] - task.LEADS[0]) * np.arange(-2, 10)
+    safe = alpha - 0.002  # or the luckiest target would fall off its cliff on other episodes
+    target = max(near, key=lambda each: value_at_risk(played(name, actor, each, 100_000, 1), safe))
     neutral = played(name, task.solve(lambda lead: lead)[1], -least, 200_000, 0)
     return value_at_risk(neutral, alpha), value_at_risk(played(name, actor, target, 200_000, 0), alpha)
 

@@ -29,7 +29,7 @@ def by_hand(task: Any, seen: np.ndarray, reward: np.ndarray | None) -> np.ndarra
     return seen[:, 1].clip(delta - BAND, delta + BAND)
 
 
-def main(run: Path, out: Path = Path("docs/returns.png"), /) -> None:
+def main(run: Path, out: Path = Path("docs/pictures/returns.png"), /) -> None:
     """The run is that of `varq train --env hedge --alpha 0.05`."""
     policy, figure = varq_torch.load(run).policy(), Figure((7.5, 3.1), layout="constrained")
 

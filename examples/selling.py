@@ -1,6 +1,6 @@
 """Sell a position in the S&P 500 within three weeks. Learn from a log of 1999 to 2011, and test on 2012 to 2018.
 
-docs/selling.md explains the task and the result. It needs the extra `examples`, for the prices that `arch` ships.
+docs/benchmarks.md explains the task and the result. It needs the extra `examples`, for the prices that `arch` ships.
 """
 
 import tempfile

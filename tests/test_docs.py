@@ -7,11 +7,10 @@ from pathlib import Path
 import pytest
 
 import varq_torch
+from docs import generate
 
 ROOT = Path(__file__).parents[1]
-PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text("utf-8")
-]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def briefly(train, *arguments, **settings):
@@ -19,18 +18,31 @@ def briefly(train, *arguments, **settings):
     return train(*arguments, **settings | brief)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.filterwarnings("ignore:The limit of", "ignore:.*cannot be met")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda page: page.stem
+)
 def test_examples_run(page, monkeypatch, capsys):
-    if page.name == "deploying.md":
+    text = page.read_text("utf-8")
+    if "to_onnx" in text:
         pytest.importorskip("torch", minversion="2.13")
     monkeypatch.setattr(varq_torch, "train", partial(briefly, varq_torch.train))
-    names = {"__name__": "example"}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+    monkeypatch.setattr(varq_torch, "compare", partial(varq_torch.compare, episodes=50, curve=False))
+    monkeypatch.setattr(varq_torch, "ablate", partial(varq_torch.ablate, seeds=1, workers=1, horizon=3, episodes=50))
+    monkeypatch.setattr("varq_torch.experiments.ablation.report.png", lambda figure: b"")
+    monkeypatch.setattr("varq_torch.evaluation.limits._LEAST_IN_TAIL", 20)
+    names = {"__name__": "__main__"}
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(block, names)
     assert capsys.readouterr().out
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in PAGES:
         for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / link).exists(), (page.name, link)
+
+
+@pytest.mark.parametrize("name", generate.PAGES)
+def test_the_generated_pages_follow_the_code(name):
+    assert (ROOT / "docs" / "reference" / name).read_text("utf-8") == generate.content(name), "Run docs/generate.py."

@@ -139,3 +139,9 @@ def test_value_at_risk_leaves_gaps_out():
 def test_value_at_risk_never_pools_columns(table):
     with pytest.raises(InputError, match="one column at a time"):
         value_at_risk(table, 0.5)
+
+
+def test_the_next_target_works_in_float32():
+    assert functional.next_target(torch.tensor([5.0, 3e38]), torch.tensor([1.0, 0.0]), 0.5).tolist() == pytest.approx(
+        [8, 1e30]
+    )

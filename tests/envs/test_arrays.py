@@ -58,6 +58,16 @@ def test_it_is_played_on_many_rows_however_it_is_passed(env):
     assert run.report.var_lower_bound is not None
 
 
+def test_rows_that_are_declared_independent_get_a_tighter_bound():
+    class Apart(Walk):
+        independent_rows = True
+
+    usual, apart = (
+        evaluate(batched(lambda seen: 1 + 0 * seen[:, 0]), env=env, episodes=10_000) for env in (Walk, Apart)
+    )
+    assert 0 < apart.var - apart.var_lower_bound < (usual.var - usual.var_lower_bound) / 2
+
+
 @pytest.mark.parametrize(
     ("change", "words"),
     [

@@ -56,7 +56,6 @@ class ActorCritic(VaRQ):
     """
 
     acting_rules: ClassVar[tuple[str, ...]] = ("level", "mean", "weighted")
-    _tail_fade: float | None = None
     q: ProposingQ
     target_q: ProposingQ
     aims: Tensor  # [proposals, J]: the weights on the cells that each proposal climbs
@@ -70,7 +69,6 @@ class ActorCritic(VaRQ):
         target_q: ProposingQ | None = None,
         tail_weight: float = 0.0,
         surplus_weight: float | None = None,
-        tail_fade: float | None = None,
         actor_limit: float = 2.0,
         actor_pull: float = 0.002,
         actor_share: int = 4,
@@ -78,7 +76,7 @@ class ActorCritic(VaRQ):
     ) -> None:
         if not isinstance(q, ProposingQ):
             raise InputError(f"ActorCritic needs a varq_torch.nn.ProposingQ; got {type(q).__name__}.")
-        self._tail_weight, self._surplus_weight, self._tail_fade = tail_weight, surplus_weight, tail_fade
+        self._tail_weight, self._surplus_weight = tail_weight, surplus_weight
         target_q = copy.deepcopy(q).requires_grad_(False) if target_q is None else target_q
         super().__init__(q, gamma, target_q=target_q, **options)
         self.actor_limit, self.actor_pull, self.actor_share = actor_limit, actor_pull, actor_share
@@ -113,7 +111,7 @@ class ActorCritic(VaRQ):
         return ProposingChooser(self.q, self.grid, task, rule, first_costs)
 
     def _tables(self) -> dict[str, np.ndarray]:
-        aims = bands(self.q.bands, self.grid, self._tail_weight, self._surplus_weight, self._tail_fade)
+        aims = bands(self.q.bands, self.grid, self._tail_weight, self._surplus_weight)
         aims = np.tile(aims, (self.q.choices, 1))
         return super()._tables() | {"aims": aims, "shares": shares(self.q.bands, self.grid)}
 

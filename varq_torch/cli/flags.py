@@ -168,27 +168,37 @@ _EXAMPLES = {
 }
 
 
+_POSITIONAL = {"run": "RUN", "runs": "[RUN ...]", "policies": "POLICY ..."}
+
+
+def grouped(flags: type) -> dict[str, list[Field]]:
+    """A command's flags, under their titles."""
+    left, groups = {field.name: field for field in fields(flags)}, dict[str, list[Field]]()
+    many = len(left) > _FEW
+    for title, names in (*_GROUPS.items(), ("Other", " ".join(left))):
+        if chosen := [left.pop(name) for name in names.split() if name in left]:
+            groups.setdefault(title if many else "Flags", []).extend(chosen)
+    return groups
+
+
 def help_text(command: str, flags: type) -> str:
-    texts, left = described(flags), {field.name: field for field in fields(flags)}
-    positional = {"run": " RUN", "runs": " [RUN ...]", "policies": " POLICY ..."}
-    lines = [f"usage: varq {command}{''.join(text for name, text in positional.items() if name in left)} [flags]"]
+    texts = described(flags)
+    lines = [
+        f"usage: varq {command}{''.join(f' {text}' for name, text in _POSITIONAL.items() if name in texts)} [flags]"
+    ]
     lines += ["", flags.__doc__ or "", "", "Examples", *(f"  varq {command} {each}" for each in _EXAMPLES[command])]
-    groups = _GROUPS if len(left) > _FEW else {"Flags": " ".join(_GROUPS.values())}
     width = min(120, max(70, shutil.get_terminal_size((100, 24)).columns))
-    for title, names in (*groups.items(), ("Other", " ".join(left))):
-        chosen = [left.pop(name) for name in names.split() if name in left]
-        if chosen and (title != "Other" or len(groups) > 1):
-            lines += ["", title]
+    for title, chosen in grouped(flags).items():
+        lines += ["", title]
         for field in chosen:
-            head = f"  {positional[field.name].strip() if field.name in positional else _flag(field)}"
-            body = textwrap.wrap(texts[field.name][1] + _default(field), width - 30)
+            head, body = f"  {flag_text(field)}", textwrap.wrap(texts[field.name][1] + _default(field), width - 30)
             lines += [head] if len(head) > 28 else [f"{head:<30}{body.pop(0)}"]
             lines += [" " * 30 + line for line in body]
     return "\n".join([*lines, "", _DEFAULTS] if command == "train" else lines)
 
 
-def _flag(field: Field) -> str:
-    return f"{flag(field.name)} {_value(field.type)}".rstrip()
+def flag_text(field: Field) -> str:
+    return _POSITIONAL.get(field.name) or f"{flag(field.name)} {_value(field.type)}".rstrip()
 
 
 def _value(kind: Any) -> str:

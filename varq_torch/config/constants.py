@@ -86,7 +86,6 @@ class AlgorithmConstants:
     actor_limit: float = 2.0  # an actor's output is pulled back beyond this, where tanh has almost no gradient
     actor_pull: float = 0.002  # the weight of that pull
     actor_share: int = 4  # the actor learns from one observation in so many
-    tail_fade: Share = 0.35  # above this level `tail_weight` falls, to 0 at the boldest band; from 0.75 up it does not
     rarest_weight: float = 80.0  # no level weighs more than one at so many widths of the lowest cell
     steadying: float = 0.02  # in typical returns: the CVaR loss weighs no shortfall as if it were smaller than this
 
@@ -111,8 +110,8 @@ class CalibrationConstants:
     tail_episodes: int = 5  # with fewer beyond α, a try's VaR says nothing
     ample: int = 4  # with so many times as many, it tells near neighbours apart
     most_given_up: Share = 0.005  # in levels, for a better mean
-    price: float = 150.0  # of a sure thing, in spreads, for the weighted way to act
-    amounts_price: float = 22.0  # tried too with continuous actions, which can give up a little safety at a time
+    tail_worth: float = 0.15  # of a unit of CVaR, in units of VaR, when the search places a target
+    price: float = 100.0  # of a sure thing, in spreads, for the weighted way to act
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,8 @@ _NETWORK = _TABLE | {
 }
 _LOW_ALPHA: Preset = {  # it sharpens the tail, and is slower to find rare rewards
     "kappa": 0.002,
-    "early_kappa": 0.05,
+    "early_kappa": 0.0,
+    "curiosity": 0.0,
     "least_batch": 512,  # few of a batch's returns fall in the tail
     "round_lookahead": "down",  # n-step returns include exploring actions, which fatten the tail
     "ways": ("fallback", "firm", "target", "soft", "mean"),  # the first explores, and `soft` would blur the tail
@@ -80,7 +81,6 @@ _ACTOR_CRITIC = _NETWORK | {
     "octaves": 1,
     "round_lookahead": "down",
     "proposals": 6,  # one for each band of levels
-    "countdown": 10,  # a smooth clock blurs the last step at which an order still arrives
     "action_warping": "on",
     "warped_lookahead": 8,  # an order pays some steps later, which one-step backups show too faintly
     "ways": ("weighted", "level", "mean"),  # exploring by level alone would idle for as long as the target is safe
@@ -98,10 +98,12 @@ PRESETS: dict[str, Preset] = {
         "lr": 3e-3,  # the actor's gradient is small and noisy in the tail, so it takes more and smaller steps
         "updates": 12_000,
         "least_batch": 256,
+        "early_kappa": 0.0,
+        "curiosity": 0.0,
         "ways": ("level", "mean", "weighted"),
         "warped_lookahead": 1,
         "return_scale": 3.0,  # random play's returns are far wider than those that must be told apart
-        "tail_weight": 0.85,  # or an episode that has fallen behind would stake everything on the least chance
+        "tail_weight": 0.7,  # or an episode that has fallen behind would stake everything on the least chance
     },
     "paper": _SWEPT_TABLE
     | {

@@ -28,6 +28,8 @@ class ArrayEnv(VectorEnv, ABC):
         horizon: The most steps in an episode.
         actions: The Gymnasium space of one episode's action.
         observations: That of its observation. Leave it out if `observe` gives numbers.
+        independent_rows: Set it to True if episodes never share a draw, such as a crash that hits all rows at once.
+            The confidence bounds are then tighter.
         names: Of the observation's numbers, for the pictures of `compare`. They are optional.
         choices: Likewise, the names of a Discrete action's values, or those of its one Discrete part.
 
@@ -55,6 +57,7 @@ class ArrayEnv(VectorEnv, ABC):
     horizon: int
     actions: gymnasium.Space
     observations: gymnasium.Space | None = None
+    independent_rows = False
     names: Sequence[str] | None = None
     choices: Sequence[str] | None = None
     num_envs = 1
@@ -186,6 +189,8 @@ class ArrayEnv(VectorEnv, ABC):
 
 class Task(ArrayEnv):
     """A built-in one. Its observation ends with the step."""
+
+    independent_rows = True
 
     @property
     def task(self) -> Self:

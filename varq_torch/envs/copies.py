@@ -67,6 +67,7 @@ class Kind(NamedTuple):
     rows: int | None = None  # the most that a vector environment has; None for a plain one
     on_arrays: bool = False  # whether it is a vector environment that steps all rows at once
     built_in: bool = False  # then its rows are known to be alike and independent, and to carry nothing
+    apart: bool = False  # whether its rows are said to share no luck
     names: Sequence[str] | None = None  # of the observation's numbers, if it gives them
     choices: Sequence[str] | None = None  # likewise of a Discrete action's values
 
@@ -123,7 +124,7 @@ class Copies:
             rows,
             on_arrays,
             type(env) in TASKS.values(),
-            *((env.names, env.choices) if isinstance(env, ArrayEnv) else ()),
+            *((env.independent_rows, env.names, env.choices) if isinstance(env, ArrayEnv) else ()),
         )
 
     @property
@@ -171,7 +172,7 @@ class Copies:
             simulator = VectorSimulator(instance_for, reserve or capacity or self.limit or 1, *parts)
             simulator.goes_on = capacity == 1 and self.in_turn
             simulator.one_row = simulator.goes_on and self.habits.rows_alike
-            simulator.shares_chance = not self.kind.built_in
+            simulator.shares_chance = not self.kind.apart
             simulator.log = [] if reserve else None
         else:
             places = range(reserve) if reserve else self._spare[:capacity]
@@ -196,7 +197,7 @@ class Copies:
 
     def rows_together(self, episodes: int, alpha: float) -> int | None:
         """How many measured episodes come from one reset, if they may share a shock. Each reset is then one draw."""
-        if not self.kind.rows or self.kind.built_in:
+        if not self.kind.rows or self.kind.apart:
             return None
         return min(max(1, episodes // max(_LEAST_RESETS, enough_episodes(alpha))), self.limit or 1)
 

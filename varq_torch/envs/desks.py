@@ -1,4 +1,4 @@
-"""Storing power, selling a block of shares, and buying reinsurance. docs/domains.md states and credits the models."""
+"""Storing power, selling shares, and buying reinsurance. docs/reference/tasks.md states and credits the models."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Hedging options, and saving for a goal. docs/domains.md states and credits the models."""
+"""Hedging options, and saving for a goal. docs/reference/tasks.md states and credits the models."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Lost sales with a lead time, after Zipkin (2008). docs/domains.md states the model."""
+"""Lost sales with a lead time, after Zipkin (2008). docs/reference/tasks.md states the model."""
 
 import numpy as np
 from gymnasium.spaces import Discrete

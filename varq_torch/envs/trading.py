@@ -1,4 +1,4 @@
-"""Trading an asset whose price reverts to its mean. docs/domains.md states and credits the model."""
+"""Trading an asset whose price reverts to its mean. docs/reference/tasks.md states and credits the model."""
 
 import math
 from typing import Any

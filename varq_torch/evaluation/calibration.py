@@ -8,7 +8,6 @@ the mean earns and what they promise. And VaR jumps: a first target one atom too
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -41,13 +40,11 @@ def is_enough(budget: int, alpha: float, ways: Sequence[str], constants: Calibra
     return budget // tries * min(alpha, 1 - alpha) >= constants.tail_episodes
 
 
-def predicted_aims(
-    ways: Sequence[str], forecast: Forecast, constants: CalibrationConstants, amounts: bool = False
-) -> list[Aim]:
-    """Each way to act at the predicted target, and at each of its prices. A shortfall's price has no unit."""
-    prices, spread = [constants.price, constants.amounts_price][: 1 + amounts], forecast.spread or abs(forecast.target)
-    by_way: dict[str, Any] = {"weighted": [price * (spread or 1.0) for price in prices], "shortfall": prices}
-    return [Aim(way, forecast.target, price) for way in ways for price in by_way.get(way, [None])]
+def predicted_aims(ways: Sequence[str], forecast: Forecast, constants: CalibrationConstants) -> list[Aim]:
+    """Each way to act at the predicted target, with its price if it has one. A shortfall's price has no unit."""
+    spread = forecast.spread or abs(forecast.target) or 1.0
+    prices = {"weighted": constants.price * spread, "shortfall": constants.price}
+    return [Aim(way, forecast.target, prices.get(way)) for way in ways]
 
 
 def calibrate(
@@ -66,7 +63,7 @@ def calibrate(
     With `mildest`, finalists that are level on the measure are told apart by their tails as well as their means.
     """
     trials = Trials(problem, player_for, play, seed, on_progress)
-    aims = predicted_aims(play.ways, forecast, constants, problem.interface.actions.free > 0)
+    aims = predicted_aims(play.ways, forecast, constants)
     contest, search = _Contest(trials, risk, play, mildest, constants), Search(trials, risk, constants)
     trials.leader, tries = aims[0], _tries(aims, forecast, constants)
     try:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from varq_torch.config.constants import CalibrationConstants
-from varq_torch.evaluation.risks import Chance, Forecast, Risk
+from varq_torch.evaluation.risks import Chance, Forecast, Risk, VaR
 from varq_torch.evaluation.trials import Aim, Trials
 from varq_torch.support.returns import Distribution, value_at_risk
 
@@ -51,35 +51,39 @@ class Search:
         self._aims, count = [aim for aim in aims if aim.way != "mean"], int(_PILOT_SHARE * trials.episodes_left)
         for aim in dict.fromkeys([aims[0], *(aim for aim in aims if aim.way == "mean")]):
             self._pilots[aim] = trials.returns(aim, max(self._least, count), _PILOT)
-        earned = max(value_at_risk(returns, alpha) for returns in self._pilots.values())
+        earned = max(VaR(alpha).score(returns, -1.5) for returns in self._pilots.values())
         low, high = sorted((forecast.target if isinstance(self._risk, Chance) else earned, forecast.target))
         self._spread = forecast.spread or abs(forecast.target)
         self._middle, self._reach = (low + high) / 2, (high - low) / 2 + _MARGIN * self._spread
         return not any(_has_atoms(returns, alpha) for returns in self._pilots.values())
 
     def narrow(self, share: float) -> list[Aim]:
-        """Spend this share of the budget. Gives the ways that are left, each at its best target, the best first."""
-        trials, reach, aims = self._trials, self._reach, [aim.at(self._middle) for aim in self._aims]
+        """Spend this share of the budget. Gives the ways that are left, each at its best target, the best first.
+
+        All play the same targets, so that their differences are not those of their luck.
+        """
+        trials, middle, reach, aims = self._trials, self._middle, self._reach, self._aims
         budget, verdicts, rivals = share * trials.episodes_left, list[Verdict](), list[Aim]()
         shares = _SHARES[-max(1, int(budget / (4 * self._least))) :] if aims else ()
-        for stage, part in enumerate(shares, _FIRST_ROUND):
-            episodes = min(int(budget * part / sum(shares)), trials.episodes_left)
-            left = _FIRST_ROUND + len(shares) - stage
+        for stage, part in enumerate(shares):
+            episodes, left = min(int(budget * part / sum(shares)), trials.episodes_left), len(shares) - stage
             aims = aims[: max(1, min(episodes // (2 * self._least), left if verdicts else len(aims)))]
-            # A pilot goes on for as long as it may be the best.
+            # A pilot that needs no target goes on for as long as it may be the best.
             best = max((verdict.score - verdict.error for verdict in verdicts), default=math.inf)
-            rivals = [aim for aim, returns in self._pilots.items() if self._risk.score(returns, -1.5) >= best]
-            count = episodes // (len(aims) + len(rivals))
-            shifts = reach * (2 * (np.arange(count) * _GOLDEN % 1) - 1)
+            rivals = [
+                aim for aim in self._pilots if aim.way == "mean" and self._risk.score(self._pilots[aim], -1.5) >= best
+            ]
+            count, draws = episodes // (len(aims) + len(rivals)), _FIRST_ROUND + stage
+            targets = middle + reach * (2 * (np.arange(count) * _GOLDEN % 1) - 1)
             for aim in aims:
-                self._note(aim, aim.target + shifts, trials.returns(aim, count, stage, aim.target + shifts))
+                self._note(aim, targets, trials.returns(aim, count, draws, targets))
             for aim in rivals:
-                self._pilots[aim] = np.concatenate([self._pilots[aim], trials.returns(aim, count, stage)])
-            verdicts = self._ranked([self._best_near(aim, reach) for aim in aims])
+                self._pilots[aim] = np.concatenate([self._pilots[aim], trials.returns(aim, count, draws)])
+            verdicts = self._ranked([self._best_near(aim.at(middle), reach, left == 1) for aim in aims])
             aims = [verdict.aim for verdict in verdicts]
-            trials.leader, reach = aims[0], max(reach / 2, 1.5 * _FINEST * self._spread)
-        pilots = [self._verdict(aim, returns) for aim, returns in self._pilots.items() if aim in rivals]
+            trials.leader, middle, reach = aims[0], aims[0].target, max(reach / 2, 1.5 * _FINEST * self._spread)
         if verdicts:
+            pilots = [self._verdict(aim, self._pilots[aim]) for aim in rivals]
             trials.leader = self._ranked(verdicts + pilots)[0].aim
         return aims
 
@@ -87,8 +91,8 @@ class Search:
         earlier = self._played.get(aim.at(0), np.zeros((2, 0)))
         self._played[aim.at(0)] = np.concatenate([earlier, [targets, returns]], axis=1)
 
-    def _best_near(self, aim: Aim, reach: float) -> Verdict:
-        """Each target is judged by the episodes in a window round it."""
+    def _best_near(self, aim: Aim, reach: float, last: bool) -> Verdict:
+        """Each target is judged by the episodes in a window round it. The `last` choice steps back from a cliff."""
         (targets, returns), samples = self._played[aim.at(0)], []
         for middle in aim.target + reach * np.linspace(-0.9, 0.9, _PLACES):
             distance = np.abs(targets - middle)
@@ -98,7 +102,12 @@ class Search:
             target = targets[near].mean()
             # Returns follow the target, or stay where they are, as at an atom. The wrong one of the two blurs the tail.
             samples += [(target, returns[near] + target - targets[near]), (target, returns[near])]
-        scores = np.array([self._risk.score(sample, 1.0) for _, sample in samples])
+        # Near its best, VaR is often flat in the target, while the tail below it keeps getting worse.
+        risk, caution = self._risk, 1.0 if last else -0.5
+        weight = 0.0 if isinstance(risk, Chance) else self._own.tail_worth
+        scores = np.array(
+            [risk.score(each, caution) + weight * Distribution.of(each).cvar(risk.alpha) for _, each in samples]
+        )
         level = np.flatnonzero(scores >= scores.max() - 1e-9 * self._spread)  # of several, the middle one is the safest
         target, sample = samples[level[len(level) // 2]]
         return self._verdict(aim.at(target), sample)
@@ -108,13 +117,12 @@ class Search:
         alpha, score = risk.alpha, risk.score(returns, 1.0)
         if isinstance(risk, Chance):
             error = math.sqrt(max(score * (1 - score), 0) / len(returns)) / 2
-        else:  # by the slope of the quantiles; or if that is a cliff's, as if the returns were normal
+        else:  # by the slope of the quantiles, which may be a cliff's, and by that of a normal distribution
             slope = (sample.var(min(2 * alpha, 0.99)) - sample.var(alpha / 2)) / (1.5 * alpha)
             normal, higher = NormalDist(), (1 + alpha) / 2
             deviation = (sample.var(higher) - sample.var(alpha)) / (normal.inv_cdf(higher) - normal.inv_cdf(alpha))
-            error = min(slope, deviation / normal.pdf(normal.inv_cdf(alpha))) * math.sqrt(
-                alpha * (1 - alpha) / len(returns)
-            )
+            slope = (slope + deviation / normal.pdf(normal.inv_cdf(alpha))) / 2
+            error = slope * math.sqrt(alpha * (1 - alpha) / len(returns))
         return Verdict(aim, score, returns.mean() + sample.cvar(alpha), error)
 
     def _ranked(self, verdicts: list[Verdict]) -> list[Verdict]:

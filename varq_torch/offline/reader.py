@@ -1,4 +1,4 @@
-"""From whatever `--data` names to a log: a table, arrays or a Minari data set. docs/logs.md lists what is accepted."""
+"""From a table, arrays or a Minari data set to a log. docs/reference/logs.md lists what is accepted."""
 
 import json
 import os

@@ -1,4 +1,4 @@
-"""A whole policy as one ONNX graph. docs/deploying.md says how to call it."""
+"""A whole policy as one ONNX graph. docs/reference/onnx.md says how to call it."""
 
 import copy
 import json
@@ -100,7 +100,7 @@ def _provenance(player: Player, goal: Goal) -> dict[str, Any]:
 
 
 def _legend(task: TaskInfo) -> dict[str, Any]:
-    """What each position and id is. docs/deploying.md lists the keys."""
+    """What each position and id is. docs/reference/onnx.md lists the keys."""
     interface, space, actions = task.interface, task.interface.observation_space, task.interface.actions
     legend: dict[str, Any] = {"gamma": task.gamma, "horizon": task.horizon}
     if isinstance(actions, Amounts):

@@ -1,6 +1,6 @@
 """A policy as plain data, which is how it is pickled. It names no class of ours, so moving code cannot break it.
 
-docs/run-format.md describes it. Only the user's own objects are left to pickle itself.
+docs/reference/run-format.md describes it. Only the user's own objects are left to pickle itself.
 """
 
 from dataclasses import fields

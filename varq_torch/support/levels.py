@@ -93,14 +93,11 @@ def centres(count: int, grid: Grid) -> np.ndarray:
 
 
 @cache
-def bands(
-    count: int, grid: Grid, care: float = 0.0, surplus: float | None = None, fade: float | None = None
-) -> np.ndarray:
+def bands(count: int, grid: Grid, care: float = 0.0, surplus: float | None = None) -> np.ndarray:
     """[count, J]: the weights that each band's action puts on the cells.
 
     For VaR they are a bell round its centre. A quantile alone is blind to how far the worse outcomes fall, so with
-    `care` the shortfall below the bell counts too; ever less so above the level `fade`, where only a gamble can still
-    reach the target. For CVaR only that counts, and with the weight `surplus` all above.
+    `care` the shortfall below the bell counts too. For CVaR only that counts, and with the weight `surplus` all above.
     """
     middles, masses = centres(count, grid), np.diff(grid.edges)
     bells = np.exp(-2 * ((np.arange(grid.cells) - middles[:, None]) / max(middles[-1] / count, 1)) ** 2)
@@ -110,12 +107,7 @@ def bands(
         bells = (1 - surplus) * (below + bells * masses / 2) + surplus * masses
     elif care:
         density = np.array([NormalDist().pdf(NormalDist().inv_cdf(level)) for level in bells @ grid.levels])
-        cares = care * (
-            np.ones(count)
-            if fade is None or fade >= _BOLDEST
-            else np.interp(bells @ grid.levels, (fade, _BOLDEST), (1, 0))
-        )
-        bells += cares[:, None] * below / density[:, None]
+        bells += care * below / density[:, None]
     return bells / bells.sum(axis=1, keepdims=True)
 
 

@@ -101,6 +101,7 @@ def value_at_risk(returns: ArrayLike, alpha: float) -> float:
         >>> varq_torch.value_at_risk([4, 1, None, 3, 2], alpha=0.25)
         2.0
     """
+    check_range("alpha, a fraction,", alpha, 0, 1)
     columns = len(getattr(returns, "columns", ()))
     if hasattr(returns, "to_numpy") and hasattr(returns, "isna"):  # pandas has a gap of its own
         returns = returns.to_numpy(np.float64, na_value=np.nan)
@@ -117,7 +118,7 @@ def value_at_risk(returns: ArrayLike, alpha: float) -> float:
 
 
 _ROUNDING = 1e-13
-_FAR = 1e200  # dividing by γ at every step must not overflow
+_FAR, _FAR_IN_FLOAT32 = 1e200, 1e30  # dividing by γ at every step must not overflow
 
 
 def next_target(target: Any, reward: Any, gamma: float, number: Callable[[float], Any] = float) -> Any:
@@ -126,7 +127,7 @@ def next_target(target: Any, reward: Any, gamma: float, number: Callable[[float]
     The allowance is relative to |z| + |r|, since z − r itself may cancel to 0.
 
     Args:
-        target: The return z that is still needed, as a float64 array or tensor. The result has its shape.
+        target: The return z that is still needed, as an array or a tensor. The result has its shape.
         reward: The reward r, of the same shape, or one number.
         gamma: The discount. With 0, the next target is 0.
         number: Makes the constants, which ONNX would otherwise round to float32.
@@ -134,11 +135,12 @@ def next_target(target: Any, reward: Any, gamma: float, number: Callable[[float]
     Examples:
         >>> import torch
         >>> from varq_torch.functional import next_target
-        >>> next_target(torch.tensor([5.0], dtype=torch.float64), reward=1.0, gamma=0.5)
-        tensor([8.0000], dtype=torch.float64)
+        >>> next_target(torch.tensor([5.0]), reward=1.0, gamma=0.5)
+        tensor([8.])
     """
     needed = target - reward - number(_ROUNDING) * (abs(target) + abs(reward))
-    return (needed / number(gamma)).clip(number(-_FAR), number(_FAR)) if gamma else abs(0 * needed)
+    far = _FAR if getattr(needed, "itemsize", 8) >= 8 else _FAR_IN_FLOAT32
+    return (needed / number(gamma)).clip(number(-far), number(far)) if gamma else abs(0 * needed)
 
 
 def start_mixture(values: np.ndarray, start: np.ndarray, masses: np.ndarray | None = None) -> Distribution:

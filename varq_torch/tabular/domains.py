@@ -1,4 +1,4 @@
-"""The built-in tabular domains, generated from their formulas. docs/domains.md states and credits them."""
+"""The built-in tabular domains, generated from their formulas. docs/reference/tasks.md states and credits them."""
 
 import math
 from collections import Counter, defaultdict

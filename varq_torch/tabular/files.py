@@ -1,4 +1,4 @@
-"""Reading a model from a CSV or an .npz file. docs/models.md lists what is accepted."""
+"""Reading a model from a CSV or an .npz file. docs/reference/models.md lists what is accepted."""
 
 import re
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""What a run tells TensorBoard. docs/training.md explains each tag."""
+"""What a run tells TensorBoard. docs/reference/training.md explains each tag."""
 
 import io
 import time

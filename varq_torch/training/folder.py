@@ -1,4 +1,4 @@
-"""The run's folder: JSON and safetensors, never a pickle. docs/run-format.md describes it."""
+"""The run's folder: JSON and safetensors, never a pickle. docs/reference/run-format.md describes it."""
 
 import itertools
 import json

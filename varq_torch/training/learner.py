@@ -182,7 +182,7 @@ def _make_algorithm(q: QFunction, problem: Problem, recipe: Recipe, own: Any) ->
         options["mean_weight"] = recipe.mean_weight
     elif recipe.risk == "var":
         kind = ActorCritic if continuous else VaRQ
-        options |= {"tail_weight": learning.care, "tail_fade": constants.tail_fade} if continuous else {}
+        options |= {"tail_weight": learning.care} if continuous else {}
     elif recipe.shape.tail:  # an actor that climbs the mean below its level minimises the shortfall below its value
         kind, rarest = ActorCritic, rarest / 10  # the far tail is a part of the measure
         options["surplus_weight"] = surplus

@@ -98,9 +98,7 @@ def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
         if "report" in manifest:
             manifest["report"]["preset"] = recipe["preset"]
     if manifest["format_version"] <= 6:
-        constants = manifest["recipe"]["constants"]
-        constants = constants | {"algorithm": constants["algorithm"] | {"tail_fade": 1.0}}
-        manifest["recipe"] |= _AS_IN_VERSION_6 | {"constants": constants}
+        manifest["recipe"] |= _AS_IN_VERSION_6
     return manifest
 
 
