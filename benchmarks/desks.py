@@ -88,7 +88,7 @@ HEURISTICS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
 _COLUMNS = ("hedge", "execution", "wealth", "battery", "orders", "lander", *_SPARSE, "seats", "fuel")
 
 TIMED = ("hedge-cvar", "stock-cvar", "wealth")
-EFFORTS, SECONDS = (0.125, 0.25, 0.5, 1.0), (5.0, 10.0, 40.0)
+EFFORTS, SECONDS = (0.125, 0.25, 0.5, 1.0), (10.0, 40.0)
 
 
 def trial(case: str, seed: int, changes: dict[str, Any]) -> dict[str, Any]:

@@ -33,9 +33,9 @@ _LEAST_IN_TAIL = 400  # of all the episodes, so that each test has about fifty
 _HALVINGS, _PRICES = 6, (0.1, 3000.0)  # in spreads of the return for a chance; a shortfall's has no unit
 _LEAD = 0.08  # of one target over a limit on VaR, in spreads, since learned values overrate what is still to come
 _PARTS, _TEST_PARTS = 36, 4  # of the budget: each try of the search gets one, and a test about so many
-_SAFER = (1, 2.5, 12)  # the prices that are tested, over the one that was found
-# In a test's standard errors. The first lets most tests pass, and the second lets fresh episodes confirm most that do.
-_SEARCH_MARGIN, _TEST_MARGIN = 3.6, 2.3
+_SAFER = (1, 2.5, 20)  # the prices that are tested, over the one that was found
+# In a test's standard errors. The first lets most tests pass, and the second allows for there being several.
+_SEARCH_MARGIN, _TEST_MARGIN = 2.6, 1.9
 
 
 def budget_for_a_limit(play: Acting, problem: Problem, alpha: float) -> Acting:
@@ -72,14 +72,9 @@ def calibrate_to_a_limit(
             found.append(_cheapest(trials, risk, first.at(target), unit, count))
         aim, price, _ = max(found, key=lambda each: each[2])
         aims += [aim._replace(price=price * factor) for factor in _SAFER]
-        known_loss = problem.copies.known_loss if problem.copies else 0.0
         for place, aim in enumerate(aims := [*aims, safest]):
             returns = trials.returns(aim, trials.episodes_left // (len(aims) - place), _TEST)
-            bound = (
-                cvar_lower_bound(returns, risk.alpha, None, known_loss)
-                if shortfall
-                else var_lower_bound(returns, risk.alpha)
-            )
+            bound = cvar_lower_bound(returns, risk.alpha, None) if shortfall else var_lower_bound(returns, risk.alpha)
             if bound is not None and bound >= risk.floor and (aim is safest or _keeps(risk, returns, _TEST_MARGIN)):
                 passed = aim
                 break
@@ -140,7 +135,9 @@ def _cheapest(
     """
     low, high = (unit * each for each in _PRICES)
     best = None
-    for _ in range(_HALVINGS):
+    for tries in range(_HALVINGS):
+        if tries == 2 and best is None:  # a still higher price hardly changes the policy
+            break
         price = math.sqrt(low * high)
         returns = trials.returns(aim._replace(price=price), count, _SEARCH)
         if _keeps(risk, returns, _SEARCH_MARGIN / math.sqrt(_TEST_PARTS)):
@@ -149,7 +146,7 @@ def _cheapest(
             low = price
         if follows:
             aim = aim.at(value_at_risk(returns, risk.alpha))
-    return best or (aim, high / _SAFER[-1], -math.inf)
+    return best or (aim, low, -math.inf)
 
 
 def _keeps(risk: Risk, returns: np.ndarray, margin: float) -> bool:
