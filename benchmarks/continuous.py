@@ -35,7 +35,7 @@ TASKS: dict[str, dict[str, Any]] = {
     "lander": {"env": LANDER, "steps": 300_000},
     "three": {"env": "wealth", "env_kwargs": {"weights": True}, "alpha": 0.05},
     "ten": {"env": "wealth", "env_kwargs": ten_assets(), "alpha": 0.05},
-    "walker": {"env": "BipedalWalker-v3", "steps": 800_000, "calibration": 0, "episodes": 50},  # measuring is slow
+    "walker": {"env": "BipedalWalker-v3", "episodes": 100},  # measuring is slow
 }
 
 

@@ -79,10 +79,8 @@ HEURISTICS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
     "No weight on the tail": ({"tail_weight": 0}, ("wealth", *_AMOUNTS)),
     "No sine features": ({"octaves": 0}, (*_AMOUNTS, *_CHOICES)),
     "No low-α preset": ({"preset": None}, (*_AMOUNTS, *_CHOICES)),
-    "No count bonus": ({"curiosity": 0}, _SPARSE),
-    "No annealing of κ": ({"early_kappa": 0}, _SPARSE),
-    "With the count bonus": ({"curiosity": 1}, (*_AMOUNTS, *_CHOICES)),
-    "With annealing of κ": ({"early_kappa": 0.05}, (*_AMOUNTS, *_CHOICES)),
+    "No count bonus": ({"curiosity": 0}, (*_SPARSE, *_AMOUNTS, *_CHOICES)),
+    "With annealing of κ": ({"early_kappa": 0.1}, (*_SPARSE, *_AMOUNTS, *_CHOICES)),
     "With the countdown": ({"countdown": 10}, ("orders", *_AMOUNTS)),
 }
 _COLUMNS = ("hedge", "execution", "wealth", "battery", "orders", "lander", *_SPARSE, "seats", "fuel")
@@ -182,7 +180,7 @@ def against_time(seeds: tuple[int, ...], log: Path | None, picture: Path) -> Non
 def main(
     parts: tuple[str, ...] = ("optima", "heuristics", "time"),
     cases: tuple[str, ...] = OPTIMA,
-    seeds: tuple[int, ...] = (0, 1, 2),
+    seeds: tuple[int, ...] = (6, 7, 8),
     log: Path | None = None,
     picture: Path = Path("docs", "pictures", "time.png"),
 ) -> None:

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from varq_torch.support.returns import value_at_risk
     from varq_torch.tabular.model import TabularMDP
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "IQN",
     "ActingRule",

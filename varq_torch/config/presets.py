@@ -51,7 +51,7 @@ _TABLE = _SWEPT_TABLE | {
     "final_lr_share": 1e-3,  # weights that have almost stopped average their noise
     "schedule": "linear",
     "kappa": 0.008,  # a quadratic band offsets the way that errors widen a distribution
-    "early_kappa": 0.3,  # in a wide band, a rare success pulls in proportion to its size
+    "early_kappa": 0.3,  # for a log only: in a wide band, a rare success pulls in proportion to its size
     "quantiles": 32,
     "ways": ("soft", "mean", "firm", "fallback", "target"),
     "for_cvar": {"ways": ("fallback", "firm", "mean", "target")},
@@ -67,8 +67,6 @@ _NETWORK = _TABLE | {
 }
 _LOW_ALPHA: Preset = {  # it sharpens the tail, and is slower to find rare rewards
     "kappa": 0.002,
-    "early_kappa": 0.0,
-    "curiosity": 0.0,
     "least_batch": 512,  # few of a batch's returns fall in the tail
     "round_lookahead": "down",  # n-step returns include exploring actions, which fatten the tail
     "ways": ("fallback", "firm", "target", "soft", "mean"),  # the first explores, and `soft` would blur the tail
@@ -76,7 +74,6 @@ _LOW_ALPHA: Preset = {  # it sharpens the tail, and is slower to find rare rewar
 _ACTOR_CRITIC = _NETWORK | {
     "lr": 4e-3,
     "kappa": 0.002,
-    "early_kappa": 0.05,
     "target_rate": 0.05,
     "octaves": 1,
     "round_lookahead": "down",
@@ -98,8 +95,6 @@ PRESETS: dict[str, Preset] = {
         "lr": 3e-3,  # the actor's gradient is small and noisy in the tail, so it takes more and smaller steps
         "updates": 12_000,
         "least_batch": 256,
-        "early_kappa": 0.0,
-        "curiosity": 0.0,
         "ways": ("level", "mean", "weighted"),
         "warped_lookahead": 1,
         "return_scale": 3.0,  # random play's returns are far wider than those that must be told apart

@@ -169,7 +169,7 @@ class TrainSettings(ProblemSettings):
     kappa: float | None = None
     """The width of the loss's quadratic band, in the Q-function's units; 0 is the pinball loss."""
     early_kappa: float | None = None
-    """κ narrows from this to --kappa; 0 keeps it constant, as does giving --kappa alone."""
+    """κ narrows from this to --kappa; 0 keeps it constant. By default it narrows only for a log."""
     samples: int | None = None
     """Levels drawn for each transition (Algorithm 3). By default every cell is used (Algorithm 2)."""
     interpolate: Switch | None = None
@@ -217,7 +217,7 @@ class TrainSettings(ProblemSettings):
     tail_weight: float | None = None
     """The weight of the shortfall below its band in what each proposal maximises; 0 for the quantile alone."""
     countdown: int | None = None
-    """The built-in actor and critic get a flag for each of so many last steps; 0 for none."""
+    """The built-in actor and critic get a flag for each of so many last steps. None unless given."""
     action_warping: Switch | None = None
     """Magnify the part of the actions' range that the policy keeps to, if it is small, and begin again."""
     warped_lookahead: int | None = None
@@ -247,7 +247,8 @@ class TrainSettings(ProblemSettings):
     export_policy: File | None = None
     """Write the policy to this new file: FILE.onnx, or for a tabular one FILE.csv, in its own ids."""
     compiled: Switch | None = None
-    """Whether compiled kernels stand in for the torch code, by the same rules. They do wherever they can."""
+    """Whether compiled kernels stand in for the torch code, as they do wherever they can. The rules are the same,
+    but a run differs as one on another seed would."""
     device: Device = "cpu"
     """The torch device."""
     threads: int = 1

@@ -183,7 +183,7 @@ def _learning(chosen: Chosen, given: Chosen, problem: Problem, tail: float) -> d
     if warm and "lr" not in given:
         short = Constants.of(given.get("constants")).warm_start.short
         fresh_lr, lr = lr, lr * (_WARM_LR_SHARE * min(1, chosen["steps"] / presets.STEPS[chosen["source"]] / short))
-    narrows = not ("kappa" in given or sweeping or warm)
+    narrows = chosen["source"] == "log" and not ("kappa" in given or warm)
     distortion = chosen.get("distortion", chosen["risk"])
     on_levels = chosen["risk"] == "var" or chosen["algo"] == "iqn" or tail
     # Algorithm 2 clips nothing. A warm start's first episodes may show far less than its values rightly hold.
