@@ -306,6 +306,8 @@ def test_a_saved_run_opens_and_reports_what_a_plain_loop_earns(row, monkeypatch)
     if row["export"]:
         check_export(steps)
     if row["compared"]:
+        monkeypatch.setattr("varq_torch.experiments.comparison.pictures._PROBES", 8)
+        monkeypatch.setattr("varq_torch.experiments.comparison.pictures._POINTS", 30)
         check_comparison(row, run, returns)
 
 

@@ -232,7 +232,7 @@ def soft_quantile_loss(
 
     Examples:
         >>> import torch
-        >>> from varq_torch import soft_quantile_loss
+        >>> from varq_torch.functional import soft_quantile_loss
         >>> soft_quantile_loss(torch.zeros(1, 1), torch.tensor([[4.0, -2.0]]), torch.tensor([0.25]), kappa=0)
         tensor(1.2500)
     """
@@ -254,7 +254,7 @@ def quantile_huber_loss(
 
     Examples:
         >>> import torch
-        >>> from varq_torch import quantile_huber_loss
+        >>> from varq_torch.functional import quantile_huber_loss
         >>> quantile_huber_loss(torch.zeros(1, 1), torch.tensor([[4.0, -2.0]]), torch.tensor([0.25]))
         tensor(1.)
     """

@@ -67,6 +67,6 @@ def test_help_lists_every_flag_with_no_empty_default(capsys, command):
     flags = [
         f"  --{field.name.replace('_', '-')}"
         for field in fields(COMMANDS[command])
-        if field.name not in ("run", "runs")
+        if field.name not in ("run", "runs", "policies")
     ]
     assert all(flag in text for flag in flags) and "None" not in text and f"  varq {command} " in text

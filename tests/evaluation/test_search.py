@@ -58,7 +58,7 @@ class Way:
         return np.stack(own, axis=1) / 100, target
 
 
-def chosen(ways, seed, episodes=20_000, predicted=87.0, **arguments):
+def chosen(ways, seed, episodes=30_000, predicted=87.0, **arguments):
     problem = make_problem(ProblemSettings(Cliff, arguments))
     play = Acting("auto", tuple(ways), "carry", episodes, None, 0)
     forecast = Forecast(predicted, predicted, [predicted - 1], 30.0)
@@ -86,7 +86,7 @@ def test_a_small_budget_does_not_fall_off_the_cliff(episodes):
 
 def test_with_large_atoms_it_takes_the_highest_that_is_safe():
     """Targets are met in tens, and 70 is missed exactly one time in twenty, which is right at the edge."""
-    targets = [chosen({"fallback": Way(), "mean": Way(fixed=40)}, seed, whole=True).target for seed in range(6)]
+    targets = [chosen({"fallback": Way(), "mean": Way(fixed=40)}, seed, 20_000, whole=True).target for seed in range(6)]
     assert all(50 < target <= 70 for target in targets), targets
 
 

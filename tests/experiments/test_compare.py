@@ -195,3 +195,16 @@ def test_a_policy_gives_quantiles_from_where_it_stands(risk):
     for step in (1, 2, 3):
         policy.step(2.0, [step])
     assert policy.quantiles(0.1) == pytest.approx(norm.ppf(0.1, 2, 0.5), abs=0.25)
+
+
+def test_a_scenario_may_change_the_arguments_of_a_runs_own_class():
+    run = train(Bet, steps=300, hidden=(4,), calibration=0, episodes=0)
+    policies = {"one": batched(lambda seen: seen + 1), "ours": run, "again": run.policy()}
+    result = compare(
+        policies, scenarios={"base": {}, "bad": {"edge": -1.0}, "good": lambda: Bet(2.0)}, episodes=100, curve=False
+    )
+    np.testing.assert_allclose(result.returns["bad"]["one"], result.returns["base"]["one"] - 1.5, atol=1e-12)
+    text = Path(result.html).read_text("utf-8")
+    assert "Bet (edge = 2.0)" in text and "again plays just as ours does" in text
+    with pytest.raises(InputError, match="cannot be made with"):
+        compare(run, scenarios={"typo": {"egde": 1}})

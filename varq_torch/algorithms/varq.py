@@ -41,7 +41,7 @@ class VaRQ(Algorithm):
         super().__init__(q, gamma, loss=loss, levels=levels, **options)
 
     def next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
-        """A greedy action for each level."""
+        """The backup [B, K], with a greedy action for each of the `levels`, which are [K], or [B, K] with `samples`."""
         inputs = batch.next_observation, levels, batch.next_steps_left
         values = self.q(*inputs)
         target_values = None if self.target_q is None else self.target_q(*inputs)

@@ -217,7 +217,7 @@ class TrainSettings(ProblemSettings):
     tail_weight: float | None = None
     """The weight of the shortfall below its band in what each proposal maximises; 0 for the quantile alone."""
     countdown: int | None = None
-    """The built-in actor and critic get a flag for each of so many last steps. None unless given."""
+    """The built-in actor and critic get a flag for each of so many last steps. 0 unless given."""
     action_warping: Switch | None = None
     """Magnify the part of the actions' range that the policy keeps to, if it is small, and begin again."""
     warped_lookahead: int | None = None

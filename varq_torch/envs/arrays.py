@@ -150,7 +150,8 @@ class ArrayEnv(VectorEnv, ABC):
         state["step"] = step = np.minimum(state["step"], self.horizon - 1)
         reward = self.move(state, actions, self.np_random)
         if np.shape(reward) != (self.num_envs,):
-            raise InputError(f"move must give a reward for each of {self.num_envs} episodes; got {reward!r:.100}.")
+            got = None if reward is None else f"the shape {np.shape(reward)}"
+            raise InputError(f"move must give a reward for each episode, in the shape ({self.num_envs},); got {got}.")
         state["step"], reward = step + 1, np.where(self._over, 0.0, reward)
         self._over = self._over | (state["step"] >= self.horizon) | self.ended(state)
         return self._observed(state), reward, self._over.copy(), np.zeros(self.num_envs, bool), self._info(state)
@@ -201,7 +202,7 @@ class Task(ArrayEnv):
     def rule(self, seen: np.ndarray) -> Any:
         """The actions of a hand rule, for a batch of observations."""
 
-    def optimum(self, alpha: float) -> float | None:
+    def optimum(self, alpha: float, grid: int | None = None) -> float | None:
         """The best VaR, if it is known."""
         return None
 

@@ -178,12 +178,12 @@ class Wealth(Task):
         appetites = np.r_[0, np.geomspace(0.005, 30, 80)]
         return np.array([*(nnls(rows, np.r_[k * pull, 100])[0] for k in appetites), *np.eye(count)])
 
-    def optimum(self, alpha: float) -> float:
+    def optimum(self, alpha: float, grid: int | None = None) -> float:
         """Log wealth adds up, so the least chance of a miss depends only on the log return that is still needed."""
         from scipy.signal import fftconvolve
         from scipy.special import ndtr
 
-        actions = self.efficient if self._grid is None else self._grid.astype(float)
+        actions = np.linspace(0, 1, grid)[:, None] if grid else self.efficient
         drift, deviation = (each[:, None] for each in self.growth(actions))
         reach = int((np.abs(drift) + 7 * deviation).max() / _STEP)
         kernels = np.diff(ndtr(((np.arange(-reach, reach + 2) - 0.5) * _STEP - drift) / deviation))

@@ -311,8 +311,15 @@ def maker(source: Any, arguments: dict[str, Any], most: int | None) -> Make:
     raise InputError("env_kwargs is for an id or a function, and env is an environment that is already made.")
 
 
-def _resized(make: Make, num_envs: int = 1) -> ArrayEnv:
-    return make().resized(num_envs)
+def _resized(make: Make, num_envs: int = 1, **arguments: Any) -> ArrayEnv:
+    try:
+        return make(**arguments).resized(num_envs)
+    except TypeError as error:
+        if not arguments:
+            raise
+        raise InputError(
+            f"The environment cannot be made with {arguments}: {error}. Pass a function instead."
+        ) from None
 
 
 def check_env(env: Any) -> None:

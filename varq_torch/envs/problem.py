@@ -261,7 +261,7 @@ class EnvProblem(Problem):
         if name not in TASKS or arguments is None:
             return None
         task = made(TASKS[name], **arguments)
-        return task.optimum(alpha) if self.discounting == Discounting(1, task.horizon) else None
+        return task.optimum(alpha, arguments.get("grid")) if self.discounting == Discounting(1, task.horizon) else None
 
     @property
     def playable(self) -> bool:

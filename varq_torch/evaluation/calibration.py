@@ -23,6 +23,7 @@ from varq_torch.support.returns import value_at_risk
 
 _DEFAULTS = CalibrationConstants()
 _ROUNDS = 3
+_STEPS_BACK = (0.1, 0.3)  # in spreads, in case the search has stopped at an atom that is right on the edge
 _FORECAST_TRIES = 9  # the other targets that a forecast offers
 
 
@@ -76,7 +77,8 @@ def calibrate(
             search.narrow(1.0)
         else:
             found = search.narrow(0.25)
-            contest.hold(list(dict.fromkeys([tries[0], *found[:2], *tries[1:]])))
+            safer = [aim.at(aim.target - shift * forecast.spread) for aim in found[:1] for shift in _STEPS_BACK]
+            contest.hold(list(dict.fromkeys([tries[0], *found[:2], *safer, *tries[1:]])))
     except OutOfSteps:
         pass
     return Calibrated(trials.leader, play.calibration if trials.stop is None else trials.played, trials.steps)

@@ -71,7 +71,7 @@ def _limit_row(fields: dict[str, Any]) -> tuple[str, str, str]:
     if fields["limit_confirmed"]:
         note = "confirmed by the fresh episodes, with 95% confidence"
     elif fields["limit_met"] is False:
-        note = f"CANNOT BE MET, so this is the policy with the best {_measure(fields)}"
+        note = f"CANNOT BE MET with 95% confidence, so this is the policy with the best {_measure(fields)}"
     else:
         note = "NOT CONFIRMED with 95% confidence" if fields["episodes"] else "not measured"
     return "Limit", number(fields["limit"]), note

@@ -73,7 +73,11 @@ def limit_table(rows: Sequence[Row]) -> Table:
     lines = []
     for row in rows:
         goal = row["goal"] if row["limit"] is None else f"{_label(row['measure'])} ≥ {row['limit']:g}"
-        verdict = "cannot be met" if row["limit_met"] is False else verdicts[row["limit_confirmed"]]
+        verdict = (
+            "no policy was shown to keep it"
+            if row["limit_met"] is False and not row["limit_confirmed"]
+            else verdicts[row["limit_confirmed"]]
+        )
         lines.append([row["policy"], goal, short_number(row[row["measure"]]), short_number(row["mean"]), verdict])
     return header, lines
 
@@ -95,6 +99,8 @@ def draw_limits(rows: Sequence[Row], others: Mapping[str, tuple[float, float]] |
             if "mean_low" in row:
                 axes.plot([row[f"{row['measure']}_{end}"] for end in ("low", "high")], [y, y], color=colour, alpha=0.4)
                 axes.plot([x, x], [row["mean_low"], row["mean_high"]], color=colour, alpha=0.4)
+            if any((x, y) == tuple(each) for each in places[number + 1 :]):  # the same policy has one label
+                continue
             text = row["goal"] if row["limit"] is None else f"≥ {row['limit']:g}"
             offset = (0, -14 if number % 2 else 7)
             axes.annotate(text, (x, y), offset, textcoords="offset points", ha="center", color=colour, size=8)

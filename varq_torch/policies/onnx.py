@@ -106,6 +106,7 @@ def _legend(task: TaskInfo) -> dict[str, Any]:
     if isinstance(actions, Amounts):
         names = position_names(actions.space, "action")
         legend["amounts"] = {"names": names, "low": actions.low.tolist(), "high": actions.high.tolist()}
+        legend["amounts"]["whole"] = (actions.whole > 0).tolist()
     else:
         members = actions.members(numbers := np.arange(actions.count))
         shown, outputs = (

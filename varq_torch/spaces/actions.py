@@ -259,7 +259,9 @@ class AsGiven(Amounts):
             try:
                 own = reduce(getitem, path, members)
             except (LookupError, TypeError):
-                raise InputError(f"An action must be like a sample of {self.space}; got {members!r:.200}.") from None
+                raise InputError(
+                    f"An action must be like a sample of {self.space}, and this one lacks the part {path[-1]!r}."
+                ) from None
             columns.append(numbers := _numbers_of(own, rows, len((limits := _limits(part))[0]), part))
             outside = isinstance(part, _CHOICES) & ((numbers < limits[0]) | (numbers > limits[1]))
             if (wrong := outside | (limits[2] * numbers % 1 != 0)).any():
@@ -272,7 +274,7 @@ def _numbers_of(members: Any, rows: int, width: int, space: Space) -> np.ndarray
         numbers = np.asarray(members, float).reshape(rows, width)
     except (TypeError, ValueError):
         raise InputError(
-            f"An action must be like a sample of {space}; for {rows} episodes, got {members!r:.200}."
+            f"Each of {rows} episodes needs an action like a sample of {space}; got {members!r:.100}."
         ) from None
     if not np.isfinite(numbers).all():
         raise InputError(f"An action must be finite; got {numbers[~np.isfinite(numbers)][0]}.")

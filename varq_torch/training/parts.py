@@ -43,6 +43,9 @@ class Parts:
         algo, acting, optimizer = parts.algo, parts.acting, parts.optimizer
         if algo is not None and not (isinstance(algo, type) and issubclass(algo, VaRQ | IQN)):
             raise InputError(f"Your own algo must be a subclass of varq_torch.VaRQ or IQN; got {algo!r:.100}.")
+        for name in vars(algo) if algo and not {"next_value", "_next_value"} & vars(algo).keys() else ():
+            if suggestion(name, ["next_value"], likeness=0.85):
+                warn(f"Your own algo defines {name}, which training never calls. The backup is next_value.")
         if acting is not None and not callable(getattr(acting, "scores", None)):
             raise InputError(f"Your own acting must have a method scores(quantiles, targets); got {acting!r:.100}.")
         if optimizer is not None and not callable(optimizer):

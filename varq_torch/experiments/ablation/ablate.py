@@ -82,6 +82,8 @@ def ablate(env: Env | None = None, *, progress: bool = False, **settings: Any) -
             overview, named = Figures(cells).overview(), {name: in_words(own) for name, own in variants.items()}
             write_file(out / "overview.png", overview)
             write_file(out / "report.html", render_page(results, cells, comparisons, named, failed, overview).encode())
+    if failed and not progress:  # the command line lists them itself
+        warn(f"{len(failed)} trials failed, and are left out. The first: {failed[0]}", stacklevel=2)
     tables = results_table(cells), tally_table(comparisons)
     table = "\n".join(markdown(header, lines) for header, lines in tables if lines)
     return Ablation(str(out), len(waiting) - len(failed), len(trials) - len(waiting), failed, rows, comparisons, table)
@@ -102,7 +104,8 @@ def _claim(out: Path, trials: list[Trial]) -> None:
         if known.setdefault(trial.path, mark) != mark:
             raise InputError(
                 f"{out / trial.path} was run with other settings or levels, or with another environment or network. "
-                "Your other parts count too, and another release may have other defaults. Choose another --out."
+                "Your other parts count too, and another release may have other defaults. Choose another --out, or "
+                "delete that variant's folder."
             )
     if others := known.keys() - {trial.path for trial in trials}:
         warn(f"{out} holds {len(others)} more trials. Ask for them too to have them reported.", stacklevel=3)

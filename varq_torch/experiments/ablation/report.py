@@ -105,7 +105,7 @@ class Figures:
         grid[0, 0].set_yticks(range(len(policies)), policies)
         grid[0, 0].set_ylim(len(policies) - 0.4, -0.6)
         figure.supxlabel(
-            f"Measured {self._label}, with its 95% interval over seeds. Right is better; grey is the optimum.", size=9
+            f"Measured {self._label}, with its 95% interval.\nRight is better; grey is the optimum.", size=9
         )
         return png(figure)
 

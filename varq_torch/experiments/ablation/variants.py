@@ -43,7 +43,10 @@ def choose_variants(settings: AblateSettings) -> dict[str, dict[str, Any]]:
         if not isinstance(name, str) or not name.strip() or name in VARIANTS or name.endswith(uncalibrated("")):
             raise InputError(f"A custom variant needs a name of its own; got {name!r}.")
         if not isinstance(own, dict):
-            raise InputError(f'The variant {name} must be an object of settings, such as {{"lr": 0.01}}; got {own!r}.')
+            raise InputError(
+                f'The variant {name} must be an object of settings, such as {{"lr": 0.01}} or '
+                f'{{"algo": YourClass}}; got {own!r}.'
+            )
         if fixed := [key for key in own if key in _PER_TRIAL]:
             raise InputError(f"{name} cannot set {fixed[0]}: the ablation sets it for each trial.")
     names = [*(_LADDER if settings.ladder else ()), *several(settings.variants)] or _DEFAULT[settings.risk]
@@ -78,9 +81,12 @@ def in_words(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def contests(variants: list[str], ladder: bool) -> list[tuple[str, str]]:
-    """The pairs of policies to compare: the lead against the rest, and each rung against the one below."""
+    """The pairs of policies to compare: the lead against the rest, a user's own against the other built-in ones, and
+    each rung against the one below.
+    """
     lead = "varq" if "varq" in variants else variants[0]
     rungs = [*_LADDER[:-3], uncalibrated("tracking"), *_LADDER[-3:]] if ladder else []
     rivals = [name for name in variants if name != lead and (name == "iqn" or name not in rungs)]
     pairs = [(own, rival) for rival in rivals for own in (lead, uncalibrated(lead))]
+    pairs += [(own, rival) for own in rivals if own not in VARIANTS for rival in rivals if rival in VARIANTS]
     return pairs + [(upper, lower) for lower, upper in pairwise(rungs)]

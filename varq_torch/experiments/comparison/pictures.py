@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from varq_torch.experiments.comparison.playing import Played, Steps, shown_actions
 from varq_torch.experiments.display import COLOURS, STYLE, png
 from varq_torch.policies.learned import LearnedValues
+from varq_torch.policies.player import SolvedValues
 from varq_torch.spaces.actions import Amounts
 from varq_torch.spaces.observations import position_names, simple_parts, width
 from varq_torch.support.returns import Distribution
@@ -210,4 +211,4 @@ def episode_picture(title: str, episode: int, played: Sequence[Played], main: Pl
 
 def is_ours(played: Played) -> bool:
     """Whether it can be asked what it would do for another target."""
-    return hasattr(played.player.values, "layer") and played.steps is not None
+    return isinstance(played.player.values, LearnedValues | SolvedValues) and played.steps is not None

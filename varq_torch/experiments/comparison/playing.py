@@ -8,6 +8,7 @@ import numpy as np
 from varq_torch.api.policies import entered, playing
 from varq_torch.api.run import agent_of
 from varq_torch.config.settings import ProblemSettings
+from varq_torch.envs.instance import opened
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.history import Sightings
 from varq_torch.evaluation.paired import rows_together
@@ -43,6 +44,7 @@ class Played:
     returns: np.ndarray
     together: int | None  # so many episodes in a row may share their luck; None if more do
     steps: Steps | None  # of its first episodes
+    numbers: dict[str, Any]  # the plain attributes of a new environment, by which scenarios may differ
 
 
 class _Tape:
@@ -96,4 +98,14 @@ def play(entrant: Entrant, settings: ProblemSettings, like: Problem | None, coun
         warn("The episodes replay the same days of a history, so they are not independent, and there is no interval.")
         independent = False
     together = rows_together(problem, count, settings.alpha) if independent else None
-    return Played(entrant, problem, player, goal, figures, returns, together, tape.steps())
+    return Played(entrant, problem, player, goal, figures, returns, together, tape.steps(), _numbers_of(problem))
+
+
+def _numbers_of(problem: Problem) -> dict[str, Any]:
+    if not (problem.copies and problem.copies.arguments is None):  # or those say it all
+        return {}
+    with opened(problem.copies.make) as env:
+        own = vars(env.unwrapped).items()
+        return {
+            name: each for name, each in own if isinstance(each, int | float) and name[0] != "_" and name != "num_envs"
+        }

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 import varq_torch
 from varq_torch.evaluation.paired import MEASURES
 from varq_torch.experiments.comparison import pictures
@@ -100,7 +102,24 @@ def _figures(rows: Sequence[Row], played: Mapping[str, Sequence[Played]], alpha:
             sentences.append(_of_its_limit(row, each))
         if sentences:
             findings.append(tagged("li", f"In {row['scenario']}, {row['policy']} {'. It '.join(sentences)}."))
+    for scenario, own in played.items() if len(distinct(rows, "policy")) > 2 else ():
+        best = (
+            f"{_LABELS[name]}, {max(rows, key=lambda row: (row['scenario'] == scenario, row[name]))['policy']}"
+            for name in MEASURES
+        )
+        findings.append(tagged("li", f"The highest figures in {scenario}: {'; '.join(best)}."))
+        findings += [
+            tagged("li", f"In {scenario}, {each.entrant.name} plays just as {twin} does.")
+            for each in own
+            if (twin := _twin(each, own))
+        ]
     return [tagged("p", text), table(*figures_table(rows, "\n"), "figures"), f"<ul>{''.join(findings)}</ul>"]
+
+
+def _twin(played: Played, among: Sequence[Played]) -> str | None:
+    """The name of an earlier policy that earned the same in every episode."""
+    first = next(each for each in among if np.array_equal(each.returns, played.returns))
+    return None if first is played else first.entrant.name
 
 
 def _against(row: Row, base: str) -> str:
@@ -127,6 +146,7 @@ def _of_its_limit(row: Row, played: Played) -> str:
 
 def _behaviour(scenario: str, played: Sequence[Played], alpha: float) -> list[str]:
     ours, parts = [each for each in played if pictures.is_ours(each)], []
+    ours = [each for each in ours if not _twin(each, ours)]
     for each in ours:
         text = (
             f"Each dot is a step that was played in {scenario}, placed by the two things that change the action most, "
@@ -160,7 +180,11 @@ def _making(
 ) -> list[str]:
     scenarios = []
     for name, own in played.items():
-        figures, arguments = own[0].figures, places[name].arguments
+        figures, numbers = own[0].figures, own[0].numbers
+        differing = (
+            key for key in numbers if any(each[0].numbers.get(key) != numbers[key] for each in played.values())
+        )
+        arguments = {key: numbers[key] for key in differing} | (places[name].arguments or {})
         env = figures["env"] + (f" ({_settings(arguments)})" if arguments else "")
         episodes = " or ".join(f"{count:,}" for count in sorted({len(each.returns) for each in own}))
         scenarios.append([name, env, f"{figures['gamma']:g}", str(figures["horizon"] or "none"), episodes])
