@@ -45,7 +45,7 @@ class Sales(gymnasium.vector.VectorEnv):
 def test_the_best_amount_by_level_and_by_history_is_learned():
     run = train(Sales, horizon=2, gamma=1, steps=160_000, update_every=64, hidden=(32, 32, 32), episodes=20_000)
     for alpha in (0.1, 0.4, 0.5):
-        policy, best = run.policy(alpha), min(2 * alpha, alpha + 0.2)
+        policy, best = run.policy(alpha, acting="level"), min(2 * alpha, alpha + 0.2)
         policy.start([0, 0])
         assert policy.step([0, 0.4], [1, 1])[:, 0] == pytest.approx([2 * best, 2 * max(best - 0.4, 0)], abs=0.15)
         assert best - 0.05 < evaluate(run, alpha=alpha).var < best + 0.01

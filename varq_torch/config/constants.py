@@ -111,6 +111,7 @@ class CalibrationConstants:
     ample: int = 4  # with so many times as many, it tells near neighbours apart
     most_given_up: Share = 0.005  # in levels, for a better mean
     tail_worth: float = 0.15  # of a unit of CVaR, in units of VaR, when the search places a target
+    mean_worth: float = 0.1  # and at most so much of it for a unit of the mean plus CVaR, between ways to act
     price: float = 70.0  # of a sure thing, in spreads, for the weighted way to act
 
 

@@ -78,7 +78,7 @@ def calibrate(
         else:
             found = search.narrow(0.25)
             safer = [aim.at(aim.target - shift * forecast.spread) for aim in found[:1] for shift in _STEPS_BACK]
-            contest.hold(list(dict.fromkeys([tries[0], *found[:2], *safer, *tries[1:]])))
+            contest.hold(list(dict.fromkeys([tries[0], *found[:2], *safer, *tries[1:]])), found[:1])
     except OutOfSteps:
         pass
     return Calibrated(trials.leader, play.calibration if trials.stop is None else trials.played, trials.steps)
@@ -117,10 +117,12 @@ class _Contest:
         self._trials, self._risk, self._pools, self._mildest, self._own = trials, risk, play.pools, mildest, constants
         self._rounds: list[dict[Aim, np.ndarray]] = []
 
-    def hold(self, tries: list[Aim]) -> None:
+    def hold(self, tries: list[Aim], proven: Sequence[Aim] = ()) -> None:
         """Three rounds get a third each: a wide net, then the leaders and the targets between them and their
         neighbours, then the leaders alone. Too many tries on too few episodes would crown the luckiest, so a smaller
         budget goes to the likeliest tries, halving them in each round, and the smallest to one round of four.
+
+        Those that are `proven` on more episodes than a first round gives them are in the final whatever their luck.
         """
         alpha, own, self._budget = self._risk.alpha, self._own, self._trials.episodes_left
         room = int(self._budget * min(alpha, 1 - alpha) / own.tail_episodes)  # for so many tries
@@ -135,8 +137,8 @@ class _Contest:
             tries = sorted(tries[: room // _ROUNDS])
             ranked = self._ranked(tries, 0)
             between = [_between(tries, aim, side) for aim in ranked[:3] for side in (-1, 1)]
-            tries = _leaders(self._ranked(sorted({*_leaders(ranked), *between}), 1))
-        self._trials.leader = self._final(tries)
+            tries = _leaders(self._ranked(sorted({*_leaders(ranked), *between, *proven}), 1))
+        self._trials.leader = self._final(list(dict.fromkeys([*tries, *proven])))
 
     def _ranked(self, tries: list[Aim], stage: int) -> list[Aim]:
         share = (

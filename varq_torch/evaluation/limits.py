@@ -1,8 +1,8 @@
 """The best mean within a limit on VaR or CVaR.
 
-The policy maximises its mean less a price on missing the target, and the least price that keeps the limit is searched
-for. That one is then put to a 95% test on other episodes, and after it ever safer ones, until one passes. So the
-search's luck is never taken for safety.
+The policy maximises its mean less a price on missing the target. A rough search finds where to start, and then the
+least price that passes a 95% test on other episodes is sought. Those tests share their draws, and a higher price is
+nearly always safer on them, so together they are hardly luckier than one.
 """
 
 import math
@@ -30,12 +30,11 @@ from varq_torch.tabular.shortfall import default_knots, solve_shortfall
 
 _SEARCH, _TEST = 30, 31  # stages
 _LEAST_IN_TAIL = 400  # of all the episodes, so that each test has about fifty
-_HALVINGS, _PRICES = 6, (0.1, 3000.0)  # in spreads of the return for a chance; a shortfall's has no unit
-_LEAD = 0.08  # of one target over a limit on VaR, in spreads, since learned values overrate what is still to come
-_PARTS, _TEST_PARTS = 36, 4  # of the budget: each try of the search gets one, and a test about so many
-_SAFER = (1, 2.5, 20)  # the prices that are tested, over the one that was found
-# In a test's standard errors. The first lets most tests pass, and the second allows for there being several.
-_SEARCH_MARGIN, _TEST_MARGIN = 2.6, 1.9
+_HALVINGS, _PRICES = 5, (0.1, 3000.0)  # in spreads of the return for a chance; a shortfall's has no unit
+_LEAD = 0.01  # of the target over a limit on VaR, in spreads, since learned values track it a little loosely
+_PARTS, _TESTS = 48, 5  # each try of the search gets one part of the budget, and the tests share the rest
+_STRIDE = 4.0  # from one price that is tested to the next, until one has passed and one has failed
+_MARGIN = 2.0  # in a test's standard errors. It allows for there being several, and lets most measurements confirm it
 
 
 def budget_for_a_limit(play: Acting, problem: Problem, alpha: float) -> Acting:
@@ -64,20 +63,26 @@ def calibrate_to_a_limit(
     try:
         trials.pace()
         returns = trials.returns(richest, count := max(1, trials.episodes_left // _PARTS), _SEARCH)
-        aims, unit = [richest] * _keeps(risk, returns, 0.0), 1.0 if shortfall else max(spread, float(returns.std()))
+        unit = 1.0 if shortfall else max(spread, float(returns.std()))
+        near = (
+            Aim("shortfall", safest.target) if shortfall else Aim("weighted", risk.floor + _LEAD * spread * (not exact))
+        )
         # A price on the limit itself may jump from too bold to too safe. One on a lower target can stop in between.
-        first, lower = Aim("shortfall" if shortfall else "weighted", risk.floor), value_at_risk(returns, risk.alpha / 4)
-        found = [_cheapest(trials, risk, first.at(safest.target) if shortfall else first, unit, count, shortfall)]
-        for target in [lower] if shortfall or exact else [lower, risk.floor + _LEAD * spread]:
-            found.append(_cheapest(trials, risk, first.at(target), unit, count))
+        lower = near.at(value_at_risk(returns, risk.alpha / 4))
+        found = _cheapest(trials, risk, near, unit, count, shortfall), _cheapest(trials, risk, lower, unit, count)
         aim, price, _ = max(found, key=lambda each: each[2])
-        aims += [aim._replace(price=price * factor) for factor in _SAFER]
-        for place, aim in enumerate(aims := [*aims, safest]):
-            returns = trials.returns(aim, trials.episodes_left // (len(aims) - place), _TEST)
-            bound = cvar_lower_bound(returns, risk.alpha, None) if shortfall else var_lower_bound(returns, risk.alpha)
-            if bound is not None and bound >= risk.floor and (aim is safest or _keeps(risk, returns, _TEST_MARGIN)):
-                passed = aim
-                break
+        count, low, high = trials.episodes_left // _TESTS, 0.0, math.inf
+        tries_richest = _keeps(risk, returns, -1.0)
+        if tries_richest and _passes(risk, trials.returns(richest, count, _TEST), _MARGIN):
+            return Calibrated(richest, trials.played, trials.steps, within_limit=True)
+        for left in reversed(range(_TESTS - tries_richest)):
+            if not (left or passed):
+                passed = safest if _passes(risk, trials.returns(safest, count, _TEST), 0.0) else None
+            elif _passes(risk, trials.returns(aim._replace(price=price), count, _TEST), _MARGIN):
+                passed, high = aim._replace(price=price), price
+            else:
+                low = price
+            price = high / _STRIDE if not low else low * _STRIDE if passed is None else math.sqrt(low * high)
     except OutOfSteps:
         pass
     return Calibrated(passed or safest, trials.played, trials.steps, within_limit=passed is not None)
@@ -140,13 +145,20 @@ def _cheapest(
             break
         price = math.sqrt(low * high)
         returns = trials.returns(aim._replace(price=price), count, _SEARCH)
-        if _keeps(risk, returns, _SEARCH_MARGIN / math.sqrt(_TEST_PARTS)):
+        if _keeps(risk, returns, 1.0):
             high, best = price, (aim, price, float(returns.mean()))
         else:
             low = price
         if follows:
             aim = aim.at(value_at_risk(returns, risk.alpha))
     return best or (aim, low, -math.inf)
+
+
+def _passes(risk: Risk, returns: np.ndarray, margin: float) -> bool:
+    """Whether the 95% bound keeps the limit, and the sample does with this `margin`."""
+    cvar = isinstance(risk, CVaR)
+    bound = cvar_lower_bound(returns, risk.alpha, None) if cvar else var_lower_bound(returns, risk.alpha)
+    return bound is not None and bound >= risk.floor and _keeps(risk, returns, margin)
 
 
 def _keeps(risk: Risk, returns: np.ndarray, margin: float) -> bool:

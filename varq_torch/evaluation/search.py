@@ -3,8 +3,12 @@
 A policy that tracks its target gathers its returns just above it, so an episode says much the same about nearby
 targets: shift its return along with the target. That finds the highest target that is missed no more often than α, and
 also the best one of a policy that tracks loosely, or for CVaR.
+
+Each round plays its draws twice, in the lower half of a range and in the upper. Any window of half the range then
+holds each draw just once, so windows differ by their targets and not by their luck.
 """
 
+import itertools
 import math
 from statistics import NormalDist
 from typing import NamedTuple
@@ -18,9 +22,10 @@ from varq_torch.support.returns import Distribution, value_at_risk
 
 _PILOT, _FIRST_ROUND = 10, 11  # stages
 _PILOT_SHARE = 0.03
-_SHARES = (0.15, 0.2, 0.3, 0.35)  # of the rounds. Each halves the range, and drops the worst ways, down to one
-_PLACES = 17  # the targets that are judged in a range
-_MARGIN, _FINEST = 0.15, 0.05  # in spreads: round the first range, and the least reach of a window
+_SHARES = (0.2, 0.3, 0.5)  # of the rounds. Each drops the worst ways, down to one
+_PLACES = 13  # the targets that are judged in a range
+_MARGIN, _FINEST = 0.15, 0.05  # in spreads: round the first range, and the least reach of a range
+_INSIDE = 0.43  # in reaches from the middle: all of the places but the two at the ends
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread any run of episodes evenly over a range
 
 
@@ -60,7 +65,7 @@ class Search:
     def narrow(self, share: float) -> list[Aim]:
         """Spend this share of the budget. Gives the ways that are left, each at its best target, the best first.
 
-        All play the same targets, so that their differences are not those of their luck.
+        A range is halved round the best target, unless that lies at its edge. All ways play the same targets.
         """
         trials, middle, reach, aims = self._trials, self._middle, self._reach, self._aims
         budget, verdicts, rivals = share * trials.episodes_left, list[Verdict](), list[Aim]()
@@ -73,15 +78,17 @@ class Search:
             rivals = [
                 aim for aim in self._pilots if aim.way == "mean" and self._risk.score(self._pilots[aim], -1.5) >= best
             ]
-            count, draws = episodes // (len(aims) + len(rivals)), _FIRST_ROUND + stage
-            targets = middle + reach * (2 * (np.arange(count) * _GOLDEN % 1) - 1)
-            for aim in aims:
+            count, draws = episodes // (2 * len(aims) + len(rivals)), _FIRST_ROUND + stage
+            upper = middle + reach * (np.arange(count) * _GOLDEN % 1)
+            for aim, targets in itertools.product(aims, (upper - reach, upper)):
                 self._note(aim, targets, trials.returns(aim, count, draws, targets))
             for aim in rivals:
                 self._pilots[aim] = np.concatenate([self._pilots[aim], trials.returns(aim, count, draws)])
             verdicts = self._ranked([self._best_near(aim.at(middle), reach, left == 1) for aim in aims])
             aims = [verdict.aim for verdict in verdicts]
-            trials.leader, middle, reach = aims[0], aims[0].target, max(reach / 2, 1.5 * _FINEST * self._spread)
+            if abs(aims[0].target - middle) < _INSIDE * reach:
+                reach = max(reach / 2, _FINEST * self._spread)
+            trials.leader, middle = aims[0], aims[0].target
         if verdicts:
             pilots = [self._verdict(aim, self._pilots[aim]) for aim in rivals]
             trials.leader = self._ranked(verdicts + pilots)[0].aim
@@ -94,16 +101,12 @@ class Search:
     def _best_near(self, aim: Aim, reach: float, last: bool) -> Verdict:
         """Each target is judged by the episodes in a window round it. The `last` choice steps back from a cliff."""
         (targets, returns), samples = self._played[aim.at(0)], []
-        for middle in aim.target + reach * np.linspace(-0.9, 0.9, _PLACES):
-            distance = np.abs(targets - middle)
-            near = distance <= max(
-                reach / 2, _FINEST * self._spread, np.sort(distance)[min(self._least, len(distance)) - 1]
-            )
-            target = targets[near].mean()
+        for target in aim.target + reach * np.linspace(-0.5, 0.5, _PLACES):
+            near = np.abs(targets - target) <= reach / 2
             # Returns follow the target, or stay where they are, as at an atom. The wrong one of the two blurs the tail.
             samples += [(target, returns[near] + target - targets[near]), (target, returns[near])]
         # Near its best, VaR is often flat in the target, while the tail below it keeps getting worse.
-        risk, caution = self._risk, 1.0 if last else -0.5
+        risk, caution = self._risk, 0.3 if last else -0.5
         weight = 0.0 if isinstance(risk, Chance) else self._own.tail_worth
         scores = np.array(
             [risk.score(each, caution) + weight * Distribution.of(each).cvar(risk.alpha) for _, each in samples]
@@ -126,9 +129,16 @@ class Search:
         return Verdict(aim, score, returns.mean() + sample.cvar(alpha), error)
 
     def _ranked(self, verdicts: list[Verdict]) -> list[Verdict]:
-        """First the richest of those whose measure is the best to within sampling error, then the rest by measure."""
-        verdicts = sorted(verdicts, key=lambda verdict: -verdict.score)
-        level = [verdict for verdict in verdicts if verdict.score >= verdicts[0].score - 2 * verdicts[0].error]
+        """First the richest of those whose measure is the best to within sampling error, then the rest by measure.
+
+        None may give up more of the measure than a share of what it gains, or a small budget would excuse any loss.
+        """
+        best, *_ = verdicts = sorted(verdicts, key=lambda verdict: -verdict.score)
+        level = [verdict for verdict in verdicts if verdict.score >= best.score - 2 * best.error]
+        if not isinstance(self._risk, Chance):
+            level = [
+                each for each in level if best.score - each.score <= self._own.mean_worth * (each.worth - best.worth)
+            ]
         richest = max(level, key=lambda verdict: verdict.worth)
         return [richest, *(verdict for verdict in verdicts if verdict is not richest)]
 

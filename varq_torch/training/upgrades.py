@@ -25,7 +25,7 @@ _AS_IN_VERSION_1 = {
 _AS_IN_VERSION_2 = {"time_weight": 1.0, "time_knots": None, "interpolate": False}
 _AS_IN_VERSION_4 = {"measuring_steps": None, "warm_start": None, "magnify": 1.0, "care": 0.0, "countdown": 0}
 _AS_IN_VERSION_6 = {"effort": 1.0, "searches": False, "limit": None}
-_CALIBRATION_OF_VERSION_7 = {"tail_worth": 0.15, "price": 70.0}  # for an earlier run that is calibrated again
+_CALIBRATION_OF_VERSION_7 = {"tail_worth": 0.15, "mean_worth": 0.1, "price": 70.0}  # if an earlier run calibrates
 # Up to version 5 these were in the code. They must stay as they are when the defaults change.
 _CONSTANTS_OF_VERSION_5: dict[str, dict[str, Any]] = {
     "online": {"warm_up": 0.02, "least_warm_up": 1000, "exploration_decay": 0.3, "trained_exploration": 0.25,
