@@ -180,11 +180,11 @@ def against_time(seeds: tuple[int, ...], log: Path | None, picture: Path) -> Non
 def main(
     parts: tuple[str, ...] = ("optima", "heuristics", "time"),
     cases: tuple[str, ...] = OPTIMA,
-    seeds: tuple[int, ...] = (6, 7, 8),
+    seeds: tuple[int, ...] = (9, 10, 11),
     log: Path | None = None,
     picture: Path = Path("docs", "pictures", "time.png"),
 ) -> None:
-    """Print medians and the worst seed. The defaults were tuned on seeds from 100 up, and never on seats or fuel.
+    """Print medians and the worst seed. The defaults were tuned on other seeds, and never on seats or fuel.
 
     Args:
         cases: Those of the part "optima".

@@ -135,7 +135,9 @@ def _flags(interface: Interface, rows: int, given: Any, source: str) -> np.ndarr
         return None
     listed = isinstance(given, list | tuple) or getattr(given, "dtype", None) == np.dtype(object)
     listed &= not actions.is_nested(given)
-    if listed and len(given) == rows and (actions.count == 1 or not np.isscalar(given[0])):
+    if listed and len(given) == rows and {getattr(each, "shape", None) for each in given} == {(actions.count,)}:
+        given = np.array(list(given))  # the usual case, which is far quicker to read at once
+    elif listed and len(given) == rows and (actions.count == 1 or not np.isscalar(given[0])):
         masks = [np.ones(actions.count, bool) if each is None else actions.mask(each, source) for each in given]
         for each in masks:
             if each.size != actions.count:

@@ -38,12 +38,12 @@ _MARGIN = 2.0  # in a test's standard errors. It allows for there being several,
 
 
 def budget_for_a_limit(play: Acting, problem: Problem, alpha: float) -> Acting:
-    """Twice the steps of an ordinary calibration, and enough for the tests in any case."""
+    """Three times the steps of an ordinary calibration, and enough for the tests in any case."""
     least, length = (
         math.ceil(_LEAST_IN_TAIL / alpha),
         (problem.copies and problem.copies.length) or problem.discounting.steps,
     )
-    steps = play.calibration_steps and max(2 * play.calibration_steps, int(least * length))
+    steps = play.calibration_steps and max(3 * play.calibration_steps, int(least * length))
     return replace(play, calibration=max(play.calibration, least), calibration_steps=steps)
 
 

@@ -35,6 +35,7 @@ TASK = ("env_kwargs", "start", "outcome", "max_envs", "independent", "test_env",
 _FAR_TAIL = 0.005  # uneven cells serve every level from this up
 _NEGLIGIBLE = 0.01  # a discount, or a relative change in a value
 _TAIL_EPISODES = 1000  # so many beyond α place a target to within a thirtieth of α
+_VALUED_IN_A_STEP = 6  # with fewer actions or proposals to value, calibration affords up to twice the steps
 _EPISODES_OF_A_ROW = 8  # at least, where a vector environment has more rows than training would choose
 # A warm start has only to be adjusted, and more updates in a short one would fit the noise of its few steps.
 _WARM_LR_SHARE, _WARM_UPDATES = 0.4, 0.35
@@ -286,8 +287,8 @@ def _budgets(chosen: Chosen, given: Chosen, problem: Problem, earlier: Recipe | 
     calibration_steps = int(steps // 2 * min(rarity, 10))
     if limited and problem.copies and problem.copies.kind.on_arrays:  # their steps cost next to nothing
         ample = min(2 * steps, int(_TAIL_EPISODES * chosen["effort"] / chosen["alpha"] * problem.discounting.steps))
-        # An actor and its critic take several times as long over a step as one network does.
-        calibration_steps = max(calibration_steps, ample * (1 if problem.interface.actions.width else 2))
+        valued = problem.interface.actions.count * chosen.get("proposals", 1)  # a step's time grows with these
+        calibration_steps = max(calibration_steps, int(ample * np.clip(_VALUED_IN_A_STEP / valued, 1, 2)))
     measured = problem.test or problem
     by_steps = "episodes" not in given and chosen["source"] == "online" and not measured.model
     episodes = REAL_EPISODES if by_steps else measured.measured_episodes()
