@@ -75,11 +75,11 @@ HEURISTICS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
     "No action warping, and no restart": ({"action_warping": "off"}, ("orders",)),  # the others are never warped
     "No longer n-step once warped": ({"warped_lookahead": 1}, ("orders",)),
     "No n-step returns": ({"lookahead": 1}, ("lander",)),
-    "No return scale": ({"return_scale": 1}, ("wealth", *_AMOUNTS)),
     "No weight on the tail": ({"tail_weight": 0}, ("wealth", *_AMOUNTS)),
     "No sine features": ({"octaves": 0}, (*_AMOUNTS, *_CHOICES)),
     "No low-α preset": ({"preset": None}, (*_AMOUNTS, *_CHOICES)),
     "No count bonus": ({"curiosity": 0}, (*_SPARSE, *_AMOUNTS, *_CHOICES)),
+    "With a return scale of 3": ({"return_scale": 3}, ("wealth", *_AMOUNTS)),
     "With annealing of κ": ({"early_kappa": 0.1}, (*_SPARSE, *_AMOUNTS, *_CHOICES)),
     "With the countdown": ({"countdown": 10}, ("orders", *_AMOUNTS)),
 }

@@ -23,7 +23,7 @@ def of_the_return(before: np.ndarray, reward: np.ndarray) -> np.ndarray:
 
 def of_each_step(before: np.ndarray, reward: np.ndarray) -> np.ndarray:
     """Mean less variance, which is far easier to learn where every step's reward is a profit or a loss."""
-    return reward - 0.5 * reward**2
+    return reward - 1.5 * reward**2
 
 
 class Paid(VecEnv):
@@ -70,22 +70,25 @@ def trained(name: str, arguments: dict[str, Any], guide: np.ndarray, alpha: floa
     target, deviation = np.quantile(guide, alpha), guide.std() or 1.0  # the best rule may be to do nothing
     # Where all is paid at the end, all is still to come until then.
     pace = guide.mean() * (np.arange(horizon + 1) < horizon if name == "wealth" else np.linspace(1, 0, horizon + 1))
-    utility = of_each_step if name in ("hedge", "gamma") else of_the_return  # the better, on other seeds
-    paid = VecNormalize(Paid(env, utility, pace - target, deviation, seed), gamma=1)
+    stepwise = name in ("hedge", "gamma")  # the better utility and its settings were chosen on other seeds
+    own: dict[str, Any] = {"n_epochs": 6, "gae_lambda": 0.6}
+    if stepwise:
+        own = {"n_epochs": 10, "gae_lambda": 0.2, "max_grad_norm": 5.0}
+    paid = Paid(env, of_each_step if stepwise else of_the_return, pace - target, deviation, seed)
+    scaled = VecNormalize(paid, gamma=1)
     model = PPO(
         "MlpPolicy",
-        paid,
-        lambda left: 1.5e-3 * left,
+        scaled,
+        lambda left: (4e-3 if stepwise else 1.5e-3) * left,
         n_steps=30,
         batch_size=480,
-        n_epochs=6,
         gamma=1,
-        gae_lambda=0.6,
         policy_kwargs={"log_std_init": -1.5},
         seed=seed,
+        **own,
     ).learn(steps)
 
     def rule(task: Any, seen: np.ndarray, total: np.ndarray) -> np.ndarray:
-        return _own(model.predict(paid.normalize_obs(np.c_[seen, total]), deterministic=True)[0])
+        return _own(model.predict(scaled.normalize_obs(np.c_[seen, total]), deterministic=True)[0])
 
     return rule

@@ -80,7 +80,7 @@ def test_the_run_says_which_preset_it_took(capsys):
 
 @pytest.mark.parametrize(
     ("kind", "change"),
-    [("actor", {"tail_weight": 0}), ("actor", {"return_scale": 1}), ("actor", {"countdown": 3}),
+    [("actor", {"tail_weight": 0}), ("actor", {"return_scale": 3}), ("actor", {"countdown": 3}),
      ("actor", {"proposals": 1}), ("actor", {"tail": 0}), ("actor", {"constants": {"noise": {"shift": 0.1}}}),
      ("network", {"interpolate": False}), ("network", {"octaves": 0}), ("network", {"early_kappa": 0.3}),
      ("network", {"time_weight": 0.5}),

@@ -121,3 +121,19 @@ def test_a_ladder_warns_of_a_level_that_it_cannot_resolve():
     run = train("stock", risk="cvar", alpha=0.05, steps=300, hidden=(4,), calibration=0, episodes=0)
     with pytest.warns(UserWarning, match="0.001 lies below what these 32 cells resolve"):
         run.policy(0.001)
+
+
+class Loose(Cliff):
+    """The target hardly moves the return, and is best at the root."""
+
+    def move(self, state, action, rng):
+        return 60 - (action[:, 0] - ROOT) ** 2 / 200 + 10 * rng.standard_normal(len(action))
+
+
+def test_shared_draws_find_the_best_target_where_luck_is_far_larger_than_its_effect():
+    problem, play = make_problem(ProblemSettings(Loose)), Acting("auto", ("level",), "carry", 10_000, None, 0)
+    forecast = Forecast(60.0, 60.0, [], 30.0)
+    with problem.playing():
+        for seed in range(5):
+            aim = calibrate(problem, lambda aim: Player(Way(), 1.0, aim.target), VaR(0.05), forecast, play, seed).aim
+            assert aim.target > 60  # beyond the prediction; at the floor of the range it would lose 3.5

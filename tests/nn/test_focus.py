@@ -40,6 +40,9 @@ def test_a_focus_magnifies_and_keeps_the_limits(centre):
     assert ((played - centre).abs() < 0.05).float().mean() > 0.2  # it was 0.05
     torch.testing.assert_close(inward(played, focus), amounts, atol=1e-4, rtol=0)
     assert fitted_focus(np.c_[np.zeros(9), np.linspace(-1, 1, 9)], WarpingConstants()) is None
+    mostly_small = np.r_[np.linspace(-1, -0.9, 80), np.linspace(-0.9, 1, 20)][:, None]
+    assert fitted_focus(mostly_small, WarpingConstants()) is None
+    assert fitted_focus(mostly_small, WarpingConstants(), strays=0.25)[0].item() == pytest.approx(-0.95, abs=0.06)
 
 
 def test_small_orders_are_learned_saved_resumed_and_exported():

@@ -50,6 +50,7 @@ class WarpingConstants:
     calmer: float = 1.5  # the rewards' interquartile range must have shrunk by this factor
     samples: int = 2048  # of the policy's actions
     narrow: Share = 0.25  # nine in ten of them must lie within this share of the range
+    far_calmer: float = 10.0  # or only half of them, if the rewards' range has shrunk by this factor
     radius: float = 0.15  # of the even part at a limit, in their interquartile ranges
     least_radius: float = 0.01  # at a limit, and three times this elsewhere
     recent: Share = 0.25  # afterwards, batches come from the latest so many of the steps

@@ -81,7 +81,7 @@ _ACTOR_CRITIC = _NETWORK | {
     "action_warping": "on",
     "warped_lookahead": 8,  # an order pays some steps later, which one-step backups show too faintly
     "ways": ("weighted", "level", "mean"),  # exploring by level alone would idle for as long as the target is safe
-    "for_cvar": {"ways": ("level", "mean"), "tail_weight": 0.0, "return_scale": 1.0},
+    "for_cvar": {"ways": ("level", "mean"), "tail_weight": 0.0},
 }
 PRESETS: dict[str, Preset] = {
     "swept-table": _SWEPT_TABLE,
@@ -97,7 +97,6 @@ PRESETS: dict[str, Preset] = {
         "least_batch": 256,
         "ways": ("level", "mean", "weighted"),
         "warped_lookahead": 1,
-        "return_scale": 3.0,  # random play's returns are far wider than those that must be told apart
         "tail_weight": 0.7,  # or an episode that has fallen behind would stake everything on the least chance
     },
     "paper": _SWEPT_TABLE

@@ -76,9 +76,12 @@ def with_random_choices(mask: np.ndarray, share: float, rng: np.random.Generator
     return np.where(rng.random((len(mask), 1)) < share, drawn, mask)
 
 
-def fitted_focus(actions: np.ndarray, warping: WarpingConstants) -> torch.Tensor | None:
-    """The warping for a policy's `actions` [N, width]; None unless each dimension keeps to a small range."""
-    low, lower, upper, high = np.quantile(actions, [0.05, 0.25, 0.75, 0.95], axis=0)
+def fitted_focus(actions: np.ndarray, warping: WarpingConstants, strays: float = 0.05) -> torch.Tensor | None:
+    """The warping for a policy's `actions` [N, width]; None unless each dimension keeps to a small range.
+
+    The share `strays` at each end may lie anywhere.
+    """
+    low, lower, upper, high = np.quantile(actions, [strays, 0.25, 0.75, 1 - strays], axis=0)
     if (high - low).max() > 2 * warping.narrow:
         return None
     # Near a limit, actions tend to matter in proportion to their distance from it.

@@ -109,8 +109,9 @@ class Online(Source):
         rows = np.linspace(0, len(self.replay) - 1, self._warping.samples).astype(int)
         seen = self.replay["observation"][rows], self.replay["steps_left"][rows], None
         greedy = self._view.decide(*seen, np.full((len(rows), 1), np.nan), np.arange(len(rows)) % self._cells).actions
-        free = self._actions.free
-        if not free or (focus := fitted_focus(greedy[:, 0, :free], self._warping)) is None:
+        # Actions that no longer matter, such as orders that would come after the end, lie anywhere.
+        free, strays = self._actions.free, 0.25 if wild > self._warping.far_calmer * calm else 0.05
+        if not free or (focus := fitted_focus(greedy[:, 0, :free], self._warping, strays)) is None:
             return False
         unchanged = torch.tensor([[0.0], [1.0]]).expand(-1, self._actions.width - free)  # for a choice's 0 and 1
         focus = torch.cat([focus, unchanged], dim=1)
