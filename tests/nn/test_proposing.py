@@ -43,7 +43,7 @@ class Sales(gymnasium.vector.VectorEnv):
 
 
 def test_the_best_amount_by_level_and_by_history_is_learned():
-    run = train(Sales, horizon=2, gamma=1, steps=160_000, update_every=64, hidden=(32, 32, 32), episodes=20_000)
+    run = train(Sales, horizon=2, gamma=1, steps=240_000, update_every=64, hidden=(32, 32, 32), episodes=20_000)
     for alpha in (0.1, 0.4, 0.5):
         policy, best = run.policy(alpha, acting="level"), min(2 * alpha, alpha + 0.2)
         policy.start([0, 0])

@@ -34,7 +34,7 @@ class QFunction(nn.Module):
 
     Examples:
         >>> import torch
-        >>> from varq_torch import QFunction
+        >>> from varq_torch.nn import QFunction
         >>> class Uniform(QFunction):
         ...     def __init__(self):
         ...         super().__init__(actions=2, quantiles=8, horizon=None)
