@@ -71,7 +71,11 @@ def on_page_content(html: str, **_: Any) -> str:
     from latex2mathml.converter import convert
 
     def rendered(found: re.Match) -> str:
-        return convert(unescape(found[2]), display="block" if found[1] == "div" else "inline")
+        latex = unescape(found[2]).replace("'", "′")  # without a font for mathematics, a raised prime floats away
+        mathml = convert(latex, display="block" if found[1] == "div" else "inline")
+        if "\\" in mathml:
+            raise ValueError(f"latex2mathml does not know a command in {latex}")
+        return mathml
 
     return re.sub(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', rendered, html, flags=re.DOTALL)
 

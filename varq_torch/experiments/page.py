@@ -24,6 +24,8 @@ th, td { padding: .15rem .8rem; text-align: left; border-bottom: 1px solid #e4e4
 .figures td { white-space: pre }
 .wins { background: #d9f0e3 } .loses, .failed { background: #fbe0d6 }
 .panels { display: flex; flex-wrap: wrap; gap: .5rem 1.5rem } .panels img { width: 33rem }
+@media (max-width: 48rem) { table { font-size: 12px } th, td { padding: .15rem .3rem }
+                            .figures td { white-space: pre-line } }
 </style>
 <h1>{title}</h1>"""
 
