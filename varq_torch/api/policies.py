@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.config.constants import CalibrationConstants
 from varq_torch.config.recipe import Acting
 from varq_torch.config.settings import EvaluateSettings, ProblemSettings
 from varq_torch.envs.make import make_alike, make_problem
@@ -81,7 +80,7 @@ def calibrate(
         each.frozen = True
     with problem.playing():
         forecast = risk.forecast(values[names[0]], problem.starts(seed))
-        chosen = calibration.Calibrated(calibration.predicted_aims(names, forecast, CalibrationConstants())[0])
+        chosen = calibration.Calibrated(calibration.predicted_aims(names, forecast, risk.alpha)[0])
         if calibration.is_enough(budget, risk.alpha, names):
             chosen = calibration.calibrate(
                 problem,

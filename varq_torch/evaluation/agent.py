@@ -63,7 +63,7 @@ class Agent:
             return self.calibrated[risk]
         play, forecast = self.recipe.play, risk.forecast(self.values(None, risk.alpha), self.starts)
         if not calibrating:
-            return Calibrated(predicted_aims(play.ways, forecast, self.recipe.constants.calibration)[0])
+            return Calibrated(predicted_aims(play.ways, forecast, risk.alpha, self.recipe.constants.calibration)[0])
         if risk.limit is not None:
             self.calibrated[risk] = self._within_the_limit(risk, forecast.spread or abs(forecast.target) or 1.0)
             return self.calibrated[risk]

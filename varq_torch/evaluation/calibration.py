@@ -19,6 +19,7 @@ from varq_torch.evaluation.rollout import OutOfSteps
 from varq_torch.evaluation.search import Search
 from varq_torch.evaluation.trials import Aim, Trials
 from varq_torch.policies.player import Player
+from varq_torch.support.confidence import rarity
 from varq_torch.support.returns import value_at_risk
 
 _DEFAULTS = CalibrationConstants()
@@ -41,10 +42,15 @@ def is_enough(budget: int, alpha: float, ways: Sequence[str], constants: Calibra
     return budget // tries * min(alpha, 1 - alpha) >= constants.tail_episodes
 
 
-def predicted_aims(ways: Sequence[str], forecast: Forecast, constants: CalibrationConstants) -> list[Aim]:
-    """Each way to act at the predicted target, with its price if it has one. A shortfall's price has no unit."""
-    spread = forecast.spread or abs(forecast.target) or 1.0
-    prices = {"weighted": constants.price * spread, "shortfall": constants.price}
+def predicted_aims(
+    ways: Sequence[str], forecast: Forecast, alpha: float, constants: CalibrationConstants = _DEFAULTS
+) -> list[Aim]:
+    """Each way to act at the predicted target, with its price if it has one. A shortfall's price has no unit.
+
+    The rarer a miss must be, the more of the measure a given chance of one costs.
+    """
+    spread, price = forecast.spread or abs(forecast.target) or 1.0, constants.price * rarity(alpha)
+    prices = {"weighted": price * spread, "shortfall": price}
     return [Aim(way, forecast.target, prices.get(way)) for way in ways]
 
 
@@ -64,7 +70,7 @@ def calibrate(
     With `mildest`, finalists that are level on the measure are told apart by their tails as well as their means.
     """
     trials = Trials(problem, player_for, play, seed, on_progress)
-    aims = predicted_aims(play.ways, forecast, constants)
+    aims = predicted_aims(play.ways, forecast, risk.alpha, constants)
     contest, search = _Contest(trials, risk, play, mildest, constants), Search(trials, risk, constants)
     trials.leader, tries = aims[0], _tries(aims, forecast, constants)
     try:

@@ -16,6 +16,11 @@ _AMPLE_IN_TAIL = 50
 _LOW_LEVEL, _LOWEST_LEVEL = 0.025, 0.005
 
 
+def rarity(alpha: float) -> float:
+    """How many times as rare a miss is as at the usual level of 0.05; at least 1."""
+    return max(1.0, 0.05 / alpha)
+
+
 def enough_episodes(alpha: float) -> int:
     """For bounds on both VaR and CVaR, as far as 100,000 will do."""
     return min(math.ceil(_LEAST_IN_TAIL / alpha), 100_000)

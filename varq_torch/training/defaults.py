@@ -20,7 +20,7 @@ from varq_torch.config.recipe import Recipe, Shape
 from varq_torch.config.settings import TrainSettings
 from varq_torch.envs.copies import Copies, resizable
 from varq_torch.envs.problem import MEASURING_STEPS, REAL_EPISODES, Problem
-from varq_torch.support.confidence import enough_episodes
+from varq_torch.support.confidence import enough_episodes, rarity
 from varq_torch.support.errors import InputError
 from varq_torch.support.levels import DEFAULT_ETA, Grid
 from varq_torch.support.returns import Discounting
@@ -219,9 +219,8 @@ def _experience(chosen: Chosen, given: Chosen, problem: Problem) -> dict[str, An
         chosen["updates"],
     )
     effective, dimensions = problem.discounting.worth(problem.discounting.horizon), problem.interface.actions.free
-    if (
-        problem.interface.actions.width
-    ):  # an actor and its critic follow each other, which takes longer far ahead and in many dimensions
+    if problem.interface.actions.width:
+        # An actor and its critic follow each other, which takes longer far ahead and in many dimensions.
         updates = int(updates * min(max(effective / 40, dimensions / 6, 1), 2.5))
         updates = int(updates / min(problem.interface.actions.count, 4) ** 0.5)  # each values every choice's proposals
     effort, haste = chosen["effort"], min(chosen["effort"], 1)
@@ -281,10 +280,10 @@ def _budgets(chosen: Chosen, given: Chosen, problem: Problem, earlier: Recipe | 
     if earlier:
         from_nothing = earlier.experience.source == "online" and not earlier.warm_start
         steps = max(steps, earlier.experience.steps if from_nothing else presets.STEPS["online"])
-    rarity = max(1.0, 0.05 / chosen["alpha"])  # a lower level has fewer of its episodes in the tail
+    rarer = rarity(chosen["alpha"])  # a lower level has fewer of its episodes in the tail
     limited = not (problem.model or problem.record or "calibration" in chosen)
-    calibration = int(problem.calibration_episodes() * (min(rarity, 5) if limited else 1))
-    calibration_steps = int(steps // 2 * min(rarity, 10))
+    calibration = int(problem.calibration_episodes() * (min(rarer, 5) if limited else 1))
+    calibration_steps = int(steps // 2 * min(rarer, 10))
     if limited and problem.copies and problem.copies.kind.on_arrays:  # their steps cost next to nothing
         ample = min(2 * steps, int(_TAIL_EPISODES * chosen["effort"] / chosen["alpha"] * problem.discounting.steps))
         valued = problem.interface.actions.count * chosen.get("proposals", 1)  # a step's time grows with these
