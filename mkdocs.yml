@@ -50,6 +50,7 @@ nav:
       - Glossary: concepts/glossary.md
   - How to:
       - Your environment: how-to/environment.md
+      - Judging a run: how-to/results.md
       - Limits and comparisons: how-to/compare.md
       - Your network, backup or loop: how-to/extending.md
       - Tabular models: how-to/models.md

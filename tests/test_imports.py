@@ -28,7 +28,7 @@ def test_the_core_imports_only_itself_and_small_helpers():
     core = {"algorithms", "policies", "nn", "spaces", "functional", "losses", "support"}
     for path in ROOT.glob("varq_torch/**/*.py"):
         if path.relative_to(ROOT).parts[1].removesuffix(".py") in core:
-            found = re.findall(r"(?:from|import) varq_torch(?:\.| import )(\w+)", path.read_text("utf-8"))
+            found = re.findall(r"(?m)^ *(?:from|import) varq_torch(?:\.| import )(\w+)", path.read_text("utf-8"))
             assert set(found) <= core, path
 
 

@@ -167,6 +167,14 @@ def test_the_shell_takes_a_rule_from_a_file(history, capsys):
     assert compare({"solved": solve(**history).policy()}, env=history["env"], episodes=2000).rows[0]["var"] == 11
 
 
+def test_evaluate_takes_a_rule_by_name_as_compare_does(varq):
+    Path("desk.py").write_text("def idle(seen):\n    return 1\n")
+    settings = {"env": "battery", "alpha": 0.05, "episodes": 300}
+    rule, idle = compare(["rule", "desk.py:idle"], **settings).rows
+    assert varq("evaluate", "rule", **settings)["mean"] == rule["mean"] > 100
+    assert varq("evaluate", "desk.py:idle", **settings)["mean"] == idle["mean"] == 0
+
+
 def test_a_stress_test_is_not_called_overfitting(recwarn):
     run = train(Bet, steps=3000, hidden=(8,), episodes=500, alpha=0.9)
     recwarn.clear()

@@ -2,18 +2,20 @@
 
 import os
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, cast
 
 from varq_torch.api.load import load
-from varq_torch.api.policies import measure_policy
+from varq_torch.api.policies import hand_rule, is_hand_rule, measure_policy
 from varq_torch.api.run import Run, agent_of, measure_run, parts_of
-from varq_torch.config.keywords import PARTS, keywords_of
+from varq_torch.config.keywords import PARTS, is_own, keywords_of
 from varq_torch.config.settings import EvaluateSettings
 from varq_torch.envs.make import with_test
 from varq_torch.evaluation.outsider import is_outside
 from varq_torch.evaluation.report import RunReport
 from varq_torch.policies.policy import Policy
 from varq_torch.support.errors import InputError
+from varq_torch.training.parts import imported
 
 _OPENING = (*PARTS, "env", "env_kwargs", "test_env", "test_env_kwargs", "data", "device", "max_envs", "workers")
 
@@ -29,8 +31,8 @@ def evaluate(run: Run | Policy | str | os.PathLike[str] | Any, **settings: Any) 
     """Measure a policy on fresh episodes. The keywords are the flags of `varq evaluate`.
 
     It takes a run or its folder. With an `env` it also takes one of our policies, a function from one observation to an
-    action, a `batched` one, or a model with Stable-Baselines3's `predict`. Their report is a plain `Report`: it lacks
-    what only a run has, such as `run_dir`.
+    action, a `batched` one, a model with Stable-Baselines3's `predict`, or "rule" for a built-in task's hand rule.
+    Their report is a plain `Report`: it lacks what only a run has, such as `run_dir`.
 
     Examples:
         >>> import varq_torch
@@ -38,6 +40,10 @@ def evaluate(run: Run | Policy | str | os.PathLike[str] | Any, **settings: Any) 
         15.0
     """
     checked = EvaluateSettings.of(**settings)
+    if is_hand_rule(run):
+        run = hand_rule(checked.env, checked.env_kwargs)
+    elif isinstance(run, str) and is_own(run) and not Path(run).is_dir():
+        run = imported("the policy", run)
     if isinstance(run, Policy) or is_outside(run):
         return cast(RunReport, measure_policy(run, checked))
     if not isinstance(run, Run | str | os.PathLike):

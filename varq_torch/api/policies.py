@@ -3,16 +3,19 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from varq_torch.config.recipe import Acting
 from varq_torch.config.settings import EvaluateSettings, ProblemSettings
-from varq_torch.envs.make import make_alike, make_problem
+from varq_torch.envs.instance import opened
+from varq_torch.envs.make import make_alike, make_problem, maker
 from varq_torch.envs.problem import MEASURING_STEPS, EnvProblem, Problem
+from varq_torch.envs.registry import TASKS
 from varq_torch.evaluation import calibration
-from varq_torch.evaluation.outsider import Outsider, playing_as_given
+from varq_torch.evaluation.outsider import Batched, Outsider, playing_as_given
 from varq_torch.evaluation.report import Report, measure
 from varq_torch.evaluation.risks import Risk, make_risk
 from varq_torch.evaluation.translated import Translated
@@ -123,6 +126,22 @@ def measure_policy(policy: Any, asked: EvaluateSettings) -> Report:
             predicted = risk.forecast(own, problem.starts(settings.seed)).value
         optima = [risk.optimum(problem)] if problem.model else []
         return Report(**measure(problem, player, risk, predicted, count, settings.seed, optima)[0])
+
+
+def is_hand_rule(policy: Any) -> bool:
+    return isinstance(policy, str) and policy == "rule" and not Path(policy).is_dir()
+
+
+def hand_rule(env: Any, arguments: dict[str, Any] | None) -> Batched:
+    """That of a built-in task with these arguments, unaware of any other scenario's stress."""
+    name = env.removeprefix("varq_torch/").removesuffix("-v0") if isinstance(env, str) else None
+    if name not in (*TASKS, "trading"):
+        raise InputError(
+            f'"rule" is the hand rule of a built-in task: {", ".join(TASKS)} or trading. For any other, pass a '
+            "function of your own, or FILE.py:function."
+        )
+    with opened(maker(name, arguments or {}, None)) as task:
+        return Batched(task.unwrapped.hand_rule)
 
 
 def entered(

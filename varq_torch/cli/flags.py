@@ -32,8 +32,8 @@ class _Output:
 
 @dataclass(frozen=True)
 class _RunArgument:
-    run: tyro.conf.Positional[Path]
-    """The run's folder."""
+    run: tyro.conf.Positional[str]
+    """The run's folder. With --env it may also be FILE.py:function, or rule for a built-in task's hand rule."""
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from varq_torch.api.policies import hand_rule
 from varq_torch.api.run import agent_of
 from varq_torch.config.keywords import keywords_of
 from varq_torch.config.settings import CompareSettings, ProblemSettings
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.paired import figures_of, paired_intervals
 from varq_torch.experiments import page
-from varq_torch.experiments.comparison.entrants import Entrant, entrants_of, hand_rule, home_of, places_of
+from varq_torch.experiments.comparison.entrants import Entrant, entrants_of, home_of, places_of
 from varq_torch.experiments.comparison.playing import Played, play
 from varq_torch.experiments.comparison.report import figures_table, render_page
 from varq_torch.experiments.display import Row, markdown, write_rows
@@ -123,7 +124,7 @@ def compare(policies: Any, *, progress: bool = False, **settings: Any) -> Compar
     places = places_of(home := home_of(like, checked), checked.scenarios)
     first = next(iter(places.values()))
     entrants = [
-        each if each.policy is not None else replace(each, policy=hand_rule(home or first)) for each in entrants
+        each if each.policy is not None else replace(each, policy=hand_rule(*(home or first))) for each in entrants
     ]
     common = _common_settings(checked, entrants, like)
 

@@ -7,20 +7,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from varq_torch.api.load import load
+from varq_torch.api.policies import is_hand_rule
 from varq_torch.api.run import Run, agent_of
 from varq_torch.config.keywords import is_own, several
 from varq_torch.config.settings import CompareSettings
-from varq_torch.envs.instance import opened
-from varq_torch.envs.make import maker
 from varq_torch.envs.problem import Problem
-from varq_torch.envs.registry import TASKS
-from varq_torch.evaluation.outsider import Batched, is_outside
+from varq_torch.evaluation.outsider import is_outside
 from varq_torch.policies.policy import Policy
 from varq_torch.support.errors import InputError
 from varq_torch.training.parts import Parts, imported, name_of
 from varq_torch.training.runs import read_plan
 
-HAND_RULE, BASE = "rule", "base"
+BASE = "base"
 
 
 @dataclass(frozen=True)
@@ -61,7 +59,7 @@ def _name(policy: Any) -> str:
 
 
 def _entrant(name: str, given: Any, settings: CompareSettings) -> Entrant:
-    if isinstance(given, str) and given == HAND_RULE and not Path(given).is_dir():
+    if is_hand_rule(given):
         return Entrant(name, None)
     if isinstance(given, str) and is_own(given):
         given = imported("the policy", given)
@@ -110,15 +108,3 @@ def places_of(home: Place | None, scenarios: Mapping[Any, Any] | None) -> dict[s
 
 def _changed(home: Place, changes: Mapping[str, Any]) -> Place:
     return Place(home.env, (home.arguments or {}) | dict(changes) or None)
-
-
-def hand_rule(place: Place) -> Batched:
-    """Made for this place, and unaware of any other scenario's stress."""
-    name = place.env.removeprefix("varq_torch/").removesuffix("-v0") if isinstance(place.env, str) else None
-    if name not in (*TASKS, "trading"):
-        raise InputError(
-            f'"{HAND_RULE}" is the hand rule of a built-in task: {", ".join(TASKS)} or trading. For any other, pass a '
-            "function of your own, or FILE.py:function."
-        )
-    with opened(maker(name, place.arguments or {}, None)) as env:
-        return Batched(env.unwrapped.hand_rule)
