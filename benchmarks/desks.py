@@ -73,7 +73,6 @@ _AMOUNTS, _CHOICES, _SPARSE = ("hedge", "execution", "fuel"), ("battery", "seats
 # Each change to the defaults, and the cases in which it has a part.
 HEURISTICS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
     "No action warping, and no restart": ({"action_warping": "off"}, ("orders",)),  # the others are never warped
-    "No longer n-step once warped": ({"warped_lookahead": 1}, ("orders",)),
     "No n-step returns": ({"lookahead": 1}, ("lander",)),
     "No weight on the tail": ({"tail_weight": 0}, ("wealth", *_AMOUNTS)),
     "No sine features": ({"octaves": 0}, (*_AMOUNTS, *_CHOICES)),
@@ -81,6 +80,7 @@ HEURISTICS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
     "No count bonus": ({"curiosity": 0}, (*_SPARSE, *_AMOUNTS, *_CHOICES)),
     "With a return scale of 3": ({"return_scale": 3}, ("wealth", *_AMOUNTS)),
     "With annealing of κ": ({"early_kappa": 0.1}, (*_SPARSE, *_AMOUNTS, *_CHOICES)),
+    "With a longer n-step once warped": ({"warped_lookahead": 8}, ("orders",)),
     "With the countdown": ({"countdown": 10}, ("orders", *_AMOUNTS)),
 }
 _COLUMNS = ("hedge", "execution", "wealth", "battery", "orders", "lander", *_SPARSE, "seats", "fuel")

@@ -60,6 +60,10 @@ def test_small_orders_are_learned_saved_resumed_and_exported():
     assert played == pytest.approx(policy.start(needs), abs=0.01)
 
 
+def test_a_short_run_at_a_low_level_does_not_stick_at_the_far_limit():
+    assert train(Small, **SETTINGS, alpha=0.05, seed=1, episodes=500, calibration=0).report.var > -3
+
+
 def test_warping_can_be_turned_off():
     run = train(Small, **SETTINGS, episodes=0, action_warping=False, callback=lambda at: at.steps < 5200)
     assert not run.q.focus.any()

@@ -53,8 +53,9 @@ class WarpingConstants:
     far_calmer: float = 10.0  # or only half of them, if the rewards' range has shrunk by this factor
     radius: float = 0.15  # of the even part at a limit, in their interquartile ranges
     least_radius: float = 0.01  # at a limit, and three times this elsewhere
-    recent: Share = 0.25  # afterwards, batches come from the latest so many of the steps
+    recent: Share = 0.25  # with a longer lookahead, batches then come from the latest so many of the steps
     updates: int = 3  # and there are so many times as many
+    least_updates: int = 4000  # likewise in a run of fewer, whose actor could stick at a limit after the restart
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,6 @@ _ACTOR_CRITIC = _NETWORK | {
     "round_lookahead": "down",
     "proposals": 6,  # one for each band of levels
     "action_warping": "on",
-    "warped_lookahead": 8,  # an order pays some steps later, which one-step backups show too faintly
     "ways": ("weighted", "level", "mean"),  # exploring by level alone would idle for as long as the target is safe
     "for_cvar": {"ways": ("level", "mean"), "tail_weight": 0.0},
 }
@@ -96,7 +95,6 @@ PRESETS: dict[str, Preset] = {
         "updates": 12_000,
         "least_batch": 256,
         "ways": ("level", "mean", "weighted"),
-        "warped_lookahead": 1,
         "tail_weight": 0.7,  # or an episode that has fallen behind would stake everything on the least chance
     },
     "paper": _SWEPT_TABLE

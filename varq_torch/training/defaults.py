@@ -230,14 +230,13 @@ def _experience(chosen: Chosen, given: Chosen, problem: Problem) -> dict[str, An
     batch = max(chosen["least_batch"], 256 if chosen["source"] == "log" else int(chosen["replays"] * every * haste))
     rounded = math.ceil if chosen["round_lookahead"] == "up" else math.floor
     lookahead = chosen.get("lookahead", min(8, max(1, rounded(effective / 25))) if online else 1)
-    warped = (given if "lookahead" in given else chosen).get("warped_lookahead", 1)
     fitting = 4 * 10**9 // (8 * problem.interface.width)  # 4 GB, for two float32 observations a step
     return {
         "update_every": every,
         "batch": chosen.get("batch", batch),
         "curiosity": chosen.get("curiosity", 1.0 if online and not warm else 0.0),
         "lookahead": lookahead,
-        "warped_lookahead": max(lookahead, warped),
+        "warped_lookahead": max(lookahead, chosen.get("warped_lookahead", 1)),
         "action_warping": chosen.get("action_warping", "off"),
         "buffer": chosen.get("buffer", min(1_000_000, fitting)),
         "envs": _envs(chosen.get("envs"), 2 * every, steps // problem.discounting.steps, problem.copies),

@@ -72,7 +72,7 @@ class Online(Source):
         due = any(before < share * settings.steps <= self.steps for share in self._warping.at)
         if due and settings.action_warping and units.focus is None and not (warming_up or self._trained):
             warming_up = self._warp()
-        self._batches += 1 / self._warping.updates if self._refining else 1
+        self._batches += 1 / self._haste
         lost, gained = self._extremes if settings.units == "returns" else (-np.inf, np.inf)
         # Until the first reward, any unit is as good as another.
         if warming_up or (unpaid and self._paid != (0, 0) and settings.units == "returns"):
@@ -166,6 +166,14 @@ class Online(Source):
     def _refining(self) -> bool:
         """Whether warped actions are being learned with longer n-step returns, and more updates."""
         return self.units.focus is not None and self._settings.focused_lookahead > self._settings.lookahead
+
+    @property
+    def _haste(self) -> float:
+        """How many times as often it updates as was planned."""
+        if self.units.focus is None:
+            return 1
+        own, planned = self._warping, self._settings.steps / self._settings.update_every
+        return own.updates if self._refining else min(own.updates, max(1, own.least_updates / planned))
 
     @property
     def _exploration(self) -> float:

@@ -101,7 +101,7 @@ def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
     if manifest["format_version"] <= 6:
         constants = manifest["recipe"]["constants"]
         later = {"calibration": constants["calibration"] | _CALIBRATION_OF_VERSION_7}
-        later["warping"] = constants["warping"] | {"far_calmer": 1e30}  # never
+        later["warping"] = constants["warping"] | {"far_calmer": 1e30, "least_updates": 1}  # neither ever acts
         manifest["recipe"] |= _AS_IN_VERSION_6 | {"constants": constants | later}
     return manifest
 
