@@ -44,7 +44,6 @@ class Played:
     returns: np.ndarray
     together: int | None  # so many episodes in a row may share their luck; None if more do
     steps: Steps | None  # of its first episodes
-    numbers: dict[str, Any]  # the plain attributes of a new environment, by which scenarios may differ
 
 
 class _Tape:
@@ -98,10 +97,11 @@ def play(entrant: Entrant, settings: ProblemSettings, like: Problem | None, coun
         warn("The episodes replay the same days of a history, so they are not independent, and there is no interval.")
         independent = False
     together = rows_together(problem, count, settings.alpha) if independent else None
-    return Played(entrant, problem, player, goal, figures, returns, together, tape.steps(), _numbers_of(problem))
+    return Played(entrant, problem, player, goal, figures, returns, together, tape.steps())
 
 
-def _numbers_of(problem: Problem) -> dict[str, Any]:
+def numbers_of(problem: Problem) -> dict[str, Any]:
+    """The plain attributes of a new environment, by which scenarios may differ."""
     if not (problem.copies and problem.copies.arguments is None):  # or those say it all
         return {}
     with opened(problem.copies.make) as env:

@@ -9,7 +9,7 @@ import varq_torch
 from varq_torch.evaluation.paired import MEASURES
 from varq_torch.experiments.comparison import pictures
 from varq_torch.experiments.comparison.entrants import Place
-from varq_torch.experiments.comparison.playing import Played
+from varq_torch.experiments.comparison.playing import Played, numbers_of
 from varq_torch.experiments.display import Row, distinct, short_number
 from varq_torch.experiments.limit_curve import draw_limits, limit_table
 from varq_torch.experiments.page import Table, image, page, panels, table, tagged
@@ -178,13 +178,14 @@ def _behaviour(scenario: str, played: Sequence[Played], alpha: float) -> list[st
 def _making(
     played: Mapping[str, Sequence[Played]], places: Mapping[str, Place], warnings: Sequence[str], seed: int
 ) -> list[str]:
-    scenarios = []
+    scenarios, numbers = [], {name: numbers_of(own[0].problem) for name, own in played.items()}
     for name, own in played.items():
-        figures, numbers = own[0].figures, own[0].numbers
-        differing = (
-            key for key in numbers if any(each[0].numbers.get(key) != numbers[key] for each in played.values())
-        )
-        arguments = {key: numbers[key] for key in differing} | (places[name].arguments or {})
+        differing = {
+            key: value
+            for key, value in numbers[name].items()
+            if any(each.get(key) != value for each in numbers.values())
+        }
+        figures, arguments = own[0].figures, differing | (places[name].arguments or {})
         env = figures["env"] + (f" ({_settings(arguments)})" if arguments else "")
         episodes = " or ".join(f"{count:,}" for count in sorted({len(each.returns) for each in own}))
         scenarios.append([name, env, f"{figures['gamma']:g}", str(figures["horizon"] or "none"), episodes])
