@@ -33,11 +33,12 @@ def recorded_var(neutral: Any, episodes: int) -> float:
     return varq_torch.value_at_risk(log.returns(discounting)[0], ALPHA)
 
 
-def table_trial(domain: str, steps: int, seed: int) -> list[float]:
+def table_trial(domain: str, steps: int, seed: int, samples: int | None = None) -> list[float]:
     warnings.simplefilter("ignore")
     neutral = varq_torch.solve(domain, method="mean", episodes=0)
     with tempfile.TemporaryDirectory() as out:
-        run = varq_torch.train(data=record(neutral, steps, seed), gamma=0.9, horizon=100, seed=seed, out=out)
+        data = record(neutral, steps, seed)
+        run = varq_torch.train(data=data, gamma=0.9, horizon=100, samples=samples, seed=seed, out=out)
         real, report = varq_torch.evaluate(out, env=domain), run.report
     figures = (
         real.level_gap,

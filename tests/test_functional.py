@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from varq_torch import InputError, functional, value_at_risk
-from varq_torch.losses import WeightedLoss
+from varq_torch.losses import weighted_quantile_loss
 from varq_torch.support import loss_kernels
 
 ROWS, CELLS, ACTIONS = 12, 5, 4
@@ -99,7 +99,10 @@ def test_the_kernel_of_the_weighted_loss_is_the_plain_one(kappa, curvature, leas
     levels, masses = torch.tensor([0.01, 0.05, 0.2, 0.5, 0.9]), torch.tensor([0.1, 0.4, 1, 1.5, 2])
     plain = functional.quantile_loss(prediction, target, levels, kappa, curvature, masses)
     plain = (plain / (levels * (1 - levels)).clamp(min=least)).mean()
-    fast = WeightedLoss.apply(prediction, target, levels, masses, least, kappa, curvature)
+    fast = weighted_quantile_loss(
+        functional.quantile_loss, prediction, target, levels, kappa, curvature, masses, least, True
+    )
+    assert type(fast.grad_fn).__name__ == "QuantileLossBackward"
     torch.testing.assert_close(*[(each, torch.autograd.grad(each, prediction)) for each in (fast, plain)])
 
 

@@ -2,7 +2,8 @@ import pytest
 import torch
 
 from benchmarks.plain import pairwise_loss
-from varq_torch import InputError, losses, soft_quantile_loss
+from varq_torch import InputError, losses, quantile_huber_loss, soft_quantile_loss
+from varq_torch.support.kernels import allowing_kernels
 
 KAPPAS = [0, 1e-12, 1e-8, 1e-4, 0.3, 1]
 
@@ -30,14 +31,56 @@ def test_both_paths_equal_the_pairwise_loss(kappa, kind, dtype):
     expected = pairwise_loss(exact, target.double(), levels.double(), kappa)
     expected.backward(upstream.double())
 
-    loss = soft_quantile_loss(prediction.requires_grad_(), target, levels, kappa, reduction="none")
-    loss.backward(upstream)
-    other, slope = losses.quantile_loss_rows(prediction.detach(), target, levels, kappa, kappa)
-    tolerance = 1e-6 if dtype == torch.float32 else 1e-11
-    for value, gradient in ((loss, prediction.grad), (other, slope * upstream)):
-        assert value.dtype == dtype
-        torch.testing.assert_close(value.double(), expected, rtol=tolerance, atol=1e-30)
-        torch.testing.assert_close(gradient.double(), exact.grad, rtol=tolerance, atol=tolerance)
+    for compiled in (True, False):
+        guess = prediction.clone().requires_grad_()
+        with allowing_kernels(compiled):
+            loss = soft_quantile_loss(guess, target, levels, kappa, reduction="none")
+        loss.backward(upstream)
+        tolerance = 1e-6 if dtype == torch.float32 else 1e-11
+        assert loss.dtype == dtype
+        torch.testing.assert_close(loss.double(), expected, rtol=tolerance, atol=1e-30)
+        torch.testing.assert_close(guess.grad.double(), exact.grad, rtol=tolerance, atol=tolerance)
+
+
+def test_the_definition_is_taken_a_few_rows_at_a_time(monkeypatch):
+    prediction, target, levels = torch.randn(7, 4, requires_grad=True), torch.randn(7, 5), torch.rand(7, 4)
+    expected = pairwise_loss(prediction, target, levels, 0.3).mean()
+    monkeypatch.setattr(losses, "_PAIRS_ON_A_CPU", 60)
+    with allowing_kernels(False):
+        loss = soft_quantile_loss(prediction, target, levels, 0.3)
+        with torch.inference_mode():
+            torch.testing.assert_close(soft_quantile_loss(prediction + 0, target + 0, levels + 0, 0.3), expected)
+    torch.testing.assert_close(*[(each, torch.autograd.grad(each, prediction)) for each in (loss, expected)])
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize("reduction", ["mean", "none"])
+@pytest.mark.parametrize("kappa", [0, 1e-4, 0.5])
+@pytest.mark.parametrize("loss", [soft_quantile_loss, quantile_huber_loss])
+def test_gradgradcheck(loss, kappa, reduction, compiled):
+    tensors = [torch.rand(*shape, dtype=torch.float64, requires_grad=True) for shape in ((2, 3), (2, 4), (3,))]
+    others = [each.detach() for each in tensors[1:]]
+    with allowing_kernels(compiled):
+        assert torch.autograd.gradgradcheck(lambda *inputs: loss(*inputs, kappa, reduction), tensors)
+        assert torch.autograd.gradgradcheck(lambda guess: loss(guess, *others, kappa, reduction), tensors[:1])
+
+
+def test_second_derivatives_derived_by_hand():
+    """At level 0.2 and kappa 0.5 they are 0.2·κ above the band, 0.2/κ from 0 up, 0.8/κ below 0, and 0.8·κ under it."""
+    target, levels = torch.zeros(1, 1), torch.full((4,), 0.2)
+    hessian = torch.autograd.functional.hessian(
+        lambda guess: soft_quantile_loss(guess[None], target, levels, 0.5, "none").sum(), torch.tensor([-2, 0, 0.25, 2])
+    )
+    torch.testing.assert_close(hessian, torch.diag(torch.tensor([0.1, 0.4, 1.6, 0.4])))
+
+
+def test_a_target_that_was_computed_from_the_prediction():
+    prediction, levels = torch.rand(2, 3, dtype=torch.float64, requires_grad=True), torch.rand(3).double()
+
+    def loss(guess):
+        return soft_quantile_loss(guess, guess.sin() + 0.1, levels, 0.5)
+
+    assert torch.autograd.gradcheck(loss, [prediction]) and torch.autograd.gradgradcheck(loss, [prediction])
 
 
 def test_values_derived_by_hand():

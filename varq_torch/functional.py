@@ -210,10 +210,13 @@ def quantile_loss(
         >>> quantile_loss(torch.zeros(1, 1), torch.tensor([[4.0, -2.0]]), torch.tensor([0.25]), kappa=0, curvature=0)
         tensor([[1.2500]])
     """
-    error, level = target[:, None] - prediction[:, :, None], levels[..., None]
-    inside = error.abs().clamp(max=kappa)
-    beyond = error.abs() - inside
-    cost = inside**2 / (2 * kappa or 1) + beyond + curvature * beyond**2 / 2
+    error = target[:, None] - prediction[:, :, None]
+    inside = error.clamp(-kappa, kappa)  # with its sign, so that the second derivative is right at δ = 0 too
+    beyond = (error - inside).abs()
+    cost = beyond + curvature / 2 * beyond**2
+    if kappa:
+        cost = cost + inside**2 / (2 * kappa)
+    level = levels[..., None]
     cost = cost * torch.where(error >= 0, level, 1 - level)
     return (cost if masses is None else cost * masses).mean(dim=2)
 
@@ -222,6 +225,8 @@ def soft_quantile_loss(
     prediction: Tensor, target: Tensor, levels: Tensor, kappa: float = 1e-4, reduction: Reduction = "mean"
 ) -> Tensor:
     """The κ-soft quantile loss of every prediction against every target in its row: `quantile_loss` with curvature κ.
+
+    It is a custom autograd function, and has derivatives of any order in all three tensors.
 
     Args:
         prediction: [B, K], float32 or float64. Half precision, as under autocast, is taken as float32.
@@ -267,12 +272,7 @@ def _reduced_loss(
 ) -> Tensor:
     check_choice("reduction", reduction, ("mean", "none"))
     prediction, target, levels = losses.checked(prediction, target, levels)
-    if torch.compiler.is_compiling() or (
-        losses.holds_numbers(prediction, target, levels) and originals.is_ours(quantile_loss)
-    ):
-        return losses.SortedLoss.apply(prediction, target, levels, kappa, curvature, reduction == "mean")
-    loss = quantile_loss(prediction, target, levels, kappa, curvature)
-    return loss.mean() if reduction == "mean" else loss
+    return losses.quantile_loss(quantile_loss, prediction, target, levels, kappa, curvature, reduction == "mean")
 
 
 def expected_shortfall(targets: Tensor, knots: Tensor, heights: Tensor, floor: float = 0.0) -> Tensor:

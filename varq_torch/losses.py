@@ -1,14 +1,28 @@
-"""Faster ways to the losses that `functional` defines: autograd functions with a hand-written backward."""
+"""The custom autograd function of the quantile losses, and the one place that chooses between kernel and definition.
 
+`functional` holds the definitions, and passes them in. Nothing here states a loss again.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from varq_torch.support import loss_kernels
 from varq_torch.support.errors import InputError
+from varq_torch.support.kernels import kernels_allowed
+from varq_torch.support.originals import is_ours
+
+Definition = Callable[..., Tensor]  # a function of `functional`
+Loss = Callable[[Tensor, Tensor, Tensor], Tensor]  # of the predictions, the targets and the levels
+LossAndSlope = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]  # with its derivative in the predictions
+
+# The definition compares every prediction with every target. So many pairs fit a processor's cache, or a GPU.
+_PAIRS_ON_A_CPU = 2**17
+_PAIRS_ELSEWHERE = 2**25
 
 
 def widened(values: Tensor) -> Tensor:
@@ -21,7 +35,7 @@ def holds_numbers(*tensors: Tensor) -> bool:
     if torch.compiler.is_compiling():
         return False
     try:
-        return all(each.data_ptr() for each in tensors)
+        return all(each.detach().data_ptr() for each in tensors)  # a transform wraps even what it is not given
     except RuntimeError:
         return False
 
@@ -59,44 +73,136 @@ def checked(prediction: Tensor, target: Tensor, levels: Tensor) -> tuple[Tensor,
     return prediction, target, levels
 
 
-class SortedLoss(torch.autograd.Function):
-    """`functional.quantile_loss` in O(K log K). Forward finds the gradient too, so backward only scales it."""
+def kernel_serves(definition: Definition, *tensors: Tensor) -> bool:
+    """Return whether a compiled kernel may stand in for this definition on these tensors.
+
+    It may on the CPU, unless kernels are switched off, or the definition has been patched or edited.
+    """
+    if not holds_numbers(*tensors) or not all(each.is_cpu for each in tensors):
+        return False
+    return kernels_allowed() and is_ours(definition) and _kernel_agrees(definition)
+
+
+def quantile_loss(
+    definition: Definition,
+    prediction: Tensor,
+    target: Tensor,
+    levels: Tensor,
+    kappa: float,
+    curvature: float,
+    mean: bool,
+) -> Tensor:
+    """Compute `functional.quantile_loss`, or its mean, through the custom autograd function where that can run."""
+
+    def loss(*tensors: Tensor) -> Tensor:
+        costs = definition(*tensors, kappa, curvature)
+        return costs.mean() if mean else costs
+
+    tensors = prediction, target, levels
+    if not holds_numbers(*tensors):  # a compiler or a transform has to see the definition itself
+        return loss(*tensors)
+    if levels.is_cpu:
+        _check_levels(levels)
+    if kernel_serves(definition, *tensors):
+        return QuantileLoss.apply(*tensors, loss, partial(_by_kernel, kappa, curvature, mean))
+    if not is_ours(definition):  # a patch may bring in weights of its own
+        return loss(*tensors)
+    return QuantileLoss.apply(*tensors, loss, partial(_by_definition, definition, kappa, curvature, mean))
+
+
+def weighted_quantile_loss(
+    definition: Definition,
+    prediction: Tensor,
+    target: Tensor,
+    levels: Tensor,
+    kappa: float,
+    curvature: float,
+    masses: Tensor,
+    least: float,
+    mean: bool,
+) -> Tensor:
+    """Compute `functional.quantile_loss` with `masses`, or its mean. Level τ weighs 1/max(τ·(1 − τ), `least`)."""
+
+    def loss(prediction: Tensor, target: Tensor, levels: Tensor) -> Tensor:
+        costs = balanced(definition(prediction, target, levels, kappa, curvature, masses), levels, least)
+        return costs.mean() if mean else costs
+
+    def by_kernel(*tensors: Tensor) -> tuple[Tensor, Tensor]:
+        arrays = (np.ascontiguousarray(each.numpy(force=True), np.float32) for each in (*tensors, masses))
+        average, slope = loss_kernels.mean_loss(*arrays, least, kappa, curvature)
+        return torch.tensor(average, dtype=torch.float32), torch.from_numpy(slope)
+
+    if mean and prediction.dtype == torch.float32 and kernel_serves(definition, prediction, target):
+        return QuantileLoss.apply(prediction, target, levels, loss, by_kernel)
+    return loss(prediction, target, levels)
+
+
+def balanced(costs: Tensor, levels: Tensor, least: float) -> Tensor:
+    """Weigh the cost at level τ by 1/max(τ·(1 − τ), `least`). With a `least` of 1, all weigh the same."""
+    return costs / (levels * (1 - levels)).clamp(min=least)
+
+
+def expected_shortfall(
+    definition: Definition, targets: Tensor, knots: Tensor, heights: Tensor, discount: Tensor, floor: float
+) -> Tensor:
+    """Compute `functional.expected_shortfall`, with no gradient, for the heights `discount` [B] times `heights` [J]."""
+    if kernel_serves(definition, targets, knots):
+        return _shortfall_by_kernel(targets, knots, heights, discount, floor)
+    return definition(targets, knots, discount[:, None] * heights, floor)
+
+
+class QuantileLoss(torch.autograd.Function):
+    """A quantile loss that keeps only its slope [B, K] for the backward pass, and never a tensor of pairs [B, K, K'].
+
+    Q-learning needs no more than that slope. Any other derivative is taken from the definition: one of a higher
+    order, or one in the targets or the levels.
+    """
 
     @staticmethod
     def forward(
-        ctx: Any, prediction: Tensor, target: Tensor, levels: Tensor, kappa: float, curvature: float, mean: bool
+        ctx: Any, prediction: Tensor, target: Tensor, levels: Tensor, loss: Loss, loss_and_slope: LossAndSlope
     ) -> Tensor:
-        if prediction.is_cpu and not torch.compiler.is_compiling():
-            loss, slope = _compiled(prediction, target, levels, kappa, curvature, mean)
-        else:
-            loss, slope = quantile_loss_rows(prediction, target, levels, kappa, curvature)
-            if mean:
-                loss, slope = loss.mean(), slope / slope.numel()
-        ctx.save_for_backward(slope, *((prediction, target, levels) if any(ctx.needs_input_grad[1:3]) else ()))
-        ctx.settings = kappa, curvature, mean
-        return loss
+        value, slope = loss_and_slope(prediction, target, levels)
+        ctx.save_for_backward(slope, prediction, target, levels)
+        ctx.loss = loss
+        return value
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         slope, *inputs = ctx.saved_tensors
-        kappa, curvature, mean = ctx.settings
-        count = slope.numel() if mean else 1
-        others = _other_gradients(inputs, upstream / count, kappa, curvature) if inputs else (None, None)
-        return slope * upstream, *others, None, None, None
+        needed = ctx.needs_input_grad[:3]
+        differentiable = torch.is_grad_enabled()
+        if not differentiable and not any(needed[1:]):
+            return slope * upstream, None, None, None, None
+        with torch.enable_grad():
+            inputs = [each.view_as(each) for each in inputs]  # one input may have been computed from another
+            value = ctx.loss(*inputs)
+        wanted = [each for each, need in zip(inputs, needed, strict=True) if need]
+        found = iter(torch.autograd.grad(value, wanted, upstream, create_graph=differentiable))
+        return *(next(found) if need else None for need in needed), None, None
 
 
-def _compiled(
-    prediction: Tensor, target: Tensor, levels: Tensor, kappa: float, curvature: float, mean: bool
+def _check_levels(levels: Tensor) -> None:
+    numbers = levels.detach().numpy()
+    least = numbers.min()
+    most = numbers.max()
+    if not 0 <= least <= most <= 1:
+        raise InputError(f"levels must lie in [0, 1]; got {least:g} to {most:g}.")
+
+
+def _by_kernel(
+    kappa: float, curvature: float, mean: bool, prediction: Tensor, target: Tensor, levels: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """On a small batch each call into torch or NumPy costs as much as the kernel, so there are few."""
-    guess = np.ascontiguousarray(prediction.numpy())
-    weight = np.ascontiguousarray(levels.numpy(), dtype=guess.dtype).reshape(-1, guess.shape[1])
-    ordered = target.numpy().copy()
+    """Find the loss and its slope in O((K + K')·log K') for each row.
+
+    On a small batch each call into torch or NumPy costs as much as the kernel, so there are few.
+    """
+    guess = np.ascontiguousarray(prediction.numpy(force=True))
+    weight = np.ascontiguousarray(levels.numpy(force=True), dtype=guess.dtype).reshape(-1, guess.shape[1])
+    ordered = target.numpy(force=True).copy()
     ordered.sort()
-    loss, slope = np.empty_like(guess), np.empty_like(guess)
-    if not loss_kernels.all_are_levels(weight):
-        raise InputError(f"levels must lie in [0, 1]; got {weight.min():g} to {weight.max():g}.")
+    loss = np.empty_like(guess)
+    slope = np.empty_like(guess)
     average = loss_kernels.quantile_loss_rows(guess, ordered, weight, kappa, curvature, loss, slope)
     if mean:
         loss = np.array(average, loss.dtype)
@@ -104,85 +210,55 @@ def _compiled(
     return torch.from_numpy(loss), torch.from_numpy(slope)
 
 
-def _other_gradients(inputs: list[Tensor], upstream: Tensor, kappa: float, curvature: float) -> tuple[Tensor, Tensor]:
-    """Gradients in the targets and the levels. Q-learning needs neither, so this is a plain loop over K."""
-    prediction, target, levels = inputs
-    upstream, weights = upstream.expand_as(prediction) / target.shape[1], levels.expand_as(prediction)
-    by_target, by_level = torch.zeros_like(target), torch.zeros_like(prediction)
-    for k in range(prediction.shape[1]):
-        error = target - prediction[:, k, None]
-        clipped = error.clamp(-kappa, kappa)
-        excess, pull = error - clipped, clipped / kappa if kappa else error.sign()
-        weight = torch.where(error >= 0, weights[:, k, None], 1 - weights[:, k, None])
-        by_target += upstream[:, k, None] * weight * (pull + curvature * excess)
-        cost = clipped * pull / 2 + excess.abs() + curvature * excess.square() / 2
-        by_level[:, k] = upstream[:, k] * (error.sign() * cost).sum(1)
-    return by_target, by_level.sum_to_size(levels.shape)
-
-
-class WeightedLoss(torch.autograd.Function):
-    """The mean of `functional.quantile_loss` with masses, where level τ weighs 1/max(τ·(1 − τ), least). In float32."""
-
-    @staticmethod
-    def forward(ctx: Any, *inputs: Any) -> Tensor:
-        arrays = (np.ascontiguousarray(each.numpy(force=True), np.float32) for each in inputs[:4])
-        loss, slope = loss_kernels.mean_loss(*arrays, *inputs[4:])
-        ctx.save_for_backward(torch.from_numpy(slope))
-        return torch.tensor(loss, dtype=torch.float32)
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        return ctx.saved_tensors[0] * upstream, *[None] * 6
-
-
-def quantile_loss_rows(
-    prediction: Tensor, target: Tensor, levels: Tensor, kappa: float, curvature: float
+def _by_definition(
+    definition: Definition,
+    kappa: float,
+    curvature: float,
+    mean: bool,
+    prediction: Tensor,
+    target: Tensor,
+    levels: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """The kernel of that name in torch, for any device: the loss [B, K], and its derivative in the prediction."""
-    precise = torch.float32 if prediction.device.type == "mps" else torch.float64  # MPS has no float64
-    guess, weight = prediction.to(precise).contiguous(), levels.to(precise)
-    ordered = target.to(precise).sort(dim=1).values.contiguous()
-    up, up_slope = _targets_over(guess, ordered, kappa, curvature)
-    down, down_slope = _targets_over(-guess, -ordered.flip(1), kappa, curvature)
-    loss = (weight * up + (1 - weight) * down) / target.shape[1]
-    slope = ((1 - weight) * down_slope - weight * up_slope) / target.shape[1]
-    return loss.to(prediction.dtype), slope.to(prediction.dtype)
+    """Find the loss and its slope by autograd, a few rows at a time, so that the pairs never fill the memory."""
+    pairs = _PAIRS_ON_A_CPU if prediction.is_cpu else _PAIRS_ELSEWHERE
+    rows = max(1, pairs // (prediction.shape[1] * target.shape[1]))
+    costs = []
+    slopes = []
+    with torch.inference_mode(False), torch.enable_grad():
+        for first in range(0, len(prediction), rows):
+            part = slice(first, first + rows)
+            guess = prediction[part].detach().clone().requires_grad_()
+            own_levels = levels if levels.ndim == 1 else levels[part]
+            cost = definition(guess, target[part].detach(), own_levels.detach(), kappa, curvature)
+            slopes += torch.autograd.grad(cost.sum(), guess)
+            costs.append(cost.detach().to(prediction.dtype))
+    loss = torch.cat(costs)
+    slope = torch.cat(slopes)
+    if mean:
+        return loss.mean(), slope / slope.numel()
+    return loss, slope
 
 
-def _targets_over(guess: Tensor, ordered: Tensor, kappa: float, curvature: float) -> tuple[Tensor, Tensor]:
-    """Unweighted loss and slope, summed over the targets greater than each guess."""
-    count = ordered.shape[1]
-    padded = torch.cat([ordered, ordered[:, -1:]], dim=1)
-    gap = padded.diff(dim=1)
-    edge = guess + kappa
-    edge = torch.where(edge - guess > kappa, torch.nextafter(edge, guess), edge)  # the sum may round up
-    split = torch.searchsorted(ordered, guess, right=True)
-    high = torch.searchsorted(ordered, edge, right=True)
-
-    passed = torch.arange(count - 1, -1, -1, device=gap.device, dtype=gap.dtype)
-    over1 = _suffix_sums(passed * gap)
-    over2 = _suffix_sums(gap * (2 * over1[:, 1:] + passed * gap))
-    beyond = (count - high).to(gap.dtype)
-    excess = padded.gather(1, high) - guess - kappa
-    distances = over1.gather(1, high)
-    total = distances + beyond * excess
-    squares = over2.gather(1, high) + excess * (distances + total)
-    loss, slope = beyond * kappa / 2 + total + curvature * squares / 2, beyond + curvature * total
-    if kappa == 0:
-        return loss, slope
-
-    position = _prefix_sums(gap.clamp(max=kappa) / kappa)
-    within = (high - split).to(gap.dtype)
-    shift = (padded.gather(1, split) - guess).clamp(0, kappa) / kappa - position.gather(1, split)
-    sums1, sums2 = _prefix_sums(position), _prefix_sums(position.square())
-    total = sums1.gather(1, high) - sums1.gather(1, split)
-    squares = sums2.gather(1, high) - sums2.gather(1, split) + shift * (2 * total + within * shift)
-    return loss + kappa * squares / 2, slope + total + within * shift
+def _shortfall_by_kernel(targets: Tensor, knots: Tensor, heights: Tensor, discount: Tensor, floor: float) -> Tensor:
+    arrays = (each.numpy() for each in (targets, knots, heights, discount))
+    return torch.from_numpy(loss_kernels.shortfalls(*arrays, floor))
 
 
-def _prefix_sums(terms: Tensor) -> Tensor:
-    return pad(terms.cumsum(1), (1, 0))
-
-
-def _suffix_sums(terms: Tensor) -> Tensor:
-    return _prefix_sums(terms.flip(1)).flip(1)
+@cache
+def _kernel_agrees(definition: Definition) -> bool:
+    """Try a definition and its kernel once on the same few numbers, which shows an edit of the definition's source."""
+    float32_on_cpu: dict[str, Any] = {"dtype": torch.float32, "device": "cpu"}
+    points = torch.tensor([[-300, -9, -1.1, -0.3, 0.01, 0.2, 0.9, 4, 70]], **float32_on_cpu)
+    knots = torch.tensor([[-2, -0.25, 0, 1, 6]], **float32_on_cpu)
+    levels = torch.linspace(0.001, 0.999, points.shape[1], **float32_on_cpu)
+    results: list[tuple[Tensor, Tensor]] = []
+    if definition.__name__ == "expected_shortfall":
+        heights = torch.tensor([0.1, 0.2, 0.3, 1, 5], **float32_on_cpu)
+        for floor in (0.0, 0.1):
+            fast = _shortfall_by_kernel(points, knots, heights, points.new_ones(1), floor)
+            results.append((definition(points, knots, heights[None], floor), fast))
+    else:
+        for kappa, curvature in ((0.5, 0.5), (0.5, 0.0), (1e-4, 1e-4), (0.0, 0.0)):
+            arguments = kappa, curvature, False, points, knots, levels
+            results += zip(_by_definition(definition, *arguments), _by_kernel(*arguments), strict=True)
+    return all(torch.allclose(plain, fast, rtol=1e-4, atol=1e-6) for plain, fast in results)

@@ -94,7 +94,7 @@ def test_each_setting_changes_what_is_learned(kind, change):
 
 def test_values_are_clipped_unless_that_is_turned_off(history):
     def highest(clip):
-        settings = history | {"episodes": 0, "quantiles": 4, "lr": 5.0, "final_lr": 5.0}
+        settings = history | {"episodes": 0, "quantiles": 4, "samples": 0, "lr": 5.0, "final_lr": 5.0}
         return train(**settings, steps=20, clip=clip).q.embedding.weight.max()
 
     assert highest("off") > highest("on")

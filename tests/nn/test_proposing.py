@@ -10,7 +10,7 @@ import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Tuple
 
 from varq_torch import InputError, ablate, evaluate, frontier, functional, load, soft_quantile_loss, train
-from varq_torch.losses import WeightedLoss
+from varq_torch.losses import weighted_quantile_loss
 from varq_torch.spaces.actions import Amounts
 from varq_torch.training.events import read_scalars
 
@@ -75,7 +75,7 @@ def test_unequal_targets_weigh_as_repeated_ones_do():
     plain = functional.quantile_loss(prediction, target, levels, 0.3, 0.3, masses)
     for loss in (
         (plain / (levels * (1 - levels)).clamp(min=0.1)).mean(),
-        WeightedLoss.apply(prediction, target, levels, masses, 0.1, 0.3, 0.3),
+        weighted_quantile_loss(functional.quantile_loss, prediction, target, levels, 0.3, 0.3, masses, 0.1, True),
     ):
         torch.testing.assert_close(loss, expected)
         torch.testing.assert_close(

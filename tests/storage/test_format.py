@@ -5,11 +5,12 @@ import shutil
 from pathlib import Path
 
 import pytest
+import torch
 
-from varq_torch import ActingRule, InputError, VaRQ, evaluate, load, train
+from varq_torch import IQN, ActingRule, InputError, VaRQ, evaluate, load, train
 
 SAVED, SECOND = Path(__file__).parent / "format-1", Path(__file__).parent / "format-2"
-SIXTH, SEVENTH = SAVED.with_name("format-6"), SAVED.with_name("format-7")
+SIXTH, SEVENTH, EIGHTH = (SAVED.with_name(f"format-{version}") for version in (6, 7, 8))
 
 
 def figures(report):
@@ -126,3 +127,37 @@ def test_runs_of_version_7_open_whole():
     policy = pickle.loads((SEVENTH / "policy.pickle").read_bytes())
     assert policy.quantiles(0.5) == pytest.approx([241.4118] * 2, rel=1e-4)
     assert policy.step([0, 0], [[80, 1], [140, 1]]).tolist() == [2, 2]
+
+
+@pytest.mark.parametrize(
+    ("folder", "samples", "predicted", "total"),
+    [(SEVENTH / "unfinished-all-levels", 0, -0.566761, -129.40626), (SEVENTH / "unfinished-sampled", 4, -0.729179, -126.74909),
+     (EIGHTH / "unfinished", 2, -1.620239, -138.85680)],
+    ids=["algorithm 2", "algorithm 3", "version 8"],
+)  # fmt: skip
+def test_an_unfinished_sweep_carries_on_with_the_algorithm_that_it_began_with(folder, samples, predicted, total):
+    """The figures are those of the same runs, finished by the release that began them."""
+    run = train(resume=shutil.copytree(folder, "run"))
+    assert run.report.samples == run.settings["samples"] == samples
+    assert (run.report.predicted, run.q.embedding.weight.sum().item()) == pytest.approx((predicted, total), rel=1e-3)
+
+
+def test_a_run_of_version_8_keeps_its_algorithms_parameters_and_asks_for_its_distortion():
+    class Tempered(IQN):
+        def __init__(self, *given, **options):
+            super().__init__(*given, **options)
+            self.temperature = torch.nn.Parameter(torch.zeros(()))
+
+    with pytest.raises(InputError, match="own distortion"):
+        load(EIGHTH / "own", algo=Tempered)
+    run = load(EIGHTH / "own", algo=Tempered, distortion=lambda tau: tau / 2)
+    assert run.algorithm.temperature.item() == pytest.approx(0.6425, abs=1e-4)
+    assert figures(evaluate(run)) == pytest.approx(figures(run.report), rel=1e-3)
+
+
+def test_pickled_solved_policies_act_and_the_later_one_has_values():
+    earlier, later = (pickle.loads((folder / "solved.pickle").read_bytes()) for folder in (SEVENTH, EIGHTH))
+    assert earlier.start([4, 8]).tolist() == later.start([4, 8]).tolist()
+    assert later.values(8)[2] == pytest.approx([0, 0.81, 0.81, 1.71, 1.71, 1.71, 1.71, 1.71])
+    with pytest.raises(InputError, match="only its best actions"):
+        earlier.values(8)

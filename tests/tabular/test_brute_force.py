@@ -60,19 +60,25 @@ class Tiny:
                 total[reward + gamma * value] += chance * weight
         return tuple(sorted(total.items()))
 
-    def all_distributions(self):
-        """The return's distribution under each deterministic policy, which may depend on the whole history."""
+    def all_distributions(self, first=None):
+        """The return's distribution under each deterministic policy, which may depend on the whole history.
+
+        With `first`, a state, an action and the steps left, they are those of the policies that begin so.
+        """
 
         @cache
-        def reachable(state, steps):
+        def reachable(state, steps, only=None):
             if steps == 0 or state not in self.table:
                 return {((0, 1),)}
             return {
                 self.mixture([(p, r, d) for (p, _, r, _), d in zip(outcomes, plans, strict=True)], self.gamma)
-                for outcomes in self.table[state].values()
+                for action, outcomes in self.table[state].items()
+                if only in (None, action)
                 for plans in itertools.product(*(reachable(END if e else s, steps - 1) for _, s, _, e in outcomes))
             }
 
+        if first:
+            return reachable(first[0], first[2], first[1])
         plans = itertools.product(*(reachable(state, self.horizon) for state in self.start))
         return {self.mixture([(p, 0, d) for p, d in zip(self.start.values(), plan, strict=True)], 1) for plan in plans}
 
@@ -120,6 +126,38 @@ def test_exact_bmax_and_the_bounds(first_seed):
             assert lower - 1e-12 <= best <= upper + 1e-12, (seed, alpha)
             for solution in (grid, compact):  # one resets its target, the other carries it
                 assert var(tiny.distribution_of(solution.policy(level)), alpha) >= lower - 1e-12, (seed, alpha)
+
+
+@pytest.mark.parametrize("first_seed", range(0, 60, 30))
+def test_the_q_values_of_every_state_action_and_step(first_seed):
+    for seed in range(first_seed, first_seed + 30):
+        tiny = Tiny(seed)
+        grid = tiny.solve(quantiles=8)
+        exact, lower, upper = tiny.solve(method="exact").policy(), grid.policy(), grid.policy(bound="upper")
+        soft = tiny.solve(method="soft", kappa=0, quantiles=8).policy()
+        assert (exact.levels[::512] == lower.levels).all()
+        for state, steps in itertools.product(tiny.table, range(1, tiny.horizon + 1)):
+            found = [each.values(state, steps_left=steps) for each in (exact, lower, upper, soft)]
+            for action in range(3):
+                if action not in tiny.table[state]:
+                    assert all(np.isnan(each[action]).all() for each in found)
+                    continue
+                reachable = tiny.all_distributions((state, action, steps))
+                best = np.array([float(max(var(each, Fraction(j, 8)) for each in reachable)) for j in range(8)])
+                assert found[0][action, ::512] == pytest.approx(best, abs=1e-12), seed
+                assert (found[1][action] <= best + 1e-12).all() and (best <= found[2][action] + 1e-12).all(), seed
+                assert (found[1][action] - 1e-9 <= found[3][action]).all(), seed
+                assert (found[3][action] <= found[2][action] + 1e-9).all(), seed
+
+
+def test_a_markov_policy_has_the_quantiles_of_its_own_return():
+    for seed in range(12):
+        tiny = Tiny(seed)
+        tiny.start = {0: Fraction(1)}
+        policy = tiny.solve(method="mean").policy()
+        distribution, levels = tiny.distribution_of(policy), [0.1237, 0.4567, 0.8765]
+        policy.start(0)
+        assert policy.quantiles(levels) == pytest.approx([float(var(distribution, each)) for each in levels]), seed
 
 
 def entropic(distribution, beta):

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from varq_torch import functional
+from varq_torch import functional, losses
 from varq_torch._kernels import rules
 from varq_torch._kernels.adam import FastAdam
 from varq_torch._kernels.networks import Mirror, Trace
 from varq_torch._kernels.proposing import PairMirror
+from varq_torch._kernels.sweeps import SweepUpdate
 from varq_torch._kernels.tables import TableMirror
 from varq_torch._kernels.watched import Patches, mirror_of
 from varq_torch.algorithms.actor_critic import ActorCritic, IQNActorCritic, ShortfallActorCritic
@@ -38,6 +39,12 @@ def faster(plain: PlainUpdate, algorithm: Algorithm, recipe: Recipe, optimizer: 
     """An update with the same results as the `plain` one, or else that one."""
     learning, mirror = recipe.learning, mirror_of(algorithm.q, algorithm.grid.places)
     table = isinstance(mirror, TableMirror)
+    shortfalls = isinstance(algorithm, ShortfallQ)
+    definition = functional.expected_shortfall if shortfalls else functional.quantile_loss
+    if not losses.kernel_serves(definition):
+        return plain
+    if table and SweepUpdate.serves(algorithm, recipe, optimizer):
+        return SweepUpdate(algorithm, learning, optimizer, plain)
     usual = type(algorithm) in _SERVED and learning.samples is None and learning.levels != "lower"
     usual &= (
         recipe.experience.source != "sweep" and table == (learning.target_rate == 1) and algorithm.grid.cells <= 256

@@ -124,9 +124,12 @@ class ActorCritic(VaRQ):
 class IQNActorCritic(IQN, ActorCritic):
     """IQN for continuous actions: one proposal climbs the distorted mean."""
 
+    @property
+    def aims(self) -> Tensor:  # type: ignore[override]
+        return self.weights.expand(self.q.actions, -1)
+
     def _tables(self) -> dict[str, np.ndarray]:
-        tables = super()._tables()
-        return tables | {"aims": np.tile(tables["weights"], (self.q.actions, 1))}
+        return {name: table for name, table in super()._tables().items() if name != "aims"}
 
 
 class ShortfallActorCritic(ShortfallQ, ActorCritic):

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from varq_torch import functional
+from varq_torch import functional, losses
 from varq_torch.algorithms.transitions import Transitions
 from varq_torch.functional import Reduction
-from varq_torch.losses import WeightedLoss, holds_numbers, widened
+from varq_torch.losses import widened
 from varq_torch.nn.base import QFunction, cells_of
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.policies.learned import Chooser, LearnedValues, task_of
@@ -20,7 +20,6 @@ from varq_torch.policies.rules import ActingRule, rule_of
 from varq_torch.policies.task import TaskInfo
 from varq_torch.support.errors import InputError, check_alpha, check_choice, check_count, check_range
 from varq_torch.support.levels import Grid, Levels
-from varq_torch.support.originals import is_ours
 from varq_torch.support.returns import Discounting
 
 Loss = Literal["soft", "huber"]
@@ -36,7 +35,10 @@ class Algorithm(nn.Module):
         levels: Where a drawn τ is learned: at "tau" itself, at the "mid" of its cell, or at the cell's "lower"
             edge, with cell 0 pulled to the worst possible return.
         kappa: The width of the loss's quadratic band, in the Q-function's units.
-        samples: K and K', the levels drawn for each transition. None uses every cell once.
+        samples: K, the number of levels τ that are drawn for each transition. None or 0 uses every cell once.
+        next_samples: K', the number of levels τ' that are drawn for its next state. It is K unless given.
+        level_draws: "stratified" draws one level in each of K equal slices of [0, 1], which has less noise.
+            "uniform" draws each on the whole of it, as the paper prints. A batch may also bring its own levels.
         least_reward: For "lower", the least that a step pays. Count 0 if an episode can end early.
         target_q: A copy of `q` that values the next actions which `q` picks (double Q), so that the noise that
             wins a maximum is not also counted. Move it with `update_target`.
@@ -51,6 +53,9 @@ class Algorithm(nn.Module):
     acting_rules: ClassVar[tuple[str, ...]]  # that calibration chooses from; the first serves until then
     levels: Tensor  # [J], of the cells
     floor: Tensor  # for "lower", the worst return for 1, 2, ... steps left
+    # An algorithm that an earlier release pickled lacks these two.
+    next_samples: int | None = None
+    level_draws: str = "stratified"
 
     def __new__(cls, q: Any = None, *_: Any, **__: Any) -> Self:
         from varq_torch.algorithms.actor_critic import as_released
@@ -66,6 +71,8 @@ class Algorithm(nn.Module):
         levels: Levels,
         kappa: float = 1e-4,
         samples: int | None = None,
+        next_samples: int | None = None,
+        level_draws: Literal["stratified", "uniform"] = "stratified",
         least_reward: float | None = None,
         target_q: QFunction | None = None,
         balance: bool = False,
@@ -78,13 +85,21 @@ class Algorithm(nn.Module):
         check_range("kappa", kappa, 0, 1)
         check_choice("loss", loss, ("soft", "huber"))
         check_choice("levels", levels, ("mid", "lower", "tau"))
+        check_choice("level_draws", level_draws, ("stratified", "uniform"))
         if samples is not None:
-            check_count("samples", samples, 1)
+            check_count("samples", samples, 0)
+        samples = samples or None
+        if next_samples is not None:
+            check_count("next_samples", next_samples, 1)
+        if samples is None and (next_samples or level_draws == "uniform"):
+            raise InputError("next_samples and level_draws need samples. Without it, every cell is used.")
         if (tail or q.tail_level) and (samples is not None or levels == "lower" or q.quantiles < 3):
             raise InputError("tail needs at least three cells, all used at once, and no lower levels.")
         if levels == "lower" and least_reward is None:
             raise InputError("The lower levels need least_reward, to know the worst possible return.")
         self.q, self.target_q, self.gamma, self.kappa, self.samples = q, target_q, gamma, kappa, samples
+        self.next_samples = next_samples
+        self.level_draws = level_draws
         self._soft, self._form, self._balance, self._interpolate = loss == "soft", levels, balance, interpolate
         self._rarest_weight = rarest_weight
         self.bounds: tuple[float, float] | None = None  # next values are held within them, if they are known
@@ -115,14 +130,14 @@ class Algorithm(nn.Module):
         check_choice("reduction", reduction, ("mean", "none"))
         self._follow_grid()
         with torch.no_grad():
-            next_levels = self._draw_levels(len(batch.next_observation))
+            next_levels = self._draw_levels(len(batch.next_observation), self.next_samples, batch.next_tau)
             next_value = self._next_value(batch, next_levels)
         wanted = (len(batch.next_observation), next_levels.shape[-1])
         if getattr(next_value, "shape", None) != wanted:
             got = list(next_value.shape) if isinstance(next_value, Tensor) else type(next_value).__name__
             raise InputError(f"next_value must give [batch, levels], here {list(wanted)}; got {got}.")
         next_value = widened(next_value)
-        levels = self._draw_levels(len(batch.observation))
+        levels = self._draw_levels(len(batch.observation), self.samples, batch.tau)
         prediction = widened(self.q.of_action(batch.observation, batch.action, levels, batch.steps_left))
         if self._interpolate:
             next_value = functional.between_cells(next_value, self._uniform(len(next_value), 1) - 0.5)
@@ -143,8 +158,15 @@ class Algorithm(nn.Module):
         raise NotImplementedError
 
     def losses(self, batch: Transitions) -> dict[str, Tensor]:
-        """The scalar losses of a `batch` that `train` adds up and descends, by their names in TensorBoard."""
+        """The scalar losses of a `batch` that `train` adds up and descends, by their names in TensorBoard.
+
+        One that has no gradient is only logged.
+        """
         return {"loss": self(batch)}
+
+    def _own_state(self) -> dict[str, Any]:
+        """Return the entries of `state_dict` that a subclass has added, beside the Q-function and its target."""
+        return {name: each for name, each in self.state_dict().items() if not name.startswith(("q.", "target_q."))}
 
     @torch.no_grad()
     def update_target(self, rate: float) -> None:
@@ -223,19 +245,19 @@ class Algorithm(nn.Module):
     ) -> Tensor:
         """The loss of `prediction` [B, K] against the reward and the `next_value`."""
         target = self.scale.encode(self._future(batch, next_value)[0])
-        curvature = self.kappa if self._soft else 0.0
+        least = self.least_weight if self._balance else 1.0
         if self.grid.masses is None:
             loss_of = functional.soft_quantile_loss if self._soft else functional.quantile_huber_loss
             loss = loss_of(prediction, target, levels, self.kappa, reduction="none")
+            if self._balance:
+                loss = losses.balanced(loss, levels, least)
         else:
             masses = levels.new_tensor(self.grid.cells * self.grid.masses)
-            on_cpu = prediction.dtype == torch.float32 and prediction.is_cpu and holds_numbers(prediction, target)
-            if reduction == "mean" and on_cpu and is_ours(functional.quantile_loss):
-                least = self.least_weight if self._balance else 1.0
-                return WeightedLoss.apply(prediction, target, levels, masses, least, self.kappa, curvature)
-            loss = functional.quantile_loss(prediction, target, levels, self.kappa, curvature, masses)
-        if self._balance:
-            loss = loss / (levels * (1 - levels)).clamp(min=self.least_weight)
+            curvature = self.kappa if self._soft else 0.0
+            arguments = prediction, target, levels, self.kappa, curvature, masses, least
+            loss = losses.weighted_quantile_loss(functional.quantile_loss, *arguments, mean=reduction == "mean")
+            if reduction == "mean":
+                return loss
         if self._form == "lower":
             floor = self.scale.encode(self.floor)
             if self.q.horizon is not None and batch.steps_left is not None:
@@ -243,20 +265,33 @@ class Algorithm(nn.Module):
             loss = torch.where(levels == 0, (prediction - floor).square(), loss)
         return loss.mean() if reduction == "mean" else loss.mean(dim=1)
 
-    def _draw_levels(self, observations: int) -> Tensor:
-        """A level in every cell [J], or `samples` levels for each observation [B, K].
-
-        τ is stratified, one draw in each 1/K slice: uniform on average, with less noise.
-        """
-        if self.samples is None and self._form != "tau":
+    def _draw_levels(self, observations: int, samples: int | None = None, given: Tensor | None = None) -> Tensor:
+        """Return the levels to learn: one in every cell [J], or with `samples` so many for each observation [B, K]."""
+        if given is not None:
+            if self.grid.tail:
+                raise InputError("A batch cannot bring its own levels where the cells crowd into the tail.")
+            tau = given
+        elif self.samples and self.level_draws == "uniform":
+            tau = self._uniform(observations, samples or self.samples)
+        elif self.samples:
+            tau = self._stratified(observations, samples or self.samples)
+        elif self._form == "tau":
+            tau = self._stratified(self.grid.cells)
+        else:
             return self.levels
-        shape = (observations, self.samples) if self.samples else (self.grid.cells,)
-        slices = torch.arange(shape[-1], device=self.levels.device)
-        tau = (slices + self._uniform(*shape)) / shape[-1]
+        if self._form == "tau":
+            return tau.to(self.levels)
+        return self.levels[cells_of(tau, self.grid.cells)]
+
+    def _stratified(self, *shape: int) -> Tensor:
+        """Draw one τ in each of K slices along the last axis. The slices are equal, or else the uneven cells."""
+        count = shape[-1]
+        slices = torch.arange(count, device=self.levels.device)
+        tau = (slices + self._uniform(*shape)) / count
         if self.grid.tail:
             edges = self.q.get_buffer("_cell_edges")
-            tau = edges[:-1] + (tau * shape[-1] - slices) * edges.diff()
-        return tau.to(self.levels) if self._form == "tau" else self.levels[cells_of(tau, self.grid.cells)]
+            return edges[:-1] + (tau * count - slices) * edges.diff()
+        return tau
 
     def _uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, dtype=self.levels.dtype, device=self.levels.device)

@@ -12,7 +12,8 @@ from varq_torch.losses import widened
 from varq_torch.nn.base import QFunction
 from varq_torch.policies.policy import Goal, Policy
 from varq_torch.policies.rules import ActingRule, Markov
-from varq_torch.support.levels import Distortion, Levels, cell_weights
+from varq_torch.support.errors import InputError
+from varq_torch.support.levels import Distortion, DistortionFunction, Levels, cell_weights
 
 
 class IQN(Algorithm):
@@ -21,7 +22,8 @@ class IQN(Algorithm):
     Args:
         q: The Q-function. With a horizon, batches need `steps_left`.
         gamma: The discount.
-        distortion: "var", "cvar", "wang", "cpw" or "neutral".
+        distortion: "var", "cvar", "wang", "cpw" or "neutral". Or a function β of your own, from a tensor of levels τ
+            to the levels β(τ) in [0, 1]. An action is then worth the mean of its values at β(τ), for uniform τ.
         alpha: The level of "var" and "cvar".
         eta: The parameter of "wang" (−0.75 unless given) and "cpw" (0.71).
         mean_weight: The weight with which the plain mean is mixed in.
@@ -30,22 +32,26 @@ class IQN(Algorithm):
         **options: Those of `Algorithm`, such as `kappa` and the target network, `target_q`.
 
     Attributes:
-        weights: [J], that the distortion puts on the cells.
+        weights: [J], that the distortion puts on the cells. If you change them, the backup follows, and so does every
+            policy that is made afterwards.
 
     Examples:
         >>> from varq_torch import IQN, QTable
         >>> IQN(QTable(states=1, actions=2, quantiles=4), gamma=0.9, distortion="cvar", alpha=0.5).weights
         tensor([0.5000, 0.5000, 0.0000, 0.0000])
+        >>> IQN(QTable(states=1, actions=2, quantiles=4), gamma=0.9, distortion=lambda tau: 0.25 + tau / 2).weights
+        tensor([0.0000, 0.5000, 0.5000, 0.0000])
     """
 
     weights: Tensor
+    _exact_weights: np.ndarray | None = None  # the distortion's, in float64
 
     def __init__(
         self,
         q: QFunction,
         gamma: float,
         *,
-        distortion: Distortion = "var",
+        distortion: Distortion | DistortionFunction = "var",
         alpha: float = 0.25,
         eta: float | None = None,
         mean_weight: float = 0.0,
@@ -69,12 +75,23 @@ class IQN(Algorithm):
 
         The arguments are those of `Algorithm.policy`.
         """
-        self._follow_grid()
-        rule = Markov(self._tables()["weights"]) if acting is None else acting
+        rule = self._greedy_rule() if acting is None else acting
         policy = super().policy(alpha or self._distortion[1], acting=rule, env=env)
         if acting is None:
             policy.first_target = None
         return policy
+
+    def _greedy_rule(self) -> Markov:
+        """Return the acting rule that picks the backup's action: the best mean under `weights` as they are now."""
+        self._follow_grid()
+        weights = widened(self.weights).numpy(force=True)
+        if weights.shape != (self.grid.cells,):
+            raise InputError(
+                f"IQN needs one weight for each of its {self.grid.cells} cells; got {list(weights.shape)}."
+            )
+        exact = self._exact_weights if self._exact_weights is not None else self._tables()["weights"]
+        unchanged = np.array_equal(exact.astype(weights.dtype), weights)  # then the policy keeps all their digits
+        return Markov(exact if unchanged else weights.astype(np.float64))
 
     def _goal(self, alpha: float, rules: tuple[ActingRule, ...]) -> Goal:
         distortion, _, _, mean_weight = self._distortion
@@ -83,4 +100,5 @@ class IQN(Algorithm):
     def _tables(self) -> dict[str, np.ndarray]:
         distortion, alpha, eta, mean_weight = self._distortion
         weights = cell_weights(distortion, self.grid.cells, alpha, eta, mean_weight, self.grid.tail)
+        self._exact_weights = weights
         return super()._tables() | {"weights": weights}

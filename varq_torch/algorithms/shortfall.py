@@ -6,18 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from varq_torch import functional
+from varq_torch import functional, losses
 from varq_torch.algorithms.transitions import Transitions
 from varq_torch.algorithms.varq import VaRQ
 from varq_torch.functional import Reduction
-from varq_torch.losses import holds_numbers, sorted_rows
 from varq_torch.nn.base import QFunction
 from varq_torch.policies.learned import Chooser
 from varq_torch.policies.policy import Goal
 from varq_torch.policies.rules import ActingRule
 from varq_torch.policies.task import TaskInfo
-from varq_torch.support import loss_kernels
-from varq_torch.support.originals import is_ours
+from varq_torch.support.errors import InputError
 
 
 class ShortfallQ(VaRQ):
@@ -32,7 +30,7 @@ class ShortfallQ(VaRQ):
         gamma: The discount.
         floor: The weight of a surplus. A shortfall x costs max(x, `floor`·x).
         steadying: Shortfalls below so many typical returns pull no harder, or their noise would drown the rest.
-        **options: Those of `Algorithm`.
+        **options: Those of `Algorithm`, but for `samples`.
 
     Examples:
         >>> from varq_torch import QTable, ShortfallQ
@@ -44,6 +42,10 @@ class ShortfallQ(VaRQ):
 
     def __init__(self, q: QFunction, gamma: float, floor: float = 0.0, steadying: float = 0.02, **options: Any) -> None:
         super().__init__(q, gamma, **options)
+        if self.samples:
+            raise InputError(
+                "ShortfallQ takes no samples: its cells are shortfalls and not levels, and it uses them all."
+            )
         self.surplus_weight, self.steadying, cells = float(floor), steadying, self.grid.cells
         if floor:  # a surplus counts too, so the ladder has rungs on both sides of 0
             self._ladder = np.sinh(np.linspace(-5, 5, cells)) / np.sinh(5)
@@ -66,12 +68,8 @@ class ShortfallQ(VaRQ):
         offsets = torch.from_numpy(self.offsets).to(future)
         heights = torch.maximum(offsets, floor * offsets)
         targets = self.scale.decode(prediction.detach()) + offsets
-        knots = sorted_rows(future + discount[:, None] * offsets)
-        if targets.is_cpu and holds_numbers(targets, knots) and is_ours(functional.expected_shortfall):
-            arrays = (each.numpy() for each in (targets, knots, heights, discount))
-            shortfall = torch.from_numpy(loss_kernels.shortfalls(*arrays, floor))
-        else:
-            shortfall = functional.expected_shortfall(targets, knots, discount[:, None] * heights, floor)
+        knots = losses.sorted_rows(future + discount[:, None] * offsets)
+        shortfall = losses.expected_shortfall(functional.expected_shortfall, targets, knots, heights, discount, floor)
         count = shortfall.numel() if reduction == "mean" else shortfall.shape[1]
         excess = (shortfall - heights) / ((offsets.abs() + self.steadying * self.scale.typical) * count)
         loss = excess.abs() + excess * (prediction - prediction.detach())  # its gradient is the excess

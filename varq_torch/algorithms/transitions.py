@@ -23,6 +23,8 @@ class Transitions:
         next_row: [B], the row of each transition's next state. With it, `next_observation` and `next_mask` may list
             a shared next state just once.
         span: [B], the n of an n-step transition. `reward` is then the discounted sum over those steps.
+        tau: [B, K], the levels τ in [0, 1) at which to learn each transition, if you draw them yourself.
+        next_tau: Likewise the levels τ' [B, K'], with a row for each next observation.
 
     Examples:
         >>> import torch
@@ -42,6 +44,8 @@ class Transitions:
     steps_left: Tensor | None = None
     next_row: Tensor | None = None
     span: Tensor | None = None
+    tau: Tensor | None = None
+    next_tau: Tensor | None = None
 
     def __post_init__(self) -> None:
         size = len(self.observation)
@@ -55,6 +59,10 @@ class Transitions:
             raise InputError(f"There are {size} observations and {following} next observations.")
         if self.next_mask is not None and (self.next_mask.ndim != 2 or len(self.next_mask) != following):
             raise InputError(f"next_mask must be [{following}, actions]; got {list(self.next_mask.shape)}.")
+        for name, rows in (("tau", size), ("next_tau", following)):
+            levels = getattr(self, name)
+            if levels is not None and (levels.ndim != 2 or len(levels) != rows):
+                raise InputError(f"{name} must be [{rows}, levels]; got {list(levels.shape)}.")
 
     @property
     def next_steps_left(self) -> Tensor | None:

@@ -63,7 +63,7 @@ def _reopened(run: Run, opening: dict[str, Any]) -> Run:
     agent, of_the_test = agent_of(run), {"test_env", "test_env_kwargs"}
     if opening.keys() <= of_the_test:
         tested = with_test(agent.problem, opening.get("test_env"), opening.get("test_env_kwargs"))
-        return Run(run.q, replace(agent, problem=tested, reports={}), run.report)
+        return Run(run.algorithm, replace(agent, problem=tested, reports={}), run.report)
     if not {"env", "data"} & opening.keys():
         raise InputError(f"{', '.join(opening)} can be given only when a run is opened: pass its folder, or use load.")
     run = load(run.directory, **parts_of(run).given() | opening)

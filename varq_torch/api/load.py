@@ -21,6 +21,7 @@ from varq_torch.config.settings import (
     Model,
     OwnActing,
     OwnAlgo,
+    OwnDistortion,
     OwnOptimizer,
     ProblemSettings,
     TrainSettings,
@@ -40,6 +41,7 @@ def load(
     algo: OwnAlgo | None = None,
     acting: OwnActing | None = None,
     optimizer: OwnOptimizer | None = None,
+    distortion: OwnDistortion | None = None,
     env: Env | None = None,
     env_kwargs: dict | None = None,
     test_env: Env | None = None,
@@ -59,6 +61,7 @@ def load(
         algo: Your own algorithm, likewise.
         acting: Your own acting rule, likewise.
         optimizer: Your own optimiser. It only completes `run.settings`.
+        distortion: Your own distortion, if the run had one.
         env: The environment, if it was a module:Id or an object. The run acts without it, but needs it to calibrate
             a new level or to be measured. For a run from a log, it is one to be measured in.
         env_kwargs: Arguments for `env`.
@@ -80,7 +83,7 @@ def load(
     problem, recipe = runs.read_plan(directory, max_envs)
     if not folder.is_trained(directory):
         raise InputError(f"{directory} is not finished. To carry on: varq train --resume {shlex.quote(str(directory))}")
-    parts = Parts(model, algo, acting, optimizer).loaded()
+    parts = Parts(model, algo, acting, optimizer, distortion).loaded()
     parts.check(directory, recipe)
     passed = {"env_kwargs": env_kwargs, "test_env": test_env, "test_env_kwargs": test_env_kwargs}
     if problem.record:  # its `env` is only for measuring

@@ -19,13 +19,14 @@ from varq_torch.evaluation.outsider import Batched, Outsider, playing_as_given
 from varq_torch.evaluation.report import Report, measure
 from varq_torch.evaluation.risks import Risk, make_risk
 from varq_torch.evaluation.translated import Translated
-from varq_torch.policies.player import Player
+from varq_torch.policies.player import Player, SolvedValues
 from varq_torch.policies.policy import Policy
 from varq_torch.policies.saving import restored
 from varq_torch.spaces.observations import UNKNOWN, layout, space_to_json
 from varq_torch.support.confidence import enough_episodes
 from varq_torch.support.errors import InputError, check_count, warn
 from varq_torch.support.returns import Discounting
+from varq_torch.tabular.q_values import QValues
 
 _FOR_A_POLICY = ("env", "env_kwargs", "alpha", "episodes", "seed", "horizon", "gamma", "max_envs", "workers")
 
@@ -173,6 +174,11 @@ def playing(problem: Problem, player: Player) -> Iterator[None]:
 
 def unpickled(data: dict[str, Any]) -> Policy:
     policy = restored(data)
+    if q_values := data["player"]["values"].get("q_values"):
+        solved = policy._player.values
+        assert isinstance(solved, SolvedValues)
+        solved = replace(solved, q_values=QValues.restored(q_values, solved.layers))
+        policy._player = replace(policy._player, values=solved)
     if data["player"]["values"].get("compiled"):
         policy._player = replace(policy._player, values=_values_like(policy._player.values, compiled=True))
     return policy

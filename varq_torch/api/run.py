@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from varq_torch.algorithms.base import Algorithm
 from varq_torch.config import rules
 from varq_torch.config.keywords import PARTS, flag
 from varq_torch.config.settings import EvaluateSettings
@@ -19,7 +20,6 @@ from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.recording import write_log
 from varq_torch.evaluation.report import RunReport
 from varq_torch.evaluation.risks import Risk, make_risk
-from varq_torch.nn.base import QFunction
 from varq_torch.policies.policy import Policy, check_export, export
 from varq_torch.policies.rules import rule_of
 from varq_torch.support.errors import InputError, warn
@@ -35,6 +35,7 @@ class Run:
     Attributes:
         report: The `RunReport` from the end of training.
         q: The Q-function.
+        algorithm: The loss module that trained it, with any parameters that your subclass has added.
         directory: The run's folder.
 
     Examples:
@@ -47,9 +48,12 @@ class Run:
         (11, 64)
     """
 
-    def __init__(self, q: QFunction, agent: Agent, report: RunReport, passed: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self, algorithm: Algorithm, agent: Agent, report: RunReport, passed: dict[str, Any] | None = None
+    ) -> None:
         """`passed` are the settings that a folder cannot hold, such as the user's own parts."""
-        self.directory, self.q, self.report, self._agent = agent.directory, q, report, agent
+        self.directory, self.q, self.report, self._agent = agent.directory, algorithm.q, report, agent
+        self.algorithm = algorithm
         self._passed = _with_own_dicts(passed or {})
 
     @property

@@ -101,7 +101,7 @@ def train(env: Env | None = None, *, progress: bool = False, callback: Callback 
     if start or (isinstance(place, Path) and folder.is_finished(place)):  # saved weights are about to be put in
         parts = parts.copied()
     run = carry_out(problem, recipe, parts, place, progress, export_to=file, start=start, callback=callback).run
-    results = run.q, agent_of(run), run.report
+    results = run.algorithm, agent_of(run), run.report
     if untrained.model is not parts.model:  # a module, which its owner may go on to change
         results = runs.read_results(run.directory, problem, recipe, parts.copied())
     run = Run(*results, passed | untrained.given())
@@ -147,13 +147,14 @@ def carry_out(
     """
     if isinstance(place, Path) and folder.is_finished(place):
         Checkpoints(place, None).clear()  # a kill at the very end may have left some
-        q, agent, report = runs.read_results(place, problem, recipe, parts)
-        return Outcome(Run(q, agent, report), agent, {})
+        algorithm, agent, report = runs.read_results(place, problem, recipe, parts)
+        return Outcome(Run(algorithm, agent, report), agent, {})
     if isinstance(place, Path) and recipe.warm_start:
         start = runs.read_start(place)
     with seeded_torch(recipe), problem.playing():
         learner, starts = Learner(problem, recipe, parts), problem.starts(recipe.seed)
         learner.check(starts.observation)
+        check_storable(learner.algorithm._own_state(), "algorithm")
         if recipe.shape.model == "custom":
             _check_own_network(learner, export_to)
         if problem.test:  # refuses one that does not fit
@@ -181,7 +182,7 @@ def carry_out(
             except BaseException as error:
                 error.add_note(f"To carry on: varq train --resume {shlex.quote(os.fspath(directory))}")
                 raise
-    return Outcome(Run(learner.q, agent, report), agent, measured)
+    return Outcome(Run(learner.algorithm, agent, report), agent, measured)
 
 
 def _check_own_network(learner: Learner, export_to: Path | None) -> None:

@@ -1,5 +1,6 @@
 """`--warm-start`: a new run from a finished one's weights, shape and units."""
 
+import copy
 import math
 import os
 from collections.abc import Collection
@@ -126,7 +127,8 @@ def start_from(run: Run, problem: Problem, recipe: Recipe) -> Start:
     if recipe.shape.time_index == "on" and horizons[0] != horizons[1] and recipe.shape.model == "table":
         raise InputError(f"The earlier run's table is for a horizon of {horizons[0]}, and this one is {horizons[1]}.")
     aim = agent.calibrated.get(agent.risk(recipe.alpha)) if recipe.threshold == agent.recipe.threshold else None
-    return Start(weights, run.q.return_scale, aim.aim if aim else None, agent.histories)
+    own = copy.deepcopy(run.algorithm._own_state())
+    return Start(weights, run.q.return_scale, aim.aim if aim else None, agent.histories, own)
 
 
 def _misfit(what: str, then: Any, now: Any) -> InputError:

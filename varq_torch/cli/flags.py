@@ -146,7 +146,8 @@ _GROUPS = {
     "export_policy export_log",
     "Continuous actions": "proposals tail_weight countdown action_warping warped_lookahead",
     "Details of the method": "tail early_kappa interpolate clip octaves time_index time_weight pool_time constants",
-    "The paper's variants": "levels least_reward loss kappa samples draws initial distortion eta",
+    "The paper's variants": "levels least_reward loss kappa samples next_samples level_draws draws initial "
+    "distortion eta",
     "The machine": "device threads compiled checkpoint_every",
 }
 _DEFAULTS = """Defaults

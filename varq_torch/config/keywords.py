@@ -30,11 +30,11 @@ from varq_torch.support.files import check_new_file
 P = ParamSpec("P")
 T = TypeVar("T")
 
-PARTS = ("model", "algo", "acting", "optimizer")  # the settings that may be the user's own code
+PARTS = ("model", "algo", "acting", "optimizer", "distortion")  # the settings that may be the user's own code
 _LEAST = {
-    0: "episodes seed calibration calibration_steps countdown octaves",
-    1: "samples steps threads workers envs batch buffer update_every hidden seeds lookahead warped_lookahead max_envs "
-    "proposals measuring_steps",
+    0: "episodes seed calibration calibration_steps countdown octaves samples",
+    1: "next_samples steps threads workers envs batch buffer update_every hidden seeds lookahead warped_lookahead "
+    "max_envs proposals measuring_steps",
     2: "quantiles max_quantiles",
 }
 _MOST = {"lookahead": 10**6, "warped_lookahead": 10**6, "seeds": 10**5, "octaves": 16, "countdown": 1000}
@@ -57,6 +57,8 @@ _USUAL_WORDS = {
     "target_rate": "tau polyak target_update_interval target_network_frequency",
     "exploration": "exploration_final_eps end_e epsilon exploration_noise action_noise",
     "quantiles": "n_quantiles num_quantiles n_atoms",
+    "samples": "num_tau_samples",
+    "next_samples": "num_tau_prime_samples",
     "hidden": "net_arch policy_kwargs hidden_sizes hidden_size",
     "model": "policy network",
     "optimizer": "optimizer_class optimizer_kwargs",

@@ -33,6 +33,9 @@ ALGORITHMS: dict[str, Preset] = {
     "iqn": {"loss": "huber", "levels": "tau", "acting": "markov"},
 }
 TABLE_WITH_SGD: Preset = {"lr": 100.0, "final_lr_share": 1e-6, "schedule": "geometric"}  # the paper's 100·0.1^(0.0003i)
+# A harmonic step size is lr/(1 + i/c) at step i. This is 1/c, times the usual number of steps.
+HARMONIC_FALL = 200.0
+HARMONIC_TABLE_WITH_SGD: Preset = {"lr": 2.0}
 
 _SWEPT_TABLE: Preset = {
     "schedule": "geometric",
@@ -107,6 +110,8 @@ PRESETS: dict[str, Preset] = {
         "optimizer": "sgd",
         "draws": "independent",
         "initial": "best",
+        "samples": 0,
+        "level_draws": "uniform",
         "calibration": 0,
         "acting": "target",
     },

@@ -46,7 +46,7 @@ class Learning:
     """The loss, and the steps that follow it."""
 
     algo: str  # the family, varq or iqn
-    distortion: Distortion
+    distortion: Distortion | Literal["custom"]
     eta: float | None
     levels: Levels
     loss: Literal["soft", "huber"]
@@ -62,6 +62,13 @@ class Learning:
     final_lr: float
     schedule: str
     fresh_lr: float | None
+    # The defaults of the rest are what runs of format version 7 and earlier did.
+    next_samples: int | None = None
+    level_draws: str = "stratified"
+    updates_per_sweep: int = 1  # J/K for a table with sampled levels, so that a sweep reaches every cell
+    lazy: bool = False  # whether Adam leaves an entry and its moments alone when its level was not drawn
+    trains_algorithm: bool = False  # whether the parameters of an algorithm's subclass learn too
+    distortion_marks: tuple[float, ...] = ()  # a few values of the user's own distortion, by which it is known again
 
     def step_size(self, progress: float) -> float:
         if self.schedule == "harmonic":  # its sum diverges and that of its squares does not
@@ -134,7 +141,7 @@ class Recipe:
     threads: int
     checkpoint_every: float | None
     warm_start: str | None  # the folder of the run that it began from
-    own: dict[str, str]  # the names of the user's own algo, acting and optimizer
+    own: dict[str, str]  # the names of the user's own algo, acting, optimizer and distortion
     task: dict[str, Any]  # the settings that made the problem, such as `env_kwargs`, as far as JSON holds them
     constants: Constants
 
@@ -161,12 +168,14 @@ class Recipe:
         flat = self.flat()
         flat |= {name: flat[field] for name, field in _FIELD_OF.items()}
         flat |= {name: "on" if flat[name] else "off" for name in _SWITCHES}
+        flat["next_samples"] = flat["next_samples"] or flat["samples"]
+        flat["samples"] = flat["samples"] or 0
         return flat | {name: flat[name] or 0.0 for name in _OFF_AT_ZERO}
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> Self:
         flat = settings | {name: settings[name] == "on" for name in _SWITCHES}
-        flat |= {name: flat[name] or None for name in _OFF_AT_ZERO}
+        flat |= {name: flat[name] or None for name in (*_OFF_AT_ZERO, "samples")}
         return cls.of(flat | {field: flat[name] for name, field in _FIELD_OF.items()})
 
     @property

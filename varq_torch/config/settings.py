@@ -34,10 +34,11 @@ if TYPE_CHECKING:  # what Python may pass
     OwnAlgo: TypeAlias = str | type[torch.nn.Module]
     OwnActing: TypeAlias = str | ActingRule | type[ActingRule]
     OwnOptimizer: TypeAlias = str | Callable[..., torch.optim.Optimizer]
+    OwnDistortion: TypeAlias = str | Callable[[Any], Any]
 else:  # what the command line may, which must not import torch
     Many, Switch = tuple[T, ...], Literal["on", "off"]
     File = RunOrFolder = Path
-    Env = Data = Id = Device = Model = OwnAlgo = OwnActing = OwnOptimizer = str
+    Env = Data = Id = Device = Model = OwnAlgo = OwnActing = OwnOptimizer = OwnDistortion = str
 
 PresetName = Literal[
     "swept-table", "table", "table-low-alpha", "network", "network-low-alpha", "actor-critic", "actor-critic-low-alpha",
@@ -138,8 +139,9 @@ class TrainSettings(ProblemSettings):
     algo: Literal["varq", "iqn"] | OwnAlgo = "varq"
     """varq picks a next action for each level. iqn picks one for all levels, and is trained for one α. Or a
     subclass of VaRQ or IQN, as FILE.py:Class."""
-    distortion: Distortion | None = None
-    """What a Markov policy, such as IQN's, is greedy for. The risk measure at α unless given."""
+    distortion: Distortion | OwnDistortion | None = None
+    """What a Markov policy, such as IQN's, is greedy for. The risk measure at α unless given. Or a function from
+    levels τ to levels β(τ), as FILE.py:name."""
     eta: float | None = None
     """The parameter of the wang (−0.75 unless given) and cpw (0.71) distortions."""
     model: Model | None = None
@@ -152,7 +154,7 @@ class TrainSettings(ProblemSettings):
     """Sweep over every state and action of a model, as a table does by default; play episodes; or replay a log."""
     steps: int | None = None
     """Length of training, or total timesteps. Online 800,000 environment steps; from a log 10,000 updates; 3,000
-    sweeps, or the preset's."""
+    sweeps, or the preset's. A table's sweep updates every state, action and level once."""
     effort: float | None = None
     """0.25 for a quick run, 4 for a thorough one; 1 unless given. The number of updates follows it, and so does
     --steps unless you give that."""
@@ -171,7 +173,13 @@ class TrainSettings(ProblemSettings):
     early_kappa: float | None = None
     """κ narrows from this to --kappa; 0 keeps it constant. By default it narrows only for a log."""
     samples: int | None = None
-    """Levels drawn for each transition (Algorithm 3). By default every cell is used (Algorithm 2)."""
+    """K, the levels τ drawn for each transition (Algorithm 3); 0 uses every cell (Algorithm 2). J/4 for a table that
+    sweeps, and otherwise 0."""
+    next_samples: int | None = None
+    """K', the levels τ' drawn for each next state. As many as --samples unless given."""
+    level_draws: Literal["even", "stratified", "uniform"] | None = None
+    """How τ and τ' are drawn. uniform is as the paper prints it. stratified draws one in each of K slices. even, the
+    default of a table that sweeps, also spreads them evenly over time."""
     interpolate: Switch | None = None
     """Read next values at random levels between the cells."""
     clip: Switch | None = None
@@ -263,6 +271,8 @@ class OwnParts(Settings):
     """FILE.py:Class, if it was trained with your own algorithm."""
     acting: OwnActing | None = None
     """FILE.py:Name, if it was trained with your own way to act."""
+    distortion: OwnDistortion | None = None
+    """FILE.py:name, if it was trained with your own distortion."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -334,7 +344,7 @@ class AblateSettings(Settings):
     """Walk from IQN to VaR-Q, one change at a time."""
     custom: dict | None = None
     """More variants, as a JSON object from names to settings of train: {"slow": {"lr": 0.01}}. They may
-    have your own model, algo, acting or optimizer."""
+    have your own model, algo, acting, optimizer or distortion."""
     gamma: float | None = None
     """As for train, and so are the next four."""
     horizon: float | None = None
@@ -443,6 +453,7 @@ class FrontierKeywords(TypedDict, total=False):
     model: Model | None
     algo: OwnAlgo | None
     acting: OwnActing | None
+    distortion: OwnDistortion | None
     env: Env | None
     alpha: Many[float]
     risk: Many[Risk] | None

@@ -12,6 +12,7 @@ import numpy as np
 from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem, Starts
 from varq_torch.evaluation.calibration import Calibrated, calibrate, is_enough, predicted_aims
+from varq_torch.evaluation.exact_check import check_values
 from varq_torch.evaluation.history import History, Sightings
 from varq_torch.evaluation.limits import budget_for_a_limit, calibrate_to_a_limit, warn_if_unmet
 from varq_torch.evaluation.report import Report, RunReport, against_the_limit, measure, noted, with_bounds_from
@@ -238,6 +239,8 @@ class Agent:
             "overestimates",
             (not self.problem.test or bool(self.problem.record)) and _overestimates(predicted, returns, risk),
         )
+        exact = check_values(self.values(None, alpha), self.starts, self.problem, recipe, risk, self.optimum)
+        learning = recipe.learning
         report = RunReport(
             **figures | self.spent,
             run_dir=str(self.directory),
@@ -249,18 +252,24 @@ class Agent:
             calibration_episodes=chosen.episodes,
             calibration_steps=chosen.steps,
             limit_met=chosen.within_limit,
-            overestimates=overestimates,
+            overestimates=overestimates or exact.too_high,
+            underestimates=exact.too_low,
+            w1=exact.w1,
+            samples=learning.samples or 0,
+            next_samples=learning.next_samples or learning.samples,
         )
         if episodes and (risk in self.calibrated or not self.can_calibrate(risk)):
             self.reports[risk] = report
         warn_if_unmet(report)
-        if report.overestimates:
+        if overestimates:
             warn(
                 f"The values overestimate: they predict a {risk.label} of {predicted:.4g}, and the policy "
                 f"earns {report.training_objective or report.objective:.4g}. Trust the measured figure; more --effort "
                 "usually narrows the gap.",
                 stacklevel=3,
             )
+        elif exact.warning:
+            warn(exact.warning, stacklevel=3)
         return report, returns
 
 

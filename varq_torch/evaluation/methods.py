@@ -12,6 +12,7 @@ from varq_torch.support.errors import check_choice
 from varq_torch.support.levels import Grid
 from varq_torch.tabular import baselines, exact
 from varq_torch.tabular.bounds import Bracket, Keep, refine, solve_bounds, solve_grid
+from varq_torch.tabular.q_values import QValues
 from varq_torch.tabular.reference import REFERENCE_QUANTILES, Optimum, var_optimum
 from varq_torch.tabular.soft import solve_soft
 from varq_torch.tabular.values import Solved
@@ -59,15 +60,32 @@ class Method:
             if alpha not in self._markov:
                 self._markov[alpha] = self._solve_markov(alpha)
             rule = self._markov[alpha]
-            return Player(SolvedValues(rule.layers), gamma), rule.value
+            q_values = QValues(self._mdp, self._problem.discounting, Grid(self.cells), "markov", policy=rule.layers)
+            return Player(SolvedValues(rule.layers, q_values), gamma), rule.value
         solved = self._bound(bound) if method == "var" else self._solved
         mid = method == "soft" and self._soft_grid.form == "mid"
         target = solved.start.var(self._soft_grid.start_level(alpha) if mid else alpha)
         reset = self._keep == "values" if method == "var" else not mid
-        player = Player(SolvedValues(solved.layers), gamma, target, reset, solved.error)
+        player = Player(SolvedValues(solved.layers, self._q_values(bound)), gamma, target, reset, solved.error)
         if isinstance(risk, Chance):
             return replace(player, first_target=risk.least), risk.within(solved.start)
         return player, solved.start.cvar(alpha) if method == "cvar" else target
+
+    def _q_values(self, bound: str) -> QValues | None:
+        """Return the Q-values behind a policy that tracks its target. The heuristic for CVaR has none."""
+        model = self._mdp, self._problem.discounting
+        match self._settings.method:
+            case "var":
+                return QValues(*model, Grid(self.bracket.cells, "lower" if bound == "lower" else "upper"), "grid")
+            case "soft":
+                return QValues(*model, self._soft_grid, "soft", self._kappa)
+            case "exact" | "bmax":
+                return QValues(*model, Grid(self.cells, "lower"), "exact")
+        return None
+
+    @property
+    def _kappa(self) -> float:
+        return 1e-4 if self._settings.kappa is None else float(self._settings.kappa)
 
     def _solve_markov(self, alpha: float) -> baselines.MarkovSolved:
         model = self._mdp, self._problem.discounting
@@ -83,10 +101,10 @@ class Method:
     @cached_property
     def _solved(self) -> Solved:
         """The methods whose one solution serves every level."""
-        model, kappa = (self._mdp, self._problem.discounting), self._settings.kappa
+        model = self._mdp, self._problem.discounting
         match self._settings.method:
             case "soft":
-                return solve_soft(*model, self._soft_grid, 1e-4 if kappa is None else float(kappa))
+                return solve_soft(*model, self._soft_grid, self._kappa)
             case "cvar":
                 return baselines.solve_cvar(*model, self.cells)
             case "bmax":

@@ -136,7 +136,15 @@ class RunReport(Report):
     calibration_episodes: int
     """At most so many episodes chose those two. It is 0 if the target is just the prediction."""
     overestimates: bool
-    """Whether the prediction is well above what was measured."""
+    """Whether the prediction is well above what was measured, or the values above a known model's optimum."""
+    underestimates: bool = False
+    """Whether VaR-Q's values are well below a known model's optimum."""
+    w1: float | None = None
+    """On a known model, the W1 distance from the learned quantiles at the start to the exact ones. None for CVaR."""
+    samples: int | None = None
+    """K, the levels τ that were drawn for each transition (Algorithm 3), or 0 if all were used (Algorithm 2)."""
+    next_samples: int | None = None
+    """K', the levels τ' that were drawn for each next state."""
     price: float | None = None
     """For the weighted ways to act: the mean that the policy would give for a sure target, or a unit of shortfall."""
     preset: str | None = None

@@ -69,6 +69,16 @@ class Risk(ABC):
     def figures(self, returns: np.ndarray, predicted: float | None, optimum: Optimum | None) -> dict[str, Any]:
         """Its own fields of a report, as far as these are there."""
 
+    @abstractmethod
+    def near_optimum(self, optimum: Optimum, slack: float) -> tuple[float, float]:
+        """Return the range of predictions that are near the optimum, for values whose levels may be off by `slack`."""
+
+
+def _widened(low: float, high: float, spread: float) -> tuple[float, float]:
+    """Widen a range by a tenth of the returns' spread. If they hardly vary, a hundredth of their size serves."""
+    margin = max(0.1 * spread, 0.01 * min(abs(low), abs(high)))
+    return low - margin, high + margin
+
 
 _LEVEL_SHIFTS = (-0.3, -0.15, -0.08, -0.04, -0.02, -0.01, 0.0, 0.02, 0.06)
 _NORMAL = [NormalDist().inv_cdf((i + 0.5) / 50) for i in range(50)]
@@ -103,6 +113,11 @@ class VaR(Risk):
     def figures(self, returns: np.ndarray, predicted: float | None, optimum: Optimum | None) -> dict[str, Any]:
         bounds = {"lower": optimum.lower.var(self.alpha), "upper": optimum.upper.var(self.alpha)} if optimum else {}
         return {"predicted": predicted} | bounds
+
+    def near_optimum(self, optimum: Optimum, slack: float) -> tuple[float, float]:
+        low = optimum.lower.var(max(0.0, self.alpha - slack))
+        high = optimum.upper.var(min(1.0, self.alpha + slack))
+        return _widened(low, high, optimum.upper.var(0.95) - optimum.lower.var(0.05))
 
 
 _STEEPNESS_FACTORS = (4, 2, 1.4, 1.15, 1, 0.85, 0.7, 0.5, 0.25)
@@ -155,6 +170,11 @@ class CVaR(Risk):
         fields: dict[str, Any] = {"risk": "cvar", "mean_weight": self.mean_weight, "predicted": predicted}
         return fields | (dict(zip(("lower", "upper"), self.bracket(optimum), strict=True)) if optimum else {})
 
+    def near_optimum(self, optimum: Optimum, slack: float) -> tuple[float, float]:
+        low, high = self.bracket(optimum)
+        best_mean = optimum.lower.aim(1.0)[1]
+        return _widened(low, high, 2 * (best_mean - low))
+
 
 @dataclass(frozen=True, kw_only=True)
 class Chance(VaR):
@@ -192,6 +212,13 @@ class Chance(VaR):
         if optimum:
             fields |= {"best_chance_lower": self.within(optimum.lower), "best_chance_upper": self.within(optimum.upper)}
         return fields
+
+    def near_optimum(self, optimum: Optimum, slack: float) -> tuple[float, float]:
+        """A threshold on an atom is reached or missed by the least error in the values, so that is allowed for."""
+        spread = optimum.upper.var(0.95) - optimum.lower.var(0.05)
+        easier, harder = _widened(self.threshold, self.threshold, spread)
+        slack += 0.05
+        return 1 - optimum.lower.mass_up_to(harder) - slack, 1 - optimum.upper.mass_up_to(easier) + slack
 
 
 def _rounded_down(value: float) -> float:

@@ -46,6 +46,8 @@ def summary(fields: dict[str, Any]) -> str:
         lines.append("Columns: " + "; ".join(f"{role} = {', '.join(several(each))}" for role, each in columns.items()))
     if fields.get("stopped"):
         lines.append(fields["stopped"])
+    if fields.get("samples") is not None:
+        lines.append(f"Algorithm:  {_algorithm(fields)}")
     if fields.get("preset"):
         lines.append(f"Preset:     {fields['preset']}")
     if "run_dir" in fields:
@@ -56,6 +58,18 @@ def summary(fields: dict[str, Any]) -> str:
 
 def number(value: float) -> str:
     return f"{value:.4f}" if 0.01 <= abs(value) < 1e9 or value == 0 else f"{value:.4g}"
+
+
+def _algorithm(fields: dict[str, Any]) -> str:
+    """Name what was run, by the paper's numbers."""
+    levels = "every level"
+    if fields["samples"]:
+        levels = f"{fields['samples']} sampled τ and {fields['next_samples']} sampled τ'"
+    if fields["algo"] == "iqn":
+        return f"IQN, Algorithm 4, with {levels}"
+    if fields["risk"] == "cvar":
+        return "VaR-Q for CVaR, with every cell"
+    return f"VaR-Q, Algorithm {3 if fields['samples'] else 2}, with {levels}"
 
 
 def _label(fields: dict[str, Any]) -> str:
@@ -84,6 +98,8 @@ def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
         values = "time-indexed values" if fields["time_index"] else "stationary values"
         if fields["overestimates"]:
             values += ", which OVERESTIMATE"
+        if fields.get("underestimates"):
+            values += ", which UNDERESTIMATE"
     if fields["predicted"] is not None and fields["limit"] is None:
         name, note = _BASELINES.get(fields.get("method", ""), (f"Predicted {label}", values))
         rows.append((name, number(fields["predicted"]), note))
@@ -117,6 +133,8 @@ def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
     if fields["level_gap"] is not None:
         ends = (f"{fields[name]:.4f}" for name in ("level_gap", "level_gap_upper") if fields[name] is not None)
         rows.append(("Level gap", " to ".join(dict.fromkeys(ends)), "extra risk against the optimum"))
+    if fields.get("w1") is not None:
+        rows.append(("W1 distance", number(fields["w1"]), "from the learned quantiles at the start to the exact ones"))
     return rows
 
 

@@ -24,6 +24,7 @@ ALPHAS = tuple(round(0.05 + 0.1 * i, 2) for i in range(10))
 KAPPAS = (1e-4, 1e-8, 1e-12, 0.0)
 METHODS = ("var", "nested-var", "markov-var", "mean", "cvar", "evar")
 TABLE_ALPHA = 0.25
+SAMPLED = ", Algorithm 3"  # ends the names of its series; those of Algorithm 2 have no ending
 _PUBLISHED_EPISODES = 10_000
 _ERRORS = 3  # standard errors: with 42 cells to compare, two would flag some by chance
 # Table 1 of the paper, in the order of PAPER_DOMAINS.
@@ -116,29 +117,45 @@ def _grids(job: Job, problem: Problem) -> list[Row]:
 
 
 def _learning(job: Job, problem: Problem) -> list[Row]:
+    """Follow Algorithm 2, and Algorithm 3 with J/4 uniform draws, on their way to the DP's values."""
+    cells = job.effort.learning_cells
+    exact = solve_grid(problem.known_model("compare"), problem.discounting, Grid(cells, "lower")).start
+    rows = _learned(job, problem, exact, samples=0, ending="")
+    rows += _learned(job, problem, exact, samples=cells // 4, ending=SAMPLED)
+    solution = _solution(problem, "var", cells)
+    for alpha in job.effort.alphas:
+        value = _measure(job, problem, solution.player(VaR(alpha))[0], alpha)["value"]
+        rows.append({"series": "DP policy", "alpha": alpha, "value": value})
+    return [{"kappa": job.kappa, **row} for row in rows]
+
+
+def _learned(job: Job, problem: Problem, exact: Distribution, samples: int, ending: str) -> list[Row]:
+    """Train by the paper's protocol. Return W1 along the way, and what the policy earns at each level."""
     from varq_torch.evaluation.agent import Agent  # the other parts need no torch
     from varq_torch.training.devices import seeded_torch
     from varq_torch.training.learner import Learner
     from varq_torch.training.loop import Trainer
 
-    cells, sweeps = job.effort.learning_cells, job.effort.sweeps
-    settings = TrainSettings(preset="paper", kappa=job.kappa, quantiles=cells, steps=sweeps, seed=job.seed)
-    recipe, solution = make_recipe(settings, problem), _solution(problem, "var", cells)
-    exact = solve_grid(problem.known_model("compare"), problem.discounting, Grid(cells, "lower")).start
+    sweeps = job.effort.sweeps
+    cells = job.effort.learning_cells
+    settings = TrainSettings(
+        preset="paper", kappa=job.kappa, quantiles=cells, samples=samples, steps=sweeps, seed=job.seed
+    )
+    recipe = make_recipe(settings, problem)
     rows: list[Row] = []
     with seeded_torch(recipe):
-        trainer = Trainer(learner := Learner(problem, recipe))
+        learner = Learner(problem, recipe)
         agent = Agent(problem, recipe, learner.values, problem.starts(job.seed))
-        for sweep, _ in enumerate(trainer.updates(), start=1):
+        for sweep, _ in enumerate(Trainer(learner).updates(), start=1):
             if sweep == 1 or sweep % (sweeps // 100) == 0:
-                rows.append(
-                    {"series": "w1", "sweep": sweep, "value": learner.values().start(agent.starts).distance(exact)}
-                )
+                distance = learner.values().start(agent.starts).distance(exact)
+                rows.append({"series": f"w1{ending}", "sweep": sweep, "value": distance})
         for alpha in job.effort.alphas:
-            learned = agent.player(risk := agent.risk(alpha), agent.aim(risk, calibrating=False).aim)
-            for name, policy in (("learned policy", learned), ("DP policy", solution.player(VaR(alpha))[0])):
-                rows.append({"series": name, "alpha": alpha, "value": _measure(job, problem, policy, alpha)["value"]})
-    return [{"kappa": job.kappa, **row} for row in rows]
+            risk = agent.risk(alpha)
+            player = agent.player(risk, agent.aim(risk, calibrating=False).aim)
+            value = _measure(job, problem, player, alpha)["value"]
+            rows.append({"series": f"learned policy{ending}", "alpha": alpha, "value": value})
+    return rows
 
 
 def _solution(problem: Problem, method: Any, cells: int) -> Method:

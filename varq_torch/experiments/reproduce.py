@@ -12,7 +12,18 @@ from matplotlib.figure import Figure
 
 from varq_torch.config.settings import ReproduceSettings
 from varq_torch.experiments.display import Row, distinct, markdown, png, write_rows
-from varq_torch.experiments.paper import FULL, KAPPAS, METHODS, QUICK, TABLE_ALPHA, TABLE_ROWS, Effort, Job, run_job
+from varq_torch.experiments.paper import (
+    FULL,
+    KAPPAS,
+    METHODS,
+    QUICK,
+    SAMPLED,
+    TABLE_ALPHA,
+    TABLE_ROWS,
+    Effort,
+    Job,
+    run_job,
+)
 from varq_torch.support.errors import InputError, check_choice
 from varq_torch.support.files import make_folder, write_file
 from varq_torch.support.progress import stage
@@ -131,16 +142,20 @@ def _draw_grids(axes: Axes, rows: list[Row]) -> None:
 
 
 def _draw_distance(axes: Axes, rows: list[Row]) -> None:
-    for kappa in KAPPAS:
-        _line(axes, _where(rows, kappa=kappa, series="w1"), "sweep", label=f"κ = {kappa:g}")
+    for number, ending, line in ((2, "", "-"), (3, SAMPLED, "--")):
+        for colour, kappa in enumerate(KAPPAS):
+            series = _where(rows, kappa=kappa, series=f"w1{ending}")
+            _line(axes, series, "sweep", color=f"C{colour}", linestyle=line, label=f"Algorithm {number}, κ = {kappa:g}")
     axes.set(yscale="log", ylabel="W1")
 
 
 def _draw_learned(axes: Axes, rows: list[Row]) -> None:
     _line(axes, _where(rows, kappa=rows[0]["kappa"], series="DP policy"), "alpha", color="k", label="DP")
-    for kappa, marker in zip(KAPPAS, "o+x.", strict=True):
-        series = _where(rows, kappa=kappa, series="learned policy")
-        _line(axes, series, "alpha", linestyle="", marker=marker, label=f"κ = {kappa:g}")
+    for number, ending, marker in ((2, "", "+"), (3, SAMPLED, "x")):
+        for colour, kappa in enumerate(KAPPAS):
+            series = _where(rows, kappa=kappa, series=f"learned policy{ending}")
+            style = {"color": f"C{colour}", "linestyle": "", "marker": marker}
+            _line(axes, series, "alpha", label=f"Algorithm {number}, κ = {kappa:g}", **style)
 
 
 _FIGURES = {

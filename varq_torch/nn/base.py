@@ -5,6 +5,7 @@ from dataclasses import astuple
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from gymnasium import spaces
 from torch import Tensor, nn
@@ -17,6 +18,7 @@ from varq_torch.support.errors import check_count, check_range
 from varq_torch.support.levels import Grid
 
 HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")  # torch has no public list
+CELL_NUDGE = 1 + 3e-7  # it keeps the level j/J in cell j, despite float32's rounding
 
 
 class QFunction(nn.Module):
@@ -125,20 +127,23 @@ class QFunction(nn.Module):
 
 
 def cells_of(levels: Tensor, quantiles: int) -> Tensor:
-    """The cell in which each level lies. The nudge keeps j/J in cell j despite float32 rounding."""
-    return (levels * (quantiles * (1 + 3e-7))).long().clamp(0, quantiles - 1)
+    """The cell in which each level lies."""
+    return (levels * (quantiles * CELL_NUDGE)).long().clamp(0, quantiles - 1)
 
 
 @lru_cache(maxsize=4)
-def _is_each_cell(levels: tuple[float, ...]) -> bool:
+def _is_each_cell(levels: bytes) -> bool:
     """Whether level j lies in cell j. Training asks about the same levels at every step."""
-    return cells_of(torch.tensor(levels, device="cpu"), len(levels)).tolist() == list(range(len(levels)))
+    numbers = torch.frombuffer(bytearray(levels), dtype=torch.float32)
+    cells = cells_of(numbers, len(numbers)).numpy()
+    return np.array_equal(cells, np.arange(len(cells)))
 
 
 def pick_cells(values: Tensor, levels: Tensor) -> Tensor:
     """From values for every cell, [B, ..., J], those of the cells of `levels`: [B, ..., K]."""
     quantiles = values.shape[-1]
-    if levels.shape == (quantiles,) and holds_numbers(levels) and _is_each_cell(tuple(levels.tolist())):
+    readable = levels.is_cpu and levels.dtype == torch.float32 and holds_numbers(levels)  # a GPU would have to wait
+    if levels.shape == (quantiles,) and readable and _is_each_cell(levels.detach().numpy().tobytes()):
         return values
     cells = cells_of(levels, quantiles)
     if cells.ndim == 1:

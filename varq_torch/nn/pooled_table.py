@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from varq_torch.nn.base import QFunction, note_built
-from varq_torch.nn.table import QTable, check_within
+from varq_torch.nn.table import QTable, within
 from varq_torch.support.errors import InputError
 
 
@@ -74,7 +74,7 @@ class PooledQTable(QFunction):
     ) -> Tensor:
         if steps_left is None:
             raise InputError("A table with a horizon needs steps_left.")
-        check_within("steps_left", steps_left, 1, len(self.heed) - 1)
+        steps_left = within("steps_left", steps_left, 1, len(self.heed) - 1)
         values = read(self.pooled, state, steps_left)
         each = steps_left.view(-1, *[1] * (values.ndim - 1))
         values = values.detach() + self.heed[each] * (values - values.detach())

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from varq_torch.support.returns import Discounting
@@ -48,6 +49,8 @@ class ReturnScale:
         """From `returns` of any shape to the Q-function's units."""
         if not self.compress:
             return returns / self.unit
+        if returns.requires_grad:
+            return KNEE * torch.asinh(returns / self.typical)
         size = returns.abs().div_(KNEE * self.unit)
         return (size * size).add_(1).sqrt_().add_(size).log_().copysign_(returns).mul_(KNEE)  # torch.asinh is slower
 

@@ -8,6 +8,8 @@ from varq_torch.losses import holds_numbers
 from varq_torch.nn.base import QFunction, note_built, pick_cells
 from varq_torch.support.errors import InputError, check_count
 
+_PAST_ANY_TABLE = 2**32
+
 
 class QTable(QFunction):
     """A Q-table: an embedding with a row of values for each (steps left, state, action), all 0 at first.
@@ -44,7 +46,7 @@ class QTable(QFunction):
     def of_action(
         self, observation: Tensor, action: Tensor, levels: Tensor, steps_left: Tensor | None = None
     ) -> Tensor:
-        check_within("action", action, 0, self.actions - 1)
+        action = within("action", action, 0, self.actions - 1)
         return pick_cells(self.embedding(self._first_row(observation, steps_left) + action), self._places(levels))
 
     def spaces_expected(self) -> tuple[spaces.Space, spaces.Space]:
@@ -58,21 +60,27 @@ class QTable(QFunction):
             layers[:, :, 0] = lowest[:, None]
 
     def _first_row(self, state: Tensor, steps_left: Tensor | None) -> Tensor:
-        check_within("observation", state, 0, self.states - 1)
+        state = within("observation", state, 0, self.states - 1)
         if self.horizon is None:
             return state * self.actions
         if steps_left is None:
             raise InputError("A table with a horizon needs steps_left.")
-        check_within("steps_left", steps_left, 1, self.horizon)
+        steps_left = within("steps_left", steps_left, 1, self.horizon)
         return ((steps_left - 1) * self.states + state) * self.actions
 
 
-def check_within(name: str, index: Tensor, low: int, high: int) -> None:
-    """An index out of its range would silently land in a neighbour's row."""
+def within(name: str, index: Tensor, low: int, high: int) -> Tensor:
+    """Return the `index`, checked. One that is out of its range would silently land in a neighbour's row.
+
+    Reading it back from a GPU would stall every update. There, a bad index is moved past the table's end instead, so
+    that the lookup itself fails.
+    """
     if index.ndim != 1 or index.is_floating_point():
         raise InputError(f"{name} must be a vector of whole numbers; got {index.dtype} {list(index.shape)}.")
-    if not holds_numbers(index):  # a graph cannot raise
-        return
-    least, most = map(int, torch.aminmax(index))
-    if least < low or most > high:
-        raise InputError(f"{name} must lie in {low}..{high}; got {least} to {most}.")
+    if not index.is_cpu:
+        return index.long().masked_fill((index < low) | (index > high), _PAST_ANY_TABLE)
+    if holds_numbers(index):  # a graph cannot raise
+        numbers = index.numpy()
+        if numbers.min() < low or numbers.max() > high:
+            raise InputError(f"{name} must lie in {low}..{high}; got {numbers.min()} to {numbers.max()}.")
+    return index

@@ -8,6 +8,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from varq_torch.support.kernels import compiled
+from varq_torch.support.levels import Grid
 from varq_torch.support.returns import next_target
 
 
@@ -82,9 +83,22 @@ class Values(Protocol):
         """The action for each observation and target, and the value that it aims at."""
 
 
+class SolvedQValues(Protocol):
+    """A solver's values of every action, as `tabular.q_values` finds them."""
+
+    grid: Grid
+
+    def of(self, states: np.ndarray, steps_left: int) -> np.ndarray:
+        """Return the values [B, actions, J], with NaN for an action that a state lacks."""
+
+    def described(self) -> dict[str, Any]:
+        """Return it as plain data."""
+
+
 @dataclass(frozen=True)
 class SolvedValues:
     layers: list[StepFunctions]  # entry t − 1 is for t steps left; the last serves any more
+    q_values: SolvedQValues | None = None  # if the method has quantiles
 
     @property
     def depth(self) -> int:

@@ -15,12 +15,13 @@ from gymnasium import Space
 from gymnasium.spaces import Box, Discrete
 from numpy.typing import ArrayLike
 
-from varq_torch.policies.player import Player, Values
+from varq_torch.policies.player import Player, SolvedQValues, SolvedValues, Values
 from varq_torch.policies.task import TaskInfo
 from varq_torch.spaces.observations import UNKNOWN
 from varq_torch.support.errors import InputError, check_alpha, check_count, check_range, warn
 from varq_torch.support.files import check_new_file, write_csv
 from varq_torch.support.machine import check_memory
+from varq_torch.support.returns import PROBABILITY_TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -155,7 +156,10 @@ class Policy:
         (packed, mask, single), asked = self._seen, np.asarray(levels)
         for level in asked.ravel().tolist():
             check_alpha(level)
-        found = self._learned().quantile_function(packed, self._steps_left, mask, asked.ravel())
+        if isinstance(self._player.values, SolvedValues):
+            found = self._solved_quantiles(packed, mask, asked.ravel())
+        else:
+            found = self._learned().quantile_function(packed, self._steps_left, mask, asked.ravel())
         return found.reshape(asked.shape if single else (len(found), *asked.shape))
 
     def values(self, observation: Any, steps_left: int | None = None) -> np.ndarray:
@@ -166,6 +170,8 @@ class Policy:
 
         An action that a model or a log rules out has NaN. With continuous actions, the rows are the `proposals`.
 
+        A solved policy gives its solver's values in the same form, so a learner can be checked against them.
+
         Args:
             observation: One, or a batch of B.
             steps_left: The whole horizon unless given, even if an episode is under way.
@@ -174,13 +180,18 @@ class Policy:
             [actions, J], or [B, actions, J] for a batch, in the rewards' units.
         """
         packed, steps, single = self._asked(observation, steps_left)
-        read = self._learned().quantiles(packed, steps)
-        values = np.where(read.valid.numpy()[:, :, None], read.values.numpy(), np.nan)
+        if isinstance(self._player.values, SolvedValues):
+            values = self._solved().of(packed, steps)
+        else:
+            read = self._learned().quantiles(packed, steps)
+            values = np.where(read.valid.numpy()[:, :, None], read.values.numpy(), np.nan)
         return values[0] if single else values
 
     @property
     def levels(self) -> np.ndarray:
         """[J]: the level of each cell of `values`. For CVaR with discrete actions they only put the cells in order."""
+        if isinstance(self._player.values, SolvedValues):
+            return self._solved().grid.levels
         return self._learned().grid.levels
 
     def proposals(self, observation: Any, steps_left: int | None = None) -> list[Any]:
@@ -197,9 +208,29 @@ class Policy:
         return actions.each(amounts[0]) if single else [actions.members(each) for each in amounts.swapaxes(0, 1)]
 
     def _learned(self) -> Any:
-        if not hasattr(self._player.values, "quantiles"):
-            raise InputError("A solved policy keeps only its best actions. to_csv writes them, with their values.")
         return self._player.values
+
+    def _solved(self) -> SolvedQValues:
+        values = self._player.values
+        assert isinstance(values, SolvedValues)
+        if values.q_values is None:
+            raise InputError(
+                "This solved policy keeps only its best actions, which to_csv writes with their values. Solving gives "
+                "Q-values for VaR and for the Markov baselines, and none for CVaR or within a limit."
+            )
+        return values.q_values
+
+    def _solved_quantiles(self, states: np.ndarray, mask: np.ndarray | None, levels: np.ndarray) -> np.ndarray:
+        """Return the quantiles [B, K] of a Markov policy's own action, or else the best at each level."""
+        solved = self._solved()
+        values = solved.of(states, self._steps_left)
+        if self._player.first_target is None:
+            actions = self._player.act(self._target, states, self._steps_left, mask)[0]
+            best = values[np.arange(len(states)), actions]
+        else:
+            best = np.nanmax(values if mask is None else np.where(mask[:, :, None], values, np.nan), axis=1)
+        cells = np.searchsorted(solved.grid.edges[1:-1], levels + PROBABILITY_TOLERANCE, side="right")
+        return best[:, cells]
 
     def _asked(self, observation: Any, steps_left: int | None) -> tuple[np.ndarray, int, bool]:
         (packed, single), steps = self._packed(observation), self._task.steps

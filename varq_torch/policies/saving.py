@@ -3,6 +3,7 @@
 docs/reference/run-format.md describes it. Only the user's own objects are left to pickle itself.
 """
 
+import copy
 from dataclasses import fields
 from typing import Any
 
@@ -14,7 +15,7 @@ from varq_torch.spaces.observations import space_from_json, space_to_json
 from varq_torch.support.errors import InputError
 from varq_torch.support.levels import Grid
 
-VERSION = 2
+VERSION = 3
 _EPISODE = ("_episodes", "_steps_left", "_target", "_action", "_expects_mask", "_seen")
 
 
@@ -46,7 +47,8 @@ def restored(data: dict[str, Any]) -> Policy:
 
 def _values_data(values: Any) -> dict[str, Any]:
     if isinstance(values, SolvedValues):
-        return {"layers": [vars(layer) for layer in values.layers]}
+        q_values = values.q_values and values.q_values.described()
+        return {"layers": [vars(layer) for layer in values.layers], "q_values": q_values}
     chooser = values.chooser
     grid = {"cells": chooser.grid.cells, "form": chooser.grid.form, "tail": chooser.grid.tail}
     own = {"q": _module_data(chooser.q), "grid": grid, "rule": chooser.rule.described()}
@@ -77,13 +79,20 @@ def _module_data(module: Any) -> Any:
     kind = next((name for name, each in BUILT_IN.items() if type(module) is each), None)
     arguments = built_from(module)
     if kind is None or arguments is None:
-        return module
+        return _on_cpu(module)
     if "observation_space" in arguments:
         arguments = arguments | {"observation_space": space_to_json(arguments["observation_space"])}
     if kind in ("custom", "proposing"):
         arguments = arguments | {"module": _module_data(module.module)}
-    state = {name: each for name, each in module.state_dict().items() if not name.startswith("module.")}
-    return {"kind": kind, "arguments": arguments, "state": state, "device": str(next(module.parameters()).device)}
+    state = {name: each.cpu() for name, each in module.state_dict().items() if not name.startswith("module.")}
+    return {"kind": kind, "arguments": arguments, "state": state, "device": "cpu"}
+
+
+def _on_cpu(module: Any) -> Any:
+    """Return the module, or if it is on a GPU a copy on the CPU, which any machine can load."""
+    if all(each.is_cpu for each in (*module.parameters(), *module.buffers())):
+        return module
+    return copy.deepcopy(module).cpu()
 
 
 def _module(data: Any) -> Any:

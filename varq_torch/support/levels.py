@@ -1,9 +1,10 @@
 """The grid that cuts the levels [0, 1] into cells, and the weights that a risk attitude puts on them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from statistics import NormalDist
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -119,13 +120,33 @@ def shares(count: int, grid: Grid) -> np.ndarray:
 
 
 Distortion = Literal["var", "cvar", "wang", "cpw", "neutral"]
+DistortionFunction = Callable[[Any], Any]  # β, from a tensor of levels to as many levels
 SET_BY_ALPHA = ("var", "cvar")
 DEFAULT_ETA = {"wang": -0.75, "cpw": 0.71}  # those of Dabney et al.
 _ETA_RANGE = {"wang": (-10, 10), "cpw": (0.28, 10)}  # below 0.28, CPW's β no longer rises throughout
+_DISTORTED_LEVELS = 2**18  # at so many a user's β is read, so a cell's weight is right to about 4e-6
+
+
+def distorted_levels(distortion: DistortionFunction, count: int) -> np.ndarray:
+    """Return β(τ) for so many evenly spaced τ. The function gets them as a tensor, or failing that one by one."""
+    import torch  # solving must not import it
+
+    tau = (torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) / count
+    try:
+        try:
+            answer = distortion(tau.clone())
+        except (TypeError, ValueError, RuntimeError):
+            answer = [float(distortion(each)) for each in tau.tolist()]
+        levels = torch.as_tensor(answer, dtype=torch.float64).expand(count).numpy(force=True)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"distortion must be a function that gives one level for each level τ: {error}") from error
+    if not ((levels >= 0) & (levels <= 1)).all():
+        raise InputError(f"distortion must give levels in [0, 1]; got {levels.min():g} to {levels.max():g}.")
+    return levels
 
 
 def cell_weights(
-    distortion: Distortion,
+    distortion: Distortion | DistortionFunction,
     cells: int,
     alpha: float,
     eta: float | None = None,
@@ -133,15 +154,19 @@ def cell_weights(
     tail: float | None = None,
 ) -> np.ndarray:
     """[cells]: the chance that β(u) falls in each cell. This is Γ/J in Algorithm 4."""
-    check_choice("distortion", distortion, get_args(Distortion))
+    if not callable(distortion):
+        check_choice("distortion", distortion, get_args(Distortion))
     check_alpha(alpha)
-    if distortion in DEFAULT_ETA:
+    if isinstance(distortion, str) and distortion in DEFAULT_ETA:
         eta = DEFAULT_ETA[distortion] if eta is None else eta
         check_range(f"eta of {distortion}", eta, *_ETA_RANGE[distortion])
     elif eta is not None:
         raise InputError(f"eta belongs to wang and cpw, and has no meaning for {distortion}.")
     below = (grid := Grid(cells, tail=tail)).edges  # P(β(u) < edge), for each edge between cells
-    if distortion == "var":  # β(u) = α
+    if callable(distortion):
+        levels = np.sort(distorted_levels(distortion, _DISTORTED_LEVELS)) + PROBABILITY_TOLERANCE
+        below = np.append(np.searchsorted(levels, below[:-1]) / len(levels), 1.0)
+    elif distortion == "var":  # β(u) = α
         below = 1.0 * (below > min(alpha + PROBABILITY_TOLERANCE, below[-2]))
     elif distortion == "cvar":  # β(u) = α·u
         below = np.minimum(below / alpha, 1)

@@ -76,11 +76,6 @@ def _mean(values: np.ndarray) -> float:
     return total / len(values)
 
 
-@compiled()
-def all_are_levels(values: np.ndarray) -> bool:
-    return bool(((values >= 0) & (values <= 1)).all())
-
-
 @numba.njit(inline="always")
 def _running_sums(
     padded: np.ndarray, kappa: float, inverse: float, under: np.ndarray, over: np.ndarray, band: np.ndarray
@@ -164,7 +159,10 @@ def mean_loss(
     kappa: float,
     curvature: float,
 ) -> tuple[float, np.ndarray]:
-    """`losses.WeightedLoss` and its gradient, pair by pair. For a few dozen cells that is the fastest."""
+    """The mean of `losses.weighted_quantile_loss` and its gradient, pair by pair.
+
+    For a few dozen cells that is the fastest.
+    """
     band, bend, inverse = _f(kappa), _f(curvature), _f(1 / max(kappa, 1e-30))
     rest = _f(1) - band * bend
     slope, costs = np.zeros_like(prediction), np.zeros(len(levels), np.float32)

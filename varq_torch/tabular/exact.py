@@ -4,7 +4,7 @@ Each state holds a step function: its values, and the lowest level at which each
 back them up, and share no mathematics, so that each checks the other.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from varq_torch.policies.player import StepFunctions
 from varq_torch.support.errors import InputError
 from varq_torch.support.machine import memory_size
-from varq_torch.support.returns import Discounting, Distribution
+from varq_torch.support.returns import PROBABILITY_TOLERANCE, Discounting, Distribution
 from varq_torch.tabular.baselines import return_range
 from varq_torch.tabular.model import TabularMDP
 from varq_torch.tabular.values import Solved, best_pairs
@@ -34,6 +34,8 @@ class Steps(NamedTuple):
     def risk_of(self, targets: np.ndarray) -> np.ndarray:
         return np.append(self.risks, 1.0)[np.searchsorted(self.values, targets)]
 
+
+NOTHING = Steps(np.zeros(1), np.zeros(1))  # what an episode that is over will earn
 
 # Combines the outcomes' step functions, already shifted by their rewards, given their probabilities.
 Operator = Callable[[list[Steps], np.ndarray], Steps]
@@ -69,41 +71,60 @@ def allocate(parts: list[Steps], chances: np.ndarray) -> Steps:
 def solve_exact(mdp: TabularMDP, discounting: Discounting, operator: Operator = mix) -> Solved:
     if discounting.horizon is None:
         raise InputError("The exact solvers need a finite --horizon. --method var needs none.")
-    nothing = Steps(np.zeros(1), np.zeros(1))
-    functions = [nothing] * (mdp.states + 1)
     layers: list[StepFunctions] = []
-    stored = 0
-    for steps_left in range(1, discounting.horizon + 1):
-        sizes = np.array([len(function.values) for function in functions])
-        _check_size(stored + int(sizes[mdp.successor].sum()), f"atoms at step {steps_left} of {discounting.horizon}")
-        backed = [
-            _best_action(mdp, discounting.gamma, functions, state, operator) or (nothing, np.zeros(1, np.int32))
-            for state in range(mdp.states)
-        ]
-        functions = [*(function for function, _ in backed), nothing]
-        first = np.cumsum([0, *(len(actions) for _, actions in backed)])
-        values = np.concatenate([function.values for function, _ in backed])
-        layers.append(StepFunctions(first, values, np.concatenate([actions for _, actions in backed])))
-        stored += len(values)
+    for functions, layer in backups(mdp, discounting, operator):  # noqa: B007
+        layers.append(layer)
     states = np.flatnonzero(mdp.start)
     start = operator([functions[state] for state in states], mdp.start[states])
     return Solved(Distribution(start.values, np.append(start.risks[1:], 1.0)), layers)
+
+
+def backups(
+    mdp: TabularMDP, discounting: Discounting, operator: Operator
+) -> Iterator[tuple[list[Steps], StepFunctions]]:
+    """Yield the step functions of the states and of an ended episode, and the policy, for 1, 2, ... steps left."""
+    functions = [NOTHING] * (mdp.states + 1)
+    stored = 0
+    for steps_left in range(1, discounting.steps + 1):
+        sizes = np.array([len(function.values) for function in functions])
+        _check_size(stored + int(sizes[mdp.successor].sum()), f"atoms at step {steps_left} of {discounting.horizon}")
+        backed = [
+            _best_action(mdp, discounting.gamma, functions, state, operator) or (NOTHING, np.zeros(1, np.int32))
+            for state in range(mdp.states)
+        ]
+        functions = [*(function for function, _ in backed), NOTHING]
+        first = np.cumsum([0, *(len(actions) for _, actions in backed)])
+        values = np.concatenate([function.values for function, _ in backed])
+        stored += len(values)
+        yield functions, StepFunctions(first, values, np.concatenate([actions for _, actions in backed]))
+
+
+def pair_quantiles(
+    mdp: TabularMDP, gamma: float, functions: list[Steps], pairs: np.ndarray, levels: np.ndarray
+) -> np.ndarray:
+    """Return the best VaR [pairs, levels] after each pair's action, from the next step's `functions`."""
+    backed = (_backed_up(mdp, gamma, functions, pair, mix) for pair in pairs)
+    reach = levels + PROBABILITY_TOLERANCE
+    return np.array([each.values[np.searchsorted(each.risks, reach, side="right") - 1] for each in backed])
+
+
+def _backed_up(mdp: TabularMDP, gamma: float, functions: list[Steps], pair: int, operator: Operator) -> Steps:
+    outcomes = slice(mdp.first_outcome[pair], mdp.first_outcome[pair + 1])
+    parts = [
+        Steps(reward + gamma * functions[successor].values, functions[successor].risks)
+        for successor, reward in zip(mdp.successor[outcomes], mdp.reward[outcomes], strict=True)
+    ]
+    return operator(parts, mdp.probability[outcomes])
 
 
 def _best_action(
     mdp: TabularMDP, gamma: float, functions: list[Steps], state: int, operator: Operator
 ) -> tuple[Steps, np.ndarray] | None:
     """For each target, the action least likely to miss it. None if the state has no action."""
-    pairs, options = range(mdp.first_pair[state], mdp.first_pair[state + 1]), []
+    pairs = range(mdp.first_pair[state], mdp.first_pair[state + 1])
     if not pairs:
         return None
-    for pair in pairs:
-        outcomes = slice(mdp.first_outcome[pair], mdp.first_outcome[pair + 1])
-        parts = [
-            Steps(reward + gamma * functions[successor].values, functions[successor].risks)
-            for successor, reward in zip(mdp.successor[outcomes], mdp.reward[outcomes], strict=True)
-        ]
-        options.append(operator(parts, mdp.probability[outcomes]))
+    options = [_backed_up(mdp, gamma, functions, pair, operator) for pair in pairs]
     targets = np.unique(np.concatenate([option.values for option in options]))
     risks, actions = np.full(len(targets), np.inf), np.zeros(len(targets), np.int32)
     for pair, option in zip(pairs, options, strict=True):

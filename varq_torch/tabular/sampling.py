@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from varq_torch.support.kernels import compiled
+from varq_torch.support.kernels import compiled, kernels_allowed
 from varq_torch.tabular.model import TabularMDP
 
 _MANY = 512  # outcomes for a pair on average, beyond which bisection is the faster
@@ -12,7 +12,7 @@ _MANY = 512  # outcomes for a pair on average, beyond which bisection is the fas
 
 def draw_outcomes(mdp: TabularMDP, pairs: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
     """The outcome of each pair that a number in [0, 1) selects."""
-    if len(mdp.reward) > _MANY * mdp.pairs:
+    if len(mdp.reward) > _MANY * mdp.pairs or not kernels_allowed():
         places = np.searchsorted(_stairs(mdp), pairs + uniforms, "right")
         return np.clip(places, mdp.first_outcome[pairs], mdp.first_outcome[pairs + 1] - 1)
     return _draw(mdp.first_outcome, mdp.probability, pairs, uniforms)
@@ -26,6 +26,11 @@ def _stairs(mdp: TabularMDP) -> np.ndarray:
 
 def find_pairs(mdp: TabularMDP, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
     """The pair of each state and action; -1 where the state has no such action."""
+    if not kernels_allowed():
+        keys = mdp.pair_state * mdp.actions + mdp.pair_action
+        pairs = np.searchsorted(keys, states * mdp.actions + actions).clip(max=mdp.pairs - 1)
+        found = (mdp.pair_state[pairs] == states) & (mdp.pair_action[pairs] == actions)
+        return np.where(found, pairs, -1)
     return _find(mdp.first_pair, mdp.pair_action, states, actions)
 
 

@@ -1,5 +1,7 @@
 """The fixed point of the κ-soft operator, which the convergence theorem says Algorithm 2 reaches."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from varq_torch.policies.player import StepFunctions
@@ -18,27 +20,64 @@ def solve_soft(mdp: TabularMDP, discounting: Discounting, grid: Grid, kappa: flo
     """As in training, `kappa` is a share of the reward range, and `lower` pins cell 0 to the worst return."""
     check_grid_memory(mdp, discounting, grid.cells, "values")
     check_memory("The soft operator", 48 * len(mdp.reward) * grid.cells, "Lower --quantiles.")
-    unit = mdp.reward_unit
-    value = np.zeros((mdp.states, grid.cells))
     layers: list[StepFunctions] = []
+    for value, action in backups(mdp, discounting, grid, kappa):
+        layers = needed_layers([*layers, StepFunctions.from_grid(value * mdp.reward_unit, action)], discounting)
+    return Solved(start_mixture(value * mdp.reward_unit, mdp.start), layers)
+
+
+def backups(
+    mdp: TabularMDP, discounting: Discounting, grid: Grid, kappa: float
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the best value [states, J], in reward ranges, and its action, for 1, 2, ... steps left."""
+    value = np.zeros((mdp.states, grid.cells))
     for steps_left in range(1, discounting.steps + 1):
-        following = np.vstack([value, np.zeros(grid.cells)])[mdp.successor]
-        targets = mdp.reward[:, None] / unit + discounting.gamma * following
-        value, pairs = _best_minimisers(mdp, targets, grid, kappa)
+        targets = _targets(mdp, discounting, value)
+        minimisers = _minimisers(mdp, targets, grid, kappa, np.ones(mdp.pairs, bool), only_best=True)
+        value, pairs = best_pairs(mdp, minimisers)
         if grid.form == "lower":
-            worth = discounting.worth(None if discounting.horizon is None else steps_left)
-            value[~mdp.terminal, 0] = mdp.reward_range[0] * worth / unit
+            value[~mdp.terminal, 0] = _worst_return(mdp, discounting, steps_left) / mdp.reward_unit
         value = np.maximum.accumulate(value, axis=1)  # it ascends already, but for the bisection's last bit
-        layers = needed_layers([*layers, StepFunctions.from_grid(value * unit, mdp.action_of(pairs))], discounting)
-    return Solved(start_mixture(value * unit, mdp.start), layers)
+        yield value, mdp.action_of(pairs)
 
 
-def _best_minimisers(mdp: TabularMDP, targets: np.ndarray, grid: Grid, kappa: float) -> tuple[np.ndarray, np.ndarray]:
-    """Bisect on the slope of each pair's expected loss, dropping pairs once they cannot be the best."""
+def pair_values(
+    mdp: TabularMDP,
+    discounting: Discounting,
+    grid: Grid,
+    kappa: float,
+    following: np.ndarray,
+    steps_left: int,
+    pairs: np.ndarray,
+) -> np.ndarray:
+    """Return the values [pairs, J] in the rewards' units. `following` is what `backups` gives for one step fewer."""
+    wanted = np.isin(np.arange(mdp.pairs), pairs)
+    minimisers = _minimisers(mdp, _targets(mdp, discounting, following), grid, kappa, wanted, only_best=False)
+    values = minimisers[pairs] * mdp.reward_unit
+    if grid.form == "lower":
+        values[:, 0] = _worst_return(mdp, discounting, steps_left)
+    return np.maximum.accumulate(values, axis=1)
+
+
+def _worst_return(mdp: TabularMDP, discounting: Discounting, steps_left: int) -> float:
+    return mdp.reward_range[0] * discounting.worth(None if discounting.horizon is None else steps_left)
+
+
+def _targets(mdp: TabularMDP, discounting: Discounting, value: np.ndarray) -> np.ndarray:
+    following = np.vstack([value, np.zeros(value.shape[1])])[mdp.successor]
+    return mdp.reward[:, None] / mdp.reward_unit + discounting.gamma * following
+
+
+def _minimisers(
+    mdp: TabularMDP, targets: np.ndarray, grid: Grid, kappa: float, contending: np.ndarray, only_best: bool
+) -> np.ndarray:
+    """Bisect on the slope of the expected loss of each pair that is `contending`, and return the minimisers [pairs, J].
+
+    With `only_best`, a pair is dropped once it cannot be its state's best, and keeps a value that is too low.
+    """
     firsts, levels = mdp.first_outcome[:-1], grid.levels[None]
     low = np.repeat(np.minimum.reduceat(targets[:, 0], firsts)[:, None], grid.cells, axis=1)
     high = np.repeat(np.maximum.reduceat(targets[:, -1], firsts)[:, None], grid.cells, axis=1)
-    contending = np.ones(mdp.pairs, bool)
     for _ in range(_BISECTIONS):
         rows, counts = contending[mdp.outcome_pair], np.diff(mdp.first_outcome)[contending]
         middle = (low[contending] + high[contending]) / 2
@@ -48,6 +87,7 @@ def _best_minimisers(mdp: TabularMDP, targets: np.ndarray, grid: Grid, kappa: fl
         rising = np.add.reduceat(slope * mdp.probability[rows, None], np.cumsum(counts) - counts) > 0
         low[contending] = np.where(rising, low[contending], middle)
         high[contending] = np.where(rising, middle, high[contending])
-        value, pairs = best_pairs(mdp, low)
-        contending &= (high >= value[mdp.pair_state])[:, levels[0] > 0].any(axis=1)
-    return value, pairs
+        if only_best:
+            best = best_pairs(mdp, low)[0]
+            contending = contending & (high >= best[mdp.pair_state])[:, levels[0] > 0].any(axis=1)
+    return low

@@ -29,9 +29,9 @@ _EVALUATION_STEPS = 5000  # in a real environment, or a hundredth of training's
 # A column of the HParams tab has one type, and these may be None or lists.
 _AS_TEXT = ("start", "horizon", "eta", "least_reward", "samples", "checkpoint_every", "early_kappa", "threshold",
             "estimator", "calibration_steps", "hidden", "ways", "time_paces", "tail", "measuring_steps",
-            "warm_start", "fresh_lr", "own", "task", "constants")  # fmt: skip
+            "warm_start", "fresh_lr", "own", "task", "constants", "next_samples", "distortion_marks")  # fmt: skip
 _RESULTS = ("objective", "estimated_var", "predicted", "var", "var_lower_bound", "cvar", "mean", "score", "level_gap",
-            "level_gap_upper")  # fmt: skip
+            "level_gap_upper", "w1")  # fmt: skip
 
 
 @dataclass(frozen=True)

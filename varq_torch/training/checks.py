@@ -22,7 +22,7 @@ _BYTES_PER_ENV = 10_000  # a small Gymnasium environment with its wrappers
 _CONTINUOUS = ("proposals", "tail_weight", "countdown", "action_warping", "warped_lookahead")
 # Any run may turn a method off, so that one ablation can cover several kinds of run.
 _OFF = (
-    dict.fromkeys(("calibration", "tail", "tail_weight", "countdown", "octaves", "early_kappa"), 0)
+    dict.fromkeys(("calibration", "tail", "tail_weight", "countdown", "octaves", "early_kappa", "samples"), 0)
     | dict.fromkeys(("interpolate", "action_warping", "pool_time"), "off")
     | {"return_scale": 1, "warped_lookahead": 1}
 )
@@ -53,6 +53,8 @@ def idle_settings(recipe: Recipe, problem: Problem) -> dict[str, str]:
         if not (shape.proposals and shape.tail):  # with both, it learns quantiles after all
             names += ["kappa", "early_kappa", "interpolate"]
         idle |= dict.fromkeys(names, "with --risk cvar, which learns shortfalls and not quantiles")
+    if not learning.samples:
+        idle |= dict.fromkeys(("next_samples", "level_draws"), "where every level is used, as with --samples 0")
     if shape.model == "custom":
         idle |= dict.fromkeys(["time_weight"] if shape.proposals else ["time_weight", "tail"], "with your own network")
     if not shape.proposals:
@@ -75,7 +77,10 @@ def check_recipe(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> 
     refuse_idle(meant, idle_settings(recipe, problem))
     shape, learning, source = recipe.shape, recipe.learning, recipe.experience.source
     horizon, space, known = problem.discounting.horizon, problem.interface.observation_space, problem.model
-    cell_weights(learning.distortion, 2, recipe.alpha, learning.eta)  # refuses an eta out of range
+    if learning.distortion != "custom":
+        cell_weights(learning.distortion, 2, recipe.alpha, learning.eta)  # refuses an eta out of range
+    if learning.level_draws == "even" and (shape.model, source) != ("table", "sweep"):
+        raise InputError("--level-draws even spreads the levels over a table's sweeps. Use stratified or uniform.")
     if learning.algo == "iqn" and recipe.play.acting != "markov":
         raise InputError(
             f"IQN learns the values of a Markov policy, so --acting {recipe.play.acting} needs --algo varq."
@@ -174,7 +179,9 @@ def _check_sizes(recipe: Recipe, problem: Problem) -> None:
         size = max(shape.hidden) * (actions * shape.quantiles + sum(shape.hidden)) + layers
         size += actions**2 if shape.proposals else 0
         check_memory("The network", _BYTES_PER_WEIGHT * size, "Lower --quantiles, --hidden, --proposals or --horizon.")
-    values = 32 * max(shape.quantiles, recipe.learning.samples or 0)  # bytes for one action's
+    values = 32 * max(
+        shape.quantiles, recipe.learning.samples or 0, recipe.learning.next_samples or 0
+    )  # bytes for one action's
     if data.source == "sweep":
         mdp = problem.known_model("sweep")
         size = layers * values * (mdp.pairs + mdp.states * actions)

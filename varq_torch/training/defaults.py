@@ -32,6 +32,7 @@ from varq_torch.training.parts import Parts
 Chosen = Mapping[str, Any]
 
 TASK = ("env_kwargs", "start", "outcome", "max_envs", "independent", "test_env", "test_env_kwargs", "columns")
+_CELLS_FOR_A_DRAW = 4  # a table that sweeps draws J/4 levels
 _FAR_TAIL = 0.005  # uneven cells serve every level from this up
 _NEGLIGIBLE = 0.01  # a discount, or a relative change in a value
 _TAIL_EPISODES = 1000  # so many beyond α place a target to within a thirtieth of α
@@ -52,17 +53,25 @@ def make_recipe(
     name = _preset(given, problem)
     preset = presets.COMMON | presets.ALGORITHMS[given["algo"]] | presets.PRESETS[name]
     for_risk = preset["for_cvar"] if settings.risk == "cvar" else {}
-    for_sgd = presets.TABLE_WITH_SGD if (model, (preset | given)["optimizer"]) == ("table", "sgd") else {}
+    for_sgd: presets.Preset = {}
+    if (model, (preset | given)["optimizer"]) == ("table", "sgd"):
+        harmonic = given.get("schedule") == "harmonic"
+        for_sgd = presets.TABLE_WITH_SGD | (presets.HARMONIC_TABLE_WITH_SGD if harmonic else {})
     chosen = {"steps": presets.STEPS[source]} | preset | for_risk | for_sgd | given | _inherited(earlier)
     if "steps" not in given:
         chosen["steps"] = math.ceil(chosen["steps"] * chosen["effort"])
 
     shape = _shape(chosen, given, problem)
+    sampling = _sampled_levels(chosen, shape["quantiles"])
+    if sampling["lazy"] and "steps" not in given | preset:  # fewer draws of τ' have more noise to average out
+        fewer = shape["quantiles"] // _CELLS_FOR_A_DRAW / sampling["next_samples"]
+        chosen["steps"] = math.ceil(chosen["steps"] * math.sqrt(max(fewer, 1)))
     recipe = Recipe.from_settings(
-        dict.fromkeys(("checkpoint_every", "least_reward", "samples", "threshold", "limit"))
+        dict.fromkeys(("checkpoint_every", "least_reward", "threshold", "limit"))
         | chosen
         | shape
         | _learning(chosen, given, problem, shape["tail"])
+        | sampling
         | _experience(chosen, given, problem)
         | _acting(chosen, given)
         | _budgets(chosen, given, problem, earlier)
@@ -71,6 +80,8 @@ def make_recipe(
             "device": str(settings.device),
             "warm_start": earlier and str(getattr(settings.warm_start, "directory", settings.warm_start)),
             "own": parts.names(),
+            "trains_algorithm": True,
+            "distortion_marks": parts.distortion_marks(),
             "task": _task(given),
             "constants": settings.constants,
         }
@@ -141,7 +152,7 @@ def _on(condition: object) -> str:
 
 def _smooth(chosen: Chosen) -> bool:
     """Whether anything is gained by reading values between the cells."""
-    return chosen["source"] != "sweep" and chosen["levels"] != "lower" and "samples" not in chosen
+    return chosen["source"] != "sweep" and chosen["levels"] != "lower" and not chosen.get("samples")
 
 
 def _shape(chosen: Chosen, given: Chosen, problem: Problem) -> dict[str, Any]:
@@ -180,6 +191,8 @@ def _learning(chosen: Chosen, given: Chosen, problem: Problem, tail: float) -> d
     else:
         usual = _sweeping_lr(problem)
         lr, share = chosen.get("lr", usual), 1e-5 / usual
+    if given.get("schedule") == "harmonic":  # a longer run carries the same sequence of step sizes further
+        share = 1 / (1 + presets.HARMONIC_FALL * chosen["steps"] / presets.STEPS[chosen["source"]])
     fresh_lr = None
     if warm and "lr" not in given:
         short = Constants.of(given.get("constants")).warm_start.short
@@ -198,6 +211,27 @@ def _learning(chosen: Chosen, given: Chosen, problem: Problem, tail: float) -> d
         "eta": chosen.get("eta", DEFAULT_ETA.get(distortion)),
         "interpolate": chosen.get("interpolate", _on(on_levels and _smooth(chosen))),
         "clip": chosen.get("clip", _on(clips)),
+    }
+
+
+def _sampled_levels(chosen: Chosen, quantiles: int) -> dict[str, Any]:
+    """Choose between Algorithm 3, which draws its levels, and Algorithm 2, which uses them all.
+
+    A table's sweep with K of the J levels makes J/K updates. Each entry then takes as many steps as it would with all
+    levels, whatever K is, and one schedule of step sizes serves them all.
+    """
+    swept_table = (chosen["model"], chosen["source"]) == ("table", "sweep")
+    has_levels = chosen["risk"] == "var" or chosen["algo"] == "iqn"
+    samples = chosen.get("samples", quantiles // _CELLS_FOR_A_DRAW if swept_table and has_levels else 0)
+    if not samples:
+        return {"samples": 0, "next_samples": None, "level_draws": "stratified", "updates_per_sweep": 1, "lazy": False}
+    spread_over_time = swept_table and chosen["draws"] == "even"
+    return {
+        "samples": samples,
+        "next_samples": chosen.get("next_samples", samples),
+        "level_draws": chosen.get("level_draws", "even" if spread_over_time else "stratified"),
+        "updates_per_sweep": math.ceil(quantiles / samples) if swept_table else 1,
+        "lazy": swept_table,
     }
 
 

@@ -20,7 +20,7 @@ from varq_torch.tabular.model import TabularMDP
 from varq_torch.tabular.reference import Optimum
 from varq_torch.training.upgrades import upgraded
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 MANIFEST, WEIGHTS, MODEL, OPTIMUM = "run.json", "weights.safetensors", "model.safetensors", "optimum.safetensors"
 TEST_MODEL, START = "test-model.safetensors", "start.safetensors"
 _IDS = ("state_ids", "action_ids")

@@ -2,7 +2,7 @@
 
 import copy
 import importlib
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -37,19 +37,24 @@ from varq_torch.training.devices import default_dtype, usable_device
 from varq_torch.training.parts import Parts
 from varq_torch.training.sources import Units
 
+_cell_weights = lru_cache(maxsize=16)(cell_weights)  # training asks at every step, and a user's function takes a while
+
 
 class Learner:
     """The `parts` are the user's own, where the recipe calls for any."""
 
+    _distortion: Any = None  # the user's own
+
     def __init__(self, problem: Problem, recipe: Recipe, parts: Parts = Parts()) -> None:
         self.problem, self.recipe, self.device = problem, recipe, usable_device(recipe.device)
         self._acting = parts.acting
+        self._distortion = parts.distortion
         # The built-in Q-functions are float32. The user's own is built as it would be anywhere in their program.
         with default_dtype(torch.get_default_dtype() if recipe.shape.model == "custom" else torch.float32):
             q = _make_q(problem, recipe, parts.model)
         # Only an update's own forward pass runs in training mode, so dropout never reaches a policy.
         self.q = q.eval()
-        self.algorithm = _make_algorithm(q, problem, recipe, parts.algo).to(self.device)
+        self.algorithm = _make_algorithm(q, problem, recipe, parts).to(self.device)
         self._first_weights = [each.detach().clone() for each in q.parameters()] if recipe.shape.proposals else []
         if recipe.shape.sparse:
             for module in q.modules():
@@ -68,11 +73,22 @@ class Learner:
 
     def rule(self, name: str, alpha: float) -> ActingRule:
         """Only "markov" heeds `alpha`."""
-        learning = self.recipe.learning
-        if name == "markov":
-            aim = alpha, learning.eta, self.recipe.mean_weight
-            return Markov(cell_weights(learning.distortion, self.q.quantiles, *aim, self.q.tail_level))
-        return rule_of(self._acting if name == "custom" else name)
+        if name != "markov":
+            return rule_of(self._acting if name == "custom" else name)
+        if isinstance(self.algorithm, IQN):  # it acts by the weights that its backup uses
+            return self.algorithm._greedy_rule()
+        aim = alpha, self.recipe.learning.eta, self.recipe.mean_weight
+        distortion = self._distortion or self.recipe.learning.distortion
+        return Markov(_cell_weights(distortion, self.q.quantiles, *aim, self.q.tail_level))
+
+    def weights(self) -> list[torch.Tensor]:
+        """List what the optimiser moves: the Q-function's weights, then any that a subclass of the algorithm adds."""
+        algorithm = self.algorithm
+        weights: list[torch.Tensor] = list(self.q.parameters())
+        if not self.recipe.learning.trains_algorithm:
+            return weights
+        known = {*weights, *(algorithm.target_q.parameters() if algorithm.target_q else ())}
+        return weights + [each for each in algorithm.parameters() if each not in known and each.requires_grad]
 
     def values(self, way: str | None = None, alpha: float | None = None) -> LearnedValues:
         """The Q-function as it is now, under the run's first acting rule unless told."""
@@ -112,6 +128,19 @@ class Learner:
         lowest = units.scale.encode(self.algorithm.floor) if self.recipe.learning.levels == "lower" else None
         q.begin_at(units.scale.encode(values), lowest)
         self.algorithm.update_target(1.0)
+
+
+def restore_own_state(algorithm: Algorithm, state: dict[str, Any] | None) -> None:
+    """Load the state that a subclass has added to the algorithm, if any was saved."""
+    if not state:
+        return
+    expected = algorithm._own_state()
+    if expected.keys() != state.keys():
+        raise InputError(f"The run's algorithm had the entries {sorted(state)}, and this one has {sorted(expected)}.")
+    try:
+        algorithm.load_state_dict(algorithm.state_dict() | state)
+    except RuntimeError as error:
+        raise InputError(f"The saved parameters do not fit the algorithm. {error}") from None
 
 
 def load_kernels() -> Any:
@@ -160,14 +189,18 @@ def _own_module(model: Any, form: str, *arguments: Any) -> torch.nn.Module:
     return model(*arguments)
 
 
-def _make_algorithm(q: QFunction, problem: Problem, recipe: Recipe, own: Any) -> Algorithm:
-    """The built-in one that the recipe calls for, or the user's `own` on top of that."""
+def _make_algorithm(q: QFunction, problem: Problem, recipe: Recipe, parts: Parts) -> Algorithm:
+    """The built-in one that the recipe calls for, or the user's own on top of that."""
     learning, continuous, least = recipe.learning, recipe.shape.proposals > 0, recipe.experience.least_reward
     if learning.levels == "lower":
         least = problem.known_model("pin cell 0").reward_range[0] if least is None else min(least, 0)
     options: dict[str, Any] = {
         name: getattr(learning, name) for name in ("loss", "levels", "kappa", "samples", "interpolate")
     }
+    if learning.next_samples not in (None, learning.samples):
+        options["next_samples"] = learning.next_samples
+    if learning.level_draws == "uniform":  # even draws come with the batches
+        options["level_draws"] = "uniform"
     options |= {"least_reward": least, "balance": recipe.shape.model != "table", "tail": recipe.shape.tail}
     if learning.target_rate < 1 or continuous:
         options["target_q"] = _copy_of(q).requires_grad_(False)
@@ -178,7 +211,7 @@ def _make_algorithm(q: QFunction, problem: Problem, recipe: Recipe, own: Any) ->
     kind: type[Algorithm]
     if learning.algo == "iqn":
         kind = IQNActorCritic if continuous else IQN
-        options |= {"distortion": learning.distortion, "alpha": recipe.alpha, "eta": learning.eta}
+        options |= {"distortion": parts.distortion or learning.distortion, "alpha": recipe.alpha, "eta": learning.eta}
         options["mean_weight"] = recipe.mean_weight
     elif recipe.risk == "var":
         kind = ActorCritic if continuous else VaRQ
@@ -189,7 +222,11 @@ def _make_algorithm(q: QFunction, problem: Problem, recipe: Recipe, own: Any) ->
     else:
         kind = ShortfallActorCritic if continuous else ShortfallQ
         options |= {"floor": surplus, "steadying": constants.steadying}
-    return mixed(own or kind, kind)(q, problem.discounting.gamma, **options, rarest_weight=rarest)
+    algorithm = mixed(parts.algo or kind, kind)(q, problem.discounting.gamma, **options, rarest_weight=rarest)
+    for name, weight in algorithm.named_parameters():
+        if torch.nn.parameter.is_lazy(weight) and not name.startswith(("q.", "target_q.")):
+            raise InputError(f"The algorithm's {name} is lazy, so it has no shape to train or to save. Give its sizes.")
+    return algorithm
 
 
 def _copy_of(q: QFunction) -> QFunction:

@@ -11,11 +11,12 @@ import torch
 from varq_torch.config.presets import STEPS
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.support.errors import InputError, warn
+from varq_torch.support.kernels import allowing_kernels
 from varq_torch.support.machine import keep_freed_memory
 from varq_torch.support.seeds import Stream
 from varq_torch.training.learner import Learner
 from varq_torch.training.online import Online
-from varq_torch.training.optimizer import BETAS, SGD, Adam, OwnOptimizer
+from varq_torch.training.optimizer import BETAS, SGD, Adam, LazyAdam, OwnOptimizer
 from varq_torch.training.parts import Parts
 from varq_torch.training.sources import Logged, Source, Sweeps
 from varq_torch.training.start import Misfit, Start
@@ -40,40 +41,60 @@ class Trainer:
             self.update = learner.kernels.faster(self.update, learner.algorithm, recipe, self.optimizer)
         self.source = SOURCES[recipe.experience.source](learner.problem, recipe, learner.values, self._rng)
         self._fitted = self.source.units.scale  # what a warm start would have taken, were it fresh
-        self._lr_factor = 1
         if (recipe.shape.model, learning.optimizer) == ("table", "sgd"):
-            # The loss is a mean over transitions and levels, and Algorithm 2 steps each entry by β.
-            self._lr_factor = self.source.batch_size * (learning.samples or learner.q.quantiles)
+            # The loss is a mean over transitions and levels, and the paper steps each entry by β.
+            entries = self.source.batch_size * (learning.samples or learner.q.quantiles)
+            self.optimizer.lr_factors = dict.fromkeys(learner.q.parameters(), entries)
 
     def updates(self) -> Iterator[float]:
-        """Train, yielding the loss after every update."""
-        algorithm, recipe, source = self.learner.algorithm, self.learner.recipe, self.source
-        while (progress := source.steps / recipe.experience.steps) < 1:
-            source.gather()
-            if self.start:
-                if source.units.new:
-                    self._fitted = source.units.scale
-                source.units.scale, source.units.new = algorithm.scale, False
-            algorithm.scale, algorithm.bounds = (
-                source.units.scale,
-                source.units.bounds if recipe.learning.clip else None,
-            )
-            algorithm.kappa = recipe.learning.band(progress, recipe.constants.optimizer.kappa_decay)
-            if source.units.new:
-                self.learner.prepare(source.units)
-                source.units.new = False
-            batch = source.batch()
-            if recipe.learning.fresh_lr and not self._misfit.refuted and progress < self._warm.tested_until:
-                self._judge(batch)
-                self._refuted_at = progress
-            step_size = self.step_size(progress) * self._lr_factor
-            if self._is_behind and recipe.experience.source != "sweep":  # a sweep has one batch
-                for _ in range(self._warm.extra_updates):
-                    self.update(source.batch(), step_size)
-            loss = self.update(batch, step_size)
-            if not math.isfinite(loss):
-                raise InputError(f"The loss became {loss} at step {source.steps:,}: {self._cause(batch)}")
+        """Train, yielding the loss after every update, or after every sweep if that takes several."""
+        recipe = self.learner.recipe
+        while (progress := self.source.steps / recipe.experience.steps) < 1:
+            with allowing_kernels(recipe.shape.compiled == "on"):
+                loss = self._advance(progress)
             yield loss
+
+    def _advance(self, progress: float) -> float:
+        """Have the source take its next steps, and learn from them. Return the mean loss."""
+        recipe = self.learner.recipe
+        source = self.source
+        source.gather()
+        self._follow_units(progress)
+        batch = source.batch()
+        if recipe.learning.fresh_lr and not self._misfit.refuted and progress < self._warm.tested_until:
+            self._judge(batch)
+            self._refuted_at = progress
+        step_size = self.step_size(progress)
+        if self._is_behind and recipe.experience.source != "sweep":  # a sweep has one outcome for each pair
+            for _ in range(self._warm.extra_updates):
+                self.update(source.batch(), step_size)
+        total = self._learn_from(batch, step_size)
+        for _ in range(recipe.learning.updates_per_sweep - 1):
+            total += self._learn_from(source.batch(), step_size)
+        return total / recipe.learning.updates_per_sweep
+
+    def _follow_units(self, progress: float) -> None:
+        """Give the algorithm the source's units and bounds, and the κ that is due."""
+        algorithm = self.learner.algorithm
+        recipe = self.learner.recipe
+        units = self.source.units
+        if self.start:
+            if units.new:
+                self._fitted = units.scale
+            units.scale = algorithm.scale
+            units.new = False
+        algorithm.scale = units.scale
+        algorithm.bounds = units.bounds if recipe.learning.clip else None
+        algorithm.kappa = recipe.learning.band(progress, recipe.constants.optimizer.kappa_decay)
+        if units.new:
+            self.learner.prepare(units)
+            units.new = False
+
+    def _learn_from(self, batch: Batch, step_size: float) -> float:
+        loss = self.update(batch, step_size)
+        if not math.isfinite(loss):
+            raise InputError(f"The loss became {loss} at step {self.source.steps:,}: {self._cause(batch)}")
+        return loss
 
     def step_size(self, progress: float) -> float:
         learning = self.learner.recipe.learning
@@ -146,7 +167,7 @@ class Trainer:
             raise InputError(f"The weights are not finite at step {self.source.steps:,}. Lower --lr.")
 
     def _weights_are_finite(self) -> bool:
-        return all(weight.isfinite().all() for weight in self.learner.q.parameters())
+        return all(weight.isfinite().all() for weight in self.learner.weights())
 
     def _cause(self, batch: Batch) -> str:
         """Where a loss that is not finite came from."""
@@ -159,12 +180,14 @@ class Trainer:
 
 
 def make_optimizer(learner: Learner, parts: Parts) -> SGD:
-    recipe, weights, constants = learner.recipe, learner.q.parameters(), learner.recipe.constants.optimizer
+    recipe, weights, constants = learner.recipe, learner.weights(), learner.recipe.constants.optimizer
     if recipe.learning.optimizer == "custom":
         return OwnOptimizer(weights, parts.optimizer, recipe.learning.lr)
     if recipe.learning.optimizer == "sgd":
         return SGD(weights)
     eps = constants.table_eps if recipe.shape.model == "table" else constants.eps
+    if recipe.learning.lazy:
+        return LazyAdam(weights, eps, constants.betas)
     if learner.kernels and constants.betas == BETAS:  # the kernels are compiled for these
         return learner.kernels.FastAdam(weights, eps)
     return Adam(weights, eps, constants.betas)

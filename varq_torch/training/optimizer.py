@@ -22,6 +22,7 @@ BETAS = OptimizerConstants.betas
 class SGD:
     def __init__(self, weights: Iterable[Tensor]) -> None:
         self.weights = list(weights)
+        self.lr_factors: dict[Tensor, float] = {}  # of the weights whose learning rate is not the schedule's own
         self.memory: list[list[Tensor]] = []  # what carries over between steps
 
     @torch.no_grad()
@@ -29,7 +30,8 @@ class SGD:
         """Move every weight that has a gradient, and clear the gradients."""
         for place, weight in enumerate(self.weights):
             if weight.grad is not None:
-                self.move(lr, weight, weight.grad, *(tensors[place] for tensors in self.memory))
+                memory = (tensors[place] for tensors in self.memory)
+                self.move(lr * self.lr_factors.get(weight, 1), weight, weight.grad, *memory)
                 weight.grad = None
 
     def move(self, lr: float, weight: Tensor, gradient: Tensor, *memory: Tensor) -> None:
@@ -66,20 +68,27 @@ class Adam(SGD):
         self._move(lr, own[0], gradient.values(), own[1], own[2], torch.inf)
         weight[rows], first[rows], second[rows] = own
 
-    def _move(
-        self,
-        lr: float,
-        weight: Tensor,
-        gradient: Tensor,
-        first: Tensor,
-        second: Tensor,
-        steps: float,
-        betas: tuple[float, ...] = BETAS,
-    ) -> None:
+    def _move(self, lr: float, weight: Tensor, gradient: Tensor, first: Tensor, second: Tensor, steps: float) -> None:
         first.lerp_(gradient, 1 - self.betas[0])
         second.mul_(self.betas[1]).addcmul_(gradient, gradient, value=1 - self.betas[1])
         short, steady = (1 - beta**steps for beta in self.betas)
         weight.addcdiv_(first, (second / steady).sqrt_().add_(self.eps), value=-lr / short)
+
+
+class LazyAdam(Adam):
+    """Adam for a table with sampled levels: an entry that has no gradient keeps its value and its moments.
+
+    Each entry then takes the steps that it would take if every level were drawn every time. As for the rows of a sparse
+    gradient, the moments are not corrected.
+    """
+
+    def move(self, lr: float, weight: Tensor, gradient: Tensor, *memory: Tensor) -> None:
+        kept = weight, memory[0], memory[1]
+        moved = [each.clone() for each in kept]
+        self._move(lr, moved[0], gradient, moved[1], moved[2], torch.inf)
+        drawn = gradient != 0
+        for old, new in zip(kept, moved, strict=True):
+            torch.where(drawn, new, old, out=old)
 
 
 class OwnOptimizer(SGD):

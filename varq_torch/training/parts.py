@@ -9,6 +9,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, Self
 
+import numpy as np
 from torch import nn
 
 from varq_torch.algorithms.iqn import IQN
@@ -16,8 +17,16 @@ from varq_torch.algorithms.varq import VaRQ
 from varq_torch.config.keywords import PARTS, Settings, flag, is_own
 from varq_torch.config.recipe import Recipe
 from varq_torch.support.errors import InputError, suggestion, warn
+from varq_torch.support.levels import distorted_levels
 
-_NOUNS = {"model": "network", "algo": "algorithm", "acting": "way to act", "optimizer": "optimiser"}
+_NOUNS = {
+    "model": "network",
+    "algo": "algorithm",
+    "acting": "way to act",
+    "optimizer": "optimiser",
+    "distortion": "distortion",
+}
+_DISTORTION_MARKS = 32
 
 
 @dataclass(frozen=True)
@@ -28,6 +37,7 @@ class Parts:
     algo: Any = None  # a subclass of one of our algorithms
     acting: Any = None  # an acting rule, which the recipe's `ways` call "custom"
     optimizer: Any = None  # makes a torch optimiser from weights and `lr=`
+    distortion: Any = None  # a function from levels to levels, for a Markov policy
 
     @classmethod
     def of(cls, settings: Settings) -> Self:
@@ -52,6 +62,8 @@ class Parts:
             raise InputError(
                 f"Your own optimizer must be a class or a function that makes one; got {optimizer!r:.100}."
             )
+        if parts.distortion is not None and not callable(parts.distortion):
+            raise InputError(f"Your own distortion must be a function of the levels τ; got {parts.distortion!r:.100}.")
         if isinstance(acting, type):
             try:
                 return replace(parts, acting=acting())
@@ -80,6 +92,12 @@ class Parts:
         own = {name: part for name, part in self.given().items() if part is not VaRQ and part is not IQN}
         return {name: name_of(part) for name, part in own.items() if name != "model"}
 
+    def distortion_marks(self) -> tuple[float, ...]:
+        """Return a few values of the distortion. They tell it from another, which a lambda's name would not."""
+        if self.distortion is None:
+            return ()
+        return tuple(distorted_levels(self.distortion, _DISTORTION_MARKS).tolist())
+
     def used_by(self, recipe: Recipe) -> Self:
         """Without those for which that run has a built-in one."""
         return type(self)(**{name: part for name, part in self.given().items() if name in _own(recipe)})
@@ -91,14 +109,18 @@ class Parts:
             if name not in choices:
                 if name in own and (training or name != "optimizer"):
                     which = f"{noun}, {own[name]}" if own[name] else noun
+                    kind = "function" if name == "distortion" else "Class"
                     raise InputError(
                         f"{run} was trained with your own {which}. Pass it again: "
-                        f"--{name} FILE.py:Class, or {name}= in Python."
+                        f"--{name} FILE.py:{kind}, or {name}= in Python."
                     )
             elif name not in own:
                 if name in names or choices[name] != built_in[name]:
                     hint = " To try another on its values, use run.policy(acting=...)." * (name == "acting")
                     raise InputError(f"{run} holds the built-in {built_in[name]}, and takes no {name}.{hint}")
+            elif name == "distortion":
+                if not np.allclose(self.distortion_marks(), recipe.learning.distortion_marks, atol=1e-6):
+                    raise InputError(f"{run} was trained with the distortion {own[name]}, which gives other levels.")
             elif name != "model" and (names.get(name), choices[name]) != (own[name], built_in[name]):
                 raise InputError(f"{run} was trained with the {noun} {own[name]}, not {name_of(getattr(self, name))}.")
 

@@ -10,6 +10,7 @@ import safetensors.torch
 import torch
 
 import varq_torch
+from varq_torch.algorithms.base import Algorithm
 from varq_torch.config.recipe import Recipe
 from varq_torch.envs.make import copies_by_name
 from varq_torch.envs.problem import EnvProblem, ModelProblem, Problem, Starts
@@ -20,7 +21,6 @@ from varq_torch.evaluation.log_agent import agent_for
 from varq_torch.evaluation.report import RunReport
 from varq_torch.evaluation.risks import risk_of
 from varq_torch.evaluation.trials import Aim
-from varq_torch.nn.base import QFunction
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.offline.behaviour import seeded_support
 from varq_torch.offline.empirical import Empirical
@@ -30,7 +30,7 @@ from varq_torch.support.errors import InputError
 from varq_torch.support.returns import Discounting
 from varq_torch.training import folder
 from varq_torch.training.checkpoint import as_arrays, from_arrays
-from varq_torch.training.learner import Learner
+from varq_torch.training.learner import Learner, restore_own_state
 from varq_torch.training.parts import Parts
 from varq_torch.training.start import Start
 from varq_torch.training.upgrades import upgraded_counts, upgraded_extras, was_masked
@@ -72,7 +72,7 @@ def read_start(directory: Path) -> Start:
     with folder.reading(directory / folder.START):
         saved = upgraded_extras(from_arrays(safetensors.numpy.load((directory / folder.START).read_bytes())))
         aim, histories = saved["aim"] and Aim(*saved["aim"]), [History(**each) for each in saved["histories"]]
-        return Start(saved["weights"], ReturnScale(**saved["scale"]), aim, histories)
+        return Start(saved["weights"], ReturnScale(**saved["scale"]), aim, histories, saved["algorithm"])
 
 
 def save_weights(learner: Learner, agent: Agent) -> None:
@@ -81,8 +81,9 @@ def save_weights(learner: Learner, agent: Agent) -> None:
     arrays = {f"q.{name}": each.numpy(force=True) for name, each in state.items() if isinstance(each, torch.Tensor)}
     arrays |= {f"starts.{name}": array for name, array in vars(agent.starts).items()}
     others = {name: each for name, each in state.items() if not isinstance(each, torch.Tensor)}
-    if others or agent.histories:
-        more = as_arrays({"q": others, "histories": list(map(vars, agent.histories))})
+    own = learner.algorithm._own_state()
+    if others or own or agent.histories:
+        more = as_arrays({"q": others, "algorithm": own, "histories": list(map(vars, agent.histories))})
         arrays |= {f"more.{name}": array for name, array in more.items()}
     folder.write_arrays(agent.directory / folder.WEIGHTS, arrays)
     save_plan(agent.directory, agent.problem, agent.recipe, scale=asdict(learner.algorithm.scale))
@@ -121,7 +122,7 @@ def _problem(
     return ModelProblem(name, discounting, interface, copies if described["has_env"] else None, mdp)
 
 
-def read_results(directory: Path, problem: Problem, recipe: Recipe, parts: Parts) -> tuple[QFunction, Agent, RunReport]:
+def read_results(directory: Path, problem: Problem, recipe: Recipe, parts: Parts) -> tuple[Algorithm, Agent, RunReport]:
     manifest = folder.read_manifest(directory)
     with torch.random.fork_rng(devices=[]):  # drawing first weights must not move the caller's generator
         learner = Learner(problem, recipe, parts)
@@ -139,6 +140,8 @@ def read_results(directory: Path, problem: Problem, recipe: Recipe, parts: Parts
         learner.q.load_state_dict({name.removeprefix("q."): tensor for name, tensor in arrays.items()} | more["q"])
     except RuntimeError as error:
         raise InputError(f"The weights in {directory} do not fit the model. {error}") from None
+    restore_own_state(learner.algorithm, more["algorithm"])
+    learner.algorithm.update_target(1.0)
     problem.interface.masked |= not problem.restricts and was_masked(starts.mask, problem.interface.mask_key)
     optimum = folder.read_optimum(directory, risk_of(recipe).curve) if problem.model else None
     of_training = "training_steps", "monitoring_steps", "learned_nothing", "kept_start", "preset"
@@ -151,7 +154,7 @@ def read_results(directory: Path, problem: Problem, recipe: Recipe, parts: Parts
             aim, report.calibration_episodes, report.calibration_steps, report.limit_met
         )
     agent.reports[agent.risk()] = report
-    return learner.q, agent, report
+    return learner.algorithm, agent, report
 
 
 def _unmeasured(problem: Problem, recipe: Recipe) -> dict[str, Any]:

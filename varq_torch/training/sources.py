@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from varq_torch.config.recipe import Recipe
+from varq_torch.config.recipe import Learning, Recipe
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.history import trailed_columns
 from varq_torch.nn.scale import ReturnScale
@@ -79,10 +79,48 @@ class Source(ABC):
 
 
 _GOLDEN = (5**0.5 - 1) / 2
+_TAU_STEP = 3**0.5 - 1
+_NEXT_TAU_STEP = 2**0.5 - 1  # no whole multiples of the three add up to a whole number, so they never fall in step
+
+
+class _EvenLevels:
+    """Draws τ and τ' for the updates of a sweep: stratified in each update, and spread evenly over time.
+
+    Each of the K strata of τ is cut into one slice for each update, and the updates take those slices in a random
+    order. So a sweep draws every cell once. The τ' that a cell meets starts at a random place in its stratum, and moves
+    on by an irrational step at every sweep. Each single draw is still uniform on its stratum.
+    """
+
+    def __init__(self, learning: Learning, rows: int, next_rows: int, rng: np.random.Generator) -> None:
+        assert learning.samples and learning.next_samples
+        self._samples = learning.samples
+        self._next_samples = learning.next_samples
+        self._updates = learning.updates_per_sweep
+        self._phases = rng.random(rows)
+        self._next_phases = rng.random(next_rows)
+        self._rng = rng
+
+    def of_sweep(self, sweep: int) -> Iterator[dict[str, np.ndarray]]:
+        """Yield the fields `tau` and `next_tau` of each update's batch."""
+        within_slice = (self._phases + sweep * _TAU_STEP) % 1
+        next_shifts = self._next_phases + sweep * _NEXT_TAU_STEP
+        for part in self._rng.permutation(self._updates):
+            yield {
+                "tau": _stratified(self._samples, (part + within_slice) / self._updates),
+                "next_tau": _stratified(self._next_samples, (next_shifts + part / self._updates) % 1),
+            }
+
+
+def _stratified(count: int, shifts: np.ndarray) -> np.ndarray:
+    """Return levels [B, count]: one in each stratum, at the share `shifts` [B] of its width."""
+    edges = np.arange(count, dtype=np.float32) / count
+    return edges + (shifts[:, None] / count).astype(np.float32)
 
 
 class Sweeps(Source):
-    """For a time-indexed Q-function, a sweep covers every number of steps left too.
+    """A sweep draws an outcome of every state and action, and for a time-indexed Q-function of every step too.
+
+    A table with sampled levels makes several updates from those outcomes, each at other levels.
 
     With even draws, each pair's uniform number moves on by the golden ratio from a random start. Every
     draw still follows the model, but the outcomes' frequencies err by about 1/n instead of 1/√n.
@@ -117,6 +155,9 @@ class Sweeps(Source):
             self._fixed["steps_left"] = steps_left
         if not mdp.action_mask.all():
             self._fixed["next_mask"] = np.tile(mdp.action_mask, (layers, 1))
+        self._even_levels = None
+        if recipe.learning.level_draws == "even":
+            self._even_levels = _EvenLevels(recipe.learning, self.batch_size, layers * mdp.states, rng)
 
     @property
     def distinct(self) -> float:
@@ -130,10 +171,11 @@ class Sweeps(Source):
         if closing := self._closing:  # the first layer is the last step's
             reward[: mdp.pairs] = closing.reward[draw_outcomes(closing, np.arange(mdp.pairs), uniforms[: mdp.pairs])]
         self._drawn = {"reward": reward, "terminated": mdp.ends[outcomes], "next_row": next_row}
+        self._levels = self._even_levels.of_sweep(self.steps) if self._even_levels else iter(())
         self.steps += 1
 
     def batch(self) -> dict[str, np.ndarray]:
-        return self._fixed | self._drawn
+        return self._fixed | self._drawn | next(self._levels, {})
 
 
 class Logged(Source):

@@ -19,6 +19,7 @@ from varq_torch.evaluation.trials import Aim
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.seeds import Stream
+from varq_torch.training.learner import restore_own_state
 from varq_torch.training.updates import Batch, transitions_of
 
 
@@ -28,19 +29,22 @@ class Start:
     scale: ReturnScale
     aim: Aim | None  # as the earlier run calibrated it
     histories: list[History]  # the days that the weights have seen
+    algorithm: dict[str, Any] | None = None  # the state that a subclass of the algorithm has added
 
     def put_in(self, algorithm: Algorithm) -> None:
         try:
             algorithm.q.load_state_dict(self.weights)
         except RuntimeError as error:
             raise InputError(f"The earlier run's weights do not fit these spaces. {error}") from None
+        restore_own_state(algorithm, self.algorithm)
         algorithm.scale = self.scale
         algorithm.update_target(1.0)
 
 
 def keep_the_better(start: Start, algorithm: Algorithm, agent: Agent, risk: Risk) -> bool:
     """Play the calibrated policy and the `start` on the same draws. True if the start won, and is now in place."""
-    trained = replace(start, weights=copy.deepcopy(algorithm.q.state_dict()), scale=algorithm.scale)
+    weights, own = copy.deepcopy((algorithm.q.state_dict(), algorithm._own_state()))
+    trained = replace(start, weights=weights, scale=algorithm.scale, algorithm=own)
     chosen = agent.aim(risk, calibrating=True)
     problem, before = agent.problem, agent.problem.env_steps
 

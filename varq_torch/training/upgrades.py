@@ -25,6 +25,14 @@ _AS_IN_VERSION_1 = {
 _AS_IN_VERSION_2 = {"time_weight": 1.0, "time_knots": None, "interpolate": False}
 _AS_IN_VERSION_4 = {"measuring_steps": None, "warm_start": None, "magnify": 1.0, "care": 0.0, "countdown": 0}
 _AS_IN_VERSION_6 = {"effort": 1.0, "searches": False, "limit": None}
+_AS_IN_VERSION_7 = {
+    "next_samples": None,
+    "level_draws": "stratified",
+    "updates_per_sweep": 1,
+    "lazy": False,
+    "trains_algorithm": False,
+    "distortion_marks": (),
+}
 _CALIBRATION_OF_VERSION_7 = {"tail_worth": 0.15, "mean_worth": 0.1, "price": 70.0}  # if an earlier run calibrates
 # Up to version 5 these were in the code. They must stay as they are when the defaults change.
 _CONSTANTS_OF_VERSION_5: dict[str, dict[str, Any]] = {
@@ -103,6 +111,8 @@ def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
         later = {"calibration": constants["calibration"] | _CALIBRATION_OF_VERSION_7}
         later["warping"] = constants["warping"] | {"far_calmer": 1e30, "least_updates": 1}  # neither ever acts
         manifest["recipe"] |= _AS_IN_VERSION_6 | {"constants": constants | later}
+    if manifest["format_version"] <= 7:
+        manifest["recipe"] |= _AS_IN_VERSION_7
     return manifest
 
 
@@ -117,8 +127,12 @@ def _as_in_version_5(recipe: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgraded_extras(extras: dict[str, Any]) -> dict[str, Any]:
-    """Up to version 5, a run's weights came with at most one history, and a warm start's with none."""
-    return {"histories": [extras["history"]] if extras.get("history") else []} | extras
+    """Up to version 5, a run's weights came with at most one history, and a warm start's with none.
+
+    Up to version 7, the state of an algorithm's subclass was not saved.
+    """
+    histories = [extras["history"]] if extras.get("history") else []
+    return {"histories": histories, "algorithm": None} | extras
 
 
 def upgraded_counts(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -157,8 +171,9 @@ def as_fingerprinted(recipe: dict[str, Any], named: Collection[str]) -> dict[str
     }
     if asdict(Constants.of(constants)) == recipe["constants"]:  # the later ones have their defaults
         recipe = recipe | {"constants": constants}
-    as_then = _AS_IN_VERSION_4 | _AS_IN_VERSION_6 | _as_in_version_5(recipe) | {"proposals": 0, "tail": None}
-    implied = {"time_paces", "task"}  # by the rest of the fingerprint
+    as_then = _AS_IN_VERSION_4 | _AS_IN_VERSION_6 | _AS_IN_VERSION_7
+    as_then |= _as_in_version_5(recipe) | {"proposals": 0, "tail": None}
+    implied = {"time_paces", "task", "trains_algorithm"}  # by the rest of the fingerprint
     for setting, field in (("pool_time", "pools_time"), ("warped_lookahead", "focused_lookahead")):
         if setting not in named:
             implied.add(field)

@@ -26,7 +26,9 @@ loses only where the 95% interval of the difference, paired by seed, excludes ze
 {LEAST_SEEDS} seeds. A tie means that these seeds cannot tell the two apart. Intervals are not corrected for the number
 of comparisons.</p>
 <p>The level gap is the extra risk against the optimum: a policy with a gap of 0.02 earns the optimal VaR of α − 0.02.
-Calibration counts the extra episodes that a policy may spend on choosing its first target and way to act.</p>"""
+Calibration counts the extra episodes that a policy may spend on choosing its first target and way to act.
+W1 is the area between the learned quantile function at the start and the exact one, where the model is known. IQN
+learns the values of its Markov policy, so its W1 also holds what that policy gives up.</p>"""
 
 
 def results_table(cells: Sequence[Cell]) -> Table:
@@ -37,9 +39,11 @@ def results_table(cells: Sequence[Cell]) -> Table:
         optimum = "" if first["lower"] is None else _span(first["lower"], first["upper"])
         gaps = "" if first["level_gap"] is None else _gaps(cell)
         mean, calibration = short_number(var.mean()), f"{first['calibration_episodes']:,}"
-        rows.append([cell.env, f"{cell.alpha:g}", cell.policy, mean, spread, optimum, gaps, calibration])
+        distances = [row["w1"] for row in cell.rows if row["w1"] is not None]
+        w1 = short_number(float(np.mean(distances))) if distances else ""
+        rows.append([cell.env, f"{cell.alpha:g}", cell.policy, mean, spread, optimum, gaps, w1, calibration])
     label = cells[0].label if cells else ""
-    return ["Environment", "α", "Policy", label, "95% interval", "Optimum", "Level gap", "Calibration"], rows
+    return ["Environment", "α", "Policy", label, "95% interval", "Optimum", "Level gap", "W1", "Calibration"], rows
 
 
 def tally_table(comparisons: Sequence[Comparison]) -> Table:

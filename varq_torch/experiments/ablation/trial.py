@@ -25,7 +25,7 @@ RESULT = "trial.json"  # written last: a trial that has it is finished
 LEVELS = (np.arange(200) + 0.5) / 200  # at which distributions are kept
 _MEASURES = ("predicted", "var", "var_lower_bound", "mean", "lower", "upper", "level_gap", "overestimates", "episodes",
              "level_gap_upper", "cvar", "score", "training_steps", "calibration_steps", "acting",
-             "risk", "mean_weight", "objective", "cvar_lower_bound")  # fmt: skip
+             "risk", "mean_weight", "objective", "cvar_lower_bound", "w1", "underestimates")  # fmt: skip
 ALSO_UNCALIBRATED = ("var", "mean", "level_gap", "level_gap_upper", "cvar", "objective")
 
 
@@ -36,7 +36,7 @@ def run_trial(out: Path, trial: Trial) -> None:
     problem, parts = trial.problem, copy.deepcopy(trial.parts).loaded()  # trials must share no weights or state
     overlay = Overlay(trial.variant, trial.alphas, trial.all_alphas)
     with warnings.catch_warnings(), seeded_torch(trial.recipe), problem.playing():
-        warnings.filterwarnings("ignore", "The values overestimate")  # it is a column of the results
+        warnings.filterwarnings("ignore", "The values (over|under)estimate")  # they are columns of the results
         outcome = carry_out(problem, trial.recipe, parts, directory, optimum=optimum, overlay=overlay)
         curves = read_scalars(directory)
         result: dict[str, Any] = {

@@ -20,10 +20,12 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "soft-loss": _MARKOV_VARQ | {"loss": "soft", "levels": "tau"},
     "mid-levels": _MARKOV_VARQ | {"loss": "soft", "levels": "mid"},
     "tracking": {"algo": "varq", "acting": "target"},
+    "all-levels": {"algo": "varq", "samples": 0},
     "lower-levels": {"algo": "varq", "levels": "lower", "acting": "auto"},
 }
 _DEFAULT = {"var": ("varq", "iqn", "iqn-neutral"), "cvar": ("varq", "iqn-cvar", "iqn-neutral")}
-_LADDER = ("iqn-kappa-1", "iqn", "each-level", "soft-loss", "mid-levels", "tracking", "varq", "lower-levels")
+_LADDER = ("iqn-kappa-1", "iqn", "each-level", "soft-loss", "mid-levels", "tracking", "varq")
+_BESIDE_VARQ = ("all-levels", "lower-levels")  # the last rungs: each is one change away from varq
 _PER_TRIAL = ("env", "alpha", "seed", "out", "resume", "threshold", "data", "export_policy", "workers")
 
 
@@ -49,7 +51,9 @@ def choose_variants(settings: AblateSettings) -> dict[str, dict[str, Any]]:
             )
         if fixed := [key for key in own if key in _PER_TRIAL]:
             raise InputError(f"{name} cannot set {fixed[0]}: the ablation sets it for each trial.")
-    names = [*(_LADDER if settings.ladder else ()), *several(settings.variants)] or _DEFAULT[settings.risk]
+    names = [*(_LADDER + _BESIDE_VARQ if settings.ladder else ()), *several(settings.variants)] or _DEFAULT[
+        settings.risk
+    ]
     shared = {
         name: getattr(settings, name) for name in ("gamma", "horizon", "model", "steps", "episodes", "mean_weight")
     }
@@ -71,7 +75,8 @@ def _applicable(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
     chosen = usual | ALGORITHMS.get(both.get("algo", "varq"), {}) | both
     chosen["distortion"] = chosen.get("distortion") if chosen["acting"] == "markov" else None
     needs = {name: need for name, need in TRAINING.items() if need[0] in ("acting", "levels", "distortion")}
-    return {name: value for name, value in shared.items() if applies(needs, name, chosen)}
+    passed_over = ("next_samples", "level_draws") if own.get("samples") == 0 else ()
+    return {name: value for name, value in shared.items() if applies(needs, name, chosen) and name not in passed_over}
 
 
 def in_words(settings: dict[str, Any]) -> dict[str, Any]:
@@ -85,8 +90,10 @@ def contests(variants: list[str], ladder: bool) -> list[tuple[str, str]]:
     each rung against the one below.
     """
     lead = "varq" if "varq" in variants else variants[0]
-    rungs = [*_LADDER[:-3], uncalibrated("tracking"), *_LADDER[-3:]] if ladder else []
-    rivals = [name for name in variants if name != lead and (name == "iqn" or name not in rungs)]
+    rungs = [*_LADDER[:-2], uncalibrated("tracking"), *_LADDER[-2:]] if ladder else []
+    beside = _BESIDE_VARQ if ladder else ()
+    rivals = [name for name in variants if name != lead and (name == "iqn" or name not in (*rungs, *beside))]
     pairs = [(own, rival) for rival in rivals for own in (lead, uncalibrated(lead))]
     pairs += [(own, rival) for own in rivals if own not in VARIANTS for rival in rivals if rival in VARIANTS]
-    return pairs + [(upper, lower) for lower, upper in pairwise(rungs)]
+    pairs += [(upper, lower) for lower, upper in pairwise(rungs)]
+    return pairs + [(name, "varq") for name in beside]
