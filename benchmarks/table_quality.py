@@ -24,7 +24,6 @@ DRAWS: dict[str, dict[str, Any]] = {
     "64, the default": {},
     "16": {"samples": 16},
     "8": {"samples": 8},
-    "64, stratified": {"level_draws": "stratified"},
     "64, uniform": {"level_draws": "uniform"},
 }
 DRAW_DOMAINS = ("ruin", "machine", "inventory1")

@@ -1,4 +1,4 @@
-"""The README's figure: the returns of a hand rule and of VaR-Q on `hedge`, each with its VaR marked."""
+"""The manual's first figure: the returns of a hand rule and of VaR-Q on `hedge`, each with its VaR marked."""
 
 from collections.abc import Callable
 from pathlib import Path

@@ -223,7 +223,7 @@ def _by_definition(
     pairs = _PAIRS_ON_A_CPU if prediction.is_cpu else _PAIRS_ELSEWHERE
     rows = max(1, pairs // (prediction.shape[1] * target.shape[1]))
     costs = []
-    slopes = []
+    slopes: list[Tensor] = []
     with torch.inference_mode(False), torch.enable_grad():
         for first in range(0, len(prediction), rows):
             part = slice(first, first + rows)

@@ -65,10 +65,10 @@ def test_an_even_sweep_draws_every_cell_and_each_cell_meets_every_next_level(qua
 
 def test_lazy_adam_moves_an_entry_as_if_the_other_updates_had_not_been():
     lazy, alone = torch.zeros(1, 2), torch.zeros(1, 1)
-    optimizers = LazyAdam([lazy], 1e-15), Adam([alone], 1e-15)
+    optimizers = LazyAdam([lazy], 1e-15, updates_per_sweep=3), Adam([alone], 1e-15)
     for step, slope in enumerate(torch.randn(20).tolist()):
         lazy.grad = torch.tensor([[slope, 0.0] if step % 3 == 0 else [0.0, slope]])
-        alone.grad = torch.tensor([[slope]]).to_sparse(1) if step % 3 == 0 else None
+        alone.grad = torch.tensor([[slope]]) if step % 3 == 0 else None
         for each in optimizers:
             each.step(0.1)
     assert lazy[0, 0].item() == pytest.approx(alone.item()) != 0
@@ -110,7 +110,7 @@ def test_the_papers_step_size_is_for_each_draw_of_an_entry():
     every, few = (
         train("machine", **task, **each).q.embedding.weight for each in ({}, {"samples": 2, "level_draws": "even"})
     )
-    assert every[:, 1:].min() == pytest.approx(-0.01 * 15 / 16)
+    assert every[:, 1:].min().item() == pytest.approx(-0.01 * 15 / 16)
     torch.testing.assert_close(few.amin(dim=0), every.amin(dim=0))
 
 

@@ -161,7 +161,9 @@ def test_an_optimiser_follows_the_schedule_with_dense_gradients_of_trainable_wei
             super().step()
 
     train(**SWEPT, optimizer=Spy, lr=0.7, final_lr=0.1, schedule="linear")
-    assert rates == pytest.approx([0.7, 0.6, 0.5, 0.4, 0.3, 0.2])
+    assert rates == pytest.approx(
+        [rate for rate in (0.7, 0.6, 0.5, 0.4, 0.3, 0.2) for _ in range(4)]
+    )  # four updates a sweep
     for model in ("table", Net):
         rates.clear()
         train(**ONLINE, optimizer=Spy, model=model)

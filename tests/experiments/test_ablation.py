@@ -56,13 +56,18 @@ def test_varq_beats_iqn_where_history_matters(history):
 def test_the_ladder_changes_one_thing_at_a_time():
     done = ablate(**TINY, ladder=True, settings=COARSE)
     recipes = [json.loads(Path(done.out, row["run"], "run.json").read_text())["recipe"] for row in done.rows]
-    changes = [{name for name in low if low[name] != high[name]} - {"ways"} for low, high in pairwise(recipes)]
+    following = {"ways", "next_samples", "level_draws", "updates_per_sweep", "lazy"}  # from acting, and from samples
+    steps = [*pairwise(recipes[:-1]), (recipes[-3], recipes[-1])]
+    changes = [{name for name in low if low[name] != high[name]} - following for low, high in steps]
+    assert changes.pop(-2) == {"samples"}
     assert changes == [{"kappa"}, {"algo"}, {"loss"}, {"levels"}, {"acting", "calibration"}, {"acting"}, {"levels"}]
     pairs = [(each.policy, each.against) for each in done.comparisons]
     assert {
         ("tracking, uncalibrated", "mid-levels"),
         ("tracking", "tracking, uncalibrated"),
         ("varq", "tracking"),
+        ("all-levels", "varq"),
+        ("lower-levels", "varq"),
     } < set(pairs)
 
 

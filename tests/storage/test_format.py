@@ -131,8 +131,9 @@ def test_runs_of_version_7_open_whole():
 
 @pytest.mark.parametrize(
     ("folder", "samples", "predicted", "total"),
-    [(SEVENTH / "unfinished-all-levels", 0, -0.566761, -129.40626), (SEVENTH / "unfinished-sampled", 4, -0.729179, -126.74909),
-     (EIGHTH / "unfinished", 2, -1.620239, -138.85680)],
+    [(SEVENTH / "unfinished-all-levels", 0, -0.566761, -129.40626),
+     (SEVENTH / "unfinished-sampled", 4, -0.729179, -126.74909),
+     (EIGHTH / "unfinished", 2, -1.302947, -130.63774)],
     ids=["algorithm 2", "algorithm 3", "version 8"],
 )  # fmt: skip
 def test_an_unfinished_sweep_carries_on_with_the_algorithm_that_it_began_with(folder, samples, predicted, total):

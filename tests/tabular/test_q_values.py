@@ -40,5 +40,6 @@ def test_a_method_without_quantiles_says_so():
 
 
 def test_they_need_no_torch():
-    program = "import sys, varq_torch; varq_torch.solve(horizon=2, episodes=0).policy().values(4); print('torch' in sys.modules)"
+    program = "import sys, varq_torch; varq_torch.solve(horizon=2, episodes=0).policy().values(4)"
+    program += "; print('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "False\n"

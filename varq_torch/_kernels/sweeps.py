@@ -80,7 +80,7 @@ class SweepUpdate:
         return self._q.embedding.weight.detach().numpy()
 
     def _torch_agrees(self, batch: Batch, rows: np.ndarray, cells: np.ndarray) -> bool:
-        """Return whether torch finds the same loss. The table's own values would not do: at first they are all equal."""
+        """Return whether torch finds the same loss. The table's own values would not do, since they start equal."""
         algorithm = self._algorithm
         low, high = np.divide(algorithm.bounds, algorithm.scale.unit) if algorithm.bounds else (-1, 1)
         margin = 0.1 * (high - low) + 0.1
@@ -155,7 +155,8 @@ class SweepUpdate:
         optimizer = self._optimizer
         if isinstance(optimizer, LazyAdam):
             first, second = (moments[0].numpy() for moments in optimizer.memory[:2])
-            _lazy_adam(self._table, rows, cells, slope, first, second, lr, *optimizer.betas, optimizer.eps)
+            sweep = optimizer.next_sweep(optimizer.memory[2][0])
+            _lazy_adam(self._table, rows, cells, slope, first, second, sweep, lr, *optimizer.betas, optimizer.eps)
         else:
             _sgd(self._table, rows, cells, slope, _f(lr * optimizer.lr_factors[self._q.embedding.weight]))
 
@@ -220,12 +221,15 @@ def _lazy_adam(
     slope: np.ndarray,
     first: np.ndarray,
     second: np.ndarray,
+    sweep: int,
     lr: float,
     beta1: float,
     beta2: float,
     eps: float,
 ) -> None:
     """Step the entries that have a gradient. That of a cell which was drawn twice adds up; no row comes twice."""
+    pace = _f(lr / (1 - beta1**sweep))
+    steadied = _f(1 / (1 - beta2**sweep))
     gradients = np.zeros(table.shape[1], np.float32)
     for i, row in enumerate(rows):
         weights = table[row]
@@ -239,4 +243,4 @@ def _lazy_adam(
                 gradients[cell] = 0
                 means[cell] += _f(1 - beta1) * (gradient - means[cell])
                 squares[cell] = _f(beta2) * squares[cell] + _f(1 - beta2) * gradient * gradient
-                weights[cell] -= _f(lr) * means[cell] / (np.sqrt(squares[cell]) + _f(eps))
+                weights[cell] -= pace * means[cell] / (np.sqrt(squares[cell] * steadied) + _f(eps))

@@ -187,7 +187,7 @@ def make_optimizer(learner: Learner, parts: Parts) -> SGD:
         return SGD(weights)
     eps = constants.table_eps if recipe.shape.model == "table" else constants.eps
     if recipe.learning.lazy:
-        return LazyAdam(weights, eps, constants.betas)
+        return LazyAdam(weights, eps, constants.betas, recipe.learning.updates_per_sweep)
     if learner.kernels and constants.betas == BETAS:  # the kernels are compiled for these
         return learner.kernels.FastAdam(weights, eps)
     return Adam(weights, eps, constants.betas)

@@ -5,6 +5,7 @@ imports the compiler, which adds seconds to every start.
 """
 
 import inspect
+import math
 from collections.abc import Callable, Iterable
 from itertools import chain
 from typing import Any
@@ -78,14 +79,26 @@ class Adam(SGD):
 class LazyAdam(Adam):
     """Adam for a table with sampled levels: an entry that has no gradient keeps its value and its moments.
 
-    Each entry then takes the steps that it would take if every level were drawn every time. As for the rows of a sparse
-    gradient, the moments are not corrected.
+    Each entry then takes the steps that it would take if every level were drawn every time. It is drawn once in a
+    sweep, so its moments are corrected by the number of sweeps.
     """
+
+    def __init__(
+        self, weights: Iterable[Tensor], eps: float, betas: tuple[float, ...] = BETAS, updates_per_sweep: int = 1
+    ) -> None:
+        super().__init__(weights, eps, betas)
+        self._updates_per_sweep = updates_per_sweep
+
+    def next_sweep(self, count: Tensor) -> int:
+        """Add an update to a weight's `count`, and return the number of its sweep, from 1."""
+        updates = count.numpy()
+        updates += 1
+        return math.ceil(updates / self._updates_per_sweep)
 
     def move(self, lr: float, weight: Tensor, gradient: Tensor, *memory: Tensor) -> None:
         kept = weight, memory[0], memory[1]
         moved = [each.clone() for each in kept]
-        self._move(lr, moved[0], gradient, moved[1], moved[2], torch.inf)
+        self._move(lr, moved[0], gradient, moved[1], moved[2], self.next_sweep(memory[2]))
         drawn = gradient != 0
         for old, new in zip(kept, moved, strict=True):
             torch.where(drawn, new, old, out=old)
