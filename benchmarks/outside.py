@@ -18,7 +18,7 @@ from varq_torch.api.train import carry_out
 from varq_torch.config.settings import ProblemSettings, TrainSettings
 from varq_torch.envs.make import make_problem
 from varq_torch.envs.problem import ModelProblem
-from varq_torch.evaluation.report import measure
+from varq_torch.evaluation.measuring import measure
 from varq_torch.training.defaults import make_recipe
 from varq_torch.training.learner import Learner
 from varq_torch.training.parts import Parts
@@ -84,7 +84,7 @@ def trial(name: str, algorithm: str, seed: int, settings: dict[str, Any]) -> dic
         judge, aim = Learner(true, recipe), agent.aim(agent.risk(), calibrating=True).aim
         judge.q.load_state_dict(run.q.state_dict())
         player = agent.player(agent.risk(), aim, judge.values(aim.way))
-        exact, _ = measure(true, player, agent.risk(), None, 30_000, seed, [agent.risk().optimum(true)])
+        exact = measure(true, player, agent.risk(), None, 30_000, seed, [agent.risk().optimum(true)]).figures
         figures |= {key: exact[key] for key in ("level_gap", "level_gap_upper")}
     return figures | {"task": name, "algorithm": algorithm, "seed": seed}
 

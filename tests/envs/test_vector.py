@@ -16,7 +16,7 @@ from benchmarks.trainer import make_trainer
 from varq_torch import evaluate, load, train
 from varq_torch.config.settings import ProblemSettings
 from varq_torch.envs.make import make_problem
-from varq_torch.evaluation.report import measure
+from varq_torch.evaluation.measuring import measure
 from varq_torch.evaluation.risks import VaR
 from varq_torch.policies.player import Player
 from varq_torch.support.machine import core_count
@@ -119,7 +119,8 @@ def measured(env, choose, count, alpha=0.25, **settings):
 
     problem = make_problem(ProblemSettings(env, gamma=1, **settings))
     with problem.playing():
-        return measure(problem, Player(Rule(), 1.0), VaR(alpha), None, count, 0, [])
+        found = measure(problem, Player(Rule(), 1.0), VaR(alpha), None, count, 0, [])
+    return found.figures, found.returns
 
 
 def last_allowed(mask):

@@ -2,10 +2,10 @@ import gymnasium
 import pytest
 
 from varq_torch import evaluate, solve, train, value_at_risk
-from varq_torch.config.recipe import Acting
 from varq_torch.evaluation.calibration import Aim, calibrate
 from varq_torch.evaluation.risks import Forecast, VaR
 from varq_torch.evaluation.rollout import fresh_episodes
+from varq_torch.evaluation.trials import Budget
 from varq_torch.policies.player import Player
 from varq_torch.support.returns import Distribution
 
@@ -22,9 +22,9 @@ def test_calibration_steps_back_from_a_jump(history):
         return value_at_risk(fresh_episodes(problem, policy_for(aim), 4000, 0).returns, 0.3)
 
     others = [too_high.var(level) for level in (0.1, 0.2, 0.3, 0.4)]
-    forecast, play = Forecast(others[2], others[2], others, 20), Acting("target", ("target",), "carry", 30_000, None, 0)
+    forecast = Forecast(others[2], others[2], others, 20)
     assert earned(Aim("target", forecast.target)) == 4
-    assert earned(calibrate(problem, policy_for, VaR(0.3), forecast, play, seed=0).aim) == 11
+    assert earned(calibrate(problem, policy_for, VaR(0.3), forecast, ("target",), Budget(30_000), seed=0).aim) == 11
 
 
 def test_no_two_purposes_share_episodes():

@@ -8,11 +8,11 @@ from gymnasium.spaces import Box
 from scipy.stats import norm
 
 from varq_torch import ArrayEnv, InputError, evaluate, load, train
-from varq_torch.config.recipe import Acting
 from varq_torch.config.settings import ProblemSettings
 from varq_torch.envs.make import make_problem
 from varq_torch.evaluation.calibration import calibrate
 from varq_torch.evaluation.risks import Forecast, VaR
+from varq_torch.evaluation.trials import Budget
 from varq_torch.policies.player import Player
 
 ROOT = 70.0
@@ -60,10 +60,12 @@ class Way:
 
 def chosen(ways, seed, episodes=30_000, predicted=87.0, **arguments):
     problem = make_problem(ProblemSettings(Cliff, arguments))
-    play = Acting("auto", tuple(ways), "carry", episodes, None, 0)
+    budget = Budget(episodes)
     forecast = Forecast(predicted, predicted, [predicted - 1], 30.0)
     with problem.playing():
-        found = calibrate(problem, lambda aim: Player(ways[aim.way], 1.0, aim.target), VaR(0.05), forecast, play, seed)
+        found = calibrate(
+            problem, lambda aim: Player(ways[aim.way], 1.0, aim.target), VaR(0.05), forecast, tuple(ways), budget, seed
+        )
     assert found.steps <= episodes
     return found.aim
 
@@ -131,9 +133,10 @@ class Loose(Cliff):
 
 
 def test_shared_draws_find_the_best_target_where_luck_is_far_larger_than_its_effect():
-    problem, play = make_problem(ProblemSettings(Loose)), Acting("auto", ("level",), "carry", 10_000, None, 0)
+    problem = make_problem(ProblemSettings(Loose))
+    search = ("level",), Budget(10_000)
     forecast = Forecast(60.0, 60.0, [], 30.0)
     with problem.playing():
         for seed in range(5):
-            aim = calibrate(problem, lambda aim: Player(Way(), 1.0, aim.target), VaR(0.05), forecast, play, seed).aim
+            aim = calibrate(problem, lambda aim: Player(Way(), 1.0, aim.target), VaR(0.05), forecast, *search, seed).aim
             assert aim.target > 60  # beyond the prediction; at the floor of the range it would lose 3.5

@@ -173,9 +173,10 @@ def test_a_runs_a_solved_and_a_logs_policy_are_measured_alone(history):
     for policy in (solution.policy(), logged):
         with pytest.raises(InputError, match="needs no calibration"):
             calibrate(policy, env)
+    assert evaluate(run.policy(), episodes=4000).mean == run.report.mean
     for policy in (run.policy(), solution.policy(), logged):
         with pytest.raises(InputError, match="holds no environment"):
-            evaluate(policy)
+            evaluate(pickle.loads(pickle.dumps(policy)))
         with pytest.raises(InputError, match=r"observations|actions"):
             evaluate(policy, env="CartPole-v1")
         with pytest.raises(InputError, match="horizon of 2"):

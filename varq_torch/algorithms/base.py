@@ -18,7 +18,14 @@ from varq_torch.policies.player import Player
 from varq_torch.policies.policy import Goal, Policy
 from varq_torch.policies.rules import ActingRule, rule_of
 from varq_torch.policies.task import TaskInfo
-from varq_torch.support.errors import InputError, check_alpha, check_choice, check_count, check_range
+from varq_torch.support.errors import (
+    InputError,
+    check_alpha,
+    check_choice,
+    check_count,
+    check_range,
+    warn_of_upper_tail,
+)
 from varq_torch.support.levels import Grid, Levels
 from varq_torch.support.returns import Discounting
 
@@ -193,6 +200,7 @@ class Algorithm(nn.Module):
                 actions run from −1 to 1. `calibrate` takes the spaces from its own environment.
         """
         check_alpha(alpha)
+        warn_of_upper_tail(alpha)
         self._follow_grid()
         rules = tuple(map(rule_of, self.acting_rules if acting is None else [acting]))
         chooser = self.chooser(task_of(self.q, self.gamma, env), rules[0], self._first_costs(alpha))

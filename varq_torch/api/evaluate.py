@@ -1,5 +1,6 @@
 """`varq evaluate`: a saved run, measured at any level."""
 
+import copy
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,7 +12,7 @@ from varq_torch.api.run import Run, agent_of, measure_run, parts_of
 from varq_torch.config.keywords import PARTS, is_own, keywords_of
 from varq_torch.config.settings import EvaluateSettings
 from varq_torch.envs.make import with_test
-from varq_torch.evaluation.outsider import is_outside
+from varq_torch.evaluation.outsider import KINDS, is_outside
 from varq_torch.evaluation.report import RunReport
 from varq_torch.policies.policy import Policy
 from varq_torch.support.errors import InputError
@@ -30,9 +31,10 @@ class _Keywords(EvaluateSettings):
 def evaluate(run: Run | Policy | str | os.PathLike[str] | Any, **settings: Any) -> RunReport:
     """Measure a policy on fresh episodes. The keywords are the flags of `varq evaluate`.
 
-    It takes a run or its folder. With an `env` it also takes one of our policies, a function from one observation to an
-    action, a `batched` one, a model with Stable-Baselines3's `predict`, or "rule" for a built-in task's hand rule.
-    Their report is a plain `Report`: it lacks what only a run has, such as `run_dir`.
+    It takes a run, its folder or one of our policies. With an `env` it also takes a function from one observation to an
+    action, a `batched` one, a torch module, a model with Stable-Baselines3's `predict`, an object with `start` and
+    `step`, or "rule" for a built-in task's hand rule. The report of any but a run is a plain `Report`: it lacks what
+    only a run has, such as `run_dir`.
 
     Examples:
         >>> import varq_torch
@@ -47,23 +49,25 @@ def evaluate(run: Run | Policy | str | os.PathLike[str] | Any, **settings: Any) 
     if isinstance(run, Policy) or is_outside(run):
         return cast(RunReport, measure_policy(run, checked))
     if not isinstance(run, Run | str | os.PathLike):
-        raise InputError(f"evaluate takes a run or its folder, a policy or a function; got {run!r:.100}.")
+        raise InputError(f"evaluate takes a run or its folder, one of our policies, {KINDS}; got {run!r:.100}.")
     if checked.horizon is not None or checked.gamma is not None:
         raise InputError("A run has its own horizon and gamma. Those keywords are for a policy without a run.")
     opening = {name: value for name, value in checked.given().items() if name in _OPENING}
     if not isinstance(run, Run):
         run = load(run, **opening)
     elif opening:
-        run = _reopened(run, opening)
+        run = reopened(run, opening)
     return measure_run(run, checked)
 
 
-def _reopened(run: Run, opening: dict[str, Any]) -> Run:
+def reopened(run: Run, opening: dict[str, Any]) -> Run:
     """The run with another environment or log. The one that was passed stays as it is."""
     agent, of_the_test = agent_of(run), {"test_env", "test_env_kwargs"}
     if opening.keys() <= of_the_test:
         tested = with_test(agent.problem, opening.get("test_env"), opening.get("test_env_kwargs"))
-        return Run(run.algorithm, replace(agent, problem=tested, reports={}), run.report)
+        other = copy.copy(run)
+        other._agent = replace(agent, problem=tested, reports={})
+        return other
     if not {"env", "data"} & opening.keys():
         raise InputError(f"{', '.join(opening)} can be given only when a run is opened: pass its folder, or use load.")
     run = load(run.directory, **parts_of(run).given() | opening)

@@ -20,6 +20,7 @@ from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.recording import write_log
 from varq_torch.evaluation.report import RunReport
 from varq_torch.evaluation.risks import Risk, make_risk
+from varq_torch.nn.base import state_digest
 from varq_torch.policies.policy import Policy, check_export, export
 from varq_torch.policies.rules import rule_of
 from varq_torch.support.errors import InputError, warn
@@ -48,12 +49,15 @@ class Run:
         (11, 64)
     """
 
+    _reported_weights: str | None = None  # the digest of those that the report is for
+
     def __init__(
         self, algorithm: Algorithm, agent: Agent, report: RunReport, passed: dict[str, Any] | None = None
     ) -> None:
         """`passed` are the settings that a folder cannot hold, such as the user's own parts."""
         self.directory, self.q, self.report, self._agent = agent.directory, algorithm.q, report, agent
         self.algorithm = algorithm
+        self._reported_weights = state_digest(self.q)
         self._passed = _with_own_dicts(passed or {})
 
     @property
@@ -90,9 +94,10 @@ class Run:
             acting: An `ActingRule`, or a built-in one's name, by which the run's values are played.
         """
         rules.check_aim(alpha, threshold)
-        risk = _risk(self._agent, EvaluateSettings(alpha=alpha, threshold=threshold, limit=limit))
+        risk = _risk(self._agent, EvaluateSettings.of(alpha=alpha, threshold=threshold, limit=limit))
         self._agent.check_level(risk)
         if risk.limit is not None:
+            self._agent.follow_weights()
             if acting is not None or not calibrate:
                 raise InputError("A limit is kept by calibration, which also chooses the way to act.")
             if risk not in self._agent.reports:  # so that the policy has its figures, and an unmet limit its warning
@@ -134,6 +139,11 @@ def _calibrating_on(agent: Agent, risk: Risk, episodes: int) -> Agent:
     if episodes and not agent.can_calibrate(risk):
         raise InputError(f"Too few of {episodes:,} episodes fall below α = {risk.alpha:g} to calibrate on. Give more.")
     return agent
+
+
+def weights_are_as_reported(run: Run) -> bool:
+    """Return whether `run.q` still has the weights that `run.report` is for."""
+    return run._reported_weights in (None, state_digest(run.q))
 
 
 def agent_of(run: Run) -> Agent:

@@ -10,13 +10,16 @@ from varq_torch.config.settings import Env, SolveSettings
 from varq_torch.envs.make import make_problem
 from varq_torch.envs.problem import MODEL_EPISODES, Problem
 from varq_torch.evaluation.limits import solved_within, warn_if_unmet
+from varq_torch.evaluation.measuring import measure
 from varq_torch.evaluation.methods import Method
-from varq_torch.evaluation.report import Report, measure, noted
+from varq_torch.evaluation.report import Report, noted
 from varq_torch.evaluation.risks import Risk, make_risk
 from varq_torch.evaluation.shortfall_method import ShortfallMethod
 from varq_torch.policies.player import Player
 from varq_torch.policies.policy import Policy, check_export, export
-from varq_torch.support.errors import InputError, warn
+from varq_torch.policies.provenance import Provenance
+from varq_torch.support.errors import InputError, warn, warn_of_upper_tail
+from varq_torch.support.numbers import beside, in_full
 from varq_torch.tabular.reference import reference_cells, var_optimum
 
 
@@ -65,7 +68,7 @@ class Solution:
         if episodes and (settings.risk, settings.method) == ("var", "var") and cells < reference_cells(*model):
             optima.append(var_optimum(*model))  # a coarse grid would flatter its own policy
         with problem.playing():
-            figures, _ = measure(problem, player, risk, predicted, episodes, settings.seed, optima)
+            figures = measure(problem, player, risk, predicted, episodes, settings.seed, optima).figures
         method = "shortfall" if settings.risk == "cvar" else settings.method
         self.report = SolveReport(**figures, method=method, quantiles=cells, stopped=stopped, limit_met=met)
         self._risk = risk
@@ -92,6 +95,7 @@ class Solution:
         if bound is not None and (own.risk, own.method) != ("var", "var"):
             raise InputError("Only the method var has bounds to choose from.")
         rules.check_aim(alpha, threshold)
+        warn_of_upper_tail(alpha)
         aims = {name: asked.given()[name] for name in ("threshold", "limit") if name in asked.given()}
         if alpha is None and not aims:
             aims = {name: own.given()[name] for name in ("threshold", "limit") if name in own.given()}
@@ -105,9 +109,14 @@ class Solution:
             player, met = self._within(risk)
             if not met and risk != self._risk:
                 best = self._method.player(risk)[1]
-                warn(f"The limit of {risk.limit:g} cannot be met. This policy has the best {risk.label}, {best:.5g}.")
+                warn(
+                    f"The limit of {in_full(risk.limit)} cannot be met. This policy has the best {risk.label}, "
+                    f"{beside(best, risk.limit)}."
+                )
         measured = noted(self.report) if risk == self._risk and not bound else None
-        return Policy(self._problem.info, player, replace(risk.goal(), notes={"measured": measured}))
+        provenance = Provenance(independent=own.independent, max_envs=own.max_envs, home=self._problem)
+        goal = replace(risk.goal(), notes={"measured": measured}, provenance=provenance)
+        return Policy(self._problem.info, player, goal)
 
     def _within(self, risk: Risk) -> tuple[Player, bool]:
         if risk not in self._limited:

@@ -34,6 +34,7 @@ from varq_torch.policies.policy import check_export, export
 from varq_torch.support.errors import InputError, held_warnings, raising_last, warn
 from varq_torch.support.files import locked
 from varq_torch.support.progress import stage
+from varq_torch.support.returns import ROUNDING
 from varq_torch.tabular.reference import Optimum
 from varq_torch.training import folder, runs
 from varq_torch.training.board import Board, Overlay
@@ -294,7 +295,8 @@ def _measure(agent: Agent, risk: Risk, trainer: Trainer, progress: bool) -> tupl
         ):
             runs.save_weights(trainer.learner, agent)
     with stage("Measuring", progress):
-        report, returns = agent.measure(risk)
+        report, measured = agent.measure(risk)
+    returns = measured.returns
     first = trainer.source.untaught_returns()
     if _learned_nothing(agent, risk, returns, first):
         warn(
@@ -312,5 +314,5 @@ def _learned_nothing(agent: Agent, risk: Risk, returns: np.ndarray, first: np.nd
         return False
     if len(first) * risk.alpha < 1 and np.ptp(first):  # so few would hide the losses that it now avoids
         return False
-    margin = 1e-9 * abs(first.mean())
+    margin = ROUNDING * abs(first.mean())
     return risk.of(returns) <= risk.of(first) + margin and returns.mean() <= first.mean() + margin

@@ -80,7 +80,8 @@ def _in_its_environment(settings: TrainSettings, old: Problem, named: bool) -> T
     if horizon is None and not settings.env_kwargs and (old.horizon_given or old.discounting.horizon is None):
         horizon = old.discounting.horizon or math.inf
     if copies and copies.arguments is not None and (copies.available or named):
-        changes: dict[str, Any] = {"env": old.name, "env_kwargs": copies.arguments | (settings.env_kwargs or {})}
+        env, arguments = (old.name, copies.arguments) if named else copies.source  # as the run was loaded
+        changes: dict[str, Any] = {"env": env, "env_kwargs": (arguments or {}) | (settings.env_kwargs or {})}
         changes |= {
             "independent": settings.independent or copies.independent,
             "max_envs": settings.max_envs or copies.most,

@@ -4,6 +4,7 @@ import ast
 import inspect
 import math
 import os
+import re
 import sys
 import textwrap
 from collections.abc import Callable, Collection
@@ -24,6 +25,7 @@ from varq_torch.support.errors import (
     check_positive,
     check_range,
     suggestion,
+    warn_of_upper_tail,
 )
 from varq_torch.support.files import check_new_file
 
@@ -46,6 +48,7 @@ _RANGES = {
     (0, 1e9): "checkpoint_every curiosity tail_weight return_scale",
     (-1e30, 1e30): "least_reward threshold limit limits",
 }
+_OF_A_COST = re.compile(r"cost_\w+|\w+_costs?|(safety|constraint)_(budget|limit|threshold|bound)")  # in safe RL
 # Our word, and those of Stable-Baselines3, CleanRL and others.
 _USUAL_WORDS = {
     "lr": "learning_rate step_size q_lr policy_lr",
@@ -83,7 +86,10 @@ class Settings:
         for name in values:
             if name not in known:
                 raise InputError(f"There is no setting {name!r}.{our_word(name, known) or suggestion(name, known)}")
-        return cls(**values)
+        settings = cls(**values)
+        if values.get("alpha") is not None:
+            warn_of_upper_tail(max(several(settings.given()["alpha"])))
+        return settings
 
     def given(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value is not None}
@@ -116,6 +122,11 @@ def is_own(part: object) -> bool:
 
 def our_word(name: str, known: Collection[str], spell: Callable[[str], str] = repr) -> str:
     """A sentence that translates another library's name for a setting, or nothing."""
+    if _OF_A_COST.fullmatch(name):
+        return (
+            f' A separate cost, such as info["cost"], cannot be limited: {spell("limit")} is a floor on the VaR or '
+            "CVaR of the return. To heed a cost, take it off the reward at a price."
+        )
     for ours, theirs in _USUAL_WORDS.items():
         if name in theirs.split():
             return f" Here it is {spell(ours)}." if ours in known else f" Here it is {spell(ours)}, a setting of train."

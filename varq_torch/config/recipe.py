@@ -117,11 +117,6 @@ class Acting:
     measuring_steps: int | None = None
     searches: bool = True  # whether calibration looks for the target beyond the prediction's neighbourhood
 
-    @property
-    def pools(self) -> bool:
-        """Whether calibration judges its tries on every round that all played. Algorithm 1 alone keeps it plain."""
-        return list(self.ways) != ["target"]
-
 
 @dataclass(frozen=True)
 class Recipe:

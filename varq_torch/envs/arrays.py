@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -12,6 +12,7 @@ from gymnasium.spaces import Box, Dict, Discrete, Tuple
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from varq_torch.envs.slips import watcher
 from varq_torch.support.errors import InputError, check_count
 
 State = dict[str, np.ndarray]  # each entry has a row for each episode
@@ -88,8 +89,11 @@ class ArrayEnv(VectorEnv, ABC):
     def observe(self, state: State) -> Any:
         """A list of columns, each [episodes], or an array [episodes, ...]; or else a batch of `observations`."""
 
-    def mask(self, state: State) -> np.ndarray | None:
-        """[episodes, actions]: True for those that are allowed. By default all are."""
+    def mask(self, state: State) -> Any:
+        """[episodes, actions]: True for those that are allowed. By default all are.
+
+        For a Dict or Tuple of actions it may be nested like that, with None for a part that has no mask.
+        """
         return None
 
     def ended(self, state: State) -> np.ndarray | bool:
@@ -147,17 +151,30 @@ class ArrayEnv(VectorEnv, ABC):
         if (state := self._state) is None:
             raise InputError("Call reset before step.")
         actions = self._within(self.actions, actions if self._grid is None else self._grid[actions])
-        state["step"] = step = np.minimum(state["step"], self.horizon - 1)
-        reward = self.move(state, actions, self.np_random)
+        step = np.minimum(state["step"], self.horizon - 1)
+        state["step"] = step.copy()
+        slips = watcher()
+        if slips:
+            reward = slips.move(self, state, actions, self.np_random)
+        else:
+            reward = self.move(state, actions, self.np_random)
         if np.shape(reward) != (self.num_envs,):
             got = None if reward is None else f"the shape {np.shape(reward)}"
             raise InputError(f"move must give a reward for each episode, in the shape ({self.num_envs},); got {got}.")
         state["step"], reward = step + 1, np.where(self._over, 0.0, reward)
-        self._over = self._over | (state["step"] >= self.horizon) | self.ended(state)
+        ended = self.ended(state)
+        if np.shape(ended) not in ((), (1,), (self.num_envs,)):
+            raise InputError(
+                f"ended must give a flag for each episode, in the shape ({self.num_envs},); got {np.shape(ended)}."
+            )
+        if slips:
+            slips.ended(self, ended)
+        self._over = self._over | (state["step"] >= self.horizon) | np.asarray(ended, bool)
         return self._observed(state), reward, self._over.copy(), np.zeros(self.num_envs, bool), self._info(state)
 
     def _begun(self, count: int, rng: np.random.Generator) -> State:
-        state = self.begin(count, rng)
+        slips = watcher()
+        state = slips.begin(self, count, rng) if slips else self.begin(count, rng)
         if not isinstance(state, dict) or any(np.shape(each)[:1] != (count,) for each in state.values()):
             raise InputError(f"begin must give a dictionary of arrays with {count} rows each; got {state!r:.200}.")
         return {name: np.array(each) for name, each in state.items()} | {"step": np.zeros(count, np.int64)}
@@ -183,9 +200,22 @@ class ArrayEnv(VectorEnv, ABC):
             return shaped.astype(float if space.dtype.kind == "f" else space.dtype).clip(space.low, space.high)
         return shaped
 
-    def _info(self, state: State) -> dict[str, np.ndarray]:
+    def _info(self, state: State) -> dict[str, Any]:
         mask = self.mask(state)
-        return {} if mask is None else {"action_mask": np.array(mask, bool)}
+        return {} if mask is None else {"action_mask": _flags(self.single_action_space, mask)}
+
+
+def _flags(space: gymnasium.Space, mask: Any) -> Any:
+    """Return a copy of a mask as booleans. One that is nested like a Dict or a Tuple stays so."""
+    if mask is None:
+        return None
+    if isinstance(space, Dict) and isinstance(mask, Mapping):
+        return {name: _flags(space.spaces.get(name, space), part) for name, part in mask.items()}
+    if isinstance(space, Tuple) and isinstance(mask, tuple) and len(mask) == len(space):
+        return tuple(map(_flags, space, mask))
+    if isinstance(mask, tuple) and all(np.ndim(part) == 2 for part in mask):  # one for each part of a MultiDiscrete
+        mask = np.concatenate(mask, axis=1)
+    return np.array(mask, bool)
 
 
 class Task(ArrayEnv):

@@ -11,17 +11,22 @@ import numpy as np
 from gymnasium.spaces import Discrete
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode
 
+from varq_torch.envs.arrays import ArrayEnv
 from varq_torch.envs.instance import Answer, Instance
 from varq_torch.envs.registry import local_registrations, register_again
 from varq_torch.envs.seeding import pin_global_chance
-from varq_torch.envs.simulators import EnvSimulator, Meter, Seen, entry_of, read_batch, read_each
-from varq_torch.spaces.actions import row_of
+from varq_torch.envs.simulators import EnvSimulator, Meter, Seen, entry_of, read_batch, read_each, stacked_masks
+from varq_torch.spaces.actions import row_of, with_rows
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError
 from varq_torch.support.workers import Failure, Pool, at_end
 
 Opener = Callable[[], Instance]
 _MOST_TRIES = 1000
+
+
+class NeedsRestarts(Exception):
+    """An `ArrayEnv` has failed on rows whose episodes were over. The episodes must be played again."""
 
 
 class Bank:
@@ -41,8 +46,8 @@ class Bank:
         played = zip(places, self.interface.actions.each(numbers), strict=True)
         return read_each(self.interface, [self._instances[place].step(action) for place, action in played])
 
-    def shown(self, places: Sequence[int]) -> list[Any]:
-        return [self._instances[place].answer.observation for place in places]
+    def answers(self, places: Sequence[int]) -> list[Answer]:
+        return [self._instances[place].answer for place in places]
 
     def carried(self) -> list[str]:
         """As for `Instance`, in the first copy that has carried anything over."""
@@ -116,8 +121,18 @@ class PlainSimulator(EnvSimulator):
         self._lowest = int(actions.start) if isinstance(actions, Discrete) else 0
 
     def each_shown(self, rows: np.ndarray) -> list[Any]:
+        return [answer.observation for answer in self._answers(rows)]
+
+    def _given_masks(self, rows: np.ndarray) -> Any:
+        answers = self._answers(rows)
+        by_method = [answer.masks for answer in answers]
+        if any(each is not None for each in by_method):
+            return stacked_masks(by_method)
+        return stacked_masks(entry_of([answer.info for answer in answers], "action_mask"))
+
+    def _answers(self, rows: np.ndarray) -> list[Answer]:
         assert isinstance(self._bank, Bank)  # a policy that is not ours plays in one process
-        return self._bank.shown((rows + self._first_place).tolist())
+        return self._bank.answers((rows + self._first_place).tolist())
 
     def state(self) -> dict[str, Any]:
         """Each episode's seed and actions. Playing them again restores it, and nothing is pickled."""
@@ -187,6 +202,7 @@ class VectorSimulator(EnvSimulator):
     idles = shares_chance = True
     goes_on = False  # whether `start` takes episodes that autoreset has begun, so that none is skipped
     one_row = False  # whether the same row plays every episode, so that it carries over only what the policy did
+    leaves_ended_rows = False  # whether an `ArrayEnv`'s rows stay over until the next `start`, as in a plain loop
     log: list[np.ndarray] | None = None  # what a checkpoint needs, if there will be any
     _instance: Instance
     _seen: Seen  # what every row of the environment shows
@@ -210,6 +226,21 @@ class VectorSimulator(EnvSimulator):
 
     def shown(self, rows: np.ndarray) -> Any:
         return row_of(self._instance.answer.observation, self._places[rows])
+
+    def _given_masks(self, rows: np.ndarray) -> Any:
+        answer = self._instance.answer
+        places = self._places[rows]
+        given = entry_of(answer.info, "action_mask") if answer.masks is None else answer.masks
+        if given is None:
+            return None
+        by_parts = isinstance(given, tuple) and all(np.ndim(part) == 2 for part in given)
+        if by_parts or self._interface.actions.is_nested(given):
+            return row_of(given, places)
+        if isinstance(given, np.ndarray) and given.ndim > 1:
+            return given[places]
+        if given[0] is not None and np.ndim(given[0]) == 0 and not isinstance(given[0], dict):  # one mask for all rows
+            return np.tile(given, (len(places), 1))
+        return stacked_masks([given[place] for place in places])
 
     def state(self) -> dict[str, Any]:
         """The last seed, and all that was done since: actions, and flags for the rows that were restarted."""
@@ -266,10 +297,13 @@ class VectorSimulator(EnvSimulator):
     def _step(self, rows: np.ndarray, actions: np.ndarray) -> Seen:
         if self.log is not None:
             self.log.append(actions.copy())
-        if self._mode == AutoresetMode.DISABLED and self._ended.any():
+        leaves = self.leaves_ended_rows and isinstance(self._instance.env.unwrapped, ArrayEnv)
+        if self._mode == AutoresetMode.DISABLED and self._ended.any() and not leaves:
             self._reset_rows(self._ended)
         every, places = self._idle_actions(), self._places[rows]
         every[places] = actions[rows]
+        if leaves and self._mode == AutoresetMode.DISABLED and self._ended.any():
+            return self._step_past_ended_rows(every).only(places)
         self._read(self._instance.step(self._interface.actions.members(every)))
         ended = self._seen.over
         if self._mode != AutoresetMode.SAME_STEP:
@@ -277,6 +311,22 @@ class VectorSimulator(EnvSimulator):
             return self._seen if len(places) == self._width else self._seen.only(places)
         self._fresh = ended
         return self._with_last_observations(places)
+
+    def _step_past_ended_rows(self, actions: np.ndarray) -> Seen:
+        """Step all rows. Those that were over keep their last observation, whatever their state has come to."""
+        ended = np.flatnonzero(self._ended)
+        last = row_of(self._instance.answer.observation, ended)
+        try:
+            with np.errstate(all="ignore"):
+                answer = self._instance.step(self._interface.actions.members(actions))
+        except InputError:
+            raise
+        except Exception as error:  # it may read past the end of its data, say
+            raise NeedsRestarts(repr(error)) from error
+        self._instance.answer = answer._replace(observation=with_rows(answer.observation, ended, last))
+        self._read(self._instance.answer)
+        self._ended = self._seen.over
+        return self._seen
 
     def _with_last_observations(self, places: np.ndarray) -> Seen:
         """A row that was reset within the step shows its next episode. The end of this one is in `info`."""

@@ -25,6 +25,7 @@ from varq_torch.envs.introspection import ITERATOR, OPAQUE, contents, difference
 from varq_torch.envs.registry import TASKS
 from varq_torch.envs.seeding import global_chance_kept, pin_global_chance
 from varq_torch.envs.simulators import EnvSimulator, Meter
+from varq_torch.envs.slips import Slips, watching
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import find_offset, tidied
 from varq_torch.support.confidence import enough_episodes
@@ -61,6 +62,8 @@ class Habits:
     digest: str  # of a plain one: it changes with its settings, its data and its code
     weight: int  # the bytes that a copy takes
     rows_alike: bool  # whether it is a vector environment whose rows are seen to be made alike
+    shares_draws: bool = False  # whether it is an `ArrayEnv` that is seen to draw single numbers for all its rows
+    draws_globally: bool = False  # or to draw from a global generator
 
 
 class Kind(NamedTuple):
@@ -78,6 +81,9 @@ class Copies:
     Training has copies of its own, or a vector environment of its own, unless only one may exist.
     """
 
+    given: tuple[Any, dict | None] | None = None  # the environment and its arguments, as the user passed them
+    restarts_ended_rows = False  # whether it is an `ArrayEnv` that has failed to step rows which were over
+
     def __init__(
         self, make: Make, interface: Interface, horizon: int, most: int | None, arguments: dict | None = None
     ) -> None:
@@ -90,7 +96,7 @@ class Copies:
         self.workers = 1  # processes that step them
         self.meter = Meter()
         # A run keeps the rest.
-        self.known_loss = 0.0  # the most that one step lost in training, which a smaller sample may never show
+        self.known_loss = 0.0  # the most that a step of training paid below the usual, which a sample may miss
         self.independent = False  # the user's word that an episode depends on nothing but its seed
         self.patience: int | None = None  # the steps for which an episode may go on, if the horizon does not end it
         self.length: float | None = None  # of training's last episodes, on average
@@ -103,6 +109,24 @@ class Copies:
     @property
     def notes(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _NOTES}
+
+    @property
+    def source(self) -> tuple[Any, dict | None]:
+        """The environment and the arguments that open it again as it is here, with any wrappers."""
+        return self.given or (self.make, None)
+
+    def twin(self, interface: Interface) -> "Copies":
+        """Return a pool of the same environment that has no copy open yet, and needs no study of its own."""
+        if self.available:
+            _ = self.habits
+        other = copy.copy(self)
+        other.interface = interface
+        other.meter = Meter()
+        other.meter.episodes = self.meter.episodes
+        other.reserved = 0
+        other._bank = None
+        other._vectors = {}
+        return other
 
     @cached_property
     def habits(self) -> Habits:
@@ -174,6 +198,7 @@ class Copies:
             simulator.one_row = simulator.goes_on and self.habits.rows_alike
             simulator.shares_chance = not self.kind.apart
             simulator.log = [] if reserve else None
+            simulator.leaves_ended_rows = not (reserve or self.restarts_ended_rows)
         else:
             places = range(reserve) if reserve else self._spare[:capacity]
             self.borrowed = not reserve and places.start < self.reserved
@@ -181,7 +206,7 @@ class Copies:
         simulator.runs_out = self.habits.memory or (self.in_turn and not reserve)
         return simulator
 
-    def measuring_simulator(self, episodes: int, alpha: float) -> EnvSimulator:
+    def measuring_simulator(self, episodes: int, alpha: float, one_at_a_time: bool = False) -> EnvSimulator:
         """For figures that are reported. Afterwards, ask `found_carrying`."""
         if self.in_turn:
             if not self.habits.memory:
@@ -193,7 +218,7 @@ class Copies:
                     "plain environment."
                 )
             return self.simulator(capacity=1)
-        return self.simulator(capacity=self.rows_together(episodes, alpha))
+        return self.simulator(capacity=1 if one_at_a_time else self.rows_together(episodes, alpha))
 
     def rows_together(self, episodes: int, alpha: float) -> int | None:
         """How many measured episodes come from one reset, if they may share a shock. Each reset is then one draw."""
@@ -314,10 +339,13 @@ def study(opened: Opened, interface: Interface, horizon: int, alone: bool, indep
     with opened() as env:
         instance = _started(Instance(env, salt, thorough=True))
         mark, played, carried = "" if instance.is_vector else digest(env), [], []
+        slips = Slips()
         for seed in (1, 1, 2):
-            played += trials(interface, horizon, (instance, seed))
+            with watching(None if type(env) in TASKS.values() else slips):
+                played += trials(interface, horizon, (instance, seed))
             carried += instance.carried()
         normalisers, unreadable = instance.names("normalisers"), instance.names("unreadable")
+    slips.warn()
     _warn_of_faults(normalisers, played)
     carries, memory = None, False
     if not independent:
@@ -335,7 +363,11 @@ def study(opened: Opened, interface: Interface, horizon: int, alone: bool, indep
     space = interface.observation_space
     offset = find_offset(space, [tidied(space, each) for trial in played for each in trial.observations])
     alike = bool(rows) and all(each == rows[0] for each in rows) and {OPAQUE, ITERATOR}.isdisjoint(rows[0].values())
-    return Habits(salt, carries, memory, bool(normalisers), min(cuts, default=None), offset, mark, weight, alike)
+    drifts = bool(normalisers)
+    cut = min(cuts, default=None)
+    return Habits(
+        salt, carries, memory, drifts, cut, offset, mark, weight, alike, slips.shares_draws, slips.draws_globally
+    )
 
 
 def carries_over(names: list[str]) -> str:

@@ -130,6 +130,7 @@ def _gymnasium_problem(settings: ProblemSettings, earlier: Problem | None, choic
     make, model = _with_model(make, first, discounting.steps)
     copies = Copies(make, interface, discounting.steps, settings.max_envs, _as_json(source, arguments))
     copies.independent, copies.time_limit = settings.independent, limit
+    copies.given = source, arguments
     given = settings.horizon is not None
     if earlier and inherited and not (given or limit):
         given = earlier.horizon_given
@@ -209,9 +210,10 @@ def with_test(
     if env is None and arguments is None:
         return problem
     if env is None:
-        if not (problem.copies and problem.copies.arguments is not None):
+        if not (problem.copies and (problem.copies.available or problem.copies.arguments is not None)):
             raise InputError("test_env_kwargs needs test_env.")
-        env, arguments = problem.name, problem.copies.arguments | (arguments or {})
+        env, given = problem.copies.source if problem.copies.available else (problem.name, problem.copies.arguments)
+        arguments = (given or {}) | (arguments or {})
     elif arguments is None and isinstance(env, str) and problem.test and env == problem.test.name:
         arguments = problem.test.copies.arguments if problem.test.copies else None
     try:
@@ -233,7 +235,7 @@ def with_test(
         raise InputError("The test environment must have the same ids of states and actions as the run's.")
     other.offset = own.offset
     if test.copies and problem.copies:
-        test.copies.known_loss, test.copies.length = problem.copies.known_loss, problem.copies.length
+        test.copies.length = problem.copies.length
     return replace(problem, test=test)
 
 
@@ -293,6 +295,8 @@ def maker(source: Any, arguments: dict[str, Any], most: int | None) -> Make:
         return partial(batch_of if source in TASKS else by_id, source, arguments)
     if isinstance(source, VectorEnv) and not arguments:
         return Lent(source)
+    if callable(source) and arguments:
+        _check_arguments(source, arguments)
     if callable(source) and resizable(make := partial(source, **arguments)):
         return make
     if isinstance(source, gymnasium.Env) and not arguments:
@@ -311,15 +315,17 @@ def maker(source: Any, arguments: dict[str, Any], most: int | None) -> Make:
     raise InputError("env_kwargs is for an id or a function, and env is an environment that is already made.")
 
 
-def _resized(make: Make, num_envs: int = 1, **arguments: Any) -> ArrayEnv:
+def _check_arguments(make: Make, arguments: dict[str, Any]) -> None:
     try:
-        return make(**arguments).resized(num_envs)
+        inspect.signature(make).bind_partial(**arguments)
     except TypeError as error:
-        if not arguments:
-            raise
-        raise InputError(
-            f"The environment cannot be made with {arguments}: {error}. Pass a function instead."
-        ) from None
+        raise InputError(f"The environment cannot be made with {arguments}: {error}.") from None
+    except ValueError:  # it has no signature to check
+        pass
+
+
+def _resized(make: Make, num_envs: int = 1) -> ArrayEnv:
+    return make().resized(num_envs)
 
 
 def check_env(env: Any) -> None:
@@ -366,10 +372,11 @@ def batch_of(name: str, arguments: dict[str, Any], num_envs: int = 1) -> Any:
 
 def copies_by_name(name: str, interface: Interface, horizon: int, most: int | None, arguments: dict | None) -> Copies:
     """For a saved run: only an id that is registered already. A `module:Id` never is, since it would import."""
-    make: Make = lost
-    if arguments is not None and (name in (*TASKS, "trading") or name in gymnasium.registry):
-        make = maker(name, arguments, most)
-    return Copies(make, interface, horizon, most, arguments)
+    if arguments is None or not (name in (*TASKS, "trading") or name in gymnasium.registry):
+        return Copies(lost, interface, horizon, most, arguments)
+    copies = Copies(maker(name, arguments, most), interface, horizon, most, arguments)
+    copies.given = name, arguments
+    return copies
 
 
 def _copier(env: gymnasium.Env) -> Make:

@@ -12,7 +12,7 @@ from gymnasium.spaces import Discrete
 from varq_torch.envs.arrays import made
 from varq_torch.envs.copies import Copies
 from varq_torch.envs.gym_model import has_model
-from varq_torch.envs.registry import TASKS
+from varq_torch.envs.registry import TASKS, task_named
 from varq_torch.envs.simulators import ModelSimulator, Simulator
 from varq_torch.policies.task import TaskInfo
 from varq_torch.spaces.interface import Interface
@@ -157,6 +157,11 @@ class Problem(ABC):
     def all_copies(self) -> list[Copies]:
         return [each.copies for each in (self, self.test) if each and each.copies]
 
+    def twin(self) -> Self:
+        """Return the same problem without its test, and with copies of its own. Playing it leaves this one as it is."""
+        interface = replace(self.interface)
+        return replace(self, interface=interface, copies=self.copies and self.copies.twin(interface), test=None)
+
     def share_among(self, workers: int | None) -> None:
         for copies in self.all_copies:
             copies.workers = workers or 1
@@ -257,7 +262,8 @@ class EnvProblem(Problem):
         return replace(super().info, no_model=self.why_no_model)
 
     def best_var(self, alpha: float) -> float | None:
-        name, arguments = self.name.removeprefix("varq_torch/").removesuffix("-v0"), self.copies.arguments
+        env, arguments = self.copies.source  # a wrapped task is another one, whatever its name
+        name = task_named(env)
         if name not in TASKS or arguments is None:
             return None
         task = made(TASKS[name], **arguments)

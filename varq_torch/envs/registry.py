@@ -62,3 +62,8 @@ def register_again(packed: list[bytes]) -> None:
         with suppress(Exception):  # likewise
             spec: EnvSpec = cloudpickle.loads(each)
             gymnasium.registry[spec.id] = spec
+
+
+def task_named(env: object) -> str | None:
+    """Return the short name in a built-in task's Gymnasium id. Any other name stays as it is."""
+    return env.removeprefix("varq_torch/").removesuffix("-v0") if isinstance(env, str) else None

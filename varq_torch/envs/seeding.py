@@ -1,5 +1,6 @@
 """Random generators: the global ones, and those that an environment holds."""
 
+import pickle
 import random
 import sys
 from collections.abc import Iterator
@@ -37,6 +38,11 @@ def global_generators() -> list[Any]:
 def global_chance() -> list[Any]:
     """Their states."""
     return [each.getstate() if isinstance(each, random.Random) else each.get_state() for each in global_generators()]
+
+
+def global_state() -> bytes:
+    """Return the same as bytes, which tell whether anything has been drawn."""
+    return pickle.dumps([each.numpy() if hasattr(each, "numpy") else each for each in global_chance()])
 
 
 def set_global_chance(states: list[Any]) -> None:

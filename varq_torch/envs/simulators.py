@@ -97,6 +97,26 @@ def entry_of(infos: Any, key: str) -> Any:
     return [row_of(given, row) if has else None for row, has in enumerate(present)]
 
 
+def stacked_masks(masks: list[Any]) -> Any:
+    """Return single episodes' masks as one batch, as sb3-contrib stacks them. A missing one forbids nothing."""
+    given = next((each for each in masks if each is not None), None)
+    if given is None:
+        return None
+    with suppress(ValueError):
+        if np.asarray(given).dtype != object:
+            return np.stack([np.ones_like(given) if each is None else each for each in masks])
+    nested = [tuple(each) if isinstance(each, list) else each for each in masks]  # their parts differ in size
+    return batch_of([_all_allowed(given) if each is None else each for each in nested])
+
+
+def _all_allowed(mask: Any) -> Any:
+    if isinstance(mask, dict):
+        return {key: _all_allowed(part) for key, part in mask.items()}
+    if isinstance(mask, tuple | list):
+        return tuple(map(_all_allowed, mask))
+    return None if mask is None else np.ones_like(mask)
+
+
 def _pack_each(interface: Interface, observations: list[Any]) -> tuple[np.ndarray, np.ndarray | None]:
     """Also the faults. An observation that has one is packed as zeros."""
     space = interface.observation_space
@@ -215,6 +235,10 @@ class Simulator(ABC):
         """The same as one batch."""
         return batch_of(self.each_shown(rows))
 
+    def shown_masks(self, rows: np.ndarray) -> Any:
+        """Return these episodes' masks in the layout that the environment gave, or None if it gives none."""
+        return None if self.mask is None else self.mask[rows]
+
     @abstractmethod
     def state(self) -> dict[str, Any]:
         """What `restore` needs, when no episode is over."""
@@ -293,6 +317,18 @@ class EnvSimulator(Simulator):
         rows = np.flatnonzero(~self.over)
         with self._playing(len(rows)):
             return self._play(rows, actions)
+
+    def shown_masks(self, rows: np.ndarray) -> Any:
+        if self.mask is None or self._interface.actions.simple:  # a Discrete space has only one layout
+            return super().shown_masks(rows)
+        given = self._given_masks(rows)
+        if given is None and self._interface.mask_key:
+            return self.shown(rows)[self._interface.mask_key]
+        return given
+
+    @abstractmethod
+    def _given_masks(self, rows: np.ndarray) -> Any:
+        """Return the masks that `action_masks()` gave for these episodes, or else those in their `info`."""
 
     def play_at_random(self, rng: np.random.Generator) -> np.ndarray:
         masks = [None] * len(self.over) if self.mask is None else self.mask

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cache
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,22 +11,26 @@ import numpy as np
 
 from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem, Starts
-from varq_torch.evaluation.calibration import Calibrated, calibrate, is_enough, predicted_aims
+from varq_torch.evaluation.calibration import Calibrated
+from varq_torch.evaluation.calibrator import Calibrator
 from varq_torch.evaluation.exact_check import check_values
-from varq_torch.evaluation.history import History, Sightings
-from varq_torch.evaluation.limits import budget_for_a_limit, calibrate_to_a_limit, warn_if_unmet
-from varq_torch.evaluation.report import Report, RunReport, against_the_limit, measure, noted, with_bounds_from
+from varq_torch.evaluation.history import History
+from varq_torch.evaluation.limits import warn_if_unmet
+from varq_torch.evaluation.measuring import Measurement, measure
+from varq_torch.evaluation.report import Report, RunReport, noted
 from varq_torch.evaluation.risks import Chance, Risk, risk_of
 from varq_torch.evaluation.rollout import Episodes, fresh_episodes
-from varq_torch.evaluation.trials import Aim
+from varq_torch.evaluation.trials import Aim, Budget
+from varq_torch.nn.base import state_digest
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.player import Player
 from varq_torch.policies.policy import Policy
+from varq_torch.policies.provenance import Provenance
 from varq_torch.policies.rules import ActingRule, name_of
 from varq_torch.support.confidence import enough_episodes
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.levels import Grid
-from varq_torch.support.returns import Distribution
+from varq_torch.support.returns import ROUNDING, Distribution
 from varq_torch.tabular.reference import Optimum
 
 
@@ -43,6 +47,7 @@ class Agent:
     reports: dict[Risk, Report] = field(default_factory=dict)  # the latest of each calibrated policy
     on_progress: Callable[[float], None] | None = None  # gets the share of calibration that is done
     histories: list[History] = field(default_factory=list)  # that training, or an earlier run's, replayed
+    weights: str | None = None  # the digest of those that the `reports` are for
 
     def note(self, **figures: Any) -> None:
         """What every later report tells of training."""
@@ -51,64 +56,72 @@ class Agent:
     def risk(self, alpha: float | None = None) -> Risk:
         return risk_of(self.recipe, alpha)
 
-    def can_calibrate(self, risk: Risk) -> bool:
-        play = self.recipe.play
-        return risk.limit is not None or is_enough(
-            play.calibration, risk.alpha, play.ways, self.recipe.constants.calibration
+    @property
+    def provenance(self) -> Provenance:
+        """What the run knows beside its weights."""
+        problem = self.problem
+        copies = problem.copies
+        home = problem.test or problem
+        return Provenance(
+            known_loss=copies.known_loss if copies else 0.0,
+            histories=tuple(map(vars, self.histories)),
+            calibration_constants=asdict(self.recipe.constants.calibration),
+            searches=self.recipe.play.searches,
+            independent=bool(copies and copies.independent),
+            patience=copies.patience if copies else None,
+            max_envs=copies.most if copies else None,
+            threads=self.recipe.threads,
+            home=home if home.playable and not home.record else None,
         )
+
+    def calibrator(self, alpha: float) -> Calibrator:
+        play = self.recipe.play
+        return Calibrator(
+            self.problem,
+            self.starts,
+            lambda way: self.values(way, alpha),
+            play.ways,
+            Budget(play.calibration, play.calibration_steps),
+            searches=play.searches,
+            reset=play.target == "reset",
+            seed=self.recipe.seed,
+            constants=self.recipe.constants.calibration,
+            on_progress=self.on_progress,
+        )
+
+    def can_calibrate(self, risk: Risk) -> bool:
+        return self.calibrator(risk.alpha).has_enough(risk)
 
     def aim(self, risk: Risk, calibrating: bool) -> Calibrated:
         """The way to act and the first target: chosen on simulated episodes, or else as the values predict."""
-        calibrating = calibrating and self.can_calibrate(risk)
-        if calibrating and risk in self.calibrated:
-            return self.calibrated[risk]
-        play, forecast = self.recipe.play, risk.forecast(self.values(None, risk.alpha), self.starts)
-        if not calibrating:
-            return Calibrated(predicted_aims(play.ways, forecast, risk.alpha, self.recipe.constants.calibration)[0])
-        if risk.limit is not None:
-            self.calibrated[risk] = self._within_the_limit(risk, forecast.spread or abs(forecast.target) or 1.0)
-            return self.calibrated[risk]
-        values = {way: self.values(way, risk.alpha) for way in play.ways}
-        self.calibrated[risk] = calibrate(
-            self.problem,
-            lambda aim: self.player(risk, aim, values[aim.way]),
-            risk,
-            forecast,
-            play,
-            self.recipe.seed,
-            self.on_progress,
-            mildest=self.recipe.shape.tail is not None,
-            constants=self.recipe.constants.calibration,
-        )
+        calibrator = self.calibrator(risk.alpha)
+        if not (calibrating and calibrator.has_enough(risk)):
+            return calibrator.predicted(risk)
+        if risk not in self.calibrated:
+            self.calibrated[risk] = calibrator.calibrated(risk, partial(self.aim, calibrating=True))
         return self.calibrated[risk]
 
-    def _within_the_limit(self, risk: Risk, spread: float) -> Calibrated:
-        before, safest = self.problem.env_steps, self.aim(replace(risk, limit=None), calibrating=True).aim
-        values, play = cache(self.values), budget_for_a_limit(self.recipe.play, self.problem, risk.alpha)
-        chosen = calibrate_to_a_limit(
-            self.problem,
-            lambda aim: self.player(risk, aim, values(aim.way, risk.alpha)),
-            risk,
-            safest,
-            spread,
-            play,
-            self.recipe.seed,
-        )
-        return replace(chosen, steps=self.problem.env_steps - before)
-
     def player(self, risk: Risk, aim: Aim, values: LearnedValues | None = None) -> Player:
-        target, reset = None if aim.way == "markov" else aim.target, self.recipe.play.target == "reset"
-        values = (values or self.values(aim.way, risk.alpha)).priced(aim.price)
-        return Player(values, self.problem.discounting.gamma, target, reset)
+        return self.calibrator(risk.alpha).player(aim, values)
+
+    def follow_weights(self) -> None:
+        """Forget what was measured, and any limit that was kept, if the weights have changed since."""
+        now = state_digest(self.values(None, self.recipe.alpha).chooser.q)
+        if self.weights not in (None, now):
+            self.reports = {}
+            self.calibrated = {risk: each for risk, each in self.calibrated.items() if risk.limit is None}
+        self.weights = now
 
     def policy(self, risk: Risk, calibrating: bool) -> Policy:
+        self.follow_weights()
         player = self.player(risk, self.aim(risk, calibrating).aim)
         values: Any = player.values
         values.frozen = False  # its user may change the Q-function
         rules = tuple(self.values(way, risk.alpha).way for way in self.recipe.play.ways)
         report = self.reports.get(risk) if calibrating or risk not in self.calibrated else None
-        notes = {"run": {"name": self.directory.name, "seed": self.recipe.seed}, "measured": noted(report)}
-        return Policy(values.chooser.task, player, replace(risk.goal(rules), notes=notes))
+        run = {"name": self.directory.name, "seed": self.recipe.seed}
+        notes = {"run": run, "measured": noted(report), "measured_weights": self.weights}
+        return Policy(values.chooser.task, player, replace(risk.goal(rules), notes=notes, provenance=self.provenance))
 
     def acting_by(self, rule: ActingRule) -> Self:
         """The same values with another way to act, for which nothing is calibrated yet."""
@@ -164,38 +177,30 @@ class Agent:
         """Where fresh episodes are played, and by what."""
         return self.problem.test or self.problem, player
 
-    def figures(
-        self, player: Player, risk: Risk, predicted: float, episodes: int, seed: int
-    ) -> tuple[dict[str, Any], np.ndarray]:
-        problem, test = self.problem, self.problem.test
-        seen = Sightings(self.histories) if self.histories or (test and not test.model) else None
+    def measurement(self, player: Player, risk: Risk, predicted: float, episodes: int, seed: int) -> Measurement:
+        """Measure where the run is measured. With a test environment, add how the policy does where it was trained."""
+        problem = self.problem
+        test = problem.test
         if test and episodes and not test.playable:
             raise InputError(
                 f"The run is measured in {test.name}. Pass that again: --test-env, or test_env= in Python."
             )
-        optimum = (risk.optimum(test) if test.model else None) if test else self.optimum
-        figures, returns = measure(
-            *self.played(player), risk, predicted, episodes, seed, [optimum] if optimum else [], seen
-        )
-        if seen and episodes and seen.repeat_training():
-            figures["repeats_training"] = True
-            warn(
-                "The measured episodes repeat data that training saw, so the policy may have learned it by heart, and "
-                "neither the figures nor the bound speak of other days. Keep a later stretch apart, as --test-env.",
-                stacklevel=4,
-            )
+        optimum = self.optimum
         if test:
-            figures |= ({} if problem.record else problem.describe()) | {"test_env": test.name}
-            if seen and episodes and (distinct := int(seen.distinct_share() * episodes)) < figures["episodes"]:
-                figures = with_bounds_from(figures, returns, risk, max(distinct, 1))  # they share their days
-            training = None
-            if episodes and problem.playable and not problem.record:
-                training = fresh_episodes(problem, player, len(returns), seed, risk.alpha)
-                figures |= self._in_training(training.returns, risk, returns)
-                figures["overestimates"] = _overestimates(predicted, training.returns, risk)
-            if figures.get("cut_episodes") and test.horizon_given:
-                self._warn_of_longer_test(test, training)
-        return against_the_limit(figures, risk), returns
+            optimum = risk.optimum(test) if test.model else None
+        optima = [optimum] if optimum else []
+        measured = measure(*self.played(player), risk, predicted, episodes, seed, optima, self.provenance)
+        if not test:
+            return measured
+        figures = measured.figures | ({} if problem.record else problem.describe()) | {"test_env": test.name}
+        training = None
+        if episodes and problem.playable and not problem.record:
+            training = fresh_episodes(problem, player, len(measured.returns), seed, risk.alpha)
+            figures |= self._in_training(training.returns, risk, measured.returns)
+            figures["overestimates"] = _overestimates(predicted, training.returns, risk)
+        if figures.get("cut_episodes") and test.horizon_given:
+            self._warn_of_longer_test(test, training)
+        return replace(measured, figures=figures)
 
     def _warn_of_longer_test(self, test: Problem, training: Episodes | None) -> None:
         """The horizon has stopped episodes of the test. That is no news if it was given, and stops training's alike."""
@@ -212,7 +217,7 @@ class Agent:
         # Only recorded data can be learned by heart. A simulator's policy that earns less elsewhere is under stress.
         replays = bool(self.histories or (self.problem.copies and self.problem.copies.in_turn))
         if overfits := replays and bool(
-            gap > 0.25 * (0.5 if isinstance(risk, Chance) else tested.std()) + 1e-9 * abs(risk.of(tested))
+            gap > 0.25 * (0.5 if isinstance(risk, Chance) else tested.std()) + ROUNDING * abs(risk.of(tested))
         ):
             warn(
                 f"The policy's {risk.label} is {risk.of(returns):.4g} where it was trained, and only "
@@ -225,15 +230,18 @@ class Agent:
 
     def measure(
         self, risk: Risk, episodes: int | None = None, seed: int | None = None, calibrating: bool = True
-    ) -> tuple[RunReport, np.ndarray]:
-        """Calibrate, then play fresh episodes. Gives the report and their returns."""
+    ) -> tuple[RunReport, Measurement]:
+        """Calibrate, then play fresh episodes. Return the report, and the measurement behind it."""
+        self.follow_weights()
         recipe, alpha = self.recipe, risk.alpha
         episodes = self.episodes_for(alpha) if episodes is None else episodes
         seed = recipe.seed if seed is None else seed
         self.check_level(risk)
         predicted = risk.forecast(self.values(None, alpha), self.starts).value
         player = self.player(risk, (chosen := self.aim(risk, calibrating and self.calibrates(episodes))).aim)
-        figures, returns = self.figures(player, risk, predicted, episodes, seed)
+        measured = self.measurement(player, risk, predicted, episodes, seed)
+        figures = dict(measured.figures)
+        returns = measured.returns
         # The values speak only of the training environment, and of the policy with the best measure.
         overestimates = figures.pop(
             "overestimates",
@@ -270,7 +278,7 @@ class Agent:
             )
         elif exact.warning:
             warn(exact.warning, stacklevel=3)
-        return report, returns
+        return report, measured
 
 
 def _overestimates(predicted: float, returns: np.ndarray, risk: Risk) -> bool:

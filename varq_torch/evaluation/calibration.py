@@ -12,15 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from varq_torch.config.constants import CalibrationConstants
-from varq_torch.config.recipe import Acting
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.risks import Forecast, Risk
 from varq_torch.evaluation.rollout import OutOfSteps
 from varq_torch.evaluation.search import Search
-from varq_torch.evaluation.trials import Aim, Trials
+from varq_torch.evaluation.trials import Aim, Budget, Trials
 from varq_torch.policies.player import Player
 from varq_torch.support.confidence import rarity
-from varq_torch.support.returns import value_at_risk
+from varq_torch.support.returns import sample_var
+from varq_torch.support.seeds import Stage
 
 _DEFAULTS = CalibrationConstants()
 _ROUNDS = 3
@@ -59,25 +59,30 @@ def calibrate(
     player_for: Callable[[Aim], Player],
     risk: Risk,
     forecast: Forecast,
-    play: Acting,
+    ways: Sequence[str],
+    budget: Budget,
     seed: int,
-    on_progress: Callable[[float], None] | None = None,
+    *,
+    searches: bool = True,
     mildest: bool = False,
     constants: CalibrationConstants = _DEFAULTS,
+    on_progress: Callable[[float], None] | None = None,
 ) -> Calibrated:
-    """The best of the ways to act, and its best first target, within the budgets of `play`.
+    """Return the best of the `ways` to act, with its best first target. `Calibrator` is the way in.
 
     With `mildest`, finalists that are level on the measure are told apart by their tails as well as their means.
     """
-    trials = Trials(problem, player_for, play, seed, on_progress)
-    aims = predicted_aims(play.ways, forecast, risk.alpha, constants)
-    contest, search = _Contest(trials, risk, play, mildest, constants), Search(trials, risk, constants)
+    trials = Trials(problem, player_for, budget, seed, on_progress)
+    aims = predicted_aims(ways, forecast, risk.alpha, constants)
+    pools = list(ways) != ["target"]  # Algorithm 1 alone keeps the contest plain
+    contest = _Contest(trials, risk, pools, mildest, constants)
+    search = Search(trials, risk, constants)
     trials.leader, tries = aims[0], _tries(aims, forecast, constants)
     try:
         trials.pace()
-        if not is_enough(trials.episodes_left, risk.alpha, play.ways, constants):
+        if not is_enough(trials.episodes_left, risk.alpha, ways, constants):
             return Calibrated(aims[0], 0, trials.steps)
-        if not play.searches:
+        if not searches:
             contest.hold(tries)
         elif search.begin(aims, forecast) and not problem.model:
             search.narrow(1.0)
@@ -87,7 +92,7 @@ def calibrate(
             contest.hold(list(dict.fromkeys([tries[0], *found[:2], *safer, *tries[1:]])), found[:1])
     except OutOfSteps:
         pass
-    return Calibrated(trials.leader, play.calibration if trials.stop is None else trials.played, trials.steps)
+    return Calibrated(trials.leader, budget.episodes if trials.stop is None else trials.played, trials.steps)
 
 
 def _tries(aims: list[Aim], forecast: Forecast, constants: CalibrationConstants) -> list[Aim]:
@@ -115,12 +120,10 @@ def _leaders(ranked: list[Aim]) -> list[Aim]:
 
 
 class _Contest:
-    """A round's tries get the same random draws. If `play` pools, they are judged on every round that all played."""
+    """A round's tries get the same random draws. If it `pools`, they are judged on every round that all played."""
 
-    def __init__(
-        self, trials: Trials, risk: Risk, play: Acting, mildest: bool, constants: CalibrationConstants
-    ) -> None:
-        self._trials, self._risk, self._pools, self._mildest, self._own = trials, risk, play.pools, mildest, constants
+    def __init__(self, trials: Trials, risk: Risk, pools: bool, mildest: bool, constants: CalibrationConstants) -> None:
+        self._trials, self._risk, self._pools, self._mildest, self._own = trials, risk, pools, mildest, constants
         self._rounds: list[dict[Aim, np.ndarray]] = []
 
     def hold(self, tries: list[Aim], proven: Sequence[Aim] = ()) -> None:
@@ -171,13 +174,15 @@ class _Contest:
         caution = 1 - min(0.7, given_up / error)
         as_good = [aim for aim in tries if aim != best and self._risk.score(returns[aim], caution) >= scores[best]]
         if self._mildest:  # the mean of these is the mean return plus CVaR, but for a constant
-            var = value_at_risk(returns[best], alpha)
+            var = sample_var(returns[best], alpha)
             returns = {aim: each + np.minimum(each - var, 0) / alpha for aim, each in returns.items()}
         gains = {aim: returns[aim] - returns[best] for aim in as_good}
         sure = {aim: gain.mean() - 2 * gain.std() / math.sqrt(len(gain)) for aim, gain in gains.items()}
         return max([best, *as_good], key=lambda aim: sure.get(aim, 0.0))
 
     def _round(self, tries: list[Aim], episodes: int, stage: int) -> dict[Aim, np.ndarray]:
-        self._rounds.append({aim: self._trials.returns(aim, episodes // len(tries), stage) for aim in tries})
+        self._rounds.append(
+            {aim: self._trials.returns(aim, episodes // len(tries), Stage.CONTEST + stage) for aim in tries}
+        )
         shared = [each for each in self._rounds[0 if self._pools else -1 :] if each.keys() >= set(tries)]
         return {aim: np.concatenate([each[aim] for each in shared]) for aim in tries}

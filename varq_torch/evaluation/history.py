@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -13,6 +12,7 @@ _LEAST_DAYS = 25  # fewer values that repeat are a calendar, or a small table
 _MOST_KEYS = 2**15
 _MOST_TRAILS = 23  # a prime, so that they do not all fall on one column of a window of rows
 _MOST_NUMBERS = 2**25  # that are kept of the measured episodes
+_FIRST_LOOK = 2**15  # steps. If so many replay no history, the rest are not watched
 _SHARED = 0.05  # of the measured data; a chance match of two float32 numbers is far rarer
 
 
@@ -65,28 +65,54 @@ class Sightings:
     def __init__(self, histories: list[History]) -> None:
         self._histories = histories
         self._columns: list[int] = []
-        self._steps: list[tuple[np.ndarray, ...]] = []
+        self._steps: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]] = []  # number, episodes, before, after
         self._numbers = 0
+        self._has_looked = False
+        self._joined: dict[int, np.ndarray] | None = None
 
     def __call__(self, step: Step) -> None:
         if step.begins_all:
-            self._steps, self._numbers = [], 0
+            self._steps = []
+            self._numbers = 0
+            self._has_looked = False
             self._columns = trailed_columns(step.before[0].size) if step.before.dtype == np.float32 else []
+        if step.number == 0 and not self._has_looked and self._numbers > 2 * _FIRST_LOOK * len(self._columns):
+            self._has_looked = True
+            if not (self._visible or self._found()):
+                self._columns = []
+                self._steps = []
+        self._joined = None
         if self._columns and self._numbers < _MOST_NUMBERS:
             rows = np.flatnonzero(step.live)
             both = (
                 each.reshape(len(each), -1)[rows][:, self._columns]
                 for each in (step.before, step.simulator.observation)
             )
-            self._steps.append((step.episodes.start + rows, *both))
+            self._steps.append((step.number, step.episodes.start + rows, *both))
             self._numbers += 2 * len(rows) * len(self._columns)
 
-    @cached_property
+    @property
     def _trails(self) -> dict[int, np.ndarray]:
+        if self._joined is None:
+            self._joined = self._join()
+        return self._joined
+
+    def _found(self) -> History | None:
+        """Return a history that these episodes replay. A column that is the same in them all is only a calendar."""
+        if not self._steps:
+            return None
+        varies = np.zeros(len(self._columns), bool)
+        first: dict[int, np.ndarray] = {}
+        for number, _, now, _ in self._steps:
+            if len(now) and not varies.all():
+                varies |= (now != first.setdefault(number, now[0])).any(axis=0)
+        return History.found_in((each, self._trails[each]) for each in np.compress(varies, self._columns).tolist())
+
+    def _join(self) -> dict[int, np.ndarray]:
         """As for `History.found_in`. A policy plays the same data alike, so each step counts as another action."""
         if not self._steps:
             return {}
-        episode, now, later = map(np.concatenate, zip(*self._steps, strict=True))
+        episode, now, later = map(np.concatenate, list(zip(*self._steps, strict=True))[1:])
         order = np.argsort(episode, kind="stable")
         episode, now, later = episode[order], now[order], later[order]
         third = np.where((np.diff(episode, append=-1) == 0)[:, None], np.roll(later, -1, axis=0), np.nan)
@@ -105,7 +131,7 @@ class Sightings:
 
     def distinct_share(self) -> float:
         """Of the steps, the share whose data no earlier step had; 1 if they replay no history."""
-        histories = filter(None, [*self._visible, History.found_in(self._trails.items())])
+        histories = filter(None, [*self._visible, self._found()])
         marks = [each.marks(self._trails[each.column]) for each in histories]
         return min((len(np.unique(each)) / len(each) for each in marks), default=1.0)
 

@@ -9,11 +9,12 @@ from bisect import bisect_left
 import numpy as np
 
 from varq_torch.support.confidence import CONFIDENCE, most_mean, most_shortfall
-from varq_torch.support.returns import value_at_risk
+from varq_torch.support.returns import sample_var
 
 _SURPRISE = 25.0  # in nats: a chance of about 1e-11
 _ERRORS = 6.0
 _CLEARLY = 1e-5  # the chance that independent draws look so
+_LIKELY_SHARED = 1e-3  # likewise
 
 
 def history_length(returns: np.ndarray) -> int | None:
@@ -95,7 +96,7 @@ def crowding(returns: np.ndarray, alpha: float) -> float | None:
     """
     from scipy.special import chdtrc, ndtri, stdtrit
 
-    in_tail, most = (returns < value_at_risk(returns, alpha)).astype(float), 1.0
+    in_tail, most = (returns < sample_var(returns, alpha)).astype(float), 1.0
     for values in (in_tail, _ranks(returns)):
         for stretches in (32, 8, 3):
             # So few stretches say little, and are asked only once shorter ones have shown something.
@@ -106,6 +107,22 @@ def crowding(returns: np.ndarray, alpha: float) -> float | None:
                     return None
                 most = max(most, ratio * (stdtrit(stretches - 1, CONFIDENCE) / ndtri(CONFIDENCE)) ** 2)
     return float(most)
+
+
+def groups_differ(returns: np.ndarray, size: int) -> bool:
+    """Return whether the means of groups of `size` returns in a row differ by more than chance, by Fisher's F test."""
+    from scipy.special import fdtrc
+
+    group = np.arange(len(returns)) // size
+    sizes = np.bincount(group)
+    centred = returns - returns.mean()
+    means = np.bincount(group, centred) / sizes
+    between = sizes @ means**2
+    within = ((centred - means[group]) ** 2).sum()
+    if not within or len(sizes) < 2:
+        return bool(between)
+    freedom = len(sizes) - 1, len(returns) - len(sizes)
+    return bool(fdtrc(*freedom, between / freedom[0] / (within / freedom[1])) < _LIKELY_SHARED)
 
 
 def bounds_by_group(
@@ -122,7 +139,7 @@ def bounds_by_group(
         return np.bincount(group, values) / sizes
 
     safe = bisect_left(ordered.tolist(), True, key=lambda edge: most_mean(means(returns < edge), 1.0) > alpha)
-    target = value_at_risk(returns, alpha)
+    target = sample_var(returns, alpha)
     shortfall = most_shortfall(means(np.maximum(target - returns, 0)), known_loss)
     return {
         "var_lower_bound": float(ordered[safe - 1]) if safe else None,

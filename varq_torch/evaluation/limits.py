@@ -7,28 +7,26 @@ nearly always safer on them, so together they are hardly luckier than one.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
-from varq_torch.config.recipe import Acting
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.calibration import Calibrated
 from varq_torch.evaluation.report import Report
 from varq_torch.evaluation.risks import CVaR, Risk
 from varq_torch.evaluation.rollout import OutOfSteps, rollout
-from varq_torch.evaluation.trials import Aim, Trials
+from varq_torch.evaluation.trials import Aim, Budget, Trials
 from varq_torch.policies.player import Player, SolvedValues
 from varq_torch.support.confidence import cvar_lower_bound, var_lower_bound
 from varq_torch.support.errors import warn
-from varq_torch.support.returns import value_at_risk
-from varq_torch.support.seeds import Stream
+from varq_torch.support.numbers import beside, in_full
+from varq_torch.support.returns import sample_var
+from varq_torch.support.seeds import Stage, Stream
 from varq_torch.tabular.baselines import solve_mean
 from varq_torch.tabular.priced import solve_priced
 from varq_torch.tabular.shortfall import default_knots, solve_shortfall
 
-_SEARCH, _TEST = 30, 31  # stages
 _LEAST_IN_TAIL = 400  # of all the episodes, so that each test has about fifty
 _HALVINGS, _PRICES = 5, (0.1, 3000.0)  # in spreads of the return for a chance; a shortfall's has no unit
 _LEAD = 0.01  # of the target over a limit on VaR, in spreads, since learned values track it a little loosely
@@ -37,14 +35,12 @@ _STRIDE = 4.0  # from one price that is tested to the next, until one has passed
 _MARGIN = 2.0  # in a test's standard errors. It allows for there being several, and lets most measurements confirm it
 
 
-def budget_for_a_limit(play: Acting, problem: Problem, alpha: float) -> Acting:
-    """Three times the steps of an ordinary calibration, and enough for the tests in any case."""
-    least, length = (
-        math.ceil(_LEAST_IN_TAIL / alpha),
-        (problem.copies and problem.copies.length) or problem.discounting.steps,
-    )
-    steps = play.calibration_steps and max(3 * play.calibration_steps, int(least * length))
-    return replace(play, calibration=max(play.calibration, least), calibration_steps=steps)
+def budget_for_a_limit(usual: Budget, problem: Problem, alpha: float) -> Budget:
+    """Return three times the steps of the `usual` calibration, and enough for the tests in any case."""
+    least = math.ceil(_LEAST_IN_TAIL / alpha)
+    length = (problem.copies and problem.copies.length) or problem.discounting.steps
+    steps = usual.steps and max(3 * usual.steps, int(least * length))
+    return Budget(max(usual.episodes, least), steps)
 
 
 def calibrate_to_a_limit(
@@ -53,32 +49,32 @@ def calibrate_to_a_limit(
     risk: Risk,
     safest: Aim,
     spread: float,
-    play: Acting,
+    budget: Budget,
     seed: int,
     exact: bool = False,
 ) -> Calibrated:
     """`safest` has the best measure, and serves if no other keeps the limit. Values that are `exact` need no lead."""
-    trials, shortfall = Trials(problem, player_for, play, seed, None), isinstance(risk, CVaR)
+    trials, shortfall = Trials(problem, player_for, budget, seed, None), isinstance(risk, CVaR)
     trials.leader, richest, passed = safest, Aim("mean", safest.target), None
     try:
         trials.pace()
-        returns = trials.returns(richest, count := max(1, trials.episodes_left // _PARTS), _SEARCH)
+        returns = trials.returns(richest, count := max(1, trials.episodes_left // _PARTS), Stage.LIMIT_SEARCH)
         unit = 1.0 if shortfall else max(spread, float(returns.std()))
         near = (
             Aim("shortfall", safest.target) if shortfall else Aim("weighted", risk.floor + _LEAD * spread * (not exact))
         )
         # A price on the limit itself may jump from too bold to too safe. One on a lower target can stop in between.
-        lower = near.at(value_at_risk(returns, risk.alpha / 4))
+        lower = near.at(sample_var(returns, risk.alpha / 4))
         found = _cheapest(trials, risk, near, unit, count, shortfall), _cheapest(trials, risk, lower, unit, count)
         aim, price, _ = max(found, key=lambda each: each[2])
         count, low, high = trials.episodes_left // _TESTS, 0.0, math.inf
         tries_richest = _keeps(risk, returns, -1.0)
-        if tries_richest and _passes(risk, trials.returns(richest, count, _TEST), _MARGIN):
+        if tries_richest and _passes(risk, trials.returns(richest, count, Stage.LIMIT_TEST), _MARGIN):
             return Calibrated(richest, trials.played, trials.steps, within_limit=True)
         for left in reversed(range(_TESTS - tries_richest)):
             if not (left or passed):
-                passed = safest if _passes(risk, trials.returns(safest, count, _TEST), 0.0) else None
-            elif _passes(risk, trials.returns(aim._replace(price=price), count, _TEST), _MARGIN):
+                passed = safest if _passes(risk, trials.returns(safest, count, Stage.LIMIT_TEST), 0.0) else None
+            elif _passes(risk, trials.returns(aim._replace(price=price), count, Stage.LIMIT_TEST), _MARGIN):
                 passed, high = aim._replace(price=price), price
             else:
                 low = price
@@ -113,22 +109,39 @@ def solved_within(problem: Problem, risk: Risk, safest: Player, promised: float,
         return safest
 
     episodes = max(problem.calibration_episodes(), math.ceil(_LEAST_IN_TAIL / alpha))
-    returns = rollout(problem, solved("mean", 0.0, None), 2000, Stream.CALIBRATION.rng(seed, _SEARCH)).returns
+    returns = rollout(
+        problem, solved("mean", 0.0, None), 2000, Stream.CALIBRATION.rng(seed, Stage.LIMIT_SEARCH)
+    ).returns
     spread = float(returns.std() + abs(returns.mean() - promised)) or 1.0
-    play, first = Acting("auto", (), "carry", episodes, None, 0), Aim("safest", safest.first_target or 0.0)
-    aim = calibrate_to_a_limit(problem, lambda aim: solved(*aim), risk, first, spread, play, seed, True).aim
+    first = Aim("safest", safest.first_target or 0.0)
+    aim = calibrate_to_a_limit(
+        problem, lambda aim: solved(*aim), risk, first, spread, Budget(episodes), seed, exact=True
+    ).aim
     return solved(*aim), True
 
 
 def warn_if_unmet(report: Report) -> None:
-    if report.limit_met is False:
-        label, best = ("CVaR", report.cvar) if report.risk == "cvar" else ("VaR", report.var)
-        figure = "" if best is None else f", which is {best:.5g}"
-        warn(
-            f"The limit of {report.limit:g} cannot be met: no policy that was tried keeps it with 95% confidence. This "
-            f"is the one with the best {label}{figure}.",
-            stacklevel=4,
+    """Say that calibration found no policy within the limit, in words that agree with the measured figures."""
+    if report.limit is None or report.limit_met is not False:
+        return
+    label = "CVaR" if report.risk == "cvar" else "VaR"
+    best = report.cvar if report.risk == "cvar" else report.var
+    limit = f"The limit of {in_full(report.limit)}"
+    safest = f"This is the policy with the best {label}"
+    if report.limit_confirmed:
+        message = (
+            f"{limit} is confirmed by the fresh episodes, but the search had too few to show that of any policy. "
+            f"{safest}. More --calibration may find one with a better mean."
         )
+    elif best is not None and best >= report.limit:
+        message = (
+            f"{limit} seems to be kept, but was not shown to be with 95% confidence. {safest}, which is "
+            f"{beside(best, report.limit)}. More --calibration and --episodes may show it."
+        )
+    else:
+        figure = "" if best is None else f", which is {beside(best, report.limit)}"
+        message = f"{limit} cannot be met: no policy that was tried keeps it with 95% confidence. {safest}{figure}."
+    warn(message, stacklevel=4)
 
 
 def _cheapest(
@@ -144,13 +157,13 @@ def _cheapest(
         if tries == 2 and best is None:  # a still higher price hardly changes the policy
             break
         price = math.sqrt(low * high)
-        returns = trials.returns(aim._replace(price=price), count, _SEARCH)
+        returns = trials.returns(aim._replace(price=price), count, Stage.LIMIT_SEARCH)
         if _keeps(risk, returns, 1.0):
             high, best = price, (aim, price, float(returns.mean()))
         else:
             low = price
         if follows:
-            aim = aim.at(value_at_risk(returns, risk.alpha))
+            aim = aim.at(sample_var(returns, risk.alpha))
     return best or (aim, low, -math.inf)
 
 

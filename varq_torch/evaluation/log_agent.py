@@ -9,6 +9,7 @@ from varq_torch.envs.problem import Problem
 from varq_torch.evaluation import off_policy
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.calibration import Calibrated
+from varq_torch.evaluation.measuring import Measurement
 from varq_torch.evaluation.off_policy import Estimate
 from varq_torch.evaluation.risks import Risk, VaR
 from varq_torch.evaluation.translated import Translated, Widened
@@ -17,7 +18,7 @@ from varq_torch.offline.problem import LEAST_TRIED, LogProblem
 from varq_torch.policies.player import Player
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.returns import Distribution
-from varq_torch.support.seeds import Stream
+from varq_torch.support.seeds import Stage, Stream
 
 _CAUTION = 2.0  # standard errors: the policy was chosen for the log's luck, so one would not do
 _BLIND_SHARE = 0.8  # of α, where there is no model to tell the error
@@ -41,7 +42,7 @@ class LogAgent(Agent):
             problem, aim = self.problem, super().aim(risk, calibrating=False).aim
             player = self.player(risk, aim.at(aim.target - 1e-3 * abs(aim.target)))
             assert problem.counts
-            rng = Stream.CALIBRATION.rng(self.recipe.seed, 9)
+            rng = Stream.CALIBRATION.rng(self.recipe.seed, Stage.BOOTSTRAP)
             samples = off_policy.bootstrap(problem.counts, problem.empirical, problem.discounting, player, rng)
             error = float(off_policy.level_error(samples, np.median([each.var(risk.alpha) for each in samples]) - 1e-9))
             self.calibrated[risk] = super().aim(VaR(max(risk.alpha / 3, risk.alpha - _CAUTION * error)), True)
@@ -57,27 +58,27 @@ class LogAgent(Agent):
             player, values=Translated(player.values, self.problem.info, self.problem.test)
         )
 
-    def figures(
-        self, player: Player, risk: Risk, predicted: float, episodes: int, seed: int
-    ) -> tuple[dict[str, Any], np.ndarray]:
-        problem, data = self.problem, self.problem.data
-        if episodes and problem.test is None:
+    def measurement(self, player: Player, risk: Risk, predicted: float, episodes: int, seed: int) -> Measurement:
+        if episodes and self.problem.test is None:
             raise InputError("A run from a log has no environment to play episodes in. Give one: --env, or env=.")
-        figures, returns = super().figures(player, risk, predicted, episodes, seed)
-        figures["columns"] = problem.facts["columns"] or None
+        measured = super().measurement(player, risk, predicted, episodes, seed)
+        return replace(measured, figures=measured.figures | self._log_figures(player, risk, seed))
+
+    def _log_figures(self, player: Player, risk: Risk, seed: int) -> dict[str, Any]:
+        """Return what the log itself says: the recorded policy's figures, and an estimate of this one's."""
+        data = self.problem.data
+        figures: dict[str, Any] = {"columns": self.problem.facts["columns"] or None}
         if data is None:
-            return figures | asdict(
-                Estimate("For an estimate, pass the log again: --data, or data= in Python.")
-            ), returns
+            return figures | asdict(Estimate("For an estimate, pass the log again: --data, or data= in Python."))
         (logged, missing), held, estimate = data.logged, data.held_out, self._estimate(player, risk.alpha, seed)
         figures |= {"held_out_episodes": held.episodes if held else 0, "test_data": data.later}
         if data.loose:
             note = "The log has no episodes, so there is no recorded return, and any of its rows counts as a start."
-            return figures | asdict(replace(estimate, estimate_note=f"{note} {estimate.estimate_note}")), returns
+            return figures | asdict(replace(estimate, estimate_note=f"{note} {estimate.estimate_note}"))
         sample = Distribution.of(logged)
         figures |= {"logged_var": sample.var(risk.alpha), "logged_cvar": sample.cvar(risk.alpha)}
         figures |= {"logged_mean": float(logged.mean()), "logged_episodes": len(logged)}
-        return figures | {"logged_cut": float(np.mean(missing > 0))} | asdict(estimate), returns
+        return figures | {"logged_cut": float(np.mean(missing > 0))} | asdict(estimate)
 
     def _estimate(self, player: Player, alpha: float, seed: int) -> Estimate:
         problem, estimator = self.problem, self.recipe.play.estimator

@@ -1,26 +1,21 @@
-"""Policies that are not ours: a plain function, a function of a batch, or a model with `predict`."""
+"""The one adapter for policies that are not ours. `rivals` knows how each kind is called."""
 
-import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from varq_torch.envs.simulators import Simulator
+from varq_torch.envs.problem import Problem
+from varq_torch.envs.simulators import ModelSimulator, Simulator
+from varq_torch.evaluation.rivals import Batched, Turn, kind_of
 from varq_torch.policies.player import Player
-from varq_torch.spaces.actions import Amounts, AsGiven, batch_of
+from varq_torch.spaces.actions import Amounts, AsGiven
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError, warn
 
-
-@dataclass(frozen=True)
-class Batched:
-    function: Callable[[Any], Any]
-
-    def __call__(self, observations: Any) -> Any:
-        return self.function(observations)
+KINDS = "a function, a torch module, a model with predict, or an object with start and step"
 
 
 def batched(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -42,53 +37,55 @@ def batched(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def is_outside(policy: Any) -> bool:
-    return callable(getattr(policy, "predict", None)) or (callable(policy) and not isinstance(policy, type))
+    return kind_of(policy) is not None
 
 
 class Outsider(Player):
     """It sees the environment's own observations, and its actions reach the environment as they are."""
 
-    def __init__(self, policy: Any, interface: Interface) -> None:
+    def __init__(self, policy: Any, problem: Problem, episodes: int) -> None:
         super().__init__(None, 1.0)  # type: ignore[arg-type]
-        self._policy, self._interface, self._warned = policy, interface, set[str]()
-        self._state: Any = None  # of a recurrent model
+        kind = kind_of(policy)
+        assert kind is not None
+        self.rival = kind(policy, problem.interface, episodes)
+        self._problem = problem
+        self._warned: set[str] = set()
 
-    def act_in(self, simulator: Simulator, step: int) -> np.ndarray:
-        """The actions of the episodes that are not over."""
-        policy, live = self._policy, np.flatnonzero(~simulator.over)
-        actions: Any = self._interface.actions
-        if hasattr(policy, "predict"):
-            numbers = actions.numbered(self._predicted(simulator, step), len(simulator.over))[live]
-        elif isinstance(policy, Batched):
-            numbers = actions.numbered(policy(simulator.shown(live)), len(live))
-        else:
-            each = [policy(observation) for observation in simulator.each_shown(live)]
-            try:
-                numbers = actions.numbered(batch_of(each), len(live))
-            except InputError:
-                raise
-            except (LookupError, TypeError, ValueError):
-                raise InputError(f"Every action must be like a sample of {actions.space}.") from None
+    def act_in(self, simulator: Simulator, step: int, reward: np.ndarray) -> np.ndarray:
+        """Return the actions of the episodes that are not over. `reward` is every row's last one."""
+        live = np.flatnonzero(~simulator.over)
+        numbers = self.rival.actions(Turn(simulator, step, live, reward, partial(self._masks, simulator)))
+        if not np.isfinite(numbers).all():
+            raise InputError(f"An action must be finite; got {numbers[~np.isfinite(numbers)][0]}.")
+        actions: Any = self._problem.interface.actions
+        played = actions.numbered(numbers)
         if actions.width:
-            if (np.abs((within := numbers.clip(actions.low, actions.high)) - numbers) > 1e-6 * np.abs(numbers)).any():
+            within = played.clip(actions.low, actions.high)
+            if (np.abs(within - played) > 1e-6 * np.abs(played)).any():
                 self._warn(f"The policy plays amounts beyond {actions.space}. They are cut to its limits.")
-            return within
-        if simulator.mask is not None and not simulator.mask[live, numbers].all():
+            played = within
+        if isinstance(simulator, ModelSimulator):
+            self._check_on_the_model(simulator.observation[live], played)
+        elif simulator.mask is not None and not simulator.mask[live, actions.choices_of(played)].all():
             self._warn("The policy plays actions that the mask forbids. The environment decides what they do.")
-        return numbers
+        return played
 
-    def _predicted(self, simulator: Simulator, step: int) -> Any:
-        """For every row, so that a recurrent model's state keeps its shape."""
-        rows, takes = np.arange(len(simulator.over)), inspect.signature(self._policy.predict).parameters
-        given = {"deterministic": True, "state": self._state if step else None, "action_masks": simulator.mask}
-        given["episode_start"] = np.full(len(rows), step == 0)
-        if any(each.kind == each.VAR_KEYWORD for each in takes.values()):
-            takes = {**takes, "deterministic": None}  # type: ignore[assignment]
-        answer = self._policy.predict(simulator.shown(rows), **{name: given[name] for name in given if name in takes})
-        if not (isinstance(answer, tuple) and len(answer) == 2):
-            raise InputError(f"predict must give (actions, state), as in Stable-Baselines3; got {answer!r:.100}.")
-        actions, self._state = answer
-        return actions
+    def _masks(self, simulator: Simulator, rows: np.ndarray) -> Any:
+        model = self._problem.model
+        if not (model and isinstance(simulator, ModelSimulator)):
+            return simulator.shown_masks(rows)
+        gives_masks = self._problem.interface.masked or not model.action_mask.all()
+        return model.action_mask[simulator.observation[rows]] if gives_masks else None
+
+    def _check_on_the_model(self, states: np.ndarray, actions: np.ndarray) -> None:
+        """A model holds only the actions that the environment's mask allows."""
+        if self._problem.copies and len(
+            wrong := np.flatnonzero(~self._problem.allowed(states)[range(len(states)), actions])
+        ):
+            raise InputError(
+                f"In state {states[wrong[0]]} the policy plays the action {actions[wrong[0]]}, which the mask forbids. "
+                f"{self._problem.name} is measured on its model, which does not say what such an action does."
+            )
 
     def _warn(self, message: str) -> None:
         if message not in self._warned:

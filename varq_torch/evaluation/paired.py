@@ -4,13 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from varq_torch.envs.problem import Problem
+from varq_torch.evaluation.measuring import Measurement
+from varq_torch.support.errors import warn
 from varq_torch.support.returns import PROBABILITY_TOLERANCE, Distribution
+from varq_torch.support.seeds import Stream
 
 MEASURES = ("var", "cvar", "mean")
+Intervals = dict[str, tuple[float, float]]  # by the measure
+
 _RESAMPLES, _NUMBERS_AT_ONCE = 1000, 2**21
-_STRETCHES = 40
 _NORMAL = 1.96
+_HIGHER_VARS = (1.3, 2.6)  # in standard errors of the level
+_UNSEEN = 3  # a sample misses an outcome once in twenty times, if it holds so many on average
 
 
 def figures_of(returns: np.ndarray, alpha: float) -> dict[str, float]:
@@ -18,48 +23,97 @@ def figures_of(returns: np.ndarray, alpha: float) -> dict[str, float]:
     return {"var": sample.var(alpha), "cvar": sample.cvar(alpha), "mean": float(returns.mean())}
 
 
-def rows_together(problem: Problem, episodes: int, alpha: float) -> int:
-    """So many of the measured episodes in a row may share their luck. Where one follows another, any stretch may."""
-    if problem.model or not (copies := problem.copies):
-        return 1
-    return max(1, episodes // _STRETCHES) if copies.in_turn else copies.rows_together(episodes, alpha) or 1
+def intervals_of(measured: Measurement, against: Measurement | None, alpha: float, seed: int) -> Intervals:
+    """Return the intervals of the gains over `against`, or of the figures themselves; none if they might be false."""
+    sides = [measured] if against is None else [measured, against]
+    groups = [each.group for each in sides if each.group]
+    if len(groups) < len(sides):
+        return {}
+    if all(each.hides_a_shock for each in sides):
+        warn(
+            "The rows of the environment share a random draw, and none of the "
+            f"{measured.figures['independent_draws']:,} resets shows what it does. It may be a shock that is too rare "
+            "for them, so there is no interval. A lower --max-envs gives more resets, and 1 gives each episode its own."
+        )
+        return {}
+    known_loss = max(each.known_loss for each in sides)
+    other = None if against is None else against.returns
+    return paired_intervals(measured.returns, other, alpha, Stream.RIVALS.rng(seed), max(groups), known_loss)
 
 
 def paired_intervals(
-    returns: np.ndarray, against: np.ndarray | None, alpha: float, rng: np.random.Generator, together: int = 1
-) -> dict[str, tuple[float, float]]:
-    """For each measure, of `returns` less that of `against`, or of `returns` alone.
+    returns: np.ndarray,
+    against: np.ndarray | None,
+    alpha: float,
+    rng: np.random.Generator,
+    together: int = 1,
+    known_loss: float = 0.0,
+) -> Intervals:
+    """Return an interval for each measure, of `returns` less that of `against`, or of `returns` alone.
 
-    Whole groups of so many episodes `together` are resampled, since those may share their luck. VaR gets the percentile
-    interval. CVaR and the mean are means of one number for each episode, which may be very skewed, so they get the
-    normal interval, widened to the studentised bootstrap's.
+    Whole groups of so many episodes `together` are resampled, since those may share their draws. VaR gets the
+    percentile interval. CVaR and the mean are means of one number for each episode, which may be very skewed, so they
+    get the normal interval, widened to the studentised bootstrap's.
+
+    CVaR is the most, over z, of z less the mean shortfall below z over α, and the true VaR is the best z. At an atom
+    the sample's VaR may lie far below the true one, so the interval also takes in those that a higher z gives.
     """
     sides = [returns] if against is None else [returns, against]
     group = np.arange(len(returns)) // together
-    sizes, signs = np.bincount(group), (1, -1)
-    terms = sum(sign * _terms(each, alpha) for sign, each in zip(signs, sides, strict=False))
-    centres = np.mean(terms, axis=1)
-    sums = np.array([np.bincount(group, each - centre) for each, centre in zip(terms, centres, strict=True)])  # type: ignore[arg-type]
+    sizes = np.bincount(group)
+    level_error = np.sqrt(alpha * (1 - alpha) / len(sizes))
+    levels = [alpha, *(min(1.0, alpha + each * level_error) for each in _HIGHER_VARS)]
+    own, *others = (_cvar_terms(each, alpha, levels) for each in sides)
+    other = others[0] if others else np.zeros_like(own)
+    gains = returns if against is None else returns - against
+    terms = np.vstack([gains, own - other[0], own[0] - other[1:]])
+
+    centres = terms.mean(axis=1)
+    sums = np.array([np.bincount(group, each) for each in terms - centres[:, None]])
     errors = np.sqrt((sums**2).sum(axis=1)) / len(returns)
+    var_gains, scores = _resampled(sides, sums, group, alpha, rng)
+    low_scores, high_scores = np.quantile(scores, [0.025, 0.975], axis=0)
+    lows = centres - np.maximum(high_scores, _NORMAL) * errors
+    highs = centres - np.minimum(low_scores, -_NORMAL) * errors
 
-    orders, quantiles, scores = [np.argsort(each) for each in sides], [], []
-    for counts in _resamples(len(sizes), len(returns), rng):
-        own = (_quantiles(each, order, counts, group, sizes, alpha) for each, order in zip(sides, orders, strict=True))
-        quantiles.append(sum(sign * each for sign, each in zip(signs, own, strict=False)))
+    # However alike the episodes were, one that is as bad as any seen may be a little too rare for this sample.
+    unseen = _UNSEEN / len(returns)
+    mean_reach = unseen * max(known_loss, *map(np.ptp, sides))
+    cvar_reach = unseen * max(known_loss, *(Distribution.of(each).var(alpha) - each.min() for each in sides)) / alpha
+    cvar_low = min(lows[1], *lows[1 + len(levels) :], centres[1] - cvar_reach)
+    cvar_high = max(*highs[1 : 1 + len(levels)], centres[1] + cvar_reach)
+    edge = int(0.025 * len(var_gains)) - 1
+    return {
+        "var": (float(var_gains[edge]), float(var_gains[-1 - edge])),
+        "cvar": (float(cvar_low), float(cvar_high)),
+        "mean": (float(min(lows[0], centres[0] - mean_reach)), float(max(highs[0], centres[0] + mean_reach))),
+    }
+
+
+def _cvar_terms(returns: np.ndarray, alpha: float, levels: list[float]) -> np.ndarray:
+    """Return z − (z − return)⁺/α for the VaR z at each of the levels, as [levels, episodes]."""
+    sample = Distribution.of(returns)
+    targets = np.array([sample.var(level) for level in levels])[:, None]
+    return targets + np.minimum(returns - targets, 0) / alpha
+
+
+def _resampled(
+    sides: list[np.ndarray], sums: np.ndarray, group: np.ndarray, alpha: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the resamples' gains in VaR, ascending, and the t-scores of their `sums` [terms, groups]."""
+    sizes = np.bincount(group)
+    orders = [np.argsort(each) for each in sides]
+    squares = sums**2
+    least_spread = 1e-6 * np.sqrt(squares.sum(axis=1))
+    var_gains = []
+    scores = []
+    for counts in _resamples(len(sizes), len(group), rng):
+        own, *others = (_quantiles(*side, counts, group, sizes, alpha) for side in zip(sides, orders, strict=True))
+        var_gains.append(own - sum(others))
         totals = counts @ sums.T
-        spread = np.sqrt(np.maximum(counts @ (sums**2).T - totals**2 / len(sizes), 0))
-        scores.append(np.divide(totals, spread, out=np.zeros_like(totals), where=spread > 1e-6 * len(returns) * errors))
-    ranked, (low, high) = np.sort(np.hstack(quantiles)), np.quantile(np.vstack(scores), [0.025, 0.975], axis=0)
-    lows, highs = centres - np.maximum(high, _NORMAL) * errors, centres - np.minimum(low, -_NORMAL) * errors
-    edge = int(0.025 * len(ranked)) - 1
-    ends = (ranked[edge], ranked[-1 - edge]), *zip(lows, highs, strict=True)
-    return {name: (float(low), float(high)) for name, (low, high) in zip(MEASURES, ends, strict=True)}
-
-
-def _terms(returns: np.ndarray, alpha: float) -> np.ndarray:
-    """[2, episodes], whose means are the CVaR and the mean."""
-    var = Distribution.of(returns).var(alpha)
-    return np.array([var + np.minimum(returns - var, 0) / alpha, returns])
+        spread = np.sqrt(np.maximum(counts @ squares.T - totals**2 / len(sizes), 0))
+        scores.append(np.divide(totals, spread, out=np.zeros_like(totals), where=spread > least_spread))
+    return np.sort(np.hstack(var_gains)), np.vstack(scores)
 
 
 def _resamples(groups: int, episodes: int, rng: np.random.Generator) -> Iterator[np.ndarray]:

@@ -13,7 +13,7 @@ from varq_torch.envs.problem import Problem, Starts
 from varq_torch.policies.policy import Goal
 from varq_torch.support.confidence import chance_lower_bound
 from varq_torch.support.loss_kernels import shortfalls
-from varq_torch.support.returns import RETURN_TOLERANCE, Distribution, value_at_risk
+from varq_torch.support.returns import ROUNDING, Distribution, sample_var
 from varq_torch.tabular.reference import Optimum, solved_once, var_optimum
 from varq_torch.tabular.shortfall import Shortfall, default_knots, slopes, solve_shortfall
 
@@ -97,7 +97,7 @@ class VaR(Risk):
         return Forecast(predicted.var(level), predicted.var(level), others, spread)
 
     def of(self, returns: np.ndarray) -> float:
-        return value_at_risk(returns, self.alpha)
+        return sample_var(returns, self.alpha)
 
     def score(self, returns: np.ndarray, caution: float) -> float:
         """VaR averaged over the levels that sampling error cannot tell from alpha.
@@ -151,7 +151,7 @@ class CVaR(Risk):
         return self.mean_weight * returns.cvar(1) + (1 - self.mean_weight) * returns.cvar(self.alpha)
 
     def score(self, returns: np.ndarray, caution: float) -> float:
-        (floor, steepness), short = self.slopes, value_at_risk(returns, self.alpha) - returns
+        (floor, steepness), short = self.slopes, sample_var(returns, self.alpha) - returns
         return self.of(returns) - caution * steepness * np.maximum(short, floor * short).std() / math.sqrt(len(returns))
 
     def optimum(self, problem: Problem) -> Optimum:
@@ -222,7 +222,7 @@ class Chance(VaR):
 
 
 def _rounded_down(value: float) -> float:
-    return value - RETURN_TOLERANCE * abs(value) - 1e-12
+    return value - ROUNDING * abs(value) - 1e-12
 
 
 RISKS: dict[str, type[Risk]] = {"var": VaR, "cvar": CVaR}

@@ -1,16 +1,20 @@
 """Playing episodes."""
 
 from collections.abc import Callable
-from copy import copy
-from dataclasses import dataclass
+from copy import copy, deepcopy
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from varq_torch.envs.backends import NeedsRestarts, VectorSimulator
 from varq_torch.envs.problem import Problem
+from varq_torch.envs.seeding import global_chance_kept
 from varq_torch.envs.simulators import Simulator
 from varq_torch.evaluation.outsider import Outsider
+from varq_torch.evaluation.rivals import PlayInTurn
 from varq_torch.policies.player import Player
+from varq_torch.support.errors import warn
 from varq_torch.support.machine import check_memory
 from varq_torch.support.seeds import Stream
 
@@ -29,6 +33,7 @@ class Episodes:
     overdue: int = 0  # so many were not over at the horizon
     cut: int = 0  # and so many, when they were stopped
     together: int = 1  # so many in a row came from one reset of a vector environment, and may share their luck
+    paired: bool = True  # whether another policy would meet the same random draws on the same seed
 
     def __len__(self) -> int:
         return len(self.returns)
@@ -73,7 +78,34 @@ def rollout(
     check_memory(f"{count:,} episodes", 64 * count, "Lower --episodes.")
     if not count:
         return Episodes(np.zeros(0), np.zeros(0))
-    simulator, (returns, scores), overdue, cut = simulator or problem.simulator(), np.zeros((2, count)), 0, 0
+    simulator = simulator or problem.simulator()
+    unused = deepcopy(rng)
+    try:
+        return _rollout(problem, player, count, rng, simulator, stop, watch, targets)
+    except NeedsRestarts as failure:
+        assert problem.copies and isinstance(simulator, VectorSimulator)
+        problem.copies.restarts_ended_rows = True
+        simulator.leaves_ended_rows = False
+        episodes = _rollout(problem, player, count, unused, simulator, stop, watch, targets)
+        warn(
+            f"{problem.name} fails on rows whose episodes are over: {failure}. So those are begun again while the "
+            "others play, and no row may read another's state or a clock that they share."
+        )
+        return episodes
+
+
+def _rollout(
+    problem: Problem,
+    player: Player,
+    count: int,
+    rng: np.random.Generator,
+    simulator: Simulator,
+    stop: int | None,
+    watch: Watch | None,
+    targets: np.ndarray | None,
+) -> Episodes:
+    returns, scores = np.zeros((2, count))
+    overdue = cut = 0
     blocks = range(0, count, simulator.block)
     for block, chance in zip(blocks, rng.spawn(len(blocks)), strict=True):
         end = min(count, block + simulator.block)
@@ -100,11 +132,29 @@ def fresh_episodes(
     They are played on the model if it is known, unless they must be `real`.
     """
     copies = problem.copies if count and (real or not problem.model) else None
+    rival = player.rival if isinstance(player, Outsider) else None
+    global_seed = int(Stream.GLOBAL.rng(seed).integers(2**32))
     while True:
-        simulator = copies.measuring_simulator(count, alpha) if copies else None
-        episodes = rollout(problem, player, count, Stream.MEASUREMENT.rng(seed), simulator, watch=watch)
+        in_turn = bool(rival and rival.in_turn)
+        simulator: Simulator | None = None
+        if copies:
+            simulator = copies.measuring_simulator(count, alpha, one_at_a_time=in_turn)
+        elif in_turn:
+            simulator = problem.simulator()
+            simulator.capacity = 1
+        try:
+            with global_chance_kept(global_seed):
+                episodes = rollout(problem, player, count, Stream.MEASUREMENT.rng(seed), simulator, watch=watch)
+            if rival:
+                rival.finish()
+        except PlayInTurn:
+            continue
         if not (copies and copies.found_carrying()):
-            return episodes
+            break
+    if not copies:
+        return replace(episodes, paired=not in_turn)
+    own_seeds = not copies.kind.rows  # each episode of a plain environment has one, however many play side by side
+    return replace(episodes, paired=(own_seeds or not in_turn) and not (copies.in_turn or copies.habits.draws_globally))
 
 
 def _play(
@@ -121,6 +171,7 @@ def _play(
     """Gives how many were not over at the horizon."""
     discounting, overdue = problem.discounting, 0
     actions = problem.interface.actions.blank(len(returns))
+    reward = np.zeros(len(returns))
     for step in range(problem.most_steps):
         live: Any = slice(None)
         if stop is not None or 8 * np.count_nonzero(simulator.over) > len(returns):  # then picking the rest out pays
@@ -130,7 +181,7 @@ def _play(
         if stop is not None and problem.env_steps + len(live) > stop:
             raise OutOfSteps
         if isinstance(player, Outsider):
-            actions[~simulator.over] = player.act_in(simulator, step)
+            actions[~simulator.over] = player.act_in(simulator, step, reward)
         else:
             mask = None if simulator.mask is None else simulator.mask[live]
             actions[live], target[live] = player.act(

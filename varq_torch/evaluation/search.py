@@ -18,9 +18,9 @@ import numpy as np
 from varq_torch.config.constants import CalibrationConstants
 from varq_torch.evaluation.risks import Chance, Forecast, Risk, VaR
 from varq_torch.evaluation.trials import Aim, Trials
-from varq_torch.support.returns import Distribution, value_at_risk
+from varq_torch.support.returns import Distribution, sample_var
+from varq_torch.support.seeds import Stage
 
-_PILOT, _FIRST_ROUND = 10, 11  # stages
 _PILOT_SHARE = 0.03
 _SHARES = (0.2, 0.3, 0.5)  # of the rounds. Each drops the worst ways, down to one
 _PLACES = 13  # the targets that are judged in a range
@@ -55,7 +55,7 @@ class Search:
             return False
         self._aims, count = [aim for aim in aims if aim.way != "mean"], int(_PILOT_SHARE * trials.episodes_left)
         for aim in dict.fromkeys([aims[0], *(aim for aim in aims if aim.way == "mean")]):
-            self._pilots[aim] = trials.returns(aim, max(self._least, count), _PILOT)
+            self._pilots[aim] = trials.returns(aim, max(self._least, count), Stage.PILOT)
         earned = max(VaR(alpha).score(returns, -1.5) for returns in self._pilots.values())
         low, high = sorted((forecast.target if isinstance(self._risk, Chance) else earned, forecast.target))
         self._spread = forecast.spread or abs(forecast.target)
@@ -78,7 +78,7 @@ class Search:
             rivals = [
                 aim for aim in self._pilots if aim.way == "mean" and self._risk.score(self._pilots[aim], -1.5) >= best
             ]
-            count, draws = episodes // (2 * len(aims) + len(rivals)), _FIRST_ROUND + stage
+            count, draws = episodes // (2 * len(aims) + len(rivals)), Stage.SEARCH + stage
             upper = middle + reach * (np.arange(count) * _GOLDEN % 1)
             for aim, targets in itertools.product(aims, (upper - reach, upper)):
                 self._note(aim, targets, trials.returns(aim, count, draws, targets))
@@ -145,6 +145,6 @@ class Search:
 
 def _has_atoms(returns: np.ndarray, alpha: float) -> bool:
     """Whether some one return in the tail has a good part of its mass."""
-    tail = np.sort(returns[returns <= value_at_risk(returns, min(3 * alpha, 0.9))])
+    tail = np.sort(returns[returns <= sample_var(returns, min(3 * alpha, 0.9))])
     ties = np.searchsorted(tail, tail + 1e-4 * returns.std(), "right") - np.arange(len(tail))
     return bool(ties.max() >= max(4, len(returns) * alpha / 2))

@@ -4,6 +4,7 @@ import shlex
 from typing import Any
 
 from varq_torch.config.keywords import several
+from varq_torch.support.numbers import in_full
 
 _BASELINES = {
     "mean": ("Optimal mean", "the method's own objective"),
@@ -32,9 +33,10 @@ def summary(fields: dict[str, Any]) -> str:
     start = "its own start" if fields["start"] is None else f"start state {fields['start']}"
     horizon = "no horizon" if fields["horizon"] is None else f"T = {fields['horizon']}"
     goal = f"{_label(fields)} at α = {fields['alpha']:g}"
-    goal = goal if fields["threshold"] is None else f"the chance of at least {fields['threshold']:g}"
+    goal = goal if fields["threshold"] is None else f"the chance of at least {in_full(fields['threshold'])}"
     if fields["limit"] is not None:
-        goal = f"the best mean with {_measure(fields)} at α = {fields['alpha']:g} of at least {fields['limit']:g}"
+        limit = in_full(fields["limit"])
+        goal = f"the best mean with {_measure(fields)} at α = {fields['alpha']:g} of at least {limit}"
     lines = [f"{fields['env']}: {goal} (γ = {fields['gamma']:g}, {horizon}, {start})"]
     lines += [f"  {name:<{names}}   {value:<{values}}   {note}".rstrip() for name, value, note in rows]
     spent = {name: fields.get(f"{name}_steps") for name in ("training", "monitoring", "calibration", "measuring")}
@@ -57,7 +59,7 @@ def summary(fields: dict[str, Any]) -> str:
 
 
 def number(value: float) -> str:
-    return f"{value:.4f}" if 0.01 <= abs(value) < 1e9 or value == 0 else f"{value:.4g}"
+    return f"{value:.4f}" if 0.01 <= abs(value) < 1e15 or value == 0 else f"{value:.4g}"
 
 
 def _algorithm(fields: dict[str, Any]) -> str:
@@ -84,11 +86,11 @@ def _measure(fields: dict[str, Any]) -> str:
 def _limit_row(fields: dict[str, Any]) -> tuple[str, str, str]:
     if fields["limit_confirmed"]:
         note = "confirmed by the fresh episodes, with 95% confidence"
-    elif fields["limit_met"] is False:
+    elif fields["limit_met"] is False and not (fields["episodes"] and fields[fields["risk"]] >= fields["limit"]):
         note = f"CANNOT BE MET with 95% confidence, so this is the policy with the best {_measure(fields)}"
     else:
         note = "NOT CONFIRMED with 95% confidence" if fields["episodes"] else "not measured"
-    return "Limit", number(fields["limit"]), note
+    return "Limit", in_full(fields["limit"]), note
 
 
 def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
@@ -145,6 +147,8 @@ def _measured_rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
     notes = [fields["cvar_bound"]] if lead == "cvar" else []
     if real:
         notes.append(f"confirmed on {real:,} real episodes")
+    if (fields.get("independent_draws") or fields["episodes"]) < fields["episodes"]:
+        notes.append(f"from {fields['independent_draws']:,} independent draws")
     if fields.get("repeats_training"):
         notes.append("only for the days that training saw")
     place = f"test {fields['measured_on']}" if fields.get("test_env") else fields["measured_on"]

@@ -5,13 +5,17 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from varq_torch.config.recipe import Acting
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.rollout import OutOfSteps, rollout
 from varq_torch.policies.player import Player
-from varq_torch.support.seeds import Stream
+from varq_torch.support.seeds import Stage, Stream
 
-_PACING = 3  # its stage
+
+class Budget(NamedTuple):
+    """The most that a calibration may play."""
+
+    episodes: int
+    steps: int | None = None  # in the user's environment
 
 
 class Aim(NamedTuple):
@@ -32,13 +36,13 @@ class Trials:
         self,
         problem: Problem,
         player_for: Callable[[Aim], Player],
-        play: Acting,
+        budget: Budget,
         seed: int,
         on_progress: Callable[[float], None] | None,
     ) -> None:
         self._problem, self._player_for, self._seed, self._on_progress = problem, player_for, seed, on_progress
-        self._before, self._budget, self.played = problem.env_steps, play.calibration, 0
-        self.stop = None if play.calibration_steps is None else self._before + play.calibration_steps
+        self._before, self._budget, self.played = problem.env_steps, budget.episodes, 0
+        self.stop = None if budget.steps is None else self._before + budget.steps
 
     @property
     def steps(self) -> int:
@@ -54,7 +58,7 @@ class Trials:
     def pace(self) -> None:
         """Under a budget of steps, find out how long an episode is."""
         if self.stop is not None:
-            self.returns(self.leader, min(self._budget, 4), _PACING)
+            self.returns(self.leader, min(self._budget, 4), Stage.PACING)
 
     def returns(self, aim: Aim, episodes: int, stage: int, targets: np.ndarray | None = None) -> np.ndarray:
         """With `targets` [episodes], each episode has its own."""

@@ -16,23 +16,25 @@ from matplotlib.figure import Figure
 from varq_torch.config.keywords import several, show_keywords
 from varq_torch.config.settings import FrontierKeywords, FrontierSettings, SolveSettings
 from varq_torch.envs.make import make_problem
-from varq_torch.envs.problem import MODEL_EPISODES, Problem
+from varq_torch.envs.problem import Problem
+from varq_torch.evaluation.measuring import Measurement, measure
 from varq_torch.evaluation.methods import Method
-from varq_torch.evaluation.report import measure
 from varq_torch.evaluation.risks import RISKS, VaR
 from varq_torch.evaluation.shortfall_method import ShortfallMethod
 from varq_torch.experiments.display import COLOURS, STYLE, Row, distinct, markdown, png, short_number, write_rows
+from varq_torch.experiments.results_folder import results_folder
 from varq_torch.support.errors import InputError
 from varq_torch.support.files import write_file
 from varq_torch.support.progress import stage
 from varq_torch.support.returns import Distribution
-from varq_torch.training.folder import claim
 
 if TYPE_CHECKING:
     from varq_torch.api.run import Run
 
 _OF_A_MODEL = ("risk", "env_kwargs", "start", "outcome", "gamma", "horizon")
+_PLACES = ("env", "test_env", "test_env_kwargs")
 _FIGURES = ("var", "var_lower_bound", "cvar", "cvar_lower_bound", "mean", "episodes")
+_FILES = ("frontier.csv", "frontier.png", "limits.csv", "limits.png")
 _PERCENTILES = (1, 5, 10, 25, 50, 75, 90, 99)
 NEUTRAL = "risk-neutral"
 _MARKS: dict[str, dict[str, Any]] = {
@@ -60,7 +62,7 @@ class Frontier:
 class _Point(NamedTuple):
     policy: str
     alpha: float
-    play: Callable[[], tuple[dict[str, Any], np.ndarray]]  # gives the report's fields and the returns
+    play: Callable[[], Measurement]
 
 
 def frontier(
@@ -84,25 +86,33 @@ def frontier(
     problem, points, curve = _of_runs(runs, alphas, checked) if runs else (*_of_model(alphas, checked), list)
     if problem.model and NEUTRAL not in {point.policy for point in points}:
         points += _solved(NEUTRAL, Method(problem, SolveSettings(method="mean")), VaR, problem, alphas, checked)
-    out, rows, samples = claim(checked.out, "frontier"), list[Row](), []
+    with results_folder(checked.out, "frontier", _FILES) as out:
+        result = _measured(problem.name, points, out, progress)
+        with stage("Trying limits", progress and bool(runs)):
+            limited: list[Row] = curve()
+        return _with_limits(result, limited) if limited else result
+
+
+def _measured(title: str, points: list[_Point], out: Path, progress: bool) -> Frontier:
+    """Measure each point, and write the table and the picture."""
+    rows: list[Row] = []
+    samples = []
     with stage("Measuring", progress, len(points)) as advance, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The values overestimate")  # only what is measured is shown
+        warnings.filterwarnings("ignore", "The values (over|under)estimate")  # only what is measured is shown
         for point in sorted(points, key=lambda point: point.alpha):
-            figures, returns = point.play()
-            sample = Distribution.of(returns)
+            measured = point.play()
+            figures = measured.figures
+            sample = Distribution.of(measured.returns)
             row = {"alpha": point.alpha, "policy": point.policy} | {name: figures[name] for name in _FIGURES}
             rows.append(row | {f"percentile_{each}": sample.var(each / 100) for each in _PERCENTILES})
             samples.append(sample)
             advance(len(rows))
     write_rows(out / "frontier.csv", rows)
-    write_file(out / "frontier.png", draw_frontier(problem.name, rows, samples))
+    write_file(out / "frontier.png", draw_frontier(title, rows, samples))
     shown = ("var", "cvar", "mean", "percentile_1", "percentile_50", "percentile_99")
     lines = [[f"{row['alpha']:g}", row["policy"], *(short_number(row[name]) for name in shown)] for row in rows]
     table = markdown(["α", "Policy", "VaR", "CVaR", "Mean", "1%", "Median", "99%"], lines)
-    result = Frontier(str(out), str(out / "frontier.csv"), str(out / "frontier.png"), rows, table)
-    with stage("Trying limits", progress and bool(runs)):
-        limited: list[Row] = curve()
-    return _with_limits(result, limited) if limited else result
+    return Frontier(str(out), str(out / "frontier.csv"), str(out / "frontier.png"), rows, table)
 
 
 def _with_limits(result: Frontier, rows: list[Row]) -> Frontier:
@@ -134,10 +144,12 @@ def _of_model(alphas: list[float], settings: FrontierSettings) -> tuple[Problem,
 def _solved(
     name: str, method: Any, kind: Any, problem: Problem, alphas: list[float], settings: FrontierSettings
 ) -> list[_Point]:
-    def play(alpha: float) -> tuple[dict[str, Any], np.ndarray]:
-        player, episodes = method.player(kind(alpha))[0], settings.episodes or MODEL_EPISODES
+    measured = problem.test or problem  # where the runs beside it are
+
+    def play(alpha: float) -> Measurement:
+        player, episodes = method.player(kind(alpha))[0], settings.episodes or measured.measured_episodes()
         with problem.playing():
-            return measure(problem, player, kind(alpha), None, episodes, settings.seed, [])
+            return measure(measured, player, kind(alpha), None, episodes, settings.seed, [])
 
     return [_Point(name, alpha, partial(play, alpha)) for alpha in alphas]
 
@@ -146,7 +158,8 @@ def _of_runs(
     runs: tuple[Any, ...], alphas: list[float], settings: FrontierSettings
 ) -> tuple[Problem, list[_Point], Callable[[], list[Row]]]:
     """Also what gives the rows of the mean against the limit."""
-    from varq_torch.api.load import load  # a model needs no torch
+    from varq_torch.api.evaluate import reopened  # a model needs no torch
+    from varq_torch.api.load import load
     from varq_torch.api.run import Run, agent_of
     from varq_torch.experiments.limit_curve import limit_rows, takes_a_limit
     from varq_torch.training.devices import seeded_torch
@@ -157,20 +170,18 @@ def _of_runs(
         raise InputError(f"--{idle[0].replace('_', '-')} is for a model. A run brings its own.")
 
     def opened(run: Any) -> Run:
-        return load(
-            run,
-            **Parts.of(settings).used_by(read_plan(Path(run))[1]).given(),
-            env=settings.env,
-            test_env=settings.test_env,
-            test_env_kwargs=settings.test_env_kwargs,
-        )
+        places = {name: given for name, given in settings.given().items() if name in _PLACES}
+        if isinstance(run, Run):
+            if not (agent_of(run).problem.copies or agent_of(run).problem.record):
+                places.pop("env", None)  # it holds its model
+            return reopened(run, places) if places else run
+        return load(run, **Parts.of(settings).used_by(read_plan(Path(run))[1]).given(), **places)
 
-    def play(agent: Any, alpha: float) -> tuple[dict[str, Any], np.ndarray]:
+    def play(agent: Any, alpha: float) -> Measurement:
         with agent.problem.playing(), seeded_torch(agent.recipe):
-            report, returns = agent.measure(agent.risk(alpha), episodes, settings.seed)
-        return vars(report), returns
+            return agent.measure(agent.risk(alpha), episodes, settings.seed)[1]
 
-    agents, points = [agent_of(run if isinstance(run, Run) else opened(run)) for run in runs], list[_Point]()
+    agents, points = [agent_of(opened(run)) for run in runs], list[_Point]()
     first, limited = agents[0].problem, {}
     episodes = settings.episodes or max(agent.default_episodes() for agent in agents) or 2000
     for agent in agents:

@@ -12,13 +12,13 @@ from matplotlib.figure import Figure
 from varq_torch.config.rules import check_limit
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.calibration import Calibrated
-from varq_torch.evaluation.paired import paired_intervals, rows_together
+from varq_torch.evaluation.paired import intervals_of
 from varq_torch.evaluation.risks import Risk, make_risk
 from varq_torch.evaluation.trials import Aim
 from varq_torch.experiments.display import COLOURS, STYLE, Row, distinct, png, short_number
 from varq_torch.experiments.page import Table
 from varq_torch.support.errors import InputError
-from varq_torch.support.seeds import Stream
+from varq_torch.support.numbers import beside, in_full
 from varq_torch.training.devices import seeded_torch
 
 _SHARES = (0.3, 0.55, 0.8)  # of the way from the measure of the best mean's policy to the best measure
@@ -39,20 +39,21 @@ def limit_rows(
     risk = make_risk(agent.recipe.risk, alpha)
 
     def row(agent: Agent, risk: Risk, goal: str) -> Row:
-        report, returns = agent.measure(risk, episodes, seed)
+        report, measured = agent.measure(risk, episodes, seed)
         own: Row = {"policy": name, "goal": goal, "alpha": alpha, "measure": report.risk, "limit": risk.limit}
         own |= {
             key: getattr(report, key) for key in ("limit_met", "limit_confirmed", "var", "cvar", "mean", "episodes")
         }
-        if report.var_lower_bound is not None:
-            together = rows_together(agent.problem.test or agent.problem, episodes, alpha)
-            for key, (low, high) in paired_intervals(returns, None, alpha, Stream.RIVALS.rng(seed), together).items():
-                own |= {f"{key}_low": low, f"{key}_high": high}
+        for key, (low, high) in intervals_of(measured, None, alpha, seed).items():
+            own |= {f"{key}_low": low, f"{key}_high": high}
         return own
 
+    agent.follow_weights()
     agent = replace(agent, reports={})  # the run's own stay those that its user asked for
     with agent.problem.playing(), seeded_torch(agent.recipe), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The values overestimate|The limit of")  # the rows say what was measured
+        warnings.filterwarnings(
+            "ignore", "The values (over|under)estimate|The limit of"
+        )  # the rows say what was measured
         richest = row(replace(agent, calibrated={risk: Calibrated(Aim("mean", 0.0))}), risk, "best mean")
         safest = row(agent, risk, f"best {risk.label}")
         low, high = (each[agent.recipe.risk] for each in (richest, safest))
@@ -72,13 +73,15 @@ def limit_table(rows: Sequence[Row]) -> Table:
     verdicts = {True: "yes", False: "no", None: ""}
     lines = []
     for row in rows:
-        goal = row["goal"] if row["limit"] is None else f"{_label(row['measure'])} ≥ {row['limit']:g}"
+        goal = row["goal"] if row["limit"] is None else f"{_label(row['measure'])} ≥ {in_full(row['limit'])}"
         verdict = (
             "no policy was shown to keep it"
             if row["limit_met"] is False and not row["limit_confirmed"]
             else verdicts[row["limit_confirmed"]]
         )
-        lines.append([row["policy"], goal, short_number(row[row["measure"]]), short_number(row["mean"]), verdict])
+        figure = row[row["measure"]]
+        shown = short_number(figure) if row["limit"] is None else beside(figure, row["limit"])
+        lines.append([row["policy"], goal, shown, short_number(row["mean"]), verdict])
     return header, lines
 
 
@@ -101,7 +104,7 @@ def draw_limits(rows: Sequence[Row], others: Mapping[str, tuple[float, float]] |
                 axes.plot([x, x], [row["mean_low"], row["mean_high"]], color=colour, alpha=0.4)
             if any((x, y) == tuple(each) for each in places[number + 1 :]):  # the same policy has one label
                 continue
-            text = row["goal"] if row["limit"] is None else f"≥ {row['limit']:g}"
+            text = row["goal"] if row["limit"] is None else f"≥ {in_full(row['limit'])}"
             offset = (0, -14 if number % 2 else 7)
             axes.annotate(text, (x, y), offset, textcoords="offset points", ha="center", color=colour, size=8)
     for (name, place), marker in zip((others or {}).items(), cycle("sD^vP")):

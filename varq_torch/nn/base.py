@@ -160,6 +160,15 @@ def digest_of(module: nn.Module) -> str:
     return digest.hexdigest()[:16]
 
 
+def state_digest(module: nn.Module) -> str:
+    """Return a text that changes with anything in the module's `state_dict`: its weights, buffers and units."""
+    digest = hashlib.sha256()
+    for each in module.state_dict().values():
+        if isinstance(each, Tensor):
+            digest.update(each.detach().cpu().to_dense().contiguous().flatten().view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()[:16]
+
+
 def note_built(module: nn.Module, /, **arguments: Any) -> None:
     """At the end of a built-in module's constructor: keep its `arguments`, and what they gave."""
     vars(module)["_built"] = arguments, _outline(module)

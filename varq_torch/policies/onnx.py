@@ -23,7 +23,7 @@ from varq_torch.nn.base import digest_of
 from varq_torch.nn.custom import unwrapped
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.player import Player
-from varq_torch.policies.policy import Goal
+from varq_torch.policies.policy import Goal, metadata_file
 from varq_torch.policies.rules import exact
 from varq_torch.policies.task import TaskInfo
 from varq_torch.spaces.actions import Amounts
@@ -37,9 +37,14 @@ from varq_torch.support.files import check_new_file, write_file
 _PADDING = r"[\s\p{Z}\x0b\x1c-\x1f\x85]*"  # what str.strip removes
 
 
-def write_onnx(path: Path, task: TaskInfo, player: Player, goal: Goal) -> None:
+def write_onnx(path: Path, task: TaskInfo, player: Player, goal: Goal, measured: dict[str, Any] | None) -> None:
+    """Write the graph, and its metadata beside it: JavaScript's runtime cannot read those from the graph."""
     check_new_file(path)
-    write_file(path, as_onnx(task, player, _provenance(player, goal)))
+    beside = metadata_file(path)
+    provenance = _provenance(player, goal, measured)
+    graph = as_onnx(task, player, provenance)
+    write_file(beside, f"{json.dumps(_legend(task) | provenance, ensure_ascii=False, indent=2)}\n".encode())
+    write_file(path, graph)
 
 
 def as_onnx(task: TaskInfo, player: Player, more: dict[str, Any] | None = None) -> bytes:
@@ -85,7 +90,7 @@ def as_onnx(task: TaskInfo, player: Player, more: dict[str, Any] | None = None) 
     return content
 
 
-def _provenance(player: Player, goal: Goal) -> dict[str, Any]:
+def _provenance(player: Player, goal: Goal, measured: dict[str, Any] | None) -> dict[str, Any]:
     """What the policy is for, and where it came from."""
     facts: dict[str, Any] = {
         "measure": goal.risk,
@@ -96,7 +101,7 @@ def _provenance(player: Player, goal: Goal) -> dict[str, Any]:
     run = goal.notes.get("run")
     if run and isinstance(player.values, LearnedValues):
         run = run | {"weights": digest_of(player.values.chooser.q)}
-    return facts | {"measured": goal.notes.get("measured"), "run": run, "varq_torch": varq_torch.__version__}
+    return facts | {"measured": measured, "run": run, "varq_torch": varq_torch.__version__}
 
 
 def _legend(task: TaskInfo) -> dict[str, Any]:
@@ -279,7 +284,7 @@ class _Graph(nn.Module):
             same = torch.cat([same.all(dim=2) if same.ndim > 2 else same, torch.ones_like(action_mask[:, :1])], dim=1)
             observation = same.int().argmax(dim=1)
         packed = (observation if self._shift is None else observation - self._shift).to(self._packed)
-        played = played + self._refusal(packed)
+        played = played + self._refusal(packed, reward.isfinite() | (played == 0))
         mask = action_mask | ~action_mask.any(dim=1, keepdim=True) if masks else None
         action, target = player.act(target, packed, (self._horizon - played.long()).clamp(min=1), mask)
         return self._as_taken(action), torch.stack([played + 1, target], dim=1)
@@ -292,15 +297,15 @@ class _Graph(nn.Module):
             return numbers
         return numbers.reshape(-1, *space.shape).to(torch.from_numpy(np.zeros(0, space.dtype)).dtype)
 
-    def _refusal(self, packed: Tensor) -> Tensor:
-        """[B], all 0. A graph cannot raise, so an observation outside its space reads past a table's end."""
+    def _refusal(self, packed: Tensor, good_reward: Tensor) -> Tensor:
+        """[B], all 0. A graph cannot raise, so a bad observation or reward reads past a table's end."""
         flat = packed.reshape(packed.shape[0], -1).float()
         good = torch.where(
             self._counts > 0,
             1.0 * ((flat >= 0) & (flat < self._counts) & (flat == flat.floor())),
             1.0 * flat.isfinite(),
         )
-        return exact([0.0]).index_select(0, (good.amin(dim=1) < 1).long())
+        return exact([0.0]).index_select(0, ((good.amin(dim=1) < 1) | ~good_reward).long())
 
 
 class _Solved(nn.Module):

@@ -1,9 +1,11 @@
 """The policy that users hold: one episode or a batch, in the environment's own terms."""
 
 import copy
+import json
 import math
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from importlib.util import find_spec
@@ -16,6 +18,7 @@ from gymnasium.spaces import Box, Discrete
 from numpy.typing import ArrayLike
 
 from varq_torch.policies.player import Player, SolvedQValues, SolvedValues, Values
+from varq_torch.policies.provenance import Provenance
 from varq_torch.policies.task import TaskInfo
 from varq_torch.spaces.observations import UNKNOWN
 from varq_torch.support.errors import InputError, check_alpha, check_count, check_range, warn
@@ -34,8 +37,10 @@ class Goal:
     threshold: float | None = None
     rules: tuple[Any, ...] = ()  # the acting rules that calibration may choose from
     limit: float | None = None
-    # What an exported file says of the policy: the name of its "run", and the figures that were "measured" for it.
+    # What an exported file says of the policy: the name of its "run", and the figures that were "measured" for it,
+    # with the digest of the "measured_weights".
     notes: dict[str, Any] = field(default_factory=dict)
+    provenance: Provenance = field(default_factory=Provenance)
 
 
 class Policy:
@@ -133,11 +138,14 @@ class Policy:
         _write_csv(Path(path), self._task, self._player)
 
     def to_onnx(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole policy to a new file at `path`, as one graph that needs neither torch nor this package."""
-        check_export(Path("policy.onnx"), self._task)
+        """Write the whole policy to a new file at `path`, as one graph that needs neither torch nor this package.
+
+        Its metadata are also written beside it, with ".json" added to the name.
+        """
+        _check_onnx_tools()
         from varq_torch.policies.onnx import write_onnx  # solving must not import torch
 
-        write_onnx(Path(path), self._task, self._player, self._goal)
+        write_onnx(Path(path), self._task, self._player, self._goal, self._measured())
 
     def quantiles(self, levels: ArrayLike = (0.05, 0.25, 0.5, 0.75, 0.95)) -> np.ndarray:
         """The quantiles of the return that is still to come, from where the policy stands after `start` or `step`.
@@ -206,6 +214,16 @@ class Policy:
         packed, steps, single = self._asked(observation, steps_left)
         amounts = self._learned().proposals(packed, steps)
         return actions.each(amounts[0]) if single else [actions.members(each) for each in amounts.swapaxes(0, 1)]
+
+    def _measured(self) -> dict[str, Any] | None:
+        """Return the figures that were measured for this policy, unless its weights have changed since."""
+        notes = self._goal.notes
+        values: Any = self._player.values
+        if not notes.get("measured") or isinstance(values, SolvedValues):
+            return notes.get("measured")
+        from varq_torch.nn.base import state_digest
+
+        return notes["measured"] if notes.get("measured_weights") == state_digest(values.chooser.q) else None
 
     def _learned(self) -> Any:
         return self._player.values
@@ -291,10 +309,26 @@ def check_export(path: Path | None, task: TaskInfo) -> None:
     """Refuse, before any work, a form that the policy cannot be written in."""
     if path and Path(path).suffix.lower() != ".onnx":
         task.check_tabular("export a policy as CSV")
-    elif path and not (find_spec("onnx") and find_spec("onnxscript")):
+    elif path:
+        _check_onnx_tools()
+        metadata_file(Path(path))
+
+
+def _check_onnx_tools() -> None:
+    if not (find_spec("onnx") and find_spec("onnxscript")):
         raise InputError("Writing ONNX needs onnx and onnxscript. Install this package with its extra, onnx.")
-    elif path and tuple(map(int, version("torch").split(".")[:2])) < (2, 13):
+    if tuple(map(int, version("torch").split(".")[:2])) < (2, 13):
         raise InputError("Writing ONNX needs torch 2.13 or later. Install this package with its extra, onnx.")
+
+
+def metadata_file(path: Path) -> Path:
+    """Return where an ONNX file's metadata go. A file there is replaced only if an earlier export has left it."""
+    beside = path.with_name(f"{path.name}.json")
+    with suppress(OSError, ValueError, TypeError):
+        if {"varq_torch", "measured"} <= set(json.loads(beside.read_bytes())):
+            return beside
+    check_new_file(beside)
+    return beside
 
 
 def export(policy: Policy, path: Path) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 from varq_torch.policies.player import Player, SolvedValues, StepFunctions
 from varq_torch.policies.policy import Goal, Policy
+from varq_torch.policies.provenance import Provenance
 from varq_torch.policies.task import TaskInfo
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import space_from_json, space_to_json
@@ -22,11 +23,12 @@ _EPISODE = ("_episodes", "_steps_left", "_target", "_action", "_expects_mask", "
 def described(policy: Policy) -> dict[str, Any]:
     task, player, goal = policy._task, policy._player, policy._goal
     own = {"interface": task.interface.to_json(), "support": task.support and _module_data(task.support)}
+    provenance = goal.provenance.described()
     return {
         "version": VERSION,
         "task": {field.name: getattr(task, field.name) for field in fields(task)} | own,
         "player": vars(player) | {"values": _values_data(player.values)},
-        "goal": vars(goal) | {"rules": [rule.described() for rule in goal.rules]},
+        "goal": vars(goal) | {"rules": [rule.described() for rule in goal.rules], "provenance": provenance},
         "episode": {name.lstrip("_"): getattr(policy, name) for name in _EPISODE},
     }
 
@@ -40,7 +42,15 @@ def restored(data: dict[str, Any]) -> Policy:
     own = {"interface": Interface.from_json(data["task"]["interface"]), "support": support and _module(support)}
     task = TaskInfo(**data["task"] | own)
     player = Player(**data["player"] | {"values": _values(data["player"]["values"], task)})
-    policy = Policy(task, player, Goal(**data["goal"] | {"rules": tuple(map(_rule, data["goal"]["rules"]))}))
+    goal = data["goal"] | {"rules": tuple(map(_rule, data["goal"]["rules"]))}
+    goal["provenance"] = Provenance(**goal.get("provenance", {}))
+    notes = goal.get("notes", {})
+    if data["version"] < 3 and notes.get("measured") and not isinstance(player.values, SolvedValues):
+        from varq_torch.nn.base import state_digest
+
+        learned: Any = player.values
+        goal["notes"] = notes | {"measured_weights": state_digest(learned.chooser.q)}
+    policy = Policy(task, player, Goal(**goal))
     vars(policy).update({name: data["episode"].get(name.lstrip("_")) for name in _EPISODE})
     return policy
 

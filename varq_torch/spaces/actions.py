@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import reduce
-from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -62,14 +61,17 @@ class Actions:
     def allows(self, mask: np.ndarray, number: Any) -> bool:
         return bool(mask[number])
 
-    def numbered(self, members: Any, rows: int) -> np.ndarray:
-        """The inverse of `members`, for a batch of so many."""
-        parts = _numbers_of(members, rows, len(self._sizes), self.space) - np.ravel(getattr(self.space, "start", 0))
+    def numbered(self, members: np.ndarray) -> np.ndarray:
+        """The inverse of `members`, from each action's numbers [B, parts]."""
+        parts = members - np.ravel(getattr(self.space, "start", 0))
         if len(wrong := np.flatnonzero(((parts < 0) | (parts >= self._sizes) | (parts % 1 != 0)).any(axis=1))):
-            raise InputError(
-                f"The action {np.reshape(members, (rows, -1))[wrong[0]].squeeze()} is not in {self.space}."
-            )
+            shown = ", ".join(f"{each:g}" for each in members[wrong[0]])
+            raise InputError(f"The action {shown} is not in {self.space}.")
         return np.ravel_multi_index(tuple(parts.T.astype(np.int64)), self._sizes)
+
+    def choices_of(self, numbers: np.ndarray) -> np.ndarray:
+        """Return each action's place in a mask."""
+        return numbers
 
     def at_random(self, rng: np.random.Generator, mask: np.ndarray | None) -> np.ndarray:
         valid = np.arange(self.count) if mask is None else np.flatnonzero(mask)
@@ -239,6 +241,8 @@ class AsGiven(Amounts):
     def __init__(self, own: Amounts) -> None:
         super().__init__(own.space)
         self._own, self.count, self.fits, self.mask = own, own.count, own.fits, own.mask  # type: ignore[method-assign]
+        self._parts = [part for _, part in simple_parts(self.space) for _ in _limits(part)[0]]  # of each number
+        self._is_choice = np.array([isinstance(part, _CHOICES) for part in self._parts])
 
     def blank(self, episodes: int) -> np.ndarray:
         return np.tile(self._own.numbers(self._own.blank(1).astype(float)), (episodes, 1))
@@ -252,33 +256,20 @@ class AsGiven(Amounts):
     def numbers(self, amounts: Any, constant: Callable[[Any], Any] = np.asarray) -> Any:
         return amounts
 
-    def numbered(self, members: Any, rows: int) -> np.ndarray:
-        """The inverse of `members`, for a batch of so many. They may lie beyond the limits."""
-        columns = []
-        for path, part in simple_parts(self.space):
-            try:
-                own = reduce(getitem, path, members)
-            except (LookupError, TypeError):
-                raise InputError(
-                    f"An action must be like a sample of {self.space}, and this one lacks the part {path[-1]!r}."
-                ) from None
-            columns.append(numbers := _numbers_of(own, rows, len((limits := _limits(part))[0]), part))
-            outside = isinstance(part, _CHOICES) & ((numbers < limits[0]) | (numbers > limits[1]))
-            if (wrong := outside | (limits[2] * numbers % 1 != 0)).any():
-                raise InputError(f"The action {numbers[wrong][0]:g} is not in {part}.")
-        return np.concatenate(columns, axis=1)
+    def numbered(self, members: np.ndarray) -> np.ndarray:
+        """Return the actions' numbers [B, width], checked. Amounts may lie beyond their limits."""
+        outside = self._is_choice & ((members < self.low) | (members > self.high))
+        wrong = outside | (self.whole * members % 1 != 0)
+        if wrong.any():
+            row, column = np.argwhere(wrong)[0]
+            raise InputError(f"The action {members[row, column]:g} is not in {self._parts[column]}.")
+        return members
 
-
-def _numbers_of(members: Any, rows: int, width: int, space: Space) -> np.ndarray:
-    try:
-        numbers = np.asarray(members, float).reshape(rows, width)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"Each of {rows} episodes needs an action like a sample of {space}; got {members!r:.100}."
-        ) from None
-    if not np.isfinite(numbers).all():
-        raise InputError(f"An action must be finite; got {numbers[~np.isfinite(numbers)][0]}.")
-    return numbers
+    def choices_of(self, numbers: np.ndarray) -> np.ndarray:
+        """Return the place in a mask of each action's combination of discrete parts."""
+        chosen = (numbers - self.low)[:, self._is_choice].astype(np.int64)
+        sizes = (self.high - self.low + 1)[self._is_choice].astype(np.int64)
+        return np.ravel_multi_index(tuple(chosen.T), sizes)
 
 
 def _limits(part: Any) -> tuple[np.ndarray, ...]:
@@ -320,12 +311,29 @@ def row_of(members: Any, row: int | np.ndarray) -> Any:
         return {key: row_of(part, row) for key, part in members.items()}
     if isinstance(members, tuple):
         return tuple(row_of(part, row) for part in members)
+    if members is None:  # a part of a nested mask
+        return None
     floats = isinstance(members, np.ndarray) and members.dtype.kind == "f"
     return members[row, ...] if floats else members[row]  # a Discrete part must be hashable
 
 
+def with_rows(batch: Any, rows: np.ndarray, members: Any) -> Any:
+    """Return a copy of a batch, with the `members` in these `rows`. Where either is None, the result is too."""
+    if batch is None or members is None:
+        return None
+    if isinstance(batch, Mapping):
+        return {key: with_rows(part, rows, members[key]) for key, part in batch.items()}
+    if isinstance(batch, tuple):
+        return tuple(with_rows(part, rows, own) for part, own in zip(batch, members, strict=True))
+    changed = np.array(batch, np.result_type(np.asarray(batch), np.asarray(members)))
+    changed[rows] = members
+    return changed
+
+
 def batch_of(members: list[Any]) -> Any:
     """The inverse of `row_of`."""
+    if all(each is None for each in members):  # a part of a nested mask
+        return None
     if isinstance(first := members[0], Mapping):
         return {key: batch_of([each[key] for each in members]) for key in first}
     if isinstance(first, tuple):

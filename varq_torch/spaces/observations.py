@@ -223,7 +223,7 @@ def space_to_json(space: Space, typed: bool = False) -> dict[str, Any]:
 def _bound_to_json(bound: np.ndarray) -> list[str]:
     """As text, since JSON has no infinity; one entry if all are equal."""
     values = bound.ravel().astype(np.float64 if bound.dtype.kind == "f" else np.int64)
-    return [str(value) for value in (values[:1] if (values == values[0]).all() else values)]
+    return [str(value) for value in (values[:1] if (values == values[:1]).all() else values)]
 
 
 def space_from_json(described: dict[str, Any]) -> Space:

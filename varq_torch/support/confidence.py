@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from varq_torch.support.returns import value_at_risk
+from varq_torch.support.returns import sample_var
 
 CONFIDENCE = 0.95
 _LEAST_IN_TAIL = 10
@@ -61,9 +61,9 @@ def cvar_lower_bound(returns: np.ndarray, alpha: float, floor: float | None, kno
             return None
         if alpha <= _LOW_LEVEL or len(returns) * alpha < _AMPLE_IN_TAIL:
             known_loss = max(known_loss, float(returns.std()) * math.sqrt(len(returns)))
-        target = value_at_risk(returns, alpha)
+        target = sample_var(returns, alpha)
         return float(target - most_shortfall(np.maximum(target - returns, 0), known_loss) / alpha)
-    target, rest = value_at_risk(returns[: len(returns) // 10], alpha), returns[len(returns) // 10 :]
+    target, rest = sample_var(returns[: len(returns) // 10], alpha), returns[len(returns) // 10 :]
     short, doubt = np.maximum(target - rest, 0), math.log(2 / (1 - CONFIDENCE))
     margin = math.sqrt(2 * short.var(ddof=1) * doubt / len(rest))
     margin += 7 * max(target - floor, 0) * doubt / (3 * len(rest) - 3)

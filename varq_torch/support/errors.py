@@ -9,6 +9,8 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+_UPPER_TAIL = 0.9
+
 
 class InputError(ValueError):
     """A setting, file or environment cannot be used. It is a `ValueError`, and its message names the cause.
@@ -55,6 +57,15 @@ def check_alpha(alpha: object) -> None:
         raise InputError(
             f"alpha must be a fraction strictly between 0 and 1; got {alpha!r}. It is the lower tail of "
             "the reward: write 0.25 for the worst quarter, and 0.05 for what finance calls 95% VaR."
+        )
+
+
+def warn_of_upper_tail(alpha: float | None) -> None:
+    """Warn of a level that was probably written as a confidence level. Call it where a user's `alpha` comes in."""
+    if alpha is not None and alpha >= _UPPER_TAIL:
+        warn(
+            f"alpha={alpha:g} is the upper tail: it asks for a return that only the best {100 * (1 - alpha):.6g}% of "
+            f"the episodes reach. What finance calls {100 * alpha:.6g}% VaR is alpha={1 - alpha:.6g}."
         )
 
 

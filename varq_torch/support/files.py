@@ -20,7 +20,7 @@ import numpy as np
 from varq_torch.support.errors import InputError
 from varq_torch.support.machine import check_memory
 
-_LOCK = ".lock"
+LOCK = ".lock"
 _PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0)  # seconds between the tries to replace a file
 
 
@@ -39,7 +39,7 @@ def check_new_file(path: Path) -> None:
 
 
 def is_empty(folder: Path) -> bool:
-    return all(path.name == _LOCK for path in folder.iterdir())
+    return all(path.name == LOCK for path in folder.iterdir())
 
 
 @contextmanager
@@ -48,7 +48,7 @@ def locked(folder: Path) -> Iterator[None]:
     with ExitStack() as held:
         try:
             if sys.platform == "win32":  # it cannot lock the folder itself
-                held.enter_context(filelock.FileLock(folder / _LOCK, timeout=0))
+                held.enter_context(filelock.FileLock(folder / LOCK, timeout=0))
             else:
                 import fcntl
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from varq_torch.support.errors import InputError, check_count, check_range
+from varq_torch.support.errors import InputError, check_count, check_range, warn_of_upper_tail
 
 # An episode with no horizon is simulated until the discount has fallen this far.
 _NEGLIGIBLE_DISCOUNT = 1e-10
@@ -49,6 +49,9 @@ class Discounting:
 PROBABILITY_TOLERANCE = 1e-10
 # The same return, summed forwards in an episode and backwards in a solver, differs by rounding.
 RETURN_TOLERANCE = 1e-9
+# Returns that differ by less than this share of their size are equal but for float64's rounding. A wider tolerance
+# would hide real differences between returns that have a large offset.
+ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,11 @@ class Distribution:
         return float(np.abs(mine - theirs) @ np.diff(edges))
 
 
+def sample_var(returns: np.ndarray, alpha: float) -> float:
+    """Return the VaR of our own returns. `value_at_risk` is for a user's, and checks them."""
+    return Distribution.of(returns).var(alpha)
+
+
 def value_at_risk(returns: ArrayLike, alpha: float) -> float:
     """VaR of a sample of returns: the largest z that at most a share `alpha` of them fall below.
 
@@ -114,10 +122,11 @@ def value_at_risk(returns: ArrayLike, alpha: float) -> float:
     sample = sample[~np.isnan(sample)]
     if not sample.size:
         raise InputError("There are no returns to take a VaR of.")
-    return Distribution.of(sample).var(alpha)
+    warn_of_upper_tail(alpha)
+    return sample_var(sample, alpha)
 
 
-_ROUNDING = 1e-13
+_TARGET_ROUNDING = 1e-13
 _FAR, _FAR_IN_FLOAT32 = 1e200, 1e30  # dividing by γ at every step must not overflow
 
 
@@ -138,7 +147,7 @@ def next_target(target: Any, reward: Any, gamma: float, number: Callable[[float]
         >>> next_target(torch.tensor([5.0]), reward=1.0, gamma=0.5)
         tensor([8.])
     """
-    needed = target - reward - number(_ROUNDING) * (abs(target) + abs(reward))
+    needed = target - reward - number(_TARGET_ROUNDING) * (abs(target) + abs(reward))
     far = _FAR if getattr(needed, "itemsize", 8) >= 8 else _FAR_IN_FLOAT32
     return (needed / number(gamma)).clip(number(-far), number(far)) if gamma else abs(0 * needed)
 

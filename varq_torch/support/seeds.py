@@ -14,6 +14,20 @@ class Stream(IntEnum):
     MEASUREMENT = 3
     RIVALS = 4
     HOLDING_OUT = 5
+    GLOBAL = 6  # seeds NumPy's, Python's and torch's own generators while episodes are measured
 
     def rng(self, seed: int, *more: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int(self), *more)))
+
+
+class Stage(IntEnum):
+    """The parts of `Stream.CALIBRATION`. A stage of several rounds takes the numbers that follow its own."""
+
+    CONTEST = 0
+    PACING = 3
+    AGAINST_THE_START = 8
+    BOOTSTRAP = 9
+    PILOT = 10
+    SEARCH = 11
+    LIMIT_SEARCH = 30
+    LIMIT_TEST = 31

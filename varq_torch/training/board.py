@@ -16,7 +16,7 @@ from varq_torch.evaluation.report import RunReport
 from varq_torch.evaluation.rollout import rollout
 from varq_torch.policies.rules import WAYS
 from varq_torch.spaces.actions import Amounts
-from varq_torch.support.returns import value_at_risk
+from varq_torch.support.returns import sample_var
 from varq_torch.support.seeds import Stream
 from varq_torch.training import figures
 from varq_torch.training.events import EventLog
@@ -117,7 +117,7 @@ class Board:
             if episodes:
                 player = agent.player(risk, aim, None if aim.way == "markov" else values)
                 returns = rollout(problem, player, episodes, Stream.MONITORING.rng(recipe.seed)).returns
-                scalars |= {"var": value_at_risk(returns, alpha), "mean": returns.mean(), "objective": risk.of(returns)}
+                scalars |= {"var": sample_var(returns, alpha), "mean": returns.mean(), "objective": risk.of(returns)}
                 if not self.recent.startswith("score"):
                     self.recent = f"{risk.label} {scalars['objective']:.4g}"
             self._scalars({f"eval/{name}{ending}": value for name, value in scalars.items()})

@@ -319,7 +319,7 @@ def _budgets(chosen: Chosen, given: Chosen, problem: Problem, earlier: Recipe | 
     calibration_steps = int(steps // 2 * min(rarer, 10))
     if limited and problem.copies and problem.copies.kind.on_arrays:  # their steps cost next to nothing
         ample = min(2 * steps, int(_TAIL_EPISODES * chosen["effort"] / chosen["alpha"] * problem.discounting.steps))
-        valued = problem.interface.actions.count * chosen.get("proposals", 1)  # a step's time grows with these
+        valued = problem.interface.actions.count * (chosen.get("proposals") or 1)  # a step's time grows with these
         calibration_steps = max(calibration_steps, int(ample * np.clip(_VALUED_IN_A_STEP / valued, 1, 2)))
     measured = problem.test or problem
     by_steps = "episodes" not in given and chosen["source"] == "online" and not measured.model

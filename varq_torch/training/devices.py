@@ -37,20 +37,25 @@ def default_dtype(dtype: torch.dtype) -> Iterator[None]:
 @contextmanager
 def seeded_torch(recipe: Recipe) -> Iterator[None]:
     """Give torch the run's seed and threads, and hand the caller's back afterwards. Other devices are left alone."""
-    threads, device = torch.get_num_threads(), usable_device(recipe.device)
+    device = usable_device(recipe.device)
     seed, elsewhere = int(Stream.TRAINING.rng(recipe.seed, 1).integers(2**63)), device.type != "cpu"
-    torch.set_num_threads(recipe.threads)
+    devices = [device] if elsewhere else []
+    device_type = device.type if elsewhere else "cuda"
+    with torch.random.fork_rng(devices=devices, device_type=device_type), limited_threads(recipe.threads):
+        torch.default_generator.manual_seed(seed)
+        if elsewhere:
+            state = torch.Generator(device).manual_seed(seed).get_state()
+            torch.get_device_module(device).set_rng_state(state, device)
+        yield
+
+
+@contextmanager
+def limited_threads(threads: int) -> Iterator[None]:
+    """Give torch and BLAS so many threads within the block."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(threads)
     try:
-        with (
-            torch.random.fork_rng(
-                devices=[device] if elsewhere else [], device_type=device.type if elsewhere else "cuda"
-            ),
-            _thread_pools().limit(limits=recipe.threads, user_api="blas"),
-        ):
-            torch.default_generator.manual_seed(seed)
-            if elsewhere:
-                state = torch.Generator(device).manual_seed(seed).get_state()
-                torch.get_device_module(device).set_rng_state(state, device)
+        with _thread_pools().limit(limits=threads, user_api="blas"):
             yield
     finally:
-        torch.set_num_threads(threads)
+        torch.set_num_threads(before)

@@ -6,11 +6,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from varq_torch.evaluation.report import Optimum, Report
+from varq_torch.evaluation.report import Report
 from varq_torch.spaces.actions import Amounts
 from varq_torch.spaces.observations import position_names
 from varq_torch.support.returns import Distribution
 from varq_torch.tabular.model import TabularMDP
+from varq_torch.tabular.reference import Optimum
 
 _MOST_LINES = 10
 

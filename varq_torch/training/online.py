@@ -149,7 +149,10 @@ class Online(Source):
         lengths = (horizon + 1 - np.roll(replay["steps_left"], -replay.added)[np.roll(ended, -replay.added)])[-500:]
         # Where few have ended, those were the short ones.
         length = max(lengths.mean() if len(lengths) else horizon, (horizon - self._steps_left).mean())
-        return {"known_loss": abs(float(self._paid[0])), "length": float(length)}
+        rewards = replay["reward"][replay["real"]] if "real" in replay.columns else replay["reward"]
+        worst = self._paid[0] if self._paid[0] < 0 else float(rewards.min())
+        known_loss = float(np.median(rewards)) - worst  # a fee or a bonus at every step changes nothing
+        return {"known_loss": max(0.0, known_loss), "length": float(length)}
 
     def trails(self) -> Iterator[tuple[int, np.ndarray]]:
         replay, stride = self.replay, len(self._earned)

@@ -154,6 +154,7 @@ def read_results(directory: Path, problem: Problem, recipe: Recipe, parts: Parts
             aim, report.calibration_episodes, report.calibration_steps, report.limit_met
         )
     agent.reports[agent.risk()] = report
+    agent.follow_weights()
     return learner.algorithm, agent, report
 
 

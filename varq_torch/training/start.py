@@ -18,7 +18,7 @@ from varq_torch.evaluation.rollout import rollout
 from varq_torch.evaluation.trials import Aim
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.support.errors import InputError, warn
-from varq_torch.support.seeds import Stream
+from varq_torch.support.seeds import Stage, Stream
 from varq_torch.training.learner import restore_own_state
 from varq_torch.training.updates import Batch, transitions_of
 
@@ -49,7 +49,7 @@ def keep_the_better(start: Start, algorithm: Algorithm, agent: Agent, risk: Risk
     problem, before = agent.problem, agent.problem.env_steps
 
     def score(aim: Aim, caution: float) -> float:
-        rng = Stream.CALIBRATION.rng(agent.recipe.seed, 8)
+        rng = Stream.CALIBRATION.rng(agent.recipe.seed, Stage.AGAINST_THE_START)
         return risk.score(rollout(problem, agent.player(risk, aim), max(chosen.episodes // 3, 1), rng).returns, caution)
 
     new = score(chosen.aim, 0.0)

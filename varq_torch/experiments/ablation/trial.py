@@ -54,7 +54,11 @@ def run_trial(out: Path, trial: Trial) -> None:
 
 def _measured(outcome: Outcome, alpha: float) -> dict[str, Any]:
     agent, risk = outcome.agent, outcome.agent.risk(alpha)
-    report, returns = outcome.measured.get(alpha) or agent.measure(risk)
+    if alpha in outcome.measured:
+        report, returns = outcome.measured[alpha]
+    else:
+        report, measured = agent.measure(risk)
+        returns = measured.returns
     figures = {name: getattr(report, name) for name in ("alpha", *_MEASURES, "calibration_episodes")}
     if report.calibration_episodes:
         plain = agent.measure(risk, calibrating=False)[0]

@@ -9,30 +9,32 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from varq_torch.api.places import Place
 from varq_torch.api.policies import hand_rule
 from varq_torch.api.run import agent_of
 from varq_torch.config.keywords import keywords_of
 from varq_torch.config.settings import CompareSettings, ProblemSettings
-from varq_torch.envs.problem import Problem
-from varq_torch.evaluation.paired import figures_of, paired_intervals
+from varq_torch.evaluation.paired import MEASURES, intervals_of
 from varq_torch.experiments import page
-from varq_torch.experiments.comparison.entrants import Entrant, entrants_of, home_of, places_of
+from varq_torch.experiments.comparison.entrants import Entrant, entrants_of, home_of, leader_of, places_of
 from varq_torch.experiments.comparison.playing import Played, play
-from varq_torch.experiments.comparison.report import figures_table, render_page
+from varq_torch.experiments.comparison.report import Curve, figures_table, render_page
 from varq_torch.experiments.display import Row, markdown, write_rows
 from varq_torch.experiments.limit_curve import limit_rows, takes_a_limit
+from varq_torch.experiments.results_folder import results_folder
 from varq_torch.policies.policy import Policy
 from varq_torch.support.confidence import enough_episodes
-from varq_torch.support.errors import InputError, warn
-from varq_torch.support.files import is_empty, write_file
+from varq_torch.support.errors import InputError, warn, warn_of_upper_tail
+from varq_torch.support.files import write_file
 from varq_torch.support.progress import stage
-from varq_torch.support.seeds import Stream
-from varq_torch.training.folder import claim
 
 if TYPE_CHECKING:
     import pandas
 
 _EPISODES = 20_000
+_FILES = ("compare.csv", "limits.csv", "report.html")
+_SHARED = {"alpha", "gamma", "horizon", "max_envs"}  # the settings of a comparison that all its policies play by
+_REPORTED = ("var_lower_bound", "cvar_lower_bound", "alpha", "episodes", "independent_draws")
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,6 +81,9 @@ class Comparison:
     def _legend(self) -> str:
         first = self.rows[0]
         text = f"α = {first['alpha']:g}, on {first['episodes']:,} episodes."
+        draws = min(row.get("independent_draws") or row["episodes"] for row in self.rows)
+        if draws < first["episodes"]:
+            text += f" They come from {draws:,} independent draws."
         if any(row["policy"] != first["policy"] for row in self.rows):
             text += f" In brackets, the gain over {first['policy']}, and its 95% interval."
         return text
@@ -88,8 +93,9 @@ class Comparison:
 class _Arguments:
     policies: Mapping[str, Any] | Sequence[Any] | Any
     """A dictionary from names to policies, a list of them, or just one. Each is a run, its folder, one of our
-    policies, a function from one observation to an action, a `batched` one, a model with Stable-Baselines3's
-    `predict`, or "rule" for a built-in task's hand rule. The first is the one to beat."""
+    policies, a function from one observation to an action, a `batched` one, a torch module, a model with
+    Stable-Baselines3's `predict`, an object with `start` and `step`, or "rule" for a built-in task's hand rule. The
+    first is the one to beat."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,54 +117,72 @@ def compare(policies: Any, *, progress: bool = False, **settings: Any) -> Compar
         >>> result.rows[1]["mean"]
         0.0
     """
-    checked = CompareSettings.of(**settings)
+    with warnings.catch_warnings(action="ignore"):  # one about the level is given later, so that the page has it too
+        checked = CompareSettings.of(**settings)
     if checked.episodes == 0:
         raise InputError("A comparison needs at least one episode.")
-    if checked.out is not None and Path(checked.out).is_dir() and not is_empty(Path(checked.out)):
-        raise InputError(f"{checked.out} is not empty, and a comparison never overwrites. Choose another --out.")
+    with results_folder(checked.out, "compare", _FILES) as out:
+        result = _compare(policies, checked, out, progress)
+    for note in result.warnings:
+        warn(note, stacklevel=2)
+    return result
+
+
+def _compare(policies: Any, settings: CompareSettings, out: Path, progress: bool) -> Comparison:
     notes: dict[str, None] = {}  # the warnings, each once
     with _noting(notes):
-        entrants = entrants_of(policies, checked)
-    runs = [entrant for entrant in entrants if entrant.run]
-    like = agent_of(runs[0].run).problem if runs else None  # type: ignore[arg-type]
-    places = places_of(home := home_of(like, checked), checked.scenarios)
+        entrants = entrants_of(policies, settings)
+        leader = leader_of(entrants)
+        common = _common_settings(settings, leader)
+        warn_of_upper_tail(common.alpha)
+    first_run = next((each for each in entrants if each.run), None)
+    home = home_of(leader, settings)
+    places = places_of(home, settings.scenarios)
     first = next(iter(places.values()))
-    entrants = [
-        each if each.policy is not None else replace(each, policy=hand_rule(*(home or first))) for each in entrants
-    ]
-    common = _common_settings(checked, entrants, like)
+    entrants = [_with_hand_rule(each, home or first) for each in entrants]
+    count = settings.episodes or _usual_episodes(common.alpha, first_run)
 
     played: dict[str, list[Played]] = {name: [] for name in places}
+    rows: list[Row] = []
     with stage("Playing", progress, len(places) * len(entrants)) as advance:
-        count, like = _episodes(checked, common, like), None if checked.horizon else like
         for scenario, place in places.items():
-            own = replace(common, env=place.env, env_kwargs=place.arguments)
             for entrant in entrants:
                 with _noting(notes, f"{entrant.name} in {scenario}: "):
-                    played[scenario].append(play(entrant, own, like, count, taped=place is first))
+                    played[scenario].append(play(entrant, place, common, leader, count, taped=place is first))
                 advance(sum(map(len, played.values())))
             _check_alike(scenario, played[scenario])
-    rows = [row for scenario, each in played.items() for row in _rows(scenario, each, common)]
-
-    curve: list[Row] = []
-    for entrant in runs[:1] if checked.curve == "on" else ():
-        if takes_a_limit(agent := agent_of(entrant.run)):  # type: ignore[arg-type]
-            with stage("Trying limits", progress), _noting(notes, f"{entrant.name}, under limits: "):
-                tested = replace(agent, problem=replace(agent.problem, test=None))
-                curve = limit_rows(entrant.name, tested, common.alpha, count, common.seed)
-
-    out = claim(checked.out, "compare")
+            with _noting(notes, f"In {scenario}: "):
+                rows += _rows(scenario, played[scenario], common)
     write_rows(out / "compare.csv", rows)
+
+    curve = None
+    if first_run and settings.curve == "on":
+        with stage("Trying limits", progress), _noting(notes, f"{first_run.name}, under limits: "):
+            at_home = first is home and settings.env is None and not settings.env_kwargs
+            curve = _curve(first_run, common, count, at_home)
     if curve:
-        write_rows(out / "limits.csv", curve)
-    at_home = first == home and checked.env is None and not checked.env_kwargs and not (like and like.test)
-    write_file(
-        out / "report.html", render_page(rows, played, places, curve, at_home, list(notes), common.seed).encode()
-    )
-    for note in notes:
-        warn(note, stacklevel=2)
+        write_rows(out / "limits.csv", curve.rows)
+    write_file(out / "report.html", render_page(rows, played, places, curve, list(notes), common.seed).encode())
     returns = {scenario: {each.entrant.name: each.returns for each in own} for scenario, own in played.items()}
     return Comparison(rows, returns, str(out), str(out / "compare.csv"), str(out / "report.html"), list(notes))
+
+
+def _with_hand_rule(entrant: Entrant, place: Place) -> Entrant:
+    if entrant.policy is not None:
+        return entrant
+    return replace(entrant, policy=hand_rule(*(place.task or (place.env, place.arguments))))
+
+
+def _curve(entrant: Entrant, settings: ProblemSettings, episodes: int, at_home: bool) -> Curve | None:
+    """Return the run's mean against the limit, in the environment that it holds as its own, and never in its test."""
+    assert entrant.run
+    agent = agent_of(entrant.run)
+    if not takes_a_limit(agent):
+        return None
+    agent.follow_weights()
+    untested = replace(agent, problem=replace(agent.problem, test=None))
+    rows = limit_rows(entrant.name, untested, settings.alpha, episodes, settings.seed)
+    return Curve(rows, agent.problem.name, beside_first_scenario=at_home and not agent.problem.test)
 
 
 @contextmanager
@@ -175,26 +199,23 @@ def _noting(notes: dict[str, None], about: str = "") -> Iterator[None]:
             notes[f"{about}{each.message}"] = None
 
 
-def _common_settings(settings: CompareSettings, entrants: list[Entrant], like: Problem | None) -> ProblemSettings:
-    """What is not given comes from the first run, or else from the first of our policies."""
-    ours = sorted((each for each in entrants if isinstance(each.policy, Policy)), key=lambda each: not each.run)
+def _common_settings(settings: CompareSettings, leader: Policy | None) -> ProblemSettings:
+    """What is not given comes from the `leader`."""
     own: dict[str, Any] = {"seed": settings.seed}
-    if ours:
-        task = ours[0].policy._task
-        own |= {"alpha": ours[0].policy._goal.alpha, "gamma": task.gamma}
-        if like is None and task.horizon_given and task.horizon:
-            own["horizon"] = task.horizon
-    own |= {
-        name: value for name, value in settings.given().items() if name in ("alpha", "gamma", "horizon", "max_envs")
-    }
-    return ProblemSettings(**own)
+    if leader:
+        own |= {"alpha": leader._goal.alpha, "gamma": leader._task.gamma}
+    given = settings.given()
+    return ProblemSettings(**own | {name: given[name] for name in given.keys() & _SHARED})
 
 
-def _episodes(settings: CompareSettings, common: ProblemSettings, like: Problem | None) -> int:
-    slow = like and not like.model and like.copies and like.copies.available and not like.copies.kind.on_arrays
-    return settings.episodes or max(
-        like.measured_episodes() if like and slow else _EPISODES, enough_episodes(common.alpha)
-    )
+def _usual_episodes(alpha: float, first_run: Entrant | None) -> int:
+    """Return 20,000, or fewer if the first run's environment steps one episode at a time."""
+    episodes = _EPISODES
+    if first_run and first_run.run:
+        problem = agent_of(first_run.run).problem
+        if not problem.model and problem.copies and problem.copies.available and not problem.copies.kind.on_arrays:
+            episodes = problem.measured_episodes()
+    return max(episodes, enough_episodes(alpha))
 
 
 def _check_alike(scenario: str, played: list[Played]) -> None:
@@ -204,16 +225,18 @@ def _check_alike(scenario: str, played: list[Played]) -> None:
 
 
 def _rows(scenario: str, played: list[Played], settings: ProblemSettings) -> list[Row]:
-    base, alpha, rows = played[0], settings.alpha, []
+    base = played[0]
+    rows = []
     for each in played:
-        figures, intervals = figures_of(each.returns, alpha), {}
-        if each.together and base.together:
-            rng, together = Stream.RIVALS.rng(settings.seed), max(each.together, base.together)
-            intervals = paired_intervals(each.returns, base.returns, alpha, rng, together)
-        row: Row = {"scenario": scenario, "policy": each.entrant.name} | figures
-        for name, before in figures_of(base.returns, alpha).items():
+        figures = each.figures
+        row: Row = {"scenario": scenario, "policy": each.entrant.name} | {name: figures[name] for name in MEASURES}
+        if each is base:
+            intervals = dict.fromkeys(MEASURES, (0.0, 0.0)) if base.measured.group else {}
+        else:
+            intervals = intervals_of(each.measured, base.measured, settings.alpha, settings.seed)
+        for name in MEASURES:
             low, high = intervals.get(name, (None, None))
-            row |= {f"{name}_gain": figures[name] - before, f"{name}_gain_low": low, f"{name}_gain_high": high}
-        row |= {name: each.together and each.figures[name] for name in ("var_lower_bound", "cvar_lower_bound")}
-        rows.append(row | {"alpha": alpha, "episodes": len(each.returns)})
+            gain = figures[name] - base.figures[name]
+            row |= {f"{name}_gain": gain, f"{name}_gain_low": low, f"{name}_gain_high": high}
+        rows.append(row | {name: figures[name] for name in _REPORTED})
     return rows

@@ -4,17 +4,18 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from varq_torch.api.load import load
+from varq_torch.api.places import Place
 from varq_torch.api.policies import is_hand_rule
 from varq_torch.api.run import Run, agent_of
 from varq_torch.config.keywords import is_own, several
 from varq_torch.config.settings import CompareSettings
-from varq_torch.envs.problem import Problem
-from varq_torch.evaluation.outsider import is_outside
+from varq_torch.evaluation.outsider import KINDS, is_outside
 from varq_torch.policies.policy import Policy
 from varq_torch.support.errors import InputError
+from varq_torch.support.numbers import in_full
 from varq_torch.training.parts import Parts, imported, name_of
 from varq_torch.training.runs import read_plan
 
@@ -26,11 +27,6 @@ class Entrant:
     name: str
     policy: Any  # a `Policy`, or one that is not ours; None for the hand rule, until the task is known
     run: Run | None = None
-
-
-class Place(NamedTuple):
-    env: Any
-    arguments: dict[str, Any] | None = None
 
 
 def entrants_of(given: Any, settings: CompareSettings) -> list[Entrant]:
@@ -45,10 +41,13 @@ def entrants_of(given: Any, settings: CompareSettings) -> list[Entrant]:
         raise InputError(f"compare needs one or more policies, each with a name of its own; got {names}.")
     entrants = [_entrant(name, each, settings) for name, each in named]
     first = next((each for each in entrants if each.run), None)
-    for limit in several(settings.limit or ()):
+    for limit in dict.fromkeys(several(settings.limit or ())):
         if not (first and first.run):
             raise InputError("--limit is for a run, and none is among the policies.")
-        entrants.append(Entrant(f"{first.name} within {limit:g}", first.run.policy(settings.alpha, limit=limit)))
+        name = f"{first.name} within {in_full(limit)}"
+        if name in names:
+            raise InputError(f"The policy for --limit {in_full(limit)} is called {name}. Give the other another name.")
+        entrants.append(Entrant(name, first.run.policy(settings.alpha, limit=limit)))
     return entrants
 
 
@@ -73,24 +72,23 @@ def _entrant(name: str, given: Any, settings: CompareSettings) -> Entrant:
         alpha = None if fixed or recipe.play.acting == "markov" or settings.alpha == recipe.alpha else settings.alpha
         return Entrant(name, given.policy(alpha), given)
     if not (isinstance(given, Policy) or is_outside(given)):
-        raise InputError(
-            f"{name} must be a run or its folder, a policy, a function, or a model with predict; got {given!r:.100}."
-        )
+        raise InputError(f"{name} must be a run or its folder, one of our policies, {KINDS}; got {given!r:.100}.")
     return Entrant(name, given)
 
 
-def home_of(problem: Problem | None, settings: CompareSettings) -> Place | None:
-    """The environment that is given, or else the one in which a run's `problem` is measured."""
+def leader_of(entrants: list[Entrant]) -> Policy | None:
+    """Return the policy that gives the defaults: the first run's, or else the first of ours."""
+    ours = [each for each in entrants if isinstance(each.policy, Policy)]
+    ours.sort(key=lambda each: not each.run)
+    return ours[0].policy if ours else None
+
+
+def home_of(leader: Policy | None, settings: CompareSettings) -> Place | None:
+    """Return the environment that is given, or else the one in which the `leader` is measured."""
     if settings.env is not None:
         return Place(settings.env, settings.env_kwargs)
-    if problem is None or (problem.record and not problem.test):
-        return None
-    problem = problem.test or problem
-    if problem.copies and problem.copies.available:
-        named = problem.copies.arguments is not None and ":" not in problem.name
-        home = Place(problem.name, problem.copies.arguments) if named else Place(problem.copies.make)
-        return _changed(home, settings.env_kwargs or {})
-    return Place(problem.model) if problem.model else None
+    home = Place.home_of(leader)
+    return home and home.changed(settings.env_kwargs)
 
 
 def places_of(home: Place | None, scenarios: Mapping[Any, Any] | None) -> dict[str, Place]:
@@ -102,9 +100,5 @@ def places_of(home: Place | None, scenarios: Mapping[Any, Any] | None) -> dict[s
         elif home is None:
             raise InputError("Say where to play: --env, or env= or scenarios= in Python. No run here holds its own.")
         else:
-            places[str(name)] = _changed(home, given)
+            places[str(name)] = home.changed(given)
     return places
-
-
-def _changed(home: Place, changes: Mapping[str, Any]) -> Place:
-    return Place(home.env, (home.arguments or {}) | dict(changes) or None)

@@ -5,20 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from varq_torch.api.policies import entered, playing
-from varq_torch.api.run import agent_of
+from varq_torch.api.places import Entry, Place
 from varq_torch.config.settings import ProblemSettings
 from varq_torch.envs.instance import opened
 from varq_torch.envs.problem import Problem
-from varq_torch.evaluation.history import Sightings
-from varq_torch.evaluation.paired import rows_together
-from varq_torch.evaluation.report import measure
+from varq_torch.evaluation.measuring import Measurement
 from varq_torch.evaluation.risks import Risk, make_risk
 from varq_torch.evaluation.rollout import Step
 from varq_torch.experiments.comparison.entrants import Entrant
 from varq_torch.policies.player import Player
+from varq_torch.policies.policy import Policy
 from varq_torch.spaces.actions import Amounts
-from varq_torch.support.errors import warn
 
 _MOST_NUMBERS = 2**22  # that are kept of one policy's steps
 
@@ -40,10 +37,16 @@ class Played:
     problem: Problem
     player: Player
     goal: Risk  # what the policy was made for
-    figures: dict[str, Any]  # the fields of a report
-    returns: np.ndarray
-    together: int | None  # so many episodes in a row may share their luck; None if more do
+    measured: Measurement
     steps: Steps | None  # of its first episodes
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        return self.measured.figures
+
+    @property
+    def returns(self) -> np.ndarray:
+        return self.measured.returns
 
 
 class _Tape:
@@ -78,31 +81,22 @@ def shown_actions(problem: Problem, actions: np.ndarray) -> np.ndarray:
     )
 
 
-def play(entrant: Entrant, settings: ProblemSettings, like: Problem | None, count: int, taped: bool) -> Played:
-    problem, player, goal = entered(entrant.policy, settings, None, like)
-    seen, tape = Sightings(agent_of(entrant.run).histories if entrant.run else []), _Tape(problem)
-
-    def watch(step: Step) -> None:
-        seen(step)
-        if taped:
-            tape(step)
-
-    with playing(problem, player):
-        risk = make_risk("var", settings.alpha)
-        figures, returns = measure(problem, player, risk, None, count, settings.seed, [], watch)
-    if seen.repeat_training():
-        warn("The episodes repeat data that training saw, so the figures do not speak of other days.")
-    independent = figures["var_lower_bound"] is not None and len(returns) == count
-    if independent and seen.distinct_share() < 0.99:
-        warn("The episodes replay the same days of a history, so they are not independent, and there is no interval.")
-        independent = False
-    together = rows_together(problem, count, settings.alpha) if independent else None
-    return Played(entrant, problem, player, goal, figures, returns, together, tape.steps())
+def play(
+    entrant: Entrant, place: Place, settings: ProblemSettings, leader: Policy | None, count: int, taped: bool
+) -> Played:
+    """Measure the entrant as `evaluate` would. Someone else's policy plays episodes like the `leader`'s."""
+    entry = Entry.of(entrant.policy, place, settings, leader)
+    goal = entry.risk(None)
+    risk = goal if goal.alpha == settings.alpha else make_risk("var", settings.alpha)
+    player = entry.player(count)
+    tape = _Tape(entry.problem)
+    measured = entry.measure(player, risk, count, settings.seed, watch=tape if taped else None)
+    return Played(entrant, entry.problem, player, goal, measured, tape.steps())
 
 
 def numbers_of(problem: Problem) -> dict[str, Any]:
     """The plain attributes of a new environment, by which scenarios may differ."""
-    if not (problem.copies and problem.copies.arguments is None):  # or those say it all
+    if not problem.copies or isinstance(problem.copies.source[0], str):  # then its arguments say it all
         return {}
     with opened(problem.copies.make) as env:
         own = vars(env.unwrapped).items()

@@ -1,23 +1,33 @@
 """The comparison's table, and report.html."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import varq_torch
+from varq_torch.api.places import Place
+from varq_torch.api.run import weights_are_as_reported
 from varq_torch.evaluation.paired import MEASURES
 from varq_torch.experiments.comparison import pictures
-from varq_torch.experiments.comparison.entrants import Place
 from varq_torch.experiments.comparison.playing import Played, numbers_of
 from varq_torch.experiments.display import Row, distinct, short_number
 from varq_torch.experiments.limit_curve import draw_limits, limit_table
 from varq_torch.experiments.page import Table, image, page, panels, table, tagged
 from varq_torch.nn.base import digest_of
 from varq_torch.policies.policy import Policy
+from varq_torch.support.numbers import at_least, beside, in_full
 from varq_torch.training.parts import name_of
 
 _LABELS = {"var": "VaR", "cvar": "CVaR", "mean": "Mean"}
+
+
+class Curve(NamedTuple):
+    """A run's mean against the limit."""
+
+    rows: Sequence[Row]
+    env: str  # the name of the environment in which it was calibrated and measured
+    beside_first_scenario: bool  # whether that is the first scenario, whose policies can then be marked on it
 
 
 def figures_table(rows: Sequence[Row], between: str) -> tuple[Table, dict[tuple[int, int], str]]:
@@ -50,12 +60,10 @@ def render_page(
     rows: Sequence[Row],
     played: Mapping[str, Sequence[Played]],
     places: Mapping[str, Place],
-    curve: Sequence[Row],
-    at_home: bool,
+    curve: Curve | None,
     warnings: Sequence[str],
     seed: int,
 ) -> str:
-    """`at_home` says that the first scenario is the environment of the `curve`'s run."""
     (scenario, first), alpha = next(iter(played.items())), rows[0]["alpha"]
     names = [each.entrant.name for each in first]
     warnings = [*warnings, *(note for each in first for note in _flags(each))]
@@ -66,20 +74,42 @@ def render_page(
         whole, tail = pictures.returns_pictures(name, own, alpha)
         parts.append(panels(image(whole, f"{name}: the returns"), image(tail, f"{name}: their lower tails")))
     if curve:
-        rivals = [row for row in rows[: len(first)] if row["policy"] != curve[0]["policy"]] * at_home
-        measures = [row[curve[0]["measure"]] for row in curve]
-        least = min(measures) - 2 * (max(measures) - min(measures))  # any further off would squeeze the curve
-        rivals = [row for row in rivals if row[curve[0]["measure"]] >= least]
-        picture = draw_limits(curve, {row["policy"]: (row[curve[0]["measure"]], row["mean"]) for row in rivals})
-        text = (
-            f"Each point is a policy from the run {curve[0]['policy']}, with no new training, in the environment that "
-            "it was trained in. It has the best mean that was found within its limit."
-        )
-        parts += [tagged("h2", "What safety costs"), tagged("p", text)]
-        parts.append(panels(image(picture, "The mean against the limit"), table(limit_table(curve))))
+        parts += _safety(curve, rows[: len(first)])
     parts += _behaviour(scenario, first, alpha)
     parts += _making(played, places, warnings, seed)
     return page(f"{_listed(names[1:])} against {names[0]}" if names[1:] else names[0], parts)
+
+
+def _safety(curve: Curve, first_rows: Sequence[Row]) -> list[str]:
+    name = curve.rows[0]["policy"]
+    measure = curve.rows[0]["measure"]
+    figures = [row[measure] for row in curve.rows]
+    least = min(figures) - 2 * (max(figures) - min(figures))  # any further off would squeeze the curve
+    rivals = [row for row in first_rows if curve.beside_first_scenario and row["policy"] != name]
+    picture = draw_limits(
+        curve.rows, {row["policy"]: (row[measure], row["mean"]) for row in rivals if row[measure] >= least}
+    )
+    text = (
+        f"Each point is a policy from the run {name}, with no new training. It was calibrated and measured in "
+        f"{curve.env}, and has the best mean that was found within its limit."
+    )
+    shown = panels(image(picture, "The mean against the limit"), table(limit_table(curve.rows)))
+    return [tagged("h2", "What safety costs"), tagged("p", text), shown]
+
+
+def _draws(scenario: str, played: Sequence[Played]) -> str:
+    """Say how many independent draws stand behind a scenario's figures."""
+    episodes = min(len(each.returns) for each in played)
+    counts = [each.figures["independent_draws"] for each in played]
+    if None in counts:
+        return f"In {scenario}, the episodes are not all independent, so some figures have no bound or interval."
+    if min(counts) >= episodes:
+        return f"In {scenario}, the figures rest on {episodes:,} independent draws, one for each episode."
+    text = f"In {scenario}, the {episodes:,} episodes count as {min(counts):,} independent draws"
+    copies = played[0].problem.copies
+    if copies and copies.kind.rows and not (copies.kind.apart or copies.in_turn):
+        text += ", one for each reset, since the rows of a reset may share a shock"
+    return f"{text}. No interval allows for an event that is too rare to show in so many."
 
 
 def _figures(rows: Sequence[Row], played: Mapping[str, Sequence[Played]], alpha: float) -> list[str]:
@@ -89,15 +119,20 @@ def _figures(rows: Sequence[Row], played: Mapping[str, Sequence[Played]], alpha:
         f"the episodes reach. CVaR is the mean of the worst {share}."
     )
     if len(distinct(rows, "policy")) > 1:
+        if all(each.measured.paired for own in played.values() for each in own):
+            text += " All policies met the same random draws."
+        else:
+            text += " The policies may have met different random draws, which widens the intervals."
         text += (
-            f" All policies met the same random draws. Under each figure is its gain over {base}, with a 95% interval. "
+            f" Under each figure is its gain over {base}, with a 95% interval. "
             "Green is a gain and red a loss that chance does not explain. Each interval is for its figure alone."
         )
     findings = []
     for row, each in zip(rows, (each for own in played.values() for each in own), strict=True):
         sentences = [_against(row, base)] if row["policy"] != base else []
         if len(distinct(rows, "policy")) == 1 and row["var_lower_bound"] is not None:
-            sentences.append(f"has a VaR of at least {short_number(row['var_lower_bound'])}, with 95% confidence")
+            days = " on the days that training saw" if each.figures.get("repeats_training") else ""
+            sentences.append(f"has a VaR of at least {at_least(row['var_lower_bound'])}{days}, with 95% confidence")
         if each.goal.limit is not None and each.goal.alpha == alpha:
             sentences.append(_of_its_limit(row, each))
         if sentences:
@@ -113,7 +148,8 @@ def _figures(rows: Sequence[Row], played: Mapping[str, Sequence[Played]], alpha:
             for each in own
             if (twin := _twin(each, own))
         ]
-    return [tagged("p", text), table(*figures_table(rows, "\n"), "figures"), f"<ul>{''.join(findings)}</ul>"]
+    draws = tagged("p", " ".join(_draws(scenario, own) for scenario, own in played.items()))
+    return [tagged("p", text), table(*figures_table(rows, "\n"), "figures"), draws, f"<ul>{''.join(findings)}</ul>"]
 
 
 def _twin(played: Played, among: Sequence[Played]) -> str | None:
@@ -138,10 +174,13 @@ def _listed(words: list[str]) -> str:
 
 def _of_its_limit(row: Row, played: Played) -> str:
     goal, name = played.goal, played.goal.goal().risk
-    limit, bound = f"its limit of {goal.limit:g} on {goal.label}", row[f"{name}_lower_bound"]
-    if bound is not None and bound >= goal.floor:
+    assert goal.limit is not None
+    limit = f"its limit of {in_full(goal.limit)} on {goal.label}"
+    if played.figures["limit_confirmed"]:
         return f"keeps {limit}, with 95% confidence"
-    return f"seems to keep {limit}, but not with 95% confidence" if row[name] >= goal.floor else f"breaks {limit}"
+    if row[name] >= goal.floor:
+        return f"seems to keep {limit}, but not with 95% confidence"
+    return f"breaks {limit}, with {beside(row[name], goal.limit)}"
 
 
 def _behaviour(scenario: str, played: Sequence[Played], alpha: float) -> list[str]:
@@ -195,6 +234,8 @@ def _making(
         f"By varq_torch {varq_torch.__version__}, with the seed {seed}. None of these episodes had a part in training "
         "or calibrating a policy."
     )
+    if any(each.figures.get("repeats_training") for own in played.values() for each in own):
+        text += " But they replay data that training saw."
     parts += [tagged("p", text), table((["Scenario", "Environment", "Discount", "Horizon", "Episodes"], scenarios))]
     parts.append(table((["Policy", "What it is"], [[each.entrant.name, _described(each)] for each in first])))
     for each in first:
@@ -221,9 +262,9 @@ def _described(played: Played) -> str:
         )
     aim = f"the best {goal.label} at α = {goal.alpha:g}"
     if goal.limit is not None:
-        aim = f"the best mean with a {goal.label} at α = {goal.alpha:g} of at least {goal.limit:g}"
+        aim = f"the best mean with a {goal.label} at α = {goal.alpha:g} of at least {in_full(goal.limit)}"
     elif (threshold := policy._goal.threshold) is not None:
-        aim = f"the best chance of earning {threshold:g}"
+        aim = f"the best chance of earning {in_full(threshold)}"
     text = f"A policy for {aim}."
     if origin := policy._goal.notes.get("run"):
         weights = digest_of(policy._player.values.chooser.q)  # type: ignore[attr-defined]
@@ -237,13 +278,20 @@ def _flags(played: Played) -> list[str]:
     """What a run warned of when it was trained, and a limit that was not met."""
     said = {
         "overestimates": "its values predict more than it earns. The figures here are measured, not predicted",
+        "underestimates": "its values lie far below the model's optimum. The figures here are measured, not predicted",
         "learned_nothing": "it did no better than its first, mostly random episodes",
         "overfits": "it did far better on the data that it was trained on than in its test environment",
         "repeats_training": "its own figures were measured on data that training saw",
         "kept_start": "further training made it worse, so it kept the weights that it began with",
     }
     name, run, policy = played.entrant.name, played.entrant.run, played.entrant.policy
-    notes = [f"{name}: {words}." for flag, words in said.items() if run and getattr(run.report, flag)]
-    if isinstance(policy, Policy) and (policy._goal.notes.get("measured") or {}).get("limit_met") is False:
-        notes.append(f"{name}: its limit cannot be met, so it is the policy with the best {played.goal.label}.")
+    reported = run.report if run and weights_are_as_reported(run) else None
+    notes = [f"{name}: {words}." for flag, words in said.items() if reported and getattr(reported, flag)]
+    if run and not reported:
+        notes.append(f"{name}: its weights have changed since training. The figures here are those of the new ones.")
+    if isinstance(policy, Policy) and (policy._measured() or {}).get("limit_met") is False:
+        notes.append(
+            f"{name}: calibration could not show that any policy keeps its limit, so it is the one with the best "
+            f"{played.goal.label}."
+        )
     return notes
