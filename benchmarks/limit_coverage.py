@@ -4,16 +4,20 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import gymnasium
 import numpy as np
 import tyro
 
 import varq_torch
 from benchmarks.common import in_parallel, print_header, print_row
+from varq_torch.api.places import Entry, Place
 from varq_torch.api.run import agent_of
-from varq_torch.evaluation.paired import MEASURES, figures_of, paired_intervals
+from varq_torch.config.settings import ProblemSettings
+from varq_torch.evaluation.paired import MEASURES, figures_of, intervals_of, paired_intervals
 from varq_torch.evaluation.rollout import fresh_episodes
 
 ALPHA = 0.1
@@ -30,6 +34,7 @@ RUNS: dict[str, dict[str, Any]] = {
     "`ruin`: large atoms": {"env": "ruin", "horizon": 12, "gamma": 1, "alpha": 0.3, "calibration": 20_000},
 }
 Noise = Callable[[np.random.Generator, tuple[int, int]], np.ndarray]
+Pay = Callable[[np.random.Generator, int], list[np.ndarray]]
 NOISES: dict[str, Noise] = {
     "Normal": lambda rng, shape: rng.normal(size=shape),
     "Student's t, 3 degrees": lambda rng, shape: rng.standard_t(3, shape),
@@ -74,8 +79,87 @@ def intervals(name: str, episodes: int, samples: int) -> list[Any]:
     return [name, f"{episodes:,}", *misses, ", ".join(f"{each:.2f}" for each in np.median(widths, axis=0))]
 
 
+class Gamble(varq_torch.ArrayEnv):
+    """One step, which pays what `pay` gives for a number of rows: one array for each of two actions."""
+
+    horizon = 1
+    actions = gymnasium.spaces.Discrete(2)
+
+    def __init__(self, pay: Pay, independent_rows: bool) -> None:
+        self.pay = pay
+        self.independent_rows = independent_rows
+
+    def begin(self, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        return {}
+
+    def move(self, state: dict[str, np.ndarray], action: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return np.choose(action, self.pay(rng, len(action)))
+
+    def observe(self, state: dict[str, np.ndarray]) -> list[np.ndarray]:
+        return [state["step"]]
+
+
+def _atom(chance: float, offset: float, rng: np.random.Generator, rows: int) -> list[np.ndarray]:
+    """A sure loss of 4.95, or a bet that loses 5 with a chance near α."""
+    return [np.full(rows, offset - 4.95), offset + np.where(rng.random(rows) < chance, -5.0, 1.0)]
+
+
+def _crash(chance: float, rng: np.random.Generator, rows: int) -> list[np.ndarray]:
+    """Noise, or the same with a carry of 0.2 and a crash of 40 that hits all rows at once."""
+    noise = rng.normal(size=rows)
+    return [noise, noise + 0.2 - 40 * (rng.random() < chance)]
+
+
+def _crash_on_a_market(chance: float, exposure: float, rng: np.random.Generator, rows: int) -> list[np.ndarray]:
+    """The same, where the rows share an everyday move too. That one shows in every sample, and the crash may not."""
+    market = rng.normal(scale=0.5)
+    safe, bold = _crash(chance, rng, rows)
+    return [safe + market, bold + exposure * market]
+
+
+# Each has its pay, and says whether its rows are independent.
+GAMBLES: dict[str, tuple[Pay, bool]] = {
+    "An atom of 4.9%": (partial(_atom, 0.049, 0.0), True),
+    "An atom of 5.1%": (partial(_atom, 0.051, 0.0), True),
+    "An atom of 4.9%, with 1e9 added": (partial(_atom, 0.049, 1e9), True),
+    "A shared crash, once in 300": (partial(_crash, 1 / 300), False),
+    "A shared crash, once in 100": (partial(_crash, 0.01), False),
+    "A shared crash, once in 25": (partial(_crash, 0.04), False),
+    "A shared market, and a crash once in 100": (partial(_crash_on_a_market, 0.01, 1.0), False),
+    "The same, with a gain that follows the market": (partial(_crash_on_a_market, 0.01, 2.0), False),
+}
+
+
+def gambles(name: str, episodes: int, samples: int) -> list[Any]:
+    """Each sample is measured as `compare` does it. The truth is from 200,000 resets of 50 rows."""
+    pay, independent_rows = GAMBLES[name]
+    rng = np.random.default_rng(0)
+    safe, bold = (figures_of(each, 0.05) for each in np.hstack([pay(rng, 50) for _ in range(200_000)]))
+    place = Place(partial(Gamble, pay, independent_rows))
+    settings = ProblemSettings.of(env=place.env, alpha=0.05)
+    rules = [varq_torch.batched(partial(_always, action)) for action in (1, 0)]
+    misses = dict.fromkeys(MEASURES, 0)
+    given = 0
+    with warnings.catch_warnings(action="ignore"):
+        for seed in range(samples):
+            entries = [Entry.of(rule, place, settings) for rule in rules]
+            measured, against = (each.measure(each.player(), each.risk(0.05), episodes, seed) for each in entries)
+            found = intervals_of(measured, against, 0.05, seed)
+            given += bool(found)
+            for measure, (low, high) in found.items():
+                misses[measure] += not low - 1e-6 <= bold[measure] - safe[measure] <= high + 1e-6
+    return [name, f"{episodes:,}", given, *misses.values()]
+
+
+def _always(action: int, seen: np.ndarray) -> np.ndarray:
+    return np.full(len(seen), action)
+
+
 def main(
-    parts: tuple[str, ...] = ("limits", "intervals"), count: int = 100, samples: int = 400, workers: int | None = None
+    parts: tuple[str, ...] = ("limits", "intervals", "gambles"),
+    count: int = 100,
+    samples: int = 400,
+    workers: int | None = None,
 ) -> None:
     if "limits" in parts:
         print_header("Task", "Limits", "Said to be met", "Broken")
@@ -84,6 +168,10 @@ def main(
     if "intervals" in parts:
         print_header("Noise", "Episodes", *(f"{each} missed, of {samples}" for each in MEASURES), "Width over unpaired")
         for row in in_parallel(intervals, [(name, 2000, samples) for name in NOISES], workers):
+            print_row(*row)
+    if "gambles" in parts:
+        print_header("Returns", "Episodes", f"Given, of {samples}", *(f"{each} missed" for each in MEASURES))
+        for row in in_parallel(gambles, [(name, 4000, samples) for name in GAMBLES], workers):
             print_row(*row)
 
 

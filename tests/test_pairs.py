@@ -17,13 +17,13 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
 from gymnasium.vector import SyncVectorEnv
 from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 
-from varq_torch import InputError, compare, evaluate, load, train
+from varq_torch import ArrayEnv, InputError, compare, evaluate, load, train
 
 # The cheapest value comes first, and fills the places that no pair needs.
 FACTORS = {
     "action": ("discrete", "multi", "box", "mixed"),
     "observation": ("discrete", "box", "dict", "image"),
-    "origin": ("plain", "vector", "model", "log"),
+    "origin": ("plain", "vector", "arrays", "model", "log"),
     "measure": ("var", "cvar", "threshold", "limit"),
     "algorithm": ("varq", "iqn"),
     "horizon": ("given", "found"),
@@ -152,6 +152,40 @@ class Orders(gymnasium.Env):
         return self.show(draw), reward, bool(end < self.ending or self.steps == self.longest), False, {}
 
 
+class OrdersOnArrays(ArrayEnv):
+    """The same task, for many episodes at once."""
+
+    independent_rows = True
+
+    def __init__(self, row, bonus=0.0):
+        self.one = Orders(row, bonus)
+        self.actions = self.one.action_space
+        self.observations = self.one.observation_space
+        self.horizon = self.one.longest
+
+    def begin(self, count, rng):
+        return {"draw": rng.random(count), "ends": np.zeros(count, bool)}
+
+    def move(self, state, action, rng):
+        order = action["coarse"] + action["fine"][:, 0] if isinstance(action, dict) else action
+        order = order.reshape(self.num_envs, -1).sum(axis=1)
+        wanted = (3 * state["draw"]).astype(int)
+        state["draw"], luck, end = rng.random((3, self.num_envs))
+        state["ends"] = end < self.one.ending
+        return self.one.bonus + 1 - abs(order - wanted) + np.where(luck < 0.5, 0.5, -0.5)
+
+    def observe(self, state):
+        return stacked(self.observations, [self.one.show(each) for each in state["draw"]])
+
+    def ended(self, state):
+        return state["ends"]
+
+
+def maker_of(row, bonus):
+    make = partial(OrdersOnArrays if row["origin"] == "arrays" else Orders, row, bonus)
+    return (lambda: SyncVectorEnv([make] * 5)) if row["origin"] == "vector" else make
+
+
 def stacked(space, members):
     return concatenate(space, members, create_empty_array(space, len(members)))
 
@@ -180,18 +214,13 @@ def as_frame(seen):
 
 def places_for(row):
     """Where the run learns and is measured. A saved run has to be given these again."""
-
-    def maker(bonus):
-        make = partial(Orders, row, bonus)
-        return (lambda: SyncVectorEnv([make] * 5)) if row["origin"] == "vector" else make
-
-    places = {"data": log_of(row)} if row["origin"] == "log" else {"env": maker(0.0)}
-    return places | ({"test_env": maker(2.0)} if row["test_env"] else {})
+    places = {"data": log_of(row)} if row["origin"] == "log" else {"env": maker_of(row, 0.0)}
+    return places | ({"test_env": maker_of(row, 2.0)} if row["test_env"] else {})
 
 
 def settings_for(row):
     """Only budgets are set. How it learns is left to the defaults."""
-    settings = {"algo": row["algorithm"], "steps": STEPS if row["origin"] in ("plain", "vector") else UPDATES}
+    settings = {"algo": row["algorithm"], "steps": STEPS if row["origin"] in ("plain", "vector", "arrays") else UPDATES}
     settings |= {"var": {}, "cvar": {"risk": "cvar"}, "threshold": {"threshold": 1.0}, "limit": {"limit": -0.5}}[
         row["measure"]
     ]
@@ -201,7 +230,7 @@ def settings_for(row):
         settings |= {"source": "sweep", "gamma": 0.9}  # at 0.99 the solver would take most of the time
     if row["origin"] != "log" or row["test_env"]:
         settings["episodes"] = EPISODES
-    if row["origin"] != "log" and row["algorithm"] == "varq":
+    if row["origin"] != "log" and row["algorithm"] == "varq" and not row["warm_start"]:  # that one gets the default
         settings["calibration"] = 60
     return settings
 
@@ -270,13 +299,24 @@ def check_export(steps):
 def check_comparison(row, run, returns):
     bonus, space = 2.0 if row["test_env"] else 0.0, ACTIONS[row["action"]]
     nothing = next(iterate(batch_space(space, 1), create_empty_array(space, 1)))
-    make = partial(Orders, row, bonus)
-    place = (lambda: SyncVectorEnv([make] * 5)) if row["origin"] == "vector" else make
     policies = {"nothing": lambda seen: nothing, "ours": run}
-    idle, ours = compare(policies, env=place, episodes=EPISODES, curve=False).rows
+    idle, ours = compare(policies, env=maker_of(row, bonus), episodes=EPISODES, curve=False).rows
     error = 4 * returns.std() * (2 / EPISODES) ** 0.5
     assert ours["mean"] == pytest.approx(returns.mean(), abs=error)
     assert ours["mean_gain_low"] <= ours["mean"] - idle["mean"] + 1e-9 <= ours["mean_gain_high"] + 2e-9
+
+
+def check_tail(report, returns):
+    """The reported VaR lies at its level among the plain loop's returns, and the CVaR is theirs."""
+    alpha = report.alpha
+    error = 4 * (2 * alpha * (1 - alpha) / EPISODES) ** 0.5
+    assert np.mean(returns < report.var - 1e-6) - error <= alpha <= np.mean(returns <= report.var + 1e-6) + error
+    var = np.sort(returns)[int(alpha * EPISODES)]
+    terms = var + np.minimum(returns - var, 0) / alpha
+    spread = max(terms.std(), (report.var - report.cvar) / alpha**0.5)
+    assert report.cvar == pytest.approx(
+        terms.mean(), abs=4 * spread * (2 / EPISODES) ** 0.5 + abs(report.var - var) + 1e-6
+    )
 
 
 def name_of(values):
@@ -293,6 +333,7 @@ def test_every_pair_is_in_a_row_that_trains_or_is_itself_refused():
 def test_a_saved_run_opens_and_reports_what_a_plain_loop_earns(row, monkeypatch):
     monkeypatch.setattr("varq_torch.envs.copies._LEAST_RESETS", EPISODES // 5)  # so all five rows of a vector play
     monkeypatch.setattr("varq_torch.evaluation.limits._LEAST_IN_TAIL", 30)
+    monkeypatch.setattr("varq_torch.envs.problem.ModelProblem.calibration_episodes", lambda self: 300)
     if row["export"]:
         pytest.importorskip("torch", minversion="2.13")
     places = places_for(row)
@@ -303,6 +344,7 @@ def test_a_saved_run_opens_and_reports_what_a_plain_loop_earns(row, monkeypatch)
         report = evaluate("run", env=partial(Orders, row), episodes=EPISODES)
     returns, steps = plain_loop(row, run.policy(), report.gamma)
     assert report.mean == pytest.approx(returns.mean(), abs=4 * returns.std() * (2 / EPISODES) ** 0.5)
+    check_tail(report, returns)
     if row["export"]:
         check_export(steps)
     if row["compared"]:

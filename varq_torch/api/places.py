@@ -138,10 +138,10 @@ class Entry:
         goal = self.policy._goal
         return make_risk(goal.risk, alpha or goal.alpha, goal.mean_weight, goal.threshold, goal.limit)
 
-    def player(self, episodes: int) -> Player:
+    def player(self) -> Player:
         """Return what plays the policy here."""
         if not isinstance(self.policy, Policy):
-            return Outsider(self.policy, self.problem, episodes)
+            return Outsider(self.policy, self.problem)
         player = self.policy._player
         if hasattr(player.values, "chooser"):
             player = replace(player, values=values_like(player.values))

@@ -119,7 +119,7 @@ def measure_policy(policy: Any, asked: EvaluateSettings) -> Report:
     count = settings.episodes
     if count is None:
         count = max(problem.measured_episodes(), enough_episodes(risk.alpha))
-    player = entry.player(count)
+    player = entry.player()
     values: Any = player.values
     predicted = None
     if hasattr(values, "chooser"):

@@ -9,7 +9,7 @@ import numpy as np
 from varq_torch.envs.copies import Copies
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.history import History, Sightings
-from varq_torch.evaluation.independence import bounds_by_group, crowding, groups_differ, history_length, run_together
+from varq_torch.evaluation.independence import bounds_by_group, crowding, history_length, run_together
 from varq_torch.evaluation.level_gap import level_gaps
 from varq_torch.evaluation.risks import Chance, Risk, VaR
 from varq_torch.evaluation.rollout import Episodes, Step, Watch, fresh_episodes
@@ -38,8 +38,7 @@ class Measurement:
             if no interval can be given.
         known_loss: What the bounds allow a step to lose, though these episodes may not show it.
         paired: Whether another policy, measured on the same seed, meets the same random draws.
-        hides_a_shock: Whether rows are known to share a draw that has left no trace in these returns, as a crash that
-            never came would not.
+        shares_draws: Whether the episodes of a group are known to share a draw, and are not only allowed to.
     """
 
     figures: dict[str, Any]
@@ -47,7 +46,7 @@ class Measurement:
     group: int | None = None
     known_loss: float = 0.0
     paired: bool = True
-    hides_a_shock: bool = False
+    shares_draws: bool = False
 
 
 def measure(
@@ -89,8 +88,7 @@ def measure(
     group = _group_size(problem, episodes) if has_intervals else None
     known_loss = 0.0 if problem.model else provenance.known_loss
     shares_draws = bool(group and episodes.together > 1 and problem.copies and problem.copies.habits.shares_draws)
-    hides_a_shock = shares_draws and not groups_differ(episodes.returns, episodes.together)
-    return Measurement(figures, episodes.returns, group, known_loss, played.paired, hides_a_shock)
+    return Measurement(figures, episodes.returns, group, known_loss, played.paired, shares_draws)
 
 
 def _sightings_for(problem: Problem, provenance: Provenance, count: int) -> Sightings | None:

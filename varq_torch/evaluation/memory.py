@@ -9,9 +9,6 @@ import numpy as np
 from varq_torch.envs.introspection import ITERATOR, contents, differences, snapshot
 from varq_torch.envs.seeding import global_chance_kept, global_state, is_generator
 
-_EPISODES_FOR_A_NOTED_ONE = 32
-_FEWEST_EPISODES, _MOST_EPISODES = 2, 32
-
 
 class MemoryCheck:
     """Asks a policy again what it was asked in play, in the opposite order, and compares the answers.
@@ -19,16 +16,15 @@ class MemoryCheck:
     Whole episodes are asked again, so a policy that counts its steps is left at the end of an episode.
 
     Attributes:
-        episodes: So many episodes of the first batch should be noted.
-        calls: Their observations, each with the numbers of the action that was played.
+        calls: The noted observations, each with the numbers of the action that was played.
     """
 
+    EPISODES = 32  # of the first batch, those that are noted
     BATCH_STEPS = 16  # of a batched policy, the calls that are noted
 
-    def __init__(self, policy: Any, answer: Callable[[Any], np.ndarray], measured_episodes: int) -> None:
+    def __init__(self, policy: Any, answer: Callable[[Any], np.ndarray]) -> None:
         self._policy = policy
         self._answer = answer
-        self.episodes = int(np.clip(measured_episodes // _EPISODES_FOR_A_NOTED_ONE, _FEWEST_EPISODES, _MOST_EPISODES))
         self.calls: list[tuple[Any, np.ndarray]] = []
 
     def finds_memory(self) -> bool:

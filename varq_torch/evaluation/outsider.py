@@ -43,11 +43,11 @@ def is_outside(policy: Any) -> bool:
 class Outsider(Player):
     """It sees the environment's own observations, and its actions reach the environment as they are."""
 
-    def __init__(self, policy: Any, problem: Problem, episodes: int) -> None:
+    def __init__(self, policy: Any, problem: Problem) -> None:
         super().__init__(None, 1.0)  # type: ignore[arg-type]
         kind = kind_of(policy)
         assert kind is not None
-        self.rival = kind(policy, problem.interface, episodes)
+        self.rival = kind(policy, problem.interface)
         self._problem = problem
         self._warned: set[str] = set()
 

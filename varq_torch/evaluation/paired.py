@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from varq_torch.evaluation.independence import groups_differ
 from varq_torch.evaluation.measuring import Measurement
 from varq_torch.support.errors import warn
-from varq_torch.support.returns import PROBABILITY_TOLERANCE, Distribution
+from varq_torch.support.returns import PROBABILITY_TOLERANCE, ROUNDING, Distribution
 from varq_torch.support.seeds import Stream
 
 MEASURES = ("var", "cvar", "mean")
@@ -29,16 +30,24 @@ def intervals_of(measured: Measurement, against: Measurement | None, alpha: floa
     groups = [each.group for each in sides if each.group]
     if len(groups) < len(sides):
         return {}
-    if all(each.hides_a_shock for each in sides):
+    other = None if against is None else against.returns
+    if measured.shares_draws and _leaves_no_trace(measured.returns, other, max(groups)):
         warn(
             "The rows of the environment share a random draw, and none of the "
-            f"{measured.figures['independent_draws']:,} resets shows what it does. It may be a shock that is too rare "
-            "for them, so there is no interval. A lower --max-envs gives more resets, and 1 gives each episode its own."
+            f"{measured.figures['independent_draws']:,} resets shows what it does to the gain. It may be a shock that "
+            "is too rare for them, so there is no interval. A lower --max-envs gives more resets, and 1 gives each "
+            "episode its own."
         )
         return {}
     known_loss = max(each.known_loss for each in sides)
-    other = None if against is None else against.returns
     return paired_intervals(measured.returns, other, alpha, Stream.RIVALS.rng(seed), max(groups), known_loss)
+
+
+def _leaves_no_trace(returns: np.ndarray, against: np.ndarray | None, together: int) -> bool:
+    """Return whether all groups gain alike, as they do if a shared crash never came. Equal policies are exempt."""
+    gains = returns if against is None else returns - against
+    is_constant = np.ptp(gains) <= ROUNDING * np.abs(returns).max()
+    return bool(gains.any() and (is_constant or not groups_differ(gains, together)))
 
 
 def paired_intervals(

@@ -46,15 +46,14 @@ class PlayInTurn(Exception):
 
 
 class Rival(ABC):
-    """Calls one kind of policy. `episodes` is how many will be measured."""
+    """Calls one kind of policy."""
 
     in_turn = False  # whether it must play one episode at a time
 
-    def __init__(self, policy: Any, interface: Interface, episodes: int) -> None:
+    def __init__(self, policy: Any, interface: Interface) -> None:
         self._policy = policy
         self._interface = interface
         self._space = interface.action_space
-        self._episodes = episodes
 
     @abstractmethod
     def actions(self, turn: Turn) -> np.ndarray:
@@ -67,10 +66,10 @@ class Rival(ABC):
 class Function(Rival):
     """A function of one observation. Episodes share it side by side, unless it is found to keep memory."""
 
-    def __init__(self, policy: Any, interface: Interface, episodes: int) -> None:
-        super().__init__(policy, interface, episodes)
+    def __init__(self, policy: Any, interface: Interface) -> None:
+        super().__init__(policy, interface)
         self._call = policy
-        self._check: MemoryCheck | None = MemoryCheck(policy, self._answer, episodes)
+        self._check: MemoryCheck | None = MemoryCheck(policy, self._answer)
 
     def actions(self, turn: Turn) -> np.ndarray:
         if turn.step == 0 and self._check and self._check.calls:  # the first batch is over
@@ -78,7 +77,7 @@ class Function(Rival):
         observations = turn.simulator.each_shown(turn.live)
         noted = []
         if self._check and len(turn.simulator.over) > 1:
-            noted = copy.deepcopy(observations[: np.searchsorted(turn.live, self._check.episodes)])
+            noted = copy.deepcopy(observations[: np.searchsorted(turn.live, MemoryCheck.EPISODES)])
         numbers = numbers_of_each(self._space, self._called(observations))
         if self._check:
             self._check.calls += zip(noted, numbers, strict=False)
@@ -123,8 +122,8 @@ class Function(Rival):
 class Module(Function):
     """A torch module. It gets tensors: whole batches, for as long as it answers them as it does one by one."""
 
-    def __init__(self, policy: Any, interface: Interface, episodes: int) -> None:
-        super().__init__(policy, interface, episodes)
+    def __init__(self, policy: Any, interface: Interface) -> None:
+        super().__init__(policy, interface)
         self._call = None
         self._in_batches = True
         self._turns = 0
@@ -186,8 +185,8 @@ class OnBatches(Rival):
     One that is over shows its last observation and mask again, and its action is not read.
     """
 
-    def __init__(self, policy: Any, interface: Interface, episodes: int) -> None:
-        super().__init__(policy, interface, episodes)
+    def __init__(self, policy: Any, interface: Interface) -> None:
+        super().__init__(policy, interface)
         self._observations: Any = None
         self._masks: Any = None
         self._tried = False
@@ -234,10 +233,10 @@ class OnBatches(Rival):
 class BatchFunction(OnBatches):
     """A function that was marked with `batched`. If it is a torch module, it gets tensors if it can take them."""
 
-    def __init__(self, policy: Batched, interface: Interface, episodes: int) -> None:
-        super().__init__(policy.function, interface, episodes)
+    def __init__(self, policy: Batched, interface: Interface) -> None:
+        super().__init__(policy.function, interface)
         self._gets_tensors: bool | None = None if _is_module(self._policy) else False
-        self._check = MemoryCheck(self._policy, self._answer_again, episodes)
+        self._check = MemoryCheck(self._policy, self._answer_again)
         self._batches = 0
 
     def actions(self, turn: Turn) -> np.ndarray:
@@ -290,8 +289,8 @@ class BatchFunction(OnBatches):
 class Predictor(OnBatches):
     """A model with Stable-Baselines3's `predict`. It gets observations through the normaliser that it trained with."""
 
-    def __init__(self, policy: Any, interface: Interface, episodes: int) -> None:
-        super().__init__(policy, interface, episodes)
+    def __init__(self, policy: Any, interface: Interface) -> None:
+        super().__init__(policy, interface)
         parameters = inspect.signature(policy.predict).parameters
         self._takes = set(parameters)
         if any(each.kind == each.VAR_KEYWORD for each in parameters.values()):
@@ -327,8 +326,8 @@ class Predictor(OnBatches):
 class Stepper(OnBatches):
     """An object with `start(observation)` and `step(reward, observation)`, as our policies have."""
 
-    def __init__(self, policy: Any, interface: Interface, episodes: int) -> None:
-        super().__init__(policy, interface, episodes)
+    def __init__(self, policy: Any, interface: Interface) -> None:
+        super().__init__(policy, interface)
         self._takes_masks = {name: _takes(getattr(policy, name), "action_mask") for name in ("start", "step")}
         self._has_stepped = False
 

@@ -88,7 +88,7 @@ def play(
     entry = Entry.of(entrant.policy, place, settings, leader)
     goal = entry.risk(None)
     risk = goal if goal.alpha == settings.alpha else make_risk("var", settings.alpha)
-    player = entry.player(count)
+    player = entry.player()
     tape = _Tape(entry.problem)
     measured = entry.measure(player, risk, count, settings.seed, watch=tape if taped else None)
     return Played(entrant, entry.problem, player, goal, measured, tape.steps())
