@@ -41,9 +41,11 @@ bench: $(VENV)/.all
 	$(PYTHON) -m benchmarks.finance --parts speed
 	$(PYTHON) -m benchmarks.workers_speed
 	$(PYTHON) -m benchmarks.table_speed
+	$(PYTHON) -m benchmarks.table_quality --parts time
 	$(PYTHON) -m benchmarks.dp_speed
 	$(PYTHON) -m benchmarks.scaling
 	$(PYTHON) -m benchmarks.release_speed
+	$(PYTHON) -m benchmarks.measuring_speed
 
 quality: $(VENV)/.all
 	$(PYTHON) -m benchmarks.finance --parts quality warm

@@ -6,13 +6,15 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import tyro
 
 from benchmarks.common import print_header, print_row
 
-_ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parent.parent
 _SHORT_WORK = """
 import json, tempfile, time
 import numpy as np, threadpoolctl, torch, varq_torch
@@ -38,35 +40,42 @@ print(json.dumps({
 """
 
 
-def _python(tree: Path, *arguments: str) -> str:
+def python_in(tree: Path, *arguments: str) -> str:
     """The tree's own package comes first on the path, before any that is installed."""
     return subprocess.run([sys.executable, *arguments], cwd=tree, check=True, capture_output=True, text=True).stdout
+
+
+@contextmanager
+def checked_out(commit: str) -> Iterator[Path]:
+    """Give a temporary folder that holds the project as it was at the commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
+        subprocess.run(["tar", "-x"], cwd=folder, check=True, input=archive)
+        yield Path(folder)
 
 
 def whole_run(tree: Path, env: str, *flags: str) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as out:
         begun = time.perf_counter()
-        report = json.loads(_python(tree, "train.py", "--env", env, "--out", out, "--json", *flags))
+        report = json.loads(python_in(tree, "train.py", "--env", env, "--out", out, "--json", *flags))
     return {f"A default run on `{env}`, in s": time.perf_counter() - begun, f"Its VaR on `{env}`": report["var"]}
 
 
 def main(commit: str = "128b98d", seeds: int = 3, envs: tuple[str, ...] = ("hedge", "CartPole-v1")) -> None:
     """It needs the git history. The two take turns, and figures are medians."""
-    with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.run(["git", "archive", commit], cwd=_ROOT, check=True, stdout=subprocess.PIPE).stdout
-        subprocess.run(["tar", "-x"], cwd=earlier, check=True, input=archive)
-        turns: dict[Path, list[dict[str, float]]] = {Path(earlier): [], _ROOT: []}
+    with checked_out(commit) as earlier:
+        turns: dict[Path, list[dict[str, float]]] = {earlier: [], ROOT: []}
         for env in envs:
             for tree in turns:  # compiles the kernels
                 whole_run(tree, env, "--steps", "2000", "--episodes", "200", "--calibration", "2000")
         for seed in range(seeds):
             for tree, own in turns.items():
-                own.append(json.loads(_python(tree, "-c", _SHORT_WORK)))
+                own.append(json.loads(python_in(tree, "-c", _SHORT_WORK)))
             for env in envs:
                 for tree, own in turns.items():
                     own[-1] |= whole_run(tree, env, "--seed", str(seed))
     print_header("Work", commit, "Today", "Ratio")
-    for name in turns[_ROOT][0]:
+    for name in turns[ROOT][0]:
         before, now = (statistics.median(turn[name] for turn in own) for own in turns.values())
         print_row(name, f"{before:.3g}", f"{now:.3g}", f"{now / before:.3f}" if before else "")
 

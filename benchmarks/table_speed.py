@@ -21,7 +21,7 @@ ENV = "inventory1"
 
 def sweep_seconds(quantiles: int) -> list[float]:
     """Ours, the pairwise version, and one pass that reads and writes the table."""
-    ours, plain = (make_trainer(env=ENV, quantiles=quantiles, steps=10**6) for _ in range(2))
+    ours, plain = (make_trainer(env=ENV, quantiles=quantiles, samples=0, steps=10**6) for _ in range(2))
 
     def pairwise(*arguments: Any) -> torch.Tensor:
         return pairwise_loss(*arguments).mean()

@@ -212,7 +212,7 @@ def counts_its_steps(self, state, action, rng):
 
 
 def draws_globally(self, state, action, rng):
-    return np.random.normal(size=len(action))
+    return np.random.normal(size=len(action))  # noqa: NPY002
 
 
 def mixes_the_rows(self, state, action, rng):

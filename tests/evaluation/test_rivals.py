@@ -324,7 +324,7 @@ def test_a_rival_that_gives_no_action_is_refused_in_words(rival, actions, words)
 def test_memory_is_noticed_and_chance_is_not_taken_for_it(recwarn):
     rng = np.random.default_rng(0)
     measured(lambda seen: rng.random(2))
-    measured(lambda seen: np.random.random(2))
+    measured(lambda seen: np.random.random(2))  # noqa: NPY002
     assert not recwarn
     with pytest.warns(UserWarning, match="one after another"):
         measured(Remembering(Game("box", None, 0)))
