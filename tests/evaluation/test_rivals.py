@@ -1,5 +1,6 @@
 """A rival earns exactly what it earns in a plain loop, whatever its kind, actions, masks and environment."""
 
+import warnings
 from functools import partial
 from itertools import product
 
@@ -192,6 +193,14 @@ class Model:
         return self.game.decide_all(seen / 2, action_masks), None
 
 
+class ModelOfOne:
+    def __init__(self, game):
+        self.game = game
+
+    def predict(self, seen, action_masks=None):
+        return self.game.decide(seen, action_masks), None
+
+
 class StopLoss:
     def __init__(self, game):
         self.game = game
@@ -218,6 +227,14 @@ class Remembering:
         return self.game.decide(seen, None, self.total)
 
 
+class RememberingModel:
+    def __init__(self, game):
+        self.rule = Remembering(game)
+
+    def predict(self, seen):
+        return self.rule(seen), None
+
+
 def function_of(container, game):
     return lambda seen: held_in(container, game.decide(seen), game.kind)
 
@@ -231,6 +248,7 @@ RIVALS = {f"function_{name}": partial(function_of, each) for name, each in CONTA
 RIVALS |= {f"batched_{name}": partial(batched_of, each) for name, each in CONTAINERS.items()}
 RIVALS |= {"module": partial(Network, takes_batches=True), "module_of_one": partial(Network, takes_batches=False)}
 RIVALS |= {"predict": Model, "stepper": StopLoss, "memory": Remembering}
+RIVALS |= {"predict_of_one": ModelOfOne, "memory_in_predict": RememberingModel}
 
 
 def plain_loop(game, kind):
@@ -242,10 +260,10 @@ def plain_loop(game, kind):
         seen, _ = env.reset(options={"ticket": ticket})
         over = False
         while not over:
-            mask = game.mask(ticket, env.day) if game.masked and kind in ("predict", "stepper") else None
+            mask = game.mask(ticket, env.day) if game.masked and kind.startswith(("predict", "stepper")) else None
             action = (
                 remembering(seen)
-                if kind == "memory"
+                if kind.startswith("memory")
                 else game.decide(seen, mask, returns[ticket] * (kind == "stepper"))
             )
             seen, reward, over, _, _ = env.step(action)
@@ -325,6 +343,7 @@ def test_memory_is_noticed_and_chance_is_not_taken_for_it(recwarn):
     rng = np.random.default_rng(0)
     measured(lambda seen: rng.random(2))
     measured(lambda seen: np.random.random(2))  # noqa: NPY002
+    measured(batched(lambda seen: rng.random((len(seen), 2))))
     assert not recwarn
     with pytest.warns(UserWarning, match="one after another"):
         measured(Remembering(Game("box", None, 0)))
@@ -337,6 +356,54 @@ def test_memory_is_noticed_and_chance_is_not_taken_for_it(recwarn):
 
     with pytest.warns(UserWarning, match="keeps memory"):
         measured(counting)
+    rule = Remembering(Game("box", None, 0))
+    with pytest.warns(UserWarning, match="keeps memory"):
+        measured(batched(lambda seen: [rule(each) for each in seen]))
+
+
+def test_memory_is_noticed_beside_chance_and_in_a_module():
+    rng = np.random.default_rng(0)
+    window = [0.0] * 5000
+
+    def noisy(seen):
+        window.append(seen[0])
+        window.pop(0)
+        return [window[-2] / 50, rng.random()]
+
+    class Momentum(torch.nn.Module):
+        last = torch.tensor(0.0)
+
+        def forward(self, seen):
+            rising = seen[..., 0] > self.last
+            self.last = seen[..., 0]
+            return 1 + rising.long()
+
+    for rival, actions in ((noisy, "box"), (Momentum(), "discrete")):
+        with pytest.warns(UserWarning, match="one after another"):
+            measured(rival, actions)
+
+
+def test_a_rule_with_a_reset_is_told_that_it_is_not_called():
+    rule = type("Entry", (), {"reset": lambda self: None, "__call__": lambda self, seen: [0, 0]})()
+    with pytest.warns(UserWarning, match=r"reset\(\) is never called"):
+        measured(rule)
+
+
+def test_a_rule_may_be_a_batched_method_or_have_other_uses_for_start_and_step():
+    class Desk:
+        @batched
+        def act(self, seen):
+            return np.full((len(seen), 2), 0.5)
+
+        def __call__(self, seen):
+            return [0.5, 0.5]
+
+        def start(self):
+            raise AssertionError
+
+        step = start
+
+    assert measured(Desk().act).mean == measured(Desk()).mean == measured(lambda seen: [0.5, 0.5]).mean
 
 
 def test_a_module_is_measured_without_dropout_and_left_as_it_was():
@@ -355,6 +422,8 @@ def test_a_real_normaliser_is_used_and_its_loss_is_noticed():
     model = baselines.PPO("MlpPolicy", scaled, n_steps=16, batch_size=16, n_epochs=1, seed=0, device="cpu").learn(16)
     by_hand = measured(lambda seen: model.predict(scaled.normalize_obs(seen), deterministic=True)[0])
     assert measured(model).mean == pytest.approx(by_hand.mean, abs=1e-5)
+    with warnings.catch_warnings(action="error"):  # its draws are no memory
+        measured(lambda seen: model.predict(seen)[0])
     model.save("model.zip")
     with pytest.warns(UserWarning, match="no longer holds it"):
         measured(baselines.PPO.load("model.zip", device="cpu"))

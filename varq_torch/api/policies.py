@@ -12,7 +12,7 @@ from varq_torch.envs.make import maker
 from varq_torch.envs.problem import MEASURING_STEPS
 from varq_torch.envs.registry import TASKS, task_named
 from varq_torch.evaluation.report import Report
-from varq_torch.evaluation.rivals import Batched
+from varq_torch.evaluation.rivals.batches import Batched
 from varq_torch.evaluation.trials import Budget
 from varq_torch.policies.player import SolvedValues
 from varq_torch.policies.policy import Policy

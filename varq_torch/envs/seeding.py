@@ -37,22 +37,51 @@ def global_generators() -> list[Any]:
 
 def global_chance() -> list[Any]:
     """Their states."""
-    return [each.getstate() if isinstance(each, random.Random) else each.get_state() for each in global_generators()]
+    return [_state_of(each) for each in global_generators()]
 
 
 def global_state() -> bytes:
     """Return the same as bytes, which tell whether anything has been drawn."""
-    return pickle.dumps([each.numpy() if hasattr(each, "numpy") else each for each in global_chance()])
+    return states_of(global_generators())
+
+
+def states_of(generators: list[Any]) -> bytes:
+    """Return the generators' states as bytes."""
+    return pickle.dumps([each.numpy() if hasattr(each, "numpy") else each for each in map(_state_of, generators)])
 
 
 def set_global_chance(states: list[Any]) -> None:
     for generator, state in zip(global_generators(), states, strict=False):  # torch may have been imported since
-        (getattr(generator, "set_state", None) or generator.setstate)(state)
+        _set_state(generator, state)
 
 
 def pin_global_chance(seed: int) -> None:
     for generator in global_generators():
         (getattr(generator, "manual_seed", None) or generator.seed)(seed)
+
+
+@contextmanager
+def chance_kept(generators: list[Any]) -> Iterator[None]:
+    """Hand back these generators as they were."""
+    states = [_state_of(each) for each in generators]
+    try:
+        yield
+    finally:
+        for generator, state in zip(generators, states, strict=True):
+            _set_state(generator, state)
+
+
+def _state_of(generator: Any) -> Any:
+    if isinstance(generator, np.random.Generator):
+        return generator.bit_generator.state
+    return generator.getstate() if isinstance(generator, random.Random) else generator.get_state()
+
+
+def _set_state(generator: Any, state: Any) -> None:
+    if isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = state
+    else:
+        (getattr(generator, "set_state", None) or generator.setstate)(state)
 
 
 @contextmanager

@@ -270,10 +270,12 @@ class Agent:
             self.reports[risk] = report
         warn_if_unmet(report)
         if overestimates:
+            earned = f"{report.objective:.4g}"
+            if report.training_objective is not None:
+                earned = f"{report.training_objective:.4g} where it was trained"
             warn(
-                f"The values overestimate: they predict a {risk.label} of {predicted:.4g}, and the policy "
-                f"earns {report.training_objective or report.objective:.4g}. Trust the measured figure; more --effort "
-                "usually narrows the gap.",
+                f"The values overestimate: they predict a {risk.label} of {predicted:.4g}, and the policy earns "
+                f"{earned}. Trust the measured figure; more --effort usually narrows the gap.",
                 stacklevel=3,
             )
         elif exact.warning:

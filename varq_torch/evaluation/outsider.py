@@ -9,7 +9,9 @@ import numpy as np
 
 from varq_torch.envs.problem import Problem
 from varq_torch.envs.simulators import ModelSimulator, Simulator
-from varq_torch.evaluation.rivals import Batched, Turn, kind_of
+from varq_torch.evaluation.rivals.base import Turn
+from varq_torch.evaluation.rivals.batches import Batched
+from varq_torch.evaluation.rivals.kinds import kind_of
 from varq_torch.policies.player import Player
 from varq_torch.spaces.actions import Amounts, AsGiven
 from varq_torch.spaces.interface import Interface

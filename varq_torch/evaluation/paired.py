@@ -91,9 +91,9 @@ def paired_intervals(
     cvar_reach = unseen * max(known_loss, *(Distribution.of(each).var(alpha) - each.min() for each in sides)) / alpha
     cvar_low = min(lows[1], *lows[1 + len(levels) :], centres[1] - cvar_reach)
     cvar_high = max(*highs[1 : 1 + len(levels)], centres[1] + cvar_reach)
-    edge = int(0.025 * len(var_gains)) - 1
+    edge = int(0.025 * var_gains.shape[1]) - 1
     return {
-        "var": (float(var_gains[edge]), float(var_gains[-1 - edge])),
+        "var": (float(var_gains[0, edge]), float(var_gains[1, -1 - edge])),
         "cvar": (float(cvar_low), float(cvar_high)),
         "mean": (float(min(lows[0], centres[0] - mean_reach)), float(max(highs[0], centres[0] + mean_reach))),
     }
@@ -109,16 +109,21 @@ def _cvar_terms(returns: np.ndarray, alpha: float, levels: list[float]) -> np.nd
 def _resampled(
     sides: list[np.ndarray], sums: np.ndarray, group: np.ndarray, alpha: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the resamples' gains in VaR, ascending, and the t-scores of their `sums` [terms, groups]."""
+    """Return the resamples' low and high gains in VaR, each ascending, and the t-scores of the `sums` [terms, groups].
+
+    Resampling a few shocks understates their rate. So a side whose groups share one is given one more bad group.
+    """
     sizes = np.bincount(group)
+    shocked = [sizes[0] > 1 and groups_differ(each, sizes[0]) for each in sides]
+    levels = [(alpha, alpha - each / len(sizes)) for each in shocked]
     orders = [np.argsort(each) for each in sides]
     squares = sums**2
     least_spread = 1e-6 * np.sqrt(squares.sum(axis=1))
     var_gains = []
     scores = []
     for counts in _resamples(len(sizes), len(group), rng):
-        own, *others = (_quantiles(*side, counts, group, sizes, alpha) for side in zip(sides, orders, strict=True))
-        var_gains.append(own - sum(others))
+        own, *others = (_quantiles(*side, counts, group, sizes) for side in zip(sides, orders, levels, strict=True))
+        var_gains.append(own[::-1] - sum(others))
         totals = counts @ sums.T
         spread = np.sqrt(np.maximum(counts @ squares.T - totals**2 / len(sizes), 0))
         scores.append(np.divide(totals, spread, out=np.zeros_like(totals), where=spread > least_spread))
@@ -135,8 +140,15 @@ def _resamples(groups: int, episodes: int, rng: np.random.Generator) -> Iterator
 
 
 def _quantiles(
-    returns: np.ndarray, order: np.ndarray, counts: np.ndarray, group: np.ndarray, sizes: np.ndarray, alpha: float
+    returns: np.ndarray,
+    order: np.ndarray,
+    levels: tuple[float, float],
+    counts: np.ndarray,
+    group: np.ndarray,
+    sizes: np.ndarray,
 ) -> np.ndarray:
-    """Each resample's VaR."""
-    below = counts[:, group[order]].cumsum(axis=1) <= (alpha + PROBABILITY_TOLERANCE) * (counts @ sizes)[:, None]
-    return returns[order[np.minimum(below.sum(axis=1), len(order) - 1)]]
+    """Return each resample's VaR at the levels, as [levels, resamples]."""
+    running = counts[:, group[order]].cumsum(axis=1)
+    totals = (counts @ sizes)[:, None]
+    places = {level: (running <= (level + PROBABILITY_TOLERANCE) * totals).sum(axis=1) for level in set(levels)}
+    return returns[order[np.minimum([places[level] for level in levels], len(order) - 1)]]

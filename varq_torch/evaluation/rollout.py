@@ -12,7 +12,7 @@ from varq_torch.envs.problem import Problem
 from varq_torch.envs.seeding import global_chance_kept
 from varq_torch.envs.simulators import Simulator
 from varq_torch.evaluation.outsider import Outsider
-from varq_torch.evaluation.rivals import PlayInTurn
+from varq_torch.evaluation.rivals.base import PlayInTurn
 from varq_torch.policies.player import Player
 from varq_torch.support.errors import warn
 from varq_torch.support.machine import check_memory

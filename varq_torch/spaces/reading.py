@@ -45,6 +45,15 @@ def numbers_of_batch(space: Space, actions: Any, rows: int) -> np.ndarray:
     return numbers.reshape(rows, _width(space))
 
 
+def as_batch(space: Space, actions: Sequence[Any]) -> Any:
+    """Return single actions laid out as a batch."""
+    keys = _keys(space)
+    if keys is None:
+        return numbers_of_each(space, actions)
+    parts = {key: as_batch(_subspace(space, key), [_part(space, each, key) for each in actions]) for key in keys}
+    return parts if isinstance(space, spaces.Dict) else tuple(parts.values())
+
+
 def sizes_in(space: Space) -> set[int]:
     """Return the lengths of the space's axes and tuples. A batch of such a size could be read the wrong way round."""
     keys = _keys(space)
@@ -110,6 +119,8 @@ def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
 def _hint(numbers: np.ndarray | None, batch: tuple[int, ...], space: Space) -> str:
     if numbers is None:
         return ""
+    if np.isnan(numbers).any():  # as None becomes
+        return " If that is what a model's predict gives, pass the model itself."
     if isinstance(space, spaces.Discrete) and numbers.shape == (*batch, space.n):
         return " If those are scores of the actions, take their argmax."
     if batch and numbers.shape == (_width(space), *batch):

@@ -136,7 +136,7 @@ def _compare(policies: Any, settings: CompareSettings, out: Path, progress: bool
         common = _common_settings(settings, leader)
         warn_of_upper_tail(common.alpha)
     first_run = next((each for each in entrants if each.run), None)
-    home = home_of(leader, settings)
+    home = home_of(entrants, settings)
     places = places_of(home, settings.scenarios)
     first = next(iter(places.values()))
     entrants = [_with_hand_rule(each, home or first) for each in entrants]

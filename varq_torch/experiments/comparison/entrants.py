@@ -83,11 +83,12 @@ def leader_of(entrants: list[Entrant]) -> Policy | None:
     return ours[0].policy if ours else None
 
 
-def home_of(leader: Policy | None, settings: CompareSettings) -> Place | None:
-    """Return the environment that is given, or else the one in which the `leader` is measured."""
+def home_of(entrants: list[Entrant], settings: CompareSettings) -> Place | None:
+    """Return the environment that is given, or else that of the first run or policy that holds its own."""
     if settings.env is not None:
         return Place(settings.env, settings.env_kwargs)
-    home = Place.home_of(leader)
+    runs_first = sorted(entrants, key=lambda each: not each.run)
+    home = next(filter(None, (Place.home_of(each.policy) for each in runs_first)), None)
     return home and home.changed(settings.env_kwargs)
 
 
