@@ -8,16 +8,21 @@ import tyro
 from benchmarks.common import print_header, print_row
 from benchmarks.release_speed import ROOT, checked_out, python_in
 
+_TRAINING = """
+import sys
+from varq_torch import train
+brief = {"calibration": 0, "episodes": 0}
+train("inventory1", steps=100, out=f"{sys.argv[1]}/table", **brief)
+train("battery", steps=2000, out=f"{sys.argv[1]}/arrays", **brief)
+train("Acrobot-v1", horizon=20, steps=1000, out=f"{sys.argv[1]}/plain", **brief)
+"""
 _WORK = """
-import json, tempfile, time, warnings
-import numpy as np, varq_torch
-from varq_torch import batched, compare, evaluate, train
+import json, sys, tempfile, time, warnings
+import numpy as np
+from varq_torch import batched, compare, evaluate, load
 warnings.simplefilter("ignore")
+table, arrays, plain = (load(f"{sys.argv[1]}/{name}") for name in ("table", "arrays", "plain"))
 with tempfile.TemporaryDirectory() as out:
-    brief = {"calibration": 0, "episodes": 0}
-    table = train("inventory1", steps=5, out=f"{out}/table", **brief)
-    arrays = train("battery", steps=2000, out=f"{out}/arrays", **brief)
-    plain = train("Acrobot-v1", horizon=20, steps=1000, out=f"{out}/plain", **brief)
     idle = batched(lambda seen: np.ones(len(seen), int))
     acrobot = {"env": "Acrobot-v1", "horizon": 20, "episodes": 1000}
     work = {
@@ -34,18 +39,22 @@ with tempfile.TemporaryDirectory() as out:
     }
     seconds = {}
     for name, measure in work.items():
-        for seed in (1, 2):  # the first only warms up
+        times = []
+        for seed in range(3):
             begun = time.perf_counter()
             measure(seed)
-            seconds[name] = time.perf_counter() - begun
+            times.append(time.perf_counter() - begun)
+        seconds[name] = min(times)
 print(json.dumps(seconds))
 """
 
 
 def main(commit: str = "34397ae", turns: int = 3) -> None:
-    """It needs the git history. The two take turns, and figures are medians, in seconds."""
+    """It needs the git history. The two take turns on the same saved runs, and figures are medians, in seconds."""
     with checked_out(commit) as earlier:
-        results = [[json.loads(python_in(tree, "-c", _WORK)) for tree in (earlier, ROOT)] for _ in range(turns)]
+        runs = str(earlier / "runs")
+        python_in(earlier, "-c", _TRAINING, runs)
+        results = [[json.loads(python_in(tree, "-c", _WORK, runs)) for tree in (earlier, ROOT)] for _ in range(turns)]
     print_header("Measuring", commit, "Today", "Ratio")
     for name in results[0][0]:
         before, now = (statistics.median(turn[side][name] for turn in results) for side in (0, 1))

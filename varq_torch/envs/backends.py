@@ -222,6 +222,8 @@ class VectorSimulator(EnvSimulator):
 
     def each_shown(self, rows: np.ndarray) -> list[Any]:
         batch = self.shown(rows)
+        if isinstance(batch, np.ndarray) and batch.ndim > 1:  # the usual case, sooner
+            return list(batch)
         return [row_of(batch, row) for row in range(len(rows))]
 
     def shown(self, rows: np.ndarray) -> Any:

@@ -11,6 +11,7 @@ from varq_torch.envs.simulators import Simulator
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import warn
 
+_NUMBERS = (int, float, np.generic)
 WITH_MEMORY = "A rule with memory can be an object with start(observation) and step(reward, observation)."
 
 
@@ -69,10 +70,10 @@ def accepts(function: Callable[..., Any], count: int) -> bool:
 
 
 def own_copy(answer: Any) -> Any:
+    if isinstance(answer, _NUMBERS):
+        return answer
     if isinstance(answer, np.ndarray):
         return answer.copy()
-    if isinstance(answer, int | float | np.generic):
-        return answer
     if isinstance(answer, list | tuple):
         return [own_copy(each) for each in answer]
     if isinstance(answer, Mapping):
