@@ -1,7 +1,7 @@
 """On inventory1: one J×J sweep against pairwise tensors and its floor, and episodes against Gymnasium's stepping."""
 
 import time
-from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -23,15 +23,15 @@ def sweep_seconds(quantiles: int) -> list[float]:
     """Ours, the pairwise version, and one pass that reads and writes the table."""
     ours, plain = (make_trainer(env=ENV, quantiles=quantiles, samples=0, steps=10**6) for _ in range(2))
 
-    def pairwise(*arguments: Any) -> torch.Tensor:
-        return pairwise_loss(*arguments).mean()
+    def pairwise_sweep() -> None:
+        with patch("varq_torch.functional.soft_quantile_loss", lambda *given, reduction: pairwise_loss(*given)):
+            next(updates[1])
 
-    plain.learner.algorithm._loss = pairwise  # type: ignore[assignment]
     updates = ours.updates(), plain.updates()
     for _ in range(200):  # a table of equal values would sort unusually fast
         next(updates[0])
     table = next(ours.learner.q.parameters()).detach().clone()
-    return median_seconds(updates[0].__next__, updates[1].__next__, lambda: table.add_(1e-9), seconds=6)
+    return median_seconds(updates[0].__next__, pairwise_sweep, lambda: table.add_(1e-9), seconds=6)
 
 
 def episode_seconds(episodes: int, stepped: int) -> list[float]:
