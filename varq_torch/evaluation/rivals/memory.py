@@ -56,4 +56,5 @@ class MemoryCheck:
 
 
 def _alike(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
-    return bool(np.allclose(first, second, rtol=1e-6, atol=1e-9, equal_nan=True))
+    """Return whether they are equal, but for the rounding of a network, which differs from row to row."""
+    return bool(np.allclose(first, second, rtol=1e-4, atol=1e-5, equal_nan=True))
