@@ -87,10 +87,7 @@ def _set_state(generator: Any, state: Any) -> None:
 @contextmanager
 def global_chance_kept(seed: int | None = None) -> Iterator[None]:
     """Hand back the global generators as they were. Inside the block they start from `seed`, if one is given."""
-    states = global_chance()
-    try:
+    with chance_kept(global_generators()):
         if seed is not None:
             pin_global_chance(seed)
         yield
-    finally:
-        set_global_chance(states)

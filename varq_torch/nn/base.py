@@ -1,6 +1,7 @@
 """The one interface of quantile Q-functions."""
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import astuple
 from functools import lru_cache
 from typing import Any
@@ -154,18 +155,18 @@ def pick_cells(values: Tensor, levels: Tensor) -> Tensor:
 
 def digest_of(module: nn.Module) -> str:
     """It names the weights."""
-    digest = hashlib.sha256()
-    for weight in module.parameters():
-        digest.update(weight.detach().cpu().flatten().view(torch.uint8).numpy().tobytes())
-    return digest.hexdigest()[:16]
+    return _digest(module.parameters())
 
 
 def state_digest(module: nn.Module) -> str:
     """Return a text that changes with anything in the module's `state_dict`: its weights, buffers and units."""
+    return _digest(each for each in module.state_dict().values() if isinstance(each, Tensor))
+
+
+def _digest(tensors: Iterable[Tensor]) -> str:
     digest = hashlib.sha256()
-    for each in module.state_dict().values():
-        if isinstance(each, Tensor):
-            digest.update(each.detach().cpu().to_dense().contiguous().flatten().view(torch.uint8).numpy().tobytes())
+    for each in tensors:
+        digest.update(each.detach().cpu().to_dense().contiguous().flatten().view(torch.uint8).numpy().tobytes())
     return digest.hexdigest()[:16]
 
 

@@ -3,11 +3,12 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from varq_torch.envs.simulators import Simulator
+from varq_torch.evaluation.rivals.memory import MemoryCheck
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import warn
 
@@ -39,6 +40,7 @@ class Rival(ABC):
         self._policy = policy
         self._interface = interface
         self._space = interface.action_space
+        self._check: MemoryCheck | None = None
         owner = policy.__self__ if inspect.ismethod(policy) else policy
         if callable(getattr(owner, "reset", None)) and not self.is_told_of_starts:
             warn(f"The policy's reset() is never called, so what it keeps carries over between episodes. {WITH_MEMORY}")
@@ -47,10 +49,17 @@ class Rival(ABC):
     def actions(self, turn: Turn) -> np.ndarray:
         """Return the numbers [live rows, width] of its actions."""
 
-    def finish(self) -> None:  # noqa: B027
-        """All episodes have been played. This may raise `PlayInTurn`."""
+    def finish(self) -> None:
+        """Check the noted calls once, after the first batch or the last. If they show memory, raise `PlayInTurn`."""
+        check, self._check = self._check, None
+        if check and check.finds_memory():
+            self._on_memory()
 
-    def _play_in_turn(self) -> NoReturn:
+    def _check_after_first_batch(self, turn: Turn) -> None:
+        if turn.step == 0 and self._check and self._check.calls:
+            self.finish()
+
+    def _on_memory(self) -> None:
         self.in_turn = True
         warn(
             "The policy keeps memory between calls, or draws from a generator that cannot be seen. So its episodes are "

@@ -106,15 +106,14 @@ class BatchFunction(OnBatches):
                 f"{error!r}. {WITH_MEMORY}"
             ) from error
 
-    def finish(self) -> None:
-        if self._check.finds_memory():
-            warn(
-                "The batched policy keeps memory between calls. Each episode keeps its row, but nothing tells the "
-                f"policy when new episodes begin, and a memory that rows share mixes them. {WITH_MEMORY}"
-            )
+    def _on_memory(self) -> None:
+        warn(
+            "The batched policy keeps memory between calls. Each episode keeps its row, but nothing tells the "
+            f"policy when new episodes begin, and a memory that rows share mixes them. {WITH_MEMORY}"
+        )
 
     def _answer(self, observations: Any, masks: Any, step: int, reward: np.ndarray) -> Any:
-        if not (self._batches == 1 and len(reward) == self._rows and step < MemoryCheck.BATCH_STEPS):
+        if not (self._check and self._batches == 1 and len(reward) == self._rows and step < MemoryCheck.BATCH_STEPS):
             return self._call(observations)
         noted = copy.deepcopy(observations)
         answer = self._call(observations)

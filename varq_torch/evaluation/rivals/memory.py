@@ -1,4 +1,4 @@
-"""Noticing that a policy which was passed as a function keeps memory between its calls."""
+"""Noticing that someone else's policy keeps memory between its calls."""
 
 import copy
 from collections.abc import Callable
@@ -31,12 +31,13 @@ class MemoryCheck:
         """Return whether it answers one observation in two ways, even when its random draws are the same."""
         generators = [each for _, each in contents(self._policy, code=True, quick=True) if is_generator(each)]
         places = range(len(self.calls))
-        with chance_kept(generators + global_generators()):
-            before = states_of(generators + global_generators())
+        every = generators + global_generators()
+        with chance_kept(every):
+            before = states_of(every)
             try:
                 if _alike(self._answers(places[::-1])[::-1], [played for _, played in self.calls]):
                     return False
-                if states_of(generators + global_generators()) == before:  # it has drawn nothing
+                if states_of(every) == before:  # it has drawn nothing
                     return True
                 forwards = self._answers(places, generators)
                 return not _alike(self._answers(places[::-1], generators)[::-1], forwards)

@@ -28,7 +28,7 @@ class Predictor(OnBatches):
         self._state: Any = None  # of a recurrent model
         self._normaliser = _normaliser_of(policy)
         self._one_by_one: bool | None = None  # whether it fails on a batch
-        self._check: MemoryCheck | None = MemoryCheck(policy, self._answer_again)
+        self._check = MemoryCheck(policy, self._answer_again)
         own = getattr(getattr(policy, "observation_space", None), "shape", None)
         shown = interface.observation_space.shape
         if own is not None and shown is not None and np.prod(own) != np.prod(shown):
@@ -41,8 +41,7 @@ class Predictor(OnBatches):
         return turn.masks(rows) if "action_masks" in self._takes else None
 
     def actions(self, turn: Turn) -> np.ndarray:
-        if turn.step == 0 and self._check and self._check.calls:  # the first batch is over
-            self.finish()
+        self._check_after_first_batch(turn)
         numbers = super().actions(turn)
         count = len(turn.simulator.over)
         if self._check and self._state is None and turn.step < MemoryCheck.BATCH_STEPS and count > 1:
@@ -51,11 +50,6 @@ class Predictor(OnBatches):
             asked = copy.deepcopy((self._observations, self._masks, turn.step, turn.reward))
             self._check.calls.append(((asked, np.isnan(played)), played))
         return numbers
-
-    def finish(self) -> None:
-        check, self._check = self._check, None
-        if check and check.finds_memory():
-            self._play_in_turn()
 
     def _answer_again(self, noted: Any) -> np.ndarray:
         (observations, masks, step, reward), ended = noted

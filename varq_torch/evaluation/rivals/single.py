@@ -25,11 +25,10 @@ class Function(Rival):
     def __init__(self, policy: Any, interface: Interface) -> None:
         super().__init__(policy, interface)
         self._call = policy
-        self._check: MemoryCheck | None = MemoryCheck(policy, self._answer)
+        self._check = MemoryCheck(policy, self._answer)
 
     def actions(self, turn: Turn) -> np.ndarray:
-        if turn.step == 0 and self._check and self._check.calls:  # the first batch is over
-            self.finish()
+        self._check_after_first_batch(turn)
         observations = turn.simulator.each_shown(turn.live)
         noted = []
         if self._check and len(turn.simulator.over) > 1:
@@ -38,11 +37,6 @@ class Function(Rival):
         if self._check:
             self._check.calls += zip(noted, numbers, strict=False)
         return numbers
-
-    def finish(self) -> None:
-        check, self._check = self._check, None
-        if check and check.finds_memory():
-            self._play_in_turn()
 
     def _called(self, observations: list[Any]) -> list[Any]:
         """Call it on each. A rule may hand out one buffer again and again, so each answer is copied."""

@@ -78,17 +78,20 @@ def _entrant(name: str, given: Any, settings: CompareSettings) -> Entrant:
 
 def leader_of(entrants: list[Entrant]) -> Policy | None:
     """Return the policy that gives the defaults: the first run's, or else the first of ours."""
-    ours = [each for each in entrants if isinstance(each.policy, Policy)]
-    ours.sort(key=lambda each: not each.run)
-    return ours[0].policy if ours else None
+    return next(iter(_our_policies(entrants)), None)
+
+
+def _our_policies(entrants: list[Entrant]) -> list[Policy]:
+    """List the runs' policies, and then any others of ours."""
+    runs_first = sorted(entrants, key=lambda each: not each.run)
+    return [each.policy for each in runs_first if isinstance(each.policy, Policy)]
 
 
 def home_of(entrants: list[Entrant], settings: CompareSettings) -> Place | None:
     """Return the environment that is given, or else that of the first run or policy that holds its own."""
     if settings.env is not None:
         return Place(settings.env, settings.env_kwargs)
-    runs_first = sorted(entrants, key=lambda each: not each.run)
-    home = next(filter(None, (Place.home_of(each.policy) for each in runs_first)), None)
+    home = next(filter(None, map(Place.home_of, _our_policies(entrants))), None)
     return home and home.changed(settings.env_kwargs)
 
 
