@@ -16,7 +16,8 @@ SHARED = {"env": "CartPole-v1", "num_envs": 8, "num_epochs": 2, "batch_size": 12
 def pace(kind: Any, steps: int) -> tuple[float, float]:
     """Steps a second once it learns, and the seconds that compiling took."""
     learner = kind.create(**SHARED, total_timesteps=steps, eval_freq=steps).replace(eval_callback=lambda *_: ())
-    begun, key = time.perf_counter(), jax.random.PRNGKey(0)
+    begun = time.perf_counter()
+    key = jax.random.PRNGKey(0)
     train = jax.jit(learner.train).lower(key).compile()
     compiled = time.perf_counter()
     jax.block_until_ready(train(key))

@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 from benchmarks import dependent_episodes, grown_log
 from benchmarks.common import in_parallel, print_header, print_row
-from varq_torch.evaluation import off_policy
+from varq_torch.evaluation.logs import off_policy
 from varq_torch.offline.assumptions import false_chances, hidden_state
 from varq_torch.offline.problem import LEAST_TRIED, split
 from varq_torch.offline.reader import read_log
@@ -26,7 +26,8 @@ NOISES: dict[str, Callable[[np.random.Generator, Any], np.ndarray]] = {
     "Lognormal losses, σ = 1.5": lambda rng, size: -rng.lognormal(0, 1.5, size),
     "Pareto losses, index 1.5": lambda rng, size: -rng.pareto(1.5, size),
 }
-ALPHAS, SIZES = (0.05, 0.25), (200, 2000)
+ALPHAS = (0.05, 0.25)
+SIZES = (200, 2000)
 LOW_ALPHAS, TAILS = (0.001, 0.005, 0.01), (10, 100)  # there a sample has so many returns in its tail
 
 
@@ -37,8 +38,11 @@ def _count(bounds: Sequence[float | None], true: float) -> str:
 
 def sampled(noise: str, alpha: float, samples: int, seed: int) -> list[str]:
     """The bounds on fresh episodes. Training has shown the rare loss, if there is one."""
-    rng, draw, known = np.random.default_rng(seed), NOISES[noise], LOSS * ("60" in noise)
-    true, cells = Distribution.of(draw(rng, 20_000_000)), []
+    rng = np.random.default_rng(seed)
+    draw = NOISES[noise]
+    known = LOSS * ("60" in noise)
+    true = Distribution.of(draw(rng, 20_000_000))
+    cells = []
     for size in SIZES:
         each = draw(rng, (samples, size))
         cells += [_count([var_lower_bound(returns, alpha) for returns in each], true.var(alpha))]
@@ -52,7 +56,8 @@ def jumping(rng: np.random.Generator, size: int, chance: float, loss: float) -> 
 
 def truth_with_jumps(alpha: float, chance: float, loss: float) -> tuple[float, float]:
     """The VaR and CVaR of `jumping`."""
-    weights, shifts = np.array([1 - chance, chance]), np.array([0, loss])
+    weights = np.array([1 - chance, chance])
+    shifts = np.array([0, loss])
     var = brentq(lambda level: weights @ norm.cdf(level + shifts) - alpha, -loss - 10, 10)
     gaps = var + shifts
     return var, var - weights @ (gaps * norm.cdf(gaps) + norm.pdf(gaps)) / alpha
@@ -60,7 +65,8 @@ def truth_with_jumps(alpha: float, chance: float, loss: float) -> tuple[float, f
 
 def missed(alpha: float, loss: float, shown: bool, sizes: Sequence[int], samples: int, seed: int) -> list[str]:
     """The worst case for CVaR: a loss that comes once in a sample on average, so that over a third of them miss it."""
-    rng, cells = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    cells = []
     for size in sizes:
         bounds = []
         for _ in range(samples):
@@ -73,7 +79,8 @@ def missed(alpha: float, loss: float, shown: bool, sizes: Sequence[int], samples
 
 def _episodes(noise: str, count: int, steps: int, keeps: float, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """Three states that action 0 mostly climbs and action 1 resets. It plays 0 with the chance `keeps`."""
-    action, state = (rng.random((count, steps)) > keeps).astype(int), np.zeros((count, steps + 1), int)
+    action = (rng.random((count, steps)) > keeps).astype(int)
+    state = np.zeros((count, steps + 1), int)
     for step in range(steps):
         state[:, step + 1] = np.minimum(state[:, step] + (rng.random(count) < 0.6), 2) * (1 - action[:, step])
     reward = NOISES[noise](rng, (count, steps)) * (1 + state[:, :-1]) / 2 + 0.5 * state[:, :-1] - action
@@ -84,9 +91,11 @@ def _episodes(noise: str, count: int, steps: int, keeps: float, rng: np.random.G
 
 def logged(noise: str, alpha: float, estimator: str, logs: int, seed: int) -> str:
     """A fixed policy is judged from each log, as a learned one is from the episodes that were held out."""
-    rng, (count, steps) = np.random.default_rng(seed), (300, 10) if estimator == "model" else (3000, 3)
+    rng = np.random.default_rng(seed)
+    (count, steps) = (300, 10) if estimator == "model" else (3000, 3)
     returns = _episodes(noise, 1_000_000, steps, 1.0, rng)["rewards"].reshape(-1, steps).sum(axis=1)
-    player, discounting = Player(SolvedValues([StepFunctions.markov(np.zeros(4, int))]), 1.0), Discounting(1.0, steps)
+    player = Player(SolvedValues([StepFunctions.markov(np.zeros(4, int))]), 1.0)
+    discounting = Discounting(1.0, steps)
     bounds: list[float | None] = []
     for _ in range(logs):
         log = read_log(_episodes(noise, count, steps, 0.7, rng), None)[1]
@@ -95,7 +104,8 @@ def logged(noise: str, alpha: float, estimator: str, logs: int, seed: int) -> st
             refuted = hidden_state(data.whole, 1.0)
             estimate = off_policy.by_model(data.whole, discounting, player, alpha, LEAST_TRIED, rng, 0.0, data.width)
         else:
-            refuted, estimate = false_chances(data.whole), off_policy.by_weights(data.whole, discounting, player, alpha)
+            refuted = false_chances(data.whole)
+            estimate = off_policy.by_weights(data.whole, discounting, player, alpha)
         bounds.append(None if refuted else estimate.estimated_var_lower_bound)
     return _count(bounds, Distribution.of(returns).var(alpha))
 

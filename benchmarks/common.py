@@ -26,7 +26,8 @@ def median_seconds(*calls: Callable[[], object], seconds: float = 4.0) -> list[f
 
 def in_parallel(function: Callable[..., Any], jobs: Sequence[tuple], workers: int | None = None) -> Iterable[Any]:
     """`function(*job)` for each job, in order, with a process for each core unless told."""
-    results, done = {}, 0
+    results = {}
+    done = 0
     for number, result in run_locally(lambda number: function(*jobs[number]), range(len(jobs)), workers):
         if isinstance(result, Failure):
             raise RuntimeError(f"{jobs[number]} failed: {result.cause}")

@@ -11,16 +11,18 @@ import tyro
 
 import varq_torch
 from benchmarks.common import in_parallel, median_seconds, print_header, print_row
-from varq_torch.envs.finance import Wealth
+from varq_torch.envs.tasks.finance import Wealth
 
-LANDER, GOAL = "LunarLanderContinuous-v3", 200
+LANDER = "LunarLanderContinuous-v3"
+GOAL = 200
 
 
 def ten_assets() -> dict[str, Any]:
     """Arguments of `wealth`: from bonds to shares, with a market and two sectors that they share."""
     deviation = np.array([0.04, 0.06, 0.08, 0.10, 0.12, 0.14, 0.16, 0.19, 0.22, 0.26])
     means = np.array([0.040, 0.047, 0.046, 0.060, 0.058, 0.072, 0.066, 0.085, 0.078, 0.098])
-    market, sector = np.linspace(-0.2, 0.8, 10), np.where(np.arange(10)[:, None] % 2 == np.arange(2), 0.4, 0.0)
+    market = np.linspace(-0.2, 0.8, 10)
+    sector = np.where(np.arange(10)[:, None] % 2 == np.arange(2), 0.4, 0.0)
     correlation = np.outer(market, market) + sector @ sector.T
     np.fill_diagonal(correlation, 1)
     return {
@@ -59,7 +61,8 @@ def quality(names: tuple[str, ...], seeds: tuple[int, ...]) -> None:
     print_header("Task", "Score, or VaR", "Optimum", "Share of it", "Best constant portfolio")
     for name in names:
         reports = [next(results) for _ in own_seeds[name]]
-        figures, best = np.array([each.var if each.upper else each.score for each in reports]), reports[0].upper
+        figures = np.array([each.var if each.upper else each.score for each in reports])
+        best = reports[0].upper
         more = ["", "", ""]
         if best:
             shares = f"{np.median(figures) / best:.1%} ({figures.min() / best:.1%})"
@@ -69,12 +72,16 @@ def quality(names: tuple[str, ...], seeds: tuple[int, ...]) -> None:
 
 def _score(start: Any, step: Any) -> float:
     """On twenty fresh episodes."""
-    env, total = gymnasium.make(LANDER), 0.0
+    env = gymnasium.make(LANDER)
+    total = 0.0
     for seed in range(20):
-        action, over = start(env.reset(seed=10_000 + seed)[0]), False
+        action = start(env.reset(seed=10_000 + seed)[0])
+        over = False
         while not over:
             observation, reward, terminated, truncated, _ = env.step(action)
-            action, over, total = step(reward, observation), terminated or truncated, total + float(reward)
+            action = step(reward, observation)
+            over = terminated or truncated
+            total = total + float(reward)
     return total / 20
 
 
@@ -84,16 +91,18 @@ def _ours(seed: int) -> tuple[float, int, float]:
     from varq_torch.policies.player import Player
     from varq_torch.policies.policy import Goal, Policy
 
-    trainer, seconds, judged, begun = make_trainer(**TASKS["lander"], seed=seed), 0.0, 0, time.perf_counter()
-    problem, score = trainer.learner.problem, -np.inf
+    trainer = make_trainer(**TASKS["lander"], seed=seed)
+    seconds = 0.0
+    judged = 0
+    begun = time.perf_counter()
+    problem = trainer.learner.problem
+    score = -np.inf
     starts = problem.starts(seed)
     for _ in trainer.updates():
         if trainer.source.steps >= judged + 10_000:
-            seconds, judged, values = (
-                seconds + time.perf_counter() - begun,
-                trainer.source.steps,
-                trainer.learner.values(),
-            )
+            seconds = seconds + time.perf_counter() - begun
+            judged = trainer.source.steps
+            values = trainer.learner.values()
             policy = Policy(
                 problem.info, Player(values, problem.discounting.gamma, values.start(starts).var(0.25)), Goal(0.25)
             )
@@ -108,7 +117,9 @@ def _sac(seed: int, most_seconds: float) -> tuple[float, int, float]:
     from stable_baselines3 import SAC
 
     zoo: dict[str, Any] = {"batch_size": 256, "buffer_size": 1_000_000, "tau": 0.01, "learning_starts": 10_000}
-    steps, seconds, score = 0, 0.0, -np.inf
+    steps = 0
+    seconds = 0.0
+    score = -np.inf
     model = SAC(
         "MlpPolicy",
         LANDER,
@@ -124,7 +135,9 @@ def _sac(seed: int, most_seconds: float) -> tuple[float, int, float]:
     while score < GOAL and seconds < most_seconds:
         begun = time.perf_counter()
         model.learn(10_000, reset_num_timesteps=False)
-        seconds, steps, score = seconds + time.perf_counter() - begun, steps + 10_000, _score(act, act)
+        seconds = seconds + time.perf_counter() - begun
+        steps = steps + 10_000
+        score = _score(act, act)
     return seconds, steps, score
 
 

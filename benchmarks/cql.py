@@ -28,7 +28,8 @@ def make(name: str) -> tuple[Any, float, int]:
 
 def true_var(path: Path, weight: float) -> float:
     env, gamma, episodes = make(path.stem.rpartition("-")[0])
-    log, returns = np.load(path), np.zeros(episodes)
+    log = np.load(path)
+    returns = np.zeros(episodes)
     data = d3rlpy.dataset.MDPDataset(
         *(log[name] for name in ("observations", "actions", "rewards", "terminals", "timeouts"))
     )
@@ -41,11 +42,14 @@ def true_var(path: Path, weight: float) -> float:
     cql = config.create()
     cql.fit(data, UPDATES, UPDATES, show_progress=False, logger_adapter=d3rlpy.logging.NoopAdapterFactory())
     for episode in range(episodes):
-        observation, discount, over = env.reset(seed=episode)[0], 1.0, False
+        observation = env.reset(seed=episode)[0]
+        discount = 1.0
+        over = False
         while not over:
             observation, reward, terminated, truncated, _ = env.step(int(cql.predict(observation[None])[0]))
             returns[episode] += discount * reward
-            discount, over = discount * gamma, terminated or truncated
+            discount = discount * gamma
+            over = terminated or truncated
     return float(np.quantile(returns, ALPHA, method="higher"))
 
 

@@ -23,7 +23,8 @@ def solved(domain: str) -> tuple[np.ndarray, float, float]:
     """The bracket at each level, the range, and the solver's seconds."""
     begun = time.perf_counter()
     solution = varq_torch.solve(domain, risk="cvar", episodes=0)
-    seconds, optimum = time.perf_counter() - begun, solution._method.result(CVaR(0.25))[0]
+    seconds = time.perf_counter() - begun
+    optimum = solution._method.result(CVaR(0.25))[0]
     brackets = np.array([CVaR(alpha).bracket(optimum) for alpha in ALPHAS])
     return (
         brackets,
@@ -41,7 +42,8 @@ def learned(domain: str, model: str, seed: int) -> list[float | None]:
 
 def main(cases: tuple[str, ...] = CASES, seeds: tuple[int, ...] = (0, 1, 2)) -> None:
     """Print the median and the worst seed. The defaults were tuned on seeds from 100 up."""
-    pairs, optima = [tuple(case.split("-")) for case in cases], {}
+    pairs = [tuple(case.split("-")) for case in cases]
+    optima = {}
     print_header("Domain", *(f"Bracket at {alpha}" for alpha in ALPHAS), "Width at 0.25", "Seconds")
     for domain in dict.fromkeys(domain for domain, _ in pairs):
         brackets, size, seconds = optima[domain] = solved(domain)

@@ -18,7 +18,9 @@ ROWS = 200
 
 
 class Rows(gymnasium.vector.VectorEnv):
-    single_observation_space, single_action_space, num_envs = Discrete(1), Discrete(1), ROWS
+    single_observation_space = Discrete(1)
+    single_action_space = Discrete(1)
+    num_envs = ROWS
 
     def __init__(self, draw: Draw) -> None:
         self.draw = draw
@@ -34,10 +36,12 @@ class Rows(gymnasium.vector.VectorEnv):
 class Regime(gymnasium.Env):
     """A level of this `size` lasts `length` episodes on average, whatever their seeds."""
 
-    observation_space, action_space = Discrete(1), Discrete(1)
+    observation_space = Discrete(1)
+    action_space = Discrete(1)
 
     def __init__(self, size: float, length: float) -> None:
-        self.size, self.length = size, length
+        self.size = size
+        self.length = length
         self.level: float | None = None
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict]:
@@ -75,7 +79,8 @@ TASKS = {
 
 def bounds(task: str, alpha: float, samples: int, episodes: int = 2000) -> list[tuple[list[float | None], float]]:
     """For VaR and then CVaR: the bound of each sample, and the truth."""
-    (make, draw), rng = TASKS[task], np.random.default_rng(0)
+    (make, draw) = TASKS[task]
+    rng = np.random.default_rng(0)
     truth = Distribution.of(np.concatenate([draw(rng, ROWS) for _ in range(100_000)]))
     with tempfile.TemporaryDirectory() as out, warnings.catch_warnings(action="ignore"):
         varq_torch.train(make, horizon=1, gamma=1, alpha=alpha, steps=2000, calibration=0, episodes=0, out=out)

@@ -17,9 +17,9 @@ from benchmarks.continuous import ten_assets
 from benchmarks.evolution import Evolution
 from benchmarks.outside import Task as Outside
 from varq_torch.envs.arrays import State
-from varq_torch.envs.desks import Insurer
 from varq_torch.envs.registry import TASKS
-from varq_torch.envs.stock import Stock
+from varq_torch.envs.tasks.desks import Insurer
+from varq_torch.envs.tasks.stock import Stock
 
 
 class Relabelled(Insurer):
@@ -69,7 +69,9 @@ CASES: dict[str, dict[str, Any]] = {
 OPTIMA = tuple(CASES)[:10]
 LIMITS = {"battery": 65, "battery-cvar": 43, "execution": -2350}
 
-_AMOUNTS, _CHOICES, _SPARSE = ("hedge", "execution", "fuel"), ("battery", "seats"), ("mountaincar", "minigrid")
+_AMOUNTS = ("hedge", "execution", "fuel")
+_CHOICES = ("battery", "seats")
+_SPARSE = ("mountaincar", "minigrid")
 # Each change to the defaults, and the cases in which it has a part.
 HEURISTICS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
     "No action warping, and no restart": ({"action_warping": "off"}, ("orders",)),  # the others are never warped
@@ -86,7 +88,8 @@ HEURISTICS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
 _COLUMNS = ("hedge", "execution", "wealth", "battery", "orders", "lander", *_SPARSE, "seats", "fuel")
 
 TIMED = ("hedge-cvar", "stock-cvar", "wealth")
-EFFORTS, SECONDS = (0.125, 0.25, 0.5, 1.0), (10.0, 40.0)
+EFFORTS = (0.125, 0.25, 0.5, 1.0)
+SECONDS = (10.0, 40.0)
 
 
 def trial(case: str, seed: int, changes: dict[str, Any]) -> dict[str, Any]:
@@ -94,11 +97,13 @@ def trial(case: str, seed: int, changes: dict[str, Any]) -> dict[str, Any]:
     settings = {"alpha": 0.05, "seed": seed} | CASES[case] | changes
     if "preset" in changes:
         settings["preset"] = "actor-critic" if case in _AMOUNTS else "network"
-    episodes, begun = settings.pop("episodes", 13_000), time.process_time()
+    episodes = settings.pop("episodes", 13_000)
+    begun = time.process_time()
     with tempfile.TemporaryDirectory() as out, warnings.catch_warnings(action="ignore"):
         run = varq_torch.train(**settings, episodes=0, out=out)
         run.policy()
-        seconds, report = time.process_time() - begun, varq_torch.evaluate(run, episodes=episodes)
+        seconds = time.process_time() - begun
+        report = varq_torch.evaluate(run, episodes=episodes)
         figures = {name: getattr(report, name) for name in ("objective", "var", "cvar", "mean", "acting")}
         if case in LIMITS and not changes:
             within = varq_torch.evaluate(run, episodes=episodes, limit=LIMITS[case])
@@ -129,13 +134,12 @@ def optima(cases: tuple[str, ...], seeds: tuple[int, ...], log: Path | None) -> 
     within = []
     for case in cases:
         runs = [next(done) for _ in seeds]
-        ways, seconds = " ".join(run["acting"] for run in runs), np.median([run["seconds"] for run in runs])
+        ways = " ".join(run["acting"] for run in runs)
+        seconds = np.median([run["seconds"] for run in runs])
         print_row(case, *(_cell(runs, figure) for figure in ("var", "cvar", "mean")), ways, f"{seconds:.0f}")
         if case in LIMITS:
-            cells, confirmed = (
-                (_cell(runs, figure) for figure in ("within", "its_mean")),
-                sum(run["confirmed"] for run in runs),
-            )
+            cells = (_cell(runs, figure) for figure in ("within", "its_mean"))
+            confirmed = sum(run["confirmed"] for run in runs)
             within.append([case, LIMITS[case], *cells, f"{confirmed} of {len(runs)}"])
     print()
     print_header("Case", "Limit", "Measured", "Mean", "Confirmed")

@@ -23,7 +23,8 @@ def main(quantiles: int = 4096, horizon: int = 100) -> None:
     print_header("Domain", "varq_torch", "NumPy", "Ratio", "Largest difference")
     totals = np.zeros(2)
     for name in PAPER_DOMAINS:
-        mdp, begun = make_domain(name), time.perf_counter()
+        mdp = make_domain(name)
+        begun = time.perf_counter()
         fast = solve_bounds(mdp, Discounting(0.9, horizon), quantiles)
         between = time.perf_counter()
         with ThreadPoolExecutor(2) as pool:
@@ -40,7 +41,8 @@ def cvar(knots: int = 512) -> None:
     print_header("CVaR", "varq_torch", "NumPy", "Ratio", "Difference")
     totals = np.zeros(2)
     for name in PAPER_DOMAINS:
-        mdp, begun = make_domain(name), time.perf_counter()
+        mdp = make_domain(name)
+        begun = time.perf_counter()
         (above, _), _ = solve_shortfall(mdp, discounting, 0.0, knots, keep=False)
         between = time.perf_counter()
         with ThreadPoolExecutor(2) as pool:

@@ -17,7 +17,8 @@ class _Shared:
     """A generator whose draws repeat for each member of the population. The size is its methods' last argument."""
 
     def __init__(self, rng: np.random.Generator, members: int) -> None:
-        self._rng, self._members = rng, members
+        self._rng = rng
+        self._members = members
 
     def __getattr__(self, name: str) -> Any:
         return lambda *given: np.tile(getattr(self._rng, name)(*given[:-1], given[-1] // self._members), self._members)
@@ -27,19 +28,29 @@ class Evolution:
     """One hidden layer, which sees the observation and the return so far. Discrete actions are taken as ordered."""
 
     def __init__(self, task: ArrayEnv, risk: str, alpha: float, seed: int) -> None:
-        self.task, self._risk, self._alpha, self._rng = task, risk, alpha, np.random.default_rng(seed)
-        inputs, self._width = task.reset()[0].shape[1] + 1, int(np.prod(task.actions.shape or 1))
+        self.task = task
+        self._risk = risk
+        self._alpha = alpha
+        self._rng = np.random.default_rng(seed)
+        inputs = task.reset()[0].shape[1] + 1
+        self._width = int(np.prod(task.actions.shape or 1))
         self._first = (inputs + 1) * HIDDEN
         self.weights = np.r_[self._rng.normal(0, inputs**-0.5, self._first), np.zeros((HIDDEN + 1) * self._width)]
-        self._centre, self._scale, self._seen = np.zeros(inputs), np.ones(inputs), list[np.ndarray]()
+        self._centre = np.zeros(inputs)
+        self._scale = np.ones(inputs)
+        self._seen = list[np.ndarray]()
 
     def returns(self, population: np.ndarray, episodes: int, rng: np.random.Generator) -> np.ndarray:
         """[members, episodes], on the same draws for all."""
-        members, task, space = len(population), self.task, self.task.actions
+        members = len(population)
+        task = self.task
+        space = self.task.actions
         first, second = np.split(population.astype(np.float32), [self._first], axis=1)
-        first, second = first.reshape(members, HIDDEN, -1), second.reshape(members, self._width, -1)
+        first = first.reshape(members, HIDDEN, -1)
+        second = second.reshape(members, self._width, -1)
         shared: Any = _Shared(rng, members)
-        state, total = task.begin(members * episodes, shared), np.zeros(members * episodes)
+        state = task.begin(members * episodes, shared)
+        total = np.zeros(members * episodes)
         self._seen = []
         for step in range(task.horizon):
             state["step"] = np.full(len(total), step)
@@ -57,15 +68,19 @@ class Evolution:
 
     def measure(self, returns: np.ndarray) -> np.ndarray:
         """VaR is averaged over the ranks round it, which is less noisy."""
-        ranked, count = np.sort(returns), round(self._alpha * returns.shape[1])
+        ranked = np.sort(returns)
+        count = round(self._alpha * returns.shape[1])
         return ranked[:, slice(count) if self._risk == "cvar" else slice(count - 8, count + 9)].mean(axis=1)
 
     def train(self, seconds: float) -> None:
         """For so much processor time. Adam's step falls to 0 over it."""
-        begun, moments, episodes = time.process_time(), np.zeros((2, len(self.weights))), round(TAIL / self._alpha)
+        begun = time.process_time()
+        moments = np.zeros((2, len(self.weights)))
+        episodes = round(TAIL / self._alpha)
         self.returns(self.weights[None] + self._noise(), episodes, self._rng)
         seen = np.concatenate(self._seen, axis=1)
-        self._centre, self._scale = seen.mean(axis=1), np.where(seen.std(axis=1) > 0, seen.std(axis=1), 1)
+        self._centre = seen.mean(axis=1)
+        self._scale = np.where(seen.std(axis=1) > 0, seen.std(axis=1), 1)
         for number, left in enumerate(_time_left(begun, seconds), 1):
             noise = self._noise()
             ranks = self.measure(self.returns(self.weights + noise, episodes, self._rng)).argsort().argsort()

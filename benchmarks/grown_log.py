@@ -10,7 +10,9 @@ import numpy as np
 import varq_torch
 
 ALPHA, TRUE_VAR = 0.5, 0.0  # rewards are standard normal whatever is played
-FIRST, ADDED, FEATURES = 800, 300, 24
+FIRST = 800
+ADDED = 300
+FEATURES = 24
 SHARING = 10  # samples grow from one first log. All of it was learned from, so they are still independent
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import tyro
 
 from benchmarks.common import print_header, print_row
-from varq_torch.training.events import read_scalars
+from varq_torch.training.monitoring.events import read_scalars
 
 CASES = {
     "table": "--env inventory1 --steps 4000 --episodes 1000 --calibration 3000",
@@ -38,7 +38,10 @@ def _curves(folder: Path) -> dict:
 
 def trial(flags: list[str], kills: int, seed: int, scratch: Path) -> tuple[int, bool, bool]:
     """The kills that hit an unfinished run, and whether the weights and the curves match."""
-    calm, rough, rng, hits = scratch / "calm", scratch / "rough", random.Random(seed), 0
+    calm = scratch / "calm"
+    rough = scratch / "rough"
+    rng = random.Random(seed)
+    hits = 0
     _at_work(process := _start(*flags, "--out", str(calm)), calm)
     begun = time.time()
     process.wait()

@@ -17,7 +17,7 @@ from benchmarks.common import in_parallel, print_header, print_row
 from varq_torch.api.places import Entry, Place
 from varq_torch.api.run import agent_of
 from varq_torch.config.settings import ProblemSettings
-from varq_torch.evaluation.paired import MEASURES, figures_of, intervals_of, paired_intervals
+from varq_torch.evaluation.measuring.paired import MEASURES, figures_of, intervals_of, paired_intervals
 from varq_torch.evaluation.rollout import fresh_episodes
 
 ALPHA = 0.1
@@ -47,7 +47,10 @@ def calibrations(name: str, count: int) -> list[Any]:
     with tempfile.TemporaryDirectory() as out, warnings.catch_warnings(action="ignore"):
         run = varq_torch.train(**{"alpha": ALPHA} | RUNS[name], episodes=5000, out=Path(out))
         richest = varq_torch.evaluate(run, limit=-1e9)
-    agent, risk, broken, met = agent_of(run), agent_of(run).risk(), 0, 0
+    agent = agent_of(run)
+    risk = agent_of(run).risk()
+    broken = 0
+    met = 0
     low, high = (getattr(report, run.report.risk) for report in (richest, run.report))
     for seed, limit in enumerate(np.linspace(low, high, count + 2)[1:-1]):
         own = replace(agent, recipe=replace(agent.recipe, seed=seed + 1), calibrated=dict(agent.calibrated))
@@ -66,7 +69,9 @@ def _pair(noise: Noise, rng: np.random.Generator, episodes: int) -> tuple[np.nda
 
 
 def intervals(name: str, episodes: int, samples: int) -> list[Any]:
-    rng, misses, widths = np.random.default_rng(0), np.zeros(3, int), []
+    rng = np.random.default_rng(0)
+    misses = np.zeros(3, int)
+    widths = []
     first, second = (figures_of(each, 0.05) for each in _pair(NOISES[name], rng, 10_000_000))
     truth = np.array([first[each] - second[each] for each in MEASURES])
     for sample in range(samples):

@@ -13,7 +13,7 @@ import tyro
 import varq_torch
 from benchmarks.common import in_parallel, print_header, print_row
 from benchmarks.recorded import problem_of, record
-from varq_torch.evaluation import off_policy
+from varq_torch.evaluation.logs import off_policy
 from varq_torch.evaluation.rollout import fresh_episodes
 from varq_torch.offline.assumptions import false_chances, hidden_state
 from varq_torch.offline.problem import LEAST_TRIED, split
@@ -39,7 +39,8 @@ def table_trial(domain: str, steps: int, seed: int, samples: int | None = None) 
     with tempfile.TemporaryDirectory() as out:
         data = record(neutral, steps, seed)
         run = varq_torch.train(data=data, gamma=0.9, horizon=100, samples=samples, seed=seed, out=out)
-        real, report = varq_torch.evaluate(out, env=domain), run.report
+        real = varq_torch.evaluate(out, env=domain)
+        report = run.report
     figures = (
         real.level_gap,
         real.var,
@@ -71,14 +72,18 @@ def bound_trial(domain: str, estimator: str, logs: int) -> list[str]:
     """The solved policy is judged from each log, as a learned one is from the episodes that were held out."""
     horizon = 4 if estimator == "weights" else 20
     task: dict[str, Any] = {"env": domain, "horizon": horizon, "episodes": 0, "start": {"machine": "7"}.get(domain)}
-    neutral, policy = varq_torch.solve(**task, method="mean"), varq_torch.solve(**task).policy(0.2)
-    problem, player = problem_of(neutral), policy._player
+    neutral = varq_torch.solve(**task, method="mean")
+    policy = varq_torch.solve(**task).policy(0.2)
+    problem = problem_of(neutral)
+    player = policy._player
     returns = np.sort(fresh_episodes(problem, player, 400_000, 0).returns)
-    true, bounds = varq_torch.value_at_risk(returns, ALPHA), []
+    true = varq_torch.value_at_risk(returns, ALPHA)
+    bounds = []
     for seed in range(logs):
         log = read_log(record(neutral, 40_000, seed), None)[1]
         assert log.state_ids is not None
-        states, actions = np.arange(problem.known_model("").states), np.arange(problem.interface.actions.count)
+        states = np.arange(problem.known_model("").states)
+        actions = np.arange(problem.interface.actions.count)
         own = {"observation": log.state_ids[log.observation], "next_observation": log.state_ids[log.next_observation]}
         log = replace(log, **own, action=log.action_ids[log.action], state_ids=states, action_ids=actions)
         log = split("", log, problem.discounting, {"doubts": [], "holdout": 0, "seed": 0}, new=True).whole
@@ -102,7 +107,10 @@ class _Padded:
     """A solved policy, which does anything in the state that stands for the unseen."""
 
     def __init__(self, values: Any, states: int) -> None:
-        self._values, self._states, self.depth, self.layer = values, states, values.depth, values.layer
+        self._values = values
+        self._states = states
+        self.depth = values.depth
+        self.layer = values.layer
 
     def choose(self, observation: np.ndarray, steps_left: int, mask: Any, target: np.ndarray) -> Any:
         return self._values.choose(np.minimum(observation, self._states - 1), steps_left, mask, target)

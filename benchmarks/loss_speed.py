@@ -8,7 +8,8 @@ from varq_torch import soft_quantile_loss
 
 
 def compare(batch: int, quantiles: int) -> list[float]:
-    prediction, target = torch.randn(batch, quantiles, requires_grad=True), torch.randn(batch, quantiles)
+    prediction = torch.randn(batch, quantiles, requires_grad=True)
+    target = torch.randn(batch, quantiles)
     levels = (torch.arange(quantiles) + 0.5) / quantiles
     return median_seconds(
         lambda: soft_quantile_loss(prediction, target, levels).backward(),

@@ -20,7 +20,12 @@ from benchmarks.common import median_seconds, print_header, print_row
 from benchmarks.trainer import make_trainer
 from varq_torch.nn.base import pick_cells
 
-ENV, QUANTILES, BATCH, UPDATE_EVERY, ENVS, HIDDEN = "CartPole-v1", 64, 128, 4, 8, (64, 64)
+ENV = "CartPole-v1"
+QUANTILES = 64
+BATCH = 128
+UPDATE_EVERY = 4
+ENVS = 8
+HIDDEN = (64, 64)
 _SHARED: dict[str, Any] = {"quantiles": QUANTILES, "batch": BATCH, "update_every": UPDATE_EVERY, "envs": ENVS}
 
 
@@ -61,7 +66,8 @@ def peer(steps: int, envs: int) -> Callable[[], object]:
 
 def floor(steps: int) -> float:
     """Steps a second if an update were only the network's forward and backward pass."""
-    network, observation = PeerNetwork(Space(), 2, None), torch.randn(BATCH, 4)
+    network = PeerNetwork(Space(), 2, None)
+    observation = torch.randn(BATCH, 4)
     (seconds,) = median_seconds(lambda: nn.Sequential.forward(network, observation).sum().backward(), seconds=1)
     return steps / ((steps - 1000) / UPDATE_EVERY * seconds)
 
@@ -70,7 +76,8 @@ def one_action() -> list[float]:
     """Seconds for one action on one observation: ours, and QR-DQN's."""
     with tempfile.TemporaryDirectory() as out:
         run = varq_torch.train(ENV, steps=2000, episodes=0, calibration=0, hidden=HIDDEN, out=out, **_SHARED)
-    policy, observation = run.policy(), np.zeros(4, np.float32)
+    policy = run.policy()
+    observation = np.zeros(4, np.float32)
     model = QRDQN("MlpPolicy", ENV, policy_kwargs={"n_quantiles": QUANTILES, "net_arch": list(HIDDEN)}, device="cpu")
     policy.start(observation)
     return median_seconds(
@@ -89,7 +96,8 @@ def main(steps: int = 6000, rounds: int = 5) -> None:
     rates: dict[str, list[float]] = {name: [] for name in rivals}
     for length in (1100, *[steps] * rounds):  # the first round only warms up
         for name, prepare in rivals.items():
-            run, begun = prepare(length), time.perf_counter()
+            run = prepare(length)
+            begun = time.perf_counter()
             run()
             rates[name].append(length / (time.perf_counter() - begun))
     medians = {name: statistics.median(each[1:]) for name, each in rates.items()}

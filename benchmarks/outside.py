@@ -18,10 +18,10 @@ from varq_torch.api.train import carry_out
 from varq_torch.config.settings import ProblemSettings, TrainSettings
 from varq_torch.envs.make import make_problem
 from varq_torch.envs.problem import ModelProblem
-from varq_torch.evaluation.measuring import measure
-from varq_torch.training.defaults import make_recipe
+from varq_torch.evaluation.measuring.measurer import measure
 from varq_torch.training.learner import Learner
 from varq_torch.training.parts import Parts
+from varq_torch.training.planning.defaults import make_recipe
 
 ALGORITHMS: dict[str, dict[str, Any]] = {"varq": {}, "iqn": {"algo": "iqn", "distortion": "neutral"}}
 
@@ -81,7 +81,8 @@ def trial(name: str, algorithm: str, seed: int, settings: dict[str, Any]) -> dic
     figures["deviation"] = float(measured[run.report.alpha][1].std())
     if isinstance(problem.interface.observation_space, gymnasium.spaces.Discrete):
         true = _true_model(name)  # only now, to judge the finished policy
-        judge, aim = Learner(true, recipe), agent.aim(agent.risk(), calibrating=True).aim
+        judge = Learner(true, recipe)
+        aim = agent.aim(agent.risk(), calibrating=True).aim
         judge.q.load_state_dict(run.q.state_dict())
         player = agent.player(agent.risk(), aim, judge.values(aim.way))
         exact = measure(true, player, agent.risk(), None, 30_000, seed, [agent.risk().optimum(true)]).figures
@@ -117,7 +118,8 @@ def main(
             for key, worst in (("score", min), ("var", min), ("level_gap", max))
         ]
         error = np.median([(run["predicted"] - run["var"]) / max(run["deviation"], 1e-12) for run in runs])
-        ways, seconds = " ".join(run["acting"] for run in runs), np.median([run["seconds"] for run in runs])
+        ways = " ".join(run["acting"] for run in runs)
+        seconds = np.median([run["seconds"] for run in runs])
         print_row(name, algorithm, *cells, f"{error:.2g}", ways, f"{seconds:.0f}")
 
 

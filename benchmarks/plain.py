@@ -33,7 +33,8 @@ def sorting_dp(mdp: TabularMDP, gamma: float, horizon: int, cells: int, form: st
     levels += -PROBABILITY_TOLERANCE if form == "upper" else PROBABILITY_TOLERANCE
     value = np.zeros((mdp.states + 1, cells))
     for _ in range(horizon):
-        discounted, value = gamma * value, np.full_like(value, -np.inf)
+        discounted = gamma * value
+        value = np.full_like(value, -np.inf)
         for pair, state in enumerate(mdp.pair_state):
             outcomes = slice(mdp.first_outcome[pair], mdp.first_outcome[pair + 1])
             atoms = (mdp.reward[outcomes, None] + discounted[mdp.successor[outcomes]]).ravel()
@@ -51,7 +52,8 @@ def stepped_returns(env: gymnasium.Env, policy: Any, discounting: Discounting, e
     lists = [(layer.first.tolist(), layer.values.tolist(), layer.actions.tolist()) for layer in layers]
     returns = np.zeros(episodes)
     for episode in range(episodes):
-        (state, _), target = env.reset(seed=None if episode else 0), policy.first_target
+        (state, _) = env.reset(seed=None if episode else 0)
+        target = policy.first_target
         for step, (first, values, actions) in enumerate(lists):
             entry = bisect_left(values, target - 1e-9, first[state], first[state + 1] - 1)
             state, paid, over, _, _ = env.step(actions[entry])
@@ -64,19 +66,26 @@ def stepped_returns(env: gymnasium.Env, policy: Any, discounting: Discounting, e
 
 def plain_shortfall(mdp: TabularMDP, discounting: Discounting, knots: int, alpha: float, above: bool) -> float:
     """One end of the bracket on the optimal CVaR, on the solver's grids, a state at a time in NumPy."""
-    gamma, firsts = discounting.gamma, mdp.first_outcome[:-1]
+    gamma = discounting.gamma
+    firsts = mdp.first_outcome[:-1]
     low, high = np.zeros((2, mdp.states + 1))
-    step, values = np.ones(mdp.states + 1), np.tile([0.0, 1.0], (mdp.states + 1, 1))
+    step = np.ones(mdp.states + 1)
+    values = np.tile([0.0, 1.0], (mdp.states + 1, 1))
 
     def bound(states: np.ndarray, targets: np.ndarray, low: np.ndarray, step: np.ndarray, values: np.ndarray) -> Any:
-        beyond, size, last = targets - low[states, None], step[states, None], values.shape[1] - 1
+        beyond = targets - low[states, None]
+        size = step[states, None]
+        last = values.shape[1] - 1
         k = np.clip(beyond / size, 0, last - 1).astype(int)
-        left, right, past = values[states[:, None], k], values[states[:, None], k + 1], np.maximum(beyond - k * size, 0)
+        left = values[states[:, None], k]
+        right = values[states[:, None], k + 1]
+        past = np.maximum(beyond - k * size, 0)
         between = np.minimum(left + past, right) if above else np.maximum(left, right - size + past)
         return np.where(past >= size, right + past - size, between)
 
     for elapsed in reversed(range(discounting.steps)):
-        before, count = (low, step, values), max(min(knots, 64), int(np.ceil(knots * gamma ** (elapsed / 2))))
+        before = (low, step, values)
+        count = max(min(knots, 64), int(np.ceil(knots * gamma ** (elapsed / 2))))
         low, high = (
             np.append(best_pairs(mdp, end.reduceat(mdp.reward + gamma * value[mdp.successor], firsts))[0], 0)
             for end, value in ((np.minimum, low), (np.maximum, high))

@@ -31,14 +31,18 @@ class Paid(VecEnv):
 
     def __init__(self, env: Any, utility: Callable[..., np.ndarray], pace: np.ndarray, unit: float, seed: int) -> None:
         """`pace` [steps + 1] is what is still to come after so many steps on average, less the target."""
-        self._env, self._utility, self._pace, self._unit = env, utility, pace, unit
+        self._env = env
+        self._utility = utility
+        self._pace = pace
+        self._unit = unit
         self._rng = np.random.default_rng(seed)
         actions = env.single_action_space
         seen = gymnasium.spaces.Box(-np.inf, np.inf, (env.single_observation_space.shape[0] + 1,))
         super().__init__(ROWS, seen, gymnasium.spaces.Box(-1, 1, actions.shape) if actions.shape else actions)
 
     def reset(self) -> np.ndarray:
-        self._total, self._step = np.zeros(ROWS), 0
+        self._total = np.zeros(ROWS)
+        self._step = 0
         return np.c_[self._env.reset(seed=int(self._rng.integers(2**30)))[0], self._total]
 
     def step_async(self, actions: np.ndarray) -> None:

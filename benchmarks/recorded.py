@@ -14,22 +14,28 @@ def problem_of(source: Run | Solution) -> Problem:
 
 def record(source: Run | Solution, steps: int, seed: int, random: float = 0.4, cut: int = 25) -> dict[str, Any]:
     """About so many steps as d3rlpy's arrays, in whole episodes of at most `cut` steps."""
-    problem, player, rng = problem_of(source), source.policy()._player, np.random.default_rng(seed)
-    batches, count = [], 0
+    problem = problem_of(source)
+    player = source.policy()._player
+    rng = np.random.default_rng(seed)
+    batches = []
+    count = 0
     with problem.playing():
         simulator = problem.simulator()
         while count < steps:
             simulator.start(envs := min(simulator.capacity, 512), rng)
-            target, rows = player.first(envs), []
+            target = player.first(envs)
+            rows = []
             for step in range(length := min(cut, problem.discounting.steps)):
-                (observation, valid), live = problem.observe(simulator), ~simulator.over
+                (observation, valid) = problem.observe(simulator)
+                live = ~simulator.over
                 own, target = player.act(target, observation, problem.discounting.steps - step, simulator.mask)
                 action = np.where(
                     rng.random(envs) < random, ((1 + rng.random(valid.shape)) * valid).argmax(axis=1), own
                 )
                 chance = random / valid.sum(axis=1) + (1 - random) * (action == own)
                 target = player.after(target, reward := simulator.step(action))
-                ended, stopped = simulator.terminated.copy(), simulator.over | (step + 1 == length)
+                ended = simulator.terminated.copy()
+                stopped = simulator.over | (step + 1 == length)
                 rows.append(
                     (observation, action, reward, ended, stopped & ~ended, simulator.observation.copy(), chance, live)
                 )

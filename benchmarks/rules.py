@@ -43,9 +43,11 @@ RULES: dict[str, dict[str, Rule]] = {
 
 def returns_of(name: str, arguments: dict[str, Any], rule: Rule, episodes: int, seed: int) -> np.ndarray:
     rows = min(episodes, 2000)
-    env, rounds = gymnasium.make_vec(f"varq_torch/{name}-v0", rows, **arguments), np.zeros((episodes // rows, rows))
+    env = gymnasium.make_vec(f"varq_torch/{name}-v0", rows, **arguments)
+    rounds = np.zeros((episodes // rows, rows))
     for number, total in enumerate(rounds):
-        seen, over = env.reset(seed=seed * episodes + number * rows)[0], np.zeros(1, bool)
+        seen = env.reset(seed=seed * episodes + number * rows)[0]
+        over = np.zeros(1, bool)
         while not over.any():  # all episodes are equally long
             seen, reward, over, *_ = env.step(rule(getattr(env, "task", None), seen, total))
             total += reward

@@ -17,13 +17,15 @@ from varq_torch.support.returns import Discounting
 from varq_torch.tabular.bounds import solve_bounds
 from varq_torch.tabular.files import read_csv
 
-_ACTIONS, _OUTCOMES = 4, 5
+_ACTIONS = 4
+_OUTCOMES = 5
 Work = Callable[[], object]
 
 
 def random_rows(states: int) -> list[np.ndarray]:
     """20 rows a state, and no two probabilities or rewards alike."""
-    rng, pair = np.random.default_rng(0), np.arange(states * _ACTIONS).repeat(_OUTCOMES)
+    rng = np.random.default_rng(0)
+    pair = np.arange(states * _ACTIONS).repeat(_OUTCOMES)
     chance = rng.dirichlet(np.ones(_OUTCOMES), states * _ACTIONS).ravel()
     return [*np.divmod(pair, _ACTIONS), rng.integers(states, size=len(pair)), chance, rng.normal(size=len(pair))]
 
@@ -56,7 +58,8 @@ def _measure(prepare: Callable[[int], Work], size: int, tiny: int) -> tuple[floa
     prepare(tiny)()  # load the kernels
     work = prepare(size)
     Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
-    before, begun = _resident("VmRSS"), time.perf_counter()
+    before = _resident("VmRSS")
+    begun = time.perf_counter()
     work()
     return time.perf_counter() - begun, _resident("VmHWM") - before
 

@@ -36,7 +36,8 @@ def sweep_seconds(quantiles: int) -> list[float]:
 
 def episode_seconds(episodes: int, stepped: int) -> list[float]:
     """Episodes are independent, so the slow side plays only `stepped`, and its time is scaled up."""
-    problem, policy = make_problem(ProblemSettings(ENV)), varq_torch.solve(ENV, quantiles=256, episodes=10).policy()
+    problem = make_problem(ProblemSettings(ENV))
+    policy = varq_torch.solve(ENV, quantiles=256, episodes=10).policy()
     times = [time.perf_counter()]
     fresh_episodes(problem, policy._player, episodes, 0)
     times.append(time.perf_counter())

@@ -4,10 +4,10 @@ from typing import Any
 
 from varq_torch.config.settings import TrainSettings
 from varq_torch.envs.make import make_problem
-from varq_torch.training.defaults import make_recipe
 from varq_torch.training.learner import Learner
 from varq_torch.training.loop import Trainer
 from varq_torch.training.parts import Parts
+from varq_torch.training.planning.defaults import make_recipe
 
 
 def make_trainer(**settings: Any) -> Trainer:

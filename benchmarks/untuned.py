@@ -21,8 +21,10 @@ class Seats(ArrayEnv):
     Demand is Poisson. It falls with the fare, and late buyers mind that less.
     """
 
-    horizon, actions = 15, Discrete(6)
-    SEATS, FARES = 14, np.array([40, 57, 75, 98, 131, 173])
+    horizon = 15
+    actions = Discrete(6)
+    SEATS = 14
+    FARES = np.array([40, 57, 75, 98, 131, 173])
 
     def demand(self, period: np.ndarray | int, fare: np.ndarray) -> np.ndarray:
         return 2.5 * np.exp(-fare / (55 + 5 * period))
@@ -42,11 +44,9 @@ class Seats(ArrayEnv):
 
     def solve(self, utility: Utility) -> tuple[np.ndarray, Actor]:
         """The best expected utility for each of the `LEADS` at the start, and the policy. It is exact."""
-        places, value, plans = (
-            np.arange(len(self.LEADS)),
-            np.tile(utility(self.LEADS), (self.SEATS + 1, 1)),
-            list[np.ndarray](),
-        )
+        places = np.arange(len(self.LEADS))
+        value = np.tile(utility(self.LEADS), (self.SEATS + 1, 1))
+        plans = list[np.ndarray]()
         for period in reversed(range(self.horizon)):
             by_fare = np.zeros((len(self.FARES), *value.shape))
             for action, fare in enumerate(self.FARES):
@@ -56,7 +56,8 @@ class Seats(ArrayEnv):
                     by_fare[action] += (
                         chance * value[seats[:, None] - sold, (places + sold * fare).clip(max=places[-1])]
                     )
-            value, plans = by_fare.max(axis=0), [by_fare.argmax(axis=0), *plans]
+            value = by_fare.max(axis=0)
+            plans = [by_fare.argmax(axis=0), *plans]
 
         def actor(seen: np.ndarray, lead: np.ndarray) -> np.ndarray:
             return plans[int(seen[0, -1])][seen[:, 0].astype(int), (lead - self.LEADS[0]).astype(int)]
@@ -70,8 +71,12 @@ class Fuel(ArrayEnv):
     The log price reverts to its mean, a large order moves it, and the last month buys all that is left.
     """
 
-    horizon, actions = 12, Box(0, 1, (1,))
-    PERSISTENCE, NOISE, IMPACT, FIRST = 0.9, 0.1, 0.1, 0.1
+    horizon = 12
+    actions = Box(0, 1, (1,))
+    PERSISTENCE = 0.9
+    NOISE = 0.1
+    IMPACT = 0.1
+    FIRST = 0.1
 
     def cost(self, excess: np.ndarray, bought: np.ndarray) -> np.ndarray:
         return 100 * np.exp(excess) * bought * (1 + self.IMPACT * bought)
@@ -80,7 +85,8 @@ class Fuel(ArrayEnv):
         return {"excess": np.full(count, self.FIRST), "left": np.ones(count)}
 
     def move(self, state: State, action: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        bought, excess = state["left"] * np.where(state["step"] + 1 < self.horizon, action[:, 0], 1), state["excess"]
+        bought = state["left"] * np.where(state["step"] + 1 < self.horizon, action[:, 0], 1)
+        excess = state["excess"]
         state["left"] = state["left"] - bought
         state["excess"] = self.PERSISTENCE * excess + self.NOISE * rng.standard_normal(len(bought))
         return -self.cost(excess, bought)
@@ -92,7 +98,9 @@ class Fuel(ArrayEnv):
 
     def solve(self, utility: Utility) -> tuple[np.ndarray, Actor]:
         """As for `Seats`, on grids of the price and of what is left. So the true optimum may be a little higher."""
-        excess, left, leads = np.linspace(-0.9, 0.9, 73), np.linspace(0, 1, 21), self.LEADS
+        excess = np.linspace(-0.9, 0.9, 73)
+        left = np.linspace(0, 1, 21)
+        leads = self.LEADS
         edges = np.r_[-np.inf, (excess[1:] + excess[:-1]) / 2, np.inf]
         moves = np.diff(ndtr((edges - self.PERSISTENCE * excess[:, None]) / self.NOISE))
 
@@ -101,7 +109,8 @@ class Fuel(ArrayEnv):
             below = place.astype(int)
             return later[rows, below] + (place - below) * (later[rows, below + 1] - later[rows, below])
 
-        ahead, rows = list[np.ndarray](), np.arange(len(excess))[:, None]
+        ahead = list[np.ndarray]()
+        rows = np.arange(len(excess))[:, None]
         value = np.array([utility(leads - self.cost(excess, share)[:, None]) for share in left])
         for _ in range(self.horizon - 1):
             ahead.insert(0, later := moves @ value)  # [left, price, lead], once this month's order is paid
@@ -114,8 +123,10 @@ class Fuel(ArrayEnv):
         def actor(seen: np.ndarray, lead: np.ndarray) -> np.ndarray:
             if (month := int(seen[0, -1])) == len(ahead):
                 return np.ones(len(seen))
-            price, share = np.log(seen[:, 0] / 100), seen[:, 1]
-            nearest, worth = np.searchsorted(edges, price) - 1, []
+            price = np.log(seen[:, 0] / 100)
+            share = seen[:, 1]
+            nearest = np.searchsorted(edges, price) - 1
+            worth = []
             for later, kept in zip(ahead[month], left, strict=True):
                 after = paying(later, nearest, lead - self.cost(price, share - kept))
                 worth.append(np.where(kept <= share + 1e-4, after, -np.inf))
@@ -128,7 +139,8 @@ TASKS: dict[str, type[Seats | Fuel]] = {"seats": Seats, "fuel": Fuel}
 
 
 def played(name: str, actor: Actor, target: float, episodes: int, seed: int) -> np.ndarray:
-    env, total = TASKS[name](episodes), np.zeros(episodes)
+    env = TASKS[name](episodes)
+    total = np.zeros(episodes)
     seen = env.reset(seed=seed)[0]
     for _ in range(env.horizon):
         seen, reward, *_ = env.step(actor(seen, total - target))

@@ -30,7 +30,8 @@ def main(steps: int = 16_000, episodes: int = 2000) -> None:
     results = []
     for workers, length in ((1, 200), (1, steps), (2, steps)):  # the first only warms up
         with tempfile.TemporaryDirectory() as out:
-            begun, count = time.perf_counter(), episodes * length // steps
+            begun = time.perf_counter()
+            count = episodes * length // steps
             run = varq_torch.train(Slow, gamma=1, steps=length, episodes=count, workers=workers, out=out)
             results.append((workers, time.perf_counter() - begun, replace(run.report, run_dir="")))
     for workers, seconds, report in results[1:]:

@@ -21,7 +21,8 @@ def settings_page() -> str:
     )
     for command, flags in COMMANDS.items():
         text += f"\n## varq {command}\n\n{flags.__doc__}\n"
-        groups, texts = grouped(flags), described(flags)
+        groups = grouped(flags)
+        texts = described(flags)
         for title, own in groups.items():
             text += f"\n### {title}\n\n" if len(groups) > 1 else "\n"
             for field in own:
@@ -40,7 +41,8 @@ def reports_page() -> str:
     listed: set[str] = set()
     for name, title in titles.items():
         kind = getattr(varq_torch, name)
-        own, texts = [field.name for field in fields(kind) if field.name not in listed], described(kind)
+        own = [field.name for field in fields(kind) if field.name not in listed]
+        texts = described(kind)
         text += f"\n## {title}\n\n| Field | Meaning |\n|---|---|\n"
         text += "".join(f"| `{each}` | {texts[each][1]} |\n" for each in own)
         listed |= set(own)

@@ -17,7 +17,9 @@ LEAST = -2.5
 
 def returns(act: Callable[[Any, np.ndarray, np.ndarray | None], np.ndarray]) -> np.ndarray:
     envs: Any = gymnasium.make_vec("varq_torch/hedge-v0", EPISODES)
-    seen, reward, total = envs.reset(seed=0)[0], None, np.zeros(EPISODES)
+    seen = envs.reset(seed=0)[0]
+    reward = None
+    total = np.zeros(EPISODES)
     for _ in range(DAYS):
         seen, reward, *_ = envs.step(act(envs.task, seen, reward))
         total += reward
@@ -31,12 +33,14 @@ def by_hand(task: Any, seen: np.ndarray, reward: np.ndarray | None) -> np.ndarra
 
 def main(run: Path, out: Path = Path("docs/pictures/returns.png"), /) -> None:
     """The run is that of `varq train --env hedge --alpha 0.05`."""
-    policy, figure = varq_torch.load(run).policy(), Figure((7.5, 3.1), layout="constrained")
+    policy = varq_torch.load(run).policy()
+    figure = Figure((7.5, 3.1), layout="constrained")
 
     def learned(task: Any, seen: np.ndarray, reward: np.ndarray | None) -> np.ndarray:
         return policy.start(seen) if reward is None else policy.step(reward, seen)
 
-    panels, names = figure.subplots(2, sharex=True), ("Delta hedging with a band", "VaR-Q")
+    panels = figure.subplots(2, sharex=True)
+    names = ("Delta hedging with a band", "VaR-Q")
     for axes, act, name, colour in zip(panels, (by_hand, learned), names, ("0.5", "#0072b2"), strict=True):
         var = varq_torch.value_at_risk(earned := returns(act), 0.05)
         axes.hist(earned.clip(LEAST), np.linspace(LEAST, 1.5, 101), color=colour)

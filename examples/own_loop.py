@@ -13,12 +13,19 @@ from torch import Tensor, nn
 
 import varq_torch
 
-ALPHA, QUANTILES, STEPS, UPDATES, BATCH_SIZE = 0.3, 16, 4000, 1500, 128
-LEARNING_RATE, TARGET_RATE, PRIORITY_EXPONENT = 0.02, 0.05, 0.5
+ALPHA = 0.3
+QUANTILES = 16
+STEPS = 4000
+UPDATES = 1500
+BATCH_SIZE = 128
+LEARNING_RATE = 0.02
+TARGET_RATE = 0.05
+PRIORITY_EXPONENT = 0.5
 
 
 class Bet(gymnasium.Env):
-    observation_space, action_space = gymnasium.spaces.Discrete(3), gymnasium.spaces.Discrete(2)
+    observation_space = gymnasium.spaces.Discrete(3)
+    action_space = gymnasium.spaces.Discrete(2)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[int, dict]:
         super().reset(seed=seed)
@@ -42,7 +49,8 @@ class Network(varq_torch.QFunction):
 
 def random_play(env: Bet) -> list[Tensor]:
     """Q-learning is off-policy, so on a task this small random actions will do."""
-    rows, observation = [], env.reset(seed=0)[0]
+    rows = []
+    observation = env.reset(seed=0)[0]
     for action in torch.randint(2, (STEPS,)).tolist():
         following, reward, terminated, _, _ = env.step(action)
         rows.append((observation, action, reward, following, terminated))
@@ -53,7 +61,9 @@ def random_play(env: Bet) -> list[Tensor]:
 def main(seed: int = 0) -> varq_torch.Report:
     torch.set_num_threads(1)  # small networks run fastest on one
     torch.manual_seed(seed)
-    replay, priority, q = random_play(Bet()), torch.ones(STEPS), Network()
+    replay = random_play(Bet())
+    priority = torch.ones(STEPS)
+    q = Network()
     algorithm = varq_torch.VaRQ(q, gamma=1, target_q=copy.deepcopy(q))
     optimizer = torch.optim.Adam(q.parameters(), LEARNING_RATE)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.01, UPDATES)

@@ -14,12 +14,20 @@ from gymnasium.spaces import Box
 import varq_torch
 from varq_torch.nn import ActorCriticMLP, ProposingQ
 
-ALPHA, QUANTILES, PROPOSALS, UPDATES, STEPS_AN_UPDATE, BATCH_SIZE = 0.25, 16, 6, 800, 16, 128
-LEARNING_RATE, TARGET_RATE, NOISE = 0.005, 0.1, 0.5
+ALPHA = 0.25
+QUANTILES = 16
+PROPOSALS = 6
+UPDATES = 800
+STEPS_AN_UPDATE = 16
+BATCH_SIZE = 128
+LEARNING_RATE = 0.005
+TARGET_RATE = 0.1
+NOISE = 0.5
 
 
 class Newsvendor(gymnasium.Env):
-    observation_space, action_space = Box(0, 1, (1,)), Box(0, 2, (1,))
+    observation_space = Box(0, 1, (1,))
+    action_space = Box(0, 2, (1,))
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict]:
         super().reset(seed=seed)
@@ -33,14 +41,16 @@ class Newsvendor(gymnasium.Env):
 def main(seed: int = 0) -> varq_torch.Report:
     torch.set_num_threads(1)  # small networks run fastest on one
     torch.manual_seed(seed)
-    env, rng = Newsvendor(), np.random.default_rng(seed)
+    env = Newsvendor()
+    rng = np.random.default_rng(seed)
     module = ActorCriticMLP(env.observation_space, 1, PROPOSALS, QUANTILES, hidden=(32, 32, 32))
     q = ProposingQ(module, width=1, proposals=PROPOSALS, quantiles=QUANTILES)
     algorithm = varq_torch.ActorCritic(q, gamma=1, balance=True)
     optimizer = torch.optim.Adam(q.parameters(), LEARNING_RATE)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.01, UPDATES)
     policy = algorithm.policy(alpha=ALPHA, env=env)  # it follows q as that learns
-    replay, observation = torch.zeros(UPDATES * STEPS_AN_UPDATE, 2), env.reset(seed=seed)[0]
+    replay = torch.zeros(UPDATES * STEPS_AN_UPDATE, 2)
+    observation = env.reset(seed=seed)[0]
     for update in range(UPDATES):
         best = policy.start(observation)
         for step in range(update * STEPS_AN_UPDATE, (update + 1) * STEPS_AN_UPDATE):
@@ -48,7 +58,8 @@ def main(seed: int = 0) -> varq_torch.Report:
             reward = env.step(order)[1]
             observation = env.reset()[0]
             replay[step] = torch.tensor([order[0] - 1, reward])  # the Q-function's actions run from -1 to 1
-        rows, seen = replay[torch.randint(step + 1, (BATCH_SIZE,))], torch.zeros(BATCH_SIZE, 1)
+        rows = replay[torch.randint(step + 1, (BATCH_SIZE,))]
+        seen = torch.zeros(BATCH_SIZE, 1)
         batch = varq_torch.Transitions(seen, rows[:, :1], rows[:, 1], seen, terminated=torch.ones(BATCH_SIZE))
         optimizer.zero_grad()
         (algorithm(batch) + algorithm.actor_loss(batch)).backward()

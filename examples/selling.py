@@ -14,7 +14,9 @@ from arch.data import sp500
 
 import varq_torch
 
-DAYS, LOTS, ALPHA = 15, 15, 0.1
+DAYS = 15
+LOTS = 15
+ALPHA = 0.1
 SIZES = np.array([0, 1, 2, 3, 5, 8, 15])  # lots that may be sold on one day
 SPREAD, IMPACT = 0.02, 2.0  # selling a share x of the position in a day costs SPREAD·x + IMPACT·x² percent of it
 
@@ -32,12 +34,17 @@ def windows(first_year: int, last_year: int) -> tuple[np.ndarray, np.ndarray]:
 
 def play(change: np.ndarray, volatility: np.ndarray, rule: Rule) -> pd.DataFrame:
     """A row for each step. The return is the proceeds less the position's first value, in percent of that."""
-    held, price, reward, rows = np.full(len(change), LOTS), np.ones(len(change)), np.zeros(len(change)), []
+    held = np.full(len(change), LOTS)
+    price = np.ones(len(change))
+    reward = np.zeros(len(change))
+    rows = []
     for day in range(DAYS):
         seen = {"held": held / LOTS, "days_left": np.full(len(held), DAYS - day), "volatility": volatility[:, day]}
         action = rule(day, reward, np.column_stack(list(seen.values())))
         sold = held if day == DAYS - 1 else np.minimum(SIZES[action], held)
-        live, held, share = held > 0, held - sold, sold / LOTS
+        live = held > 0
+        held = held - sold
+        share = sold / LOTS
         reward = price * (held / LOTS * change[:, day] - SPREAD * share - IMPACT * share**2)
         price = price * (1 + change[:, day] / 100)
         step = {"episode": np.arange(len(held)), **seen, "action": action, "reward": reward, "terminated": held == 0}
@@ -72,7 +79,8 @@ def returns(period: tuple[np.ndarray, np.ndarray], rule: Rule) -> np.ndarray:
 
 
 def main(seeds: int = 3, steps: int = 5000) -> None:
-    early, late = windows(1999, 2011), windows(2012, 2018)
+    early = windows(1999, 2011)
+    late = windows(2012, 2018)
     best = max(SIZES[1:].tolist(), key=lambda size: varq_torch.value_at_risk(returns(early, steady(size)), ALPHA))
     rules = {"Evenly over 15 days": steady(1), f"{best} lots a day, the best pace of the early years": steady(best)}
     for seed in range(seeds):
@@ -81,13 +89,15 @@ def main(seeds: int = 3, steps: int = 5000) -> None:
         rules[f"Risk-neutral, seed {seed}"] = learned(log, seed=seed, steps=steps, algo="iqn", distortion="neutral")
 
     # Windows overlap, so they are resampled in blocks of a quarter.
-    count, rng = len(late[0]), np.random.default_rng(0)
+    count = len(late[0])
+    rng = np.random.default_rng(0)
     samples = (rng.integers(count, size=(2000, count // 63, 1)) + np.arange(63)).reshape(2000, -1) % count
     reference = np.quantile(returns(late, steady(best))[samples], ALPHA, axis=1)
     print(f"{count} windows, of which {count // DAYS} do not overlap. VaR is at α = {ALPHA}, in percent.\n")
     print("| Policy | Early VaR | Late VaR | Less the best pace's, 95% | Late mean |\n| --- | --- | --- | --- | --- |")
     for name, rule in rules.items():
-        before, after = returns(early, rule), returns(late, rule)
+        before = returns(early, rule)
+        after = returns(late, rule)
         low, high = np.quantile(np.quantile(after[samples], ALPHA, axis=1) - reference, [0.025, 0.975])
         figures = (f"{varq_torch.value_at_risk(each, ALPHA):.2f}" for each in (before, after))
         print("|", " | ".join([name, *figures, f"{low:.2f} to {high:.2f}", f"{after.mean():.2f}"]), "|")

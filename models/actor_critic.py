@@ -18,7 +18,8 @@ class Pair(nn.Module):
         self, observation_space: Space, width: int, proposals: int, quantiles: int, horizon: int | None
     ) -> None:
         super().__init__()
-        self.encoder, self.width = Encoder(observation_space, horizon), width
+        self.encoder = Encoder(observation_space, horizon)
+        self.width = width
         self.actor = _network(self.encoder.features, proposals * width)
         self.critic = _network(self.encoder.features + width, quantiles)
 

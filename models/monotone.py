@@ -12,7 +12,9 @@ class Monotone(nn.Module):
 
     def __init__(self, observation_space: Space, actions: int, horizon: int | None, pieces: int = 16) -> None:
         super().__init__()
-        self.encoder, self.actions, self.pieces = Encoder(observation_space, horizon), actions, pieces
+        self.encoder = Encoder(observation_space, horizon)
+        self.actions = actions
+        self.pieces = pieces
         self.torso = nn.Sequential(nn.Linear(self.encoder.features, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU())
         self.median = nn.Linear(128, actions)
         self.rises = nn.Linear(128, pieces * actions)

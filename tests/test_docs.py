@@ -30,7 +30,7 @@ def test_examples_run(page, monkeypatch, capsys):
     monkeypatch.setattr(varq_torch, "compare", partial(varq_torch.compare, episodes=50, curve=False))
     monkeypatch.setattr(varq_torch, "ablate", partial(varq_torch.ablate, seeds=1, workers=1, horizon=3, episodes=50))
     monkeypatch.setattr("varq_torch.experiments.ablation.report.png", lambda figure: b"")
-    monkeypatch.setattr("varq_torch.evaluation.limits._LEAST_IN_TAIL", 20)
+    monkeypatch.setattr("varq_torch.evaluation.calibration.limits._LEAST_IN_TAIL", 20)
     names = {"__name__": "__main__"}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(block, names)

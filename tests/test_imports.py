@@ -6,7 +6,7 @@ from typing import get_args, get_type_hints
 
 from varq_torch.config.settings import TrainSettings
 from varq_torch.evaluation.risks import RISKS
-from varq_torch.policies.rules import WAYS
+from varq_torch.policies.rules import ACTING_RULES
 from varq_torch.training.loop import SOURCES
 
 ROOT = Path(__file__).parents[1]
@@ -25,7 +25,7 @@ def test_no_package_imports_one_above_it():
 
 
 def test_the_core_imports_only_itself_and_small_helpers():
-    core = {"algorithms", "policies", "nn", "spaces", "functional", "losses", "support"}
+    core = {"algorithms", "policies", "nn", "spaces", "functional", "losses", "datafiles", "exceptions", "support"}
     for path in ROOT.glob("varq_torch/**/*.py"):
         if path.relative_to(ROOT).parts[1].removesuffix(".py") in core:
             found = re.findall(r"(?m)^ *(?:from|import) varq_torch(?:\.| import )(\w+)", path.read_text("utf-8"))
@@ -46,4 +46,4 @@ def test_what_is_registered_is_what_the_flags_offer():
         return set(get_args(get_args(hints[name])[0]))
 
     assert set(get_args(hints["risk"])) == set(RISKS)
-    assert choices("source") == set(SOURCES) and choices("acting") == {*WAYS, "auto", "markov"}
+    assert choices("source") == set(SOURCES) and choices("acting") == {*ACTING_RULES, "auto", "markov"}

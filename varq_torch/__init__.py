@@ -7,6 +7,7 @@ and solving with it, does not import torch.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from varq_torch import exceptions
 from varq_torch.envs.arrays import ArrayEnv
 from varq_torch.envs.registry import register_environments
 from varq_torch.support.errors import InputError
@@ -20,8 +21,8 @@ if TYPE_CHECKING:
     from varq_torch.api.run import Run
     from varq_torch.api.solve import Solution, SolveReport, solve
     from varq_torch.api.train import train
-    from varq_torch.evaluation.outsider import batched
     from varq_torch.evaluation.report import Report, RunReport
+    from varq_torch.evaluation.rivals.external import batched
     from varq_torch.experiments.ablation.ablate import ablate
     from varq_torch.experiments.comparison.compare import Comparison, compare
     from varq_torch.experiments.frontier import frontier
@@ -59,6 +60,7 @@ __all__ = [
     "calibrate",
     "compare",
     "evaluate",
+    "exceptions",
     "frontier",
     "functional",
     "load",
@@ -78,7 +80,7 @@ _HOMES = {
     "api.run": ("Run",),
     "api.solve": ("Solution", "SolveReport", "solve"),
     "api.train": ("train",),
-    "evaluation.outsider": ("batched",),
+    "evaluation.rivals.external": ("batched",),
     "experiments.comparison.compare": ("Comparison", "compare"),
     "evaluation.report": ("Report", "RunReport"),
     "experiments.ablation.ablate": ("ablate",),

@@ -297,7 +297,8 @@ def expected_shortfall(targets: Tensor, knots: Tensor, heights: Tensor, floor: f
         tensor([[0., 1., 3.]])
     """
     above = (knots[:, None] < targets[:, :, None]).sum(dim=2).clamp(1, knots.shape[1] - 1)
-    low, high = knots.gather(1, above - 1), knots.gather(1, above)
+    low = knots.gather(1, above - 1)
+    high = knots.gather(1, above)
     between = heights.gather(1, above - 1).lerp(heights.gather(1, above), (targets - low) / (high - low))
     gap = knots[:, :1] - targets
     below = heights[:, :1] - floor * gap if floor else (heights[:, :1] - gap).clamp(min=0)

@@ -61,7 +61,9 @@ def checked(prediction: Tensor, target: Tensor, levels: Tensor) -> tuple[Tensor,
             "Expected prediction [B, K], target [B, K'] and levels [K] or [B, K], none of them empty; got "
             f"{list(prediction.shape)}, {list(target.shape)} and {list(levels.shape)}."
         )
-    prediction, target, levels = widened(prediction), widened(target), widened(levels)
+    prediction = widened(prediction)
+    target = widened(target)
+    levels = widened(levels)
     if prediction.dtype not in (torch.float32, torch.float64) or target.dtype != prediction.dtype:
         raise InputError(
             f"prediction and target must both be float32 or both float64; got {prediction.dtype} and {target.dtype}."

@@ -10,7 +10,7 @@ from torch import func, nn
 
 from varq_torch import IQN, ActorCritic, Encoder, QTable, ShortfallQ, Transitions, VaRQ, load, train
 from varq_torch.nn import ActorCriticMLP, ImplicitQuantile, ProposingQ, QuantileMLP, ReturnScale
-from varq_torch.training.events import read_scalars
+from varq_torch.training.monitoring.events import read_scalars
 
 SPACE, ROWS = Box(-1, 1, (3,)), 6
 BRIEF = {"horizon": 3, "steps": 300, "batch": 16, "quantiles": 16, "episodes": 0, "calibration": 0}

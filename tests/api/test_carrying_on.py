@@ -10,7 +10,7 @@ import torch
 from gymnasium.spaces import Box, Discrete
 
 from varq_torch import InputError, evaluate, load, train
-from varq_torch.training.events import read_scalars
+from varq_torch.training.monitoring.events import read_scalars
 
 SMALL = {"gamma": 1, "horizon": 2, "steps": 2000, "hidden": (16,), "quantiles": 16, "episodes": 200, "calibration": 400}
 MORE = {"episodes": 200, "calibration": 400}

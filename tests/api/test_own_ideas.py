@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 from varq_torch import IQN, InputError, QTable, Transitions, VaRQ, ablate, evaluate, load, train
 from varq_torch.nn import ReturnScale
-from varq_torch.training.events import read_scalars
+from varq_torch.training.monitoring.events import read_scalars
 
 BRIEF = {"horizon": 4, "quantiles": 8, "steps": 60, "episodes": 0}
 TASKS = {

@@ -13,8 +13,8 @@ from benchmarks import kills
 from varq_torch import InputError, load, train
 from varq_torch.cli.main import main
 from varq_torch.support.files import locked
-from varq_torch.training.board import Board
-from varq_torch.training.events import read_scalars
+from varq_torch.training.monitoring.events import read_scalars
+from varq_torch.training.monitoring.logger import Logger
 
 BRIEF = {"quantiles": 8, "episodes": 20, "calibration": 0, "horizon": 10}
 TABLE = BRIEF | {"env": "machine", "steps": 40}
@@ -42,15 +42,15 @@ def crash():
 @pytest.fixture
 def at_update(monkeypatch):
     """Arrange for something to happen once, after so many more updates."""
-    record, plan = Board.record, {}
+    record, plan = Logger.record, {}
 
-    def recording(board, *losses):
-        record(board, *losses)
+    def recording(logger, *losses):
+        record(logger, *losses)
         plan["left"] = plan.get("left", 0) - 1
         if plan["left"] == 0:
             plan["event"]()
 
-    monkeypatch.setattr(Board, "record", recording)
+    monkeypatch.setattr(Logger, "record", recording)
     return lambda updates, event: plan.update(left=updates, event=event)
 
 

@@ -14,8 +14,8 @@ from varq_torch.config.constants import Constants
 from varq_torch.config.presets import PRESETS
 from varq_torch.config.settings import PresetName, ProblemSettings, TrainSettings
 from varq_torch.envs.make import make_problem
-from varq_torch.training.defaults import make_recipe, resolved
-from varq_torch.training.upgrades import as_fingerprinted
+from varq_torch.training.planning.defaults import make_recipe, resolved
+from varq_torch.training.storage.upgrades import as_fingerprinted
 
 SAVED = Path(__file__).parents[1] / "storage"
 TINY = {"steps": 160, "episodes": 0, "calibration": 0, "batch": 32, "quantiles": 16}

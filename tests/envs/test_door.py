@@ -37,7 +37,7 @@ class Errand(gymnasium.Env):
 
 def habits(env, **settings):
     with warnings.catch_warnings(action="ignore"):
-        return make_problem(ProblemSettings(env, horizon=3, **settings)).copies.habits
+        return make_problem(ProblemSettings(env, horizon=3, **settings)).pool.habits
 
 
 @pytest.mark.parametrize("env", [Errand, lambda: gymnasium.vector.SyncVectorEnv([Errand] * 4)])
@@ -99,7 +99,7 @@ def test_heavy_copies_are_few_and_frames_are_shared():
 
     with pytest.warns(match="takes 9 MB, so only 16 are held"):
         problem = make_problem(ProblemSettings(Heavy, horizon=2))
-    assert problem.copies.simulator().capacity == 8
+    assert problem.pool.simulator().capacity == 8
     held.clear()
     train(Heavy(), horizon=2, **BRIEF, episodes=50)
     assert len(held) == 1 or int(pd.__version__[0]) < 3

@@ -16,7 +16,7 @@ from benchmarks.trainer import make_trainer
 from varq_torch import evaluate, load, train
 from varq_torch.config.settings import ProblemSettings
 from varq_torch.envs.make import make_problem
-from varq_torch.evaluation.measuring import measure
+from varq_torch.evaluation.measuring.measurer import measure
 from varq_torch.evaluation.risks import VaR
 from varq_torch.policies.player import Player
 from varq_torch.support.machine import core_count
@@ -236,7 +236,7 @@ def test_a_vector_normaliser_is_named_unless_it_is_frozen():
     with pytest.warns(match="NormalizeObservation.*Drop the wrapper"):
         make_problem(ProblemSettings(env))
     env.update_running_mean = False
-    assert not make_problem(ProblemSettings(env)).copies.habits.drifts
+    assert not make_problem(ProblemSettings(env)).pool.habits.drifts
 
 
 def test_an_action_space_that_moves_is_named(form):

@@ -2,10 +2,10 @@ import gymnasium
 import pytest
 
 from varq_torch import evaluate, solve, train, value_at_risk
-from varq_torch.evaluation.calibration import Aim, calibrate
+from varq_torch.evaluation.calibration.contest import Aim, calibrate
+from varq_torch.evaluation.calibration.trials import Budget
 from varq_torch.evaluation.risks import Forecast, VaR
 from varq_torch.evaluation.rollout import fresh_episodes
-from varq_torch.evaluation.trials import Budget
 from varq_torch.policies.player import Player
 from varq_torch.support.returns import Distribution
 

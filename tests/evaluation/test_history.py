@@ -9,7 +9,7 @@ from gymnasium.spaces import Box, Discrete
 
 from benchmarks.trainer import make_trainer
 from varq_torch import InputError, evaluate, load, train
-from varq_torch.evaluation.history import History
+from varq_torch.evaluation.measuring.history import History
 
 MOVES = np.random.default_rng(3).normal(size=20_000).astype(np.float32)
 TASK = {"horizon": 10, "gamma": 1, "alpha": 0.1, "episodes": 600, "calibration": 0}

@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.stats import norm, rankdata
 
-from varq_torch.evaluation.independence import _ranks, bounds_by_group, crowding
+from varq_torch.evaluation.measuring.independence import _ranks, bounds_by_group, crowding
 from varq_torch.support.confidence import var_lower_bound
 
 

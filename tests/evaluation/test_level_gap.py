@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from varq_torch import TabularMDP, solve
-from varq_torch.evaluation.independence import history_length, run_together
-from varq_torch.evaluation.level_gap import level_gaps
+from varq_torch.evaluation.measuring.independence import history_length, run_together
+from varq_torch.evaluation.measuring.level_gap import level_gaps
 from varq_torch.support.returns import Distribution
 from varq_torch.tabular.exact import best_chance
 from varq_torch.tabular.reference import Optimum

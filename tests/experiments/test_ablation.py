@@ -24,8 +24,8 @@ from varq_torch.experiments.ablation.analysis import Cell, compare
 from varq_torch.experiments.ablation.plan import plan_trials
 from varq_torch.experiments.ablation.variants import choose_variants
 from varq_torch.support.workers import Failure, run_locally
-from varq_torch.training.board import Board
-from varq_torch.training.events import read_scalars
+from varq_torch.training.monitoring.events import read_scalars
+from varq_torch.training.monitoring.logger import Logger
 
 ROOT = Path(__file__).parents[2]
 TINY = {"env": "machine", "alpha": 0.25, "horizon": 5, "steps": 20, "episodes": 50, "seeds": 1, "workers": 1}
@@ -92,15 +92,15 @@ def test_the_report_is_self_contained_and_names_stay_text():
 
 
 def test_an_interrupted_ablation_carries_on(monkeypatch):
-    settings, record = TINY | {"settings": COARSE | {"checkpoint_every": 0}}, Board.record
+    settings, record = TINY | {"settings": COARSE | {"checkpoint_every": 0}}, Logger.record
 
-    def interrupt(board, *losses):
-        if board._agent.recipe.learning.algo == "iqn" and board._step == 10:
+    def interrupt(logger, *losses):
+        if logger._agent.recipe.learning.algo == "iqn" and logger._step == 10:
             raise KeyboardInterrupt
-        record(board, *losses)
+        record(logger, *losses)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Board, "record", interrupt)
+        patch.setattr(Logger, "record", interrupt)
         ablate(**settings, out="broken")
     again = ablate(**settings, out="broken")
     assert (again.ran, again.skipped) == (2, 1)

@@ -12,7 +12,7 @@ from scipy.stats import norm
 
 from varq_torch import ArrayEnv, InputError, batched, compare, evaluate, solve, train
 from varq_torch.cli.main import main
-from varq_torch.evaluation.paired import paired_intervals
+from varq_torch.evaluation.measuring.paired import paired_intervals
 
 
 class Bet(ArrayEnv):
@@ -91,7 +91,7 @@ def test_dependent_episodes_get_no_interval():
 @pytest.mark.parametrize("noise", [lambda rng, size: rng.normal(size=size), lambda rng, size: rng.standard_t(3, size)])
 def test_intervals_cover_a_known_gain(noise, monkeypatch):
     """Two returns that differ by a shift of 1, and share most of their noise. benchmarks/ has larger samples."""
-    monkeypatch.setattr("varq_torch.evaluation.paired._RESAMPLES", 200)
+    monkeypatch.setattr("varq_torch.evaluation.measuring.paired._RESAMPLES", 200)
     rng, misses = np.random.default_rng(0), np.zeros(3)
     for _ in range(120):
         shared, own, other = noise(rng, (3, 400))
@@ -144,7 +144,7 @@ class Tags(HTMLParser):
 
 
 def test_the_page_has_every_part_and_names_stay_text(monkeypatch):
-    monkeypatch.setattr("varq_torch.evaluation.limits._LEAST_IN_TAIL", 100)
+    monkeypatch.setattr("varq_torch.evaluation.calibration.limits._LEAST_IN_TAIL", 100)
     run = train("insurer", steps=2000, hidden=(8,), episodes=300, out="run")
     evil = "=1+1 <script>alert(1)</script> $x^$"
     result = compare({evil: "rule", "_ours": "run"}, scenarios={"<b>": {}}, episodes=300)

@@ -9,11 +9,11 @@ import torch
 
 from varq_torch import load, train
 from varq_torch._kernels import acting
-from varq_torch.policies.rules import WAYS, Markov, Quantiles
+from varq_torch.policies.rules import ACTING_RULES, Markov, Quantiles
 
 
 @pytest.mark.parametrize(("shortfalls", "tail"), [(False, None), (True, None), (False, 0.001)])
-@pytest.mark.parametrize("way", [way for way in (*WAYS.values(), Markov(np.arange(16.0))) if acting.knows(way)])
+@pytest.mark.parametrize("way", [way for way in (*ACTING_RULES.values(), Markov(np.arange(16.0))) if acting.knows(way)])
 def test_each_way_is_the_plain_one(way, shortfalls, tail):
     rng = np.random.default_rng(0)
     values, targets = np.sort(rng.normal(size=(60, 5, 16)) * rng.random((60, 5, 1))), 2 * rng.normal(size=(60, 40))

@@ -9,7 +9,7 @@ from gymnasium.spaces import Box
 from varq_torch import load, train
 from varq_torch.config.constants import WarpingConstants
 from varq_torch.nn.focus import inward, outward
-from varq_torch.training.exploration import fitted_focus
+from varq_torch.training.sources.exploration import fitted_focus
 
 SETTINGS = {"horizon": 1, "steps": 16_000, "update_every": 16, "hidden": (32, 32), "quantiles": 16}
 

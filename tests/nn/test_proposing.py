@@ -11,8 +11,8 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Tuple
 
 from varq_torch import InputError, ablate, evaluate, frontier, functional, load, soft_quantile_loss, train
 from varq_torch.losses import weighted_quantile_loss
-from varq_torch.spaces.actions import Amounts
-from varq_torch.training.events import read_scalars
+from varq_torch.spaces.actions import ContinuousActions
+from varq_torch.training.monitoring.events import read_scalars
 
 PAIR = f"{Path(__file__).parents[2] / 'models' / 'actor_critic.py'}:Pair"
 BRIEF = {"steps": 300, "quantiles": 16, "batch": 16, "episodes": 20, "calibration": 0}
@@ -111,7 +111,7 @@ class Strict(gymnasium.Env):
 
 @pytest.mark.parametrize("name", SPACES)
 def test_a_policy_returns_what_the_environment_takes(name):
-    space, amounts = SPACES[name], Amounts(SPACES[name])
+    space, amounts = SPACES[name], ContinuousActions(SPACES[name])
     ends = amounts.numbers(np.array([[-1.0], [1.0]]).repeat(amounts.width, axis=1))
     assert np.array_equal(ends, [amounts.low, amounts.high])
     policy = load(train(Strict(space), horizon=3, hidden=(8,), **BRIEF).directory).policy()
@@ -120,7 +120,7 @@ def test_a_policy_returns_what_the_environment_takes(name):
 
 
 def test_each_whole_number_has_an_equal_share():
-    numbers = Amounts(Box(0, 3, (1,), int)).members(np.linspace(-1, 1, 400)[:, None])
+    numbers = ContinuousActions(Box(0, 3, (1,), int)).members(np.linspace(-1, 1, 400)[:, None])
     assert np.bincount(numbers[:, 0]).tolist() == [100] * 4
 
 

@@ -106,11 +106,11 @@ def test_words_that_tell_nothing_of_later_rows_are_left_out():
 def test_a_state_of_two_columns():
     policy = train(data=walks(count=200), columns={"state": ["row", "column"]}, **BRIEF).policy()
     assert [policy.start({"column": 0, "row": 1.0}), policy.start((0, 1))] == [1, 0]
-    assert policy.start(board := np.array([[0, 0], [1, 0], [1, 1]])).tolist() == [0, 1, 1]
+    assert policy.start(logger := np.array([[0, 0], [1, 0], [1, 1]])).tolist() == [0, 1, 1]
     policy.to_onnx("policy.onnx")
     inputs = {"reward": np.zeros(3), "action_mask": np.ones((3, 2), bool), "memory": np.zeros((3, 2))}
     session = pytest.importorskip("onnxruntime").InferenceSession("policy.onnx")
-    assert session.run(None, inputs | {"observation": board})[0].tolist() == [0, 1, 1]
+    assert session.run(None, inputs | {"observation": logger})[0].tolist() == [0, 1, 1]
 
 
 @pytest.mark.parametrize(

@@ -7,9 +7,9 @@ import pytest
 
 from benchmarks.recorded import record
 from varq_torch import InputError, evaluate, load, solve, train
-from varq_torch.evaluation.off_policy import weighted_var_bound
+from varq_torch.evaluation.logs.off_policy import weighted_var_bound
 from varq_torch.offline.reader import read_log
-from varq_torch.training.board import Board
+from varq_torch.training.monitoring.logger import Logger
 
 BRIEF = {"gamma": 1, "alpha": 0.3, "steps": 400, "quantiles": 40, "calibration": 9000}
 
@@ -76,9 +76,9 @@ def test_numeric_logs_are_exported_learned_resumed_and_measured(monkeypatch):
         assert next(csv.reader(file))[:3] == ["episode", "step", "observation_0"]
 
     settings = {"data": "played.csv", "gamma": 1, "steps": 40, "quantiles": 4, "hidden": (8,)}
-    calm, recorded = train(**settings), Board.record
+    calm, recorded = train(**settings), Logger.record
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(Board, "record", lambda board, *losses: (recorded(board, *losses), 1 / (board._step - 20)))
+        patch.setattr(Logger, "record", lambda logger, *losses: (recorded(logger, *losses), 1 / (logger._step - 20)))
         train(**settings, out="broken", checkpoint_every=0)
     with pytest.raises(InputError, match="Pass that again"):
         train(resume="broken")

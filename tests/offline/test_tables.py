@@ -13,11 +13,11 @@ import pytest
 
 from varq_torch import InputError, solve
 from varq_torch.config.settings import TrainSettings
+from varq_torch.datafiles.table import Column
 from varq_torch.offline.problem import make_log_problem
 from varq_torch.offline.reader import read_log
 from varq_torch.policies.onnx import _take_words, as_onnx
 from varq_torch.spaces.features import Feature
-from varq_torch.support.table import Column
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 STEPS = 12

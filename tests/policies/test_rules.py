@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from varq_torch import train
-from varq_torch.policies.rules import WAYS, Quantiles
+from varq_torch.policies.rules import ACTING_RULES, Quantiles
 from varq_torch.support.levels import Grid, centres
 
 # A sure 2; a steady action with the best mean; a lottery with the best top; and a masked one that beats them all.
@@ -12,7 +12,7 @@ QUANTILES = Quantiles(torch.tensor(VALUES), torch.tensor([[True, True, True, Fal
 
 
 def played(way, *targets):
-    return WAYS[way].choose(QUANTILES, torch.tensor([targets], dtype=torch.float64))[0].tolist()
+    return ACTING_RULES[way].choose(QUANTILES, torch.tensor([targets], dtype=torch.float64))[0].tolist()
 
 
 def test_algorithm_1_idles_when_safe_and_gambles_when_lost():
@@ -25,9 +25,9 @@ def test_the_other_ways_earn_what_they_can_at_both_ends():
     assert played("soft", -100, 4, 100) == played("mean", -100, 2, 9) == [1, 1, 1]
 
 
-@pytest.mark.parametrize("name", WAYS)
+@pytest.mark.parametrize("name", ACTING_RULES)
 def test_a_ways_knots_say_exactly_what_it_plays(name):
-    rng, way = np.random.default_rng(0), WAYS[name]
+    rng, way = np.random.default_rng(0), ACTING_RULES[name]
     values = np.sort(rng.normal(size=(50, 4, 6)).round(1) * rng.random((50, 4, 1)).round(1))
     quantiles = Quantiles(torch.tensor(values), torch.tensor((rng.random((50, 4)) < 0.7) | (np.arange(4) == 2)))
     knots = way.knots(quantiles).numpy()
@@ -43,10 +43,10 @@ def test_amounts_lie_between_two_bands_and_a_lost_target_may_be_given_up():
     quantiles = Quantiles(torch.arange(32.0).double().expand(1, 3, -1), torch.ones(1, 3).bool(), tail=grid.tail)
     low, middle, _ = centres(3, grid)
     targets = torch.tensor([[-5, (3 * low + middle) / 4, 99]])
-    assert WAYS["level"].mix(quantiles, targets)[0].numpy() == pytest.approx(
+    assert ACTING_RULES["level"].mix(quantiles, targets)[0].numpy() == pytest.approx(
         np.array([[1, 0, 0], [0.75, 0.25, 0], [0, 0, 1]])
     )
-    assert WAYS["mild"].mix(quantiles, targets)[0, 2, 2] == 0
+    assert ACTING_RULES["mild"].mix(quantiles, targets)[0, 2, 2] == 0
 
 
 def test_a_graceful_policy_keeps_the_var_and_earns_a_better_mean():
@@ -54,5 +54,5 @@ def test_a_graceful_policy_keeps_the_var_and_earns_a_better_mean():
     printed, auto = (
         train(**task, steps=1500, quantiles=64, calibration=60_000, acting=way).report for way in ("target", None)
     )
-    assert (printed.acting, auto.acting in WAYS) == ("target", True)
+    assert (printed.acting, auto.acting in ACTING_RULES) == ("target", True)
     assert auto.level_gap < 0.02 and auto.mean > printed.mean + 0.3

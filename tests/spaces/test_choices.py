@@ -9,7 +9,7 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, Tuple
 from gymnasium.vector import SyncVectorEnv
 
 from varq_torch import ArrayEnv, InputError, train
-from varq_torch.spaces.actions import Amounts, Mixed, actions_of
+from varq_torch.spaces.actions import ContinuousActions, Mixed, actions_of
 
 BRIEF = {"hidden": (32, 32), "calibration": 0, "episodes": 200}
 
@@ -119,6 +119,6 @@ def test_every_combination_of_the_discrete_parts_is_one_choice():
 
 def test_too_many_choices_are_ranges_and_it_says_so():
     space = Dict(side=Discrete(500, start=7), size=Box(0, 1, (1,)))
-    assert type(actions_of(space)) is Amounts
+    assert type(actions_of(space)) is ContinuousActions
     with pytest.warns(UserWarning, match="500 combinations"):
         train(lambda: Desk(space, None), horizon=2, steps=50, **BRIEF | {"episodes": 0})

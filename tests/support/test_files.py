@@ -9,7 +9,7 @@ import pytest
 
 from varq_torch import InputError
 from varq_torch.support import files, machine, workers
-from varq_torch.training import folder
+from varq_torch.training.storage import folder
 
 
 def test_no_numpy_scalar_breaks_a_manifest():

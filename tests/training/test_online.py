@@ -154,7 +154,7 @@ def test_online_curves_reach_tensorboard():
 def test_a_module_that_the_run_names_is_not_imported(monkeypatch):
     Path("my_envs.py").write_text(
         "import gymnasium, pathlib\npathlib.Path('imported').touch()\n"
-        "gymnasium.register('Mine-v0', 'varq_torch.envs.trading:TradingEnv', max_episode_steps=10)\n"
+        "gymnasium.register('Mine-v0', 'varq_torch.envs.tasks.trading:TradingEnv', max_episode_steps=10)\n"
     )
     monkeypatch.syspath_prepend(".")
     run = train("my_envs:Mine-v0", **SHORT | {"calibration": 1100})

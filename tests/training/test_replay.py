@@ -5,7 +5,7 @@ import torch
 
 from benchmarks.trainer import make_trainer
 from varq_torch import QTable, Transitions, VaRQ, train
-from varq_torch.training.replay import Replay
+from varq_torch.training.sources.replay import Replay
 
 
 def test_a_transition_spans_steps_only_while_they_follow_and_are_still_there():

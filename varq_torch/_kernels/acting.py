@@ -19,7 +19,8 @@ from varq_torch.support.levels import Grid
 
 _TARGET, _FALLBACK, _SMOOTH, _MARKOV = range(4)
 _KINDS: dict[type, int] = {Target: _TARGET, Fallback: _FALLBACK, Smooth: _SMOOTH, Weighted: _SMOOTH, Markov: _MARKOV}
-_NONE, _NO_CELLS = np.zeros(0), np.zeros(0, np.int64)
+_NONE = np.zeros(0)
+_NO_CELLS = np.zeros(0, np.int64)
 
 
 class FastValues(LearnedValues):
@@ -27,7 +28,8 @@ class FastValues(LearnedValues):
 
     def __init__(self, chooser: Chooser, frozen: bool = False) -> None:
         super().__init__(chooser, frozen)
-        self._q, self._actions = chooser.q, chooser.q.actions
+        self._q = chooser.q
+        self._actions = chooser.q.actions
         self._watch: Watch | None = None
         self._mirror: AnyMirror | None = None
         self._code: originals.Code | None = None
@@ -46,9 +48,11 @@ class FastValues(LearnedValues):
         chooser = self.chooser
         if not self._serves():
             return super().decide(observation, steps_left, mask, targets, cells)
-        values, valid = self._values(observation, steps_left), self.valid(observation, mask)
+        values = self._values(observation, steps_left)
+        valid = self.valid(observation, mask)
         if isinstance(chooser, ProposingChooser):
-            quantiles, mirror = self._wrapped(values, valid), self._mirror
+            quantiles = self._wrapped(values, valid)
+            mirror = self._mirror
             if isinstance(mirror, PairMirror):
                 proposals = torch.from_numpy(mirror.proposals)
             else:
@@ -91,7 +95,9 @@ class FastValues(LearnedValues):
 
     def _values(self, observation: np.ndarray, steps_left: int | np.ndarray) -> np.ndarray:
         """Those of `Chooser.quantiles`."""
-        scale, offsets, terminal = self._q.return_scale, self.chooser.offsets, self.chooser.task.terminal
+        scale = self._q.return_scale
+        offsets = self.chooser.offsets
+        terminal = self.chooser.task.terminal
         if self._mirror is None:
             raw = self.read(observation, steps_left)
         else:
@@ -123,7 +129,8 @@ def decide(
     targets: np.ndarray,
     cells: Any,
 ) -> tuple[np.ndarray, ...]:
-    kind, weights = _KINDS[type(way)], _weights(grid)
+    kind = _KINDS[type(way)]
+    weights = _weights(grid)
     if kind == _MARKOV and way.weights is not None:
         worth = (values * way.weights).sum(axis=2)
     else:
@@ -165,10 +172,13 @@ def _decide(
     offsets: np.ndarray, weights: np.ndarray, low: int, high: int, ladder: np.ndarray, band: float, mean_weight: float,
     price: float,
 ) -> tuple[np.ndarray, ...]:  # fmt: skip
-    actions, aimed, best = np.zeros(targets.shape, np.int64), targets.copy(), np.empty(values.shape[2])
+    actions = np.zeros(targets.shape, np.int64)
+    aimed = targets.copy()
+    best = np.empty(values.shape[2])
     regret = np.empty_like(worth)
     for i in range(len(values)):
-        best[:], most = -np.inf, -np.inf
+        best[:] = -np.inf
+        most = -np.inf
         for action in range(values.shape[1]):
             if valid[i, action]:
                 most = max(most, worth[i, action])
@@ -181,7 +191,10 @@ def _decide(
         for k in range(targets.shape[1]):
             if len(cells) and np.isnan(targets[i, k]):
                 targets[i, k] = best[cells[i]]
-            target, top, cell, rung = targets[i, k], -np.inf, 0, 0
+            target = targets[i, k]
+            top = -np.inf
+            cell = 0
+            rung = 0
             while best[cell] < min(target, best[-1]):
                 cell += 1
             while rung < len(ladder) - 1 and best[0] + spread * ladder[rung] < target:
@@ -203,13 +216,15 @@ def _decide(
                 else:
                     score = values[i, action, cell]
                 if valid[i, action] and score > top:
-                    top, actions[i, k] = score, action
+                    top = score
+                    actions[i, k] = action
     return actions, targets, aimed, regret
 
 
 @compiled(fastmath=FAST, error_model="numpy")
 def _blurred(values: np.ndarray, weights: np.ndarray, target: float, band: float, weight: float) -> float:
-    score, inverse = 0.0, 1 / band
+    score = 0.0
+    inverse = 1 / band
     for j in range(len(values)):
         above = values[j] - target
         x = min(max(above * inverse + 1, -2.0), 2.0)

@@ -55,7 +55,8 @@ class FastAdam(Adam):
 def _adam(
     weight: np.ndarray, gradient: np.ndarray, first: np.ndarray, second: np.ndarray, count: float, lr: float, eps: float
 ) -> None:
-    pace, steady = _f(lr / (1 - BETAS[0] ** count)), _f(1 / math.sqrt(1 - BETAS[1] ** count))
+    pace = _f(lr / (1 - BETAS[0] ** count))
+    steady = _f(1 / math.sqrt(1 - BETAS[1] ** count))
     for i in range(len(weight)):
         mean = _f(BETAS[0]) * first[i] + _f(1 - BETAS[0]) * gradient[i]
         square = _f(BETAS[1]) * second[i] + _f(1 - BETAS[1]) * gradient[i] * gradient[i]
@@ -70,7 +71,9 @@ def _adam_and_follow(
     lr: float, eps: float, followers: _Arrays, rate: float,
 ) -> None:  # fmt: skip
     for place in range(len(weights)):
-        weight, follower, count = weights[place], followers[place], counts[place]
+        weight = weights[place]
+        follower = followers[place]
+        count = counts[place]
         count[0] += 1
         _adam(weight, gradients[place], first[place], second[place], float(count[0]), lr, eps)
         for i in range(len(weight)):
@@ -80,7 +83,9 @@ def _adam_and_follow(
 @compiled()
 def _summed(rows: np.ndarray, order: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row once, with the sum of its gradients. `order` sorts the rows."""
-    distinct, sums, last = np.empty_like(rows), np.zeros_like(gradients), -1
+    distinct = np.empty_like(rows)
+    sums = np.zeros_like(gradients)
+    last = -1
     for i in order:
         last += last < 0 or distinct[last] != rows[i]
         distinct[last], total, own = rows[i], sums[last], gradients[i]

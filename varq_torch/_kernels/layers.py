@@ -17,13 +17,15 @@ def times(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
     count = len(rows)
     if count < _MANY_ROWS or weights.size * _MANY_ROWS * 2 > _SMALL_PRODUCT:  # or the parts would be thin
         return rows @ weights.T
-    turned, product = np.empty(weights.shape[::-1], np.float32), np.empty((count, len(weights)), np.float32)
+    turned = np.empty(weights.shape[::-1], np.float32)
+    product = np.empty((count, len(weights)), np.float32)
     for k in range(len(turned)):
         for n in range(len(weights)):
             turned[k, n] = weights[n, k]
     parts = count // (_SMALL_PRODUCT // weights.size) + 1
     for part in range(parts):
-        first, end = count * part // parts, count * (part + 1) // parts
+        first = count * part // parts
+        end = count * (part + 1) // parts
         np.dot(rows[first:end], turned, product[first:end])
     return product
 
@@ -41,7 +43,8 @@ def joined(state: np.ndarray, own: np.ndarray) -> np.ndarray:
     """Add each row of `state` [B, H] to its N rows of `own` [B·N, H]."""
     each = len(own) // len(state)
     for i in range(len(own)):
-        row, shared = own[i], state[i // each]
+        row = own[i]
+        shared = state[i // each]
         for j in range(len(row)):
             row[j] += shared[j]
     return own
@@ -52,7 +55,8 @@ def norm_relu(
     sums: np.ndarray, bias: np.ndarray, gain: np.ndarray, shift: np.ndarray, constant: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     width = sums.shape[1]
-    out, scales = np.empty((len(sums), width + constant), np.float32), np.empty(len(sums), np.float32)
+    out = np.empty((len(sums), width + constant), np.float32)
+    scales = np.empty(len(sums), np.float32)
     for i in range(len(sums)):  # in three passes, no row waits for the sums of the one before
         total = _f(0)
         for j in range(width):
@@ -60,13 +64,15 @@ def norm_relu(
             total += sums[i, j]
         scales[i] = total / _f(width)
     for i in range(len(sums)):
-        mean, squares = scales[i], _f(0)
+        mean = scales[i]
+        squares = _f(0)
         for j in range(width):
             sums[i, j] -= mean
             squares += sums[i, j] * sums[i, j]
         scales[i] = _f(1) / np.sqrt(squares / _f(width) + _f(_NORM_EPS))
     for i in range(len(sums)):
-        scale, out[i, -1] = scales[i], 1
+        scale = scales[i]
+        out[i, -1] = 1
         for j in range(width):
             sums[i, j] *= scale
             value = sums[i, j] * gain[j] + shift[j]
@@ -81,9 +87,16 @@ def norm_relu_backward(
     """Turns `slope` from the gradient in `out` to that in the sums. Gives those in the bias, gain and shift."""
     width = slope.shape[1]
     gradients = np.zeros((3, width), np.float32)
-    by_bias, by_gain, by_shift = gradients[0], gradients[1], gradients[2]
+    by_bias = gradients[0]
+    by_gain = gradients[1]
+    by_shift = gradients[2]
     for i in range(len(slope)):
-        row, x, result, level, along, scale = slope[i], normalised[i], out[i], _f(0), _f(0), scales[i]
+        row = slope[i]
+        x = normalised[i]
+        result = out[i]
+        level = _f(0)
+        along = _f(0)
+        scale = scales[i]
         for j in range(width):
             passed = row[j] if result[j] > 0 else _f(0)
             by_shift[j] += passed
@@ -92,7 +105,8 @@ def norm_relu_backward(
         for j in range(width):
             level += row[j]
             along += row[j] * x[j]
-        level, along = level / _f(width), along / _f(width)
+        level = level / _f(width)
+        along = along / _f(width)
         for j in range(width):
             row[j] = (row[j] - level - x[j] * along) * scale
             by_bias[j] += row[j]
@@ -105,7 +119,8 @@ def chosen_values(hidden: np.ndarray, weights: np.ndarray, actions: np.ndarray) 
 
     Each action's weights meet only the rows that take it, in one matrix product.
     """
-    values, (rows, counts) = np.zeros((len(hidden), weights.shape[1]), np.float32), _grouped(actions, len(weights))
+    values = np.zeros((len(hidden), weights.shape[1]), np.float32)
+    (rows, counts) = _grouped(actions, len(weights))
     taken = np.empty_like(hidden)
     for action, count in enumerate(counts):
         own = times(_take(hidden, rows[action, :count], taken), weights[action])
@@ -125,8 +140,11 @@ def chosen_values_backward(
     slope: np.ndarray, hidden: np.ndarray, weights: np.ndarray, actions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For one action [B, 1] a row: the gradients in `hidden`, less its constant, and in the head's `weights`."""
-    by_hidden, by_head = np.empty((len(slope), hidden.shape[1] - 1), np.float32), np.zeros_like(weights)
-    (rows, counts), taken, pulls = _grouped(actions, len(weights)), np.empty_like(hidden), np.empty_like(slope)
+    by_hidden = np.empty((len(slope), hidden.shape[1] - 1), np.float32)
+    by_head = np.zeros_like(weights)
+    (rows, counts) = _grouped(actions, len(weights))
+    taken = np.empty_like(hidden)
+    pulls = np.empty_like(slope)
     for action, count in enumerate(counts):
         if count:
             pull = _take(slope, rows[action, :count], pulls)
@@ -142,7 +160,8 @@ def chosen_values_backward(
 @_kernel
 def _grouped(actions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """For each action, the rows of `actions` that hold it, and how many they are."""
-    rows, counts = np.empty((count, len(actions)), np.uint64), np.zeros(count, np.int64)
+    rows = np.empty((count, len(actions)), np.uint64)
+    counts = np.zeros(count, np.int64)
     holds = np.zeros((len(actions), count), np.uint8)
     for i in range(len(actions)):
         for j in range(actions.shape[1]):

@@ -49,7 +49,8 @@ def back_through(
     """For the first rows of the `trace`: the gradients in the weights if `learning`, and in the input if `further`."""
     gradients: list[np.ndarray] = []
     for depth in reversed(range(len(blocks))):
-        (weights, _, gain, _), (features, sums, out, scales) = blocks[depth], trace[depth]
+        (weights, _, gain, _) = blocks[depth]
+        (features, sums, out, scales) = trace[depth]
         by_norm = layers.norm_relu_backward(slope, sums, out, scales, gain)
         if learning:
             gradients[:0] = slope.T @ features[: len(slope)], *by_norm
@@ -62,7 +63,8 @@ class Mirror:
     """Call `refresh` once the network's weights have changed, or `follow` if they may have."""
 
     def __init__(self, q: QuantileMLP | ImplicitQuantile, levels: np.ndarray) -> None:
-        self._q, self._levels = q, levels.astype(np.float32)
+        self._q = q
+        self._levels = levels.astype(np.float32)
         self.encode = encoding(q.encoder)
         ending = [q.head, *q.embedding.parameters()] if isinstance(q, ImplicitQuantile) else [q.head]
         self.parameters: list[Tensor] = [*q.torso.parameters(), *ending]  # in the order of their gradients
@@ -104,7 +106,9 @@ class Mirror:
         return back_through(self._layers, slope, trace)[0] + head.backward(by_head)
 
     def _mlp_head(self) -> Head:
-        (own,), cells, actions = self._ending, self._waves["cell_waves"], self._waves["action_waves"]
+        (own,) = self._ending
+        cells = self._waves["cell_waves"]
+        actions = self._waves["action_waves"]
 
         def backward(slope: np.ndarray) -> list[np.ndarray]:
             return [cells.T @ (actions.T @ slope.reshape(len(own), -1)).reshape(own.shape)]
@@ -112,9 +116,12 @@ class Mirror:
         return Head((actions @ (cells @ own).reshape(len(own), -1)).reshape(own.shape), backward)
 
     def _implicit_head(self, levels: np.ndarray) -> Head:
-        (own, weights, bias), actions, frequency = self._ending, self._waves["action_waves"], self._waves["frequency"]
+        (own, weights, bias) = self._ending
+        actions = self._waves["action_waves"]
+        frequency = self._waves["frequency"]
         cosines = np.cos(np.float32(np.pi) * frequency.astype(np.float32) * levels[:, None]) * self._waves["damping"]
-        mixed, embedded = actions @ own, np.maximum(cosines @ weights.T + bias, 0)
+        mixed = actions @ own
+        embedded = np.maximum(cosines @ weights.T + bias, 0)
 
         def backward(slope: np.ndarray) -> list[np.ndarray]:
             by_embedded = np.einsum("ajh,ah->jh", slope, mixed) * (embedded > 0)
@@ -125,13 +132,16 @@ class Mirror:
 
 def encoding(encoder: Any) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     """`Encoder.forward`, for one with no weights of its own. It follows any later `fit`."""
-    parts, end, clock = [], 0, encoder.clock.table.numpy() if encoder.clock else None
+    parts = []
+    end = 0
+    clock = encoder.clock.table.numpy() if encoder.clock else None
     for part in encoder.parts:
         arrays = [buffer.numpy() for buffer in part.buffers()]
         parts.append((slice(end, end := end + len(arrays[0])), getattr(part, "paces", None), part.features, *arrays))
 
     def encode(observation: np.ndarray, steps_left: np.ndarray) -> np.ndarray:
-        flat, features = observation.reshape(len(observation), -1), []
+        flat = observation.reshape(len(observation), -1)
+        features = []
         for columns, paces, size, *arrays in parts:
             if paces is None:  # choices
                 features.append(np.zeros((len(flat), size), np.float32))
@@ -148,7 +158,8 @@ def encoding(encoder: Any) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
 
 @compiled()
 def _few_numbers(row: np.ndarray, mean: np.ndarray, deviation: np.ndarray, octaves: int) -> np.ndarray:
-    features, three = np.empty((1 + 2 * octaves, len(row)), np.float32), np.float32(3)
+    features = np.empty((1 + 2 * octaves, len(row)), np.float32)
+    three = np.float32(3)
     for i in range(len(row)):
         features[0, i] = angle = three * np.arcsinh((row[i] - mean[i]) / (three * deviation[i]))
         for octave in range(octaves):

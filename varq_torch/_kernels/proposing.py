@@ -17,17 +17,22 @@ class PairMirror:
     """Of a `ProposingQ` that holds an `ActorCriticMLP`."""
 
     def __init__(self, q: Any) -> None:
-        pair, self._choices = q.module, q.choice_columns.numpy() if q.choices > 1 else None
-        self.encode, self.parameters = encoding(pair.encoder), list(pair.parameters())
+        pair = q.module
+        self._choices = q.choice_columns.numpy() if q.choices > 1 else None
+        self.encode = encoding(pair.encoder)
+        self.parameters = list(pair.parameters())
         self.arrays = [weight.detach().numpy() for weight in self.parameters]
         own = {name: [weight.detach().numpy() for weight in part.parameters()] for name, part in pair.named_children()}
         self._actor, self._state, self._joint = (
             [own[name][first : first + 4] for first in range(0, len(own[name]), 4)]
             for name in ("actor", "state", "joint")
         )
-        self._joining, (self._amounts,) = own["joining"], own["amounts"]
-        self._actor_head, self._critic_head = own["actor_head"], own["critic_head"]
-        self._bands, self._cells = pair.band_waves.numpy(), pair.cell_waves.numpy()
+        self._joining = own["joining"]
+        (self._amounts,) = own["amounts"]
+        self._actor_head = own["actor_head"]
+        self._critic_head = own["critic_head"]
+        self._bands = pair.band_waves.numpy()
+        self._cells = pair.cell_waves.numpy()
         width = len(self._actor_head[0]) // len(self._bands)
         size = 8 * (len(self._bands) * width) ** 2  # the target network has such a float32 matrix too
         check_memory(f"{width:,} continuous actions", size, "Use fewer, or set --compiled off.")
@@ -47,12 +52,14 @@ class PairMirror:
     def critic(self, features: np.ndarray, amounts: np.ndarray, traces: list[Trace] | None = None) -> np.ndarray:
         """[B, N, J]. It fills three `traces`, if they are given."""
         first, middle, last = traces or (None, None, None)
-        state, flat = through(self._state, features, first), np.ascontiguousarray(amounts).reshape(-1, amounts.shape[2])
+        state = through(self._state, features, first)
+        flat = np.ascontiguousarray(amounts).reshape(-1, amounts.shape[2])
         near_limits = (np.exp(-proposing.NEARNESS * (1 + side * flat)) for side in (1, -1))
         flat = proposing.LOUDNESS * np.concatenate([flat, *near_limits], axis=1)
         sums = layers.joined(layers.times(state, self._joining[0]), layers.times(flat, self._amounts))
         out, sums, scales = layers.norm_relu(sums, *self._joining[1:], False)
-        hidden, (weights, bias) = through(self._joint, out, last), (self._cells @ each for each in self._critic_head)
+        hidden = through(self._joint, out, last)
+        (weights, bias) = (self._cells @ each for each in self._critic_head)
         if middle is not None:
             middle.append((state, flat, sums, out, scales, hidden, weights))
         values = layers.times(hidden, weights)
@@ -70,15 +77,19 @@ class PairMirror:
         self, features: np.ndarray, algorithm: Any, critic: "PairMirror"
     ) -> tuple[float, tuple[Arrays, Arrays]]:
         """`ActorCritic.actor_loss`, and its gradients in the actor's torso and in its head."""
-        aims, compress, limit = algorithm.aims.numpy(), algorithm.scale.compress, algorithm.actor_limit
-        trace, traces = Trace(), [Trace(), Trace(), Trace()]
+        aims = algorithm.aims.numpy()
+        compress = algorithm.scale.compress
+        limit = algorithm.actor_limit
+        trace = Trace()
+        traces = [Trace(), Trace(), Trace()]
         hidden, outputs = self._outputs(features, trace)
         values = critic.critic(features, self._actions(squashed := np.tanh(outputs)), traces)
         aims = aims * (np.cosh((values / KNEE).clip(-30, 30)) if compress else np.ones_like(values))
         aims /= -(aims @ np.ones(aims.shape[2], np.float32))[:, :, None]
         slope = critic.in_amounts(aims.reshape(-1, aims.shape[2]), traces)[:, : outputs.shape[2]].reshape(outputs.shape)
         slope *= proposing.OVERSHOOT * (1 - squashed**2)
-        excess, count = outputs - outputs.clip(-limit, limit), np.float32(outputs.shape[0] * outputs.shape[1])
+        excess = outputs - outputs.clip(-limit, limit)
+        count = np.float32(outputs.shape[0] * outputs.shape[1])
         loss = (np.vdot(values, aims) + algorithm.actor_pull * np.vdot(excess, excess)) / count
         slope += 2 * algorithm.actor_pull * excess
         slope = slope.reshape(len(slope), -1) @ self._mixing / count
@@ -86,7 +97,8 @@ class PairMirror:
         return float(loss), (by_torso, [slope.T @ hidden, slope.sum(axis=0)])
 
     def in_amounts(self, slope: np.ndarray, traces: list[Trace]) -> np.ndarray:
-        slope, width = self._to_sums(slope, traces, False)[0] @ self._amounts, self._amounts.shape[1] // 3
+        slope = self._to_sums(slope, traces, False)[0] @ self._amounts
+        width = self._amounts.shape[1] // 3
         near = (slope * traces[1][0][1])[:, width:]
         return proposing.LOUDNESS * slope[:, :width] + proposing.NEARNESS * (near[:, width:] - near[:, :width])
 

@@ -30,8 +30,10 @@ def shortfall_loss(
     algorithm: Any, prediction: np.ndarray, future: np.ndarray, discount: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """`ShortfallQ`'s, and its gradient. `prediction` and `future` [B, J] are in the rewards' units."""
-    offsets, floor = algorithm.offsets.astype(future.dtype), algorithm.surplus_weight
-    heights, knots = np.maximum(offsets, floor * offsets), np.sort(future + discount[:, None] * offsets)
+    offsets = algorithm.offsets.astype(future.dtype)
+    floor = algorithm.surplus_weight
+    heights = np.maximum(offsets, floor * offsets)
+    knots = np.sort(future + discount[:, None] * offsets)
     excess = shortfalls(prediction + offsets, knots, heights, discount, floor) - heights
     excess /= (np.abs(offsets) + algorithm.steadying * algorithm.scale.typical) * excess.size
     return float(np.abs(excess).sum()), excess
@@ -48,12 +50,14 @@ def next_actions(algorithm: Any, values: np.ndarray, mask: np.ndarray | None) ->
 @compiled()
 def _greedy_at_each_level(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
     shape = len(values), values.shape[2]
-    actions, best = np.zeros(shape, np.int32), np.full(shape, -np.inf, values.dtype)
+    actions = np.zeros(shape, np.int32)
+    best = np.full(shape, -np.inf, values.dtype)
     for i in range(len(values)):
         for action in range(values.shape[1]):
             if mask[i, action]:
                 for j in range(values.shape[2]):  # a conditional store of the action would take six times as long
-                    own, top = values[i, action, j], best[i, j]
+                    own = values[i, action, j]
+                    top = best[i, j]
                     actions[i, j] = max(actions[i, j], np.int32(np.int32(action) * np.int32(own > top)))
                     best[i, j] = own if own > top else top
     return actions
@@ -62,7 +66,8 @@ def _greedy_at_each_level(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
 @compiled()
 def chosen(values: np.ndarray, actions: np.ndarray) -> np.ndarray:
     """[B, J] from `values` [B, actions, J], for an action in each cell [B, J] or for one in all [B, 1]."""
-    chosen, stride = np.empty((len(values), values.shape[2]), values.dtype), actions.shape[1] > 1
+    chosen = np.empty((len(values), values.shape[2]), values.dtype)
+    stride = actions.shape[1] > 1
     for i in range(len(values)):
         for j in range(values.shape[2]):
             chosen[i, j] = values[i, np.uint64(actions[i, j * stride]), j]
@@ -74,7 +79,9 @@ def between_cells(values: np.ndarray, luck: np.ndarray) -> np.ndarray:
     """Each ascending row of `values`, read up to half a cell higher or lower."""
     shifted = values.copy()
     for i in range(len(values)):
-        row, result, shift = values[i], shifted[i], luck[i] - np.float32(0.5)
+        row = values[i]
+        result = shifted[i]
+        shift = luck[i] - np.float32(0.5)
         moved = result[:-1] if shift > 0 else result[1:]
         for j in range(len(moved)):
             moved[j] += shift * (row[j + 1] - row[j])
@@ -84,9 +91,11 @@ def between_cells(values: np.ndarray, luck: np.ndarray) -> np.ndarray:
 @compiled()
 def add_rewards(values: np.ndarray, reward: np.ndarray, discount: np.ndarray, least: float, most: float) -> None:
     """Turn next `values` [B, J], held within their bounds, into returns."""
-    low, high = np.float32(least), np.float32(most)
+    low = np.float32(least)
+    high = np.float32(most)
     for i in range(len(values)):
-        paid, share = reward[i], discount[i]
+        paid = reward[i]
+        share = discount[i]
         for j in range(values.shape[1]):
             held = low if values[i, j] < low else values[i, j]
             values[i, j] = (high if held > high else held) * share + paid

@@ -61,10 +61,8 @@ class TableMirror:
 
     def _sum(self, states: np.ndarray, steps_left: np.ndarray, first: np.ndarray, count: int) -> np.ndarray:
         """[B, count, J], for so many actions from the `first`."""
-        values, steps = (
-            np.zeros((len(states), count, self._parts[0].entries.shape[3]), np.float32),
-            steps_left * self._timed,
-        )
+        values = np.zeros((len(states), count, self._parts[0].entries.shape[3]), np.float32)
+        steps = steps_left * self._timed
         for entries, layers, paces, _ in self._parts:
             _add(values, entries, states, first, steps, layers, paces, self._parts[0].entries.shape[1])
         return values
@@ -85,8 +83,10 @@ def _add(
         if not 0 <= state < state_count or not 0 <= steps[i] < layers.shape[1]:
             raise IndexError("The table has no such state, or no such number of steps left.")
         for side in range(len(layers)):
-            own, pace = entries[layers[side, steps[i]], min(state, entries.shape[1] - 1)], paces[side, steps[i]]
+            own = entries[layers[side, steps[i]], min(state, entries.shape[1] - 1)]
+            pace = paces[side, steps[i]]
             for place in range(values.shape[1]):
-                result, row = values[i, place], own[min(first[i] + place, len(own) - 1)]
+                result = values[i, place]
+                row = own[min(first[i] + place, len(own) - 1)]
                 for j in range(len(row)):
                     result[j] += pace * row[j]

@@ -37,7 +37,8 @@ _SERVED = (VaRQ, IQN, ShortfallQ, ActorCritic, IQNActorCritic, ShortfallActorCri
 
 def faster(plain: PlainUpdate, algorithm: Algorithm, recipe: Recipe, optimizer: Any) -> Any:
     """An update with the same results as the `plain` one, or else that one."""
-    learning, mirror = recipe.learning, mirror_of(algorithm.q, algorithm.grid.places)
+    learning = recipe.learning
+    mirror = mirror_of(algorithm.q, algorithm.grid.places)
     table = isinstance(mirror, TableMirror)
     shortfalls = isinstance(algorithm, ShortfallQ)
     definition = functional.expected_shortfall if shortfalls else functional.quantile_loss
@@ -61,28 +62,40 @@ class ArrayUpdate(ABC):
     def __init__(
         self, algorithm: Algorithm, learning: Learning, optimizer: FastAdam, mirror: Any, plain: PlainUpdate
     ) -> None:
-        self._algorithm, self._learning, self._optimizer, self._mirror = algorithm, learning, optimizer, mirror
+        self._algorithm = algorithm
+        self._learning = learning
+        self._optimizer = optimizer
+        self._mirror = mirror
         used = functional, ReturnScale, Transitions, *map(type, algorithm.modules())
-        self._plain, self._code, self.metrics = plain, originals.Code(*used), dict[str, float]()
+        self._plain = plain
+        self._code = originals.Code(*used)
+        self.metrics = dict[str, float]()
         self._patches = Patches(*algorithm.modules() if mirror else (algorithm, algorithm.q))
         grid = algorithm.grid
-        self._grid, self._levels_of_cells = grid.places.astype(np.float32), grid.levels.astype(np.float32)
+        self._grid = grid.places.astype(np.float32)
+        self._levels_of_cells = grid.levels.astype(np.float32)
         self._masses = np.float32(np.ones(grid.cells) if grid.masses is None else grid.cells * grid.masses)
         self.luck = np.zeros(0, np.float32)  # drawn from torch's generator, and not yet used
 
     def __call__(self, batch: Batch, lr: float) -> float:
         """Gives the loss. If that is not finite, the weights stay as they were."""
         if self._patches.found() or not self._code.unchanged():
-            loss, self.metrics = self._plain(batch, lr), self._plain.metrics
+            loss = self._plain(batch, lr)
+            self.metrics = self._plain.metrics
             self._moved()
             return loss
-        algorithm, steps_left, span = self._algorithm, batch["steps_left"], batch.get("span", 1)
-        next_levels, levels = self._levels(), self._levels()
+        algorithm = self._algorithm
+        steps_left = batch["steps_left"]
+        span = batch.get("span", 1)
+        next_levels = self._levels()
+        levels = self._levels()
         next_value, prediction, descend = self._evaluate(batch, np.maximum(steps_left - span, 1), next_levels, levels)
         ended = batch["terminated"] if algorithm.q.horizon is None else batch["terminated"] | (steps_left == span)
         if self._learning.interpolate:
             next_value = rules.between_cells(np.sort(next_value), self._draw(len(next_value)))
-        future, scale, kappa = rules.decoded(algorithm.scale, next_value), algorithm.scale, float(algorithm.kappa)
+        future = rules.decoded(algorithm.scale, next_value)
+        scale = algorithm.scale
+        kappa = float(algorithm.kappa)
         discount = np.where(ended, 0, algorithm.gamma**span).astype(np.float32)
         rules.add_rewards(future, batch["reward"], discount, *algorithm.bounds or (-math.inf, math.inf))
         if isinstance(algorithm, ShortfallQ):
@@ -122,7 +135,8 @@ class ArrayUpdate(ABC):
         """Uniform numbers. They are drawn far ahead, since a call to torch costs a twentieth of an update."""
         if len(self.luck) < count:
             self.luck = np.concatenate([self.luck, torch.rand(64 * count, dtype=torch.float32).numpy()])
-        drawn, self.luck = self.luck[:count], self.luck[count:]
+        drawn = self.luck[:count]
+        self.luck = self.luck[count:]
         return drawn
 
 
@@ -141,13 +155,17 @@ class NetworkUpdate(ArrayUpdate):
     def _evaluate(
         self, batch: Batch, next_steps: np.ndarray, next_levels: np.ndarray | None, levels: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray, Descend]:
-        network, critic, action, size = self._mirror, self._critic, batch["action"][:, None], len(next_steps)
+        network = self._mirror
+        critic = self._critic
+        action = batch["action"][:, None]
+        size = len(next_steps)
         features = network.encode(
             np.concatenate([batch["observation"], batch["next_observation"]]),
             np.concatenate([batch["steps_left"], next_steps]),
         )
         trace: Trace = []
-        hidden, head = network.hidden(features, trace), network.head(levels)
+        hidden = network.hidden(features, trace)
+        head = network.head(levels)
         next_actions = rules.next_actions(self._algorithm, network.head().values(hidden[size:]), batch.get("next_mask"))
 
         def descend(slope: np.ndarray, lr: float) -> None:
@@ -165,13 +183,15 @@ class PairUpdate(ArrayUpdate):
         super().__init__(*parts)
         algorithm: Any = self._algorithm
         self._slow = PairMirror(algorithm.target_q)
-        self._shares, self._actor_share = algorithm.shares.numpy(), algorithm.actor_share
+        self._shares = algorithm.shares.numpy()
+        self._actor_share = algorithm.actor_share
         self._step = self._optimizer.on_arrays(self._mirror.parameters, self._slow.arrays)
 
     def _evaluate(
         self, batch: Batch, next_steps: np.ndarray, next_levels: np.ndarray | None, levels: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray, Descend]:
-        pair, traces = self._mirror, [Trace(), Trace(), Trace()]
+        pair = self._mirror
+        traces = [Trace(), Trace(), Trace()]
         features = pair.encode(batch["observation"], batch["steps_left"])
 
         def descend(slope: np.ndarray, lr: float) -> None:
@@ -179,7 +199,8 @@ class PairUpdate(ArrayUpdate):
             self.metrics["actor_loss"], actor = pair.climbing(some, self._algorithm, self._slow)
             self._step(pair.gradients(slope, traces, actor), lr, self._learning.target_rate)
 
-        algorithm, later = self._algorithm, (batch["next_observation"], next_steps)
+        algorithm = self._algorithm
+        later = (batch["next_observation"], next_steps)
         values = self._slow.values(*later)
         values = np.einsum("bcaj,aj->bcj", values.reshape(len(values), -1, *self._shares.shape), self._shares)
         next_value = values[:, 0]
@@ -234,15 +255,19 @@ class ModuleUpdate(ArrayUpdate):
     def _evaluate(
         self, batch: Batch, next_steps: np.ndarray, next_levels: np.ndarray | None, levels: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray, Descend]:
-        algorithm, q, critic = self._algorithm, self._algorithm.q, self._algorithm.target_q
+        algorithm = self._algorithm
+        q = self._algorithm.q
+        critic = self._algorithm.target_q
         assert critic is not None
         now, later = (
             algorithm.levels if each is None else torch.from_numpy(self._true(each)) for each in (levels, next_levels)
         )
-        following, steps = torch.from_numpy(batch["next_observation"]), torch.from_numpy(next_steps)
+        following = torch.from_numpy(batch["next_observation"])
+        steps = torch.from_numpy(next_steps)
         self._set_training(True)  # only here, so that dropout never reaches a policy
         with torch.no_grad():
-            picking, valuing = q(following, algorithm.levels, steps), critic(following, later, steps)
+            picking = q(following, algorithm.levels, steps)
+            valuing = critic(following, later, steps)
         output = q(torch.from_numpy(batch["observation"]), now, torch.from_numpy(batch["steps_left"])).mT
         self._set_training(False)
         taken = np.arange(len(next_steps)), batch["action"]

@@ -48,7 +48,8 @@ class Patches:
     def __init__(self, *modules: nn.Module) -> None:
         self._own = [vars(module) for module in modules]
         self._hooks = [each[name] for each in self._own for name in HOOKS]
-        self._sizes, self._patched = list[int](), False
+        self._sizes = list[int]()
+        self._patched = False
 
     def found(self) -> bool:
         if (sizes := list(map(len, self._own))) != self._sizes:

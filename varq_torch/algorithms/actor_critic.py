@@ -76,10 +76,13 @@ class ActorCritic(VaRQ):
     ) -> None:
         if not isinstance(q, ProposingQ):
             raise InputError(f"ActorCritic needs a varq_torch.nn.ProposingQ; got {type(q).__name__}.")
-        self._tail_weight, self._surplus_weight = tail_weight, surplus_weight
+        self._tail_weight = tail_weight
+        self._surplus_weight = surplus_weight
         target_q = copy.deepcopy(q).requires_grad_(False) if target_q is None else target_q
         super().__init__(q, gamma, target_q=target_q, **options)
-        self.actor_limit, self.actor_pull, self.actor_share = actor_limit, actor_pull, actor_share
+        self.actor_limit = actor_limit
+        self.actor_pull = actor_pull
+        self.actor_share = actor_share
 
     def next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
         """Each level takes its own band's proposal. A maximum over the proposals would collect the critic's noise.
@@ -93,7 +96,8 @@ class ActorCritic(VaRQ):
     def actor_loss(self, batch: Transitions) -> Tensor:
         """The actor's scalar loss on a `batch`: minus the target critic's value of each proposal, in its own band."""
         rows = slice(1 + len(batch.observation) // self.actor_share)
-        observation, steps_left = batch.observation[rows], None if batch.steps_left is None else batch.steps_left[rows]
+        observation = batch.observation[rows]
+        steps_left = None if batch.steps_left is None else batch.steps_left[rows]
         outputs = widened(self.q.outputs(observation, steps_left))
         free = OVERSHOOT * outputs.tanh()
         clipped = free + (free.clamp(-1, 1) - free).detach()  # a limit passes the gradient on
@@ -158,7 +162,8 @@ class _ActorInLoss(ActorCritic):
     """Released programs give a `ProposingQ` to `VaRQ` or `IQN`, and expect its one loss to train the actor too."""
 
     def forward(self, batch: Transitions, reduction: Reduction = "mean") -> Tensor:
-        loss, actor = super().forward(batch, reduction), self.actor_loss(batch)
+        loss = super().forward(batch, reduction)
+        actor = self.actor_loss(batch)
         return loss + (actor - actor.detach())
 
 

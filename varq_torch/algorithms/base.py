@@ -104,10 +104,17 @@ class Algorithm(nn.Module):
             raise InputError("tail needs at least three cells, all used at once, and no lower levels.")
         if levels == "lower" and least_reward is None:
             raise InputError("The lower levels need least_reward, to know the worst possible return.")
-        self.q, self.target_q, self.gamma, self.kappa, self.samples = q, target_q, gamma, kappa, samples
+        self.q = q
+        self.target_q = target_q
+        self.gamma = gamma
+        self.kappa = kappa
+        self.samples = samples
         self.next_samples = next_samples
         self.level_draws = level_draws
-        self._soft, self._form, self._balance, self._interpolate = loss == "soft", levels, balance, interpolate
+        self._soft = loss == "soft"
+        self._form = levels
+        self._balance = balance
+        self._interpolate = interpolate
         self._rarest_weight = rarest_weight
         self.bounds: tuple[float, float] | None = None  # next values are held within them, if they are known
         if tail is not None:
@@ -115,7 +122,8 @@ class Algorithm(nn.Module):
         self.grid = Grid(0)
         self._follow_grid()
         if levels == "lower" and least_reward is not None:
-            discounting, spans = Discounting(gamma, q.horizon), [None] if q.horizon is None else range(1, q.horizon + 1)
+            discounting = Discounting(gamma, q.horizon)
+            spans = [None] if q.horizon is None else range(1, q.horizon + 1)
             worst = self.levels.new_tensor([least_reward * discounting.worth(steps) for steps in spans])
             self.register_buffer("floor", worst, persistent=False)
         if target_q is not None:  # listed once: walking the modules costs as much as the update
@@ -245,7 +253,8 @@ class Algorithm(nn.Module):
         discount = (~ended).to(future.dtype) * self.gamma
         if batch.span is not None:
             further = self.gamma ** (batch.span - 1).float()
-            future, discount = future * further[:, None], discount * further
+            future = future * further[:, None]
+            discount = discount * further
         return torch.add(batch.reward.to(future.dtype)[:, None], future, alpha=self.gamma), discount
 
     def _cost(

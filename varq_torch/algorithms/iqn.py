@@ -64,7 +64,8 @@ class IQN(Algorithm):
 
     def next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
         """One greedy action for all levels."""
-        observation, steps_left = batch.next_observation, batch.next_steps_left
+        observation = batch.next_observation
+        steps_left = batch.next_steps_left
         # A mean does not pass through the scale's compression, so it is taken in the rewards' units.
         returns = self.scale.decode(widened(self.q(observation, self.levels, steps_left)))
         critic = self.q if self.target_q is None else self.target_q

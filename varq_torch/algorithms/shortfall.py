@@ -64,7 +64,8 @@ class ShortfallQ(VaRQ):
         self, prediction: Tensor, batch: Transitions, next_value: Tensor, levels: Tensor, reduction: Reduction
     ) -> Tensor:
         """A cell sinks by how far this transition's shortfall passes its own: by 0 on average, if it is right."""
-        (future, discount), floor = self._future(batch, next_value), self.surplus_weight
+        (future, discount) = self._future(batch, next_value)
+        floor = self.surplus_weight
         offsets = torch.from_numpy(self.offsets).to(future)
         heights = torch.maximum(offsets, floor * offsets)
         targets = self.scale.decode(prediction.detach()) + offsets

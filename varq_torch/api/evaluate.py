@@ -12,8 +12,8 @@ from varq_torch.api.run import Run, agent_of, measure_run, parts_of
 from varq_torch.config.keywords import PARTS, is_own, keywords_of
 from varq_torch.config.settings import EvaluateSettings
 from varq_torch.envs.make import with_test
-from varq_torch.evaluation.outsider import KINDS, is_outside
 from varq_torch.evaluation.report import RunReport
+from varq_torch.evaluation.rivals.external import KINDS, is_outside
 from varq_torch.policies.policy import Policy
 from varq_torch.support.errors import InputError
 from varq_torch.training.parts import imported
@@ -62,7 +62,8 @@ def evaluate(run: Run | Policy | str | os.PathLike[str] | Any, **settings: Any) 
 
 def reopened(run: Run, opening: dict[str, Any]) -> Run:
     """The run with another environment or log. The one that was passed stays as it is."""
-    agent, of_the_test = agent_of(run), {"test_env", "test_env_kwargs"}
+    agent = agent_of(run)
+    of_the_test = {"test_env", "test_env_kwargs"}
     if opening.keys() <= of_the_test:
         tested = with_test(agent.problem, opening.get("test_env"), opening.get("test_env_kwargs"))
         other = copy.copy(run)

@@ -30,8 +30,8 @@ from varq_torch.envs.make import make_alike, with_test
 from varq_torch.envs.problem import Problem
 from varq_torch.spaces.observations import space_to_json
 from varq_torch.support.errors import InputError
-from varq_torch.training import folder, runs
 from varq_torch.training.parts import Parts
+from varq_torch.training.storage import folder, runs
 
 
 def load(
@@ -96,9 +96,10 @@ def load(
     if env is not None and problem.record:
         if test_env is not None:
             raise InputError("A run from a log is measured in one environment. Give env or test_env, not both.")
-        test_env, test_env_kwargs = env, env_kwargs
+        test_env = env
+        test_env_kwargs = env_kwargs
     elif env is not None:
-        if not problem.copies:
+        if not problem.pool:
             raise InputError("The run holds its model, and takes no env.")
         problem = with_environment(problem, env, env_kwargs)
     problem = with_test(problem, test_env, test_env_kwargs, max_envs, workers)
@@ -115,8 +116,9 @@ def reopen(directory: Path, settings: TrainSettings, named: Collection[str], par
     problem, recipe = runs.read_plan(directory, settings.max_envs)
     if given.pop("warm_start", None) and not recipe.warm_start:
         raise InputError("--resume finishes a run, and --warm-start begins a new one from it. Give one of them.")
-    copies, data = problem.copies, recipe.experience
-    if copies and data.source == "online" and data.envs > (copies.most or data.envs):
+    pool = problem.pool
+    data = recipe.experience
+    if pool and data.source == "online" and data.envs > (pool.most or data.envs):
         raise InputError(f"{directory} plays {data.envs} environments side by side, more than --max-envs.")
     if problem.record and ("data" in given or not folder.is_finished(directory)):
         if "data" not in given or "env" in given:
@@ -127,13 +129,13 @@ def reopen(directory: Path, settings: TrainSettings, named: Collection[str], par
     elif "data" in given:
         raise InputError(f"{directory} began with an environment, and cannot carry on with a log.")
     elif "env" in given:
-        if copies and copies.arguments is not None and isinstance(given["env"], str) and given["env"] != problem.name:
+        if pool and pool.arguments is not None and isinstance(given["env"], str) and given["env"] != problem.name:
             raise InputError(f"{directory} began with --env {problem.name}, and cannot carry on with {given['env']}.")
         problem = with_environment(problem, given["env"], **{name: given.get(name) for name in _WITH_ENV})
     parts.check(directory, recipe, training=not folder.is_finished(directory))
     if "out" in given and Path(given["out"]).resolve() != directory.resolve():
         raise InputError("A resumed run stays in its folder. Leave out --out.")
-    if problem.copies and problem.copies.available and given.get("envs", 0) > data.envs == problem.copies.limit:
+    if problem.pool and problem.pool.available and given.get("envs", 0) > data.envs == problem.pool.limit:
         del given["envs"]  # it was lowered then, as it would be now
     if "constants" in given:
         given["constants"] = asdict(Constants.of(given["constants"]))
@@ -156,7 +158,7 @@ def reopen(directory: Path, settings: TrainSettings, named: Collection[str], par
 
 def with_environment(problem: Problem, env: Any, env_kwargs: dict | None = None, **choices: Any) -> Problem:
     """A saved problem, played in the environment that the user has passed again."""
-    then, most = (problem.copies.arguments, problem.copies.most) if problem.copies else (None, None)
+    then, most = (problem.pool.arguments, problem.pool.most) if problem.pool else (None, None)
     if env_kwargs is None and isinstance(env, str) and env == problem.name:
         env_kwargs = then
     given = make_alike(problem, env, env_kwargs, max_envs=most, **choices)
@@ -166,12 +168,13 @@ def with_environment(problem: Problem, env: Any, env_kwargs: dict | None = None,
             raise InputError(f"The run's {name} is {saved}, and env has {passed}.")
     if problem.model and not problem.model.same_as(given.model):
         raise InputError(f"The model of {given.name}, or its start, is not the one that the run began with.")
-    if not (problem.copies and given.copies):
+    if not (problem.pool and given.pool):
         return replace(problem, name=given.name)
-    now = given.copies.arguments
+    now = given.pool.arguments
     if given.name == problem.name and None not in (then, now) and then != now:
         raise InputError(f"The run began with --env-kwargs {then}, and cannot carry on with {now}.")
-    given.copies.interface, given.copies.arguments = problem.interface, then
-    given.copies.meter.episodes = problem.copies.meter.episodes
-    vars(given.copies).update({name: problem.copies.notes[name] for name in ("known_loss", "length", "mark")})
-    return replace(problem, name=given.name, copies=given.copies)
+    given.pool.interface = problem.interface
+    given.pool.arguments = then
+    given.pool.meter.episodes = problem.pool.meter.episodes
+    vars(given.pool).update({name: problem.pool.notes[name] for name in ("known_loss", "length", "mark")})
+    return replace(problem, name=given.name, pool=given.pool)

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from varq_torch.config.settings import ProblemSettings
-from varq_torch.envs.copies import Copies, lost
 from varq_torch.envs.make import make_alike, make_problem
+from varq_torch.envs.pool import EnvPool, lost
 from varq_torch.envs.problem import EnvProblem, Problem
-from varq_torch.evaluation.measuring import Measurement, measure
-from varq_torch.evaluation.outsider import Outsider, playing_as_given
+from varq_torch.evaluation.logs.translated import Translated
+from varq_torch.evaluation.measuring.measurer import Measurement, measure
 from varq_torch.evaluation.risks import Risk, make_risk
+from varq_torch.evaluation.rivals.external import ExternalPolicy, playing_as_given
 from varq_torch.evaluation.rollout import Watch
-from varq_torch.evaluation.translated import Translated
 from varq_torch.policies.player import Player
 from varq_torch.policies.policy import Policy
 from varq_torch.policies.provenance import Provenance
@@ -36,9 +36,9 @@ class _Terms(NamedTuple):
 
     @classmethod
     def of(cls, plan: Problem, max_envs: int | None = None) -> Self:
-        copies = plan.copies
-        independent = bool(copies and copies.independent)
-        most = max_envs or (copies.most if copies else None)
+        pool = plan.pool
+        independent = bool(pool and pool.independent)
+        most = max_envs or (pool.most if pool else None)
         return cls(plan.discounting, plan.horizon_given, plan.interface.choices, independent, most)
 
 
@@ -61,9 +61,9 @@ class Place:
         home: Problem | None = policy._goal.provenance.home if isinstance(policy, Policy) else None
         if home is None:
             return None
-        copies = home.copies
-        if copies and copies.available:
-            place = cls(*copies.source, task=(home.name, copies.arguments))
+        pool = home.pool
+        if pool and pool.available:
+            place = cls(*pool.source, task=(home.name, pool.arguments))
         else:
             place = cls(home.model)
         plan = plan_of(policy)
@@ -101,11 +101,11 @@ def plan_of(policy: Policy, horizon_given: bool = False) -> Problem | None:
     known = policy._goal.provenance
     if task.origin == "loop" and task.horizon is None:
         return None
-    copies = Copies(lost, task.interface, task.steps, known.max_envs)
-    copies.independent = known.independent
-    copies.patience = known.patience
+    pool = EnvPool(lost, task.interface, task.steps, known.max_envs)
+    pool.independent = known.independent
+    pool.patience = known.patience
     ends_episodes = horizon_given or task.origin == "log" or (task.horizon_given and task.origin != "loop")
-    return EnvProblem("", Discounting(task.gamma, task.horizon), task.interface, copies, horizon_given=ends_episodes)
+    return EnvProblem("", Discounting(task.gamma, task.horizon), task.interface, pool, horizon_given=ends_episodes)
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,7 @@ class Entry:
     def player(self) -> Player:
         """Return what plays the policy here."""
         if not isinstance(self.policy, Policy):
-            return Outsider(self.policy, self.problem)
+            return ExternalPolicy(self.policy, self.problem)
         player = self.policy._player
         if hasattr(player.values, "chooser"):
             player = replace(player, values=values_like(player.values))

@@ -11,9 +11,9 @@ from varq_torch.envs.instance import opened
 from varq_torch.envs.make import maker
 from varq_torch.envs.problem import MEASURING_STEPS
 from varq_torch.envs.registry import TASKS, task_named
+from varq_torch.evaluation.calibration.trials import Budget
 from varq_torch.evaluation.report import Report
 from varq_torch.evaluation.rivals.batches import Batched
-from varq_torch.evaluation.trials import Budget
 from varq_torch.policies.player import SolvedValues
 from varq_torch.policies.policy import Policy
 from varq_torch.policies.saving import restored
@@ -60,7 +60,7 @@ def calibrate(
         raise InputError(
             "A solved policy needs no calibration, and a log's gets it from a warm start in the environment."
         )
-    from varq_torch.evaluation.calibrator import Calibrator  # solving must not import torch
+    from varq_torch.evaluation.calibration.calibrator import Calibrator  # solving must not import torch
     from varq_torch.policies.rules import name_of, rule_of
 
     settings = ProblemSettings.of(env=env, env_kwargs=env_kwargs, horizon=horizon, seed=seed)

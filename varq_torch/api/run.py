@@ -17,7 +17,7 @@ from varq_torch.config.keywords import PARTS, flag
 from varq_torch.config.settings import EvaluateSettings
 from varq_torch.envs.seeding import global_chance_kept
 from varq_torch.evaluation.agent import Agent
-from varq_torch.evaluation.recording import write_log
+from varq_torch.evaluation.logs.recording import write_log
 from varq_torch.evaluation.report import RunReport
 from varq_torch.evaluation.risks import Risk, make_risk
 from varq_torch.nn.base import state_digest
@@ -25,9 +25,9 @@ from varq_torch.policies.policy import Policy, check_export, export
 from varq_torch.policies.rules import rule_of
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.levels import SET_BY_ALPHA
-from varq_torch.training.defaults import resolved
 from varq_torch.training.devices import seeded_torch
 from varq_torch.training.parts import Parts
+from varq_torch.training.planning.defaults import resolved
 
 
 class Run:
@@ -55,7 +55,10 @@ class Run:
         self, algorithm: Algorithm, agent: Agent, report: RunReport, passed: dict[str, Any] | None = None
     ) -> None:
         """`passed` are the settings that a folder cannot hold, such as the user's own parts."""
-        self.directory, self.q, self.report, self._agent = agent.directory, algorithm.q, report, agent
+        self.directory = agent.directory
+        self.q = algorithm.q
+        self.report = report
+        self._agent = agent
         self.algorithm = algorithm
         self._reported_weights = state_digest(self.q)
         self._passed = _with_own_dicts(passed or {})
@@ -110,7 +113,8 @@ def _with_own_dicts(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:
-    agent, file = agent_of(run), Path(settings.export_policy) if settings.export_policy else None
+    agent = agent_of(run)
+    file = Path(settings.export_policy) if settings.export_policy else None
     risk = _risk(agent, settings)
     if settings.calibration is not None:
         agent = _calibrating_on(agent, risk, settings.calibration)
@@ -164,7 +168,8 @@ def _policy(agent: Agent, risk: Risk, calibrate: bool) -> Policy:
 
 def _risk(agent: Agent, asked: EvaluateSettings) -> Risk:
     """What a user asks for, if the run can serve it."""
-    recipe, learning = agent.recipe, agent.recipe.learning
+    recipe = agent.recipe
+    learning = agent.recipe.learning
     for name in ("risk", "mean_weight"):
         own = getattr(recipe, name)
         if getattr(asked, name) not in (None, own):
@@ -200,7 +205,9 @@ class Progress:
     """`steps` have been taken, and TensorBoard has just got the `figures`, by their tags."""
 
     def __init__(self, steps: int, figures: dict[str, float], agent: Agent) -> None:
-        self.steps, self.figures, self._agent = steps, figures, agent
+        self.steps = steps
+        self.figures = figures
+        self._agent = agent
 
     @cached_property
     def policy(self) -> Policy:
@@ -216,7 +223,8 @@ def goes_on(callback: Callback, steps: int, figures: dict[str, float], agent: Ag
     """Whatever it draws at random, training goes on as it would have."""
     with global_chance_kept():
         progress = Progress(steps, figures, agent)
-        held, answer = weakref.ref(progress), callback(progress)
+        held = weakref.ref(progress)
+        answer = callback(progress)
         del progress
         if kept := held():  # its policy may be asked for later, and must be that of now
             _ = kept.policy

@@ -9,12 +9,12 @@ from varq_torch.config.keywords import keywords_of
 from varq_torch.config.settings import Env, SolveSettings
 from varq_torch.envs.make import make_problem
 from varq_torch.envs.problem import MODEL_EPISODES, Problem
-from varq_torch.evaluation.limits import solved_within, warn_if_unmet
-from varq_torch.evaluation.measuring import measure
-from varq_torch.evaluation.methods import Method
+from varq_torch.evaluation.calibration.limits import solved_within, warn_if_unmet
+from varq_torch.evaluation.measuring.measurer import measure
 from varq_torch.evaluation.report import Report, noted
 from varq_torch.evaluation.risks import Risk, make_risk
-from varq_torch.evaluation.shortfall_method import ShortfallMethod
+from varq_torch.evaluation.solved.methods import Method
+from varq_torch.evaluation.solved.shortfall import ShortfallMethod
 from varq_torch.policies.player import Player
 from varq_torch.policies.policy import Policy, check_export, export
 from varq_torch.policies.provenance import Provenance
@@ -56,13 +56,16 @@ class Solution:
     """
 
     def __init__(self, problem: Problem, settings: SolveSettings) -> None:
-        self._problem, self._settings, model = problem, settings, (problem.known_model("solve"), problem.discounting)
+        self._problem = problem
+        self._settings = settings
+        model = (problem.known_model("solve"), problem.discounting)
         kind: Any = ShortfallMethod if settings.risk == "cvar" else Method
         self._method = kind(problem, settings)
         risk = make_risk(settings.risk, settings.alpha, settings.mean_weight, settings.threshold, settings.limit)
         episodes = MODEL_EPISODES if settings.episodes is None else settings.episodes
         self._limited: dict[Risk, tuple[Player, bool]] = {}
-        (player, predicted), (optimum, cells, stopped) = self._method.player(risk), self._method.result(risk)
+        (player, predicted) = self._method.player(risk)
+        (optimum, cells, stopped) = self._method.result(risk)
         player, met = (player, None) if risk.limit is None else self._within(risk)
         optima = [optimum]
         if episodes and (settings.risk, settings.method) == ("var", "var") and cells < reference_cells(*model):
@@ -137,7 +140,8 @@ def solve(env: Env = "ruin", **settings: Any) -> Solution:
     """
     checked = SolveSettings.of(env=env, **settings)
     rules.check_solving(checked.given())
-    problem, file = make_problem(checked), Path(checked.export_policy) if checked.export_policy else None
+    problem = make_problem(checked)
+    file = Path(checked.export_policy) if checked.export_policy else None
     check_export(file, problem.info)
     solution = Solution(problem, checked)
     if file:

@@ -24,8 +24,8 @@ from varq_torch.config.settings import Env, TrainSettings
 from varq_torch.envs.make import make_problem, with_test
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.agent import Agent
-from varq_torch.evaluation.history import histories_after
-from varq_torch.evaluation.log_agent import agent_for
+from varq_torch.evaluation.logs.agent import agent_for
+from varq_torch.evaluation.measuring.history import histories_after
 from varq_torch.evaluation.report import RunReport
 from varq_torch.evaluation.risks import Risk, risk_of
 from varq_torch.offline.problem import make_log_problem
@@ -36,16 +36,16 @@ from varq_torch.support.files import locked
 from varq_torch.support.progress import stage
 from varq_torch.support.returns import ROUNDING
 from varq_torch.tabular.reference import Optimum
-from varq_torch.training import folder, runs
-from varq_torch.training.board import Board, Overlay
-from varq_torch.training.checkpoint import Checkpoints, check_storable
-from varq_torch.training.defaults import TASK, make_recipe
 from varq_torch.training.devices import seeded_torch
 from varq_torch.training.interrupts import HeldSignals
 from varq_torch.training.learner import Learner
 from varq_torch.training.loop import Trainer
+from varq_torch.training.monitoring.logger import Logger, Overlay
 from varq_torch.training.parts import Parts
-from varq_torch.training.start import Start, keep_the_better
+from varq_torch.training.planning.defaults import TASK, make_recipe
+from varq_torch.training.storage import folder, runs
+from varq_torch.training.storage.checkpoint import Checkpoints, check_storable
+from varq_torch.training.warm_start import Start, keep_the_better
 
 
 class Outcome(NamedTuple):
@@ -79,7 +79,8 @@ def train(env: Env | None = None, *, progress: bool = False, callback: Callback 
     """
     if env is not None:
         settings["env"] = env
-    checked, start = TrainSettings.of(**settings), None
+    checked = TrainSettings.of(**settings)
+    start = None
     Constants.of(checked.constants)  # checks them before an environment is made
     if not (callback is None or callable(callback)):
         raise InputError(f"callback must be a function; got {callback!r:.100}.")
@@ -153,7 +154,8 @@ def carry_out(
     if isinstance(place, Path) and recipe.warm_start:
         start = runs.read_start(place)
     with seeded_torch(recipe), problem.playing():
-        learner, starts = Learner(problem, recipe, parts), problem.starts(recipe.seed)
+        learner = Learner(problem, recipe, parts)
+        starts = problem.starts(recipe.seed)
         learner.check(starts.observation)
         check_storable(learner.algorithm._own_state(), "algorithm")
         if recipe.shape.model == "custom":
@@ -172,11 +174,11 @@ def carry_out(
                 agent = agent_for(problem, recipe, learner.values, starts, directory, optimum)
                 agent.note(preset=recipe.preset)
                 checkpoints = Checkpoints(directory, recipe.checkpoint_every)
-                board = _learn(trainer, agent, checkpoints, overlay, progress, callback)
+                logger = _learn(trainer, agent, checkpoints, overlay, progress, callback)
                 with held_warnings():  # they may be errors, and must not cost the run
-                    measured = {alpha: _measure(agent, risk, trainer, progress) for alpha, risk in board.risks.items()}
+                    measured = {alpha: _measure(agent, risk, trainer, progress) for alpha, risk in logger.risks.items()}
                     trainer.warn_if_behind()
-                    board.finish(measured)
+                    logger.finish(measured)
                     report = measured[recipe.alpha][0]
                     runs.save_report(learner, agent, report)
                     checkpoints.clear()
@@ -214,17 +216,19 @@ def _learn(
     overlay: Overlay | None,
     progress: bool,
     callback: Callback | None,
-) -> Board:
-    source, data, copies = trainer.source, agent.recipe.experience, agent.problem.copies
+) -> Logger:
+    source = trainer.source
+    data = agent.recipe.experience
+    pool = agent.problem.pool
     if state := checkpoints.latest():
         trainer.restore(state["trainer"])
-    board = Board(agent, source, overlay, state["board"] if state else None)
-    board.step_size = trainer.step_size
+    logger = Logger(agent, source, overlay, state["board"] if state else None)
+    logger.step_size = trainer.step_size
     done = source.steps >= data.steps or bool(state and state["stopped"])
     del state  # it holds a second copy of the replay buffer
 
     def save() -> None:
-        checkpoints.save(source.steps, {"trainer": trainer.state(), "board": board.state(), "stopped": done})
+        checkpoints.save(source.steps, {"trainer": trainer.state(), "board": logger.state(), "stopped": done})
 
     if done:
         _keep(trainer, agent)
@@ -237,8 +241,8 @@ def _learn(
             done = source.steps >= data.steps
             if done:
                 _keep(trainer, agent)
-            figures = board.record(loss, trainer.update.metrics)
-            advance(source.steps, board.recent)
+            figures = logger.record(loss, trainer.update.metrics)
+            advance(source.steps, logger.recent)
             try:
                 stopped = callback and figures and not goes_on(callback, source.steps, figures, agent)
             except Exception:
@@ -266,10 +270,10 @@ def _learn(
                 with suppress(Exception):
                     save()
             raise
-    agent.note(training_steps=source.steps if copies and copies.reserved else 0, monitoring_steps=board.env_steps)
-    if copies:
-        copies.reserved = 0
-    return board
+    agent.note(training_steps=source.steps if pool and pool.reserved else 0, monitoring_steps=logger.env_steps)
+    if pool:
+        pool.reserved = 0
+    return logger
 
 
 def _keep(trainer: Trainer, agent: Agent) -> None:
@@ -277,8 +281,8 @@ def _keep(trainer: Trainer, agent: Agent) -> None:
     trainer.check_weights()
     agent.histories = histories_after(trainer.start.histories if trainer.start else [], trainer.source.trails())
     if findings := trainer.source.findings():
-        for copies in agent.problem.all_copies:
-            copies.known_loss, copies.length = max(copies.known_loss, findings["known_loss"]), findings["length"]
+        for pool in agent.problem.all_pools:
+            pool.known_loss, pool.length = max(pool.known_loss, findings["known_loss"]), findings["length"]
     runs.save_weights(trainer.learner, agent)
 
 

@@ -25,8 +25,8 @@ from varq_torch.offline.problem import make_log_problem
 from varq_torch.spaces.observations import layout, space_to_json
 from varq_torch.support.errors import InputError
 from varq_torch.training.parts import Parts
-from varq_torch.training.runs import read_plan
-from varq_torch.training.start import Start
+from varq_torch.training.storage.runs import read_plan
+from varq_torch.training.warm_start import Start
 
 # These give the weights their meaning.
 _FIXED = ("model", "algo", "risk", "mean_weight", "levels", "quantiles", "hidden", "time_index", "time_weight",
@@ -49,7 +49,8 @@ def inherited(
     settings: TrainSettings, named: Collection[str], earlier: Agent, parts: Parts
 ) -> tuple[TrainSettings, Problem]:
     """The settings, with the earlier run's wherever they say what is learned, and the new run's problem."""
-    old, saved = earlier.problem, earlier.recipe.as_settings()
+    old = earlier.problem
+    saved = earlier.recipe.as_settings()
     given = {name: value for name, value in settings.given().items() if name in named}
     for name, value in (given | parts.choices()).items():
         if name in _FIXED and value != saved[name]:
@@ -61,47 +62,49 @@ def inherited(
         name: saved[name] for name in ("distortion", "eta") if saved["algo"] == "iqn" and "distortion" not in given
     }
     kept |= {"model": saved["model"]} if saved["model"] != "custom" else {}
-    settings, horizon = replace(settings, **kept | given), old.discounting.horizon
+    settings = replace(settings, **kept | given)
+    horizon = old.discounting.horizon
     if settings.data is not None:
         return settings, make_log_problem(replace(settings, horizon=settings.horizon or horizon), like=old)
     if "env" not in given or (isinstance(settings.env, str) and settings.env == old.name):
         settings = _in_its_environment(settings, old, "env" in given)
     problem = make_problem(settings, old)
-    if problem.copies and old.copies:
-        problem.copies.known_loss = old.copies.known_loss
-        if problem.copies.digest == old.copies.mark:  # it walks on from the day that the earlier run reached
-            problem.copies.meter.episodes = old.copies.meter.episodes
+    if problem.pool and old.pool:
+        problem.pool.known_loss = old.pool.known_loss
+        if problem.pool.digest == old.pool.mark:  # it walks on from the day that the earlier run reached
+            problem.pool.meter.episodes = old.pool.meter.episodes
     return settings, replace(problem, learned_rows=old.learned_rows)
 
 
 def _in_its_environment(settings: TrainSettings, old: Problem, named: bool) -> TrainSettings:
     """New arguments change the old ones, and may change the episodes' length."""
-    copies, horizon = old.copies, settings.horizon
+    pool = old.pool
+    horizon = settings.horizon
     if horizon is None and not settings.env_kwargs and (old.horizon_given or old.discounting.horizon is None):
         horizon = old.discounting.horizon or math.inf
-    if copies and copies.arguments is not None and (copies.available or named):
-        env, arguments = (old.name, copies.arguments) if named else copies.source  # as the run was loaded
+    if pool and pool.arguments is not None and (pool.available or named):
+        env, arguments = (old.name, pool.arguments) if named else pool.source  # as the run was loaded
         changes: dict[str, Any] = {"env": env, "env_kwargs": (arguments or {}) | (settings.env_kwargs or {})}
-        changes |= {
-            "independent": settings.independent or copies.independent,
-            "max_envs": settings.max_envs or copies.most,
-        }
+        changes |= {"independent": settings.independent or pool.independent, "max_envs": settings.max_envs or pool.most}
         return replace(settings, **changes, horizon=horizon)
     if named:
         return replace(settings, horizon=horizon)
-    if old.model and not copies:
+    if old.model and not pool:
         return replace(settings, env=old.model, horizon=horizon)
     raise InputError("Say where to carry on: --env or --data, or env= or data= in Python.")
 
 
 def start_from(run: Run, problem: Problem, recipe: Recipe) -> Start:
     """Its weights in the new problem's terms, if the spaces fit."""
-    agent, old, new = agent_of(run), agent_of(run).problem, problem.interface
+    agent = agent_of(run)
+    old = agent_of(run).problem
+    new = problem.interface
     weights = {
         name: each.detach().cpu().clone() if torch.is_tensor(each) else each
         for name, each in run.q.state_dict().items()
     }
-    before, space = old.interface, new.observation_space
+    before = old.interface
+    space = new.observation_space
     if isinstance(before.observation_space, Discrete) != isinstance(space, Discrete):
         raise _misfit("observations", before.observation_space, space)
     actions = _places(old.action_names(), problem.action_names()) if old.record or problem.record or old.model else None
@@ -160,7 +163,8 @@ def _renumbered(rows: torch.Tensor, old: Problem, states: np.ndarray, actions: n
 
 
 def _check_observations(old: Problem, problem: Problem) -> None:
-    before, new = old.interface, problem.interface
+    before = old.interface
+    new = problem.interface
     if before.features and len(before.features.numbers) != before.width and not problem.record:
         raise InputError("The earlier run's log has words or gaps, which an environment's numbers cannot stand for.")
     # A log's columns are one flat vector, so there only the count and any names must agree.

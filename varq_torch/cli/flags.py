@@ -174,7 +174,8 @@ _POSITIONAL = {"run": "RUN", "runs": "[RUN ...]", "policies": "POLICY ..."}
 
 def grouped(flags: type) -> dict[str, list[Field]]:
     """A command's flags, under their titles."""
-    left, groups = {field.name: field for field in fields(flags)}, dict[str, list[Field]]()
+    left = {field.name: field for field in fields(flags)}
+    groups = dict[str, list[Field]]()
     many = len(left) > _FEW
     for title, names in (*_GROUPS.items(), ("Other", " ".join(left))):
         if chosen := [left.pop(name) for name in names.split() if name in left]:
@@ -192,7 +193,8 @@ def help_text(command: str, flags: type) -> str:
     for title, chosen in grouped(flags).items():
         lines += ["", title]
         for field in chosen:
-            head, body = f"  {flag_text(field)}", textwrap.wrap(texts[field.name][1] + _default(field), width - 30)
+            head = f"  {flag_text(field)}"
+            body = textwrap.wrap(texts[field.name][1] + _default(field), width - 30)
             lines += [head] if len(head) > 28 else [f"{head:<30}{body.pop(0)}"]
             lines += [" " * 30 + line for line in body]
     return "\n".join([*lines, "", _DEFAULTS] if command == "train" else lines)

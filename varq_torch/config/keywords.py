@@ -96,7 +96,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            name, value = field.name, getattr(self, field.name)
+            name = field.name
+            value = getattr(self, field.name)
             if value is None and field.default is None:
                 continue
             many = any(get_origin(kind) is tuple for kind in (field.type, *get_args(field.type)))
@@ -140,7 +141,8 @@ def _choices(annotation: Any) -> tuple[str, ...]:
 
 
 def _checked(name: str, annotation: Any, value: Any) -> Any:
-    choices, kinds = _choices(annotation), (annotation, *get_args(annotation))
+    choices = _choices(annotation)
+    kinds = (annotation, *get_args(annotation))
     if isinstance(value, np.generic):  # JSON cannot hold it
         value = value.item()
     if choices == ("on", "off") and isinstance(value, bool):
@@ -202,7 +204,8 @@ def keywords_of(settings: Callable[P, Settings]) -> Callable[[Callable[..., T]],
 
 def show_keywords(verb: Any, settings: Any) -> Any:
     """List the fields of `settings` in the verb's signature and docstring."""
-    signature, texts = inspect.signature(verb), described(settings)
+    signature = inspect.signature(verb)
+    texts = described(settings)
     parameters = {name: each for name, each in signature.parameters.items() if each.kind != each.VAR_KEYWORD}
     lines = [inspect.getdoc(verb) or "", "", "Args:"]
     for field in fields(settings):

@@ -36,7 +36,8 @@ if TYPE_CHECKING:  # what Python may pass
     OwnOptimizer: TypeAlias = str | Callable[..., torch.optim.Optimizer]
     OwnDistortion: TypeAlias = str | Callable[[Any], Any]
 else:  # what the command line may, which must not import torch
-    Many, Switch = tuple[T, ...], Literal["on", "off"]
+    Many = tuple[T, ...]
+    Switch = Literal["on", "off"]
     File = RunOrFolder = Path
     Env = Data = Id = Device = Model = OwnAlgo = OwnActing = OwnOptimizer = OwnDistortion = str
 

@@ -12,7 +12,7 @@ from gymnasium.spaces import Box, Dict, Discrete, Tuple
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from varq_torch.envs.slips import watcher
+from varq_torch.envs.array_checks import watcher
 from varq_torch.support.errors import InputError, check_count
 
 State = dict[str, np.ndarray]  # each entry has a row for each episode
@@ -180,7 +180,8 @@ class ArrayEnv(VectorEnv, ABC):
         return {name: np.array(each) for name, each in state.items()} | {"step": np.zeros(count, np.int64)}
 
     def _observed(self, state: State) -> Any:
-        seen, count = self.observe(state), len(state["step"])
+        seen = self.observe(state)
+        count = len(state["step"])
         if self.observations is not None and not isinstance(self.observations, Box):
             return copy.deepcopy(seen)
         dtype = np.float32 if self.observations is None else self.observations.dtype

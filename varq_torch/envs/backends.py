@@ -33,7 +33,8 @@ class Bank:
     """A copy is made when its place is first reset."""
 
     def __init__(self, opened: Opener, interface: Interface) -> None:
-        self._opened, self.interface = opened, interface
+        self._opened = opened
+        self.interface = interface
         self._instances: dict[int, Instance] = {}
         self._closing = ExitStack()
 
@@ -69,7 +70,8 @@ class SharedBank:
     """The same, with place p in worker p mod N. Which worker plays an episode makes no difference to it."""
 
     def __init__(self, opened: Opener, interface: Interface, workers: int) -> None:
-        self._interface, self._pool = interface, Pool(servants=True)
+        self._interface = interface
+        self._pool = Pool(servants=True)
         try:
             self._pipes = self._pool.start(workers)
             self._ask(_set_up, dict.fromkeys(range(workers), (local_registrations(), opened, interface)))
@@ -116,7 +118,9 @@ class PlainSimulator(EnvSimulator):
         self, bank: Bank | SharedBank, places: range, interface: Interface, horizon: int, meter: Meter
     ) -> None:
         super().__init__(interface, horizon, meter)
-        self._bank, self._first_place, self.capacity = bank, places.start, len(places)
+        self._bank = bank
+        self._first_place = places.start
+        self.capacity = len(places)
         actions = self._interface.action_space
         self._lowest = int(actions.start) if isinstance(actions, Discrete) else 0
 
@@ -142,7 +146,8 @@ class PlainSimulator(EnvSimulator):
     def restore(self, state: dict[str, Any], earned: np.ndarray) -> bool:
         self._reset(np.arange(len(earned)), np.array(state["seeds"]))
         own: Any = self._interface.actions
-        again, actions = np.zeros(len(earned)), own.blank(len(earned))
+        again = np.zeros(len(earned))
+        actions = own.blank(len(earned))
         for row, played in enumerate(state["played"]):
             for number in np.array(played, self._played.dtype) - self._lowest:
                 # An environment that ignores its seed may end sooner this time, or allow other actions.
@@ -165,7 +170,8 @@ class PlainSimulator(EnvSimulator):
         self._begin(rows, self._bank.reset((rows + self._first_place).tolist(), seeds))
 
     def _step(self, rows: np.ndarray, actions: np.ndarray) -> Seen:
-        lengths, numbers = self._lengths[rows], actions[rows]
+        lengths = self._lengths[rows]
+        numbers = actions[rows]
         if lengths.max() == self._played.shape[1]:
             self._played = np.hstack([self._played, self._played])
         self._played[rows, lengths] = numbers
@@ -214,7 +220,9 @@ class VectorSimulator(EnvSimulator):
     ) -> None:
         """`instance_for` gives an environment with at least so many rows."""
         super().__init__(interface, horizon, meter)
-        self._instance_for, self.block, self.capacity = instance_for, capacity, capacity
+        self._instance_for = instance_for
+        self.block = capacity
+        self.capacity = capacity
 
     def live_rows(self, batch: Any) -> list[Any]:
         """Of one of the environment's own batches, the rows whose episodes are not over."""
@@ -256,7 +264,9 @@ class VectorSimulator(EnvSimulator):
     def restore(self, state: dict[str, Any], earned: np.ndarray) -> bool:
         self._places = state.get("places", np.arange(len(earned)))  # up to format version 5, the first rows
         self._reset(state["seed"])
-        played, restarted, again = iter(state["played"]), iter(state["restarted"]), np.zeros(len(earned))
+        played = iter(state["played"])
+        restarted = iter(state["restarted"])
+        again = np.zeros(len(earned))
         for is_step in state["steps"]:
             if is_step:
                 again += self._play(np.flatnonzero(~self.over), next(played))
@@ -268,10 +278,13 @@ class VectorSimulator(EnvSimulator):
         self._meter.episodes += episodes / len(self.over)  # each row walks through a history by itself
 
     def _start(self) -> None:
-        count, seed = len(self.over), int(self._rng.integers(2**31))
+        count = len(self.over)
+        seed = int(self._rng.integers(2**31))
         instance = self._instance_for(count)
         if instance is not getattr(self, "_instance", None):
-            self._instance, self._mode, self._width = instance, instance.autoreset_mode, instance.env.num_envs
+            self._instance = instance
+            self._mode = instance.autoreset_mode
+            self._width = instance.env.num_envs
             self._order, self._fresh = np.random.default_rng(seed).permutation(self._width), np.zeros(self._width, bool)
         self._places = np.sort(self._order[:count])
         if not self.one_row:
@@ -282,7 +295,8 @@ class VectorSimulator(EnvSimulator):
             self._reset(seed)
 
     def _restart(self, rows: np.ndarray) -> np.ndarray:
-        places, count = self._places, len(self.over)
+        places = self._places
+        count = len(self.over)
         self.over[rows] = True
         if self.log is not None:
             self.log.append(np.isin(np.arange(count), rows))
@@ -302,14 +316,16 @@ class VectorSimulator(EnvSimulator):
         leaves = self.leaves_ended_rows and isinstance(self._instance.env.unwrapped, ArrayEnv)
         if self._mode == AutoresetMode.DISABLED and self._ended.any() and not leaves:
             self._reset_rows(self._ended)
-        every, places = self._idle_actions(), self._places[rows]
+        every = self._idle_actions()
+        places = self._places[rows]
         every[places] = actions[rows]
         if leaves and self._mode == AutoresetMode.DISABLED and self._ended.any():
             return self._step_past_ended_rows(every).only(places)
         self._read(self._instance.step(self._interface.actions.members(every)))
         ended = self._seen.over
         if self._mode != AutoresetMode.SAME_STEP:
-            self._fresh, self._ended = self._ended, ended
+            self._fresh = self._ended
+            self._ended = ended
             return self._seen if len(places) == self._width else self._seen.only(places)
         self._fresh = ended
         return self._with_last_observations(places)
@@ -332,8 +348,10 @@ class VectorSimulator(EnvSimulator):
 
     def _with_last_observations(self, places: np.ndarray) -> Seen:
         """A row that was reset within the step shows its next episode. The end of this one is in `info`."""
-        seen, info = self._seen.only(places), self._instance.answer.info
-        observations, infos = entry_of(info, "final_obs"), entry_of(info, "final_info")
+        seen = self._seen.only(places)
+        info = self._instance.answer.info
+        observations = entry_of(info, "final_obs")
+        infos = entry_of(info, "final_info")
         ended = places[seen.over].tolist()
         if not ended or observations is None or (isinstance(observations, list) and not observations):
             return seen
@@ -342,7 +360,8 @@ class VectorSimulator(EnvSimulator):
             Answer(row_of(observations, place), {"action_mask": None if masks is None else masks[place]}, None)
             for place in ended
         ]
-        going, over = np.flatnonzero(~seen.over), np.flatnonzero(seen.over)
+        going = np.flatnonzero(~seen.over)
+        over = np.flatnonzero(seen.over)
         both = Seen.joined([seen.only(going), read_each(self._interface, answers)], [going, over])
         return both._replace(reward=seen.reward, terminated=seen.terminated, over=seen.over)
 

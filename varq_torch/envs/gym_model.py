@@ -8,8 +8,8 @@ import numpy as np
 from gymnasium.spaces import Discrete
 from gymnasium.vector import VectorEnv
 
-from varq_torch.envs.copies import simulator_of
 from varq_torch.envs.instance import TRANSPARENT, Instance, Make, layers_of, opened
+from varq_torch.envs.pool import simulator_of
 from varq_torch.envs.seeding import global_chance_kept
 from varq_torch.envs.tabular import TabularEnv
 from varq_torch.spaces.interface import Interface
@@ -51,13 +51,17 @@ def model_of(env: gymnasium.Env) -> TabularMDP | str:
             return f"its {type(layer).__name__} wrapper may change what unwrapped.P describes"
     if isinstance(inner, TabularEnv):
         return inner.mdp
-    states, actions = env.observation_space, env.action_space
+    states = env.observation_space
+    actions = env.action_space
     if not (isinstance(states, Discrete) and isinstance(actions, Discrete)) or states.start or actions.start:
         return "its states and actions are not numbered from 0"
     if getattr(inner, "fickle_passenger", False):
         return "a fickle passenger is not part of unwrapped.P"
-    start, interface, firsts = getattr(inner, "initial_state_distrib", None), Interface(states, actions), set()
-    simulator, rng = simulator_of(Instance(env), interface, 1), np.random.default_rng(0)
+    start = getattr(inner, "initial_state_distrib", None)
+    interface = Interface(states, actions)
+    firsts = set()
+    simulator = simulator_of(Instance(env), interface, 1)
+    rng = np.random.default_rng(0)
     for _ in range(200 if start is None else 1):
         simulator.start(1, rng)
         firsts.add(int(simulator.observation[0]))
@@ -66,7 +70,8 @@ def model_of(env: gymnasium.Env) -> TabularMDP | str:
             return "it starts at random and has no unwrapped.initial_state_distrib"
         start = np.arange(states.n) == firsts.pop()
 
-    table, mask_of = inner.P, getattr(inner, "action_mask", None)
+    table = inner.P
+    mask_of = getattr(inner, "action_mask", None)
     if not callable(mask_of) and interface.masked:
         return "it masks actions, and has no unwrapped.action_mask(state) to say which"
     try:
@@ -105,7 +110,10 @@ def contradiction(env: gymnasium.Env, mdp: TabularMDP, steps: int) -> str | None
 
 def _walk(env: gymnasium.Env, mdp: TabularMDP, steps: int) -> tuple[_Seen, Counter[int], set[str]]:
     """Also gives the starts, and the attributes that always equalled the observation."""
-    inner, rng, seen, starts = env.unwrapped, np.random.default_rng(0), _Seen(Counter), Counter[int]()
+    inner = env.unwrapped
+    rng = np.random.default_rng(0)
+    seen = _Seen(Counter)
+    starts = Counter[int]()
     simulator = simulator_of(Instance(env), Interface(env.observation_space, env.action_space), steps)
     names: set[str] | None = None
     taken = 0
@@ -120,7 +128,8 @@ def _walk(env: gymnasium.Env, mdp: TabularMDP, steps: int) -> tuple[_Seen, Count
             action = int(rng.choice(np.flatnonzero(mdp.action_mask[state])))
             reward = float(simulator.step(np.array([action]))[0])
             ended = bool(simulator.terminated[0] or (simulator.over[0] and step < steps))
-            outcomes, state = seen[state, action], int(simulator.observation[0])
+            outcomes = seen[state, action]
+            state = int(simulator.observation[0])
             outcomes[state, reward, ended] += 1
             equal = {
                 name for name, value in vars(inner).items() if isinstance(value, int | np.integer) and value == state
@@ -131,10 +140,13 @@ def _walk(env: gymnasium.Env, mdp: TabularMDP, steps: int) -> tuple[_Seen, Count
 
 
 def _place(env: gymnasium.Env, mdp: TabularMDP, names: set[str]) -> _Seen:
-    inner, seen, draws = env.unwrapped, _Seen(Counter), min(200, max(2, _PLACED // mdp.pairs))
+    inner = env.unwrapped
+    seen = _Seen(Counter)
+    draws = min(200, max(2, _PLACED // mdp.pairs))
     env.reset(seed=0)
     for pair in np.flatnonzero(_reachable(mdp)[mdp.pair_state] & ~mdp.terminal[mdp.pair_state]):
-        state, action = int(mdp.pair_state[pair]), int(mdp.pair_action[pair])
+        state = int(mdp.pair_state[pair])
+        action = int(mdp.pair_action[pair])
         for _ in range(draws):
             inner.reset()
             for name in names:
@@ -146,7 +158,9 @@ def _place(env: gymnasium.Env, mdp: TabularMDP, names: set[str]) -> _Seen:
 
 def _reachable(mdp: TabularMDP) -> np.ndarray:
     """[states], True where an episode can have to act."""
-    source, reached, count = mdp.pair_state[mdp.outcome_pair], mdp.start > 0, 0
+    source = mdp.pair_state[mdp.outcome_pair]
+    reached = mdp.start > 0
+    count = 0
     while count < reached.sum():
         count = reached.sum()
         reached[mdp.next_state[reached[source] & ~mdp.ends]] = True
@@ -161,7 +175,8 @@ def _outcomes(mdp: TabularMDP, state: int, action: int) -> slice:
 
 def _chances(mdp: TabularMDP, state: int, action: int, seen: Counter[_Outcome]) -> dict[Any, float]:
     """The model's chance of each outcome that was seen, where it has one."""
-    rows, chances = _outcomes(mdp, state, action), {}
+    rows = _outcomes(mdp, state, action)
+    chances = {}
     for reached, reward, ended in seen:
         # Nothing more is earned in a terminal state, whether or not the environment says that the episode is over.
         match = (mdp.next_state[rows] == reached) & ((mdp.terminated[rows] == ended) | mdp.terminal[reached])
@@ -183,8 +198,10 @@ def _first_misfit(mdp: TabularMDP, seen: _Seen) -> str | None:
             return fault
         rows = _outcomes(mdp, state, action)
         reach = np.bincount(mdp.next_state[rows], mdp.probability[rows])
-        hits, chance = sum(count for (reached, *_), count in counts.items() if reached == reach.argmax()), reach.max()
-        surplus, variance = surplus + hits - counts.total() * chance, variance + counts.total() * chance * (1 - chance)
+        hits = sum(count for (reached, *_), count in counts.items() if reached == reach.argmax())
+        chance = reach.max()
+        surplus = surplus + hits - counts.total() * chance
+        variance = variance + counts.total() * chance * (1 - chance)
     if variance > 100 and abs(surplus) > -ndtri(_FALSE_ALARM) * variance**0.5:
         return f"the likeliest next states came {abs(surplus):,.0f} times too {'often' if surplus > 0 else 'seldom'}"
     return None

@@ -62,13 +62,17 @@ class Member:
     """`row` is its place in a vector environment. If it is `thorough`, its state includes classes and globals."""
 
     def __init__(self, env: Any, thorough: bool, row: int = 0, in_worker: bool = False) -> None:
-        self._layers, self._thorough, self._row, self._in_worker = layers_of(env), thorough, row, in_worker
+        self._layers = layers_of(env)
+        self._thorough = thorough
+        self._row = row
+        self._in_worker = in_worker
         if not isinstance(self._layers[-1], HOLDERS):
             _ = self._layers[-1].np_random  # it is made on first use, and must be found
         self._generators = dict(enumerate(self._find_generators(), start=1))
         from_entropy = self._layers[-1]._np_random
         self._seeded_as = {id(each): digest(each) for each in self._generators.values() if each is not from_entropy}
-        spaces, self._sampling = list(self._spaces()), Sampling(np.random.PCG64(0))
+        spaces = list(self._spaces())
+        self._sampling = Sampling(np.random.PCG64(0))
         self._shared_spaces = [space for space, shared in spaces if shared]
         self._own_spaces = [space for space, _ in spaces if isinstance(space._np_random, Sampling | None)]
         self._first_actions = [(layer, copy.deepcopy(_action_space(layer))) for layer in self._layers if thorough]
@@ -172,7 +176,8 @@ class Member:
 
     def _attributes(self) -> tuple[list[dict[str, Any]], set[int]]:
         """Those of each layer that may have a part in an episode, and the ids of what has none."""
-        attributes, idle = [], {id(each) for each in (*self._layers, *global_generators())}
+        attributes = []
+        idle = {id(each) for each in (*self._layers, *global_generators())}
         for layer in self._layers:
             if isinstance(layer, TabularEnv):
                 idle.add(id(layer.mdp))  # it only keeps what it has worked out
@@ -289,10 +294,13 @@ class Instance:
     answer: Answer  # the latest
 
     def __init__(self, env: Any, salt: int = 0, thorough: bool = False) -> None:
-        self.env, self._salt, self.is_vector = env, salt, isinstance(env, VectorEnv)
+        self.env = env
+        self._salt = salt
+        self.is_vector = isinstance(env, VectorEnv)
         for name in ("action_space", "observation_space"):  # they may be made on first use, and must be found
             getattr(env, name, None)
-        self._member, inner = Member(env, thorough), env.unwrapped
+        self._member = Member(env, thorough)
+        inner = env.unwrapped
         rows = inner.envs if isinstance(inner, SyncVectorEnv) else []
         self._rows = [Member(each, thorough, row) for row, each in enumerate(rows)]
         self._remote = inner if isinstance(inner, AsyncVectorEnv) else None
@@ -366,7 +374,8 @@ class Instance:
                 reward, terminated, truncated = flags
             else:
                 reward = float(reward.item() if isinstance(reward, np.ndarray) else reward)
-                terminated, truncated = bool(terminated), bool(truncated)
+                terminated = bool(terminated)
+                truncated = bool(truncated)
         except (TypeError, ValueError):
             count = f"{self.env.num_envs} of each" if self.is_vector else "one number as the reward"
             raise InputError(

@@ -33,7 +33,9 @@ BOOKKEEPING = (
 OPAQUE, ITERATOR = "<opaque>", "<iterator>"  # stand for what cannot be read
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, range)
 _IDLE = (types.ModuleType, logging.Logger, io.IOBase, EnvSpec)
-_QUICK_THINGS, _QUICK_PARTS, _QUICK_NUMBERS = 3000, 256, 2**14
+_QUICK_THINGS = 3000
+_QUICK_PARTS = 256
+_QUICK_NUMBERS = 2**14
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 

@@ -21,16 +21,16 @@ from gymnasium.vector import VectorEnv
 
 from varq_torch.config.settings import ProblemSettings
 from varq_torch.envs.arrays import ArrayEnv, Single, made
-from varq_torch.envs.copies import Copies, lost, trials
 from varq_torch.envs.gym_model import checked_model, has_model
 from varq_torch.envs.instance import Instance, Lent, Make, layers_of, opened, resizable
 from varq_torch.envs.introspection import OPAQUE, contents, differences, is_frame, snapshot, spelled
+from varq_torch.envs.pool import EnvPool, lost, trials
 from varq_torch.envs.problem import EnvProblem, ModelProblem, Problem
 from varq_torch.envs.registry import TABULAR_GAMMA, TABULAR_HORIZON, TASKS, TRADING_ID
 from varq_torch.envs.seeding import global_chance_kept
 from varq_torch.envs.simulators import Meter
 from varq_torch.envs.tabular import TabularEnv
-from varq_torch.envs.trading import TradingEnv
+from varq_torch.envs.tasks.trading import TradingEnv
 from varq_torch.spaces.actions import MOST_CHOICES, choices_in
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import check_space, layout, space_to_json
@@ -43,8 +43,10 @@ from varq_torch.tabular.model import TabularMDP
 GYMNASIUM_GAMMA = 0.99
 _HEAVY = 4e6  # bytes
 _GAMMAS: dict[type, float] = {TabularEnv: TABULAR_GAMMA, TradingEnv: 1.0, Single: 1.0}
-_ENDLESS_STEPS, _ENDLESS_SECONDS = 30_000, 10.0
-_ENOUGH_STEPS, _ENOUGH_EPISODES = 2000, 64
+_ENDLESS_STEPS = 30_000
+_ENDLESS_SECONDS = 10.0
+_ENOUGH_STEPS = 2000
+_ENOUGH_EPISODES = 64
 LEAST_PATIENCE, _GROWTH = 1000, 10  # a good policy may last far longer than a random one
 
 
@@ -57,15 +59,18 @@ def make_problem(settings: ProblemSettings, earlier: Problem | None = None, choi
     if settings.outcome is not None and not (_is_path(env) and Path(env).suffix.lower() != ".npz"):
         raise InputError("--outcome is for a CSV file of several models.")
     if isinstance(env, TabularMDP):
-        name, mdp = "model", env
+        name = "model"
+        mdp = env
     elif isinstance(env, str) and env in DOMAINS:
-        name, mdp = env, make_domain(env)
+        name = env
+        mdp = make_domain(env)
     elif _is_path(env):
         path = Path(env).expanduser()
         if not path.is_file():
             raise InputError(f"There is no file {path}.")
         npz = path.suffix.lower() == ".npz"
-        name, mdp = path.name, read_npz(path) if npz else read_csv(path, settings.outcome, settings.start)
+        name = path.name
+        mdp = read_npz(path) if npz else read_csv(path, settings.outcome, settings.start)
     else:
         return _gymnasium_problem(settings, earlier, earlier.interface.choices if earlier else choices)
     if settings.env_kwargs:
@@ -81,16 +86,17 @@ def make_alike(problem: Problem, env: Any, arguments: dict | None, **choices: An
 
     Unless the user gave that horizon, or it is a log's, episodes are played to their end all the same.
     """
-    discounting, copies = problem.discounting, problem.copies
+    discounting = problem.discounting
+    pool = problem.pool
     ends_them = problem.horizon_given or bool(problem.record) or discounting.horizon is None
-    choices |= {"gamma": discounting.gamma, "independent": bool(copies and copies.independent)}
+    choices |= {"gamma": discounting.gamma, "independent": bool(pool and pool.independent)}
     horizon = (discounting.horizon or math.inf) if ends_them else None
     alike = make_problem(ProblemSettings(env, arguments, horizon=horizon, **choices), problem)
-    if alike.discounting == discounting or not alike.copies:
+    if alike.discounting == discounting or not alike.pool:
         return alike
-    alike.copies.patience = max(alike.discounting.steps, discounting.steps)
+    alike.pool.patience = max(alike.discounting.steps, discounting.steps)
     why = "its time limit is not the run's horizon"
-    return EnvProblem(alike.name, discounting, alike.interface, alike.copies, why, horizon_given=False)
+    return EnvProblem(alike.name, discounting, alike.interface, alike.pool, why, horizon_given=False)
 
 
 def _is_path(env: Any) -> bool:
@@ -108,7 +114,8 @@ def _gymnasium_problem(settings: ProblemSettings, earlier: Problem | None, choic
         name = source if isinstance(source, str) else env.spec.id if env.spec else type(env.unwrapped).__name__
         interface = Interface.of(getattr(env, space_names(env)[0]), getattr(env, space_names(env)[1]), choices)
         check_space(interface.observation_space)
-        limit, first = Instance(env).time_limit, env.unwrapped
+        limit = Instance(env).time_limit
+        first = env.unwrapped
     if isinstance(env, ArrayEnv) and not resizable(make):
         make = partial(_resized, make)
     if choices and not earlier and (count := choices_in(interface.action_space)) > MOST_CHOICES:
@@ -125,25 +132,28 @@ def _gymnasium_problem(settings: ProblemSettings, earlier: Problem | None, choic
     if limit and discounting.steps > limit and not isinstance(first, Single | ArrayEnv):
         fate = "still ends its episodes"
         if isinstance(source, str):
-            arguments["max_episode_steps"], fate = discounting.steps, f"is lifted to {discounting.steps:,}"
+            arguments["max_episode_steps"] = discounting.steps
+            fate = f"is lifted to {discounting.steps:,}"
         warn(f"The horizon is longer than the time limit of {name}, {limit:,} steps, which {fate}.")
     make, model = _with_model(make, first, discounting.steps)
-    copies = Copies(make, interface, discounting.steps, settings.max_envs, _as_json(source, arguments))
-    copies.independent, copies.time_limit = settings.independent, limit
-    copies.given = source, arguments
+    pool = EnvPool(make, interface, discounting.steps, settings.max_envs, _as_json(source, arguments))
+    pool.independent = settings.independent
+    pool.time_limit = limit
+    pool.given = source, arguments
     given = settings.horizon is not None
     if earlier and inherited and not (given or limit):
         given = earlier.horizon_given
-        copies.patience = None if given else (earlier.copies and earlier.copies.patience) or find_patience(copies)
+        pool.patience = None if given else (earlier.pool and earlier.pool.patience) or find_patience(pool)
     elif not (given or limit) and (isinstance(model, str) or discounting.gamma == 1):
-        copies.horizon = find_horizon(copies, name)
-        discounting = Discounting(discounting.gamma, copies.horizon)
-    copies.carries = copies.habits.carries
-    if not (earlier and earlier.copies and earlier.copies.carries):  # otherwise the user has been told
-        _warn_of_habits(name, copies)
-    interface.offset, copies.workers = copies.habits.offset, settings.workers or 1
-    copies.mark = copies.digest if copies.habits.memory else None
-    parts = name, discounting, interface, copies
+        pool.horizon = find_horizon(pool, name)
+        discounting = Discounting(discounting.gamma, pool.horizon)
+    pool.carries = pool.habits.carries
+    if not (earlier and earlier.pool and earlier.pool.carries):  # otherwise the user has been told
+        _warn_of_habits(name, pool)
+    interface.offset = pool.habits.offset
+    pool.workers = settings.workers or 1
+    pool.mark = pool.digest if pool.habits.memory else None
+    parts = name, discounting, interface, pool
     problem = EnvProblem(*parts, model) if isinstance(model, str) else ModelProblem(*parts, model)
     if settings.start is not None:  # the environment itself would not start there, so only its model is kept
         return ModelProblem.of(name, discounting, problem.known_model("choose --start").starting_at(settings.start))
@@ -167,12 +177,12 @@ def _with_model(make: Make, first: Any, steps: int) -> tuple[Make, TabularMDP | 
     return make, "each copy has another unwrapped.P"
 
 
-def _warn_of_habits(name: str, copies: Copies) -> None:
-    habits = copies.habits
-    if habits.weight > _HEAVY and not copies.limit:
+def _warn_of_habits(name: str, pool: EnvPool) -> None:
+    habits = pool.habits
+    if habits.weight > _HEAVY and not pool.limit:
         warn(
-            f"A copy of {name} takes {habits.weight / 1e6:,.0f} MB, so only {2 * copies.room} are held at once: "
-            f"{2 * copies.room * habits.weight / 1e9:.1f} GB. More would be faster: let them share their data, or set "
+            f"A copy of {name} takes {habits.weight / 1e6:,.0f} MB, so only {2 * pool.room} are held at once: "
+            f"{2 * pool.room * habits.weight / 1e9:.1f} GB. More would be faster: let them share their data, or set "
             "--max-envs."
         )
     if (habits.carries or "").startswith("makes each new copy"):
@@ -181,7 +191,7 @@ def _warn_of_habits(name: str, copies: Copies) -> None:
             "copy alone. To learn for all of them, draw it in reset, from self.np_random. For one, pass an object. If "
             "no episode depends on it, declare that with --independent."
         )
-    elif habits.carries and copies.most != 1 and not habits.drifts:
+    elif habits.carries and pool.most != 1 and not habits.drifts:
         which = "all" if habits.memory else "the measured"
         warn(
             f"{name} {habits.carries}, so one copy plays {which} episodes in turn, which is slower. A confidence bound "
@@ -210,19 +220,20 @@ def with_test(
     if env is None and arguments is None:
         return problem
     if env is None:
-        if not (problem.copies and (problem.copies.available or problem.copies.arguments is not None)):
+        if not (problem.pool and (problem.pool.available or problem.pool.arguments is not None)):
             raise InputError("test_env_kwargs needs test_env.")
-        env, given = problem.copies.source if problem.copies.available else (problem.name, problem.copies.arguments)
+        env, given = problem.pool.source if problem.pool.available else (problem.name, problem.pool.arguments)
         arguments = (given or {}) | (arguments or {})
     elif arguments is None and isinstance(env, str) and problem.test and env == problem.test.name:
-        arguments = problem.test.copies.arguments if problem.test.copies else None
+        arguments = problem.test.pool.arguments if problem.test.pool else None
     try:
         test = make_alike(problem, env, arguments, max_envs=max_envs, workers=workers)
     except InputError as error:
         raise InputError(f"The test environment: {error}") from None
     if problem.record:  # its policy is translated to the environment's terms
         return replace(problem, test=test)
-    own, other = problem.interface, test.interface
+    own = problem.interface
+    other = test.interface
     if layout(own.observation_space) != layout(other.observation_space):
         raise InputError(
             f"The run's observations are {own.observation_space}, and the test environment's {other.observation_space}."
@@ -234,22 +245,23 @@ def with_test(
     ):
         raise InputError("The test environment must have the same ids of states and actions as the run's.")
     other.offset = own.offset
-    if test.copies and problem.copies:
-        test.copies.length = problem.copies.length
+    if test.pool and problem.pool:
+        test.pool.length = problem.pool.length
     return replace(problem, test=test)
 
 
-def find_horizon(copies: Copies, name: str) -> int:
+def find_horizon(pool: EnvPool, name: str) -> int:
     """The length that many random episodes share and none passes, or else a generous one. Sets `copies.patience`."""
-    lengths, unfinished = _random_lengths(copies, _ENDLESS_STEPS)
+    lengths, unfinished = _random_lengths(pool, _ENDLESS_STEPS)
     if unfinished:
         raise InputError(
             f"{name} has no time limit, and an episode did not end in {unfinished:,} steps. Give --horizon the number "
             "of steps in an episode."
         )
-    least, most = min(lengths), max(lengths)
-    copies.patience = _generous(most)
-    horizon = most if lengths.count(most) >= max(2, len(lengths) / 2) else copies.patience
+    least = min(lengths)
+    most = max(lengths)
+    pool.patience = _generous(most)
+    horizon = most if lengths.count(most) >= max(2, len(lengths) / 2) else pool.patience
     lasted = f"{least:,} to {most:,}" if least < most else f"{most:,}"
     warn(
         f"{name} has no time limit. Its first {len(lengths)} episodes lasted {lasted} steps, so the horizon is "
@@ -258,26 +270,28 @@ def find_horizon(copies: Copies, name: str) -> int:
     return horizon
 
 
-def find_patience(copies: Copies) -> int | None:
+def find_patience(pool: EnvPool) -> int | None:
     """For how long to play episodes, whatever the horizon; None if they show no end of their own."""
-    lengths, _ = _random_lengths(copies, _generous(copies.horizon))
-    return _generous(max(copies.horizon, *lengths)) if lengths else None
+    lengths, _ = _random_lengths(pool, _generous(pool.horizon))
+    return _generous(max(pool.horizon, *lengths)) if lengths else None
 
 
 def _generous(length: int) -> int:
     return max(LEAST_PATIENCE, _GROWTH * length)
 
 
-def _random_lengths(copies: Copies, most_steps: int) -> tuple[list[int], int]:
+def _random_lengths(pool: EnvPool, most_steps: int) -> tuple[list[int], int]:
     """Those of some random episodes; and if they stop at one that does not end, the steps for which it was played."""
     lengths: list[int] = []
-    meter, copies.meter = copies.meter, Meter()  # they are no part of the run
+    meter, pool.meter = pool.meter, Meter()  # they are no part of the run
     with global_chance_kept(0):
         try:
-            simulator, rng = copies.simulator(), np.random.default_rng(0)
+            simulator = pool.simulator()
+            rng = np.random.default_rng(0)
             while len(lengths) < 2 or (sum(lengths) < _ENOUGH_STEPS and len(lengths) < _ENOUGH_EPISODES):
                 simulator.start(1, rng)
-                steps, deadline = 0, time.monotonic() + _ENDLESS_SECONDS
+                steps = 0
+                deadline = time.monotonic() + _ENDLESS_SECONDS
                 while not simulator.over[0]:
                     if steps >= most_steps or time.monotonic() > deadline:
                         return lengths, max(steps, 1)
@@ -285,8 +299,8 @@ def _random_lengths(copies: Copies, most_steps: int) -> tuple[list[int], int]:
                     steps += 1
                 lengths.append(steps)
         finally:
-            copies.close()
-            copies.meter = meter
+            pool.close()
+            pool.meter = meter
     return lengths, 0
 
 
@@ -370,13 +384,13 @@ def batch_of(name: str, arguments: dict[str, Any], num_envs: int = 1) -> Any:
         raise InputError(f"{name} takes {takes}: {error}.") from None
 
 
-def copies_by_name(name: str, interface: Interface, horizon: int, most: int | None, arguments: dict | None) -> Copies:
+def copies_by_name(name: str, interface: Interface, horizon: int, most: int | None, arguments: dict | None) -> EnvPool:
     """For a saved run: only an id that is registered already. A `module:Id` never is, since it would import."""
     if arguments is None or not (name in (*TASKS, "trading") or name in gymnasium.registry):
-        return Copies(lost, interface, horizon, most, arguments)
-    copies = Copies(maker(name, arguments, most), interface, horizon, most, arguments)
-    copies.given = name, arguments
-    return copies
+        return EnvPool(lost, interface, horizon, most, arguments)
+    pool = EnvPool(maker(name, arguments, most), interface, horizon, most, arguments)
+    pool.given = name, arguments
+    return pool
 
 
 def _copier(env: gymnasium.Env) -> Make:

@@ -10,8 +10,8 @@ import numpy as np
 from gymnasium.spaces import Discrete
 
 from varq_torch.envs.arrays import made
-from varq_torch.envs.copies import Copies
 from varq_torch.envs.gym_model import has_model
+from varq_torch.envs.pool import EnvPool
 from varq_torch.envs.registry import TASKS, task_named
 from varq_torch.envs.simulators import ModelSimulator, Simulator
 from varq_torch.policies.task import TaskInfo
@@ -22,7 +22,8 @@ from varq_torch.support.seeds import Stream
 from varq_torch.tabular.model import TabularMDP
 
 MODEL_EPISODES = 100_000  # a model is cheap to simulate
-REAL_EPISODES, MEASURING_STEPS = 20_000, 400_000
+REAL_EPISODES = 20_000
+MEASURING_STEPS = 400_000
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Problem(ABC):
     name: str
     discounting: Discounting
     interface: Interface
-    copies: Copies | None  # of the user's environment, if they gave one
+    pool: EnvPool | None  # of the user's environment, if they gave one
     test: "Problem | None" = field(default=None, kw_only=True)  # where policies are measured, if not here
     horizon_given: bool = field(default=True, kw_only=True)  # by the user; otherwise it must end no episode in silence
     # The marks of every log that the weights have learned from. None if an older format did not keep them.
@@ -86,7 +87,7 @@ class Problem(ABC):
         """How many fresh episodes by default. A real environment gets about so many `steps`, at the length that
         training showed; otherwise `MEASURING_STEPS`, at the horizon.
         """
-        length = (steps and self.copies and self.copies.length) or self.discounting.steps
+        length = (steps and self.pool and self.pool.length) or self.discounting.steps
         return min(REAL_EPISODES, int((steps or MEASURING_STEPS) / min(length, 2000)))
 
     def calibration_episodes(self) -> int:
@@ -122,7 +123,8 @@ class Problem(ABC):
 
     def action_names(self) -> np.ndarray:
         """Likewise of each action. A combination goes by its number."""
-        actions, numbers = self.interface.actions, np.arange(self.interface.actions.count)
+        actions = self.interface.actions
+        numbers = np.arange(self.interface.actions.count)
         return actions.members(numbers) if actions.simple else numbers
 
     def allowed(self, observation: np.ndarray) -> np.ndarray:
@@ -137,12 +139,12 @@ class Problem(ABC):
     @property
     def most_steps(self) -> int:
         """For how long an episode is played. One may go on past a horizon that the user did not give."""
-        return (self.copies and self.copies.patience) or self.discounting.steps
+        return (self.pool and self.pool.patience) or self.discounting.steps
 
     @property
     def env_steps(self) -> int:
         """Steps played so far in the user's environment."""
-        return self.copies.meter.steps if self.copies else 0
+        return self.pool.meter.steps if self.pool else 0
 
     @contextmanager
     def playing(self) -> Iterator[None]:
@@ -150,26 +152,28 @@ class Problem(ABC):
         try:
             yield
         finally:
-            for copies in self.all_copies:
-                copies.close()
+            for pool in self.all_pools:
+                pool.close()
 
     @property
-    def all_copies(self) -> list[Copies]:
-        return [each.copies for each in (self, self.test) if each and each.copies]
+    def all_pools(self) -> list[EnvPool]:
+        return [each.pool for each in (self, self.test) if each and each.pool]
 
     def twin(self) -> Self:
         """Return the same problem without its test, and with copies of its own. Playing it leaves this one as it is."""
         interface = replace(self.interface)
-        return replace(self, interface=interface, copies=self.copies and self.copies.twin(interface), test=None)
+        return replace(self, interface=interface, pool=self.pool and self.pool.twin(interface), test=None)
 
     def share_among(self, workers: int | None) -> None:
-        for copies in self.all_copies:
-            copies.workers = workers or 1
+        for pool in self.all_pools:
+            pool.workers = workers or 1
 
     @property
     def info(self) -> TaskInfo:
         """What a policy keeps of it."""
-        interface, discounting, mdp = self.interface, self.discounting, self.tabular
+        interface = self.interface
+        discounting = self.discounting
+        mdp = self.tabular
         own: dict[str, Any] = {"origin": "log" if self.record else "model" if self.model else "environment"}
         own["action_names"] = None if interface.actions.width else self.action_names()
         if mdp:
@@ -197,11 +201,11 @@ class ModelProblem(Problem):
         return ModelSimulator(self.mdp, self.last_step, self.discounting.steps)
 
     def training_simulator(self, envs: int) -> Simulator:
-        if self.copies is None:
+        if self.pool is None:
             return self.simulator()
-        if not has_model(self.copies.make, self.mdp):
+        if not has_model(self.pool.make, self.mdp):
             raise InputError(f"{self.name} now has another model than the run began with. Pass the same one with env=.")
-        return self.copies.simulator(envs)
+        return self.pool.simulator(envs)
 
     def starts(self, seed: int) -> Starts:
         states = np.flatnonzero(self.mdp.start)
@@ -236,18 +240,20 @@ class ModelProblem(Problem):
 
 @dataclass(frozen=True, eq=False)
 class EnvProblem(Problem):
-    copies: Copies
+    pool: EnvPool
     why_no_model: str = "the run holds none"
 
     def simulator(self) -> Simulator:
-        return self.copies.simulator()
+        return self.pool.simulator()
 
     def training_simulator(self, envs: int) -> Simulator:
-        return self.copies.simulator(envs)
+        return self.pool.simulator(envs)
 
     def starts(self, seed: int) -> Starts:
-        simulator, rng, seen = self.simulator(), Stream.TRAINING.rng(seed, 2), []
-        count = 32 if self.copies.habits.memory else 256  # a history has only so many days
+        simulator = self.simulator()
+        rng = Stream.TRAINING.rng(seed, 2)
+        seen = []
+        count = 32 if self.pool.habits.memory else 256  # a history has only so many days
         for first in range(0, count, simulator.capacity):
             simulator.start(min(simulator.capacity, count - first), rng)
             seen.append(self.observe(simulator))
@@ -262,7 +268,7 @@ class EnvProblem(Problem):
         return replace(super().info, no_model=self.why_no_model)
 
     def best_var(self, alpha: float) -> float | None:
-        env, arguments = self.copies.source  # a wrapped task is another one, whatever its name
+        env, arguments = self.pool.source  # a wrapped task is another one, whatever its name
         name = task_named(env)
         if name not in TASKS or arguments is None:
             return None
@@ -271,4 +277,4 @@ class EnvProblem(Problem):
 
     @property
     def playable(self) -> bool:
-        return self.copies.available
+        return self.pool.available

@@ -10,10 +10,10 @@ import gymnasium
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
 from varq_torch.envs.arrays import Single, Task, made
-from varq_torch.envs.desks import Battery, Execution, Insurer
-from varq_torch.envs.finance import Gamma, Hedge, Wealth
-from varq_torch.envs.stock import Stock
-from varq_torch.envs.trading import STEPS
+from varq_torch.envs.tasks.desks import Battery, Execution, Insurer
+from varq_torch.envs.tasks.finance import Gamma, Hedge, Wealth
+from varq_torch.envs.tasks.stock import Stock
+from varq_torch.envs.tasks.trading import STEPS
 from varq_torch.tabular.domains import DOMAINS
 
 # The paper's objective. It is also the default for MDP files.
@@ -34,7 +34,7 @@ TASKS: dict[str, type[Task]] = {
 def register_environments() -> None:
     for name, task in TASKS.items():
         gymnasium.register(f"varq_torch/{name}-v0", partial(Single, task), vector_entry_point=partial(made, task))
-    gymnasium.register(TRADING_ID, entry_point="varq_torch.envs.trading:TradingEnv", max_episode_steps=STEPS)
+    gymnasium.register(TRADING_ID, entry_point="varq_torch.envs.tasks.trading:TradingEnv", max_episode_steps=STEPS)
     for name in DOMAINS:
         gymnasium.register(
             f"varq_torch/{name}-v0",

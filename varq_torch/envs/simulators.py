@@ -70,7 +70,8 @@ def read_each(interface: Interface, answers: Sequence[Answer]) -> Seen:
 def read_batch(interface: Interface, answer: Answer, rows: int) -> Seen:
     """From a vector environment."""
     try:
-        packed, fault = interface.pack_batch(answer.observation), None
+        packed = interface.pack_batch(answer.observation)
+        fault = None
     except InputError:
         packed, fault = _pack_each(interface, _rows_of(answer.observation, rows))
     if len(packed) != rows:
@@ -91,7 +92,8 @@ def entry_of(infos: Any, key: str) -> Any:
     """An entry of a vector environment's info, or of a list of plain ones: an array, or a list with None for gaps."""
     if not isinstance(infos, dict):
         return [info.get(key) if isinstance(info, dict) else None for info in infos or ()]
-    given, present = infos.get(key), infos.get(f"_{key}")
+    given = infos.get(key)
+    present = infos.get(f"_{key}")
     if given is None or present is None or np.all(present):
         return given
     return [row_of(given, row) if has else None for row, has in enumerate(present)]
@@ -123,7 +125,8 @@ def _pack_each(interface: Interface, observations: list[Any]) -> tuple[np.ndarra
     with suppress(InputError):
         given = [tidied(space, each) for each in observations] if interface.untidy else observations
         return interface.pack_each(given), None
-    rows, fault = [], np.full(len(observations), None)
+    rows = []
+    fault = np.full(len(observations), None)
     for row, observation in enumerate(observations):
         try:
             rows.append(interface.pack_each([observation]))
@@ -178,7 +181,9 @@ class Meter:
 
     def expect(self, **steps: float) -> None:
         """The steps of each stage that lies ahead."""
-        self._planned, self._timed, self._seconds = {name: count for name, count in steps.items() if count}, 0, 0.0
+        self._planned = {name: count for name, count in steps.items() if count}
+        self._timed = 0
+        self._seconds = 0.0
 
     def note(self, steps: int, begun: float) -> None:
         """So many steps have been taken since `time.perf_counter` gave `begun`."""
@@ -253,7 +258,9 @@ class ModelSimulator(Simulator):
 
     def __init__(self, mdp: TabularMDP, closing: TabularMDP | None = None, horizon: int = 0) -> None:
         """A `closing` model takes over for the last step before the `horizon`, counted from `start`."""
-        self._mdp, self._closing, self._horizon = mdp, closing, horizon
+        self._mdp = mdp
+        self._closing = closing
+        self._horizon = horizon
 
     def start(self, episodes: int, rng: np.random.Generator) -> None:
         self._rng, self._steps_left = rng, self._horizon
@@ -296,12 +303,16 @@ class EnvSimulator(Simulator):
     runs_out = False  # whether it may be walking through a finite history
 
     def __init__(self, interface: Interface, horizon: int, meter: Meter) -> None:
-        self._interface, self._horizon, self._meter = interface, horizon, meter
+        self._interface = interface
+        self._horizon = horizon
+        self._meter = meter
 
     def start(self, episodes: int, rng: np.random.Generator) -> None:
-        self._rng, self.mask = rng, None
+        self._rng = rng
+        self.mask = None
         self.observation = blank(self._interface.observation_space, episodes)
-        self.over, self.terminated = np.ones(episodes, bool), np.zeros(episodes, bool)
+        self.over = np.ones(episodes, bool)
+        self.terminated = np.zeros(episodes, bool)
         self._seeds, self._lengths = np.zeros((2, episodes), np.int64)
         with self._playing():
             self._start()
@@ -348,7 +359,8 @@ class EnvSimulator(Simulator):
         self._meter.episodes += episodes
 
     def _play(self, rows: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        rewards, seen = np.zeros(len(actions)), self._step(rows, actions)
+        rewards = np.zeros(len(actions))
+        seen = self._step(rows, actions)
         self._lengths[rows] += 1
         if not np.isfinite(seen.reward).all():
             place = np.isfinite(seen.reward).argmin()
@@ -374,7 +386,9 @@ class EnvSimulator(Simulator):
                 raise InputError(f"The environment gave a bad observation {self._where(row, actions)} {fault}")
             seen.observation[place] = self.observation[row]  # nothing is decided from the last one
             self._interface.note_untidy(InputError(fault))
-        self.observation[rows], self.terminated[rows], self.over[rows] = seen.observation, seen.terminated, seen.over
+        self.observation[rows] = seen.observation
+        self.terminated[rows] = seen.terminated
+        self.over[rows] = seen.over
         if seen.mask is not None:
             empty = np.logical_not(seen.mask.any(axis=1))
             stuck = empty & ~seen.over

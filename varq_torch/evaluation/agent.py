@@ -11,16 +11,16 @@ import numpy as np
 
 from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem, Starts
-from varq_torch.evaluation.calibration import Calibrated
-from varq_torch.evaluation.calibrator import Calibrator
-from varq_torch.evaluation.exact_check import check_values
-from varq_torch.evaluation.history import History
-from varq_torch.evaluation.limits import warn_if_unmet
-from varq_torch.evaluation.measuring import Measurement, measure
+from varq_torch.evaluation.calibration.calibrator import Calibrator
+from varq_torch.evaluation.calibration.contest import Calibrated
+from varq_torch.evaluation.calibration.limits import warn_if_unmet
+from varq_torch.evaluation.calibration.trials import Aim, Budget
+from varq_torch.evaluation.measuring.exact_check import check_values
+from varq_torch.evaluation.measuring.history import History
+from varq_torch.evaluation.measuring.measurer import Measurement, measure
 from varq_torch.evaluation.report import Report, RunReport, noted
 from varq_torch.evaluation.risks import Chance, Risk, risk_of
 from varq_torch.evaluation.rollout import Episodes, fresh_episodes
-from varq_torch.evaluation.trials import Aim, Budget
 from varq_torch.nn.base import state_digest
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.player import Player
@@ -60,16 +60,16 @@ class Agent:
     def provenance(self) -> Provenance:
         """What the run knows beside its weights."""
         problem = self.problem
-        copies = problem.copies
+        pool = problem.pool
         home = problem.test or problem
         return Provenance(
-            known_loss=copies.known_loss if copies else 0.0,
+            known_loss=pool.known_loss if pool else 0.0,
             histories=tuple(map(vars, self.histories)),
             calibration_constants=asdict(self.recipe.constants.calibration),
             searches=self.recipe.play.searches,
-            independent=bool(copies and copies.independent),
-            patience=copies.patience if copies else None,
-            max_envs=copies.most if copies else None,
+            independent=bool(pool and pool.independent),
+            patience=pool.patience if pool else None,
+            max_envs=pool.most if pool else None,
             threads=self.recipe.threads,
             home=home if home.playable and not home.record else None,
         )
@@ -142,7 +142,8 @@ class Agent:
         return replace(self, recipe=replace(self.recipe, play=play), calibrated={}, reports={})
 
     def check_level(self, risk: Risk) -> None:
-        shape, ladder = self.recipe.shape, self.values(None, risk.alpha).chooser.ladder
+        shape = self.recipe.shape
+        ladder = self.values(None, risk.alpha).chooser.ladder
         if not isinstance(risk, Chance):
             # Missing the best shortfall by the finest rung w can cost w/α of CVaR: allow 1/16 of a typical return.
             least = None if ladder is None else 16 * (1 - risk.mean_weight) * float(np.abs(ladder[ladder != 0]).min())
@@ -157,15 +158,16 @@ class Agent:
     def announce(self, risk: Risk, episodes: int, training: int = 0) -> None:
         """Have a slow simulator say how long all this will take."""
         problem = self.problem if training else self.problem.test or self.problem
-        if copies := problem.copies:
+        if pool := problem.pool:
             calibration = self.recipe.play.calibration_steps if episodes and risk not in self.calibrated else 0
-            budget = None if copies.length else self.recipe.play.measuring_steps
-            measuring = 0 if problem.model else budget or episodes * (copies.length or copies.horizon)
-            copies.meter.expect(training=training, calibration=calibration or 0, measuring=measuring)
+            budget = None if pool.length else self.recipe.play.measuring_steps
+            measuring = 0 if problem.model else budget or episodes * (pool.length or pool.horizon)
+            pool.meter.expect(training=training, calibration=calibration or 0, measuring=measuring)
 
     def episodes_for(self, alpha: float) -> int:
         """Uneven cells serve far lower levels than the run's own, and those need more."""
-        episodes, recipe = self.default_episodes(), self.recipe
+        episodes = self.default_episodes()
+        recipe = self.recipe
         more = min(enough_episodes(alpha), math.ceil(episodes * (recipe.alpha / alpha))) if recipe.shape.tail else 0
         return max(episodes, more)
 
@@ -204,7 +206,7 @@ class Agent:
 
     def _warn_of_longer_test(self, test: Problem, training: Episodes | None) -> None:
         """The horizon has stopped episodes of the test. That is no news if it was given, and stops training's alike."""
-        own, tested = (each.copies and each.copies.time_limit for each in (self.problem, test))
+        own, tested = (each.pool and each.pool.time_limit for each in (self.problem, test))
         if (tested and tested != own) or (training and not training.cut) or not self.problem.horizon_given:
             lasts = f"last up to {tested:,} steps" if tested else "go on"
             warn(
@@ -213,9 +215,10 @@ class Agent:
             )
 
     def _in_training(self, returns: np.ndarray, risk: Risk, tested: np.ndarray) -> dict[str, Any]:
-        sample, gap = Distribution.of(returns), risk.score(returns, 2) - risk.score(tested, -2)
+        sample = Distribution.of(returns)
+        gap = risk.score(returns, 2) - risk.score(tested, -2)
         # Only recorded data can be learned by heart. A simulator's policy that earns less elsewhere is under stress.
-        replays = bool(self.histories or (self.problem.copies and self.problem.copies.in_turn))
+        replays = bool(self.histories or (self.problem.pool and self.problem.pool.in_turn))
         if overfits := replays and bool(
             gap > 0.25 * (0.5 if isinstance(risk, Chance) else tested.std()) + ROUNDING * abs(risk.of(tested))
         ):
@@ -233,7 +236,8 @@ class Agent:
     ) -> tuple[RunReport, Measurement]:
         """Calibrate, then play fresh episodes. Return the report, and the measurement behind it."""
         self.follow_weights()
-        recipe, alpha = self.recipe, risk.alpha
+        recipe = self.recipe
+        alpha = risk.alpha
         episodes = self.episodes_for(alpha) if episodes is None else episodes
         seed = recipe.seed if seed is None else seed
         self.check_level(risk)
@@ -287,5 +291,6 @@ def _overestimates(predicted: float, returns: np.ndarray, risk: Risk) -> bool:
     """Beyond sampling error, by a tenth of the returns' deviation and by 1% of their size."""
     if not len(returns) or risk.limit is not None:
         return False
-    at_most, deviation = risk.score(returns, caution=-2), 0.5 if isinstance(risk, Chance) else returns.std()
+    at_most = risk.score(returns, caution=-2)
+    deviation = 0.5 if isinstance(risk, Chance) else returns.std()
     return bool(predicted - at_most > max(0.1 * deviation, 0.01 * abs(at_most)))

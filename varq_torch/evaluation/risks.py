@@ -85,10 +85,12 @@ _NORMAL = [NormalDist().inv_cdf((i + 0.5) / 50) for i in range(50)]
 
 
 class VaR(Risk):
-    label, curve = "VaR", Distribution
+    label = "VaR"
+    curve = Distribution
 
     def forecast(self, values: "LearnedValues", starts: Starts) -> Forecast:
-        predicted, level = values.start(starts), values.grid.start_level(self.alpha)
+        predicted = values.start(starts)
+        level = values.grid.start_level(self.alpha)
         stride = min(1.0, 4 * self.alpha) if values.grid.tail else 1.0
         others = [predicted.var(max(0.0, level + stride * shift)) for shift in _LEVEL_SHIFTS]
         spread = predicted.var(0.95) - predicted.var(0.05)
@@ -104,7 +106,8 @@ class VaR(Risk):
 
         A target on the edge of a jump pays for part of the fall, and loses to one safely before it.
         """
-        error, sample = math.sqrt(self.alpha * (1 - self.alpha) / len(returns)), Distribution.of(returns)
+        error = math.sqrt(self.alpha * (1 - self.alpha) / len(returns))
+        sample = Distribution.of(returns)
         return float(np.mean([sample.var(max(0.0, self.alpha + error * (shift - caution))) for shift in _NORMAL]))
 
     def optimum(self, problem: Problem) -> Optimum:
@@ -125,7 +128,8 @@ _MOST_TARGETS = 2000
 
 
 class CVaR(Risk):
-    label, curve = "CVaR", Shortfall
+    label = "CVaR"
+    curve = Shortfall
 
     @property
     def slopes(self) -> tuple[float, float]:
@@ -134,12 +138,15 @@ class CVaR(Risk):
     def forecast(self, values: "LearnedValues", starts: Starts) -> Forecast:
         if (offsets := values.offsets) is None:  # the values are quantiles, and the best target is the VaR
             return replace(VaR(self.alpha).forecast(values, starts), value=self._of(values.start(starts)))
-        best, floor, count = values.at_start(starts).best.numpy(), self.slopes[0], len(starts.weight)
+        best = values.at_start(starts).best.numpy()
+        floor = self.slopes[0]
+        count = len(starts.weight)
         targets = (targets := np.unique(best))[:: 1 + len(targets) // _MOST_TARGETS]
         each = shortfalls(
             np.tile(targets, (count, 1)), best, np.maximum(offsets, floor * offsets), np.ones(count), float(floor)
         )
-        curve, steepness = Shortfall(targets, starts.weight @ each), self.slopes[1]
+        curve = Shortfall(targets, starts.weight @ each)
+        steepness = self.slopes[1]
         target, value = curve.aim(steepness)
         others = [curve.aim(1 + (steepness - 1) * factor)[0] for factor in _STEEPNESS_FACTORS]
         return Forecast(value, target, others, max(others) - min(others))
@@ -151,11 +158,13 @@ class CVaR(Risk):
         return self.mean_weight * returns.cvar(1) + (1 - self.mean_weight) * returns.cvar(self.alpha)
 
     def score(self, returns: np.ndarray, caution: float) -> float:
-        (floor, steepness), short = self.slopes, sample_var(returns, self.alpha) - returns
+        (floor, steepness) = self.slopes
+        short = sample_var(returns, self.alpha) - returns
         return self.of(returns) - caution * steepness * np.maximum(short, floor * short).std() / math.sqrt(len(returns))
 
     def optimum(self, problem: Problem) -> Optimum:
-        model, floor = (problem.known_model("solve"), problem.discounting), self.slopes[0]
+        model = (problem.known_model("solve"), problem.discounting)
+        floor = self.slopes[0]
 
         def solve() -> Optimum:
             return Optimum(*solve_shortfall(*model, floor, default_knots(*model, effort=0.25), keep=False)[0])

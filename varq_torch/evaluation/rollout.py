@@ -11,8 +11,8 @@ from varq_torch.envs.backends import NeedsRestarts, VectorSimulator
 from varq_torch.envs.problem import Problem
 from varq_torch.envs.seeding import global_chance_kept
 from varq_torch.envs.simulators import Simulator
-from varq_torch.evaluation.outsider import Outsider
 from varq_torch.evaluation.rivals.base import PlayInTurn
+from varq_torch.evaluation.rivals.external import ExternalPolicy
 from varq_torch.policies.player import Player
 from varq_torch.support.errors import warn
 from varq_torch.support.machine import check_memory
@@ -83,8 +83,8 @@ def rollout(
     try:
         return _rollout(problem, player, count, rng, simulator, stop, watch, targets)
     except NeedsRestarts as failure:
-        assert problem.copies and isinstance(simulator, VectorSimulator)
-        problem.copies.restarts_ended_rows = True
+        assert problem.pool and isinstance(simulator, VectorSimulator)
+        problem.pool.restarts_ended_rows = True
         simulator.leaves_ended_rows = False
         episodes = _rollout(problem, player, count, unused, simulator, stop, watch, targets)
         warn(
@@ -131,14 +131,14 @@ def fresh_episodes(
 
     They are played on the model if it is known, unless they must be `real`.
     """
-    copies = problem.copies if count and (real or not problem.model) else None
-    rival = player.rival if isinstance(player, Outsider) else None
+    pool = problem.pool if count and (real or not problem.model) else None
+    rival = player.rival if isinstance(player, ExternalPolicy) else None
     global_seed = int(Stream.GLOBAL.rng(seed).integers(2**32))
     while True:
         in_turn = bool(rival and rival.in_turn)
         simulator: Simulator | None = None
-        if copies:
-            simulator = copies.measuring_simulator(count, alpha, one_at_a_time=in_turn)
+        if pool:
+            simulator = pool.measuring_simulator(count, alpha, one_at_a_time=in_turn)
         elif in_turn:
             simulator = problem.simulator()
             simulator.capacity = 1
@@ -149,12 +149,12 @@ def fresh_episodes(
                 rival.finish()
         except PlayInTurn:
             continue
-        if not (copies and copies.found_carrying()):
+        if not (pool and pool.found_carrying()):
             break
-    if not copies:
+    if not pool:
         return replace(episodes, paired=not in_turn)
-    own_seeds = not copies.kind.rows  # each episode of a plain environment has one, however many play side by side
-    return replace(episodes, paired=(own_seeds or not in_turn) and not (copies.in_turn or copies.habits.draws_globally))
+    own_seeds = not pool.kind.rows  # each episode of a plain environment has one, however many play side by side
+    return replace(episodes, paired=(own_seeds or not in_turn) and not (pool.in_turn or pool.habits.draws_globally))
 
 
 def _play(
@@ -169,7 +169,8 @@ def _play(
     watch: Watch | None,
 ) -> int:
     """Gives how many were not over at the horizon."""
-    discounting, overdue = problem.discounting, 0
+    discounting = problem.discounting
+    overdue = 0
     actions = problem.interface.actions.blank(len(returns))
     reward = np.zeros(len(returns))
     for step in range(problem.most_steps):
@@ -180,7 +181,7 @@ def _play(
             break
         if stop is not None and problem.env_steps + len(live) > stop:
             raise OutOfSteps
-        if isinstance(player, Outsider):
+        if isinstance(player, ExternalPolicy):
             actions[~simulator.over] = player.act_in(simulator, step, reward)
         else:
             mask = None if simulator.mask is None else simulator.mask[live]

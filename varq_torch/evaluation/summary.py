@@ -94,7 +94,8 @@ def _limit_row(fields: dict[str, Any]) -> tuple[str, str, str]:
 
 
 def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
-    rows, label = [], "objective" if fields["mean_weight"] else _label(fields)
+    rows = []
+    label = "objective" if fields["mean_weight"] else _label(fields)
     values = ""
     if "time_index" in fields:
         values = "time-indexed values" if fields["time_index"] else "stationary values"
@@ -142,8 +143,10 @@ def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
 
 def _measured_rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
     """What was maximised and its bound, then the other measures."""
-    lead, real = fields["risk"] if fields["threshold"] is None else "chance", fields["confirming_episodes"]
-    names, bound = {"var": "VaR", "cvar": "CVaR", "chance": "chance"}, fields[f"{lead}_lower_bound"]
+    lead = fields["risk"] if fields["threshold"] is None else "chance"
+    real = fields["confirming_episodes"]
+    names = {"var": "VaR", "cvar": "CVaR", "chance": "chance"}
+    bound = fields[f"{lead}_lower_bound"]
     notes = [fields["cvar_bound"]] if lead == "cvar" else []
     if real:
         notes.append(f"confirmed on {real:,} real episodes")
@@ -172,9 +175,11 @@ def _measured_rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
 
 
 def _log_rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
-    rows, measure = [], "cvar" if fields["risk"] == "cvar" else "var"
+    rows = []
+    measure = "cvar" if fields["risk"] == "cvar" else "var"
     label = "CVaR" if measure == "cvar" else "VaR"
-    estimate, bound = fields[f"estimated_{measure}"], fields["estimated_var_lower_bound"]
+    estimate = fields[f"estimated_{measure}"]
+    bound = fields["estimated_var_lower_bound"]
     loose = fields["logged_episodes"] is None
     kind = "rows" if loose else "episodes"
     which = f"{kind} of {fields['test_data']}" if fields["test_data"] else f"held-out {kind}"

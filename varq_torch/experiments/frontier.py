@@ -17,10 +17,10 @@ from varq_torch.config.keywords import several, show_keywords
 from varq_torch.config.settings import FrontierKeywords, FrontierSettings, SolveSettings
 from varq_torch.envs.make import make_problem
 from varq_torch.envs.problem import Problem
-from varq_torch.evaluation.measuring import Measurement, measure
-from varq_torch.evaluation.methods import Method
+from varq_torch.evaluation.measuring.measurer import Measurement, measure
 from varq_torch.evaluation.risks import RISKS, VaR
-from varq_torch.evaluation.shortfall_method import ShortfallMethod
+from varq_torch.evaluation.solved.methods import Method
+from varq_torch.evaluation.solved.shortfall import ShortfallMethod
 from varq_torch.experiments.display import COLOURS, STYLE, Row, distinct, markdown, png, short_number, write_rows
 from varq_torch.experiments.results_folder import results_folder
 from varq_torch.support.errors import InputError
@@ -118,7 +118,8 @@ def _measured(title: str, points: list[_Point], out: Path, progress: bool) -> Fr
 def _with_limits(result: Frontier, rows: list[Row]) -> Frontier:
     from varq_torch.experiments.limit_curve import draw_limits, limit_table
 
-    csv, figure = Path(result.out, "limits.csv"), Path(result.out, "limits.png")
+    csv = Path(result.out, "limits.csv")
+    figure = Path(result.out, "limits.png")
     write_rows(csv, rows)
     write_file(figure, draw_limits(rows))
     table = markdown(*limit_table(rows))
@@ -134,7 +135,8 @@ def _of_model(alphas: list[float], settings: FrontierSettings) -> tuple[Problem,
             "Name one or more runs, or a known model with --env. --model, --algo, --acting and --limits are for runs."
         )
     solving = SolveSettings(env=settings.env, **{name: getattr(settings, name) for name in _OF_A_MODEL[1:]})
-    problem, points = make_problem(solving), []
+    problem = make_problem(solving)
+    points = []
     for name in dict.fromkeys(several(settings.risk) if settings.risk else RISKS):
         method = (ShortfallMethod if name == "cvar" else Method)(problem, solving)
         points += _solved(f"best {RISKS[name].label}", method, RISKS[name], problem, alphas, settings)
@@ -147,7 +149,8 @@ def _solved(
     measured = problem.test or problem  # where the runs beside it are
 
     def play(alpha: float) -> Measurement:
-        player, episodes = method.player(kind(alpha))[0], settings.episodes or measured.measured_episodes()
+        player = method.player(kind(alpha))[0]
+        episodes = settings.episodes or measured.measured_episodes()
         with problem.playing():
             return measure(measured, player, kind(alpha), None, episodes, settings.seed, [])
 
@@ -164,7 +167,7 @@ def _of_runs(
     from varq_torch.experiments.limit_curve import limit_rows, takes_a_limit
     from varq_torch.training.devices import seeded_torch
     from varq_torch.training.parts import Parts
-    from varq_torch.training.runs import read_plan
+    from varq_torch.training.storage.runs import read_plan
 
     if idle := [name for name in _OF_A_MODEL if getattr(settings, name) is not None]:
         raise InputError(f"--{idle[0].replace('_', '-')} is for a model. A run brings its own.")
@@ -172,7 +175,7 @@ def _of_runs(
     def opened(run: Any) -> Run:
         places = {name: given for name, given in settings.given().items() if name in _PLACES}
         if isinstance(run, Run):
-            if not (agent_of(run).problem.copies or agent_of(run).problem.record):
+            if not (agent_of(run).problem.pool or agent_of(run).problem.record):
                 places.pop("env", None)  # it holds its model
             return reopened(run, places) if places else run
         return load(run, **Parts.of(settings).used_by(read_plan(Path(run))[1]).given(), **places)
@@ -181,14 +184,17 @@ def _of_runs(
         with agent.problem.playing(), seeded_torch(agent.recipe):
             return agent.measure(agent.risk(alpha), episodes, settings.seed)[1]
 
-    agents, points = [agent_of(opened(run)) for run in runs], list[_Point]()
-    first, limited = agents[0].problem, {}
+    agents = [agent_of(opened(run)) for run in runs]
+    points = list[_Point]()
+    first = agents[0].problem
+    limited = {}
     episodes = settings.episodes or max(agent.default_episodes() for agent in agents) or 2000
     for agent in agents:
-        recipe, problem = agent.recipe, agent.problem
+        recipe = agent.recipe
+        problem = agent.problem
         same = not first.model or first.model.same_as(problem.model)
         facts = [
-            (each.describe(), each.copies and each.copies.arguments, each.interface.observation_space)
+            (each.describe(), each.pool and each.pool.arguments, each.interface.observation_space)
             for each in (problem, first)
         ]
         if facts[0] != facts[1] or not same:

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 
 from varq_torch.config.rules import check_limit
 from varq_torch.evaluation.agent import Agent
-from varq_torch.evaluation.calibration import Calibrated
-from varq_torch.evaluation.paired import intervals_of
+from varq_torch.evaluation.calibration.contest import Calibrated
+from varq_torch.evaluation.calibration.trials import Aim
+from varq_torch.evaluation.measuring.paired import intervals_of
 from varq_torch.evaluation.risks import Risk, make_risk
-from varq_torch.evaluation.trials import Aim
 from varq_torch.experiments.display import COLOURS, STYLE, Row, distinct, png, short_number
 from varq_torch.experiments.page import Table
 from varq_torch.support.errors import InputError
@@ -93,7 +93,8 @@ def _label(measure: str) -> str:
 def draw_limits(rows: Sequence[Row], others: Mapping[str, tuple[float, float]] | None = None) -> bytes:
     """`others` are more policies to mark, each with its measure and its mean."""
     figure = Figure((6, 3.8), layout="constrained")
-    axes, handles = figure.subplots(), {}
+    axes = figure.subplots()
+    handles = {}
     for name, colour in zip(distinct(rows, "policy"), cycle(COLOURS)):
         own = [row for row in rows if row["policy"] == name]
         places = np.array([[row[row["measure"]], row["mean"]] for row in own])

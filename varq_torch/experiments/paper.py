@@ -9,16 +9,16 @@ import numpy as np
 from varq_torch.config.settings import ProblemSettings, SolveSettings, TrainSettings
 from varq_torch.envs.make import make_problem
 from varq_torch.envs.problem import Problem
-from varq_torch.evaluation.methods import Method
 from varq_torch.evaluation.risks import VaR
 from varq_torch.evaluation.rollout import fresh_episodes
+from varq_torch.evaluation.solved.methods import Method
 from varq_torch.experiments.display import Row
 from varq_torch.policies.player import Player
 from varq_torch.support.levels import Grid
 from varq_torch.support.returns import Distribution
 from varq_torch.tabular.bounds import solve_grid
 from varq_torch.tabular.domains import PAPER_DOMAINS
-from varq_torch.training.defaults import make_recipe
+from varq_torch.training.planning.defaults import make_recipe
 
 ALPHAS = tuple(round(0.05 + 0.1 * i, 2) for i in range(10))
 KAPPAS = (1e-4, 1e-8, 1e-12, 0.0)

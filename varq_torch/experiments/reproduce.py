@@ -56,7 +56,8 @@ def reproduce(settings: ReproduceSettings, progress: bool = False) -> Reproducti
         for kappa in (KAPPAS if part == "learning" else [None])
     ]
     results = {job: saved for job in jobs if (saved := _saved(folder, job))}
-    wanted, domains = settings.part or _PARTS, settings.env or PAPER_DOMAINS
+    wanted = settings.part or _PARTS
+    domains = settings.env or PAPER_DOMAINS
     asked = [job for job in jobs if job.part in wanted and job.domain in domains]
     waiting = [job for job in asked if job not in results]
     failed: list[str] = []
@@ -81,7 +82,8 @@ def reproduce(settings: ReproduceSettings, progress: bool = False) -> Reproducti
 def _claim(folder: Path, settings: dict) -> None:
     """Results of different seeds or efforts must never mix."""
     make_folder(folder)
-    stamp, content = folder / "reproduce.json", json.dumps(settings).encode()
+    stamp = folder / "reproduce.json"
+    content = json.dumps(settings).encode()
     if any(folder.iterdir()) and not (stamp.is_file() and stamp.read_bytes() == content):
         raise InputError(f"{folder} holds something else, or results of other settings. Choose another --out.")
     write_file(stamp, content)

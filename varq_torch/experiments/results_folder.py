@@ -7,7 +7,7 @@ from pathlib import Path
 
 from varq_torch.support.errors import InputError
 from varq_torch.support.files import LOCK, locked, make_folder, write_file
-from varq_torch.training.folder import claim
+from varq_torch.training.storage.folder import claim
 
 _UNFINISHED = ".unfinished"  # it marks a folder whose files a second try may replace
 

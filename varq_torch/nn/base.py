@@ -55,7 +55,9 @@ class QFunction(nn.Module):
 
     def __init__(self, actions: int, quantiles: int, horizon: int | None) -> None:
         super().__init__()
-        self.actions, self.quantiles, self.horizon = actions, quantiles, horizon
+        self.actions = actions
+        self.quantiles = quantiles
+        self.horizon = horizon
 
     @property
     def tail_level(self) -> float | None:
@@ -86,7 +88,8 @@ class QFunction(nn.Module):
             saved[f"{prefix}return_scale"] = torch.tensor(astuple(self.return_scale), dtype=torch.float64)
 
     def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, metadata: dict[str, Any], *more: Any) -> None:
-        tail, scale = saved.pop(f"{prefix}tail_level", None), saved.pop(f"{prefix}return_scale", None)
+        tail = saved.pop(f"{prefix}tail_level", None)
+        scale = saved.pop(f"{prefix}return_scale", None)
         complete = metadata.get("version", 1) >= QFunction._version
         if tail is not None or (complete and self._tail_level is not None):
             self.tail_level = None if tail is None else float(tail)

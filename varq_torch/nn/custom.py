@@ -57,7 +57,8 @@ class Holding(QFunction):
             self.eval()(observation, torch.full((2,), 0.5), torch.ones(len(observation), dtype=torch.long))
 
     def state_dict(self, *arguments: Any, **options: Any) -> Any:
-        saved, prefix = super().state_dict(*arguments, **options), options.get("prefix", "")
+        saved = super().state_dict(*arguments, **options)
+        prefix = options.get("prefix", "")
         plain = self._plain_name(prefix)
         for name in [name for name in saved if name.startswith(prefix)]:
             saved[plain(name)] = saved.pop(name)

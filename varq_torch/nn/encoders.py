@@ -109,7 +109,8 @@ class _Numbers(_Part):
 
     def __init__(self, count: int, octaves: int = 0) -> None:
         super().__init__()
-        self.features, self.paces = count * (1 + 2 * octaves), [2**octave for octave in range(octaves)]
+        self.features = count * (1 + 2 * octaves)
+        self.paces = [2**octave for octave in range(octaves)]
         self.mean = nn.Buffer(torch.zeros(count))
         self.deviation = nn.Buffer(torch.ones(count))
 
@@ -136,7 +137,8 @@ class _Image(_Numbers):
         layers: list[nn.Module] = []
         while not layers or max(size) > 6:
             layers += [nn.Conv2d(channels, 32 if layers else 16, 3, stride=2, padding=1), nn.ReLU()]
-            channels, size = 32 if len(layers) > 2 else 16, [(side + 1) // 2 for side in size]
+            channels = 32 if len(layers) > 2 else 16
+            size = [(side + 1) // 2 for side in size]
         self.features = _LEARNED_FEATURES
         self.layers = nn.Sequential(*layers, nn.Flatten(), nn.Linear(channels * size[0] * size[1], self.features))
 

@@ -22,6 +22,7 @@ def inward(played: Tensor, focus: Tensor) -> Tensor:
 
 
 def _shape(focus: Tensor) -> tuple[Tensor, ...]:
-    centre, radius = focus[0], focus[1]
+    centre = focus[0]
+    radius = focus[1]
     low, high = (((end - centre) / radius).asinh() for end in (-1, 1))
     return centre, radius, (high + low) / 2, (high - low) / 2

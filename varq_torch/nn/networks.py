@@ -53,7 +53,8 @@ class _Network(QFunction):
         self.encoder = Encoder(observation_space, horizon, octaves=octaves)
         if self.encoder.clock:
             self.encoder.clock.table.mul_(time_weight)
-        self.torso, self._width = torso(self.encoder.features, *hidden), hidden[-1] + 1
+        self.torso = torso(self.encoder.features, *hidden)
+        self._width = hidden[-1] + 1
         self.action_waves = nn.Buffer(_HEAD_GAIN * waves(actions, 0.5), persistent=False)
         self._add_head()
         shape = {"actions": actions, "quantiles": quantiles, "horizon": horizon, "hidden": hidden}
@@ -129,7 +130,8 @@ class ImplicitQuantile(_Network):
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
         """The values [B, K, actions] of `observation` [B, ...], at `levels` [K] or [B, K]."""
-        hidden, embedded = self.features(observation, steps_left), self._embed(self._places(levels))
+        hidden = self.features(observation, steps_left)
+        embedded = self._embed(self._places(levels))
         head = self.action_waves @ self.head
         if levels.ndim == 2:
             return (hidden[:, None] * embedded) @ head.T

@@ -34,8 +34,10 @@ class PooledQTable(QFunction):
         paces: tuple[float, ...],
     ) -> None:
         super().__init__(actions, quantiles, horizon)
-        count, steps = min(horizon, knots), np.arange(horizon + 1)
-        self.pooled, self.timed = QTable(states, actions, quantiles), QTable(states, actions, quantiles, count)
+        count = min(horizon, knots)
+        steps = np.arange(horizon + 1)
+        self.pooled = QTable(states, actions, quantiles)
+        self.timed = QTable(states, actions, quantiles, count)
         self.corrections = [(self.timed, paces[0])]
         for pace in paces[1:]:
             self.clock = QTable(1, 1, quantiles, count)

@@ -18,7 +18,8 @@ NEARNESS, LOUDNESS = 4.0, 2.0  # the critic also sees how near each limit is, si
 _ACTOR_GAIN, _CRITIC_GAIN = 0.1, 0.1  # last layers that move slowly keep the values steady
 
 
-_PROPOSE, _FORWARD = "propose(observation, steps_left)", "forward(observation, amounts, steps_left)"
+_PROPOSE = "propose(observation, steps_left)"
+_FORWARD = "forward(observation, amounts, steps_left)"
 
 
 class ProposingQ(Holding):
@@ -58,7 +59,8 @@ class ProposingQ(Holding):
         super().__init__(module, proposals * choices, quantiles, horizon)
         check_method(module, _PROPOSE)
         check_method(module, _FORWARD)
-        self.width, self.choices = width, choices
+        self.width = width
+        self.choices = choices
         if choices > 1:
             self.choice_columns = nn.Buffer(torch.eye(choices).repeat_interleave(proposals, dim=0), persistent=False)
         self.focus = nn.Buffer(torch.zeros(2, width).float())  # the action warping of `nn.focus`
@@ -163,7 +165,8 @@ class ActorCriticMLP(nn.Module):
             self.encoder.clock.table.mul_(time_weight)
         first, second, *rest = hidden if hidden[1:] else [*hidden, *hidden]
         self.actor, self.state = torso(self.encoder.features, *hidden), torso(self.encoder.features, first)
-        self.joining, self.amounts = torso(first, second), nn.Linear(3 * width, second, bias=False)
+        self.joining = torso(first, second)
+        self.amounts = nn.Linear(3 * width, second, bias=False)
         self.joint = torso(second, *rest)
         self.actor_head = nn.Linear(
             hidden[-1], choices * proposals * (max(width - choices, 1) if choices > 1 else width)

@@ -37,7 +37,8 @@ class ReturnScale:
     @classmethod
     def fitted(cls, rewards: np.ndarray, discounting: Discounting, most: float = np.inf) -> Self:
         """Compressed beyond the return of a typical reward at every step, or the `most` that an episode comes to."""
-        sizes, worth = np.abs(rewards[rewards != 0]), discounting.worth(discounting.horizon)
+        sizes = np.abs(rewards[rewards != 0])
+        worth = discounting.worth(discounting.horizon)
         return cls(min((float(np.median(sizes)) if len(sizes) else 1.0) * worth, float(most)) / KNEE, compress=True)
 
     @property

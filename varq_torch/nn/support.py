@@ -17,7 +17,8 @@ class Support(nn.Module):
     ) -> None:
         """With `mask_places`, the observation holds a flag for each action, which has the last word."""
         super().__init__()
-        self._mask_places, self._least_share = mask_places, least_share
+        self._mask_places = mask_places
+        self._least_share = least_share
         self.encoder = Encoder(observation_space)
         self.layers = nn.Sequential(
             nn.Linear(self.encoder.features, width),

@@ -21,7 +21,8 @@ def centred(values: np.ndarray, group: np.ndarray) -> np.ndarray:
 
 def ranks_within(values: np.ndarray, group: np.ndarray) -> np.ndarray:
     """Each value's rank in its group, from −½ to ½. Ties share theirs."""
-    kind, sizes = np.unique(values, return_inverse=True)[1], np.bincount(group)
+    kind = np.unique(values, return_inverse=True)[1]
+    sizes = np.bincount(group)
     _, place, counts = np.unique(group * (kind.max() + 1) + kind, return_inverse=True, return_counts=True)
     return ((counts.cumsum() - counts / 2)[place] - (sizes.cumsum() - sizes)[group]) / sizes[group] - 0.5
 
@@ -31,12 +32,15 @@ def shifts(values: np.ndarray, marked: np.ndarray, group: np.ndarray, pooled: bo
 
     Pooled, the error is also judged by the marked values' own squares, so that one rare value proves nothing.
     """
-    values, sizes = centred(values.astype(np.float64), group), np.maximum(np.bincount(group), 1)
+    values = centred(values.astype(np.float64), group)
+    sizes = np.maximum(np.bincount(group), 1)
     share = np.bincount(group, marked) / sizes
-    total, variance = np.bincount(group, values * marked), np.bincount(group, values**2) * share * (1 - share)
+    total = np.bincount(group, values * marked)
+    variance = np.bincount(group, values**2) * share * (1 - share)
     if pooled:
         own = ((values * (marked - share[group])) ** 2).sum()
-        total, variance = total.sum(keepdims=True), np.maximum(variance.sum(keepdims=True), own)
+        total = total.sum(keepdims=True)
+        variance = np.maximum(variance.sum(keepdims=True), own)
     return total / np.sqrt(np.maximum(variance, 1e-300)) * (variance > 0)
 
 
@@ -61,11 +65,14 @@ def hidden_state(log: Log, gamma: float) -> str | None:
     """
     log = log.only(log.first[:-1] < _MOST_ROWS)
     assert log.closing is not None
-    group, lengths = np.unique(2 * log.pair + log.closing, return_inverse=True)[1], np.diff(log.first)
+    group = np.unique(2 * log.pair + log.closing, return_inverse=True)[1]
+    lengths = np.diff(log.first)
     rounding = 1e-9 * min(1.0, np.abs(log.reward).max())
-    rank, ahead = ranks_within(log.reward, group), _value_ahead(log, gamma)
+    rank = ranks_within(log.reward, group)
+    ahead = _value_ahead(log, gamma)
     for luck in (centred(each, group) for each in (rank, abs(rank), log.reward + ahead, ahead, 1.0 * log.terminated)):
-        sums, variance = np.cumsum(luck) - luck, luck**2 - centred(luck**2, group)
+        sums = np.cumsum(luck) - luck
+        variance = luck**2 - centred(luck**2, group)
         earlier = sums - np.repeat(sums[log.first[:-1]], lengths)
         known = {
             "an episode's earlier luck": earlier / np.sqrt(np.maximum(log.step, 1)),
@@ -93,8 +100,10 @@ def hidden_state(log: Log, gamma: float) -> str | None:
 def _value_ahead(log: Log, gamma: float) -> np.ndarray:
     """[N]: about what the recorded policy earns from each next state. Any function of it would keep the test valid."""
     assert log.state_ids is not None
-    states, steps = len(log.state_ids) + 1, min(30, int(log.step.max()))
-    visits, value = np.maximum(np.bincount(log.observation, minlength=states), 1), np.zeros(states)
+    states = len(log.state_ids) + 1
+    steps = min(30, int(log.step.max()))
+    visits = np.maximum(np.bincount(log.observation, minlength=states), 1)
+    value = np.zeros(states)
     for _ in range(steps):
         earned = log.reward + gamma * value[log.next_observation] * ~log.terminated
         value = np.bincount(log.observation, earned, states) / visits
@@ -105,7 +114,8 @@ def false_chances(log: Log) -> str | None:
     """Over any steps that are picked by their observation, 1/chance where an action was played averages at most 1."""
     log = log.only(log.first[:-1] < _MOST_ROWS)
     assert log.probability is not None
-    groupings, actions = [np.zeros_like(log.step), log.step], len(log.action_ids)
+    groupings = [np.zeros_like(log.step), log.step]
+    actions = len(log.action_ids)
     if log.state_ids is not None:
         groupings.append(log.observation)
     else:

@@ -18,7 +18,8 @@ def seeded_support(
     examples: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Support:
     """Fitted to the `examples`, observations and their actions, if there are any."""
-    rng, threads = Stream.TRAINING.rng(seed, 4), torch.get_num_threads()
+    rng = Stream.TRAINING.rng(seed, 4)
+    threads = torch.get_num_threads()
     torch.set_num_threads(1)  # so that the same seed gives the same weights anywhere
     try:
         with torch.random.fork_rng(devices=[]):

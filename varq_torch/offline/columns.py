@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.offline.log import Rows, moves
-from varq_torch.spaces.features import MOST_WORDS, SAMPLE, Feature, Features, joined_ids, kind_of
-from varq_torch.support.cells import (
+from varq_torch.datafiles.cells import (
     GAP,
     gaps_in,
     read_flags,
@@ -18,8 +16,10 @@ from varq_torch.support.cells import (
     warn_of_encoding,
     warn_of_spellings,
 )
+from varq_torch.datafiles.table import Column, Layout, Table, Tell, is_timed, places_of, plain_title
+from varq_torch.offline.log import Rows, moves
+from varq_torch.spaces.features import MOST_WORDS, SAMPLE, Feature, Features, joined_ids, kind_of
 from varq_torch.support.errors import InputError, check_choice, suggestion
-from varq_torch.support.table import Column, Layout, Table, Tell, is_timed, places_of, plain_title
 
 Roles = dict[str, list[Column]]
 _NAMES = {
@@ -71,7 +71,8 @@ def read_rows(table: Table, named: dict[str, Any], known: Features | None, warn:
     if len(roles.get("state", ())) == 1 and _holds_readings(*roles["state"]):
         roles = {role.replace("state", "observation"): columns for role, columns in roles.items()}
     _parse_numbers(roles, known, table.delimiter, warn)
-    rows, features = rows_of(roles, warn, closing, table.guessed), None
+    rows = rows_of(roles, warn, closing, table.guessed)
+    features = None
     serving = [column.name for role in ("time", "action_mask") for column in roles.get(role, ())]
     unused = [column.name for column in roles["unused"] if column.name not in serving]
     if unused:
@@ -105,7 +106,8 @@ def read_rows(table: Table, named: dict[str, Any], known: Features | None, warn:
 def rows_of(roles: Roles, warn: Tell, closing: np.ndarray | None = None, guessed: bool = False) -> Rows:
     """All that the columns say, but for the observation."""
     ids = {role: read_ids(roles[role], warn, guessed)[0] for role in ("action", "episode", "step") if role in roles}
-    action, title = ids["action"], roles["action"][0].name
+    action = ids["action"]
+    title = roles["action"][0].name
     _check_ids(action, title, "Only discrete actions are learned from a log: round it to a few.")
     warn_of_spellings(np.unique(action).tolist() if action.dtype.kind == "U" else (), title, warn)
     if "step" in ids and ids["step"].dtype.kind == "U":
@@ -163,7 +165,8 @@ def _roles(table: Table, named: dict[str, Any], known: Features | None) -> Roles
         title = plain_title(column.name)
         return by_title.get(f"next{title}", by_title.get(f"{title}next")) if title else None
 
-    kind, spare = "state" if "state" in roles else "observation", [*labels, *dates, *map(next_of, table.columns)]
+    kind = "state" if "state" in roles else "observation"
+    spare = [*labels, *dates, *map(next_of, table.columns)]
     if known and kind not in roles:
         roles[kind] = [_called(table, feature.name) for feature in known.columns]
     if not roles.setdefault(kind, [column for column in left if column not in spare]):
@@ -192,7 +195,8 @@ def _sides(roles: Roles, kind: str) -> list[list[Column]]:
 
 def _closing_rows(roles: Roles) -> np.ndarray | None:
     """The rows that only show an episode's last observation. Until they are dropped, they borrow a step's cells."""
-    (action,), (reward,) = roles["action"], roles["reward"]
+    (action,) = roles["action"]
+    (reward,) = roles["reward"]
     closing = gaps_in(action) & gaps_in(reward)
     if gaps_in(action).any() and (action.cells is None or not all(isinstance(cell, str) for cell in action.cells)):
         # An action that is empty, and no word such as "none", may also come with a reward of 0.
@@ -273,7 +277,8 @@ def _time(roles: Roles, episode: np.ndarray) -> tuple[np.ndarray | None, str | N
     """
     unclear = ""
     for column in roles.get("time") or roles.get("maybe_time") or []:
-        title, plain = column.name, plain_title(column.name)
+        title = column.name
+        plain = plain_title(column.name)
         sure = "time" in roles or _SURELY_TIME.fullmatch(plain)
         found = [column.cells] if column.numeric else [each[column.codes] for each in readings(column.texts)]
         if not found or np.isnan(found[0]).any():
@@ -308,7 +313,8 @@ def _time(roles: Roles, episode: np.ndarray) -> tuple[np.ndarray | None, str | N
 
 def _mask(roles: Roles, action: np.ndarray) -> np.ndarray | None:
     """From a list of flags in each cell, or from a column for each action: by its id, or else in the ids' order."""
-    columns, parts = roles.get("action_mask") or roles.get("maybe_mask"), []
+    columns = roles.get("action_mask") or roles.get("maybe_mask")
+    parts = []
     if not columns:
         return None
     for column in columns:
@@ -322,7 +328,8 @@ def _mask(roles: Roles, action: np.ndarray) -> np.ndarray | None:
                 raise InputError(f"its column {column.name} must hold true or false, or a list of them, in every row.")
             return None
         parts.append(np.array([[each[0] in "1t" for each in cell] for cell in cells], bool)[column.codes])
-    mask, ids = np.hstack(parts), np.unique(action).astype(str).tolist()
+    mask = np.hstack(parts)
+    ids = np.unique(action).astype(str).tolist()
     if mask.shape[1] < 2 and "action_mask" not in roles:
         return None
     roles["action_mask"] = columns

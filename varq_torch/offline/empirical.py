@@ -38,7 +38,9 @@ class Empirical:
     def of(cls, log: Log, width: float) -> tuple[Self, float]:
         """Where rewards are many, those less than `width` apart may be merged. Also gives the most that one rose."""
         assert log.state_ids is not None and log.closing is not None
-        states, pair, reward = len(log.state_ids), log.pair, log.reward
+        states = len(log.state_ids)
+        pair = log.pair
+        reward = log.reward
         reached = np.where(log.terminated, states + 1, log.next_observation)
         move = np.unique(2 * (_numbered(pair) * (states + 2) + reached) + log.closing, return_inverse=True)[1]
 
@@ -71,7 +73,9 @@ class Empirical:
         Each also leads to the unseen state as if it had `doubt` times. With the `worst` reward of a larger log, all
         others lead only there, however often a state's most tried one was.
         """
-        unseen, tried, every_action = len(self.starts) - 1, self.tried(actions), worst is not None
+        unseen = len(self.starts) - 1
+        tried = self.tried(actions)
+        every_action = worst is not None
         seen = tried >= (least if every_action else np.clip(tried.max(axis=1, keepdims=True), 1, least))
         commonest = np.arange(actions) == tried.sum(axis=0).argmax()
         blind = ~seen if every_action else ~seen.any(axis=1, keepdims=True) & commonest
@@ -80,7 +84,8 @@ class Empirical:
         state, action = np.nonzero(blind | (seen & (doubt > 0)))
 
         def model(rows: np.ndarray) -> TabularMDP:
-            kept, total = rows & seen[self.state, self.action], np.where(blind, 1.0, self.tried(actions, rows) + doubt)
+            kept = rows & seen[self.state, self.action]
+            total = np.where(blind, 1.0, self.tried(actions, rows) + doubt)
             pairs = np.append(self.state[kept], state), np.append(self.action[kept], action)
             return TabularMDP.from_rows(
                 *pairs,
@@ -97,14 +102,16 @@ class Empirical:
 
     def redrawn(self, models: Models, rng: np.random.Generator) -> Models:
         """The `models` of these counts as another log of this size might have made them: the Bayesian bootstrap."""
-        (usual, closing), phases = models, self.phases(models.usual.actions)
+        (usual, closing) = models
+        phases = self.phases(models.usual.actions)
 
         def chances(model: TabularMDP, rows: np.ndarray) -> np.ndarray:
             tried = np.maximum(self.tried(model.actions, rows)[model.pair_state, model.pair_action], 1)
             weight = rng.gamma(model.probability * tried[model.outcome_pair])
             return weight / np.add.reduceat(weight, model.first_outcome[:-1])[model.outcome_pair]
 
-        probability, start = chances(usual, phases[0]), rng.gamma(self.starts)
+        probability = chances(usual, phases[0])
+        start = rng.gamma(self.starts)
         if closing:  # pairs that are not counted apart get the same draw in both
             own = chances(closing, phases[1])
             shared = (self.tried(usual.actions, phases[0] != phases[1]) == 0)[usual.pair_state, usual.pair_action]

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from varq_torch.datafiles.table import Tell
 from varq_torch.offline.assumptions import SURE, ranks_within, shifts
 from varq_torch.offline.log import Log, Rows
 from varq_torch.support.errors import InputError
 from varq_torch.support.returns import Discounting
-from varq_torch.support.table import Tell
 
 _LEAST_EPISODES = 5
 _ADVICE = 'If a column tells them apart, name it: --columns \'{"episode": "customer"}\'.'
@@ -43,7 +43,8 @@ def _doubted(rows: Rows, doubt: str) -> Rows:
 
 def _found(rows: Rows, warn: Tell) -> Rows:
     """By the steps' numbers, by each row's leading to the next, or by the flags. Otherwise every row stands alone."""
-    count, alone = len(rows.reward), np.arange(len(rows.reward))
+    count = len(rows.reward)
+    alone = np.arange(len(rows.reward))
     flags = [each for each in (rows.terminated, rows.truncated, rows.closing) if each is not None]
     stops = np.logical_or.reduce([np.zeros(count, bool), *flags])
     if rows.next_observation is None and rows.step is None and not flags:
@@ -53,17 +54,22 @@ def _found(rows: Rows, warn: Tell) -> Rows:
     order = alone[::-1] if newest_first else alone
     if stops.all() and rows.truncated is None and rows.closing is None:
         return replace(rows, episode=alone)
-    stops, guessed = stops[order], False
+    stops = stops[order]
+    guessed = False
     if rows.closing is not None:
-        found, how = rows.closing[order] | (stops & ~np.roll(rows.closing[order], -1)), "at its closing rows"
+        found = rows.closing[order] | (stops & ~np.roll(rows.closing[order], -1))
+        how = "at its closing rows"
     elif rows.step is not None and _starts_again(rows.step[order]):
-        found, how = np.append(np.diff(rows.step[order]) <= 0, True), "where the step starts again"
+        found = np.append(np.diff(rows.step[order]) <= 0, True)
+        how = "where the step starts again"
     elif rows.next_observation is None:
-        found, how = stops, "at its flags"
+        found = stops
+        how = "at its flags"
         clocks = [each[order] for each in (rows.step, rows.time) if each is not None]
         guessed = any(((each[1:] < each[:-1]) & ~stops[:-1]).any() for each in clocks)
     else:
-        (found, guessed), how = _chained(rows, order, stops), "where a row does not lead to the next"
+        (found, guessed) = _chained(rows, order, stops)
+        how = "where a row does not lead to the next"
         if found.sum() < _LEAST_EPISODES:
             return _loose(rows, warn)
     episode = np.empty(count, int)
@@ -126,7 +132,8 @@ def settled(log: Log, discounting: Discounting, warn: Tell, doubt: Tell, ask: Te
     A `doubt` is a reason to give no bound. It will `ask` where either reading could be badly wrong.
     """
     log = _with_ends(log, discounting, warn, doubt, ask) if log.flag is None else log
-    timed, length = _ended_by_the_clock(log), int(log.step.max()) + 1
+    timed = _ended_by_the_clock(log)
+    length = int(log.step.max()) + 1
     if timed.any() and discounting.steps > length:
         if log.flag == "done" or log.state_ids is not None:
             ask(
@@ -143,7 +150,8 @@ def settled(log: Log, discounting: Discounting, warn: Tell, doubt: Tell, ask: Te
 
 def _with_ends(log: Log, discounting: Discounting, warn: Tell, doubt: Tell, ask: Tell) -> Log:
     """For a log with no flag for ends."""
-    stops, early = log.last, log.last & (log.step < log.step.max())
+    stops = log.last
+    early = log.last & (log.step < log.step.max())
     if log.truncated is not None:
         ends = stops & ~log.truncated & (early | log.truncated[stops].any())
         if ends.any():
@@ -201,7 +209,9 @@ def _closing(log: Log, discounting: Discounting) -> np.ndarray:
     if log.state_ids is None or not final.any() or discounting.steps == 1:
         return np.zeros(len(final), bool)
     group = np.unique(log.pair, return_inverse=True)[1]
-    late, earlier, ranks = np.bincount(group, final), np.bincount(group, ~final), ranks_within(log.reward, group)
+    late = np.bincount(group, final)
+    earlier = np.bincount(group, ~final)
+    ranks = ranks_within(log.reward, group)
     differs = np.max([abs(shifts(each, final, group)) for each in (log.reward, ranks, abs(ranks))], axis=0) > SURE
     return final & ((differs | (late > 2 * earlier)) & (earlier > 0))[group]
 
@@ -211,14 +221,18 @@ def _with_borrowed_steps(log: Log, may_end: np.ndarray) -> Log:
 
     With discrete states that is one of the same state and action. If there is none, it leads to the unseen state.
     """
-    following, terminated, rng = log.next_observation.copy(), log.terminated.copy(), np.random.default_rng(0)
+    following = log.next_observation.copy()
+    terminated = log.terminated.copy()
+    rng = np.random.default_rng(0)
     for needy, donors in ((~log.whole & ~may_end, log.whole & ~log.terminated), (may_end, log.whole)):
-        rows, pool = np.flatnonzero(needy), rng.permutation(np.flatnonzero(donors))
+        rows = np.flatnonzero(needy)
+        pool = rng.permutation(np.flatnonzero(donors))
         if log.state_ids is not None:
             following[rows] = len(log.state_ids)
         if len(rows) and len(pool):
             like = (_nearest if log.state_ids is None else _of_the_same_pair)(log, rows, pool, rng)
-            rows, like = rows[like >= 0], like[like >= 0]
+            rows = rows[like >= 0]
+            like = like[like >= 0]
             following[rows], terminated[rows] = log.next_observation[like], log.terminated[like]
     return replace(log, next_observation=following, terminated=terminated, whole=np.ones_like(log.whole))
 
@@ -238,8 +252,10 @@ def _nearest(log: Log, rows: np.ndarray, pool: np.ndarray, rng: np.random.Genera
     """For each of the `rows`, the one of the `pool` with the nearest observation, and if possible the same action."""
     from scipy.spatial import KDTree
 
-    pool, flat = pool[:_DONORS], log.observation.reshape(len(log.step), -1)
-    width, deviation = flat.shape[1], flat[pool].std(axis=0, dtype=np.float64)
+    pool = pool[:_DONORS]
+    flat = log.observation.reshape(len(log.step), -1)
+    width = flat.shape[1]
+    deviation = flat[pool].std(axis=0, dtype=np.float64)
     axes = np.eye(width) if width <= _AXES else rng.standard_normal((width, _AXES)) / width**0.5
     axes /= np.where(deviation > 0, deviation, 1)[:, None]
     donors, needy = (np.column_stack([flat[each] @ axes, 1e3 * log.action[each]]) for each in (pool, rows))

@@ -10,11 +10,11 @@ from dataclasses import replace
 import numpy as np
 from gymnasium.spaces import Discrete
 
+from varq_torch.datafiles.table import Tell
 from varq_torch.offline.log import ODD, Log, hashed
 from varq_torch.spaces.features import spelled_like
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError
-from varq_torch.support.table import Tell
 
 Marks = np.ndarray  # `Log.marks`, and a last column that is 1 in the rows that were learned from
 BY_CHANCE = 0.002  # a hash identifies episodes if at most this share of them would match by chance
@@ -27,7 +27,9 @@ class _Keys:
     def __init__(self, marks: Marks) -> None:
         self.rows, self.rough, self.names, self.learned = *marks.T[:3], marks[:, -1] > 0
         begins = np.append(True, self.names[1:] != self.names[:-1])
-        self.episode, self.last, first = np.cumsum(begins) - 1, np.roll(begins, -1), np.flatnonzero(begins)
+        self.episode = np.cumsum(begins) - 1
+        self.last = np.roll(begins, -1)
+        first = np.flatnonzero(begins)
         terms = hashed(self.rows, np.arange(len(marks)) - first[self.episode])
         sums = np.cumsum(terms)
         self.so_far = sums - (sums - terms)[first][self.episode]  # of each episode up to a row
@@ -46,27 +48,33 @@ def marked(log: Log, held: np.ndarray) -> Marks:
 def seen_before(marks: Marks, earlier: tuple[Marks, ...]) -> tuple[np.ndarray, bool, tuple[Marks, ...]]:
     """Which episodes were learned from, and whether surely no other was. Also the `earlier` logs that hold more."""
     new = _Keys(marks)
-    seen, sure, beyond = np.zeros(new.episode[-1] + 1, bool), True, []
+    seen = np.zeros(new.episode[-1] + 1, bool)
+    sure = True
+    beyond = []
     for each in earlier:
         old = _Keys(each)
         found, complete = _among(old, new)
-        seen, sure = seen | found, sure and complete
+        seen = seen | found
+        sure = sure and complete
         if not complete or not np.isin(old.so_far[old.last & old.learned], new.so_far[found[new.episode]]).all():
             beyond.append(each)
     return seen, sure, tuple(beyond)
 
 
 def _among(old: _Keys, new: _Keys) -> tuple[np.ndarray, bool]:
-    whole, learned = old.so_far[old.last], old.learned[old.last]
+    whole = old.so_far[old.last]
+    learned = old.learned[old.last]
     shared = np.isin(old.names[old.last], new.names)
     identified = bool(shared.any()) and _ids_hold(whole[shared], old.names[old.last][shared], new)
     seen = new.any_row(np.isin(new.names, old.names[old.learned])) & identified
     for own, flags, theirs in ((old.rows, old.learned, new.rows), (whole, learned, new.so_far)):
         matches = np.isin(theirs, own[flags])
         if max(len(each) - len(np.unique(each)) for each in (own, theirs[matches])) <= BY_CHANCE * len(whole):
-            seen, identified = seen | new.any_row(matches), True
+            seen = seen | new.any_row(matches)
+            identified = True
             break
-    rest, later = ~seen[new.episode], new.so_far[new.last]
+    rest = ~seen[new.episode]
+    later = new.so_far[new.last]
     # A log that holds all of the old one under other ids may have grown from it, unless its ids are all new.
     if not identified and (shared.any() or len(later) == len(whole)) and _contains(later, whole):
         return seen, False
@@ -79,12 +87,14 @@ def _ids_hold(episodes: np.ndarray, names: np.ndarray, new: _Keys) -> bool:
     """Whether these old episodes recur under their own ids, and not as often under their neighbours' (McNemar)."""
     given = hashed(new.so_far, new.names)
     same, control = (np.isin(hashed(episodes, each), given) for each in (names, np.roll(names, 1)))
-    more, fewer = int((same & ~control).sum()), int((control & ~same).sum())
+    more = int((same & ~control).sum())
+    fewer = int((control & ~same).sum())
     return bool(same.all() or (same.mean() >= 0.9 and more - fewer > 4 * math.sqrt(more + fewer)))
 
 
 def _contains(new: np.ndarray, old: np.ndarray) -> bool:
-    (keys, counts), new = np.unique(old, return_counts=True), np.sort(new)
+    (keys, counts) = np.unique(old, return_counts=True)
+    new = np.sort(new)
     return bool((np.searchsorted(new, keys, "right") - np.searchsorted(new, keys) >= counts).all())
 
 

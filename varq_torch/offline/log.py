@@ -137,12 +137,14 @@ def make_log(rows: Rows) -> Log:
         wrong = wrong & goes_on
         if wrong.any():
             place = np.flatnonzero(wrong)[np.argmin(order[1:][wrong[:-1]])]
-            row, before = int(order[place + 1]), rows.where(int(order[place]))
+            row = int(order[place + 1])
+            before = rows.where(int(order[place]))
             raise InputError(f"{rows.where(row)}: episode {rows.episode[row]} {fault.format(before)}.")
 
     begins = np.flatnonzero(np.append(True, ~goes_on[:-1]))
     if rows.step is not None:
-        gaps, firsts = np.diff(rows.step[order], append=0), rows.step[order[begins]]
+        gaps = np.diff(rows.step[order], append=0)
+        firsts = rows.step[order[begins]]
         refuse(gaps == 0, "repeats the step of {}")
         refuse(gaps > 1, "lacks a step between {} and this one")
         if firsts.min() <= 1 and firsts.min() < firsts.max():
@@ -153,19 +155,23 @@ def make_log(rows: Rows) -> Log:
     refuse((terminated | truncated) & ~closed, "has a row after its end, on {}")
     terminated, truncated = (each | (closed & np.roll(each, -1)) for each in (terminated, truncated))
     observation = rows.observation[order]
-    following, whole = np.concatenate([observation[1:], observation[-1:]]), goes_on | terminated
+    following = np.concatenate([observation[1:], observation[-1:]])
+    whole = goes_on | terminated
     if rows.next_observation is not None:
         given = rows.next_observation[order]
         same = given == following if observation.ndim == 1 else np.isclose(given, following, rtol=1e-5, atol=1e-8)
         refuse(~same.reshape(count, -1).all(axis=1), "is not where {} led. Is a step missing")
-        following, whole = np.where(goes_on, following.T, given.T).T.copy(), np.ones(count, bool)
+        following = np.where(goes_on, following.T, given.T).T.copy()
+        whole = np.ones(count, bool)
     idle = terminated | ~whole
     following[idle] = observation[idle]
     step = np.arange(count) - np.repeat(begins, np.diff(begins, append=count))
     order, observation, following, terminated, truncated, whole, step = (
         each[~closing] for each in (order, observation, following, terminated, truncated, whole, step)
     )
-    reward, state_ids, offset = rows.reward[order].astype(np.float64), None, None
+    reward = rows.reward[order].astype(np.float64)
+    state_ids = None
+    offset = None
     if observation.ndim == 1:
         known = [observation] if step.any() else [observation, following]
         marks = _marks(rows.episode[order], reward[:, None], [rows.action[order], *known])
@@ -189,7 +195,8 @@ def moves(time: np.ndarray, episode: np.ndarray) -> tuple[int, int, int]:
     """How often it rises, falls and stays, from one of an episode's rows to its next in the file."""
     order = np.argsort(episode, kind="stable")
     within = episode[order][1:] == episode[order][:-1]
-    before, after = time[order][:-1][within], time[order][1:][within]
+    before = time[order][:-1][within]
+    after = time[order][1:][within]
     return int((after > before).sum()), int((after < before).sum()), int((after == before).sum())
 
 
@@ -219,11 +226,13 @@ def _valid_actions(rows: Rows, ids: np.ndarray) -> np.ndarray:
 
 def _check_numbers(rows: Rows) -> None:
     for name in ("observation", "next_observation", "reward", "probability"):
-        column, chance = getattr(rows, name), name == "probability"
+        column = getattr(rows, name)
+        chance = name == "probability"
         if column is not None and column.dtype.kind == "f":
             good = (column > 0) & (column <= 1 + 1e-6) if chance else np.abs(column) < 1e30
             if not good.all():
-                row, rule = int(np.argwhere(~good)[0, 0]), "above 0 and at most 1" if chance else "finite"
+                row = int(np.argwhere(~good)[0, 0])
+                rule = "above 0 and at most 1" if chance else "finite"
                 raise InputError(f"{rows.where(row)}: the {name} must be {rule}; got {column[row]!s:.100}.")
 
 
@@ -231,7 +240,8 @@ def _marks(episode: np.ndarray, numbers: np.ndarray, ids: list[np.ndarray]) -> n
     """The exact hash survives a cast to float32. The rough one, of a few numbers to 1%, often survives rounding."""
     bits = (numbers.astype(np.float32) + np.float32(0)).view(np.uint32)  # the sum turns −0 into 0
     named = [_named(each) for each in ids]
-    exact, rough = hashed(*named, *bits.T), hashed(*named[:2], *((bits[:, :4].T + 2**16) >> 17))
+    exact = hashed(*named, *bits.T)
+    rough = hashed(*named[:2], *((bits[:, :4].T + 2**16) >> 17))
     return np.stack([exact, rough, _named(episode)], axis=1)
 
 
@@ -251,6 +261,7 @@ def hashed(*columns: np.ndarray) -> np.ndarray:
 
 def _offset(columns: np.ndarray) -> np.ndarray | None:
     """As for an environment: float32 must keep the changes of a number that lies far from 0."""
-    low, high = columns.min(axis=0).astype(np.float64), columns.max(axis=0).astype(np.float64)
+    low = columns.min(axis=0).astype(np.float64)
+    high = columns.max(axis=0).astype(np.float64)
     offset = np.where((high > low) & (np.abs(low) > 1000 * (high - low)), low, 0.0)
     return offset if offset.any() else None

@@ -31,7 +31,8 @@ from varq_torch.tabular.model import TabularMDP
 
 HOLDOUT = 0.2
 LEAST_TRIED = 5  # an action that was tried less often in a state counts as unseen there
-_DOUBT, _FADED = 1.0, 0.01
+_DOUBT = 1.0
+_FADED = 0.01
 _START_SAMPLES = 256
 MERGING = 0.01  # merging like rewards moves no return by more than this share of the returns' spread
 UNKNOWN_ROWS = "The weights come from a run of an older format, which does not say what rows they learned from."
@@ -69,7 +70,8 @@ class LogProblem(Problem):
         """What is learned from: it doubts each action the more, the less it was tried."""
         if self.counts is None:
             return None
-        (usual, closing), own = self.counts.models(self.interface.actions.count, LEAST_TRIED, _DOUBT), self.interface
+        (usual, closing) = self.counts.models(self.interface.actions.count, LEAST_TRIED, _DOUBT)
+        own = self.interface
         assert own.state_ids is not None and own.action_ids is not None
         ids = np.append(own.state_ids.astype(str), UNSEEN)
         return Models(replace(usual, state_ids=ids, action_ids=own.action_ids), closing)
@@ -124,7 +126,8 @@ class LogProblem(Problem):
             elif seen.any():
                 warn(f"{seen.sum()} of its episodes match some that the run learned from, and are left out.")
                 log = log.only(~seen)
-            log, doubts = renumbered(log, self.interface, warn), [*doubts, *rows.doubts]
+            log = renumbered(log, self.interface, warn)
+            doubts = [*doubts, *rows.doubts]
             for doubt in doubts:
                 warn(f"there will be no bound. {doubt}")
         facts = self.facts | {"doubts": self.facts["doubts"] + doubts, "holdout": 0, "loose": rows.loose}
@@ -144,7 +147,9 @@ class LogProblem(Problem):
 
     def read_alike(self, data: Any, named: dict[str, Any] | None, saved: Any = None) -> tuple[str, Log, Rows]:
         """Another log, with the same columns taken for the observation, and read alike."""
-        named, features, columns = named or self.facts["named"] or {}, self.interface.features, self.facts["columns"]
+        named = named or self.facts["named"] or {}
+        features = self.interface.features
+        columns = self.facts["columns"]
         if "observation" in columns:
             return read_log(data, named, features or Features(list(map(Feature, columns["observation"]))), saved)
         return read_log(data, {"state": columns["state"]} | named if columns else named, None, saved)
@@ -202,14 +207,18 @@ def make_log_problem(settings: TrainSettings, like: Problem | None = None) -> Lo
             warn(f"only {held.sum():,} episodes are held out, since the earlier weights have learned from all others.")
     data = split(name, log, discounting, facts | {"doubts": [*facts["doubts"], *doubts, *rows.doubts]}, True, held)
     learned = None if earlier is None else (*earlier, marked(log, held))
-    actions, own = Discrete(len(log.action_ids)), rows.columns.get("observation") or rows.columns.get("state")
+    actions = Discrete(len(log.action_ids))
+    own = rows.columns.get("observation") or rows.columns.get("state")
     known: dict[str, Any] = {"action_ids": log.action_ids, "offered": rows.offered}
     known["masked"] = facts["masks_vary"] and not (facts["mask_places"] or rows.mask_key)
     known["columns"] = [own] if isinstance(own, str) else own
     known["features"] = None if rows.features is None or rows.features.plain else rows.features
-    counts, support, space = None, None, rows.space
+    counts = None
+    support = None
+    space = rows.space
     if log.state_ids is not None:
-        counts, space = Empirical.of(data.training, data.width)[0], Discrete(len(log.state_ids) + 1)
+        counts = Empirical.of(data.training, data.width)[0]
+        space = Discrete(len(log.state_ids) + 1)
     elif space is None:
         shape = log.observation.shape[1:]
         space = Box(0, 255, shape, np.uint8) if log.observation.dtype == np.uint8 else Box(-np.inf, np.inf, shape)

@@ -13,16 +13,16 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from varq_torch.datafiles.cells import read_flags, read_ids
+from varq_torch.datafiles.table import Column, Table, Tell, read_parquet, read_table, table_of
 from varq_torch.offline.columns import layout_of, read_rows, rows_of
 from varq_torch.offline.episodes import with_episodes
 from varq_torch.offline.log import Log, Rows, make_log
 from varq_torch.spaces.features import Features
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import check_space, unrounded
-from varq_torch.support.cells import read_flags, read_ids
 from varq_torch.support.errors import InputError, about, suggestion
 from varq_torch.support.files import read_npz_arrays
-from varq_torch.support.table import Column, Table, Tell, read_parquet, read_table, table_of
 
 _KEYS = {
     "observations": "observation obs states state",
@@ -57,7 +57,8 @@ def read_log(
     With the facts of a run that was `saved` in format 5 or before, it is read as it was then: a folder's files in the
     order of their names as text, and decimals as words.
     """
-    named, is_path = named or {}, isinstance(data, str | os.PathLike)
+    named = named or {}
+    is_path = isinstance(data, str | os.PathLike)
     with about(os.fspath(data) if is_path else "the log") as warn:
         source = _opened(data, named, bool(saved), warn)
 
@@ -72,7 +73,8 @@ def read_log(
 
         rows, log = read(known)
         if rows.features and not known and "observation" not in named:
-            (leaks, doubts), offered = leaks_in(rows, log, warn), rows.features.columns
+            (leaks, doubts) = leaks_in(rows, log, warn)
+            offered = rows.features.columns
             if leaks:
                 rows, log = read(Features([each for each in offered if each.name not in leaks]))
                 rows = replace(rows, offered=[each.name for each in offered])
@@ -173,7 +175,8 @@ def read_array_rows(arrays: Mapping[str, Any], warn: Tell, ids: bool = True) -> 
 
 def _in_order(seen: list[np.ndarray], stops: np.ndarray) -> bool:
     """A replay buffer's rows may be in any order, which its next observations show."""
-    later, now = seen[1][:-1][~stops[:-1]], seen[0][1:][~stops[:-1]]
+    later = seen[1][:-1][~stops[:-1]]
+    now = seen[0][1:][~stops[:-1]]
     led = (later == now).reshape(len(now), seen[0][0].size).all(axis=1)
     return bool(led.sum() >= 0.9 * len(led) or (now.ndim > 1 and np.allclose(later, now)))
 
@@ -246,7 +249,8 @@ def read_minari_rows(dataset: Any, warn: Tell) -> Rows:
     if not isinstance(dataset.action_space, spaces.Discrete):
         raise InputError(f"its actions are {dataset.action_space}, and only Discrete ones are learned from a log.")
     check_space(space)
-    interface, parts = Interface.of(space, dataset.action_space), dict[str, list[Any]]()
+    interface = Interface.of(space, dataset.action_space)
+    parts = dict[str, list[Any]]()
     for episode in dataset.iterate_episodes():
         seen = episode.observations if isinstance(space, spaces.Discrete) else unrounded(space, episode.observations)
         columns = {"observations": seen[:-1], "next_observations": seen[1:], "actions": episode.actions}
@@ -271,7 +275,9 @@ def read_minari_rows(dataset: Any, warn: Tell) -> Rows:
 def leaks_in(rows: Rows, log: Log, warn: Tell) -> tuple[set[str], list[str]]:
     """The columns that surely give later rewards away, and a doubt for each that only may."""
     assert rows.features
-    names, sure, doubts = rows.features.owners, dict[str, str](), dict[str, str]()
+    names = rows.features.owners
+    sure = dict[str, str]()
+    doubts = dict[str, str]()
     sample = log.only(log.first[:-1] < _MOST_ROWS)
     later = _later_figures(sample) if len(sample.step) >= _LEAST_ROWS else {}
     for place, name in enumerate(names):
@@ -297,8 +303,10 @@ def leaks_in(rows: Rows, log: Log, warn: Tell) -> tuple[set[str], list[str]]:
 
 def _later_figures(log: Log) -> dict[str, np.ndarray]:
     """For each step, what is known only after it. Whatever the step's number tells is no secret."""
-    lengths, sums = np.diff(log.first), np.cumsum(log.reward)
-    total, length = np.repeat(np.add.reduceat(log.reward, log.first[:-1]), lengths), np.repeat(lengths, lengths)
+    lengths = np.diff(log.first)
+    sums = np.cumsum(log.reward)
+    total = np.repeat(np.add.reduceat(log.reward, log.first[:-1]), lengths)
+    length = np.repeat(lengths, lengths)
     so_far = sums - np.repeat((sums - log.reward)[log.first[:-1]], lengths)
     figures = {
         "the episode's total reward": total,
@@ -342,6 +350,7 @@ def _follows_from(column: np.ndarray, step: np.ndarray) -> bool:
 def _follows_in_order(column: np.ndarray, figure: np.ndarray) -> bool:
     """Whether the column is a rising or falling function of the figure, such as its sign or its rank."""
     order = np.argsort(figure, kind="stable")
-    changes, tied = np.diff(column[order]), np.diff(figure[order]) == 0
+    changes = np.diff(column[order])
+    tied = np.diff(figure[order]) == 0
     rare = np.count_nonzero(column != np.median(column)) < 5
     return bool(not rare and not changes[tied].any() and ((changes >= 0).all() or (changes <= 0).all()))

@@ -55,14 +55,12 @@ class Chooser(nn.Module):
         ladder: np.ndarray | None = None,
     ) -> None:
         super().__init__()
-        self.q, self.grid, self.task, self.rule, self.first_costs, self.ladder = (
-            q,
-            grid,
-            task,
-            rule,
-            first_costs,
-            ladder,
-        )
+        self.q = q
+        self.grid = grid
+        self.task = task
+        self.rule = rule
+        self.first_costs = first_costs
+        self.ladder = ladder
 
     def changed(self, **changes: Any) -> "Chooser":
         """One that reads the same Q-function."""
@@ -100,7 +98,8 @@ class Chooser(nn.Module):
 
     def quantiles(self, observation: Tensor, steps_left: Tensor, mask: Tensor | None) -> Quantiles:
         """Learned quantiles cross. Sorting each action's gives the monotone function nearest to them."""
-        raw, scale = self.read(observation, steps_left), self.q.return_scale
+        raw = self.read(observation, steps_left)
+        scale = self.q.return_scale
         values = scale.decode(raw.float() if scale.compress else raw.double()).double()
         if self.task.terminal is not None:  # there, nothing more is earned
             values = values * torch.from_numpy(~self.task.terminal)[observation][:, None, None]
@@ -112,8 +111,10 @@ class Chooser(nn.Module):
         self, observation: Tensor, steps_left: Tensor, mask: Tensor | None, targets: Tensor, cells: Tensor | None = None
     ) -> Decision:
         """With `cells` [B], a target that is NaN becomes the best value in that cell."""
-        quantiles, rule = self.quantiles(observation, steps_left, mask), self.rule
-        targets, worth = quantiles.filled(targets, cells), rule.worth(quantiles)
+        quantiles = self.quantiles(observation, steps_left, mask)
+        rule = self.rule
+        targets = quantiles.filled(targets, cells)
+        worth = rule.worth(quantiles)
         regret = (worth + quantiles.sunk).amax(dim=1, keepdim=True) - worth
         return Decision(rule.choose(quantiles, targets), targets, rule.aimed(quantiles, targets), regret)
 
@@ -170,7 +171,8 @@ class ProposingChooser(Chooser):
 
     def _within_a_choice(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
         """[B, K, proposals]: the rule's best proposal makes the choice, and only that choice's proposals are mixed."""
-        best, bands = self.rule.choose(quantiles, targets), self.q.bands
+        best = self.rule.choose(quantiles, targets)
+        bands = self.q.bands
         rows = (best - best % bands)[:, :, None] + torch.arange(bands)  # [B, K, bands]
         picked = (rows[..., None] == torch.arange(self.q.actions)).double()
         if bands == 1:
@@ -189,9 +191,13 @@ class LearnedValues:
     compiled = False  # whether kernels stand in for the chooser where they can
 
     def __init__(self, chooser: Chooser, frozen: bool = False) -> None:
-        self.chooser, self.frozen, self.grid, self.depth = chooser, frozen, chooser.grid, chooser.q.horizon or 1
+        self.chooser = chooser
+        self.frozen = frozen
+        self.grid = chooser.grid
+        self.depth = chooser.q.horizon or 1
         self._layers: dict[int, tuple[np.ndarray | None, StepFunctions]] = {}  # each with the values that it is for
-        space, self._states = chooser.task.interface.observation_space, 0
+        space = chooser.task.interface.observation_space
+        self._states = 0
         if isinstance(space, spaces.Discrete) and not chooser.task.interface.actions.width and chooser.rule.has_knots:
             self._states = int(space.n)
 
@@ -224,7 +230,8 @@ class LearnedValues:
     def layer(self, steps_left: int) -> StepFunctions:
         if not self._states:
             raise InputError("To list a policy's actions, its acting rule needs the method `knots`.")
-        steps_left, states = min(steps_left, self.depth), np.arange(self._states)
+        steps_left = min(steps_left, self.depth)
+        states = np.arange(self._states)
         values = None if self.frozen else self.read(states, steps_left)
         layers = self._layers if self._is_as_written() else {}
         known, layer = layers.get(steps_left, (None, None))
@@ -287,7 +294,8 @@ class LearnedValues:
     ) -> np.ndarray:
         """[B, K]: the quantiles of the return that is still to come, at these `levels`."""
         quantiles = self.quantiles(observation, steps_left, mask)
-        values, offsets = self.way.expected(quantiles).numpy(), self.offsets
+        values = self.way.expected(quantiles).numpy()
+        offsets = self.offsets
         known = np.tile(self.grid.levels, (len(values), 1))
         if offsets is not None:  # the slope of the least shortfall in its target is the chance of missing that
             best = quantiles.best.numpy()
@@ -359,7 +367,8 @@ def task_of(q: QFunction, gamma: float, env: Any) -> TaskInfo:
 
 
 def check_fits(q: QFunction, interface: Interface) -> None:
-    own, actions = Interface.of(*q.spaces_expected()).actions, interface.actions
+    own = Interface.of(*q.spaces_expected()).actions
+    actions = interface.actions
     if (getattr(q, "choices", own.count), own.width) != (actions.count, actions.width):
         raise InputError(f"The Q-function is for actions like {own.space}, and the environment's are {actions.space}.")
 

@@ -19,6 +19,7 @@ from gymnasium import spaces
 from torch import Tensor, nn
 
 import varq_torch
+from varq_torch.datafiles.cells import GAP
 from varq_torch.nn.base import digest_of
 from varq_torch.nn.custom import unwrapped
 from varq_torch.policies.learned import LearnedValues
@@ -26,11 +27,10 @@ from varq_torch.policies.player import Player
 from varq_torch.policies.policy import Goal, metadata_file
 from varq_torch.policies.rules import exact
 from varq_torch.policies.task import TaskInfo
-from varq_torch.spaces.actions import Amounts
+from varq_torch.spaces.actions import ContinuousActions
 from varq_torch.spaces.features import SEPARATOR, Feature
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.observations import UNKNOWN, leaves, lowest_ids, position_names, width
-from varq_torch.support.cells import GAP
 from varq_torch.support.errors import InputError
 from varq_torch.support.files import check_new_file, write_file
 
@@ -50,7 +50,8 @@ def write_onnx(path: Path, task: TaskInfo, player: Player, goal: Goal, measured:
 def as_onnx(task: TaskInfo, player: Player, more: dict[str, Any] | None = None) -> bytes:
     if task.interface.observation_space == UNKNOWN:
         raise InputError("To be exported, the policy needs its spaces: algorithm.policy(env=...), or calibrate it.")
-    graph, actions = _Graph(task, player).eval(), task.interface.actions
+    graph = _Graph(task, player).eval()
+    actions = task.interface.actions
     example = graph.example | {"reward": torch.zeros(3).double()}
     if not actions.width or task.interface.masked or task.interface.mask_key:
         example["action_mask"] = torch.ones(3, actions.count).bool()
@@ -106,18 +107,18 @@ def _provenance(player: Player, goal: Goal, measured: dict[str, Any] | None) -> 
 
 def _legend(task: TaskInfo) -> dict[str, Any]:
     """What each position and id is. docs/reference/onnx.md lists the keys."""
-    interface, space, actions = task.interface, task.interface.observation_space, task.interface.actions
+    interface = task.interface
+    space = task.interface.observation_space
+    actions = task.interface.actions
     legend: dict[str, Any] = {"gamma": task.gamma, "horizon": task.horizon}
-    if isinstance(actions, Amounts):
+    if isinstance(actions, ContinuousActions):
         names = position_names(actions.space, "action")
         legend["amounts"] = {"names": names, "low": actions.low.tolist(), "high": actions.high.tolist()}
         legend["amounts"]["whole"] = (actions.whole > 0).tolist()
     else:
         members = actions.members(numbers := np.arange(actions.count))
-        shown, outputs = (
-            task.action_names if actions.simple and task.action_names is not None else members,
-            numbers if members.dtype.kind == "U" else members,
-        )
+        shown = task.action_names if actions.simple and task.action_names is not None else members
+        outputs = numbers if members.dtype.kind == "U" else members
         legend["actions"] = {"ids": shown.tolist(), "outputs": outputs.tolist()}
     if isinstance(space, spaces.Discrete):
         listed = np.arange(space.n) + space.start if task.state_names is None else task.state_names
@@ -206,7 +207,8 @@ def _check_playable(content: bytes, inputs: dict[str, np.ndarray]) -> None:
         import onnxruntime
 
         options = onnxruntime.SessionOptions()
-        options.log_severity_level, options.intra_op_num_threads = 4, 1
+        options.log_severity_level = 4
+        options.intra_op_num_threads = 1
         try:
             onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"]).run(None, inputs)
         except Exception as error:  # its errors share no other base
@@ -239,8 +241,11 @@ class _Graph(nn.Module):
             self.chooser: Any = chooser.changed(q=_unwrapped_throughout(copy.deepcopy(chooser.q).cpu()))
         else:
             self.chooser = _Solved(player.values)
-        self._player, self._horizon, interface = replace(player, values=self.chooser), task.steps, task.interface
-        space, ids = interface.observation_space, interface.state_ids
+        self._player = replace(player, values=self.chooser)
+        self._horizon = task.steps
+        interface = task.interface
+        space = interface.observation_space
+        ids = interface.state_ids
         self._ids = torch.from_numpy(ids) if ids is not None and ids.dtype.kind == "i" else None
         self._actions = actions = interface.actions
         if not actions.width:
@@ -254,7 +259,8 @@ class _Graph(nn.Module):
         self._counts = torch.from_numpy(np.concatenate(counts)).float()  # of each Discrete part; 0 for a number
         shift = starts + (0 if interface.offset is None else interface.offset)
         if isinstance(space, spaces.Discrete):
-            example, self._packed = np.full(3, space.start, np.int64), torch.int64
+            example = np.full(3, space.start, np.int64)
+            self._packed = torch.int64
         elif isinstance(space, spaces.Box):
             example = np.zeros((3, *space.shape), space.dtype if interface.offset is None else np.float64)
             self._packed = torch.uint8 if space.dtype == np.uint8 else torch.float32
@@ -262,14 +268,16 @@ class _Graph(nn.Module):
             example = np.tile(starts, (3, 1)).astype(np.float32 if interface.offset is None else np.float64)
             self._packed = torch.float32
         self._shift = torch.from_numpy(shift.reshape(example.shape[1:])) if shift.any() else None
-        self.example, self._features = {"observation": torch.from_numpy(example)}, interface.features
+        self.example = {"observation": torch.from_numpy(example)}
+        self._features = interface.features
         if features := self._features:
             raw = torch.zeros(3, len(features.numbers)).double(), torch.zeros(3, len(features.worded)).long()
             self.example = {
                 name: each for name, each in zip(("observation", "words"), raw, strict=True) if each.numel()
             }
         elif (parts := _whole_parts(interface)) is not None:
-            self._ids, self.example = torch.from_numpy(parts), {"observation": torch.from_numpy(parts[[0, 0, 0]])}
+            self._ids = torch.from_numpy(parts)
+            self.example = {"observation": torch.from_numpy(parts[[0, 0, 0]])}
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         seen, (reward, *masks, memory) = inputs[: len(self.example)], inputs[len(self.example) :]
@@ -277,7 +285,8 @@ class _Graph(nn.Module):
         if features := self._features:
             observation = features.encoded(observation, seen[-1], torch)
         action_mask = masks[0] if masks else torch.ones_like(memory[:, :1], dtype=torch.bool)
-        player, played = self._player, memory[:, 0]
+        player = self._player
+        played = memory[:, 0]
         target = torch.where(played == 0, exact(player.first_target or 0.0), player.after(memory[:, 1], reward, exact))
         if self._ids is not None:  # any other id is the state after them
             same = observation[:, None] == self._ids
@@ -290,9 +299,10 @@ class _Graph(nn.Module):
         return self._as_taken(action), torch.stack([played + 1, target], dim=1)
 
     def _as_taken(self, action: Tensor) -> Tensor:
-        if not isinstance(self._actions, Amounts):
+        if not isinstance(self._actions, ContinuousActions):
             return self._members[action]
-        numbers, space = self._actions.numbers(action.double(), exact), self._actions.space
+        numbers = self._actions.numbers(action.double(), exact)
+        space = self._actions.space
         if space.shape is None:  # the parts of a Dict or a Tuple stay side by side
             return numbers
         return numbers.reshape(-1, *space.shape).to(torch.from_numpy(np.zeros(0, space.dtype)).dtype)
@@ -316,17 +326,20 @@ class _Solved(nn.Module):
         layers = [values.layer(steps) for steps in range(1, values.depth + 1)]
         sizes = np.array([np.diff(layer.first) for layer in layers])
         self._last = torch.from_numpy(sizes.cumsum().reshape(sizes.shape) - 1)
-        self._first, self._rounds = self._last + 1 - torch.from_numpy(sizes), int(sizes.max()).bit_length()
+        self._first = self._last + 1 - torch.from_numpy(sizes)
+        self._rounds = int(sizes.max()).bit_length()
         self._values = torch.from_numpy(np.concatenate([layer.values for layer in layers]))
         self._actions = torch.from_numpy(np.concatenate([layer.actions for layer in layers])).long()
 
     def choose(self, state: Tensor, steps_left: Tensor, mask: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         layer = steps_left.clamp(max=self._first.shape[0]) - 1
-        low, high = self._first[layer, state], self._last[layer, state]
+        low = self._first[layer, state]
+        high = self._last[layer, state]
         for _ in range(self._rounds):
             middle = (low + high) // 2
             short = (self._values[middle] < target) & (low < high)
-            low, high = torch.where(short, middle + 1, low), torch.where(short, high, middle)
+            low = torch.where(short, middle + 1, low)
+            high = torch.where(short, high, middle)
         return self._actions[low], self._values[low]
 
 

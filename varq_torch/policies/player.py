@@ -52,7 +52,8 @@ class StepFunctions:
 def _aim(first: np.ndarray, values: np.ndarray, states: np.ndarray, targets: np.ndarray) -> np.ndarray:
     entries = np.empty(len(states), np.int64)
     for i in range(len(states)):
-        low, high = first[states[i]], first[states[i] + 1] - 1
+        low = first[states[i]]
+        high = first[states[i] + 1] - 1
         # Dividing by γ at every step soon drives most targets off one end or the other.
         if targets[i] <= values[low]:
             high = low

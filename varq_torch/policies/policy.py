@@ -58,7 +58,9 @@ class Policy:
     """
 
     def __init__(self, task: TaskInfo, player: Player, goal: Goal) -> None:
-        self._task, self._player, self._goal = task, player, goal
+        self._task = task
+        self._player = player
+        self._goal = goal
         self._episodes = self._steps_left = 0
         self._target = np.zeros(0)
         self._action: Any = None
@@ -161,7 +163,8 @@ class Policy:
         """
         if self._seen is None:
             raise InputError("Call policy.start(observation) before policy.quantiles.")
-        (packed, mask, single), asked = self._seen, np.asarray(levels)
+        (packed, mask, single) = self._seen
+        asked = np.asarray(levels)
         for level in asked.ravel().tolist():
             check_alpha(level)
         if isinstance(self._player.values, SolvedValues):
@@ -251,7 +254,8 @@ class Policy:
         return best[:, cells]
 
     def _asked(self, observation: Any, steps_left: int | None) -> tuple[np.ndarray, int, bool]:
-        (packed, single), steps = self._packed(observation), self._task.steps
+        (packed, single) = self._packed(observation)
+        steps = self._task.steps
         if steps_left is not None:
             check_count("steps_left", steps_left, 1)
             check_range("steps_left", steps_left, 1, steps)
@@ -285,7 +289,8 @@ class Policy:
 
     def _act(self, target: np.ndarray, packed: np.ndarray, single: bool, mask: np.ndarray | None) -> Any:
         numbers, self._target = self._player.act(target, packed, self._steps_left, mask)
-        actions, self._seen = self._task.interface.actions, (packed.copy(), mask, single)
+        actions = self._task.interface.actions
+        self._seen = (packed.copy(), mask, single)
         if mask is not None and not actions.width and not mask[np.arange(len(numbers)), numbers].all():
             raise InputError("action_mask forbids the model's best action. Solve a model without that action.")
         self._action = actions.each(numbers)[0] if single else actions.members(numbers)

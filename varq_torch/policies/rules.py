@@ -131,11 +131,12 @@ class ActingRule(ABC):
 
     def described(self) -> Any:
         """What `rule_of` makes it from again: plain data for a built-in one."""
-        return next((name for name, rule in WAYS.items() if _same(rule, self)), self)
+        return next((name for name, rule in ACTING_RULES.items() if _same(rule, self)), self)
 
     def choose(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
         """The valid action [B, K] with the best score, for each of `targets` [B, K]."""
-        scores, wanted = self.scores(quantiles, targets), (*targets.shape, quantiles.valid.shape[1])
+        scores = self.scores(quantiles, targets)
+        wanted = (*targets.shape, quantiles.valid.shape[1])
         if not torch.compiler.is_compiling() and getattr(scores, "shape", None) != wanted:
             got = list(scores.shape) if isinstance(scores, Tensor) else type(scores).__name__
             raise InputError(
@@ -181,13 +182,15 @@ class Fallback(Target):
     """A safe target gets the best mean among the actions that keep it safe, and a lost one the best mean of all."""
 
     def scores(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
-        means, target = quantiles.means[:, None], targets[:, :, None]
+        means = quantiles.means[:, None]
+        target = targets[:, :, None]
         safe = torch.where(quantiles.values[:, None, :, 0] >= target, means, exact(-torch.inf))
         scores = torch.where(target <= quantiles.best[:, None, :1], safe, super().scores(quantiles, targets))
         return torch.where(target > _reach(quantiles)[:, None], means, scores)
 
     def knots(self, quantiles: Quantiles) -> Tensor:
-        floors, reach = torch.minimum(quantiles.values[:, :, 0].sort().values, quantiles.best[:, :1]), _reach(quantiles)
+        floors = torch.minimum(quantiles.values[:, :, 0].sort().values, quantiles.best[:, :1])
+        reach = _reach(quantiles)
         return torch.cat([floors, quantiles.best, reach, reach + quantiles.spread], dim=1)
 
 
@@ -205,13 +208,15 @@ class Smooth(ActingRule):
     price = math.inf  # of a sure thing, in the rewards' units, if the mean has a weight beside that in spreads
 
     def __init__(self, band: float, mean_weight: float) -> None:
-        self.band, self.mean_weight = band, mean_weight
+        self.band = band
+        self.mean_weight = mean_weight
         # Knots, in spreads above the lowest value: half a band apart across the values, then ever further below them.
         across = np.arange(-2, 8 / band + 8) * band / 2
         self.ladder = np.concatenate([-band * 2.0 ** np.arange(12, 0, -1), across])
 
     def scores(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
-        knots, spread = self.knots(quantiles), quantiles.spread[:, None, None]
+        knots = self.knots(quantiles)
+        spread = quantiles.spread[:, None, None]
         rounded = knots.gather(1, (knots[:, None, :-1] < targets[:, :, None]).sum(dim=2))
         above = quantiles.values[:, None] - rounded[:, :, None, None]  # [B, K, actions, J]
         x = (above / (exact(self.band) * spread) + 1).clamp(-2, 2)
@@ -290,12 +295,17 @@ class Weighted(Smooth):
         self.price = price
 
     def described(self) -> Any:
-        way = next((name for name in ("weighted", "shortfall") if _same(self, type(WAYS[name])(self.price))), None)  # type: ignore[call-arg]
-        return {"way": way, "price": self.price} if way else self
+        for name in ("weighted", "shortfall"):
+            if _same(self, type(ACTING_RULES[name])(self.price)):  # type: ignore[call-arg]
+                return {"way": name, "price": self.price}
+        return self
 
     def mix(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
-        best, grid, passed = quantiles.best, quantiles.grid, _passed(quantiles, targets)
-        scores, half = _normal_scores(grid), int(np.searchsorted(grid.edges, 0.5))
+        best = quantiles.best
+        grid = quantiles.grid
+        passed = _passed(quantiles, targets)
+        scores = _normal_scores(grid)
+        half = int(np.searchsorted(grid.edges, 0.5))
         widest = (quantiles.values[:, :, half] - quantiles.values[:, :, 0]).amax(dim=1, keepdim=True)
         deviation = widest / exact(scores[half] - scores[0]) + exact(1e-30)
         score = exact(scores[0]) + passed @ exact(np.diff(scores)) + (targets - best[:, :1]).clamp(max=0) / deviation
@@ -337,7 +347,7 @@ def _normal_scores(grid: Grid) -> np.ndarray:
     return np.array([NormalDist().inv_cdf(level) for level in grid.levels])
 
 
-WAYS: dict[str, ActingRule] = {
+ACTING_RULES: dict[str, ActingRule] = {
     "target": Target(),
     "fallback": Fallback(),
     "firm": Smooth(band=0.1, mean_weight=0.01),
@@ -366,10 +376,10 @@ class _Scored(ActingRule):
 def rule_of(given: Any) -> ActingRule:
     """From a built-in rule's name, a Markov rule's weights, a weighted one's price, or the user's own object."""
     if isinstance(given, str):
-        check_choice("acting", given, WAYS)
-        return WAYS[given]
+        check_choice("acting", given, ACTING_RULES)
+        return ACTING_RULES[given]
     if type(given) is dict and given.keys() == {"way", "price"}:
-        return type(WAYS[given["way"]])(given["price"])  # type: ignore[call-arg]
+        return type(ACTING_RULES[given["way"]])(given["price"])  # type: ignore[call-arg]
     if isinstance(given, np.ndarray):
         return Markov(given)
     if isinstance(given, type) or not callable(getattr(given, "scores", None)):

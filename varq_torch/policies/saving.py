@@ -21,7 +21,9 @@ _EPISODE = ("_episodes", "_steps_left", "_target", "_action", "_expects_mask", "
 
 
 def described(policy: Policy) -> dict[str, Any]:
-    task, player, goal = policy._task, policy._player, policy._goal
+    task = policy._task
+    player = policy._player
+    goal = policy._goal
     own = {"interface": task.interface.to_json(), "support": task.support and _module_data(task.support)}
     provenance = goal.provenance.described()
     return {

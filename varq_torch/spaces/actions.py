@@ -16,12 +16,12 @@ MOST_CHOICES = 128  # beside amounts, where the critic is asked about each
 _CHOICES = (spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
-def actions_of(space: Space, ids: np.ndarray | None = None, choices: bool = True) -> "Actions | Amounts":
+def actions_of(space: Space, ids: np.ndarray | None = None, choices: bool = True) -> "Actions | ContinuousActions":
     """Without `choices`, the discrete parts of a Dict or Tuple are ranges of whole numbers."""
     listed = isinstance(space, spaces.Discrete) or 0 < math.prod(_sizes(space)) <= MOST_COMBINATIONS
     if listed:
         return Actions(space, ids)
-    return Mixed(space) if choices and 1 < choices_in(space) <= MOST_CHOICES else Amounts(space)
+    return Mixed(space) if choices and 1 < choices_in(space) <= MOST_CHOICES else ContinuousActions(space)
 
 
 def choices_in(space: Space) -> int:
@@ -47,7 +47,8 @@ class Actions:
 
     def __init__(self, space: Space, ids: np.ndarray | None = None) -> None:
         """A log's actions go by its `ids`."""
-        self._ids, self._sizes = ids, _sizes(space)
+        self._ids = ids
+        self._sizes = _sizes(space)
         self.space, self.count = space, math.prod(self._sizes)
         self.simple = isinstance(space, spaces.Discrete)
         self._usual = (self.count,) if self.simple and ids is None else None  # a mask of this shape needs no reading
@@ -127,13 +128,14 @@ class Actions:
         return whole
 
 
-class Amounts:
+class ContinuousActions:
     """For a Box, a MultiDiscrete too large to list, or a Dict or Tuple of such parts. Whole numbers are rounded."""
 
     simple, count = False, 1  # no part of it can be masked
 
     def __init__(self, space: Space) -> None:
-        self.space, parts = space, [_limits(part) for _, part in simple_parts(space)]
+        self.space = space
+        parts = [_limits(part) for _, part in simple_parts(space)]
         if not parts or not sum(len(part[0]) for part in parts):
             raise InputError(f"The action space {space} holds nothing to choose.")
         self.low, self.high, self.whole = (np.concatenate(each) for each in zip(*parts, strict=True))
@@ -150,7 +152,9 @@ class Amounts:
 
         Each whole number gets an equal share of the range.
         """
-        low, high, whole = constant(self.low), constant(self.high), constant(self.whole)
+        low = constant(self.low)
+        high = constant(self.high)
+        whole = constant(self.whole)
         share = (amounts + 1) / 2
         free = (low - whole / 2) * (1 - share) + (high + whole / 2) * share
         return (whole * free.round() + (1 - whole) * free).clip(low, high)
@@ -177,7 +181,7 @@ class Amounts:
         )
 
 
-class Mixed(Amounts):
+class Mixed(ContinuousActions):
     """For a Dict or Tuple with discrete parts, which have no order. Their `count` combinations are the choices.
 
     An action is its amounts, and then a column for each choice: 1 for the one that is made, and 0 for the rest.
@@ -190,7 +194,8 @@ class Mixed(Amounts):
         sizes = np.array([size for _, part in self._parts for size in _sizes(part)])
         self._choices = Actions(spaces.MultiDiscrete(sizes))
         chosen = np.concatenate([np.full(len(_limits(part)[0]), isinstance(part, _CHOICES)) for _, part in parts])
-        self.count, self.free = self._choices.count, int((~chosen).sum())
+        self.count = self._choices.count
+        self.free = int((~chosen).sum())
         self.width = self.free + self.count
         self._unfolding = np.zeros((self.width, len(chosen)))  # to an amount for each part, in the space's order
         self._unfolding[: self.free, ~chosen] = np.eye(self.free)
@@ -235,10 +240,10 @@ class Mixed(Amounts):
         return isinstance(mask, Mapping)
 
 
-class AsGiven(Amounts):
+class AsGiven(ContinuousActions):
     """For a policy that is not ours. An action is the environment's own numbers side by side, so none is rounded."""
 
-    def __init__(self, own: Amounts) -> None:
+    def __init__(self, own: ContinuousActions) -> None:
         super().__init__(own.space)
         self._own, self.count, self.fits, self.mask = own, own.count, own.fits, own.mask  # type: ignore[method-assign]
         self._parts = [part for _, part in simple_parts(self.space) for _ in _limits(part)[0]]  # of each number
@@ -275,7 +280,8 @@ class AsGiven(Amounts):
 def _limits(part: Any) -> tuple[np.ndarray, ...]:
     """Each number's least and most, and 1 if it is whole."""
     if isinstance(part, spaces.Box):
-        low, high = part.low.astype(np.float64), part.high.astype(np.float64)
+        low = part.low.astype(np.float64)
+        high = part.high.astype(np.float64)
         if not part.is_bounded() or max(np.abs(low).max(initial=0), np.abs(high).max(initial=0)) > 1e15:
             raise InputError(
                 f"The action space {part} has no limits. Give it those that make sense: gymnasium.wrappers."
@@ -285,7 +291,8 @@ def _limits(part: Any) -> tuple[np.ndarray, ...]:
         low = np.asarray(part.start, np.float64)
         high = low + (part.n if isinstance(part, spaces.Discrete) else part.nvec) - 1
     elif isinstance(part, spaces.MultiBinary):
-        low, high = np.zeros(part.shape), np.ones(part.shape)
+        low = np.zeros(part.shape)
+        high = np.ones(part.shape)
     else:
         raise InputError(
             f"The action space {part} is not supported. Wrap the environment in gymnasium.wrappers.TransformAction, so "

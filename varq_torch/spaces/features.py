@@ -12,9 +12,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from varq_torch.support.cells import DURATION, FLAGS, GAP, looks_like_number, read_numbers, seconds
+from varq_torch.datafiles.cells import DURATION, FLAGS, GAP, looks_like_number, read_numbers, seconds
+from varq_torch.datafiles.table import Column, Tell, as_text, named_cells, plain_title
 from varq_torch.support.errors import InputError
-from varq_torch.support.table import Column, Tell, as_text, named_cells, plain_title
 
 MOST_WORDS = 100
 SAMPLE = 2000  # of a column's distinct texts, to tell its kind
@@ -165,7 +165,8 @@ class Features:
         """From float64 `numbers` [B, n] and the words' `codes` [B, k]: arrays, or tensors if the `library` is torch."""
         parts = []
         if self.numbers:
-            gaps, gappy = library.isnan(numbers), np.flatnonzero(~np.isnan(self._fills)).tolist()
+            gaps = library.isnan(numbers)
+            gappy = np.flatnonzero(~np.isnan(self._fills)).tolist()
             parts.append(library.where(gaps, library.asarray(self._fills), numbers))
             if gappy:
                 parts.append(gaps[:, gappy])
@@ -174,7 +175,8 @@ class Features:
 
     def read(self, columns: Sequence[Column], warn: Tell, any_gap: bool = False) -> np.ndarray:
         """The observations [rows, D]. With `any_gap`, a gap that nothing stands in for stays NaN."""
-        numbers, codes = [], []
+        numbers = []
+        codes = []
         for feature, column in zip(self.columns, columns, strict=True):
             if feature.words:
                 codes.append(feature.codes_of(column, warn))
@@ -218,7 +220,8 @@ def by_place(observation: Any, columns: Sequence[str], offered: Sequence[str] | 
 
 def observed(features: Features, parts: Sequence[Any]) -> np.ndarray:
     """The observation [D] or [B, D], from each column's cell or cells."""
-    columns, sizes = [], set()
+    columns = []
+    sizes = set()
     for feature, part in zip(features.columns, parts, strict=True):
         batch = isinstance(part, list | tuple) or np.ndim(part) > 0
         if batch and feature.size:  # one list, or several
@@ -244,7 +247,8 @@ def joined_ids(parts: Sequence[Any]) -> np.ndarray:
 
     joined: Any = None
     for part in map(np.asarray, parts):
-        distinct, places = part.ravel(), np.arange(part.size)
+        distinct = part.ravel()
+        places = np.arange(part.size)
         if part.dtype != object:
             distinct, places = np.unique(part, return_inverse=True)
         words = np.array(list(map(spelled, distinct)))[places].reshape(part.shape)

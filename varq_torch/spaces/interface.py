@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from gymnasium import Space, spaces
 
-from varq_torch.spaces.actions import Actions, Amounts, actions_of
+from varq_torch.spaces.actions import Actions, ContinuousActions, actions_of
 from varq_torch.spaces.features import (
     Feature,
     Features,
@@ -60,7 +60,7 @@ class Interface:
         return cls(observation_space, action_space, keys[0] if keys else None, choices=choices)
 
     @cached_property
-    def actions(self) -> Actions | Amounts:
+    def actions(self) -> Actions | ContinuousActions:
         return actions_of(self.action_space, self.action_ids, self.choices)
 
     def pack(self, observation: Any) -> tuple[np.ndarray, bool]:
@@ -88,7 +88,9 @@ class Interface:
 
     def _by_name(self, observation: Any) -> Any:
         """A log's raw row, or a batch of them, as ids or numbers."""
-        columns, states, features = self.columns or [], self.state_ids is not None, self.features
+        columns = self.columns or []
+        states = self.state_ids is not None
+        features = self.features
         if states and not columns[1:] and hasattr(observation, "iloc"):
             titles = titles_of(observation)
             if columns[0] not in titles and not (len(np.shape(observation)) == 2 and len(titles) > 1):
@@ -171,7 +173,7 @@ class Interface:
         )
 
 
-def _holds_a_mask(space: Space, key: str, actions: Actions | Amounts) -> bool:
+def _holds_a_mask(space: Space, key: str, actions: Actions | ContinuousActions) -> bool:
     """An entry that is merely called "mask" may be something else, so its space must allow only 0 to 1."""
     if space.shape is None or len(space.shape) != 1 or not actions.fits(space.shape[0]):
         return False

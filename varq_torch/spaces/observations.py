@@ -95,7 +95,8 @@ def pack(space: Space, observation: Any, offset: np.ndarray | None = None) -> tu
 
 
 def _batched_parts(space: Space, observation: Any) -> tuple[list[np.ndarray], bool]:
-    parts, batches = [], set()
+    parts = []
+    batches = set()
     for path, leaf in leaves(space):
         try:
             array = np.asarray(reduce(getitem, path, observation))
@@ -127,7 +128,8 @@ def find_offset(space: Space, observations: list[Any]) -> np.ndarray | None:
     offsets = []
     for (_, leaf), part in zip(leaves(space), _parts(space, observations), strict=True):
         columns = part.reshape(len(part), -1).astype(np.float64)
-        centre, spread = np.median(columns, axis=0), np.ptp(without_glitches(columns), axis=0)
+        centre = np.median(columns, axis=0)
+        spread = np.ptp(without_glitches(columns), axis=0)
         wide = isinstance(leaf, spaces.Box) and not np.can_cast(leaf.dtype, np.float32)
         offsets.append(np.where(wide & (np.abs(centre) > np.where(spread > 0, _FAR * spread, _FAR**2)), centre, 0.0))
     offset = np.concatenate(offsets)
@@ -233,7 +235,8 @@ def space_from_json(described: dict[str, Any]) -> Space:
     if kind == "Tuple":
         return spaces.Tuple([space_from_json(part) for part in parts])
     if kind == "Box":
-        shape, dtype = parts["shape"], np.dtype(parts["dtype"]).type
+        shape = parts["shape"]
+        dtype = np.dtype(parts["dtype"]).type
         wide = np.float64 if np.dtype(dtype).kind == "f" else np.int64
         low, high = (np.resize(np.array(parts[end], wide), shape).astype(dtype) for end in ("low", "high"))
         return spaces.Box(low, high, shape, dtype)
@@ -250,7 +253,8 @@ def tidied(space: Space, observation: Any, batch: bool = False) -> Any:
             return tuple(tidied(part, observation[key], batch) for key, part in enumerate(space.spaces))
         if is_text(space):
             return observation
-        array, shape = np.asarray(observation), space.shape or ()
+        array = np.asarray(observation)
+        shape = space.shape or ()
         array = array.astype(float) if array.dtype == object else array
         whole = array.dtype.kind == "f" and (np.abs(array) < 2**53).all() and (array == array.round()).all()
         if whole and not isinstance(space, spaces.Box):

@@ -13,7 +13,8 @@ CONFIDENCE = 0.95
 _LEAST_IN_TAIL = 10
 _LIGHT = 0.2  # a tail's shape
 _AMPLE_IN_TAIL = 50
-_LOW_LEVEL, _LOWEST_LEVEL = 0.025, 0.005
+_LOW_LEVEL = 0.025
+_LOWEST_LEVEL = 0.005
 
 
 def rarity(alpha: float) -> float:
@@ -63,8 +64,10 @@ def cvar_lower_bound(returns: np.ndarray, alpha: float, floor: float | None, kno
             known_loss = max(known_loss, float(returns.std()) * math.sqrt(len(returns)))
         target = sample_var(returns, alpha)
         return float(target - most_shortfall(np.maximum(target - returns, 0), known_loss) / alpha)
-    target, rest = sample_var(returns[: len(returns) // 10], alpha), returns[len(returns) // 10 :]
-    short, doubt = np.maximum(target - rest, 0), math.log(2 / (1 - CONFIDENCE))
+    target = sample_var(returns[: len(returns) // 10], alpha)
+    rest = returns[len(returns) // 10 :]
+    short = np.maximum(target - rest, 0)
+    doubt = math.log(2 / (1 - CONFIDENCE))
     margin = math.sqrt(2 * short.var(ddof=1) * doubt / len(rest))
     margin += 7 * max(target - floor, 0) * doubt / (3 * len(rest) - 3)
     return float(max(min(floor, returns.min()), target - (short.mean() + margin) / alpha))
@@ -78,7 +81,8 @@ def most_mean(sample: np.ndarray, most: float) -> float:
     from scipy.special import gammaincinv
 
     values = np.append(sample, most)
-    count, centred = len(values), values - values.mean()
+    count = len(values)
+    centred = values - values.mean()
     deviation = centred.std()
     if not deviation:
         return float(values[0])
@@ -95,10 +99,12 @@ def most_shortfall(short: np.ndarray, known_loss: float) -> float:
     The shape is a generalised Pareto tail's, by Hosking and Wallis's weighted moments: 0 if it is exponential, and 1
     where there is no mean. A tail whose worst three are alike has an end.
     """
-    ordered, count = np.sort(short[short > 0]), np.count_nonzero(short)
+    ordered = np.sort(short[short > 0])
+    count = np.count_nonzero(short)
     if count < 3:
         return most_mean(short, max(3 * short.max(), known_loss))
-    mean, weighted = ordered.mean(), (ordered * np.arange(count - 1, -1, -1) / (count - 1)).mean()
+    mean = ordered.mean()
+    weighted = (ordered * np.arange(count - 1, -1, -1) / (count - 1)).mean()
     shape = 2 - mean / max(mean - 2 * weighted, mean / 3) + 1 / math.sqrt(count)  # with a standard error to spare
     if shape < _LIGHT and count >= _AMPLE_IN_TAIL and known_loss <= 2 * ordered[-1]:
         normal, deviation, root = 1.75, short.std(ddof=1), math.sqrt(len(short))  # 1.645 if z were known

@@ -9,6 +9,8 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from varq_torch.exceptions import VarqWarning
+
 _UPPER_TAIL = 0.9
 
 
@@ -72,10 +74,10 @@ def warn_of_upper_tail(alpha: float | None) -> None:
 _raised: ContextVar[list[Warning] | None] = ContextVar("raised", default=None)
 
 
-def warn(message: str, stacklevel: int = 1) -> None:
+def warn(message: str, category: type[VarqWarning] = VarqWarning, stacklevel: int = 1) -> None:
     """As `warnings.warn`. Where warnings are errors, `raising_last` keeps this one from costing a run."""
     try:
-        warnings.warn(message, stacklevel=stacklevel + 1)
+        warnings.warn(message, category, stacklevel=stacklevel + 1)
     except Warning as error:
         raised = _raised.get()
         if raised is None:

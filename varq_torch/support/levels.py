@@ -100,7 +100,8 @@ def bands(count: int, grid: Grid, care: float = 0.0, surplus: float | None = Non
     For VaR they are a bell round its centre. A quantile alone is blind to how far the worse outcomes fall, so with
     `care` the shortfall below the bell counts too. For CVaR only that counts, and with the weight `surplus` all above.
     """
-    middles, masses = centres(count, grid), np.diff(grid.edges)
+    middles = centres(count, grid)
+    masses = np.diff(grid.edges)
     bells = np.exp(-2 * ((np.arange(grid.cells) - middles[:, None]) / max(middles[-1] / count, 1)) ** 2)
     bells /= bells.sum(axis=1, keepdims=True)
     below = (1 - bells.cumsum(axis=1)).clip(0) * masses

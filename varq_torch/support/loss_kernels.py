@@ -31,22 +31,27 @@ def quantile_loss_rows(
     `curvature` weighs the square of the error beyond the band: κ for the soft loss, 0 for Huber's.
     Returns the mean of `loss`.
     """
-    width, count = prediction.shape[1], target.shape[1]
+    width = prediction.shape[1]
+    count = target.shape[1]
     one = np.uint64(1)  # unsigned indices spare Numba's check for negative ones
     inverse = 1 / kappa if kappa > 0 else 0.0
     padded = np.empty(count + 2)  # target i is at i + 1, and the ends are repeated
-    under, over = np.zeros((count + 2, 2)), np.zeros((count + 2, 2))
+    under = np.zeros((count + 2, 2))
+    over = np.zeros((count + 2, 2))
     band = np.zeros((count + 2, 3))
     rank = np.empty(width, np.uint64)
     for b in range(prediction.shape[0]):
-        row, guess, level = target[b], prediction[b], levels[b % levels.shape[0]]
+        row = target[b]
+        guess = prediction[b]
+        level = levels[b % levels.shape[0]]
         for i in range(count):
             padded[i + 1] = row[i]
         padded[0], padded[count + 1] = row[0], row[count - 1]
         _running_sums(padded, kappa, inverse, under, over, band)
         _count_below(row, guess, rank)
         for k in range(width):
-            x, split = np.float64(guess[k]), rank[k]
+            x = np.float64(guess[k])
+            split = rank[k]
             low = high = split  # the targets low + 1 .. high lie in the band
             down = up = down_slope = up_slope = 0.0
             if split > 0 and x - padded[split] <= kappa:
@@ -58,10 +63,12 @@ def quantile_loss_rows(
                 shift = (padded[split + one] - x) * inverse - band[split + one, 0]
                 up, up_slope = _band(band, split, high, shift)
             far, far_slope = _tail(under, low, float(low), x - padded[low] - kappa, kappa, curvature)
-            down, down_slope = kappa * down + far, far_slope - down_slope
+            down = kappa * down + far
+            down_slope = far_slope - down_slope
             first = high + one
             far, far_slope = _tail(over, first, count - float(high), padded[first] - x - kappa, kappa, curvature)
-            up, up_slope = kappa * up + far, far_slope + up_slope
+            up = kappa * up + far
+            up_slope = far_slope + up_slope
             weight = np.float64(level[k])
             loss[b, k] = (weight * up + (1 - weight) * down) / count
             slope[b, k] = ((1 - weight) * down_slope - weight * up_slope) / count
@@ -89,16 +96,20 @@ def _running_sums(
         gap = padded[i] - padded[i - one]
         under2 += gap * (2 * under1 + passed * gap)
         under1 += passed * gap
-        under[i, 0], under[i, 1] = under1, under2
+        under[i, 0] = under1
+        under[i, 1] = under2
         position += min(gap, kappa) * inverse
         total += position
         squares += position * position
-        band[i, 0], band[i, 1], band[i, 2] = position, total, squares
+        band[i, 0] = position
+        band[i, 1] = total
+        band[i, 2] = squares
         i = count + one - i
         gap = padded[i + one] - padded[i]
         over2 += gap * (2 * over1 + passed * gap)
         over1 += passed * gap
-        over[i, 0], over[i, 1] = over1, over2
+        over[i, 0] = over1
+        over[i, 1] = over2
         passed += 1
 
 
@@ -132,7 +143,8 @@ def _count_beyond(padded: np.ndarray, x: float, edge: float, low: np.uint64, hig
 def _band(band: np.ndarray, low: np.uint64, high: np.uint64, shift: float) -> tuple[float, float]:
     """Σ(δ/κ)²/2 and Σδ/κ over the targets low + 1 .. high, where δ/κ = position + shift."""
     count = float(high - low)
-    total, squares = band[high, 1] - band[low, 1], band[high, 2] - band[low, 2]
+    total = band[high, 1] - band[low, 1]
+    squares = band[high, 2] - band[low, 2]
     return (squares + shift * (2 * total + count * shift)) / 2, total + count * shift
 
 
@@ -163,17 +175,22 @@ def mean_loss(
 
     For a few dozen cells that is the fastest.
     """
-    band, bend, inverse = _f(kappa), _f(curvature), _f(1 / max(kappa, 1e-30))
+    band = _f(kappa)
+    bend = _f(curvature)
+    inverse = _f(1 / max(kappa, 1e-30))
     rest = _f(1) - band * bend
-    slope, costs = np.zeros_like(prediction), np.zeros(len(levels), np.float32)
+    slope = np.zeros_like(prediction)
+    costs = np.zeros(len(levels), np.float32)
     shares = _weights(levels, _f(least)) / _f(prediction.size * target.shape[1])
     for b in range(len(prediction)):
-        guess, pulls = prediction[b], slope[b]
+        guess = prediction[b]
+        pulls = slope[b]
         for place, value in enumerate(target[b]):
             mass = masses[place]
             for k in range(len(levels)):
                 error = value - guess[k]
-                size, weight = abs(error), (levels[k] if error >= 0 else levels[k] - _f(1)) * mass
+                size = abs(error)
+                weight = (levels[k] if error >= 0 else levels[k] - _f(1)) * mass
                 inside = band if size > band else size
                 beyond = size - inside
                 pull = weight * ((inside * inverse if band else _f(size > 0)) + bend * beyond)
@@ -193,15 +210,18 @@ def shortfalls(
     targets: np.ndarray, knots: np.ndarray, heights: np.ndarray, discount: np.ndarray, floor: float
 ) -> np.ndarray:
     """`functional.expected_shortfall`, where the heights are `discount` [B] times `heights` [J]."""
-    out, last = np.empty_like(targets), len(heights) - 1
+    out = np.empty_like(targets)
+    last = len(heights) - 1
     for b in range(len(targets)):
-        own, place = knots[b], 0
+        own = knots[b]
+        place = 0
         for k in range(targets.shape[1]):
             target = targets[b, k]
             if target >= own[last]:
                 out[b, k] = discount[b] * heights[last] + target - own[last]
             elif not target > own[0]:
-                lowest, gap = discount[b] * heights[0], own[0] - target
+                lowest = discount[b] * heights[0]
+                gap = own[0] - target
                 out[b, k] = lowest - floor * gap if floor else max(lowest - gap, 0.0)
             else:
                 while place and own[place] >= target:  # targets nearly ascend, so the last place is near

@@ -11,7 +11,8 @@ import psutil
 
 from varq_torch.support.errors import InputError
 
-_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
 
 
 def core_count() -> int:

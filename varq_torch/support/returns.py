@@ -154,7 +154,8 @@ def next_target(target: Any, reward: Any, gamma: float, number: Callable[[float]
 
 def start_mixture(values: np.ndarray, start: np.ndarray, masses: np.ndarray | None = None) -> Distribution:
     """The mixture of the quantile functions `values` [states, J] under the start distribution."""
-    states, cells = np.flatnonzero(start), values.shape[1]
+    states = np.flatnonzero(start)
+    cells = values.shape[1]
     atoms = values[states].ravel().astype(np.float64)
     return Distribution.of(
         atoms, np.repeat(start[states] / cells, cells) if masses is None else np.outer(start[states], masses).ravel()

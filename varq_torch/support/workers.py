@@ -48,7 +48,9 @@ def run_locally(work: Callable[[Job], Any], jobs: Sequence[Job], workers: int | 
     if workers == 1:
         yield from ((job, attempt(work, job)) for job in jobs)
         return
-    waiting, idle, pool = list(reversed(jobs)), list[Connection](), Pool()
+    waiting = list(reversed(jobs))
+    idle = list[Connection]()
+    pool = Pool()
     busy: dict[Any, Job] = {}
     try:
         while waiting or busy:

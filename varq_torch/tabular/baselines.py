@@ -32,7 +32,8 @@ def solve_mean(mdp: TabularMDP, discounting: Discounting) -> MarkovSolved:
 
 def solve_nested_var(mdp: TabularMDP, discounting: Discounting, alpha: float) -> MarkovSolved:
     """VaR taken anew at every step: v(s) = max_a VaR[r + γ·v(s')]."""
-    firsts, lasts = mdp.first_outcome[:-1], mdp.first_outcome[1:] - 1
+    firsts = mdp.first_outcome[:-1]
+    lasts = mdp.first_outcome[1:] - 1
 
     def quantiles(returns: np.ndarray, _: int) -> np.ndarray:
         order = np.lexsort((returns, mdp.outcome_pair))
@@ -48,9 +49,11 @@ def solve_nested_var(mdp: TabularMDP, discounting: Discounting, alpha: float) ->
 def solve_markov_var(mdp: TabularMDP, discounting: Discounting, alpha: float, cells: int) -> MarkovSolved:
     """In each state the one action with the best α-quantile, whose whole distribution is backed up."""
     check_grid_memory(mdp, discounting, cells, "nothing")
-    outcomes, offset = merge.Outcomes.of(mdp), threshold_offset(Grid(cells, "mid"))
+    outcomes = merge.Outcomes.of(mdp)
+    offset = threshold_offset(Grid(cells, "mid"))
     level = min(cells - 1, math.floor((alpha + PROBABILITY_TOLERANCE) * cells)) + offset
-    value, chosen = np.zeros((mdp.states, cells)), np.empty(mdp.states, np.int64)
+    value = np.zeros((mdp.states, cells))
+    chosen = np.empty(mdp.states, np.int64)
     layers = []
     for _ in range(discounting.steps):
         merge.markov_quantiles(outcomes, merge.discount(value, discounting.gamma), offset, level, value, chosen)
@@ -65,9 +68,11 @@ def solve_cvar(mdp: TabularMDP, discounting: Discounting, cells: int) -> Solved:
     slopes act as a quantile function, and handing each next state its share of the level is Algorithm 1.
     """
     check_grid_memory(mdp, discounting, cells, "values")
-    outcomes, margin = merge.Outcomes.of(mdp), 1e-10 * max(map(abs, mdp.reward_range))
+    outcomes = merge.Outcomes.of(mdp)
+    margin = 1e-10 * max(map(abs, mdp.reward_range))
     slopes = np.zeros((mdp.states, cells))
-    sums, winner = np.empty_like(slopes), np.empty(slopes.shape, np.int32)
+    sums = np.empty_like(slopes)
+    winner = np.empty(slopes.shape, np.int32)
     layers: list[StepFunctions] = []
     for _ in range(discounting.steps):
         merge.best_tail_sums(outcomes, merge.discount(slopes, discounting.gamma), margin, sums, winner)
@@ -134,7 +139,8 @@ def return_range(mdp: TabularMDP, discounting: Discounting) -> tuple[float, floa
     """The least and the most that any episode can earn, from any state and in any number of steps."""
     ends = []
     for sign in (-1, 1):
-        value, furthest = np.zeros(mdp.states), 0.0
+        value = np.zeros(mdp.states)
+        furthest = 0.0
         for _ in range(discounting.steps):
             returns = sign * mdp.reward + discounting.gamma * np.append(value, 0.0)[mdp.successor]
             value = best_pairs(mdp, np.maximum.reduceat(returns, mdp.first_outcome[:-1]))[0]
@@ -148,7 +154,8 @@ def _induct(
 ) -> tuple[np.ndarray, list[StepFunctions]]:
     """Backward induction. `measure(returns, step)` turns each outcome's return into each pair's value."""
     check_grid_memory(mdp, discounting, 1, "values")
-    value, layers = np.zeros(mdp.states), []
+    value = np.zeros(mdp.states)
+    layers = []
     for step in reversed(range(discounting.steps)):
         returns = mdp.reward + discounting.gamma * np.append(value, 0.0)[mdp.successor]
         value, pairs = best_pairs(mdp, measure(returns, step))

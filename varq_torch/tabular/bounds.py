@@ -42,11 +42,14 @@ def backups(mdp: TabularMDP, discounting: Discounting, grid: Grid) -> Iterator[t
     value = np.zeros((mdp.states, grid.cells))
     if discounting.horizon is None:
         value += mdp.reward_range[grid.form == "upper"] * discounting.worth(None)
-    outcomes, offset = merge.Outcomes.of(mdp), threshold_offset(grid)
+    outcomes = merge.Outcomes.of(mdp)
+    offset = threshold_offset(grid)
     winner = np.repeat(mdp.first_pair[:-1, None], grid.cells, axis=1).astype(np.int32)
     for _ in range(discounting.steps):
-        previous, hint = value, winner
-        value, winner = np.empty_like(value), np.empty_like(winner)
+        previous = value
+        hint = winner
+        value = np.empty_like(value)
+        winner = np.empty_like(winner)
         merge.best_quantiles(outcomes, merge.discount(previous, discounting.gamma), offset, hint, value, winner)
         yield value, mdp.action_of(winner)
         if np.array_equal(value, previous):
@@ -118,7 +121,8 @@ def refine(
     keep: tuple[Keep, Keep],
 ) -> Bracket:
     """Away from a jump the width falls as 1/J, which says what J to try next."""
-    bracket, stalled = Bracket(*solve_bounds(mdp, discounting, cells, keep), cells), False
+    bracket = Bracket(*solve_bounds(mdp, discounting, cells, keep), cells)
+    stalled = False
     while (width := bracket.width(alpha)) > tolerance:
         cause = f"J reached --max-quantiles ({max_cells:,})."
         if bracket.cells < max_cells:

@@ -23,7 +23,8 @@ def _ruin() -> Iterator[Row]:
 
 
 def _machine() -> Iterator[Row]:
-    wait, repair = 0, 1
+    wait = 0
+    repair = 1
     yield from [(0, wait, 0, 0.2, -2), (0, wait, 2, 0.8, 0), (0, repair, 0, 1, -2)]
     yield from [(1, wait, 1, 1, -10), (1, repair, 0, 0.6, -2), (1, repair, 1, 0.4, -10)]
     for age in range(2, 9):
@@ -43,7 +44,9 @@ def _riverswim() -> Iterator[Row]:
 
 
 def _cliff() -> Iterator[Row]:
-    start, cliff, goal = 36, 37, 38
+    start = 36
+    cliff = 37
+    goal = 38
     for action, (down, right) in enumerate([(0, -1), (0, 1), (-1, 0), (1, 0)]):
         yield cliff, action, start, 1.0, -100.0
         yield goal, action, goal, 1.0, 0.0
@@ -67,7 +70,8 @@ def _inventory1() -> Iterator[Row]:
 
 
 def _inventory2(add_rewards: bool) -> Iterator[Row]:
-    demands, chances = (0, 2, 3, 4, 5, 30, 3, 2), (0.1, 0.3, 0.1, 0.1, 0.1, 0.1, 0.0, 0.2)
+    demands = (0, 2, 3, 4, 5, 30, 3, 2)
+    chances = (0.1, 0.3, 0.1, 0.1, 0.1, 0.1, 0.0, 0.2)
     for stock in range(101):
         for order in range(min(50, 100 - stock) + 1):
             lefts = [max(0, stock + order - demand) for demand in demands]

@@ -56,15 +56,18 @@ def allocate(parts: list[Steps], chances: np.ndarray) -> Steps:
     It tries every allocation, one outcome at a time, keeping those that no other beats in both level
     spent and value. An outcome that is given the whole level 1 is written off: its VaR is +∞.
     """
-    worst, spent = np.array([np.inf]), np.array([0.0])
+    worst = np.array([np.inf])
+    spent = np.array([0.0])
     for part, chance in zip(parts, chances, strict=True):
         _check_size(len(worst) * (len(part.values) + 1), "allocations to try")
         worst = np.minimum.outer(worst, np.append(part.values, np.inf)).ravel()
         spent = np.add.outer(spent, chance * np.append(part.risks, 1.0)).ravel()
         order = np.lexsort((-worst, spent))
-        worst, spent = worst[order], spent[order]
+        worst = worst[order]
+        spent = spent[order]
         better = np.append(True, worst[1:] > np.maximum.accumulate(worst)[:-1])
-        worst, spent = worst[better], spent[better]
+        worst = worst[better]
+        spent = spent[better]
     return Steps(worst[:-1], spent[:-1])
 
 
@@ -126,7 +129,8 @@ def _best_action(
         return None
     options = [_backed_up(mdp, gamma, functions, pair, operator) for pair in pairs]
     targets = np.unique(np.concatenate([option.values for option in options]))
-    risks, actions = np.full(len(targets), np.inf), np.zeros(len(targets), np.int32)
+    risks = np.full(len(targets), np.inf)
+    actions = np.zeros(len(targets), np.int32)
     for pair, option in zip(pairs, options, strict=True):
         risk = option.risk_of(targets)
         actions[risk < risks] = mdp.pair_action[pair]
@@ -156,7 +160,9 @@ def best_chance(mdp: TabularMDP, discounting: Discounting, threshold: float) -> 
     if len(rewards) > _MOST_REWARDS or discounting.horizon is None or not discounting.gamma:
         return None
     low, high = return_range(mdp, discounting)
-    open_, steps, work = np.array([threshold]), list[tuple[np.ndarray, np.ndarray]](), 0
+    open_ = np.array([threshold])
+    steps = list[tuple[np.ndarray, np.ndarray]]()
+    work = 0
     while len(open_) and len(steps) < discounting.horizon:
         needed = (open_ - rewards[:, None]) / discounting.gamma  # [rewards, targets]
         undecided = (low <= needed) & (needed < high)

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.support.cells import ID_NUMBER, read_flags, read_ids, read_numbers
+from varq_torch.datafiles.cells import ID_NUMBER, read_flags, read_ids, read_numbers
+from varq_torch.datafiles.table import Column, Layout, Table, Tell, places_of, read_table
 from varq_torch.support.errors import InputError, about
 from varq_torch.support.files import read_npz_arrays
-from varq_torch.support.table import Column, Layout, Table, Tell, places_of, read_table
 from varq_torch.tabular.model import SUM_TOLERANCE, TabularMDP
 
 _NAMES = {
@@ -37,7 +37,8 @@ def read_csv(path: Path, outcome: Any = None, start: Any = None) -> TabularMDP:
 
 def _model_of(table: Table, outcome: Any, start: Any, warn: Tell) -> TabularMDP:
     places = places_of([column.name for column in table.columns], table.heading, _NAMES)
-    columns, guessed = {name: table.columns[place] for name, place in places.items()}, table.guessed
+    columns = {name: table.columns[place] for name, place in places.items()}
+    guessed = table.guessed
     chance, pay = read_numbers([columns["probability"], columns["reward"]], table.delimiter, warn)
     if (chance < 0).any():
         raise columns["probability"].error(columns["probability"].codes[np.argmax(chance < 0)], "is negative.")

@@ -52,18 +52,21 @@ def read_quantiles(
     size = count // 2 + 1
     scale = min((size - 1) / (high - low), 1e300) if high > low else 0.0
     for b in range(size):
-        head[b], total[b] = 0, 0.0
+        head[b] = 0
+        total[b] = 0.0
     for i in range(count):
         bucket = np.uint32((key[i] - low) * scale)
         total[bucket] += weight[i]
-        link[i], head[bucket] = head[bucket], i + 1
+        link[i] = head[bucket]
+        head[bucket] = i + 1
     level = cell + offset
     for b in range(size):
         before = mass
         mass += total[b]
         if mass <= level:
             continue
-        members, atom = 0, head[b]
+        members = 0
+        atom = head[b]
         while atom:
             atom -= np.uint32(1)
             place = members
@@ -144,7 +147,8 @@ def _scratch(outcomes: Outcomes) -> _Merge:
 def _seek(values: np.ndarray, at: np.uint64, end: np.uint64, reward: float, limit: float) -> np.uint64:
     """Gallop from `at` to the first atom greater than `limit`. The one at `end` is +∞."""
     one = np.uint64(1)
-    step, high = one, at
+    step = one
+    high = at
     while reward + values[high] <= limit:
         at = high + one
         high = min(high + step, end)
@@ -162,7 +166,8 @@ def _plant(values: np.ndarray, reward: np.ndarray, cursor: np.ndarray, key: np.n
     """Build the tree: node i holds the smaller of nodes 2i and 2i + 1, and outcome o is leaf n + o."""
     count = len(reward)
     for o in range(count):
-        key[count + o], owner[count + o] = reward[o] + values[cursor[o]], o
+        key[count + o] = reward[o] + values[cursor[o]]
+        owner[count + o] = o
     for node in range(count - 1, 0, -1):
         child = 2 * node + (key[2 * node + 1] < key[2 * node])
         key[node], owner[node] = key[child], owner[child]
@@ -177,15 +182,19 @@ def _pop(
     taken = owner[1]
     length = run[cursor[taken]]
     cursor[taken] += length
-    node, least, who = np.uint64(len(reward)) + taken, reward[taken] + values[cursor[taken]], taken
+    node = np.uint64(len(reward)) + taken
+    least = reward[taken] + values[cursor[taken]]
+    who = taken
     while node > one:
-        key[node], owner[node] = least, who
+        key[node] = least
+        owner[node] = who
         rival = key[node ^ one]
         # A mask, not a branch: which side wins is unpredictable.
         who ^= (who ^ owner[node ^ one]) & (np.uint64(0) - np.uint64(rival < least))
         least = rival if rival < least else least
         node >>= one
-    key[1], owner[1] = least, who
+    key[1] = least
+    owner[1] = who
     return taken, length
 
 
@@ -207,13 +216,20 @@ def _contest(
     Cells whose `done` is this pair are passed over. The pair's mass at or below the incumbent value
     says how many cells it cannot win, so a poor action costs a few searches and no merge.
     """
-    first, last = outcomes.first_outcome[pair], outcomes.first_outcome[pair + 1]
-    successor, chance = outcomes.successor[first:last], outcomes.probability[first:last]
-    reward, values, run, cells = outcomes.reward[first:last], atoms.values, atoms.run, atoms.cells
+    first = outcomes.first_outcome[pair]
+    last = outcomes.first_outcome[pair + 1]
+    successor = outcomes.successor[first:last]
+    chance = outcomes.probability[first:last]
+    reward = outcomes.reward[first:last]
+    values = atoms.values
+    run = atoms.run
+    cells = atoms.cells
     cursor, key, owner = merge
     for o in range(len(reward)):
         cursor[o] = successor[o] * (cells + 1)
-    mass, atom, planted = 0.0, -np.inf, False
+    mass = 0.0
+    atom = -np.inf
+    planted = False
     while cell < stop:
         if done[cell] == pair:
             cell += 1
@@ -234,7 +250,8 @@ def _contest(
             mass += chance[taken] * length
         planted = atom > best[cell]
         if planted:
-            best[cell], winner[cell] = atom, pair
+            best[cell] = atom
+            winner[cell] = pair
         cell += 1
 
 
@@ -252,9 +269,15 @@ def _fill(
     winner: np.ndarray,
 ) -> None:
     """`_contest` against one value for all of `best[cell:stop]`, in blocks of atoms and with no tree."""
-    first, last = outcomes.first_outcome[pair], outcomes.first_outcome[pair + 1]
-    reward, chance, (values, run, cells) = outcomes.reward[first:last], outcomes.probability[first:last], atoms
-    ends, mass, key, weight = outcomes.successor[first:last], 0.0, block.key, block.weight
+    first = outcomes.first_outcome[pair]
+    last = outcomes.first_outcome[pair + 1]
+    reward = outcomes.reward[first:last]
+    chance = outcomes.probability[first:last]
+    (values, run, cells) = atoms
+    ends = outcomes.successor[first:last]
+    mass = 0.0
+    key = block.key
+    weight = block.weight
     for o in range(len(reward)):
         base = np.uint64(ends[o] * (cells + 1))
         cursor[o] = _seek(values, base, base + np.uint64(cells), reward[o], best[cell])
@@ -263,7 +286,10 @@ def _fill(
         cell += 1
     winner[cell:stop] = pair
     while cell < stop:
-        reach, low, high, top = min(REACH, stop - cell), np.inf, np.inf, -np.inf
+        reach = min(REACH, stop - cell)
+        low = np.inf
+        high = np.inf
+        top = -np.inf
         for o in range(len(reward)):
             end = ends[o] * (cells + 1) + cells
             low = min(low, reward[o] + values[cursor[o]])
@@ -272,12 +298,17 @@ def _fill(
         if low == np.inf:  # rounding left the total mass a little short
             best[cell:stop] = top
             return
-        high, count = min(high, top), np.uint64(0)
+        high = min(high, top)
+        count = np.uint64(0)
         for o in range(len(reward)):
-            at, paid, share, room = cursor[o], reward[o], chance[o], count + np.uint64(reach + 1)
+            at = cursor[o]
+            paid = reward[o]
+            share = chance[o]
+            room = count + np.uint64(reach + 1)
             while paid + values[at] <= high and count < room:
                 length = run[at]
-                key[count], weight[count] = paid + values[at], share * length
+                key[count] = paid + values[at]
+                weight[count] = share * length
                 at += length
                 count += np.uint64(1)
             cursor[o] = at
@@ -292,12 +323,16 @@ def best_quantiles(
 
     `hint` [states, J] guesses the winners. Good guesses make the other pairs cheap to rule out.
     """
-    merge, cells = _scratch(outcomes), atoms.cells
+    merge = _scratch(outcomes)
+    cells = atoms.cells
     block = make_block(len(merge.cursor))
     # Arguments to _contest are cast to int64 so that Numba compiles it once.
     for state in range(len(best)):
-        value, pairs, guess = best[state], winner[state], hint[state]
-        low, high = outcomes.first_pair[state], outcomes.first_pair[state + 1]
+        value = best[state]
+        pairs = winner[state]
+        guess = hint[state]
+        low = outcomes.first_pair[state]
+        high = outcomes.first_pair[state + 1]
         cell = 0
         while cell < cells:
             stop = cell
@@ -319,11 +354,15 @@ def markov_quantiles(
 ) -> None:
     """Fill `chosen` [states], the first pair with the best quantile at `level` (in cells), and `value`
     [states, J], all the quantiles of that one pair."""
-    merge, cells = _scratch(outcomes), atoms.cells
-    nothing, winner = np.full(cells, -1, np.int32), np.full(cells, -1, np.int32)
-    start, one = np.int64(0), np.int64(1)
+    merge = _scratch(outcomes)
+    cells = atoms.cells
+    nothing = np.full(cells, -1, np.int32)
+    winner = np.full(cells, -1, np.int32)
+    start = np.int64(0)
+    one = np.int64(1)
     for state in range(len(value)):
-        value[state], winner[0] = -np.inf, -1
+        value[state] = -np.inf
+        winner[0] = -1
         for pair in range(outcomes.first_pair[state], outcomes.first_pair[state + 1]):
             _contest(outcomes, atoms, merge, pair, level, start, one, value[state], winner, nothing)
         chosen[state] = winner[0]
@@ -340,10 +379,13 @@ def best_tail_sums(outcomes: Outcomes, atoms: Atoms, margin: float, best: np.nda
     cursor, key, owner = _scratch(outcomes)
     values, run, cells = atoms
     for state in range(len(best)):
-        best[state], winner[state] = 0.0, -1
+        best[state] = 0.0
+        winner[state] = -1
         for pair in range(outcomes.first_pair[state], outcomes.first_pair[state + 1]):
-            first, last = outcomes.first_outcome[pair], outcomes.first_outcome[pair + 1]
-            reward, chance = outcomes.reward[first:last], outcomes.probability[first:last]
+            first = outcomes.first_outcome[pair]
+            last = outcomes.first_outcome[pair + 1]
+            reward = outcomes.reward[first:last]
+            chance = outcomes.probability[first:last]
             for o in range(len(reward)):
                 cursor[o] = outcomes.successor[first + o] * (cells + 1)
             _plant(values, reward, cursor, key, owner)
@@ -356,4 +398,5 @@ def best_tail_sums(outcomes: Outcomes, atoms: Atoms, margin: float, best: np.nda
                     total += chance[taken] * length * atom
                 tail = total - (mass - (cell + 1)) * atom
                 if winner[state, cell] < 0 or tail > best[state, cell] + margin * (cell + 1):
-                    best[state, cell], winner[state, cell] = tail, pair
+                    best[state, cell] = tail
+                    winner[state, cell] = pair

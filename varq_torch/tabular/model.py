@@ -69,8 +69,11 @@ class TabularMDP:
             start: A state id, or a dictionary from ids to probabilities. By default it is the smallest id.
             shape: The numbers of states and actions. With it, ids count from 0, and those in no row still exist.
         """
-        source, choice, sink = np.asarray(state), np.asarray(action), np.asarray(next_state)
-        chance, pay = np.asarray(probability, dtype=np.float64), np.asarray(reward, dtype=np.float64)
+        source = np.asarray(state)
+        choice = np.asarray(action)
+        sink = np.asarray(next_state)
+        chance = np.asarray(probability, dtype=np.float64)
+        pay = np.asarray(reward, dtype=np.float64)
         ends = np.zeros(source.shape, bool) if terminated is None else np.asarray(terminated, dtype=bool)
         shapes = [column.shape for column in (source, choice, sink, chance, pay, ends)]
         if len(set(shapes)) > 1 or source.ndim != 1 or not len(source):
@@ -127,7 +130,8 @@ class TabularMDP:
             >>> model.start, model.starting_at({0: 0.2, 1: 0.8}).start
             (array([1., 0.]), array([0.2, 0.8]))
         """
-        chance, pay = _dense("P", transitions), _dense("R", rewards)
+        chance = _dense("P", transitions)
+        pay = _dense("R", rewards)
         if chance.ndim != 3 or chance.shape[1] != chance.shape[2]:
             raise InputError(f"P must be [actions, states, states]; got {list(chance.shape)}.")
         actions, states, _ = chance.shape

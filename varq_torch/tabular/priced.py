@@ -19,16 +19,20 @@ _MOST_REWARDS = 256  # that the targets are drawn from
 
 def solve_priced(mdp: TabularMDP, discounting: Discounting, target: float, price: float) -> list[StepFunctions]:
     """Its layers, by the steps left."""
-    gamma, knots = discounting.gamma, _targets(mdp, discounting, target)
+    gamma = discounting.gamma
+    knots = _targets(mdp, discounting, target)
     rewards, kinds = np.unique(mdp.reward, return_inverse=True)
-    value, layers = np.tile(price * (knots[-1] <= 0), (mdp.states + 1, 1)).astype(float), []
+    value = np.tile(price * (knots[-1] <= 0), (mdp.states + 1, 1)).astype(float)
+    layers = []
     for step in reversed(range(discounting.steps)):
-        own, later = knots[step], knots[step + 1]
+        own = knots[step]
+        later = knots[step + 1]
         places = np.searchsorted(later, _after(own, rewards, gamma)).clip(max=len(later) - 1)  # [rewards, targets]
         worth = np.zeros((mdp.pairs, len(own)))
         paid = gamma**step * mdp.reward
         _back_up(mdp.outcome_pair, mdp.probability, paid, mdp.successor, kinds, places, value, worth)
-        (best, pairs), over = best_pairs(mdp, worth), price * (own <= 0)
+        (best, pairs) = best_pairs(mdp, worth)
+        over = price * (own <= 0)
         value = np.vstack([np.where(mdp.terminal[:, None], over, best), over])
         layers.append(StepFunctions.from_grid(np.tile(own, (mdp.states, 1)), mdp.action_of(pairs), every_value=False))
     return layers
@@ -42,7 +46,8 @@ def _after(targets: np.ndarray, rewards: np.ndarray, gamma: float) -> np.ndarray
 def _targets(mdp: TabularMDP, discounting: Discounting, first: float) -> list[np.ndarray]:
     """At each step and at the end. The lowest is sure to be reached, and the highest is out of reach."""
     most = int(np.clip(_WORK / (len(mdp.reward) * discounting.steps), _FEWEST, _MOST))
-    rewards, knots = _thinned(np.unique(mdp.reward), _MOST_REWARDS), [np.array([first])]
+    rewards = _thinned(np.unique(mdp.reward), _MOST_REWARDS)
+    knots = [np.array([first])]
     for left in reversed(range(discounting.steps)):
         low, high = (discounting.worth(left) * each for each in (min(rewards[0], 0), max(rewards[-1], 0)))
         reached = _after(knots[-1], rewards, discounting.gamma)
@@ -64,6 +69,8 @@ def _back_up(
     value: np.ndarray, worth: np.ndarray,
 ) -> None:  # fmt: skip
     for outcome in range(len(pair)):
-        row, later, own = worth[pair[outcome]], value[successor[outcome]], places[kind[outcome]]
+        row = worth[pair[outcome]]
+        later = value[successor[outcome]]
+        own = places[kind[outcome]]
         for knot in range(len(row)):
             row[knot] += chance[outcome] * (paid[outcome] + later[own[knot]])

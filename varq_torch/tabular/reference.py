@@ -31,7 +31,8 @@ def solved_once(mdp: TabularMDP, key: Any, solve: Callable[[], Any]) -> Any:
 
 def reference_cells(mdp: TabularMDP, discounting: Discounting) -> int:
     """4096, or fewer for a model so large that those would take minutes."""
-    cells, work = REFERENCE_QUANTILES, len(mdp.reward) * discounting.steps
+    cells = REFERENCE_QUANTILES
+    work = len(mdp.reward) * discounting.steps
     while cells > 64 and (work * cells > _REFERENCE_WORK or mdp.states * cells > _REFERENCE_CELLS):
         cells //= 2
     return cells

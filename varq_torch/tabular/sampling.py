@@ -38,7 +38,8 @@ def find_pairs(mdp: TabularMDP, states: np.ndarray, actions: np.ndarray) -> np.n
 def _draw(first: np.ndarray, probability: np.ndarray, pairs: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
     outcomes = np.empty(len(pairs), np.int64)
     for i in range(len(pairs)):
-        outcome, left = first[pairs[i]], uniforms[i]
+        outcome = first[pairs[i]]
+        left = uniforms[i]
         # Counting, with no early exit, leaves the processor no branch to mispredict.
         for candidate in range(outcome, first[pairs[i] + 1] - 1):
             left -= probability[candidate]

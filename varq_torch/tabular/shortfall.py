@@ -91,9 +91,12 @@ def _share(discounting: Discounting, step: int) -> float:
 def _solve(
     mdp: TabularMDP, discounting: Discounting, floor: float, knots: int, above: bool, keep: bool, stop: Event
 ) -> tuple[Shortfall, list[StepFunctions]]:
-    outcomes, firsts, gamma = Outcomes.of(mdp), mdp.first_outcome[:-1], discounting.gamma
+    outcomes = Outcomes.of(mdp)
+    firsts = mdp.first_outcome[:-1]
+    gamma = discounting.gamma
     low, high, mean = np.zeros((3, mdp.states + 1))
-    table, layers = Table(low, np.ones(mdp.states + 1), np.tile([0.0, 1.0], (mdp.states + 1, 1))), []
+    table = Table(low, np.ones(mdp.states + 1), np.tile([0.0, 1.0], (mdp.states + 1, 1)))
+    layers = []
     for step in reversed(range(discounting.steps)):
         if stop.is_set():
             raise InterruptedError
@@ -106,7 +109,8 @@ def _solve(
         mean = np.append(best_pairs(mdp, means)[0], 0.0)
         count = max(min(knots, _FEWEST_KNOTS), math.ceil(knots * _share(discounting, step)))
         width = np.maximum(high - low, 1e-9 * np.maximum(np.abs(low), mdp.reward_unit * 1e-6))
-        following, table = table, Table(low, width / (count - 1), np.empty((mdp.states + 1, count)))
+        following = table
+        table = Table(low, width / (count - 1), np.empty((mdp.states + 1, count)))
         winner = np.empty((mdp.states, count), np.int32)
         _back_up(outcomes, np.lexsort((-means, mdp.pair_state)), following, gamma, floor, above, table, winner)
         if keep:
@@ -134,7 +138,8 @@ def _policy(
     if not floor:  # further below, more actions are safe, and the best mean among those is played
         place = np.arange(mdp.pairs) - mdp.first_pair[mdp.pair_state]
         safe, mean = np.full((2, mdp.states, place.max() + 1), -np.inf)
-        safe[mdp.pair_state, place], mean[mdp.pair_state, place] = worst, means
+        safe[mdp.pair_state, place] = worst
+        mean[mdp.pair_state, place] = means
         order = np.argsort(-mean, axis=1, kind="stable")
         safe = np.maximum.accumulate(np.take_along_axis(safe, order, axis=1), axis=1)
         pairs = np.minimum(mdp.first_pair[:-1, None] + order, mdp.first_pair[1:, None] - 1)
@@ -150,8 +155,11 @@ def _add(
     table: Table, state: int, targets: np.ndarray, weight: float, floor: float, above: bool, out: np.ndarray
 ) -> None:
     """Add `weight` times the bound on W(`state`, `targets`) to `out`."""
-    low, step, values = table.low[state], table.step[state], table.values[state]
-    inverse, last = 1 / step, len(values) - 1
+    low = table.low[state]
+    step = table.step[state]
+    values = table.values[state]
+    inverse = 1 / step
+    last = len(values) - 1
     for i in range(len(targets)):
         beyond = targets[i] - low
         if beyond <= 0:
@@ -161,7 +169,8 @@ def _add(
         else:
             k = np.uint64(min(int(beyond * inverse), last - 1))
             past = beyond - k * step
-            left, right = values[k], values[k + np.uint64(1)]
+            left = values[k]
+            right = values[k + np.uint64(1)]
             if above:
                 value = min(left + past, right - floor * (step - past))
             else:
@@ -176,9 +185,11 @@ def _back_up(
 ) -> None:  # fmt: skip
     """Fill the values of `table`. Pairs are tried in the order `by_mean`, so a tie goes to the better mean."""
     count = table.values.shape[1]
-    needed, own = np.empty(count), np.empty(count)
+    needed = np.empty(count)
+    own = np.empty(count)
     for state in range(len(table.low)):
-        best, knots = table.values[state], table.low[state] + table.step[state] * np.arange(count)
+        best = table.values[state]
+        knots = table.low[state] + table.step[state] * np.arange(count)
         if state == len(winner) or outcomes.first_pair[state] == outcomes.first_pair[state + 1]:
             best[:] = knots  # nothing more is earned
             winner[state : state + 1] = -1
@@ -187,7 +198,8 @@ def _back_up(
         for pair in by_mean[outcomes.first_pair[state] : outcomes.first_pair[state + 1]]:
             own[:] = 0
             for outcome in range(outcomes.first_outcome[pair], outcomes.first_outcome[pair + 1]):
-                chance, reward = outcomes.probability[outcome], outcomes.reward[outcome]
+                chance = outcomes.probability[outcome]
+                reward = outcomes.reward[outcome]
                 if gamma == 0:
                     own += chance * np.maximum(knots - reward, floor * (knots - reward))
                     continue
@@ -196,4 +208,5 @@ def _back_up(
                 _add(following, outcomes.successor[outcome], needed, chance * gamma, floor, above, own)
             for k in range(count):
                 if own[k] < best[k] - tie:
-                    best[k], winner[state, k] = own[k], pair
+                    best[k] = own[k]
+                    winner[state, k] = pair

@@ -75,14 +75,17 @@ def _minimisers(
 
     With `only_best`, a pair is dropped once it cannot be its state's best, and keeps a value that is too low.
     """
-    firsts, levels = mdp.first_outcome[:-1], grid.levels[None]
+    firsts = mdp.first_outcome[:-1]
+    levels = grid.levels[None]
     low = np.repeat(np.minimum.reduceat(targets[:, 0], firsts)[:, None], grid.cells, axis=1)
     high = np.repeat(np.maximum.reduceat(targets[:, -1], firsts)[:, None], grid.cells, axis=1)
     for _ in range(_BISECTIONS):
-        rows, counts = contending[mdp.outcome_pair], np.diff(mdp.first_outcome)[contending]
+        rows = contending[mdp.outcome_pair]
+        counts = np.diff(mdp.first_outcome)[contending]
         middle = (low[contending] + high[contending]) / 2
         guess = np.repeat(middle, counts, axis=0)
-        loss, slope = np.empty_like(guess), np.empty_like(guess)
+        loss = np.empty_like(guess)
+        slope = np.empty_like(guess)
         quantile_loss_rows(guess, targets[rows], levels, kappa, kappa, loss, slope)
         rising = np.add.reduceat(slope * mdp.probability[rows, None], np.cumsum(counts) - counts) > 0
         low[contending] = np.where(rising, low[contending], middle)

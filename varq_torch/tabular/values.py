@@ -26,8 +26,10 @@ def needed_layers(layers: list[StepFunctions], discounting: Discounting) -> list
 def best_pairs(mdp: TabularMDP, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each state's greatest of `values` [pairs, ...], and the first pair that has it; 0 and -1 if terminal."""
     acting = np.diff(mdp.first_pair) > 0
-    firsts, shape = mdp.first_pair[:-1][acting], (mdp.states, *values.shape[1:])
-    best, pairs = np.zeros(shape), np.full(shape, -1)
+    firsts = mdp.first_pair[:-1][acting]
+    shape = (mdp.states, *values.shape[1:])
+    best = np.zeros(shape)
+    pairs = np.full(shape, -1)
     best[acting] = np.maximum.reduceat(values, firsts)
     numbers = np.arange(mdp.pairs).reshape(-1, *[1] * (values.ndim - 1))
     pairs[acting] = np.minimum.reduceat(np.where(values == best[mdp.pair_state], numbers, mdp.pairs), firsts)

@@ -38,7 +38,8 @@ def default_dtype(dtype: torch.dtype) -> Iterator[None]:
 def seeded_torch(recipe: Recipe) -> Iterator[None]:
     """Give torch the run's seed and threads, and hand the caller's back afterwards. Other devices are left alone."""
     device = usable_device(recipe.device)
-    seed, elsewhere = int(Stream.TRAINING.rng(recipe.seed, 1).integers(2**63)), device.type != "cpu"
+    seed = int(Stream.TRAINING.rng(recipe.seed, 1).integers(2**63))
+    elsewhere = device.type != "cpu"
     devices = [device] if elsewhere else []
     device_type = device.type if elsewhere else "cuda"
     with torch.random.fork_rng(devices=devices, device_type=device_type), limited_threads(recipe.threads):

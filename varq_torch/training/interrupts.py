@@ -43,7 +43,8 @@ class HeldSignals:
         """The work is about to be saved, which nothing may cut short."""
         if self._timer:
             self._timer.cancel()
-        self._timer, self._reminded = None, False
+        self._timer = None
+        self._reminded = False
 
     def _hold(self) -> None:
         if threading.current_thread() is threading.main_thread():
@@ -53,8 +54,10 @@ class HeldSignals:
 
     def _note(self, number: int, frame: Any) -> None:
         # SIGTERM often comes twice, from a scheduler and from a parent, and must not cut the saving short.
-        reminded, self._reminded = self._reminded, False
-        before, self.waiting = self.waiting, number
+        reminded = self._reminded
+        self._reminded = False
+        before = self.waiting
+        self.waiting = number
         if reminded and not self.stalled:
             self._break_in(number, frame)
         elif reminded or before == number == signal.SIGINT:
@@ -89,6 +92,7 @@ class HeldSignals:
         self.be_patient()
         while self._handlers:
             signal.signal(*self._handlers.popitem())
-        number, self.waiting = self.waiting, None
+        number = self.waiting
+        self.waiting = None
         if number is not None:
             signal.raise_signal(number)

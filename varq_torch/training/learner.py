@@ -35,7 +35,7 @@ from varq_torch.support.levels import cell_weights
 from varq_torch.tabular.shortfall import slopes
 from varq_torch.training.devices import default_dtype, usable_device
 from varq_torch.training.parts import Parts
-from varq_torch.training.sources import Units
+from varq_torch.training.sources.base import Units
 
 _cell_weights = lru_cache(maxsize=16)(cell_weights)  # training asks at every step, and a user's function takes a while
 
@@ -46,7 +46,9 @@ class Learner:
     _distortion: Any = None  # the user's own
 
     def __init__(self, problem: Problem, recipe: Recipe, parts: Parts = Parts()) -> None:
-        self.problem, self.recipe, self.device = problem, recipe, usable_device(recipe.device)
+        self.problem = problem
+        self.recipe = recipe
+        self.device = usable_device(recipe.device)
         self._acting = parts.acting
         self._distortion = parts.distortion
         # The built-in Q-functions are float32. The user's own is built as it would be anywhere in their program.
@@ -100,7 +102,8 @@ class Learner:
     def check(self, observation: np.ndarray) -> None:
         """Try the Q-function once, on sizes that all differ, so that a wrong shape shows before any work."""
         size = self.q.actions if self.q.actions <= 32 else 5  # the values have batch × count × actions numbers
-        batch, count = size + 1, size + 2
+        batch = size + 1
+        count = size + 2
         inputs = torch.from_numpy(observation[:1].repeat(batch, axis=0)), torch.linspace(0.1, 0.9, count).float()
         try:
             self.q(*(each.to(self.device) for each in (*inputs, torch.ones(batch).long())))
@@ -113,7 +116,8 @@ class Learner:
     @torch.no_grad()
     def prepare(self, units: Units) -> None:
         """Before any update: fit the scaling of observations, and start a table among the possible returns."""
-        q, discounting = self.q, self.problem.discounting
+        q = self.q
+        discounting = self.problem.discounting
         q.fit_encoders(torch.from_numpy(units.observations).to(self.device))
         if units.focus is not None:
             q.get_buffer("focus").copy_(units.focus)
@@ -152,7 +156,8 @@ def load_kernels() -> Any:
 
 def _make_q(problem: Problem, recipe: Recipe, model: Any) -> QFunction:
     space: Any = problem.interface.observation_space
-    shape, actions = recipe.shape, problem.interface.actions
+    shape = recipe.shape
+    actions = problem.interface.actions
     horizon = problem.discounting.horizon if shape.time_index == "on" else None
     sizes = actions.count, shape.quantiles, horizon
     reading = shape.hidden, shape.octaves, shape.time_weight
@@ -191,7 +196,9 @@ def _own_module(model: Any, form: str, *arguments: Any) -> torch.nn.Module:
 
 def _make_algorithm(q: QFunction, problem: Problem, recipe: Recipe, parts: Parts) -> Algorithm:
     """The built-in one that the recipe calls for, or the user's own on top of that."""
-    learning, continuous, least = recipe.learning, recipe.shape.proposals > 0, recipe.experience.least_reward
+    learning = recipe.learning
+    continuous = recipe.shape.proposals > 0
+    least = recipe.experience.least_reward
     if learning.levels == "lower":
         least = problem.known_model("pin cell 0").reward_range[0] if least is None else min(least, 0)
     options: dict[str, Any] = {
@@ -207,7 +214,8 @@ def _make_algorithm(q: QFunction, problem: Problem, recipe: Recipe, parts: Parts
     constants = recipe.constants.algorithm
     if continuous:
         options |= {name: getattr(constants, name) for name in ("actor_limit", "actor_pull", "actor_share")}
-    rarest, surplus = constants.rarest_weight, slopes(recipe.alpha, recipe.mean_weight)[0]
+    rarest = constants.rarest_weight
+    surplus = slopes(recipe.alpha, recipe.mean_weight)[0]
     kind: type[Algorithm]
     if learning.algo == "iqn":
         kind = IQNActorCritic if continuous else IQN

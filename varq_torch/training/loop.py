@@ -15,12 +15,12 @@ from varq_torch.support.kernels import allowing_kernels
 from varq_torch.support.machine import keep_freed_memory
 from varq_torch.support.seeds import Stream
 from varq_torch.training.learner import Learner
-from varq_torch.training.online import Online
 from varq_torch.training.optimizer import BETAS, SGD, Adam, LazyAdam, OwnOptimizer
 from varq_torch.training.parts import Parts
-from varq_torch.training.sources import Logged, Source, Sweeps
-from varq_torch.training.start import Misfit, Start
+from varq_torch.training.sources.base import Logged, Source, Sweeps
+from varq_torch.training.sources.online import Online
 from varq_torch.training.updates import Batch, PlainUpdate
+from varq_torch.training.warm_start import Misfit, Start
 
 SOURCES: dict[str, type[Source]] = {"sweep": Sweeps, "online": Online, "log": Logged}
 
@@ -29,12 +29,17 @@ class Trainer:
     """A learner, the source of its transitions, and its optimiser. A `start` brings its own units."""
 
     def __init__(self, learner: Learner, start: Start | None = None, parts: Parts = Parts()) -> None:
-        self.start, self._misfit, self._refuted_at = start, Misfit(), 0.0
+        self.start = start
+        self._misfit = Misfit()
+        self._refuted_at = 0.0
         if start:
             start.put_in(learner.algorithm)
-        self.learner, recipe, learning = learner, learner.recipe, learner.recipe.learning
+        self.learner = learner
+        recipe = learner.recipe
+        learning = learner.recipe.learning
         keep_freed_memory()
-        self._rng, self._warm = Stream.TRAINING.rng(recipe.seed), recipe.constants.warm_start
+        self._rng = Stream.TRAINING.rng(recipe.seed)
+        self._warm = recipe.constants.warm_start
         self.optimizer = make_optimizer(learner, parts)
         self.update = PlainUpdate(learner.algorithm, self.optimizer, learning.target_rate)
         if learner.kernels:
@@ -119,9 +124,12 @@ class Trainer:
             )
 
     def _judge(self, batch: Batch) -> None:
-        algorithm, discounting = self.learner.algorithm, self.learner.problem.discounting
+        algorithm = self.learner.algorithm
+        discounting = self.learner.problem.discounting
         self._misfit.look(algorithm, batch, self.source.distinct, discounting.worth(discounting.horizon), self._warm)
-        old, new, ratio = algorithm.scale, self._fitted, self._warm.refit_ratio
+        old = algorithm.scale
+        new = self._fitted
+        ratio = self._warm.refit_ratio
         # Rewards of quite another size would take too many updates in the old units, or be lost in their noise.
         resized = old.compress == new.compress and not 1 / ratio < new.unit / old.unit < ratio
         if self._misfit.refuted and resized:
@@ -129,7 +137,8 @@ class Trainer:
 
     def state(self) -> dict[str, Any]:
         """All that the next update depends on."""
-        algorithm, device = self.learner.algorithm, self.learner.device
+        algorithm = self.learner.algorithm
+        device = self.learner.device
         self.check_weights()  # they must not replace a good checkpoint
         source = self.source.state()  # first, since it may draw
         generators = {"numpy": self._rng.bit_generator.state, "cpu": torch.get_rng_state(), "ahead": self.update.luck}
@@ -145,14 +154,17 @@ class Trainer:
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        algorithm, device, generators = self.learner.algorithm, self.learner.device, state["generators"]
+        algorithm = self.learner.algorithm
+        device = self.learner.device
+        generators = state["generators"]
         try:
             algorithm.load_state_dict(state["weights"])
         except RuntimeError as error:
             raise InputError(f"The checkpoint's weights do not fit the model. {error}") from None
         algorithm.scale = self.source.units.scale = ReturnScale(**state["scale"])
         self.source.units.new = False
-        self._misfit, self._refuted_at = Misfit(**state["start"]["misfit"]), state["start"]["at"]
+        self._misfit = Misfit(**state["start"]["misfit"])
+        self._refuted_at = state["start"]["at"]
         self._fitted = ReturnScale(**state["start"]["fitted"])
         self.optimizer.restore(state["optimizer"])
         self._rng.bit_generator.state = generators["numpy"]
@@ -180,7 +192,9 @@ class Trainer:
 
 
 def make_optimizer(learner: Learner, parts: Parts) -> SGD:
-    recipe, weights, constants = learner.recipe, learner.weights(), learner.recipe.constants.optimizer
+    recipe = learner.recipe
+    weights = learner.weights()
+    constants = learner.recipe.constants.optimizer
     if recipe.learning.optimizer == "custom":
         return OwnOptimizer(weights, parts.optimizer, recipe.learning.lr)
     if recipe.learning.optimizer == "sgd":

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from varq_torch.config.constants import OptimizerConstants
 from varq_torch.support.errors import InputError
-from varq_torch.training.checkpoint import check_storable
+from varq_torch.training.storage.checkpoint import check_storable
 
 BETAS = OptimizerConstants.betas
 
@@ -54,7 +54,8 @@ class Adam(SGD):
 
     def __init__(self, weights: Iterable[Tensor], eps: float, betas: tuple[float, ...] = BETAS) -> None:
         super().__init__(weights)
-        self.eps, self.betas = eps, betas
+        self.eps = eps
+        self.betas = betas
         first, second = ([torch.zeros_like(weight) for weight in self.weights] for _ in range(2))
         self.memory = [first, second, [torch.zeros((), dtype=torch.float32) for _ in first]]
 

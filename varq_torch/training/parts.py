@@ -50,7 +50,9 @@ class Parts:
         """With files imported, and each part checked for its form. The model's form is checked where it is built."""
         files = {name: part for name, part in self.given().items() if isinstance(part, str) and is_own(part)}
         parts = replace(self, **{name: imported(flag(name), part) for name, part in files.items()})
-        algo, acting, optimizer = parts.algo, parts.acting, parts.optimizer
+        algo = parts.algo
+        acting = parts.acting
+        optimizer = parts.optimizer
         if algo is not None and not (isinstance(algo, type) and issubclass(algo, VaRQ | IQN)):
             raise InputError(f"Your own algo must be a subclass of varq_torch.VaRQ or IQN; got {algo!r:.100}.")
         for name in vars(algo) if algo and not {"next_value", "_next_value"} & vars(algo).keys() else ():
@@ -104,7 +106,10 @@ class Parts:
 
     def check(self, run: object, recipe: Recipe, training: bool = False) -> None:
         """Refuse parts that are not those of the `run`. Only further `training` needs the optimiser."""
-        own, built_in, names, choices = _own(recipe), recipe.flat(), self.names(), self.choices()
+        own = _own(recipe)
+        built_in = recipe.flat()
+        names = self.names()
+        choices = self.choices()
         for name, noun in _NOUNS.items():
             if name not in choices:
                 if name in own and (training or name != "optimizer"):

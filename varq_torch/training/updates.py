@@ -23,14 +23,17 @@ class PlainUpdate:
     """For any Q-function, on any device."""
 
     def __init__(self, algorithm: Algorithm, optimizer: SGD, target_rate: float) -> None:
-        self._algorithm, self._optimizer, self._target_rate = algorithm, optimizer, target_rate
+        self._algorithm = algorithm
+        self._optimizer = optimizer
+        self._target_rate = target_rate
         self.luck = np.zeros(0, np.float32)  # random numbers drawn ahead, which a checkpoint keeps; it draws none
         self.metrics: dict[str, float] = {}  # the last update's other losses
         algorithm.zero_grad()
 
     def __call__(self, batch: Batch, lr: float) -> float:
         """Gives the loss. If that is not finite, the weights stay as they were."""
-        algorithm, transitions = self._algorithm, transitions_of(batch, self._algorithm)
+        algorithm = self._algorithm
+        transitions = transitions_of(batch, self._algorithm)
         algorithm.q.train()  # only here, so that dropout never reaches a policy
         losses = algorithm.losses(transitions)
         algorithm.q.eval()

@@ -51,7 +51,8 @@ class Rival(ABC):
 
     def finish(self) -> None:
         """Check the noted calls once, after the first batch or the last. If they show memory, raise `PlayInTurn`."""
-        check, self._check = self._check, None
+        check = self._check
+        self._check = None
         if check and check.finds_memory():
             self._on_memory()
 

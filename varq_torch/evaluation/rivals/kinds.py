@@ -15,7 +15,8 @@ def kind_of(policy: Any) -> type[Rival] | None:
         return None
     if callable(getattr(policy, "predict", None)):
         return Predictor
-    start, step = getattr(policy, "start", None), getattr(policy, "step", None)
+    start = getattr(policy, "start", None)
+    step = getattr(policy, "step", None)
     if callable(start) and callable(step) and (not callable(policy) or (accepts(start, 1) and accepts(step, 2))):
         return Stepper
     if isinstance(policy, Batched):

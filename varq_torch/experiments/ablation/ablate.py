@@ -25,7 +25,7 @@ from varq_torch.support.files import is_empty, locked, make_folder, write_file
 from varq_torch.support.machine import core_count
 from varq_torch.support.progress import stage
 from varq_torch.support.workers import Failure, run_locally
-from varq_torch.training.folder import FORMAT_VERSION, check_version, reading
+from varq_torch.training.storage.folder import FORMAT_VERSION, check_version, reading
 
 _STAMP = "ablation.json"
 
@@ -63,7 +63,8 @@ def ablate(env: Env | None = None, *, progress: bool = False, **settings: Any) -
     """
     checked = AblateSettings.of(**settings, **({} if env is None else {"env": env}))
     variants = choose_variants(checked)
-    trials, out = plan_trials(checked, variants), Path(checked.out)
+    trials = plan_trials(checked, variants)
+    out = Path(checked.out)
     make_folder(out)
     with locked(out):
         _claim(out, trials)
@@ -79,7 +80,8 @@ def ablate(env: Env | None = None, *, progress: bool = False, **settings: Any) -
         comparisons = analysis.compare(cells, contests(list(variants), checked.ladder))
         if results:
             write_rows(out / "results.csv", rows)
-            overview, named = Figures(cells).overview(), {name: in_words(own) for name, own in variants.items()}
+            overview = Figures(cells).overview()
+            named = {name: in_words(own) for name, own in variants.items()}
             write_file(out / "overview.png", overview)
             write_file(out / "report.html", render_page(results, cells, comparisons, named, failed, overview).encode())
     if failed and not progress:  # the command line lists them itself
@@ -121,11 +123,12 @@ def _run(out: Path, trials: list[Trial], settings: AblateSettings, progress: boo
             replace(trial, optimum=risk_of(trial.recipe).optimum(trial.problem)) if trial.problem.model else trial
             for trial in trials
         ]
-    threads, failed = max(trial.recipe.threads for trial in trials), []
-    copies = [trial.problem.copies for trial in trials if trial.problem.copies]
-    lent = any(isinstance(each.make, Lent) for each in copies)  # it cannot be copied, so it cannot travel
+    threads = max(trial.recipe.threads for trial in trials)
+    failed = []
+    pool = [trial.problem.pool for trial in trials if trial.problem.pool]
+    lent = any(isinstance(each.make, Lent) for each in pool)  # it cannot be copied, so it cannot travel
     # Each worker has environments of its own.
-    workers = settings.workers or (1 if any(each.most for each in copies) else max(1, core_count() // threads))
+    workers = settings.workers or (1 if any(each.most for each in pool) else max(1, core_count() // threads))
     outcomes: Any
     if settings.ray and lent:
         raise InputError("This environment object cannot be sent to a cluster. Pass a function that makes one.")

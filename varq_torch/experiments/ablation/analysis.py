@@ -54,7 +54,8 @@ class Comparison:
 
 def result_rows(trial: Trial, result: dict[str, Any]) -> list[Row]:
     """The trial's rows of results.csv."""
-    names, recipe = {"env": trial.env, "variant": trial.variant}, trial.recipe
+    names = {"env": trial.env, "variant": trial.variant}
+    recipe = trial.recipe
     # A trial of an earlier release lacks the first two.
     blank = ["w1", "underestimates", *(f"{name}_uncalibrated" for name in ALSO_UNCALIBRATED)]
     rest = {"steps": recipe.experience.steps, "seconds": result["seconds"], "run": trial.path}

@@ -16,12 +16,12 @@ from varq_torch.envs.make import make_problem, with_test
 from varq_torch.envs.problem import Problem
 from varq_torch.support.errors import InputError, warn
 from varq_torch.tabular.reference import Optimum
-from varq_torch.training.defaults import TASK, make_recipe
 from varq_torch.training.devices import seeded_torch
 from varq_torch.training.learner import Learner
 from varq_torch.training.loop import make_optimizer
 from varq_torch.training.parts import Parts
-from varq_torch.training.upgrades import as_fingerprinted
+from varq_torch.training.planning.defaults import TASK, make_recipe
+from varq_torch.training.storage.upgrades import as_fingerprinted
 
 _SHARED = (*TASK, "gamma", "horizon", "risk", "mean_weight", "episodes")  # by all variants
 
@@ -45,10 +45,12 @@ class Trial:
 
     def fingerprint(self) -> str:
         """It changes with whatever would change the results."""
-        problem, saved, marks = self.problem, as_fingerprinted(self.recipe.flat(), self.named), dict(self.marks)
+        problem = self.problem
+        saved = as_fingerprinted(self.recipe.flat(), self.named)
+        marks = dict(self.marks)
         recipe = {name: value for name, value in saved.items() if name not in MAY_CHANGE}
         facts: list[Any] = [self.variant, self.alphas, recipe, problem.describe(), marks.pop("model"), *marks.items()]
-        facts += [fact for copies in problem.all_copies for fact in (copies.arguments, copies.digest)]
+        facts += [fact for pool in problem.all_pools for fact in (pool.arguments, pool.digest)]
         facts += [problem.test.name] if problem.test else []
         digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
         if problem.model:
@@ -99,7 +101,8 @@ def _trials_of(
         learner = Learner(problem, here, loaded.copied())
         learner.check(problem.starts(0).observation)
         make_optimizer(learner, loaded)
-    files, marks = {}, {}
+    files = {}
+    marks = {}
     for name, part in ({"model": checked.model} | parts.given()).items():
         if name in parts.given() and isinstance(part, str):
             file, _, attribute = part.rpartition(":")

@@ -34,11 +34,13 @@ learns the values of its Markov policy, so its W1 also holds what that policy gi
 def results_table(cells: Sequence[Cell]) -> Table:
     rows = []
     for cell in cells:
-        first, var = cell.rows[0], cell.of("objective")
+        first = cell.rows[0]
+        var = cell.of("objective")
         spread = _span(*interval(var)) if len(var) > 1 else ""
         optimum = "" if first["lower"] is None else _span(first["lower"], first["upper"])
         gaps = "" if first["level_gap"] is None else _gaps(cell)
-        mean, calibration = short_number(var.mean()), f"{first['calibration_episodes']:,}"
+        mean = short_number(var.mean())
+        calibration = f"{first['calibration_episodes']:,}"
         distances = [row["w1"] for row in cell.rows if row["w1"] is not None]
         w1 = short_number(float(np.mean(distances))) if distances else ""
         rows.append([cell.env, f"{cell.alpha:g}", cell.policy, mean, spread, optimum, gaps, w1, calibration])
@@ -59,7 +61,8 @@ def tally_table(comparisons: Sequence[Comparison]) -> Table:
 def differences_table(comparisons: Sequence[Comparison]) -> Table:
     rows = []
     for each in sorted(comparisons, key=lambda each: each.alpha):
-        difference, spread = short_number(each.difference), _span(each.low, each.high)
+        difference = short_number(each.difference)
+        spread = _span(each.low, each.high)
         rows.append([f"{each.alpha:g}", each.policy, each.against, str(each.seeds), difference, spread, each.verdict])
     return ["α", "Policy", "Against", "Seeds", "Difference", "95% interval", "Verdict"], rows
 
@@ -76,7 +79,8 @@ class Figures:
     """Each policy keeps its colour and marker in every figure. Its uncalibrated form is hollow."""
 
     def __init__(self, cells: Sequence[Cell]) -> None:
-        self._cells, self._label = cells, cells[0].label
+        self._cells = cells
+        self._label = cells[0].label
         variants = list(dict.fromkeys(cell.rows[0]["variant"] for cell in cells))
         self._looks: dict[str, dict[str, Any]] = {}
         for cell in cells:
@@ -87,21 +91,24 @@ class Figures:
     @matplotlib.rc_context(STYLE)
     def overview(self) -> bytes:
         """A panel for each environment and α: every policy's VaR beside the optimum."""
-        policies, (envs, alphas) = list(self._looks), (_distinct(self._cells, name) for name in ("env", "alpha"))
+        policies = list(self._looks)
+        (envs, alphas) = (_distinct(self._cells, name) for name in ("env", "alpha"))
         columns = min(4, len(envs))
         rows = math.ceil(len(envs) / columns) * len(alphas)
         figure = Figure((1.6 + 2.35 * columns, 0.4 + rows * (0.65 + 0.19 * len(policies))), layout="constrained")
         grid = figure.subplots(rows, columns, sharey=True, squeeze=False)
         for cell in self._cells:
             block, column = divmod(envs.index(cell.env), columns)
-            axes, var = grid[block * len(alphas) + alphas.index(cell.alpha), column], cell.of("objective")
+            axes = grid[block * len(alphas) + alphas.index(cell.alpha), column]
+            var = cell.of("objective")
             if not axes.get_title():
                 axes.set_title(f"{cell.env}, α = {cell.alpha:g}")
                 axes.locator_params(axis="x", nbins=3)
                 axes.margins(x=0.1)
                 if (first := cell.rows[0])["lower"] is not None:
                     axes.axvspan(first["lower"], first["upper"], color=_OPTIMUM, linewidth=3)
-            place, look = policies.index(cell.policy), self._looks[cell.policy]
+            place = policies.index(cell.policy)
+            look = self._looks[cell.policy]
             axes.plot(interval(var), [place, place], color=look["color"])
             axes.plot(var.mean(), place, **look)
         for axes in grid.flat:
@@ -128,12 +135,14 @@ class Figures:
         names = _distinct(cells, "policy")
         handles = [Line2D([], [], **self._looks[name]) for name in names]
         if optimum:
-            names, handles = [*names, "optimum"], [*handles, Line2D([], [], color=_OPTIMUM, linewidth=4)]
+            names = [*names, "optimum"]
+            handles = [*handles, Line2D([], [], color=_OPTIMUM, linewidth=4)]
         figure.legend(handles, names, loc="outside upper center", ncols=5, frameon=False)
         return png(figure)
 
     def _against_alpha(self, axes: Axes, cells: list[Cell], optimum: list[list[float]] | None) -> None:
-        policies, alphas = _distinct(cells, "policy"), _distinct(cells, "alpha")
+        policies = _distinct(cells, "policy")
+        alphas = _distinct(cells, "alpha")
         margin = 0.04 + 0.1 * (alphas[-1] - alphas[0])
         if optimum:
             shown = np.abs(LEVELS - np.clip(LEVELS, *(alphas[0], alphas[-1]))) <= margin
@@ -158,7 +167,8 @@ class Figures:
 
     def _learning(self, axes: Axes, cells: list[Cell]) -> None:
         for cell, width in zip(cells, _widths(cells), strict=True):
-            (steps, values), colour = np.array(cell.curves).transpose(2, 0, 1), self._looks[cell.policy]["color"]
+            (steps, values) = np.array(cell.curves).transpose(2, 0, 1)
+            colour = self._looks[cell.policy]["color"]
             axes.plot(steps[0], values.mean(axis=0), color=colour, linewidth=width)
             axes.fill_between(steps[0], values.min(axis=0), values.max(axis=0), color=colour, alpha=0.12, linewidth=0)
         if (lower := cells[0].rows[0]["lower"]) is not None:
@@ -196,7 +206,8 @@ def render_page(
     parts += [_table(tally_table(comparisons)), image(overview, "Each policy's VaR beside the optimum")]
     figures = Figures(cells)
     for env, trial in {trial.env: trial for trial in results}.items():
-        discounting, recipe = trial.problem.discounting, trial.recipe
+        discounting = trial.problem.discounting
+        recipe = trial.recipe
         facts = (
             f"γ = {discounting.gamma:g}, horizon {discounting.horizon}, {recipe.play.episodes:,} test episodes a seed."
         )

@@ -17,9 +17,9 @@ from varq_torch.evaluation.risks import risk_of
 from varq_torch.experiments.ablation.plan import Trial
 from varq_torch.support.files import as_json, make_folder, write_file, writing
 from varq_torch.support.returns import Distribution
-from varq_torch.training.board import Overlay, tag_ending
 from varq_torch.training.devices import seeded_torch
-from varq_torch.training.events import read_scalars
+from varq_torch.training.monitoring.events import read_scalars
+from varq_torch.training.monitoring.logger import Overlay, tag_ending
 
 RESULT = "trial.json"  # written last: a trial that has it is finished
 LEVELS = (np.arange(200) + 0.5) / 200  # at which distributions are kept
@@ -31,7 +31,9 @@ ALSO_UNCALIBRATED = ("var", "mean", "level_gap", "level_gap_upper", "cvar", "obj
 
 def run_trial(out: Path, trial: Trial) -> None:
     """Train, or carry on from a checkpoint, then measure at each α."""
-    begun, directory, optimum = time.perf_counter(), out / trial.path, trial.optimum
+    begun = time.perf_counter()
+    directory = out / trial.path
+    optimum = trial.optimum
     make_folder(directory)
     problem, parts = trial.problem, copy.deepcopy(trial.parts).loaded()  # trials must share no weights or state
     overlay = Overlay(trial.variant, trial.alphas, trial.all_alphas)
@@ -53,7 +55,8 @@ def run_trial(out: Path, trial: Trial) -> None:
 
 
 def _measured(outcome: Outcome, alpha: float) -> dict[str, Any]:
-    agent, risk = outcome.agent, outcome.agent.risk(alpha)
+    agent = outcome.agent
+    risk = outcome.agent.risk(alpha)
     if alpha in outcome.measured:
         report, returns = outcome.measured[alpha]
     else:
@@ -81,7 +84,8 @@ def run_elsewhere(trial: Trial) -> dict[str, bytes]:
     """Run in a scratch folder, and hand back the trial's files."""
     with tempfile.TemporaryDirectory() as scratch:
         for name, text in trial.files.items():
-            file, attribute = Path(scratch, f"{name}.py"), getattr(trial.parts, name).rpartition(":")[2]
+            file = Path(scratch, f"{name}.py")
+            attribute = getattr(trial.parts, name).rpartition(":")[2]
             file.write_text(text, "utf-8")
             trial = replace(trial, parts=replace(trial.parts, **{name: f"{file}:{attribute}"}))
         run_trial(Path(scratch), trial)

@@ -14,9 +14,9 @@ from varq_torch.api.policies import hand_rule
 from varq_torch.api.run import agent_of
 from varq_torch.config.keywords import keywords_of
 from varq_torch.config.settings import CompareSettings, ProblemSettings
-from varq_torch.evaluation.paired import MEASURES, intervals_of
+from varq_torch.evaluation.measuring.paired import MEASURES, intervals_of
 from varq_torch.experiments import page
-from varq_torch.experiments.comparison.entrants import Entrant, entrants_of, home_of, leader_of, places_of
+from varq_torch.experiments.comparison.candidates import Candidate, entrants_of, home_of, leader_of, places_of
 from varq_torch.experiments.comparison.playing import Played, play
 from varq_torch.experiments.comparison.report import Curve, figures_table, render_page
 from varq_torch.experiments.display import Row, markdown, write_rows
@@ -131,24 +131,24 @@ def compare(policies: Any, *, progress: bool = False, **settings: Any) -> Compar
 def _compare(policies: Any, settings: CompareSettings, out: Path, progress: bool) -> Comparison:
     notes: dict[str, None] = {}  # the warnings, each once
     with _noting(notes):
-        entrants = entrants_of(policies, settings)
-        leader = leader_of(entrants)
+        candidates = entrants_of(policies, settings)
+        leader = leader_of(candidates)
         common = _common_settings(settings, leader)
         warn_of_upper_tail(common.alpha)
-    first_run = next((each for each in entrants if each.run), None)
-    home = home_of(entrants, settings)
+    first_run = next((each for each in candidates if each.run), None)
+    home = home_of(candidates, settings)
     places = places_of(home, settings.scenarios)
     first = next(iter(places.values()))
-    entrants = [_with_hand_rule(each, home or first) for each in entrants]
+    candidates = [_with_hand_rule(each, home or first) for each in candidates]
     count = settings.episodes or _usual_episodes(common.alpha, first_run)
 
     played: dict[str, list[Played]] = {name: [] for name in places}
     rows: list[Row] = []
-    with stage("Playing", progress, len(places) * len(entrants)) as advance:
+    with stage("Playing", progress, len(places) * len(candidates)) as advance:
         for scenario, place in places.items():
-            for entrant in entrants:
-                with _noting(notes, f"{entrant.name} in {scenario}: "):
-                    played[scenario].append(play(entrant, place, common, leader, count, taped=place is first))
+            for candidate in candidates:
+                with _noting(notes, f"{candidate.name} in {scenario}: "):
+                    played[scenario].append(play(candidate, place, common, leader, count, taped=place is first))
                 advance(sum(map(len, played.values())))
             _check_alike(scenario, played[scenario])
             with _noting(notes, f"In {scenario}: "):
@@ -163,25 +163,25 @@ def _compare(policies: Any, settings: CompareSettings, out: Path, progress: bool
     if curve:
         write_rows(out / "limits.csv", curve.rows)
     write_file(out / "report.html", render_page(rows, played, places, curve, list(notes), common.seed).encode())
-    returns = {scenario: {each.entrant.name: each.returns for each in own} for scenario, own in played.items()}
+    returns = {scenario: {each.candidate.name: each.returns for each in own} for scenario, own in played.items()}
     return Comparison(rows, returns, str(out), str(out / "compare.csv"), str(out / "report.html"), list(notes))
 
 
-def _with_hand_rule(entrant: Entrant, place: Place) -> Entrant:
-    if entrant.policy is not None:
-        return entrant
-    return replace(entrant, policy=hand_rule(*(place.task or (place.env, place.arguments))))
+def _with_hand_rule(candidate: Candidate, place: Place) -> Candidate:
+    if candidate.policy is not None:
+        return candidate
+    return replace(candidate, policy=hand_rule(*(place.task or (place.env, place.arguments))))
 
 
-def _curve(entrant: Entrant, settings: ProblemSettings, episodes: int, at_home: bool) -> Curve | None:
+def _curve(candidate: Candidate, settings: ProblemSettings, episodes: int, at_home: bool) -> Curve | None:
     """Return the run's mean against the limit, in the environment that it holds as its own, and never in its test."""
-    assert entrant.run
-    agent = agent_of(entrant.run)
+    assert candidate.run
+    agent = agent_of(candidate.run)
     if not takes_a_limit(agent):
         return None
     agent.follow_weights()
     untested = replace(agent, problem=replace(agent.problem, test=None))
-    rows = limit_rows(entrant.name, untested, settings.alpha, episodes, settings.seed)
+    rows = limit_rows(candidate.name, untested, settings.alpha, episodes, settings.seed)
     return Curve(rows, agent.problem.name, beside_first_scenario=at_home and not agent.problem.test)
 
 
@@ -208,18 +208,18 @@ def _common_settings(settings: CompareSettings, leader: Policy | None) -> Proble
     return ProblemSettings(**own | {name: given[name] for name in given.keys() & _SHARED})
 
 
-def _usual_episodes(alpha: float, first_run: Entrant | None) -> int:
+def _usual_episodes(alpha: float, first_run: Candidate | None) -> int:
     """Return 20,000, or fewer if the first run's environment steps one episode at a time."""
     episodes = _EPISODES
     if first_run and first_run.run:
         problem = agent_of(first_run.run).problem
-        if not problem.model and problem.copies and problem.copies.available and not problem.copies.kind.on_arrays:
+        if not problem.model and problem.pool and problem.pool.available and not problem.pool.kind.on_arrays:
             episodes = problem.measured_episodes()
     return max(episodes, enough_episodes(alpha))
 
 
 def _check_alike(scenario: str, played: list[Played]) -> None:
-    lengths = {each.entrant.name: each.problem.discounting.steps for each in played}
+    lengths = {each.candidate.name: each.problem.discounting.steps for each in played}
     if len(set(lengths.values())) > 1 and any(each.figures.get("cut_episodes", 1) for each in played):
         raise InputError(f"In {scenario}, the policies' episodes are stopped after different steps: {lengths}.")
 
@@ -229,7 +229,7 @@ def _rows(scenario: str, played: list[Played], settings: ProblemSettings) -> lis
     rows = []
     for each in played:
         figures = each.figures
-        row: Row = {"scenario": scenario, "policy": each.entrant.name} | {name: figures[name] for name in MEASURES}
+        row: Row = {"scenario": scenario, "policy": each.candidate.name} | {name: figures[name] for name in MEASURES}
         if each is base:
             intervals = dict.fromkeys(MEASURES, (0.0, 0.0)) if base.measured.group else {}
         else:

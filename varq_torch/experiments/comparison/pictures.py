@@ -13,12 +13,14 @@ from varq_torch.experiments.comparison.playing import Played, Steps, shown_actio
 from varq_torch.experiments.display import COLOURS, STYLE, png
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.player import SolvedValues
-from varq_torch.spaces.actions import Amounts
+from varq_torch.spaces.actions import ContinuousActions
 from varq_torch.spaces.observations import position_names, simple_parts, width
 from varq_torch.support.returns import Distribution
 
 _WIDTH = 5.4
-_POINTS, _PROBES, _MOST_COLUMNS = 2500, 400, 24
+_POINTS = 2500
+_PROBES = 400
+_MOST_COLUMNS = 24
 _AHEAD, _BEHIND = 0.02, 0.6  # the chances of missing the target, as the values see them
 _MOST_PARTS = 2  # of an action, that are drawn
 
@@ -33,11 +35,13 @@ def _colours(played: Sequence[Played]) -> list[str]:
 @matplotlib.rc_context(STYLE)
 def returns_pictures(scenario: str, played: Sequence[Played], alpha: float) -> tuple[bytes, bytes]:
     """All the returns, and their lower tails."""
-    pooled, names = np.concatenate([each.returns for each in played]), [each.entrant.name for each in played]
+    pooled = np.concatenate([each.returns for each in played])
+    names = [each.candidate.name for each in played]
     low, high = np.quantile(pooled, [min(0.002, alpha / 4), 0.99])
     edges = np.linspace(low, high, 61) if high > low else low + np.linspace(-1, 1, 62)
     whole, tail = (Figure((_WIDTH, 3), layout="constrained").subplots() for _ in range(2))
-    levels, lines = np.linspace(alpha / 10, min(3 * alpha, 0.999), 150), []
+    levels = np.linspace(alpha / 10, min(3 * alpha, 0.999), 150)
+    lines = []
     for each, colour in zip(played, _colours(played), strict=True):
         shares = np.histogram(each.returns.clip(edges[0], edges[-1]), edges)[0] / len(each.returns)
         lines.append(whole.stairs(100 * shares, edges, color=colour, linewidth=1.5))
@@ -56,12 +60,13 @@ def returns_pictures(scenario: str, played: Sequence[Played], alpha: float) -> t
 
 def _numbers(played: Played, steps: Steps, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """[rows, columns] of what was observed, in the environment's units, and the columns' names."""
-    interface, seen = played.problem.interface, steps.observation[rows]
+    interface = played.problem.interface
+    seen = steps.observation[rows]
     if seen.ndim == 1:
         names = played.problem.state_names()
         return (names[seen] if names.dtype.kind == "i" else seen)[:, None], ["state"]
     flat = seen.reshape(len(seen), -1) + (0 if interface.offset is None else interface.offset)
-    given = getattr(played.problem.copies and played.problem.copies.kind, "names", None)
+    given = getattr(played.problem.pool and played.problem.pool.kind, "names", None)
     return flat, list(given) if given and len(given) == flat.shape[1] else interface.names
 
 
@@ -71,9 +76,11 @@ def _action_names(played: Played, parts: int) -> list[str]:
 
 def _choice_names(played: Played, part: int, values: np.ndarray) -> list[str] | None:
     """If the environment names the values of this part of the action."""
-    copies, space = played.problem.copies, played.problem.interface.action_space
+    pool = played.problem.pool
+    space = played.problem.interface.action_space
     parts = [each for _, each in simple_parts(space) for _ in range(width(each))]
-    names, own = copies and copies.kind.choices, parts[part]
+    names = pool and pool.kind.choices
+    own = parts[part]
     if not (names and isinstance(own, Discrete) and own.n == len(names)):
         return None
     return [str(names[int(each - own.start)]) for each in values]
@@ -81,7 +88,8 @@ def _choice_names(played: Played, part: int, values: np.ndarray) -> list[str] | 
 
 def _actions(played: Played, seen: np.ndarray, step: np.ndarray, mask: Any, level: float) -> np.ndarray:
     """[B, parts]: what is played for a target that is missed with about this chance."""
-    values, left = played.player.values, np.maximum(played.problem.discounting.steps - step, 1)
+    values = played.player.values
+    left = np.maximum(played.problem.discounting.steps - step, 1)
     actions = played.problem.interface.actions.blank(len(seen))
     for steps_left in np.unique(left).tolist():
         rows = np.flatnonzero(left == steps_left)
@@ -97,10 +105,13 @@ def _actions(played: Played, seen: np.ndarray, step: np.ndarray, mask: Any, leve
 
 def _weightiest(played: Played, steps: Steps, rows: np.ndarray, rng: np.random.Generator) -> list[int]:
     """The columns of the observation, by how much shuffling each changes the action."""
-    seen, others = steps.observation[rows], (steps.number[rows], steps.mask[rows], 0.25)
+    seen = steps.observation[rows]
+    others = (steps.number[rows], steps.mask[rows], 0.25)
     if seen.ndim == 1:
         return [0]
-    flat, usual, changes = seen.reshape(len(seen), -1), _actions(played, seen, *others), {}
+    flat = seen.reshape(len(seen), -1)
+    usual = _actions(played, seen, *others)
+    changes = {}
     varying = np.flatnonzero(np.ptp(flat, axis=0) > 0)
     for column in (
         varying[np.unique(np.linspace(0, len(varying) - 1, _MOST_COLUMNS).astype(int))] if len(varying) else ()
@@ -115,10 +126,12 @@ def _weightiest(played: Played, steps: Steps, rows: np.ndarray, rng: np.random.G
 @matplotlib.rc_context(STYLE)
 def behaviour_pictures(played: Played) -> list[bytes]:
     """The action at some steps that were played, ahead of the target and behind it."""
-    steps, rng = played.steps, np.random.default_rng(0)
+    steps = played.steps
+    rng = np.random.default_rng(0)
     assert steps is not None
     rows = rng.permutation(len(steps.number))[:_POINTS]
-    (numbers, names), columns = _numbers(played, steps, rows), _weightiest(played, steps, rows[:_PROBES], rng)
+    (numbers, names) = _numbers(played, steps, rows)
+    columns = _weightiest(played, steps, rows[:_PROBES], rng)
     axes_of = [(numbers[:, column], names[column]) for column in sorted(columns[:2])]
     if len(axes_of) < 2:
         axes_of = [*axes_of, (steps.number[rows], "step"), (0 * rows, "")][:2]
@@ -128,18 +141,22 @@ def behaviour_pictures(played: Played) -> list[bytes]:
         stands = {"Whatever it has earned": _AHEAD}
     own = steps.observation[rows], steps.number[rows], steps.mask[rows]
     shown = {title: _actions(played, *own, level) for title, level in stands.items()}
-    every, pictures, (x, y) = np.concatenate(list(shown.values())), [], (_spread_out(each, rng) for each in (x, y))
+    every = np.concatenate(list(shown.values()))
+    pictures = []
+    (x, y) = (_spread_out(each, rng) for each in (x, y))
     action = played.problem.interface.actions
     parts = np.argsort(-every.std(axis=0) / np.maximum(np.ptp(every, axis=0), 1e-9), kind="stable")[:_MOST_PARTS]
     for part in sorted(parts):
-        kinds, name = np.unique(every[:, part]), _action_names(played, every.shape[1])[part]
-        listed = len(kinds) <= len(COLOURS) and (not isinstance(action, Amounts) or action.whole[part])
+        kinds = np.unique(every[:, part])
+        name = _action_names(played, every.shape[1])[part]
+        listed = len(kinds) <= len(COLOURS) and (not isinstance(action, ContinuousActions) or action.whole[part])
         look: dict[str, Any] = {"norm": Normalize(kinds[0], kinds[-1])}
         if listed:
             look = {"cmap": ListedColormap(COLOURS[: len(kinds)]), "norm": Normalize(-0.5, len(kinds) - 0.5)}
         for title, actions in shown.items():
             figure = Figure((_WIDTH, 3.3), layout="constrained")
-            axes, colours = figure.subplots(), np.searchsorted(kinds, actions[:, part]) if listed else actions[:, part]
+            axes = figure.subplots()
+            colours = np.searchsorted(kinds, actions[:, part]) if listed else actions[:, part]
             bar = figure.colorbar(axes.scatter(x, y, c=colours, s=7, linewidths=0, **look), label=name)
             if listed:
                 bar.set_ticks(
@@ -167,7 +184,8 @@ def _limits(values: np.ndarray) -> tuple[float, float]:
 def chosen_episodes(played: Played, alpha: float) -> dict[str, int]:
     """Of those that were kept, the ones nearest to the median, and to the middle of the worst share α."""
     assert played.steps is not None
-    kept, sample = played.returns[: played.steps.episode.max() + 1], Distribution.of(played.returns)
+    kept = played.returns[: played.steps.episode.max() + 1]
+    sample = Distribution.of(played.returns)
     levels = {"A typical episode": 0.5, "A bad episode": alpha / 2}
     return {title: int(np.abs(kept - sample.var(level)).argmin()) for title, level in levels.items()}
 
@@ -176,7 +194,8 @@ def chosen_episodes(played: Played, alpha: float) -> dict[str, int]:
 def episode_picture(title: str, episode: int, played: Sequence[Played], main: Played) -> bytes:
     """Every policy in one episode: what mattered most of what it saw, what it did, and what it had earned."""
     assert main.steps is not None
-    column, parts = 0, min(main.steps.action.shape[1], _MOST_PARTS)
+    column = 0
+    parts = min(main.steps.action.shape[1], _MOST_PARTS)
     if is_ours(main):
         rng = np.random.default_rng(0)
         moving = _weightiest(main, main.steps, rng.permutation(len(main.steps.number))[:_PROBES], rng)
@@ -188,9 +207,11 @@ def episode_picture(title: str, episode: int, played: Sequence[Played], main: Pl
     lines, widths = [], np.linspace(2.8, 1.2, len(played))  # so that one does not hide another that it ties with
     for each, colour, thickness in zip(played, _colours(played), widths, strict=True):
         assert each.steps is not None
-        rows, look = np.flatnonzero(each.steps.episode == episode), {"color": colour, "linewidth": thickness}
+        rows = np.flatnonzero(each.steps.episode == episode)
+        look = {"color": colour, "linewidth": thickness}
         look |= {"marker": "."} if len(rows) < 3 else {}
-        (numbers, names), step = _numbers(each, each.steps, rows), each.steps.number[rows]
+        (numbers, names) = _numbers(each, each.steps, rows)
+        step = each.steps.number[rows]
         seen.plot(step, numbers[:, column], **look)
         for axes, action in zip(acted, each.steps.action[rows].T, strict=False):
             axes.plot(step, action, drawstyle="steps-mid", **look)
@@ -205,7 +226,7 @@ def episode_picture(title: str, episode: int, played: Sequence[Played], main: Pl
             axes.set_yticks(kinds, labels)
     earned.set(xlabel="step", ylabel="return so far")
     seen.set_title(title, loc="left")
-    figure.legend(lines, [each.entrant.name for each in played], loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(lines, [each.candidate.name for each in played], loc="outside lower center", ncols=3, frameon=False)
     return png(figure)
 
 

@@ -9,13 +9,13 @@ from varq_torch.api.places import Entry, Place
 from varq_torch.config.settings import ProblemSettings
 from varq_torch.envs.instance import opened
 from varq_torch.envs.problem import Problem
-from varq_torch.evaluation.measuring import Measurement
+from varq_torch.evaluation.measuring.measurer import Measurement
 from varq_torch.evaluation.risks import Risk, make_risk
 from varq_torch.evaluation.rollout import Step
-from varq_torch.experiments.comparison.entrants import Entrant
+from varq_torch.experiments.comparison.candidates import Candidate
 from varq_torch.policies.player import Player
 from varq_torch.policies.policy import Policy
-from varq_torch.spaces.actions import Amounts
+from varq_torch.spaces.actions import ContinuousActions
 
 _MOST_NUMBERS = 2**22  # that are kept of one policy's steps
 
@@ -33,7 +33,7 @@ class Steps(NamedTuple):
 
 @dataclass(frozen=True)
 class Played:
-    entrant: Entrant
+    candidate: Candidate
     problem: Problem
     player: Player
     goal: Risk  # what the policy was made for
@@ -53,7 +53,8 @@ class _Tape:
     """Keeps the steps of as many of the first episodes as fit."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._parts = problem, list[Steps]()
+        self._problem = problem
+        self._parts = list[Steps]()
         self._episodes = max(1, _MOST_NUMBERS // ((problem.interface.width + 8) * problem.discounting.steps))
 
     def __call__(self, step: Step) -> None:
@@ -61,7 +62,8 @@ class _Tape:
             self._parts.clear()
         rows = np.flatnonzero(step.live)
         if len(rows := rows[step.episodes.start + rows < self._episodes]):
-            action, mask = shown_actions(self._problem, step.actions[rows]), step.mask
+            action = shown_actions(self._problem, step.actions[rows])
+            mask = step.mask
             mask = np.ones((len(rows), self._problem.interface.actions.count), bool) if mask is None else mask[rows]
             own = step.episodes.start + rows, np.full(len(rows), step.number), step.before[rows], mask
             self._parts.append(Steps(*own, action, step.reward[rows]))
@@ -73,7 +75,7 @@ class _Tape:
 def shown_actions(problem: Problem, actions: np.ndarray) -> np.ndarray:
     """[B, parts], in the environment's own numbers."""
     own = problem.interface.actions
-    if isinstance(own, Amounts):
+    if isinstance(own, ContinuousActions):
         return own.numbers(actions.astype(float))
     names = problem.action_names()
     return (names[actions] if own.simple and names.dtype.kind == "i" else own.members(actions)).reshape(
@@ -82,23 +84,23 @@ def shown_actions(problem: Problem, actions: np.ndarray) -> np.ndarray:
 
 
 def play(
-    entrant: Entrant, place: Place, settings: ProblemSettings, leader: Policy | None, count: int, taped: bool
+    candidate: Candidate, place: Place, settings: ProblemSettings, leader: Policy | None, count: int, taped: bool
 ) -> Played:
     """Measure the entrant as `evaluate` would. Someone else's policy plays episodes like the `leader`'s."""
-    entry = Entry.of(entrant.policy, place, settings, leader)
+    entry = Entry.of(candidate.policy, place, settings, leader)
     goal = entry.risk(None)
     risk = goal if goal.alpha == settings.alpha else make_risk("var", settings.alpha)
     player = entry.player()
     tape = _Tape(entry.problem)
     measured = entry.measure(player, risk, count, settings.seed, watch=tape if taped else None)
-    return Played(entrant, entry.problem, player, goal, measured, tape.steps())
+    return Played(candidate, entry.problem, player, goal, measured, tape.steps())
 
 
 def numbers_of(problem: Problem) -> dict[str, Any]:
     """The plain attributes of a new environment, by which scenarios may differ."""
-    if not problem.copies or isinstance(problem.copies.source[0], str):  # then its arguments say it all
+    if not problem.pool or isinstance(problem.pool.source[0], str):  # then its arguments say it all
         return {}
-    with opened(problem.copies.make) as env:
+    with opened(problem.pool.make) as env:
         own = vars(env.unwrapped).items()
         return {
             name: each for name, each in own if isinstance(each, int | float) and name[0] != "_" and name != "num_envs"

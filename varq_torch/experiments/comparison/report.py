@@ -8,7 +8,7 @@ import numpy as np
 import varq_torch
 from varq_torch.api.places import Place
 from varq_torch.api.run import weights_are_as_reported
-from varq_torch.evaluation.paired import MEASURES
+from varq_torch.evaluation.measuring.paired import MEASURES
 from varq_torch.experiments.comparison import pictures
 from varq_torch.experiments.comparison.playing import Played, numbers_of
 from varq_torch.experiments.display import Row, distinct, short_number
@@ -32,7 +32,8 @@ class Curve(NamedTuple):
 
 def figures_table(rows: Sequence[Row], between: str) -> tuple[Table, dict[tuple[int, int], str]]:
     """With a mark for each cell whose interval leaves out 0. `between` parts a figure from its gain."""
-    lines, marks = [], {}
+    lines = []
+    marks = {}
     for number, row in enumerate(rows):
         lines.append([row["scenario"], row["policy"], *(short_number(row[name]) for name in MEASURES)])
         for column, name in enumerate(MEASURES, 2) if row["policy"] != rows[0]["policy"] else ():
@@ -52,7 +53,8 @@ def _signed(value: float) -> str:
 
 
 def _verdict(row: Row, name: str) -> str | None:
-    low, high = row[f"{name}_gain_low"], row[f"{name}_gain_high"]
+    low = row[f"{name}_gain_low"]
+    high = row[f"{name}_gain_high"]
     return None if low is None or low <= 0 <= high else "wins" if low > 0 else "loses"
 
 
@@ -64,8 +66,9 @@ def render_page(
     warnings: Sequence[str],
     seed: int,
 ) -> str:
-    (scenario, first), alpha = next(iter(played.items())), rows[0]["alpha"]
-    names = [each.entrant.name for each in first]
+    (scenario, first) = next(iter(played.items()))
+    alpha = rows[0]["alpha"]
+    names = [each.candidate.name for each in first]
     warnings = [*warnings, *(note for each in first for note in _flags(each))]
     parts = ['<p class="failed">There are warnings, at the end of this page.</p>'] * bool(warnings)
     parts += _figures(rows, played, alpha)
@@ -106,14 +109,15 @@ def _draws(scenario: str, played: Sequence[Played]) -> str:
     if min(counts) >= episodes:
         return f"In {scenario}, the figures rest on {episodes:,} independent draws, one for each episode."
     text = f"In {scenario}, the {episodes:,} episodes count as {min(counts):,} independent draws"
-    copies = played[0].problem.copies
-    if copies and copies.kind.rows and not (copies.kind.apart or copies.in_turn):
+    pool = played[0].problem.pool
+    if pool and pool.kind.rows and not (pool.kind.apart or pool.in_turn):
         text += ", one for each reset, since the rows of a reset may share a shock"
     return f"{text}. No interval allows for an event that is too rare to show in so many."
 
 
 def _figures(rows: Sequence[Row], played: Mapping[str, Sequence[Played]], alpha: float) -> list[str]:
-    share, base = f"{100 * alpha:g}%", rows[0]["policy"]
+    share = f"{100 * alpha:g}%"
+    base = rows[0]["policy"]
     text = (
         f"A return is what one episode earns in all, and higher is better. VaR is the return that all but {share} of "
         f"the episodes reach. CVaR is the mean of the worst {share}."
@@ -144,7 +148,7 @@ def _figures(rows: Sequence[Row], played: Mapping[str, Sequence[Played]], alpha:
         )
         findings.append(tagged("li", f"The highest figures in {scenario}: {'; '.join(best)}."))
         findings += [
-            tagged("li", f"In {scenario}, {each.entrant.name} plays just as {twin} does.")
+            tagged("li", f"In {scenario}, {each.candidate.name} plays just as {twin} does.")
             for each in own
             if (twin := _twin(each, own))
         ]
@@ -155,7 +159,7 @@ def _figures(rows: Sequence[Row], played: Mapping[str, Sequence[Played]], alpha:
 def _twin(played: Played, among: Sequence[Played]) -> str | None:
     """The name of an earlier policy that earned the same in every episode."""
     first = next(each for each in among if np.array_equal(each.returns, played.returns))
-    return None if first is played else first.entrant.name
+    return None if first is played else first.candidate.name
 
 
 def _against(row: Row, base: str) -> str:
@@ -173,7 +177,8 @@ def _listed(words: list[str]) -> str:
 
 
 def _of_its_limit(row: Row, played: Played) -> str:
-    goal, name = played.goal, played.goal.goal().risk
+    goal = played.goal
+    name = played.goal.goal().risk
     assert goal.limit is not None
     limit = f"its limit of {in_full(goal.limit)} on {goal.label}"
     if played.figures["limit_confirmed"]:
@@ -184,7 +189,8 @@ def _of_its_limit(row: Row, played: Played) -> str:
 
 
 def _behaviour(scenario: str, played: Sequence[Played], alpha: float) -> list[str]:
-    ours, parts = [each for each in played if pictures.is_ours(each)], []
+    ours = [each for each in played if pictures.is_ours(each)]
+    parts = []
     ours = [each for each in ours if not _twin(each, ours)]
     for each in ours:
         text = (
@@ -196,16 +202,16 @@ def _behaviour(scenario: str, played: Sequence[Played], alpha: float) -> list[st
                 " The policy also keeps track of how much it still needs to earn. It is ahead when that is almost "
                 "certain, and behind when it is less likely than not."
             )
-        parts += [tagged("h2", f"What {each.entrant.name} does"), tagged("p", text)]
+        parts += [tagged("h2", f"What {each.candidate.name} does"), tagged("p", text)]
         parts.append(
-            panels(*(image(png, f"The actions of {each.entrant.name}") for png in pictures.behaviour_pictures(each)))
+            panels(*(image(png, f"The actions of {each.candidate.name}") for png in pictures.behaviour_pictures(each)))
         )
     main = next((each for each in ours if each is not played[0]), (ours or played)[0])
     if all(each.steps for each in played):
         episodes = pictures.chosen_episodes(main, alpha)
         text = (
-            f"Both are from {scenario}. For {main.entrant.name}, one has the median return, and one lies in the middle "
-            f"of the worst {100 * alpha:g}%."
+            f"Both are from {scenario}. For {main.candidate.name}, one has the median return, and one lies in the "
+            f"middle of the worst {100 * alpha:g}%."
         )
         parts += [tagged("h2", "Two episodes, step by step"), tagged("p", text)]
         parts.append(
@@ -217,14 +223,16 @@ def _behaviour(scenario: str, played: Sequence[Played], alpha: float) -> list[st
 def _making(
     played: Mapping[str, Sequence[Played]], places: Mapping[str, Place], warnings: Sequence[str], seed: int
 ) -> list[str]:
-    scenarios, numbers = [], {name: numbers_of(own[0].problem) for name, own in played.items()}
+    scenarios = []
+    numbers = {name: numbers_of(own[0].problem) for name, own in played.items()}
     for name, own in played.items():
         differing = {
             key: value
             for key, value in numbers[name].items()
             if any(each.get(key) != value for each in numbers.values())
         }
-        figures, arguments = own[0].figures, differing | (places[name].arguments or {})
+        figures = own[0].figures
+        arguments = differing | (places[name].arguments or {})
         env = figures["env"] + (f" ({_settings(arguments)})" if arguments else "")
         episodes = " or ".join(f"{count:,}" for count in sorted({len(each.returns) for each in own}))
         scenarios.append([name, env, f"{figures['gamma']:g}", str(figures["horizon"] or "none"), episodes])
@@ -237,10 +245,10 @@ def _making(
     if any(each.figures.get("repeats_training") for own in played.values() for each in own):
         text += " But they replay data that training saw."
     parts += [tagged("p", text), table((["Scenario", "Environment", "Discount", "Horizon", "Episodes"], scenarios))]
-    parts.append(table((["Policy", "What it is"], [[each.entrant.name, _described(each)] for each in first])))
+    parts.append(table((["Policy", "What it is"], [[each.candidate.name, _described(each)] for each in first])))
     for each in first:
-        if run := each.entrant.run:
-            heading = tagged("summary", f"Every setting of {each.entrant.name}")
+        if run := each.candidate.run:
+            heading = tagged("summary", f"Every setting of {each.candidate.name}")
             parts.append(f"<details>{heading}{tagged('p', _settings(run.settings))}</details>")
     parts += [tagged("h2", "Warnings"), f"<ul>{''.join(tagged('li', note) for note in warnings or ['None.'])}</ul>"]
     return parts
@@ -255,7 +263,9 @@ def _settings(settings: Mapping[str, Any]) -> str:
 
 
 def _described(played: Played) -> str:
-    policy, goal, run = played.entrant.policy, played.goal, played.entrant.run
+    policy = played.candidate.policy
+    goal = played.goal
+    run = played.candidate.run
     if not isinstance(policy, Policy):
         return (
             f"{'A model' if hasattr(policy, 'predict') else 'A rule'}, {name_of(getattr(policy, 'function', policy))}."
@@ -284,7 +294,9 @@ def _flags(played: Played) -> list[str]:
         "repeats_training": "its own figures were measured on data that training saw",
         "kept_start": "further training made it worse, so it kept the weights that it began with",
     }
-    name, run, policy = played.entrant.name, played.entrant.run, played.entrant.policy
+    name = played.candidate.name
+    run = played.candidate.run
+    policy = played.candidate.policy
     reported = run.report if run and weights_are_as_reported(run) else None
     notes = [f"{name}: {words}." for flag, words in said.items() if reported and getattr(reported, flag)]
     if run and not reported:

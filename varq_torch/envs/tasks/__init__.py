@@ -1,0 +1,1 @@
+"""These are the built-in tasks from finance and operations."""

@@ -1,0 +1,1 @@
+"""Calibration chooses a policy's first target and its acting rule, by playing episodes."""

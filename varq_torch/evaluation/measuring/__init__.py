@@ -1,0 +1,1 @@
+"""Measuring plays fresh episodes, and gives their statistics and confidence bounds."""

@@ -1,0 +1,1 @@
+"""Monitoring sends a run's metrics and plots to TensorBoard."""

@@ -1,0 +1,1 @@
+"""Storage writes runs and checkpoints to a folder, and reads those of every format version."""
