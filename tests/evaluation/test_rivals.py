@@ -13,7 +13,7 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 
 from varq_torch import ArrayEnv, InputError, batched, evaluate
-from varq_torch.api.places import Entry, Place
+from varq_torch.api.evaluator import Evaluator, Scenario
 from varq_torch.config.settings import ProblemSettings
 
 HORIZON, TICKETS, EPISODES = 4, 7, 60
@@ -272,7 +272,7 @@ def plain_loop(game, kind):
 
 
 def returns_of(rival, place, seed):
-    entry = Entry.of(rival, place, ProblemSettings.of(env=place.env, horizon=HORIZON, gamma=1))
+    entry = Evaluator.of(rival, place, ProblemSettings.of(env=place.env, horizon=HORIZON, gamma=1))
     return entry.measure(entry.player(), entry.risk(None), EPISODES, seed).returns
 
 
@@ -288,7 +288,7 @@ CROSSED = [
 def test_every_kind_of_rival_earns_what_a_plain_loop_earns(actions, masked, env):
     seed = CROSSED.index((actions, masked, env))
     game = Game(actions, masked, seed)
-    place = Place(partial(ENVIRONMENTS[env], game))
+    place = Scenario(partial(ENVIRONMENTS[env], game))
     for kind, rival in RIVALS.items():
         returns = returns_of(rival(game), place, seed)
         tickets = np.rint(returns / 1000).astype(int)

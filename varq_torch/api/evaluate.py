@@ -13,7 +13,7 @@ from varq_torch.config.keywords import PARTS, is_own, keywords_of
 from varq_torch.config.settings import EvaluateSettings
 from varq_torch.envs.make import with_test
 from varq_torch.evaluation.report import RunReport
-from varq_torch.evaluation.rivals.external import KINDS, is_outside
+from varq_torch.evaluation.rivals.external import KINDS, is_external
 from varq_torch.policies.policy import Policy
 from varq_torch.support.errors import InputError
 from varq_torch.training.parts import imported
@@ -46,7 +46,7 @@ def evaluate(run: Run | Policy | str | os.PathLike[str] | Any, **settings: Any) 
         run = hand_rule(checked.env, checked.env_kwargs)
     elif isinstance(run, str) and is_own(run) and not Path(run).is_dir():
         run = imported("the policy", run)
-    if isinstance(run, Policy) or is_outside(run):
+    if isinstance(run, Policy) or is_external(run):
         return cast(RunReport, measure_policy(run, checked))
     if not isinstance(run, Run | str | os.PathLike):
         raise InputError(f"evaluate takes a run or its folder, one of our policies, {KINDS}; got {run!r:.100}.")

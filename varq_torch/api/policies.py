@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from varq_torch.api.places import Entry, Place, values_like
+from varq_torch.api.evaluator import Evaluator, Scenario, values_like
 from varq_torch.config.constants import Constants
 from varq_torch.config.settings import EvaluateSettings, ProblemSettings
 from varq_torch.envs.instance import opened
@@ -64,7 +64,7 @@ def calibrate(
     from varq_torch.policies.rules import name_of, rule_of
 
     settings = ProblemSettings.of(env=env, env_kwargs=env_kwargs, horizon=horizon, seed=seed)
-    entry = Entry.of(policy, Place(env, env_kwargs), settings)
+    entry = Evaluator.of(policy, Scenario(env, env_kwargs), settings)
     policy = entry.policy
     if policy.first_target is None:  # a Markov policy has nothing to choose
         return policy
@@ -107,13 +107,13 @@ def measure_policy(policy: Any, asked: EvaluateSettings) -> Report:
     if idle := [name for name in given if name not in _FOR_A_POLICY]:
         raise InputError(f"{idle[0]} is for measuring a run. A policy takes {', '.join(_FOR_A_POLICY)}.")
     if asked.env is not None:
-        place = Place(asked.env, asked.env_kwargs)
-    elif home := Place.home_of(policy):
+        place = Scenario(asked.env, asked.env_kwargs)
+    elif home := Scenario.home_of(policy):
         place = home.changed(asked.env_kwargs)
     else:
         raise InputError("This policy holds no environment. Pass the one to measure it in, as env=.")
     settings = ProblemSettings.of(**{name: value for name, value in given.items() if name != "alpha"})
-    entry = Entry.of(policy, place, settings)
+    entry = Evaluator.of(policy, place, settings)
     problem = entry.problem
     risk = entry.risk(asked.alpha)
     count = settings.episodes

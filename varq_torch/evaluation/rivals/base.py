@@ -26,15 +26,15 @@ class Turn(NamedTuple):
     masks: Callable[[np.ndarray], Any]  # gives some rows' masks as the environment lays them out, or None
 
 
-class PlayInTurn(Exception):
+class NeedsSequentialPlay(Exception):
     """The policy keeps memory, so its episodes have to be played again, one after another."""
 
 
-class Rival(ABC):
+class PolicyAdapter(ABC):
     """Calls one kind of policy."""
 
     is_told_of_starts = False  # whether it learns when an episode begins
-    in_turn = False  # whether it must play one episode at a time
+    sequential = False  # whether it must play one episode at a time
 
     def __init__(self, policy: Any, interface: Interface) -> None:
         self._policy = policy
@@ -61,13 +61,17 @@ class Rival(ABC):
             self.finish()
 
     def _on_memory(self) -> None:
-        self.in_turn = True
+        self.sequential = True
         warn(
             "The policy keeps memory between calls, or draws from a generator that cannot be seen. So its episodes are "
             "played one after another, as in a plain loop. That is slow, and no memory is cleared between them. "
             + WITH_MEMORY
         )
-        raise PlayInTurn
+        raise NeedsSequentialPlay
+
+    @property  # TEMP-ALIAS
+    def in_turn(self) -> bool:
+        return self.sequential
 
 
 def accepts(function: Callable[..., Any], count: int) -> bool:
@@ -89,3 +93,6 @@ def own_copy(answer: Any) -> Any:
     if isinstance(answer, Mapping):
         return {key: own_copy(each) for key, each in answer.items()}
     return answer.detach().clone() if hasattr(answer, "detach") else answer
+
+
+PlayInTurn = NeedsSequentialPlay  # TEMP-ALIAS

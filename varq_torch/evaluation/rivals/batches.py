@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from varq_torch.evaluation.rivals.base import WITH_MEMORY, Rival, Turn, accepts
+from varq_torch.evaluation.rivals.base import WITH_MEMORY, PolicyAdapter, Turn, accepts
 from varq_torch.evaluation.rivals.memory import MemoryCheck
 from varq_torch.evaluation.rivals.tensors import as_tensors, evaluating, is_module
 from varq_torch.spaces.actions import row_of, with_rows
@@ -32,7 +32,7 @@ class Batched:
         return Batched(self.function.__get__(owner, kind)) if is_method else self
 
 
-class OnBatches(Rival):
+class OnBatches(PolicyAdapter):
     """A policy that takes a batch. An episode keeps its row to the end, so that a memory stays with its episode.
 
     One that is over shows its last observation and mask again, and its action is not read.

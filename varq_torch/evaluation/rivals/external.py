@@ -38,7 +38,7 @@ def batched(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return Batched(function)
 
 
-def is_outside(policy: Any) -> bool:
+def is_external(policy: Any) -> bool:
     return kind_of(policy) is not None
 
 
@@ -49,14 +49,15 @@ class ExternalPolicy(Player):
         super().__init__(None, 1.0)  # type: ignore[arg-type]
         kind = kind_of(policy)
         assert kind is not None
-        self.rival = kind(policy, problem.interface)
+        self.adapter = kind(policy, problem.interface)
+        self.rival = self.adapter  # TEMP-ALIAS
         self._problem = problem
         self._warned: set[str] = set()
 
     def act_in(self, simulator: Simulator, step: int, reward: np.ndarray) -> np.ndarray:
         """Return the actions of the episodes that are not over. `reward` is every row's last one."""
         live = np.flatnonzero(~simulator.over)
-        numbers = self.rival.actions(Turn(simulator, step, live, reward, partial(self._masks, simulator)))
+        numbers = self.adapter.actions(Turn(simulator, step, live, reward, partial(self._masks, simulator)))
         if not np.isfinite(numbers).all():
             raise InputError(f"An action must be finite; got {numbers[~np.isfinite(numbers)][0]}.")
         actions: Any = self._problem.interface.actions

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from varq_torch.evaluation.rivals.base import Rival, accepts
+from varq_torch.evaluation.rivals.base import PolicyAdapter, accepts
 from varq_torch.evaluation.rivals.batches import Batched, BatchFunction, Stepper
 from varq_torch.evaluation.rivals.predictor import Predictor
 from varq_torch.evaluation.rivals.single import Function, Module
 from varq_torch.evaluation.rivals.tensors import is_module
 
 
-def kind_of(policy: Any) -> type[Rival] | None:
+def kind_of(policy: Any) -> type[PolicyAdapter] | None:
     """Return the class that calls this policy, or None if it is no policy."""
     if isinstance(policy, type):
         return None

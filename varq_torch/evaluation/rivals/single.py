@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from varq_torch.envs.introspection import snapshot
-from varq_torch.evaluation.rivals.base import Rival, Turn, own_copy
+from varq_torch.evaluation.rivals.base import PolicyAdapter, Turn, own_copy
 from varq_torch.evaluation.rivals.memory import MemoryCheck
 from varq_torch.evaluation.rivals.tensors import as_tensors, evaluating
 from varq_torch.spaces.actions import batch_of, row_of
@@ -19,7 +19,7 @@ from varq_torch.support.errors import InputError
 _CHECKED_ROWS = 3  # of a batch, on which a module's answer is compared with its answers one by one
 
 
-class Function(Rival):
+class Function(PolicyAdapter):
     """A function of one observation. Episodes share it side by side, unless it is found to keep memory."""
 
     def __init__(self, policy: Any, interface: Interface) -> None:

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from varq_torch.api.evaluator import Scenario
 from varq_torch.api.load import load
-from varq_torch.api.places import Place
 from varq_torch.api.policies import is_hand_rule
 from varq_torch.api.run import Run, agent_of
 from varq_torch.config.keywords import is_own, several
 from varq_torch.config.settings import CompareSettings
-from varq_torch.evaluation.rivals.external import KINDS, is_outside
+from varq_torch.evaluation.rivals.external import KINDS, is_external
 from varq_torch.policies.policy import Policy
 from varq_torch.support.errors import InputError
 from varq_torch.support.numbers import in_full
@@ -71,7 +71,7 @@ def _entrant(name: str, given: Any, settings: CompareSettings) -> Candidate:
         fixed = recipe.for_one_alpha or recipe.threshold is not None or recipe.limit is not None
         alpha = None if fixed or recipe.play.acting == "markov" or settings.alpha == recipe.alpha else settings.alpha
         return Candidate(name, given.policy(alpha), given)
-    if not (isinstance(given, Policy) or is_outside(given)):
+    if not (isinstance(given, Policy) or is_external(given)):
         raise InputError(f"{name} must be a run or its folder, one of our policies, {KINDS}; got {given!r:.100}.")
     return Candidate(name, given)
 
@@ -87,20 +87,20 @@ def _our_policies(candidates: list[Candidate]) -> list[Policy]:
     return [each.policy for each in runs_first if isinstance(each.policy, Policy)]
 
 
-def home_of(candidates: list[Candidate], settings: CompareSettings) -> Place | None:
+def home_of(candidates: list[Candidate], settings: CompareSettings) -> Scenario | None:
     """Return the environment that is given, or else that of the first run or policy that holds its own."""
     if settings.env is not None:
-        return Place(settings.env, settings.env_kwargs)
-    home = next(filter(None, map(Place.home_of, _our_policies(candidates))), None)
+        return Scenario(settings.env, settings.env_kwargs)
+    home = next(filter(None, map(Scenario.home_of, _our_policies(candidates))), None)
     return home and home.changed(settings.env_kwargs)
 
 
-def places_of(home: Place | None, scenarios: Mapping[Any, Any] | None) -> dict[str, Place]:
+def places_of(home: Scenario | None, scenarios: Mapping[Any, Any] | None) -> dict[str, Scenario]:
     """A scenario that is a dictionary changes the arguments of the `home` environment."""
     places = {}
     for name, given in (scenarios or {BASE: {}}).items():
         if not isinstance(given, Mapping):
-            places[str(name)] = Place(given)
+            places[str(name)] = Scenario(given)
         elif home is None:
             raise InputError("Say where to play: --env, or env= or scenarios= in Python. No run here holds its own.")
         else:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from varq_torch.api.places import Place
+from varq_torch.api.evaluator import Scenario
 from varq_torch.api.policies import hand_rule
 from varq_torch.api.run import agent_of
 from varq_torch.config.keywords import keywords_of
@@ -167,7 +167,7 @@ def _compare(policies: Any, settings: CompareSettings, out: Path, progress: bool
     return Comparison(rows, returns, str(out), str(out / "compare.csv"), str(out / "report.html"), list(notes))
 
 
-def _with_hand_rule(candidate: Candidate, place: Place) -> Candidate:
+def _with_hand_rule(candidate: Candidate, place: Scenario) -> Candidate:
     if candidate.policy is not None:
         return candidate
     return replace(candidate, policy=hand_rule(*(place.task or (place.env, place.arguments))))

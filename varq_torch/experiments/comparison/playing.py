@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from varq_torch.api.places import Entry, Place
+from varq_torch.api.evaluator import Evaluator, Scenario
 from varq_torch.config.settings import ProblemSettings
 from varq_torch.envs.instance import opened
 from varq_torch.envs.problem import Problem
@@ -84,10 +84,10 @@ def shown_actions(problem: Problem, actions: np.ndarray) -> np.ndarray:
 
 
 def play(
-    candidate: Candidate, place: Place, settings: ProblemSettings, leader: Policy | None, count: int, taped: bool
+    candidate: Candidate, place: Scenario, settings: ProblemSettings, leader: Policy | None, count: int, taped: bool
 ) -> Played:
     """Measure the entrant as `evaluate` would. Someone else's policy plays episodes like the `leader`'s."""
-    entry = Entry.of(candidate.policy, place, settings, leader)
+    entry = Evaluator.of(candidate.policy, place, settings, leader)
     goal = entry.risk(None)
     risk = goal if goal.alpha == settings.alpha else make_risk("var", settings.alpha)
     player = entry.player()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import varq_torch
-from varq_torch.api.places import Place
+from varq_torch.api.evaluator import Scenario
 from varq_torch.api.run import weights_are_as_reported
 from varq_torch.evaluation.measuring.paired import MEASURES
 from varq_torch.experiments.comparison import pictures
@@ -61,7 +61,7 @@ def _verdict(row: Row, name: str) -> str | None:
 def render_page(
     rows: Sequence[Row],
     played: Mapping[str, Sequence[Played]],
-    places: Mapping[str, Place],
+    places: Mapping[str, Scenario],
     curve: Curve | None,
     warnings: Sequence[str],
     seed: int,
@@ -221,7 +221,7 @@ def _behaviour(scenario: str, played: Sequence[Played], alpha: float) -> list[st
 
 
 def _making(
-    played: Mapping[str, Sequence[Played]], places: Mapping[str, Place], warnings: Sequence[str], seed: int
+    played: Mapping[str, Sequence[Played]], places: Mapping[str, Scenario], warnings: Sequence[str], seed: int
 ) -> list[str]:
     scenarios = []
     numbers = {name: numbers_of(own[0].problem) for name, own in played.items()}

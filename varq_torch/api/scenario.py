@@ -1,0 +1,1 @@
+from varq_torch.api.evaluator import Scenario  # noqa: F401
