@@ -10,8 +10,8 @@ from gymnasium.spaces import Box, Dict, Discrete, Text
 
 from benchmarks import bound_coverage
 from varq_torch import InputError, evaluate, load, train
-from varq_torch.offline.assumptions import hidden_state
-from varq_torch.offline.empirical import Empirical
+from varq_torch.offline.assumptions import find_hidden_state
+from varq_torch.offline.empirical import OutcomeCounts
 from varq_torch.offline.problem import split
 from varq_torch.offline.reader import read_log
 from varq_torch.policies.onnx import _legend
@@ -36,7 +36,7 @@ def test_a_rare_loss_keeps_its_size():
     rng = np.random.default_rng(0)
     rewards = rng.normal(0, 0.3, (1500, 30)) - 60 * (rng.random((1500, 30)) < 0.004)
     data = prepared(log := episodes(rewards, next_state=0))
-    counts, raised = Empirical.of(data.training, data.width)
+    counts, raised = OutcomeCounts.of(data.training, data.width)
     assert len(counts.reward) < rewards.size / 5 and 0 < 30 * raised < 0.01 * rewards.sum(axis=1).std()
     report = train(data=log, alpha=0.05, **BRIEF).report
     assert report.estimated_var == pytest.approx(-60, abs=1.5) and report.estimated_var_lower_bound < -59.9
@@ -110,9 +110,9 @@ def test_a_model_that_the_log_contradicts_gives_no_bound():
     with pytest.warns(UserWarning, match="contradicts its own model"):
         assert train(data=episodes(kind + 0 * noise), **BRIEF).report.estimated_var_lower_bound is None
     for rewards in (noise + kind / 3, noise * (2 + kind), noise + np.arange(12) / 12, noise + np.roll(noise, 1, 1) / 3):
-        assert hidden_state(prepared(episodes(rewards)).whole, 1.0)
+        assert find_hidden_state(prepared(episodes(rewards)).whole, 1.0)
     stops_after_a_loss = noise.cumsum(axis=1) - noise < 0  # a recorded policy may remember what it likes
-    assert not hidden_state(
+    assert not find_hidden_state(
         prepared(episodes(noise * (1 + stops_after_a_loss), action=stops_after_a_loss.ravel())).whole, 1.0
     )
 

@@ -56,7 +56,7 @@ def evidence_above(terms: np.ndarray, group: np.ndarray, sizes: np.ndarray, mean
     return np.logaddexp.reduce(wealth, axis=0) - np.log(len(BETS))
 
 
-def hidden_state(log: Log, gamma: float) -> str | None:
+def find_hidden_state(log: Log, gamma: float) -> str | None:
     """Whether the counted model would give back the recorded episodes' own returns.
 
     It does if a step's luck, which is its outcome less the mean for its state and action, is independent of all that
@@ -110,7 +110,7 @@ def _value_ahead(log: Log, gamma: float) -> np.ndarray:
     return gamma * value[log.next_observation] * ~log.terminated
 
 
-def false_chances(log: Log) -> str | None:
+def find_false_probabilities(log: Log) -> str | None:
     """Over any steps that are picked by their observation, 1/chance where an action was played averages at most 1."""
     log = log.only(log.first[:-1] < _MOST_ROWS)
     assert log.probability is not None
@@ -134,3 +134,7 @@ def false_chances(log: Log) -> str | None:
                 "Does the column hold the chance of one fixed action?"
             )
     return None
+
+
+hidden_state = find_hidden_state  # TEMP-ALIAS
+false_chances = find_false_probabilities  # TEMP-ALIAS

@@ -9,7 +9,7 @@ from varq_torch.nn.support import Support
 from varq_torch.support.seeds import Stream
 
 
-def seeded_support(
+def make_support(
     space: Space,
     actions: int,
     mask_places: list[int] | None,
@@ -45,3 +45,6 @@ def _fit(
         optimizer.zero_grad()
         torch.nn.functional.cross_entropy(scores, torch.from_numpy(action[rows])).backward()
         optimizer.step()
+
+
+seeded_support = make_support  # TEMP-ALIAS

@@ -18,7 +18,7 @@ class Models(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Empirical:
+class OutcomeCounts:
     """How often each outcome was seen.
 
     There is one more state than the log has. It stands for all that the log does not show, and pays the least reward
@@ -122,3 +122,6 @@ class Empirical:
 
 def _numbered(values: np.ndarray) -> np.ndarray:
     return np.unique(values, return_inverse=True)[1]
+
+
+Empirical = OutcomeCounts  # TEMP-ALIAS

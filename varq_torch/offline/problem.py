@@ -16,8 +16,9 @@ from varq_torch.envs.make import GYMNASIUM_GAMMA, discounting_of
 from varq_torch.envs.problem import Problem, Starts
 from varq_torch.envs.simulators import ModelSimulator, Simulator
 from varq_torch.offline.columns import ROLES
-from varq_torch.offline.empirical import UNSEEN, Empirical, Models
+from varq_torch.offline.empirical import UNSEEN, Models, OutcomeCounts
 from varq_torch.offline.episodes import settled
+from varq_torch.offline.facts import LogFacts
 from varq_torch.offline.later import BY_CHANCE, marked, rebased, renumbered, seen_before
 from varq_torch.offline.log import Log, Rows
 from varq_torch.offline.reader import read_log
@@ -30,7 +31,7 @@ from varq_torch.support.seeds import Stream
 from varq_torch.tabular.model import TabularMDP
 
 HOLDOUT = 0.2
-LEAST_TRIED = 5  # an action that was tried less often in a state counts as unseen there
+MIN_VISITS = 5  # an action that was tried less often in a state counts as unseen there
 _DOUBT = 1.0
 _FADED = 0.01
 _START_SAMPLES = 256
@@ -42,6 +43,15 @@ _ALIKE_ROWS = (
     "the new ones. Leave them out, or give each episode an id that it keeps in every log."
 )
 _MISREAD = "The run read this log as an older release did, which differs from today's reading."
+
+
+class _Record(dict):  # TEMP-ALIAS: for `problem.record["overlap"] = ...`
+    def __init__(self, facts: LogFacts) -> None:
+        super().__init__(facts.to_json())
+        self._facts = facts
+
+    def __setitem__(self, key: str, value: object) -> None:
+        object.__setattr__(self._facts, key, value)
 
 
 @dataclass(frozen=True)
@@ -60,17 +70,24 @@ class Split:
 class LogProblem(Problem):
     """A saved run keeps what its policy needs, but not the log: `data` is None until that is passed again."""
 
-    facts: dict[str, Any]  # the log's digest, its columns, and how it was split
+    facts: LogFacts  # the log's digest, its columns, and how it was split
     data: Split | None
-    counts: Empirical | None  # of the training episodes, if states are discrete
+    counts: OutcomeCounts | None  # of the training episodes, if states are discrete
     support: Any = None  # otherwise an `nn.support.Support`
+
+    def __post_init__(self) -> None:  # TEMP-ALIAS
+        if isinstance(self.facts, dict):
+            object.__setattr__(self, "facts", LogFacts.from_json(self.facts))
+
+    def with_unknown_overlap(self) -> Self:
+        return replace(self, facts=replace(self.facts, overlap=[UNKNOWN_ROWS]))
 
     @cached_property
     def _doubted(self) -> Models | None:
         """What is learned from: it doubts each action the more, the less it was tried."""
         if self.counts is None:
             return None
-        (usual, closing) = self.counts.models(self.interface.actions.count, LEAST_TRIED, _DOUBT)
+        (usual, closing) = self.counts.models(self.interface.actions.count, MIN_VISITS, _DOUBT)
         own = self.interface
         assert own.state_ids is not None and own.action_ids is not None
         ids = np.append(own.state_ids.astype(str), UNSEEN)
@@ -89,11 +106,11 @@ class LogProblem(Problem):
         """What policies are tried on."""
         self.known_model("try policies")
         assert self.counts
-        return self.counts.models(self.interface.actions.count, LEAST_TRIED)
+        return self.counts.models(self.interface.actions.count, MIN_VISITS)
 
     @property
     def record(self) -> dict[str, Any]:
-        return self.facts
+        return _Record(self.facts)
 
     def source(self, table: bool) -> str:
         return "sweep" if table and self.estimator() == "model" else "log"
@@ -113,7 +130,7 @@ class LogProblem(Problem):
         own = self._own_log(data, named or self.facts["named"] or {})
         if own:
             log = rebased(own[0], self.interface)
-            facts = self.facts | {"doubts": [*self.facts["doubts"], *self.facts.get("overlap", ()), *own[1]]}
+            facts = self.record | {"doubts": [*self.facts["doubts"], *self.facts.overlap, *own[1]]}
             held = self.learned_rows[-1][log.first[:-1], -1] == 0 if self.learned_rows else None
             return replace(self, data=split(self.name, log, self.discounting, facts, False, held))
         name, log, rows = self.read_alike(data, named)
@@ -130,7 +147,7 @@ class LogProblem(Problem):
             doubts = [*doubts, *rows.doubts]
             for doubt in doubts:
                 warn(f"there will be no bound. {doubt}")
-        facts = self.facts | {"doubts": self.facts["doubts"] + doubts, "holdout": 0, "loose": rows.loose}
+        facts = self.record | {"doubts": self.facts["doubts"] + doubts, "holdout": 0, "loose": rows.loose}
         whole = split(name, log, self.discounting, facts, new=False)
         return replace(self, data=replace(whole, held_out=whole.whole, later=name))
 
@@ -138,7 +155,7 @@ class LogProblem(Problem):
         """The log that the run learned from, if `data` is that, and any reasons against a bound that are new."""
         columns = self.facts["columns"]
         then = {role: columns.get(role) for role in ROLES if columns and (role in columns or role != "observation")}
-        for saved in (None, self.facts) if self.learned_rows is None else (None,):
+        for saved in (None, self.record) if self.learned_rows is None else (None,):
             with suppress(InputError), warnings.catch_warnings(action="ignore"):
                 _, log, rows = self.read_alike(data, then | named if saved else named, saved)
                 if log.digest() == self.facts["digest"]:
@@ -217,18 +234,18 @@ def make_log_problem(settings: TrainSettings, like: Problem | None = None) -> Lo
     support = None
     space = rows.space
     if log.state_ids is not None:
-        counts = Empirical.of(data.training, data.width)[0]
+        counts = OutcomeCounts.of(data.training, data.width)[0]
         space = Discrete(len(log.state_ids) + 1)
     elif space is None:
         shape = log.observation.shape[1:]
         space = Box(0, 255, shape, np.uint8) if log.observation.dtype == np.uint8 else Box(-np.inf, np.inf, shape)
     interface = Interface(space, actions, rows.mask_key, state_ids=log.state_ids, offset=log.offset, **known)
     if not counts:
-        from varq_torch.offline.behaviour import seeded_support  # solving must not import torch
+        from varq_torch.offline.behaviour import make_support  # solving must not import torch
 
         examples = data.training.observation, data.training.action
         constants = Constants.of(settings.constants).behaviour
-        support = seeded_support(space, len(log.action_ids), facts["mask_places"], facts["seed"], constants, examples)
+        support = make_support(space, len(log.action_ids), facts["mask_places"], facts["seed"], constants, examples)
     return LogProblem(name, discounting, interface, None, facts, data, counts, support, learned_rows=learned)
 
 
@@ -289,3 +306,6 @@ def split(
     width = float(MERGING * spread / discounting.worth(discounting.steps))
     held_out = log.only(held) if held.any() else None
     return Split(log.only(~held), held_out, logged, log, doubts, width, loose=facts.get("loose", False))
+
+
+LEAST_TRIED = MIN_VISITS  # TEMP-ALIAS

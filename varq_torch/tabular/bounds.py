@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from enum import StrEnum
 from functools import partial
 from threading import Event
-from typing import Literal, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,8 +20,14 @@ from varq_torch.tabular import merge
 from varq_torch.tabular.model import TabularMDP
 from varq_torch.tabular.values import Solved, needed_layers
 
+
 # What a solve keeps for a policy: nothing, only where the action changes, or every distinct value.
-Keep = Literal["nothing", "actions", "values"]
+class Keep(StrEnum):
+    NOTHING = "nothing"
+    ACTIONS = "actions"
+    VALUES = "values"
+
+
 Result = TypeVar("Result")
 
 
@@ -111,7 +118,7 @@ class Bracket:
         return self.upper.start.var(alpha) - self.lower.start.var(alpha)
 
 
-def refine(
+def refine_bracket(
     mdp: TabularMDP,
     discounting: Discounting,
     alpha: float,
@@ -137,3 +144,6 @@ def refine(
         jump = " It has stopped narrowing: α seems to sit on a jump of the quantile function." if stalled else ""
         return replace(bracket, stopped=f"The bracket is {width:.3g} wide, not {tolerance:g}. {cause}{jump}")
     return bracket
+
+
+refine = refine_bracket  # TEMP-ALIAS

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
+from enum import StrEnum
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,13 @@ from varq_torch.tabular.model import TabularMDP
 from varq_torch.tabular.sampling import find_pairs
 
 _MOST_KEPT = 2e7  # states × cells × steps; beyond it, only the step that was last asked for is kept
+
+
+class Backup(StrEnum):
+    GRID = "grid"
+    SOFT = "soft"
+    EXACT = "exact"
+    MARKOV = "markov"
 
 
 @dataclass(eq=False)
@@ -47,20 +55,23 @@ class QValues:
             values[rows, mdp.pair_action[pairs]] = self._of_pairs(pairs, steps_left)
         return values[places]
 
-    def described(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Any]:
         """Return it as plain data, for a pickled policy."""
         return {
             "mdp": {each.name: getattr(self.mdp, each.name) for each in fields(self.mdp)},
             "discounting": vars(self.discounting),
             "grid": {"cells": self.grid.cells, "form": self.grid.form},
-            "method": self.method,
+            "method": str(self.method),
             "kappa": self.kappa,
         }
 
     @classmethod
-    def restored(cls, data: dict[str, Any], policy: list[StepFunctions]) -> Self:
+    def from_dict(cls, data: dict[str, Any], policy: list[StepFunctions]) -> Self:
         mdp = TabularMDP(**data["mdp"])
         return cls(mdp, Discounting(**data["discounting"]), Grid(**data["grid"]), data["method"], data["kappa"], policy)
+
+    described = to_dict  # TEMP-ALIAS
+    restored = from_dict  # TEMP-ALIAS
 
     def _of_pairs(self, pairs: np.ndarray, steps_left: int) -> np.ndarray:
         following = self._state_values(steps_left - 1)

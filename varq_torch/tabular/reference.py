@@ -22,7 +22,7 @@ class Optimum(NamedTuple):
     upper: Any
 
 
-def solved_once(mdp: TabularMDP, key: Any, solve: Callable[[], Any]) -> Any:
+def solve_cached(mdp: TabularMDP, key: Any, solve: Callable[[], Any]) -> Any:
     known = _solved.setdefault(mdp, {})
     if key not in known:
         known[key] = solve()
@@ -42,4 +42,7 @@ def var_optimum(mdp: TabularMDP, discounting: Discounting) -> Optimum:
     def solve() -> Optimum:
         return Optimum(*(each.start for each in solve_bounds(mdp, discounting, reference_cells(mdp, discounting))))
 
-    return solved_once(mdp, discounting, solve)
+    return solve_cached(mdp, discounting, solve)
+
+
+solved_once = solve_cached  # TEMP-ALIAS

@@ -10,11 +10,11 @@ from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.calibration.contest import Calibrated
 from varq_torch.evaluation.logs import off_policy
 from varq_torch.evaluation.logs.off_policy import Estimate
-from varq_torch.evaluation.logs.translated import Translated, Widened
+from varq_torch.evaluation.logs.translated import LaterLogValues, TranslatedValues
 from varq_torch.evaluation.measuring.measurer import Measurement
 from varq_torch.evaluation.risks import Risk, VaR
-from varq_torch.offline.assumptions import false_chances, hidden_state
-from varq_torch.offline.problem import LEAST_TRIED, LogProblem
+from varq_torch.offline.assumptions import find_false_probabilities, find_hidden_state
+from varq_torch.offline.problem import MIN_VISITS, LogProblem
 from varq_torch.policies.player import Player
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.returns import Distribution
@@ -56,7 +56,7 @@ class LogAgent(Agent):
         if self.problem.test is None:
             return super().played(player)
         return self.problem.test, replace(
-            player, values=Translated(player.values, self.problem.info, self.problem.test)
+            player, values=TranslatedValues(player.values, self.problem.info, self.problem.test)
         )
 
     def measurement(self, player: Player, risk: Risk, predicted: float, episodes: int, seed: int) -> Measurement:
@@ -89,22 +89,22 @@ class LogAgent(Agent):
         if not ((data := problem.data) and (held := data.held_out)):
             return Estimate("No episodes were held out.")
         if data.later:
-            player = replace(player, values=Widened(player.values, problem.interface))
+            player = replace(player, values=LaterLogValues(player.values, problem.interface))
             estimator = estimator if estimator == "model" else None if held.probability is None else "weights"
         doubt = next(iter(data.doubts), None)
         worst = float(data.whole.reward.min())
         if estimator == "model":
             rng = Stream.MEASUREMENT.rng(seed)
-            estimate = off_policy.by_model(
-                held, problem.discounting, player, alpha, LEAST_TRIED, rng, worst, data.width
+            estimate = off_policy.estimate_by_model(
+                held, problem.discounting, player, alpha, MIN_VISITS, rng, worst, data.width
             )
-            refuted = hidden_state(data.whole, problem.discounting.gamma)
+            refuted = find_hidden_state(data.whole, problem.discounting.gamma)
         elif estimator == "weights":
-            refuted = false_chances(data.whole)
+            refuted = find_false_probabilities(data.whole)
             estimate = (
                 Estimate("", "weights")
                 if refuted
-                else off_policy.by_weights(held, problem.discounting, player, alpha, worst)
+                else off_policy.estimate_by_weights(held, problem.discounting, player, alpha, worst)
             )
         else:
             return Estimate(
@@ -119,5 +119,8 @@ class LogAgent(Agent):
         return estimate
 
 
-def agent_for(problem: Problem, *parts: Any) -> Agent:
+def make_agent(problem: Problem, *parts: Any) -> Agent:
     return LogAgent(problem, *parts) if isinstance(problem, LogProblem) else Agent(problem, *parts)
+
+
+agent_for = make_agent  # TEMP-ALIAS

@@ -9,7 +9,7 @@ import numpy as np
 from varq_torch.envs.problem import ModelProblem
 from varq_torch.evaluation.rollout import Step, rollout
 from varq_torch.offline.assumptions import BETS, ROUNDED, evidence_above
-from varq_torch.offline.empirical import Empirical, Models
+from varq_torch.offline.empirical import Models, OutcomeCounts
 from varq_torch.offline.log import Log
 from varq_torch.policies.player import Player
 from varq_torch.support.confidence import CONFIDENCE
@@ -37,7 +37,7 @@ class Estimate:
 
 
 def bootstrap(
-    counts: Empirical, models: Models, discounting: Discounting, player: Player, rng: np.random.Generator
+    counts: OutcomeCounts, models: Models, discounting: Discounting, player: Player, rng: np.random.Generator
 ) -> list[Distribution]:
     """The policy's returns in models that other logs of this size might have given. All meet the same luck."""
     luck = int(rng.integers(2**63))
@@ -56,7 +56,7 @@ def _problem(models: Models, discounting: Discounting) -> ModelProblem:
     return replace(ModelProblem.of("", discounting, models.usual), last_step=models.closing)
 
 
-def by_model(
+def estimate_by_model(
     log: Log,
     discounting: Discounting,
     player: Player,
@@ -72,7 +72,7 @@ def by_model(
     """
     from scipy.special import betaincinv
 
-    counts, raised = Empirical.of(log, width)
+    counts, raised = OutcomeCounts.of(log, width)
     models = counts.models(len(log.action_ids), least, worst=worst)
     returns, lost, visits = _play_and_watch(models, discounting, player, rng)
     sample = Distribution.of(returns)
@@ -132,7 +132,9 @@ def _play_and_watch(
     return returns, lost, visits.reshape(2, states, actions) / _EPISODES
 
 
-def by_weights(log: Log, discounting: Discounting, player: Player, alpha: float, worst: float = 0.0) -> Estimate:
+def estimate_by_weights(
+    log: Log, discounting: Discounting, player: Player, alpha: float, worst: float = 0.0
+) -> Estimate:
     """Importance weights, as in Chandak et al.'s Universal Off-Policy Evaluation.
 
     An episode counts only if the policy would have played every action in it, and then 1/their chance times.
@@ -197,3 +199,7 @@ def weighted_var_bound(returns: np.ndarray, weight: np.ndarray, alpha: float) ->
     wealth = len(weight) * np.log1p(-BETS)[:, None] + np.cumsum(gains, axis=1)
     won = np.logaddexp.reduce(wealth, axis=0) - math.log(len(BETS)) >= -math.log(1 - CONFIDENCE)
     return float(returns[order[np.argmax(won)]]) if won.any() else None
+
+
+by_model = estimate_by_model  # TEMP-ALIAS
+by_weights = estimate_by_weights  # TEMP-ALIAS

@@ -12,7 +12,7 @@ from varq_torch.spaces.observations import lowest_ids
 from varq_torch.support.errors import InputError
 
 
-class Translated:
+class TranslatedValues:
     def __init__(self, values: Values, logged: TaskInfo, real: Problem) -> None:
         self._values = values
         self._own = logged.interface
@@ -93,7 +93,7 @@ class Translated:
         return np.where(valid[np.arange(len(own)), actions], actions, valid.argmax(axis=1)), aimed
 
 
-class Widened:
+class LaterLogValues:
     """For a later log, whose new states and actions are numbered after the run's own."""
 
     def __init__(self, values: Values, interface: Interface) -> None:
@@ -109,3 +109,6 @@ class Widened:
             observation = np.minimum(observation, len(ids))
         mask = None if mask is None else mask[:, : self._interface.actions.count]
         return self._values.choose(observation, steps_left, mask, target)
+
+
+Translated = TranslatedValues  # TEMP-ALIAS
