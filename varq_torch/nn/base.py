@@ -191,3 +191,8 @@ def _outline(module: nn.Module) -> list[Any]:
     weights = [(name, weight.shape) for name, weight in module.named_parameters(recurse=False)]
     children = [(name, _outline(child)) for name, child in module.named_children() if name != "module"]
     return [type(module).__qualname__, settings, weights, children, [len(getattr(module, each)) for each in HOOKS]]
+
+
+parameter_digest = digest_of
+constructor_arguments = built_from
+cell_indices = cells_of

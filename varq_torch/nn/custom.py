@@ -141,3 +141,6 @@ def check_signature(function: Any, form: str) -> None:
     except TypeError as error:
         name = getattr(function, "__qualname__", repr(function))
         raise InputError(f"The model's {name} must take the form {form}: {error}.") from None
+
+
+WrapperQ = Holding

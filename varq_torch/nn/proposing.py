@@ -15,6 +15,8 @@ from varq_torch.nn.networks import HIDDEN, torso, waves
 
 OVERSHOOT = 1.1  # a tanh alone would never reach a limit
 NEARNESS, LOUDNESS = 4.0, 2.0  # the critic also sees how near each limit is, since small amounts often matter most
+LIMIT_SHARPNESS = NEARNESS
+ACTION_GAIN = LOUDNESS
 _ACTOR_GAIN, _CRITIC_GAIN = 0.1, 0.1  # last layers that move slowly keep the values steady
 
 

@@ -36,6 +36,10 @@ class Decision(NamedTuple):
     aimed: Any  # [B, K]: what the targets become, if they are reset
     regret: Any  # [B, actions]: how much less each action is worth, over all targets, than the best
 
+    @property
+    def reset_targets(self) -> Any:
+        return self.aimed
+
 
 class Chooser(nn.Module):
     """Reads a Q-function on a fixed grid, so that the same input always gives the same action.
@@ -66,6 +70,11 @@ class Chooser(nn.Module):
         """One that reads the same Q-function."""
         own = {name: getattr(self, name) for name in ("q", "grid", "task", "rule", "first_costs", "ladder")}
         return type(self)(**own | changes)
+
+    def replace(self, **changes: Any) -> "Chooser":
+        if "shortfall_offsets" in changes:
+            changes["ladder"] = changes.pop("shortfall_offsets")
+        return self.changed(**changes)
 
     @property
     def offsets(self) -> np.ndarray | None:
@@ -132,6 +141,10 @@ class Chooser(nn.Module):
         cells = (quantiles.best - exact(self.q.return_scale.typical * self.first_costs)).argmax(dim=1)
         return quantiles.filled(target[:, None], cells)[:, 0]
 
+    @property
+    def shortfall_offsets(self) -> Any:
+        return self.ladder
+
 
 class ProposingChooser(Chooser):
     """Its actions are mixtures of an actor's proposals. Those that agree on a limit give exactly that."""
@@ -180,6 +193,9 @@ class ProposingChooser(Chooser):
         values = (picked @ quantiles.values[:, None]).flatten(0, 1)
         own = replace(quantiles, values=values, valid=torch.ones_like(values[:, :, 0], dtype=torch.bool))
         return (self.rule.mix(own, targets.reshape(-1, 1)) @ picked.flatten(0, 1)).reshape(*targets.shape, -1)
+
+    def mix_proposals(self, *args: Any, **kwargs: Any) -> Any:
+        return self.mixed(*args, **kwargs)
 
 
 class LearnedValues:
@@ -336,6 +352,22 @@ class LearnedValues:
         with _evaluating(self.chooser.q):
             return method(*(None if each is None else torch.tensor(each) for each in arrays))
 
+    @property
+    def rule(self) -> Any:
+        return self.way
+
+    def with_rule(self, *args: Any, **kwargs: Any) -> Any:
+        return self.acting_by(*args, **kwargs)
+
+    def with_price(self, *args: Any, **kwargs: Any) -> Any:
+        return self.priced(*args, **kwargs)
+
+    def start_quantiles(self, *args: Any, **kwargs: Any) -> Any:
+        return self.at_start(*args, **kwargs)
+
+    def start_distribution(self, *args: Any, **kwargs: Any) -> Any:
+        return self.start(*args, **kwargs)
+
 
 @contextmanager
 def _evaluating(q: nn.Module) -> Iterator[None]:
@@ -372,5 +404,8 @@ def check_fits(q: QFunction, interface: Interface) -> None:
     if (getattr(q, "choices", own.count), own.width) != (actions.count, actions.width):
         raise InputError(f"The Q-function is for actions like {own.space}, and the environment's are {actions.space}.")
 
+
+infer_task = task_of
+check_actions_match = check_fits
 
 originals.remember(__name__)

@@ -145,3 +145,9 @@ class Player:
         if self.first_target is None:
             return target
         return next_target(target - number(self.slack), reward, self.gamma, number)
+
+    def initial_targets(self, *args: Any, **kwargs: Any) -> Any:
+        return self.first(*args, **kwargs)
+
+    def next_targets(self, *args: Any, **kwargs: Any) -> Any:
+        return self.after(*args, **kwargs)

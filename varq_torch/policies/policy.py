@@ -364,3 +364,6 @@ def _rows(task: Any, values: Values, rule: dict[str, Any] | None) -> Iterator[li
         columns = task.state_names[state[keep]], task.action_names[functions.actions[keep]], functions.values[keep]
         for name, action, value in zip(*(column.tolist() for column in columns), strict=True):
             yield [steps_left, name, action, *([value, *rule.values()] if rule else [])]
+
+
+export_policy = export

@@ -227,6 +227,10 @@ class Smooth(ActingRule):
     def knots(self, quantiles: Quantiles) -> Tensor:
         return quantiles.best[:, :1] + quantiles.spread * exact(self.ladder)
 
+    @property
+    def knot_offsets(self) -> Any:
+        return self.ladder
+
 
 @dataclass(frozen=True, eq=False)
 class Markov(ActingRule):
@@ -398,5 +402,7 @@ def _same(first: ActingRule, second: ActingRule) -> bool:
         return False
     return all(np.array_equal(each, vars(second)[name]) for name, each in vars(first).items())
 
+
+as_float64 = exact
 
 originals.remember(__name__)

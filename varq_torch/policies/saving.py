@@ -24,7 +24,11 @@ def described(policy: Policy) -> dict[str, Any]:
     task = policy._task
     player = policy._player
     goal = policy._goal
-    own = {"interface": task.interface.to_json(), "support": task.support and _module_data(task.support)}
+    own = {
+        "interface": task.interface.to_json(),
+        "origin": str(task.origin),
+        "support": task.support and _module_data(task.support),
+    }
     provenance = goal.provenance.described()
     return {
         "version": VERSION,

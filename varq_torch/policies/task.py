@@ -1,12 +1,20 @@
 """What a policy knows of its task."""
 
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Any
 
 import numpy as np
 
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError
+
+
+class Origin(StrEnum):
+    ENVIRONMENT = "environment"
+    MODEL = "model"
+    LOG = "log"
+    LOOP = "loop"
 
 
 @dataclass(frozen=True, eq=False)

@@ -127,6 +127,42 @@ class Actions:
             whole = (whole[..., :, None] & part[..., None, :]).reshape(*mask.shape[:-1], -1)
         return whole
 
+    @property
+    def dimension(self) -> Any:
+        return self.width
+
+    @property
+    def continuous_dimension(self) -> Any:
+        return self.free
+
+    @property
+    def is_plain_discrete(self) -> Any:
+        return self.simple
+
+    def decode(self, *args: Any, **kwargs: Any) -> Any:
+        return self.members(*args, **kwargs)
+
+    def decode_each(self, *args: Any, **kwargs: Any) -> Any:
+        return self.each(*args, **kwargs)
+
+    def placeholder(self, *args: Any, **kwargs: Any) -> Any:
+        return self.blank(*args, **kwargs)
+
+    def sample(self, *args: Any, **kwargs: Any) -> Any:
+        return self.at_random(*args, **kwargs)
+
+    def read_mask(self, *args: Any, **kwargs: Any) -> Any:
+        return self.mask(*args, **kwargs)
+
+    def is_nested_mask(self, *args: Any, **kwargs: Any) -> Any:
+        return self.is_nested(*args, **kwargs)
+
+    def encode(self, *args: Any, **kwargs: Any) -> Any:
+        return self.numbered(*args, **kwargs)
+
+    def mask_index(self, *args: Any, **kwargs: Any) -> Any:
+        return self.choices_of(*args, **kwargs)
+
 
 class ContinuousActions:
     """For a Box, a MultiDiscrete too large to list, or a Dict or Tuple of such parts. Whole numbers are rounded."""
@@ -179,6 +215,39 @@ class ContinuousActions:
             f"{source} cannot be heeded: the actions {self.space} are learned as amounts, which have no mask. Let the "
             "environment cut an action to what is allowed, or make the choices that matter a Discrete part."
         )
+
+    @property
+    def dimension(self) -> Any:
+        return self.width
+
+    @property
+    def continuous_dimension(self) -> Any:
+        return self.free
+
+    @property
+    def is_plain_discrete(self) -> Any:
+        return self.simple
+
+    def decode(self, *args: Any, **kwargs: Any) -> Any:
+        return self.members(*args, **kwargs)
+
+    def decode_each(self, *args: Any, **kwargs: Any) -> Any:
+        return self.each(*args, **kwargs)
+
+    def placeholder(self, *args: Any, **kwargs: Any) -> Any:
+        return self.blank(*args, **kwargs)
+
+    def sample(self, *args: Any, **kwargs: Any) -> Any:
+        return self.at_random(*args, **kwargs)
+
+    def read_mask(self, *args: Any, **kwargs: Any) -> Any:
+        return self.mask(*args, **kwargs)
+
+    def is_nested_mask(self, *args: Any, **kwargs: Any) -> Any:
+        return self.is_nested(*args, **kwargs)
+
+    def to_env_units(self, *args: Any, **kwargs: Any) -> Any:
+        return self.numbers(*args, **kwargs)
 
 
 class Mixed(ContinuousActions):
@@ -276,6 +345,12 @@ class AsGiven(ContinuousActions):
         sizes = (self.high - self.low + 1)[self._is_choice].astype(np.int64)
         return np.ravel_multi_index(tuple(chosen.T), sizes)
 
+    def encode(self, *args: Any, **kwargs: Any) -> Any:
+        return self.numbered(*args, **kwargs)
+
+    def mask_index(self, *args: Any, **kwargs: Any) -> Any:
+        return self.choices_of(*args, **kwargs)
+
 
 def _limits(part: Any) -> tuple[np.ndarray, ...]:
     """Each number's least and most, and 1 if it is whole."""
@@ -346,3 +421,11 @@ def batch_of(members: list[Any]) -> Any:
     if isinstance(first, tuple):
         return tuple(map(batch_of, map(list, zip(*members, strict=True))))
     return np.array(members)
+
+
+DiscreteActions = Actions
+MixedActions = Mixed
+RawActions = AsGiven
+count_choices = choices_in
+MAX_CHOICES = MOST_CHOICES
+ActionCodec = Actions | ContinuousActions

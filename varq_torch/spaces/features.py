@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from enum import StrEnum
 from functools import cached_property
 from typing import Any, Self
 
@@ -77,6 +78,10 @@ class Feature:
             known = numbers[~np.isnan(numbers)]
             fills.append(None if len(known) == len(numbers) else float(np.median(known if len(known) else 0)))
         return replace(feature, fills=tuple(fills))
+
+    @classmethod
+    def fit(cls, column: Column, warn: Tell) -> Self:
+        return cls.fitted(column, warn)
 
     @property
     def numbers(self) -> list[str]:
@@ -188,6 +193,22 @@ class Features:
                 raise InputError(f"{where}: {column.name} has a gap, and the run's log had none there. Fill it in.")
         return self.encoded(np.hstack(numbers) if numbers else None, np.transpose(codes))
 
+    @property
+    def categorical(self) -> Any:
+        return self.worded
+
+    @property
+    def source_columns(self) -> Any:
+        return self.owners
+
+    @property
+    def is_identity(self) -> Any:
+        return self.plain
+
+    @property
+    def number_names(self) -> Any:
+        return self.numbers
+
 
 def by_name(observation: Any, columns: Sequence[str]) -> list[Any] | None:
     """Each column's cell, or its cells for a batch; None if the observation has no names."""
@@ -277,3 +298,20 @@ def titles_of(observation: Any) -> dict[str, Any]:
     cells = {title: each for title, each in named_cells(observation)[0] if isinstance(title, str)}
     plain = Counter(map(plain_title, cells))
     return {plain_title(title): each for title, each in cells.items() if plain[plain_title(title)] == 1} | cells
+
+
+class ColumnKind(StrEnum):
+    NUMBERS = "numbers"
+    FLAGS = "flags"
+    LISTS = "lists"
+    DURATIONS = "durations"
+    DATES = "dates"
+    WORDS = "words"
+
+
+def infer_kind(column: Column) -> ColumnKind:
+    return ColumnKind(kind_of(column))
+
+
+MAX_WORDS = MOST_WORDS
+KIND_SAMPLE_SIZE = SAMPLE

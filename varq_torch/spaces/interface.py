@@ -172,6 +172,21 @@ class Interface:
             observations, actions, *masks, offset, states, played, *named, features, described.get("choices", False)
         )
 
+    @property
+    def observation_size(self) -> Any:
+        return self.width
+
+    @property
+    def observation_names(self) -> Any:
+        return self.names
+
+    @property
+    def needs_coercion(self) -> Any:
+        return self.untidy
+
+    def enable_coercion(self, *args: Any, **kwargs: Any) -> Any:
+        return self.note_untidy(*args, **kwargs)
+
 
 def _holds_a_mask(space: Space, key: str, actions: Actions | ContinuousActions) -> bool:
     """An entry that is merely called "mask" may be something else, so its space must allow only 0 to 1."""

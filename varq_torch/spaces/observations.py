@@ -278,3 +278,9 @@ def without_glitches(columns: np.ndarray) -> np.ndarray:
     reach = _WILD * np.where(moved > 2, usual, np.maximum(np.abs(centre), 1e3))
     wild = (columns > centre + reach) | (columns < centre - reach)
     return np.where(wild, centre.astype(columns.dtype), columns) if wild.any() else columns
+
+
+coerce = tidied
+pack_float64 = unrounded
+zero_observations = blank
+replace_outliers = without_glitches
