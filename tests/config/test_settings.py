@@ -14,7 +14,7 @@ from varq_torch.config.constants import Constants
 from varq_torch.config.presets import PRESETS
 from varq_torch.config.settings import PresetName, ProblemSettings, TrainSettings
 from varq_torch.envs.make import make_problem
-from varq_torch.training.planning.defaults import make_recipe, resolved
+from varq_torch.training.planning.defaults import make_recipe, resolved_settings
 from varq_torch.training.storage.upgrades import as_fingerprinted
 
 SAVED = Path(__file__).parents[1] / "storage"
@@ -67,7 +67,7 @@ def test_with_a_named_preset_only_the_level_differs(env, preset):
 
 def test_a_preset_can_be_undone_setting_by_setting():
     usual = recipe("hedge", alpha=0.0999, preset="actor-critic")
-    settings = resolved(usual, problem("hedge")) | {"preset": "actor-critic-low-alpha"}
+    settings = resolved_settings(usual, problem("hedge")) | {"preset": "actor-critic-low-alpha"}
     assert replace(recipe("hedge", **settings), preset="actor-critic") == usual
 
 
@@ -157,7 +157,7 @@ def test_an_old_run_keeps_its_constants_when_the_defaults_change(monkeypatch):
 
 def test_a_released_ablation_sees_only_what_has_changed():
     def fingerprinted(**settings):
-        return as_fingerprinted(recipe("hedge", **settings).flat(), settings)
+        return as_fingerprinted(recipe("hedge", **settings).to_dict(), settings)
 
     usual = fingerprinted()
     assert not usual.keys() & {"fresh_lr", "clip", "action_warping", "constants", "own", "task"}

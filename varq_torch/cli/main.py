@@ -13,7 +13,7 @@ from typing import Any
 import varq_torch
 from varq_torch.cli.flags import COMMANDS, help_text, parse
 from varq_torch.cli.output import print_result
-from varq_torch.config.keywords import is_own
+from varq_torch.config.keywords import is_custom
 from varq_torch.config.settings import ReproduceSettings
 from varq_torch.support.errors import InputError, check_choice
 from varq_torch.support.progress import stage
@@ -98,7 +98,7 @@ def _named(policies: tuple[str, ...]) -> dict[str, str]:
     named = {}
     for each in policies:
         name, _, policy = each.partition("=") if "=" in each and not Path(each).exists() else ("", "", each)
-        short = policy.rpartition(":")[2] if is_own(policy) else Path(policy).name
+        short = policy.rpartition(":")[2] if is_custom(policy) else Path(policy).name
         if (name := name or (policy if short in named else short)) in named:
             raise InputError(f"Two policies are called {name}. Give each a name of its own, as NAME={policy}.")
         named[name] = policy

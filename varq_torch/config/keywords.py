@@ -88,7 +88,7 @@ class Settings:
                 raise InputError(f"There is no setting {name!r}.{our_word(name, known) or suggestion(name, known)}")
         settings = cls(**values)
         if values.get("alpha") is not None:
-            warn_of_upper_tail(max(several(settings.given()["alpha"])))
+            warn_of_upper_tail(max(as_tuple(settings.given()["alpha"])))
         return settings
 
     def given(self) -> dict[str, Any]:
@@ -101,13 +101,13 @@ class Settings:
             if value is None and field.default is None:
                 continue
             many = any(get_origin(kind) is tuple for kind in (field.type, *get_args(field.type)))
-            items = [_checked(name, field.type, item) for item in (several(value) if many else [value])]
+            items = [_checked(name, field.type, item) for item in (as_tuple(value) if many else [value])]
             if not items and field.default != () and name != "limits":
                 raise InputError(f"{name} needs at least one value.")
             object.__setattr__(self, name, tuple(items) if many else items[0])
 
 
-def several(value: object) -> tuple[Any, ...]:
+def as_tuple(value: object) -> tuple[Any, ...]:
     """A setting that takes one value or many, as a tuple."""
     return tuple(value) if isinstance(value, list | tuple | range) else (value,)
 
@@ -116,7 +116,7 @@ def flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-def is_own(part: object) -> bool:
+def is_custom(part: object) -> bool:
     """Whether a setting among `PARTS` is the user's code, and not the name of ours."""
     return ".py:" in part if isinstance(part, str) else part is not None
 
@@ -147,7 +147,7 @@ def _checked(name: str, annotation: Any, value: Any) -> Any:
         value = value.item()
     if choices == ("on", "off") and isinstance(value, bool):
         value = "on" if value else "off"
-    if name in PARTS and is_own(value):
+    if name in PARTS and is_custom(value):
         return value
     if name in PARTS and value == "custom":
         raise InputError(f"That run had your own {name}, which its folder only names. Pass it again, as {name}=.")
@@ -215,3 +215,7 @@ def show_keywords(verb: Any, settings: Any) -> Any:
         lines += textwrap.wrap(f"{field.name}: {text}", 110, initial_indent=" " * 4, subsequent_indent=" " * 8)
     verb.__signature__, verb.__doc__ = signature.replace(parameters=list(parameters.values())), "\n".join(lines)
     return verb
+
+
+several = as_tuple  # TEMP-ALIAS
+is_own = is_custom  # TEMP-ALIAS

@@ -1,6 +1,6 @@
 """How a run trains and acts, with every choice made. A run saves its recipe, so later defaults never change it.
 
-`TrainSettings` explains each field that is a setting. `_FIELD_OF` has the few whose names differ.
+`TrainSettings` explains each field that is a setting.
 """
 
 from dataclasses import asdict, dataclass, fields, is_dataclass
@@ -9,19 +9,13 @@ from typing import Any, Literal, Self
 from varq_torch.config.constants import Constants
 from varq_torch.support.levels import SET_BY_ALPHA, Distortion, Levels
 
-MAY_CHANGE = ("device", "threads", "checkpoint_every")  # when a run is resumed
-_FIELD_OF = {
-    "tail_weight": "care",
-    "return_scale": "magnify",
-    "warped_lookahead": "focused_lookahead",
-    "pool_time": "pools_time",
-}
+CHANGEABLE_ON_RESUME = ("device", "threads", "checkpoint_every")  # when a run is resumed
 _SWITCHES = ("interpolate", "clip", "action_warping", "pool_time")  # "on" or "off" as settings, and booleans here
 _OFF_AT_ZERO = ("tail", "early_kappa")  # and None here
 
 
 @dataclass(frozen=True)
-class Shape:
+class QFunctionConfig:
     """The Q-function."""
 
     model: str  # table, mlp, implicit or custom
@@ -35,14 +29,18 @@ class Shape:
     compiled: str
     octaves: int
     sparse: bool  # whether a table's update touches only the batch's rows
-    pools_time: bool
+    pool_time: bool
     proposals: int  # of an actor, for continuous actions; otherwise 0
     countdown: int
     tail: float | None
 
+    @property  # TEMP-ALIAS
+    def pools_time(self) -> bool:
+        return self.pool_time
+
 
 @dataclass(frozen=True)
-class Learning:
+class LearningConfig:
     """The loss, and the steps that follow it."""
 
     algo: str  # the family, varq or iqn
@@ -54,7 +52,7 @@ class Learning:
     early_kappa: float | None
     samples: int | None
     interpolate: bool
-    care: float
+    tail_weight: float
     target_rate: float
     clip: bool
     optimizer: str  # adam, sgd or custom
@@ -70,22 +68,30 @@ class Learning:
     trains_algorithm: bool = False  # whether the parameters of an algorithm's subclass learn too
     distortion_marks: tuple[float, ...] = ()  # a few values of the user's own distortion, by which it is known again
 
-    def step_size(self, progress: float) -> float:
+    def learning_rate(self, progress: float) -> float:
         if self.schedule == "harmonic":  # its sum diverges and that of its squares does not
             return self.lr / (1 + progress * (self.lr / self.final_lr - 1))
         if self.schedule == "linear":
             return self.lr + progress * (self.final_lr - self.lr)
         return self.lr * (self.final_lr / self.lr) ** progress
 
-    def band(self, progress: float, decay: float) -> float:
+    @property  # TEMP-ALIAS
+    def care(self) -> float:
+        return self.tail_weight
+
+    step_size = learning_rate  # TEMP-ALIAS
+
+    def kappa_at(self, progress: float, decay: float) -> float:
         """κ, which has narrowed when the share `decay` of training is done."""
         if self.early_kappa is None:
             return self.kappa
         return self.early_kappa * (self.kappa / self.early_kappa) ** min(1.0, progress / decay)
 
+    band = kappa_at  # TEMP-ALIAS
+
 
 @dataclass(frozen=True)
-class Experience:
+class ExperienceConfig:
     """The source of transitions."""
 
     source: str
@@ -99,14 +105,22 @@ class Experience:
     exploration: float
     curiosity: float
     lookahead: int
-    focused_lookahead: int
+    warped_lookahead: int
     units: str  # whether units and clips follow the "returns" that episodes earned, or just the "rewards"
-    magnify: float
+    return_scale: float
     action_warping: bool
+
+    @property  # TEMP-ALIAS
+    def magnify(self) -> float:
+        return self.return_scale
+
+    @property  # TEMP-ALIAS
+    def focused_lookahead(self) -> int:
+        return self.warped_lookahead
 
 
 @dataclass(frozen=True)
-class Acting:
+class EvaluationConfig:
     acting: str
     ways: tuple[str, ...]  # that calibration chooses from; the first also explores, and serves uncalibrated
     target: str
@@ -120,10 +134,10 @@ class Acting:
 
 @dataclass(frozen=True)
 class Recipe:
-    shape: Shape
-    learning: Learning
-    experience: Experience
-    play: Acting
+    q_function: QFunctionConfig
+    learning: LearningConfig
+    experience: ExperienceConfig
+    evaluation: EvaluationConfig
     risk: str
     mean_weight: float
     threshold: float | None
@@ -140,15 +154,25 @@ class Recipe:
     task: dict[str, Any]  # the settings that made the problem, such as `env_kwargs`, as far as JSON holds them
     constants: Constants
 
-    def flat(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Any]:
         """As a run's folder holds it."""
         flat: dict[str, Any] = {}
         for name, value in asdict(self).items():
-            flat |= value if name in ("shape", "learning", "experience", "play") else {name: value}
+            flat |= value if name in ("q_function", "learning", "experience", "evaluation") else {name: value}
         return flat
 
+    @property  # TEMP-ALIAS
+    def shape(self) -> QFunctionConfig:
+        return self.q_function
+
+    @property  # TEMP-ALIAS
+    def play(self) -> EvaluationConfig:
+        return self.evaluation
+
+    flat = to_dict  # TEMP-ALIAS
+
     @classmethod
-    def of(cls, flat: dict[str, Any]) -> Self:
+    def from_dict(cls, flat: dict[str, Any]) -> Self:
         def value(name: str, kind: Any) -> Any:
             if kind is Constants:
                 return Constants.of(flat[name])
@@ -160,8 +184,7 @@ class Recipe:
 
     def as_settings(self) -> dict[str, Any]:
         """`flat`, in the names and forms of the settings."""
-        flat = self.flat()
-        flat |= {name: flat[field] for name, field in _FIELD_OF.items()}
+        flat = self.to_dict()
         flat |= {name: "on" if flat[name] else "off" for name in _SWITCHES}
         flat["next_samples"] = flat["next_samples"] or flat["samples"]
         flat["samples"] = flat["samples"] or 0
@@ -171,10 +194,22 @@ class Recipe:
     def from_settings(cls, settings: dict[str, Any]) -> Self:
         flat = settings | {name: settings[name] == "on" for name in _SWITCHES}
         flat |= {name: flat[name] or None for name in (*_OFF_AT_ZERO, "samples")}
-        return cls.of(flat | {field: flat[name] for name, field in _FIELD_OF.items()})
+        return cls.from_dict(flat)
 
     @property
     def for_one_alpha(self) -> bool:
         """Whether α has a part in training: in the loss, in choosing the next action, or in playing episodes."""
-        markov = self.learning.algo == "iqn" or (self.play.acting, self.experience.source) == ("markov", "online")
+        markov = self.learning.algo == "iqn" or (self.evaluation.acting, self.experience.source) == ("markov", "online")
         return (markov and self.learning.distortion in SET_BY_ALPHA) or (self.mean_weight > 0 and not markov)
+
+
+Learning = LearningConfig  # TEMP-ALIAS
+MAY_CHANGE = CHANGEABLE_ON_RESUME  # TEMP-ALIAS
+_init = Recipe.__init__  # TEMP-ALIAS
+
+
+def _init_with_play(self: Recipe, play: Any = None, **values: Any) -> None:  # TEMP-ALIAS for replace(recipe, play=...)
+    _init(self, **(values | {"evaluation": play} if play else values))
+
+
+Recipe.__init__ = _init_with_play  # type: ignore  # TEMP-ALIAS

@@ -5,13 +5,13 @@ from typing import Any, get_args
 
 from varq_torch.config.keywords import flag
 from varq_torch.config.recipe import Recipe
-from varq_torch.config.settings import WayName
+from varq_torch.config.settings import ActingRuleName
 from varq_torch.support.errors import InputError
 from varq_torch.support.levels import DEFAULT_ETA
 
 # A setting means something only when another has one of these values.
 Needs = dict[str, tuple[str, tuple[str, ...]]]
-TRAINING: Needs = {
+TRAINING_NEEDS: Needs = {
     "hidden": ("model", ("mlp", "implicit")),
     "octaves": ("model", ("mlp", "implicit")),
     "countdown": ("model", ("mlp",)),
@@ -26,7 +26,7 @@ TRAINING: Needs = {
     "distortion": ("acting", ("markov",)),
     "eta": ("distortion", tuple(DEFAULT_ETA)),
     "target": ("acting", ("target",)),
-    "calibration": ("acting", ("auto", "custom", *get_args(WayName))),
+    "calibration": ("acting", ("auto", "custom", *get_args(ActingRuleName))),
     "mean_weight": ("risk", ("cvar",)),
     "threshold": ("risk", ("var",)),
     **dict.fromkeys(("envs", "buffer", "update_every", "tail", "measuring_steps"), ("source", ("online",))),
@@ -72,13 +72,13 @@ def check_solving(given: Mapping[str, Any]) -> None:
         raise InputError("--max-quantiles has no meaning without --tolerance.")
 
 
-def check_aim(alpha: float | None, threshold: float | None) -> None:
+def check_alpha_or_threshold(alpha: float | None, threshold: float | None) -> None:
     if alpha is not None and threshold is not None:
         raise InputError("A policy aims at a level or at a threshold. Give alpha or threshold, not both.")
 
 
 def check_threshold(recipe: Recipe) -> None:
-    if recipe.risk != "var" or recipe.play.acting in ("markov", "mean"):
+    if recipe.risk != "var" or recipe.evaluation.acting in ("markov", "mean"):
         kind = "CVaR" if recipe.risk == "cvar" else "Markov"
         raise InputError(f"A threshold needs VaR-Q's values and a policy that tracks its target. This is a {kind} run.")
 
@@ -91,13 +91,13 @@ def check_limit(recipe: Recipe, logged: bool, threshold: float | None) -> None:
             "A limit is kept by trying policies on new episodes, and a log cannot play any. Carry the run on in a "
             "simulator, with --warm-start, and set the limit there."
         )
-    if recipe.play.acting == "markov" or recipe.shape.proposals == 1:
+    if recipe.evaluation.acting == "markov" or recipe.q_function.proposals == 1:
         raise InputError("A limit needs VaR-Q's values, with an action for each level. This is a Markov run.")
     if recipe.mean_weight:
         raise InputError("A limit chooses the weight on the mean by itself. Train without --mean-weight.")
 
 
-def check_origin(named: Collection[str]) -> None:
+def check_data_source(named: Collection[str]) -> None:
     """`named` are the settings that the user gave."""
     if "data" not in named:
         return refuse_idle(named, dict.fromkeys(("columns", "holdout", "estimator"), "without --data"))
@@ -107,3 +107,8 @@ def check_origin(named: Collection[str]) -> None:
         )
     of_an_env = "env_kwargs", "start", "outcome", "max_envs", "workers", "independent"
     refuse_idle(named, dict.fromkeys(of_an_env, "with --data"))
+
+
+check_aim = check_alpha_or_threshold  # TEMP-ALIAS
+TRAINING = TRAINING_NEEDS  # TEMP-ALIAS
+check_origin = check_data_source  # TEMP-ALIAS

@@ -31,22 +31,22 @@ if TYPE_CHECKING:  # what Python may pass
     Device: TypeAlias = str | torch.device
     Switch: TypeAlias = Literal["on", "off"] | bool
     Model: TypeAlias = str | Callable[..., Any]
-    OwnAlgo: TypeAlias = str | type[torch.nn.Module]
-    OwnActing: TypeAlias = str | ActingRule | type[ActingRule]
-    OwnOptimizer: TypeAlias = str | Callable[..., torch.optim.Optimizer]
-    OwnDistortion: TypeAlias = str | Callable[[Any], Any]
+    CustomAlgo: TypeAlias = str | type[torch.nn.Module]
+    CustomActing: TypeAlias = str | ActingRule | type[ActingRule]
+    CustomOptimizer: TypeAlias = str | Callable[..., torch.optim.Optimizer]
+    CustomDistortion: TypeAlias = str | Callable[[Any], Any]
 else:  # what the command line may, which must not import torch
     Many = tuple[T, ...]
     Switch = Literal["on", "off"]
     File = RunOrFolder = Path
-    Env = Data = Id = Device = Model = OwnAlgo = OwnActing = OwnOptimizer = OwnDistortion = str
+    Env = Data = Id = Device = Model = CustomAlgo = CustomActing = CustomOptimizer = CustomDistortion = str
 
 PresetName = Literal[
     "swept-table", "table", "table-low-alpha", "network", "network-low-alpha", "actor-critic", "actor-critic-low-alpha",
     "paper",
 ]  # fmt: skip
 Risk = Literal["var", "cvar"]
-WayName = Literal["target", "fallback", "firm", "soft", "mean", "level", "mild", "weighted", "shortfall"]
+ActingRuleName = Literal["target", "fallback", "firm", "soft", "mean", "level", "mild", "weighted", "shortfall"]
 Method = Literal["var", "exact", "bmax", "soft", "mean", "nested-var", "markov-var", "cvar", "evar"]
 
 
@@ -137,10 +137,10 @@ class TrainSettings(ProblemSettings):
     preset: PresetName | None = None
     """The defaults for what you leave alone. Unless given, the kind of task chooses it, and online α < 0.1 takes
     the -low-alpha one; the run prints it. paper is the paper's whole protocol."""
-    algo: Literal["varq", "iqn"] | OwnAlgo = "varq"
+    algo: Literal["varq", "iqn"] | CustomAlgo = "varq"
     """varq picks a next action for each level. iqn picks one for all levels, and is trained for one α. Or a
     subclass of VaRQ or IQN, as FILE.py:Class."""
-    distortion: Distortion | OwnDistortion | None = None
+    distortion: Distortion | CustomDistortion | None = None
     """What a Markov policy, such as IQN's, is greedy for. The risk measure at α unless given. Or a function from
     levels τ to levels β(τ), as FILE.py:name."""
     eta: float | None = None
@@ -191,7 +191,7 @@ class TrainSettings(ProblemSettings):
     """The weight of the steps left in a built-in Q-function. γ^T, at least 0.01; 1 if you give --time-index."""
     pool_time: Switch | None = None
     """Whether the time steps of an online table share their data."""
-    optimizer: Literal["adam", "sgd"] | OwnOptimizer | None = None
+    optimizer: Literal["adam", "sgd"] | CustomOptimizer | None = None
     """With sgd, the learning rate is Algorithm 2's β. Or a torch optimiser, as FILE.py:Name, which is called with
     the weights and lr=."""
     lr: float | None = None
@@ -235,13 +235,13 @@ class TrainSettings(ProblemSettings):
     """How sweeps sample outcomes: spread evenly over time, or independently as the theorem assumes."""
     initial: Literal["zero", "best"] | None = None
     """The table starts at the possible return nearest to zero, or at the best one."""
-    acting: Literal["auto", WayName, "markov"] | OwnActing | None = None
+    acting: Literal["auto", ActingRuleName, "markov"] | CustomActing | None = None
     """target is Algorithm 1. fallback, firm and soft track the target ever more gently, and mean ignores it.
     weighted maximises the mean plus a price times the chance of reaching the target, and shortfall the mean
     less a price times the shortfall below it.
     level and mild are for continuous actions. With auto, calibration picks one of --ways. markov acts on the state
     alone, as iqn does. Or an object with a method scores(quantiles, targets), as FILE.py:Name."""
-    ways: Many[WayName] | None = None
+    ways: Many[ActingRuleName] | None = None
     """The ways to act that calibration chooses from. The first also explores."""
     target: Literal["carry", "reset"] | None = None
     """Carry the target from step to step, or reset it to the chosen cell's value as the paper does."""
@@ -265,19 +265,19 @@ class TrainSettings(ProblemSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class OwnParts(Settings):
+class CustomPartSettings(Settings):
     model: Model | None = None
     """FILE.py:Class, if the run was trained with your own network."""
-    algo: OwnAlgo | None = None
+    algo: CustomAlgo | None = None
     """FILE.py:Class, if it was trained with your own algorithm."""
-    acting: OwnActing | None = None
+    acting: CustomActing | None = None
     """FILE.py:Name, if it was trained with your own way to act."""
-    distortion: OwnDistortion | None = None
+    distortion: CustomDistortion | None = None
     """FILE.py:name, if it was trained with your own distortion."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class EvaluateFlags(OwnParts):
+class EvaluateFlags(CustomPartSettings):
     alpha: float | None = None
     """The level, as a fraction; 0.05 is what finance calls 95% VaR. By default the one given at training."""
     episodes: int | None = None
@@ -388,7 +388,7 @@ class ReproduceSettings(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FrontierSettings(OwnParts):
+class FrontierSettings(CustomPartSettings):
     env: Env | None = None
     """A known model to solve; or with runs, their environment if it has to be passed again."""
     alpha: Many[float] = (0.05, 0.1, 0.25, 0.5)
@@ -420,7 +420,7 @@ class FrontierSettings(OwnParts):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CompareSettings(OwnParts):
+class CompareSettings(CustomPartSettings):
     scenarios: dict | None = None
     """Where to play, by name. Each is an environment, or changes to the arguments of --env, as JSON:
     {"base": {}, "spiky": {"jump": 0.06}}. The first is the one that the page shows in detail."""
@@ -452,9 +452,9 @@ class FrontierKeywords(TypedDict, total=False):
     """`FrontierSettings` again for type checkers, which cannot join a constructor's keywords to `*runs`."""
 
     model: Model | None
-    algo: OwnAlgo | None
-    acting: OwnActing | None
-    distortion: OwnDistortion | None
+    algo: CustomAlgo | None
+    acting: CustomActing | None
+    distortion: CustomDistortion | None
     env: Env | None
     alpha: Many[float]
     risk: Many[Risk] | None
@@ -469,3 +469,9 @@ class FrontierKeywords(TypedDict, total=False):
     outcome: Id | None
     gamma: float | None
     horizon: float | None
+
+
+OwnAlgo: TypeAlias = CustomAlgo  # TEMP-ALIAS
+OwnActing: TypeAlias = CustomActing  # TEMP-ALIAS
+OwnOptimizer: TypeAlias = CustomOptimizer  # TEMP-ALIAS
+OwnDistortion: TypeAlias = CustomDistortion  # TEMP-ALIAS

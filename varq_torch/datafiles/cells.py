@@ -9,11 +9,11 @@ from decimal import Decimal
 
 import numpy as np
 
-from varq_torch.datafiles.table import Column, Tell
+from varq_torch.datafiles.table import Column, Warn
 from varq_torch.support.errors import InputError
 from varq_torch.support.returns import LARGEST_REWARD
 
-EITHER_MARK = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1.234 is a little over one, or over a thousand
+AMBIGUOUS_NUMBER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1.234 is a little over one, or over a thousand
 _PLAIN_NUMBER = re.compile(r"-?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _DRESSED = re.compile(
     r"([-+]?) ?[$€£¥]? ?([-+]?)([\d.,](?:[\d.,' ]*[\d.,])?)(?:[eE]([-+]?\d{1,4}))? ?([%$€£¥]?)", re.ASCII
@@ -21,7 +21,7 @@ _DRESSED = re.compile(
 _RATIO = re.compile(r"(\d{1,15}) ?/ ?([1-9]\d{0,14})", re.ASCII)
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
 FLAGS = {"true": True, "1": True, "1.0": True, "yes": True, "false": False, "0": False, "0.0": False, "no": False}
-GAP = re.compile(r"|-|\?|\.|na|n/a|#n/a|<na>|nan|nat|null|none|missing|\\n", re.IGNORECASE)
+MISSING_CELL = re.compile(r"|-|\?|\.|na|n/a|#n/a|<na>|nan|nat|null|none|missing|\\n", re.IGNORECASE)
 _FORMS = {
     point: re.compile(rf"(\d*|[1-9]\d{{0,2}}(?:[{other}' ]\d{{3}})+)(?:[{point}](\d*))?")
     for point, other in (".,", ",.")
@@ -34,7 +34,7 @@ _DAYS = ("%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y", "%Y-%m-%d", "%Y-%m", "%
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S-%f", " %I:%M %p", " %I:%M:%S %p")
 
 
-def read_numbers(columns: Sequence[Column], delimiter: str, warn: Tell, gaps_from: float = np.inf) -> list[np.ndarray]:
+def read_numbers(columns: Sequence[Column], delimiter: str, warn: Warn, gaps_from: float = np.inf) -> list[np.ndarray]:
     """Finite numbers, or in the columns from `gaps_from` on also NaN.
 
     A column that does not show its decimal mark has that of the others.
@@ -67,10 +67,10 @@ def read_flags(column: Column) -> np.ndarray:
     return np.array([FLAGS[text.lower()] for text in column.texts])[column.codes]
 
 
-def gaps_in(column: Column) -> np.ndarray:
+def find_missing(column: Column) -> np.ndarray:
     if column.numeric:
         return np.isnan(column.cells)
-    return np.array([bool(GAP.fullmatch(text)) for text in column.texts], bool)[column.codes]
+    return np.array([bool(MISSING_CELL.fullmatch(text)) for text in column.texts], bool)[column.codes]
 
 
 def _undress(text: str) -> tuple[str, str, int] | None:
@@ -92,12 +92,12 @@ def _decimal_mark(column: Column) -> str | None:
             last = "." if digits.rfind(".") > digits.rfind(",") else ","
             if digits.count(last) > 1:  # it separates thousands
                 return "," if last == "." else "."
-            if "e" in text.lower() or not EITHER_MARK.fullmatch(digits):
+            if "e" in text.lower() or not AMBIGUOUS_NUMBER.fullmatch(digits):
                 return last
     return None
 
 
-def _read(column: Column, mark: str | None, delimiter: str, warn: Tell, gaps: bool) -> np.ndarray:
+def _read(column: Column, mark: str | None, delimiter: str, warn: Warn, gaps: bool) -> np.ndarray:
     point, other = (",", ".") if mark == "," else (".", ",")
     dots_are_sure = mark == "." or (mark is None and delimiter == ",")
     values = np.empty(len(column.texts))
@@ -105,7 +105,7 @@ def _read(column: Column, mark: str | None, delimiter: str, warn: Tell, gaps: bo
     for code, text in enumerate(column.texts):
         if dots_are_sure and len(text) < 400 and _PLAIN_NUMBER.fullmatch(text):
             values[code] = float(text)
-        elif gaps and GAP.fullmatch(text):
+        elif gaps and MISSING_CELL.fullmatch(text):
             values[code] = np.nan
         elif "/" in text and (ratio := _RATIO.fullmatch(text)):
             values[code] = int(ratio[1]) / int(ratio[2])
@@ -115,7 +115,7 @@ def _read(column: Column, mark: str | None, delimiter: str, warn: Tell, gaps: bo
             raise column.error(code, f"is no number with {point!r} as the decimal mark, which the others have.")
         else:
             values[code] = float(f"{parts[0]}0{re.sub(r'[^0-9]', '', match[1])}.{match[2] or 0}e{parts[2]}")
-            if EITHER_MARK.fullmatch(parts[1]):
+            if AMBIGUOUS_NUMBER.fullmatch(parts[1]):
                 if mark is None and (other in parts[1] or not dots_are_sure):
                     raise column.error(code, "may hold a decimal mark or a thousands mark. Add a 0, or drop the mark.")
                 doubtful = code if other in parts[1] else doubtful
@@ -126,7 +126,7 @@ def _read(column: Column, mark: str | None, delimiter: str, warn: Tell, gaps: bo
     return values
 
 
-def read_ids(columns: Sequence[Column], warn: Tell, guessed: bool = False) -> list[np.ndarray]:
+def read_ids(columns: Sequence[Column], warn: Warn, guessed: bool = False) -> list[np.ndarray]:
     """Each row's id, alike in all the columns: integers if all are whole numbers, however written, and otherwise text.
 
     What the source has typed as words stays as it is. A file's encoding may have been `guessed`.
@@ -165,13 +165,13 @@ def _typed_ids(column: Column) -> np.ndarray | None:
     return cells.astype(str if cells.dtype == np.uint64 and cells.max() >= 2**63 else np.int64)
 
 
-def warn_of_encoding(words: Sequence[str], warn: Tell) -> None:
+def warn_of_encoding(words: Sequence[str], warn: Warn) -> None:
     """For the words of a file whose encoding was guessed."""
     if foreign := next((word for word in words if not word.isascii()), None):
         warn(f"the file is not UTF-8, so words such as {foreign!r} are read as Windows-1252 and may look wrong.")
 
 
-def warn_of_spellings(words: Sequence[str], title: str, warn: Tell) -> None:
+def warn_of_spellings(words: Sequence[str], title: str, warn: Warn) -> None:
     """Of distinct words that differ only in case, spacing, the width of letters or a closing mark."""
     seen: dict[str, str] = {}
     for word in words:
@@ -191,7 +191,7 @@ def _parse(column: Column, code: int, bare: bool) -> int | str | Decimal:
         raise column.error(code, f"is longer than {_LONGEST} characters.")
     if not ID_NUMBER.fullmatch(spelled := text.replace("−", "-")):
         return unicodedata.normalize("NFC", text)
-    if bare and EITHER_MARK.fullmatch(text):
+    if bare and AMBIGUOUS_NUMBER.fullmatch(text):
         raise column.error(code, "may hold a decimal mark or a thousands mark. Write whole ids as digits alone.")
     number = Decimal(spelled.replace(",", "."))
     if re.fullmatch(r"\d[.,]\d{4,5}E\+\d\d", text):
@@ -201,7 +201,7 @@ def _parse(column: Column, code: int, bare: bool) -> int | str | Decimal:
     return number
 
 
-def seconds(text: str) -> float:
+def parse_seconds(text: str) -> float:
     """Those of a duration, or from 1970 to an ISO date or to a period's start. Anything else is a ValueError."""
     duration = DURATION.fullmatch(text)
     quarter = re.fullmatch(r"(\d{4})-?Q([1-4])", text)
@@ -212,13 +212,13 @@ def seconds(text: str) -> float:
     return _since_1970(datetime.fromisoformat(text.partition("/")[0]))
 
 
-def readings(texts: Sequence[str]) -> list[np.ndarray]:
+def parse_times(texts: Sequence[str]) -> list[np.ndarray]:
     """The texts as numbers that rise with time: one array for each way in which all can be read."""
     with suppress(ValueError):
         whole = all(text.lstrip("-").isdigit() and len(text) < 20 for text in texts)
         return [np.array([int(text) if whole else float(text) for text in texts])]
     with suppress(ValueError):
-        return [np.array([seconds(text) for text in texts])]
+        return [np.array([parse_seconds(text) for text in texts])]
     found = []
     plain = [re.sub(r"[./]", "-", text) for text in texts]
     for form in ((day + clock).strip() for day in _DAYS for clock in _CLOCKS):
@@ -229,3 +229,10 @@ def readings(texts: Sequence[str]) -> list[np.ndarray]:
 
 def _since_1970(time: datetime) -> float:
     return time.replace(tzinfo=time.tzinfo or UTC).timestamp()
+
+
+GAP = MISSING_CELL  # TEMP-ALIAS
+readings = parse_times  # TEMP-ALIAS
+gaps_in = find_missing  # TEMP-ALIAS
+EITHER_MARK = AMBIGUOUS_NUMBER  # TEMP-ALIAS
+seconds = parse_seconds  # TEMP-ALIAS

@@ -5,9 +5,9 @@ from typing import Any
 
 from gymnasium.spaces import Discrete
 
-from varq_torch.config.keywords import is_own
+from varq_torch.config.keywords import is_custom
 from varq_torch.config.recipe import Recipe
-from varq_torch.config.rules import TRAINING, check_limit, check_threshold, refuse_idle, unmet
+from varq_torch.config.rules import TRAINING_NEEDS, check_limit, check_threshold, refuse_idle, unmet
 from varq_torch.envs.problem import Problem
 from varq_torch.offline.problem import LogProblem
 from varq_torch.spaces.observations import leaves, width
@@ -32,7 +32,7 @@ def kind_of_model(model: Any, problem: Problem) -> str:
     if model is None:
         listed = isinstance(problem.interface.observation_space, Discrete) and not problem.interface.actions.width
         return "table" if listed else "mlp"
-    if is_own(model):
+    if is_custom(model):
         return "custom"
     if model not in _MODELS:
         raise InputError(
@@ -43,7 +43,7 @@ def kind_of_model(model: Any, problem: Problem) -> str:
 
 def idle_settings(recipe: Recipe, problem: Problem) -> dict[str, str]:
     """The settings that have no meaning for this run, each with the reason."""
-    shape = recipe.shape
+    shape = recipe.q_function
     learning = recipe.learning
     idle = {}
     if learning.algo == "iqn":
@@ -71,13 +71,13 @@ def idle_settings(recipe: Recipe, problem: Problem) -> dict[str, str]:
         idle["calibration_steps"] = "where a model or a log is calibrated on"
     if (problem.test or problem).model:
         idle["measuring_steps"] = "where a model is measured on"
-    return idle | unmet(TRAINING, recipe.flat())
+    return idle | unmet(TRAINING_NEEDS, recipe.to_dict())
 
 
 def check_recipe(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> None:
     meant = [name for name, value in given.items() if name not in _OFF or value != _OFF[name]]
     refuse_idle(meant, idle_settings(recipe, problem))
-    shape = recipe.shape
+    shape = recipe.q_function
     learning = recipe.learning
     source = recipe.experience.source
     horizon = problem.discounting.horizon
@@ -87,9 +87,9 @@ def check_recipe(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> 
         cell_weights(learning.distortion, 2, recipe.alpha, learning.eta)  # refuses an eta out of range
     if learning.level_draws == "even" and (shape.model, source) != ("table", "sweep"):
         raise InputError("--level-draws even spreads the levels over a table's sweeps. Use stratified or uniform.")
-    if learning.algo == "iqn" and recipe.play.acting != "markov":
+    if learning.algo == "iqn" and recipe.evaluation.acting != "markov":
         raise InputError(
-            f"IQN learns the values of a Markov policy, so --acting {recipe.play.acting} needs --algo varq."
+            f"IQN learns the values of a Markov policy, so --acting {recipe.evaluation.acting} needs --algo varq."
         )
     _check_log(recipe, problem)
     _check_actions(recipe, problem)
@@ -125,34 +125,34 @@ def check_recipe(recipe: Recipe, given: Mapping[str, Any], problem: Problem) -> 
 
 
 def _check_log(recipe: Recipe, problem: Problem) -> None:
-    play = recipe.play
+    evaluation = recipe.evaluation
     source = recipe.experience.source
     if not isinstance(problem, LogProblem):
         if source == "log":
             raise InputError("--source log needs --data.")
         return
-    if source == "online" or (play.episodes and not problem.test):
+    if source == "online" or (evaluation.episodes and not problem.test):
         raise InputError(
             "A log has no environment to play episodes in. To measure the policy: varq evaluate RUN --env ..."
         )
-    if play.calibration or play.estimator == "model":
-        problem.known_model("calibrate" if play.calibration else "estimate by its model")
-    if problem.facts["masks_vary"] and problem.tabular and (play.estimator == "model" or source == "sweep"):
+    if evaluation.calibration or evaluation.estimator == "model":
+        problem.known_model("calibrate" if evaluation.calibration else "estimate by its model")
+    if problem.facts["masks_vary"] and problem.tabular and (evaluation.estimator == "model" or source == "sweep"):
         raise InputError("The log's masks differ between visits to one state, which its counted model cannot show.")
-    if play.estimator == "weights" and problem.log.probability is None:
+    if evaluation.estimator == "weights" and problem.log.probability is None:
         raise InputError("--estimator weights needs the chance of each recorded action, as action_probability.")
 
 
 def _check_actions(recipe: Recipe, problem: Problem) -> None:
-    proposals = recipe.shape.proposals
-    blending = [way for way in recipe.play.ways if way in ("level", "mild")]
+    proposals = recipe.q_function.proposals
+    blending = [way for way in recipe.evaluation.ways if way in ("level", "mild")]
     if blending and not problem.interface.actions.width:
         raise InputError(f"--acting {blending[0]} is for continuous actions. For discrete ones it is --acting target.")
     if blending and proposals == 1:
         raise InputError(f"--acting {blending[0]} blends proposals, and there is only one. Use --acting mean.")
     if not proposals:
         return
-    flat = recipe.flat()
+    flat = recipe.to_dict()
     for name in ("model", "levels", "source", "samples"):
         if flat[name] in ("table", "implicit", "lower", "sweep") or (name == "samples" and flat[name]):
             space = problem.interface.action_space
@@ -160,22 +160,24 @@ def _check_actions(recipe: Recipe, problem: Problem) -> None:
 
 
 def _check_cvar(recipe: Recipe) -> None:
-    if recipe.play.acting == "markov":
+    if recipe.evaluation.acting == "markov":
         raise InputError("--risk cvar tracks a target. For a Markov policy that is greedy for CVaR, use --algo iqn.")
     if recipe.preset == "paper":
         raise InputError("--preset paper has no meaning with --risk cvar, which learns shortfalls and not quantiles.")
 
 
 def _check_sizes(recipe: Recipe, problem: Problem) -> None:
-    shape = recipe.shape
+    shape = recipe.q_function
     data = recipe.experience
-    actions = (recipe.shape.proposals or 1) * problem.interface.actions.count
+    actions = (recipe.q_function.proposals or 1) * problem.interface.actions.count
     space = problem.interface.observation_space
     layers = problem.discounting.steps if shape.time_index == "on" else 1
-    check_memory(f"{recipe.play.episodes:,} episodes", 64 * recipe.play.episodes, "Lower --episodes.")
-    check_memory(f"{recipe.play.calibration:,} episodes", 8 * recipe.play.calibration, "Lower --calibration.")
+    check_memory(f"{recipe.evaluation.episodes:,} episodes", 64 * recipe.evaluation.episodes, "Lower --episodes.")
+    check_memory(
+        f"{recipe.evaluation.calibration:,} episodes", 8 * recipe.evaluation.calibration, "Lower --calibration."
+    )
     if shape.model == "table" and isinstance(space, Discrete):
-        if shape.pools_time:
+        if shape.pool_time:
             layers = min(layers, shape.time_knots)
         check_memory(
             f"A table of {space.n:,} states, {actions:,} actions, {shape.quantiles:,} quantiles and {layers:,} steps",

@@ -16,7 +16,7 @@ import numpy as np
 
 from varq_torch.config import presets
 from varq_torch.config.constants import Constants
-from varq_torch.config.recipe import Recipe, Shape
+from varq_torch.config.recipe import QFunctionConfig, Recipe
 from varq_torch.config.settings import TrainSettings
 from varq_torch.envs.pool import EnvPool, resizable
 from varq_torch.envs.problem import MEASURING_STEPS, REAL_EPISODES, Problem
@@ -31,7 +31,7 @@ from varq_torch.training.planning import checks
 
 Chosen = Mapping[str, Any]
 
-TASK = ("env_kwargs", "start", "outcome", "max_envs", "independent", "test_env", "test_env_kwargs", "columns")
+TASK_SETTINGS = ("env_kwargs", "start", "outcome", "max_envs", "independent", "test_env", "test_env_kwargs", "columns")
 _CELLS_FOR_A_DRAW = 4  # a table that sweeps draws J/4 levels
 _FAR_TAIL = 0.005  # uneven cells serve every level from this up
 _NEGLIGIBLE = 0.01  # a discount, or a relative change in a value
@@ -91,7 +91,7 @@ def make_recipe(
     return recipe
 
 
-def resolved(recipe: Recipe, problem: Problem) -> dict[str, Any]:
+def resolved_settings(recipe: Recipe, problem: Problem) -> dict[str, Any]:
     """The settings that make this recipe and problem again. Each of the user's own parts is "custom"."""
     settings = recipe.as_settings()
     settings |= settings["task"] | dict.fromkeys(recipe.own, "custom")
@@ -100,7 +100,7 @@ def resolved(recipe: Recipe, problem: Problem) -> dict[str, Any]:
         settings["horizon"] = problem.discounting.horizon or math.inf
     if problem.record:
         settings["holdout"] = problem.record["holdout"]
-    if recipe.play.measuring_steps:  # the episodes follow from it
+    if recipe.evaluation.measuring_steps:  # the episodes follow from it
         del settings["episodes"]
     idle = checks.idle_settings(recipe, problem)
     names = [field.name for field in fields(TrainSettings) if field.name not in idle]
@@ -133,13 +133,13 @@ def _inherited(earlier: Recipe | None) -> dict[str, Any]:
     if earlier is None:
         return {}
     saved = earlier.as_settings()
-    names = ["levels", "pool_time", *(field.name for field in fields(Shape))]
+    names = ["levels", "pool_time", *(field.name for field in fields(QFunctionConfig))]
     return {name: saved[name] for name in names if name not in ("compiled", "sparse")}
 
 
 def _task(given: Chosen) -> dict[str, Any]:
     task = {}
-    for name in TASK:
+    for name in TASK_SETTINGS:
         if given.get(name, False) is not False:
             with suppress(TypeError, ValueError):
                 task[name] = json.loads(json.dumps(given[name], allow_nan=False))
@@ -365,3 +365,7 @@ def _horizon_matters(problem: Problem, use_model: bool) -> bool:
     short = deque(islice(layers, steps), maxlen=1)[0]
     size = np.maximum(np.abs(short), np.median(np.abs(short)))
     return any((np.abs(longer - short) > tolerance * size).any() for longer in islice(layers, 9 * horizon))
+
+
+resolved = resolved_settings  # TEMP-ALIAS
+TASK = TASK_SETTINGS  # TEMP-ALIAS

@@ -20,7 +20,7 @@ from varq_torch.tabular.model import TabularMDP
 from varq_torch.tabular.reference import Optimum
 from varq_torch.training.storage.upgrades import upgraded
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 MANIFEST = "run.json"
 WEIGHTS = "weights.safetensors"
 MODEL = "model.safetensors"
@@ -30,7 +30,7 @@ START = "start.safetensors"
 _IDS = ("state_ids", "action_ids")
 
 
-def claim(out: str | os.PathLike[str] | None, name: str) -> Path:
+def create_run_folder(out: str | os.PathLike[str] | None, name: str) -> Path:
     """Make the folder for a new run, never one that holds anything."""
     if out is not None:
         folder = Path(out)
@@ -123,3 +123,6 @@ def read_optimum(folder: Path, curve: type) -> Optimum:
     with reading(folder / OPTIMUM):
         arrays = safetensors.numpy.load((folder / OPTIMUM).read_bytes())
         return Optimum(*(curve(*(arrays[f"{end}.{field.name}"] for field in fields(curve))) for end in Optimum._fields))
+
+
+claim = create_run_folder  # TEMP-ALIAS

@@ -39,7 +39,7 @@ from varq_torch.training.warm_start import Start
 def save_plan(directory: Path, problem: Problem, recipe: Recipe, **results: Any) -> None:
     """What `--resume` needs to train from step 0. It shares its file with the `results`, once there are any."""
     _save_log(directory, problem, bool(recipe.warm_start))
-    plan = {"varq_torch": varq_torch.__version__, "problem": _described(directory, problem), "recipe": recipe.flat()}
+    plan = {"varq_torch": varq_torch.__version__, "problem": _described(directory, problem), "recipe": recipe.to_dict()}
     folder.write_manifest(directory, plan | results)
 
 
@@ -101,7 +101,7 @@ def read_plan(directory: Path, max_envs: int | None = None) -> tuple[Problem, Re
     manifest = folder.read_manifest(directory)
     with folder.reading(directory / folder.MANIFEST):
         described = manifest["problem"]
-        recipe = Recipe.of(manifest["recipe"])
+        recipe = Recipe.from_dict(manifest["recipe"])
         test = described["test"] and _problem(directory, described["test"], recipe, max_envs, folder.TEST_MODEL)
         problem = _problem(directory, described, recipe, max_envs, folder.MODEL)
         problem = replace(problem, test=test, horizon_given=described["horizon_given"])
@@ -166,7 +166,11 @@ def read_results(directory: Path, problem: Problem, recipe: Recipe, parts: Parts
 def _unmeasured(problem: Problem, recipe: Recipe) -> dict[str, Any]:
     """The report of a run that was trained, and got no further."""
     goal = {name: getattr(recipe, name) for name in ("alpha", "risk", "mean_weight", "threshold", "limit", "preset")}
-    known = {"algo": recipe.learning.algo, "time_index": recipe.shape.time_index == "on", "acting": recipe.play.ways[0]}
+    known = {
+        "algo": recipe.learning.algo,
+        "time_index": recipe.q_function.time_index == "on",
+        "acting": recipe.evaluation.ways[0],
+    }
     unknown = {"episodes": 0, "first_target": None, "calibration_episodes": 0, "overestimates": False}
     return problem.describe() | goal | known | unknown
 

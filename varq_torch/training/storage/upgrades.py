@@ -33,6 +33,12 @@ _AS_IN_VERSION_7 = {
     "trains_algorithm": False,
     "distortion_marks": (),
 }
+_KEYS_OF_VERSION_8 = {
+    "tail_weight": "care",
+    "return_scale": "magnify",
+    "warped_lookahead": "focused_lookahead",
+    "pool_time": "pools_time",
+}
 _CALIBRATION_OF_VERSION_7 = {"tail_worth": 0.15, "mean_worth": 0.1, "price": 70.0}  # if an earlier run calibrates
 # Up to version 5 these were in the code. They must stay as they are when the defaults change.
 _CONSTANTS_OF_VERSION_5: dict[str, dict[str, Any]] = {
@@ -115,6 +121,9 @@ def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
         manifest["recipe"] |= _AS_IN_VERSION_6 | {"constants": constants | later}
     if manifest["format_version"] <= 7:
         manifest["recipe"] |= _AS_IN_VERSION_7
+    if manifest["format_version"] <= 8:
+        for new, old in _KEYS_OF_VERSION_8.items():
+            manifest["recipe"][new] = manifest["recipe"].pop(old)
     return manifest
 
 
@@ -168,6 +177,7 @@ def as_fingerprinted(recipe: dict[str, Any], named: Collection[str]) -> dict[str
 
     What came later is left out while it is as it was then. `named` are the settings that the user gave.
     """
+    recipe = {_KEYS_OF_VERSION_8.get(name, name): value for name, value in recipe.items()}
     constants = {
         group: {name: recipe["constants"][group][name] for name in names}
         for group, names in _CONSTANTS_OF_VERSION_5.items()
