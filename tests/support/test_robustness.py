@@ -7,7 +7,7 @@ from scipy.stats import binom
 from benchmarks.bound_coverage import NOISES, jumping, truth_with_jumps
 from varq_torch import Encoder
 from varq_torch.spaces.observations import without_glitches
-from varq_torch.support.confidence import cvar_lower_bound, most_mean
+from varq_torch.support.confidence import cvar_lower_bound, mean_upper_bound
 from varq_torch.support.returns import Distribution
 
 
@@ -39,7 +39,7 @@ def test_gaffkes_bound_matches_its_simulation():
     rng = np.random.default_rng(0)
     sample = np.maximum(rng.normal(size=200), 0)
     simulated = np.quantile(rng.dirichlet(np.ones(201), 20_000) @ np.append(sample, 30), 0.95)
-    assert most_mean(sample, 30) == pytest.approx(simulated, rel=0.02)
+    assert mean_upper_bound(sample, 30) == pytest.approx(simulated, rel=0.02)
 
 
 @pytest.mark.parametrize("glitch", [1e4, -1e9, 1e30])

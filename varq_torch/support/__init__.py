@@ -1,1 +1,1 @@
-"""Errors, files, seeds and the machine: what every layer needs."""
+"""These are the small helpers that every layer needs: errors, files, seeds, returns and the machine."""

@@ -1,6 +1,6 @@
-"""Lower confidence bounds from independent returns, which must not have been used to choose the policy.
+"""These are 95% confidence bounds from independent returns, which must not have been used to choose the policy.
 
-SciPy is imported late, to keep start-up short.
+SciPy is imported inside the functions, to keep start-up short.
 """
 
 import math
@@ -10,105 +10,182 @@ import numpy as np
 from varq_torch.support.returns import sample_var
 
 CONFIDENCE = 0.95
+
+# A bound on CVaR needs this many returns below the level.
 _LEAST_IN_TAIL = 10
-_LIGHT = 0.2  # a tail's shape
+
+# With this many returns below the level, the shape of the tail can be estimated.
 _AMPLE_IN_TAIL = 50
+
+# A generalised Pareto tail counts as light if its shape parameter is below this.
+_LIGHT_TAIL_SHAPE = 0.2
+
+# Up to this level, an approximate bound on CVaR allows for a large loss that the sample has missed.
 _LOW_LEVEL = 0.025
+
+# Below this level no such allowance is enough, and there is no approximate bound.
 _LOWEST_LEVEL = 0.005
+
+# The one-sided normal quantile would be 1.645. This is wider, because the VaR is estimated from the same sample.
+_NORMAL_QUANTILE = 1.75
 
 
 def rarity(alpha: float) -> float:
-    """How many times as rare a miss is as at the usual level of 0.05; at least 1."""
+    """Return how many times rarer a return below the level `alpha` is than one below 0.05, and at least 1."""
     return max(1.0, 0.05 / alpha)
 
 
 def enough_episodes(alpha: float) -> int:
-    """For bounds on both VaR and CVaR, as far as 100,000 will do."""
+    """Return the number of episodes that bounds on both VaR and CVaR need, up to 100,000."""
     return min(math.ceil(_LEAST_IN_TAIL / alpha), 100_000)
 
 
 def var_lower_bound(returns: np.ndarray, alpha: float) -> float | None:
-    """The k-th smallest return, for the largest k with P(Binomial(n, alpha) ≥ k) ≥ 95%; None if there is no such k.
+    """Return a lower bound on VaR that holds for any distribution, or None if there are too few returns.
 
-    It holds for any distribution.
+    The bound is the k-th smallest return, for the largest k with P(Binomial(n, alpha) ≥ k) ≥ 95%.
     """
-    from scipy.special import bdtrc  # P(Binomial > k)
+    from scipy.special import bdtrc
 
     count = len(returns)
-    rank = int(np.count_nonzero(bdtrc(np.arange(count), count, alpha) >= CONFIDENCE))
-    return float(np.partition(returns, rank - 1)[rank - 1]) if rank else None
+    survival = bdtrc(np.arange(count), count, alpha)  # Entry k is P(Binomial > k).
+    rank = int(np.count_nonzero(survival >= CONFIDENCE))
+    if rank == 0:
+        return None
+    return float(np.partition(returns, rank - 1)[rank - 1])
 
 
 def chance_lower_bound(hits: int, count: int) -> float:
-    """Clopper and Pearson's."""
+    """Return the Clopper–Pearson lower bound on a probability, from `hits` successes in `count` trials."""
     from scipy.special import betaincinv
 
-    return float(betaincinv(hits, count - hits + 1, 1 - CONFIDENCE)) if hits else 0.0
+    if hits == 0:
+        return 0.0
+    return float(betaincinv(hits, count - hits + 1, 1 - CONFIDENCE))
 
 
-def cvar_lower_bound(returns: np.ndarray, alpha: float, floor: float | None, known_loss: float = 0.0) -> float | None:
-    """Exact if no return can be below `floor`. With no floor there is no exact bound, and this one is approximate.
+def cvar_lower_bound(
+    returns: np.ndarray, alpha: float, least_return: float | None, known_loss: float = 0.0
+) -> float | None:
+    """Return a lower bound on CVaR, or None if the sample cannot support one.
 
-    For any z, CVaR ≥ z − E[(z − G)⁺]/α. A tenth of the returns pick z, and the rest bound that mean by Maurer and
-    Pontil's empirical Bernstein inequality. With no floor, z is the VaR, and the tail's shape decides.
+    For any target z, CVaR ≥ z − E[(z − G)⁺]/α, so an upper bound on the mean shortfall gives a lower bound on CVaR.
 
-    A loss that a sample has missed weighs 1/α in CVaR. So at a low level, or with few returns in the tail, the bound
-    allows for one that is large enough to double their variance. At the lowest levels no allowance would do.
+    Args:
+        returns: [N] independent returns.
+        alpha: The level.
+        least_return: The least return that is possible. With it the bound is exact, and without it approximate.
+        known_loss: The size of a loss that is known to be possible, and that the sample may have missed.
     """
     if len(returns) * alpha < _LEAST_IN_TAIL:
         return None
-    if floor is None:
-        if alpha < _LOWEST_LEVEL:
-            return None
-        if alpha <= _LOW_LEVEL or len(returns) * alpha < _AMPLE_IN_TAIL:
-            known_loss = max(known_loss, float(returns.std()) * math.sqrt(len(returns)))
-        target = sample_var(returns, alpha)
-        return float(target - most_shortfall(np.maximum(target - returns, 0), known_loss) / alpha)
-    target = sample_var(returns[: len(returns) // 10], alpha)
-    rest = returns[len(returns) // 10 :]
-    short = np.maximum(target - rest, 0)
-    doubt = math.log(2 / (1 - CONFIDENCE))
-    margin = math.sqrt(2 * short.var(ddof=1) * doubt / len(rest))
-    margin += 7 * max(target - floor, 0) * doubt / (3 * len(rest) - 3)
-    return float(max(min(floor, returns.min()), target - (short.mean() + margin) / alpha))
+    if least_return is not None:
+        return _exact_cvar_bound(returns, alpha, least_return)
+    if alpha < _LOWEST_LEVEL:
+        return None
+    return _approximate_cvar_bound(returns, alpha, known_loss)
 
 
-def most_mean(sample: np.ndarray, most: float) -> float:
-    """Gaffke's bound: a quantile of the mean under Dirichlet weights, with the `most` as one more observation.
+def _exact_cvar_bound(returns: np.ndarray, alpha: float, least_return: float) -> float:
+    """Bound CVaR by Maurer and Pontil's empirical Bernstein inequality.
 
-    The quantile is that of a gamma distribution with the same first three moments.
+    A tenth of the returns choose the target, and the rest bound the mean shortfall below it.
+    """
+    split = len(returns) // 10
+    target = sample_var(returns[:split], alpha)
+    shortfalls = np.maximum(target - returns[split:], 0)
+    count = len(shortfalls)
+
+    log_term = math.log(2 / (1 - CONFIDENCE))
+    variance_margin = math.sqrt(2 * shortfalls.var(ddof=1) * log_term / count)
+    range_margin = 7 * max(target - least_return, 0) * log_term / (3 * count - 3)
+    margin = variance_margin + range_margin
+
+    bound = target - (shortfalls.mean() + margin) / alpha
+    trivial_bound = min(least_return, returns.min())
+    return float(max(trivial_bound, bound))
+
+
+def _approximate_cvar_bound(returns: np.ndarray, alpha: float, known_loss: float) -> float:
+    """Bound CVaR with the sample's VaR as the target, and a margin that follows the shape of the tail.
+
+    A loss that the sample has missed weighs 1/α in CVaR. So at a low level, or with few returns in the tail, the bound
+    allows for one that is large enough to double the variance of the returns.
+    """
+    if alpha <= _LOW_LEVEL or len(returns) * alpha < _AMPLE_IN_TAIL:
+        doubling_loss = float(returns.std()) * math.sqrt(len(returns))
+        known_loss = max(known_loss, doubling_loss)
+    target = sample_var(returns, alpha)
+    shortfalls = np.maximum(target - returns, 0)
+    return float(target - shortfall_upper_bound(shortfalls, known_loss) / alpha)
+
+
+def mean_upper_bound(sample: np.ndarray, largest: float) -> float:
+    """Return Gaffke's upper bound on the mean of values that never exceed `largest`.
+
+    It is a quantile of the mean under Dirichlet weights, with `largest` as one more observation. The quantile is taken
+    from the gamma distribution that has the same first three moments.
     """
     from scipy.special import gammaincinv
 
-    values = np.append(sample, most)
+    values = np.append(sample, largest)
     count = len(values)
     centred = values - values.mean()
     deviation = centred.std()
-    if not deviation:
+    if deviation == 0:
         return float(values[0])
-    skew = max(2 * ((centred / deviation) ** 3).mean() * math.sqrt(count + 1) / (count + 2), 1e-3)
-    shape = 4 / skew**2
-    errors = (gammaincinv(shape, CONFIDENCE) - shape) / math.sqrt(shape)
-    return float(values.mean() + errors * deviation / math.sqrt(count + 1))
+
+    sample_skew = ((centred / deviation) ** 3).mean()
+    skew_of_mean = max(2 * sample_skew * math.sqrt(count + 1) / (count + 2), 1e-3)
+    shape = 4 / skew_of_mean**2
+    standard_errors = (gammaincinv(shape, CONFIDENCE) - shape) / math.sqrt(shape)
+    return float(values.mean() + standard_errors * deviation / math.sqrt(count + 1))
 
 
-def most_shortfall(short: np.ndarray, known_loss: float) -> float:
-    """A bound on the mean of shortfalls. Only in a tail that is clearly light is that mean taken to be nearly normal.
+def shortfall_upper_bound(shortfalls: np.ndarray, known_loss: float) -> float:
+    """Return an upper bound on the mean of `shortfalls`, most of which are zero.
 
-    Otherwise the sample may have missed one as large as the `known_loss`, thrice its worst, or far more.
-    The shape is a generalised Pareto tail's, by Hosking and Wallis's weighted moments: 0 if it is exponential, and 1
-    where there is no mean. A tail whose worst three are alike has an end.
+    The mean is taken to be nearly normal only if the tail is clearly light. Otherwise the bound allows for an unseen
+    shortfall as large as `known_loss`, or three times the worst one seen, or far more if the tail is heavy.
     """
-    ordered = np.sort(short[short > 0])
-    count = np.count_nonzero(short)
+    count = int(np.count_nonzero(shortfalls))
     if count < 3:
-        return most_mean(short, max(3 * short.max(), known_loss))
-    mean = ordered.mean()
-    weighted = (ordered * np.arange(count - 1, -1, -1) / (count - 1)).mean()
-    shape = 2 - mean / max(mean - 2 * weighted, mean / 3) + 1 / math.sqrt(count)  # with a standard error to spare
-    if shape < _LIGHT and count >= _AMPLE_IN_TAIL and known_loss <= 2 * ordered[-1]:
-        normal, deviation, root = 1.75, short.std(ddof=1), math.sqrt(len(short))  # 1.645 if z were known
-        skew = ((short - short.mean()) ** 3).mean() / deviation**3
-        normal += max(skew, 0) * (2 * normal**2 + 1) / (5 * root)  # more than Johnson's: a sample hides skew
-        return float(short.mean() + normal * deviation / root)
-    return most_mean(short, max(3 * ordered[-1] + 30 * max(shape, 0) * (ordered[-1] - ordered[-3]), known_loss))
+        return mean_upper_bound(shortfalls, max(3 * shortfalls.max(), known_loss))
+
+    tail = np.sort(shortfalls[shortfalls > 0])
+    worst = tail[-1]
+    shape = _pareto_shape(tail, count)
+    if shape < _LIGHT_TAIL_SHAPE and count >= _AMPLE_IN_TAIL and known_loss <= 2 * worst:
+        return _skewed_normal_bound(shortfalls)
+
+    # A tail whose worst three values are alike has an end, whatever its shape.
+    unseen = 3 * worst + 30 * max(shape, 0) * (worst - tail[-3])
+    return mean_upper_bound(shortfalls, max(unseen, known_loss))
+
+
+def _pareto_shape(tail: np.ndarray, count: int) -> float:
+    """Estimate the shape of a generalised Pareto distribution from a sorted `tail`, and add a standard error.
+
+    This uses Hosking and Wallis's probability-weighted moments. The shape is 0 for an exponential tail, and 1 for one
+    that has no mean.
+    """
+    mean = tail.mean()
+    weighted_mean = (tail * np.arange(count - 1, -1, -1) / (count - 1)).mean()
+    shape = 2 - mean / max(mean - 2 * weighted_mean, mean / 3)
+    return shape + 1 / math.sqrt(count)
+
+
+def _skewed_normal_bound(sample: np.ndarray) -> float:
+    """Return a normal upper bound on the mean, corrected for skew.
+
+    The correction is a little larger than Johnson's, because a sample tends to understate its skew.
+    """
+    deviation = sample.std(ddof=1)
+    root_count = math.sqrt(len(sample))
+    skew = ((sample - sample.mean()) ** 3).mean() / deviation**3
+    correction = max(skew, 0) * (2 * _NORMAL_QUANTILE**2 + 1) / (5 * root_count)
+    return float(sample.mean() + (_NORMAL_QUANTILE + correction) * deviation / root_count)
+
+
+most_mean = mean_upper_bound  # TEMP-ALIAS
+most_shortfall = shortfall_upper_bound  # TEMP-ALIAS

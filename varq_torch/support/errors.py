@@ -1,4 +1,4 @@
-"""The error for bad input, and the checks that several layers share."""
+"""This module has the error for bad input, the checks that several layers share, and the way to give a warning."""
 
 import difflib
 import math
@@ -9,8 +9,9 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from varq_torch.exceptions import VarqWarning
+from varq_torch.exceptions import DataWarning, SettingWarning, VarqWarning
 
+# A level this high was probably meant as a confidence level.
 _UPPER_TAIL = 0.9
 
 
@@ -28,33 +29,40 @@ class InputError(ValueError):
 
 
 def suggestion(name: str, known: Collection[str], likeness: float = 0.6) -> str:
-    """A sentence that offers the nearest known name, or nothing when none is near."""
+    """Return a sentence that offers the nearest known name, or an empty string if none is near."""
     close = difflib.get_close_matches(name, list(known), n=1, cutoff=likeness)
-    return f" Did you mean {close[0]!r}?" if close else ""
+    if not close:
+        return ""
+    return f" Did you mean {close[0]!r}?"
 
 
 def check_choice(setting: str, value: object, known: Collection[str]) -> None:
+    """Raise an `InputError` unless `value` is one of the `known` names."""
     if value not in known:
         hint = suggestion(str(value), known)
         raise InputError(f"{setting} must be one of {', '.join(known)}; got {value!r}.{hint}")
 
 
 def check_count(setting: str, value: object, least: int) -> None:
+    """Raise an `InputError` unless `value` is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{setting} must be a whole number, at least {least}; got {value!r}.")
 
 
 def check_range(setting: str, value: object, low: float, high: float) -> None:
+    """Raise an `InputError` unless `value` is a number from `low` to `high`, both included."""
     if not isinstance(value, numbers.Real) or not low <= float(value) <= high:
         raise InputError(f"{setting} must lie in [{low:g}, {high:g}]; got {value!r}.")
 
 
 def check_positive(setting: str, value: object) -> None:
+    """Raise an `InputError` unless `value` is a positive, finite number."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{setting} must be a positive number; got {value!r}.")
 
 
 def check_alpha(alpha: object) -> None:
+    """Raise an `InputError` unless `alpha` lies strictly between 0 and 1."""
     if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
         raise InputError(
             f"alpha must be a fraction strictly between 0 and 1; got {alpha!r}. It is the lower tail of "
@@ -67,15 +75,20 @@ def warn_of_upper_tail(alpha: float | None) -> None:
     if alpha is not None and alpha >= _UPPER_TAIL:
         warn(
             f"alpha={alpha:g} is the upper tail: it asks for a return that only the best {100 * (1 - alpha):.6g}% of "
-            f"the episodes reach. What finance calls {100 * alpha:.6g}% VaR is alpha={1 - alpha:.6g}."
+            f"the episodes reach. What finance calls {100 * alpha:.6g}% VaR is alpha={1 - alpha:.6g}.",
+            SettingWarning,
         )
 
 
+# Within `raising_last`, this holds the warnings that the user has turned into errors.
 _raised: ContextVar[list[Warning] | None] = ContextVar("raised", default=None)
 
 
 def warn(message: str, category: type[VarqWarning] = VarqWarning, stacklevel: int = 1) -> None:
-    """As `warnings.warn`. Where warnings are errors, `raising_last` keeps this one from costing a run."""
+    """Give a warning, as `warnings.warn` does.
+
+    If warnings are errors, then within `raising_last` this one is printed now and raised later, so no run is lost.
+    """
     try:
         warnings.warn(message, category, stacklevel=stacklevel + 1)
     except Warning as error:
@@ -89,7 +102,7 @@ def warn(message: str, category: type[VarqWarning] = VarqWarning, stacklevel: in
 
 @contextmanager
 def raising_last() -> Iterator[None]:
-    """A warning of ours that is an error is shown at once, and raised only when the block is over."""
+    """Postpone, until the block is over, any error that comes from a warning of ours."""
     raised: list[Warning] = []
     token = _raised.set(raised)
     try:
@@ -102,24 +115,39 @@ def raising_last() -> Iterator[None]:
 
 @contextmanager
 def held_warnings() -> Iterator[None]:
-    """The block's warnings are given only once it is over."""
+    """Hold back all warnings of the block, and give each distinct one when it is over."""
     try:
         with warnings.catch_warnings(record=True, action="always") as held:
             yield
     finally:
-        modules = reversed(sys.modules.copy().items()) if held else ()
-        files = {getattr(own, "__dict__", {}).get("__file__"): name for name, own in modules}
-        for each in {(str(each.message), each.category): each for each in held}.values():
-            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno, files.get(each.filename))
+        if held:
+            _warn_again(held)
+
+
+def _warn_again(held: list[warnings.WarningMessage]) -> None:
+    """Give recorded warnings again, each from its own module, so that filters by module still apply."""
+    module_names = {}
+    for name, module in reversed(sys.modules.copy().items()):
+        file = getattr(module, "__dict__", {}).get("__file__")  # A lazy module would load on plain attribute access.
+        module_names[file] = name
+
+    distinct = {(str(warning.message), warning.category): warning for warning in held}
+    for warning in distinct.values():
+        module_name = module_names.get(warning.filename)
+        warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno, module_name)
 
 
 @contextmanager
 def about(source: object) -> Iterator[Callable[[str], None]]:
-    """Put the name of what is being read before the block's errors, and before the warnings that it notes."""
+    """Put the name of the file or table that is being read before the block's errors and warnings.
+
+    Yields:
+        A function that notes a message. Each distinct one is given as a `DataWarning` when the block is over.
+    """
     notes: list[str] = []
     try:
         yield notes.append
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     for note in dict.fromkeys(notes):
-        warn(f"{source}: {note}", stacklevel=3)
+        warn(f"{source}: {note}", DataWarning, stacklevel=3)

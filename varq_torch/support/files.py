@@ -1,4 +1,4 @@
-"""Writing files so that nothing is lost, and reading arrays without pickle."""
+"""These functions write files so that nothing is lost, and read arrays without pickle."""
 
 import csv
 import io
@@ -19,12 +19,16 @@ import numpy as np
 
 from varq_torch.support.errors import InputError
 from varq_torch.support.machine import check_memory
+from varq_torch.support.types import Json
 
 LOCK = ".lock"
-_PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0)  # seconds between the tries to replace a file
+
+# These are the seconds to wait between the tries to replace a file.
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0)
 
 
 def make_folder(path: Path) -> None:
+    """Create a folder and its parents, or raise an `InputError` that says why that is impossible."""
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -32,6 +36,7 @@ def make_folder(path: Path) -> None:
 
 
 def check_new_file(path: Path) -> None:
+    """Raise an `InputError` unless `path` names a new file in a folder that exists."""
     if path.exists():
         raise InputError(f"{path} exists, and is never overwritten. Choose another name.")
     if not path.parent.is_dir():
@@ -39,6 +44,7 @@ def check_new_file(path: Path) -> None:
 
 
 def is_empty(folder: Path) -> bool:
+    """Return whether a folder holds nothing but a lock file."""
     return all(path.name == LOCK for path in folder.iterdir())
 
 
@@ -47,7 +53,7 @@ def locked(folder: Path) -> Iterator[None]:
     """Keep other processes from working in `folder`, where its file system has locks. A crash frees it."""
     with ExitStack() as held:
         try:
-            if sys.platform == "win32":  # it cannot lock the folder itself
+            if sys.platform == "win32":  # Windows cannot lock the folder itself.
                 held.enter_context(filelock.FileLock(folder / LOCK, timeout=0))
             else:
                 import fcntl
@@ -58,7 +64,7 @@ def locked(folder: Path) -> Iterator[None]:
         except (BlockingIOError, filelock.Timeout):
             raise InputError(f"Another process is working in {folder}. Wait for it, or stop it.") from None
         except OSError:
-            pass
+            pass  # This file system has no locks.
         yield
 
 
@@ -72,7 +78,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def write_file(path: Path, content: bytes) -> None:
-    """Replace `path` at one stroke: a crash or a full disk leaves the old file whole."""
+    """Replace `path` atomically, so that a crash or a full disk leaves the old file whole."""
     partial = path.with_name(path.name + ".partial")
     try:
         with writing(path):
@@ -87,7 +93,10 @@ def write_file(path: Path, content: bytes) -> None:
 
 
 def _replace(new: Path, path: Path) -> None:
-    """Windows refuses for as long as a reader, such as a virus scanner, has either file open."""
+    """Rename `new` to `path`, and try again for a while if that is refused.
+
+    Windows refuses for as long as a reader, such as a virus scanner, has either file open.
+    """
     for pause in _PAUSES:
         try:
             new.replace(path)
@@ -97,45 +106,56 @@ def _replace(new: Path, path: Path) -> None:
     new.replace(path)
 
 
-def as_json(value: Any, **options: Any) -> str:
-    """As `json.dumps`, with NumPy's scalars written as the Python values that they stand for."""
-    return json.dumps(_plain(value), **options)
+def as_json(value: object, **options: Any) -> str:
+    """Return `json.dumps(value, **options)`, with NumPy's scalars written as plain numbers."""
+    return json.dumps(_without_numpy(value), **options)
 
 
-def _plain(value: Any) -> Any:
+def _without_numpy(value: object) -> Json:
+    """Return a copy of nested dicts and lists in which NumPy's scalars are Python's."""
     if isinstance(value, dict):
-        return {_plain(key): _plain(each) for key, each in value.items()}
+        return {_without_numpy(key): _without_numpy(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
-    if isinstance(value, np.floating):  # `item` leaves a long double as it is
+        return [_without_numpy(each) for each in value]
+    if isinstance(value, np.floating):  # `item` would leave a long double as it is.
         return float(value)
-    return value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.generic):
+        return value.item()
+    return value
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    """Write a CSV file atomically, with text that a spreadsheet will not run as a formula."""
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(header)
-    writer.writerows(map(_inert, row) for row in rows)
+    writer.writerows(map(_escape_formula, row) for row in rows)
     write_file(path, text.getvalue().encode())
 
 
-def _inert(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula, so all but a mere number gets an apostrophe."""
-    risky = isinstance(value, str) and re.match(r"\s*[-+=@]", value) and not re.fullmatch(r"[-+][\d.]*", value)
-    return f"'{value}" if risky else value
+def _escape_formula(value: object) -> object:
+    """Put an apostrophe before text that starts like a formula, unless it is just a signed number."""
+    if not isinstance(value, str):
+        return value
+    starts_like_formula = re.match(r"\s*[-+=@]", value)
+    is_signed_number = re.fullmatch(r"[-+][\d.]*", value)
+    if starts_like_formula and not is_signed_number:
+        return f"'{value}"
+    return value
 
 
 def read_npz_arrays(path: Path) -> dict[str, np.ndarray]:
+    """Read the arrays of an .npz file, refusing one that holds Python objects or would not fit in memory."""
     try:
         with zipfile.ZipFile(path) as archive:
-            check_memory("The file", 6 * sum(entry.file_size for entry in archive.infolist()), "Use a CSV file.")
+            unpacked_size = sum(entry.file_size for entry in archive.infolist())
+        check_memory("The file", 6 * unpacked_size, "Use a CSV file.")  # Reading it makes several copies.
         with np.load(path, allow_pickle=False) as arrays:
             return dict(arrays)
     except InputError:
         raise
     except (ValueError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
-        pickled = "it holds Python objects, which are never unpickled. Save np.stack of a list of arrays."
-        raise InputError(
-            f"it is no file of plain arrays: {pickled if 'allow_pickle' in str(error) else error}"
-        ) from None
+        cause = str(error)
+        if "allow_pickle" in cause:  # NumPy has no class of error for this, and its message suggests unpickling.
+            cause = "it holds Python objects, which are never unpickled. Save np.stack of a list of arrays."
+        raise InputError(f"it is no file of plain arrays: {cause}") from None

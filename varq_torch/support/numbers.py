@@ -1,24 +1,32 @@
-"""Writing numbers so that rounding never changes what they say."""
+"""These functions write numbers so that rounding never changes what they say."""
 
 from decimal import ROUND_FLOOR, Context, Decimal
 
 
-def in_full(value: float) -> str:
+def format_exact(value: float) -> str:
     """Write a number that the user gave with all of its digits, and no more."""
     return repr(float(value)).removesuffix(".0")
 
 
-def beside(value: float, limit: float) -> str:
-    """Write a figure with five digits, or with as many more as show on which side of the `limit` it lies."""
-    for digits in range(max(5, len(f"{abs(value):.0f}")), 17):
+def format_near_limit(value: float, limit: float) -> str:
+    """Write a number with five digits, or with as many more as show on which side of the `limit` it lies."""
+    whole_digits = len(f"{abs(value):.0f}")
+    for digits in range(max(5, whole_digits), 17):
         text = f"{value:.{digits}g}"
-        if (float(text) < limit) == (value < limit) and (float(text) > limit) == (value > limit):
+        rounded = float(text)
+        if (rounded < limit) == (value < limit) and (rounded > limit) == (value > limit):
             return text
-    return in_full(value)
+    return format_exact(value)
 
 
-def at_least(bound: float) -> str:
-    """Write a lower bound with five digits or its whole part, rounded down so that it stays one."""
-    exact = Decimal(f"{bound:.13g}")  # less the last bits of float64
+def format_lower_bound(bound: float) -> str:
+    """Write a lower bound with five digits or its whole part, rounded down so that it remains a lower bound."""
+    exact = Decimal(f"{bound:.13g}")  # This drops the rounding error in the last bits of a float64.
     last_digit = Decimal(1).scaleb(min(0, exact.adjusted() - 4))
-    return in_full(float(exact.quantize(last_digit, ROUND_FLOOR, Context(prec=400))))
+    rounded_down = exact.quantize(last_digit, ROUND_FLOOR, Context(prec=400))
+    return format_exact(float(rounded_down))
+
+
+in_full = format_exact  # TEMP-ALIAS
+beside = format_near_limit  # TEMP-ALIAS
+at_least = format_lower_bound  # TEMP-ALIAS

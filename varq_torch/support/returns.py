@@ -1,4 +1,4 @@
-"""How rewards add up to a return, and its Value-at-Risk, defined once."""
+"""This module defines how rewards add up to a return, and the VaR and CVaR of returns."""
 
 import math
 from collections.abc import Callable
@@ -12,7 +12,9 @@ from varq_torch.support.errors import InputError, check_count, check_range, warn
 
 # An episode with no horizon is simulated until the discount has fallen this far.
 _NEGLIGIBLE_DISCOUNT = 1e-10
-LARGEST_REWARD = 1e100  # so that no return overflows
+
+# Rewards up to this size cannot make a return overflow.
+LARGEST_REWARD = 1e100
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class Discounting:
 
     def __post_init__(self) -> None:
         check_range("gamma", self.gamma, 0, 1)
-        object.__setattr__(self, "gamma", float(self.gamma))  # an int would compile every kernel again
+        object.__setattr__(self, "gamma", float(self.gamma))  # An int would compile every kernel again.
         if self.horizon is not None:
             check_count("horizon", self.horizon, 1)
         elif self.gamma == 1:
@@ -32,23 +34,31 @@ class Discounting:
 
     @property
     def steps(self) -> int:
-        """The most steps that an episode is played for."""
+        """Return the most steps for which an episode is played."""
         if self.horizon is not None:
             return self.horizon
-        return math.ceil(math.log(_NEGLIGIBLE_DISCOUNT, self.gamma)) if self.gamma else 1
+        if self.gamma == 0:
+            return 1
+        return math.ceil(math.log(_NEGLIGIBLE_DISCOUNT, self.gamma))
 
-    def worth(self, steps: int | None) -> float:
-        """The return from a reward of 1 at each of `steps` steps; None is for ever."""
+    def annuity(self, steps: int | None) -> float:
+        """Return the discounted sum of a reward of 1 at each of `steps` steps, or for ever if that is None."""
         if steps is None:
             return 1 / (1 - self.gamma)
-        return float(steps) if self.gamma == 1 else (1 - self.gamma**steps) / (1 - self.gamma)
+        if self.gamma == 1:
+            return float(steps)
+        return (1 - self.gamma**steps) / (1 - self.gamma)
+
+    worth = annuity  # TEMP-ALIAS
 
 
 # Cumulative probabilities land exactly on a level all the time (0.2 + 0.05 against 0.25).
 # Two that are this close count as equal, so that rounding never decides which atom is the quantile.
 PROBABILITY_TOLERANCE = 1e-10
+
 # The same return, summed forwards in an episode and backwards in a solver, differs by rounding.
 RETURN_TOLERANCE = 1e-9
+
 # Returns that differ by less than this share of their size are equal but for float64's rounding. A wider tolerance
 # would hide real differences between returns that have a large offset.
 ROUNDING = 1e-12
@@ -56,40 +66,45 @@ ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class Distribution:
-    """Finitely many atoms: `values` ascending, and the probability up to and including each."""
+    """A discrete distribution holds its atoms in ascending order, with the probability up to and including each."""
 
     values: np.ndarray
     cumulative: np.ndarray
 
     @classmethod
     def of(cls, values: np.ndarray, weights: np.ndarray | None = None) -> Self:
-        """From atoms in any order, equally likely unless `weights` are given."""
+        """Build a distribution from atoms in any order, which are equally likely unless `weights` are given."""
         if weights is None:
             return cls(np.sort(values, axis=None), np.arange(1, values.size + 1) / values.size)
         order = np.argsort(values, kind="stable")
         return cls(values[order], np.cumsum(weights[order]))
 
     def var(self, alpha: float) -> float:
-        """The upper quantile, max{z : P(X < z) ≤ alpha}."""
+        """Return the VaR, which is the upper quantile max{z : P(X < z) ≤ alpha}."""
         index = np.searchsorted(self.cumulative, alpha + PROBABILITY_TOLERANCE, side="right")
         return float(self.values[min(int(index), len(self.values) - 1)])
 
     def cvar(self, alpha: float) -> float:
-        """The mean of the lowest share `alpha`. An atom that straddles it counts in part."""
-        return float(self.values @ np.diff(np.minimum(self.cumulative, alpha), prepend=0.0) / alpha)
+        """Return the CVaR, which is the mean of the lowest share `alpha`. An atom on the boundary counts in part."""
+        mass_in_tail = np.diff(np.minimum(self.cumulative, alpha), prepend=0.0)
+        return float(self.values @ mass_in_tail / alpha)
 
     def mass_up_to(self, value: float) -> float:
-        """P(X ≤ value)."""
+        """Return P(X ≤ value)."""
         count = np.searchsorted(self.values, value, side="right")
-        return float(self.cumulative[count - 1]) if count else 0.0
+        if count == 0:
+            return 0.0
+        return float(self.cumulative[count - 1])
 
     def distance(self, other: "Distribution") -> float:
-        """W1: the area between the two quantile functions."""
+        """Return the Wasserstein distance W1, which is the area between the two quantile functions."""
         edges = np.unique(np.concatenate([[0.0], self.cumulative, other.cumulative]))
-        mine, theirs = (
-            side.values.take(np.searchsorted(side.cumulative, edges[1:]), mode="clip") for side in (self, other)
-        )
-        return float(np.abs(mine - theirs) @ np.diff(edges))
+        gaps = np.abs(self._lower_quantiles(edges[1:]) - other._lower_quantiles(edges[1:]))
+        return float(gaps @ np.diff(edges))
+
+    def _lower_quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """Return for each level the first atom whose cumulative probability reaches it."""
+        return self.values.take(np.searchsorted(self.cumulative, levels), mode="clip")
 
 
 def sample_var(returns: np.ndarray, alpha: float) -> float:
@@ -98,7 +113,7 @@ def sample_var(returns: np.ndarray, alpha: float) -> float:
 
 
 def value_at_risk(returns: ArrayLike, alpha: float) -> float:
-    """VaR of a sample of returns: the largest z that at most a share `alpha` of them fall below.
+    """Return the VaR of a sample of returns: the largest z that at most a share `alpha` of them fall below.
 
     Args:
         returns: [N]. Gaps (NaN, None, or masked entries) are left out. A table of several columns is refused.
@@ -111,7 +126,7 @@ def value_at_risk(returns: ArrayLike, alpha: float) -> float:
     """
     check_range("alpha, a fraction,", alpha, 0, 1)
     columns = len(getattr(returns, "columns", ()))
-    if hasattr(returns, "to_numpy") and hasattr(returns, "isna"):  # pandas has a gap of its own
+    if hasattr(returns, "to_numpy") and hasattr(returns, "isna"):  # pandas has a missing value of its own.
         returns = returns.to_numpy(np.float64, na_value=np.nan)
     sample = np.ma.filled(np.ma.asarray(returns, dtype=np.float64), np.nan)
     if sample.squeeze().ndim > 1 or columns > 1:
@@ -126,12 +141,16 @@ def value_at_risk(returns: ArrayLike, alpha: float) -> float:
     return sample_var(sample, alpha)
 
 
+# A target is lowered by this share of its terms, so that rounding never makes it unreachable.
 _TARGET_ROUNDING = 1e-13
-_FAR, _FAR_IN_FLOAT32 = 1e200, 1e30  # dividing by γ at every step must not overflow
+
+# Targets are clipped to these sizes, so that dividing by γ at every step never overflows.
+_LARGEST_TARGET = 1e200
+_LARGEST_FLOAT32_TARGET = 1e30
 
 
 def next_target(target: Any, reward: Any, gamma: float, number: Callable[[float], Any] = float) -> Any:
-    """Algorithm 1's next target, (z − r)/γ, less an allowance for rounding.
+    """Return Algorithm 1's next target, (z − r)/γ, less an allowance for rounding.
 
     The allowance is relative to |z| + |r|, since z − r itself may cancel to 0.
 
@@ -148,15 +167,26 @@ def next_target(target: Any, reward: Any, gamma: float, number: Callable[[float]
         tensor([8.])
     """
     needed = target - reward - number(_TARGET_ROUNDING) * (abs(target) + abs(reward))
-    far = _FAR if getattr(needed, "itemsize", 8) >= 8 else _FAR_IN_FLOAT32
-    return (needed / number(gamma)).clip(number(-far), number(far)) if gamma else abs(0 * needed)
+    if gamma == 0:
+        return abs(0 * needed)
+    is_float64 = getattr(needed, "itemsize", 8) >= 8
+    largest = _LARGEST_TARGET if is_float64 else _LARGEST_FLOAT32_TARGET
+    return (needed / number(gamma)).clip(number(-largest), number(largest))
 
 
 def start_mixture(values: np.ndarray, start: np.ndarray, masses: np.ndarray | None = None) -> Distribution:
-    """The mixture of the quantile functions `values` [states, J] under the start distribution."""
+    """Return the distribution of the return from a random start state.
+
+    Args:
+        values: [states, J] quantiles of the return from each state.
+        start: [states] probabilities of starting in each.
+        masses: [J] widths of the cells, or None if they are equal.
+    """
     states = np.flatnonzero(start)
     cells = values.shape[1]
     atoms = values[states].ravel().astype(np.float64)
-    return Distribution.of(
-        atoms, np.repeat(start[states] / cells, cells) if masses is None else np.outer(start[states], masses).ravel()
-    )
+    if masses is None:
+        weights = np.repeat(start[states] / cells, cells)
+    else:
+        weights = np.outer(start[states], masses).ravel()
+    return Distribution.of(atoms, weights)
