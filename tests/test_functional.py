@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from varq_torch import InputError, functional, value_at_risk
+from varq_torch._kernels.losses import expected_shortfalls
 from varq_torch.losses import weighted_quantile_loss
-from varq_torch.support import loss_kernels
 
 ROWS, CELLS, ACTIONS = 12, 5, 4
 
@@ -118,7 +118,7 @@ def test_the_expected_shortfall_of_atoms_and_its_kernel(floor):
     heights = expected(atoms)
     torch.testing.assert_close(functional.expected_shortfall(targets, atoms, heights, floor), expected(targets))
     some = targets[:, 12:32:4].contiguous()
-    fast = loss_kernels.shortfalls(some.numpy(), atoms.numpy(), heights[0].numpy(), np.ones(1), floor)
+    fast = expected_shortfalls(some.numpy(), atoms.numpy(), heights[0].numpy(), np.ones(1), floor)
     assert fast == pytest.approx(expected(some).numpy())
 
 

@@ -98,7 +98,7 @@ def iqn_backup(
         >>> iqn_backup(torch.tensor([[[0.0, 2.0], [9.0, 3.0]]]), weights=torch.tensor([1.0, 0.0]))
         tensor([[2., 3.]])
     """
-    action = best_action((losses.sorted_rows(values.mT) @ weights)[:, None], mask)
+    action = best_action((losses.sort_rows(values.mT) @ weights)[:, None], mask)
     valued = values if target_values is None else target_values
     return valued.take_along_dim(action[:, :, None], dim=2)[:, :, 0]
 
@@ -271,7 +271,7 @@ def _reduced_loss(
     prediction: Tensor, target: Tensor, levels: Tensor, kappa: float, curvature: float, reduction: Reduction
 ) -> Tensor:
     check_choice("reduction", reduction, ("mean", "none"))
-    prediction, target, levels = losses.checked(prediction, target, levels)
+    prediction, target, levels = losses.check_arguments(prediction, target, levels)
     return losses.quantile_loss(quantile_loss, prediction, target, levels, kappa, curvature, reduction == "mean")
 
 
@@ -306,4 +306,4 @@ def expected_shortfall(targets: Tensor, knots: Tensor, heights: Tensor, floor: f
     return torch.where(targets >= knots[:, -1:], beyond, torch.where(gap >= 0, below, between))
 
 
-originals.remember(__name__)
+originals.remember(__name__)  # TEMP-ALIAS

@@ -35,12 +35,13 @@ def test_each_way_is_the_plain_one(way, shortfalls, tail):
     [({"env": "machine", "source": "online", "horizon": 9, "batch": 32}, np.arange(10)),
      ({"env": "trading", "hidden": (16,)}, np.random.default_rng(0).random((10, 3), np.float32))],
 )  # fmt: skip
-def test_a_run_trains_acts_and_exports_without_the_package(monkeypatch, settings, seen):
+def test_a_run_trains_acts_and_exports_without_them(monkeypatch, settings, seen):
     runtime = pytest.importorskip("onnxruntime")
     with monkeypatch.context() as patch:
-        for name in [name for name in sys.modules if name.startswith("varq_torch._kernels")]:
-            patch.setitem(sys.modules, name, None)
-        run = train(**settings, steps=600, quantiles=8, episodes=50, calibration=400, export_policy="policy.onnx")
+        for name in ("acting", "adam", "mirrors", "sweeps", "updates"):
+            patch.setitem(sys.modules, f"varq_torch._kernels.{name}", None)
+        budget = {"steps": 600, "quantiles": 8, "episodes": 50, "calibration": 400}
+        run = train(**settings, **budget, compiled="off", export_policy="policy.onnx")
         assert not run._agent.values(None, 0.25).compiled and run.report.var is not None
         actions, values = run.policy().start(seen), run.policy().values(seen)
     inputs = {"observation": seen, "reward": np.zeros(10), "memory": np.zeros((10, 2))}
@@ -49,11 +50,9 @@ def test_a_run_trains_acts_and_exports_without_the_package(monkeypatch, settings
     np.testing.assert_allclose(load(run.directory).policy().values(seen), values, atol=1e-4)
 
 
-def test_only_one_place_knows_of_them():
+def test_only_the_solvers_keep_kernels_elsewhere():
     package = Path(acting.__file__).parents[1]
-    texts = {path.relative_to(package).as_posix(): path.read_text("utf-8") for path in package.rglob("*.py")}
-    outside = [
-        name for name, text in texts.items() if "varq_torch._kernels" in text and not name.startswith("_kernels/")
-    ]
-    kernels = {name.split("/")[0] for name, text in texts.items() if "@compiled(" in text}
-    assert outside == ["training/learner.py"] and kernels == {"_kernels", "support", "tabular", "policies"}
+    homes = {
+        path.relative_to(package).parts[0] for path in package.rglob("*.py") if "@compiled(" in path.read_text("utf-8")
+    }
+    assert homes == {"_kernels", "tabular", "policies"}

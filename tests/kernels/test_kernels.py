@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from varq_torch import QTable, train
+from varq_torch._kernels import backups
 from varq_torch._kernels import layers as kernels
-from varq_torch._kernels import rules
 from varq_torch._kernels.tables import TableMirror
 from varq_torch.nn.scale import ReturnScale
 
@@ -34,7 +34,7 @@ def test_chosen_values_are_picked_from_those_of_all_actions(width):
 @pytest.mark.parametrize("kind", [np.float32, np.float64])
 def test_arrays_are_decoded_as_tensors_are(kind):
     scale, values = ReturnScale(0.7, compress=True), np.array([[-np.inf, -500, -3], [0, 121, np.nan]], kind).T
-    decoded = rules.decoded(scale, values)
+    decoded = backups.decoded(scale, values)
     assert decoded.dtype == kind
     np.testing.assert_allclose(decoded, scale.decode(torch.from_numpy(values)), rtol=1e-5)
 

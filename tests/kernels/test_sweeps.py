@@ -9,7 +9,8 @@ import torch
 from numba.core.dispatcher import Dispatcher
 
 from benchmarks.trainer import make_trainer
-from varq_torch import VaRQ, functional, losses
+from varq_torch import VaRQ, functional
+from varq_torch._kernels import tensor_losses
 from varq_torch._kernels.sweeps import SweepUpdate
 from varq_torch.training.updates import PlainUpdate
 
@@ -77,10 +78,10 @@ def edit(monkeypatch):
 
     def replace(function, edited):
         monkeypatch.setattr(function, "__code__", edited.__code__)
-        losses._kernel_agrees.cache_clear()
+        tensor_losses.kernel_matches.cache_clear()
 
     yield replace
-    losses._kernel_agrees.cache_clear()
+    tensor_losses.kernel_matches.cache_clear()
 
 
 @pytest.mark.parametrize("compiled", ["on", "off"])

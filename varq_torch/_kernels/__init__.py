@@ -1,12 +1,37 @@
-"""Compiled fast paths: only ever a faster way to the results of the torch code, which is the definition.
+"""This package holds the compiled fast paths. The torch code is the definition, and a kernel gives the same sooner.
 
-On a small network nearly all of torch's time goes to the calls themselves. These do the same sums in a few calls, on
-the modules' own weights. Each serves only the very code that it copies, and steps aside for a subclass, a patch or a
-hook. The tests hold each to that code.
+On a small network, nearly all of torch's time goes to the overhead of its calls. The kernels do the same sums in a few
+calls, on NumPy views of the modules' own weights. Each serves only the exact code that it mirrors, and steps aside
+for a subclass, a patch or a hook. The tests in tests/kernels compare each with that code.
+
+Start at `choose`, the one place that decides between a kernel and torch. `watcher` notices a user's changes.
+
+| Module                      | Mirrors                                                               |
+|-----------------------------|-----------------------------------------------------------------------|
+| `losses`, `tensor_losses`   | `functional.quantile_loss` and `functional.expected_shortfall`        |
+| `backups`                   | The steps of `Algorithm.forward` between the Q-function and the loss  |
+| `sweeps`, `updates`         | `PlainUpdate`, in a sweep of a table and on replayed transitions      |
+| `adam`                      | The optimiser `Adam`                                                  |
+| `tables`                    | `QTable` and `PooledQTable`                                           |
+| `networks`, `layers`        | `QuantileMLP` and `ImplicitQuantile`                                  |
+| `proposing`                 | `ProposingQ` with an `ActorCriticMLP`                                 |
+| `acting`, `acting_rules`    | `LearnedValues`, `Chooser` and the built-in acting rules              |
+
+This file imports nothing, because the solvers use `losses` and must not import torch.
 """
 
-from varq_torch._kernels.acting import FastValues
-from varq_torch._kernels.adam import FastAdam
-from varq_torch._kernels.updates import faster
 
-__all__ = ["FastAdam", "FastValues", "faster"]
+def __getattr__(name):  # type: ignore  # TEMP-ALIAS
+    if name == "FastAdam":
+        from varq_torch._kernels.adam import FastAdam
+
+        return FastAdam
+    if name == "FastValues":
+        from varq_torch._kernels import choose
+
+        return choose.values_class(True)
+    if name == "faster":
+        from varq_torch._kernels import choose
+
+        return choose.update
+    raise AttributeError(name)

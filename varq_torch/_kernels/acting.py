@@ -7,13 +7,14 @@ import numpy as np
 import torch
 
 from varq_torch import functional
-from varq_torch._kernels.proposing import PairMirror
-from varq_torch._kernels.rules import decoded
-from varq_torch._kernels.watched import AnyMirror, Watch, hooked_globally, mirror_of
+from varq_torch._kernels.backups import decoded
+from varq_torch._kernels.mirrors import Mirror, make_mirror
+from varq_torch._kernels.proposing import ActorCriticMirror
+from varq_torch._kernels.watcher.code import CodeWatch
+from varq_torch._kernels.watcher.modules import ModuleWatch, has_global_hooks
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.policies.learned import Chooser, Decision, LearnedValues, ProposingChooser
 from varq_torch.policies.rules import NEAR_MISS, Fallback, Markov, Quantiles, Smooth, Target, Weighted, exact
-from varq_torch.support import originals
 from varq_torch.support.kernels import FAST, compiled
 from varq_torch.support.levels import Grid
 
@@ -30,9 +31,9 @@ class FastValues(LearnedValues):
         super().__init__(chooser, frozen)
         self._q = chooser.q
         self._actions = chooser.q.actions
-        self._watch: Watch | None = None
-        self._mirror: AnyMirror | None = None
-        self._code: originals.Code | None = None
+        self._watch: ModuleWatch | None = None
+        self._mirror: Mirror | None = None
+        self._code: CodeWatch | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_watch": None, "_mirror": None, "_code": None}
@@ -53,7 +54,7 @@ class FastValues(LearnedValues):
         if isinstance(chooser, ProposingChooser):
             quantiles = self._wrapped(values, valid)
             mirror = self._mirror
-            if isinstance(mirror, PairMirror):
+            if isinstance(mirror, ActorCriticMirror):
                 proposals = torch.from_numpy(mirror.proposals)
             else:
                 proposals = self._call(chooser.proposals, observation, steps_left)
@@ -86,12 +87,12 @@ class FastValues(LearnedValues):
 
     def _serves(self) -> bool:
         """Whether the torch code is still the one that is copied here."""
-        if not (self._watch and self._code and self._watch.still()):
+        if not (self._watch and self._code and self._watch.unchanged()):
             modules = list(self._q.modules())
-            self._watch, self._mirror = Watch(*modules), mirror_of(self._q, self.grid.places)
+            self._watch, self._mirror = ModuleWatch(*modules), make_mirror(self._q, self.grid.places)
             used = (*modules, self.chooser, self.chooser.rule)
-            self._code = originals.Code(functional, Quantiles, ReturnScale, *map(type, used))
-        return type(self.chooser) in (Chooser, ProposingChooser) and self._code.unchanged() and not hooked_globally()
+            self._code = CodeWatch(functional, Quantiles, ReturnScale, *map(type, used))
+        return type(self.chooser) in (Chooser, ProposingChooser) and self._code.unchanged() and not has_global_hooks()
 
     def _values(self, observation: np.ndarray, steps_left: int | np.ndarray) -> np.ndarray:
         """Those of `Chooser.quantiles`."""

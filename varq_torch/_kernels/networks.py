@@ -59,7 +59,7 @@ def back_through(
     return gradients, slope
 
 
-class Mirror:
+class NetworkMirror:
     """Call `refresh` once the network's weights have changed, or `follow` if they may have."""
 
     def __init__(self, q: QuantileMLP | ImplicitQuantile, levels: np.ndarray) -> None:

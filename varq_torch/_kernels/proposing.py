@@ -13,7 +13,7 @@ from varq_torch.support.machine import check_memory
 Arrays = list[np.ndarray]
 
 
-class PairMirror:
+class ActorCriticMirror:
     """Of a `ProposingQ` that holds an `ActorCriticMLP`."""
 
     def __init__(self, q: Any) -> None:
@@ -74,7 +74,7 @@ class PairMirror:
         return [*actor[0], *by_state, by_sums.T @ state, *by_norm, by_sums.T @ amounts, *by_joint, *actor[1], *by_head]
 
     def climbing(
-        self, features: np.ndarray, algorithm: Any, critic: "PairMirror"
+        self, features: np.ndarray, algorithm: Any, critic: "ActorCriticMirror"
     ) -> tuple[float, tuple[Arrays, Arrays]]:
         """`ActorCritic.actor_loss`, and its gradients in the actor's torso and in its head."""
         aims = algorithm.aims.numpy()

@@ -6,26 +6,26 @@ import numpy as np
 import torch
 
 from varq_torch import functional
-from varq_torch._kernels import rules
-from varq_torch._kernels.watched import Patches
+from varq_torch._kernels import backups
+from varq_torch._kernels.base import KernelUpdate
+from varq_torch._kernels.losses import quantile_loss_rows
+from varq_torch._kernels.watcher.code import CodeWatch
+from varq_torch._kernels.watcher.modules import OverrideWatch
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.algorithms.iqn import IQN
 from varq_torch.algorithms.transitions import Transitions
-from varq_torch.algorithms.varq import VaRQ
-from varq_torch.config.recipe import Learning, Recipe
+from varq_torch.config.recipe import Learning
 from varq_torch.nn.base import CELL_NUDGE
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.nn.table import QTable
-from varq_torch.support import originals
 from varq_torch.support.kernels import FAST, compiled
-from varq_torch.support.loss_kernels import quantile_loss_rows
 from varq_torch.training.optimizer import SGD, LazyAdam
 from varq_torch.training.updates import Batch, PlainUpdate, transitions_of
 
 _f = np.float32
 
 
-class SweepUpdate:
+class SweepUpdate(KernelUpdate):
     """The same update as `PlainUpdate`, from the same draws.
 
     That one is made instead while some code is patched or hooked. Before the first update, both compute the loss of a
@@ -40,19 +40,11 @@ class SweepUpdate:
         self._learning = learning
         self._optimizer = optimizer
         self._plain = plain
-        self._code = originals.Code(functional, ReturnScale, Transitions, *map(type, algorithm.modules()))
-        self._patches = Patches(*algorithm.modules())
+        self._code = CodeWatch(functional, ReturnScale, Transitions, *map(type, algorithm.modules()))
+        self._patches = OverrideWatch(*algorithm.modules())
         self._edited: bool | None = None  # not known until the first update
         self.luck = plain.luck
         self.metrics: dict[str, float] = {}
-
-    @staticmethod
-    def serves(algorithm: Algorithm, recipe: Recipe, optimizer: SGD) -> bool:
-        """Return whether a run is one that this class copies."""
-        learning = recipe.learning
-        built_in = type(algorithm) in (VaRQ, IQN) and type(algorithm.q) is QTable and type(optimizer) in (SGD, LazyAdam)
-        sampled = recipe.experience.source == "sweep" and bool(learning.samples)
-        return built_in and sampled and algorithm.target_q is None and not learning.interpolate
 
     def __call__(self, batch: Batch, lr: float) -> float:
         """Make one update and return its loss. If that is not finite, the weights stay as they were."""
@@ -118,7 +110,7 @@ class SweepUpdate:
         values = self._table.reshape(-1, self._q.actions, self._q.quantiles)
         mask = batch.get("next_mask")
         if isinstance(algorithm, IQN):  # only one action is left to choose from
-            mask = rules.next_actions(algorithm, values, mask) == np.arange(self._q.actions)
+            mask = backups.next_actions(algorithm, values, mask) == np.arange(self._q.actions)
         elif mask is None:
             mask = np.ones(values.shape[:2], bool)
         next_values = _best_values(values, mask, _cells_of(batch["next_tau"], self._q.quantiles))
@@ -127,9 +119,9 @@ class SweepUpdate:
         if "steps_left" in batch:
             ended = ended | (batch["steps_left"] == 1)
         low, high = algorithm.bounds or (-math.inf, math.inf)
-        future = rules.decoded(algorithm.scale, next_values).clip(_f(low), _f(high))
+        future = backups.decoded(algorithm.scale, next_values).clip(_f(low), _f(high))
         returns = _returns(future, batch["next_row"], batch["reward"], ended, _f(algorithm.gamma))
-        return rules.encoded(algorithm.scale, returns)
+        return backups.encoded(algorithm.scale, returns)
 
     def _loss(self, batch: Batch, rows: np.ndarray, cells: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the mean loss, and its gradient [B, K] in the entries that were drawn."""
@@ -142,7 +134,7 @@ class SweepUpdate:
         slope = np.empty_like(prediction)
         loss = quantile_loss_rows(prediction, self._targets(batch), levels, kappa, curvature, costs, slope)
         if self._learning.levels == "lower":
-            floors = rules.encoded(algorithm.scale, algorithm.floor.numpy())
+            floors = backups.encoded(algorithm.scale, algorithm.floor.numpy())
             pinned = np.nonzero(cells == 0)
             layers = batch["steps_left"][pinned[0]] - 1 if "steps_left" in batch else 0
             error = prediction[pinned] - floors[layers]

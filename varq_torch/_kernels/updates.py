@@ -1,62 +1,36 @@
 """The same update as `PlainUpdate`, with the targets and the loss worked out on arrays by compiled kernels."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
-from varq_torch import functional, losses
-from varq_torch._kernels import rules
+from varq_torch import functional
+from varq_torch._kernels import backups
 from varq_torch._kernels.adam import FastAdam
-from varq_torch._kernels.networks import Mirror, Trace
-from varq_torch._kernels.proposing import PairMirror
-from varq_torch._kernels.sweeps import SweepUpdate
+from varq_torch._kernels.base import KernelUpdate
+from varq_torch._kernels.losses import mean_weighted_loss
+from varq_torch._kernels.networks import NetworkMirror, Trace
+from varq_torch._kernels.proposing import ActorCriticMirror
 from varq_torch._kernels.tables import TableMirror
-from varq_torch._kernels.watched import Patches, mirror_of
-from varq_torch.algorithms.actor_critic import ActorCritic, IQNActorCritic, ShortfallActorCritic
+from varq_torch._kernels.watcher.code import CodeWatch
+from varq_torch._kernels.watcher.modules import OverrideWatch
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.algorithms.iqn import IQN
 from varq_torch.algorithms.shortfall import ShortfallQ
 from varq_torch.algorithms.transitions import Transitions
-from varq_torch.algorithms.varq import VaRQ
-from varq_torch.config.recipe import Learning, Recipe
+from varq_torch.config.recipe import Learning
 from varq_torch.nn.custom import Holding
 from varq_torch.nn.scale import ReturnScale
-from varq_torch.support import originals
-from varq_torch.support.loss_kernels import mean_loss
 from varq_torch.training.updates import Batch, PlainUpdate
 
 Descend = Callable[[np.ndarray, float], None]  # moves the weights, given the gradient in a prediction and a step size
 
 
-_SERVED = (VaRQ, IQN, ShortfallQ, ActorCritic, IQNActorCritic, ShortfallActorCritic)
-
-
-def faster(plain: PlainUpdate, algorithm: Algorithm, recipe: Recipe, optimizer: Any) -> Any:
-    """An update with the same results as the `plain` one, or else that one."""
-    learning = recipe.learning
-    mirror = mirror_of(algorithm.q, algorithm.grid.places)
-    table = isinstance(mirror, TableMirror)
-    shortfalls = isinstance(algorithm, ShortfallQ)
-    definition = functional.expected_shortfall if shortfalls else functional.quantile_loss
-    if not losses.kernel_serves(definition):
-        return plain
-    if table and SweepUpdate.serves(algorithm, recipe, optimizer):
-        return SweepUpdate(algorithm, learning, optimizer, plain)
-    usual = type(algorithm) in _SERVED and learning.samples is None and learning.levels != "lower"
-    usual &= (
-        recipe.experience.source != "sweep" and table == (learning.target_rate == 1) and algorithm.grid.cells <= 256
-    )
-    if not (usual and isinstance(optimizer, FastAdam)) or (isinstance(algorithm, ActorCritic) and not mirror):
-        return plain
-    kinds: dict[type, Any] = {TableMirror: TableUpdate, Mirror: NetworkUpdate, PairMirror: PairUpdate}
-    return kinds.get(type(mirror), ModuleUpdate)(algorithm, learning, optimizer, mirror, plain)
-
-
-class ArrayUpdate(ABC):
+class ArrayUpdate(KernelUpdate):
     """Whenever some code has been patched or hooked, the `plain` update is made instead."""
 
     def __init__(
@@ -68,9 +42,9 @@ class ArrayUpdate(ABC):
         self._mirror = mirror
         used = functional, ReturnScale, Transitions, *map(type, algorithm.modules())
         self._plain = plain
-        self._code = originals.Code(*used)
+        self._code = CodeWatch(*used)
         self.metrics = dict[str, float]()
-        self._patches = Patches(*algorithm.modules() if mirror else (algorithm, algorithm.q))
+        self._patches = OverrideWatch(*algorithm.modules() if mirror else (algorithm, algorithm.q))
         grid = algorithm.grid
         self._grid = grid.places.astype(np.float32)
         self._levels_of_cells = grid.levels.astype(np.float32)
@@ -92,19 +66,19 @@ class ArrayUpdate(ABC):
         next_value, prediction, descend = self._evaluate(batch, np.maximum(steps_left - span, 1), next_levels, levels)
         ended = batch["terminated"] if algorithm.q.horizon is None else batch["terminated"] | (steps_left == span)
         if self._learning.interpolate:
-            next_value = rules.between_cells(np.sort(next_value), self._draw(len(next_value)))
-        future = rules.decoded(algorithm.scale, next_value)
+            next_value = backups.between_cells(np.sort(next_value), self._draw(len(next_value)))
+        future = backups.decoded(algorithm.scale, next_value)
         scale = algorithm.scale
         kappa = float(algorithm.kappa)
         discount = np.where(ended, 0, algorithm.gamma**span).astype(np.float32)
-        rules.add_rewards(future, batch["reward"], discount, *algorithm.bounds or (-math.inf, math.inf))
+        backups.add_rewards(future, batch["reward"], discount, *algorithm.bounds or (-math.inf, math.inf))
         if isinstance(algorithm, ShortfallQ):
-            loss, slope = rules.shortfall_loss(algorithm, rules.decoded(scale, prediction), future, discount)
+            loss, slope = backups.shortfall_loss(algorithm, backups.decoded(scale, prediction), future, discount)
         else:
             table = isinstance(self._mirror, TableMirror)
             tau = self._true(levels)
             shape = 1.0 if table else algorithm.least_weight, kappa, kappa * (self._learning.loss == "soft")
-            loss, slope = mean_loss(prediction, rules.encoded(scale, future), tau, self._masses, *shape)
+            loss, slope = mean_weighted_loss(prediction, backups.encoded(scale, future), tau, self._masses, *shape)
         if math.isfinite(loss):
             descend(slope, lr)
         return loss
@@ -115,7 +89,7 @@ class ArrayUpdate(ABC):
     ) -> tuple[np.ndarray, np.ndarray, Descend]:
         """The next observations' values [B, J], and those of the actions taken, with the way to move them."""
 
-    def _moved(self) -> None:  # noqa: B027
+    def _moved(self) -> None:
         """The weights have moved."""
 
     def _levels(self) -> np.ndarray | None:
@@ -145,7 +119,7 @@ class NetworkUpdate(ArrayUpdate):
 
     def __init__(self, *parts: Any) -> None:
         super().__init__(*parts)
-        self._critic = Mirror(self._algorithm.target_q, self._grid)  # type: ignore[arg-type]
+        self._critic = NetworkMirror(self._algorithm.target_q, self._grid)  # type: ignore[arg-type]
         self._step = self._optimizer.on_arrays(self._mirror.parameters, self._critic.arrays)
 
     def _moved(self) -> None:
@@ -166,7 +140,9 @@ class NetworkUpdate(ArrayUpdate):
         trace: Trace = []
         hidden = network.hidden(features, trace)
         head = network.head(levels)
-        next_actions = rules.next_actions(self._algorithm, network.head().values(hidden[size:]), batch.get("next_mask"))
+        next_actions = backups.next_actions(
+            self._algorithm, network.head().values(hidden[size:]), batch.get("next_mask")
+        )
 
         def descend(slope: np.ndarray, lr: float) -> None:
             self._step(network.gradients(slope, action, head, trace), lr, self._learning.target_rate)
@@ -176,13 +152,13 @@ class NetworkUpdate(ArrayUpdate):
         return next_value, head.chosen(hidden[:size], action), descend
 
 
-class PairUpdate(ArrayUpdate):
+class ActorCriticUpdate(ArrayUpdate):
     """For the built-in actor and critic."""
 
     def __init__(self, *parts: Any) -> None:
         super().__init__(*parts)
         algorithm: Any = self._algorithm
-        self._slow = PairMirror(algorithm.target_q)
+        self._slow = ActorCriticMirror(algorithm.target_q)
         self._shares = algorithm.shares.numpy()
         self._actor_share = algorithm.actor_share
         self._step = self._optimizer.on_arrays(self._mirror.parameters, self._slow.arrays)
@@ -206,7 +182,7 @@ class PairUpdate(ArrayUpdate):
         next_value = values[:, 0]
         if values.shape[1] > 1:
             picking = pair.values(*later) if isinstance(algorithm, IQN) else values
-            next_value = rules.chosen(values, rules.next_actions(algorithm, picking, batch.get("next_mask")))
+            next_value = backups.chosen(values, backups.next_actions(algorithm, picking, batch.get("next_mask")))
         return next_value, pair.critic(features, batch["action"][:, None], traces)[:, 0], descend
 
 
@@ -228,8 +204,8 @@ class TableUpdate(ArrayUpdate):
             for step, (rows, gradients) in zip(self._steps, table.gradients(slope, *taken), strict=True):
                 step(rows, gradients, lr)
 
-        next_actions = rules.next_actions(self._algorithm, values, batch.get("next_mask"))
-        return rules.chosen(values, next_actions), table.of_action(*taken), descend
+        next_actions = backups.next_actions(self._algorithm, values, batch.get("next_mask"))
+        return backups.chosen(values, next_actions), table.of_action(*taken), descend
 
 
 class ModuleUpdate(ArrayUpdate):
@@ -279,8 +255,8 @@ class ModuleUpdate(ArrayUpdate):
             self._optimizer.step(lr)
             algorithm.update_target(self._learning.target_rate)
 
-        actions = rules.next_actions(algorithm, _array(picking.mT), batch.get("next_mask"))
-        return rules.chosen(_array(valuing.mT), actions), _array(output.detach())[taken], descend
+        actions = backups.next_actions(algorithm, _array(picking.mT), batch.get("next_mask"))
+        return backups.chosen(_array(valuing.mT), actions), _array(output.detach())[taken], descend
 
 
 def _array(values: torch.Tensor) -> np.ndarray:

@@ -9,4 +9,4 @@ from varq_torch.support import originals
 
 __all__ = ["IQN", "ActorCritic", "ShortfallQ", "Transitions", "VaRQ"]
 
-originals.remember(__name__)
+originals.remember(__name__)  # TEMP-ALIAS

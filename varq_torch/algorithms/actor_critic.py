@@ -1,7 +1,6 @@
 """VaR-Q for continuous actions: an actor proposes an action for each band of levels, and a critic values them."""
 
 import copy
-from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,11 +9,12 @@ from torch import Tensor
 from varq_torch import functional
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.algorithms.iqn import IQN
+from varq_torch.algorithms.mixing import combine_classes, new_combined_instance, register_actor_variant
 from varq_torch.algorithms.shortfall import ShortfallQ, cvar_goal
 from varq_torch.algorithms.transitions import Transitions
 from varq_torch.algorithms.varq import VaRQ
 from varq_torch.functional import Reduction
-from varq_torch.losses import widened
+from varq_torch.losses import upcast_half
 from varq_torch.nn.proposing import OVERSHOOT, ProposingQ
 from varq_torch.nn.scale import KNEE
 from varq_torch.policies.learned import Chooser, ProposingChooser
@@ -98,10 +98,10 @@ class ActorCritic(VaRQ):
         rows = slice(1 + len(batch.observation) // self.actor_share)
         observation = batch.observation[rows]
         steps_left = None if batch.steps_left is None else batch.steps_left[rows]
-        outputs = widened(self.q.outputs(observation, steps_left))
+        outputs = upcast_half(self.q.outputs(observation, steps_left))
         free = OVERSHOOT * outputs.tanh()
         clipped = free + (free.clamp(-1, 1) - free).detach()  # a limit passes the gradient on
-        values = widened(self.target_q.values(observation, self.q.completed(clipped), steps_left))
+        values = upcast_half(self.target_q.values(observation, self.q.completed(clipped), steps_left))
         aims = self.aims
         if self.scale.compress:  # a mean of returns weighs each value by how much it was compressed
             aims = aims * (values.detach() / KNEE).clamp(-30, 30).cosh()
@@ -140,24 +140,6 @@ class ShortfallActorCritic(ShortfallQ, ActorCritic):
     """CVaR for continuous actions on too few cells to crowd into the tail: the critic learns a ladder of shortfalls."""
 
 
-@cache
-def mixed(own: type, needed: type) -> Any:
-    """A class that has a user's `own` changes, on top of the built-in algorithm that a task calls for."""
-    if issubclass(needed, own):
-        return needed
-    if issubclass(own, needed):
-        return own
-
-    def reduce(algorithm: Algorithm, _: int) -> tuple:  # pickle would look for the class by the name of `own`
-        return _blank, (own, needed), algorithm.__getstate__()
-
-    return type(own.__name__, (own, needed), {"__module__": own.__module__, "__reduce_ex__": reduce})
-
-
-def _blank(own: type, needed: type) -> Algorithm:
-    return object.__new__(mixed(own, needed))
-
-
 class _ActorInLoss(ActorCritic):
     """Released programs give a `ProposingQ` to `VaRQ` or `IQN`, and expect its one loss to train the actor too."""
 
@@ -171,7 +153,9 @@ class _IQNActorInLoss(IQNActorCritic, _ActorInLoss):
     pass
 
 
-def as_released(own: Any, q: Any) -> Any:
-    if isinstance(q, ProposingQ) and not issubclass(own, ActorCritic):
-        return mixed(own, _IQNActorInLoss if issubclass(own, IQN) else _ActorInLoss)
-    return own
+register_actor_variant(ActorCritic, ActorCritic)
+register_actor_variant(IQN, _IQNActorInLoss)
+register_actor_variant(Algorithm, _ActorInLoss)
+
+_blank = new_combined_instance  # Pickles of earlier releases name it so.
+mixed = combine_classes  # TEMP-ALIAS

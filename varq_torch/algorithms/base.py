@@ -8,10 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from varq_torch import functional, losses
+from varq_torch.algorithms.mixing import with_actor
 from varq_torch.algorithms.transitions import Transitions
 from varq_torch.functional import Reduction
-from varq_torch.losses import widened
+from varq_torch.losses import upcast_half
 from varq_torch.nn.base import QFunction, cells_of
+from varq_torch.nn.proposing import ProposingQ
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.policies.learned import Chooser, LearnedValues, task_of
 from varq_torch.policies.player import Player
@@ -65,9 +67,7 @@ class Algorithm(nn.Module):
     level_draws: str = "stratified"
 
     def __new__(cls, q: Any = None, *_: Any, **__: Any) -> Self:
-        from varq_torch.algorithms.actor_critic import as_released
-
-        return super().__new__(as_released(cls, q))
+        return super().__new__(with_actor(cls) if isinstance(q, ProposingQ) else cls)
 
     def __init__(
         self,
@@ -151,9 +151,9 @@ class Algorithm(nn.Module):
         if getattr(next_value, "shape", None) != wanted:
             got = list(next_value.shape) if isinstance(next_value, Tensor) else type(next_value).__name__
             raise InputError(f"next_value must give [batch, levels], here {list(wanted)}; got {got}.")
-        next_value = widened(next_value)
+        next_value = upcast_half(next_value)
         levels = self._draw_levels(len(batch.observation), self.samples, batch.tau)
-        prediction = widened(self.q.of_action(batch.observation, batch.action, levels, batch.steps_left))
+        prediction = upcast_half(self.q.of_action(batch.observation, batch.action, levels, batch.steps_left))
         if self._interpolate:
             next_value = functional.between_cells(next_value, self._uniform(len(next_value), 1) - 0.5)
         return self._cost(prediction, batch, next_value, levels, reduction)
@@ -179,7 +179,7 @@ class Algorithm(nn.Module):
         """
         return {"loss": self(batch)}
 
-    def _own_state(self) -> dict[str, Any]:
+    def _subclass_state(self) -> dict[str, Any]:
         """Return the entries of `state_dict` that a subclass has added, beside the Q-function and its target."""
         return {name: each for name, each in self.state_dict().items() if not name.startswith(("q.", "target_q."))}
 
@@ -267,7 +267,7 @@ class Algorithm(nn.Module):
             loss_of = functional.soft_quantile_loss if self._soft else functional.quantile_huber_loss
             loss = loss_of(prediction, target, levels, self.kappa, reduction="none")
             if self._balance:
-                loss = losses.balanced(loss, levels, least)
+                loss = losses.balance_levels(loss, levels, least)
         else:
             masses = levels.new_tensor(self.grid.cells * self.grid.masses)
             curvature = self.kappa if self._soft else 0.0
@@ -321,7 +321,7 @@ class Algorithm(nn.Module):
             self.least_weight = self._rarest_weight * q.tail_level if q.tail_level else 0.25 / q.quantiles
             if self.target_q is not None:
                 self.target_q.tail_level = q.tail_level
-            weight = widened(next(q.parameters()))
+            weight = upcast_half(next(q.parameters()))
             for name, table in self._tables().items():
                 self.register_buffer(name, torch.from_numpy(table).to(weight), persistent=False)
 
@@ -336,6 +336,8 @@ class Algorithm(nn.Module):
 
     def _goal(self, alpha: float, rules: tuple[ActingRule, ...]) -> Goal:
         return Goal(alpha, rules=rules)
+
+    _own_state = _subclass_state  # TEMP-ALIAS
 
     # Released subclasses override the first of these, and call the second.
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from varq_torch import functional
 from varq_torch.algorithms.base import Algorithm, Loss
 from varq_torch.algorithms.transitions import Transitions
-from varq_torch.losses import widened
+from varq_torch.losses import upcast_half
 from varq_torch.nn.base import QFunction
 from varq_torch.policies.policy import Goal, Policy
 from varq_torch.policies.rules import ActingRule, Markov
@@ -67,7 +67,7 @@ class IQN(Algorithm):
         observation = batch.next_observation
         steps_left = batch.next_steps_left
         # A mean does not pass through the scale's compression, so it is taken in the rewards' units.
-        returns = self.scale.decode(widened(self.q(observation, self.levels, steps_left)))
+        returns = self.scale.decode(upcast_half(self.q(observation, self.levels, steps_left)))
         critic = self.q if self.target_q is None else self.target_q
         return functional.iqn_backup(returns, self.weights, batch.next_mask, critic(observation, levels, steps_left))
 
@@ -85,7 +85,7 @@ class IQN(Algorithm):
     def _greedy_rule(self) -> Markov:
         """Return the acting rule that picks the backup's action: the best mean under `weights` as they are now."""
         self._follow_grid()
-        weights = widened(self.weights).numpy(force=True)
+        weights = upcast_half(self.weights).numpy(force=True)
         if weights.shape != (self.grid.cells,):
             raise InputError(
                 f"IQN needs one weight for each of its {self.grid.cells} cells; got {list(weights.shape)}."

@@ -69,7 +69,7 @@ class ShortfallQ(VaRQ):
         offsets = torch.from_numpy(self.offsets).to(future)
         heights = torch.maximum(offsets, floor * offsets)
         targets = self.scale.decode(prediction.detach()) + offsets
-        knots = losses.sorted_rows(future + discount[:, None] * offsets)
+        knots = losses.sort_rows(future + discount[:, None] * offsets)
         shortfall = losses.expected_shortfall(functional.expected_shortfall, targets, knots, heights, discount, floor)
         count = shortfall.numel() if reduction == "mean" else shortfall.shape[1]
         excess = (shortfall - heights) / ((offsets.abs() + self.steadying * self.scale.typical) * count)

@@ -1,4 +1,4 @@
-"""Compiling kernels with Numba, and the switch that keeps them out of learning."""
+"""This module holds the decorator that compiles a kernel with Numba, and the switch that turns kernels off."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -7,7 +7,11 @@ from typing import Any
 
 import numba
 
-FAST = {"contract", "reassoc", "nsz", "arcp"}  # all of fastmath that still lets NaN through
+# These are all the flags of Numba's `fastmath` that still let a NaN propagate.
+FAST = {"contract", "reassoc", "nsz", "arcp"}
+
+# A compiled function. Numba converts its arguments and results, so the Python annotations no longer bind it.
+Kernel = Callable[..., Any]
 
 _allowed = ContextVar("kernels_allowed", default=True)
 
@@ -27,16 +31,17 @@ def allowing_kernels(allowed: bool) -> Iterator[None]:
         _allowed.reset(token)
 
 
-def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """`numba.njit`, cached wherever some folder can be written.
+def compiled(**options: object) -> Callable[[Callable[..., object]], Kernel]:
+    """Return a decorator that applies `numba.njit` with these options, and caches the result on disk if it can.
 
-    Numba watches only a kernel's own file, so keep kernels that call each other in one, or the cache goes stale.
+    Numba renews a cached kernel only when the kernel's own file changes. So keep kernels that call each other in one
+    file, or the cache goes stale.
     """
 
-    def compile_(function: Callable[..., Any]) -> Any:
+    def compile_function(function: Callable[..., object]) -> Kernel:
         try:
             return numba.njit(cache=True, nogil=True, **options)(function)
-        except RuntimeError:  # there is nowhere to keep it
+        except RuntimeError:  # No folder for the cache can be written.
             return numba.njit(nogil=True, **options)(function)
 
-    return compile_
+    return compile_function

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from varq_torch._kernels.losses import expected_shortfalls
 from varq_torch.algorithms.iqn import IQN
 from varq_torch.nn.scale import KNEE, ReturnScale
 from varq_torch.support.kernels import compiled
-from varq_torch.support.loss_kernels import shortfalls
 
 
 def encoded(scale: ReturnScale, returns: np.ndarray) -> np.ndarray:
@@ -34,7 +34,7 @@ def shortfall_loss(
     floor = algorithm.surplus_weight
     heights = np.maximum(offsets, floor * offsets)
     knots = np.sort(future + discount[:, None] * offsets)
-    excess = shortfalls(prediction + offsets, knots, heights, discount, floor) - heights
+    excess = expected_shortfalls(prediction + offsets, knots, heights, discount, floor) - heights
     excess /= (np.abs(offsets) + algorithm.steadying * algorithm.scale.typical) * excess.size
     return float(np.abs(excess).sum()), excess
 
