@@ -45,7 +45,7 @@ nav:
   - Concepts:
       - Risk and memory: concepts/risk.md
       - The algorithms: concepts/algorithms.md
-      - CVaR and continuous actions: concepts/cvar-and-amounts.md
+      - CVaR and continuous actions: concepts/cvar-and-continuous-actions.md
       - Calibration and bounds: concepts/calibration.md
       - Glossary: concepts/glossary.md
   - How to:
@@ -74,7 +74,7 @@ nav:
       - Logs: reference/logs.md
       - The ablation: reference/ablation.md
       - ONNX files: reference/onnx.md
-      - Failures and size limits: reference/limits.md
+      - Failures and size limits: reference/failures.md
       - The run's folder: reference/run-format.md
   - Benchmarks: benchmarks.md
   - The code: code.md

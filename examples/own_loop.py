@@ -33,7 +33,7 @@ class Bet(gymnasium.Env):
         return self.day, {}
 
     def step(self, action: int) -> tuple[int, float, bool, bool, dict]:
-        payoffs = [1, 8] if self.day == 0 else [10, -4] if action else [3]
+        payoffs = [1, 8] if self.day == 0 else [[3], [10, -4]][action]
         self.day += 1
         return self.day, float(self.np_random.choice(payoffs)), self.day == 2, False, {}
 

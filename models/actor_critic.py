@@ -24,11 +24,11 @@ class Pair(nn.Module):
         self.critic = _network(self.encoder.features + width, quantiles)
 
     def propose(self, observation: Tensor, steps_left: Tensor | None) -> Tensor:
-        """[B, proposals, width], of any size: the learner squashes them into the limits."""
-        outputs = 0.1 * self.actor(self.encoder(observation, steps_left))  # or it outruns the critic, to a limit
+        """Return actions [B, proposals, width] of any size. The learner squashes them into the limits."""
+        outputs = 0.1 * self.actor(self.encoder(observation, steps_left))  # A faster actor would stick at a limit.
         return outputs.unflatten(1, (-1, self.width))
 
-    def forward(self, observation: Tensor, amounts: Tensor, steps_left: Tensor | None) -> Tensor:
-        """From amounts [B, N, width] between −1 and 1, to their quantiles [B, N, quantiles]."""
-        features = self.encoder(observation, steps_left)[:, None].expand(-1, amounts.shape[1], -1)
-        return self.critic(torch.cat([features, amounts], dim=2))
+    def forward(self, observation: Tensor, actions: Tensor, steps_left: Tensor | None) -> Tensor:
+        """Return the quantiles [B, N, quantiles] of actions [B, N, width] that lie between −1 and 1."""
+        features = self.encoder(observation, steps_left)[:, None].expand(-1, actions.shape[1], -1)
+        return self.critic(torch.cat([features, actions], dim=2))

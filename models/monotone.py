@@ -20,7 +20,7 @@ class Monotone(nn.Module):
         self.rises = nn.Linear(128, pieces * actions)
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None) -> Tensor:
-        """From observation [B, ...], levels [B, K] and steps_left [B] or None, to values [B, K, actions]."""
+        """Return values [B, K, actions] for observation [B, ...], levels [B, K] and steps_left [B] or None."""
         hidden = self.torso(self.encoder(observation, steps_left))
         rises = nn.functional.softplus(self.rises(hidden) - 3).view(-1, self.pieces, self.actions)
         pieces = torch.arange(self.pieces, device=levels.device, dtype=levels.dtype)

@@ -16,6 +16,6 @@ class Residual(nn.Module):
         self.head = nn.Linear(width, actions)
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None) -> Tensor:
-        """From observation [B, ...], levels [B, K] and steps_left [B] or None, to values [B, K, actions]."""
+        """Return values [B, K, actions] for observation [B, ...], levels [B, K] and steps_left [B] or None."""
         hidden = self.state(self.encoder(observation, steps_left))[:, None] + self.level(2 * levels[..., None] - 1)
         return self.head(hidden + self.block(hidden))

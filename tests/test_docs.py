@@ -43,6 +43,12 @@ def test_links_lead_somewhere():
             assert (page.parent / link).exists(), (page.name, link)
 
 
+def test_the_examples_fit_the_manuals_column():
+    for page in PAGES:
+        for block in re.findall(r"```(?:python|sh)\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+            assert max(map(len, block.splitlines())) <= 80, (page.name, block)
+
+
 @pytest.mark.parametrize("name", generate.PAGES)
 def test_the_generated_pages_follow_the_code(name):
     assert (ROOT / "docs" / "reference" / name).read_text("utf-8") == generate.content(name), "Run docs/generate.py."

@@ -359,4 +359,4 @@ def test_a_refusal_is_listed_in_the_manual(pair):
     with pytest.raises(InputError, match=REFUSED[pair]):
         carried_out(row, places_for(row))
     assert not Path("run").exists()
-    assert REFUSED[pair] in (Path(__file__).parents[1] / "docs" / "reference" / "limits.md").read_text("utf-8")
+    assert REFUSED[pair] in (Path(__file__).parents[1] / "docs" / "reference" / "failures.md").read_text("utf-8")
