@@ -48,6 +48,7 @@ bench: $(VENV)/.all
 	$(PYTHON) -m benchmarks.measuring_speed
 
 quality: $(VENV)/.all
+	$(PYTHON) -m benchmarks.checks
 	$(PYTHON) -m benchmarks.finance --parts quality warm
 	$(PYTHON) -m benchmarks.desks
 	$(PYTHON) -m benchmarks.untuned

@@ -1,4 +1,4 @@
-"""Reinforcement learning that maximises a quantile (Value-at-Risk) of the return.
+"""This library learns policies that maximise a quantile (Value-at-Risk) of the return.
 
 The names in `__all__` are the public interface. They load on first use, so that importing the package,
 and solving with it, does not import torch.
@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from varq_torch import exceptions
+from varq_torch._kernels.watcher.imports import watch_imports
 from varq_torch.envs.arrays import ArrayEnv
 from varq_torch.envs.registry import register_environments
 from varq_torch.support.errors import InputError
@@ -72,7 +73,8 @@ __all__ = [
     "value_at_risk",
 ]
 
-_HOMES = {
+# Each of these modules is imported when one of its public names is first used.
+_MODULES = {
     "algorithms": ("IQN", "ActorCritic", "ShortfallQ", "Transitions", "VaRQ"),
     "api.evaluate": ("evaluate",),
     "api.load": ("load",),
@@ -93,20 +95,22 @@ _HOMES = {
     "tabular.model": ("TabularMDP",),
 }
 
-if not TYPE_CHECKING:  # or a type checker would accept any name
+if not TYPE_CHECKING:  # A type checker that saw this function would accept any name.
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
+        """Import a public name on its first use."""
         if name in ("functional", "nn"):
             return importlib.import_module(f"{__name__}.{name}")
-        for home, names in _HOMES.items():
+        for module_name, names in _MODULES.items():
             if name in names:
-                globals()[name] = getattr(importlib.import_module(f"{__name__}.{home}"), name)
+                module = importlib.import_module(f"{__name__}.{module_name}")
+                globals()[name] = getattr(module, name)
                 return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def _unpickled_policy(data: dict[str, Any]) -> "Policy":
-    """Every pickled policy names this function, so it never moves."""
+    """Rebuild a pickled policy. Every such pickle names this function, so it must never move."""
     from varq_torch.api.policies import unpickled
 
     return unpickled(data)
@@ -117,3 +121,4 @@ def __dir__() -> list[str]:
 
 
 register_environments()
+watch_imports()

@@ -1,0 +1,1 @@
+"""These are checks of learning quality that take too long for the test suite."""
