@@ -2,7 +2,8 @@ import gymnasium
 import pytest
 
 from varq_torch import evaluate, solve, train, value_at_risk
-from varq_torch.evaluation.calibration.contest import Aim, calibrate
+from varq_torch.evaluation.calibration.trials import Aim
+from varq_torch.evaluation.calibration.unconstrained import calibrate
 from varq_torch.evaluation.calibration.trials import Budget
 from varq_torch.evaluation.risks import Forecast, VaR
 from varq_torch.evaluation.rollout import fresh_episodes

@@ -10,7 +10,7 @@ from scipy.stats import norm
 from varq_torch import ArrayEnv, InputError, evaluate, load, train
 from varq_torch.config.settings import ProblemSettings
 from varq_torch.envs.make import make_problem
-from varq_torch.evaluation.calibration.contest import calibrate
+from varq_torch.evaluation.calibration.unconstrained import calibrate
 from varq_torch.evaluation.calibration.trials import Budget
 from varq_torch.evaluation.risks import Forecast, VaR
 from varq_torch.policies.player import Player

@@ -1,87 +1,141 @@
-"""From learned values to a calibrated policy, and to its report."""
+"""An `Agent` holds a run's learned values, and remembers what has been calibrated and measured for them."""
 
-import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
+import varq_torch.evaluation.risks  # noqa: F401  # TEMP-ALIAS
 from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem, Starts
 from varq_torch.evaluation.calibration.calibrator import Calibrator
-from varq_torch.evaluation.calibration.contest import Calibrated
-from varq_torch.evaluation.calibration.limits import warn_if_unmet
-from varq_torch.evaluation.calibration.trials import Aim, Budget
-from varq_torch.evaluation.measuring.exact_check import check_values
+from varq_torch.evaluation.calibration.choice import CalibrationResult, TargetedRule
+from varq_torch.evaluation.calibration.trials import Budget
+from varq_torch.evaluation.measuring.diagnostics import check_prediction, warn_of_findings
 from varq_torch.evaluation.measuring.history import History
-from varq_torch.evaluation.measuring.measurer import Measurement, measure
-from varq_torch.evaluation.report import Report, RunReport, noted
-from varq_torch.evaluation.risks import Chance, Risk, risk_of
-from varq_torch.evaluation.rollout import Episodes, fresh_episodes
+from varq_torch.evaluation.measuring.measurer import Measurement
+from varq_torch.evaluation.measuring.run_measurer import RunMeasurer
+from varq_torch.evaluation.optimum import objective_of
+from varq_torch.evaluation.report import Report, RunReport, exported_metrics
 from varq_torch.nn.base import state_digest
 from varq_torch.policies.learned import LearnedValues
+from varq_torch.policies.objectives import Objective
 from varq_torch.policies.player import Player
 from varq_torch.policies.policy import Policy
 from varq_torch.policies.provenance import Provenance
 from varq_torch.policies.rules import ActingRule, name_of
-from varq_torch.support.confidence import enough_episodes
-from varq_torch.support.errors import InputError, warn
 from varq_torch.support.levels import Grid
-from varq_torch.support.returns import ROUNDING, Distribution
+from varq_torch.support.types import Json, JsonObject
 from varq_torch.tabular.reference import Optimum
+
+# Missing the best shortfall by the smallest offset w can cost w/α of CVaR. That may be 1/16 of a typical return.
+_OFFSETS_IN_LOWEST_LEVEL = 16
 
 
 @dataclass
 class Agent:
+    """An agent turns a run's learned values into policies and reports, and caches both by objective.
+
+    Its `calibrator` chooses the acting rule and the first target, and its `measurer` plays the fresh episodes.
+
+    Attributes:
+        problem: What the run was trained on, with its test environment if it has one.
+        recipe: The run's resolved settings.
+        values: Returns the learned values for the name of an acting rule and a level. None means the first rule.
+        starts: The start states at which the values' predictions are read.
+        directory: The run's folder.
+        optimum: The bounds on the optimum, if the model is known.
+        training_metrics: The fields of every report that describe training.
+        calibrated: The result of each calibration so far.
+        reports: The latest report of each objective's policy.
+        on_progress: Is called with the share of a calibration that is done.
+        histories: The recorded data that training replayed, in this run or in the one that it started from.
+        weights_digest: Identifies the weights that the `reports` are for.
+    """
+
     problem: Problem
     recipe: Recipe
-    values: Callable[[str | None, float], LearnedValues]  # for a way to act, by default the first, and a level
+    values: Callable[[str | None, float], LearnedValues]
     starts: Starts
     directory: Path = Path()
     optimum: Optimum | None = None
-    spent: dict[str, Any] = field(default_factory=dict)  # the report's fields that tell of training
-    calibrated: dict[Risk, Calibrated] = field(default_factory=dict)
-    reports: dict[Risk, Report] = field(default_factory=dict)  # the latest of each calibrated policy
-    on_progress: Callable[[float], None] | None = None  # gets the share of calibration that is done
-    histories: list[History] = field(default_factory=list)  # that training, or an earlier run's, replayed
-    weights: str | None = None  # the digest of those that the `reports` are for
+    training_metrics: JsonObject = field(default_factory=dict)
+    calibrated: dict[Objective, CalibrationResult] = field(default_factory=dict)
+    reports: dict[Objective, Report] = field(default_factory=dict)
+    on_progress: Callable[[float], None] | None = None
+    histories: list[History] = field(default_factory=list)
+    weights_digest: str | None = None
 
-    def note(self, **figures: Any) -> None:
-        """What every later report tells of training."""
-        self.spent = self.spent | figures
+    measurer_class: ClassVar[type[RunMeasurer]] = RunMeasurer
 
-    def risk(self, alpha: float | None = None) -> Risk:
-        return risk_of(self.recipe, alpha)
+    # What the run knows.
+
+    def objective(self, alpha: float | None = None) -> Objective:
+        """Return the run's objective, or its risk measure at another level."""
+        return objective_of(self.recipe, alpha)
+
+    def record_training(self, **metrics: Json) -> None:
+        """Add fields that describe training to every later report."""
+        self.training_metrics = self.training_metrics | metrics
 
     @property
     def provenance(self) -> Provenance:
-        """What the run knows beside its weights."""
-        problem = self.problem
-        pool = problem.pool
-        home = problem.test or problem
-        return Provenance(
-            known_loss=pool.known_loss if pool else 0.0,
-            histories=tuple(map(vars, self.histories)),
+        """The provenance is what the run knows beside its weights. Each of its policies carries it."""
+        home = self.problem.test or self.problem
+        provenance = Provenance(
+            histories=tuple(vars(history) for history in self.histories),
             calibration_constants=asdict(self.recipe.constants.calibration),
             searches=self.recipe.play.searches,
-            independent=bool(pool and pool.independent),
-            patience=pool.patience if pool else None,
-            max_envs=pool.most if pool else None,
             threads=self.recipe.threads,
             home=home if home.playable and not home.record else None,
         )
+        pool = self.problem.pool
+        if not pool:
+            return provenance
+        return replace(
+            provenance,
+            known_loss=pool.known_loss,
+            independent=bool(pool.independent),
+            patience=pool.patience,
+            max_envs=pool.most,
+        )
+
+    def check_level(self, objective: Objective) -> None:
+        """Check that the run's grid is fine enough for the objective's level, as `Grid.check_level` does."""
+        shape = self.recipe.shape
+        offsets = self.values(None, objective.alpha).chooser.ladder
+        if objective.is_probability:
+            return
+
+        lowest_level = None
+        if offsets is not None:
+            smallest_offset = float(np.abs(offsets[offsets != 0]).min())
+            lowest_level = _OFFSETS_IN_LOWEST_LEVEL * (1 - objective.mean_weight) * smallest_offset
+        remedy = "Train for that --alpha." if shape.tail else "Raise --quantiles."
+        Grid(shape.quantiles, tail=shape.tail).check_level(objective.alpha, remedy, lowest_level)
+
+    def drop_stale_results(self) -> None:
+        """Forget the reports, and the calibrations that keep a limit, if the weights have changed since."""
+        digest = state_digest(self.values(None, self.recipe.alpha).chooser.q)
+        if self.weights_digest not in (None, digest):
+            self.reports = {}
+            self.calibrated = {goal: result for goal, result in self.calibrated.items() if goal.limit is None}
+        self.weights_digest = digest
+
+    # Calibrating.
 
     def calibrator(self, alpha: float) -> Calibrator:
+        """Return a calibrator for the values at this level, with the run's acting rules and budget."""
         play = self.recipe.play
         return Calibrator(
             self.problem,
             self.starts,
-            lambda way: self.values(way, alpha),
-            play.ways,
-            Budget(play.calibration, play.calibration_steps),
+            values=lambda rule_name: self.values(rule_name, alpha),
+            rule_names=play.ways,
+            budget=Budget(play.calibration, play.calibration_steps),
             searches=play.searches,
             reset=play.target == "reset",
             seed=self.recipe.seed,
@@ -89,43 +143,45 @@ class Agent:
             on_progress=self.on_progress,
         )
 
-    def can_calibrate(self, risk: Risk) -> bool:
-        return self.calibrator(risk.alpha).has_enough(risk)
+    def can_calibrate(self, objective: Objective) -> bool:
+        """Return whether the run's budget is large enough to calibrate for this objective."""
+        return self.calibrator(objective.alpha).has_enough_budget(objective)
 
-    def aim(self, risk: Risk, calibrating: bool) -> Calibrated:
-        """The way to act and the first target: chosen on simulated episodes, or else as the values predict."""
-        calibrator = self.calibrator(risk.alpha)
-        if not (calibrating and calibrator.has_enough(risk)):
-            return calibrator.predicted(risk)
-        if risk not in self.calibrated:
-            self.calibrated[risk] = calibrator.calibrated(risk, partial(self.aim, calibrating=True))
-        return self.calibrated[risk]
+    def choose_rule(self, objective: Objective, calibrating: bool) -> CalibrationResult:
+        """Return the acting rule and the first target: calibrated once if that is asked for, and else as predicted."""
+        calibrator = self.calibrator(objective.alpha)
+        if not (calibrating and calibrator.has_enough_budget(objective)):
+            return calibrator.predict(objective)
+        if objective not in self.calibrated:
+            self.calibrated[objective] = calibrator.calibrate(objective, partial(self.choose_rule, calibrating=True))
+        return self.calibrated[objective]
 
-    def player(self, risk: Risk, aim: Aim, values: LearnedValues | None = None) -> Player:
-        return self.calibrator(risk.alpha).player(aim, values)
+    def player(self, objective: Objective, choice: TargetedRule, values: LearnedValues | None = None) -> Player:
+        """Return the player that acts by a rule and target. Pass the `values` under that rule if they are at hand."""
+        return self.calibrator(objective.alpha).player(choice, values)
 
-    def follow_weights(self) -> None:
-        """Forget what was measured, and any limit that was kept, if the weights have changed since."""
-        now = state_digest(self.values(None, self.recipe.alpha).chooser.q)
-        if self.weights not in (None, now):
-            self.reports = {}
-            self.calibrated = {risk: each for risk, each in self.calibrated.items() if risk.limit is None}
-        self.weights = now
+    def policy(self, objective: Objective, calibrating: bool) -> Policy:
+        """Return a policy for the user, which carries its measured metrics if there are any."""
+        self.drop_stale_results()
+        player = self.player(objective, self.choose_rule(objective, calibrating).choice)
+        values = player.values
+        assert isinstance(values, LearnedValues)
+        values.frozen = False  # The user may change the Q-function.
+        rules = tuple(self.values(name, objective.alpha).way for name in self.recipe.play.ways)
 
-    def policy(self, risk: Risk, calibrating: bool) -> Policy:
-        self.follow_weights()
-        player = self.player(risk, self.aim(risk, calibrating).aim)
-        values: Any = player.values
-        values.frozen = False  # its user may change the Q-function
-        rules = tuple(self.values(way, risk.alpha).way for way in self.recipe.play.ways)
-        report = self.reports.get(risk) if calibrating or risk not in self.calibrated else None
-        run = {"name": self.directory.name, "seed": self.recipe.seed}
-        notes = {"run": run, "measured": noted(report), "measured_weights": self.weights}
-        return Policy(values.chooser.task, player, replace(risk.goal(rules), notes=notes, provenance=self.provenance))
+        report = self.reports.get(objective)
+        if not calibrating and objective in self.calibrated:
+            report = None  # It describes the calibrated policy, which this one is not.
+        notes = {
+            "run": {"name": self.directory.name, "seed": self.recipe.seed},
+            "measured": exported_metrics(report),
+            "measured_weights": self.weights_digest,
+        }
+        goal = replace(objective.goal(rules), notes=notes, provenance=self.provenance)  # type: ignore  # TEMP-ALIAS
+        return Policy(values.chooser.task, player, goal)
 
-    def acting_by(self, rule: ActingRule) -> Self:
-        """The same values with another way to act, for which nothing is calibrated yet."""
-
+    def with_rule(self, rule: ActingRule) -> Self:
+        """Return an agent with the same values and another acting rule, for which nothing is calibrated yet."""
         play = replace(self.recipe.play, ways=(name_of(rule),))
         return replace(
             self,
@@ -135,162 +191,119 @@ class Agent:
             reports={},
         )
 
-    def calibrating_on(self, episodes: int) -> Self:
-        """The same with another budget, for which nothing is calibrated yet."""
+    def with_calibration_episodes(self, episodes: int) -> Self:
+        """Return an agent with the same values and another budget, for which nothing is calibrated yet."""
         searches = self.recipe.experience.source == "online"
         play = replace(self.recipe.play, calibration=episodes, calibration_steps=None, searches=searches)
         return replace(self, recipe=replace(self.recipe, play=play), calibrated={}, reports={})
 
-    def check_level(self, risk: Risk) -> None:
-        shape = self.recipe.shape
-        ladder = self.values(None, risk.alpha).chooser.ladder
-        if not isinstance(risk, Chance):
-            # Missing the best shortfall by the finest rung w can cost w/α of CVaR: allow 1/16 of a typical return.
-            least = None if ladder is None else 16 * (1 - risk.mean_weight) * float(np.abs(ladder[ladder != 0]).min())
-            remedy = "Train for that --alpha." if shape.tail else "Raise --quantiles."
-            Grid(shape.quantiles, tail=shape.tail).check_level(risk.alpha, remedy, least)
+    # Measuring.
 
-    def default_episodes(self) -> int:
-        if (steps := self.recipe.play.measuring_steps) is None:
-            return self.recipe.play.episodes
-        return max(self.problem.measured_episodes(steps=steps), enough_episodes(self.recipe.alpha))
+    @property
+    def measurer(self) -> RunMeasurer:
+        """The measurer plays the run's fresh episodes. Do not keep it, since it holds the provenance as it is now."""
+        return self.measurer_class(self.problem, self.recipe, self.optimum, self.provenance)
 
-    def announce(self, risk: Risk, episodes: int, training: int = 0) -> None:
-        """Have a slow simulator say how long all this will take."""
-        problem = self.problem if training else self.problem.test or self.problem
-        if pool := problem.pool:
-            calibration = self.recipe.play.calibration_steps if episodes and risk not in self.calibrated else 0
-            budget = None if pool.length else self.recipe.play.measuring_steps
-            measuring = 0 if problem.model else budget or episodes * (pool.length or pool.horizon)
-            pool.meter.expect(training=training, calibration=calibration or 0, measuring=measuring)
-
-    def episodes_for(self, alpha: float) -> int:
-        """Uneven cells serve far lower levels than the run's own, and those need more."""
-        episodes = self.default_episodes()
-        recipe = self.recipe
-        more = min(enough_episodes(alpha), math.ceil(episodes * (recipe.alpha / alpha))) if recipe.shape.tail else 0
-        return max(episodes, more)
-
-    def calibrates(self, episodes: int) -> bool:
-        """With nothing to measure, calibration waits until a policy is asked for."""
-        return episodes > 0
-
-    def played(self, player: Player) -> tuple[Problem, Player]:
-        """Where fresh episodes are played, and by what."""
-        return self.problem.test or self.problem, player
-
-    def measurement(self, player: Player, risk: Risk, predicted: float, episodes: int, seed: int) -> Measurement:
-        """Measure where the run is measured. With a test environment, add how the policy does where it was trained."""
-        problem = self.problem
-        test = problem.test
-        if test and episodes and not test.playable:
-            raise InputError(
-                f"The run is measured in {test.name}. Pass that again: --test-env, or test_env= in Python."
-            )
-        optimum = self.optimum
-        if test:
-            optimum = risk.optimum(test) if test.model else None
-        optima = [optimum] if optimum else []
-        measured = measure(*self.played(player), risk, predicted, episodes, seed, optima, self.provenance)
-        if not test:
-            return measured
-        figures = measured.figures | ({} if problem.record else problem.describe()) | {"test_env": test.name}
-        training = None
-        if episodes and problem.playable and not problem.record:
-            training = fresh_episodes(problem, player, len(measured.returns), seed, risk.alpha)
-            figures |= self._in_training(training.returns, risk, measured.returns)
-            figures["overestimates"] = _overestimates(predicted, training.returns, risk)
-        if figures.get("cut_episodes") and test.horizon_given:
-            self._warn_of_longer_test(test, training)
-        return replace(measured, figures=figures)
-
-    def _warn_of_longer_test(self, test: Problem, training: Episodes | None) -> None:
-        """The horizon has stopped episodes of the test. That is no news if it was given, and stops training's alike."""
-        own, tested = (each.pool and each.pool.time_limit for each in (self.problem, test))
-        if (tested and tested != own) or (training and not training.cut) or not self.problem.horizon_given:
-            lasts = f"last up to {tested:,} steps" if tested else "go on"
-            warn(
-                f"The episodes of {test.name} {lasts}, and are stopped at the run's horizon, "
-                f"{test.discounting.steps:,} steps. What they would earn later is left out of every figure."
-            )
-
-    def _in_training(self, returns: np.ndarray, risk: Risk, tested: np.ndarray) -> dict[str, Any]:
-        sample = Distribution.of(returns)
-        gap = risk.score(returns, 2) - risk.score(tested, -2)
-        # Only recorded data can be learned by heart. A simulator's policy that earns less elsewhere is under stress.
-        replays = bool(self.histories or (self.problem.pool and self.problem.pool.in_turn))
-        if overfits := replays and bool(
-            gap > 0.25 * (0.5 if isinstance(risk, Chance) else tested.std()) + ROUNDING * abs(risk.of(tested))
-        ):
-            warn(
-                f"The policy's {risk.label} is {risk.of(returns):.4g} where it was trained, and only "
-                f"{risk.of(tested):.4g} in the test environment. It has learned what does not carry over.",
-                stacklevel=5,
-            )
-        figures = {"objective": risk.of(returns), "var": sample.var(risk.alpha), "cvar": sample.cvar(risk.alpha)}
-        figures["mean"] = float(returns.mean())
-        return {f"training_{name}": value for name, value in figures.items()} | {"overfits": overfits}
+    def warn_if_slow(self, objective: Objective, episodes: int, training_steps: int = 0) -> None:
+        """Warn with an estimate of the time for training, calibration and measuring, if the environment is slow."""
+        self.measurer.warn_if_slow(episodes, training_steps, will_calibrate=objective not in self.calibrated)
 
     def measure(
-        self, risk: Risk, episodes: int | None = None, seed: int | None = None, calibrating: bool = True
+        self, objective: Objective, episodes: int | None = None, seed: int | None = None, calibrating: bool = True
     ) -> tuple[RunReport, Measurement]:
-        """Calibrate, then play fresh episodes. Return the report, and the measurement behind it."""
-        self.follow_weights()
-        recipe = self.recipe
-        alpha = risk.alpha
-        episodes = self.episodes_for(alpha) if episodes is None else episodes
-        seed = recipe.seed if seed is None else seed
-        self.check_level(risk)
-        predicted = risk.forecast(self.values(None, alpha), self.starts).value
-        player = self.player(risk, (chosen := self.aim(risk, calibrating and self.calibrates(episodes))).aim)
-        measured = self.measurement(player, risk, predicted, episodes, seed)
-        figures = dict(measured.figures)
-        returns = measured.returns
-        # The values speak only of the training environment, and of the policy with the best measure.
-        overestimates = figures.pop(
-            "overestimates",
-            (not self.problem.test or bool(self.problem.record)) and _overestimates(predicted, returns, risk),
+        """Calibrate, play fresh episodes, and return the report with the measurement behind it.
+
+        By default the number of episodes and the seed are the run's own.
+        """
+        self.drop_stale_results()
+        if episodes is None:
+            episodes = self.measurer.episodes_for(objective.alpha)
+        if seed is None:
+            seed = self.recipe.seed
+        self.check_level(objective)
+
+        predicted = objective.forecast(self.values(None, objective.alpha), self.starts).value
+        calibration = self.choose_rule(objective, calibrating and self.measurer.calibrates(episodes))
+        player = self.player(objective, calibration.choice)
+        measured = self.measurer.measure(player, objective, predicted, episodes, seed)
+
+        values = self.values(None, objective.alpha)
+        check = check_prediction(
+            predicted, measured, objective, values, self.starts, self.problem, self.recipe, self.optimum
         )
-        exact = check_values(self.values(None, alpha), self.starts, self.problem, recipe, risk, self.optimum)
-        learning = recipe.learning
         report = RunReport(
-            **figures | self.spent,
-            run_dir=str(self.directory),
-            algo=recipe.learning.algo,
-            time_index=recipe.shape.time_index == "on",
-            acting=chosen.aim.way,
-            first_target=player.first_target,
-            price=chosen.aim.price,
-            calibration_episodes=chosen.episodes,
-            calibration_steps=chosen.steps,
-            limit_met=chosen.within_limit,
-            overestimates=overestimates or exact.too_high,
-            underestimates=exact.too_low,
-            w1=exact.w1,
-            samples=learning.samples or 0,
-            next_samples=learning.next_samples or learning.samples,
+            **(measured.metrics | self.training_metrics),
+            **self._policy_metrics(calibration, player),
+            overestimates=check.above_measurement or check.exact.too_high,
+            underestimates=check.exact.too_low,
+            w1=check.exact.w1,
         )
-        if episodes and (risk in self.calibrated or not self.can_calibrate(risk)):
-            self.reports[risk] = report
-        warn_if_unmet(report)
-        if overestimates:
-            earned = f"{report.objective:.4g}"
-            if report.training_objective is not None:
-                earned = f"{report.training_objective:.4g} where it was trained"
-            warn(
-                f"The values overestimate: they predict a {risk.label} of {predicted:.4g}, and the policy earns "
-                f"{earned}. Trust the measured figure; more --effort usually narrows the gap.",
-                stacklevel=3,
-            )
-        elif exact.warning:
-            warn(exact.warning, stacklevel=3)
+        if episodes and (objective in self.calibrated or not self.can_calibrate(objective)):
+            self.reports[objective] = report
+        warn_of_findings(report, check, objective)
         return report, measured
 
+    def _policy_metrics(self, calibration: CalibrationResult, player: Player) -> JsonObject:
+        """Return the fields of a report that say which policy was played, and how it was learned and calibrated."""
+        learning = self.recipe.learning
+        return {
+            "run_dir": str(self.directory),
+            "algo": learning.algo,
+            "time_index": self.recipe.shape.time_index == "on",
+            "samples": learning.samples or 0,
+            "next_samples": learning.next_samples or learning.samples,
+            "acting": calibration.choice.rule,
+            "first_target": player.first_target,
+            "price": calibration.choice.price,
+            "calibration_episodes": calibration.episodes,
+            "calibration_steps": calibration.steps,
+            "limit_met": calibration.within_limit,
+        }
 
-def _overestimates(predicted: float, returns: np.ndarray, risk: Risk) -> bool:
-    """Beyond sampling error, by a tenth of the returns' deviation and by 1% of their size."""
-    if not len(returns) or risk.limit is not None:
-        return False
-    at_most = risk.score(returns, caution=-2)
-    deviation = 0.5 if isinstance(risk, Chance) else returns.std()
-    return bool(predicted - at_most > max(0.1 * deviation, 0.01 * abs(at_most)))
+    # TEMP-ALIAS: all below
+    risk = objective
+    note = record_training
+    follow_weights = drop_stale_results
+    acting_by = with_rule
+    calibrating_on = with_calibration_episodes
+
+    def __init_subclass__(cls):  # type: ignore
+        if "aim" in vars(cls):
+            cls.choose_rule = cls.aim
+        if "measurement" in vars(cls):
+
+            def measurer(agent):  # type: ignore
+                class Old(RunMeasurer):
+                    default_episodes = staticmethod(agent.default_episodes)
+                    calibrates = staticmethod(agent.calibrates)
+                    placed = staticmethod(agent.played)
+                    measure = staticmethod(agent.measurement)
+
+                return Old(agent.problem, agent.recipe, agent.optimum, agent.provenance)
+
+            cls.measurer = property(measurer)
+
+    def _old(self, name, *parts):  # type: ignore
+        kind = RunMeasurer if "measurement" in vars(type(self)) else type(self.measurer)
+        return getattr(kind, name)(self.measurer, *parts)
+
+    def aim(self, risk, calibrating):  # type: ignore
+        return (Agent if "aim" in vars(type(self)) else type(self)).choose_rule(self, risk, calibrating)
+
+    def default_episodes(self):  # type: ignore
+        return self._old("default_episodes")
+
+    def episodes_for(self, alpha):  # type: ignore
+        return self._old("episodes_for", alpha)
+
+    def calibrates(self, episodes):  # type: ignore
+        return self._old("calibrates", episodes)
+
+    def played(self, player):  # type: ignore
+        return self._old("placed", player)
+
+    def measurement(self, *parts):  # type: ignore
+        return self._old("measure", *parts)
+
+    def announce(self, risk, episodes, training=0):  # type: ignore
+        self.warn_if_slow(risk, episodes, training)

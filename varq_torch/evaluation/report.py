@@ -192,7 +192,10 @@ class RunReport(Report):
     """What the estimate assumes, or why there is no estimate or no bound."""
 
 
-def noted(report: Report | None) -> dict[str, Any] | None:
+def exported_metrics(report: Report | None) -> dict[str, Any] | None:
     """The figures that go with an exported policy."""
     names = "env episodes var var_lower_bound cvar cvar_lower_bound mean chance limit_met limit_confirmed test_env"
     return {name: getattr(report, name, None) for name in names.split()} if report and report.episodes else None
+
+
+noted = exported_metrics  # TEMP-ALIAS

@@ -1,4 +1,4 @@
-"""The one calibration, which training, `calibrate`, `run.policy` and limits all call."""
+"""`Calibrator` is the one entry to calibration, for training, `calibrate`, `run.policy` and limits alike."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -6,30 +6,36 @@ from functools import cache
 
 from varq_torch.config.constants import CalibrationConstants
 from varq_torch.envs.problem import Problem, Starts
-from varq_torch.evaluation.calibration.contest import Calibrated, calibrate, is_enough, predicted_aims
+from varq_torch.evaluation.calibration.choice import CalibrationResult, TargetedRule
 from varq_torch.evaluation.calibration.limits import budget_for_a_limit, calibrate_to_a_limit
-from varq_torch.evaluation.calibration.trials import Aim, Budget
-from varq_torch.evaluation.risks import Forecast, Risk
+from varq_torch.evaluation.calibration.trials import Budget
+from varq_torch.evaluation.calibration.unconstrained import calibrate, is_enough, predicted_candidates
 from varq_torch.policies.learned import LearnedValues
+from varq_torch.policies.objectives import Forecast, Objective
 from varq_torch.policies.player import Player
 
 
 @dataclass(frozen=True)
 class Calibrator:
-    """Chooses an acting rule and its first target for some learned values, on simulated episodes of a problem.
+    """A calibrator chooses an acting rule and a first target for learned values, by playing episodes of a problem.
 
     Attributes:
-        values: Gives the values under the acting rule of this name.
-        ways: The names of the rules to choose from. The first serves if nothing is played.
-        searches: Whether the target is searched for, or only those near the prediction compete.
-        reset: As for a `Player`.
-        on_progress: Gets the share of the work that is done.
+        problem: Where the episodes are played.
+        starts: The start states at which the values' prediction is read.
+        values: Returns the learned values under the acting rule of a given name.
+        rule_names: The acting rules to choose from. The first is used if no episodes are played.
+        budget: The most that may be played.
+        searches: Whether the target is searched for. If not, only targets near the predicted one compete.
+        reset: Whether a player resets its target at each step, as `Player` describes.
+        seed: Seeds the episodes.
+        constants: The tuning constants of calibration.
+        on_progress: Is called with the share of the work that is done.
     """
 
     problem: Problem
     starts: Starts
     values: Callable[[str], LearnedValues]
-    ways: tuple[str, ...]
+    rule_names: tuple[str, ...]
     budget: Budget
     searches: bool
     reset: bool
@@ -37,53 +43,73 @@ class Calibrator:
     constants: CalibrationConstants = field(default_factory=CalibrationConstants)
     on_progress: Callable[[float], None] | None = None
 
-    def has_enough(self, risk: Risk) -> bool:
-        """Return whether the budget can tell tries apart. A limit raises the budget to what it needs."""
-        return risk.limit is not None or is_enough(self.budget.episodes, risk.alpha, self.ways, self.constants)
+    def has_enough_budget(self, objective: Objective) -> bool:
+        """Return whether the budget can tell candidates apart. A limit raises the budget to what it needs."""
+        if objective.limit is not None:
+            return True
+        return is_enough(self.budget.episodes, objective.alpha, self.rule_names, self.constants)
 
-    def predicted(self, risk: Risk) -> Calibrated:
-        """Return the first rule at the target that the values predict. No episode is played."""
-        return Calibrated(predicted_aims(self.ways, self._forecast(risk), risk.alpha, self.constants)[0])
+    def predict(self, objective: Objective) -> CalibrationResult:
+        """Return the first acting rule with the target that the values predict, without playing an episode."""
+        candidates = predicted_candidates(self.rule_names, self._forecast(objective), objective.alpha, self.constants)
+        return CalibrationResult(candidates[0])
 
-    def calibrated(self, risk: Risk, safest: Callable[[Risk], Calibrated] | None = None) -> Calibrated:
-        """Return the best rule and target that the budget finds.
+    def calibrate(
+        self, objective: Objective, without_limit: Callable[[Objective], CalibrationResult] | None = None
+    ) -> CalibrationResult:
+        """Return the best acting rule and target that the budget finds, or the predicted ones if it is too small.
 
-        A limit starts from the policy with the best measure. `safest` gives that, if the caller has it already.
+        Args:
+            objective: What to maximise.
+            without_limit: A limit's search starts from the policy with the best risk measure. This function calibrates
+                that policy, so that a caller can take it from a cache. The default is this method.
         """
-        if not self.has_enough(risk):
-            return self.predicted(risk)
+        if not self.has_enough_budget(objective):
+            return self.predict(objective)
         values = cache(self.values)
-        forecast = self._forecast(risk)
+        forecast = self._forecast(objective)
 
-        def player_for(aim: Aim) -> Player:
-            return self.player(aim, values(aim.way))
+        def player_for(candidate: TargetedRule) -> Player:
+            return self.player(candidate, values(candidate.rule))
 
-        if risk.limit is None:
+        if objective.limit is None:
             return calibrate(
                 self.problem,
                 player_for,
-                risk,
+                objective,
                 forecast,
-                self.ways,
+                self.rule_names,
                 self.budget,
                 self.seed,
                 searches=self.searches,
-                mildest=values(self.ways[0]).grid.tail is not None,
+                weighs_tails=values(self.rule_names[0]).grid.tail is not None,
                 constants=self.constants,
                 on_progress=self.on_progress,
             )
+
         steps_before = self.problem.env_steps
-        start = (safest or self.calibrated)(replace(risk, limit=None)).aim
-        spread = forecast.spread or abs(forecast.target) or 1.0
-        budget = budget_for_a_limit(self.budget, self.problem, risk.alpha)
-        chosen = calibrate_to_a_limit(self.problem, player_for, risk, start, spread, budget, self.seed)
-        return replace(chosen, steps=self.problem.env_steps - steps_before)
+        if without_limit is None:
+            without_limit = self.calibrate
+        safest = without_limit(replace(objective, limit=None)).choice
+        result = calibrate_to_a_limit(
+            self.problem,
+            player_for,
+            objective,
+            safest,
+            spread=forecast.target_scale or 1.0,
+            budget=budget_for_a_limit(self.budget, self.problem, objective.alpha),
+            seed=self.seed,
+        )
+        return replace(result, steps=self.problem.env_steps - steps_before)
 
-    def player(self, aim: Aim, values: LearnedValues | None = None) -> Player:
-        """Return what plays this aim. `values` are those under its rule, if the caller has them already."""
-        target = None if aim.way == "markov" else aim.target
-        priced = (values or self.values(aim.way)).priced(aim.price)
-        return Player(priced, self.problem.discounting.gamma, target, self.reset)
+    def player(self, choice: TargetedRule, values: LearnedValues | None = None) -> Player:
+        """Return the player that acts by a rule and target. Pass the `values` under that rule if they are at hand."""
+        if values is None:
+            values = self.values(choice.rule)
+        first_target = None if choice.rule == "markov" else choice.target
+        return Player(values.priced(choice.price), self.problem.discounting.gamma, first_target, self.reset)
 
-    def _forecast(self, risk: Risk) -> Forecast:
-        return risk.forecast(self.values(self.ways[0]), self.starts)
+    def _forecast(self, objective: Objective) -> Forecast:
+        return objective.forecast(self.values(self.rule_names[0]), self.starts)
+
+    calibrated = calibrate  # TEMP-ALIAS

@@ -1,188 +1,238 @@
-"""The best mean within a limit on VaR or CVaR.
+"""Calibration with a limit finds the best mean return for which VaR or CVaR is at least the limit.
 
-The policy maximises its mean less a price on missing the target. A rough search finds where to start, and then the
-least price that passes a 95% test on other episodes is sought. Those tests share their draws, and a higher price is
-nearly always safer on them, so together they are hardly luckier than one.
+The policy maximises its mean less a price on missing its target. A rough search finds a target and a price to start
+from. Then the lowest price that passes a 95% test on other episodes is sought. The tests share their random numbers, on
+which a higher price is nearly always safer, so testing several prices adds little error.
 """
 
 import math
-from collections.abc import Callable
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from varq_torch.envs.problem import Problem
-from varq_torch.evaluation.calibration.contest import Calibrated
-from varq_torch.evaluation.calibration.trials import Aim, Budget, Trials
+from varq_torch.evaluation.calibration.choice import CalibrationResult, TargetedRule
+from varq_torch.evaluation.calibration.trials import Budget, PlayerFactory, Trials
 from varq_torch.evaluation.report import Report
-from varq_torch.evaluation.risks import CVaR, Risk
-from varq_torch.evaluation.rollout import OutOfSteps, rollout
-from varq_torch.policies.player import Player, SolvedValues
-from varq_torch.support.confidence import cvar_lower_bound, var_lower_bound
+from varq_torch.evaluation.rollout import OutOfSteps
+from varq_torch.exceptions import LimitWarning
+from varq_torch.policies.objectives import OBJECTIVES, Objective, ValueKind
 from varq_torch.support.errors import warn
 from varq_torch.support.numbers import beside, in_full
 from varq_torch.support.returns import sample_var
-from varq_torch.support.seeds import Stage, Stream
-from varq_torch.tabular.baselines import solve_mean
-from varq_torch.tabular.priced import solve_priced
-from varq_torch.tabular.shortfall import default_knots, solve_shortfall
+from varq_torch.support.seeds import Stage
 
-_LEAST_IN_TAIL = 400  # of all the episodes, so that each test has about fifty
-_HALVINGS, _PRICES = 5, (0.1, 3000.0)  # in spreads of the return for a chance; a shortfall's has no unit
-_LEAD = 0.01  # of the target over a limit on VaR, in spreads, since learned values track it a little loosely
-_PARTS, _TESTS = 48, 5  # each try of the search gets one part of the budget, and the tests share the rest
-_STRIDE = 4.0  # from one price that is tested to the next, until one has passed and one has failed
-_MARGIN = 2.0  # in a test's standard errors. It allows for there being several, and lets most measurements confirm it
+_LEAST_IN_TAIL = 400  # of all the episodes, so that each test has about fifty in the tail
+_STEP_BUDGET_FACTOR = 3  # A limit may take so many times the steps of the usual calibration.
+
+# The rough search.
+_SEARCH_PARTS = 48  # Each try gets one such part of the budget, and the tests share the rest.
+_BISECTIONS = 5
+_LOWEST_PRICE = 0.1  # This and the next are in spreads of the return for a probability. A shortfall's have no unit.
+_HIGHEST_PRICE = 3000.0
+_TARGET_LEAD = 0.01  # in spreads above a limit on VaR, since learned values track their target a little loosely
+
+# The tests.
+_TESTS = 5
+_PRICE_FACTOR = 4.0  # from one tested price to the next, until one has passed and one has failed
+_TEST_MARGIN = 2.0  # in standard errors. It allows for there being several tests, and lets most measurements confirm.
+
+
+class _Lead(NamedTuple):
+    """A lead is the rough search's best guess. Its `mean` return is −∞ if no price seemed to keep the limit."""
+
+    candidate: TargetedRule
+    price: float
+    mean: float
+
+
+def episodes_for_a_limit(usual: int, alpha: float) -> int:
+    """Return the `usual` number of calibration episodes, or more if the tests need more."""
+    return max(usual, math.ceil(_LEAST_IN_TAIL / alpha))
 
 
 def budget_for_a_limit(usual: Budget, problem: Problem, alpha: float) -> Budget:
-    """Return three times the steps of the `usual` calibration, and enough for the tests in any case."""
-    least = math.ceil(_LEAST_IN_TAIL / alpha)
-    length = (problem.pool and problem.pool.length) or problem.discounting.steps
-    steps = usual.steps and max(3 * usual.steps, int(least * length))
-    return Budget(max(usual.episodes, least), steps)
+    """Return a budget with three times the `usual` steps, and in any case enough for the tests."""
+    episodes = episodes_for_a_limit(usual.episodes, alpha)
+    if not usual.steps:
+        return Budget(episodes, usual.steps)
+
+    episode_length: float = problem.discounting.steps
+    if problem.pool and problem.pool.length:
+        episode_length = problem.pool.length
+    steps_for_tests = int(episodes_for_a_limit(0, alpha) * episode_length)
+    return Budget(episodes, max(_STEP_BUDGET_FACTOR * usual.steps, steps_for_tests))
 
 
 def calibrate_to_a_limit(
     problem: Problem,
-    player_for: Callable[[Aim], Player],
-    risk: Risk,
-    safest: Aim,
+    player_for: PlayerFactory,
+    objective: Objective,
+    safest: TargetedRule,
     spread: float,
     budget: Budget,
     seed: int,
     exact: bool = False,
-) -> Calibrated:
-    """`safest` has the best measure, and serves if no other keeps the limit. Values that are `exact` need no lead."""
-    trials = Trials(problem, player_for, budget, seed, None)
-    shortfall = isinstance(risk, CVaR)
-    trials.leader, richest, passed = safest, Aim("mean", safest.target), None
+) -> CalibrationResult:
+    """Return the rule, target and price with the best mean that keep the objective's limit with 95% confidence.
+
+    Args:
+        problem: Where the episodes are played.
+        player_for: Builds the player of a candidate.
+        objective: The risk measure, with its limit.
+        safest: The candidate with the best risk measure. It is the result if no other keeps the limit.
+        spread: How widely the returns vary, which is the unit of prices and of shifts of the target.
+        budget: The most that may be played.
+        seed: Seeds the episodes.
+        exact: Whether the values are a solver's, which track their target exactly.
+    """
+    trials = Trials(problem, player_for, budget, seed)
+    trials.leader = safest
+    search = _LimitSearch(trials, objective, safest)
     try:
-        trials.pace()
-        returns = trials.returns(richest, count := max(1, trials.episodes_left // _PARTS), Stage.LIMIT_SEARCH)
-        unit = 1.0 if shortfall else max(spread, float(returns.std()))
-        near = (
-            Aim("shortfall", safest.target) if shortfall else Aim("weighted", risk.floor + _LEAD * spread * (not exact))
-        )
+        search.run(spread, target_lead=0.0 if exact else _TARGET_LEAD * spread)
+    except OutOfSteps:
+        pass  # The best candidate that has passed so far is the result.
+
+    if search.passed is None:
+        return CalibrationResult(safest, trials.played, trials.steps, within_limit=False)
+    return CalibrationResult(search.passed, trials.played, trials.steps, within_limit=True)
+
+
+class _LimitSearch:
+    """A limit search looks for the lowest price that keeps the limit. `passed` is the best candidate that does so."""
+
+    def __init__(self, trials: Trials, objective: Objective, safest: TargetedRule) -> None:
+        self._trials = trials
+        self._objective = objective
+        self._safest = safest
+        self.passed: TargetedRule | None = None
+
+    def run(self, spread: float, target_lead: float) -> None:
+        """Search roughly, and then test: first the risk-neutral policy if it may keep the limit, and then prices."""
+        trials = self._trials
+        trials.estimate_length()
+        search_episodes = max(1, trials.episodes_left // _SEARCH_PARTS)
+        neutral = TargetedRule("mean", self._safest.target)
+        neutral_returns = trials.play(neutral, search_episodes, Stage.LIMIT_SEARCH)
+        lead = self._search_roughly(neutral_returns, spread, target_lead, search_episodes)
+
+        tests = _TESTS
+        test_episodes = trials.episodes_left // _TESTS
+        if self._objective.keeps_limit(neutral_returns, margin=-1.0):
+            if self._test(neutral, test_episodes, _TEST_MARGIN):
+                return
+            tests -= 1
+        self._test_prices(lead, tests, test_episodes)
+
+    def _search_roughly(self, neutral_returns: np.ndarray, spread: float, target_lead: float, episodes: int) -> _Lead:
+        """Bisect the price for two targets, and return the lead with the better mean."""
+        objective = self._objective
+        prices_shortfall = objective.value_kind is ValueKind.SHORTFALLS
+        if prices_shortfall:
+            price_unit = 1.0
+            at_limit = TargetedRule("shortfall", self._safest.target)
+        else:
+            price_unit = max(spread, float(neutral_returns.std()))
+            at_limit = TargetedRule("weighted", objective.limit_with_tolerance + target_lead)
+
         # A price on the limit itself may jump from too bold to too safe. One on a lower target can stop in between.
-        lower = near.at(sample_var(returns, risk.alpha / 4))
-        found = _cheapest(trials, risk, near, unit, count, shortfall), _cheapest(trials, risk, lower, unit, count)
-        aim, price, _ = max(found, key=lambda each: each[2])
-        count = trials.episodes_left // _TESTS
-        low = 0.0
-        high = math.inf
-        tries_richest = _keeps(risk, returns, -1.0)
-        if tries_richest and _passes(risk, trials.returns(richest, count, Stage.LIMIT_TEST), _MARGIN):
-            return Calibrated(richest, trials.played, trials.steps, within_limit=True)
-        for left in reversed(range(_TESTS - tries_richest)):
-            if not (left or passed):
-                passed = safest if _passes(risk, trials.returns(safest, count, Stage.LIMIT_TEST), 0.0) else None
-            elif _passes(risk, trials.returns(aim._replace(price=price), count, Stage.LIMIT_TEST), _MARGIN):
-                passed = aim._replace(price=price)
+        below_limit = at_limit.with_target(sample_var(neutral_returns, objective.alpha / 4))
+        leads = [
+            self._bisect_price(at_limit, price_unit, episodes, follows_var=prices_shortfall),
+            self._bisect_price(below_limit, price_unit, episodes, follows_var=False),
+        ]
+        return max(leads, key=lambda lead: lead.mean)
+
+    def _bisect_price(self, candidate: TargetedRule, price_unit: float, episodes: int, follows_var: bool) -> _Lead:
+        """Return the lowest price that seems to keep the limit, by bisection on a logarithmic scale.
+
+        With `follows_var`, the target moves to each try's VaR, which is the best target for that policy's CVaR.
+        """
+        low = price_unit * _LOWEST_PRICE
+        high = price_unit * _HIGHEST_PRICE
+        best = None
+        for bisection in range(_BISECTIONS):
+            if bisection == 2 and best is None:  # A still higher price would hardly change the policy.
+                break
+            price = math.sqrt(low * high)
+            returns = self._trials.play(candidate.with_price(price), episodes, Stage.LIMIT_SEARCH)
+            if self._objective.keeps_limit(returns, margin=1.0):
                 high = price
+                best = _Lead(candidate, price, float(returns.mean()))
             else:
                 low = price
-            price = high / _STRIDE if not low else low * _STRIDE if passed is None else math.sqrt(low * high)
-    except OutOfSteps:
-        pass
-    return Calibrated(passed or safest, trials.played, trials.steps, within_limit=passed is not None)
+            if follows_var:
+                candidate = candidate.with_target(sample_var(returns, self._objective.alpha))
+
+        if best is None:
+            return _Lead(candidate, low, -math.inf)
+        return best
+
+    def _test_prices(self, lead: _Lead, tests: int, episodes: int) -> None:
+        """Test prices from the lead's onwards. If none has passed by the last test, that goes to the safest policy."""
+        price = lead.price
+        highest_failed = 0.0
+        lowest_passed = math.inf
+        for test in range(tests):
+            if test == tests - 1 and self.passed is None:
+                self._test(self._safest, episodes, margin=0.0)
+                return
+
+            if self._test(lead.candidate.with_price(price), episodes, _TEST_MARGIN):
+                lowest_passed = price
+            else:
+                highest_failed = price
+
+            if not highest_failed:
+                price = lowest_passed / _PRICE_FACTOR
+            elif self.passed is None:
+                price = highest_failed * _PRICE_FACTOR
+            else:
+                price = math.sqrt(highest_failed * lowest_passed)
+
+    def _test(self, candidate: TargetedRule, episodes: int, margin: float) -> bool:
+        """Play a candidate, and record it as `passed` if it passes the test.
+
+        To pass, its 95% lower bound must keep the limit, and its sample must do so by `margin` standard errors.
+        """
+        objective = self._objective
+        returns = self._trials.play(candidate, episodes, Stage.LIMIT_TEST)
+        bound = objective.lower_bound(returns)
+        passes = bound is not None and bound >= objective.limit_with_tolerance and objective.keeps_limit(returns, margin)
+        if passes:
+            self.passed = candidate
+        return passes
 
 
-def solved_within(problem: Problem, risk: Risk, safest: Player, promised: float, seed: int) -> tuple[Player, bool]:
-    """For a known model, where each price has its own exact policy. `safest` is sure of the measure `promised`.
-
-    Gives the policy, and whether it keeps the limit.
-    """
-    model = (problem.known_model("solve"), problem.discounting)
-    alpha = risk.alpha
-    if promised < risk.floor:
-        return safest, False
-
-    @cache
-    def against_shortfall(price: float) -> SolvedValues:
-        """They serve every target."""
-        return SolvedValues(solve_shortfall(*model, 1 / (1 + price), default_knots(*model, effort=1 / 32))[1])
-
-    @cache
-    def solved(way: str, target: float, price: float) -> Player:
-        if way == "mean":
-            return Player(SolvedValues(solve_mean(*model).layers), model[1].gamma)
-        if way == "weighted":
-            return Player(SolvedValues(solve_priced(*model, target, price)), model[1].gamma, target)
-        if way == "shortfall":
-            return Player(against_shortfall(price), model[1].gamma, target)
-        return safest
-
-    episodes = max(problem.calibration_episodes(), math.ceil(_LEAST_IN_TAIL / alpha))
-    returns = rollout(
-        problem, solved("mean", 0.0, None), 2000, Stream.CALIBRATION.rng(seed, Stage.LIMIT_SEARCH)
-    ).returns
-    spread = float(returns.std() + abs(returns.mean() - promised)) or 1.0
-    first = Aim("safest", safest.first_target or 0.0)
-    aim = calibrate_to_a_limit(
-        problem, lambda aim: solved(*aim), risk, first, spread, Budget(episodes), seed, exact=True
-    ).aim
-    return solved(*aim), True
-
-
-def warn_if_unmet(report: Report) -> None:
-    """Say that calibration found no policy within the limit, in words that agree with the measured figures."""
+def warn_if_limit_unmet(report: Report, stacklevel: int = 4) -> None:
+    """Warn if calibration found no policy within the limit, in words that agree with what was then measured."""
     if report.limit is None or report.limit_met is not False:
         return
-    label = "CVaR" if report.risk == "cvar" else "VaR"
-    best = report.cvar if report.risk == "cvar" else report.var
+    measure = OBJECTIVES[report.risk]
+    measured = getattr(report, measure.statistic)
     limit = f"The limit of {in_full(report.limit)}"
-    safest = f"This is the policy with the best {label}"
+    safest = f"This is the policy with the best {measure.label}"
     if report.limit_confirmed:
         message = (
             f"{limit} is confirmed by the fresh episodes, but the search had too few to show that of any policy. "
             f"{safest}. More --calibration may find one with a better mean."
         )
-    elif best is not None and best >= report.limit:
+    elif measured is not None and measured >= report.limit:
         message = (
             f"{limit} seems to be kept, but was not shown to be with 95% confidence. {safest}, which is "
-            f"{beside(best, report.limit)}. More --calibration and --episodes may show it."
+            f"{beside(measured, report.limit)}. More --calibration and --episodes may show it."
         )
     else:
-        figure = "" if best is None else f", which is {beside(best, report.limit)}"
-        message = f"{limit} cannot be met: no policy that was tried keeps it with 95% confidence. {safest}{figure}."
-    warn(message, stacklevel=4)
+        value = "" if measured is None else f", which is {beside(measured, report.limit)}"
+        message = f"{limit} cannot be met: no policy that was tried keeps it with 95% confidence. {safest}{value}."
+    warn(message, LimitWarning, stacklevel=stacklevel)
 
 
-def _cheapest(
-    trials: Trials, risk: Risk, aim: Aim, unit: float, count: int, follows: bool = False
-) -> tuple[Aim, float, float]:
-    """The aim and the least price that seem to keep the limit, and the mean that they earn, or else −∞.
-
-    If the target `follows`, it moves to each try's VaR, which is the best one for that policy's CVaR.
-    """
-    low, high = (unit * each for each in _PRICES)
-    best = None
-    for tries in range(_HALVINGS):
-        if tries == 2 and best is None:  # a still higher price hardly changes the policy
-            break
-        price = math.sqrt(low * high)
-        returns = trials.returns(aim._replace(price=price), count, Stage.LIMIT_SEARCH)
-        if _keeps(risk, returns, 1.0):
-            high = price
-            best = (aim, price, float(returns.mean()))
-        else:
-            low = price
-        if follows:
-            aim = aim.at(sample_var(returns, risk.alpha))
-    return best or (aim, low, -math.inf)
+warn_if_unmet = warn_if_limit_unmet  # TEMP-ALIAS
 
 
-def _passes(risk: Risk, returns: np.ndarray, margin: float) -> bool:
-    """Whether the 95% bound keeps the limit, and the sample does with this `margin`."""
-    cvar = isinstance(risk, CVaR)
-    bound = cvar_lower_bound(returns, risk.alpha, None) if cvar else var_lower_bound(returns, risk.alpha)
-    return bound is not None and bound >= risk.floor and _keeps(risk, returns, margin)
+def solved_within(*parts):  # type: ignore  # TEMP-ALIAS
+    from varq_torch.evaluation.solved.limits import solve_within_limit
 
-
-def _keeps(risk: Risk, returns: np.ndarray, margin: float) -> bool:
-    """With so many standard errors to spare."""
-    if isinstance(risk, CVaR):
-        return bool(risk.score(returns, margin) >= risk.floor)
-    error = math.sqrt(risk.alpha * (1 - risk.alpha) / len(returns))
-    return float(np.mean(returns < risk.floor)) <= risk.alpha - margin * error
+    return solve_within_limit(*parts)

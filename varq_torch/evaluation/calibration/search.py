@@ -1,166 +1,218 @@
-"""Solving for the first target, from episodes that each have their own.
+"""A search finds the best first target from episodes that each start with a different one.
 
-A policy that tracks its target gathers its returns just above it, so an episode says much the same about nearby
-targets: shift its return along with the target. That finds the highest target that is missed no more often than α, and
-also the best one of a policy that tracks loosely, or for CVaR.
+A policy that tracks its target gathers its returns just above it. So an episode says much the same about nearby
+targets, if its return is shifted along with the target. That finds the highest target that is missed no more often than
+α. It also finds the best target of a policy that tracks loosely, and the best one for CVaR.
 
-Each round plays its draws twice, in the lower half of a range and in the upper. Any window of half the range then
-holds each draw just once, so windows differ by their targets and not by their luck.
+Each round plays its random draws twice, once in the lower half of a range of targets and once in the upper half. Any
+window of half the range then holds each draw just once, so windows differ by their targets and not by their draws.
 """
 
-import itertools
 import math
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from varq_torch.config.constants import CalibrationConstants
-from varq_torch.evaluation.calibration.trials import Aim, Trials
-from varq_torch.evaluation.risks import Chance, Forecast, Risk, VaR
+from varq_torch.evaluation.calibration.choice import TargetedRule
+from varq_torch.evaluation.calibration.trials import Trials
+from varq_torch.policies.objectives import Forecast, Objective, VaR
 from varq_torch.support.returns import Distribution, sample_var
 from varq_torch.support.seeds import Stage
 
-_PILOT_SHARE = 0.03
-_SHARES = (0.2, 0.3, 0.5)  # of the rounds. Each drops the worst ways, down to one
-_PLACES = 13  # the targets that are judged in a range
-_MARGIN, _FINEST = 0.15, 0.05  # in spreads: round the first range, and the least reach of a range
-_INSIDE = 0.43  # in reaches from the middle: all of the places but the two at the ends
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread any run of episodes evenly over a range
+_MIN_SAMPLES = 10  # A search needs a budget of so many samples that each have enough episodes in the tail.
+_PILOT_SHARE = 0.03  # of the budget, for each pilot
+_ROUND_SHARES = (0.2, 0.3, 0.5)  # of the budget. Each round drops the worst rules, down to one.
+_TARGETS_JUDGED = 13  # in each round, evenly spaced over the middle half of the range
+_RANGE_MARGIN = 0.15  # in spreads, on each side of the first range
+_MIN_RADIUS = 0.05  # in spreads
+_INTERIOR = 0.43  # in radii from the centre. It takes in all the judged targets but the two at the ends.
+_GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples spread any run of episodes evenly over a range.
+_OPTIMISM = -1.5  # A score with this caution is about the best that a sample leaves possible.
 
 
-class Verdict(NamedTuple):
-    aim: Aim
-    score: float  # the risk measure, less a standard error
-    worth: float  # the mean plus CVaR, which decides between those that are level on the measure
-    error: float  # of the measure
+class Assessment(NamedTuple):
+    """An assessment sums up the returns of one candidate.
+
+    Attributes:
+        candidate: The rule and its target.
+        score: The risk measure, less a standard error.
+        tiebreak: The mean plus CVaR, which decides among statistical ties.
+        error: The sampling error of the risk measure.
+    """
+
+    candidate: TargetedRule
+    score: float
+    tiebreak: float
+    error: float
 
 
 class Search:
-    def __init__(self, trials: Trials, risk: Risk, constants: CalibrationConstants) -> None:
+    """A search narrows a range of first targets round by round, and drops the worst acting rules as it goes.
+
+    Call `begin` and then `narrow`. The best candidate so far is kept as the trials' `leader`.
+    """
+
+    def __init__(self, trials: Trials, objective: Objective, constants: CalibrationConstants) -> None:
         self._trials = trials
-        self._risk = risk
-        self._own = constants
-        self._least = math.ceil(constants.tail_episodes / min(risk.alpha, 1 - risk.alpha))  # episodes, for a verdict
-        self._played: dict[Aim, np.ndarray] = {}  # for each way, with a target of 0: rows of targets and of returns
-        self._pilots: dict[Aim, np.ndarray] = {}  # their returns
-        self._middle = self._reach = self._spread = 0.0  # of the range of targets
-        self._aims: list[Aim] = []  # that have a target to find
+        self._objective = objective
+        self._constants = constants
+        self._min_episodes = math.ceil(constants.tail_episodes / min(objective.alpha, 1 - objective.alpha))
 
-    def begin(self, aims: list[Aim], forecast: Forecast) -> bool:
-        """Find the range to search: from what is earned by the mean or as predicted, to what the values promise.
+        self._candidates: list[TargetedRule] = []  # one for each rule that has a target to find
+        self._played: dict[TargetedRule, np.ndarray] = {}  # [2, N], targets and returns, by the rule with a target of 0
+        self._pilot_returns: dict[TargetedRule, np.ndarray] = {}
 
-        False if the returns have large atoms, or the budget is too small to search.
+        # The range of targets is the centre ± the radius.
+        self._centre = 0.0
+        self._radius = 0.0
+        self._spread = 0.0
+
+    def begin(self, candidates: list[TargetedRule], forecast: Forecast) -> bool:
+        """Play pilot episodes, and set the range to run from the VaR that they earn to the predicted target.
+
+        The pilots are the first candidate and the rule that maximises the mean.
+
+        Returns:
+            Whether a search can be trusted by itself. It cannot if the returns have large atoms, or if the budget is
+            too small, in which case `narrow` does nothing.
         """
         trials = self._trials
-        alpha = self._risk.alpha
-        if trials.episodes_left < 10 * self._least:
+        alpha = self._objective.alpha
+        if trials.episodes_left < _MIN_SAMPLES * self._min_episodes:
             return False
-        self._aims = [aim for aim in aims if aim.way != "mean"]
-        count = int(_PILOT_SHARE * trials.episodes_left)
-        for aim in dict.fromkeys([aims[0], *(aim for aim in aims if aim.way == "mean")]):
-            self._pilots[aim] = trials.returns(aim, max(self._least, count), Stage.PILOT)
-        earned = max(VaR(alpha).score(returns, -1.5) for returns in self._pilots.values())
-        low, high = sorted((forecast.target if isinstance(self._risk, Chance) else earned, forecast.target))
-        self._spread = forecast.spread or abs(forecast.target)
-        self._middle, self._reach = (low + high) / 2, (high - low) / 2 + _MARGIN * self._spread
-        return not any(_has_atoms(returns, alpha) for returns in self._pilots.values())
 
-    def narrow(self, share: float) -> list[Aim]:
-        """Spend this share of the budget. Gives the ways that are left, each at its best target, the best first.
+        self._candidates = [each for each in candidates if each.rule != "mean"]
+        by_the_mean = [each for each in candidates if each.rule == "mean"]
+        episodes = max(self._min_episodes, int(_PILOT_SHARE * trials.episodes_left))
+        for pilot in dict.fromkeys([candidates[0], *by_the_mean]):
+            self._pilot_returns[pilot] = trials.play(pilot, episodes, Stage.PILOT)
 
-        A range is halved round the best target, unless that lies at its edge. All ways play the same targets.
+        if self._objective.is_probability:  # The best target is near the threshold, whatever the VaR is.
+            earned = forecast.target
+        else:
+            earned = max(VaR(alpha).score(returns, _OPTIMISM) for returns in self._pilot_returns.values())
+        low, high = sorted((earned, forecast.target))
+        self._spread = forecast.target_scale
+        self._centre = (low + high) / 2
+        self._radius = (high - low) / 2 + _RANGE_MARGIN * self._spread
+        return not any(_has_atoms(returns, alpha) for returns in self._pilot_returns.values())
+
+    def narrow(self, budget_share: float) -> list[TargetedRule]:
+        """Spend this share of the remaining budget, and return the surviving rules at their best targets, best first.
+
+        After each round the range is centred on the best target, and is halved unless that target lay at its edge.
         """
         trials = self._trials
-        middle = self._middle
-        reach = self._reach
-        aims = self._aims
-        budget = share * trials.episodes_left
-        verdicts = list[Verdict]()
-        rivals = list[Aim]()
-        shares = _SHARES[-max(1, int(budget / (4 * self._least))) :] if aims else ()
-        for stage, part in enumerate(shares):
-            episodes = min(int(budget * part / sum(shares)), trials.episodes_left)
-            left = len(shares) - stage
-            aims = aims[: max(1, min(episodes // (2 * self._least), left if verdicts else len(aims)))]
-            # A pilot that needs no target goes on for as long as it may be the best.
-            best = max((verdict.score - verdict.error for verdict in verdicts), default=math.inf)
-            rivals = [
-                aim for aim in self._pilots if aim.way == "mean" and self._risk.score(self._pilots[aim], -1.5) >= best
-            ]
-            count = episodes // (2 * len(aims) + len(rivals))
-            draws = Stage.SEARCH + stage
-            upper = middle + reach * (np.arange(count) * _GOLDEN % 1)
-            for aim, targets in itertools.product(aims, (upper - reach, upper)):
-                self._note(aim, targets, trials.returns(aim, count, draws, targets))
-            for aim in rivals:
-                self._pilots[aim] = np.concatenate([self._pilots[aim], trials.returns(aim, count, draws)])
-            verdicts = self._ranked([self._best_near(aim.at(middle), reach, left == 1) for aim in aims])
-            aims = [verdict.aim for verdict in verdicts]
-            if abs(aims[0].target - middle) < _INSIDE * reach:
-                reach = max(reach / 2, _FINEST * self._spread)
-            trials.leader, middle = aims[0], aims[0].target
-        if verdicts:
-            pilots = [self._verdict(aim, self._pilots[aim]) for aim in rivals]
-            trials.leader = self._ranked(verdicts + pilots)[0].aim
-        return aims
+        candidates = self._candidates
+        if not candidates:
+            return []
+        budget = budget_share * trials.episodes_left
+        affordable_rounds = max(1, int(budget / (4 * self._min_episodes)))
+        shares = _ROUND_SHARES[-affordable_rounds:]
 
-    def _note(self, aim: Aim, targets: np.ndarray, returns: np.ndarray) -> None:
-        earlier = self._played.get(aim.at(0), np.zeros((2, 0)))
-        self._played[aim.at(0)] = np.concatenate([earlier, [targets, returns]], axis=1)
+        ranked: list[Assessment] = []
+        pilots: list[TargetedRule] = []
+        for round_index, share in enumerate(shares):
+            episodes = min(int(budget * share / sum(shares)), trials.episodes_left)
+            rounds_left = len(shares) - round_index
+            field_size = episodes // (2 * self._min_episodes)
+            if ranked:
+                field_size = min(field_size, rounds_left)
+            candidates = candidates[: max(1, field_size)]
+            pilots = self._pilots_still_competing(ranked)
+            self._play_round(candidates, pilots, episodes, Stage.SEARCH + round_index)
 
-    def _best_near(self, aim: Aim, reach: float, last: bool) -> Verdict:
-        """Each target is judged by the episodes in a window round it. The `last` choice steps back from a cliff."""
-        (targets, returns) = self._played[aim.at(0)]
-        samples = []
-        for target in aim.target + reach * np.linspace(-0.5, 0.5, _PLACES):
-            near = np.abs(targets - target) <= reach / 2
-            # Returns follow the target, or stay where they are, as at an atom. The wrong one of the two blurs the tail.
-            samples += [(target, returns[near] + target - targets[near]), (target, returns[near])]
-        # Near its best, VaR is often flat in the target, while the tail below it keeps getting worse.
-        risk = self._risk
-        caution = 0.3 if last else -0.5
-        weight = 0.0 if isinstance(risk, Chance) else self._own.tail_worth
-        scores = np.array(
-            [risk.score(each, caution) + weight * Distribution.of(each).cvar(risk.alpha) for _, each in samples]
-        )
-        level = np.flatnonzero(scores >= scores.max() - 1e-9 * self._spread)  # of several, the middle one is the safest
-        target, sample = samples[level[len(level) // 2]]
-        return self._verdict(aim.at(target), sample)
+            ranked = self._rank([self._assess_best_target(each, is_last=rounds_left == 1) for each in candidates])
+            candidates = [each.candidate for each in ranked]
+            trials.leader = candidates[0]
+            self._recentre(candidates[0].target)
 
-    def _verdict(self, aim: Aim, returns: np.ndarray) -> Verdict:
-        risk = self._risk
-        sample = Distribution.of(returns)
-        alpha = risk.alpha
-        score = risk.score(returns, 1.0)
-        if isinstance(risk, Chance):
-            error = math.sqrt(max(score * (1 - score), 0) / len(returns)) / 2
-        else:  # by the slope of the quantiles, which may be a cliff's, and by that of a normal distribution
-            slope = (sample.var(min(2 * alpha, 0.99)) - sample.var(alpha / 2)) / (1.5 * alpha)
-            normal = NormalDist()
-            higher = (1 + alpha) / 2
-            deviation = (sample.var(higher) - sample.var(alpha)) / (normal.inv_cdf(higher) - normal.inv_cdf(alpha))
-            slope = (slope + deviation / normal.pdf(normal.inv_cdf(alpha))) / 2
-            error = slope * math.sqrt(alpha * (1 - alpha) / len(returns))
-        return Verdict(aim, score, returns.mean() + sample.cvar(alpha), error)
+        ranked += [self._assess(pilot, self._pilot_returns[pilot]) for pilot in pilots]
+        trials.leader = self._rank(ranked)[0].candidate
+        return candidates
 
-    def _ranked(self, verdicts: list[Verdict]) -> list[Verdict]:
-        """First the richest of those whose measure is the best to within sampling error, then the rest by measure.
+    def _pilots_still_competing(self, ranked: list[Assessment]) -> list[TargetedRule]:
+        """Return the pilots that need no target and may yet beat the last round's candidates."""
+        to_beat = max((each.score - each.error for each in ranked), default=math.inf)
+        return [
+            pilot
+            for pilot, returns in self._pilot_returns.items()
+            if pilot.rule == "mean" and self._objective.score(returns, _OPTIMISM) >= to_beat
+        ]
 
-        None may give up more of the measure than a share of what it gains, or a small budget would excuse any loss.
+    def _play_round(
+        self, candidates: list[TargetedRule], pilots: list[TargetedRule], episodes: int, stage: int
+    ) -> None:
+        """Play every candidate on the same targets in both halves of the range, and each pilot once."""
+        count = episodes // (2 * len(candidates) + len(pilots))
+        upper_half = self._centre + self._radius * (np.arange(count) * _GOLDEN_RATIO % 1)
+        lower_half = upper_half - self._radius
+
+        for candidate in candidates:
+            key = candidate.with_target(0)
+            for targets in (lower_half, upper_half):
+                returns = self._trials.play(candidate, count, stage, targets)
+                earlier = self._played.get(key, np.zeros((2, 0)))
+                self._played[key] = np.concatenate([earlier, [targets, returns]], axis=1)
+
+        for pilot in pilots:
+            returns = self._trials.play(pilot, count, stage)
+            self._pilot_returns[pilot] = np.concatenate([self._pilot_returns[pilot], returns])
+
+    def _recentre(self, best_target: float) -> None:
+        if abs(best_target - self._centre) < _INTERIOR * self._radius:
+            self._radius = max(self._radius / 2, _MIN_RADIUS * self._spread)
+        self._centre = best_target
+
+    def _assess_best_target(self, candidate: TargetedRule, is_last: bool) -> Assessment:
+        """Find a rule's best target in the range, judging each target by the episodes in a window round it.
+
+        Early rounds are optimistic. The last is cautious, so that it steps back from a cliff.
         """
-        best, *_ = verdicts = sorted(verdicts, key=lambda verdict: -verdict.score)
-        level = [verdict for verdict in verdicts if verdict.score >= best.score - 2 * best.error]
-        if not isinstance(self._risk, Chance):
-            level = [
-                each for each in level if best.score - each.score <= self._own.mean_worth * (each.worth - best.worth)
-            ]
-        richest = max(level, key=lambda verdict: verdict.worth)
-        return [richest, *(verdict for verdict in verdicts if verdict is not richest)]
+        targets, returns = self._played[candidate.with_target(0)]
+        samples = []
+        for target in self._centre + self._radius * np.linspace(-0.5, 0.5, _TARGETS_JUDGED):
+            near = np.abs(targets - target) <= self._radius / 2
+            # Returns either follow the target or stay where they are, as at an atom. Both are tried, since the wrong
+            # assumption blurs the tail and so scores lower.
+            samples.append((target, returns[near] + target - targets[near]))
+            samples.append((target, returns[near]))
+
+        caution = 0.3 if is_last else -0.5
+        scores = np.array([self._score_with_tail(sample, caution) for _, sample in samples])
+        tied = np.flatnonzero(scores >= scores.max() - 1e-9 * self._spread)
+        target, sample = samples[tied[len(tied) // 2]]  # Of several equal targets, the middle one is the safest.
+        return self._assess(candidate.with_target(target), sample)
+
+    def _score_with_tail(self, returns: np.ndarray, caution: float) -> float:
+        """Add some CVaR to the score, since VaR is often flat near its best target while the tail keeps worsening."""
+        objective = self._objective
+        weight = 0.0 if objective.is_probability else self._constants.tail_worth
+        return objective.score(returns, caution) + weight * Distribution.of(returns).cvar(objective.alpha)
+
+    def _assess(self, candidate: TargetedRule, returns: np.ndarray) -> Assessment:
+        objective = self._objective
+        score = objective.score(returns, 1.0)
+        tiebreak = returns.mean() + Distribution.of(returns).cvar(objective.alpha)
+        return Assessment(candidate, score, tiebreak, objective.ranking_error(returns, score))
+
+    def _rank(self, assessments: list[Assessment]) -> list[Assessment]:
+        """Sort by score, but among those that tie statistically with the best, put the highest mean plus CVaR first."""
+        by_score = sorted(assessments, key=lambda each: -each.score)
+        best = by_score[0]
+        tied = [each for each in by_score if each.score >= best.score - 2 * best.error]
+        if not self._objective.is_probability:
+            # A small budget has wide ties, which would excuse any loss. So the loss is capped by a share of the gain.
+            rate = self._constants.mean_worth
+            tied = [each for each in tied if best.score - each.score <= rate * (each.tiebreak - best.tiebreak)]
+        winner = max(tied, key=lambda each: each.tiebreak)
+        return [winner, *(each for each in by_score if each is not winner)]
 
 
 def _has_atoms(returns: np.ndarray, alpha: float) -> bool:
-    """Whether some one return in the tail has a good part of its mass."""
+    """Return whether a single return in or near the tail has a probability of α/2 or more."""
     tail = np.sort(returns[returns <= sample_var(returns, min(3 * alpha, 0.9))])
-    ties = np.searchsorted(tail, tail + 1e-4 * returns.std(), "right") - np.arange(len(tail))
-    return bool(ties.max() >= max(4, len(returns) * alpha / 2))
+    tolerance = 1e-4 * returns.std()
+    equal_counts = np.searchsorted(tail, tail + tolerance, "right") - np.arange(len(tail))
+    return bool(equal_counts.max() >= max(4, len(returns) * alpha / 2))

@@ -44,12 +44,12 @@ class History:
         return replace(self, keys=np.union1d(self.keys, self.marks(trail))[:_MOST_KEYS])
 
 
-def trailed_columns(width: int) -> list[int]:
+def traced_columns(width: int) -> list[int]:
     """Those of a flattened observation in which a history is looked for."""
     return np.unique(np.linspace(0, width - 1, _MOST_TRAILS).astype(int)).tolist()
 
 
-def histories_after(earlier: list[History], trails: Iterable[tuple[int, np.ndarray]]) -> list[History]:
+def updated_histories(earlier: list[History], trails: Iterable[tuple[int, np.ndarray]]) -> list[History]:
     """All the days that weights have seen, after training on these `trails` too."""
     by_column = dict(trails)
     known = [each.having_seen(by_column[each.column]) if each.column in by_column else each for each in earlier]
@@ -75,7 +75,7 @@ class Sightings:
             self._steps = []
             self._numbers = 0
             self._has_looked = False
-            self._columns = trailed_columns(step.before[0].size) if step.before.dtype == np.float32 else []
+            self._columns = traced_columns(step.before[0].size) if step.before.dtype == np.float32 else []
         if step.number == 0 and not self._has_looked and self._numbers > 2 * _FIRST_LOOK * len(self._columns):
             self._has_looked = True
             if not (self._visible or self._found()):
@@ -174,3 +174,7 @@ def _redrawn(values: np.ndarray) -> int:
     gaps = np.diff(distinct)
     uneven = np.median(np.abs(np.diff(np.log(gaps)))) > 0.75 and np.median(gaps / np.spacing(np.abs(distinct[1:]))) > 16
     return len(distinct) * bool(uneven)
+
+
+trailed_columns = traced_columns  # TEMP-ALIAS
+histories_after = updated_histories  # TEMP-ALIAS

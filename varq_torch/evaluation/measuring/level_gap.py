@@ -35,7 +35,7 @@ def level_gaps(problem: Problem, var: float, alpha: float, references: list[Opti
         least = most = min(most, max(least, alpha - 1 + chance))
     if most - least > _LOOSE:
         for rival in _rivals(problem, reached):
-            returns = rollout(problem, rival, _RIVAL_EPISODES, Stream.RIVALS.rng(0)).returns
+            returns = rollout(problem, rival, _RIVAL_EPISODES, Stream.COMPARISON.rng(0)).returns
             least = min(most, max(least, alpha - float(np.mean(returns <= reached))))
     return least, most
 

@@ -11,7 +11,7 @@ from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.measuring.history import History, Sightings
 from varq_torch.evaluation.measuring.independence import bounds_by_group, crowding, history_length, run_together
 from varq_torch.evaluation.measuring.level_gap import level_gaps
-from varq_torch.evaluation.risks import Chance, Risk, VaR
+from varq_torch.evaluation.risks import Risk
 from varq_torch.evaluation.rollout import Episodes, Step, Watch, fresh_episodes
 from varq_torch.policies.player import Player
 from varq_torch.policies.provenance import Provenance
@@ -41,20 +41,29 @@ class Measurement:
         shares_draws: Whether the episodes of a group are known to share a draw, and are not only allowed to.
     """
 
-    figures: dict[str, Any]
+    metrics: dict[str, Any]
     returns: np.ndarray
-    group: int | None = None
+    group_size: int | None = None
     known_loss: float = 0.0
     paired: bool = True
     shares_draws: bool = False
+    training_returns: np.ndarray | None = None
+
+    @property  # TEMP-ALIAS
+    def figures(self) -> dict[str, Any]:
+        return self.metrics
+
+    @property  # TEMP-ALIAS
+    def group(self) -> int | None:
+        return self.group_size
 
 
 def measure(
     problem: Problem,
     player: Player,
-    risk: Risk,
+    objective: Risk,
     predicted: float | None,
-    count: int,
+    episodes: Any,
     seed: int,
     optima: list[Optimum],
     provenance: Provenance | None = None,
@@ -65,6 +74,8 @@ def measure(
     The first of the `optima` is the one to report.
     """
     provenance = provenance or Provenance()
+    risk = objective
+    count = episodes
     steps_before = problem.env_steps
     sightings = _sightings_for(problem, provenance, count)
     episodes = fresh_episodes(problem, player, count, seed, risk.alpha, watch=_all_of(sightings, watch))
@@ -157,8 +168,8 @@ def _allowing_for_a_history(
 def _against_the_optimum(
     problem: Problem, figures: dict[str, Any], risk: Risk, predicted: float | None, optima: list[Optimum]
 ) -> dict[str, Any]:
-    found = risk.figures(np.zeros(0), predicted, optima[0] if optima else None)
-    if not figures["episodes"] or type(risk) is not VaR:
+    found = risk.prediction_metrics(predicted) | (risk.optimum_metrics(optima[0]) if optima else {})
+    if not figures["episodes"] or not risk.is_quantile:
         return found
     if optima and risk.limit is None:
         found["level_gap"], found["level_gap_upper"] = level_gaps(problem, figures["var"], risk.alpha, optima)
@@ -207,7 +218,7 @@ def _figures(episodes: Episodes, risk: Risk, floor: float | None = None, known_l
     score = float(episodes.scores.mean())
     sample = Distribution.of(returns)
     cvar_bound = cvar_lower_bound(returns, risk.alpha, floor, known_loss)
-    return risk.figures(returns, None, None) | {
+    return risk.sample_metrics(returns) | {
         "episodes": len(episodes),
         "independent_draws": math.ceil(len(episodes) / episodes.together),
         "objective": risk.of(returns),
@@ -284,7 +295,7 @@ def _real_figures(episodes: Episodes, risk: Risk, pool: EnvPool, known_loss: flo
 
 
 def _by_reset(episodes: Episodes, risk: Risk, known_loss: float) -> dict[str, Any]:
-    least = risk.least if isinstance(risk, Chance) else None
+    least = risk.threshold_with_tolerance
     return bounds_by_group(episodes.returns, episodes.together, risk.alpha, least, known_loss)
 
 
@@ -305,3 +316,10 @@ def _differ(first: np.ndarray, second: np.ndarray, alpha: float) -> bool:
         for own, other in (samples, samples[::-1])
     )
     return bool(distance > math.sqrt(math.log(2 / _FALSE_ALARM) / 2 * (1 / len(first) + 1 / len(second))))
+
+
+def _init(self, *parts, figures=None, _init=Measurement.__init__, **named):  # type: ignore  # TEMP-ALIAS
+    _init(self, *parts, **named | ({} if figures is None else {"metrics": figures}))
+
+
+Measurement.__init__ = _init  # type: ignore  # TEMP-ALIAS

@@ -20,12 +20,12 @@ _HIGHER_VARS = (1.3, 2.6)  # in standard errors of the level
 _UNSEEN = 3  # a sample misses an outcome once in twenty times, if it holds so many on average
 
 
-def figures_of(returns: np.ndarray, alpha: float) -> dict[str, float]:
+def sample_statistics(returns: np.ndarray, alpha: float) -> dict[str, float]:
     sample = Distribution.of(returns)
     return {"var": sample.var(alpha), "cvar": sample.cvar(alpha), "mean": float(returns.mean())}
 
 
-def intervals_of(measured: Measurement, against: Measurement | None, alpha: float, seed: int) -> Intervals:
+def confidence_intervals(measured: Measurement, against: Measurement | None, alpha: float, seed: int) -> Intervals:
     """Return the intervals of the gains over `against`, or of the figures themselves; none if they might be false."""
     sides = [measured] if against is None else [measured, against]
     groups = [each.group for each in sides if each.group]
@@ -41,7 +41,7 @@ def intervals_of(measured: Measurement, against: Measurement | None, alpha: floa
         )
         return {}
     known_loss = max(each.known_loss for each in sides)
-    return paired_intervals(measured.returns, other, alpha, Stream.RIVALS.rng(seed), max(groups), known_loss)
+    return paired_intervals(measured.returns, other, alpha, Stream.COMPARISON.rng(seed), max(groups), known_loss)
 
 
 def _leaves_no_trace(returns: np.ndarray, against: np.ndarray | None, together: int) -> bool:
@@ -153,3 +153,7 @@ def _quantiles(
     totals = (counts @ sizes)[:, None]
     places = {level: (running <= (level + PROBABILITY_TOLERANCE) * totals).sum(axis=1) for level in set(levels)}
     return returns[order[np.minimum([places[level] for level in levels], len(order) - 1)]]
+
+
+figures_of = sample_statistics  # TEMP-ALIAS
+intervals_of = confidence_intervals  # TEMP-ALIAS

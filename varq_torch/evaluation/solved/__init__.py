@@ -1,1 +1,1 @@
-"""These modules turn a solver's result into a policy at any level."""
+"""These modules turn an exact solver's result into a policy at any level. Start at `solver.py`."""

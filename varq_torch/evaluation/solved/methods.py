@@ -1,12 +1,13 @@
-"""From a solver's method to its policy at any level."""
+"""`QuantileSolver` runs each `--method` of `varq solve`: the solvers for VaR, and the baselines beside them."""
 
-from dataclasses import replace
 from functools import cached_property
+from typing import Literal
 
 from varq_torch.config import rules
 from varq_torch.config.settings import SolveSettings
 from varq_torch.envs.problem import Problem
-from varq_torch.evaluation.risks import Chance, Risk
+from varq_torch.evaluation.solved.result import SolverResult
+from varq_torch.policies.objectives import Objective
 from varq_torch.policies.player import Player, SolvedValues
 from varq_torch.support.errors import check_choice
 from varq_torch.support.levels import Grid
@@ -17,132 +18,169 @@ from varq_torch.tabular.reference import REFERENCE_QUANTILES, Optimum, var_optim
 from varq_torch.tabular.soft import solve_soft
 from varq_torch.tabular.values import Solved
 
+_MARKOV_METHODS = ("mean", "nested-var", "markov-var", "evar")  # Their policies have no target.
+
+# These defaults apply unless --quantiles, --kappa or --max-quantiles is given.
 _SOFT_QUANTILES = 256
+_SOFT_KAPPA = 1e-4
 _MAX_QUANTILES = 2**18
-_POLICY_CELLS = 5e7  # beyond this, about 600 MB, a policy keeps only where its action changes
+
+_MAX_POLICY_CELLS = 5e7  # Beyond this, about 600 MB, a policy keeps only the values at which its action changes.
 
 
-class Method:
-    """Solves only what is asked for, and each thing once."""
+class QuantileSolver:
+    """This `Solver` runs the method that the settings name. It solves only what is asked for, and each thing once."""
 
     def __init__(self, problem: Problem, settings: SolveSettings) -> None:
-        self._problem = problem
-        self._settings = settings
         self._mdp = problem.known_model("solve")
-        default = _SOFT_QUANTILES if settings.method == "soft" else REFERENCE_QUANTILES
-        self.cells = settings.quantiles or default
-        self._markov: dict[float, baselines.MarkovSolved] = {}
+        self._discounting = problem.discounting
+        self._settings = settings
+        self._method = settings.method
+
+        default_cells = _SOFT_QUANTILES if settings.method == "soft" else REFERENCE_QUANTILES
+        self.cells = settings.quantiles or default_cells
+        self._markov_solutions: dict[float, baselines.MarkovSolved] = {}  # by the level
         self._other_bound: Solved | None = None
 
     @property
     def optimum(self) -> Optimum:
-        if self._settings.method == "var":
+        """The bounds on the optimal VaR are the method's own if it has any, and otherwise the reference solver's."""
+        if self._method == "var":
             return Optimum(self.bracket.lower.start, self.bracket.upper.start)
-        if self._settings.method in ("exact", "bmax"):
-            return Optimum(self._solved.start, self._solved.start)
-        return var_optimum(self._mdp, self._problem.discounting)
-
-    def result(self, risk: Risk) -> tuple[Optimum, int | None, str | None]:
-        """The bounds, the method's grid if it has one, and why the tolerance was not met."""
-        if self._settings.method == "var":
-            return self.optimum, self.bracket.cells, self.bracket.stopped
-        return (
-            self.optimum,
-            self.cells if rules.applies(rules.SOLVING, "quantiles", vars(self._settings)) else None,
-            None,
-        )
-
-    def player(self, risk: Risk, bound: str | None = None) -> tuple[Player, float]:
-        """The policy, and the value that the method expects of it."""
-        alpha = risk.alpha
-        bound = bound or self._settings.bound or "lower"
-        method = self._settings.method
-        gamma = self._problem.discounting.gamma
-        if rules.applies(rules.SOLVING, "quantiles", vars(self._settings)) and not isinstance(risk, Chance):
-            Grid(self.bracket.cells if method == "var" else self.cells).check_level(alpha, "Raise --quantiles.")
-        if method in ("mean", "nested-var", "markov-var", "evar"):
-            if alpha not in self._markov:
-                self._markov[alpha] = self._solve_markov(alpha)
-            rule = self._markov[alpha]
-            q_values = QValues(self._mdp, self._problem.discounting, Grid(self.cells), "markov", policy=rule.layers)
-            return Player(SolvedValues(rule.layers, q_values), gamma), rule.value
-        solved = self._bound(bound) if method == "var" else self._solved
-        mid = method == "soft" and self._soft_grid.form == "mid"
-        target = solved.start.var(self._soft_grid.start_level(alpha) if mid else alpha)
-        reset = self._keep == "values" if method == "var" else not mid
-        player = Player(SolvedValues(solved.layers, self._q_values(bound)), gamma, target, reset, solved.error)
-        if isinstance(risk, Chance):
-            return replace(player, first_target=risk.least), risk.within(solved.start)
-        return player, solved.start.cvar(alpha) if method == "cvar" else target
-
-    def _q_values(self, bound: str) -> QValues | None:
-        """Return the Q-values behind a policy that tracks its target. The heuristic for CVaR has none."""
-        model = self._mdp, self._problem.discounting
-        match self._settings.method:
-            case "var":
-                return QValues(*model, Grid(self.bracket.cells, "lower" if bound == "lower" else "upper"), "grid")
-            case "soft":
-                return QValues(*model, self._soft_grid, "soft", self._kappa)
-            case "exact" | "bmax":
-                return QValues(*model, Grid(self.cells, "lower"), "exact")
-        return None
-
-    @property
-    def _kappa(self) -> float:
-        return 1e-4 if self._settings.kappa is None else float(self._settings.kappa)
-
-    def _solve_markov(self, alpha: float) -> baselines.MarkovSolved:
-        model = self._mdp, self._problem.discounting
-        match self._settings.method:
-            case "mean":
-                return baselines.solve_mean(*model)
-            case "nested-var":
-                return baselines.solve_nested_var(*model, alpha)
-            case "markov-var":
-                return baselines.solve_markov_var(*model, alpha, self.cells)
-        return baselines.solve_evar(*model, alpha)
+        if self._method in ("exact", "bmax"):
+            return Optimum(self._solution.start, self._solution.start)
+        return var_optimum(self._mdp, self._discounting)
 
     @cached_property
-    def _solved(self) -> Solved:
-        """The methods whose one solution serves every level."""
-        model = self._mdp, self._problem.discounting
-        match self._settings.method:
-            case "soft":
-                return solve_soft(*model, self._soft_grid, self._kappa)
-            case "cvar":
-                return baselines.solve_cvar(*model, self.cells)
-            case "bmax":
-                return exact.solve_exact(*model, exact.allocate)
-        return exact.solve_exact(*model)
+    def bracket(self) -> Bracket:
+        """The method `var` solves for a lower and an upper bound, and keeps the policy of the one that is asked for."""
+        settings = self._settings
+        keep: tuple[Keep, Keep] = (self._keep, "nothing")
+        if settings.bound == "upper":
+            keep = ("nothing", self._keep)
+
+        if settings.tolerance is None:
+            lower, upper = solve_bounds(self._mdp, self._discounting, self.cells, keep)
+            return Bracket(lower, upper, self.cells)
+        max_cells = settings.max_quantiles or _MAX_QUANTILES
+        first_cells = min(self.cells, max_cells)
+        return refine(self._mdp, self._discounting, settings.alpha, settings.tolerance, first_cells, max_cells, keep)
+
+    def result(self, objective: Objective) -> SolverResult:
+        """Return the bounds on the optimum, the size of the method's grid, and why the tolerance was not met."""
+        stopped = self.bracket.stopped if self._method == "var" else None
+        return SolverResult(self.optimum, self._grid_size, stopped)
+
+    def player(self, objective: Objective, bound: str | None = None) -> tuple[Player, float]:
+        """Return the method's policy, and the value that the method predicts for it.
+
+        For the method `var`, `bound` chooses the policy of the "lower" or of the "upper" bound.
+        """
+        alpha = objective.alpha
+        if not objective.is_probability and self._grid_size is not None:
+            Grid(self._grid_size).check_level(alpha, "Raise --quantiles.")
+        if self._method in _MARKOV_METHODS:
+            return self._markov_player(alpha)
+
+        bound = bound or self._settings.bound or "lower"
+        if self._method == "var":
+            solution = self._bound_solution(bound)
+            level = alpha
+            reset = self._keep == "values"
+        elif self._method == "soft" and self._soft_grid.form == "mid":
+            solution = self._solution
+            level = self._soft_grid.start_level(alpha)
+            reset = False
+        else:
+            solution = self._solution
+            level = alpha
+            reset = True
+
+        target, predicted = objective.solved_forecast(solution.start, solution.start.var(level))
+        if self._method == "cvar":  # This baseline predicts its own objective.
+            predicted = solution.start.cvar(alpha)
+        values = SolvedValues(solution.layers, self._q_values(bound))
+        return Player(values, self._discounting.gamma, target, reset, solution.error), predicted
+
+    @property
+    def _grid_size(self) -> int | None:
+        """The method's grid has so many levels, if it has a grid."""
+        if self._method == "var":
+            return self.bracket.cells
+        if rules.applies(rules.SOLVING, "quantiles", vars(self._settings)):
+            return self.cells
+        return None
 
     @property
     def _soft_grid(self) -> Grid:
         return Grid(self.cells, self._settings.levels or "mid")
 
     @property
+    def _kappa(self) -> float:
+        return _SOFT_KAPPA if self._settings.kappa is None else float(self._settings.kappa)
+
+    @property
     def _keep(self) -> Keep:
-        size = self._mdp.states * self.cells * (self._problem.discounting.horizon or 1)
-        return (
-            "actions" if self._settings.tolerance or self._settings.export_policy or size > _POLICY_CELLS else "values"
-        )
+        """A policy keeps all its values, unless it is exported, or may be too large for that."""
+        size = self._mdp.states * self.cells * (self._discounting.horizon or 1)
+        if self._settings.tolerance or self._settings.export_policy or size > _MAX_POLICY_CELLS:
+            return "actions"
+        return "values"
 
     @cached_property
-    def bracket(self) -> Bracket:
-        settings = self._settings
-        model = (self._mdp, self._problem.discounting)
-        keep: tuple[Keep, Keep] = ("nothing", self._keep) if settings.bound == "upper" else (self._keep, "nothing")
-        if settings.tolerance is None:
-            return Bracket(*solve_bounds(*model, self.cells, keep), self.cells)
-        most = settings.max_quantiles or _MAX_QUANTILES
-        return refine(*model, settings.alpha, settings.tolerance, min(self.cells, most), most, keep)
+    def _solution(self) -> Solved:
+        """The methods `soft`, `cvar`, `bmax` and `exact` have one solution, which serves every level."""
+        match self._method:
+            case "soft":
+                return solve_soft(self._mdp, self._discounting, self._soft_grid, self._kappa)
+            case "cvar":
+                return baselines.solve_cvar(self._mdp, self._discounting, self.cells)
+            case "bmax":
+                return exact.solve_exact(self._mdp, self._discounting, exact.allocate)
+        return exact.solve_exact(self._mdp, self._discounting)
 
-    def _bound(self, bound: str) -> Solved:
-        """One bound's policy was kept; the other's is solved for when asked."""
+    def _bound_solution(self, bound: str) -> Solved:
+        """Return one bound's solution with its policy. `bracket` kept one policy, and the other is solved for here."""
         check_choice("bound", bound, ("lower", "upper"))
-        solved = self.bracket.lower if bound == "lower" else self.bracket.upper
-        if solved.layers:
-            return solved
+        solution = self.bracket.lower if bound == "lower" else self.bracket.upper
+        if solution.layers:
+            return solution
         if self._other_bound is None:
-            grid = Grid(self.bracket.cells, "lower" if bound == "lower" else "upper")
-            self._other_bound = solve_grid(self._mdp, self._problem.discounting, grid, self._keep)
+            self._other_bound = solve_grid(self._mdp, self._discounting, self._bound_grid(bound), self._keep)
         return self._other_bound
+
+    def _bound_grid(self, bound: str) -> Grid:
+        form: Literal["lower", "upper"] = "lower" if bound == "lower" else "upper"
+        return Grid(self.bracket.cells, form)
+
+    def _q_values(self, bound: str) -> QValues | None:
+        """Return the Q-values behind a policy that tracks its target. The heuristic for CVaR has none."""
+        match self._method:
+            case "var":
+                return QValues(self._mdp, self._discounting, self._bound_grid(bound), "grid")
+            case "soft":
+                return QValues(self._mdp, self._discounting, self._soft_grid, "soft", self._kappa)
+            case "exact" | "bmax":
+                return QValues(self._mdp, self._discounting, Grid(self.cells, "lower"), "exact")
+        return None
+
+    def _markov_player(self, alpha: float) -> tuple[Player, float]:
+        """Return a Markov baseline's policy at this level, and the value of the baseline's own objective."""
+        if alpha not in self._markov_solutions:
+            self._markov_solutions[alpha] = self._solve_markov(alpha)
+        solution = self._markov_solutions[alpha]
+        q_values = QValues(self._mdp, self._discounting, Grid(self.cells), "markov", policy=solution.layers)
+        return Player(SolvedValues(solution.layers, q_values), self._discounting.gamma), solution.value
+
+    def _solve_markov(self, alpha: float) -> baselines.MarkovSolved:
+        match self._method:
+            case "mean":
+                return baselines.solve_mean(self._mdp, self._discounting)
+            case "nested-var":
+                return baselines.solve_nested_var(self._mdp, self._discounting, alpha)
+            case "markov-var":
+                return baselines.solve_markov_var(self._mdp, self._discounting, alpha, self.cells)
+        return baselines.solve_evar(self._mdp, self._discounting, alpha)
+
+
+Method = QuantileSolver  # TEMP-ALIAS

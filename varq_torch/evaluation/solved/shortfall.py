@@ -1,4 +1,4 @@
-"""The optimal static CVaR of a known model, as a policy at any level."""
+"""`ShortfallSolver` gives the policy with the optimal static CVaR of a known model, at any level."""
 
 import math
 from typing import NamedTuple
@@ -7,64 +7,88 @@ import numpy as np
 
 from varq_torch.config.settings import SolveSettings
 from varq_torch.envs.problem import Problem
-from varq_torch.evaluation.risks import CVaR
+from varq_torch.evaluation.solved.result import SolverResult
+from varq_torch.policies.objectives import Objective
 from varq_torch.policies.player import Player, SolvedValues, StepFunctions
 from varq_torch.support.errors import InputError
+from varq_torch.support.shortfall import ShortfallCurve, shortfall_slopes
 from varq_torch.tabular.reference import Optimum
 from varq_torch.tabular.shortfall import default_knots, solve_shortfall
 
-_MOST_KNOTS = 2**20
+_MAX_KNOTS = 2**20  # unless --max-quantiles is given
+_FIRST_EFFORT = 1 / 8  # of the usual work, for the first solution if a tolerance may refine it
+_MAX_GROWTH = 16  # of the knots, from one solution to the next
+_GROWTH_MARGIN = 1.2  # so that the next solution seldom just misses the tolerance
 
 
-class Bracketed(NamedTuple):
+class _Solution(NamedTuple):
+    """A solution on one grid of targets has bounds, and a policy that is sure of the lower one."""
+
     optimum: Optimum
     layers: list[StepFunctions]
     knots: int
     stopped: str | None = None  # why the tolerance was not met
 
 
-class ShortfallMethod:
-    """One solution serves every level, unless the mean has a weight."""
+class ShortfallSolver:
+    """This `Solver` minimises the expected shortfall. One solution serves every level, unless the mean has a weight."""
 
     def __init__(self, problem: Problem, settings: SolveSettings) -> None:
-        self._model = (problem.known_model("solve"), problem.discounting)
+        self._mdp = problem.known_model("solve")
+        self._discounting = problem.discounting
         self._settings = settings
-        self._solved: dict[float, Bracketed] = {}
+        self._solutions: dict[float, _Solution] = {}  # by the lower slope
 
-    def player(self, risk: CVaR) -> tuple[Player, float]:
-        """The policy, and what it is sure to earn."""
-        solved = self._bracket(risk)
-        target, value = solved.optimum.lower.aim(risk.slopes[1])
-        return Player(SolvedValues(solved.layers), self._model[1].gamma, target), value
+    def player(self, objective: Objective, bound: str | None = None) -> tuple[Player, float]:
+        """Return the policy, and the value that it is sure to earn. There is only one, so `bound` is ignored."""
+        solution = self._solution(objective)
+        steepness = shortfall_slopes(objective.alpha, objective.mean_weight).upper
+        target, value = solution.optimum.lower.best_target(steepness)
+        return Player(SolvedValues(solution.layers), self._discounting.gamma, target), value
 
-    def result(self, risk: CVaR) -> tuple[Optimum, int | None, str | None]:
-        """The bounds, their grid, and why the tolerance was not met."""
-        solved = self._bracket(risk)
-        return solved.optimum, solved.knots, solved.stopped
+    def result(self, objective: Objective) -> SolverResult:
+        """Return the bounds on the optimum, the number of targets, and why the tolerance was not met."""
+        solution = self._solution(objective)
+        return SolverResult(solution.optimum, solution.knots, solution.stopped)
 
-    def _bracket(self, risk: CVaR) -> Bracketed:
-        if (floor := risk.slopes[0]) not in self._solved:
-            self._solved[floor] = self._refined(risk)
-        return self._solved[floor]
+    def _solution(self, objective: Objective) -> _Solution:
+        lower_slope = shortfall_slopes(objective.alpha, objective.mean_weight).lower
+        if lower_slope not in self._solutions:
+            self._solutions[lower_slope] = self._solve_to_tolerance(objective, lower_slope)
+        return self._solutions[lower_slope]
 
-    def _refined(self, risk: CVaR) -> Bracketed:
-        """The width falls as 1/knots, which says how many to try next."""
+    def _solve_to_tolerance(self, objective: Objective, lower_slope: float) -> _Solution:
+        """Solve on ever finer grids, until the bounds are within the tolerance or no finer grid is possible."""
         tolerance = self._settings.tolerance
-        most = self._settings.max_quantiles or _MOST_KNOTS
-        solved = self._solve(
-            risk, min(most, self._settings.quantiles or default_knots(*self._model, 1 / 8 if tolerance else 1))
-        )
-        while tolerance and (width := float(np.ptp(risk.bracket(solved.optimum)))) > tolerance:
-            cause = f"The targets reached --max-quantiles ({most:,})."
-            if solved.knots < most:
-                try:
-                    solved = self._solve(risk, min(most, math.ceil(solved.knots * min(16, 1.2 * width / tolerance))))
-                    continue
-                except InputError as error:
-                    cause = str(error)
-            return solved._replace(stopped=f"The bracket is {width:.3g} wide, not {tolerance:g}. {cause}")
-        return solved
+        max_knots = self._settings.max_quantiles or _MAX_KNOTS
+        knots = self._settings.quantiles
+        if not knots:
+            knots = default_knots(self._mdp, self._discounting, _FIRST_EFFORT if tolerance else 1)
+        solution = self._solve(lower_slope, min(max_knots, knots))
+        if not tolerance:
+            return solution
 
-    def _solve(self, risk: CVaR, knots: int) -> Bracketed:
-        bounds, layers = solve_shortfall(*self._model, risk.slopes[0], knots)
-        return Bracketed(Optimum(*bounds), layers, knots)
+        while True:
+            bounds = objective.optimum_bounds(solution.optimum)
+            assert bounds is not None
+            width = float(np.ptp(bounds))
+            if not width > tolerance:
+                return solution
+
+            unmet = f"The bracket is {width:.3g} wide, not {tolerance:g}."
+            if solution.knots >= max_knots:
+                return solution._replace(stopped=f"{unmet} The targets reached --max-quantiles ({max_knots:,}).")
+
+            growth = min(_MAX_GROWTH, _GROWTH_MARGIN * width / tolerance)  # The width falls as 1/knots.
+            try:
+                solution = self._solve(lower_slope, min(max_knots, math.ceil(solution.knots * growth)))
+            except InputError as error:  # The finer grid does not fit into memory.
+                return solution._replace(stopped=f"{unmet} {error}")
+
+    def _solve(self, lower_slope: float, knots: int) -> _Solution:
+        curves, layers = solve_shortfall(self._mdp, self._discounting, lower_slope, knots)
+        curves = [ShortfallCurve(each.targets, each.values) for each in curves]  # type: ignore  # TEMP-ALIAS
+        return _Solution(Optimum(*curves), layers, knots)
+
+
+ShortfallMethod = ShortfallSolver  # TEMP-ALIAS
