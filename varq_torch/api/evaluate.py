@@ -13,7 +13,7 @@ from varq_torch.config.keywords import PARTS, is_own, keywords_of
 from varq_torch.config.settings import EvaluateSettings
 from varq_torch.envs.make import with_test
 from varq_torch.evaluation.report import RunReport
-from varq_torch.evaluation.rivals.external import KINDS, is_external
+from varq_torch.evaluation.rivals.kinds import EXTERNAL_KINDS, is_external
 from varq_torch.policies.policy import Policy
 from varq_torch.support.errors import InputError
 from varq_torch.training.parts import imported
@@ -49,7 +49,7 @@ def evaluate(run: Run | Policy | str | os.PathLike[str] | Any, **settings: Any) 
     if isinstance(run, Policy) or is_external(run):
         return cast(RunReport, measure_policy(run, checked))
     if not isinstance(run, Run | str | os.PathLike):
-        raise InputError(f"evaluate takes a run or its folder, one of our policies, {KINDS}; got {run!r:.100}.")
+        raise InputError(f"evaluate takes a run or its folder, one of our policies, {EXTERNAL_KINDS}; got {run!r:.100}.")
     if checked.horizon is not None or checked.gamma is not None:
         raise InputError("A run has its own horizon and gamma. Those keywords are for a policy without a run.")
     opening = {name: value for name, value in checked.given().items() if name in _OPENING}

@@ -1,29 +1,50 @@
-"""What every kind of rival has in common."""
+"""This module holds the base class of the adapters, each of which calls one kind of external policy."""
 
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from varq_torch.envs.simulators import Simulator
 from varq_torch.evaluation.rivals.memory import MemoryCheck
+from varq_torch.exceptions import PolicyWarning
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import warn
+from varq_torch.support.types import Action
 
-_NUMBERS = (int, float, np.generic)
-WITH_MEMORY = "A rule with memory can be an object with start(observation) and step(reward, observation)."
+# A user's policy. It is duck-typed: a function, a torch module, a model with `predict`, or an object with `start` and
+# `step`.
+UserPolicy: TypeAlias = Any
+
+# Action masks as the environment lays them out: an array, a dict or tuple of arrays, or None if it gives none.
+Masks: TypeAlias = Any
+
+MEMORY_ADVICE = "A rule with memory can be an object with start(observation) and step(reward, observation)."
 
 
-class Turn(NamedTuple):
-    """A batch of episodes that waits for its actions."""
+class ActionRequest(NamedTuple):
+    """An action request describes a batch of episodes that waits for its next actions.
+
+    Attributes:
+        simulator: The simulator that plays the episodes, one in each row.
+        step: The number of the step, from 0.
+        live: The indices of the rows whose episodes are not over.
+        reward: The reward [rows] of the last step, for every row.
+        masks: A function from the indices of some rows to their action masks.
+    """
 
     simulator: Simulator
-    step: int  # from 0
-    live: np.ndarray  # the rows whose episodes are not over
-    reward: np.ndarray  # of the last step, for every row
-    masks: Callable[[np.ndarray], Any]  # gives some rows' masks as the environment lays them out, or None
+    step: int
+    live: np.ndarray
+    reward: np.ndarray
+    masks: Callable[[np.ndarray], Masks]
+
+    @property
+    def batch_size(self) -> int:
+        """This is the number of rows, with those whose episodes are over."""
+        return len(self.simulator.over)
 
 
 class NeedsSequentialPlay(Exception):
@@ -31,41 +52,59 @@ class NeedsSequentialPlay(Exception):
 
 
 class PolicyAdapter(ABC):
-    """Calls one kind of policy."""
+    """An adapter calls one kind of external policy, and turns its answers into an array of actions.
 
-    is_told_of_starts = False  # whether it learns when an episode begins
-    sequential = False  # whether it must play one episode at a time
+    Attributes:
+        signals_episode_starts: True if this kind of policy is told when an episode begins.
+        sequential: True once the policy is known to need its episodes played one at a time.
+    """
 
-    def __init__(self, policy: Any, interface: Interface) -> None:
+    signals_episode_starts = False
+    sequential = False
+
+    def __init__(self, policy: UserPolicy, interface: Interface) -> None:
         self._policy = policy
         self._interface = interface
-        self._space = interface.action_space
-        self._check: MemoryCheck | None = None
+        self._action_space = interface.action_space
+        self._memory_check: MemoryCheck | None = None
+
         owner = policy.__self__ if inspect.ismethod(policy) else policy
-        if callable(getattr(owner, "reset", None)) and not self.is_told_of_starts:
-            warn(f"The policy's reset() is never called, so what it keeps carries over between episodes. {WITH_MEMORY}")
+        has_reset = callable(getattr(owner, "reset", None))
+        if has_reset and not self.signals_episode_starts:
+            warn(
+                "The policy's reset() is never called, so what it keeps carries over between episodes. "
+                + MEMORY_ADVICE,
+                PolicyWarning,
+            )
 
     @abstractmethod
-    def actions(self, turn: Turn) -> np.ndarray:
-        """Return the numbers [live rows, width] of its actions."""
+    def actions(self, request: ActionRequest) -> np.ndarray:
+        """Return the policy's actions [live rows, action dimension], each flattened to a row of numbers."""
 
     def finish(self) -> None:
-        """Check the noted calls once, after the first batch or the last. If they show memory, raise `PlayInTurn`."""
-        check = self._check
-        self._check = None
-        if check and check.finds_memory():
-            self._on_memory()
+        """Check the recorded calls for memory. This happens once, after the first batch of episodes or the last.
 
-    def _check_after_first_batch(self, turn: Turn) -> None:
-        if turn.step == 0 and self._check and self._check.calls:
+        Raises:
+            NeedsSequentialPlay: If the policy keeps memory and can be played one episode at a time.
+        """
+        check = self._memory_check
+        self._memory_check = None
+        if check is not None and check.finds_memory():
+            self._on_memory_found()
+
+    def _check_memory_after_first_batch(self, request: ActionRequest) -> None:
+        """Run the check for memory when a new batch begins, if an earlier one has left recorded calls."""
+        if request.step == 0 and self._memory_check is not None and self._memory_check.calls:
             self.finish()
 
-    def _on_memory(self) -> None:
+    def _on_memory_found(self) -> None:
+        """Warn that the policy keeps memory, and have its episodes played again one after another."""
         self.sequential = True
         warn(
             "The policy keeps memory between calls, or draws from a generator that cannot be seen. So its episodes are "
             "played one after another, as in a plain loop. That is slow, and no memory is cleared between them. "
-            + WITH_MEMORY
+            + MEMORY_ADVICE,
+            PolicyWarning,
         )
         raise NeedsSequentialPlay
 
@@ -74,25 +113,37 @@ class PolicyAdapter(ABC):
         return self.sequential
 
 
-def accepts(function: Callable[..., Any], count: int) -> bool:
-    """Return whether it can be called with so many arguments."""
+PlayInTurn = NeedsSequentialPlay  # TEMP-ALIAS
+
+
+def accepts(function: Callable[..., object], argument_count: int) -> bool:
+    """Return whether the function can be called with this many positional arguments."""
     try:
-        inspect.signature(function).bind(*range(count))
+        inspect.signature(function).bind(*range(argument_count))
     except (TypeError, ValueError):
         return False
     return True
 
 
-def own_copy(answer: Any) -> Any:
-    if isinstance(answer, _NUMBERS):
-        return answer
-    if isinstance(answer, np.ndarray):
-        return answer.copy()
-    if isinstance(answer, list | tuple):
-        return [own_copy(each) for each in answer]
-    if isinstance(answer, Mapping):
-        return {key: own_copy(each) for key, each in answer.items()}
-    return answer.detach().clone() if hasattr(answer, "detach") else answer
+_SCALARS = (int, float, np.generic)
 
 
-PlayInTurn = NeedsSequentialPlay  # TEMP-ALIAS
+def copy_action(action: Action) -> Action:
+    """Return a copy of an action that shares no buffer with it. Tuples become lists, and tensors are detached."""
+    if isinstance(action, _SCALARS):
+        return action
+    if isinstance(action, np.ndarray):
+        return action.copy()
+    if isinstance(action, list | tuple):
+        return [copy_action(part) for part in action]
+    if isinstance(action, Mapping):
+        return {key: copy_action(part) for key, part in action.items()}
+    if hasattr(action, "detach"):
+        return action.detach().clone()
+    return action
+
+
+def takes_any_keyword(function: Callable[..., object]) -> bool:
+    """Return whether the function has a `**kwargs` parameter."""
+    parameters = inspect.signature(function).parameters.values()
+    return any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters)

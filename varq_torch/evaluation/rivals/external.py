@@ -1,30 +1,32 @@
-"""The one adapter for policies that are not ours. `rivals` knows how each kind is called."""
+"""Rollouts play any external policy through `ExternalPolicy`, which checks the actions that its adapter gives."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from varq_torch.envs.problem import Problem
 from varq_torch.envs.simulators import ModelSimulator, Simulator
-from varq_torch.evaluation.rivals.base import Turn
+from varq_torch.evaluation.rivals.base import ActionRequest, Masks, UserPolicy
 from varq_torch.evaluation.rivals.batches import Batched
-from varq_torch.evaluation.rivals.kinds import kind_of
+from varq_torch.evaluation.rivals.kinds import adapter_class
+from varq_torch.exceptions import PolicyWarning
 from varq_torch.policies.player import Player
-from varq_torch.spaces.actions import AsGiven, ContinuousActions
+from varq_torch.spaces.actions import Actions, AsGiven, ContinuousActions
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError, warn
+from varq_torch.support.types import Action, Observation
 
-KINDS = "a function, a torch module, a model with predict, or an object with start and step"
+# An action that passes its limit by less than this share is put down to float32 rounding, and is cut in silence.
+_ROUNDING_TOLERANCE = 1e-6
 
 
-def batched(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def batched(function: Callable[[Observation], Action]) -> Callable[[Observation], Action]:
     """Mark a rule that takes a batch of observations, which is far faster than one at a time. It is a decorator too.
 
     Args:
-        function: From observations [B, ...] to actions [B, ...], laid out as a Gymnasium vector environment's are.
+        function: It maps observations [B, ...] to actions [B, ...], laid out as a Gymnasium vector environment's are.
 
     Examples:
         >>> import numpy as np
@@ -38,70 +40,94 @@ def batched(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return Batched(function)
 
 
-def is_external(policy: Any) -> bool:
-    return kind_of(policy) is not None
-
-
 class ExternalPolicy(Player):
-    """It sees the environment's own observations, and its actions reach the environment as they are."""
+    """This player lets rollouts run a policy that the library did not make.
 
-    def __init__(self, policy: Any, problem: Problem) -> None:
-        super().__init__(None, 1.0)  # type: ignore[arg-type]
-        kind = kind_of(policy)
-        assert kind is not None
-        self.adapter = kind(policy, problem.interface)
+    The policy sees the environment's own observations, and its actions reach the environment unrounded. It has no
+    values and no target, so rollouts call `act_in` in place of `act`.
+
+    Attributes:
+        adapter: The adapter that calls this kind of policy.
+    """
+
+    def __init__(self, policy: UserPolicy, problem: Problem) -> None:
+        super().__init__(values=None, gamma=1.0)  # type: ignore[arg-type]
+        adapter_type = adapter_class(policy)
+        assert adapter_type is not None
+        self.adapter = adapter_type(policy, problem.interface)
         self.rival = self.adapter  # TEMP-ALIAS
         self._problem = problem
-        self._warned: set[str] = set()
+        self._warnings_given: set[str] = set()
 
     def act_in(self, simulator: Simulator, step: int, reward: np.ndarray) -> np.ndarray:
-        """Return the actions of the episodes that are not over. `reward` is every row's last one."""
+        """Return the actions of the episodes that are not over, in the form that the simulator takes.
+
+        Args:
+            simulator: The simulator whose episodes wait for actions.
+            step: The number of the step, from 0.
+            reward: The last reward of every row.
+        """
         live = np.flatnonzero(~simulator.over)
-        numbers = self.adapter.actions(Turn(simulator, step, live, reward, partial(self._masks, simulator)))
-        if not np.isfinite(numbers).all():
-            raise InputError(f"An action must be finite; got {numbers[~np.isfinite(numbers)][0]}.")
-        actions: Any = self._problem.interface.actions
-        played = actions.numbered(numbers)
-        if actions.width:
-            within = played.clip(actions.low, actions.high)
-            if (np.abs(within - played) > 1e-6 * np.abs(played)).any():
-                self._warn(f"The policy plays amounts beyond {actions.space}. They are cut to its limits.")
-            played = within
+        request = ActionRequest(simulator, step, live, reward, partial(self._masks, simulator))
+        flat_actions = self.adapter.actions(request)
+        finite = np.isfinite(flat_actions)
+        if not finite.all():
+            raise InputError(f"An action must be finite; got {flat_actions[~finite][0]}.")
+
+        codec = self._problem.interface.actions
+        assert isinstance(codec, Actions | AsGiven), "play within playing_as_given"
+        actions = codec.numbered(flat_actions)
+        if isinstance(codec, AsGiven):
+            actions = self._clip(actions, codec)
+
         if isinstance(simulator, ModelSimulator):
-            self._check_on_the_model(simulator.observation[live], played)
-        elif simulator.mask is not None and not simulator.mask[live, actions.choices_of(played)].all():
-            self._warn("The policy plays actions that the mask forbids. The environment decides what they do.")
-        return played
+            self._check_allowed_on_model(simulator.observation[live], actions)
+        elif simulator.mask is not None and not simulator.mask[live, codec.choices_of(actions)].all():
+            self._warn_once("The policy plays actions that the mask forbids. The environment decides what they do.")
+        return actions
 
-    def _masks(self, simulator: Simulator, rows: np.ndarray) -> Any:
+    def _clip(self, actions: np.ndarray, codec: AsGiven) -> np.ndarray:
+        """Clip continuous actions to the limits of their space, and warn if that changes them."""
+        clipped = actions.clip(codec.low, codec.high)
+        if (np.abs(clipped - actions) > _ROUNDING_TOLERANCE * np.abs(actions)).any():
+            self._warn_once(f"The policy plays actions beyond {codec.space}. They are cut to its limits.")
+        return clipped
+
+    def _masks(self, simulator: Simulator, rows: np.ndarray) -> Masks:
+        """Return the action masks of these rows as the environment would give them, or None if it gives none."""
         model = self._problem.model
-        if not (model and isinstance(simulator, ModelSimulator)):
+        if model is None or not isinstance(simulator, ModelSimulator):
             return simulator.shown_masks(rows)
-        gives_masks = self._problem.interface.masked or not model.action_mask.all()
-        return model.action_mask[simulator.observation[rows]] if gives_masks else None
+        if self._problem.interface.masked or not model.action_mask.all():
+            return model.action_mask[simulator.observation[rows]]
+        return None
 
-    def _check_on_the_model(self, states: np.ndarray, actions: np.ndarray) -> None:
-        """A model holds only the actions that the environment's mask allows."""
-        if self._problem.pool and len(
-            wrong := np.flatnonzero(~self._problem.allowed(states)[range(len(states)), actions])
-        ):
+    def _check_allowed_on_model(self, states: np.ndarray, actions: np.ndarray) -> None:
+        """Refuse an action that the environment's mask forbids, since its model holds only the allowed ones."""
+        if self._problem.pool is None:
+            return
+        allowed = self._problem.allowed(states)[range(len(states)), actions]
+        forbidden_rows = np.flatnonzero(~allowed)
+        if len(forbidden_rows) > 0:
+            row = forbidden_rows[0]
             raise InputError(
-                f"In state {states[wrong[0]]} the policy plays the action {actions[wrong[0]]}, which the mask forbids. "
+                f"In state {states[row]} the policy plays the action {actions[row]}, which the mask forbids. "
                 f"{self._problem.name} is measured on its model, which does not say what such an action does."
             )
 
-    def _warn(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            warn(message)
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warnings_given:
+            self._warnings_given.add(message)
+            warn(message, PolicyWarning)
 
 
 @contextmanager
 def playing_as_given(interface: Interface) -> Iterator[None]:
-    """Within the block, continuous actions are the environment's own numbers."""
-    own = interface.actions
-    interface.actions = AsGiven(own) if isinstance(own, ContinuousActions) else own
+    """Within the block, pass continuous actions on in the environment's own units, and not scaled to [-1, 1]."""
+    original = interface.actions
+    if isinstance(original, ContinuousActions):
+        interface.actions = AsGiven(original)
     try:
         yield
     finally:
-        interface.actions = own
+        interface.actions = original

@@ -1,61 +1,85 @@
-"""Noticing that someone else's policy keeps memory between its calls."""
+"""This module detects that an external policy keeps memory between its calls."""
 
 import copy
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from varq_torch.envs.introspection import contents
 from varq_torch.envs.seeding import chance_kept, global_generators, is_generator, pin_global_chance, reseed, states_of
 
+Inputs = TypeVar("Inputs")
 
-class MemoryCheck:
-    """Asks a policy again what it was asked in play, in the opposite order, and compares the answers.
 
-    Whole episodes are asked again, so a policy that counts its steps is left at the end of an episode.
+@dataclass(frozen=True)
+class RecordedCall(Generic[Inputs]):
+    """A recorded call holds what a policy was given during play, and the flattened actions that it chose."""
+
+    inputs: Inputs
+    actions: np.ndarray
+
+
+class MemoryCheck(Generic[Inputs]):
+    """A memory check repeats a policy's recorded calls in the opposite order, and compares the actions.
+
+    Whole episodes are repeated, so a policy that counts its steps is left at the end of an episode.
+
+    Args:
+        policy: The user's policy. It is searched for the random generators that it holds.
+        repeat_call: A function that calls the policy on recorded inputs, and returns the flattened actions.
 
     Attributes:
-        calls: The noted observations, each with the numbers of the action that was played.
+        calls: The recorded calls, in the order of play. The adapter appends to it.
     """
 
-    EPISODES = 32  # of the first batch, those that are noted
-    BATCH_STEPS = 16  # of a batched policy, the calls that are noted
+    # Of a function of one observation, the calls of this many episodes of the first batch are recorded.
+    RECORDED_EPISODES = 32
+    # Of a policy that takes batches, the calls of this many steps are recorded.
+    RECORDED_BATCH_STEPS = 16
 
-    def __init__(self, policy: Any, answer: Callable[[Any], np.ndarray]) -> None:
+    def __init__(self, policy: object, repeat_call: Callable[[Inputs], np.ndarray]) -> None:
         self._policy = policy
-        self._answer = answer
-        self.calls: list[tuple[Any, np.ndarray]] = []
+        self._repeat_call = repeat_call
+        self.calls: list[RecordedCall[Inputs]] = []
 
     def finds_memory(self) -> bool:
-        """Return whether it answers one observation in two ways, even when its random draws are the same."""
-        generators = [each for _, each in contents(self._policy, code=True, quick=True) if is_generator(each)]
-        places = range(len(self.calls))
-        every = generators + global_generators()
-        with chance_kept(every):
-            before = states_of(every)
+        """Return whether the policy's actions depend on the order of its calls, even with the same random draws."""
+        held = contents(self._policy, code=True, quick=True)
+        policy_generators = [value for _, value in held if is_generator(value)]
+        all_generators = policy_generators + global_generators()
+        forwards = range(len(self.calls))
+        backwards = forwards[::-1]
+        played = [call.actions for call in self.calls]
+
+        with chance_kept(all_generators):
+            random_state = states_of(all_generators)
             try:
-                if _alike(self._answers(places[::-1])[::-1], [played for _, played in self.calls]):
+                repeated = [self._repeat(index) for index in backwards]
+                if _nearly_equal(repeated[::-1], played):
                     return False
-                if states_of(every) == before:  # it has drawn nothing
+                if states_of(all_generators) == random_state:  # It drew nothing, so randomness is not the cause.
                     return True
-                forwards = self._answers(places, generators)
-                return not _alike(self._answers(places[::-1], generators)[::-1], forwards)
-            except Exception:  # it worked in play, so it depends on the order
+
+                # The policy is stochastic. Compare the two orders on common random numbers.
+                in_order = [self._repeat_seeded(index, policy_generators) for index in forwards]
+                in_reverse = [self._repeat_seeded(index, policy_generators) for index in backwards]
+                return not _nearly_equal(in_reverse[::-1], in_order)
+            except Exception:  # These calls worked during play, so the policy depends on their order.
                 return True
 
-    def _answers(self, places: range, pinned: list[Any] | None = None) -> list[np.ndarray]:
-        """Repeat these calls. If generators are `pinned`, they and the global ones are seeded by each call's place."""
-        answers = []
-        for place in places:
-            if pinned is not None:
-                pin_global_chance(place)
-                for number, generator in enumerate(pinned):
-                    reseed(generator, place, number)
-            answers.append(self._answer(copy.deepcopy(self.calls[place][0])))
-        return answers
+    def _repeat(self, index: int) -> np.ndarray:
+        return self._repeat_call(copy.deepcopy(self.calls[index].inputs))
+
+    def _repeat_seeded(self, index: int, generators: Sequence[object]) -> np.ndarray:
+        """Repeat a call, with the global random generators and the given ones seeded by the call's index."""
+        pin_global_chance(index)
+        for number, generator in enumerate(generators):
+            reseed(generator, index, number)
+        return self._repeat(index)
 
 
-def _alike(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
-    """Return whether they are equal, but for the rounding of a network, which differs from row to row."""
+def _nearly_equal(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
+    """Return whether the actions are equal, but for the rounding of a network, which differs from row to row."""
     return bool(np.allclose(first, second, rtol=1e-4, atol=1e-5, equal_nan=True))

@@ -1,125 +1,153 @@
-"""Rivals that are written for one observation: a function, and a torch module."""
+"""These adapters call policies that are written for one observation: a function, and a torch module."""
 
 import copy
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
 from varq_torch.envs.introspection import snapshot
-from varq_torch.evaluation.rivals.base import PolicyAdapter, Turn, own_copy
-from varq_torch.evaluation.rivals.memory import MemoryCheck
-from varq_torch.evaluation.rivals.tensors import as_tensors, evaluating
+from varq_torch.evaluation.rivals.base import ActionRequest, PolicyAdapter, UserPolicy, copy_action
+from varq_torch.evaluation.rivals.memory import MemoryCheck, RecordedCall
+from varq_torch.evaluation.rivals.tensors import as_tensors, eval_mode
 from varq_torch.spaces.actions import batch_of, row_of
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.reading import numbers_of_batch, numbers_of_each
 from varq_torch.support.errors import InputError
+from varq_torch.support.types import Action, Observation
 
-_CHECKED_ROWS = 3  # of a batch, on which a module's answer is compared with its answers one by one
+# A module's actions on a batch are compared with its actions one by one on this many rows.
+_SPOT_CHECK_ROWS = 3
 
 
-class Function(PolicyAdapter):
-    """A function of one observation. Episodes share it side by side, unless it is found to keep memory."""
+class FunctionAdapter(PolicyAdapter):
+    """This adapter calls a function of one observation. Parallel episodes share it, unless it keeps memory."""
 
-    def __init__(self, policy: Any, interface: Interface) -> None:
+    def __init__(self, policy: UserPolicy, interface: Interface) -> None:
         super().__init__(policy, interface)
-        self._call = policy
-        self._check = MemoryCheck(policy, self._answer)
+        self._call: Callable[[Observation], Action] = policy
+        self._memory_check = MemoryCheck(policy, self._flat_action)
 
-    def actions(self, turn: Turn) -> np.ndarray:
-        self._check_after_first_batch(turn)
-        observations = turn.simulator.each_shown(turn.live)
-        noted = []
-        if self._check and len(turn.simulator.over) > 1:
-            noted = copy.deepcopy(observations[: np.searchsorted(turn.live, MemoryCheck.EPISODES)])
-        numbers = numbers_of_each(self._space, self._called(observations))
-        if self._check:
-            self._check.calls += zip(noted, numbers, strict=False)
-        return numbers
+    def actions(self, request: ActionRequest) -> np.ndarray:
+        """Call the function on each live row, and record the first episodes' calls for the check for memory."""
+        self._check_memory_after_first_batch(request)
+        observations = request.simulator.each_shown(request.live)
 
-    def _called(self, observations: list[Any]) -> list[Any]:
-        """Call it on each. A rule may hand out one buffer again and again, so each answer is copied."""
+        recorded = []
+        if self._memory_check is not None and request.batch_size > 1:
+            recorded_rows = np.searchsorted(request.live, MemoryCheck.RECORDED_EPISODES)
+            recorded = copy.deepcopy(observations[:recorded_rows])  # The function may change them in place.
+
+        actions = numbers_of_each(self._action_space, self._call_on_each(observations))
+        if self._memory_check is not None:
+            for observation, action in zip(recorded, actions, strict=False):
+                self._memory_check.calls.append(RecordedCall(observation, action))
+        return actions
+
+    def _call_on_each(self, observations: list[Observation]) -> list[Action]:
+        """Call the function on each observation. It may return one buffer again and again, so actions are copied."""
         answers = []
         for observation in observations:
             try:
                 answer = self._call(observation)
             except (IndexError, TypeError) as error:
-                if self._takes_batches(observation):
+                if self._works_on_a_batch(observation):
                     raise InputError(
                         f"The policy fails on one observation, and works on a batch: {error!r}. Mark it with "
                         "varq_torch.batched."
                     ) from error
                 raise
-            answers.append(own_copy(answer))
+            answers.append(copy_action(answer))
         return answers
 
-    def _answer(self, observation: Any) -> np.ndarray:
-        return numbers_of_each(self._space, [self._call(observation)])[0]
+    def _flat_action(self, observation: Observation) -> np.ndarray:
+        return numbers_of_each(self._action_space, [self._call(observation)])[0]
 
-    def _takes_batches(self, observation: Any) -> bool:
-        with suppress(Exception):
-            numbers_of_batch(self._space, self._call(batch_of([observation] * 2)), 2)
-            return True
-        return False
+    def _works_on_a_batch(self, observation: Observation) -> bool:
+        """Return whether the function gives two actions for a batch that holds this observation twice."""
+        try:
+            answer = self._call(batch_of([observation, observation]))
+            numbers_of_batch(self._action_space, answer, 2)
+        except Exception:
+            return False
+        return True
 
 
-class Module(Function):
-    """A torch module. It gets tensors: whole batches, for as long as it answers them as it does one by one."""
+class ModuleAdapter(FunctionAdapter):
+    """This adapter calls a torch module on tensors, and on whole batches while that gives the same actions."""
 
-    def __init__(self, policy: Any, interface: Interface) -> None:
+    def __init__(self, policy: UserPolicy, interface: Interface) -> None:
         super().__init__(policy, interface)
-        self._call = None
-        self._in_batches = True
-        self._turns = 0
+        self._probed = False
+        self._uses_batches = True
+        self._requests = 0
 
-    def actions(self, turn: Turn) -> np.ndarray:
-        with evaluating(self._policy):
-            if self._call is None:
-                before = snapshot(self._policy, quick=True)
-                self._call = self._working_call(turn.simulator.each_shown(turn.live[:1])[0])
-                self._in_batches = snapshot(self._policy, quick=True) == before  # a batch would spoil its memory
-            self._turns += 1
-            numbers = self._of_batch(turn) if self._in_batches else None
-            if numbers is not None:
-                return numbers
-            self._in_batches = False
-            return super().actions(turn)
+    def actions(self, request: ActionRequest) -> np.ndarray:
+        """Return the live rows' actions from one call on the batch, or else from one call for each row."""
+        with eval_mode(self._policy):
+            if not self._probed:
+                self._probe(request)
+            self._requests += 1
+
+            if self._uses_batches:
+                actions = self._batch_actions(request)
+                if actions is not None:
+                    return actions
+                self._uses_batches = False
+            return super().actions(request)
 
     def finish(self) -> None:
-        with evaluating(self._policy):
+        with eval_mode(self._policy):
             super().finish()
 
-    def _of_batch(self, turn: Turn) -> np.ndarray | None:
-        """Return its answer to the whole batch, or None if that is not what it would answer one by one."""
-        try:
-            batch = as_tensors(self._policy, turn.simulator.shown(turn.live))
-            numbers = numbers_of_batch(self._space, self._policy(batch), len(turn.live))
-        except Exception:  # a module that was written for one observation fails in many ways
-            return None
-        if self._turns.bit_count() == 1:  # ever more seldom
-            places = np.unique(np.linspace(0, len(turn.live) - 1, _CHECKED_ROWS).astype(int))
-            alone = [self._answer(each) for each in turn.simulator.each_shown(turn.live[places])]
-            if not np.allclose(numbers[places], alone, rtol=1e-4, atol=1e-6):
-                return None
-        return numbers
+    def _probe(self, request: ActionRequest) -> None:
+        """Find how to call the module on one observation. If that changes its state, it gets no batches."""
+        state_before = snapshot(self._policy, quick=True)
+        observation = request.simulator.each_shown(request.live[:1])[0]
+        self._call = self._find_working_call(observation)
+        self._probed = True
+        # A module that changes when it is called keeps memory, which a batch would spoil.
+        self._uses_batches = snapshot(self._policy, quick=True) == state_before
 
-    def _working_call(self, observation: Any) -> Callable[[Any], Any]:
-        """Return the first way to call it that gives an action: with a tensor, a batch of one, or what was shown."""
+    def _batch_actions(self, request: ActionRequest) -> np.ndarray | None:
+        """Return the module's actions on the whole batch, or None if it fails or acts otherwise one by one."""
+        live = request.live
+        try:
+            batch = as_tensors(self._policy, request.simulator.shown(live))
+            actions = numbers_of_batch(self._action_space, self._policy(batch), len(live))
+        except Exception:  # A module that was written for one observation fails in many ways.
+            return None
+
+        is_power_of_two = self._requests.bit_count() == 1  # So spot checks become ever rarer.
+        if is_power_of_two:
+            rows = np.unique(np.linspace(0, len(live) - 1, _SPOT_CHECK_ROWS).astype(int))
+            observations = request.simulator.each_shown(live[rows])
+            one_by_one = [self._flat_action(observation) for observation in observations]
+            if not np.allclose(actions[rows], one_by_one, rtol=1e-4, atol=1e-6):
+                return None
+        return actions
+
+    def _find_working_call(self, observation: Observation) -> Callable[[Observation], Action]:
+        """Return the first call that gives an action: on a tensor, on a batch of one, or on the raw observation."""
         module = self._policy
-        calls: list[Callable[[Any], Any]] = [
-            lambda seen: module(as_tensors(module, seen)),
-            lambda seen: row_of(module(as_tensors(module, batch_of([seen]))), 0),
-            module,
-        ]
+
+        def on_tensor(seen: Observation) -> Action:
+            return module(as_tensors(module, seen))
+
+        def on_batch_of_one(seen: Observation) -> Action:
+            return row_of(on_tensor(batch_of([seen])), 0)
+
         errors = []
-        for call in calls:
+        for call in (on_tensor, on_batch_of_one, module):
             try:
-                numbers_of_each(self._space, [call(copy.deepcopy(observation))])
-                return call
+                numbers_of_each(self._action_space, [call(copy.deepcopy(observation))])
             except Exception as error:
                 errors.append(error)
-        cause = next((each for each in errors if isinstance(each, InputError)), errors[0])
+            else:
+                return call
+
+        # An `InputError` means that the call ran and its output is no action, which is the more helpful cause.
+        input_errors = [error for error in errors if isinstance(error, InputError)]
+        cause = input_errors[0] if input_errors else errors[0]
         raise InputError(
             f"The module {type(module).__name__} gives no action for a tensor of one observation, nor for a batch: "
             f"{cause} Wrap it in a function that does."

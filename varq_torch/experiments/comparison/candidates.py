@@ -12,7 +12,7 @@ from varq_torch.api.policies import is_hand_rule
 from varq_torch.api.run import Run, agent_of
 from varq_torch.config.keywords import is_own, several
 from varq_torch.config.settings import CompareSettings
-from varq_torch.evaluation.rivals.external import KINDS, is_external
+from varq_torch.evaluation.rivals.kinds import EXTERNAL_KINDS, is_external
 from varq_torch.policies.policy import Policy
 from varq_torch.support.errors import InputError
 from varq_torch.support.numbers import in_full
@@ -72,7 +72,7 @@ def _entrant(name: str, given: Any, settings: CompareSettings) -> Candidate:
         alpha = None if fixed or recipe.play.acting == "markov" or settings.alpha == recipe.alpha else settings.alpha
         return Candidate(name, given.policy(alpha), given)
     if not (isinstance(given, Policy) or is_external(given)):
-        raise InputError(f"{name} must be a run or its folder, one of our policies, {KINDS}; got {given!r:.100}.")
+        raise InputError(f"{name} must be a run or its folder, one of our policies, {EXTERNAL_KINDS}; got {given!r:.100}.")
     return Candidate(name, given)
 
 
