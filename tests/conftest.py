@@ -38,8 +38,8 @@ def skip_pictures(request, monkeypatch):
     if "page" not in request.node.name:
         monkeypatch.setattr("varq_torch.experiments.comparison.pictures.png", lambda figure: b"")
     if "tensorboard" not in request.node.name:
-        monkeypatch.setattr("varq_torch.training.monitoring.logger.Logger._picture", lambda *arguments: None)
-        monkeypatch.setattr("varq_torch.training.monitoring.logger.figures", Mock())
+        monkeypatch.setattr("varq_torch.training.monitoring.logger.Logger._log_plot", lambda *arguments: None)
+        monkeypatch.setattr("varq_torch.training.monitoring.logger.plots", Mock())
         if not any(word in request.node.nodeid for word in ("curves", "test_resume", "ray", "workers")):
             monkeypatch.setattr("varq_torch.training.monitoring.logger._EVALUATIONS", 2)
 

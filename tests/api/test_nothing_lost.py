@@ -48,7 +48,7 @@ def test_a_failure_while_measuring_leaves_a_policy(monkeypatch):
 
 
 def test_a_signal_breaks_into_a_step_that_hangs_and_leaves_a_checkpoint(monkeypatch):
-    monkeypatch.setattr("varq_torch.training.interrupts._PATIENCE", 0.2)
+    monkeypatch.setattr("varq_torch.training.interrupts._DEADLINE_SECONDS", 0.2)
     hangs = []
 
     class Hangs(Flat):

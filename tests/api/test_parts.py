@@ -1,4 +1,4 @@
-"""The user's own model, algorithm, way to act and optimiser."""
+"""The user's own model, algorithm, acting rule and optimiser."""
 
 import json
 import pickle
@@ -74,7 +74,7 @@ def test_a_run_asks_for_its_parts_again_and_refuses_others():
     run, plain = train(**SWEPT, algo=Gentle, acting=Rule, out="run"), train(**SWEPT, algo=VaRQ, out="plain")
     refusals = {
         "your own algorithm, Gentle": lambda: load("run", acting=Rule()),
-        "your own way to act, Rule": lambda: evaluate("run", algo=Gentle),
+        "your own acting rule, Rule": lambda: evaluate("run", algo=Gentle),
         "the algorithm Gentle, not Bold": lambda: train(resume="run", algo=Bold, acting=Rule()),
         "earlier run was trained with your own algorithm": lambda: train(warm_start=run),
         "built-in varq, and takes no algo": lambda: load("plain", algo=Gentle),

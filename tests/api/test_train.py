@@ -64,7 +64,7 @@ def test_the_paper_preset():
         "off",
         0,
     )
-    trainer.learner.prepare(trainer.source.units)
+    trainer.learner.initialize(trainer.source.scaling)
     assert (table[:, 1:] == 0).all()  # the best return, since no reward is positive
     for _ in zip(range(50), trainer.updates(), strict=False):
         pass

@@ -5,16 +5,16 @@ import torch
 
 from benchmarks.trainer import make_trainer
 from varq_torch import QTable, Transitions, VaRQ, train
-from varq_torch.training.sources.replay import Replay
+from varq_torch.training.sources.replay import ReplayBuffer
 
 
 def test_a_transition_spans_steps_only_while_they_follow_and_are_still_there():
-    replay = Replay(capacity=9, stride=2)
+    replay = ReplayBuffer(capacity=9, stride=2)
     for step in range(6):  # two environments, of which the second breaks off before step 4
         place = np.array([step, 10 + step])
         follows = np.array([True, step != 4])
         replay.add(observation=place, next_observation=place + 1, reward=np.float32([1, 2]), follows=follows)
-    batch = replay.sample(300, np.random.default_rng(0), lookahead=3, gamma=0.5)
+    batch = replay.sample(300, np.random.default_rng(0), n_steps=3, gamma=0.5)
     seen = set(
         zip(*(batch[name].tolist() for name in ("observation", "span", "next_observation", "reward")), strict=True)
     )

@@ -1,10 +1,9 @@
-"""What users hold: a trained run, and in a callback one that is still training."""
+"""This module defines what users hold: a trained `Run`, and in a callback the `Progress` of one in training."""
 
 import copy
 import pickle
 import weakref
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,24 +13,29 @@ import numpy as np
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.config import rules
 from varq_torch.config.keywords import PARTS, flag
+from varq_torch.config.recipe import Recipe
 from varq_torch.config.settings import EvaluateSettings
 from varq_torch.envs.seeding import global_chance_kept
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.logs.recording import write_log
 from varq_torch.evaluation.report import RunReport
 from varq_torch.evaluation.risks import Risk, make_risk
+from varq_torch.exceptions import PolicyWarning
 from varq_torch.nn.base import state_digest
 from varq_torch.policies.policy import Policy, check_export, export
-from varq_torch.policies.rules import rule_of
+from varq_torch.policies.rules import ActingRule, rule_of
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.levels import SET_BY_ALPHA
 from varq_torch.training.devices import seeded_torch
 from varq_torch.training.parts import Parts
 from varq_torch.training.planning.defaults import resolved
 
+# `--export-log` writes so many episodes, unless `--episodes` is given.
+_EXPORTED_EPISODES = 1000
+
 
 class Run:
-    """A trained run, from `train` or `load`. Its `policy` acts.
+    """A run is the result of `train` or `load`. It holds the trained Q-function and its report, and gives policies.
 
     Attributes:
         report: The `RunReport` from the end of training.
@@ -49,33 +53,32 @@ class Run:
         (11, 64)
     """
 
-    _reported_weights: str | None = None  # the digest of those that the report is for
+    # This is the digest of the weights that the report is for. A run that an earlier release pickled lacks it.
+    _reported_weights: str | None = None
 
     def __init__(
         self, algorithm: Algorithm, agent: Agent, report: RunReport, passed: dict[str, Any] | None = None
     ) -> None:
-        """`passed` are the settings that a folder cannot hold, such as the user's own parts."""
         self.directory = agent.directory
         self.q = algorithm.q
+        self.algorithm = algorithm
         self.report = report
         self._agent = agent
-        self.algorithm = algorithm
         self._reported_weights = state_digest(self.q)
-        self._passed = _with_own_dicts(passed or {})
+        # These are the settings that a folder cannot hold, such as the user's own parts.
+        self._passed = _copy_dict_values(passed or {})
 
     @property
     def settings(self) -> dict[str, Any]:
-        """Every setting that has a meaning for this run, resolved: `train(env, **run.settings)` repeats the run."""
-        model = Parts(self._passed.get("model")).copied().given()  # training would change it in place
-        return resolved(self._agent.recipe, self._agent.problem) | _with_own_dicts(self._passed) | model
+        """These are the run's settings with every default filled in: `train(env, **run.settings)` repeats the run.
 
-    def __getstate__(self) -> dict[str, Any]:
-        passed = {}
-        for name, value in self._passed.items():
-            with suppress(pickle.PicklingError, AttributeError, TypeError):  # a lambda, say, which acting does not need
-                pickle.dumps(value)
-                passed[name] = value
-        return vars(self) | {"_passed": passed}
+        Settings that have no meaning for this run are left out.
+        """
+        settings = dict(resolved(self._agent.recipe, self._agent.problem))
+        settings.update(_copy_dict_values(self._passed))
+        # Training would change a module in place, so each caller gets a copy.
+        settings.update(Parts(model=self._passed.get("model")).with_model_copy().given())
+        return settings
 
     def policy(
         self,
@@ -84,9 +87,9 @@ class Run:
         *,
         threshold: float | None = None,
         limit: float | None = None,
-        acting: Any = None,
+        acting: ActingRule | str | None = None,
     ) -> Policy:
-        """A policy of this run. Whatever is asked for the first time is calibrated on simulated episodes.
+        """Return a policy of this run. Whatever is asked for the first time is calibrated on simulated episodes.
 
         Args:
             alpha: Any level. By default it is the one given at training, which is an IQN run's only one.
@@ -96,53 +99,51 @@ class Run:
                 this. If none is found, it warns, and gives the one with the best VaR or CVaR.
             acting: An `ActingRule`, or a built-in one's name, by which the run's values are played.
         """
+        agent = self._agent
         rules.check_aim(alpha, threshold)
-        risk = _risk(self._agent, EvaluateSettings.of(alpha=alpha, threshold=threshold, limit=limit))
-        self._agent.check_level(risk)
+        risk = _requested_risk(agent, EvaluateSettings.of(alpha=alpha, threshold=threshold, limit=limit))
+        agent.check_level(risk)
+
         if risk.limit is not None:
-            self._agent.follow_weights()
+            agent.follow_weights()
             if acting is not None or not calibrate:
-                raise InputError("A limit is kept by calibration, which also chooses the way to act.")
-            if risk not in self._agent.reports:  # so that the policy has its figures, and an unmet limit its warning
+                raise InputError("A limit is kept by calibration, which also chooses the acting rule.")
+            if risk not in agent.reports:
+                # Measuring gives the policy its recorded results, and warns if the limit is not met.
                 measure_run(self, EvaluateSettings(alpha=alpha, limit=risk.limit))
-        return _policy(self._agent if acting is None else self._agent.acting_by(rule_of(acting)), risk, calibrate)
+
+        if acting is not None:
+            agent = agent.acting_by(rule_of(acting))
+        return _make_policy(agent, risk, calibrate)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out the passed settings that cannot be pickled, such as a lambda. Acting does not need them."""
+        state = dict(vars(self))
+        state["_passed"] = {name: value for name, value in self._passed.items() if _can_pickle(value)}
+        return state
 
 
-def _with_own_dicts(settings: dict[str, Any]) -> dict[str, Any]:
+def _can_pickle(value: object) -> bool:
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
+
+
+def _copy_dict_values(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the settings with a copy of each that is a dictionary, so that the user cannot change the run's."""
     return {name: dict(value) if isinstance(value, dict) else value for name, value in settings.items()}
 
 
-def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:
-    agent = agent_of(run)
-    file = Path(settings.export_policy) if settings.export_policy else None
-    risk = _risk(agent, settings)
-    if settings.calibration is not None:
-        agent = _calibrating_on(agent, risk, settings.calibration)
-    check_export(file, agent.problem.info)
-    problem = agent.problem.test or agent.problem
-    if settings.export_log and (problem.record or settings.episodes == 0):
-        raise InputError("--export-log needs episodes, and an environment to play them in.")
-    with agent.problem.playing(), seeded_torch(agent.recipe):
-        agent.announce(risk, agent.episodes_for(risk.alpha) if settings.episodes is None else settings.episodes)
-        report = agent.measure(risk, settings.episodes, settings.seed)[0]
-        if settings.export_log:
-            played = agent.played(agent.player(risk, agent.aim(risk, calibrating=True).aim))
-            seed = agent.recipe.seed if settings.seed is None else settings.seed
-            write_log(Path(settings.export_log), *played, settings.episodes or 1000, seed, risk.alpha)
-    if file:
-        export(_policy(agent, risk, calibrate=True), file)
-    return report
+def agent_of(run: Run) -> Agent:
+    """Return the agent behind a run, which is no part of the public interface."""
+    return run._agent
 
 
-def _calibrating_on(agent: Agent, risk: Risk, episodes: int) -> Agent:
-    if agent.recipe.play.acting == "markov":
-        raise InputError("A Markov policy has no target, so there is nothing to calibrate.")
-    if episodes and agent.problem.record:
-        agent.problem.known_model("calibrate")
-    agent = agent.calibrating_on(episodes)
-    if episodes and not agent.can_calibrate(risk):
-        raise InputError(f"Too few of {episodes:,} episodes fall below α = {risk.alpha:g} to calibrate on. Give more.")
-    return agent
+def parts_of(run: Run) -> Parts:
+    """Return the user's own parts that a run was trained or loaded with."""
+    return Parts(**{name: run._passed.get(name) for name in PARTS})
 
 
 def weights_are_as_reported(run: Run) -> bool:
@@ -150,59 +151,112 @@ def weights_are_as_reported(run: Run) -> bool:
     return run._reported_weights in (None, state_digest(run.q))
 
 
-def agent_of(run: Run) -> Agent:
-    return run._agent
+def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:
+    """Calibrate and measure a run's policy as the settings ask, and export its episodes or the policy if they do."""
+    agent = agent_of(run)
+    risk = _requested_risk(agent, settings)
+    if settings.calibration is not None:
+        agent = _with_calibration_budget(agent, risk, settings.calibration)
+
+    policy_file = Path(settings.export_policy) if settings.export_policy else None
+    check_export(policy_file, agent.problem.info)
+    measured_problem = agent.problem.test or agent.problem
+    if settings.export_log and (measured_problem.record or settings.episodes == 0):
+        raise InputError("--export-log needs episodes, and an environment to play them in.")
+
+    with agent.problem.playing(), seeded_torch(agent.recipe):
+        episodes = agent.episodes_for(risk.alpha) if settings.episodes is None else settings.episodes
+        agent.announce(risk, episodes)
+        report, _ = agent.measure(risk, settings.episodes, settings.seed)
+        if settings.export_log:
+            _export_log(Path(settings.export_log), agent, risk, settings)
+
+    if policy_file:
+        export(_make_policy(agent, risk, calibrate=True), policy_file)
+    return report
 
 
-def parts_of(run: Run) -> Parts:
-    return Parts(**{name: run._passed.get(name) for name in PARTS})
+def _export_log(file: Path, agent: Agent, risk: Risk, settings: EvaluateSettings) -> None:
+    """Play the calibrated policy where the run is measured, and write its episodes as a log."""
+    calibrated = agent.aim(risk, calibrating=True)
+    problem, player = agent.played(agent.player(risk, calibrated.aim))
+    seed = agent.recipe.seed if settings.seed is None else settings.seed
+    write_log(file, problem, player, settings.episodes or _EXPORTED_EPISODES, seed, risk.alpha)
 
 
-def _policy(agent: Agent, risk: Risk, calibrate: bool) -> Policy:
-    if calibrate and risk not in agent.calibrated and agent.can_calibrate(risk) and not agent.problem.playable:
-        warn("The first target is not calibrated: for that, pass env= to load.", stacklevel=3)
+def _with_calibration_budget(agent: Agent, risk: Risk, episodes: int) -> Agent:
+    """Return an agent that calibrates anew on so many episodes. Raise an `InputError` if it could not."""
+    if agent.recipe.play.acting == "markov":
+        raise InputError("A Markov policy has no target, so there is nothing to calibrate.")
+    if episodes and agent.problem.record:
+        agent.problem.known_model("calibrate")  # This raises an error if the log has no tabular model.
+    agent = agent.calibrating_on(episodes)
+    if episodes and not agent.can_calibrate(risk):
+        raise InputError(f"Too few of {episodes:,} episodes fall below α = {risk.alpha:g} to calibrate on. Give more.")
+    return agent
+
+
+def _make_policy(agent: Agent, risk: Risk, calibrate: bool) -> Policy:
+    """Return the agent's policy. If calibration needs an environment that is not there, warn and go without."""
+    needs_episodes = calibrate and risk not in agent.calibrated and agent.can_calibrate(risk)
+    if needs_episodes and not agent.problem.playable:
+        warn("The first target is not calibrated: for that, pass env= to load.", PolicyWarning, stacklevel=3)
         calibrate = False
     with agent.problem.playing(), seeded_torch(agent.recipe):
         return agent.policy(risk, calibrate)
 
 
-def _risk(agent: Agent, asked: EvaluateSettings) -> Risk:
-    """What a user asks for, if the run can serve it."""
+def _requested_risk(agent: Agent, asked: EvaluateSettings) -> Risk:
+    """Return the objective that the user asks for. Raise an `InputError` if the run's values cannot serve it."""
     recipe = agent.recipe
-    learning = agent.recipe.learning
     for name in ("risk", "mean_weight"):
-        own = getattr(recipe, name)
-        if getattr(asked, name) not in (None, own):
+        trained = getattr(recipe, name)
+        requested = getattr(asked, name)
+        if requested not in (None, trained):
             raise InputError(
-                f"This run was trained with {flag(name)} {own}, and its values serve nothing else. Its report gives "
-                f"both VaR and CVaR. For another policy, train with {flag(name)} {getattr(asked, name)}."
+                f"This run was trained with {flag(name)} {trained}, and its values serve nothing else. Its report "
+                f"gives both VaR and CVaR. For another policy, train with {flag(name)} {requested}."
             )
+
     if asked.limit is not None:
         rules.check_limit(recipe, bool(agent.problem.record), asked.threshold)
         return make_risk(recipe.risk, float(asked.alpha or recipe.alpha), limit=asked.limit)
     if asked.threshold is not None:
         rules.check_threshold(recipe)
         return make_risk("var", asked.alpha or recipe.alpha, threshold=asked.threshold)
-    alpha = asked.alpha
-    if alpha is None or alpha == recipe.alpha:
-        return agent.risk(alpha)
-    if recipe.mean_weight and recipe.for_one_alpha:
+    if asked.alpha is None or asked.alpha == recipe.alpha:
+        return agent.risk(asked.alpha)
+
+    _check_other_level(recipe, asked.alpha)
+    return agent.risk(float(asked.alpha))
+
+
+def _check_other_level(recipe: Recipe, alpha: float) -> None:
+    """Refuse a level other than the run's own if training depended on that, and warn if the level changes nothing."""
+    learning = recipe.learning
+    if recipe.for_one_alpha and recipe.mean_weight:
         raise InputError(f"With a weight on the mean, a run serves only its own α, {recipe.alpha:g}. Train another.")
     if recipe.for_one_alpha:
+        kind = "IQN" if learning.algo == "iqn" else "Markov"
         raise InputError(
-            f"This {'IQN' if learning.algo == 'iqn' else 'Markov'} run was trained for α = {recipe.alpha:g} alone. "
+            f"This {kind} run was trained for α = {recipe.alpha:g} alone. "
             f"For α = {alpha:g} train another, or use VaR-Q's defaults, which learn every level in one run."
         )
     if learning.distortion not in SET_BY_ALPHA:
         warn(
             f"This run was trained for the {learning.distortion} distortion, and acts the same at α = {alpha:g}.",
-            stacklevel=3,
+            PolicyWarning,
+            stacklevel=4,
         )
-    return agent.risk(float(alpha))
 
 
 class Progress:
-    """`steps` have been taken, and TensorBoard has just got the `figures`, by their tags."""
+    """A callback is given this each time that training has logged something.
+
+    Attributes:
+        steps: The steps of training so far.
+        figures: The metrics that have just been written to TensorBoard, by their tags.
+    """
 
     def __init__(self, steps: int, figures: dict[str, float], agent: Agent) -> None:
         self.steps = steps
@@ -211,21 +265,29 @@ class Progress:
 
     @cached_property
     def policy(self) -> Policy:
-        """At the run's level, not calibrated. Further training does not change it."""
+        """This is the uncalibrated policy at the run's level. It is a copy, which further training does not change."""
         policy = self._agent.policy(self._agent.risk(), calibrating=False)
-        return copy.deepcopy(policy, {id(policy._task): policy._task})
+        not_copied = {id(policy._task): policy._task}
+        return copy.deepcopy(policy, not_copied)
 
 
-Callback = Callable[[Progress], Any]
+# A callback stops training by returning False. Anything else, None included, lets it go on.
+Callback = Callable[[Progress], object]
 
 
-def goes_on(callback: Callback, steps: int, figures: dict[str, float], agent: Agent) -> bool:
-    """Whatever it draws at random, training goes on as it would have."""
+def call_callback(callback: Callback, agent: Agent, steps: int, metrics: dict[str, float]) -> bool:
+    """Call the user's callback, and return whether training should go on.
+
+    The global random state is put back afterwards, so that whatever the callback draws does not change the run.
+    """
     with global_chance_kept():
-        progress = Progress(steps, figures, agent)
-        held = weakref.ref(progress)
+        progress = Progress(steps, metrics, agent)
         answer = callback(progress)
+
+        # If the callback has kept the object, it may ask for the policy later. That must be the policy of now.
+        reference = weakref.ref(progress)
         del progress
-        if kept := held():  # its policy may be asked for later, and must be that of now
+        kept = reference()
+        if kept is not None:
             _ = kept.policy
     return answer is not False and answer is not np.False_

@@ -1,4 +1,4 @@
-"""`--warm-start`: a new run from a finished one's weights, shape and units."""
+"""For `--warm-start`, this module takes over a finished run's settings, environment and weights for a new run."""
 
 import copy
 import math
@@ -6,7 +6,6 @@ import os
 from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -19,158 +18,261 @@ from varq_torch.config.recipe import Recipe
 from varq_torch.config.settings import TrainSettings
 from varq_torch.envs.make import make_problem
 from varq_torch.envs.problem import Problem
-from varq_torch.evaluation.agent import Agent
 from varq_torch.nn.table import QTable
 from varq_torch.offline.problem import make_log_problem
 from varq_torch.spaces.observations import layout, space_to_json
 from varq_torch.support.errors import InputError
 from varq_torch.training.parts import Parts
+from varq_torch.training.storage.checkpoint import State
 from varq_torch.training.storage.runs import read_plan
-from varq_torch.training.warm_start import Start
+from varq_torch.training.warm_start import StartingPoint
 
-# These give the weights their meaning.
-_FIXED = ("model", "algo", "risk", "mean_weight", "levels", "quantiles", "hidden", "time_index", "time_weight",
-          "pool_time", "tail", "octaves", "proposals", "countdown")  # fmt: skip
+# These settings give the weights their meaning, so a warm start may not change them.
+_FIXED_SETTINGS = frozenset({
+    "algo", "countdown", "hidden", "levels", "mean_weight", "model", "octaves", "pool_time", "proposals", "quantiles",
+    "risk", "tail", "time_index", "time_weight",
+})  # fmt: skip
+
+# In a table, an action that the earlier run did not know starts so far below the worst one that it knew.
+_UNKNOWN_ACTION_PENALTY = 1e-3
 
 
-def earlier_run(run: object, parts: Parts) -> Run:
-    """The new run may have own `parts` where the earlier one had ours, and any optimiser."""
+def open_earlier_run(run: object, parts: Parts) -> Run:
+    """Return the run to start from, which the user gave as a `Run` or as its folder.
+
+    The new run's `parts` must include the earlier run's own. It may add others, and may have any optimiser.
+    """
     parts = replace(parts, optimizer=None)
     if isinstance(run, Run):
         recipe = agent_of(run).recipe
         parts.used_by(recipe).check("The earlier run", recipe)
         return run
+
     if not isinstance(run, str | os.PathLike):
         raise InputError(f"warm_start must be a run or its folder; got {run!r:.100}.")
-    return load(run, **parts.used_by(read_plan(Path(run))[1]).given())
+    _, recipe = read_plan(Path(run))
+    return load(run, **parts.used_by(recipe).given())
 
 
-def inherited(
-    settings: TrainSettings, named: Collection[str], earlier: Agent, parts: Parts
-) -> tuple[TrainSettings, Problem]:
-    """The settings, with the earlier run's wherever they say what is learned, and the new run's problem."""
-    old = earlier.problem
-    saved = earlier.recipe.as_settings()
+def inherit_settings(settings: TrainSettings, named: Collection[str], earlier: Run, parts: Parts) -> TrainSettings:
+    """Return the settings with the earlier run's objective and environment, wherever the user has not `named` others.
+
+    Raises:
+        InputError: If a setting would change what the weights mean.
+    """
+    old_problem = agent_of(earlier).problem
+    saved = agent_of(earlier).recipe.as_settings()
     given = {name: value for name, value in settings.given().items() if name in named}
     for name, value in (given | parts.choices()).items():
-        if name in _FIXED and value != saved[name]:
+        if name in _FIXED_SETTINGS and value != saved[name]:
             raise InputError(f"The earlier run has {flag(name)} {saved[name]}, and its weights do not serve {value}.")
-    kept = {name: saved[name] for name in ("algo", "risk", "alpha")} | {"gamma": old.discounting.gamma}
-    kept |= {name: saved[name] for name in ("mean_weight", "threshold") if saved[name]}
-    kept |= {} if saved["limit"] is None or settings.data is not None else {"limit": saved["limit"]}
-    kept |= {
-        name: saved[name] for name in ("distortion", "eta") if saved["algo"] == "iqn" and "distortion" not in given
-    }
-    kept |= {"model": saved["model"]} if saved["model"] != "custom" else {}
-    settings = replace(settings, **kept | given)
-    horizon = old.discounting.horizon
-    if settings.data is not None:
-        return settings, make_log_problem(replace(settings, horizon=settings.horizon or horizon), like=old)
-    if "env" not in given or (isinstance(settings.env, str) and settings.env == old.name):
-        settings = _in_its_environment(settings, old, "env" in given)
-    problem = make_problem(settings, old)
-    if problem.pool and old.pool:
-        problem.pool.known_loss = old.pool.known_loss
-        if problem.pool.digest == old.pool.mark:  # it walks on from the day that the earlier run reached
-            problem.pool.meter.episodes = old.pool.meter.episodes
-    return settings, replace(problem, learned_rows=old.learned_rows)
+
+    names = ["algo", "risk", "alpha"]
+    if saved["mean_weight"]:
+        names.append("mean_weight")
+    if saved["threshold"]:
+        names.append("threshold")
+    if saved["limit"] is not None and settings.data is None:
+        names.append("limit")
+    if saved["algo"] == "iqn" and "distortion" not in given:
+        names += ["distortion", "eta"]
+    if saved["model"] != "custom":
+        names.append("model")
+
+    changes = {name: saved[name] for name in names}
+    changes["gamma"] = old_problem.discounting.gamma
+    changes.update(given)
+    settings = replace(settings, **changes)
+
+    env_named = "env" in given
+    names_the_same_env = isinstance(settings.env, str) and settings.env == old_problem.name
+    if settings.data is None and (not env_named or names_the_same_env):
+        return _inherit_environment(settings, old_problem, env_named)
+    return settings
 
 
-def _in_its_environment(settings: TrainSettings, old: Problem, named: bool) -> TrainSettings:
-    """New arguments change the old ones, and may change the episodes' length."""
-    pool = old.pool
+def _inherit_environment(settings: TrainSettings, old: Problem, env_named: bool) -> TrainSettings:
+    """Return the settings that open the earlier run's environment again. New `env_kwargs` are laid over its own."""
     horizon = settings.horizon
-    if horizon is None and not settings.env_kwargs and (old.horizon_given or old.discounting.horizon is None):
+    old_horizon_applies = old.horizon_given or old.discounting.horizon is None
+    if horizon is None and old_horizon_applies and not settings.env_kwargs:  # Those may change the episodes' length.
         horizon = old.discounting.horizon or math.inf
-    if pool and pool.arguments is not None and (pool.available or named):
-        env, arguments = (old.name, pool.arguments) if named else pool.source  # as the run was loaded
-        changes: dict[str, Any] = {"env": env, "env_kwargs": (arguments or {}) | (settings.env_kwargs or {})}
-        changes |= {"independent": settings.independent or pool.independent, "max_envs": settings.max_envs or pool.most}
-        return replace(settings, **changes, horizon=horizon)
-    if named:
-        return replace(settings, horizon=horizon)
+    settings = replace(settings, horizon=horizon)
+
+    pool = old.pool
+    if pool and pool.arguments is not None and (pool.available or env_named):
+        if env_named:
+            env = old.name
+            old_kwargs: dict | None = pool.arguments
+        else:
+            env, old_kwargs = pool.source  # This is the environment as the earlier run was loaded with it.
+        return replace(
+            settings,
+            env=env,
+            env_kwargs={**(old_kwargs or {}), **(settings.env_kwargs or {})},
+            independent=settings.independent or pool.independent,
+            max_envs=settings.max_envs or pool.most,
+        )
+
+    if env_named:
+        return settings
     if old.model and not pool:
-        return replace(settings, env=old.model, horizon=horizon)
+        return replace(settings, env=old.model)
     raise InputError("Say where to carry on: --env or --data, or env= or data= in Python.")
 
 
-def start_from(run: Run, problem: Problem, recipe: Recipe) -> Start:
-    """Its weights in the new problem's terms, if the spaces fit."""
-    agent = agent_of(run)
-    old = agent_of(run).problem
-    new = problem.interface
-    weights = {
-        name: each.detach().cpu().clone() if torch.is_tensor(each) else each
-        for name, each in run.q.state_dict().items()
-    }
-    before = old.interface
-    space = new.observation_space
-    if isinstance(before.observation_space, Discrete) != isinstance(space, Discrete):
-        raise _misfit("observations", before.observation_space, space)
-    actions = _places(old.action_names(), problem.action_names()) if old.record or problem.record or old.model else None
-    if actions is None and space_to_json(before.action_space) != space_to_json(new.action_space):
-        raise _misfit("actions", before.action_space, new.action_space)
-    states = _places(_states(old), _states(problem)) if isinstance(space, Discrete) else None
-    if recipe.shape.model == "table" and (old.record or problem.record) and states is not None and actions is not None:
-        if min(states.max(), actions.max()) < 0:
-            raise InputError("The earlier run's log and this problem have no ids of states, or of actions, in common.")
-        for name, table in run.q.named_modules():
-            if isinstance(table, QTable) and table.states > 1:
-                key = f"{name}.embedding.weight".lstrip(".")
-                weights[key] = _renumbered(weights[key], old, states, actions)
-    elif actions is not None and (new.actions.width or not np.array_equal(actions, np.arange(before.actions.count))):
-        raise _misfit("actions", old.action_names(), new.action_space if new.actions.width else problem.action_names())
-    elif states is not None and not np.array_equal(states, np.arange(len(_states(old)))):
-        raise _misfit("states", _states(old), _states(problem))
-    elif states is None:
-        _check_observations(old, problem)
-        new.offset = before.offset
+def open_problem_like(earlier: Run, settings: TrainSettings) -> Problem:
+    """Open the new run's log or environment, so that its observations and actions are read as the earlier run's."""
+    old = agent_of(earlier).problem
+    if settings.data is not None:
+        horizon = settings.horizon or old.discounting.horizon
+        return make_log_problem(replace(settings, horizon=horizon), like=old)
+
+    problem = make_problem(settings, old)
+    if problem.pool and old.pool:
+        problem.pool.known_loss = old.pool.known_loss
+        if problem.pool.digest == old.pool.mark:
+            # The environment walks through recorded data, and goes on from where the earlier run stopped.
+            problem.pool.meter.episodes = old.pool.meter.episodes
+    return replace(problem, learned_rows=old.learned_rows)
+
+
+def starting_point(earlier: Run, problem: Problem, recipe: Recipe) -> StartingPoint:
+    """Return a copy of the earlier run's weights for the new problem, with what else the new run takes over.
+
+    Raises:
+        InputError: If the weights do not fit the new problem's observations, actions or horizon.
+    """
+    agent = agent_of(earlier)
+    weights = _weights_for(problem, earlier, is_table=recipe.shape.model == "table")
+
+    old_horizon = agent.problem.discounting.horizon
+    horizon = problem.discounting.horizon
+    if recipe.shape.model == "table" and recipe.shape.time_index == "on" and old_horizon != horizon:
+        raise InputError(f"The earlier run's table is for a horizon of {old_horizon}, and this one is {horizon}.")
+
+    calibrated = None
+    if recipe.threshold == agent.recipe.threshold:
+        calibrated = agent.calibrated.get(agent.risk(recipe.alpha))
+    rule = calibrated.aim if calibrated else None
+    extra_state = copy.deepcopy(earlier.algorithm._own_state())
+    return StartingPoint(weights, earlier.q.return_scale, rule, agent.histories, extra_state)
+
+
+def _weights_for(problem: Problem, earlier: Run, is_table: bool) -> State:
+    """Copy the earlier run's weights, after checking that its spaces fit the problem's.
+
+    Where either problem is a log, a table's rows are matched by the ids of their states and actions. With observations
+    that are numbers, the problem is also given the offset that the earlier run subtracted from them.
+    """
+    old = agent_of(earlier).problem
+    old_space = old.interface.observation_space
+    new_space = problem.interface.observation_space
+    if isinstance(old_space, Discrete) != isinstance(new_space, Discrete):
+        raise _mismatch("observations", old_space, new_space)
+
+    # Each of these holds the old index of every new id. It is None where there are no ids to go by.
+    actions = None
+    states = None
+    involves_log = bool(old.record or problem.record)
+    if involves_log or old.model:
+        actions = _old_indices(old.action_names(), problem.action_names())
+    elif space_to_json(old.interface.action_space) != space_to_json(problem.interface.action_space):
+        raise _mismatch("actions", old.interface.action_space, problem.interface.action_space)
+    if isinstance(new_space, Discrete):
+        states = _old_indices(_state_ids(old), _state_ids(problem))
+
+    weights = {}
+    for name, value in earlier.q.state_dict().items():
+        weights[name] = value.detach().cpu().clone() if torch.is_tensor(value) else value
+
+    if is_table and involves_log and states is not None and actions is not None:
+        _renumber_tables(weights, earlier, states, actions)
+        return weights
+
+    if actions is not None:
+        _check_same_actions(old, problem, actions)
+    if states is None:
+        _check_same_observations(old, problem)
+        problem.interface.offset = old.interface.offset
         if problem.test and not problem.record:
-            problem.test.interface.offset = before.offset
-    horizons = old.discounting.horizon, problem.discounting.horizon
-    if recipe.shape.time_index == "on" and horizons[0] != horizons[1] and recipe.shape.model == "table":
-        raise InputError(f"The earlier run's table is for a horizon of {horizons[0]}, and this one is {horizons[1]}.")
-    aim = agent.calibrated.get(agent.risk(recipe.alpha)) if recipe.threshold == agent.recipe.threshold else None
-    own = copy.deepcopy(run.algorithm._own_state())
-    return Start(weights, run.q.return_scale, aim.aim if aim else None, agent.histories, own)
+            problem.test.interface.offset = old.interface.offset
+    elif not np.array_equal(states, np.arange(len(_state_ids(old)))):
+        raise _mismatch("states", _state_ids(old), _state_ids(problem))
+    return weights
 
 
-def _misfit(what: str, then: Any, now: Any) -> InputError:
-    return InputError(
-        f"The earlier run's {what} are {then!s:.200}, and these are {now!s:.200}. Its weights do not fit."
-    )
+def _renumber_tables(weights: State, earlier: Run, states: np.ndarray, actions: np.ndarray) -> None:
+    """Reorder the rows of each table in `weights`, by the old index of each new state and action."""
+    if states.max() < 0 or actions.max() < 0:
+        raise InputError("The earlier run's log and this problem have no ids of states, or of actions, in common.")
+    old = agent_of(earlier).problem
+    for name, module in earlier.q.named_modules():
+        if isinstance(module, QTable) and module.states > 1:
+            key = f"{name}.embedding.weight".lstrip(".")
+            weights[key] = _renumber_rows(weights[key], old, states, actions)
 
 
-def _states(problem: Problem) -> np.ndarray:
-    return problem.tabular.state_ids if problem.tabular else problem.state_names()
+def _renumber_rows(rows: torch.Tensor, old: Problem, states: np.ndarray, actions: np.ndarray) -> torch.Tensor:
+    """Return a table's rows [layers·states·actions, J] for the new states and actions.
 
+    An action that the earlier run did not know starts just below its state's worst one. A state that it did not know
+    starts with each action's least values over all states.
+    """
+    old_states = len(_state_ids(old))
+    table = rows.view(-1, old_states, old.interface.actions.count, rows.shape[1])
+    known = torch.from_numpy(old.allowed(np.arange(old_states)))[:, :, None]
 
-def _places(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """Of each new id among the old ones, or −1."""
-    places = {name: place for place, name in enumerate(old.astype(str).tolist())}
-    return np.array([places.get(name, -1) for name in new.astype(str).tolist()])
+    worst_known_action = table.where(known, table.amax()).amin(dim=2, keepdim=True)
+    unknown_action = worst_known_action - _UNKNOWN_ACTION_PENALTY
+    table = table.where(known, unknown_action)
 
-
-def _renumbered(rows: torch.Tensor, old: Problem, states: np.ndarray, actions: np.ndarray) -> torch.Tensor:
-    """An action that the earlier run did not know starts just below its state's worst, and a state as the worst."""
-    count = len(_states(old))
-    table = rows.view(-1, count, old.interface.actions.count, rows.shape[1])
-    known = torch.from_numpy(old.allowed(np.arange(count)))[:, :, None]
-    worst = table.where(known, table.amax()).amin(dim=2, keepdim=True) - 1e-3
-    table = torch.cat([table.where(known, worst), worst], dim=2)
-    table = torch.cat([table, table.amin(dim=1, keepdim=True)], dim=1)
+    # The unknown action and state come last, where the index −1 finds them.
+    table = torch.cat([table, unknown_action], dim=2)
+    unknown_state = table.amin(dim=1, keepdim=True)
+    table = torch.cat([table, unknown_state], dim=1)
     return table[:, states][:, :, actions].flatten(0, 2)
 
 
-def _check_observations(old: Problem, problem: Problem) -> None:
+def _check_same_actions(old: Problem, problem: Problem, old_indices: np.ndarray) -> None:
+    """Refuse a problem whose actions are not the earlier run's discrete ones, in the same order."""
+    if problem.interface.actions.width:
+        raise _mismatch("actions", old.action_names(), problem.interface.action_space)
+    if not np.array_equal(old_indices, np.arange(old.interface.actions.count)):
+        raise _mismatch("actions", old.action_names(), problem.action_names())
+
+
+def _check_same_observations(old: Problem, problem: Problem) -> None:
+    """Refuse a problem whose numeric observations are laid out differently from the earlier run's."""
     before = old.interface
-    new = problem.interface
+    now = problem.interface
     if before.features and len(before.features.numbers) != before.width and not problem.record:
         raise InputError("The earlier run's log has words or gaps, which an environment's numbers cannot stand for.")
-    # A log's columns are one flat vector, so there only the count and any names must agree.
-    flat = (
-        bool(old.record) != bool(problem.record)
-        and len(layout(before.observation_space)) == len(layout(new.observation_space)) == 1
-    )
-    if layout(before.observation_space) != layout(new.observation_space) and not (flat and before.width == new.width):
-        raise _misfit("observations", before.observation_space, new.observation_space)
+
+    old_layout = layout(before.observation_space)
+    new_layout = layout(now.observation_space)
+    if old_layout == new_layout:
+        return
+
+    # A log's columns are one flat vector, so between a log and an environment only their number must agree.
+    one_is_a_log = bool(old.record) != bool(problem.record)
+    both_flat = len(old_layout) == len(new_layout) == 1
+    if not (one_is_a_log and both_flat and before.width == now.width):
+        raise _mismatch("observations", before.observation_space, now.observation_space)
+
+
+def _mismatch(what: str, old: object, new: object) -> InputError:
+    return InputError(f"The earlier run's {what} are {old!s:.200}, and these are {new!s:.200}. Its weights do not fit.")
+
+
+def _state_ids(problem: Problem) -> np.ndarray:
+    """Return the user's own id of each discrete state."""
+    if problem.tabular:
+        return problem.tabular.state_ids
+    return problem.state_names()
+
+
+def _old_indices(old_ids: np.ndarray, new_ids: np.ndarray) -> np.ndarray:
+    """Return the index of each new id among the old ones, or −1 where it is not among them."""
+    index_of = {name: index for index, name in enumerate(old_ids.astype(str).tolist())}
+    return np.array([index_of.get(name, -1) for name in new_ids.astype(str).tolist()])

@@ -1,10 +1,10 @@
-"""Setting torch up for a run, and leaving it as it was."""
+"""These helpers set up torch's device, seed and threads for a run, and put the caller's settings back afterwards."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
-import scipy.linalg  # noqa: F401 (compiled kernels multiply with its BLAS, which must be loaded to heed a limit)
+import scipy.linalg  # noqa: F401 (Compiled kernels use its BLAS, which obeys a thread limit only once it is loaded.)
 import torch
 from threadpoolctl import ThreadpoolController
 
@@ -12,39 +12,51 @@ from varq_torch.config.recipe import Recipe
 from varq_torch.support.errors import InputError
 from varq_torch.support.seeds import Stream
 
-_thread_pools = cache(ThreadpoolController)  # finding them takes longer than a small run's first policy
+# This part of the training stream gives torch its seed.
+_TORCH_SEED_KEY = 1
+
+# Finding the thread pools takes longer than a small run's first policy, so it is done once.
+_thread_pools = cache(ThreadpoolController)
 
 
 def usable_device(name: str) -> torch.device:
+    """Return the torch device of this name. Raise an `InputError` if no tensor can be made on it."""
     try:
         device = torch.device(name)
         torch.zeros(1, device=device).item()
     except (RuntimeError, AssertionError, ImportError) as error:
-        raise InputError(f"The device {name!r} cannot be used: {str(error).splitlines()[0]}") from None
+        reason = str(error).splitlines()[0]
+        raise InputError(f"The device {name!r} cannot be used: {reason}") from None
     return device
 
 
 @contextmanager
 def default_dtype(dtype: torch.dtype) -> Iterator[None]:
-    before = torch.get_default_dtype()
+    """Set torch's default dtype within the block."""
+    previous = torch.get_default_dtype()
     torch.set_default_dtype(dtype)
     try:
         yield
     finally:
-        torch.set_default_dtype(before)
+        torch.set_default_dtype(previous)
 
 
 @contextmanager
 def seeded_torch(recipe: Recipe) -> Iterator[None]:
-    """Give torch the run's seed and threads, and hand the caller's back afterwards. Other devices are left alone."""
+    """Give torch the run's seed and number of threads within the block.
+
+    Only the generators of the CPU and of the run's own device are touched, and both are restored afterwards.
+    """
     device = usable_device(recipe.device)
-    seed = int(Stream.TRAINING.rng(recipe.seed, 1).integers(2**63))
-    elsewhere = device.type != "cpu"
-    devices = [device] if elsewhere else []
-    device_type = device.type if elsewhere else "cuda"
-    with torch.random.fork_rng(devices=devices, device_type=device_type), limited_threads(recipe.threads):
+    seed = int(Stream.TRAINING.rng(recipe.seed, _TORCH_SEED_KEY).integers(2**63))
+    if device.type == "cpu":
+        forked_generators = torch.random.fork_rng(devices=[])
+    else:
+        forked_generators = torch.random.fork_rng(devices=[device], device_type=device.type)
+
+    with forked_generators, limited_threads(recipe.threads):
         torch.default_generator.manual_seed(seed)
-        if elsewhere:
+        if device.type != "cpu":
             state = torch.Generator(device).manual_seed(seed).get_state()
             torch.get_device_module(device).set_rng_state(state, device)
         yield
@@ -52,11 +64,11 @@ def seeded_torch(recipe: Recipe) -> Iterator[None]:
 
 @contextmanager
 def limited_threads(threads: int) -> Iterator[None]:
-    """Give torch and BLAS so many threads within the block."""
-    before = torch.get_num_threads()
+    """Limit torch and BLAS to this number of threads within the block."""
+    previous = torch.get_num_threads()
     torch.set_num_threads(threads)
     try:
         with _thread_pools().limit(limits=threads, user_api="blas"):
             yield
     finally:
-        torch.set_num_threads(before)
+        torch.set_num_threads(previous)

@@ -1,49 +1,47 @@
-"""A Q-function with its loss, built from a recipe."""
+"""The learner holds a run's Q-function and the algorithm that gives its loss."""
 
-import copy
 import importlib
 from functools import cached_property, lru_cache
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 import torch
 
-from varq_torch.algorithms.actor_critic import ActorCritic, IQNActorCritic, ShortfallActorCritic, mixed
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.algorithms.iqn import IQN
-from varq_torch.algorithms.shortfall import ShortfallQ
-from varq_torch.algorithms.varq import VaRQ
 from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem
-from varq_torch.nn import (
-    ActorCriticMLP,
-    CustomQ,
-    ImplicitQuantile,
-    PooledQTable,
-    ProposingQ,
-    QFunction,
-    QTable,
-    QuantileMLP,
-)
-from varq_torch.nn.custom import check_signature
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.rules import ActingRule, Markov, rule_of
 from varq_torch.policies.task import TaskInfo
-from varq_torch.spaces.observations import blank
 from varq_torch.support.errors import InputError
 from varq_torch.support.levels import cell_weights
-from varq_torch.tabular.shortfall import slopes
+from varq_torch.training.builders import make_algorithm, make_q_function
 from varq_torch.training.devices import default_dtype, usable_device
-from varq_torch.training.parts import Parts
-from varq_torch.training.sources.base import Units
+from varq_torch.training.parts import DistortionFunction, Parts
+from varq_torch.training.sources.base import Scaling
+from varq_torch.training.storage.checkpoint import State
 
-_cell_weights = lru_cache(maxsize=16)(cell_weights)  # training asks at every step, and a user's function takes a while
+# Training asks for these weights again and again, and a user's distortion is slow to evaluate.
+_cell_weights = lru_cache(maxsize=16)(cell_weights)
+
+# The trial pass of `Learner.check` has about as many observations and levels as there are actions. Its output grows
+# with the cube of that number, so with more actions than the first of these, the second is taken instead.
+_MOST_TRIAL_SIZE = 32
+_SMALL_TRIAL_SIZE = 5
 
 
 class Learner:
-    """The `parts` are the user's own, where the recipe calls for any."""
+    """A learner builds the Q-function and the algorithm that a recipe calls for, and reads policies off them.
 
-    _distortion: Any = None  # the user's own
+    A pickled `Run` holds a learner, so its attributes and the method `values` must keep their names.
+
+    Attributes:
+        q: The Q-function. It stays in evaluation mode outside an update, so that dropout never reaches a policy.
+        algorithm: The loss module, which holds `q` and any target network.
+    """
+
+    _distortion: DistortionFunction | None = None  # A learner that an earlier release pickled lacks this.
 
     def __init__(self, problem: Problem, recipe: Recipe, parts: Parts = Parts()) -> None:
         self.problem = problem
@@ -51,90 +49,138 @@ class Learner:
         self.device = usable_device(recipe.device)
         self._acting = parts.acting
         self._distortion = parts.distortion
+
         # The built-in Q-functions are float32. The user's own is built as it would be anywhere in their program.
-        with default_dtype(torch.get_default_dtype() if recipe.shape.model == "custom" else torch.float32):
-            q = _make_q(problem, recipe, parts.model)
-        # Only an update's own forward pass runs in training mode, so dropout never reaches a policy.
-        self.q = q.eval()
-        self.algorithm = _make_algorithm(q, problem, recipe, parts).to(self.device)
-        self._first_weights = [each.detach().clone() for each in q.parameters()] if recipe.shape.proposals else []
+        dtype = torch.get_default_dtype() if recipe.shape.model == "custom" else torch.float32
+        with default_dtype(dtype):
+            self.q = make_q_function(problem, recipe, parts).eval()
+        self.algorithm = make_algorithm(self.q, problem, recipe, parts).to(self.device)
+
+        # Action warping begins again from the initial weights.
+        self._first_weights: list[torch.Tensor] = []
+        if recipe.shape.proposals:
+            self._first_weights = [weight.detach().clone() for weight in self.q.parameters()]
+
         if recipe.shape.sparse:
-            for module in q.modules():
+            for module in self.q.modules():
                 if isinstance(module, torch.nn.Embedding):
                     module.sparse = self.device.type == "cpu"
 
     @property
-    def kernels(self) -> Any:
-        """The package of fast paths, if this run may use them. All works without it."""
-        usable = all(weight.is_cpu and weight.dtype == torch.float32 for weight in self.q.parameters())
-        return load_kernels() if usable and self.recipe.shape.compiled == "on" else None
+    def kernels(self) -> ModuleType | None:
+        """This is the package of compiled fast paths, or None if the run may not use it. All works without it."""
+        if self.recipe.shape.compiled != "on":
+            return None
+        if not all(weight.is_cpu and weight.dtype == torch.float32 for weight in self.q.parameters()):
+            return None
+        return load_kernels()
 
     @cached_property
     def task(self) -> TaskInfo:
+        """This is what a policy keeps of the problem."""
         return self.problem.info
 
     def rule(self, name: str, alpha: float) -> ActingRule:
-        """Only "markov" heeds `alpha`."""
+        """Return the acting rule of this name. Only the rule "markov" depends on the level `alpha`."""
+        if name == "custom":
+            return rule_of(self._acting)
         if name != "markov":
-            return rule_of(self._acting if name == "custom" else name)
-        if isinstance(self.algorithm, IQN):  # it acts by the weights that its backup uses
+            return rule_of(name)
+        if isinstance(self.algorithm, IQN):  # It must act by the same weights that its backup uses.
             return self.algorithm._greedy_rule()
-        aim = alpha, self.recipe.learning.eta, self.recipe.mean_weight
-        distortion = self._distortion or self.recipe.learning.distortion
-        return Markov(_cell_weights(distortion, self.q.quantiles, *aim, self.q.tail_level))
+
+        learning = self.recipe.learning
+        distortion = self._distortion or learning.distortion
+        weights = _cell_weights(
+            distortion, self.q.quantiles, alpha, learning.eta, self.recipe.mean_weight, self.q.tail_level
+        )
+        return Markov(weights)
 
     def weights(self) -> list[torch.Tensor]:
         """List what the optimiser moves: the Q-function's weights, then any that a subclass of the algorithm adds."""
-        algorithm = self.algorithm
         weights: list[torch.Tensor] = list(self.q.parameters())
         if not self.recipe.learning.trains_algorithm:
             return weights
-        known = {*weights, *(algorithm.target_q.parameters() if algorithm.target_q else ())}
-        return weights + [each for each in algorithm.parameters() if each not in known and each.requires_grad]
 
-    def values(self, way: str | None = None, alpha: float | None = None) -> LearnedValues:
-        """The Q-function as it is now, under the run's first acting rule unless told."""
-        rule = self.rule(way or self.recipe.play.ways[0], alpha or self.recipe.alpha)
+        network_weights = set(weights)
+        if self.algorithm.target_q:
+            network_weights.update(self.algorithm.target_q.parameters())
+        for weight in self.algorithm.parameters():
+            if weight.requires_grad and weight not in network_weights:
+                weights.append(weight)
+        return weights
+
+    def values(self, rule_name: str | None = None, alpha: float | None = None) -> LearnedValues:
+        """Return a view that acts on the Q-function by an acting rule. It follows the weights as they are trained.
+
+        Args:
+            rule_name: By default it is the first of the run's acting rules.
+            alpha: The level of a Markov rule. By default it is the run's own.
+        """
+        rule = self.rule(rule_name or self.recipe.play.ways[0], alpha or self.recipe.alpha)
+        chooser = self.algorithm.chooser(self.task, rule)
         kernels = self.kernels
-        return (kernels.FastValues if kernels else LearnedValues)(self.algorithm.chooser(self.task, rule), frozen=True)
+        if kernels:
+            return kernels.FastValues(chooser, frozen=True)
+        return LearnedValues(chooser, frozen=True)
 
     @torch.no_grad()
     def check(self, observation: np.ndarray) -> None:
-        """Try the Q-function once, on sizes that all differ, so that a wrong shape shows before any work."""
-        size = self.q.actions if self.q.actions <= 32 else 5  # the values have batch × count × actions numbers
-        batch = size + 1
-        count = size + 2
-        inputs = torch.from_numpy(observation[:1].repeat(batch, axis=0)), torch.linspace(0.1, 0.9, count).float()
+        """Run the Q-function once on the first `observation`, so that a wrong shape shows before any work is done."""
+        # The numbers of actions, observations and levels all differ, so that swapped axes cannot go unnoticed.
+        size = self.q.actions if self.q.actions <= _MOST_TRIAL_SIZE else _SMALL_TRIAL_SIZE
+        batch_size = size + 1
+        level_count = size + 2
+
+        observations = torch.from_numpy(observation[:1].repeat(batch_size, axis=0))
+        levels = torch.linspace(0.1, 0.9, level_count).float()
+        steps_left = torch.ones(batch_size).long()
         try:
-            self.q(*(each.to(self.device) for each in (*inputs, torch.ones(batch).long())))
+            self.q(observations.to(self.device), levels.to(self.device), steps_left.to(self.device))
         except (RuntimeError, TypeError, IndexError) as error:
             raise InputError(
-                f"The model fails on observations of {inputs[0].dtype} {list(inputs[0].shape)} and levels "
-                f"[{batch}, {count}]: {error}"
+                f"The model fails on observations of {observations.dtype} {list(observations.shape)} and levels "
+                f"[{batch_size}, {level_count}]: {error}"
             ) from error
 
     @torch.no_grad()
-    def prepare(self, units: Units) -> None:
-        """Before any update: fit the scaling of observations, and start a table among the possible returns."""
+    def initialize(self, scaling: Scaling) -> None:
+        """Set the Q-function up for a newly fitted scaling, before it is updated in that scaling.
+
+        This fits the normalisation of observations, sets any action warping, and gives a table its initial values.
+        """
         q = self.q
-        discounting = self.problem.discounting
-        q.fit_encoders(torch.from_numpy(units.observations).to(self.device))
-        if units.focus is not None:
-            q.get_buffer("focus").copy_(units.focus)
-            for own, first in zip(q.parameters(), self._first_weights, strict=True):
-                own.copy_(first)  # what was learned in the old units is a worse start than none
-        # Where every step pays about 1000, a return of 0 is too far away to start from.
-        least, most = units.rewards
-        reward = most if self.recipe.shape.initial == "best" else min(max(0.0, least), most)
-        endless = None if discounting.gamma < 1 else discounting.horizon
-        spans = range(1, q.horizon + 1) if q.horizon else [endless]
-        values = torch.tensor([reward * discounting.worth(steps) for steps in spans])
-        lowest = units.scale.encode(self.algorithm.floor) if self.recipe.learning.levels == "lower" else None
-        q.begin_at(units.scale.encode(values), lowest)
+        q.fit_encoders(torch.from_numpy(scaling.observations).to(self.device))
+
+        if scaling.warping is not None:
+            q.get_buffer("focus").copy_(scaling.warping)
+            # What was learned before the warping is a worse start than nothing.
+            for weight, initial in zip(q.parameters(), self._first_weights, strict=True):
+                weight.copy_(initial)
+
+        worst_values = None
+        if self.recipe.learning.levels == "lower":
+            worst_values = scaling.scale.encode(self.algorithm.floor)
+        q.begin_at(scaling.scale.encode(self._initial_returns(scaling)), worst_values)
         self.algorithm.update_target(1.0)
 
+    def _initial_returns(self, scaling: Scaling) -> torch.Tensor:
+        """Return the values that a table starts from: one for each number of steps left, or one if it has no clock."""
+        discounting = self.problem.discounting
+        least_reward, most_reward = scaling.reward_range
+        if self.recipe.shape.initial == "best":
+            reward = most_reward
+        else:
+            # Take the possible reward nearest to 0. Where every step pays about 1000, a return of 0 is too far away.
+            reward = min(max(0.0, least_reward), most_reward)
 
-def restore_own_state(algorithm: Algorithm, state: dict[str, Any] | None) -> None:
+        if self.q.horizon:
+            return torch.tensor([reward * discounting.worth(steps) for steps in range(1, self.q.horizon + 1)])
+        steps = None if discounting.gamma < 1 else discounting.horizon
+        return torch.tensor([reward * discounting.worth(steps)])
+
+
+def restore_extra_state(algorithm: Algorithm, state: State | None) -> None:
     """Load the state that a subclass has added to the algorithm, if any was saved."""
     if not state:
         return
@@ -147,98 +193,12 @@ def restore_own_state(algorithm: Algorithm, state: dict[str, Any] | None) -> Non
         raise InputError(f"The saved parameters do not fit the algorithm. {error}") from None
 
 
-def load_kernels() -> Any:
+restore_own_state = restore_extra_state  # TEMP-ALIAS
+
+
+def load_kernels() -> ModuleType | None:
+    """Import the package of compiled fast paths, or return None if it cannot be imported."""
     try:
         return importlib.import_module("varq_torch._kernels")
     except ImportError:
         return None
-
-
-def _make_q(problem: Problem, recipe: Recipe, model: Any) -> QFunction:
-    space: Any = problem.interface.observation_space
-    shape = recipe.shape
-    actions = problem.interface.actions
-    horizon = problem.discounting.horizon if shape.time_index == "on" else None
-    sizes = actions.count, shape.quantiles, horizon
-    reading = shape.hidden, shape.octaves, shape.time_weight
-    proposing = actions.width, shape.proposals, shape.quantiles, horizon
-    q: ProposingQ | CustomQ
-    if shape.model == "custom":
-        if shape.proposals:
-            form = "(observation_space, width, proposals, quantiles, horizon)"
-            module = _own_module(model, form, space, actions.width, actions.count * shape.proposals, *proposing[2:])
-            q = ProposingQ(module, *proposing, actions.count)
-        else:
-            q = CustomQ(
-                _own_module(model, "(observation_space, actions, horizon)", space, actions.count, horizon), *sizes
-            )
-        q.initialize(torch.from_numpy(blank(space, 2)))
-        return q
-    if shape.proposals:
-        return ProposingQ(
-            ActorCriticMLP(space, *proposing, *reading, shape.countdown, actions.count), *proposing, actions.count
-        )
-    if shape.model != "table":
-        return (QuantileMLP if shape.model == "mlp" else ImplicitQuantile)(space, *sizes, *reading)
-    if horizon and shape.pools_time:
-        pooling = shape.time_knots, shape.time_weight, shape.time_paces
-        return PooledQTable(int(space.n), actions.count, shape.quantiles, horizon, *pooling)
-    return QTable(int(space.n), *sizes)
-
-
-def _own_module(model: Any, form: str, *arguments: Any) -> torch.nn.Module:
-    """From a module, or its class."""
-    if isinstance(model, torch.nn.Module):
-        return model
-    check_signature(model, form)
-    return model(*arguments)
-
-
-def _make_algorithm(q: QFunction, problem: Problem, recipe: Recipe, parts: Parts) -> Algorithm:
-    """The built-in one that the recipe calls for, or the user's own on top of that."""
-    learning = recipe.learning
-    continuous = recipe.shape.proposals > 0
-    least = recipe.experience.least_reward
-    if learning.levels == "lower":
-        least = problem.known_model("pin cell 0").reward_range[0] if least is None else min(least, 0)
-    options: dict[str, Any] = {
-        name: getattr(learning, name) for name in ("loss", "levels", "kappa", "samples", "interpolate")
-    }
-    if learning.next_samples not in (None, learning.samples):
-        options["next_samples"] = learning.next_samples
-    if learning.level_draws == "uniform":  # even draws come with the batches
-        options["level_draws"] = "uniform"
-    options |= {"least_reward": least, "balance": recipe.shape.model != "table", "tail": recipe.shape.tail}
-    if learning.target_rate < 1 or continuous:
-        options["target_q"] = _copy_of(q).requires_grad_(False)
-    constants = recipe.constants.algorithm
-    if continuous:
-        options |= {name: getattr(constants, name) for name in ("actor_limit", "actor_pull", "actor_share")}
-    rarest = constants.rarest_weight
-    surplus = slopes(recipe.alpha, recipe.mean_weight)[0]
-    kind: type[Algorithm]
-    if learning.algo == "iqn":
-        kind = IQNActorCritic if continuous else IQN
-        options |= {"distortion": parts.distortion or learning.distortion, "alpha": recipe.alpha, "eta": learning.eta}
-        options["mean_weight"] = recipe.mean_weight
-    elif recipe.risk == "var":
-        kind = ActorCritic if continuous else VaRQ
-        options |= {"tail_weight": learning.care} if continuous else {}
-    elif recipe.shape.tail:  # an actor that climbs the mean below its level minimises the shortfall below its value
-        kind, rarest = ActorCritic, rarest / 10  # the far tail is a part of the measure
-        options["surplus_weight"] = surplus
-    else:
-        kind = ShortfallActorCritic if continuous else ShortfallQ
-        options |= {"floor": surplus, "steadying": constants.steadying}
-    algorithm = mixed(parts.algo or kind, kind)(q, problem.discounting.gamma, **options, rarest_weight=rarest)
-    for name, weight in algorithm.named_parameters():
-        if torch.nn.parameter.is_lazy(weight) and not name.startswith(("q.", "target_q.")):
-            raise InputError(f"The algorithm's {name} is lazy, so it has no shape to train or to save. Give its sizes.")
-    return algorithm
-
-
-def _copy_of(q: QFunction) -> QFunction:
-    try:
-        return copy.deepcopy(q)
-    except (TypeError, RuntimeError) as error:
-        raise InputError(f"The model cannot be copied for a target network: {error}. Or set --target-rate 1.") from None

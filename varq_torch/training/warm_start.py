@@ -1,134 +1,218 @@
-"""A warm start: where it begins, whether its values fit the task, and falling back on them."""
+"""A warm start trains on from an earlier run's weights. This module holds all that makes its training differ."""
 
 import copy
-from dataclasses import dataclass, field, replace
-from itertools import product
-from typing import Any
-
-import numpy as np
-import torch
+from dataclasses import asdict, dataclass, replace
+from typing import Self
 
 from varq_torch.algorithms.base import Algorithm
-from varq_torch.config.constants import WarmStartConstants
+from varq_torch.config.presets import STEPS
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.calibration.contest import Calibrated
 from varq_torch.evaluation.calibration.trials import Aim
 from varq_torch.evaluation.measuring.history import History
 from varq_torch.evaluation.risks import Risk
 from varq_torch.evaluation.rollout import rollout
+from varq_torch.exceptions import LearningWarning
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.seeds import Stage, Stream
-from varq_torch.training.learner import restore_own_state
-from varq_torch.training.updates import Batch, transitions_of
+from varq_torch.training.learner import Learner, restore_extra_state
+from varq_torch.training.misfit import MisfitTest
+from varq_torch.training.sources.base import Batch, Source
+from varq_torch.training.storage.checkpoint import State
+
+# The starting weights replace the trained ones only if they score higher by this many standard errors.
+_REVERT_MARGIN = 0.5
+
+# Each of the two plays the episodes of calibration divided by this.
+_COMPARISON_DIVISOR = 3
 
 
 @dataclass(frozen=True)
-class Start:
-    weights: dict[str, Any]
-    scale: ReturnScale
-    aim: Aim | None  # as the earlier run calibrated it
-    histories: list[History]  # the days that the weights have seen
-    algorithm: dict[str, Any] | None = None  # the state that a subclass of the algorithm has added
+class StartingPoint:
+    """A starting point is what a warm start takes over from the earlier run.
 
-    def put_in(self, algorithm: Algorithm) -> None:
+    Attributes:
+        weights: The Q-function's `state_dict`.
+        scale: The units in which those weights hold returns.
+        aim: The acting rule and first target that the earlier run calibrated, if they serve the new run's objective.
+        histories: The recorded data that the weights have been trained on.
+        algorithm: The state that a subclass of the algorithm has added.
+    """
+
+    weights: State
+    scale: ReturnScale
+    aim: Aim | None
+    histories: list[History]
+    algorithm: State | None = None
+
+    def load_into(self, algorithm: Algorithm) -> None:
+        """Give the algorithm these weights, in its Q-function and its target network, and this return scale."""
         try:
             algorithm.q.load_state_dict(self.weights)
         except RuntimeError as error:
             raise InputError(f"The earlier run's weights do not fit these spaces. {error}") from None
-        restore_own_state(algorithm, self.algorithm)
+        restore_extra_state(algorithm, self.algorithm)
         algorithm.scale = self.scale
         algorithm.update_target(1.0)
 
+    def to_state(self) -> State:
+        """Return the form in which a run's folder holds it."""
+        return {
+            "weights": self.weights,
+            "scale": asdict(self.scale),
+            "aim": self.aim,
+            "histories": [vars(history) for history in self.histories],
+            "algorithm": self.algorithm,
+        }
 
-def keep_the_better(start: Start, algorithm: Algorithm, agent: Agent, risk: Risk) -> bool:
-    """Play the calibrated policy and the `start` on the same draws. True if the start won, and is now in place."""
-    weights, own = copy.deepcopy((algorithm.q.state_dict(), algorithm._own_state()))
-    trained = replace(start, weights=weights, scale=algorithm.scale, algorithm=own)
-    chosen = agent.aim(risk, calibrating=True)
-    problem = agent.problem
-    before = agent.problem.env_steps
-
-    def score(aim: Aim, caution: float) -> float:
-        rng = Stream.CALIBRATION.rng(agent.recipe.seed, Stage.AGAINST_THE_START)
-        return risk.score(rollout(problem, agent.player(risk, aim), max(chosen.episodes // 3, 1), rng).returns, caution)
-
-    new = score(chosen.aim, 0.0)
-    start.put_in(algorithm)
-    aim = start.aim or agent.aim(risk, calibrating=False).aim
-    won = bool(score(aim, 0.5) > new)
-    if won:
-        warn("Training made the policy worse, so the run keeps the weights that it began with. More --steps may help.")
-    else:
-        trained.put_in(algorithm)
-    steps = (chosen.steps or 0) + problem.env_steps - before
-    agent.calibrated = {risk: Calibrated(aim if won else chosen.aim, chosen.episodes, steps)}
-    agent.note(kept_start=won)
-    return won
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        """Rebuild it from what `to_state` returned."""
+        return cls(
+            weights=state["weights"],
+            scale=ReturnScale(**state["scale"]),
+            aim=Aim(*state["aim"]) if state["aim"] else None,
+            histories=[History(**history) for history in state["histories"]],
+            algorithm=state["algorithm"],
+        )
 
 
-@dataclass
-class Misfit:
-    """Whether a warm start's batches refute its values, as they do in a task that has changed.
+class WarmStart:
+    """This adapts training to weights that have been trained before.
 
-    It tests the first batches, and again whenever the transitions that they are drawn from have doubled. A wrong answer
-    changes only how training goes on, and never a measured figure.
+    Training keeps the earlier run's scaling and a small learning rate. If the batches show that the earlier values do
+    not fit the task, it switches to the learning rate of a fresh run, `fresh_lr`. In the end it returns to the
+    starting weights if they play better than the trained ones.
     """
 
-    refuted: bool = False
-    looked_at: float = 0.0  # so many distinct transitions
-    evidence: list[Batch] = field(default_factory=list)
+    def __init__(self, start: StartingPoint, learner: Learner, source: Source) -> None:
+        self.start = start
+        self._algorithm = learner.algorithm
+        self._recipe = learner.recipe
+        self._constants = learner.recipe.constants.warm_start
+        self._source = source
 
-    def look(
-        self, algorithm: Algorithm, batch: Batch, distinct: float, horizon: float, test: WarmStartConstants
-    ) -> None:
-        """An error at each step adds up over the effective `horizon`, so a long one narrows the margin."""
-        if distinct <= 2 * self.looked_at:
+        discounting = learner.problem.discounting
+        self._misfit = MisfitTest(self._constants, effective_horizon=discounting.worth(discounting.horizon))
+        self._refuted_at = 0.0  # The fraction of the steps that was done when the values were last tested.
+        self._fresh_scale = source.scaling.scale  # The return scale that a fresh run would use.
+
+    def keep_earlier_scaling(self) -> None:
+        """Overrule the scaling that the source has fitted, since the weights have meaning only in the earlier one."""
+        scaling = self._source.scaling
+        if scaling.is_new:
+            self._fresh_scale = scaling.scale
+        scaling.scale = self._algorithm.scale
+        scaling.is_new = False
+
+    def test_values(self, batch: Batch, progress: float) -> None:
+        """Add a batch to the test of whether the values fit the task, as long as its verdict could change training."""
+        if not self._recipe.learning.fresh_lr or self._misfit.refuted or progress >= self._constants.tested_until:
             return
-        span = float(np.mean(batch.get("span", 1)))
-        self.evidence.append(_evidence(algorithm, batch, test.margin * (span / horizon) ** 0.5, test))
-        if len(self.evidence) == test.batches:
-            rows = {name: np.concatenate([each[name] for each in self.evidence]) for name in self.evidence[0]}
-            self.refuted = _share_refuting(rows, distinct, test) >= test.refuting
-            self.looked_at = distinct
-            self.evidence = []
+        self._misfit.add(self._algorithm, batch, self._source.distinct_transitions)
+        self._refuted_at = progress
+        if self._misfit.refuted and self._rewards_changed_size():
+            self._algorithm.scale = self._fresh_scale
+
+    def learning_rate(self, progress: float) -> float:
+        """Return the learning rate. Once the values are refuted, the schedule begins again from `fresh_lr`."""
+        learning = self._recipe.learning
+        if not (self._misfit.refuted and learning.fresh_lr):
+            return learning.step_size(progress)
+        progress_since = max(0.0, progress - self._refuted_at) / (1 - self._refuted_at)
+        return replace(learning, lr=learning.fresh_lr).step_size(progress_since)
+
+    @property
+    def extra_updates(self) -> int:
+        """This is the number of updates to add to each training step, so that a short run can unlearn in time."""
+        is_sweep = self._recipe.experience.source == "sweep"  # A sweep has only one outcome for each pair.
+        if self._is_too_short() and not is_sweep:
+            return self._constants.extra_updates
+        return 0
+
+    def warn_if_too_short(self) -> None:
+        """Warn if the earlier values were refuted in a run that may be too short to unlearn them."""
+        if self._is_too_short():
+            warn(
+                "The earlier run's values do not fit this task, so the warm start took a fresh run's learning rate, "
+                f"lr={self._recipe.learning.fresh_lr:g}. In {self._recipe.experience.steps:,} steps it may still end "
+                "behind a run from scratch. Compare it with one, or give it more --steps.",
+                LearningWarning,
+            )
+
+    def revert_if_worse(self, agent: Agent, risk: Risk) -> bool:
+        """Play the trained and the starting weights on common random numbers, and keep the better ones.
+
+        The agent's calibration is updated to match, and counts the steps that the comparison took.
+
+        Returns:
+            True if the starting weights won, and are now in the algorithm.
+        """
+        algorithm = self._algorithm
+        weights, extra_state = copy.deepcopy((algorithm.q.state_dict(), algorithm._own_state()))
+        trained = replace(self.start, weights=weights, scale=algorithm.scale, algorithm=extra_state)
+        calibrated = agent.aim(risk, calibrating=True)
+        episodes = max(calibrated.episodes // _COMPARISON_DIVISOR, 1)
+        steps_before = agent.problem.env_steps
+
+        def score(rule: Aim, caution: float) -> float:
+            rng = Stream.CALIBRATION.rng(agent.recipe.seed, Stage.AGAINST_THE_START)
+            returns = rollout(agent.problem, agent.player(risk, rule), episodes, rng).returns
+            return risk.score(returns, caution)
+
+        trained_score = score(calibrated.aim, 0.0)
+        self.start.load_into(algorithm)
+        start_rule = self.start.aim or agent.aim(risk, calibrating=False).aim
+        start_won = bool(score(start_rule, _REVERT_MARGIN) > trained_score)
+
+        if start_won:
+            rule = start_rule
+            warn(
+                "Training made the policy worse, so the run keeps the weights that it began with. "
+                "More --steps may help.",
+                LearningWarning,
+            )
+        else:
+            rule = calibrated.aim
+            trained.load_into(algorithm)
+
+        steps = (calibrated.steps or 0) + agent.problem.env_steps - steps_before
+        agent.calibrated = {risk: Calibrated(rule, calibrated.episodes, steps)}
+        agent.note(kept_start=start_won)
+        return start_won
+
+    def state(self) -> State:
+        """Return the entry `start` of the trainer's checkpoint."""
+        return {"misfit": self._misfit.state(), "at": self._refuted_at, "fitted": asdict(self._fresh_scale)}
+
+    def restore(self, state: State) -> None:
+        """Continue from what `state` returned."""
+        self._misfit.restore(state["misfit"])
+        self._refuted_at = state["at"]
+        self._fresh_scale = ReturnScale(**state["fitted"])
+
+    @staticmethod
+    def blank_state(scale: ReturnScale) -> State:
+        """Return the entry `start` for a run that is no warm start. The checkpoint's format has it in every run."""
+        return {"misfit": {"refuted": False, "looked_at": 0.0, "evidence": []}, "at": 0.0, "fitted": asdict(scale)}
+
+    def _is_too_short(self) -> bool:
+        """Return whether the values were refuted in a run that has only a small part of the usual steps."""
+        experience = self._recipe.experience
+        return self._misfit.refuted and experience.steps < self._constants.short * STEPS[experience.source]
+
+    def _rewards_changed_size(self) -> bool:
+        """Return whether the rewards are so much larger or smaller now that they need a return scale of their own.
+
+        In the earlier units, far larger rewards would take too many updates, and far smaller ones be lost in the noise.
+        """
+        earlier = self._algorithm.scale
+        fresh = self._fresh_scale
+        if earlier.compress != fresh.compress:
+            return False
+        limit = self._constants.refit_ratio
+        return not 1 / limit < fresh.unit / earlier.unit < limit
 
 
-def _evidence(algorithm: Algorithm, batch: Batch, margin: float, test: WarmStartConstants) -> Batch:
-    """How hard the loss pulls each transition's lower and upper cells up, and down.
-
-    Each pull is taken with the values already moved that way by the `margin`, so that small errors do not count.
-    """
-    with torch.random.fork_rng(devices=[]):
-        values, (above, below) = algorithm.slopes(transitions_of(batch, algorithm), (margin, -margin))
-    pulls = [half.sum(axis=1) for pull in (-above, below) for half in np.array_split(pull, 2, axis=1)]
-    rows = {"value": values.mean(axis=1), "pulls": np.column_stack(pulls)}
-    for name in ("observation", "action"):
-        flat = batch[name].reshape(len(values), -1)
-        rows[name] = flat[:, :: 1 + (flat.shape[1] - 1) // test.most_columns]
-    return {name: each[:: 1 + len(values) // test.most_rows].copy() for name, each in rows.items()}
-
-
-def _share_refuting(rows: Batch, distinct: float, test: WarmStartConstants) -> float:
-    """The share of the rows that lie in a group of like transitions which is pulled one way, beyond chance."""
-    size = len(rows["value"])
-    anywhere = np.zeros(size, np.int64)
-    places = [anywhere, *map(_bins, (rows["value"], *rows["observation"].T))]
-    actions = [anywhere, *map(_bins, rows["action"].T)]
-    refuting = np.zeros(size, bool)
-    for place, action in product(places, actions):
-        group = np.unique(place * size + action, return_inverse=True)[1]
-        drawn = np.bincount(group)
-        count = drawn / (1 + size / distinct)  # a transition that is drawn twice tells no more
-        for pull in rows["pulls"].T:
-            mean = np.bincount(group, pull) / drawn
-            variance = np.bincount(group, (pull - mean[group]) ** 2) / drawn
-            refuting |= ((count >= test.least_rows) & (mean > test.standard_errors * np.sqrt(variance / count)))[group]
-    return float(refuting.mean())
-
-
-def _bins(column: np.ndarray) -> np.ndarray:
-    """Ids each by themselves, and numbers by quartile."""
-    if column.dtype == np.int64:
-        return np.unique(column, return_inverse=True)[1]
-    return np.searchsorted(np.quantile(column, [0.25, 0.5, 0.75]), column)
+Start = StartingPoint  # TEMP-ALIAS

@@ -1,10 +1,9 @@
-"""What a run tells TensorBoard. docs/reference/training.md explains each tag."""
+"""The logger writes a run's metrics and plots to TensorBoard. docs/reference/training.md explains each tag."""
 
 import io
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -14,152 +13,278 @@ from torch.utils.tensorboard.summary import hparams
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.report import RunReport
 from varq_torch.evaluation.rollout import rollout
+from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.rules import ACTING_RULES
 from varq_torch.spaces.actions import ContinuousActions
-from varq_torch.support.returns import sample_var
+from varq_torch.support.returns import Distribution, sample_var
 from varq_torch.support.seeds import Stream
-from varq_torch.training.monitoring import figures
+from varq_torch.training.monitoring import plots
 from varq_torch.training.monitoring.events import EventLog
-from varq_torch.training.sources.base import Source
+from varq_torch.training.storage.checkpoint import State
+from varq_torch.training.trainer import Trainer
 
+# In the course of a run, the training metrics are logged, the policy is evaluated and plots are drawn so many times.
 _LOSS_POINTS = 200
 _EVALUATIONS = 20
+_PLOTS = 2
+
+# One evaluation plays at most so many episodes.
 _EVALUATION_EPISODES = 2000
-_EVALUATION_STEPS = 5000  # in a real environment, or a hundredth of training's
-# A column of the HParams tab has one type, and these may be None or lists.
-_AS_TEXT = ("start", "horizon", "eta", "least_reward", "samples", "checkpoint_every", "early_kappa", "threshold",
-            "estimator", "calibration_steps", "hidden", "ways", "time_paces", "tail", "measuring_steps",
-            "warm_start", "fresh_lr", "own", "task", "constants", "next_samples", "distortion_marks")  # fmt: skip
-_RESULTS = ("objective", "estimated_var", "predicted", "var", "var_lower_bound", "cvar", "mean", "score", "level_gap",
-            "level_gap_upper", "w1")  # fmt: skip
+
+# Without a known model it is also held to about so many steps, or to training's steps over the divisor if those are
+# fewer. That limit never brings it below the least number of episodes.
+_EVALUATION_STEPS = 5000
+_EVALUATION_STEPS_DIVISOR = 100
+_LEAST_EVALUATION_EPISODES = 4
+
+# A column of the HParams tab has one type. These settings may be None or lists, so they are always written as text.
+_TEXT_HPARAMS = frozenset({
+    "calibration_steps", "checkpoint_every", "constants", "distortion_marks", "early_kappa", "estimator", "eta",
+    "fresh_lr", "hidden", "horizon", "least_reward", "measuring_steps", "next_samples", "own", "samples", "start",
+    "tail", "task", "threshold", "time_paces", "warm_start", "ways",
+})  # fmt: skip
+
+# These fields of the final report are logged under "result/".
+_RESULT_FIELDS = (
+    "objective", "estimated_var", "predicted", "var", "var_lower_bound", "cvar", "mean", "score", "level_gap",
+    "level_gap_upper", "w1",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
 class Overlay:
-    """A trial's place in an ablation. Its tags end in their level, so that trials overlay."""
+    """This describes one trial of an ablation. Its tags end in their level α, so that TensorBoard overlays the trials.
+
+    Attributes:
+        variant: The name of the trial's variant.
+        alphas: The levels at which this trial is evaluated.
+        all_alphas: The levels of the whole ablation.
+    """
 
     variant: str
-    alphas: Sequence[float]  # the trial's
+    alphas: Sequence[float]
     all_alphas: Sequence[float]
 
 
 class Logger:
-    def __init__(self, agent: Agent, source: Source, overlay: Overlay | None, state: dict[str, Any] | None) -> None:
-        self._agent = agent
-        self._source = source
-        self._overlay = overlay
-        self._step = source.steps
-        self.risks = (
-            {alpha: agent.risk(alpha) for alpha in overlay.alphas} if overlay else {agent.recipe.alpha: agent.risk()}
-        )
-        self._endings = {alpha: tag_ending(alpha) if overlay else "" for alpha in self.risks}
-        self._log = EventLog(agent.directory, self._step, state["files"] if state else {})
-        self.step_size = agent.recipe.learning.step_size  # a trainer that departs from the recipe puts its own here
-        self._written: dict[str, float] = {}
-        self._losses: list[float] = state["losses"] if state else []
-        self.env_steps: int = state["env_steps"] if state else 0  # what the curves' episodes have taken
-        self._mark, self.recent = (time.perf_counter(), self._step), ""  # the latest return, for a progress bar
+    """A logger records training's metrics, evaluates the uncalibrated policy at intervals, and draws plots.
 
-    def state(self) -> dict[str, Any]:
-        return {"files": self._log.sizes(), "losses": self._losses, "env_steps": self.env_steps}
+    Args:
+        agent: It plays the policy, and names the folder to write to.
+        trainer: It gives the steps so far, the learning rate and the source's metrics.
+        overlay: It is given for a trial of an ablation.
+        state: What `state` returned, if the run is resumed. Whatever was logged after that is dropped.
+
+    Attributes:
+        risks: The objectives that are evaluated, by their level α.
+        env_steps: The steps that the evaluations have taken in the user's environment.
+        status: The latest result, as a short text for the progress bar.
+    """
+
+    def __init__(self, agent: Agent, trainer: Trainer, overlay: Overlay | None, state: State | None) -> None:
+        self._agent = agent
+        self._trainer = trainer
+        self._overlay = overlay
+        self._step = trainer.source.steps
+        if overlay:
+            self.risks = {alpha: agent.risk(alpha) for alpha in overlay.alphas}
+        else:
+            self.risks = {agent.recipe.alpha: agent.risk()}
+
+        if not state:
+            state = {"files": {}, "losses": [], "env_steps": 0}
+        self._events = EventLog(agent.directory, self._step, state["files"])
+        self._losses: list[float] = state["losses"]  # These are averaged into the next point of the curve.
+        self.env_steps: int = state["env_steps"]
+
+        self.status = ""
+        self._status_is_episode_return = False
+        self._just_logged: dict[str, float] = {}
+
+        # The speed is measured from the last point of the training curves.
+        self._last_point_time = time.perf_counter()
+        self._last_point_step = self._step
+
+    def state(self) -> State:
+        """Flush the event files, and return what a checkpoint keeps of the logger."""
+        return {"files": self._events.sizes(), "losses": self._losses, "env_steps": self.env_steps}
 
     def record(self, loss: float, metrics: dict[str, float]) -> dict[str, float]:
-        """Take in one update, and write whatever has come due. Gives those figures."""
-        self._written = {}
-        steps = self._agent.recipe.experience.steps
-        before = self._step
-        self._step = self._source.steps
+        """Take in one training step's loss and other metrics, and write whatever has come due.
+
+        Returns:
+            The scalars that this call has written, by their tags. After most steps there are none.
+        """
+        total_steps = self._agent.recipe.experience.steps
+        previous_step = self._step
+        self._step = self._trainer.source.steps
         self._losses.append(loss)
+        self._just_logged = {}
 
-        def due(times: int) -> bool:
-            return self._step * times // steps > before * times // steps
+        def is_due(times_per_run: int) -> bool:
+            return self._step * times_per_run // total_steps > previous_step * times_per_run // total_steps
 
-        if due(_LOSS_POINTS):
-            (then, step) = self._mark
-            self._mark = (time.perf_counter(), self._step)
-            news = {"loss": float(np.mean(self._losses)), "step_size": self.step_size(before / steps)}
-            news |= {"steps_per_second": (self._step - step) / (self._mark[0] - then)} | self._source.news() | metrics
-            self._scalars({f"train/{name}": value for name, value in news.items()})
-            self._losses.clear()
-            self.recent = f"score {news['episode_return']:.4g}" if "episode_return" in news else self.recent
-        if due(_EVALUATIONS):
-            self._evaluate(draw=due(2))
-        return dict(self._written)
+        if is_due(_LOSS_POINTS):
+            self._log_training(metrics, progress=previous_step / total_steps)
+        if is_due(_EVALUATIONS):
+            self._evaluate(with_plots=is_due(_PLOTS))
+        return dict(self._just_logged)
 
-    def finish(self, measured: dict[float, tuple[RunReport, np.ndarray]]) -> None:
-        for alpha, (report, _) in measured.items():
-            results = {f"result/{name}{self._endings[alpha]}": getattr(report, name) for name in _RESULTS}
-            self._scalars({tag: value for tag, value in results.items() if value is not None})
-        recipe = self._agent.recipe
-        overlay = self._overlay
-        settings = {"variant": overlay.variant} if overlay else {}
-        settings |= self._agent.problem.describe() | recipe.flat()
-        # TensorBoard takes the HParams tab's columns from any one run, so each run lists them all.
-        endings = map(tag_ending, overlay.all_alphas) if overlay else [""]
-        tags = {f"result/{name}{ending}": 0.0 for ending in endings for name in _RESULTS}
-        shown = {name: str(value) if value is None or name in _AS_TEXT else value for name, value in settings.items()}
-        for summary in hparams(shown, tags):
-            self._log.add(self._step, summary)
-        report, returns = measured[recipe.alpha]
+    def record_results(self, reports: dict[float, RunReport], returns: np.ndarray) -> None:
+        """Write the final `reports` by level, the hyperparameters, and a histogram of the run's measured `returns`."""
+        for alpha, report in reports.items():
+            results = {}
+            for name in _RESULT_FIELDS:
+                value = getattr(report, name)
+                if value is not None:
+                    results[f"result/{name}{self._suffix(alpha)}"] = value
+            self._log_scalars(results)
+
+        self._log_hparams()
         if len(returns):
-            self._picture("returns", figures.returns_figure(returns, report))
+            self._log_plot("returns", plots.plot_returns(returns, reports[self._agent.recipe.alpha]))
 
-    def _evaluate(self, draw: bool) -> None:
+    def _log_training(self, update_metrics: dict[str, float], progress: float) -> None:
+        """Write one point of each training curve."""
+        now = time.perf_counter()
+        metrics = {
+            "loss": float(np.mean(self._losses)),
+            "step_size": self._trainer.learning_rate(progress),
+            "steps_per_second": (self._step - self._last_point_step) / (now - self._last_point_time),
+        }
+        metrics.update(self._trainer.source.pop_metrics())
+        metrics.update(update_metrics)
+        self._log_scalars({f"train/{name}": value for name, value in metrics.items()})
+
+        self._losses.clear()
+        self._last_point_time = now
+        self._last_point_step = self._step
+        if "episode_return" in metrics:
+            self.status = f"score {metrics['episode_return']:.4g}"
+            self._status_is_episode_return = True
+
+    def _evaluate(self, with_plots: bool) -> None:
+        """Write how good the learned values are, and what their uncalibrated policy earns."""
         agent = self._agent
+        values = agent.values(None, agent.recipe.alpha)
+        env_steps_before = agent.problem.env_steps
+
+        learned = values.start(agent.starts)
+        self._log_scalars({"values/crossing_rate": values.crossing_rate(agent.starts)})
+        if agent.optimum and self._learns_quantiles:
+            self._log_scalars({"values/w1_to_dp": learned.distance(agent.optimum.lower)})
+
+        episodes = self._evaluation_episodes()
+        for alpha in self.risks:
+            self._evaluate_level(alpha, values, episodes)
+        self.env_steps += agent.problem.env_steps - env_steps_before
+
+        if with_plots:
+            self._log_value_plots(values, learned)
+
+    def _evaluation_episodes(self) -> int:
+        """Return how many episodes one evaluation plays at each level."""
         problem = self._agent.problem
         recipe = self._agent.recipe
-        values = agent.values(None, recipe.alpha)
-        before = problem.env_steps
-        learned = values.start(agent.starts)
-        quantiles_learned = recipe.risk == "var"
-        self._scalars({"values/crossing_rate": values.crossing_rate(agent.starts)})
-        if agent.optimum and quantiles_learned:
-            self._scalars({"values/w1_to_dp": learned.distance(agent.optimum.lower)})
+        if problem.record and not problem.tabular:  # Only a test environment could play this log's policy.
+            return 0
+
         episodes = min(recipe.play.episodes, _EVALUATION_EPISODES)
-        if problem.record and not problem.tabular:  # only a test environment could play them
-            episodes = 0
-        if not problem.model:
-            steps = min(_EVALUATION_STEPS, recipe.experience.steps // 100)
-            episodes = min(episodes, max(4, steps // problem.discounting.steps))
-        for alpha, ending in self._endings.items():
-            aim = agent.aim(risk := self.risks[alpha], calibrating=False).aim
-            scalars = {"predicted": risk.forecast(agent.values(None, alpha), agent.starts).value}
-            if episodes:
-                player = agent.player(risk, aim, None if aim.way == "markov" else values)
-                returns = rollout(problem, player, episodes, Stream.MONITORING.rng(recipe.seed)).returns
-                scalars |= {"var": sample_var(returns, alpha), "mean": returns.mean(), "objective": risk.of(returns)}
-                if not self.recent.startswith("score"):
-                    self.recent = f"{risk.label} {scalars['objective']:.4g}"
-            self._scalars({f"eval/{name}{ending}": value for name, value in scalars.items()})
-        self.env_steps += problem.env_steps - before
-        if draw and quantiles_learned:
-            self._picture("quantile_function", figures.quantile_figure(learned, agent.optimum, recipe.alpha))
-        if draw and quantiles_learned and problem.model:
-            quantiles = values.quantiles(np.arange(problem.model.states), problem.discounting.steps)
-            way = values.way if recipe.play.acting == "markov" else ACTING_RULES["target"]
-            self._picture(
-                "greedy_action", figures.actions_figure(way.choose(quantiles, quantiles.best).numpy(), problem.model)
-            )
+        if problem.model:
+            return episodes
+        step_budget = min(_EVALUATION_STEPS, recipe.experience.steps // _EVALUATION_STEPS_DIVISOR)
+        affordable = max(_LEAST_EVALUATION_EPISODES, step_budget // problem.discounting.steps)
+        return min(episodes, affordable)
 
-        if draw and isinstance(actions := problem.interface.actions, ContinuousActions):
-            start = agent.starts.observation[:1]
-            steps = problem.discounting.steps
-            amounts = values.decide(start, steps, None, values.quantiles(start, steps).best.numpy()).actions[0]
-            levels = values.grid.levels if quantiles_learned else None
-            self._picture(
-                "greedy_action", figures.amounts_figure(actions.numbers(amounts.astype(float)), levels, actions)
-            )
+    def _evaluate_level(self, alpha: float, values: LearnedValues, episodes: int) -> None:
+        """Write the predicted objective at one level, and what the policy earns in so many `episodes`."""
+        agent = self._agent
+        risk = self.risks[alpha]
+        rule = agent.aim(risk, calibrating=False).aim
+        metrics = {"predicted": risk.forecast(agent.values(None, alpha), agent.starts).value}
 
-    def _scalars(self, values: dict[str, float]) -> None:
-        self._log.add_scalars(self._step, values)
-        self._written |= {tag: float(value) for tag, value in values.items()}
+        if episodes:
+            # All levels can share one view of the values, except that a Markov rule depends on its level.
+            shared_values = None if rule.way == "markov" else values
+            player = agent.player(risk, rule, shared_values)
+            returns = rollout(agent.problem, player, episodes, Stream.MONITORING.rng(agent.recipe.seed)).returns
+            metrics["var"] = sample_var(returns, alpha)
+            metrics["mean"] = returns.mean()
+            metrics["objective"] = risk.of(returns)
+            if not self._status_is_episode_return:
+                self.status = f"{risk.label} {metrics['objective']:.4g}"
 
-    def _picture(self, name: str, figure: Figure) -> None:
+        self._log_scalars({f"eval/{name}{self._suffix(alpha)}": value for name, value in metrics.items()})
+
+    def _log_value_plots(self, values: LearnedValues, learned: Distribution) -> None:
+        """Plot the `learned` quantile function at the start, and the greedy actions, as far as the problem allows."""
+        agent = self._agent
+        problem = agent.problem
+        horizon = problem.discounting.steps
+
+        if self._learns_quantiles:
+            self._log_plot("quantile_function", plots.plot_quantiles(learned, agent.optimum, agent.recipe.alpha))
+
+        if self._learns_quantiles and problem.model:
+            quantiles = values.quantiles(np.arange(problem.model.states), horizon)
+            rule = values.way if agent.recipe.play.acting == "markov" else ACTING_RULES["target"]
+            greedy = rule.choose(quantiles, quantiles.best).numpy()
+            self._log_plot("greedy_action", plots.plot_discrete_actions(greedy, problem.model))
+
+        actions = problem.interface.actions
+        if isinstance(actions, ContinuousActions):
+            observation = agent.starts.observation[:1]
+            targets = values.quantiles(observation, horizon).best.numpy()
+            normalized = values.decide(observation, horizon, None, targets).actions[0]
+            greedy = actions.numbers(normalized.astype(float))
+            levels = values.grid.levels if self._learns_quantiles else None
+            self._log_plot("greedy_action", plots.plot_continuous_actions(greedy, levels, actions))
+
+    def _log_hparams(self) -> None:
+        """Write the run's row of TensorBoard's HParams tab."""
+        settings: dict[str, object] = {}
+        if self._overlay:
+            settings["variant"] = self._overlay.variant
+        settings.update(self._agent.problem.describe())
+        settings.update(self._agent.recipe.flat())
+        for name, value in settings.items():
+            if value is None or name in _TEXT_HPARAMS:
+                settings[name] = str(value)
+
+        # TensorBoard takes the tab's columns from any one run, so each run lists those of all levels.
+        alphas = self._overlay.all_alphas if self._overlay else self.risks
+        columns = {}
+        for alpha in alphas:
+            for name in _RESULT_FIELDS:
+                columns[f"result/{name}{self._suffix(alpha)}"] = 0.0
+
+        for summary in hparams(settings, columns):
+            self._events.add(self._step, summary)
+
+    @property
+    def _learns_quantiles(self) -> bool:
+        """This is true if the learned values are the best VaR at each level."""
+        return self._agent.recipe.risk == "var"
+
+    def _suffix(self, alpha: float) -> str:
+        return tag_suffix(alpha) if self._overlay else ""
+
+    def _log_scalars(self, values: dict[str, float]) -> None:
+        self._events.add_scalars(self._step, values)
+        for tag, value in values.items():
+            self._just_logged[tag] = float(value)
+
+    def _log_plot(self, name: str, figure: Figure) -> None:
         canvas = FigureCanvasAgg(figure)
         png = io.BytesIO()
         canvas.print_png(png)
-        self._log.add_png(self._step, f"pictures/{name}", png.getvalue(), *canvas.get_width_height())
+        width, height = canvas.get_width_height()
+        self._events.add_png(self._step, f"pictures/{name}", png.getvalue(), width, height)
 
 
-def tag_ending(alpha: float) -> str:
+def tag_suffix(alpha: float) -> str:
+    """Return the ending of an ablation's tags at this level."""
     return f"_at_{alpha}"
+
+
+tag_ending = tag_suffix  # TEMP-ALIAS

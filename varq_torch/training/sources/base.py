@@ -1,39 +1,74 @@
-"""Where transitions come from: what every source offers, sweeps of a model, and a log."""
+"""This module defines the interface between the trainer and a source of transitions."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from varq_torch.config.recipe import Learning, Recipe
+from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem
-from varq_torch.evaluation.measuring.history import trailed_columns
 from varq_torch.nn.scale import ReturnScale
-from varq_torch.offline.problem import LogProblem
 from varq_torch.policies.learned import LearnedValues
-from varq_torch.tabular.baselines import return_range
-from varq_torch.tabular.sampling import draw_outcomes
+from varq_torch.training.storage.checkpoint import State
+
+# A batch holds the fields of `Transitions` as arrays, by their names.
+Batch = dict[str, np.ndarray]
 
 
 @dataclass
-class Units:
-    """What a source knows of the size of things."""
+class Scaling:
+    """A source fits this to its data, so that the Q-function's inputs and outputs are of a moderate size.
 
-    observations: np.ndarray  # a sample, packed
-    rewards: tuple[float, float]  # their range
+    Attributes:
+        observations: A sample of packed observations, to which their normalisation is fitted.
+        reward_range: The least and the greatest reward, from which a table's initial values follow.
+        scale: The units in which the Q-function holds returns.
+        bounds: The least and the greatest possible return, to which next values may be clipped.
+        warping: The parameters [2, action dimension] of any action warping, as in `nn.focus`.
+        is_new: Whether it has just been fitted, and the Q-function has yet to be initialised for it.
+    """
+
+    observations: np.ndarray
+    reward_range: tuple[float, float]
     scale: ReturnScale
-    bounds: tuple[float, float] | None = None  # what no return can pass
-    focus: Tensor | None = None  # for continuous actions, as in `nn.focus`
-    new: bool = True  # whether they have just been fitted
+    bounds: tuple[float, float] | None = None
+    warping: Tensor | None = None
+    is_new: bool = True
+
+
+class EnvStatistics(NamedTuple):
+    """Online training finds these out about the environment, and measuring uses them.
+
+    Attributes:
+        known_loss: How far the worst reward lay below the median one. A sample of episodes may miss such a loss.
+        episode_length: The mean number of steps in the last episodes.
+    """
+
+    known_loss: float
+    episode_length: float
 
 
 class Source(ABC):
-    """The loop calls `gather`, takes over the `units`, and asks for a `batch`. `values` shows what is learned."""
+    """A source supplies the trainer with batches of transitions.
 
-    units: Units
+    At each training step the trainer calls `gather`, applies the `scaling`, and asks for one `batch` or more.
+
+    Args:
+        problem: The model, environment or log that the transitions come from.
+        recipe: The run's settings.
+        values: It returns a view of the Q-function that is being learned, for a source that has to act.
+        rng: The generator for all of the source's random draws.
+
+    Attributes:
+        steps: The steps taken so far, in the unit of the setting `steps`: sweeps, environment steps or batches.
+        scaling: The scaling that fits the data so far.
+        batch_size: The number of transitions in a batch.
+    """
+
+    scaling: Scaling
     batch_size: int
 
     def __init__(
@@ -41,201 +76,62 @@ class Source(ABC):
     ) -> None:
         self._problem = problem
         self._settings = recipe.experience
-        self._values = values
+        self._make_values = values
         self._rng = rng
         self.steps = 0
 
-    @property
-    def distinct(self) -> float:
-        """How many transitions the batches are drawn from."""
-        return self.steps
-
     @abstractmethod
     def gather(self) -> None:
-        """Take the steps that one update calls for."""
+        """Take the steps that one training step calls for, and bring `steps` and `scaling` up to date."""
 
     @abstractmethod
-    def batch(self) -> dict[str, np.ndarray]:
-        """The fields of `Transitions`."""
+    def batch(self) -> Batch:
+        """Return the next batch of transitions."""
 
-    def news(self) -> dict[str, float]:
-        """Metrics for the training curves, since it was last asked."""
+    @property
+    def distinct_transitions(self) -> float:
+        """This is the number of different transitions that the batches are drawn from."""
+        return self.steps
+
+    def pop_metrics(self) -> dict[str, float]:
+        """Return the source's metrics for the training curves, over the time since the last call."""
         return {}
 
-    def untaught_returns(self) -> np.ndarray:
-        """Those of episodes that were played before anything much was learned."""
+    def initial_returns(self) -> np.ndarray:
+        """Return the returns of the first episodes of training, as a baseline that the trained policy should beat."""
         return np.zeros(0)
 
-    def findings(self) -> dict[str, Any]:
-        """Of the user's environment: the `known_loss` and the `length` that `Copies` keeps."""
-        return {}
+    def env_statistics(self) -> EnvStatistics | None:
+        """Return what training has found out about the environment, or None if it has played no episodes."""
+        return None
 
     def trails(self) -> Iterator[tuple[int, np.ndarray]]:
-        """What was seen in the user's environment, for `History.found_in`."""
+        """Yield columns of the observations with their values at consecutive steps, as `History.found_in` takes them.
+
+        They show whether the environment replays recorded data.
+        """
         yield from ()
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
+        """Return all that later batches depend on, apart from the generator, for a checkpoint."""
         return {"steps": self.steps}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: State) -> None:
+        """Continue from what `state` returned."""
         self.steps = state["steps"]
 
 
-_GOLDEN = (5**0.5 - 1) / 2
-_TAU_STEP = 3**0.5 - 1
-_NEXT_TAU_STEP = 2**0.5 - 1  # no whole multiples of the three add up to a whole number, so they never fall in step
+def effective_horizon(problem: Problem) -> float:
+    """Return the discounted number of steps in an episode, which is the return from a reward of 1 at every step."""
+    return problem.discounting.worth(problem.discounting.horizon)
 
 
-class _EvenLevels:
-    """Draws τ and τ' for the updates of a sweep: stratified in each update, and spread evenly over time.
+def longest_effective_horizon(problem: Problem) -> float:
+    """Return the factor that turns a bound on rewards into a bound on values.
 
-    Each of the K strata of τ is cut into one slice for each update, and the updates take those slices in a random
-    order. So a sweep draws every cell once. The τ' that a cell meets starts at a random place in its stratum, and moves
-    on by an irrational step at every sweep. Each single draw is still uniform on its stratum.
+    With a discount it ignores the horizon, since a Q-function without a time index learns an endless return.
     """
-
-    def __init__(self, learning: Learning, rows: int, next_rows: int, rng: np.random.Generator) -> None:
-        assert learning.samples and learning.next_samples
-        self._samples = learning.samples
-        self._next_samples = learning.next_samples
-        self._updates = learning.updates_per_sweep
-        self._phases = rng.random(rows)
-        self._next_phases = rng.random(next_rows)
-        self._rng = rng
-
-    def of_sweep(self, sweep: int) -> Iterator[dict[str, np.ndarray]]:
-        """Yield the fields `tau` and `next_tau` of each update's batch."""
-        within_slice = (self._phases + sweep * _TAU_STEP) % 1
-        next_shifts = self._next_phases + sweep * _NEXT_TAU_STEP
-        for part in self._rng.permutation(self._updates):
-            yield {
-                "tau": _stratified(self._samples, (part + within_slice) / self._updates),
-                "next_tau": _stratified(self._next_samples, (next_shifts + part / self._updates) % 1),
-            }
-
-
-def _stratified(count: int, shifts: np.ndarray) -> np.ndarray:
-    """Return levels [B, count]: one in each stratum, at the share `shifts` [B] of its width."""
-    edges = np.arange(count, dtype=np.float32) / count
-    return edges + (shifts[:, None] / count).astype(np.float32)
-
-
-class Sweeps(Source):
-    """A sweep draws an outcome of every state and action, and for a time-indexed Q-function of every step too.
-
-    A table with sampled levels makes several updates from those outcomes, each at other levels.
-
-    With even draws, each pair's uniform number moves on by the golden ratio from a random start. Every
-    draw still follows the model, but the outcomes' frequencies err by about 1/n instead of 1/√n.
-    """
-
-    def __init__(
-        self, problem: Problem, recipe: Recipe, values: Callable[[], LearnedValues], rng: np.random.Generator
-    ) -> None:
-        super().__init__(problem, recipe, values, rng)
-        mdp = self._mdp = problem.known_model("sweep")
-        timed = recipe.shape.time_index == "on"
-        (low, high) = return_range(mdp, problem.discounting)
-        paid = mdp.reward_range
-        self._closing = closing = problem.closing if timed else None
-        if closing:
-            low = min(low, 0) + min(closing.reward.min(), 0)
-            high = max(high, 0) + max(closing.reward.max(), 0)
-            paid = min(paid[0], closing.reward_range[0]), max(paid[1], closing.reward_range[1])
-        scale = ReturnScale(max(mdp.reward_unit, paid[1] - paid[0]))  # the paper's
-        if recipe.shape.model != "table":
-            scale = ReturnScale.fitted(mdp.reward, problem.discounting, max(-low, high) or 1.0)
-        self.units = Units(np.arange(mdp.states), paid, scale, (low, high))
-        layers = problem.discounting.steps if timed else 1
-        self._pairs = np.tile(np.arange(mdp.pairs), layers)
-        self.batch_size = layers * mdp.pairs
-        self._phase = rng.random(self.batch_size)
-        steps_left = np.repeat(np.arange(1, layers + 1), mdp.pairs)
-        self._next_layer = np.maximum(steps_left - 2, 0) * mdp.states
-        self._fixed = {
-            "observation": mdp.pair_state[self._pairs],
-            "action": mdp.pair_action[self._pairs],
-            "next_observation": np.tile(np.arange(mdp.states), layers),
-        }
-        if timed:
-            self._fixed["steps_left"] = steps_left
-        if not mdp.action_mask.all():
-            self._fixed["next_mask"] = np.tile(mdp.action_mask, (layers, 1))
-        self._even_levels = None
-        if recipe.learning.level_draws == "even":
-            self._even_levels = _EvenLevels(recipe.learning, self.batch_size, layers * mdp.states, rng)
-
-    @property
-    def distinct(self) -> float:
-        return np.inf
-
-    def gather(self) -> None:
-        even = self._settings.draws == "even"
-        uniforms = (self._phase + self.steps * _GOLDEN) % 1 if even else self._rng.random(self.batch_size)
-        mdp = self._mdp
-        outcomes = draw_outcomes(self._mdp, self._pairs, uniforms)
-        reward = mdp.reward[outcomes].astype(np.float32)
-        next_row = self._next_layer + mdp.next_state[outcomes]
-        if closing := self._closing:  # the first layer is the last step's
-            reward[: mdp.pairs] = closing.reward[draw_outcomes(closing, np.arange(mdp.pairs), uniforms[: mdp.pairs])]
-        self._drawn = {"reward": reward, "terminated": mdp.ends[outcomes], "next_row": next_row}
-        self._levels = self._even_levels.of_sweep(self.steps) if self._even_levels else iter(())
-        self.steps += 1
-
-    def batch(self) -> dict[str, np.ndarray]:
-        return self._fixed | self._drawn | next(self._levels, {})
-
-
-class Logged(Source):
-    """A step is one batch of recorded steps. A next value is the best among the actions that the log supports."""
-
-    def __init__(
-        self, problem: Problem, recipe: Recipe, values: Callable[[], LearnedValues], rng: np.random.Generator
-    ) -> None:
-        super().__init__(problem, recipe, values, rng)
-        assert isinstance(problem, LogProblem)
-        log = problem.log
-        discounting = problem.discounting
-        self.batch_size = recipe.experience.batch
-        self._log = log
-        self._horizon = discounting.steps
-        self._mask = problem.allowed(log.next_observation)
-        if log.mask is not None:  # after an episode's last step none was recorded, so all actions count as valid
-            valid = np.roll(log.mask, -1, axis=0) | log.last[:, None]
-            self._mask = np.where((self._mask & valid).any(axis=1, keepdims=True), self._mask & valid, valid)
-        # Where episodes were cut short, the later steps are learned as well only if a step may stand for any.
-        self._any_time = log.step.max() + 1 != self._horizon and discounting.horizon is not None
-        paid = min(0.0, log.reward.min()), max(0.0, log.reward.max())
-        effective = discounting.worth(discounting.horizon if discounting.gamma == 1 else None)
-        scale = ReturnScale.fitted(log.reward, discounting)
-        if not log.returns(discounting)[1].any():  # whole episodes show how large returns get
-            most = max(np.add.reduceat(np.maximum(sign * log.reward, 0), log.first[:-1]).max() for sign in (-1, 1))
-            scale = ReturnScale.fitted(log.reward, discounting, most or 1.0)
-        sample = log.observation[:: 1 + len(log.reward) // 100_000]
-        self.units = Units(sample, paid, scale, (float(paid[0] * effective), float(paid[1] * effective)))
-
-    @property
-    def distinct(self) -> float:
-        return len(self._log.step)
-
-    def trails(self) -> Iterator[tuple[int, np.ndarray]]:
-        if self._log.observation.dtype == np.float32:
-            for column in trailed_columns(self._log.observation[0].size):
-                yield column, self._log.trail(column)
-
-    def gather(self) -> None:
-        self.steps += 1
-
-    def batch(self) -> dict[str, np.ndarray]:
-        log = self._log
-        rows = self._rng.integers(len(self._log.step), size=self.batch_size)
-        elapsed = self._rng.integers(self._horizon, size=len(rows)) if self._any_time else log.step[rows]
-        return {
-            "observation": log.observation[rows],
-            "action": log.action[rows],
-            "reward": log.reward[rows].astype(np.float32),
-            "next_observation": log.next_observation[rows],
-            "terminated": log.terminated[rows],
-            "next_mask": self._mask[rows],
-            "steps_left": np.maximum(self._horizon - elapsed, 1),
-        }
+    discounting = problem.discounting
+    if discounting.gamma == 1:
+        return discounting.worth(discounting.horizon)
+    return discounting.worth(None)

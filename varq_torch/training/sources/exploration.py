@@ -1,146 +1,244 @@
-"""Exploring: random actions that are held, noise on continuous ones, action warping, and a count-based bonus."""
-
-from typing import Any
+"""Online training explores by held random actions, by noise on continuous actions, and by a count-based bonus."""
 
 import numpy as np
-import torch
 
-from varq_torch.config.constants import NoiseConstants, WarpingConstants
+from varq_torch.config.constants import NoiseConstants
+from varq_torch.config.recipe import Recipe
 from varq_torch.spaces.observations import without_glitches
 from varq_torch.support.seeds import Stream
+from varq_torch.training.storage.checkpoint import State
 
-_REGIONS = 2**16
+# The number of steps for which a random action is held follows the zeta distribution with this exponent.
+_HOLD_EXPONENT = 2.0
+
+# Regions are hashed into a table of so many counts, modulo the largest prime below that size.
+_COUNT_TABLE_SIZE = 2**16
+_HASH_MODULUS = _COUNT_TABLE_SIZE - 15
+
+# A region's coordinates are limited to this size, and are then read as the digits of a number in this prime base.
+_LARGEST_COORDINATE = 1e9
+_HASH_BASE = 4099
+
+# This part of the training stream draws the axes along which visits are counted.
+_AXES_SEED_KEY = 3
 
 
 class HeldActions:
-    """Dabney, Ostrovski and Barreto's εz-greedy: one-step dithering seldom gets far from the start."""
+    """This explores discrete actions by εz-greedy (Dabney, Ostrovski and Barreto), which holds each random action.
 
-    warped = False  # whether continuous actions are, and so need less noise
+    Plain ε-greedy dithers from step to step, and seldom gets far from the start.
 
-    def __init__(self, envs: int, horizon: int, rng: np.random.Generator, noise: NoiseConstants) -> None:
-        self.held, self.hold = np.zeros((2, envs), np.int64)  # each environment's action, and for how much longer
+    Attributes:
+        held: Each environment's random action.
+        hold: The number of further steps for which each is held.
+    """
+
+    def __init__(self, envs: int, horizon: int, rng: np.random.Generator, constants: NoiseConstants) -> None:
+        self.held: np.ndarray = np.zeros(envs, np.int64)
+        self.hold = np.zeros(envs, np.int64)
         self._rng = rng
-        self._noise = noise
-        self._longest = max(1, horizon // noise.hold_divisor)
-        self._mean_hold = 1 + 0.6 * np.log(self._longest)  # of the zeta(2) distribution, cut off there
+        self._constants = constants
+        self._longest_hold = max(1, horizon // constants.hold_divisor)
+        # This approximates the mean of the zeta distribution that is cut off at the longest hold.
+        self._mean_hold = 1 + 0.6 * np.log(self._longest_hold)
 
-    def draw(self, share: float, mask: np.ndarray) -> np.ndarray:
-        """A random valid action in about this share of the environments, and -1 in the rest."""
-        rng = self._rng
+    def draw(self, epsilon: float, mask: np.ndarray, warped: bool = False) -> np.ndarray:
+        """Draw one step's exploration, which `apply` then combines with the greedy actions.
+
+        Args:
+            epsilon: The fraction of all steps on which an action should be random.
+            mask: The valid actions [envs, actions].
+            warped: Whether continuous actions are warped, and so need less noise.
+
+        Returns:
+            A valid random action for each environment that explores, and -1 for the others.
+        """
         envs = len(mask)
-        begins = rng.random(envs) * (share + self._mean_hold * (1 - share)) < share
-        draws = rng.random(mask.shape)
-        lengths = rng.zipf(2.0, envs)
-        self.hold *= mask[np.arange(envs), self.held]
-        rows = np.flatnonzero(begins > self.hold)
-        self.held[rows] = ((1 + draws[rows]) * mask[rows]).argmax(axis=1)
-        self.hold[rows] = np.minimum(lengths[rows], self._longest)
+        begins = self._draw_beginnings(epsilon, envs)
+        scores = self._rng.random(mask.shape)
+        lengths = self._rng.zipf(_HOLD_EXPONENT, envs)
+
+        self.hold *= mask[np.arange(envs), self.held]  # An action that has become invalid is let go.
+        rows = np.flatnonzero(begins & (self.hold == 0))
+        self.held[rows] = _best_valid(scores[rows], mask[rows])
+        self.hold[rows] = np.minimum(lengths[rows], self._longest_hold)
+        return np.where(self._count_down(), self.held, -1)
+
+    def apply(self, drawn: np.ndarray, greedy: np.ndarray) -> np.ndarray:
+        """Return the actions to play, given what `draw` returned and the greedy actions."""
+        return np.where(drawn < 0, greedy, drawn)
+
+    def _draw_beginnings(self, fraction: float, envs: int) -> np.ndarray:
+        """Draw which environments begin a hold if they are free, so that holds cover this `fraction` of the steps."""
+        return self._rng.random(envs) * (fraction + self._mean_hold * (1 - fraction)) < fraction
+
+    def _count_down(self) -> np.ndarray:
+        """Use up one step of every hold, and return which environments were holding an action."""
         holding = self.hold > 0
         self.hold -= holding
-        return np.where(holding, self.held, -1)
-
-    def applied(self, drawn: np.ndarray, greedy: np.ndarray) -> np.ndarray:
-        """What is played, given what was drawn and the policy's own actions."""
-        return np.where(drawn < 0, greedy, drawn)
+        return holding
 
 
 class NoisyActions(HeldActions):
-    """Noise round continuous actions shows the critic their gradient. Early on, random ones are held too."""
+    """This explores continuous actions by noise around the greedy ones, which shows the critic their gradient.
+
+    Early in training it also holds wholly random actions. All actions here are normalised to [−1, 1].
+    """
 
     def __init__(
-        self, envs: int, horizon: int, rng: np.random.Generator, noise: NoiseConstants, width: int, last_share: float
+        self,
+        envs: int,
+        horizon: int,
+        rng: np.random.Generator,
+        constants: NoiseConstants,
+        action_dimension: int,
+        final_epsilon: float,
     ) -> None:
-        super().__init__(envs, horizon, rng, noise)
-        self.held = np.zeros((envs, width), np.float32)
-        self._last = last_share
+        super().__init__(envs, horizon, rng, constants)
+        self.held = np.zeros((envs, action_dimension), np.float32)
+        self._final_epsilon = final_epsilon
 
-    def draw(self, share: float, mask: np.ndarray) -> np.ndarray:
-        """[2, envs, width]: a weight for the policy's action, and what is added."""
+    def draw(self, epsilon: float, mask: np.ndarray, warped: bool = False) -> np.ndarray:
+        """Draw one step's exploration, which `apply` then combines with the greedy actions.
+
+        Returns:
+            A factor for the greedy action and a term to add, stacked as [2, envs, action dimension]. They are 1 and
+            the noise, or else 0 and the action that is held.
+        """
         rng = self._rng
-        own = self._noise
-        early = (share - self._last) / max(1 - self._last, 1e-9) if share < 1 else 1.0
-        held = early**2
-        begins = rng.random(len(mask)) * (held + self._mean_hold * (1 - held)) < held
-        if len(rows := np.flatnonzero(begins & (self.hold == 0))):
-            # The limits are tried too. A shared shift gives actions that are small, or large, nearly throughout.
-            self.held[rows] = rng.uniform(-1, 1, self.held[rows].shape) + own.shift * rng.uniform(-1, 1, (len(rows), 1))
-            self.hold[rows] = np.minimum(rng.zipf(2.0, len(rows)), self._longest)
-        holding = self.hold > 0
-        self.hold -= holding
-        factor, spread = (own.warped, own.warped_spread) if self.warped else (1, own.spread)
-        size = (own.last * self._last + own.first * early) * factor
-        noise = size * np.exp(spread * rng.standard_normal((len(mask), 1))) * rng.standard_normal(self.held.shape)
-        return np.where(holding[:, None], [0 * noise, self.held], [1 + 0 * noise, noise])
+        constants = self._constants
+        envs = len(mask)
 
-    def applied(self, drawn: np.ndarray, greedy: np.ndarray) -> np.ndarray:
+        # This falls from 1 to 0 while ε decays to its final value.
+        earliness = 1.0
+        if epsilon < 1:
+            earliness = (epsilon - self._final_epsilon) / max(1 - self._final_epsilon, 1e-9)
+
+        begins = self._draw_beginnings(earliness**2, envs)
+        rows = np.flatnonzero(begins & (self.hold == 0))
+        if len(rows):
+            # A shift that all dimensions share gives actions that are small, or large, nearly throughout. It also
+            # takes some beyond the limits, so that the limits themselves are tried.
+            uniform = rng.uniform(-1, 1, self.held[rows].shape)
+            shift = constants.shift * rng.uniform(-1, 1, (len(rows), 1))
+            self.held[rows] = uniform + shift
+            self.hold[rows] = np.minimum(rng.zipf(_HOLD_EXPONENT, len(rows)), self._longest_hold)
+        holding = self._count_down()
+
+        typical_size = constants.last * self._final_epsilon + constants.first * earliness
+        log_size_deviation = constants.spread
+        if warped:
+            typical_size *= constants.warped
+            log_size_deviation = constants.warped_spread
+        size = typical_size * np.exp(log_size_deviation * rng.standard_normal((envs, 1)))
+        noise = size * rng.standard_normal(self.held.shape)
+
+        zeros = 0 * noise
+        return np.where(holding[:, None], [zeros, self.held], [1 + zeros, noise])
+
+    def apply(self, drawn: np.ndarray, greedy: np.ndarray) -> np.ndarray:
         return (drawn[0] * greedy + drawn[1]).clip(-1, 1).astype(np.float32)
 
+    @staticmethod
+    def is_near_greedy(drawn: np.ndarray) -> np.ndarray:
+        """Return which environments play the greedy action with noise, and not a random action that is held."""
+        return drawn[0, :, 0] > 0
 
-def with_random_choices(mask: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
-    """The `mask`, narrowed to one random valid choice in this share of its rows."""
-    drawn = np.arange(mask.shape[1]) == ((1 + rng.random(mask.shape)) * mask).argmax(axis=1)[:, None]
-    return np.where(rng.random((len(mask), 1)) < share, drawn, mask)
+
+def force_random_choices(mask: np.ndarray, epsilon: float, rng: np.random.Generator) -> np.ndarray:
+    """Return the `mask` [envs, choices], narrowed to one random valid choice in the fraction `epsilon` of its rows."""
+    choice = _best_valid(rng.random(mask.shape), mask)
+    one_hot = np.arange(mask.shape[1]) == choice[:, None]
+    explores = rng.random((len(mask), 1)) < epsilon
+    return np.where(explores, one_hot, mask)
 
 
-def fitted_focus(actions: np.ndarray, warping: WarpingConstants, strays: float = 0.05) -> torch.Tensor | None:
-    """The warping for a policy's `actions` [N, width]; None unless each dimension keeps to a small range.
+def _best_valid(scores: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Return each row's valid action with the highest score in [0, 1). Uniform scores make it a uniform draw."""
+    return ((1 + scores) * mask).argmax(axis=1)
 
-    The share `strays` at each end may lie anywhere.
+
+class CountBonus:
+    """The count-based bonus adds to the reward for reaching regions of the observations that were seldom visited.
+
+    Until some episode earns more than the rest, rewards give no direction, and a network soon values all states alike.
+    A region is a discrete state, or else a box that is one standard deviation wide along each of a few axes. Those are
+    random projections if the observations have more dimensions than that.
+
+    Attributes:
+        enabled: Whether the run has a bonus at all.
     """
-    low, lower, upper, high = np.quantile(actions, [strays, 0.25, 0.75, 1 - strays], axis=0)
-    if (high - low).max() > 2 * warping.narrow:
-        return None
-    # Near a limit, actions tend to matter in proportion to their distance from it.
-    at_limit = np.minimum(1 + low, 1 - high) < (high - low) / 4
-    centre = np.where(at_limit, np.sign(low + high), (lower + upper) / 2)
-    radius = (upper - lower) * np.where(at_limit, warping.radius, 1)
-    least = warping.least_radius * np.where(at_limit, 1, 3)
-    return torch.tensor(np.stack([centre, np.maximum(radius, least)]), dtype=torch.float32)
 
+    def __init__(self, recipe: Recipe) -> None:
+        self._weight = recipe.experience.curiosity
+        self.enabled = bool(self._weight)
+        self._seed = recipe.seed
+        self._schedule = recipe.constants.online
+        self._most_axes = recipe.constants.noise.count_axes
 
-class Novelty:
-    """Counts visits to regions of the observations.
+        # `fit` sets these.
+        self._counts = np.zeros(0, np.int32)
+        self._centre = np.zeros(0)
+        self._axes = np.zeros(0)
 
-    Until some episode earns more than the rest, rewards give no direction, and a network soon values all places alike.
-    A region is a discrete state, or a box one deviation wide along a few axes, which are random if there are more.
-    """
+    def weight(self, progress: float, any_reward: bool) -> float:
+        """Return what a whole episode in new regions adds to its return, in typical returns.
 
-    def __init__(self, seed: int, most_axes: int) -> None:
-        self._seed = seed
-        self._most_axes = most_axes
-        self.counts = np.zeros(0, np.int32)
-        self._centre = self._axes = np.zeros(0)
+        The weight fades as the fraction `progress` of training grows. While no step has paid `any_reward`, it stays
+        whole for longer.
+        """
+        if not any_reward and progress < self._schedule.bonus_patience:
+            return self._weight
+        return self._weight * max(0.0, 1 - progress / self._schedule.bonus_decay)
 
     def fit(self, observations: np.ndarray) -> None:
-        self.counts = np.zeros(_REGIONS, np.int32)
-        if observations.dtype != np.int64:
-            flat = without_glitches(observations.reshape(len(observations), -1))
-            self._centre = flat.mean(axis=0, dtype=float)
-            deviation = flat.std(axis=0, dtype=float)
-            width = len(deviation)
-            most = self._most_axes
-            rng = Stream.TRAINING.rng(self._seed, 3)
-            axes = np.eye(width) if width <= most else rng.standard_normal((width, most)) / width**0.5
-            self._axes = axes / np.where(deviation > 0, deviation, 1)[:, None]
+        """Lay the regions out over a sample of observations, and set all counts to 0."""
+        self._counts = np.zeros(_COUNT_TABLE_SIZE, np.int32)
+        if observations.dtype == np.int64:
+            return
+
+        flat = without_glitches(observations.reshape(len(observations), -1))
+        self._centre = flat.mean(axis=0, dtype=float)
+        deviation = flat.std(axis=0, dtype=float)
+        dimensions = len(deviation)
+        if dimensions <= self._most_axes:
+            axes = np.eye(dimensions)
+        else:
+            rng = Stream.TRAINING.rng(self._seed, _AXES_SEED_KEY)
+            axes = rng.standard_normal((dimensions, self._most_axes)) / dimensions**0.5
+        self._axes = axes / np.where(deviation > 0, deviation, 1)[:, None]
 
     def visit(self, observations: np.ndarray) -> np.ndarray:
-        """Count them, and give their regions."""
-        keys = observations
-        if observations.dtype != np.int64:
-            places = np.floor((observations.reshape(len(observations), -1) - self._centre) @ self._axes)
-            keys = np.fmin(np.fmax(places, -1e9), 1e9).astype(np.int64) @ 4099 ** np.arange(places.shape[1])
-        regions = (keys % (_REGIONS - 15)).astype(np.int32)  # a prime
-        np.add.at(self.counts, regions, np.int32(1))
+        """Count a visit to each observation's region, and return the regions."""
+        if observations.dtype == np.int64:
+            keys = observations
+        else:
+            flat = observations.reshape(len(observations), -1)
+            coordinates = np.floor((flat - self._centre) @ self._axes)
+            # Unlike `clip`, these two also replace NaN.
+            coordinates = np.fmin(np.fmax(coordinates, -_LARGEST_COORDINATE), _LARGEST_COORDINATE)
+            keys = coordinates.astype(np.int64) @ _HASH_BASE ** np.arange(coordinates.shape[1])
+
+        regions = (keys % _HASH_MODULUS).astype(np.int32)
+        np.add.at(self._counts, regions, np.int32(1))
         return regions
 
-    def of(self, regions: np.ndarray) -> np.ndarray:
-        """From 1 for a region seen once, down to 0."""
-        return 1 / np.sqrt(self.counts[regions])
+    def novelty(self, regions: np.ndarray) -> np.ndarray:
+        """Return 1/√visits for each region, which is 1 for a region that was seen once."""
+        return 1 / np.sqrt(self._counts[regions])
 
-    def state(self) -> dict[str, Any]:
-        return {"counts": self.counts, "centre": self._centre, "axes": self._axes}
+    def state(self) -> State:
+        """Return the regions and their counts, for a checkpoint."""
+        return {"counts": self._counts, "centre": self._centre, "axes": self._axes}
 
-    def restore(self, state: dict[str, Any]) -> None:
-        self.counts = state["counts"].copy()
+    def restore(self, state: State) -> None:
+        """Continue from what `state` returned."""
+        self._counts = state["counts"].copy()
         self._centre = state["centre"]
         self._axes = state["axes"]
+
+
+def fitted_focus(*arguments, **keywords):  # type: ignore  # TEMP-ALIAS
+    from varq_torch.training.sources.warping import fit_warping
+
+    return fit_warping(*arguments, **keywords)

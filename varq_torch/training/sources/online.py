@@ -1,358 +1,389 @@
-"""Transitions from episodes that the agent plays, by way of a replay buffer."""
+"""This source plays episodes with the policy that is being learned, and samples batches from a replay buffer."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
-from gymnasium.spaces import Discrete
 
 from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem
-from varq_torch.evaluation.measuring.history import trailed_columns
+from varq_torch.exceptions import EnvWarning
 from varq_torch.nn.focus import inward, outward
 from varq_torch.nn.scale import ReturnScale
-from varq_torch.policies.learned import LearnedValues
+from varq_torch.policies.learned import Decision, LearnedValues
 from varq_torch.support.errors import InputError, warn
-from varq_torch.support.returns import next_target
-from varq_torch.training.sources.base import Source, Units
-from varq_torch.training.sources.exploration import (
-    HeldActions,
-    NoisyActions,
-    Novelty,
-    fitted_focus,
-    with_random_choices,
+from varq_torch.training.sources import replay_statistics
+from varq_torch.training.sources.base import (
+    Batch,
+    EnvStatistics,
+    Scaling,
+    Source,
+    effective_horizon,
+    longest_effective_horizon,
 )
-from varq_torch.training.sources.replay import Replay
+from varq_torch.training.sources.episodes import OpenEpisodes, RewardStatistics
+from varq_torch.training.sources.exploration import CountBonus, HeldActions, NoisyActions, force_random_choices
+from varq_torch.training.sources.n_step import NStepFilter
+from varq_torch.training.sources.replay import ReplayBuffer
+from varq_torch.training.sources.warping import ActionWarping
+from varq_torch.training.storage.checkpoint import State
 
-_SAVED = ("steps", "_returns", "_batches", "_paid", "_observation", "_mask", "_steps_left", "_target", "_earned",
-          "_gained", "_extremes", "_reviewed", "_first", "_first_open")  # fmt: skip
 
+class OnlineSource(Source):
+    """The online source explores around the run's first acting rule, in several environments side by side.
 
-class Online(Source):
-    """ε-greedy around the run's way to act. Each episode aims at a random level, so that one run learns them all."""
+    Each episode aims at a random level, so that one run learns them all. Training begins with a warm-up, to whose
+    transitions the scaling is fitted.
+
+    Attributes:
+        replay: The transitions that batches are drawn from.
+    """
 
     def __init__(
         self, problem: Problem, recipe: Recipe, values: Callable[[], LearnedValues], rng: np.random.Generator
     ) -> None:
         super().__init__(problem, recipe, values, rng)
+        settings = recipe.experience
+        self.batch_size = settings.batch
         self._constants = recipe.constants.online
-        self._warping = recipe.constants.warping
-        noise = recipe.constants.noise
-        envs = recipe.experience.envs
-        steps = recipe.experience.steps
         self._discounting = problem.discounting
-        self._view = values()
-        self._reset = recipe.play.target == "reset"
-        self.batch_size = recipe.experience.batch
-        self._batches, self._reviewed, grid = 0.0, 0, self._view.grid
-        self._cells = int((grid.levels <= self._constants.highest_aim).sum()) if grid.tail else grid.cells
-        self._returns: list[float] = []  # of the episodes that ended since the last `news`
-        self._simulator = problem.training_simulator(envs)
-        self._simulator.start(envs, rng)
-        self._observation, self._mask = problem.observe(self._simulator)
-        self._steps_left = np.full(envs, self._discounting.steps)
-        self._target = np.full(envs, np.nan)
-        self._earned, self._gained = np.zeros((2, envs))  # each episode's rewards so far: all, and those above 0
+        self._effective_horizon = effective_horizon(problem)
         self._actions = problem.interface.actions
-        self._novelty = Novelty(recipe.seed, noise.count_axes)
-        width = self._actions.width
-        shared = (envs, self._discounting.steps, rng, noise)
-        self._random = NoisyActions(*shared, width, recipe.experience.exploration) if width else HeldActions(*shared)
-        self.replay = Replay(max(envs, min(recipe.experience.buffer, steps + envs)), envs)
-        self._warm_up = min(max(int(self._constants.warm_up * steps), self._constants.least_warm_up), steps // 2 + 1)
-        self._trained = recipe.warm_start is not None
-        if self._trained:  # it must not forget the later steps of an episode for want of seeing any
-            self._warm_up = min(max(self._warm_up, envs * self._discounting.steps), steps // 2 + 1)
-        self._first, self._first_open = np.zeros(envs), np.full(envs, not self._trained)  # each one's first return
-        self._first[~self._first_open] = np.nan
-        self._paid = 0.0, 0.0  # the range of rewards so far, and 0 for an episode that is over
-        self._extremes = 0.0, 0.0  # the most that one episode has lost, and gained
-        self.units = Units(self._observation, self._paid, ReturnScale(), focus=self._given_warping())
+        self._is_warm_start = recipe.warm_start is not None
+        self._resets_targets = recipe.play.target == "reset"
+        self._marks_follows = settings.focused_lookahead > 1  # That is at least the n of the unwarped n-step returns.
+
+        self._values = values()
+        self._target_cells = self._count_target_cells()
+        self._warm_up_steps = self._count_warm_up_steps()
+        self._intervals_played = 0.0  # After the warm-up, each training step plays an interval of `update_every` steps.
+
+        self._episodes = OpenEpisodes(problem, settings.envs, rng)
+        self._rewards = RewardStatistics(problem, settings.envs, keeps_initial_returns=not self._is_warm_start)
+        self._exploration = self._make_exploration(recipe)
+        self._bonus = CountBonus(recipe)
+        self._n_step = NStepFilter(problem, recipe)
+        self._warping = ActionWarping(problem, recipe)
+        self._warping.read_from(self._values)
+
+        capacity = max(settings.envs, min(settings.buffer, settings.steps + settings.envs))
+        self.replay = ReplayBuffer(capacity, stride=settings.envs)
+        self.scaling = Scaling(self._episodes.observation, (0.0, 0.0), ReturnScale())  # The warm-up fits it.
 
     def gather(self) -> None:
-        self._take_back()
-        settings = self._settings
-        units = self.units
-        unpaid = self._paid == (0, 0)
-        before = self.steps
-        warming_up = self.steps == 0
-        if warming_up:
-            self._gather_units(self._exploration)
-        while self.steps < self._warm_up + self._batches * settings.update_every:
-            self._play(self._exploration)
-        due = any(before < share * settings.steps <= self.steps for share in self._warping.at)
-        if due and settings.action_warping and units.focus is None and not (warming_up or self._trained):
-            warming_up = self._warp()
-        self._batches += 1 / self._haste
-        lost, gained = self._extremes if settings.units == "returns" else (-np.inf, np.inf)
-        # Until the first reward, any unit is as good as another.
-        if warming_up or (unpaid and self._paid != (0, 0) and settings.units == "returns"):
-            fitted = ReturnScale.fitted(self.replay["reward"], self._discounting, max(-lost, gained) or 1.0)
-            units.scale = replace(fitted, unit=fitted.unit / settings.magnify)
-        # Networks can bootstrap their way past any possible return. Next values are held within reach.
-        effective = self._discounting.worth(self._discounting.horizon if self._discounting.gamma == 1 else None)
-        least = max(self._paid[0] * effective, lost)
-        most = min(self._paid[1] * effective, gained)
-        units.bounds = float(least), float(most + self._bonus)
+        """Play until the next update is due. The first call plays the warm-up."""
+        self._restart_if_borrowed()
+        steps_before = self.steps
+        had_reward = self._rewards.any_reward
 
-    def _given_warping(self) -> torch.Tensor | None:
-        """That which the Q-function has been given already, if any."""
-        focus = self._view.chooser.q.get_buffer("focus").cpu() if self._actions.width else None
-        return focus if focus is not None and focus.any() else None
+        warmed_up = self.steps == 0
+        if warmed_up:
+            self._warm_up(self._epsilon())
+        while self.steps < self._warm_up_steps + self._intervals_played * self._settings.update_every:
+            self._play_step(self._epsilon())
 
-    def _gather_units(self, share: float) -> None:
-        """Play the steps to which the scaling is fitted, with this share of random actions."""
-        units = self.units
-        end = self.steps + self._warm_up
-        units.new = True
-        while self.steps < end:
-            self._play(share, at_random=share == 1 and not self._trained)
-        units.observations, units.rewards = self.replay["observation"], (0.0, float(self._paid[1]))
-        if self._settings.curiosity:
-            self._novelty.fit(units.observations)
-            self.replay["region"][:] = self._novelty.visit(self.replay["next_observation"])
+        if not warmed_up and not self._is_warm_start and self._warping.is_due(steps_before, self.steps):
+            warmed_up = self._try_warping()
+        self._intervals_played += 1 / self._warping.update_factor
 
-    def _warp(self) -> bool:
-        """Warp the actions and begin again, if the policy's range is so small that the units do not fit it."""
-        rewards = self.replay["reward"][self.replay["real"]] if "real" in self.replay.columns else self.replay["reward"]
-        first = rewards[: self._warm_up]
-        last = rewards[-self._warm_up :]
-        wild, calm = (np.ptp(np.quantile(each, [0.25, 0.75])) for each in (first, last))
-        if last.mean() <= first.mean() or wild <= self._warping.calmer * calm:
-            return False  # the policy has not improved yet, or the units fit well enough
-        rows = np.linspace(0, len(self.replay) - 1, self._warping.samples).astype(int)
-        seen = self.replay["observation"][rows], self.replay["steps_left"][rows], None
-        greedy = self._view.decide(*seen, np.full((len(rows), 1), np.nan), np.arange(len(rows)) % self._cells).actions
-        # Actions that no longer matter, such as orders that would come after the end, lie anywhere.
-        free = self._actions.free
-        strays = 0.25 if wild > self._warping.far_calmer * calm else 0.05
-        if not free or (focus := fitted_focus(greedy[:, 0, :free], self._warping, strays)) is None:
-            return False
-        unchanged = torch.tensor([[0.0], [1.0]]).expand(-1, self._actions.width - free)  # for a choice's 0 and 1
-        focus = torch.cat([focus, unchanged], dim=1)
-        self.units.focus = focus
-        self.replay.added = 0
-        self._restart(np.arange(len(self._earned)))
-        self._gather_units(self._constants.trained_exploration)
-        return True
+        # Until the first reward any return scale is as good as another, so it is fitted again when that comes.
+        first_reward = self._rewards.any_reward and not had_reward
+        if warmed_up or (first_reward and self._settings.units == "returns"):
+            self.scaling.scale = self._fit_return_scale()
+        self.scaling.bounds = self._return_bounds()
 
-    def batch(self) -> dict[str, np.ndarray]:
-        due = self.steps > self._constants.review_growth * self._reviewed
-        if due and self._settings.lookahead > 1 and not self._actions.width:
-            self._review()
-        lookahead = self._settings.focused_lookahead if self._refining else self._settings.lookahead
-        # Looking far ahead teaches the values of the policy that played, so that must be a recent one.
-        latest = math.ceil(self._warping.recent * self._settings.steps) if self._refining else None
-        columns = self.replay.sample(self.batch_size, self._rng, lookahead, self._discounting.gamma, latest)
-        regions = columns.pop("region", np.zeros(0))
-        if bonus := self._bonus / self._discounting.worth(self._discounting.horizon):
-            columns["reward"] += (bonus * columns.get("span", 1) * self._novelty.of(regions)).astype(np.float32)
-        if columns["next_mask"].all():
-            del columns["next_mask"]
-        return columns
+    def batch(self) -> Batch:
+        """Sample transitions from the replay buffer, and add any count-based bonus to their rewards."""
+        self._n_step.review_if_due(self.replay, self._values, self.steps, self.scaling.scale)
 
-    def news(self) -> dict[str, float]:
-        returns = self._returns
-        self._returns = []
-        return {"exploration": self._exploration} | ({"episode_return": float(np.mean(returns))} if returns else {})
+        n_steps = self._settings.lookahead
+        latest = None
+        if self._warping.lengthens_returns:
+            # Long returns teach the values of the policy that played them, so that must be a recent one.
+            n_steps = self._settings.focused_lookahead
+            latest = self._warping.recent_rows
+        batch = self.replay.sample(self.batch_size, self._rng, n_steps, self._discounting.gamma, latest)
 
-    def untaught_returns(self) -> np.ndarray:
-        return self._first[~self._first_open & ~np.isnan(self._first)]
+        if self._bonus.enabled:
+            regions = batch.pop("region")
+            bonus_per_step = self._episode_bonus() / self._effective_horizon
+            if bonus_per_step:
+                bonus = bonus_per_step * batch.get("span", 1) * self._bonus.novelty(regions)
+                batch["reward"] += bonus.astype(np.float32)
+        if batch["next_mask"].all():
+            del batch["next_mask"]
+        return batch
 
-    def findings(self) -> dict[str, Any]:
-        replay = self.replay
-        horizon = self._discounting.steps
-        ended = replay["terminated"] | (replay["steps_left"] == 1)
-        ended &= replay["real"] if "real" in replay.columns else True
-        lengths = (horizon + 1 - np.roll(replay["steps_left"], -replay.added)[np.roll(ended, -replay.added)])[-500:]
-        # Where few have ended, those were the short ones.
-        length = max(lengths.mean() if len(lengths) else horizon, (horizon - self._steps_left).mean())
-        rewards = replay["reward"][replay["real"]] if "real" in replay.columns else replay["reward"]
-        worst = self._paid[0] if self._paid[0] < 0 else float(rewards.min())
-        known_loss = float(np.median(rewards)) - worst  # a fee or a bonus at every step changes nothing
-        return {"known_loss": max(0.0, known_loss), "length": float(length)}
+    def pop_metrics(self) -> dict[str, float]:
+        metrics = {"exploration": self._epsilon()}
+        returns = self._rewards.pop_recent_returns()
+        if returns:
+            metrics["episode_return"] = float(np.mean(returns))
+        return metrics
+
+    def initial_returns(self) -> np.ndarray:
+        return self._rewards.initial_returns()
+
+    def env_statistics(self) -> EnvStatistics:
+        length = replay_statistics.mean_episode_length(self.replay, self._discounting.steps, self._episodes.steps_left)
+        return EnvStatistics(replay_statistics.known_loss(self.replay, self._rewards.least_reward), length)
 
     def trails(self) -> Iterator[tuple[int, np.ndarray]]:
-        replay = self.replay
-        stride = len(self._earned)
-        if replay["observation"].dtype == np.float32:
-            now, later = (replay[name].reshape(len(replay), -1) for name in ("observation", "next_observation"))
-            goes_on = np.roll(replay["steps_left"], -stride) == replay["steps_left"] - 1
-            action = np.roll(replay["action"].reshape(len(replay), -1)[:, 0], -stride)
-            for column in trailed_columns(now.shape[1]):
-                third = np.where(goes_on, np.roll(later[:, column], -stride), np.nan)
-                trail = np.stack([now[:, column], later[:, column], third, action], axis=1, dtype=np.float32)
-                yield column, trail[replay["real"]] if "real" in replay.columns else trail
+        return replay_statistics.observation_trails(self.replay)
 
-    @property
-    def _refining(self) -> bool:
-        """Whether warped actions are being learned with longer n-step returns, and more updates."""
-        return self.units.focus is not None and self._settings.focused_lookahead > self._settings.lookahead
+    def state(self) -> State:
+        self._restart_if_borrowed()
+        return {
+            "steps": self.steps,
+            "batches": self._intervals_played,
+            "reviewed": self._n_step.reviewed_at,
+            "held": self._exploration.held,
+            "hold": self._exploration.hold,
+            "novelty": self._bonus.state(),
+            "replay": self.replay.state(),
+            **self._rewards.state(),
+            **self._episodes.state(),
+        }
 
-    @property
-    def _haste(self) -> float:
-        """How many times as often it updates as was planned."""
-        if self.units.focus is None:
-            return 1
-        own = self._warping
-        planned = self._settings.steps / self._settings.update_every
-        return own.updates if self._refining else min(own.updates, max(1, own.least_updates / planned))
-
-    @property
-    def _exploration(self) -> float:
-        """ε: the share of steps on which the action is random."""
-        first = self._constants.trained_exploration if self._trained else 1.0
-        decay = self._constants.exploration_decay * self._settings.steps
-        return max(self._settings.exploration, first * (1 - self.steps / decay))
-
-    @property
-    def _bonus(self) -> float:
-        """What a whole episode in new places would add to its return."""
-        progress = self.steps / self._settings.steps
-        own = self._constants
-        waiting = self._paid == (0, 0) and progress < own.bonus_patience
-        fading = 1.0 if waiting else max(0.0, 1 - progress / own.bonus_decay)
-        return self._settings.curiosity * fading * self.units.scale.typical
-
-    @property
-    def _tolerance(self) -> float:
-        """How much worse than the best an action may seem and be looked past.
-
-        It stands for the values' error. That falls with the data, but only so far where a network has to generalise.
-        """
-        reward = self.units.scale.typical / self._discounting.worth(self._discounting.horizon)
-        own = self._constants
-        root = max(self.steps, 1) ** 0.5  # a warm start acts on its values from the first step
-        if isinstance(self._problem.interface.observation_space, Discrete):
-            return reward * own.near_best / root * max(1 - self.steps / self._settings.steps, own.near_best_fade)
-        return reward * max(own.near_best / root, own.near_best_floor)
-
-    def state(self) -> dict[str, Any]:
-        self._take_back()
-        own = {name.lstrip("_"): getattr(self, name) for name in _SAVED}
-        own |= {"held": self._random.held, "hold": self._random.hold, "novelty": self._novelty.state()}
-        return own | {"replay": self.replay.state(), "simulator": self._simulator.state()}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        for name in _SAVED:
-            setattr(self, name, state[name.lstrip("_")])
-        self._paid = self._paid[0], self._paid[1]
-        self._random.held = state["held"].copy()
-        self._random.hold = state["hold"].copy()
-        self._novelty.restore(state["novelty"])
+    def restore(self, state: State) -> None:
+        self.steps = state["steps"]
+        self._intervals_played = state["batches"]
+        self._n_step.reviewed_at = state["reviewed"]
+        self._exploration.held = state["held"].copy()
+        self._exploration.hold = state["hold"].copy()
+        self._bonus.restore(state["novelty"])
         self.replay.restore(state["replay"])
-        repeated = self._simulator.restore(state["simulator"], self._earned)
-        self._view = self._values()
-        self.units.focus = self._given_warping()
-        if not (repeated and np.array_equal(self._simulator.observation, self._observation)) or (
-            self._simulator.over.any() and not self._simulator.idles
-        ):
+        self._rewards.restore(state)
+        episodes_repeated = self._episodes.restore(state)
+
+        # The trainer has loaded the weights, and with them any warping.
+        self._values = self._make_values()
+        self._warping.read_from(self._values)
+
+        if not episodes_repeated:
             warn(
                 "The environment did not repeat its open episodes from their seeds, so they start afresh. Nothing "
-                "learned is lost, but the run will not match an undisturbed one exactly."
+                "learned is lost, but the run will not match an undisturbed one exactly.",
+                EnvWarning,
             )
-            self._restart(np.arange(len(self._earned)))
+            self._restart_all()
 
-    def _play(self, share: float, at_random: bool = False) -> None:
-        """One step in every environment."""
-        problem = self._problem
-        settings = self._settings
-        simulator = self._simulator
-        self._random.warped = self.units.focus is not None
-        looks_ahead = settings.focused_lookahead > 1
-        drawn = self._random.draw(share, self._mask)
-        greedy = self._actions.blank(len(self._mask))
-        follows = np.zeros(len(self._mask), bool)
-        allowed = self._mask
-        free = self._actions.free
-        if mixed := free < self._actions.width:
-            allowed = with_random_choices(allowed, share, self._rng)
-            greedy[:, free:] = allowed
-        if not at_random:
-            # A new episode has no target yet, and takes the value of a random cell.
-            cells = self._rng.integers(self._cells, size=len(greedy))
-            decision = self._view.decide(self._observation, self._steps_left, allowed, self._target[:, None], cells)
-            self._target = (decision.aimed if self._reset else decision.targets)[:, 0]
-            greedy = decision.actions[:, 0]
-        if (focus := self.units.focus) is None:
-            played = action = self._random.applied(drawn, greedy)
+    # Playing.
+
+    def _play_step(self, epsilon: float, all_random: bool = False) -> None:
+        """Take one step in every environment, store the transitions, and restart the episodes that end.
+
+        Args:
+            epsilon: The fraction of the actions that are random.
+            all_random: With True, the Q-function is not read at all. `epsilon` must then be 1.
+        """
+        episodes = self._episodes
+        simulator = episodes.simulator
+        if self._actions.width:
+            action, played_action, follows = self._choose_continuous(epsilon, all_random)
         else:
-            action = self._random.applied(drawn, inward(torch.from_numpy(greedy), focus).numpy())
-            played = outward(torch.from_numpy(action), focus).numpy()
-        if mixed:  # noise is for the amounts alone
-            played[:, free:] = action[:, free:] = greedy[:, free:].round()
-        if looks_ahead and not at_random and self._actions.width:
-            # A noisy action counts as the policy's own, and a held random one does not.
-            follows = (drawn[0, :, 0] > 0) & (allowed == self._mask).all(axis=1)
-        elif looks_ahead and not at_random:
-            follows = decision.regret[np.arange(len(action)), action] <= self._tolerance
-        real = ~simulator.over if simulator.idles else np.ones(len(action), bool)
-        reward = simulator.step(played)
-        if (least := settings.least_reward) is not None and reward.min() < least:
-            raise InputError(f"The environment paid {reward.min():g}, less than --least-reward {least:g}.")
-        observation, mask = problem.observe(simulator)
-        more = {"follows": follows & (self._steps_left < problem.discounting.steps)} if looks_ahead else {}
-        more |= {"real": real} if simulator.idles else {}
-        if settings.curiosity:
-            counting = not at_random and self._bonus > 0
-            more["region"] = self._novelty.visit(observation) if counting else np.zeros(len(action), np.int32)
-        self.replay.add(
-            observation=self._observation,
-            action=action,
-            reward=reward.astype(np.float32),
-            next_observation=observation,
-            # An episode that is cut before the horizon earns nothing more when it is measured, so it has ended.
-            terminated=simulator.terminated | (simulator.over & (self._steps_left > 1)),
-            next_mask=mask,
-            steps_left=self._steps_left,
-            **more,
-        )
-        if self._first_open.any():
-            discount = self._discounting.gamma ** (self._discounting.steps - self._steps_left)
-            self._first += self._first_open * reward * discount
-        self.steps += int(real.sum())
-        self._steps_left -= 1
-        self._earned += reward
-        self._gained += np.maximum(reward, 0)
-        self._paid = min(self._paid[0], float(reward.min())), max(self._paid[1], float(reward.max()))
-        lost = float((self._earned - self._gained).min())
-        gained = float(self._gained.max())
-        self._extremes = min(self._extremes[0], lost), max(self._extremes[1], gained)
-        self._target = next_target(self._target, reward, problem.discounting.gamma)
-        self._observation = observation
-        self._mask = mask
-        if len(rows := (simulator.over | (self._steps_left == 0)).nonzero()[0]):
-            self._returns += self._earned[rows[real[rows]]].tolist()
-            self._restart(rows)
+            action, follows = self._choose_discrete(epsilon, all_random)
+            played_action = action
 
-    def _take_back(self) -> None:
-        """Where other episodes had to borrow our environments, the open ones are lost."""
-        if (pool := self._problem.pool) and pool.borrowed:
-            pool.borrowed = False
-            self._restart(np.arange(len(self._earned)))
+        running = episodes.running()
+        reward = simulator.step(played_action)
+        self._check_least_reward(reward)
+        next_observation, next_mask = self._problem.observe(simulator)
+
+        # An episode that is truncated before the horizon earns nothing more when it is measured, so it has ended.
+        terminated = simulator.terminated | (simulator.over & (episodes.steps_left > 1))
+        columns = {
+            "observation": episodes.observation,
+            "action": action,
+            "reward": reward.astype(np.float32),
+            "next_observation": next_observation,
+            "terminated": terminated,
+            "next_mask": next_mask,
+            "steps_left": episodes.steps_left,
+        }
+        if self._marks_follows:
+            columns["follows"] = follows & (episodes.steps_left < self._discounting.steps)
+        if simulator.idles:
+            columns["real"] = running
+        if self._bonus.enabled:
+            columns["region"] = self._count_visits(next_observation, all_random)
+        self.replay.add(**columns)
+
+        self.steps += int(running.sum())
+        episodes.advance(reward, next_observation, next_mask)
+        self._rewards.record_step(reward, episodes)
+
+        ended = episodes.ended_rows()
+        if len(ended):
+            just_ended = ended[running[ended]]
+            self._rewards.record_returns(episodes.earned[just_ended])
+            self._restart(ended)
+
+    def _choose_discrete(self, epsilon: float, all_random: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the exploring actions, and whether an n-step return may span each."""
+        mask = self._episodes.mask
+        drawn = self._exploration.draw(epsilon, mask)
+        follows = np.zeros(len(mask), bool)
+        if all_random:
+            return self._exploration.apply(drawn, self._actions.blank(len(mask))), follows
+
+        decision = self._decide(mask)
+        action = self._exploration.apply(drawn, decision.actions[:, 0])
+        if self._marks_follows:
+            follows = self._n_step.is_near_greedy(decision.regret, action, self.steps, self.scaling.scale)
+        return action, follows
+
+    def _choose_continuous(self, epsilon: float, all_random: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the exploring actions as they are learned and as they are played, and whether a return may span each.
+
+        The first two differ only under action warping. In a mixed action space, the dimensions after the continuous
+        ones hold a discrete choice as one-hot flags. That choice is explored ε-greedily, and gets no noise.
+        """
+        mask = self._episodes.mask
+        warping = self._warping.parameters
+        drawn = self._exploration.draw(epsilon, mask, warped=warping is not None)
+
+        first_flag = self._actions.free
+        has_choice = first_flag < self._actions.width
+        allowed = force_random_choices(mask, epsilon, self._rng) if has_choice else mask
+        if all_random:
+            greedy = self._actions.blank(len(mask))
+            if has_choice:
+                greedy[:, first_flag:] = allowed
+        else:
+            greedy = self._decide(allowed).actions[:, 0]
+
+        if warping is None:
+            action = self._exploration.apply(drawn, greedy)
+            played_action = action
+        else:
+            action = self._exploration.apply(drawn, inward(torch.from_numpy(greedy), warping).numpy())
+            played_action = outward(torch.from_numpy(action), warping).numpy()
+        if has_choice:
+            flags = greedy[:, first_flag:].round()
+            action[:, first_flag:] = flags
+            played_action[:, first_flag:] = flags
+
+        follows = np.zeros(len(mask), bool)
+        if self._marks_follows and not all_random:
+            follows = NoisyActions.is_near_greedy(drawn) & (allowed == mask).all(axis=1)
+        return action, played_action, follows
+
+    def _decide(self, mask: np.ndarray) -> Decision:
+        """Ask the policy for its greedy actions among those in `mask`, and keep the targets that it acted on."""
+        episodes = self._episodes
+        # A new episode has no target yet, and takes the best value of a random cell.
+        cells = self._rng.integers(self._target_cells, size=len(mask))
+        decision = self._values.decide(episodes.observation, episodes.steps_left, mask, episodes.target[:, None], cells)
+        targets = decision.aimed if self._resets_targets else decision.targets
+        episodes.target = targets[:, 0]
+        return decision
+
+    def _count_visits(self, observation: np.ndarray, all_random: bool) -> np.ndarray:
+        """Count these visits for the bonus and return their regions, or return zeros while nothing is counted."""
+        if not all_random and self._episode_bonus() > 0:
+            return self._bonus.visit(observation)
+        return np.zeros(len(observation), np.int32)
+
+    def _check_least_reward(self, reward: np.ndarray) -> None:
+        least = self._settings.least_reward
+        if least is not None and reward.min() < least:
+            raise InputError(f"The environment paid {reward.min():g}, less than --least-reward {least:g}.")
 
     def _restart(self, rows: np.ndarray) -> None:
-        problem = self._problem
-        rows = self._simulator.restart(rows)
-        self._observation, self._mask = problem.observe(self._simulator)
-        self._steps_left[rows] = problem.discounting.steps
-        self._target[rows] = np.nan
-        self._earned[rows] = self._gained[rows] = self._random.hold[rows] = self._first_open[rows] = 0
+        restarted = self._episodes.restart(rows)
+        self._exploration.hold[restarted] = 0
+        self._rewards.record_restart(restarted)
 
-    def _review(self) -> None:
-        """Looking ahead past an action that is no longer among the best would teach the values of an older policy."""
-        replay = self.replay
-        self._reviewed = self.steps
-        later = np.flatnonzero(replay["steps_left"] < self._discounting.steps)
-        if replay.added > replay.capacity:  # the oldest rows have lost those before them
-            later = later[(later - replay.added) % replay.capacity >= len(self._earned)]
-        chunk = max(self.batch_size, 256)
-        for first in range(0, len(later), chunk):
-            rows = later[first : first + chunk]
-            mask = replay["next_mask"][rows - len(self._earned)]
-            seen = replay["observation"][rows], replay["steps_left"][rows], mask
-            regret = self._view.decide(*seen, np.zeros((len(rows), 0))).regret
-            replay["follows"][rows] = regret[np.arange(len(rows)), replay["action"][rows]] <= self._tolerance
+    def _restart_all(self) -> None:
+        self._restart(np.arange(self._settings.envs))
+
+    def _restart_if_borrowed(self) -> None:
+        """Begin new episodes if an evaluation had to borrow training's environments, and so lost the open ones."""
+        pool = self._problem.pool
+        if pool and pool.borrowed:
+            pool.borrowed = False
+            self._restart_all()
+
+    # Fitting the scaling.
+
+    def _warm_up(self, epsilon: float) -> None:
+        """Play the warm-up's steps, and fit the scaling of observations and the bonus's regions to them."""
+        self.scaling.is_new = True
+        self.scaling.warping = self._warping.parameters
+        all_random = epsilon == 1 and not self._is_warm_start
+        end = self.steps + self._warm_up_steps
+        while self.steps < end:
+            self._play_step(epsilon, all_random)
+
+        self.scaling.observations = self.replay["observation"]
+        self.scaling.reward_range = (0.0, float(self._rewards.most_reward))
+        if self._bonus.enabled:
+            self._bonus.fit(self.scaling.observations)
+            self.replay["region"][:] = self._bonus.visit(self.replay["next_observation"])
+
+    def _try_warping(self) -> bool:
+        """Warp the actions if the policy calls for it, and then begin again with a warm-up. Return whether it did."""
+        if not self._warping.try_to_fit(self.replay, self._values, self._warm_up_steps, self._target_cells):
+            return False
+        self.replay.clear()
+        self._restart_all()
+        self._warm_up(self._constants.trained_exploration)
+        return True
+
+    def _fit_return_scale(self) -> ReturnScale:
+        """Fit the units of return to the rewards in the replay buffer."""
+        largest_return = np.inf
+        if self._settings.units == "returns":
+            largest_return = max(-self._rewards.largest_loss, self._rewards.largest_gain)
+        scale = ReturnScale.fitted(self.replay["reward"], self._discounting, largest_return or 1.0)
+        return replace(scale, unit=scale.unit / self._settings.magnify)
+
+    def _return_bounds(self) -> tuple[float, float]:
+        """Return the range of returns that the rewards so far make possible. Networks can bootstrap far past it."""
+        rewards = self._rewards
+        horizon = longest_effective_horizon(self._problem)
+        least = rewards.least_reward * horizon
+        most = rewards.most_reward * horizon
+        if self._settings.units == "returns":
+            least = max(least, rewards.largest_loss)
+            most = min(most, rewards.largest_gain)
+        return float(least), float(most + self._episode_bonus())
+
+    # Schedules.
+
+    def _epsilon(self) -> float:
+        """Return ε, the fraction of the steps on which the action is random. It decays linearly to its final value."""
+        initial = self._constants.trained_exploration if self._is_warm_start else 1.0
+        decay_steps = self._constants.exploration_decay * self._settings.steps
+        return max(self._settings.exploration, initial * (1 - self.steps / decay_steps))
+
+    def _episode_bonus(self) -> float:
+        """Return what the count-based bonus would now add to the return of a whole episode in new regions."""
+        progress = self.steps / self._settings.steps
+        return self._bonus.weight(progress, self._rewards.any_reward) * self.scaling.scale.typical
+
+    def _count_warm_up_steps(self) -> int:
+        """Return the length of the warm-up, which takes at most about half of the run."""
+        settings = self._settings
+        steps = max(int(self._constants.warm_up * settings.steps), self._constants.least_warm_up)
+        if self._is_warm_start:
+            # It must not forget the later steps of an episode for want of seeing any.
+            steps = max(steps, settings.envs * self._discounting.steps)
+        return min(steps, settings.steps // 2 + 1)
+
+    def _count_target_cells(self) -> int:
+        """Return the number of cells, from the lowest up, whose levels a new episode may aim at."""
+        grid = self._values.grid
+        if grid.tail:
+            return int((grid.levels <= self._constants.highest_aim).sum())
+        return grid.cells
+
+    def _make_exploration(self, recipe: Recipe) -> HeldActions:
+        settings = self._settings
+        horizon = self._discounting.steps
+        noise = recipe.constants.noise
+        if self._actions.width:
+            return NoisyActions(settings.envs, horizon, self._rng, noise, self._actions.width, settings.exploration)
+        return HeldActions(settings.envs, horizon, self._rng, noise)
