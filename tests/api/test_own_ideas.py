@@ -51,7 +51,7 @@ def test_a_subclasss_parameters_are_trained_saved_and_resumed(task):
         train(**settings, out="stopped", callback=interrupt)
     resumed = train(resume="stopped", algo=Tempered, optimizer=settings.get("optimizer"))
     for other in (load(run.directory, algo=Tempered), resumed):
-        torch.testing.assert_close(other.algorithm._own_state(), run.algorithm._own_state(), rtol=0, atol=0)
+        torch.testing.assert_close(other.algorithm._subclass_state(), run.algorithm._subclass_state(), rtol=0, atol=0)
 
 
 def test_a_warm_start_carries_them_on():

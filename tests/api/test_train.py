@@ -47,7 +47,7 @@ def test_algorithm_2_converges_to_the_soft_solution(form):
     hard = solve_soft(problem.mdp, problem.discounting, Grid(4, form), 0.0).start
     for _ in trainer.updates():
         pass
-    learned = trainer.learner.values().start(problem.starts(0))
+    learned = trainer.learner.values().start_distribution(problem.starts(0))
     assert np.abs(learned.values - soft.values).max() < 0.03
     assert learned.distance(hard) > 4 * learned.distance(soft)
 
@@ -55,10 +55,10 @@ def test_algorithm_2_converges_to_the_soft_solution(form):
 def test_the_paper_preset():
     trainer = make_trainer(env="machine", preset="paper")
     recipe, table = trainer.learner.recipe, trainer.learner.q.embedding.weight
-    assert [recipe.learning.step_size(i / 20_000) for i in (0, 777, 19_999)] == pytest.approx(
+    assert [recipe.learning.learning_rate(i / 20_000) for i in (0, 777, 19_999)] == pytest.approx(
         [100 * 0.1 ** (0.0003 * i) for i in (0, 777, 19_999)]
     )
-    assert tuple(map(recipe.flat().get, ("quantiles", "target", "time_index", "calibration"))) == (
+    assert tuple(map(recipe.to_dict().get, ("quantiles", "target", "time_index", "calibration"))) == (
         256,
         "reset",
         "off",
@@ -73,7 +73,7 @@ def test_the_paper_preset():
 
 @pytest.mark.parametrize(("env", "index"), [("FrozenLake-v1", "on"), ("Taxi-v4", "off"), ("CliffWalking-v1", "off")])
 def test_the_time_index_is_used_where_the_horizon_matters(env, index):
-    assert make_trainer(env=env, quantiles=2).learner.recipe.shape.time_index == index
+    assert make_trainer(env=env, quantiles=2).learner.recipe.q_function.time_index == index
 
 
 def test_the_same_seed_gives_the_same_run():

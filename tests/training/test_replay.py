@@ -53,7 +53,7 @@ def test_a_reward_that_random_play_misses_is_found_and_sets_the_units():
     assert not trainer.source.replay["reward"].any()
     sum(updates)
     assert trainer.learner.algorithm.scale.typical == trainer.learner.algorithm.bounds[1] == 1000
-    assert trainer.learner.values().start(trainer.learner.problem.starts(0)).var(0.25) == pytest.approx(
+    assert trainer.learner.values().start_distribution(trainer.learner.problem.starts(0)).var(0.25) == pytest.approx(
         1000 * 0.99**11, rel=0.05
     )
 

@@ -9,19 +9,19 @@ from pathlib import Path
 
 from varq_torch.api.run import Run
 from varq_torch.config.settings import (
+    CustomActing,
+    CustomAlgo,
+    CustomDistortion,
+    CustomOptimizer,
     Data,
     Device,
     Env,
     Model,
-    OwnActing,
-    OwnAlgo,
-    OwnDistortion,
-    OwnOptimizer,
     ProblemSettings,
 )
 from varq_torch.envs.make import make_alike, with_test
 from varq_torch.envs.problem import Problem
-from varq_torch.spaces.observations import space_to_json
+from varq_torch.spaces.structure import space_to_json
 from varq_torch.support.errors import InputError
 from varq_torch.training.parts import Parts
 from varq_torch.training.storage import folder, runs
@@ -31,10 +31,10 @@ def load(
     directory: str | os.PathLike[str],
     *,
     model: Model | None = None,
-    algo: OwnAlgo | None = None,
-    acting: OwnActing | None = None,
-    optimizer: OwnOptimizer | None = None,
-    distortion: OwnDistortion | None = None,
+    algo: CustomAlgo | None = None,
+    acting: CustomActing | None = None,
+    optimizer: CustomOptimizer | None = None,
+    distortion: CustomDistortion | None = None,
     env: Env | None = None,
     env_kwargs: dict | None = None,
     test_env: Env | None = None,

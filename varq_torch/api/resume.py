@@ -9,7 +9,7 @@ from typing import Any
 from varq_torch.api.load import with_environment
 from varq_torch.config.constants import Constants
 from varq_torch.config.keywords import flag
-from varq_torch.config.recipe import MAY_CHANGE, Recipe
+from varq_torch.config.recipe import CHANGEABLE_ON_RESUME, Recipe
 from varq_torch.config.settings import TrainSettings
 from varq_torch.envs.make import with_test
 from varq_torch.envs.problem import Problem
@@ -29,7 +29,7 @@ def reopen_run(
 ) -> tuple[Problem, Recipe]:
     """Return the problem and the recipe of the run in `directory`.
 
-    The settings that the user `named` may repeat the run's own. They may change only those in `MAY_CHANGE`.
+    The settings that the user `named` may repeat the run's own. They may change only those in `CHANGEABLE_ON_RESUME`.
     """
     given = {name: value for name, value in settings.given().items() if name in named}
     given.update(parts.choices())
@@ -52,7 +52,7 @@ def reopen_run(
         raise InputError(f"{directory} is measured in {problem.test.name}. Pass that again: --test-env, or test_env=.")
     problem.share_among(settings.workers)
 
-    recipe = replace(recipe, **{name: given[name] for name in MAY_CHANGE if name in given})
+    recipe = replace(recipe, **{name: given[name] for name in CHANGEABLE_ON_RESUME if name in given})
     return problem, replace(recipe, device=str(recipe.device))
 
 
@@ -96,5 +96,5 @@ def _check_unchanged(directory: Path, problem: Problem, recipe: Recipe, given: _
     for name, value in given.items():
         if name in _ENV_SETTINGS and "env" not in given:
             raise InputError(f"A resumed run knows its environment. Leave out {flag(name)}, or give --env with it.")
-        if name in saved and name not in MAY_CHANGE and value != saved[name]:
+        if name in saved and name not in CHANGEABLE_ON_RESUME and value != saved[name]:
             raise InputError(f"{directory} began with {flag(name)} {saved[name]}, and cannot carry on with {value}.")

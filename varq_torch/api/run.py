@@ -19,16 +19,18 @@ from varq_torch.envs.seeding import global_chance_kept
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.logs.recording import write_log
 from varq_torch.evaluation.report import RunReport
-from varq_torch.evaluation.risks import Risk, make_risk
 from varq_torch.exceptions import PolicyWarning
 from varq_torch.nn.base import state_digest
-from varq_torch.policies.policy import Policy, check_export, export
-from varq_torch.policies.rules import ActingRule, rule_of
+from varq_torch.policies.builtin_rules import make_rule
+from varq_torch.policies.export import check_export
+from varq_torch.policies.objectives import Objective, make_objective
+from varq_torch.policies.policy import Policy, export_policy
+from varq_torch.policies.rules import ActingRule
+from varq_torch.support.distortions import SET_BY_ALPHA
 from varq_torch.support.errors import InputError, warn
-from varq_torch.support.levels import SET_BY_ALPHA
 from varq_torch.training.devices import seeded_torch
 from varq_torch.training.parts import Parts
-from varq_torch.training.planning.defaults import resolved
+from varq_torch.training.planning.defaults import resolved_settings
 
 # `--export-log` writes so many episodes, unless `--episodes` is given.
 _EXPORTED_EPISODES = 1000
@@ -74,7 +76,7 @@ class Run:
 
         Settings that have no meaning for this run are left out.
         """
-        settings = dict(resolved(self._agent.recipe, self._agent.problem))
+        settings = dict(resolved_settings(self._agent.recipe, self._agent.problem))
         settings.update(_copy_dict_values(self._passed))
         # Training would change a module in place, so each caller gets a copy.
         settings.update(Parts(model=self._passed.get("model")).with_model_copy().given())
@@ -100,21 +102,21 @@ class Run:
             acting: An `ActingRule`, or a built-in one's name, by which the run's values are played.
         """
         agent = self._agent
-        rules.check_aim(alpha, threshold)
-        risk = _requested_risk(agent, EvaluateSettings.of(alpha=alpha, threshold=threshold, limit=limit))
-        agent.check_level(risk)
+        rules.check_alpha_or_threshold(alpha, threshold)
+        objective = _requested_objective(agent, EvaluateSettings.of(alpha=alpha, threshold=threshold, limit=limit))
+        agent.check_level(objective)
 
-        if risk.limit is not None:
-            agent.follow_weights()
+        if objective.limit is not None:
+            agent.drop_stale_results()
             if acting is not None or not calibrate:
                 raise InputError("A limit is kept by calibration, which also chooses the acting rule.")
-            if risk not in agent.reports:
+            if objective not in agent.reports:
                 # Measuring gives the policy its recorded results, and warns if the limit is not met.
-                measure_run(self, EvaluateSettings(alpha=alpha, limit=risk.limit))
+                measure_run(self, EvaluateSettings(alpha=alpha, limit=objective.limit))
 
         if acting is not None:
-            agent = agent.acting_by(rule_of(acting))
-        return _make_policy(agent, risk, calibrate)
+            agent = agent.with_rule(make_rule(acting))
+        return _make_policy(agent, objective, calibrate)
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out the passed settings that cannot be pickled, such as a lambda. Acting does not need them."""
@@ -154,9 +156,9 @@ def weights_are_as_reported(run: Run) -> bool:
 def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:
     """Calibrate and measure a run's policy as the settings ask, and export its episodes or the policy if they do."""
     agent = agent_of(run)
-    risk = _requested_risk(agent, settings)
+    objective = _requested_objective(agent, settings)
     if settings.calibration is not None:
-        agent = _with_calibration_budget(agent, risk, settings.calibration)
+        agent = _with_calibration_budget(agent, objective, settings.calibration)
 
     policy_file = Path(settings.export_policy) if settings.export_policy else None
     check_export(policy_file, agent.problem.info)
@@ -165,48 +167,50 @@ def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:
         raise InputError("--export-log needs episodes, and an environment to play them in.")
 
     with agent.problem.playing(), seeded_torch(agent.recipe):
-        episodes = agent.episodes_for(risk.alpha) if settings.episodes is None else settings.episodes
-        agent.announce(risk, episodes)
-        report, _ = agent.measure(risk, settings.episodes, settings.seed)
+        episodes = agent.measurer.episodes_for(objective.alpha) if settings.episodes is None else settings.episodes
+        agent.warn_if_slow(objective, episodes)
+        report, _ = agent.measure(objective, settings.episodes, settings.seed)
         if settings.export_log:
-            _export_log(Path(settings.export_log), agent, risk, settings)
+            _export_log(Path(settings.export_log), agent, objective, settings)
 
     if policy_file:
-        export(_make_policy(agent, risk, calibrate=True), policy_file)
+        export_policy(_make_policy(agent, objective, calibrate=True), policy_file)
     return report
 
 
-def _export_log(file: Path, agent: Agent, risk: Risk, settings: EvaluateSettings) -> None:
+def _export_log(file: Path, agent: Agent, objective: Objective, settings: EvaluateSettings) -> None:
     """Play the calibrated policy where the run is measured, and write its episodes as a log."""
-    calibrated = agent.aim(risk, calibrating=True)
-    problem, player = agent.played(agent.player(risk, calibrated.aim))
+    calibrated = agent.choose_rule(objective, calibrating=True)
+    problem, player = agent.measurer.placed(agent.player(objective, calibrated.choice))
     seed = agent.recipe.seed if settings.seed is None else settings.seed
-    write_log(file, problem, player, settings.episodes or _EXPORTED_EPISODES, seed, risk.alpha)
+    write_log(file, problem, player, settings.episodes or _EXPORTED_EPISODES, seed, objective.alpha)
 
 
-def _with_calibration_budget(agent: Agent, risk: Risk, episodes: int) -> Agent:
+def _with_calibration_budget(agent: Agent, objective: Objective, episodes: int) -> Agent:
     """Return an agent that calibrates anew on so many episodes. Raise an `InputError` if it could not."""
-    if agent.recipe.play.acting == "markov":
+    if agent.recipe.evaluation.acting == "markov":
         raise InputError("A Markov policy has no target, so there is nothing to calibrate.")
     if episodes and agent.problem.record:
         agent.problem.known_model("calibrate")  # This raises an error if the log has no tabular model.
-    agent = agent.calibrating_on(episodes)
-    if episodes and not agent.can_calibrate(risk):
-        raise InputError(f"Too few of {episodes:,} episodes fall below α = {risk.alpha:g} to calibrate on. Give more.")
+    agent = agent.with_calibration_episodes(episodes)
+    if episodes and not agent.can_calibrate(objective):
+        raise InputError(
+            f"Too few of {episodes:,} episodes fall below α = {objective.alpha:g} to calibrate on. Give more."
+        )
     return agent
 
 
-def _make_policy(agent: Agent, risk: Risk, calibrate: bool) -> Policy:
+def _make_policy(agent: Agent, objective: Objective, calibrate: bool) -> Policy:
     """Return the agent's policy. If calibration needs an environment that is not there, warn and go without."""
-    needs_episodes = calibrate and risk not in agent.calibrated and agent.can_calibrate(risk)
+    needs_episodes = calibrate and objective not in agent.calibrated and agent.can_calibrate(objective)
     if needs_episodes and not agent.problem.playable:
         warn("The first target is not calibrated: for that, pass env= to load.", PolicyWarning, stacklevel=3)
         calibrate = False
     with agent.problem.playing(), seeded_torch(agent.recipe):
-        return agent.policy(risk, calibrate)
+        return agent.policy(objective, calibrate)
 
 
-def _requested_risk(agent: Agent, asked: EvaluateSettings) -> Risk:
+def _requested_objective(agent: Agent, asked: EvaluateSettings) -> Objective:
     """Return the objective that the user asks for. Raise an `InputError` if the run's values cannot serve it."""
     recipe = agent.recipe
     for name in ("risk", "mean_weight"):
@@ -220,15 +224,15 @@ def _requested_risk(agent: Agent, asked: EvaluateSettings) -> Risk:
 
     if asked.limit is not None:
         rules.check_limit(recipe, bool(agent.problem.record), asked.threshold)
-        return make_risk(recipe.risk, float(asked.alpha or recipe.alpha), limit=asked.limit)
+        return make_objective(recipe.risk, float(asked.alpha or recipe.alpha), limit=asked.limit)
     if asked.threshold is not None:
         rules.check_threshold(recipe)
-        return make_risk("var", asked.alpha or recipe.alpha, threshold=asked.threshold)
+        return make_objective("var", asked.alpha or recipe.alpha, threshold=asked.threshold)
     if asked.alpha is None or asked.alpha == recipe.alpha:
-        return agent.risk(asked.alpha)
+        return agent.objective(asked.alpha)
 
     _check_other_level(recipe, asked.alpha)
-    return agent.risk(float(asked.alpha))
+    return agent.objective(float(asked.alpha))
 
 
 def _check_other_level(recipe: Recipe, alpha: float) -> None:
@@ -266,7 +270,7 @@ class Progress:
     @cached_property
     def policy(self) -> Policy:
         """This is the uncalibrated policy at the run's level. It is a copy, which further training does not change."""
-        policy = self._agent.policy(self._agent.risk(), calibrating=False)
+        policy = self._agent.policy(self._agent.objective(), calibrating=False)
         not_copied = {id(policy._task): policy._task}
         return copy.deepcopy(policy, not_copied)
 

@@ -20,12 +20,13 @@ from varq_torch.envs.make import make_problem, with_test
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.agent import Agent
 from varq_torch.offline.problem import make_log_problem
-from varq_torch.policies.policy import check_export, export
+from varq_torch.policies.export import check_export
+from varq_torch.policies.policy import export_policy
 from varq_torch.support.errors import InputError, raising_last
 from varq_torch.training.finishing import Measured, finish
 from varq_torch.training.loop import fit
 from varq_torch.training.parts import Parts
-from varq_torch.training.planning.defaults import TASK, make_recipe
+from varq_torch.training.planning.defaults import TASK_SETTINGS, make_recipe
 from varq_torch.training.session import Plan, open_session
 from varq_torch.training.storage import runs
 from varq_torch.training.storage.checkpoint import Checkpoints
@@ -94,7 +95,7 @@ def train(env: Env | None = None, *, progress: bool = False, callback: Callback 
 
     run = _run_for_user(outcome, plan, checked, untrained_parts)
     if plan.export_to:
-        export(run.policy(), plan.export_to)
+        export_policy(run.policy(), plan.export_to)
     return run
 
 
@@ -124,7 +125,7 @@ def _plan_new_run(settings: TrainSettings, named: Collection[str], parts: Parts)
     Returns:
         The plan, and the settings with any that a warm start has taken over from the earlier run.
     """
-    rules.check_origin(named)
+    rules.check_data_source(named)
     start = None
     if settings.warm_start is None:
         problem = _with_test_problem(_open_problem(settings, parts), settings)
@@ -170,7 +171,7 @@ def _export_path(settings: TrainSettings) -> Path | None:
 
 def _run_for_user(outcome: Outcome, plan: Plan, settings: TrainSettings, untrained_parts: Parts) -> Run:
     """Return the run with what `run.settings` needs to repeat it, and with weights that nobody else holds."""
-    passed = {name: value for name, value in settings.given().items() if name in TASK and value is not False}
+    passed = {name: value for name, value in settings.given().items() if name in TASK_SETTINGS and value is not False}
     passed.update(untrained_parts.given())
 
     # The user passed a module, and may go on to change it. So the run reads its weights back into a copy.

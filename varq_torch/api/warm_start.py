@@ -20,7 +20,7 @@ from varq_torch.envs.make import make_problem
 from varq_torch.envs.problem import Problem
 from varq_torch.nn.table import QTable
 from varq_torch.offline.problem import make_log_problem
-from varq_torch.spaces.observations import layout, space_to_json
+from varq_torch.spaces.structure import layout, space_to_json
 from varq_torch.support.errors import InputError
 from varq_torch.training.parts import Parts
 from varq_torch.training.storage.checkpoint import State
@@ -144,18 +144,18 @@ def starting_point(earlier: Run, problem: Problem, recipe: Recipe) -> StartingPo
         InputError: If the weights do not fit the new problem's observations, actions or horizon.
     """
     agent = agent_of(earlier)
-    weights = _weights_for(problem, earlier, is_table=recipe.shape.model == "table")
+    weights = _weights_for(problem, earlier, is_table=recipe.q_function.model == "table")
 
     old_horizon = agent.problem.discounting.horizon
     horizon = problem.discounting.horizon
-    if recipe.shape.model == "table" and recipe.shape.time_index == "on" and old_horizon != horizon:
+    if recipe.q_function.model == "table" and recipe.q_function.time_index == "on" and old_horizon != horizon:
         raise InputError(f"The earlier run's table is for a horizon of {old_horizon}, and this one is {horizon}.")
 
     calibrated = None
     if recipe.threshold == agent.recipe.threshold:
-        calibrated = agent.calibrated.get(agent.risk(recipe.alpha))
-    rule = calibrated.aim if calibrated else None
-    extra_state = copy.deepcopy(earlier.algorithm._own_state())
+        calibrated = agent.calibrated.get(agent.objective(recipe.alpha))
+    rule = calibrated.choice if calibrated else None
+    extra_state = copy.deepcopy(earlier.algorithm._subclass_state())
     return StartingPoint(weights, earlier.q.return_scale, rule, agent.histories, extra_state)
 
 
@@ -236,7 +236,7 @@ def _renumber_rows(rows: torch.Tensor, old: Problem, states: np.ndarray, actions
 
 def _check_same_actions(old: Problem, problem: Problem, old_indices: np.ndarray) -> None:
     """Refuse a problem whose actions are not the earlier run's discrete ones, in the same order."""
-    if problem.interface.actions.width:
+    if problem.interface.actions.dimension:
         raise _mismatch("actions", old.action_names(), problem.interface.action_space)
     if not np.array_equal(old_indices, np.arange(old.interface.actions.count)):
         raise _mismatch("actions", old.action_names(), problem.action_names())
@@ -246,7 +246,7 @@ def _check_same_observations(old: Problem, problem: Problem) -> None:
     """Refuse a problem whose numeric observations are laid out differently from the earlier run's."""
     before = old.interface
     now = problem.interface
-    if before.features and len(before.features.numbers) != before.width and not problem.record:
+    if before.features and len(before.features.number_names) != before.observation_size and not problem.record:
         raise InputError("The earlier run's log has words or gaps, which an environment's numbers cannot stand for.")
 
     old_layout = layout(before.observation_space)
@@ -257,7 +257,7 @@ def _check_same_observations(old: Problem, problem: Problem) -> None:
     # A log's columns are one flat vector, so between a log and an environment only their number must agree.
     one_is_a_log = bool(old.record) != bool(problem.record)
     both_flat = len(old_layout) == len(new_layout) == 1
-    if not (one_is_a_log and both_flat and before.width == now.width):
+    if not (one_is_a_log and both_flat and before.observation_size == now.observation_size):
         raise _mismatch("observations", before.observation_space, now.observation_space)
 
 

@@ -8,13 +8,15 @@ import torch
 from gymnasium.spaces import Discrete
 from torch import nn
 
-from varq_torch.algorithms.actor_critic import ActorCritic, IQNActorCritic, ShortfallActorCritic, mixed
+from varq_torch.algorithms.actor_critic import ActorCritic, IQNActorCritic, ShortfallActorCritic
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.algorithms.iqn import IQN
+from varq_torch.algorithms.mixing import combine_classes
 from varq_torch.algorithms.shortfall import ShortfallQ
 from varq_torch.algorithms.varq import VaRQ
 from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem
+from varq_torch.evaluation.optimum import objective_of
 from varq_torch.nn import (
     ActorCriticMLP,
     CustomQ,
@@ -26,9 +28,10 @@ from varq_torch.nn import (
     QuantileMLP,
 )
 from varq_torch.nn.custom import check_signature
-from varq_torch.spaces.observations import blank
+from varq_torch.policies.objectives import ValueKind
+from varq_torch.spaces.observations import zero_observations
 from varq_torch.support.errors import InputError
-from varq_torch.tabular.shortfall import slopes
+from varq_torch.support.shortfall import shortfall_slopes
 from varq_torch.training.parts import Parts
 
 # These are the keyword arguments of an algorithm's constructor.
@@ -40,65 +43,67 @@ _CVAR_TAIL_EMPHASIS = 10
 
 def make_q_function(problem: Problem, recipe: Recipe, parts: Parts) -> QFunction:
     """Build the Q-function: a table, a built-in network or the user's own module."""
-    shape = recipe.shape
+    config = recipe.q_function
     space = problem.interface.observation_space
     actions = problem.interface.actions
-    horizon = problem.discounting.horizon if shape.time_index == "on" else None
+    horizon = problem.discounting.horizon if config.time_index == "on" else None
 
-    if shape.model == "custom":
+    if config.model == "custom":
         return _make_custom_q(problem, recipe, parts.model, horizon)
 
-    if shape.proposals:
+    if config.proposals:
         module = ActorCriticMLP(
             space,
-            actions.width,
-            shape.proposals,
-            shape.quantiles,
+            actions.dimension,
+            config.proposals,
+            config.quantiles,
             horizon,
-            shape.hidden,
-            shape.octaves,
-            shape.time_weight,
-            shape.countdown,
+            config.hidden,
+            config.octaves,
+            config.time_weight,
+            config.countdown,
             actions.count,
         )
-        return ProposingQ(module, actions.width, shape.proposals, shape.quantiles, horizon, actions.count)
+        return ProposingQ(module, actions.dimension, config.proposals, config.quantiles, horizon, actions.count)
 
-    if shape.model != "table":
-        network = QuantileMLP if shape.model == "mlp" else ImplicitQuantile
-        return network(space, actions.count, shape.quantiles, horizon, shape.hidden, shape.octaves, shape.time_weight)
+    if config.model != "table":
+        network = QuantileMLP if config.model == "mlp" else ImplicitQuantile
+        return network(
+            space, actions.count, config.quantiles, horizon, config.hidden, config.octaves, config.time_weight
+        )
 
     assert isinstance(space, Discrete)
     states = int(space.n)
-    if horizon and shape.pools_time:
+    if horizon and config.pool_time:
         return PooledQTable(
-            states, actions.count, shape.quantiles, horizon, shape.time_knots, shape.time_weight, shape.time_paces
+            states, actions.count, config.quantiles, horizon, config.time_knots, config.time_weight, config.time_paces
         )
-    return QTable(states, actions.count, shape.quantiles, horizon)
+    return QTable(states, actions.count, config.quantiles, horizon)
 
 
 def _make_custom_q(
     problem: Problem, recipe: Recipe, model: nn.Module | Callable[..., nn.Module], horizon: int | None
 ) -> QFunction:
     """Wrap the user's module as a Q-function. If `model` is a class or a function, it is first called to build one."""
-    shape = recipe.shape
+    config = recipe.q_function
     space = problem.interface.observation_space
     actions = problem.interface.actions
 
     if isinstance(model, nn.Module):
         module = model
-    elif shape.proposals:
+    elif config.proposals:
         check_signature(model, "(observation_space, width, proposals, quantiles, horizon)")
-        module = model(space, actions.width, actions.count * shape.proposals, shape.quantiles, horizon)
+        module = model(space, actions.dimension, actions.count * config.proposals, config.quantiles, horizon)
     else:
         check_signature(model, "(observation_space, actions, horizon)")
         module = model(space, actions.count, horizon)
 
     q: ProposingQ | CustomQ
-    if shape.proposals:
-        q = ProposingQ(module, actions.width, shape.proposals, shape.quantiles, horizon, actions.count)
+    if config.proposals:
+        q = ProposingQ(module, actions.dimension, config.proposals, config.quantiles, horizon, actions.count)
     else:
-        q = CustomQ(module, actions.count, shape.quantiles, horizon)
-    q.initialize(torch.from_numpy(blank(space, 2)))
+        q = CustomQ(module, actions.count, config.quantiles, horizon)
+    q.initialize(torch.from_numpy(zero_observations(space, 2)))
     return q
 
 
@@ -108,7 +113,7 @@ def make_algorithm(q: QFunction, problem: Problem, recipe: Recipe, parts: Parts)
     built_in, special_options = _choose_algorithm(recipe, parts)
     options.update(special_options)
 
-    algorithm_class = mixed(parts.algo or built_in, built_in)
+    algorithm_class = combine_classes(parts.algo or built_in, built_in)
     algorithm = algorithm_class(q, problem.discounting.gamma, **options)
 
     for name, weight in algorithm.named_parameters():
@@ -118,10 +123,13 @@ def make_algorithm(q: QFunction, problem: Problem, recipe: Recipe, parts: Parts)
 
 
 def _choose_algorithm(recipe: Recipe, parts: Parts) -> tuple[type[Algorithm], _Options]:
-    """Return the built-in algorithm for the recipe's risk measure and kind of actions, with its special options."""
+    """Return the built-in algorithm for the recipe, with the options that only it takes.
+
+    The choice depends on the kind of values that the objective needs, and on whether actions are continuous.
+    """
     learning = recipe.learning
     constants = recipe.constants.algorithm
-    continuous = recipe.shape.proposals > 0
+    continuous = recipe.q_function.proposals > 0
 
     if learning.algo == "iqn":
         options = {
@@ -132,13 +140,13 @@ def _choose_algorithm(recipe: Recipe, parts: Parts) -> tuple[type[Algorithm], _O
         }
         return (IQNActorCritic if continuous else IQN), options
 
-    if recipe.risk == "var":
+    if objective_of(recipe).value_kind is ValueKind.QUANTILES:
         if continuous:
-            return ActorCritic, {"tail_weight": learning.care}
+            return ActorCritic, {"tail_weight": learning.tail_weight}
         return VaRQ, {}
 
-    surplus_weight = slopes(recipe.alpha, recipe.mean_weight)[0]
-    if recipe.shape.tail:
+    surplus_weight = shortfall_slopes(recipe.alpha, recipe.mean_weight).lower
+    if recipe.q_function.tail:
         # An actor that raises the mean below its level also minimises the shortfall below that level's value.
         rarest_weight = constants.rarest_weight / _CVAR_TAIL_EMPHASIS
         return ActorCritic, {"surplus_weight": surplus_weight, "rarest_weight": rarest_weight}
@@ -148,10 +156,10 @@ def _choose_algorithm(recipe: Recipe, parts: Parts) -> tuple[type[Algorithm], _O
 
 
 def _common_options(q: QFunction, problem: Problem, recipe: Recipe) -> _Options:
-    """Return the keyword arguments that do not depend on the risk measure."""
+    """Return the keyword arguments that do not depend on which algorithm is chosen."""
     learning = recipe.learning
     constants = recipe.constants.algorithm
-    continuous = recipe.shape.proposals > 0
+    continuous = recipe.q_function.proposals > 0
 
     options: _Options = {
         "loss": learning.loss,
@@ -160,8 +168,8 @@ def _common_options(q: QFunction, problem: Problem, recipe: Recipe) -> _Options:
         "samples": learning.samples,
         "interpolate": learning.interpolate,
         "least_reward": _least_reward(problem, recipe),
-        "balance": recipe.shape.model != "table",
-        "tail": recipe.shape.tail,
+        "balance": recipe.q_function.model != "table",
+        "tail": recipe.q_function.tail,
         "rarest_weight": constants.rarest_weight,
     }
     if learning.next_samples not in (None, learning.samples):

@@ -10,10 +10,7 @@ from threadpoolctl import ThreadpoolController
 
 from varq_torch.config.recipe import Recipe
 from varq_torch.support.errors import InputError
-from varq_torch.support.seeds import Stream
-
-# This part of the training stream gives torch its seed.
-_TORCH_SEED_KEY = 1
+from varq_torch.support.seeds import Stream, TrainingPart
 
 # Finding the thread pools takes longer than a small run's first policy, so it is done once.
 _thread_pools = cache(ThreadpoolController)
@@ -48,7 +45,7 @@ def seeded_torch(recipe: Recipe) -> Iterator[None]:
     Only the generators of the CPU and of the run's own device are touched, and both are restored afterwards.
     """
     device = usable_device(recipe.device)
-    seed = int(Stream.TRAINING.rng(recipe.seed, _TORCH_SEED_KEY).integers(2**63))
+    seed = int(Stream.TRAINING.rng(recipe.seed, TrainingPart.TORCH).integers(2**63))
     if device.type == "cpu":
         forked_generators = torch.random.fork_rng(devices=[])
     else:

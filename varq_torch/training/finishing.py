@@ -7,8 +7,8 @@ import numpy as np
 
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.report import RunReport
-from varq_torch.evaluation.risks import Risk
 from varq_torch.exceptions import LearningWarning
+from varq_torch.policies.objectives import Objective
 from varq_torch.support.errors import held_warnings, warn
 from varq_torch.support.progress import stage
 from varq_torch.support.returns import ROUNDING
@@ -35,9 +35,9 @@ def finish(session: Session) -> dict[float, Measured]:
     # The user may have turned warnings into errors, which must not be raised before the report is saved.
     with held_warnings():
         measured = {}
-        for alpha, risk in session.logger.risks.items():
-            _calibrate(session, risk)
-            measured[alpha] = _measure(session, risk)
+        for alpha, objective in session.logger.objectives.items():
+            _calibrate(session, objective)
+            measured[alpha] = _measure(session, objective)
         if trainer.warm_start:
             trainer.warm_start.warn_if_too_short()
 
@@ -49,54 +49,55 @@ def finish(session: Session) -> dict[float, Measured]:
     return measured
 
 
-def _calibrate(session: Session, risk: Risk) -> None:
+def _calibrate(session: Session, objective: Objective) -> None:
     """Choose the acting rule and its first target, if the budget allows. A warm start may then return to its start."""
     agent = session.agent
-    if not (agent.calibrates(agent.default_episodes()) and agent.can_calibrate(risk)):
+    measurer = agent.measurer
+    if not (measurer.calibrates(measurer.default_episodes()) and agent.can_calibrate(objective)):
         return
 
     with stage("Calibrating", session.show_progress, 100) as update_bar:
         agent.on_progress = lambda fraction: update_bar(int(100 * fraction))
-        agent.aim(risk, calibrating=True)
+        agent.choose_rule(objective, calibrating=True)
     agent.on_progress = None
 
     warm_start = session.trainer.warm_start
-    if warm_start and risk.limit is None:
-        reverted = warm_start.revert_if_worse(agent, risk)
+    if warm_start and objective.limit is None:
+        reverted = warm_start.revert_if_worse(agent, objective)
         if reverted:
             runs.save_weights(session.trainer.learner, agent)
 
 
-def _measure(session: Session, risk: Risk) -> Measured:
+def _measure(session: Session, objective: Objective) -> Measured:
     """Measure the policy on fresh episodes, and warn if it is no better than the first ones of training."""
     agent = session.agent
     with stage("Measuring", session.show_progress):
-        report, measurement = agent.measure(risk)
+        report, measurement = agent.measure(objective)
 
     initial_returns = session.trainer.source.initial_returns()
-    if _learned_nothing(agent, risk, measurement.returns, initial_returns):
+    if _learned_nothing(agent, objective, measurement.returns, initial_returns):
         warn(
             f"The run has learned nothing: its policy does no better than its first {len(initial_returns)} episodes "
             "did, mostly at random. Give it more --steps, and check that the rewards and observations say enough.",
             LearningWarning,
         )
-        agent.note(learned_nothing=True)
+        agent.record_training(learned_nothing=True)
         report = replace(report, learned_nothing=True)
     return Measured(report, measurement.returns)
 
 
-def _learned_nothing(agent: Agent, risk: Risk, returns: np.ndarray, initial_returns: np.ndarray) -> bool:
+def _learned_nothing(agent: Agent, objective: Objective, returns: np.ndarray, initial_returns: np.ndarray) -> bool:
     """Return whether the `returns` beat the `initial_returns` of training neither in the objective nor in the mean."""
     problem = agent.problem
-    has_a_choice = problem.interface.actions.count > 1 or agent.recipe.shape.proposals > 0
+    has_a_choice = problem.interface.actions.count > 1 or agent.recipe.q_function.proposals > 0
     comparable = len(returns) > 0 and len(initial_returns) >= 2 and not problem.test
     if not (has_a_choice and comparable):
         return False
 
     # Too few baseline episodes cannot estimate this quantile, unless they all earned the same.
-    if len(initial_returns) * risk.alpha < 1 and np.ptp(initial_returns) != 0:
+    if len(initial_returns) * objective.alpha < 1 and np.ptp(initial_returns) != 0:
         return False
 
     initial_mean = initial_returns.mean()
     margin = ROUNDING * abs(initial_mean)
-    return risk.of(returns) <= risk.of(initial_returns) + margin and returns.mean() <= initial_mean + margin
+    return objective.of(returns) <= objective.of(initial_returns) + margin and returns.mean() <= initial_mean + margin

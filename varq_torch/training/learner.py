@@ -1,24 +1,24 @@
 """The learner holds a run's Q-function and the algorithm that gives its loss."""
 
-import importlib
 from functools import cached_property, lru_cache
-from types import ModuleType
 
 import numpy as np
 import torch
 
+from varq_torch._kernels import choose
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.algorithms.iqn import IQN
 from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem
+from varq_torch.policies.builtin_rules import Markov, make_rule
 from varq_torch.policies.learned import LearnedValues
-from varq_torch.policies.rules import ActingRule, Markov, rule_of
+from varq_torch.policies.rules import ActingRule
 from varq_torch.policies.task import TaskInfo
+from varq_torch.support.distortions import DistortionFunction, cell_weights
 from varq_torch.support.errors import InputError
-from varq_torch.support.levels import cell_weights
 from varq_torch.training.builders import make_algorithm, make_q_function
 from varq_torch.training.devices import default_dtype, usable_device
-from varq_torch.training.parts import DistortionFunction, Parts
+from varq_torch.training.parts import Parts
 from varq_torch.training.sources.base import Scaling
 from varq_torch.training.storage.checkpoint import State
 
@@ -51,29 +51,25 @@ class Learner:
         self._distortion = parts.distortion
 
         # The built-in Q-functions are float32. The user's own is built as it would be anywhere in their program.
-        dtype = torch.get_default_dtype() if recipe.shape.model == "custom" else torch.float32
+        dtype = torch.get_default_dtype() if recipe.q_function.model == "custom" else torch.float32
         with default_dtype(dtype):
             self.q = make_q_function(problem, recipe, parts).eval()
         self.algorithm = make_algorithm(self.q, problem, recipe, parts).to(self.device)
 
         # Action warping begins again from the initial weights.
         self._first_weights: list[torch.Tensor] = []
-        if recipe.shape.proposals:
+        if recipe.q_function.proposals:
             self._first_weights = [weight.detach().clone() for weight in self.q.parameters()]
 
-        if recipe.shape.sparse:
+        if recipe.q_function.sparse:
             for module in self.q.modules():
                 if isinstance(module, torch.nn.Embedding):
                     module.sparse = self.device.type == "cpu"
 
     @property
-    def kernels(self) -> ModuleType | None:
-        """This is the package of compiled fast paths, or None if the run may not use it. All works without it."""
-        if self.recipe.shape.compiled != "on":
-            return None
-        if not all(weight.is_cpu and weight.dtype == torch.float32 for weight in self.q.parameters()):
-            return None
-        return load_kernels()
+    def compiled(self) -> bool:
+        """This is true if compiled kernels may stand in for torch in this run."""
+        return choose.kernels_serve(self.q, requested=self.recipe.q_function.compiled == "on")
 
     @cached_property
     def task(self) -> TaskInfo:
@@ -83,9 +79,9 @@ class Learner:
     def rule(self, name: str, alpha: float) -> ActingRule:
         """Return the acting rule of this name. Only the rule "markov" depends on the level `alpha`."""
         if name == "custom":
-            return rule_of(self._acting)
+            return make_rule(self._acting)
         if name != "markov":
-            return rule_of(name)
+            return make_rule(name)
         if isinstance(self.algorithm, IQN):  # It must act by the same weights that its backup uses.
             return self.algorithm._greedy_rule()
 
@@ -117,12 +113,10 @@ class Learner:
             rule_name: By default it is the first of the run's acting rules.
             alpha: The level of a Markov rule. By default it is the run's own.
         """
-        rule = self.rule(rule_name or self.recipe.play.ways[0], alpha or self.recipe.alpha)
+        rule = self.rule(rule_name or self.recipe.evaluation.ways[0], alpha or self.recipe.alpha)
         chooser = self.algorithm.chooser(self.task, rule)
-        kernels = self.kernels
-        if kernels:
-            return kernels.FastValues(chooser, frozen=True)
-        return LearnedValues(chooser, frozen=True)
+        values_class = choose.values_class(self.compiled)
+        return values_class(chooser, frozen=True)
 
     @torch.no_grad()
     def check(self, observation: np.ndarray) -> None:
@@ -168,23 +162,23 @@ class Learner:
         """Return the values that a table starts from: one for each number of steps left, or one if it has no clock."""
         discounting = self.problem.discounting
         least_reward, most_reward = scaling.reward_range
-        if self.recipe.shape.initial == "best":
+        if self.recipe.q_function.initial == "best":
             reward = most_reward
         else:
             # Take the possible reward nearest to 0. Where every step pays about 1000, a return of 0 is too far away.
             reward = min(max(0.0, least_reward), most_reward)
 
         if self.q.horizon:
-            return torch.tensor([reward * discounting.worth(steps) for steps in range(1, self.q.horizon + 1)])
+            return torch.tensor([reward * discounting.annuity(steps) for steps in range(1, self.q.horizon + 1)])
         steps = None if discounting.gamma < 1 else discounting.horizon
-        return torch.tensor([reward * discounting.worth(steps)])
+        return torch.tensor([reward * discounting.annuity(steps)])
 
 
 def restore_extra_state(algorithm: Algorithm, state: State | None) -> None:
     """Load the state that a subclass has added to the algorithm, if any was saved."""
     if not state:
         return
-    expected = algorithm._own_state()
+    expected = algorithm._subclass_state()
     if expected.keys() != state.keys():
         raise InputError(f"The run's algorithm had the entries {sorted(state)}, and this one has {sorted(expected)}.")
     try:
@@ -196,9 +190,5 @@ def restore_extra_state(algorithm: Algorithm, state: State | None) -> None:
 restore_own_state = restore_extra_state  # TEMP-ALIAS
 
 
-def load_kernels() -> ModuleType | None:
-    """Import the package of compiled fast paths, or return None if it cannot be imported."""
-    try:
-        return importlib.import_module("varq_torch._kernels")
-    except ImportError:
-        return None
+def load_kernels():  # type: ignore  # TEMP-ALIAS
+    return __import__("importlib").import_module("varq_torch._kernels")

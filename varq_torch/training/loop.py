@@ -23,7 +23,8 @@ def fit(session: Session, on_log: OnLog | None = None) -> None:
     if session.training_done:
         session.end_training()
     elif experience.source == "online":
-        agent.announce(agent.risk(), agent.default_episodes(), training=experience.steps - source.steps)
+        steps_left = experience.steps - source.steps
+        agent.warn_if_slow(agent.objective(), agent.measurer.default_episodes(), training_steps=steps_left)
 
     progress_bar = stage("Training", session.show_progress, experience.steps, source.steps)
     with progress_bar as update_bar, DeferredSignals() as signals:
@@ -36,7 +37,7 @@ def fit(session: Session, on_log: OnLog | None = None) -> None:
 
     pool = agent.problem.pool
     training_steps = source.steps if pool and pool.reserved else 0
-    agent.note(training_steps=training_steps, monitoring_steps=session.logger.env_steps)
+    agent.record_training(training_steps=training_steps, monitoring_steps=session.logger.env_steps)
     if pool:
         pool.reserved = 0
 

@@ -6,7 +6,6 @@ A run's folder holds only their names, so the user passes them again when the ru
 import copy
 import importlib.util
 import sys
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
@@ -18,14 +17,11 @@ from torch import nn
 
 from varq_torch.algorithms.iqn import IQN
 from varq_torch.algorithms.varq import VaRQ
-from varq_torch.config.keywords import PARTS, Settings, flag, is_own
+from varq_torch.config.keywords import PARTS, Settings, flag, is_custom
 from varq_torch.config.recipe import Recipe
 from varq_torch.exceptions import SettingWarning
+from varq_torch.support.distortions import distorted_levels
 from varq_torch.support.errors import InputError, suggestion, warn
-from varq_torch.support.levels import distorted_levels
-
-# This maps a level τ to a level, or an array of them to an array.
-DistortionFunction = Callable[..., float | np.ndarray]
 
 # Messages call the parts by these words.
 _NOUNS = {
@@ -66,7 +62,7 @@ class Parts:
     @classmethod
     def of(cls, settings: Settings) -> Self:
         """Pick the user's own parts out of the settings. The names of built-in ones are left out."""
-        return cls(**{name: part for name, part in settings.given().items() if name in PARTS and is_own(part)})
+        return cls(**{name: part for name, part in settings.given().items() if name in PARTS and is_custom(part)})
 
     def given(self) -> dict[str, Any]:
         """Return the parts that are not None, by the names of their settings."""
@@ -79,7 +75,7 @@ class Parts:
         """
         from_files = {}
         for name, part in self.given().items():
-            if isinstance(part, str) and is_own(part):
+            if isinstance(part, str) and is_custom(part):
                 from_files[name] = import_object(flag(name), part)
         parts = replace(self, **from_files)
         parts._check_forms()
@@ -166,14 +162,14 @@ class Parts:
             return
 
         same_name = self.names().get(setting) == expected_name
-        same_family = self.choices()[setting] == recipe.flat()[setting]
+        same_family = self.choices()[setting] == recipe.to_dict()[setting]
         if not (same_name and same_family):
             given_name = name_of(getattr(self, setting))
             raise InputError(f"{run} was trained with the {_NOUNS[setting]} {expected_name}, not {given_name}.")
 
     def _check_is_built_in(self, setting: str, run: object, recipe: Recipe) -> None:
         """Refuse a part where the run had a built-in one, unless it is that very class."""
-        built_in = recipe.flat()[setting]
+        built_in = recipe.to_dict()[setting]
         if setting not in self.names() and self.choices()[setting] == built_in:
             return
         message = f"{run} holds the built-in {built_in}, and takes no {setting}."
@@ -213,7 +209,7 @@ def _check_algorithm_class(algo: object) -> None:
 def _custom_parts_of(recipe: Recipe) -> dict[str, str]:
     """Return the names of the user's own parts in a run, by their settings. A model's name is empty."""
     names = dict(recipe.own)
-    if recipe.shape.model == "custom":
+    if recipe.q_function.model == "custom":
         names["model"] = ""
     return names
 

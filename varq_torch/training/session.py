@@ -12,9 +12,9 @@ import torch
 from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem, Starts
 from varq_torch.evaluation.agent import Agent
-from varq_torch.evaluation.logs.agent import agent_for
-from varq_torch.evaluation.measuring.history import histories_after
-from varq_torch.evaluation.risks import risk_of
+from varq_torch.evaluation.logs.agent import make_agent
+from varq_torch.evaluation.measuring.history import updated_histories
+from varq_torch.evaluation.optimum import curve_type, objective_of, solve_optimum
 from varq_torch.policies.player import Player
 from varq_torch.support.files import locked
 from varq_torch.support.progress import stage
@@ -104,7 +104,7 @@ class Session:
         trainer.check_weights()
 
         earlier_histories = trainer.warm_start.start.histories if trainer.warm_start else []
-        self.agent.histories = histories_after(earlier_histories, trainer.source.trails())
+        self.agent.histories = updated_histories(earlier_histories, trainer.source.trails())
 
         statistics = trainer.source.env_statistics()
         if statistics:
@@ -133,13 +133,13 @@ def open_session(plan: Plan, show_progress: bool = False) -> Iterator[Session]:
         _check_learner(learner, starts, plan.export_to)
         trainer = Trainer(learner, start, plan.parts)
 
-        directory = plan.resume or folder.claim(plan.out, problem.name)
+        directory = plan.resume or folder.create_run_folder(plan.out, problem.name)
         with locked(directory):
             _save_plan(directory, plan, start)
             try:
                 optimum = _reference_optimum(directory, plan, show_progress)
-                agent = agent_for(problem, recipe, learner.values, starts, directory, optimum)
-                agent.note(preset=recipe.preset)
+                agent = make_agent(problem, recipe, learner.values, starts, directory, optimum)
+                agent.record_training(preset=recipe.preset)
                 yield Session(trainer, agent, plan.overlay, show_progress)
             except BaseException as error:
                 error.add_note(f"To carry on: varq train --resume {shlex.quote(os.fspath(directory))}")
@@ -150,17 +150,17 @@ def _check_learner(learner: Learner, starts: Starts, export_to: Path | None) -> 
     """Refuse, before training, a learner that could not be run, saved, exported or measured after it."""
     problem = learner.problem
     learner.check(starts.observation)
-    check_storable(learner.algorithm._own_state(), "algorithm")
+    check_storable(learner.algorithm._subclass_state(), "algorithm")
 
-    if learner.recipe.shape.model == "custom":
+    if learner.recipe.q_function.model == "custom":
         check_storable(learner.q.state_dict())
         if export_to and export_to.suffix.lower() == ".onnx":
             _try_onnx_export(learner)
 
     if problem.test:
         # This raises an error if the policy cannot act in the test environment.
-        agent = agent_for(problem, learner.recipe, learner.values, starts)
-        agent.played(Player(learner.values(), 1.0))
+        agent = make_agent(problem, learner.recipe, learner.values, starts)
+        agent.measurer.placed(Player(learner.values(), 1.0))
 
 
 def _try_onnx_export(learner: Learner) -> None:
@@ -185,8 +185,8 @@ def _reference_optimum(directory: Path, plan: Plan, show_progress: bool) -> Opti
     """Return the exact solution of a known model, which is computed once and kept in the run's folder."""
     if not plan.problem.model:
         return None
-    risk = risk_of(plan.recipe)
+    objective = objective_of(plan.recipe)
     if not (directory / folder.OPTIMUM).is_file():
         with stage("Solving the model for reference", show_progress):
-            folder.write_optimum(directory, plan.optimum or risk.optimum(plan.problem))
-    return folder.read_optimum(directory, risk.curve)
+            folder.write_optimum(directory, plan.optimum or solve_optimum(objective, plan.problem))
+    return folder.read_optimum(directory, curve_type(objective))

@@ -7,13 +7,14 @@ from dataclasses import asdict
 import numpy as np
 import torch
 
+from varq_torch._kernels import choose
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.support.errors import InputError
 from varq_torch.support.kernels import allowing_kernels
 from varq_torch.support.machine import keep_freed_memory
 from varq_torch.support.seeds import Stream
 from varq_torch.training.learner import Learner
-from varq_torch.training.optimizer import BETAS, SGD, Adam, CustomOptimizer, LazyAdam
+from varq_torch.training.optimizer import SGD, CustomOptimizer, LazyAdam
 from varq_torch.training.parts import Parts
 from varq_torch.training.sources.base import Batch, Source
 from varq_torch.training.sources.log import LogSource
@@ -48,15 +49,16 @@ class Trainer:
         keep_freed_memory()
 
         self.optimizer = make_optimizer(learner, parts)
-        self.update: Update = PlainUpdate(learner.algorithm, self.optimizer, learning.target_rate)
-        if learner.kernels:
-            self.update = learner.kernels.faster(self.update, learner.algorithm, recipe, self.optimizer)
+        plain_update = PlainUpdate(learner.algorithm, self.optimizer, learning.target_rate)
+        self.update: Update = plain_update
+        if learner.compiled:
+            self.update = choose.update(plain_update, learner.algorithm, recipe, self.optimizer)
 
         source_class = SOURCES[recipe.experience.source]
         self.source = source_class(learner.problem, recipe, learner.values, self._rng)
         self.warm_start = WarmStart(start, learner, self.source) if start else None
 
-        if recipe.shape.model == "table" and learning.optimizer == "sgd":
+        if recipe.q_function.model == "table" and learning.optimizer == "sgd":
             # The loss is a mean over transitions and levels, whereas the paper steps each entry by the full rate β.
             entries = self.source.batch_size * (learning.samples or learner.q.quantiles)
             self.optimizer.lr_factors = dict.fromkeys(learner.q.parameters(), entries)
@@ -65,7 +67,7 @@ class Trainer:
         """Train until the source has taken all its steps, and yield the loss of each training step."""
         recipe = self.learner.recipe
         while self.source.steps < recipe.experience.steps:
-            with allowing_kernels(recipe.shape.compiled == "on"):
+            with allowing_kernels(recipe.q_function.compiled == "on"):
                 loss = self.train_step()
             yield loss
 
@@ -80,7 +82,7 @@ class Trainer:
 
         source.gather()
         self._apply_scaling()
-        self.learner.algorithm.kappa = recipe.learning.band(progress, recipe.constants.optimizer.kappa_decay)
+        self.learner.algorithm.kappa = recipe.learning.kappa_at(progress, recipe.constants.optimizer.kappa_decay)
         batch = source.batch()
 
         if self.warm_start:
@@ -100,7 +102,7 @@ class Trainer:
         """Return the learning rate once the fraction `progress` of the steps is done."""
         if self.warm_start:
             return self.warm_start.learning_rate(progress)
-        return self.learner.recipe.learning.step_size(progress)
+        return self.learner.recipe.learning.learning_rate(progress)
 
     def check_weights(self) -> None:
         """Raise an `InputError` if any weight is NaN or infinite."""
@@ -212,9 +214,7 @@ def make_optimizer(learner: Learner, parts: Parts) -> SGD:
     if learning.optimizer == "sgd":
         return SGD(weights)
 
-    eps = constants.table_eps if recipe.shape.model == "table" else constants.eps
+    eps = constants.table_eps if recipe.q_function.model == "table" else constants.eps
     if learning.lazy:
         return LazyAdam(weights, eps, constants.betas, learning.updates_per_sweep)
-    if learner.kernels and constants.betas == BETAS:  # The kernels are compiled for the default betas.
-        return learner.kernels.FastAdam(weights, eps)
-    return Adam(weights, eps, constants.betas)
+    return choose.adam(weights, eps, constants.betas, learner.compiled)

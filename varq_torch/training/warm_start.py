@@ -7,13 +7,12 @@ from typing import Self
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.config.presets import STEPS
 from varq_torch.evaluation.agent import Agent
-from varq_torch.evaluation.calibration.contest import Calibrated
-from varq_torch.evaluation.calibration.trials import Aim
+from varq_torch.evaluation.calibration.choice import CalibrationResult, TargetedRule
 from varq_torch.evaluation.measuring.history import History
-from varq_torch.evaluation.risks import Risk
 from varq_torch.evaluation.rollout import rollout
 from varq_torch.exceptions import LearningWarning
 from varq_torch.nn.scale import ReturnScale
+from varq_torch.policies.objectives import Objective
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.seeds import Stage, Stream
 from varq_torch.training.learner import Learner, restore_extra_state
@@ -42,7 +41,7 @@ class StartingPoint:
 
     weights: State
     scale: ReturnScale
-    aim: Aim | None
+    aim: TargetedRule | None
     histories: list[History]
     algorithm: State | None = None
 
@@ -72,7 +71,7 @@ class StartingPoint:
         return cls(
             weights=state["weights"],
             scale=ReturnScale(**state["scale"]),
-            aim=Aim(*state["aim"]) if state["aim"] else None,
+            aim=TargetedRule(*state["aim"]) if state["aim"] else None,
             histories=[History(**history) for history in state["histories"]],
             algorithm=state["algorithm"],
         )
@@ -94,7 +93,7 @@ class WarmStart:
         self._source = source
 
         discounting = learner.problem.discounting
-        self._misfit = MisfitTest(self._constants, effective_horizon=discounting.worth(discounting.horizon))
+        self._misfit = MisfitTest(self._constants, effective_horizon=discounting.annuity(discounting.horizon))
         self._refuted_at = 0.0  # The fraction of the steps that was done when the values were last tested.
         self._fresh_scale = source.scaling.scale  # The return scale that a fresh run would use.
 
@@ -119,9 +118,9 @@ class WarmStart:
         """Return the learning rate. Once the values are refuted, the schedule begins again from `fresh_lr`."""
         learning = self._recipe.learning
         if not (self._misfit.refuted and learning.fresh_lr):
-            return learning.step_size(progress)
+            return learning.learning_rate(progress)
         progress_since = max(0.0, progress - self._refuted_at) / (1 - self._refuted_at)
-        return replace(learning, lr=learning.fresh_lr).step_size(progress_since)
+        return replace(learning, lr=learning.fresh_lr).learning_rate(progress_since)
 
     @property
     def extra_updates(self) -> int:
@@ -141,7 +140,7 @@ class WarmStart:
                 LearningWarning,
             )
 
-    def revert_if_worse(self, agent: Agent, risk: Risk) -> bool:
+    def revert_if_worse(self, agent: Agent, objective: Objective) -> bool:
         """Play the trained and the starting weights on common random numbers, and keep the better ones.
 
         The agent's calibration is updated to match, and counts the steps that the comparison took.
@@ -150,20 +149,20 @@ class WarmStart:
             True if the starting weights won, and are now in the algorithm.
         """
         algorithm = self._algorithm
-        weights, extra_state = copy.deepcopy((algorithm.q.state_dict(), algorithm._own_state()))
+        weights, extra_state = copy.deepcopy((algorithm.q.state_dict(), algorithm._subclass_state()))
         trained = replace(self.start, weights=weights, scale=algorithm.scale, algorithm=extra_state)
-        calibrated = agent.aim(risk, calibrating=True)
+        calibrated = agent.choose_rule(objective, calibrating=True)
         episodes = max(calibrated.episodes // _COMPARISON_DIVISOR, 1)
         steps_before = agent.problem.env_steps
 
-        def score(rule: Aim, caution: float) -> float:
-            rng = Stream.CALIBRATION.rng(agent.recipe.seed, Stage.AGAINST_THE_START)
-            returns = rollout(agent.problem, agent.player(risk, rule), episodes, rng).returns
-            return risk.score(returns, caution)
+        def score(rule: TargetedRule, caution: float) -> float:
+            rng = Stream.CALIBRATION.rng(agent.recipe.seed, Stage.WARM_START)
+            returns = rollout(agent.problem, agent.player(objective, rule), episodes, rng).returns
+            return objective.score(returns, caution)
 
-        trained_score = score(calibrated.aim, 0.0)
+        trained_score = score(calibrated.choice, 0.0)
         self.start.load_into(algorithm)
-        start_rule = self.start.aim or agent.aim(risk, calibrating=False).aim
+        start_rule = self.start.aim or agent.choose_rule(objective, calibrating=False).choice
         start_won = bool(score(start_rule, _REVERT_MARGIN) > trained_score)
 
         if start_won:
@@ -174,12 +173,12 @@ class WarmStart:
                 LearningWarning,
             )
         else:
-            rule = calibrated.aim
+            rule = calibrated.choice
             trained.load_into(algorithm)
 
         steps = (calibrated.steps or 0) + agent.problem.env_steps - steps_before
-        agent.calibrated = {risk: Calibrated(rule, calibrated.episodes, steps)}
-        agent.note(kept_start=start_won)
+        agent.calibrated = {objective: CalibrationResult(rule, calibrated.episodes, steps)}
+        agent.record_training(kept_start=start_won)
         return start_won
 
     def state(self) -> State:

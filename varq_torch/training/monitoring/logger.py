@@ -13,8 +13,9 @@ from torch.utils.tensorboard.summary import hparams
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.report import RunReport
 from varq_torch.evaluation.rollout import rollout
+from varq_torch.policies.builtin_rules import ACTING_RULES
 from varq_torch.policies.learned import LearnedValues
-from varq_torch.policies.rules import ACTING_RULES
+from varq_torch.policies.objectives import ValueKind
 from varq_torch.spaces.actions import ContinuousActions
 from varq_torch.support.returns import Distribution, sample_var
 from varq_torch.support.seeds import Stream
@@ -37,11 +38,11 @@ _EVALUATION_STEPS = 5000
 _EVALUATION_STEPS_DIVISOR = 100
 _LEAST_EVALUATION_EPISODES = 4
 
-# A column of the HParams tab has one type. These settings may be None or lists, so they are always written as text.
+# A column of the HParams tab has one type, and None is written as text. These settings are None in some runs and a
+# number in others, so they are always written as text.
 _TEXT_HPARAMS = frozenset({
-    "calibration_steps", "checkpoint_every", "constants", "distortion_marks", "early_kappa", "estimator", "eta",
-    "fresh_lr", "hidden", "horizon", "least_reward", "measuring_steps", "next_samples", "own", "samples", "start",
-    "tail", "task", "threshold", "time_paces", "warm_start", "ways",
+    "calibration_steps", "checkpoint_every", "early_kappa", "eta", "fresh_lr", "horizon", "least_reward",
+    "measuring_steps", "next_samples", "samples", "start", "tail", "threshold",
 })  # fmt: skip
 
 # These fields of the final report are logged under "result/".
@@ -76,7 +77,7 @@ class Logger:
         state: What `state` returned, if the run is resumed. Whatever was logged after that is dropped.
 
     Attributes:
-        risks: The objectives that are evaluated, by their level α.
+        objectives: The objectives that are evaluated, by their level α.
         env_steps: The steps that the evaluations have taken in the user's environment.
         status: The latest result, as a short text for the progress bar.
     """
@@ -87,9 +88,9 @@ class Logger:
         self._overlay = overlay
         self._step = trainer.source.steps
         if overlay:
-            self.risks = {alpha: agent.risk(alpha) for alpha in overlay.alphas}
+            self.objectives = {alpha: agent.objective(alpha) for alpha in overlay.alphas}
         else:
-            self.risks = {agent.recipe.alpha: agent.risk()}
+            self.objectives = {agent.recipe.alpha: agent.objective()}
 
         if not state:
             state = {"files": {}, "losses": [], "env_steps": 0}
@@ -169,13 +170,13 @@ class Logger:
         values = agent.values(None, agent.recipe.alpha)
         env_steps_before = agent.problem.env_steps
 
-        learned = values.start(agent.starts)
+        learned = values.start_distribution(agent.starts)
         self._log_scalars({"values/crossing_rate": values.crossing_rate(agent.starts)})
         if agent.optimum and self._learns_quantiles:
             self._log_scalars({"values/w1_to_dp": learned.distance(agent.optimum.lower)})
 
         episodes = self._evaluation_episodes()
-        for alpha in self.risks:
+        for alpha in self.objectives:
             self._evaluate_level(alpha, values, episodes)
         self.env_steps += agent.problem.env_steps - env_steps_before
 
@@ -189,7 +190,7 @@ class Logger:
         if problem.record and not problem.tabular:  # Only a test environment could play this log's policy.
             return 0
 
-        episodes = min(recipe.play.episodes, _EVALUATION_EPISODES)
+        episodes = min(recipe.evaluation.episodes, _EVALUATION_EPISODES)
         if problem.model:
             return episodes
         step_budget = min(_EVALUATION_STEPS, recipe.experience.steps // _EVALUATION_STEPS_DIVISOR)
@@ -199,20 +200,20 @@ class Logger:
     def _evaluate_level(self, alpha: float, values: LearnedValues, episodes: int) -> None:
         """Write the predicted objective at one level, and what the policy earns in so many `episodes`."""
         agent = self._agent
-        risk = self.risks[alpha]
-        rule = agent.aim(risk, calibrating=False).aim
-        metrics = {"predicted": risk.forecast(agent.values(None, alpha), agent.starts).value}
+        objective = self.objectives[alpha]
+        choice = agent.choose_rule(objective, calibrating=False).choice
+        metrics = {"predicted": objective.forecast(agent.values(None, alpha), agent.starts).value}
 
         if episodes:
             # All levels can share one view of the values, except that a Markov rule depends on its level.
-            shared_values = None if rule.way == "markov" else values
-            player = agent.player(risk, rule, shared_values)
+            shared_values = None if choice.rule == "markov" else values
+            player = agent.player(objective, choice, shared_values)
             returns = rollout(agent.problem, player, episodes, Stream.MONITORING.rng(agent.recipe.seed)).returns
             metrics["var"] = sample_var(returns, alpha)
             metrics["mean"] = returns.mean()
-            metrics["objective"] = risk.of(returns)
+            metrics["objective"] = objective.of(returns)
             if not self._status_is_episode_return:
-                self.status = f"{risk.label} {metrics['objective']:.4g}"
+                self.status = f"{objective.label} {metrics['objective']:.4g}"
 
         self._log_scalars({f"eval/{name}{self._suffix(alpha)}": value for name, value in metrics.items()})
 
@@ -227,7 +228,7 @@ class Logger:
 
         if self._learns_quantiles and problem.model:
             quantiles = values.quantiles(np.arange(problem.model.states), horizon)
-            rule = values.way if agent.recipe.play.acting == "markov" else ACTING_RULES["target"]
+            rule = values.rule if agent.recipe.evaluation.acting == "markov" else ACTING_RULES["target"]
             greedy = rule.choose(quantiles, quantiles.best).numpy()
             self._log_plot("greedy_action", plots.plot_discrete_actions(greedy, problem.model))
 
@@ -236,7 +237,7 @@ class Logger:
             observation = agent.starts.observation[:1]
             targets = values.quantiles(observation, horizon).best.numpy()
             normalized = values.decide(observation, horizon, None, targets).actions[0]
-            greedy = actions.numbers(normalized.astype(float))
+            greedy = actions.to_env_units(normalized.astype(float))
             levels = values.grid.levels if self._learns_quantiles else None
             self._log_plot("greedy_action", plots.plot_continuous_actions(greedy, levels, actions))
 
@@ -246,13 +247,13 @@ class Logger:
         if self._overlay:
             settings["variant"] = self._overlay.variant
         settings.update(self._agent.problem.describe())
-        settings.update(self._agent.recipe.flat())
+        settings.update(self._agent.recipe.to_dict())
         for name, value in settings.items():
-            if value is None or name in _TEXT_HPARAMS:
+            if name in _TEXT_HPARAMS or not isinstance(value, bool | int | float | str):
                 settings[name] = str(value)
 
         # TensorBoard takes the tab's columns from any one run, so each run lists those of all levels.
-        alphas = self._overlay.all_alphas if self._overlay else self.risks
+        alphas = self._overlay.all_alphas if self._overlay else self.objectives
         columns = {}
         for alpha in alphas:
             for name in _RESULT_FIELDS:
@@ -264,7 +265,7 @@ class Logger:
     @property
     def _learns_quantiles(self) -> bool:
         """This is true if the learned values are the best VaR at each level."""
-        return self._agent.recipe.risk == "var"
+        return self._agent.objective().value_kind is ValueKind.QUANTILES
 
     def _suffix(self, alpha: float) -> str:
         return tag_suffix(alpha) if self._overlay else ""

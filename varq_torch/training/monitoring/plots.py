@@ -8,7 +8,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from varq_torch.evaluation.report import Report
 from varq_torch.spaces.actions import ContinuousActions
-from varq_torch.spaces.observations import position_names
+from varq_torch.spaces.structure import position_names
 from varq_torch.support.returns import Distribution
 from varq_torch.tabular.model import TabularMDP
 from varq_torch.tabular.reference import Optimum
@@ -101,7 +101,7 @@ def plot_continuous_actions(greedy: np.ndarray, levels: np.ndarray | None, actio
     high = actions.high[:_MOST_LINES].max()
     margin = 0.03 * (high - low) if high > low else 1
     axes.set(xscale=x_scale, ylim=(low - margin, high + margin))
-    axes.legend(fontsize="small", ncols=1 + actions.width // 6)
+    axes.legend(fontsize="small", ncols=1 + actions.dimension // 6)
     return figure
 
 

@@ -27,7 +27,7 @@ class Scaling:
         reward_range: The least and the greatest reward, from which a table's initial values follow.
         scale: The units in which the Q-function holds returns.
         bounds: The least and the greatest possible return, to which next values may be clipped.
-        warping: The parameters [2, action dimension] of any action warping, as in `nn.focus`.
+        warping: The parameters [2, action dimension] of any action warping, as in `nn.warping`.
         is_new: Whether it has just been fitted, and the Q-function has yet to be initialised for it.
     """
 
@@ -123,7 +123,7 @@ class Source(ABC):
 
 def effective_horizon(problem: Problem) -> float:
     """Return the discounted number of steps in an episode, which is the return from a reward of 1 at every step."""
-    return problem.discounting.worth(problem.discounting.horizon)
+    return problem.discounting.annuity(problem.discounting.horizon)
 
 
 def longest_effective_horizon(problem: Problem) -> float:
@@ -133,5 +133,5 @@ def longest_effective_horizon(problem: Problem) -> float:
     """
     discounting = problem.discounting
     if discounting.gamma == 1:
-        return discounting.worth(discounting.horizon)
-    return discounting.worth(None)
+        return discounting.annuity(discounting.horizon)
+    return discounting.annuity(None)

@@ -4,8 +4,8 @@ import numpy as np
 
 from varq_torch.config.constants import NoiseConstants
 from varq_torch.config.recipe import Recipe
-from varq_torch.spaces.observations import without_glitches
-from varq_torch.support.seeds import Stream
+from varq_torch.spaces.observations import replace_outliers
+from varq_torch.support.seeds import Stream, TrainingPart
 from varq_torch.training.storage.checkpoint import State
 
 # The number of steps for which a random action is held follows the zeta distribution with this exponent.
@@ -18,9 +18,6 @@ _HASH_MODULUS = _COUNT_TABLE_SIZE - 15
 # A region's coordinates are limited to this size, and are then read as the digits of a number in this prime base.
 _LARGEST_COORDINATE = 1e9
 _HASH_BASE = 4099
-
-# This part of the training stream draws the axes along which visits are counted.
-_AXES_SEED_KEY = 3
 
 
 class HeldActions:
@@ -197,14 +194,14 @@ class CountBonus:
         if observations.dtype == np.int64:
             return
 
-        flat = without_glitches(observations.reshape(len(observations), -1))
+        flat = replace_outliers(observations.reshape(len(observations), -1))
         self._centre = flat.mean(axis=0, dtype=float)
         deviation = flat.std(axis=0, dtype=float)
         dimensions = len(deviation)
         if dimensions <= self._most_axes:
             axes = np.eye(dimensions)
         else:
-            rng = Stream.TRAINING.rng(self._seed, _AXES_SEED_KEY)
+            rng = Stream.TRAINING.rng(self._seed, TrainingPart.EXPLORATION)
             axes = rng.standard_normal((dimensions, self._most_axes)) / dimensions**0.5
         self._axes = axes / np.where(deviation > 0, deviation, 1)[:, None]
 

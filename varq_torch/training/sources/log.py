@@ -6,7 +6,7 @@ import numpy as np
 
 from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem
-from varq_torch.evaluation.measuring.history import trailed_columns
+from varq_torch.evaluation.measuring.history import traced_columns
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.offline.problem import LogProblem
 from varq_torch.policies.learned import LearnedValues
@@ -65,7 +65,7 @@ class LogSource(Source):
 
     def trails(self) -> Iterator[tuple[int, np.ndarray]]:
         if self._log.observation.dtype == np.float32:
-            for column in trailed_columns(self._log.observation[0].size):
+            for column in traced_columns(self._log.observation[0].size):
                 yield column, self._log.trail(column)
 
     def _allowed_next_actions(self) -> np.ndarray:

@@ -32,7 +32,7 @@ class NStepFilter:
         self._horizon = problem.discounting.steps
         self._effective_horizon = effective_horizon(problem)
         self._discrete_states = isinstance(problem.interface.observation_space, Discrete)
-        self._reviews = recipe.experience.lookahead > 1 and not problem.interface.actions.width
+        self._reviews = recipe.experience.lookahead > 1 and not problem.interface.actions.dimension
 
     def is_near_greedy(self, regret: np.ndarray, action: np.ndarray, steps: int, scale: ReturnScale) -> np.ndarray:
         """Return whether each `action` [B] is about as good as the best, given every action's `regret` [B, actions]."""

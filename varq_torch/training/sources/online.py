@@ -9,9 +9,10 @@ import torch
 from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem
 from varq_torch.exceptions import EnvWarning
-from varq_torch.nn.focus import inward, outward
 from varq_torch.nn.scale import ReturnScale
-from varq_torch.policies.learned import Decision, LearnedValues
+from varq_torch.nn.warping import unwarp, warp
+from varq_torch.policies.chooser import Decision
+from varq_torch.policies.learned import LearnedValues
 from varq_torch.support.errors import InputError, warn
 from varq_torch.training.sources import replay_statistics
 from varq_torch.training.sources.base import (
@@ -51,8 +52,8 @@ class OnlineSource(Source):
         self._effective_horizon = effective_horizon(problem)
         self._actions = problem.interface.actions
         self._is_warm_start = recipe.warm_start is not None
-        self._resets_targets = recipe.play.target == "reset"
-        self._marks_follows = settings.focused_lookahead > 1  # That is at least the n of the unwarped n-step returns.
+        self._resets_targets = recipe.evaluation.target == "reset"
+        self._marks_follows = settings.warped_lookahead > 1  # That is at least the n of the unwarped n-step returns.
 
         self._values = values()
         self._target_cells = self._count_target_cells()
@@ -101,7 +102,7 @@ class OnlineSource(Source):
         latest = None
         if self._warping.lengthens_returns:
             # Long returns teach the values of the policy that played them, so that must be a recent one.
-            n_steps = self._settings.focused_lookahead
+            n_steps = self._settings.warped_lookahead
             latest = self._warping.recent_rows
         batch = self.replay.sample(self.batch_size, self._rng, n_steps, self._discounting.gamma, latest)
 
@@ -180,7 +181,7 @@ class OnlineSource(Source):
         """
         episodes = self._episodes
         simulator = episodes.simulator
-        if self._actions.width:
+        if self._actions.dimension:
             action, played_action, follows = self._choose_continuous(epsilon, all_random)
         else:
             action, follows = self._choose_discrete(epsilon, all_random)
@@ -226,7 +227,7 @@ class OnlineSource(Source):
         drawn = self._exploration.draw(epsilon, mask)
         follows = np.zeros(len(mask), bool)
         if all_random:
-            return self._exploration.apply(drawn, self._actions.blank(len(mask))), follows
+            return self._exploration.apply(drawn, self._actions.placeholder(len(mask))), follows
 
         decision = self._decide(mask)
         action = self._exploration.apply(drawn, decision.actions[:, 0])
@@ -244,11 +245,11 @@ class OnlineSource(Source):
         warping = self._warping.parameters
         drawn = self._exploration.draw(epsilon, mask, warped=warping is not None)
 
-        first_flag = self._actions.free
-        has_choice = first_flag < self._actions.width
+        first_flag = self._actions.continuous_dimension
+        has_choice = first_flag < self._actions.dimension
         allowed = force_random_choices(mask, epsilon, self._rng) if has_choice else mask
         if all_random:
-            greedy = self._actions.blank(len(mask))
+            greedy = self._actions.placeholder(len(mask))
             if has_choice:
                 greedy[:, first_flag:] = allowed
         else:
@@ -258,8 +259,8 @@ class OnlineSource(Source):
             action = self._exploration.apply(drawn, greedy)
             played_action = action
         else:
-            action = self._exploration.apply(drawn, inward(torch.from_numpy(greedy), warping).numpy())
-            played_action = outward(torch.from_numpy(action), warping).numpy()
+            action = self._exploration.apply(drawn, unwarp(torch.from_numpy(greedy), warping).numpy())
+            played_action = warp(torch.from_numpy(action), warping).numpy()
         if has_choice:
             flags = greedy[:, first_flag:].round()
             action[:, first_flag:] = flags
@@ -276,7 +277,7 @@ class OnlineSource(Source):
         # A new episode has no target yet, and takes the best value of a random cell.
         cells = self._rng.integers(self._target_cells, size=len(mask))
         decision = self._values.decide(episodes.observation, episodes.steps_left, mask, episodes.target[:, None], cells)
-        targets = decision.aimed if self._resets_targets else decision.targets
+        targets = decision.reset_targets if self._resets_targets else decision.targets
         episodes.target = targets[:, 0]
         return decision
 
@@ -338,7 +339,7 @@ class OnlineSource(Source):
         if self._settings.units == "returns":
             largest_return = max(-self._rewards.largest_loss, self._rewards.largest_gain)
         scale = ReturnScale.fitted(self.replay["reward"], self._discounting, largest_return or 1.0)
-        return replace(scale, unit=scale.unit / self._settings.magnify)
+        return replace(scale, unit=scale.unit / self._settings.return_scale)
 
     def _return_bounds(self) -> tuple[float, float]:
         """Return the range of returns that the rewards so far make possible. Networks can bootstrap far past it."""
@@ -384,6 +385,6 @@ class OnlineSource(Source):
         settings = self._settings
         horizon = self._discounting.steps
         noise = recipe.constants.noise
-        if self._actions.width:
-            return NoisyActions(settings.envs, horizon, self._rng, noise, self._actions.width, settings.exploration)
+        if self._actions.dimension:
+            return NoisyActions(settings.envs, horizon, self._rng, noise, self._actions.dimension, settings.exploration)
         return HeldActions(settings.envs, horizon, self._rng, noise)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from varq_torch.evaluation.measuring.history import trailed_columns
+from varq_torch.evaluation.measuring.history import traced_columns
 from varq_torch.training.sources.replay import ReplayBuffer
 
 # The mean length is taken over at most so many of the last episodes.
@@ -57,7 +57,7 @@ def observation_trails(replay: ReplayBuffer) -> Iterator[tuple[int, np.ndarray]]
     episode_continues = at_next_step(replay["steps_left"]) == replay["steps_left"] - 1
     next_action = at_next_step(replay["action"].reshape(len(replay), -1)[:, 0])
 
-    for column in trailed_columns(observation.shape[1]):
+    for column in traced_columns(observation.shape[1]):
         first = observation[:, column]
         second = next_observation[:, column]
         third = np.where(episode_continues, at_next_step(second), np.nan)

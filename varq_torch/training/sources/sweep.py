@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from varq_torch.config.recipe import Learning, Recipe
+from varq_torch.config.recipe import LearningConfig, Recipe
 from varq_torch.envs.problem import Problem
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.policies.learned import LearnedValues
@@ -33,10 +33,10 @@ class SweepSource(Source):
     ) -> None:
         super().__init__(problem, recipe, values, rng)
         mdp = problem.known_model("sweep")
-        time_indexed = recipe.shape.time_index == "on"
+        time_indexed = recipe.q_function.time_index == "on"
         self._mdp = mdp
         self._last_step_model = problem.closing if time_indexed else None
-        self.scaling = self._fit_scaling(is_table=recipe.shape.model == "table")
+        self.scaling = self._fit_scaling(is_table=recipe.q_function.model == "table")
 
         # A batch has one layer of all pairs for each number of steps left, from 1 up. The next states are listed once
         # for each layer, and `next_row` points into that list.
@@ -128,7 +128,7 @@ class _EvenLevels:
     on by an irrational step at every sweep. Each single draw is still uniform on its stratum.
     """
 
-    def __init__(self, learning: Learning, rows: int, next_rows: int, rng: np.random.Generator) -> None:
+    def __init__(self, learning: LearningConfig, rows: int, next_rows: int, rng: np.random.Generator) -> None:
         assert learning.samples and learning.next_samples
         self._samples = learning.samples
         self._next_samples = learning.next_samples

@@ -1,6 +1,6 @@
 """Action warping magnifies the small part of a continuous action range that the policy turns out to use.
 
-This module decides whether and how to warp during online training. `nn.focus` defines the mapping itself.
+This module decides whether and how to warp during online training. `nn.warping` defines the mapping itself.
 """
 
 import math
@@ -42,7 +42,7 @@ class ActionWarping:
     def read_from(self, values: LearnedValues) -> None:
         """Take over any warping that the Q-function has already, from a warm start or a checkpoint."""
         self.parameters = None
-        if self._actions.width:
+        if self._actions.dimension:
             parameters = values.chooser.q.get_buffer("focus").cpu()
             if parameters.any():
                 self.parameters = parameters
@@ -75,7 +75,7 @@ class ActionWarping:
             return False
 
         # Any further dimensions stand for a discrete choice, and are not warped.
-        continuous_dimensions = self._actions.free
+        continuous_dimensions = self._actions.continuous_dimension
         if not continuous_dimensions:
             return False
         greedy = self._sample_greedy_actions(replay, values, target_cells)
@@ -85,14 +85,14 @@ class ActionWarping:
             return False
 
         # A centre of 0 and a radius of 1 leave a choice's 0 and 1 as they are.
-        neutral = torch.tensor([[0.0], [1.0]]).expand(-1, self._actions.width - continuous_dimensions)
+        neutral = torch.tensor([[0.0], [1.0]]).expand(-1, self._actions.dimension - continuous_dimensions)
         self.parameters = torch.cat([fitted, neutral], dim=1)
         return True
 
     @property
     def lengthens_returns(self) -> bool:
         """This is true once actions are warped, if the settings then call for longer n-step returns."""
-        return self.parameters is not None and self._settings.focused_lookahead > self._settings.lookahead
+        return self.parameters is not None and self._settings.warped_lookahead > self._settings.lookahead
 
     @property
     def recent_rows(self) -> int:
