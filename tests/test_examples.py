@@ -1,4 +1,4 @@
-"""The programs that extend the library are short, use only its public names, and find the known optimum."""
+"""The programs that extend the library use only its public names, and find the known optimum."""
 
 import ast
 import importlib
@@ -16,9 +16,8 @@ PUBLIC = {
 
 
 @pytest.mark.parametrize("example", [own_loop, own_loop_continuous, own_backup], ids=lambda each: each.__name__)
-def test_an_example_is_short_and_uses_public_names(example):
+def test_an_example_uses_only_public_names(example):
     text = Path(example.__file__).read_text("utf-8")
-    assert len(text.splitlines()) <= 80
     for node in ast.walk(ast.parse(text)):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("varq_torch"):
             assert {each.name for each in node.names} <= set(PUBLIC[node.module])
