@@ -10,9 +10,9 @@ from typing import get_args, get_type_hints
 import pytest
 
 from varq_torch.config.settings import TrainSettings
-from varq_torch.evaluation.risks import RISKS
-from varq_torch.policies.rules import ACTING_RULES
-from varq_torch.training.loop import SOURCES
+from varq_torch.policies.builtin_rules import ACTING_RULES
+from varq_torch.policies.objectives import OBJECTIVES
+from varq_torch.training.trainer import SOURCES
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = sorted(path.parent.name for path in ROOT.glob("varq_torch/*/__init__.py"))
@@ -99,6 +99,6 @@ def test_what_is_registered_is_what_the_flags_offer():
     def choices(name):
         return set(get_args(get_args(hints[name])[0]))
 
-    assert set(get_args(hints["risk"])) == set(RISKS)
+    assert set(get_args(hints["risk"])) == set(OBJECTIVES)
     assert choices("source") == set(SOURCES)
     assert choices("acting") == {*ACTING_RULES, "auto", "markov"}

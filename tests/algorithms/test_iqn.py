@@ -5,7 +5,7 @@ from scipy.stats import norm
 
 from benchmarks.plain import pairwise_loss
 from varq_torch import IQN, InputError, QTable, Transitions, evaluate, load, quantile_huber_loss, solve, train
-from varq_torch.support.levels import cell_weights
+from varq_torch.support.distortions import cell_weights
 
 STATES, ACTIONS, CELLS, GAMMA, KAPPA = 4, 3, 6, 0.8, 0.4
 BETAS = {

@@ -1,4 +1,4 @@
-"""The twins act as the torch code does, and all works without them."""
+"""The kernels act as the torch code does, and all works without them."""
 
 import sys
 from pathlib import Path
@@ -8,13 +8,16 @@ import pytest
 import torch
 
 from varq_torch import load, train
-from varq_torch._kernels import acting
-from varq_torch.policies.rules import ACTING_RULES, Markov, Quantiles
+from varq_torch._kernels import acting_rules
+from varq_torch.policies.builtin_rules import ACTING_RULES, Markov
+from varq_torch.policies.rules import Quantiles
 
 
 @pytest.mark.parametrize(("shortfalls", "tail"), [(False, None), (True, None), (False, 0.001)])
-@pytest.mark.parametrize("way", [way for way in (*ACTING_RULES.values(), Markov(np.arange(16.0))) if acting.knows(way)])
-def test_each_way_is_the_plain_one(way, shortfalls, tail):
+@pytest.mark.parametrize(
+    "rule", [rule for rule in (*ACTING_RULES.values(), Markov(np.arange(16.0))) if acting_rules.is_mirrored(rule)]
+)
+def test_each_rule_is_the_plain_one(rule, shortfalls, tail):
     rng = np.random.default_rng(0)
     values, targets = np.sort(rng.normal(size=(60, 5, 16)) * rng.random((60, 5, 1))), 2 * rng.normal(size=(60, 40))
     valid, offsets = (
@@ -24,10 +27,10 @@ def test_each_way_is_the_plain_one(way, shortfalls, tail):
     plain = Quantiles(
         torch.tensor(values), torch.tensor(valid), None if offsets is None else torch.tensor(offsets), tail
     )
-    actions, _, aimed, regret = acting.decide(way, plain.grid, offsets, values, valid, targets, None)
-    assert np.array_equal(actions, way.choose(plain, torch.tensor(targets)))
-    assert np.array_equal(aimed, way.aimed(plain, torch.tensor(targets)))
-    np.testing.assert_allclose(regret, (way.worth(plain) + plain.sunk).amax(1, True) - way.worth(plain), atol=1e-12)
+    actions, _, aimed, regret = acting_rules.decide(rule, plain.grid, offsets, values, valid, targets, None)
+    assert np.array_equal(actions, rule.choose(plain, torch.tensor(targets)))
+    assert np.array_equal(aimed, rule.aimed(plain, torch.tensor(targets)))
+    np.testing.assert_allclose(regret, (rule.worth(plain) + plain.sunk).amax(1, True) - rule.worth(plain), atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -38,7 +41,7 @@ def test_each_way_is_the_plain_one(way, shortfalls, tail):
 def test_a_run_trains_acts_and_exports_without_them(monkeypatch, settings, seen):
     runtime = pytest.importorskip("onnxruntime")
     with monkeypatch.context() as patch:
-        for name in ("acting", "adam", "mirrors", "sweeps", "updates"):
+        for name in ("acting", "acting_rules", "adam", "mirrors", "sweeps", "updates"):
             patch.setitem(sys.modules, f"varq_torch._kernels.{name}", None)
         budget = {"steps": 600, "quantiles": 8, "episodes": 50, "calibration": 400}
         run = train(**settings, **budget, compiled="off", export_policy="policy.onnx")
@@ -51,7 +54,7 @@ def test_a_run_trains_acts_and_exports_without_them(monkeypatch, settings, seen)
 
 
 def test_only_the_solvers_keep_kernels_elsewhere():
-    package = Path(acting.__file__).parents[1]
+    package = Path(acting_rules.__file__).parents[1]
     homes = {
         path.relative_to(package).parts[0] for path in package.rglob("*.py") if "@compiled(" in path.read_text("utf-8")
     }

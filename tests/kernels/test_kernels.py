@@ -5,8 +5,7 @@ import pytest
 import torch
 
 from varq_torch import QTable, train
-from varq_torch._kernels import backups
-from varq_torch._kernels import layers as kernels
+from varq_torch._kernels import backups, layers
 from varq_torch._kernels.tables import TableMirror
 from varq_torch.nn.scale import ReturnScale
 
@@ -20,7 +19,7 @@ def normal(*shape):
 )
 def test_a_product_is_numpys_however_it_is_cut_up(rows, inputs, outputs):
     left, weights = normal(rows, inputs), normal(outputs, inputs)
-    np.testing.assert_allclose(kernels.times(left, weights), left.astype(float) @ weights.T, atol=1e-4)
+    np.testing.assert_allclose(layers.linear(left, weights), left.astype(float) @ weights.T, atol=1e-4)
 
 
 @pytest.mark.parametrize("width", [1, 33])
@@ -28,13 +27,13 @@ def test_chosen_values_are_picked_from_those_of_all_actions(width):
     hidden, weights = normal(200, 17), normal(4, 33, 17)
     actions = np.random.default_rng(0).choice([0, 1, 3], (200, width)).astype(np.int32)
     expected = np.take_along_axis(np.einsum("bh,ajh->baj", hidden, weights), actions[:, None], axis=1)[:, 0]
-    np.testing.assert_allclose(kernels.chosen_values(hidden, weights, actions), expected, atol=1e-4)
+    np.testing.assert_allclose(layers.action_values(hidden, weights, actions), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("kind", [np.float32, np.float64])
 def test_arrays_are_decoded_as_tensors_are(kind):
     scale, values = ReturnScale(0.7, compress=True), np.array([[-np.inf, -500, -3], [0, 121, np.nan]], kind).T
-    decoded = backups.decoded(scale, values)
+    decoded = backups.decode_values(scale, values)
     assert decoded.dtype == kind
     np.testing.assert_allclose(decoded, scale.decode(torch.from_numpy(values)), rtol=1e-5)
 

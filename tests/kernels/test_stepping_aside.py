@@ -11,9 +11,9 @@ from torch.nn.modules.module import register_module_forward_hook
 
 from benchmarks.trainer import make_trainer
 from varq_torch import ActorCritic, VaRQ, functional, train
-from varq_torch._kernels import acting
+from varq_torch._kernels import acting_rules
 from varq_torch.nn import QuantileMLP
-from varq_torch.policies.rules import Fallback, Smooth
+from varq_torch.policies.builtin_rules import Fallback, Smooth
 from varq_torch.training.updates import PlainUpdate
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*action masks")
@@ -31,7 +31,7 @@ class Own(nn.Linear):
 TASKS = {
     "network": {"env": "trading", "hidden": (8,)},
     "table": {"env": "machine", "source": "online"},
-    "amounts": {"env": "hedge", "hidden": (8,)},
+    "continuous": {"env": "hedge", "hidden": (8,)},
     "own": {"env": "trading", "model": Own},
 }
 
@@ -62,7 +62,7 @@ def innermost(q):
 
 @pytest.mark.parametrize("task", TASKS)
 def test_an_update_heeds_a_change_between_two_steps(task):
-    trainer, continuous = make_trainer(**SHORT | TASKS[task]), task == "amounts"
+    trainer, continuous = make_trainer(**SHORT | TASKS[task]), task == "continuous"
     updates, algorithm, q = trainer.updates(), trainer.learner.algorithm, trainer.learner.q
     next(updates)
     plain = trainer.update._plain = Mock(wraps=trainer.update._plain, metrics={})
@@ -120,8 +120,8 @@ def test_a_subclass_gets_no_kernel():
 
 @pytest.fixture
 def kernel(monkeypatch):
-    monkeypatch.setattr(acting, "decide", Mock(wraps=acting.decide))
-    return acting.decide
+    monkeypatch.setattr(acting_rules, "decide", Mock(wraps=acting_rules.decide))
+    return acting_rules.decide
 
 
 def favouring(action):
@@ -137,7 +137,7 @@ def favouring(action):
 def test_a_policy_heeds_a_change_between_two_steps(task, seen, kernel):
     run = train(**SHORT | TASKS[task], acting="firm")
     policy, q = run.policy(), run.q
-    usual, rule = policy.start(seen)[0], policy._player.values.way
+    usual, rule = policy.start(seen)[0], policy._player.values.rule
     other = int(usual == 0)
     changes = [
         (patched, type(q), "forward", favouring(other)),

@@ -68,7 +68,7 @@ def test_the_compiled_update_is_the_plain_one(settings):
             plain.learner.algorithm.bounds,
             plain.learner.algorithm.kappa,
         )
-        fast.update.luck = fast.update.luck[:0]
+        fast.update.unused_draws = fast.update.unused_draws[:0]
         for trainer in (fast, plain):
             torch.manual_seed(number)
             losses.append(trainer.update(batch, 1e-3))

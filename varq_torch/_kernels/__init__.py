@@ -14,6 +14,7 @@ Start at `choose`, the one place that decides between a kernel and torch. `watch
 | `adam`                      | The optimiser `Adam`                                                  |
 | `tables`                    | `QTable` and `PooledQTable`                                           |
 | `networks`, `layers`        | `QuantileMLP` and `ImplicitQuantile`                                  |
+| `encoders`                  | `Encoder`                                                             |
 | `proposing`                 | `ProposingQ` with an `ActorCriticMLP`                                 |
 | `acting`, `acting_rules`    | `LearnedValues`, `Chooser` and the built-in acting rules              |
 

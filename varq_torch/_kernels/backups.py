@@ -1,101 +1,126 @@
-"""The pieces of `Algorithm.forward`, on float32 arrays."""
+"""This module mirrors, on arrays, the steps of `Algorithm.forward` between the Q-function and the quantile loss.
 
-from typing import Any
+B is the batch, A the number of actions and J that of cells. Values are [B, A, J] here, with the cells last.
+"""
 
 import numpy as np
 import torch
 
 from varq_torch._kernels.losses import expected_shortfalls
+from varq_torch.algorithms.base import Algorithm
 from varq_torch.algorithms.iqn import IQN
+from varq_torch.algorithms.shortfall import ShortfallQ
 from varq_torch.nn.scale import KNEE, ReturnScale
 from varq_torch.support.kernels import compiled
 
 
-def encoded(scale: ReturnScale, returns: np.ndarray) -> np.ndarray:
+def encode_returns(scale: ReturnScale, returns: np.ndarray) -> np.ndarray:
+    """Convert returns to the Q-function's units, as `ReturnScale.encode` does."""
     if not scale.compress:
         return returns / scale.unit
     size = np.abs(returns) * (1 / scale.typical)
-    return KNEE * np.copysign(np.log(size + np.sqrt(size * size + 1)), returns)  # np.arcsinh is slower
+    asinh = np.log(size + np.sqrt(size * size + 1))  # `np.arcsinh` is slower.
+    return KNEE * np.copysign(asinh, returns)
 
 
-def decoded(scale: ReturnScale, values: np.ndarray) -> np.ndarray:
+def decode_values(scale: ReturnScale, values: np.ndarray) -> np.ndarray:
+    """Convert values to the rewards' units, as `ReturnScale.decode` does. The result is a new array."""
     if not scale.compress:
         return values * scale.unit
-    angles = np.maximum(np.minimum(values * (1 / KNEE), 30), -30)
-    torch.from_numpy(angles).sinh_()  # without AVX-512, NumPy's takes eight times as long
-    return np.multiply(angles, scale.typical, out=angles)
+    result = np.maximum(np.minimum(values * (1 / KNEE), 30), -30)
+    torch.from_numpy(result).sinh_()  # Without AVX-512, NumPy's sinh takes eight times as long.
+    return np.multiply(result, scale.typical, out=result)
 
 
 def shortfall_loss(
-    algorithm: Any, prediction: np.ndarray, future: np.ndarray, discount: np.ndarray
+    algorithm: ShortfallQ, prediction: np.ndarray, returns: np.ndarray, discount: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """`ShortfallQ`'s, and its gradient. `prediction` and `future` [B, J] are in the rewards' units."""
-    offsets = algorithm.offsets.astype(future.dtype)
-    floor = algorithm.surplus_weight
-    heights = np.maximum(offsets, floor * offsets)
-    knots = np.sort(future + discount[:, None] * offsets)
-    excess = expected_shortfalls(prediction + offsets, knots, heights, discount, floor) - heights
+    """Return the mean loss of `ShortfallQ._prediction_loss`, and its gradient [B, J].
+
+    Args:
+        algorithm: The algorithm, which has the offsets.
+        prediction: [B, J], in the rewards' units.
+        returns: [B, J], the reward plus the discounted next values, in the same units.
+        discount: [B], which is 0 where an episode has ended.
+    """
+    offsets = algorithm.offsets.astype(returns.dtype)
+    lower_slope = algorithm.surplus_weight
+    allowed = np.maximum(offsets, lower_slope * offsets)
+    knots = np.sort(returns + discount[:, None] * offsets)
+    excess = expected_shortfalls(prediction + offsets, knots, allowed, discount, lower_slope) - allowed
     excess /= (np.abs(offsets) + algorithm.steadying * algorithm.scale.typical) * excess.size
     return float(np.abs(excess).sum()), excess
 
 
-def next_actions(algorithm: Any, values: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
-    """The choice in `next_value`: from `values` [B, actions, J], an action for each cell or for all, [B, J or 1]."""
+def greedy_actions(algorithm: Algorithm, values: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
+    """Return the actions that the algorithm's backup picks from `values` [B, A, J] under a `mask` [B, A].
+
+    VaR-Q picks one in each cell, [B, J], as `functional.var_backup` does. IQN picks one for all cells, [B, 1], as
+    `functional.iqn_backup` does.
+    """
     if not isinstance(algorithm, IQN):
-        return _greedy_at_each_level(values, np.ones(values.shape[:2], bool) if mask is None else mask)
-    worth = decoded(algorithm.scale, np.sort(values)) @ algorithm.weights.numpy()
-    return (worth if mask is None else np.where(mask, worth, -np.inf)).argmax(axis=1)[:, None]
+        return _greedy_in_each_cell(values, np.ones(values.shape[:2], bool) if mask is None else mask)
+
+    scores = decode_values(algorithm.scale, np.sort(values)) @ algorithm.weights.numpy()
+    if mask is not None:
+        scores = np.where(mask, scores, -np.inf)
+    return scores.argmax(axis=1)[:, None]
 
 
 @compiled()
-def _greedy_at_each_level(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    shape = len(values), values.shape[2]
+def _greedy_in_each_cell(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Return the first valid action [B, J] that has the highest value in each cell."""
+    shape = (len(values), values.shape[2])
     actions = np.zeros(shape, np.int32)
     best = np.full(shape, -np.inf, values.dtype)
     for i in range(len(values)):
         for action in range(values.shape[1]):
             if mask[i, action]:
-                for j in range(values.shape[2]):  # a conditional store of the action would take six times as long
-                    own = values[i, action, j]
-                    top = best[i, j]
-                    actions[i, j] = max(actions[i, j], np.int32(np.int32(action) * np.int32(own > top)))
-                    best[i, j] = own if own > top else top
+                for j in range(values.shape[2]):
+                    value = values[i, action, j]
+                    best_so_far = best[i, j]
+                    # The actions ascend, so a maximum keeps the last winner. An `if` would take six times as long.
+                    action_if_better = np.int32(np.int32(action) * np.int32(value > best_so_far))
+                    actions[i, j] = max(actions[i, j], action_if_better)
+                    best[i, j] = value if value > best_so_far else best_so_far
     return actions
 
 
 @compiled()
-def chosen(values: np.ndarray, actions: np.ndarray) -> np.ndarray:
-    """[B, J] from `values` [B, actions, J], for an action in each cell [B, J] or for one in all [B, 1]."""
-    chosen = np.empty((len(values), values.shape[2]), values.dtype)
+def gather_actions(values: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    """Return the values [B, J] of an action in each cell [B, J], or of one in all [B, 1], from `values` [B, A, J]."""
+    gathered = np.empty((len(values), values.shape[2]), values.dtype)
     stride = actions.shape[1] > 1
     for i in range(len(values)):
         for j in range(values.shape[2]):
-            chosen[i, j] = values[i, np.uint64(actions[i, j * stride]), j]
-    return chosen
+            gathered[i, j] = values[i, np.uint64(actions[i, j * stride]), j]
+    return gathered
 
 
 @compiled()
-def between_cells(values: np.ndarray, luck: np.ndarray) -> np.ndarray:
-    """Each ascending row of `values`, read up to half a cell higher or lower."""
+def between_cells(values: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Mirror `functional.between_cells` for ascending `values` [B, J], with shifts of uniform `draws` [B] less ½."""
     shifted = values.copy()
     for i in range(len(values)):
         row = values[i]
         result = shifted[i]
-        shift = luck[i] - np.float32(0.5)
-        moved = result[:-1] if shift > 0 else result[1:]
+        shift = draws[i] - np.float32(0.5)
+        moved = result[:-1] if shift > 0 else result[1:]  # The outer cell on that side stays.
         for j in range(len(moved)):
             moved[j] += shift * (row[j + 1] - row[j])
     return shifted
 
 
 @compiled()
-def add_rewards(values: np.ndarray, reward: np.ndarray, discount: np.ndarray, least: float, most: float) -> None:
-    """Turn next `values` [B, J], held within their bounds, into returns."""
-    low = np.float32(least)
-    high = np.float32(most)
+def add_rewards(values: np.ndarray, reward: np.ndarray, discount: np.ndarray, lowest: float, highest: float) -> None:
+    """Turn next `values` [B, J] into reward + discount·value in place, after clipping them to their bounds."""
+    low = np.float32(lowest)
+    high = np.float32(highest)
     for i in range(len(values)):
-        paid = reward[i]
-        share = discount[i]
+        row_reward = reward[i]
+        row_discount = discount[i]
         for j in range(values.shape[1]):
-            held = low if values[i, j] < low else values[i, j]
-            values[i, j] = (high if held > high else held) * share + paid
+            # Unlike `min` and `max`, these comparisons are sure to keep a NaN.
+            clipped = low if values[i, j] < low else values[i, j]
+            clipped = high if clipped > high else clipped
+            values[i, j] = clipped * row_discount + row_reward

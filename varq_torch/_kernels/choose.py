@@ -26,12 +26,11 @@ from varq_torch._kernels.watcher.code import CodeWatch, Owner, is_our_function
 from varq_torch.support.kernels import kernels_allowed
 
 if TYPE_CHECKING:
-    from varq_torch._kernels.base import KernelUpdate
     from varq_torch.algorithms.base import Algorithm
     from varq_torch.config.recipe import Recipe
     from varq_torch.policies.learned import LearnedValues
     from varq_torch.training.optimizer import SGD, Adam
-    from varq_torch.training.updates import PlainUpdate
+    from varq_torch.training.updates import PlainUpdate, Update
 
 # The update on replayed transitions compares every prediction with every target, which pays only up to so many cells.
 _MOST_CELLS = 256
@@ -92,7 +91,7 @@ def adam(weights: Iterable[Tensor], eps: float, betas: tuple[float, ...], compil
     return FastAdam(weights, eps)
 
 
-def update(plain: PlainUpdate, algorithm: Algorithm, recipe: Recipe, optimizer: SGD) -> PlainUpdate | KernelUpdate:
+def update(plain: PlainUpdate, algorithm: Algorithm, recipe: Recipe, optimizer: SGD) -> Update:
     """Return a compiled update that gives the results of the `plain` one, or `plain` itself if none mirrors the run."""
     from varq_torch import functional
     from varq_torch._kernels.adam import FastAdam
@@ -105,7 +104,7 @@ def update(plain: PlainUpdate, algorithm: Algorithm, recipe: Recipe, optimizer: 
     from varq_torch.algorithms import ActorCritic, ShortfallQ
 
     learning = recipe.learning
-    mirror = make_mirror(algorithm.q, algorithm.grid.places)
+    mirror = make_mirror(algorithm.q, algorithm.grid.positions)
     is_table = isinstance(mirror, TableMirror)
 
     definition = functional.expected_shortfall if isinstance(algorithm, ShortfallQ) else functional.quantile_loss
@@ -120,11 +119,11 @@ def update(plain: PlainUpdate, algorithm: Algorithm, recipe: Recipe, optimizer: 
         return TableUpdate(algorithm, learning, optimizer, mirror, plain)
     if isinstance(mirror, NetworkMirror):
         return NetworkUpdate(algorithm, learning, optimizer, mirror, plain)
+    if not isinstance(algorithm, ActorCritic):
+        return ModuleUpdate(algorithm, learning, optimizer, plain)
     if isinstance(mirror, ActorCriticMirror):
         return ActorCriticUpdate(algorithm, learning, optimizer, mirror, plain)
-    if isinstance(algorithm, ActorCritic):  # A user's own actor and critic run wholly in torch.
-        return plain
-    return ModuleUpdate(algorithm, learning, optimizer, None, plain)
+    return plain  # A user's own actor and critic run wholly in torch.
 
 
 def _sweep_kernel_mirrors(algorithm: Algorithm, recipe: Recipe, optimizer: SGD) -> bool:

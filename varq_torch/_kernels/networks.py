@@ -1,168 +1,196 @@
-"""`nn.networks`, with their backward passes written out."""
+"""This module mirrors the networks of `nn.networks` on arrays, with their backward passes written out.
+
+B is the batch, H the last hidden width, A the number of actions and J that of cells.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from varq_torch._kernels import layers
+from varq_torch._kernels.encoders import EncoderMirror
 from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
-from varq_torch.support.kernels import compiled
+
+
+class Block(NamedTuple):
+    """A block holds the parameters of one `nn.Linear` and of the `nn.LayerNorm` that follows it."""
+
+    weights: np.ndarray
+    bias: np.ndarray
+    gain: np.ndarray
+    shift: np.ndarray
+
+
+class Activations(NamedTuple):
+    """These are the arrays that a block's forward pass saves for its backward pass."""
+
+    inputs: np.ndarray
+    normalised: np.ndarray
+    outputs: np.ndarray
+    inverse_stds: np.ndarray
+
+
+def parameter_arrays(module: nn.Module) -> list[np.ndarray]:
+    """Return a module's parameters as arrays that share their memory."""
+    return [parameter.detach().numpy() for parameter in module.parameters()]
+
+
+class TorsoMirror:
+    """A torso mirror computes a stack of blocks that `nn.networks.torso` has built."""
+
+    def __init__(self, torso: nn.Module) -> None:
+        arrays = parameter_arrays(torso)
+        size = len(Block._fields)
+        self.blocks = [Block(*arrays[first : first + size]) for first in range(0, len(arrays), size)]
+
+    def forward(self, features: np.ndarray, saved: list[Activations] | None, append_one: bool = False) -> np.ndarray:
+        """Return the outputs [B, H], or with `append_one` [B, H + 1]. Each block's activations go to `saved`."""
+        features = np.ascontiguousarray(features)
+        last = self.blocks[-1] if append_one else None
+        for block in self.blocks:
+            outputs, normalised, inverse_stds = layers.block(features, *block, block is last)
+            if saved is not None:
+                saved.append(Activations(features, normalised, outputs, inverse_stds))
+            features = outputs
+        return features
+
+    def backward(
+        self, gradient: np.ndarray, saved: list[Activations], to_parameters: bool = True, to_inputs: bool = False
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """Backpropagate the `gradient` [B, H] in the first B rows of the outputs. It is overwritten.
+
+        Returns:
+            The gradients in the parameters, in their order, if `to_parameters`; and the gradient in the inputs, which
+            means nothing unless `to_inputs`.
+        """
+        parameter_gradients: list[np.ndarray] = []
+        for depth in reversed(range(len(self.blocks))):
+            block = self.blocks[depth]
+            inputs, normalised, outputs, inverse_stds = saved[depth]
+            norm_gradients = layers.norm_relu_backward(gradient, normalised, outputs, inverse_stds, block.gain)
+            if to_parameters:
+                weight_gradient = gradient.T @ inputs[: len(gradient)]
+                parameter_gradients = [weight_gradient, *norm_gradients, *parameter_gradients]
+            if depth > 0 or to_inputs:
+                gradient = gradient @ block.weights
+        return parameter_gradients, gradient
 
 
 class Head(NamedTuple):
-    """Either network's last layer, for one level in each cell: linear in the hidden features, whose last is 1."""
+    """A head is a network's last layer at one level in each cell, as a linear map of the hidden features.
 
-    weights: np.ndarray  # [actions, J, H + 1]
-    backward: Callable[[np.ndarray], list[np.ndarray]]  # from the gradient in them to those in the network's own
+    Attributes:
+        weights: [A, J, H + 1]. The last hidden feature is a constant 1, which gives the bias.
+        backward: Turns the gradient in `weights` into those in the parameters from which they were computed.
+    """
+
+    weights: np.ndarray
+    backward: Callable[[np.ndarray], list[np.ndarray]]
 
     def values(self, hidden: np.ndarray) -> np.ndarray:
-        """[B, actions, J]."""
+        """Return the values [B, A, J] of every action."""
         actions, cells, width = self.weights.shape
-        return layers.times(hidden, self.weights.reshape(-1, width)).reshape(len(hidden), actions, cells)
+        return layers.linear(hidden, self.weights.reshape(-1, width)).reshape(len(hidden), actions, cells)
 
-    def chosen(self, hidden: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        """[B, J], for an action in each cell [B, J] or for one in all [B, 1]."""
-        return layers.chosen_values(hidden, self.weights, actions)
-
-
-Trace = list[tuple[np.ndarray, ...]]  # what each layer's backward pass needs
-
-
-def through(
-    blocks: list[list[np.ndarray]], features: np.ndarray, trace: Trace | None, constant: bool = False
-) -> np.ndarray:
-    """A `torso`. With `constant`, a last feature of 1 follows."""
-    features = np.ascontiguousarray(features)
-    for depth, weights in enumerate(blocks, start=1):
-        out, sums, scales = layers.layer(features, *weights, constant and depth == len(blocks))
-        if trace is not None:
-            trace.append((features, sums, out, scales))
-        features = out
-    return features
-
-
-def back_through(
-    blocks: list[list[np.ndarray]], slope: np.ndarray, trace: Trace, learning: bool = True, further: bool = False
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """For the first rows of the `trace`: the gradients in the weights if `learning`, and in the input if `further`."""
-    gradients: list[np.ndarray] = []
-    for depth in reversed(range(len(blocks))):
-        (weights, _, gain, _) = blocks[depth]
-        (features, sums, out, scales) = trace[depth]
-        by_norm = layers.norm_relu_backward(slope, sums, out, scales, gain)
-        if learning:
-            gradients[:0] = slope.T @ features[: len(slope)], *by_norm
-        if depth or further:
-            slope = slope @ weights
-    return gradients, slope
+    def action_values(self, hidden: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """Return the values [B, J] of an action in each cell [B, J], or of one action in all cells [B, 1]."""
+        return layers.action_values(hidden, self.weights, actions)
 
 
 class NetworkMirror:
-    """Call `refresh` once the network's weights have changed, or `follow` if they may have."""
+    """A network mirror computes a `QuantileMLP` or an `ImplicitQuantile` on views of its weights.
 
-    def __init__(self, q: QuantileMLP | ImplicitQuantile, levels: np.ndarray) -> None:
-        self._q = q
-        self._levels = levels.astype(np.float32)
-        self.encode = encoding(q.encoder)
-        ending = [q.head, *q.embedding.parameters()] if isinstance(q, ImplicitQuantile) else [q.head]
-        self.parameters: list[Tensor] = [*q.torso.parameters(), *ending]  # in the order of their gradients
-        self.arrays = [weight.detach().numpy() for weight in self.parameters]
-        self._ending = self.arrays[-len(ending) :]
-        self._layers = [self.arrays[first : first + 4] for first in range(0, len(self.arrays) - len(ending), 4)]
-        self._waves = {name: buffer.numpy() for name, buffer in q.named_buffers(recurse=False)}
-        self._followed: list[bytes] = []
-        self.refresh()
+    It caches the head. Call `drop_cache` once the weights have changed, or `sync` if they may have.
 
-    def refresh(self) -> None:
+    Args:
+        q: The network.
+        positions: [J], where each cell's level lies if all cells are made equally wide.
+    """
+
+    def __init__(self, q: QuantileMLP | ImplicitQuantile, positions: np.ndarray) -> None:
+        self._is_implicit = isinstance(q, ImplicitQuantile)
+        self._positions = positions.astype(np.float32)
+        self._buffers = {name: buffer.numpy() for name, buffer in q.named_buffers(recurse=False)}
+        self._torso = TorsoMirror(q.torso)
+        self.encoder = EncoderMirror(q.encoder)
+
+        head_parameters: list[Tensor] = [q.head]
+        if isinstance(q, ImplicitQuantile):
+            head_parameters += q.embedding.parameters()
+        self.parameters: list[Tensor] = [*q.torso.parameters(), *head_parameters]  # `gradients` keeps this order.
+        self.arrays = [parameter.detach().numpy() for parameter in self.parameters]
+        self._head_arrays = self.arrays[-len(head_parameters) :]
+
         self._head: Head | None = None
+        self._synced_bytes: list[bytes] = []
 
-    def follow(self) -> None:
-        ending = [each.tobytes() for each in self._ending]  # the weights from which `head` is worked out ahead
-        if ending != self._followed:
-            self._followed = ending
-            self.refresh()
+    def drop_cache(self) -> None:
+        """Forget the cached head."""
+        self._head = None
 
-    def head(self, levels: np.ndarray | None = None) -> Head:
-        """At the grid's levels, unless others are given."""
-        if levels is not None and isinstance(self._q, ImplicitQuantile):
-            return self._implicit_head(levels)
+    def sync(self) -> None:
+        """Forget the cached head if its parameters have changed since the last call."""
+        head_bytes = [array.tobytes() for array in self._head_arrays]
+        if head_bytes != self._synced_bytes:
+            self._synced_bytes = head_bytes
+            self.drop_cache()
+
+    def head(self, positions: np.ndarray | None = None) -> Head:
+        """Return the head at one position [J] in each cell, by default the grid's. Only IQN's network depends on it."""
+        if positions is not None and self._is_implicit:
+            return self._implicit_head(positions)
         if self._head is None:
-            self._head = self._mlp_head() if isinstance(self._q, QuantileMLP) else self._implicit_head(self._levels)
+            self._head = self._implicit_head(self._positions) if self._is_implicit else self._mlp_head()
         return self._head
 
-    def hidden(self, features: np.ndarray, trace: Trace | None = None) -> np.ndarray:
-        return through(self._layers, features, trace, constant=True)
+    def hidden(self, features: np.ndarray, saved: list[Activations] | None = None) -> np.ndarray:
+        """Return the last hidden features [B, H + 1] for the encoder's `features`."""
+        return self._torso.forward(features, saved, append_one=True)
 
     def values(self, observation: np.ndarray, steps_left: np.ndarray) -> np.ndarray:
-        """[B, actions, J]."""
-        return self.head().values(self.hidden(self.encode(observation, steps_left)))
+        """Return the values [B, A, J] at the grid's levels."""
+        return self.head().values(self.hidden(self.encoder.encode(observation, steps_left)))
 
-    def gradients(self, slope: np.ndarray, actions: np.ndarray, head: Head, trace: Trace) -> list[np.ndarray]:
-        """From the gradient [B, J] in the values of `actions` [B, 1], for the first B rows of the `trace`."""
-        rows = slice(len(slope))
-        slope, by_head = layers.chosen_values_backward(slope, trace[-1][2][rows], head.weights, actions)
-        return back_through(self._layers, slope, trace)[0] + head.backward(by_head)
+    def gradients(
+        self, slope: np.ndarray, actions: np.ndarray, head: Head, saved: list[Activations]
+    ) -> list[np.ndarray]:
+        """Return the gradients in all `parameters`, from the `slope` [B, J] in the values of `actions` [B, 1].
+
+        Those values are for the first B rows of the forward pass that filled `saved`.
+        """
+        hidden = saved[-1].outputs[: len(slope)]
+        hidden_gradient, head_gradient = layers.action_values_backward(slope, hidden, head.weights, actions)
+        torso_gradients, _ = self._torso.backward(hidden_gradient, saved)
+        return torso_gradients + head.backward(head_gradient)
 
     def _mlp_head(self) -> Head:
-        (own,) = self._ending
-        cells = self._waves["cell_waves"]
-        actions = self._waves["action_waves"]
+        """Return the head of a `QuantileMLP`, whose weights are stored in a cosine basis over cells and actions."""
+        (stored,) = self._head_arrays
+        cell_basis = self._buffers["cell_waves"]
+        action_basis = self._buffers["action_waves"]
+        actions = len(stored)
 
-        def backward(slope: np.ndarray) -> list[np.ndarray]:
-            return [cells.T @ (actions.T @ slope.reshape(len(own), -1)).reshape(own.shape)]
+        def backward(gradient: np.ndarray) -> list[np.ndarray]:
+            by_cell = (action_basis.T @ gradient.reshape(actions, -1)).reshape(stored.shape)
+            return [cell_basis.T @ by_cell]
 
-        return Head((actions @ (cells @ own).reshape(len(own), -1)).reshape(own.shape), backward)
+        weights = action_basis @ (cell_basis @ stored).reshape(actions, -1)
+        return Head(weights.reshape(stored.shape), backward)
 
-    def _implicit_head(self, levels: np.ndarray) -> Head:
-        (own, weights, bias) = self._ending
-        actions = self._waves["action_waves"]
-        frequency = self._waves["frequency"]
-        cosines = np.cos(np.float32(np.pi) * frequency.astype(np.float32) * levels[:, None]) * self._waves["damping"]
-        mixed = actions @ own
-        embedded = np.maximum(cosines @ weights.T + bias, 0)
+    def _implicit_head(self, positions: np.ndarray) -> Head:
+        """Return the head of an `ImplicitQuantile`, with the cosine embedding of these positions [J] folded into it."""
+        stored, embedding_weights, embedding_bias = self._head_arrays
+        action_basis = self._buffers["action_waves"]
+        frequencies = self._buffers["frequency"].astype(np.float32)
+        cosines = np.cos(np.float32(np.pi) * frequencies * positions[:, None]) * self._buffers["damping"]
+        action_weights = action_basis @ stored  # [A, H + 1]
+        embedded = np.maximum(cosines @ embedding_weights.T + embedding_bias, 0)  # [J, H + 1]
 
-        def backward(slope: np.ndarray) -> list[np.ndarray]:
-            by_embedded = np.einsum("ajh,ah->jh", slope, mixed) * (embedded > 0)
-            return [actions.T @ np.einsum("ajh,jh->ah", slope, embedded), by_embedded.T @ cosines, by_embedded.sum(0)]
+        def backward(gradient: np.ndarray) -> list[np.ndarray]:
+            embedded_gradient = np.einsum("ajh,ah->jh", gradient, action_weights) * (embedded > 0)
+            stored_gradient = action_basis.T @ np.einsum("ajh,jh->ah", gradient, embedded)
+            return [stored_gradient, embedded_gradient.T @ cosines, embedded_gradient.sum(0)]
 
-        return Head(mixed[:, None] * embedded, backward)
-
-
-def encoding(encoder: Any) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    """`Encoder.forward`, for one with no weights of its own. It follows any later `fit`."""
-    parts = []
-    end = 0
-    clock = encoder.clock.table.numpy() if encoder.clock else None
-    for part in encoder.parts:
-        arrays = [buffer.numpy() for buffer in part.buffers()]
-        parts.append((slice(end, end := end + len(arrays[0])), getattr(part, "paces", None), part.features, *arrays))
-
-    def encode(observation: np.ndarray, steps_left: np.ndarray) -> np.ndarray:
-        flat = observation.reshape(len(observation), -1)
-        features = []
-        for columns, paces, size, *arrays in parts:
-            if paces is None:  # choices
-                features.append(np.zeros((len(flat), size), np.float32))
-                features[-1][np.arange(len(flat))[:, None], flat[:, columns].astype(np.int64) + arrays[0]] = 1
-            elif len(flat) == 1 and flat.dtype == np.float32:  # NumPy would spend its time on being called
-                features.append(_few_numbers(flat[0, columns], *arrays, len(paces)))
-            else:
-                numbers = 3 * np.arcsinh((flat[:, columns] - arrays[0]) / (3 * arrays[1]))
-                features += [numbers, *(wave(pace * numbers) for pace in paces for wave in (np.sin, np.cos))]
-        return np.concatenate(features if clock is None else [*features, clock[steps_left]], axis=1)
-
-    return encode
-
-
-@compiled()
-def _few_numbers(row: np.ndarray, mean: np.ndarray, deviation: np.ndarray, octaves: int) -> np.ndarray:
-    features = np.empty((1 + 2 * octaves, len(row)), np.float32)
-    three = np.float32(3)
-    for i in range(len(row)):
-        features[0, i] = angle = three * np.arcsinh((row[i] - mean[i]) / (three * deviation[i]))
-        for octave in range(octaves):
-            features[1 + 2 * octave, i], features[2 + 2 * octave, i] = np.sin(angle), np.cos(angle)
-            angle += angle
-    return features.reshape(1, -1)
+        return Head(action_weights[:, None] * embedded, backward)

@@ -1,4 +1,7 @@
-"""The Q-tables in compiled kernels, working on the modules' own weights."""
+"""This module mirrors `QTable` and `PooledQTable` on views of their weights.
+
+B is the batch, A the number of actions and J that of cells. A layer is a table's slice for one number of steps left.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,82 +14,112 @@ from varq_torch.nn.table import QTable
 from varq_torch.support.kernels import compiled
 
 
-class _Part(NamedTuple):
-    """One embedding. By the steps left, each side adds a layer's entry to the value."""
+class _Term(NamedTuple):
+    """A term is one embedding's share in the values, which are the sum of all terms.
 
-    entries: np.ndarray  # [layers, states, actions, J]; an axis of length 1 serves all
-    layers: np.ndarray  # [sides, steps left], from 0
-    paces: np.ndarray  # each side's weight in the value
-    pulls: np.ndarray  # and in the gradient
+    For each number of steps left it reads one layer, or interpolates between two. These are its sides.
+
+    Attributes:
+        entries: [layers, states, A, J]. An axis of length 1 serves all states, or all actions.
+        layers: [sides, horizon + 1], the layer that each side reads for each number of steps left.
+        value_weights: [sides, horizon + 1], each side's weight in the value.
+        gradient_weights: [sides, horizon + 1], each side's weight in the gradient.
+    """
+
+    entries: np.ndarray
+    layers: np.ndarray
+    value_weights: np.ndarray
+    gradient_weights: np.ndarray
 
 
 class TableMirror:
+    """A table mirror reads a Q-table's values, and finds the rows that a gradient touches.
+
+    Attributes:
+        parameters: The embeddings' weights, in the order in which `gradients` gives theirs.
+    """
+
     def __init__(self, q: QTable | PooledQTable) -> None:
-        self._timed = q.horizon is not None
         self.parameters: list[Tensor] = []
-        self._parts: list[_Part] = []
+        self._terms: list[_Term] = []
+        self._has_horizon = q.horizon is not None
+
         steps = np.arange((q.horizon or 0) + 1)[None]
         ones = np.ones(steps.shape, np.float32)
         if isinstance(q, QTable):
-            self._add_part(q, np.maximum(steps - 1, 0), ones, ones)
+            self._add_term(q, np.maximum(steps - 1, 0), ones, ones)
         else:
-            self._add_part(q.pooled, 0 * steps, ones, q.heed.numpy()[None])
-            for table, pace in q.corrections:
-                self._add_part(table, q.layers.numpy() - 1, paces := (pace * q.shares).numpy(), paces)
+            self._add_term(q.pooled, np.zeros_like(steps), ones, q.heed.numpy()[None])
+            for table, weight in q.corrections:
+                weights = (weight * q.shares).numpy()
+                self._add_term(table, q.layers.numpy() - 1, weights, weights)
 
-    def _add_part(self, table: QTable, *by_steps: np.ndarray) -> None:
-        self.parameters.append(weight := table.embedding.weight)
-        entries = weight.detach().numpy().reshape(-1, table.states, table.actions, table.quantiles)
-        self._parts.append(_Part(entries, *by_steps))
+        _, self._states, self._actions, self._cells = self._terms[0].entries.shape
 
-    def follow(self) -> None:
-        """Nothing is worked out ahead."""
+    def sync(self) -> None:
+        """Do nothing, since this mirror caches nothing that depends on the weights."""
 
     def values(self, observation: np.ndarray, steps_left: np.ndarray) -> np.ndarray:
-        """[B, actions, J]."""
-        return self._sum(observation, steps_left, np.zeros_like(observation), self._parts[0].entries.shape[2])
+        """Return the values [B, A, J] of the states `observation` [B]."""
+        return self._sum_terms(observation, steps_left, np.zeros_like(observation), self._actions)
 
-    def of_action(self, observation: np.ndarray, steps_left: np.ndarray, action: np.ndarray) -> np.ndarray:
-        """[B, J]."""
-        return self._sum(observation, steps_left, action, 1)[:, 0]
+    def action_values(self, observation: np.ndarray, steps_left: np.ndarray, action: np.ndarray) -> np.ndarray:
+        """Return the values [B, J] of one `action` [B] in each state, as `QFunction.of_action` does."""
+        return self._sum_terms(observation, steps_left, action, 1)[:, 0]
 
     def gradients(
         self, slope: np.ndarray, observation: np.ndarray, steps_left: np.ndarray, action: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """From the gradient in `of_action`: for each of the `parameters`, its rows and their gradients."""
-        steps = steps_left * self._timed
-        for entries, layers, _, pulls in self._parts:
-            rows = np.ravel_multi_index((layers[:, steps], observation, action), entries.shape[:3], mode="clip")
-            yield rows.ravel(), (pulls[:, steps, None] * slope).reshape(-1, slope.shape[1])
+        """Yield each parameter's rows [R] and their gradients [R, J], from the `slope` [B, J] in `action_values`."""
+        steps = steps_left * self._has_horizon
+        for term in self._terms:
+            indices = (term.layers[:, steps], observation, action)
+            rows = np.ravel_multi_index(indices, term.entries.shape[:3], mode="clip")  # It clips an axis of length 1.
+            gradients = term.gradient_weights[:, steps, None] * slope
+            yield rows.ravel(), gradients.reshape(-1, slope.shape[1])
 
-    def _sum(self, states: np.ndarray, steps_left: np.ndarray, first: np.ndarray, count: int) -> np.ndarray:
-        """[B, count, J], for so many actions from the `first`."""
-        values = np.zeros((len(states), count, self._parts[0].entries.shape[3]), np.float32)
-        steps = steps_left * self._timed
-        for entries, layers, paces, _ in self._parts:
-            _add(values, entries, states, first, steps, layers, paces, self._parts[0].entries.shape[1])
+    def _add_term(
+        self, table: QTable, layers: np.ndarray, value_weights: np.ndarray, gradient_weights: np.ndarray
+    ) -> None:
+        """Add a table's embedding to the parameters, and to the terms that are summed."""
+        weight = table.embedding.weight
+        entries = weight.detach().numpy().reshape(-1, table.states, table.actions, table.quantiles)
+        self.parameters.append(weight)
+        self._terms.append(_Term(entries, layers, value_weights, gradient_weights))
+
+    def _sum_terms(
+        self, states: np.ndarray, steps_left: np.ndarray, first_action: np.ndarray, actions: int
+    ) -> np.ndarray:
+        """Return the values [B, actions, J] of so many consecutive actions, from each row's `first_action`."""
+        values = np.zeros((len(states), actions, self._cells), np.float32)
+        steps = steps_left * self._has_horizon
+        for term in self._terms:
+            _add_entries(
+                values, term.entries, states, first_action, steps, term.layers, term.value_weights, self._states
+            )
         return values
 
 
 @compiled()
-def _add(
+def _add_entries(
     values: np.ndarray,
     entries: np.ndarray,
     states: np.ndarray,
-    first: np.ndarray,
+    first_action: np.ndarray,
     steps: np.ndarray,
     layers: np.ndarray,
-    paces: np.ndarray,
+    weights: np.ndarray,
     state_count: int,
 ) -> None:
+    """Add one term to `values` [B, actions, J]. Numba checks no bounds, so this checks the states and steps itself."""
     for i, state in enumerate(states):
         if not 0 <= state < state_count or not 0 <= steps[i] < layers.shape[1]:
             raise IndexError("The table has no such state, or no such number of steps left.")
         for side in range(len(layers)):
-            own = entries[layers[side, steps[i]], min(state, entries.shape[1] - 1)]
-            pace = paces[side, steps[i]]
-            for place in range(values.shape[1]):
-                result = values[i, place]
-                row = own[min(first[i] + place, len(own) - 1)]
+            state_entries = entries[layers[side, steps[i]], min(state, entries.shape[1] - 1)]
+            weight = weights[side, steps[i]]
+            for offset in range(values.shape[1]):
+                total = values[i, offset]
+                row = state_entries[min(first_action[i] + offset, len(state_entries) - 1)]
                 for j in range(len(row)):
-                    result[j] += pace * row[j]
+                    total[j] += weight * row[j]

@@ -1,263 +1,348 @@
-"""The same update as `PlainUpdate`, with the targets and the loss worked out on arrays by compiled kernels."""
+"""These classes mirror `PlainUpdate` for a built-in algorithm that learns every cell from replayed transitions.
+
+`ArrayUpdate` computes the targets and the loss on arrays. Each subclass supplies the forward and backward passes of one
+kind of Q-function. B is the batch, and J the number of cells.
+"""
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import ClassVar
 
 import numpy as np
 import torch
+from torch import Tensor, nn
 
-from varq_torch import functional
 from varq_torch._kernels import backups
 from varq_torch._kernels.adam import FastAdam
 from varq_torch._kernels.base import KernelUpdate
 from varq_torch._kernels.losses import mean_weighted_loss
-from varq_torch._kernels.networks import NetworkMirror, Trace
+from varq_torch._kernels.networks import Activations, NetworkMirror
 from varq_torch._kernels.proposing import ActorCriticMirror
 from varq_torch._kernels.tables import TableMirror
-from varq_torch._kernels.watcher.code import CodeWatch
-from varq_torch._kernels.watcher.modules import OverrideWatch
+from varq_torch.algorithms import IQN, ActorCritic, ShortfallQ
 from varq_torch.algorithms.base import Algorithm
-from varq_torch.algorithms.iqn import IQN
-from varq_torch.algorithms.shortfall import ShortfallQ
-from varq_torch.algorithms.transitions import Transitions
-from varq_torch.config.recipe import Learning
-from varq_torch.nn.custom import Holding
-from varq_torch.nn.scale import ReturnScale
-from varq_torch.training.updates import Batch, PlainUpdate
+from varq_torch.config.recipe import LearningConfig
+from varq_torch.nn import ImplicitQuantile, QuantileMLP
+from varq_torch.nn.custom import WrapperQ
+from varq_torch.training.sources.base import Batch
+from varq_torch.training.updates import PlainUpdate
 
-Descend = Callable[[np.ndarray, float], None]  # moves the weights, given the gradient in a prediction and a step size
+# A function that moves the weights, given the loss's gradient [B, J] in the predictions and the learning rate.
+Descend = Callable[[np.ndarray, float], None]
+
+# Random numbers are drawn for so many uses at once, since one call into torch costs a twentieth of an update.
+_DRAWS_AHEAD = 64
 
 
 class ArrayUpdate(KernelUpdate):
-    """Whenever some code has been patched or hooked, the `plain` update is made instead."""
+    """An array update mirrors `Algorithm.forward` with compiled kernels. Subclasses write `_forward`.
+
+    A level is held as its position: where it would lie if all cells were made equally wide.
+    """
+
+    # Training sets the algorithm's `balance` for every Q-function but a table.
+    _balances_levels: ClassVar[bool] = True
 
     def __init__(
-        self, algorithm: Algorithm, learning: Learning, optimizer: FastAdam, mirror: Any, plain: PlainUpdate
+        self, algorithm: Algorithm, learning: LearningConfig, plain: PlainUpdate, mirrored_modules: Iterable[nn.Module]
     ) -> None:
-        self._algorithm = algorithm
-        self._learning = learning
-        self._optimizer = optimizer
-        self._mirror = mirror
-        used = functional, ReturnScale, Transitions, *map(type, algorithm.modules())
-        self._plain = plain
-        self._code = CodeWatch(*used)
-        self.metrics = dict[str, float]()
-        self._patches = OverrideWatch(*algorithm.modules() if mirror else (algorithm, algorithm.q))
+        super().__init__(algorithm, learning, plain, mirrored_modules)
         grid = algorithm.grid
-        self._grid = grid.places.astype(np.float32)
-        self._levels_of_cells = grid.levels.astype(np.float32)
-        self._masses = np.float32(np.ones(grid.cells) if grid.masses is None else grid.cells * grid.masses)
-        self.luck = np.zeros(0, np.float32)  # drawn from torch's generator, and not yet used
+        self._grid_levels = grid.levels.astype(np.float32)
+        masses = np.ones(grid.cells) if grid.masses is None else grid.cells * grid.masses
+        self._masses = masses.astype(np.float32)
 
     def __call__(self, batch: Batch, lr: float) -> float:
-        """Gives the loss. If that is not finite, the weights stay as they were."""
-        if self._patches.found() or not self._code.unchanged():
-            loss = self._plain(batch, lr)
-            self.metrics = self._plain.metrics
-            self._moved()
+        """Make one update and return its loss. If that is not finite, the weights stay as they were."""
+        if self._must_step_aside():
+            loss = self._update_in_torch(batch, lr)
+            self._drop_caches()
             return loss
+
         algorithm = self._algorithm
         steps_left = batch["steps_left"]
         span = batch.get("span", 1)
-        next_levels = self._levels()
-        levels = self._levels()
-        next_value, prediction, descend = self._evaluate(batch, np.maximum(steps_left - span, 1), next_levels, levels)
-        ended = batch["terminated"] if algorithm.q.horizon is None else batch["terminated"] | (steps_left == span)
+        next_steps_left = np.maximum(steps_left - span, 1)
+        next_positions = self._draw_positions()
+        positions = self._draw_positions()
+        next_value, prediction, descend = self._forward(batch, next_steps_left, next_positions, positions)
         if self._learning.interpolate:
             next_value = backups.between_cells(np.sort(next_value), self._draw(len(next_value)))
-        future = backups.decoded(algorithm.scale, next_value)
-        scale = algorithm.scale
-        kappa = float(algorithm.kappa)
+
+        ended = batch["terminated"]
+        if algorithm.q.horizon is not None:
+            ended = ended | (steps_left == span)
         discount = np.where(ended, 0, algorithm.gamma**span).astype(np.float32)
-        backups.add_rewards(future, batch["reward"], discount, *algorithm.bounds or (-math.inf, math.inf))
-        if isinstance(algorithm, ShortfallQ):
-            loss, slope = backups.shortfall_loss(algorithm, backups.decoded(scale, prediction), future, discount)
-        else:
-            table = isinstance(self._mirror, TableMirror)
-            tau = self._true(levels)
-            shape = 1.0 if table else algorithm.least_weight, kappa, kappa * (self._learning.loss == "soft")
-            loss, slope = mean_weighted_loss(prediction, backups.encoded(scale, future), tau, self._masses, *shape)
+        lowest, highest = algorithm.bounds or (-math.inf, math.inf)
+        returns = backups.decode_values(algorithm.scale, next_value)
+        backups.add_rewards(returns, batch["reward"], discount, lowest, highest)
+
+        loss, slope = self._loss_and_slope(prediction, returns, discount, positions)
         if math.isfinite(loss):
             descend(slope, lr)
         return loss
 
     @abstractmethod
-    def _evaluate(
-        self, batch: Batch, next_steps: np.ndarray, next_levels: np.ndarray | None, levels: np.ndarray | None
+    def _forward(
+        self, batch: Batch, next_steps_left: np.ndarray, next_positions: np.ndarray | None, positions: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray, Descend]:
-        """The next observations' values [B, J], and those of the actions taken, with the way to move them."""
+        """Run the Q-function at the levels of these positions [J], or at the grid's levels for None.
 
-    def _moved(self) -> None:
-        """The weights have moved."""
+        Returns:
+            The backup's next values [B, J], the values [B, J] of the actions taken, and the function that descends a
+            gradient in the latter.
+        """
 
-    def _levels(self) -> np.ndarray | None:
-        """A drawn level in each cell; None for the grid's own."""
-        cells = len(self._grid)
-        return (
-            (np.arange(cells, dtype=np.float32) + self._draw(cells)) / cells if self._learning.levels == "tau" else None
-        )
+    def _drop_caches(self) -> None:
+        """Forget whatever was computed from the weights, which have just moved."""
 
-    def _true(self, places: np.ndarray | None) -> np.ndarray:
-        """The levels at these places among even cells."""
-        if places is None or not (grid := self._algorithm.grid).tail:
-            return self._levels_of_cells if places is None else places
-        return np.interp(places * grid.cells, np.arange(grid.cells + 1), grid.edges).astype(np.float32)
+    def _loss_and_slope(
+        self, prediction: np.ndarray, returns: np.ndarray, discount: np.ndarray, positions: np.ndarray | None
+    ) -> tuple[float, np.ndarray]:
+        """Return the mean of `Algorithm._prediction_loss`, and its gradient [B, J] in the predictions."""
+        algorithm = self._algorithm
+        scale = algorithm.scale
+        if isinstance(algorithm, ShortfallQ):
+            return backups.shortfall_loss(algorithm, backups.decode_values(scale, prediction), returns, discount)
+
+        target = backups.encode_returns(scale, returns)
+        levels = self._levels_at(positions)
+        min_variance = algorithm.least_weight if self._balances_levels else 1.0
+        kappa = float(algorithm.kappa)
+        curvature = kappa if self._learning.loss == "soft" else 0.0
+        return mean_weighted_loss(prediction, target, levels, self._masses, min_variance, kappa, curvature)
+
+    def _draw_positions(self) -> np.ndarray | None:
+        """Draw a position in each cell [J], or return None if the run learns the grid's own levels."""
+        if self._learning.levels != "tau":
+            return None
+        cells = len(self._grid_levels)
+        return (np.arange(cells, dtype=np.float32) + self._draw(cells)) / cells
+
+    def _levels_at(self, positions: np.ndarray | None) -> np.ndarray:
+        """Return the levels [J] at these positions, or the grid's own levels for None."""
+        if positions is None:
+            return self._grid_levels
+        grid = self._algorithm.grid
+        if not grid.tail:
+            return positions
+        return np.interp(positions * grid.cells, np.arange(grid.cells + 1), grid.edges).astype(np.float32)
 
     def _draw(self, count: int) -> np.ndarray:
-        """Uniform numbers. They are drawn far ahead, since a call to torch costs a twentieth of an update."""
-        if len(self.luck) < count:
-            self.luck = np.concatenate([self.luck, torch.rand(64 * count, dtype=torch.float32).numpy()])
-        drawn = self.luck[:count]
-        self.luck = self.luck[count:]
+        """Return so many uniform random numbers from torch's generator."""
+        if len(self.unused_draws) < count:
+            fresh = torch.rand(_DRAWS_AHEAD * count, dtype=torch.float32).numpy()
+            self.unused_draws = np.concatenate([self.unused_draws, fresh])
+        drawn = self.unused_draws[:count]
+        self.unused_draws = self.unused_draws[count:]
         return drawn
 
 
-class NetworkUpdate(ArrayUpdate):
-    """For the built-in networks, whose backward pass is written out."""
+class TableUpdate(ArrayUpdate):
+    """This update trains a table that has no target network. It touches only the rows of the batch."""
 
-    def __init__(self, *parts: Any) -> None:
-        super().__init__(*parts)
-        self._critic = NetworkMirror(self._algorithm.target_q, self._grid)  # type: ignore[arg-type]
-        self._step = self._optimizer.on_arrays(self._mirror.parameters, self._critic.arrays)
+    _balances_levels = False
 
-    def _moved(self) -> None:
-        self._mirror.refresh()
-        self._critic.refresh()
+    def __init__(
+        self,
+        algorithm: Algorithm,
+        learning: LearningConfig,
+        optimizer: FastAdam,
+        table: TableMirror,
+        plain: PlainUpdate,
+    ) -> None:
+        super().__init__(algorithm, learning, plain, algorithm.modules())
+        self._table = table
+        self._steps = [optimizer.make_sparse_step(weight) for weight in table.parameters]
 
-    def _evaluate(
-        self, batch: Batch, next_steps: np.ndarray, next_levels: np.ndarray | None, levels: np.ndarray | None
+    def _forward(
+        self, batch: Batch, next_steps_left: np.ndarray, next_positions: np.ndarray | None, positions: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray, Descend]:
-        network = self._mirror
-        critic = self._critic
-        action = batch["action"][:, None]
-        size = len(next_steps)
-        features = network.encode(
-            np.concatenate([batch["observation"], batch["next_observation"]]),
-            np.concatenate([batch["steps_left"], next_steps]),
-        )
-        trace: Trace = []
-        hidden = network.hidden(features, trace)
-        head = network.head(levels)
-        next_actions = backups.next_actions(
-            self._algorithm, network.head().values(hidden[size:]), batch.get("next_mask")
-        )
+        """Read the table, which has one value for all the levels of a cell."""
+        table = self._table
+        next_values = table.values(batch["next_observation"], next_steps_left)
+        next_actions = backups.greedy_actions(self._algorithm, next_values, batch.get("next_mask"))
+        next_value = backups.gather_actions(next_values, next_actions)
+
+        observation = batch["observation"]
+        steps_left = batch["steps_left"]
+        action = batch["action"]
+        prediction = table.action_values(observation, steps_left, action)
 
         def descend(slope: np.ndarray, lr: float) -> None:
-            self._step(network.gradients(slope, action, head, trace), lr, self._learning.target_rate)
-            self._moved()
+            sparse_gradients = table.gradients(slope, observation, steps_left, action)
+            for step, (rows, gradients) in zip(self._steps, sparse_gradients, strict=True):
+                step(rows, gradients, lr)
 
-        next_value = critic.head(next_levels).chosen(critic.hidden(features[size:]), next_actions)
-        return next_value, head.chosen(hidden[:size], action), descend
+        return next_value, prediction, descend
+
+
+class NetworkUpdate(ArrayUpdate):
+    """This update trains a `QuantileMLP` or an `ImplicitQuantile` with double Q-learning, wholly on arrays."""
+
+    def __init__(
+        self,
+        algorithm: Algorithm,
+        learning: LearningConfig,
+        optimizer: FastAdam,
+        network: NetworkMirror,
+        plain: PlainUpdate,
+    ) -> None:
+        super().__init__(algorithm, learning, plain, algorithm.modules())
+        assert isinstance(algorithm.target_q, QuantileMLP | ImplicitQuantile)
+        self._network = network
+        self._target = NetworkMirror(algorithm.target_q, algorithm.grid.positions)
+        self._step = optimizer.make_dense_step(network.parameters, self._target.arrays)
+
+    def _drop_caches(self) -> None:
+        self._network.drop_cache()
+        self._target.drop_cache()
+
+    def _forward(
+        self, batch: Batch, next_steps_left: np.ndarray, next_positions: np.ndarray | None, positions: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray, Descend]:
+        """Run the network on the observations and the next observations in one pass, and the target on the latter."""
+        network = self._network
+        size = len(next_steps_left)
+        features = network.encoder.encode(
+            np.concatenate([batch["observation"], batch["next_observation"]]),
+            np.concatenate([batch["steps_left"], next_steps_left]),
+        )
+        activations: list[Activations] = []
+        hidden = network.hidden(features, activations)
+
+        online_values = network.head().values(hidden[size:])
+        next_actions = backups.greedy_actions(self._algorithm, online_values, batch.get("next_mask"))
+        target_hidden = self._target.hidden(features[size:])
+        next_value = self._target.head(next_positions).action_values(target_hidden, next_actions)
+
+        action = batch["action"][:, None]
+        head = network.head(positions)
+        prediction = head.action_values(hidden[:size], action)
+
+        def descend(slope: np.ndarray, lr: float) -> None:
+            self._step(network.gradients(slope, action, head, activations), lr, self._learning.target_rate)
+            self._drop_caches()
+
+        return next_value, prediction, descend
 
 
 class ActorCriticUpdate(ArrayUpdate):
-    """For the built-in actor and critic."""
+    """This update trains the built-in actor and critic, wholly on arrays."""
 
-    def __init__(self, *parts: Any) -> None:
-        super().__init__(*parts)
-        algorithm: Any = self._algorithm
-        self._slow = ActorCriticMirror(algorithm.target_q)
-        self._shares = algorithm.shares.numpy()
+    _algorithm: ActorCritic
+
+    def __init__(
+        self,
+        algorithm: ActorCritic,
+        learning: LearningConfig,
+        optimizer: FastAdam,
+        network: ActorCriticMirror,
+        plain: PlainUpdate,
+    ) -> None:
+        super().__init__(algorithm, learning, plain, algorithm.modules())
+        self._network = network
+        self._target = ActorCriticMirror(algorithm.target_q)
+        self._band_shares = algorithm.shares.numpy()
         self._actor_share = algorithm.actor_share
-        self._step = self._optimizer.on_arrays(self._mirror.parameters, self._slow.arrays)
+        self._step = optimizer.make_dense_step(network.parameters, self._target.arrays)
 
-    def _evaluate(
-        self, batch: Batch, next_steps: np.ndarray, next_levels: np.ndarray | None, levels: np.ndarray | None
+    def _forward(
+        self, batch: Batch, next_steps_left: np.ndarray, next_positions: np.ndarray | None, positions: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray, Descend]:
-        pair = self._mirror
-        traces = [Trace(), Trace(), Trace()]
-        features = pair.encode(batch["observation"], batch["steps_left"])
+        """Run the critic, which has one value for all the levels of a cell. Descending also trains the actor."""
+        network = self._network
+        next_value = self._next_value(batch, next_steps_left)
+        features = network.encoder.encode(batch["observation"], batch["steps_left"])
+        critic_pass = network.critic_forward(features, batch["action"][:, None])
 
         def descend(slope: np.ndarray, lr: float) -> None:
-            some = features[: 1 + len(features) // self._actor_share]
-            self.metrics["actor_loss"], actor = pair.climbing(some, self._algorithm, self._slow)
-            self._step(pair.gradients(slope, traces, actor), lr, self._learning.target_rate)
+            actor_features = features[: 1 + len(features) // self._actor_share]
+            actor_loss, actor_gradients = network.actor_loss(actor_features, self._algorithm, self._target)
+            self.metrics["actor_loss"] = actor_loss
+            self._step(network.gradients(slope, critic_pass, actor_gradients), lr, self._learning.target_rate)
 
-        algorithm = self._algorithm
-        later = (batch["next_observation"], next_steps)
-        values = self._slow.values(*later)
-        values = np.einsum("bcaj,aj->bcj", values.reshape(len(values), -1, *self._shares.shape), self._shares)
-        next_value = values[:, 0]
-        if values.shape[1] > 1:
-            picking = pair.values(*later) if isinstance(algorithm, IQN) else values
-            next_value = backups.chosen(values, backups.next_actions(algorithm, picking, batch.get("next_mask")))
-        return next_value, pair.critic(features, batch["action"][:, None], traces)[:, 0], descend
+        return next_value, critic_pass.values[:, 0], descend
 
+    def _next_value(self, batch: Batch, next_steps_left: np.ndarray) -> np.ndarray:
+        """Return the backup [B, J] of `ActorCritic.next_value`, or under IQN that of `IQN.next_value`."""
+        by_proposal = self._target.values(batch["next_observation"], next_steps_left)
+        by_band = by_proposal.reshape(len(by_proposal), -1, *self._band_shares.shape)  # [B, choices, bands, J]
+        by_choice = np.einsum("bcaj,aj->bcj", by_band, self._band_shares)
+        if by_choice.shape[1] == 1:
+            return by_choice[:, 0]
 
-class TableUpdate(ArrayUpdate):
-    """For a table that is its own critic. It touches only the rows of the batch."""
-
-    def __init__(self, *parts: Any) -> None:
-        super().__init__(*parts)
-        self._steps = [self._optimizer.on_rows(weight) for weight in self._mirror.parameters]
-
-    def _evaluate(
-        self, batch: Batch, next_steps: np.ndarray, next_levels: np.ndarray | None, levels: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray, Descend]:
-        table = self._mirror
-        values = table.values(batch["next_observation"], next_steps)
-        taken = batch["observation"], batch["steps_left"], batch["action"]
-
-        def descend(slope: np.ndarray, lr: float) -> None:
-            for step, (rows, gradients) in zip(self._steps, table.gradients(slope, *taken), strict=True):
-                step(rows, gradients, lr)
-
-        next_actions = backups.next_actions(self._algorithm, values, batch.get("next_mask"))
-        return backups.chosen(values, next_actions), table.of_action(*taken), descend
+        if isinstance(self._algorithm, IQN):  # It picks by the online network, as in double Q-learning.
+            scores = self._network.values(batch["next_observation"], next_steps_left)
+        else:
+            scores = by_choice
+        choices = backups.greedy_actions(self._algorithm, scores, batch.get("next_mask"))
+        return backups.gather_actions(by_choice, choices)
 
 
 class ModuleUpdate(ArrayUpdate):
-    """For any other network in float32 on the CPU. Only its own passes go through torch."""
+    """This update trains any other float32 network on the CPU. Only the network's own passes go through torch."""
 
-    def __init__(self, *parts: Any) -> None:
-        super().__init__(*parts)
-        self._algorithm.zero_grad()
-        q: Any = self._algorithm.q
-        modules = q.switching_modules() if isinstance(q, Holding) else list(q.modules())
-        plain = all(
-            type(each).train in (torch.nn.Module.train, Holding.train) and "training" in vars(each) for each in modules
-        )
-        self._modules = modules if plain else []
+    def __init__(self, algorithm: Algorithm, learning: LearningConfig, optimizer: FastAdam, plain: PlainUpdate) -> None:
+        q = algorithm.q
+        super().__init__(algorithm, learning, plain, [algorithm, q])
+        self._optimizer = optimizer
+        algorithm.zero_grad()
 
-    def _set_training(self, training: bool) -> None:
-        """`train` costs as much as a forward pass, so it is called only if some module has its own."""
-        for module in self._modules:
-            object.__setattr__(module, "training", training)
-        if not self._modules:
-            self._algorithm.q.train(training)
+        modules = q.switching_modules() if isinstance(q, WrapperQ) else list(q.modules())
+        self._flagged_modules = modules if all(map(_train_only_sets_a_flag, modules)) else []
 
-    def _evaluate(
-        self, batch: Batch, next_steps: np.ndarray, next_levels: np.ndarray | None, levels: np.ndarray | None
+    def _forward(
+        self, batch: Batch, next_steps_left: np.ndarray, next_positions: np.ndarray | None, positions: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray, Descend]:
+        """Run the network and its target in torch, and pick the actions' values on arrays."""
         algorithm = self._algorithm
-        q = self._algorithm.q
-        critic = self._algorithm.target_q
-        assert critic is not None
-        now, later = (
-            algorithm.levels if each is None else torch.from_numpy(self._true(each)) for each in (levels, next_levels)
-        )
-        following = torch.from_numpy(batch["next_observation"])
-        steps = torch.from_numpy(next_steps)
-        self._set_training(True)  # only here, so that dropout never reaches a policy
+        assert algorithm.target_q is not None
+        levels = self._level_tensor(positions)
+        next_levels = self._level_tensor(next_positions)
+        next_observation = torch.from_numpy(batch["next_observation"])
+        next_steps = torch.from_numpy(next_steps_left)
+
+        self._set_training(True)  # It lasts only for these passes, so that dropout never reaches a policy.
         with torch.no_grad():
-            picking = q(following, algorithm.levels, steps)
-            valuing = critic(following, later, steps)
-        output = q(torch.from_numpy(batch["observation"]), now, torch.from_numpy(batch["steps_left"])).mT
+            online_values = algorithm.q(next_observation, algorithm.levels, next_steps)
+            target_values = algorithm.target_q(next_observation, next_levels, next_steps)
+        values = algorithm.q(torch.from_numpy(batch["observation"]), levels, torch.from_numpy(batch["steps_left"])).mT
         self._set_training(False)
-        taken = np.arange(len(next_steps)), batch["action"]
+
+        next_actions = backups.greedy_actions(algorithm, _to_array(online_values.mT), batch.get("next_mask"))
+        next_value = backups.gather_actions(_to_array(target_values.mT), next_actions)
+        rows = np.arange(len(next_steps_left))
+        prediction = _to_array(values.detach())[rows, batch["action"]]
 
         def descend(slope: np.ndarray, lr: float) -> None:
-            whole = np.zeros(output.shape, np.float32)
-            whole[taken] = slope
-            output.backward(torch.from_numpy(whole))
+            gradient = np.zeros(values.shape, np.float32)
+            gradient[rows, batch["action"]] = slope
+            values.backward(torch.from_numpy(gradient))
             self._optimizer.step(lr)
             algorithm.update_target(self._learning.target_rate)
 
-        actions = backups.next_actions(algorithm, _array(picking.mT), batch.get("next_mask"))
-        return backups.chosen(_array(valuing.mT), actions), _array(output.detach())[taken], descend
+        return next_value, prediction, descend
+
+    def _level_tensor(self, positions: np.ndarray | None) -> Tensor:
+        """Return the levels [J] at these positions as a tensor, or the grid's own levels for None."""
+        if positions is None:
+            return self._algorithm.levels
+        return torch.from_numpy(self._levels_at(positions))
+
+    def _set_training(self, training: bool) -> None:
+        """Set the network's mode. `train` costs as much as a forward pass, so where it can this sets only the flags."""
+        if not self._flagged_modules:
+            self._algorithm.q.train(training)
+        for module in self._flagged_modules:
+            object.__setattr__(module, "training", training)
 
 
-def _array(values: torch.Tensor) -> np.ndarray:
+def _train_only_sets_a_flag(module: nn.Module) -> bool:
+    """Return whether a module's `train` does no more than set the ordinary attribute `training`."""
+    return type(module).train in (nn.Module.train, WrapperQ.train) and "training" in vars(module)
+
+
+def _to_array(values: Tensor) -> np.ndarray:
     return np.ascontiguousarray(values.float().numpy())
