@@ -7,7 +7,7 @@ from gymnasium.spaces import Box, Discrete
 from gymnasium.utils.env_checker import check_env
 
 from varq_torch import ArrayEnv, InputError, batched, compare, evaluate, train
-from varq_torch.envs.tasks.desks import Insurer
+from varq_torch.envs.tasks.insurer import Insurer
 
 
 class Walk(ArrayEnv):

@@ -117,7 +117,7 @@ def test_a_stretch_of_a_slow_history_gives_no_bound():
 def test_seeded_environments_play_side_by_side(name):
     with warnings.catch_warnings(action="error"):
         pool = make_problem(ProblemSettings(name, horizon=10)).pool
-    assert pool.limit is None and not pool.in_turn
+    assert pool.max_parallel is None and not pool.sequential
 
 
 class Prize(Draws, gymnasium.utils.EzPickle):
@@ -132,7 +132,7 @@ def test_an_object_that_cannot_be_copied_truly_is_played_itself():
     for env, cause in ((changed, "loses its `source`"), (locked, "cannot be copied")):
         with pytest.warns(UserWarning, match=cause):
             assert train(env, **BRIEF, episodes=20).report.var == 100
-    assert make_problem(ProblemSettings(Prize(), horizon=1)).pool.limit is None
+    assert make_problem(ProblemSettings(Prize(), horizon=1)).pool.max_parallel is None
 
 
 @pytest.fixture
@@ -261,5 +261,5 @@ class Shop(Draws):
 )
 def test_copies_that_differ_are_noticed_though_play_never_shows_it(hidden):
     with pytest.warns(UserWarning, match="each new copy with another `hidden"):
-        assert make_problem(ProblemSettings(lambda: Shop(hidden), horizon=1)).pool.in_turn
-    assert not make_problem(ProblemSettings(lambda: Shop(float), horizon=1)).pool.in_turn
+        assert make_problem(ProblemSettings(lambda: Shop(hidden), horizon=1)).pool.sequential
+    assert not make_problem(ProblemSettings(lambda: Shop(float), horizon=1)).pool.sequential

@@ -37,7 +37,7 @@ class Errand(gymnasium.Env):
 
 def habits(env, **settings):
     with warnings.catch_warnings(action="ignore"):
-        return make_problem(ProblemSettings(env, horizon=3, **settings)).pool.habits
+        return make_problem(ProblemSettings(env, horizon=3, **settings)).pool.profile
 
 
 @pytest.mark.parametrize("env", [Errand, lambda: gymnasium.vector.SyncVectorEnv([Errand] * 4)])
@@ -64,7 +64,7 @@ def test_a_later_episode_that_is_longer_counts_to_its_end():
 
 
 def test_an_endless_environment_is_refused(monkeypatch):
-    monkeypatch.setattr("varq_torch.envs.make._ENDLESS_STEPS", 500)
+    monkeypatch.setattr("varq_torch.envs.opening.horizon._ENDLESS_STEPS", 500)
     with pytest.raises(InputError, match=r"did not end in 500 steps\. Give --horizon"):
         train(lambda: Errand(lambda rng: -1), **BRIEF)
 
@@ -79,7 +79,9 @@ def test_a_horizon_beyond_the_time_limit_is_said(monkeypatch):
 
 def test_a_slow_simulator_says_how_long_it_will_take(monkeypatch):
     ticks = itertools.count()
-    monkeypatch.setattr("varq_torch.envs.simulators.time", type("Clock", (), {"perf_counter": lambda: 9 * next(ticks)}))
+    monkeypatch.setattr(
+        "varq_torch.envs.simulators.meter.time", type("Clock", (), {"perf_counter": lambda: 9 * next(ticks)})
+    )
     with pytest.warns(match=r"simulator alone will take about .*: training .*, measuring") as said:
         train(Errand, horizon=6, **BRIEF, episodes=100)
     assert sum("simulator alone" in str(each.message) for each in said) == 1

@@ -100,5 +100,5 @@ def test_a_mask_that_the_model_cannot_see_hides_the_model():
 def test_every_copy_of_a_random_map_is_the_one_that_was_solved():
     problem = make_problem(ProblemSettings("FrozenLake-v1", {"map_name": None}))
     assert np.array_equal(
-        problem.pool.make().unwrapped.desc.ravel() == b"H", problem.mdp.terminal & (np.arange(64) < 63)
+        problem.pool.factory().unwrapped.desc.ravel() == b"H", problem.mdp.terminal & (np.arange(64) < 63)
     )

@@ -8,7 +8,7 @@ from gymnasium.utils.env_checker import check_env
 from benchmarks.rules import RULES, returns_of
 from varq_torch import InputError, train, value_at_risk
 from varq_torch.envs.registry import TASKS
-from varq_torch.envs.tasks.finance import Wealth
+from varq_torch.envs.tasks.wealth import Wealth
 from varq_torch.spaces.actions import batch_of
 
 

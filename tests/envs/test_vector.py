@@ -236,7 +236,7 @@ def test_a_vector_normaliser_is_named_unless_it_is_frozen():
     with pytest.warns(match="NormalizeObservation.*Drop the wrapper"):
         make_problem(ProblemSettings(env))
     env.update_running_mean = False
-    assert not make_problem(ProblemSettings(env)).pool.habits.drifts
+    assert not make_problem(ProblemSettings(env)).pool.profile.normalizes
 
 
 def test_an_action_space_that_moves_is_named(form):

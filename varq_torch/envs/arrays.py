@@ -1,10 +1,11 @@
-"""A simulator that is written once on arrays, as a Gymnasium vector environment and as a plain one."""
+"""An `ArrayEnv` is a simulator that is written on NumPy arrays, and steps many episodes at once."""
 
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from contextvars import ContextVar
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self, TypeAlias
 
 import gymnasium
 import numpy as np
@@ -12,15 +13,42 @@ from gymnasium.spaces import Box, Dict, Discrete, Tuple
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from varq_torch.envs.array_checks import watcher
 from varq_torch.support.errors import InputError, check_count
+from varq_torch.support.types import Action, Observation
 
-State = dict[str, np.ndarray]  # each entry has a row for each episode
-_SPACES = ("single_observation_space", "single_action_space", "observation_space", "action_space")
+# The state of some episodes. Each entry has a row for each episode.
+State: TypeAlias = dict[str, np.ndarray]
+
+# An action mask as the environment gave it: an array, a list, or a dict or a tuple of them. None forbids nothing.
+RawMask: TypeAlias = Any
+
+# A resized copy must not inherit these attributes.
+_NOT_COPIED = (
+    "single_observation_space",
+    "single_action_space",
+    "observation_space",
+    "action_space",
+    "_state",
+    "_np_random",
+    "closed",
+)
+
+
+class Checker(Protocol):
+    """While an `ArrayEnv` is probed, a checker calls its methods for it. See `probing.array_checks`."""
+
+    def begin(self, env: "ArrayEnv", count: int, rng: np.random.Generator) -> State: ...
+
+    def move(self, env: "ArrayEnv", state: State, action: Action, rng: np.random.Generator) -> np.ndarray: ...
+
+    def check_ended(self, env: "ArrayEnv", flags: np.ndarray | bool) -> None: ...
+
+
+active_checker: ContextVar[Checker | None] = ContextVar("active_checker", default=None)
 
 
 class ArrayEnv(VectorEnv, ABC):
-    """The base class of a simulator that steps many episodes at once. It is a Gymnasium `VectorEnv`.
+    """Derive from this class to write a simulator that steps many episodes at once. It is a Gymnasium `VectorEnv`.
 
     Set `horizon` and `actions`, and write `begin`, `move` and `observe`. The constructor is yours, and need not call
     this one's: `train` and `compare` choose the number of rows. Rewards are not discounted unless you give `gamma`.
@@ -28,18 +56,19 @@ class ArrayEnv(VectorEnv, ABC):
     Attributes:
         horizon: The most steps in an episode.
         actions: The Gymnasium space of one episode's action.
-        observations: That of its observation. Leave it out if `observe` gives numbers.
+        observations: The space of one episode's observation. Leave it out if `observe` gives numbers.
         independent_rows: Set it to True if episodes never share a draw, such as a crash that hits all rows at once.
             The confidence bounds are then tighter.
-        names: Of the observation's numbers, for the pictures of `compare`. They are optional.
-        choices: Likewise, the names of a Discrete action's values, or those of its one Discrete part.
+        names: Optional names of the observation's numbers, for the pictures of `compare`.
+        choices: Optional names of a Discrete action's values, or of those of the action's one Discrete part.
 
     Examples:
         >>> import gymnasium
         >>> import numpy as np
         >>> from varq_torch import ArrayEnv
         >>> class Bet(ArrayEnv):
-        ...     horizon, actions = 10, gymnasium.spaces.Box(0, 1, (1,))
+        ...     horizon = 10
+        ...     actions = gymnasium.spaces.Box(0, 1, (1,))
         ...
         ...     def begin(self, count, rng):
         ...         return {"cash": np.ones(count)}
@@ -63,8 +92,10 @@ class ArrayEnv(VectorEnv, ABC):
     choices: Sequence[str] | None = None
     num_envs = 1
     metadata: ClassVar[dict[str, Any]] = {"autoreset_mode": AutoresetMode.DISABLED}  # type: ignore[misc]
+
     _state: State | None = None
-    _grid: np.ndarray | None = None  # the amounts that a Discrete action stands for
+    _over: np.ndarray
+    _grid: np.ndarray | None = None  # If it is set, actions are Discrete, and stand for these continuous ones.
 
     def __init__(self, num_envs: int = 1) -> None:
         check_count("num_envs", num_envs, 1)
@@ -72,53 +103,58 @@ class ArrayEnv(VectorEnv, ABC):
 
     @abstractmethod
     def begin(self, count: int, rng: np.random.Generator) -> State:
-        """The first state of `count` episodes: a dictionary of arrays, each with a row for each.
+        """Return the first state of `count` episodes: a dictionary of arrays, each with a row for each episode.
 
         The entry "step" is added, and counts from 0. Keep all that changes in the state, and draw only from `rng`.
         """
 
     @abstractmethod
-    def move(self, state: State, action: Any, rng: np.random.Generator) -> np.ndarray:
-        """Change the `state`, all but its step, and give the rewards [episodes].
+    def move(self, state: State, action: Action, rng: np.random.Generator) -> np.ndarray:
+        """Change the `state` in place, all but its step, and return the rewards [episodes].
 
         The action is [episodes] for a Discrete space, [episodes, ...] for a Box, and a dictionary of those for a Dict.
-        Amounts have been cut to their limits. If the draws do not depend on the actions, `compare` is sharper.
+        Continuous actions have been clipped to their limits. If the draws do not depend on the actions, policies have
+        common random numbers, and `compare` is sharper.
         """
 
     @abstractmethod
-    def observe(self, state: State) -> Any:
-        """A list of columns, each [episodes], or an array [episodes, ...]; or else a batch of `observations`."""
+    def observe(self, state: State) -> Observation:
+        """Return a list of columns, each [episodes], or an array [episodes, ...]; or else a batch of `observations`."""
 
-    def mask(self, state: State) -> Any:
-        """[episodes, actions]: True for those that are allowed. By default all are.
+    def mask(self, state: State) -> RawMask:
+        """Return [episodes, actions] flags, True for the actions that are allowed. By default all are.
 
         For a Dict or Tuple of actions it may be nested like that, with None for a part that has no mask.
         """
         return None
 
     def ended(self, state: State) -> np.ndarray | bool:
-        """[episodes]: True for those that are over before the horizon. By default none is."""
+        """Return [episodes] flags, True for the episodes that are over before the horizon. By default none is."""
         return False
 
     def resized(self, num_envs: int) -> Self:
-        """The same simulator with so many rows, which has to be reset."""
+        """Return a shallow copy of this simulator with so many rows. Reset it before you step it."""
         other = copy.copy(self)
-        for name in (*_SPACES, "_state", "_np_random", "closed"):
+        for name in _NOT_COPIED:
             vars(other).pop(name, None)
         ArrayEnv.__init__(other, num_envs)
         return other
 
     @cached_property
     def single_observation_space(self) -> gymnasium.Space:  # type: ignore[override]
+        """This is `observations`, or else an unbounded Box in the shape of what `observe` gives."""
         if self.observations is not None:
             return self.observations
-        return Box(-np.inf, np.inf, self._observed(self._begun(2, np.random.default_rng(0))).shape[1:])
+        state = self._initial_state(2, np.random.default_rng(0))
+        return Box(-np.inf, np.inf, self._observation(state).shape[1:])
 
     @cached_property
     def single_action_space(self) -> gymnasium.Space:  # type: ignore[override]
         if not isinstance(getattr(self, "actions", None), gymnasium.Space):
             raise InputError(f"{type(self).__name__} must set `actions` to one of gymnasium.spaces.")
-        return self.actions if self._grid is None else Discrete(len(self._grid))
+        if self._grid is not None:
+            return Discrete(len(self._grid))
+        return self.actions
 
     @cached_property
     def observation_space(self) -> gymnasium.Space:  # type: ignore[override]
@@ -130,147 +166,123 @@ class ArrayEnv(VectorEnv, ABC):
 
     @property
     def max_episode_steps(self) -> int:
+        """This is the `horizon`, under the name that Gymnasium's vector environments give their time limit."""
         check_count(f"The horizon of {type(self).__name__}", getattr(self, "horizon", None), 1)
         return self.horizon
 
-    def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Any, dict]:
+    def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Observation, dict]:
         """Begin all episodes, or those in `options["reset_mask"]`."""
         super().reset(seed=seed)
-        rows = (options or {}).get("reset_mask")
-        if rows is None or self._state is None or np.all(rows):
-            self._state, self._over = self._begun(self.num_envs, self.np_random), np.zeros(self.num_envs, bool)
-        else:  # from a stream of their own, so that the others' draws do not depend on which have ended
-            for name, new in self._begun(int(np.sum(rows)), self.np_random.spawn(1)[0]).items():
-                self._state[name] = np.array(self._state[name], np.result_type(self._state[name], new))
-                self._state[name][rows] = new
-            self._over = self._over & ~rows
-        return self._observed(self._state), self._info(self._state)
+        chosen = options.get("reset_mask") if options else None
+        if chosen is None or self._state is None or np.all(chosen):
+            self._state = self._initial_state(self.num_envs, self.np_random)
+            self._over = np.zeros(self.num_envs, bool)
+        else:
+            self._reset_rows(self._state, chosen)
+        return self._observation(self._state), self._info(self._state)
 
-    def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict]:
-        """An episode that is over pays 0 until it is reset."""
-        if (state := self._state) is None:
+    def step(self, actions: Action) -> tuple[Observation, np.ndarray, np.ndarray, np.ndarray, dict]:
+        """Step all episodes. One that is over pays 0 until it is reset, and none is ever truncated."""
+        state = self._state
+        if state is None:
             raise InputError("Call reset before step.")
-        actions = self._within(self.actions, actions if self._grid is None else self._grid[actions])
+        if self._grid is not None:
+            actions = self._grid[actions]
+        actions = self._prepare_actions(self.actions, actions)
+
+        # Rows that are over are stepped too, and `move` never sees a step beyond the horizon's last.
         step = np.minimum(state["step"], self.horizon - 1)
         state["step"] = step.copy()
-        slips = watcher()
-        if slips:
-            reward = slips.move(self, state, actions, self.np_random)
+        checker = active_checker.get()
+        if checker:
+            reward = checker.move(self, state, actions, self.np_random)
         else:
             reward = self.move(state, actions, self.np_random)
         if np.shape(reward) != (self.num_envs,):
             got = None if reward is None else f"the shape {np.shape(reward)}"
             raise InputError(f"move must give a reward for each episode, in the shape ({self.num_envs},); got {got}.")
-        state["step"], reward = step + 1, np.where(self._over, 0.0, reward)
+        state["step"] = step + 1
+        reward = np.where(self._over, 0.0, reward)
+
         ended = self.ended(state)
         if np.shape(ended) not in ((), (1,), (self.num_envs,)):
             raise InputError(
                 f"ended must give a flag for each episode, in the shape ({self.num_envs},); got {np.shape(ended)}."
             )
-        if slips:
-            slips.ended(self, ended)
+        if checker:
+            checker.check_ended(self, ended)
         self._over = self._over | (state["step"] >= self.horizon) | np.asarray(ended, bool)
-        return self._observed(state), reward, self._over.copy(), np.zeros(self.num_envs, bool), self._info(state)
 
-    def _begun(self, count: int, rng: np.random.Generator) -> State:
-        slips = watcher()
-        state = slips.begin(self, count, rng) if slips else self.begin(count, rng)
-        if not isinstance(state, dict) or any(np.shape(each)[:1] != (count,) for each in state.values()):
-            raise InputError(f"begin must give a dictionary of arrays with {count} rows each; got {state!r:.200}.")
-        return {name: np.array(each) for name, each in state.items()} | {"step": np.zeros(count, np.int64)}
+        truncated = np.zeros(self.num_envs, bool)
+        return self._observation(state), reward, self._over.copy(), truncated, self._info(state)
 
-    def _observed(self, state: State) -> Any:
-        seen = self.observe(state)
-        count = len(state["step"])
+    def _reset_rows(self, state: State, chosen: np.ndarray) -> None:
+        """Begin new episodes in the rows where `chosen` is True."""
+        # They get a stream of their own, so that the other rows' draws do not depend on which have ended.
+        rng = self.np_random.spawn(1)[0]
+        for name, new_rows in self._initial_state(int(np.sum(chosen)), rng).items():
+            state[name] = np.array(state[name], np.result_type(state[name], new_rows))
+            state[name][chosen] = new_rows
+        self._over = self._over & ~chosen
+
+    def _initial_state(self, count: int, rng: np.random.Generator) -> State:
+        """Call `begin`, check its result, and return a copy with the entry "step" added."""
+        checker = active_checker.get()
+        if checker:
+            given = checker.begin(self, count, rng)
+        else:
+            given = self.begin(count, rng)
+        if not isinstance(given, dict) or any(np.shape(entry)[:1] != (count,) for entry in given.values()):
+            raise InputError(f"begin must give a dictionary of arrays with {count} rows each; got {given!r:.200}.")
+
+        state = {name: np.array(entry) for name, entry in given.items()}
+        state["step"] = np.zeros(count, np.int64)
+        return state
+
+    def _observation(self, state: State) -> Observation:
+        """Call `observe`, and return a copy of its result as a batch of the observation space."""
+        given = self.observe(state)
         if self.observations is not None and not isinstance(self.observations, Box):
-            return copy.deepcopy(seen)
+            return copy.deepcopy(given)
+
+        count = len(state["step"])
+        columns = given if isinstance(given, list | tuple) else [given]
+        if not columns or any(np.shape(column)[:1] != (count,) for column in columns):
+            raise InputError(
+                f"observe must give a list of columns, or an array, with {count} rows; got {given!r:.200}."
+            )
         dtype = np.float32 if self.observations is None else self.observations.dtype
-        parts = seen if isinstance(seen, list | tuple) else [seen]
-        if not parts or any(np.shape(each)[:1] != (count,) for each in parts):
-            raise InputError(f"observe must give a list of columns, or an array, with {count} rows; got {seen!r:.200}.")
-        return np.column_stack(parts).astype(dtype)
+        return np.column_stack(columns).astype(dtype)
 
-    def _within(self, space: gymnasium.Space, actions: Any) -> Any:
-        """With a row for each episode, and amounts cut to their limits."""
+    def _prepare_actions(self, space: gymnasium.Space, actions: Action) -> Action:
+        """Return the actions with a row for each episode, and with continuous ones clipped to their limits."""
         if isinstance(space, Dict):
-            return {name: self._within(part, actions[name]) for name, part in space.items()}
+            return {name: self._prepare_actions(part, actions[name]) for name, part in space.items()}
         if isinstance(space, Tuple):
-            return tuple(map(self._within, space, actions))
-        shaped = np.reshape(actions, (self.num_envs, *(space.shape or ())))
-        if isinstance(space, Box):
-            return shaped.astype(float if space.dtype.kind == "f" else space.dtype).clip(space.low, space.high)
-        return shaped
+            return tuple(map(self._prepare_actions, space, actions))
 
-    def _info(self, state: State) -> dict[str, Any]:
+        shape = space.shape or ()
+        shaped = np.reshape(actions, (self.num_envs, *shape))
+        if not isinstance(space, Box):
+            return shaped
+        dtype = float if space.dtype.kind == "f" else space.dtype
+        return shaped.astype(dtype).clip(space.low, space.high)
+
+    def _info(self, state: State) -> dict[str, RawMask]:
         mask = self.mask(state)
-        return {} if mask is None else {"action_mask": _flags(self.single_action_space, mask)}
+        if mask is None:
+            return {}
+        return {"action_mask": _as_booleans(self.single_action_space, mask)}
 
 
-def _flags(space: gymnasium.Space, mask: Any) -> Any:
+def _as_booleans(space: gymnasium.Space, mask: RawMask) -> RawMask:
     """Return a copy of a mask as booleans. One that is nested like a Dict or a Tuple stays so."""
     if mask is None:
         return None
     if isinstance(space, Dict) and isinstance(mask, Mapping):
-        return {name: _flags(space.spaces.get(name, space), part) for name, part in mask.items()}
+        return {name: _as_booleans(space.spaces.get(name, space), part) for name, part in mask.items()}
     if isinstance(space, Tuple) and isinstance(mask, tuple) and len(mask) == len(space):
-        return tuple(map(_flags, space, mask))
-    if isinstance(mask, tuple) and all(np.ndim(part) == 2 for part in mask):  # one for each part of a MultiDiscrete
+        return tuple(map(_as_booleans, space, mask))
+    if isinstance(mask, tuple) and all(np.ndim(part) == 2 for part in mask):  # It has the parts of a MultiDiscrete.
         mask = np.concatenate(mask, axis=1)
     return np.array(mask, bool)
-
-
-class Task(ArrayEnv):
-    """A built-in one. Its observation ends with the step."""
-
-    independent_rows = True
-
-    @property
-    def task(self) -> Self:
-        """Where released programs find its attributes."""
-        return self
-
-    @abstractmethod
-    def rule(self, seen: np.ndarray) -> Any:
-        """The actions of a hand rule, for a batch of observations."""
-
-    def optimum(self, alpha: float, grid: int | None = None) -> float | None:
-        """The best VaR, if it is known."""
-        return None
-
-    def hand_rule(self, seen: np.ndarray) -> Any:
-        """The `rule`, on the nearest step of any grid."""
-        action = self.rule(seen.astype(float))
-        return action if self._grid is None else np.abs(np.reshape(action, (-1, 1)) - self._grid.T).argmin(axis=1)
-
-
-def made(task: type[Task], num_envs: int = 1, grid: int | None = None, **arguments: Any) -> Task:
-    """With `grid`, the one amount of an action is chosen among so many even steps, both ends included."""
-    env = task(**arguments).resized(num_envs)
-    if grid is not None:
-        check_count("grid", grid, 2)
-        if not (isinstance(actions := env.actions, Box) and actions.shape == (1,)):
-            raise InputError(f"grid is for an action of one amount, and this task takes {actions}.")
-        env._grid = np.linspace(actions.low, actions.high, grid)
-    return env
-
-
-class Single(gymnasium.Env):
-    """A batch of one."""
-
-    def __init__(self, task: type[Task], **arguments: Any) -> None:
-        self.task = made(task, **arguments)
-        self.observation_space, self.action_space = self.task.single_observation_space, self.task.single_action_space
-
-    def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[np.ndarray, dict]:
-        super().reset(seed=seed)
-        self.task.np_random = self.np_random
-        observation, info = self.task.reset()
-        return observation[0], _first(info)
-
-    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict]:
-        observation, reward, ended, _, info = self.task.step(action)
-        return observation[0], float(reward[0]), bool(ended[0]), False, _first(info)
-
-
-def _first(info: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {name: rows[0].astype(np.int8) for name, rows in info.items()}  # as `Discrete.sample` takes a mask

@@ -1,200 +1,300 @@
-"""Looking inside a user's object, to tell whether it has changed or differs from another."""
+"""These functions look inside a user's object, to tell whether it has changed or differs from another."""
 
 import hashlib
 import inspect
 import io
+import itertools
 import logging
 import pickle
 import sys
 import sysconfig
 import types
 from collections import deque
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
-from itertools import count, islice, takewhile
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 import numpy as np
 from gymnasium import wrappers
 from gymnasium.envs.registration import EnvSpec
 
-from varq_torch.envs.seeding import Sampling, is_generator
+from varq_torch.envs.seeding import SpaceGenerator, is_generator
 
-Path = tuple[Any, ...]  # the attributes and keys that lead to a value
+if TYPE_CHECKING:
+    import pandas as pd
 
-# Any other wrapper may change rewards, observations or actions.
-BOOKKEEPING = (
+# The attribute names, keys and indices that lead from an object to a value inside it.
+Path: TypeAlias = tuple[Hashable, ...]
+
+# A short text, or token, for each value inside an object. The token changes when the value does.
+Snapshot: TypeAlias = dict[Path, str]
+
+# The values that an object holds directly, each with its name, key or index.
+_Children: TypeAlias = Iterator[tuple[Hashable, object]]
+
+# These wrappers only keep count. Any other may change rewards, observations or actions.
+BOOKKEEPING_WRAPPERS = (
     wrappers.TimeLimit,
     wrappers.OrderEnforcing,
     wrappers.PassiveEnvChecker,
     wrappers.RecordEpisodeStatistics,
 )
-OPAQUE, ITERATOR = "<opaque>", "<iterator>"  # stand for what cannot be read
-_PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, range)
-_IDLE = (types.ModuleType, logging.Logger, io.IOBase, EnvSpec)
-_QUICK_THINGS = 3000
-_QUICK_PARTS = 256
+
+# These are the tokens of values that cannot be read.
+OPAQUE = "<opaque>"
+ITERATOR = "<iterator>"
+
+# Values of these types are described in full by their `repr`.
+_PLAIN_TYPES = (type(None), bool, int, float, complex, str, bytes, np.generic, range)
+
+# Values of these types have no part in an episode.
+_IGNORED_TYPES = (types.ModuleType, logging.Logger, io.IOBase, EnvSpec)
+
+# A quick walk visits at most so many values, and so many children of each. It reads about so many numbers of an array.
+_QUICK_VALUES = 3000
+_QUICK_CHILDREN = 256
 _QUICK_NUMBERS = 2**14
-_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+
+# Code under these folders is not the user's.
+_LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+
+# Runs and ablations save digests, so these classes and functions of ours go into one under names that never change.
+_DIGEST_NAMES = {
+    "UserObject": "Lent",
+    "SingleTaskEnv": "Single",
+    "_make_task_batch": "batch_of",
+    "_make_resized": "_resized",
+}
 
 
-def is_frame(thing: Any) -> bool:
-    return (pandas := sys.modules.get("pandas")) is not None and isinstance(thing, pandas.DataFrame | pandas.Series)
+def is_frame(value: object) -> TypeGuard["pd.DataFrame | pd.Series"]:
+    """Return whether a value is a pandas frame or series, without importing pandas."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
 
 
-def contents(
-    thing: Any, skip: Collection[int] = (), code: bool = False, quick: bool = False
-) -> Iterator[tuple[Path, Any]]:
-    """Everything that `thing` holds, each once, but for the objects whose ids are in `skip`.
+def walk(
+    root: object, skip: Collection[int] = (), code: bool = False, quick: bool = False
+) -> Iterator[tuple[Path, object]]:
+    """Yield `root` and everything that it holds, breadth first, each object once and with its path.
 
-    With `code`, also the user's classes and functions, and the globals that those name. With `quick`, only a sample
-    of whatever is large.
+    Args:
+        root: The object to look into.
+        skip: The ids of objects to leave out, with all that is reached only through them.
+        code: Also visit the user's classes and functions, and the globals that those name.
+        quick: Visit only a sample of whatever is large.
     """
-    seen: dict[int, Any] = {}  # holding each object keeps its id from being used again
-    waiting: deque[tuple[Path, Any]] = deque([((), thing)])
-    for _ in range(_QUICK_THINGS) if quick else count():
-        if not waiting:
+    visited: dict[int, object] = {}  # Holding each object keeps its id from being used again.
+    queue: deque[tuple[Path, object]] = deque([((), root)])
+    turns = range(_QUICK_VALUES) if quick else itertools.count()
+    max_children = _QUICK_CHILDREN if quick else None
+
+    for _ in turns:
+        if not queue:
             return
-        path, each = waiting.popleft()
-        each = None if isinstance(each, Sampling) else each
-        if _is_plain(each):
-            yield path, each
-        elif id(each) not in seen and id(each) not in skip and not isinstance(each, _IDLE):
-            yield path, each
-            if not isinstance(each, tuple):  # equal tuples are one object or two by accident
-                seen[id(each)] = each
-            parts = islice(_parts(each, code), _QUICK_PARTS if quick else None)
-            waiting.extend(((*path, key), part) for key, part in parts)
+        path, value = queue.popleft()
+        if isinstance(value, SpaceGenerator):
+            value = None
+
+        if _is_plain(value):
+            yield path, value
+        elif id(value) not in visited and id(value) not in skip and not isinstance(value, _IGNORED_TYPES):
+            yield path, value
+            if not isinstance(value, tuple):  # Equal tuples are one object or two by accident.
+                visited[id(value)] = value
+            for key, child in itertools.islice(_children(value, code), max_children):
+                queue.append(((*path, key), child))
 
 
-def snapshot(thing: Any, skip: Collection[int] = (), code: bool = False, quick: bool = False) -> dict[Path, str]:
-    """A short text for each of the `contents`, which changes when that does."""
-    return {path: _token(_sample(each) if quick else each) for path, each in contents(thing, skip, code, quick)}
+def snapshot(root: object, skip: Collection[int] = (), code: bool = False, quick: bool = False) -> Snapshot:
+    """Return a token for each value that `walk` visits with these arguments."""
+    return {path: _token(_sample(value) if quick else value) for path, value in walk(root, skip, code, quick)}
 
 
-def differences(first: dict[Path, str], second: dict[Path, str]) -> list[Path]:
+def differences(first: Snapshot, second: Snapshot) -> list[Path]:
+    """Return the paths at which two snapshots differ, or which only one has."""
     return [path for path in first | second if first.get(path) != second.get(path)]
 
 
-def spelled(path: Path) -> str:
-    """As a user would name it: without the wrappers, classes and functions on the way."""
-    names = takewhile(lambda key: not isinstance(key, int), path)  # an entry of a list stands for the whole
-    return ".".join(str(key) for key in names if key not in ("env", "class", "function")) or "state"
+def format_path(path: Path) -> str:
+    """Return a path as a user would name it, without the wrappers, classes and functions on the way."""
+    names = []
+    for key in path:
+        if isinstance(key, int):  # An entry of a list stands for the whole list.
+            break
+        if key not in ("env", "class", "function"):
+            names.append(str(key))
+    return ".".join(names) or "state"
 
 
-def digest(thing: Any) -> str:
-    """It changes with the object's data and with its code, and is the same in every process."""
-    return _hash(repr(sorted(map(repr, snapshot(thing, code=True).items()))).encode())
+def digest(root: object) -> str:
+    """Return a hash that changes with an object's data and with its code, and is the same in every process."""
+    entries = sorted(repr(entry) for entry in snapshot(root, code=True).items())
+    return _hash(repr(entries).encode())
 
 
-def _is_plain(thing: Any) -> bool:
-    return isinstance(thing, _PLAIN) or (type(thing) is tuple and all(isinstance(each, _PLAIN) for each in thing))
+def _is_plain(value: object) -> bool:
+    """Return whether a value is a number, a text or the like, or a tuple of them."""
+    if isinstance(value, _PLAIN_TYPES):
+        return True
+    return type(value) is tuple and all(isinstance(item, _PLAIN_TYPES) for item in value)
 
 
-def _parts(thing: Any, code: bool) -> Iterator[tuple[Any, Any]]:
-    if is_generator(thing) or is_frame(thing) or _as_array(_sample(thing)) is not None:
+def _children(value: object, code: bool) -> _Children:
+    """Yield what a value holds directly. Generators, frames and arrays of numbers are read whole, and yield nothing."""
+    if is_generator(value) or is_frame(value) or _as_array(_sample(value)) is not None:
         return
-    if isinstance(thing, BOOKKEEPING):  # their own counters have no part in an episode
-        yield from (("env", thing.env), ("time limit", getattr(thing, "_max_episode_steps", None)))
-        return
-    if isinstance(thing, Mapping):
-        yield from (
-            (key if isinstance(key, _PLAIN) else place, part) for place, (key, part) in enumerate(thing.items())
-        )
-    elif isinstance(thing, list | tuple | deque):
-        yield from enumerate(thing)
-    elif isinstance(thing, set | frozenset):
-        yield from enumerate(sorted(thing, key=_token))
-    elif isinstance(thing, np.ndarray):
-        yield from enumerate(thing.flat)
-    elif isinstance(thing, partial):
-        yield from enumerate((thing.func, thing.args, thing.keywords))
-    elif inspect.ismethod(thing) or inspect.isbuiltin(thing):
-        yield from (("self", thing.__self__), ("function", getattr(thing, "__func__", None)))
-    elif isinstance(thing, property | staticmethod | classmethod):
-        yield "function", thing.fget if isinstance(thing, property) else thing.__func__
-    elif isinstance(thing, types.CodeType):
-        yield from enumerate((thing.co_code, thing.co_consts, thing.co_names))
-    elif inspect.isfunction(thing):
-        yield from _function_parts(thing, code)
-    elif isinstance(thing, type):
-        if code and _is_the_users(thing):
-            yield "bases", thing.__bases__
-            for name, part in vars(thing).items():
-                if inspect.isfunction(part) or not name.startswith(("__", "_abc")):
-                    yield name, part
+
+    if isinstance(value, BOOKKEEPING_WRAPPERS):  # Their own counters have no part in an episode.
+        yield "env", value.env
+        yield "time limit", getattr(value, "_max_episode_steps", None)
+    elif isinstance(value, Mapping):
+        for index, (key, child) in enumerate(value.items()):
+            name = key if isinstance(key, _PLAIN_TYPES) else index
+            yield name, child
+    elif isinstance(value, list | tuple | deque):
+        yield from enumerate(value)
+    elif isinstance(value, set | frozenset):
+        yield from enumerate(sorted(value, key=_token))
+    elif isinstance(value, np.ndarray):
+        yield from enumerate(value.flat)
+    elif isinstance(value, partial):
+        yield from enumerate((value.func, value.args, value.keywords))
+    elif inspect.ismethod(value) or inspect.isbuiltin(value):
+        yield "self", value.__self__
+        yield "function", getattr(value, "__func__", None)
+    elif isinstance(value, property):
+        yield "function", value.fget
+    elif isinstance(value, staticmethod | classmethod):
+        yield "function", value.__func__
+    elif isinstance(value, types.CodeType):
+        yield from enumerate((value.co_code, value.co_consts, value.co_names))
+    elif inspect.isfunction(value):
+        yield from _function_children(value, code)
+    elif isinstance(value, type):
+        if code and _is_user_code(value):
+            yield from _class_children(value)
     else:
-        slots = [name for kind in type(thing).__mro__ for name in vars(kind).get("__slots__", ())]
-        yield from ((name, getattr(thing, name, None)) for name in slots if not name.startswith("__"))
-        # Gymnasium notes the entropy of a generator that was never seeded, which says nothing more.
-        yield from (item for item in getattr(thing, "__dict__", {}).items() if item[0] != "_np_random_seed")
-        if code:
-            yield "class", type(thing)
+        yield from _instance_children(value, code)
 
 
-def _function_parts(function: types.FunctionType, code: bool) -> Iterator[tuple[Any, Any]]:
+def _function_children(function: types.FunctionType, code: bool) -> _Children:
+    """Yield a function's defaults and closure; and with `code`, a user's function's code and the globals it names."""
     yield "defaults", (function.__defaults__, function.__kwdefaults__)
+    empty_cell = types.CellType()
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        if cell != types.CellType():  # not empty
+        if cell != empty_cell:
             yield name, cell.cell_contents
-    if code and _is_the_users(function):
-        yield "code", function.__code__
-        codes = [each for _, each in contents(function.__code__) if isinstance(each, types.CodeType)]
-        names = {name for each in codes for name in each.co_names}
-        for name in sorted(names & function.__globals__.keys()):
-            yield name, (value := function.__globals__[name])
-            if isinstance(value, types.ModuleType) and _is_the_users(value):  # such as a module of settings
-                yield from (((name, part), vars(value)[part]) for part in sorted(names & vars(value).keys()))
+
+    if not (code and _is_user_code(function)):
+        return
+    yield "code", function.__code__
+
+    used_names: set[str] = set()
+    for _, part in walk(function.__code__):
+        if isinstance(part, types.CodeType):
+            used_names.update(part.co_names)
+
+    for name in sorted(used_names & function.__globals__.keys()):
+        value = function.__globals__[name]
+        yield name, value
+        if isinstance(value, types.ModuleType) and _is_user_code(value):  # It may be a module of settings, say.
+            for attribute in sorted(used_names & vars(value).keys()):
+                yield (name, attribute), vars(value)[attribute]
 
 
-def _is_the_users(definition: Any) -> bool:
-    module = getattr(definition, "__name__" if inspect.ismodule(definition) else "__module__", None) or "builtins"
+def _class_children(cls: type) -> _Children:
+    yield "bases", cls.__bases__
+    for name, member in vars(cls).items():
+        if inspect.isfunction(member) or not name.startswith(("__", "_abc")):
+            yield name, member
+
+
+def _instance_children(instance: object, code: bool) -> _Children:
+    for cls in type(instance).__mro__:
+        for name in vars(cls).get("__slots__", ()):
+            if not name.startswith("__"):
+                yield name, getattr(instance, name, None)
+
+    for name, value in getattr(instance, "__dict__", {}).items():
+        # Gymnasium notes there the entropy of a generator that was never seeded, which says nothing more.
+        if name != "_np_random_seed":
+            yield name, value
+
+    if code:
+        yield "class", type(instance)
+
+
+def _is_user_code(definition: object) -> bool:
+    """Return whether a module, class or function is the user's: it is not ours, Python's or an installed library's."""
+    attribute = "__name__" if inspect.ismodule(definition) else "__module__"
+    module = getattr(definition, attribute, None) or "builtins"
+    package = module.partition(".")[0]
+    if package == "varq_torch" or package in sys.stdlib_module_names:
+        return False
     file = getattr(sys.modules.get(module), "__file__", None) or ""
-    return module.split(".")[0] not in ("varq_torch", *sys.stdlib_module_names) and not file.startswith(_LIBRARIES)
+    return not file.startswith(_LIBRARY_FOLDERS)
 
 
-def _sample(thing: Any) -> Any:
-    if isinstance(thing, list | tuple | deque | Mapping | set | frozenset) and not _is_plain(thing):
-        return len(thing)  # its parts speak for the rest
-    if is_frame(thing):
-        return thing.iloc[:: 1 + thing.size // _QUICK_NUMBERS]
-    if isinstance(thing, np.ndarray):
-        return thing.flat[:: 1 + thing.size // _QUICK_NUMBERS]
-    if "torch" in sys.modules and isinstance(thing, sys.modules["torch"].Tensor) and thing.ndim and not thing.is_sparse:
-        return thing[:: 1 + thing.numel() // _QUICK_NUMBERS]
-    return thing
-
-
-def _as_array(thing: Any) -> Any:
-    """An array of numbers, a tensor or a frame as an array; otherwise None."""
-    if isinstance(thing, np.ndarray):
-        return None if thing.dtype.hasobject else thing
+def _sample(value: object) -> object:
+    """Return a cheap stand-in for a value that may be large: a container's length, or a slice of an array."""
+    if isinstance(value, list | tuple | deque | Mapping | set | frozenset) and not _is_plain(value):
+        return len(value)  # Its children speak for the rest.
+    if is_frame(value):
+        return value.iloc[:: 1 + value.size // _QUICK_NUMBERS]
+    if isinstance(value, np.ndarray):
+        return value.flat[:: 1 + value.size // _QUICK_NUMBERS]
     torch = sys.modules.get("torch")
-    with suppress(TypeError, RuntimeError):  # the rest are left to pickle
-        if torch and isinstance(thing, torch.Tensor):
-            return thing.detach().to_dense().to("cpu", torch.float64).numpy()
-        if is_frame(thing):
-            return sys.modules["pandas"].util.hash_array(thing.to_numpy().ravel())
+    if torch and isinstance(value, torch.Tensor) and value.ndim and not value.is_sparse:
+        return value[:: 1 + value.numel() // _QUICK_NUMBERS]
+    return value
+
+
+def _as_array(value: object) -> np.ndarray | None:
+    """Return an array of numbers, a tensor or a frame as an array, and None for anything else."""
+    if isinstance(value, np.ndarray):
+        return None if value.dtype.hasobject else value
+    torch = sys.modules.get("torch")
+    with suppress(TypeError, RuntimeError):  # Those that cannot be converted are left to pickle.
+        if torch and isinstance(value, torch.Tensor):
+            return value.detach().to_dense().to("cpu", torch.float64).numpy()
+        if is_frame(value):
+            return sys.modules["pandas"].util.hash_array(value.to_numpy().ravel())
     return None
 
 
-def _token(thing: Any) -> str:
-    if _is_plain(thing):
-        return repr(thing)
-    if (array := _as_array(thing)) is not None:
+def _token(value: object) -> str:
+    """Return a short text for a value. One that has children is only named, since those have tokens of their own."""
+    if _is_plain(value):
+        return repr(value)
+
+    array = _as_array(value)
+    if array is not None:
         return _hash(f"{array.shape} {array.dtype}".encode() + array.tobytes())
-    if isinstance(thing, np.random.Generator):
-        return _hash(pickle.dumps(thing.bit_generator.state))
-    if isinstance(thing, type) or inspect.isroutine(thing):
-        return getattr(thing, "__qualname__", "")
-    if not is_generator(thing) and (hasattr(thing, "__dict__") or next(_parts(thing, False), None)):
-        return type(thing).__qualname__
+    if isinstance(value, np.random.Generator):
+        return _hash(pickle.dumps(value.bit_generator.state))
+    if isinstance(value, type) or inspect.isroutine(value):
+        return _name(value)
+    if not is_generator(value) and (hasattr(value, "__dict__") or next(_children(value, code=False), None)):
+        return _name(type(value))
+
     try:
-        return _hash(pickle.dumps(thing))
-    except Exception:  # pickling fails in many ways
-        return ITERATOR if isinstance(thing, Iterator) else OPAQUE
+        return _hash(pickle.dumps(value))
+    except Exception:  # Pickling fails in many ways.
+        return ITERATOR if isinstance(value, Iterator) else OPAQUE
+
+
+def _name(definition: object) -> str:
+    """Return the name by which a class or a function goes into a digest."""
+    name = getattr(definition, "__qualname__", "")
+    if name in _DIGEST_NAMES and definition.__module__.startswith("varq_torch."):
+        return _DIGEST_NAMES[name]
+    return name
 
 
 def _hash(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
+
+
+contents = walk  # TEMP-ALIAS

@@ -1,448 +1,514 @@
-"""The copies of a user's environment: how many there are, which plays what, and the study that decides it.
-
-The study plays a few random episodes and proves nothing, so a wrong guess must only ever cost speed. Training plays
-copies side by side if a seeded replay shows no difference. Figures are measured side by side only if nothing at all is
-seen to survive a seeded reset.
-"""
+"""A pool holds the open copies of a user's environment, and decides from its profile which copy plays what."""
 
 import copy
 import math
-import time
-import zlib
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, ExitStack, suppress
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
-from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
+from gymnasium.vector import VectorEnv
 
-from varq_torch.envs.array_checks import Slips, watching
-from varq_torch.envs.arrays import ArrayEnv
-from varq_torch.envs.backends import Bank, PlainSimulator, SharedBank, VectorSimulator
-from varq_torch.envs.instance import Instance, Lent, Make, opened, resizable
-from varq_torch.envs.introspection import ITERATOR, OPAQUE, contents, differences, digest, spelled
-from varq_torch.envs.registry import TASKS
-from varq_torch.envs.seeding import global_chance_kept, pin_global_chance
-from varq_torch.envs.simulators import EnvSimulator, Meter
+from varq_torch.envs.factory import EnvFactory, EnvKwargs, GymEnv, UserObject, missing_env, open_env, takes_num_envs
+from varq_torch.envs.facts import EnvFacts
+from varq_torch.envs.instance import Instance
+from varq_torch.envs.introspection import digest
+from varq_torch.envs.probing.probe import probe
+from varq_torch.envs.profile import Carryover, Cause, Profile
+from varq_torch.envs.simulators.base import Simulator
+from varq_torch.envs.simulators.copies import LocalCopies, WorkerCopies
+from varq_torch.envs.simulators.env import EnvSimulator
+from varq_torch.envs.simulators.meter import Meter
+from varq_torch.envs.simulators.plain import PlainSimulator
+from varq_torch.envs.simulators.vector import VectorSimulator
+from varq_torch.exceptions import BoundWarning, EnvWarning
 from varq_torch.spaces.interface import Interface
-from varq_torch.spaces.observations import find_offset, tidied
 from varq_torch.support.confidence import enough_episodes
-from varq_torch.support.errors import InputError, warn
-from varq_torch.support.machine import core_count, memory_size, traced_bytes
+from varq_torch.support.errors import warn
+from varq_torch.support.machine import memory_size
+from varq_torch.support.types import JsonObject
 
-_SIDE_BY_SIDE = 128  # more would not make a policy's work any cheaper
-_FEWEST, _LIGHT = 8, 32 * 2**20  # heavy copies are slow to make, too: beyond so many, they may take so many bytes
-_MEMORY_SHARE = 1 / 8  # for training's copies, and again for the others
-_WIDEST, _NARROWEST = 1024, 64  # rows on arrays. More would fall out of the cache, and fewer be no cheaper
-_LEAST_RESETS = 100  # of a vector environment, over which its figures are measured
-_NOTES = ("known_loss", "independent", "patience", "length", "time_limit", "carries", "mark")
-Opened = Callable[[], AbstractContextManager[Any]]  # makes a copy, and closes it
-_LONGEST, _MOST_ROWS = 500, 8  # steps of a trial episode, and rows of a vector environment that play one
-_COPIES_COMPARED = 10  # or two, if they are slow to make
+# Playing more episodes side by side would not make a policy's work any cheaper.
+_MAX_PARALLEL = 128
 
+# Heavy copies are slow to make, too. Beyond the first few, they may take only so many bytes together.
+_FEW_COPIES = 8
+_LIGHT_BYTES = 32 * 2**20
 
-def lost() -> Any:
-    """Stands in for the environment of a saved run, until it is passed again."""
-    raise InputError(
-        "To play episodes, pass the environment again: --env, or env= in Python. Opening a run never runs code "
-        "that it merely names."
-    )
+# Training's copies may take this share of the machine's memory, and the other copies as much again.
+_MEMORY_SHARE = 1 / 8
 
+# A step on arrays is no cheaper with fewer rows than this.
+_MIN_BATCHED_ROWS = 64
 
-@dataclass(frozen=True, eq=False)
-class Habits:
-    salt: int  # stands for the seeds that the user gave its own generators
-    carries: str | None  # how an episode may depend on more than its seed, if it may
-    memory: bool  # whether a replay shows that it does, so that one copy must play everything
-    drifts: bool  # whether a wrapper rescales it by running statistics
-    cut: int | None  # the earliest step at which it truncated an episode
-    offset: np.ndarray | None  # as for `Interface`
-    digest: str  # of a plain one: it changes with its settings, its data and its code
-    weight: int  # the bytes that a copy takes
-    rows_alike: bool  # whether it is a vector environment whose rows are seen to be made alike
-    shares_draws: bool = False  # whether it is an `ArrayEnv` that is seen to draw single numbers for all its rows
-    draws_globally: bool = False  # or to draw from a global generator
+# Where the rows of a vector environment may share random draws, a measurement spans at least this many resets.
+_LEAST_RESETS = 100
 
 
-class Kind(NamedTuple):
-    rows: int | None = None  # the most that a vector environment has; None for a plain one
-    on_arrays: bool = False  # whether it is a vector environment that steps all rows at once
-    built_in: bool = False  # then its rows are known to be alike and independent, and to carry nothing
-    apart: bool = False  # whether its rows are said to share no luck
-    names: Sequence[str] | None = None  # of the observation's numbers, if it gives them
-    choices: Sequence[str] | None = None  # likewise of a Discrete action's values
+class EnvSource(NamedTuple):
+    """This is an environment and its arguments as the user passed them. They open it again, with any wrappers."""
+
+    env: object
+    kwargs: EnvKwargs | None = None
 
 
 class EnvPool:
-    """They are made when they are needed, and stay open until `close`. At most `most` episodes run at once.
+    """A pool makes copies of an environment when they are needed, and keeps them open until `close`.
 
-    Training has copies of its own, or a vector environment of its own, unless only one may exist.
+    Training has copies of its own, or a vector environment of its own, unless only one may exist. Then other episodes
+    borrow it. Code outside this class reads its attributes, and changes them only through its methods.
+
+    Attributes:
+        factory: Makes a copy of the environment.
+        interface: Reads the environment's observations and actions.
+        horizon: The steps that a policy plans for.
+        max_envs: The most episodes that may run at once, if there is a cap.
+        source: What the user passed.
+        arguments: The arguments with which a saved run makes the environment from its id. They are None if it has no
+            id, or JSON cannot hold them.
+        facts: What a run saves about the environment.
+        meter: Counts the steps and the episodes that have been played.
     """
 
-    given: tuple[Any, dict | None] | None = None  # the environment and its arguments, as the user passed them
-    restarts_ended_rows = False  # whether it is an `ArrayEnv` that has failed to step rows which were over
-
     def __init__(
-        self, make: Make, interface: Interface, horizon: int, most: int | None, arguments: dict | None = None
+        self,
+        factory: EnvFactory,
+        interface: Interface,
+        horizon: int,
+        max_envs: int | None = None,
+        *,
+        source: EnvSource | None = None,
+        arguments: JsonObject | None = None,
+        facts: EnvFacts | None = None,
+        episodes_played: int = 0,
     ) -> None:
-        self.make = make
+        if isinstance(factory, UserObject) and not isinstance(factory.env, VectorEnv):
+            max_envs = 1
+        self.factory = factory
         self.interface = interface
         self.horizon = horizon
-        self.available = make is not lost
-        self.arguments = arguments  # set if the environment has an id, and JSON can hold its arguments
-        self.most = 1 if isinstance(make, Lent) and not isinstance(make.env, VectorEnv) else most
-        self._alone = self.most == 1 or isinstance(make, Lent)  # whether only one may be open at a time
-        self.reserved = 0  # so many hold training's open episodes
-        self.borrowed = False  # whether other episodes have since been played in those
-        self.workers = 1  # processes that step them
-        self.meter = Meter()
-        # A run keeps the rest.
-        self.known_loss = 0.0  # the most that a step of training paid below the usual, which a sample may miss
-        self.independent = False  # the user's word that an episode depends on nothing but its seed
-        self.patience: int | None = None  # the steps for which an episode may go on, if the horizon does not end it
-        self.length: float | None = None  # of training's last episodes, on average
-        self.time_limit: int | None = None  # the environment's own
-        self.carries: str | None = None  # as for `Habits`; measuring may find it out later
-        self.mark: str | None = None  # the digest of an environment that walks through a history
-        self._bank: Bank | SharedBank | None = None
-        self._vectors: dict[bool, Instance] = {}  # training's, and the other
+        self.max_envs = max_envs
+        self.source = source or EnvSource(factory)
+        self.arguments = arguments
+        self.facts = facts or EnvFacts()
+        self.meter = Meter(episodes_played)
 
-    @property
-    def notes(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _NOTES}
+        self._workers = 1
+        self._restarts_ended_rows = False  # It is True once an `ArrayEnv` has failed to step rows that were over.
+        self._reserved = 0  # This many copies, or rows, hold training's open episodes.
+        self._borrowed = False  # It is True if other episodes have since been played in those.
+        self._plain_copies: LocalCopies | WorkerCopies | None = None
+        self._vector_envs: dict[bool, Instance] = {}  # The key is True for training's own.
 
-    @property
-    def source(self) -> tuple[Any, dict | None]:
-        """The environment and the arguments that open it again as it is here, with any wrappers."""
-        return self.given or (self.make, None)
+    @classmethod
+    def without_env(
+        cls, interface: Interface, horizon: int, *, max_envs: int | None = None, facts: EnvFacts | None = None
+    ) -> Self:
+        """Return a pool that only holds facts. Playing it raises an error that asks for the environment."""
+        return cls(missing_env, interface, horizon, max_envs=max_envs, facts=facts)
 
-    def twin(self, interface: Interface) -> "EnvPool":
-        """Return a pool of the same environment that has no copy open yet, and needs no study of its own."""
+    def clone(self, interface: Interface) -> Self:
+        """Return a pool of the same environment that has no copy open yet, and shares this one's profile."""
         if self.available:
-            _ = self.habits
+            _ = self.profile
         other = copy.copy(self)
         other.interface = interface
-        other.meter = Meter()
-        other.meter.episodes = self.meter.episodes
-        other.reserved = 0
-        other._bank = None
-        other._vectors = {}
+        other.meter = Meter(self.meter.episodes)
+        other._forget_copies()
         return other
 
-    @cached_property
-    def habits(self) -> Habits:
-        opening = partial(opened, self.make, min(self.kind.rows or 1, self.most or _FEWEST, _FEWEST))
-        return study(opening, self.interface, self.horizon, self._alone, self.independent or self.kind.built_in)
+    # What is known of the environment
 
     @cached_property
-    def kind(self) -> Kind:
-        with opened(self.make) as env:
-            if not isinstance(env, VectorEnv):
-                return Kind()
-            inner = env.unwrapped
-            rows = env.num_envs
-        on_arrays = not isinstance(inner, SyncVectorEnv | AsyncVectorEnv)
-        if resizable(self.make) and isinstance(inner, AsyncVectorEnv):  # each row is a process
-            rows = min(max(2, core_count()), _SIDE_BY_SIDE)
-        elif resizable(self.make):
-            rows = _WIDEST if on_arrays else _FEWEST
-        return Kind(
-            rows,
-            on_arrays,
-            type(env) in TASKS.values(),
-            *((env.independent_rows, env.names, env.choices) if isinstance(env, ArrayEnv) else ()),
+    def profile(self) -> Profile:
+        """The environment is probed when this is first read, so that a saved run can be opened without it."""
+        return probe(
+            self.factory,
+            self.interface,
+            self.horizon,
+            max_envs=self.max_envs,
+            single=self._single,
+            independent=self.facts.independent,
         )
+
+    @property
+    def available(self) -> bool:
+        """This is False for a saved run whose environment has not been passed again."""
+        return self.factory is not missing_env
+
+    @property
+    def uses_user_object(self) -> bool:
+        """This is True if the user's own object is played, and no copies are made."""
+        return isinstance(self.factory, UserObject)
+
+    @property
+    def resizable(self) -> bool:
+        """This is True if the pool chooses the number of a vector environment's rows."""
+        return takes_num_envs(self.factory)
 
     @property
     def digest(self) -> str:
-        """It changes with the environment's settings, its data and its code."""
-        return digest(self.make) if self.kind.rows else self.habits.digest
+        """This hash changes with the environment's settings, its data and its code."""
+        if self.profile.is_vector:
+            return digest(self.factory)
+        return self.profile.digest
 
     @property
-    def in_turn(self) -> bool:
-        """Whether figures come from one copy, one episode after another."""
-        return bool(self.carries or self.habits.carries)
+    def episodes_played(self) -> int:
+        """This counts the episodes played so far; for a vector environment, those of one row."""
+        return math.ceil(self.meter.episodes)
+
+    def open_env(self) -> AbstractContextManager[GymEnv]:
+        """Make a copy that is no part of the pool, and close it after the block."""
+        return open_env(self.factory)
+
+    # Updating the facts
+
+    def settle(self, *, horizon: int, max_steps: int | None) -> None:
+        """Finish opening: fix the length of episodes, and note in the facts what the profile says."""
+        self.horizon = horizon
+        self.facts = replace(
+            self.facts,
+            max_steps=max_steps,
+            carryover=self.profile.carryover,
+            history_digest=self.digest if self.profile.stateful else None,
+        )
+
+    def allow_steps(self, max_steps: int) -> None:
+        """Let episodes go on for so many steps, whatever horizon a policy plans for."""
+        self.facts = replace(self.facts, max_steps=max_steps)
+
+    def record_training(self, *, known_loss: float, mean_length: float | None) -> None:
+        """Note the worst step that training has seen, unless a worse one is known, and its episodes' mean length."""
+        self.facts = replace(self.facts, known_loss=max(self.facts.known_loss, known_loss), mean_length=mean_length)
+
+    def expect_length(self, mean_length: float | None) -> None:
+        """Take the mean length of episodes from a like environment in which the run was trained."""
+        self.facts = replace(self.facts, mean_length=mean_length)
+
+    def warm_start_from(self, earlier: "EnvPool") -> None:
+        """Keep an earlier run's known loss. If both walk through the same history, go on from where that stopped."""
+        self.facts = replace(self.facts, known_loss=earlier.facts.known_loss)
+        if self.digest == earlier.facts.history_digest:
+            self.meter.episodes = earlier.meter.episodes
+
+    def take_over_from(self, saved: "EnvPool") -> None:
+        """Stand in for a saved run's pool, whose environment the user has passed again to open this one."""
+        self.interface = saved.interface
+        self.arguments = saved.arguments
+        self.meter.episodes = saved.meter.episodes
+        self.facts = replace(
+            self.facts,
+            known_loss=saved.facts.known_loss,
+            mean_length=saved.facts.mean_length,
+            history_digest=saved.facts.history_digest,
+        )
+
+    # How many episodes run side by side
 
     @property
-    def rows_wait(self) -> bool:
-        """Whether rows that differ and carry state take turns. The others then play a fixed action, not the policy."""
-        carries = self.carries or self.habits.carries or ""
-        return (self.kind.rows or 1) > 1 and not self.habits.rows_alike and carries.startswith("carries")
+    def sequential(self) -> bool:
+        """This is True if measured episodes come from one copy, one after another."""
+        return self._carryover is not None
 
     @property
-    def limit(self) -> int | None:
-        """The most episodes that training may play side by side, if there is such a number."""
-        if rows := self.kind.rows:
-            rows = min(rows, _NARROWEST) if self.habits.memory and resizable(self.make) else rows
-            return min(rows, self.most or rows)
-        return 1 if self.habits.memory else self.most
+    def rows_take_turns(self) -> bool:
+        """This is True if a vector environment's rows may differ and keep state, so that they are measured in turn.
+
+        The rows that wait then play a fixed action, and not the policy.
+        """
+        keeps_state = self._carryover is not None and self._carryover.cause is Cause.KEEPS_STATE
+        several_rows = (self.profile.max_rows or 1) > 1
+        return keeps_state and several_rows and not self.profile.identical_rows
 
     @property
-    def room(self) -> int:
-        """How many to play side by side unless told: a power of two, so that a few bytes more change no run."""
-        if self.most or self.kind.rows or not self.habits.weight:
-            return _SIDE_BY_SIDE
-        weight = self.habits.weight
-        fitting = min(max(_FEWEST, _LIGHT / weight), _MEMORY_SHARE * memory_size() / weight, _SIDE_BY_SIDE)
-        return 2 ** int(math.log2(max(1, fitting)))
+    def max_parallel(self) -> int | None:
+        """This is the most episodes that training may play side by side, or None if there is no such number."""
+        profile = self.profile
+        if not profile.max_rows:
+            return 1 if profile.stateful else self.max_envs
 
-    def simulator(self, reserve: int = 0, capacity: int | None = None) -> EnvSimulator:
-        """For calibration and curves; or for training, which reserves so many copies for its open episodes."""
-        self.reserved = reserve or self.reserved
-        parts = self.interface, self.horizon, self.meter
-        simulator: EnvSimulator
-        if self.kind.rows:
-            apart = not (self.habits.memory or self._alone)
-            self.borrowed = not (reserve or apart) and self.reserved > 0
-            instance_for = partial(self._vector, apart and reserve > 0)
-            simulator = VectorSimulator(instance_for, reserve or capacity or self.limit or 1, *parts)
-            simulator.goes_on = capacity == 1 and self.in_turn
-            simulator.one_row = simulator.goes_on and self.habits.rows_alike
-            simulator.shares_chance = not self.kind.apart
-            simulator.log = [] if reserve else None
-            simulator.leaves_ended_rows = not (reserve or self.restarts_ended_rows)
+        rows = profile.max_rows
+        if profile.stateful and self.resizable:
+            rows = min(rows, _MIN_BATCHED_ROWS)
+        return min(rows, self.max_envs or rows)
+
+    @property
+    def default_parallel(self) -> int:
+        """This many episodes are played side by side unless the user says otherwise.
+
+        It is a power of two, so that a copy which takes a few bytes more changes no run.
+        """
+        if self.max_envs or self.profile.is_vector or not self.profile.bytes_per_copy:
+            return _MAX_PARALLEL
+        size = self.profile.bytes_per_copy
+        quick_to_make = max(_FEW_COPIES, _LIGHT_BYTES / size)
+        fit_in_memory = _MEMORY_SHARE * memory_size() / size
+        count = min(quick_to_make, fit_in_memory, _MAX_PARALLEL)
+        return 2 ** int(math.log2(max(1, count)))
+
+    def set_workers(self, workers: int | None) -> None:
+        """Have so many processes step the plain copies that are opened from now on."""
+        self._workers = workers or 1
+
+    # Simulators
+
+    def simulator(self, capacity: int | None = None) -> EnvSimulator:
+        """Return a simulator for calibration or learning curves, which plays at most `capacity` episodes at once."""
+        if self.profile.is_vector:
+            simulator: EnvSimulator = self._spare_vector_simulator(capacity)
         else:
-            places = range(reserve) if reserve else self._spare[:capacity]
-            self.borrowed = not reserve and places.start < self.reserved
-            simulator = PlainSimulator(self._open_bank(1 if capacity == 1 else self.workers), places, *parts)
-        simulator.runs_out = self.habits.memory or (self.in_turn and not reserve)
+            slots = self._spare_slots()[:capacity]
+            self._borrowed = slots.start < self._reserved
+            simulator = self._plain_simulator(slots, workers=1 if capacity == 1 else self._workers)
+        simulator.may_run_out = self.profile.stateful or self.sequential
+        return simulator
+
+    def training_simulator(self, envs: int) -> EnvSimulator:
+        """Return a simulator for training, and reserve `envs` copies or rows for its open episodes."""
+        self._reserved = envs
+        self._borrowed = False
+        if self.profile.is_vector:
+            vector = self._vector_simulator(envs, own_env=self._training_has_own_env)
+            vector.log = []
+            simulator: EnvSimulator = vector
+        else:
+            simulator = self._plain_simulator(range(envs), self._workers)
+        simulator.may_run_out = self.profile.stateful
         return simulator
 
     def measuring_simulator(self, episodes: int, alpha: float, one_at_a_time: bool = False) -> EnvSimulator:
-        """For figures that are reported. Afterwards, ask `found_carrying`."""
-        if self.in_turn:
-            if not self.habits.memory:
-                self.close()  # a new copy begins where the user's own loop would
-            if self.rows_wait:
-                warn(
-                    "The rows of the vector environment may differ, so they take turns, and those that wait play a "
-                    "fixed action. What they carry over may depend on it, so there is no bound. For one, measure on a "
-                    "plain environment."
-                )
-            return self.simulator(capacity=1)
-        return self.simulator(capacity=1 if one_at_a_time else self.rows_together(episodes, alpha))
+        """Return a simulator for so many `episodes` whose metrics are reported. Afterwards, call `detect_carryover`."""
+        if not self.sequential:
+            capacity = 1 if one_at_a_time else self._rows_per_reset(episodes, alpha)
+            return self.simulator(capacity)
 
-    def rows_together(self, episodes: int, alpha: float) -> int | None:
-        """How many measured episodes come from one reset, if they may share a shock. Each reset is then one draw."""
-        if not self.kind.rows or self.kind.apart:
-            return None
-        return min(max(1, episodes // max(_LEAST_RESETS, enough_episodes(alpha))), self.limit or 1)
+        if not self.profile.stateful:
+            self.close()  # A new copy begins where the user's own loop would.
+        if self.rows_take_turns:
+            warn(
+                "The rows of the vector environment may differ, so they take turns, and those that wait play a "
+                "fixed action. What they carry over may depend on it, so there is no bound. For one, measure on a "
+                "plain environment.",
+                BoundWarning,
+            )
+        return self.simulator(capacity=1)
 
-    def found_carrying(self) -> bool:
-        """Whether copies that were trusted have carried something over after all. They no longer are."""
-        if self.in_turn or self.independent or self.kind.built_in:
+    def detect_carryover(self) -> bool:
+        """Return whether copies that played side by side kept state after all. If so, the pool becomes `sequential`."""
+        if self.sequential or self.facts.independent or self.profile.built_in:
             return False
-        carried = (
-            self._bank.carried() if self._bank else [name for each in self._vectors.values() for name in each.carried()]
-        )
-        if carried:
-            self.carries = carries_over(carried)
-            warn(f"The environment {self.carries}, so it is measured again, by one copy that plays in turn.")
-        return bool(carried)
 
-    def close(self) -> None:
-        with ExitStack() as closing:
-            if self._bank:
-                closing.callback(self._bank.close)
-            for instance in self._vectors.values():
-                closing.callback(instance.close)
-            self.reserved = 0
-            self._bank = None
-            self._vectors = {}
+        if self._plain_copies:
+            carried = self._plain_copies.carried_attributes()
+        else:
+            carried = [name for instance in self._vector_envs.values() for name in instance.carried_attributes()]
+        if not carried:
+            return False
+
+        carryover = Carryover.blaming(Cause.KEEPS_STATE, carried)
+        self.facts = replace(self.facts, carryover=carryover)
+        warn(
+            f"The environment {carryover.describe()}, so it is measured again, by one copy that plays in turn.",
+            EnvWarning,
+        )
+        return True
+
+    def restart_ended_rows(self, simulator: Simulator) -> None:
+        """Have this simulator and all later ones reset an `ArrayEnv`'s ended rows. Call it after `NeedsRestarts`."""
+        assert isinstance(simulator, VectorSimulator)
+        self._restarts_ended_rows = True
+        simulator.leaves_ended_rows = False
 
     @property
-    def _spare(self) -> range:
-        """The places for other episodes than training's. Where it holds them all, they are borrowed."""
-        limit = self.limit or self.reserved + self.room
-        first = self.reserved if self.reserved < limit else 0
-        return range(first, min(limit, first + self.room))
+    def is_training(self) -> bool:
+        """This is True while copies are reserved for training's open episodes."""
+        return self._reserved > 0
 
-    def _open_bank(self, workers: int) -> Bank | SharedBank:
-        if not self._bank:
-            opening = partial(Instance.made, self.make, self.habits.salt)
-            workers = min(workers, self.limit or workers)
-            self._bank = SharedBank(opening, self.interface, workers) if workers > 1 else Bank(opening, self.interface)
-            for seed in self._skipped_days():
-                self._bank.reset([0], np.array([seed]))
-        return self._bank
+    def reclaim_training_envs(self) -> bool:
+        """Return whether other episodes have borrowed training's copies since the last call, and so ended its own."""
+        borrowed = self._borrowed
+        self._borrowed = False
+        return borrowed
 
-    def _vector(self, training: bool, episodes: int) -> Instance:
-        """Only one on arrays is made again for another number of rows: that is cheap, and idle rows are not."""
-        rows = self.limit or 1
-        if self.kind.on_arrays and not self.habits.memory:
-            rows = episodes if training or self.kind.built_in else max(episodes, min(rows, _NARROWEST))
-        if training in self._vectors and resizable(self.make) and self._vectors[training].env.num_envs != rows:
-            self._vectors.pop(training).close()
-        if training not in self._vectors:
-            self._vectors[training] = Instance.made(self.make, self.habits.salt, rows)
-            for seed in self._skipped_days():
-                self._vectors[training].reset(seed)
-        return self._vectors[training]
+    def end_training(self) -> None:
+        """Free training's copies for other episodes."""
+        self._reserved = 0
 
-    def _skipped_days(self) -> range:
-        """A new copy of a history is reset as often as the earlier ones were, so that it goes on from there."""
-        return range(math.ceil(self.meter.episodes) if self.habits.memory and not isinstance(self.make, Lent) else 0)
+    @contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """Leave the block's episodes out of the run's counts, and close the copies that played them."""
+        meter = self.meter
+        self.meter = Meter()
+        try:
+            yield
+        finally:
+            self.close()
+            self.meter = meter
 
+    def close(self) -> None:
+        """Close all open copies, even if one of them fails to close. The pool can be used again."""
+        with ExitStack() as closing:
+            if self._plain_copies:
+                closing.callback(self._plain_copies.close)
+            for instance in self._vector_envs.values():
+                closing.callback(instance.close)
+            self._forget_copies()
 
-@dataclass
-class Trial:
-    """A random episode; or for a vector environment, a few."""
+    def _forget_copies(self) -> None:
+        self._reserved = 0
+        self._plain_copies = None
+        self._vector_envs = {}
 
-    shown: list[bytes] = field(default_factory=list)
-    truncated: bool = False
-    observations: list[Any] = field(default_factory=list, compare=False)
-    moved_actions: str | None = field(default=None, compare=False)
+    @property
+    def _carryover(self) -> Carryover | None:
+        return self.facts.carryover or self.profile.carryover
 
+    @property
+    def _single(self) -> bool:
+        """This is True if only one copy may be open at a time."""
+        return self.max_envs == 1 or self.uses_user_object
 
-def simulator_of(instance: Instance, interface: Interface, horizon: int) -> EnvSimulator:
-    """For one environment that is open already."""
-    parts = interface, horizon, Meter()
-    if instance.is_vector:
-        return VectorSimulator(lambda _: instance, min(instance.env.num_envs, _MOST_ROWS), *parts)
-    return PlainSimulator(Bank(lambda: instance, interface), range(1), *parts)
+    def _episodes_to_skip(self) -> int:
+        """Return how often to reset a new copy, so that it goes on in a history from where the earlier ones stopped."""
+        if self.profile.stateful and not self.uses_user_object:
+            return self.episodes_played
+        return 0
 
+    # Copies of a plain environment
 
-def trials(interface: Interface, horizon: int, *seeded: tuple[Instance, int]) -> list[Trial]:
-    """Random play, a step of each in turn. Copies may share the global generators, so these are pinned at each step."""
-    results = [Trial() for _ in seeded]
-    players = [(simulator_of(instance, interface, horizon), np.random.default_rng(seed)) for instance, seed in seeded]
-    with global_chance_kept():
-        for step in range(min(horizon, _LONGEST) + 1):
-            for (instance, seed), (simulator, rng), trial in zip(seeded, players, results, strict=True):
-                if step and simulator.over.all():
-                    continue
-                pin_global_chance(1000 * seed + step)
-                if step:
-                    trial.shown.append(simulator.play_at_random(rng).tobytes())
-                else:
-                    simulator.start(simulator.capacity, rng)
-                trial.shown.append(simulator.observation.tobytes())
-                trial.truncated = bool((simulator.over & ~simulator.terminated).any())
-                trial.moved_actions = trial.moved_actions or next(filter(None, instance.ask("moved_actions")), None)
-                if step < horizon and not simulator.over.all():  # a last observation may be anything
-                    seen = copy.deepcopy(instance.answer.observation)
-                    trial.observations += (
-                        simulator.live_rows(seen) if isinstance(simulator, VectorSimulator) else [seen]
-                    )
-    return results
+    def _spare_slots(self) -> range:
+        """Return the slots for episodes other than training's. If training holds them all, they are borrowed."""
+        total = self.max_parallel or self._reserved + self.default_parallel
+        first = self._reserved if self._reserved < total else 0
+        return range(first, min(total, first + self.default_parallel))
 
+    def _plain_simulator(self, slots: range, workers: int) -> PlainSimulator:
+        """Return a simulator of these slots. The number of `workers` counts only if no copies are open yet."""
+        if not self._plain_copies:
+            open_instance = partial(Instance.open, self.factory, self.profile.base_seed)
+            workers = min(workers, self.max_parallel or workers)
+            if workers > 1:
+                self._plain_copies = WorkerCopies(open_instance, self.interface, workers)
+            else:
+                self._plain_copies = LocalCopies(open_instance, self.interface)
+            for seed in range(self._episodes_to_skip()):
+                self._plain_copies.reset([0], np.array([seed]))
+        return PlainSimulator(self._plain_copies, slots, self.interface, self.horizon, self.meter)
 
-def study(opened: Opened, interface: Interface, horizon: int, alone: bool, independent: bool) -> Habits:
-    """Two copies are open at once, unless each must be `alone`. `independent` is the user's word that none carries."""
-    with opened() as env:
-        earlier = {id(each): each for _, each in contents(env)}
-        instance = Instance(env)
-        rows = instance.ask_rows("whole_state")
-        seeds = set(_started(instance).names("first_seeds"))
-    with ExitStack() as stack:
-        with traced_bytes() as taken:
-            env = stack.enter_context(opened())
-            weight = taken()
-        shared = {id(each) for _, each in contents(env) if id(each) in earlier and each is not env}
-        weight += sum(_untraced_bytes(each) for _, each in contents(env, shared))
-        salt = zlib.crc32(repr(sorted(seeds.intersection(_started(Instance(env)).names("first_seeds")))).encode())
-    with opened() as env:
-        instance = _started(Instance(env, salt, thorough=True))
-        mark = "" if instance.is_vector else digest(env)
-        played = []
-        carried = []
-        slips = Slips()
-        for seed in (1, 1, 2):
-            with watching(None if type(env) in TASKS.values() else slips):
-                played += trials(interface, horizon, (instance, seed))
-            carried += instance.carried()
-        normalisers = instance.names("normalisers")
-        unreadable = instance.names("unreadable")
-    slips.warn()
-    _warn_of_faults(normalisers, played)
-    carries = None
-    memory = False
-    if not independent:
-        drawn = _drawn_for_each_copy(opened, salt)
-        fault, follows_seed = _replay_fault(opened, interface, horizon, salt, played, alone)
-        if carried:
-            carries = carries_over(carried)
-        elif drawn:
-            carries = f"makes each new copy with another {_listed(drawn)}"
-        elif fault or unreadable:
-            carries = fault or f"holds {_listed(unreadable)}, whose state cannot be read"
-        # A physics engine may keep its old contacts. The seed still gives varied episodes, and training needs no more.
-        memory = bool(fault) and not (follows_seed and unreadable)
-    cuts = [len(trial.shown) // 2 for trial in played if trial.truncated]
-    space = interface.observation_space
-    offset = find_offset(space, [tidied(space, each) for trial in played for each in trial.observations])
-    alike = bool(rows) and all(each == rows[0] for each in rows) and {OPAQUE, ITERATOR}.isdisjoint(rows[0].values())
-    drifts = bool(normalisers)
-    cut = min(cuts, default=None)
-    return Habits(
-        salt, carries, memory, drifts, cut, offset, mark, weight, alike, slips.shares_draws, slips.draws_globally
-    )
+    # Vector environments
 
+    @property
+    def _training_has_own_env(self) -> bool:
+        return not (self.profile.stateful or self._single)
 
-def carries_over(names: list[str]) -> str:
-    return f"carries {_listed(names)} over from one episode to the next"
+    def _rows_per_reset(self, episodes: int, alpha: float) -> int | None:
+        """Return how many measured episodes may come from one reset, or None for any number.
 
+        Rows that may share a shock count as one draw for each reset, so a bound needs enough resets.
+        """
+        if not self.profile.is_vector or self.profile.independent_rows:
+            return None
+        resets = max(_LEAST_RESETS, enough_episodes(alpha))
+        return min(max(1, episodes // resets), self.max_parallel or 1)
 
-def _warn_of_faults(normalisers: list[str], played: list[Trial]) -> None:
-    if normalisers:
-        warn(
-            f"{' and '.join(normalisers)} rescales the environment by running statistics that a run does not save. The "
-            "policy would meet other inputs than it learned from, or be measured in drifting units, so there is no "
-            "bound. Drop the wrapper: observations and rewards are scaled for you."
-        )
-    moved = next((trial.moved_actions for trial in played if trial.moved_actions), None)
-    if moved:
-        warn(
-            f"The environment's action space changes as it is played, {moved}, and the policy keeps to the first. "
-            "Declare one that stays, and act in shares of the limit: Box(0, 1), which step multiplies by the limit of "
-            "the moment. For discrete actions, give a mask."
-        )
+    def _spare_vector_simulator(self, capacity: int | None) -> VectorSimulator:
+        """Return a simulator for episodes other than training's."""
+        self._borrowed = self.is_training and not self._training_has_own_env
+        simulator = self._vector_simulator(capacity or self.max_parallel or 1, own_env=False)
+        simulator.keeps_autoresets = capacity == 1 and self.sequential
+        simulator.uses_one_row = simulator.keeps_autoresets and self.profile.identical_rows
+        simulator.leaves_ended_rows = not self._restarts_ended_rows
+        return simulator
 
+    def _vector_simulator(self, capacity: int, own_env: bool) -> VectorSimulator:
+        instance_for = partial(self._vector_env, own_env)
+        simulator = VectorSimulator(instance_for, capacity, self.interface, self.horizon, self.meter)
+        simulator.correlated_rows = not self.profile.independent_rows
+        return simulator
 
-def _replay_fault(
-    opened: Opened, interface: Interface, horizon: int, salt: int, played: list[Trial], alone: bool
-) -> tuple[str | None, bool]:
-    """How episodes differ from those `played` from the seeds 1, 1 and 2, and whether at least their starts do not."""
-    with opened() as env:
-        instance = Instance(env, salt)
-        again = together = [played[1], *trials(interface, horizon, (instance, 2))]
-        if not alone:
-            with opened() as other:
-                together = trials(interface, horizon, (Instance(other, salt), 1), (instance, 2))
-    if again != played[::2]:
-        starts = [trial.shown[0] for trial in (*played, again[1])]
-        return "does not repeat an episode from its seed", starts[0] == starts[1] != starts[2] == starts[3]
-    return None if together == again else "shares something with its copies", False
+    def _vector_env(self, for_training: bool, episodes: int) -> Instance:
+        """Return training's own vector environment or the other one, with rows for at least so many `episodes`."""
+        rows = self._rows_to_open(for_training, episodes)
+        instance = self._vector_envs.get(for_training)
+        if instance and self.resizable and instance.num_envs != rows:
+            self._vector_envs.pop(for_training).close()
+
+        if for_training not in self._vector_envs:
+            self._vector_envs[for_training] = Instance.open(self.factory, self.profile.base_seed, rows)
+            for seed in range(self._episodes_to_skip()):
+                self._vector_envs[for_training].reset(seed)
+        return self._vector_envs[for_training]
+
+    def _rows_to_open(self, for_training: bool, episodes: int) -> int:
+        """Return the rows to ask for. They follow the `episodes` only on arrays, where a new environment is cheap."""
+        max_rows = self.max_parallel or 1
+        if not self.profile.batched or self.profile.stateful:
+            return max_rows
+        if for_training or self.profile.built_in:
+            return episodes
+        return max(episodes, min(max_rows, _MIN_BATCHED_ROWS))
+
+    # TEMP-ALIAS: all from here to the end of the file
+    make = property(lambda self: self.factory)
+    most = property(lambda self: self.max_envs)
+    limit = property(lambda self: self.max_parallel)
+    room = property(lambda self: self.default_parallel)
+    in_turn = property(lambda self: self.sequential)
+    rows_wait = property(lambda self: self.rows_take_turns)
+    found_carrying = detect_carryover
+    habits = kind = property(lambda self: _OldProfile(self.profile))
+    notes = property(lambda self: self.facts.to_dict())
+
+    def __getattr__(self, name):  # type: ignore
+        if name == "facts" and "_f" in vars(self):
+            old = {key: vars(self).pop(key) for key in EnvFacts().to_dict() if key in vars(self)}
+            if old:
+                self._f = EnvFacts.from_dict(self._f.to_dict() | old)
+            return self._f
+        if name in _OLD_FACTS:
+            return getattr(self.facts, _OLD_FACTS[name])
+        if name in ("reserved", "borrowed"):
+            return getattr(self, "_" + name)
+        raise AttributeError(name)
+
+    def __setattr__(self, name, value):  # type: ignore
+        if name in _OLD_FACTS:
+            self.facts = replace(self.facts, **{_OLD_FACTS[name]: value})
+        elif name == "facts":
+            self._f = value
+        else:
+            vars(self)["_" + name if name in ("reserved", "borrowed", "restarts_ended_rows") else name] = value
 
 
-def _drawn_for_each_copy(opened: Opened, salt: int) -> list[str]:
-    """The attributes in which new copies differ after the same reset. Random play may never show them."""
-    states = []
-    for number in range(_COPIES_COMPARED):
-        begun = time.perf_counter()
-        with global_chance_kept(number), opened() as env:
-            states.append(_started(Instance(env, salt)).ask("first_state"))
-        changed = [path for pair in zip(states[0], states[-1], strict=True) for path in differences(*pair)]
-        if changed or (number and time.perf_counter() - begun > 0.1):
-            break
-    return [spelled(path[1:]) for path in changed]
+_OLD_FACTS = dict(
+    known_loss="known_loss",
+    independent="independent",
+    patience="max_steps",
+    length="mean_length",
+    time_limit="time_limit",
+    mark="history_digest",
+)  # noqa
+_OLD_PROFILE = dict(
+    rows="max_rows",
+    on_arrays="batched",
+    apart="independent_rows",
+    names="observation_names",
+    choices="action_names",
+    memory="stateful",
+    drifts="normalizes",
+    cut="first_truncation",
+    draws_globally="uses_global_rng",
+)  # noqa
+lost = missing_env
+resizable = takes_num_envs
 
 
-def _started(instance: Instance) -> Instance:
-    with global_chance_kept(0):
-        instance.reset(0)
-    return instance
+class _OldProfile:
+    def __init__(self, profile):  # type: ignore
+        self.profile = profile
 
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(f"`{name}`" for name in list(dict.fromkeys(names))[:3])
-
-
-def _untraced_bytes(thing: Any) -> int:
-    """These libraries take memory by themselves."""
-    with suppress(AttributeError, RuntimeError):  # a sparse tensor does not say
-        if type(thing).__module__.split(".")[0] in ("torch", "pyarrow"):
-            return thing.nbytes
-    return 0
+    def __getattr__(self, name):  # type: ignore
+        return getattr(self.profile, _OLD_PROFILE.get(name, name))

@@ -1,25 +1,31 @@
-"""The built-in environments' Gymnasium ids: `varq_torch/ruin-v0` and so on."""
+"""This module lists the built-in tasks, and registers them with Gymnasium as `varq_torch/ruin-v0` and so on."""
 
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import cloudpickle
 import gymnasium
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
-from varq_torch.envs.arrays import Single, Task, made
-from varq_torch.envs.tasks.desks import Battery, Execution, Insurer
-from varq_torch.envs.tasks.finance import Gamma, Hedge, Wealth
+from varq_torch.envs.tasks import trading
+from varq_torch.envs.tasks.base import SingleTaskEnv, Task, make_task
+from varq_torch.envs.tasks.battery import Battery
+from varq_torch.envs.tasks.execution import Execution
+from varq_torch.envs.tasks.gamma import Gamma
+from varq_torch.envs.tasks.hedge import Hedge
+from varq_torch.envs.tasks.insurer import Insurer
 from varq_torch.envs.tasks.stock import Stock
-from varq_torch.envs.tasks.trading import STEPS
+from varq_torch.envs.tasks.wealth import Wealth
 from varq_torch.tabular.domains import DOMAINS
 
-# The paper's objective. It is also the default for MDP files.
+# These are the paper's discount and horizon. They are also the defaults for a model's file.
 TABULAR_GAMMA = 0.9
 TABULAR_HORIZON = 100
+
 TRADING_ID = "varq_torch/trading-v0"
+
+# These are the built-in tasks on arrays, by their short names.
 TASKS: dict[str, type[Task]] = {
     "hedge": Hedge,
     "gamma": Gamma,
@@ -32,9 +38,18 @@ TASKS: dict[str, type[Task]] = {
 
 
 def register_environments() -> None:
+    """Register each built-in task and each tabular domain with Gymnasium."""
     for name, task in TASKS.items():
-        gymnasium.register(f"varq_torch/{name}-v0", partial(Single, task), vector_entry_point=partial(made, task))
-    gymnasium.register(TRADING_ID, entry_point="varq_torch.envs.tasks.trading:TradingEnv", max_episode_steps=STEPS)
+        gymnasium.register(
+            f"varq_torch/{name}-v0",
+            entry_point=partial(SingleTaskEnv, task),
+            vector_entry_point=partial(make_task, task),
+        )
+
+    gymnasium.register(
+        TRADING_ID, entry_point="varq_torch.envs.tasks.trading:TradingEnv", max_episode_steps=trading.STEPS
+    )
+
     for name in DOMAINS:
         gymnasium.register(
             f"varq_torch/{name}-v0",
@@ -44,26 +59,33 @@ def register_environments() -> None:
         )
 
 
-def local_registrations() -> list[bytes]:
-    """Every registered id, pickled for a worker, which would not know those of a notebook."""
-    packed = []
+def export_registrations() -> list[bytes]:
+    """Pickle the spec of every registered id for a worker, which would not know those of a notebook."""
+    pickled = []
     for spec in gymnasium.registry.values():
-        entry: Any = spec.entry_point
-        with suppress(Exception):  # an id that cannot travel fails only if it is used
-            if isinstance(entry, str) and entry.startswith("__main__:"):
-                entry = load_env_creator(entry)
-            packed.append(cloudpickle.dumps(replace(spec, entry_point=entry)))
-    return packed
+        entry_point = spec.entry_point
+        with suppress(Exception):  # An id that cannot be pickled fails only if it is used.
+            if isinstance(entry_point, str) and entry_point.startswith("__main__:"):
+                entry_point = load_env_creator(entry_point)
+            pickled.append(cloudpickle.dumps(replace(spec, entry_point=entry_point)))
+    return pickled
 
 
-def register_again(packed: list[bytes]) -> None:
-    """In a worker: take over the ids of the process that sent it work."""
-    for each in packed:
-        with suppress(Exception):  # likewise
-            spec: EnvSpec = cloudpickle.loads(each)
+def import_registrations(pickled: list[bytes]) -> None:
+    """Register in a worker the ids that its parent has exported."""
+    for content in pickled:
+        with suppress(Exception):  # An id that cannot be unpickled fails only if it is used.
+            spec: EnvSpec = cloudpickle.loads(content)
             gymnasium.registry[spec.id] = spec
 
 
-def task_named(env: object) -> str | None:
-    """Return the short name in a built-in task's Gymnasium id. Any other name stays as it is."""
-    return env.removeprefix("varq_torch/").removesuffix("-v0") if isinstance(env, str) else None
+def short_task_name(env: object) -> str | None:
+    """Return a name without the "varq_torch/" and "-v0" of a built-in id, or None if `env` is no string."""
+    if not isinstance(env, str):
+        return None
+    return env.removeprefix("varq_torch/").removesuffix("-v0")
+
+
+task_named = short_task_name  # TEMP-ALIAS
+local_registrations = export_registrations  # TEMP-ALIAS
+register_again = import_registrations  # TEMP-ALIAS

@@ -1,69 +1,79 @@
-"""Random generators: the global ones, and those that an environment holds."""
+"""These functions seed, save and restore random generators: the global ones, and those that an environment holds."""
 
 import pickle
 import random
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import numpy as np
 
+if TYPE_CHECKING:
+    import torch
 
-class Sampling(np.random.Generator):
-    """Ours, lent to an environment's spaces. It is no part of the environment."""
+# A generator that can be seeded. This module never imports torch, since `varq solve` must run without it.
+AnyGenerator: TypeAlias = "np.random.Generator | np.random.RandomState | random.Random | torch.Generator"
 
-
-def is_generator(thing: Any) -> bool:
-    """Whether it is a seedable source of chance."""
-    if isinstance(thing, np.random.Generator | np.random.RandomState | random.Random):
-        return not isinstance(thing, random.SystemRandom)
-    return "torch" in sys.modules and type(thing) is sys.modules["torch"].Generator
+# The state of such a generator, in its own library's form.
+RngState: TypeAlias = Any
 
 
-def reseed(generator: Any, *entropy: int) -> None:
+class SpaceGenerator(np.random.Generator):
+    """We give this generator to an environment's spaces. Its class shows that it is no part of the environment."""
+
+
+def is_generator(value: object) -> TypeGuard[AnyGenerator]:
+    """Return whether a value is a random generator that can be seeded."""
+    if isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
+        return not isinstance(value, random.SystemRandom)
+    return "torch" in sys.modules and type(value) is sys.modules["torch"].Generator
+
+
+def reseed(generator: AnyGenerator, *entropy: int) -> None:
+    """Seed a generator in place from a sequence of numbers."""
     if isinstance(generator, np.random.Generator):
-        generator.bit_generator.state = type(generator.bit_generator)(entropy).state
+        bit_generator_class = type(generator.bit_generator)
+        generator.bit_generator.state = bit_generator_class(entropy).state
     else:
         seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
-        (getattr(generator, "manual_seed", None) or generator.seed)(seed)
+        _seed(generator, seed)
 
 
-def global_generators() -> list[Any]:
-    """NumPy's, Python's, and torch's if it is imported."""
-    torch = sys.modules.get("torch")
-    return [np.random.mtrand._rand, random._inst, *([torch.default_generator] if torch else [])]
+def global_generators() -> list[AnyGenerator]:
+    """Return the global generators of NumPy and Python, and that of torch if it has been imported."""
+    generators: list[AnyGenerator] = [np.random.mtrand._rand, random._inst]
+    torch_module = sys.modules.get("torch")
+    if torch_module:
+        generators.append(torch_module.default_generator)
+    return generators
 
 
-def global_chance() -> list[Any]:
-    """Their states."""
-    return [_state_of(each) for each in global_generators()]
+def seed_global_rngs(seed: int) -> None:
+    for generator in global_generators():
+        _seed(generator, seed)
 
 
-def global_state() -> bytes:
-    """Return the same as bytes, which tell whether anything has been drawn."""
-    return states_of(global_generators())
+def get_global_rng_states() -> list[RngState]:
+    return [_get_state(generator) for generator in global_generators()]
 
 
-def states_of(generators: list[Any]) -> bytes:
-    """Return the generators' states as bytes."""
-    return pickle.dumps([each.numpy() if hasattr(each, "numpy") else each for each in map(_state_of, generators)])
-
-
-def set_global_chance(states: list[Any]) -> None:
-    for generator, state in zip(global_generators(), states, strict=False):  # torch may have been imported since
+def set_global_rng_states(states: list[RngState]) -> None:
+    # The lists may differ in length, since torch may have been imported after the states were taken.
+    for generator, state in zip(global_generators(), states, strict=False):
         _set_state(generator, state)
 
 
-def pin_global_chance(seed: int) -> None:
-    for generator in global_generators():
-        (getattr(generator, "manual_seed", None) or generator.seed)(seed)
+def rng_fingerprint(generators: Sequence[AnyGenerator]) -> bytes:
+    """Return the generators' states as bytes, which change as soon as anything is drawn."""
+    states = [_get_state(generator) for generator in generators]
+    return pickle.dumps([state.numpy() if hasattr(state, "numpy") else state for state in states])
 
 
 @contextmanager
-def chance_kept(generators: list[Any]) -> Iterator[None]:
-    """Hand back these generators as they were."""
-    states = [_state_of(each) for each in generators]
+def preserve_rngs(generators: Sequence[AnyGenerator]) -> Iterator[None]:
+    """Restore these generators' states after the block."""
+    states = [_get_state(generator) for generator in generators]
     try:
         yield
     finally:
@@ -71,23 +81,42 @@ def chance_kept(generators: list[Any]) -> Iterator[None]:
             _set_state(generator, state)
 
 
-def _state_of(generator: Any) -> Any:
+@contextmanager
+def preserve_global_rngs(seed: int | None = None) -> Iterator[None]:
+    """Restore the global generators after the block. Inside it they start from `seed`, if one is given."""
+    with preserve_rngs(global_generators()):
+        if seed is not None:
+            seed_global_rngs(seed)
+        yield
+
+
+def _seed(generator: AnyGenerator, seed: int) -> None:
+    if isinstance(generator, np.random.RandomState | random.Random):
+        generator.seed(seed)
+    elif isinstance(generator, np.random.Generator):
+        reseed(generator, seed)
+    else:
+        generator.manual_seed(seed)
+
+
+def _get_state(generator: AnyGenerator) -> RngState:
     if isinstance(generator, np.random.Generator):
         return generator.bit_generator.state
-    return generator.getstate() if isinstance(generator, random.Random) else generator.get_state()
+    if isinstance(generator, random.Random):
+        return generator.getstate()
+    return generator.get_state()
 
 
-def _set_state(generator: Any, state: Any) -> None:
+def _set_state(generator: AnyGenerator, state: RngState) -> None:
     if isinstance(generator, np.random.Generator):
         generator.bit_generator.state = state
+    elif isinstance(generator, random.Random):
+        generator.setstate(state)
     else:
-        (getattr(generator, "set_state", None) or generator.setstate)(state)
+        generator.set_state(state)
 
 
-@contextmanager
-def global_chance_kept(seed: int | None = None) -> Iterator[None]:
-    """Hand back the global generators as they were. Inside the block they start from `seed`, if one is given."""
-    with chance_kept(global_generators()):
-        if seed is not None:
-            pin_global_chance(seed)
-        yield
+global_chance_kept = preserve_global_rngs  # TEMP-ALIAS
+chance_kept = preserve_rngs  # TEMP-ALIAS
+pin_global_chance = seed_global_rngs  # TEMP-ALIAS
+states_of = rng_fingerprint  # TEMP-ALIAS
