@@ -13,6 +13,7 @@ from gymnasium.wrappers import TimeLimit
 from varq_torch import InputError, evaluate, load, train
 from varq_torch.config.settings import ProblemSettings
 from varq_torch.envs.make import make_problem
+from varq_torch.envs.profile import Carryover, Cause
 
 BRIEF = {"gamma": 1, "steps": 200, "quantiles": 4, "calibration": 0}
 
@@ -35,7 +36,7 @@ class Errand(gymnasium.Env):
         return self.observe(self.day), 1.0, self.day == self.last, False, {}
 
 
-def habits(env, **settings):
+def profile_of(env, **settings):
     with warnings.catch_warnings(action="ignore"):
         return make_problem(ProblemSettings(env, horizon=3, **settings)).pool.profile
 
@@ -134,9 +135,9 @@ class Keeps(Errand):
     ],
 )
 def test_a_counter_is_measured_in_turn_and_does_not_slow_training(habit):
-    found = habits(lambda: Keeps(habit))
-    assert "`count`" in found.carries
-    assert not found.memory
+    found = profile_of(lambda: Keeps(habit))
+    assert found.carryover == Carryover(Cause.KEEPS_STATE, ("count",))
+    assert not found.stateful
 
 
 def test_what_only_a_rare_episode_leaves_behind_is_found_after_measuring():
@@ -148,7 +149,7 @@ def test_what_only_a_rare_episode_leaves_behind_is_found_after_measuring():
                 self.failed = True
             return 0, -1.0 if self.failed else 1.0, True, False, {}
 
-    assert habits(Bank).carries is None
+    assert profile_of(Bank).carryover is None
     with pytest.warns(match="carries `failed`.*measured again"):
         assert train(Bank, horizon=1, **BRIEF, episodes=1500).report.var == -1
 
@@ -161,7 +162,7 @@ def test_a_counter_of_the_class_is_carried_over_too():
             Counts.days += 1
             return super().reset(seed=seed)
 
-    assert "days" in habits(Counts).carries
+    assert "days" in profile_of(Counts).carryover.describe()
 
 
 def test_a_task_with_no_chance_is_no_history():
@@ -236,7 +237,7 @@ def test_copies_may_be_declared_independent(varq):
     def env():
         return Keeps(lambda env: 0 * len(env.results))
 
-    assert habits(env).carries and habits(env, independent=True).carries is None
+    assert profile_of(env).carryover and profile_of(env, independent=True).carryover is None
     with warnings.catch_warnings(record=True, action="always") as said:
         evaluate(train(env, horizon=2, independent=True, **BRIEF, episodes=9).directory, env=env)
     assert not [each for each in said if "in turn" in str(each.message)]
@@ -256,7 +257,7 @@ def test_sampling_a_space_follows_the_seed(shared):
             return 0, float(self.dice.sample()), False, False, {}
 
     first, second = (train(Samples, horizon=2, **BRIEF, episodes=300).report for _ in range(2))
-    assert habits(Samples).carries is None and first.var == second.var == pytest.approx(707, abs=90)
+    assert profile_of(Samples).carryover is None and first.var == second.var == pytest.approx(707, abs=90)
 
 
 @pytest.mark.parametrize(

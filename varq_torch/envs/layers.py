@@ -249,7 +249,7 @@ class Layers:
         return MaskSearch(False)
 
     def masks(self, terminated: np.ndarray | None = None) -> RawMask:
-        """Return what `action_masks()` gives. It is not called once this row has `terminated`, which it may not expect."""
+        """Return what `action_masks()` gives. It may not expect a call once this row has `terminated`, so gets none."""
         if self._mask_method is None:
             return None
         if terminated is not None and terminated[self._row]:
