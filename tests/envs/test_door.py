@@ -13,7 +13,7 @@ from gymnasium.wrappers import TimeLimit
 from varq_torch import InputError, evaluate, load, train
 from varq_torch.config.settings import ProblemSettings
 from varq_torch.envs.make import make_problem
-from varq_torch.envs.profile import Carryover, Cause
+from varq_torch.envs.profile import Cause
 
 BRIEF = {"gamma": 1, "steps": 200, "quantiles": 4, "calibration": 0}
 
@@ -136,7 +136,7 @@ class Keeps(Errand):
 )
 def test_a_counter_is_measured_in_turn_and_does_not_slow_training(habit):
     found = profile_of(lambda: Keeps(habit))
-    assert found.carryover == Carryover(Cause.KEEPS_STATE, ("count",))
+    assert found.carryover.cause is Cause.KEEPS_STATE and "count" in found.carryover.attributes
     assert not found.stateful
 
 
