@@ -80,9 +80,9 @@ def test_a_horizon_beyond_the_time_limit_is_said(monkeypatch):
 
 def test_a_slow_simulator_says_how_long_it_will_take(monkeypatch):
     ticks = itertools.count()
-    monkeypatch.setattr(
-        "varq_torch.envs.simulators.meter.time", type("Clock", (), {"perf_counter": lambda: 9 * next(ticks)})
-    )
+    clock = type("Clock", (), {"perf_counter": lambda: 9 * next(ticks)})
+    for module in ("env", "meter"):
+        monkeypatch.setattr(f"varq_torch.envs.simulators.{module}.time", clock)
     with pytest.warns(match=r"simulator alone will take about .*: training .*, measuring") as said:
         train(Errand, horizon=6, **BRIEF, episodes=100)
     assert sum("simulator alone" in str(each.message) for each in said) == 1
