@@ -61,6 +61,7 @@ nav:
   - Reference:
       - Python: reference/api.md
       - Settings and flags: reference/settings.md
+      - Presets: reference/presets.md
       - Report fields: reference/reports.md
       - Built-in tasks: reference/tasks.md
       - Training: reference/training.md

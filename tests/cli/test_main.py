@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from varq_torch.cli.flags import COMMANDS
+from varq_torch.cli.commands import COMMANDS
 from varq_torch.cli.main import main
 
 

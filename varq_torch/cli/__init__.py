@@ -1,1 +1,1 @@
-"""The command line: parses, calls, prints."""
+"""The command line parses the flags, calls the Python function of the same name, and prints its result."""
