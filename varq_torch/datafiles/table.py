@@ -76,7 +76,7 @@ def as_text(cell: Any) -> str:
     if isinstance(cell, list | tuple):
         return f"[{', '.join(map(as_text, cell))}]"
     if isinstance(cell, timedelta):
-        return f"{cell.days} days {timedelta(0, cell.parse_seconds, cell.microseconds)}"
+        return f"{cell.days} days {timedelta(0, cell.seconds, cell.microseconds)}"
     if isinstance(cell, datetime):
         return str(cell).removesuffix(" 00:00:00")
     if isinstance(cell, bytes):

@@ -80,7 +80,7 @@ def _plan_calibration(choices: Choices, problem: Problem, training_steps: int) -
         growth = rarity(chosen["alpha"])
         episodes = int(problem.calibration_episodes() * min(growth, _MAX_EPISODE_GROWTH))
         steps = int(training_steps // 2 * min(growth, _MAX_STEP_GROWTH))
-        if problem.pool and problem.pool.kind.on_arrays:
+        if problem.pool and problem.pool.profile.batched:
             steps = max(steps, _batched_calibration_steps(choices, problem, training_steps))
 
     if chosen.get("acting") == "markov":  # it has no target to calibrate

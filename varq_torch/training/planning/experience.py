@@ -4,7 +4,7 @@ import math
 
 from varq_torch.config import presets
 from varq_torch.config.declaration import SettingValues
-from varq_torch.envs.pool import EnvPool, resizable
+from varq_torch.envs.pool import EnvPool
 from varq_torch.envs.problem import Problem
 from varq_torch.training.planning.choices import Choices
 
@@ -123,13 +123,13 @@ def _count_envs(given: int | None, wanted: int, min_episodes: int, pool: EnvPool
     if pool is None:
         return given or min(_MAX_ENVS_WITHOUT_POOL, wanted)
 
-    count = min(pool.room, wanted)
-    limit = pool.limit
+    count = min(pool.default_parallel, wanted)
+    limit = pool.max_parallel
     if limit is None:
         return given or count
 
-    if not pool.kind.rows:
+    if not pool.profile.is_vector:
         count = min(count, max(1, limit - 1))  # one environment is left for the episodes of the learning curves
-    elif not resizable(pool.make):  # all its rows are stepped anyway, and they may differ
+    elif not pool.resizable:  # all its rows are stepped anyway, and they may differ
         count = max(count, min_episodes // _MIN_EPISODES_PER_ROW)
     return min(given or count, limit)

@@ -111,8 +111,8 @@ def _horizon_matters(problem: Problem, use_model: bool) -> bool:
         return False
 
     length = horizon
-    if problem.pool and problem.pool.habits.cut:
-        length = min(horizon, problem.pool.habits.cut)
+    if problem.pool and problem.pool.profile.first_truncation:
+        length = min(horizon, problem.pool.profile.first_truncation)
     discounted_away = gamma**length <= _NEGLIGIBLE
 
     mdp = problem.model

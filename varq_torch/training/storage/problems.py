@@ -3,14 +3,14 @@
 run.json describes the problem. A known model, and what a policy needs of a log, have files of their own.
 """
 
-import math
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 
 import torch
 
 from varq_torch.config.recipe import Recipe
-from varq_torch.envs.make import copies_by_name
+from varq_torch.envs.facts import EnvFacts
+from varq_torch.envs.make import restore_pool
 from varq_torch.envs.problem import EnvProblem, ModelProblem, Problem
 from varq_torch.offline.behaviour import make_support
 from varq_torch.offline.empirical import OutcomeCounts
@@ -56,9 +56,9 @@ def _describe(problem: Problem) -> JsonObject:
     pool = problem.pool
     if pool is not None:
         description["gymnasium_arguments"] = pool.arguments
-        description["episodes_played"] = math.ceil(pool.meter.episodes)
-        description["max_envs"] = pool.most
-        description.update(pool.notes)
+        description["episodes_played"] = pool.episodes_played
+        description["max_envs"] = pool.max_envs
+        description.update(pool.facts.to_dict())
 
     description.update(problem.interface.to_json())
     return description
@@ -105,11 +105,15 @@ def _restore(
     if description["log"]:
         return _read_log(directory, name, discounting, interface, LogFacts.from_json(description["log"]), recipe)
 
-    pool = copies_by_name(
-        name, interface, discounting.steps, max_envs or description["max_envs"], description["gymnasium_arguments"]
+    pool = restore_pool(
+        name,
+        interface,
+        discounting.steps,
+        max_envs=max_envs or description["max_envs"],
+        arguments=description["gymnasium_arguments"],
+        facts=EnvFacts.from_dict(description),
+        episodes_played=description["episodes_played"],
     )
-    pool.meter.episodes = description["episodes_played"]
-    vars(pool).update({name: description.get(name, unset) for name, unset in pool.notes.items()})
     if not description["has_model"]:
         return EnvProblem(name, discounting, interface, pool)
 
