@@ -1,1 +1,1 @@
-"""Rollouts, calibration and the measures of a policy."""
+"""This package plays episodes, calibrates policies on them, and measures and reports how the policies do."""

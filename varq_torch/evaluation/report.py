@@ -1,17 +1,32 @@
-"""What is reported of a policy. `measuring` finds the figures."""
+"""A report holds everything that is said about a policy. The package `measuring` computes its fields."""
 
 from dataclasses import dataclass
-from typing import Any
 
-from varq_torch.evaluation.summary import summary
+from varq_torch.evaluation.summary import format_report
+from varq_torch.support.types import JsonObject
+
+# An exported policy carries these fields of its report.
+_EXPORTED_FIELDS = (
+    "env",
+    "episodes",
+    "var",
+    "var_lower_bound",
+    "cvar",
+    "cvar_lower_bound",
+    "mean",
+    "chance",
+    "limit_met",
+    "limit_confirmed",
+    "test_env",
+)
 
 
 @dataclass(frozen=True)
 class Report:
-    """How a policy did, in the rewards' own units. What was not measured, or is not known, is None.
+    """A report says how a policy did, in the rewards' own units. A field that was not measured or is unknown is None.
 
     Trust `var` and its 95% confidence bound, `var_lower_bound`, which are measured on fresh episodes. `predicted` is
-    only what the values promise. `print` shows a short table, and `dataclasses.asdict` gives every field.
+    only what the values predict. `print` shows a short table, and `dataclasses.asdict` gives every field.
 
     Examples:
         >>> import varq_torch
@@ -23,85 +38,85 @@ class Report:
     env: str
     """The environment's name."""
     gamma: float
-    """The discount."""
+    """The discount factor."""
     horizon: int | None
-    """The steps in an episode, or None if it has no end."""
+    """The number of steps in an episode, or None if episodes have no end."""
     start: int | str | None
     """The start state of a known model, or None if the start is random."""
     alpha: float
     """The level of VaR and CVaR."""
     episodes: int
-    """The fresh episodes that were measured."""
+    """The number of fresh episodes that were measured."""
     predicted: float | None = None
     """The risk measure according to the learned or solved values. It can be wrong."""
     var: float | None = None
     """The VaR of the fresh episodes."""
     var_lower_bound: float | None = None
-    """The true VaR is at least this, with 95% confidence. None if the episodes are too few, or not independent."""
+    """A 95% lower confidence bound on the true VaR. It is None if the episodes are too few, or not independent."""
     mean: float | None = None
-    """Their mean return."""
+    """The mean return of the fresh episodes."""
     lower: float | None = None
-    """The best possible value of the risk measure is at least this,"""
+    """A lower bound on the best value of the risk measure that any policy can earn."""
     upper: float | None = None
-    """and at most this."""
+    """An upper bound on the best value of the risk measure that any policy can earn."""
     level_gap: float | None = None
-    """The extra risk against the optimum: the policy earns the best VaR of the level α less this."""
+    """The extra risk against the optimum: the policy earns the best VaR of the level α less this gap."""
     level_gap_upper: float | None = None
-    """The same against the `upper` bound. The true gap lies between the two, up to sampling error."""
+    """The level gap against the `upper` bound. Up to sampling error, the true gap lies between `level_gap` and this."""
     risk: str = "var"
     """The risk measure, var or cvar."""
     mean_weight: float = 0.0
-    """The weight of the mean beside CVaR."""
+    """The weight of the mean return beside CVaR in the objective."""
     objective: float | None = None
-    """What the policy maximises, as measured."""
+    """The measured value of what the policy maximises."""
     cvar: float | None = None
     """The mean of the worst share α of the fresh episodes."""
     cvar_lower_bound: float | None = None
-    """The true CVaR is at least this, with 95% confidence."""
+    """A 95% lower confidence bound on the true CVaR. It is None if the episodes are too few, or not independent."""
     cvar_bound: str | None = None
-    """Whether that bound is exact or approximate."""
+    """The kind of `cvar_lower_bound`: exact if a known model gives the least possible return, and else approximate."""
     score: float | None = None
     """The mean return without discount, or None if some episodes did not end."""
     threshold: float | None = None
-    """The return that the policy is to reach. The next five fields are chances of that."""
+    """The return that the policy is to reach, if it maximises the chance of that."""
     predicted_chance: float | None = None
-    """According to the values."""
+    """The chance of reaching the `threshold`, according to the learned or solved values."""
     chance: float | None = None
-    """As measured."""
+    """The share of the fresh episodes that reached the `threshold`."""
     chance_lower_bound: float | None = None
-    """Clopper and Pearson's 95% bound."""
+    """Clopper and Pearson's 95% lower confidence bound on the true chance of reaching the `threshold`."""
     best_chance_lower: float | None = None
-    """The best possible chance is at least this,"""
+    """A lower bound on the best chance of reaching the `threshold` that any policy has."""
     best_chance_upper: float | None = None
-    """and at most this."""
+    """An upper bound on the best chance of reaching the `threshold` that any policy has."""
     measured_on: str | None = None
-    """Whether the episodes came from the environment or from its model."""
+    """Where the fresh episodes were played: in the environment, or on its model."""
     confirming_episodes: int = 0
-    """The real episodes that bore out the model's."""
+    """The number of real episodes that confirmed those of the model."""
     measuring_steps: int | None = None
-    """The steps in your environment that measuring took. Simulating a model takes none."""
+    """The number of steps in your environment that measuring took. Simulating a model takes none."""
     cut_episodes: int | None = None
-    """So many episodes were stopped before the environment had ended them."""
+    """The number of episodes that were stopped before the environment had ended them."""
     limit: float | None = None
     """The limit on VaR, or on CVaR if that is the `risk`. With it, the `objective` is the mean."""
     limit_met: bool | None = None
-    """Whether calibration found a policy within the limit. If not, this is the one with the best measure."""
+    """True if calibration found a policy within the limit. If it did not, this policy has the best risk measure."""
     limit_confirmed: bool | None = None
-    """Whether the lower bound from the fresh episodes is within the limit."""
+    """True if the lower confidence bound from the fresh episodes is within the limit."""
     repeats_training: bool = False
-    """Whether the measured episodes replay data that training saw."""
+    """True if the measured episodes replay recorded data that training saw."""
     independent_draws: int | None = None
-    """The bounds rest on so many independent draws. They are fewer than the episodes where rows may share a shock,
-    or a history is replayed, and None where episodes depend on each other."""
+    """The number of independent draws that the bounds rest on. It is below `episodes` if rows may share a shock or a
+    history is replayed, and None if episodes depend on each other."""
 
     def __str__(self) -> str:
-        """The short table that the command line prints."""
-        return summary(vars(self))
+        """Return the short table that the command line prints."""
+        return format_report(vars(self))
 
 
 @dataclass(frozen=True, kw_only=True)
 class RunReport(Report):
-    """The `Report` of a run. It also says how the run was trained and calibrated, and what looked wrong.
+    """A run's `Report` also says how the run was trained and calibrated, and what looked wrong.
 
     Examples:
         >>> import varq_torch
@@ -115,87 +130,90 @@ class RunReport(Report):
     algo: str
     """The algorithm's family, varq or iqn."""
     time_index: bool
-    """Whether the values depend on the steps left."""
+    """True if the learned values depend on the number of steps left."""
     acting: str
-    """The way to act that was played."""
+    """The acting rule that was played."""
     first_target: float | None
     """The return that an episode sets out to earn, or None for IQN's policy."""
     calibration_episodes: int
-    """At most so many episodes chose those two. It is 0 if the target is just the prediction."""
+    """The most episodes that went into choosing the acting rule and the first target. It is 0 if the target is only
+    the prediction."""
     overestimates: bool
-    """Whether the prediction is well above what was measured, or the values above a known model's optimum."""
+    """True if the prediction is well above what was measured, or the values are well above a known model's optimum."""
     underestimates: bool = False
-    """Whether VaR-Q's values are well below a known model's optimum."""
+    """True if VaR-Q's values are well below a known model's optimum."""
     w1: float | None = None
-    """On a known model, the W1 distance from the learned quantiles at the start to the exact ones. None for CVaR."""
+    """The Wasserstein-1 distance from the learned quantiles at the start to a known model's exact ones. It is None
+    for CVaR."""
     samples: int | None = None
-    """K, the levels τ that were drawn for each transition (Algorithm 3), or 0 if all were used (Algorithm 2)."""
+    """K, the number of levels τ drawn for each transition (Algorithm 3), or 0 if all were used (Algorithm 2)."""
     next_samples: int | None = None
-    """K', the levels τ' that were drawn for each next state."""
+    """K', the number of levels τ' drawn for each next state."""
     price: float | None = None
-    """For the weighted ways to act: the mean that the policy would give for a sure target, or a unit of shortfall."""
+    """The mean return that a weighted acting rule would give up for a sure target, or to save a unit of shortfall."""
     preset: str | None = None
     """The preset that gave the defaults."""
     training_steps: int | None = None
-    """The steps in your environment that training took."""
+    """The number of steps in your environment that training took."""
     monitoring_steps: int | None = None
-    """Those for TensorBoard's curves."""
+    """The number of steps in your environment that TensorBoard's curves took."""
     calibration_steps: int | None = None
-    """Those for calibration."""
+    """The number of steps in your environment that calibration took."""
     learned_nothing: bool = False
-    """Whether the policy does no better than the run's first, mostly random episodes."""
+    """True if the policy does no better than the run's first, mostly random episodes."""
     kept_start: bool = False
-    """Whether a warm start did worse than its first weights, and so kept those."""
+    """True if training made a warm start worse, so that the run kept the weights that it began with."""
     test_env: str | None = None
-    """The test environment. With one, all the figures above come from it."""
+    """The test environment's name. If there is one, all the measured statistics above come from it."""
     training_objective: float | None = None
-    """The same policy's `objective` in the training environment."""
+    """The policy's `objective` in the training environment, for a run with a test environment."""
     training_var: float | None = None
-    """Its VaR there."""
+    """The policy's VaR in the training environment."""
     training_cvar: float | None = None
-    """Its CVaR there."""
+    """The policy's CVaR in the training environment."""
     training_mean: float | None = None
-    """Its mean there."""
+    """The policy's mean return in the training environment."""
     overfits: bool = False
-    """Whether training replayed a history, and the policy does far better on it than in the test."""
-    columns: dict[str, Any] | None = None
-    """For a log, as are all the rest: which column was taken for what."""
+    """True if training replayed recorded data, and the policy does far better on those than in the test."""
+    columns: JsonObject | None = None
+    """The columns of the log that were read for each role. This field and all below it are for a run from a log."""
     test_data: str | None = None
-    """The log that the policy was judged on, if that is not its own."""
+    """The log that the policy was judged on, if that is not the one that it was trained on."""
     logged_episodes: int | None = None
-    """The recorded episodes."""
+    """The number of episodes in the log."""
     logged_cut: float | None = None
-    """The share of them that stop before the horizon. Those lack their later rewards."""
+    """The share of the logged episodes that stop before the horizon, and so lack their later rewards."""
     logged_var: float | None = None
-    """The VaR of what they earned."""
+    """The VaR of the logged episodes' returns."""
     logged_cvar: float | None = None
-    """Its CVaR."""
+    """The CVaR of the logged episodes' returns."""
     logged_mean: float | None = None
-    """Its mean."""
+    """The mean of the logged episodes' returns."""
     held_out_episodes: int | None = None
-    """Those that were kept out of training, for the estimate."""
+    """The number of logged episodes that were kept out of training, for the off-policy estimate."""
     estimator: str | None = None
-    """How the estimate was made: model or weights."""
+    """How the off-policy estimate was made: on the log's empirical model (model), or by importance sampling (weights)."""
     estimated_var: float | None = None
-    """The policy's VaR, by that estimate."""
+    """The off-policy estimate of the policy's VaR."""
     estimated_var_lower_bound: float | None = None
-    """Its 95% lower bound."""
+    """A 95% lower confidence bound on the policy's VaR, from the off-policy estimate."""
     estimated_cvar: float | None = None
-    """The policy's CVaR, by that estimate."""
+    """The off-policy estimate of the policy's CVaR."""
     estimated_mean: float | None = None
-    """Its mean."""
+    """The off-policy estimate of the policy's mean return."""
     coverage: float | None = None
-    """The share of the policy's episodes that the held-out ones can speak for."""
+    """The share of the policy's episodes that the held-out data cover."""
     effective_sample_size: float | None = None
-    """So many fresh episodes would say as much."""
+    """The number of fresh episodes that would be as informative as the off-policy estimate."""
     estimate_note: str | None = None
-    """What the estimate assumes, or why there is no estimate or no bound."""
+    """What the off-policy estimate assumes, or why there is no estimate or no bound."""
 
 
-def exported_metrics(report: Report | None) -> dict[str, Any] | None:
-    """The figures that go with an exported policy."""
-    names = "env episodes var var_lower_bound cvar cvar_lower_bound mean chance limit_met limit_confirmed test_env"
-    return {name: getattr(report, name, None) for name in names.split()} if report and report.episodes else None
+def exported_metrics(report: Report | None) -> JsonObject | None:
+    """Return the metrics that go with an exported policy, or None if no episodes were measured."""
+    if report is None or not report.episodes:
+        return None
+    return {name: getattr(report, name, None) for name in _EXPORTED_FIELDS}
 
 
 noted = exported_metrics  # TEMP-ALIAS

@@ -1,18 +1,23 @@
-"""A report as a short table."""
+"""`format_report` lays a report out as the short table that the command line prints."""
 
 import shlex
-from typing import Any
+from typing import NamedTuple
 
-from varq_torch.config.keywords import several
-from varq_torch.support.numbers import in_full
+from varq_torch.config.keywords import as_tuple
+from varq_torch.policies.objectives import Objective, ValueKind, VaR, make_objective
+from varq_torch.support.numbers import format_exact
+from varq_torch.support.types import JsonObject
 
-_BASELINES = {
+# A baseline's `predicted` is the value of its own objective. These are that row's name and note, by the method.
+_BASELINE_PREDICTIONS = {
     "mean": ("Optimal mean", "the method's own objective"),
     "nested-var": ("Nested VaR", "the method's own objective"),
     "cvar": ("Predicted CVaR", "a heuristic that overestimates; --risk cvar finds the optimum"),
     "evar": ("Optimal EVaR", "the method's own objective"),
 }
-_WAYS = {
+# These say what a solver's `quantiles` counts, by the method.
+_GRID_NOTES = {"var": "J = {:,}", "shortfall": "{:,} targets"}
+_ACTING_RULE_NOTES = {
     "target": "Algorithm 1",
     "fallback": "Algorithm 1, or the best mean once the target is safe or lost",
     "firm": "tracks the target, slightly blurred",
@@ -26,173 +31,249 @@ _WAYS = {
 }
 
 
-def summary(fields: dict[str, Any]) -> str:
-    """Of a report's fields."""
-    rows = _rows(fields)
-    names, values = (max((len(row[column]) for row in rows), default=0) for column in (0, 1))
-    start = "its own start" if fields["start"] is None else f"start state {fields['start']}"
-    horizon = "no horizon" if fields["horizon"] is None else f"T = {fields['horizon']}"
-    goal = f"{_label(fields)} at α = {fields['alpha']:g}"
-    goal = goal if fields["threshold"] is None else f"the chance of at least {in_full(fields['threshold'])}"
-    if fields["limit"] is not None:
-        limit = in_full(fields["limit"])
-        goal = f"the best mean with {_measure(fields)} at α = {fields['alpha']:g} of at least {limit}"
-    lines = [f"{fields['env']}: {goal} (γ = {fields['gamma']:g}, {horizon}, {start})"]
-    lines += [f"  {name:<{names}}   {value:<{values}}   {note}".rstrip() for name, value, note in rows]
-    spent = {name: fields.get(f"{name}_steps") for name in ("training", "monitoring", "calibration", "measuring")}
-    if any(spent.values()):
-        lines.append("Environment steps: " + ", ".join(f"{name} {steps or 0:,}" for name, steps in spent.items()))
-    if fields.get("estimate_note"):
-        lines.append(f"Estimate: {fields['estimate_note']}")
-    if columns := fields.get("columns"):
-        lines.append("Columns: " + "; ".join(f"{role} = {', '.join(several(each))}" for role, each in columns.items()))
-    if fields.get("stopped"):
-        lines.append(fields["stopped"])
-    if fields.get("samples") is not None:
-        lines.append(f"Algorithm:  {_algorithm(fields)}")
-    if fields.get("preset"):
-        lines.append(f"Preset:     {fields['preset']}")
-    if "run_dir" in fields:
-        lines.append(f"Run folder: {fields['run_dir']}")
-        lines.append(f"Curves:     tensorboard --logdir {shlex.quote(fields['run_dir'])}")
-    return "\n".join(lines)
+class _Row(NamedTuple):
+    name: str
+    value: str
+    note: str = ""
 
 
-def number(value: float) -> str:
-    return f"{value:.4f}" if 0.01 <= abs(value) < 1e15 or value == 0 else f"{value:.4g}"
+def format_report(report: JsonObject) -> str:
+    """Return the table for the fields of a `Report`, or of any of its subclasses."""
+    objective = make_objective(report["risk"], report["alpha"], report["mean_weight"], report["threshold"])
+    rows = [
+        *_prediction_rows(report, objective),
+        *_measured_rows(report, objective),
+        *_limit_rows(report, objective),
+        *_training_rows(report, objective),
+        *_log_rows(report, objective),
+        *_policy_rows(report),
+        *_optimum_rows(report, objective),
+    ]
+    name_width = max((len(row.name) for row in rows), default=0)
+    value_width = max((len(row.value) for row in rows), default=0)
+    table = [f"  {row.name:<{name_width}}   {row.value:<{value_width}}   {row.note}".rstrip() for row in rows]
+    return "\n".join([_heading(report, objective), *table, *_footer(report, objective)])
 
 
-def _algorithm(fields: dict[str, Any]) -> str:
-    """Name what was run, by the paper's numbers."""
-    levels = "every level"
-    if fields["samples"]:
-        levels = f"{fields['samples']} sampled τ and {fields['next_samples']} sampled τ'"
-    if fields["algo"] == "iqn":
-        return f"IQN, Algorithm 4, with {levels}"
-    if fields["risk"] == "cvar":
-        return "VaR-Q for CVaR, with every cell"
-    return f"VaR-Q, Algorithm {3 if fields['samples'] else 2}, with {levels}"
+def _number(value: float) -> str:
+    """Format a value with four decimals, or with four significant digits if it is very small or very large."""
+    if 0.01 <= abs(value) < 1e15 or value == 0:
+        return f"{value:.4f}"
+    return f"{value:.4g}"
 
 
-def _label(fields: dict[str, Any]) -> str:
-    weight = fields["mean_weight"]
-    return "VaR" if fields["risk"] == "var" else f"{weight:g}·mean + {1 - weight:g}·CVaR" if weight else "CVaR"
+def _number_or_none(value: float | None) -> str:
+    return "none" if value is None else _number(value)
 
 
-def _measure(fields: dict[str, Any]) -> str:
-    return "CVaR" if fields["risk"] == "cvar" else "VaR"
+def _short_label(objective: Objective) -> str:
+    """Return the objective's name in a row, where the formula of a mixture with the mean would be too long."""
+    return "objective" if objective.mean_weight else objective.label
 
 
-def _limit_row(fields: dict[str, Any]) -> tuple[str, str, str]:
-    if fields["limit_confirmed"]:
-        note = "confirmed by the fresh episodes, with 95% confidence"
-    elif fields["limit_met"] is False and not (fields["episodes"] and fields[fields["risk"]] >= fields["limit"]):
-        note = f"CANNOT BE MET with 95% confidence, so this is the policy with the best {_measure(fields)}"
+def _heading(report: JsonObject, objective: Objective) -> str:
+    """Return the first line, which names the environment and the objective."""
+    level = f"α = {objective.alpha:g}"
+    if report["limit"] is not None:
+        goal = f"the best mean with {objective.label} at {level} of at least {format_exact(report['limit'])}"
+    elif objective.threshold is not None:
+        goal = f"the chance of at least {format_exact(report['threshold'])}"
     else:
-        note = "NOT CONFIRMED with 95% confidence" if fields["episodes"] else "not measured"
-    return "Limit", in_full(fields["limit"]), note
+        goal = f"{objective.full_label} at {level}"
+    horizon = "no horizon" if report["horizon"] is None else f"T = {report['horizon']}"
+    start = "its own start" if report["start"] is None else f"start state {report['start']}"
+    return f"{report['env']}: {goal} (γ = {report['gamma']:g}, {horizon}, {start})"
 
 
-def _rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
+def _prediction_rows(report: JsonObject, objective: Objective) -> list[_Row]:
+    """Return the row of what the learned or solved values predict."""
+    note = ""
+    if "time_index" in report:
+        note = "time-indexed values" if report["time_index"] else "stationary values"
+        if report["overestimates"]:
+            note += ", which OVERESTIMATE"
+        if report.get("underestimates"):
+            note += ", which UNDERESTIMATE"
+
     rows = []
-    label = "objective" if fields["mean_weight"] else _label(fields)
-    values = ""
-    if "time_index" in fields:
-        values = "time-indexed values" if fields["time_index"] else "stationary values"
-        if fields["overestimates"]:
-            values += ", which OVERESTIMATE"
-        if fields.get("underestimates"):
-            values += ", which UNDERESTIMATE"
-    if fields["predicted"] is not None and fields["limit"] is None:
-        name, note = _BASELINES.get(fields.get("method", ""), (f"Predicted {label}", values))
-        rows.append((name, number(fields["predicted"]), note))
-    if fields["predicted_chance"] is not None:
-        rows.append(("Predicted chance", f"{fields['predicted_chance']:.4f}", values))
-    if fields["var"] is not None:
-        rows += _measured_rows(fields)
-    if fields["limit"] is not None:
-        rows.append(_limit_row(fields))
-    if fields.get("training_objective") is not None:
-        note = "in the training environment"
-        if fields["overfits"]:
-            note += ", FAR BETTER than in the test"
-        name = label if fields["threshold"] is None else "chance"
-        rows.append((f"Training {name}", number(fields["training_objective"]), note))
-    if fields.get("held_out_episodes") is not None:
-        rows += _log_rows(fields)
-    if fields.get("first_target") is not None:
-        budget = fields["calibration_episodes"]
-        note = f"calibrated on ≤ {budget:,} episodes" if budget else "not calibrated"
-        if not budget and fields.get("held_out_episodes") is None:
-            note += "; see train --calibration"
-        rows.append(("First target", number(fields["first_target"]), note))
-        rows.append(("Way to act", fields["acting"], _WAYS.get(fields["acting"], "")))
-    if fields["lower"] is not None:
-        grid = {"var": "J = {:,}", "shortfall": "{:,} targets"}.get(fields.get("method", ""), "")
-        bracket = f"[{number(fields['lower'])}, {number(fields['upper'])}]"
-        rows.append((f"Optimal {label}", bracket, grid.format(fields.get("quantiles"))))
-    if fields["best_chance_lower"] is not None:
-        rows.append(("Best chance", f"[{fields['best_chance_lower']:.4f}, {fields['best_chance_upper']:.4f}]", ""))
-    if fields["level_gap"] is not None:
-        ends = (f"{fields[name]:.4f}" for name in ("level_gap", "level_gap_upper") if fields[name] is not None)
-        rows.append(("Level gap", " to ".join(dict.fromkeys(ends)), "extra risk against the optimum"))
-    if fields.get("w1") is not None:
-        rows.append(("W1 distance", number(fields["w1"]), "from the learned quantiles at the start to the exact ones"))
+    if report["predicted"] is not None and report["limit"] is None:
+        usual = (f"Predicted {_short_label(objective)}", note)
+        name, method_note = _BASELINE_PREDICTIONS.get(report.get("method", ""), usual)
+        rows.append(_Row(name, _number(report["predicted"]), method_note))
+    if report["predicted_chance"] is not None:
+        rows.append(_Row("Predicted chance", f"{report['predicted_chance']:.4f}", note))
     return rows
 
 
-def _measured_rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
-    """What was maximised and its bound, then the other measures."""
-    lead = fields["risk"] if fields["threshold"] is None else "chance"
-    real = fields["confirming_episodes"]
-    names = {"var": "VaR", "cvar": "CVaR", "chance": "chance"}
-    bound = fields[f"{lead}_lower_bound"]
-    notes = [fields["cvar_bound"]] if lead == "cvar" else []
-    if real:
-        notes.append(f"confirmed on {real:,} real episodes")
-    if (fields.get("independent_draws") or fields["episodes"]) < fields["episodes"]:
-        notes.append(f"from {fields['independent_draws']:,} independent draws")
-    if fields.get("repeats_training"):
+def _measured_rows(report: JsonObject, objective: Objective) -> list[_Row]:
+    """Return the rows of the measure that was maximised and of its bound, and then those of the other statistics."""
+    if report["var"] is None:
+        return []
+    place = report["measured_on"]
+    if report.get("test_env"):
+        place = f"test {place}"
+    episodes = f"{report['episodes']:,} fresh episodes of the {place}"
+    rows = [_Row(f"Measured {objective.label}", _number(report[objective.statistic]), episodes)]
+    rows += _bound_rows(report, objective.statistic)
+
+    tail = f"the worst {100 * objective.alpha:g}%"
+    for statistic, label, note in (("var", "VaR", f"the best of {tail}"), ("cvar", "CVaR", f"the mean of {tail}")):
+        if statistic != objective.statistic and report[statistic] is not None:
+            rows.append(_Row(f"Measured {label}", _number(report[statistic]), note))
+    rows.append(_Row("Mean return", _number(report["mean"])))
+
+    if report["cut_episodes"]:
+        rows.append(_Row("Stopped episodes", f"{report['cut_episodes']:,}", "the environment had not ended them"))
+    if objective.mean_weight and report["limit"] is None:
+        rows.append(_Row("Measured objective", _number(report["objective"])))
+    if report["score"] is not None and report["gamma"] < 1:
+        rows.append(_Row("Score", _number(report["score"]), "mean return without discount"))
+    return rows
+
+
+def _bound_rows(report: JsonObject, statistic: str) -> list[_Row]:
+    """Return the row of a statistic's lower confidence bound, if reports have a field for one."""
+    bound_field = f"{statistic}_lower_bound"
+    if bound_field not in report:
+        return []
+    if report[bound_field] is None:
+        return [_Row("95% lower bound", "none", "too few independent episodes for this level")]
+
+    notes = []
+    kind = report.get(f"{statistic}_bound")  # exact or approximate
+    if kind:
+        notes.append(kind)
+    if report["confirming_episodes"]:
+        notes.append(f"confirmed on {report['confirming_episodes']:,} real episodes")
+    draws = report["independent_draws"]
+    if draws and draws < report["episodes"]:
+        notes.append(f"from {draws:,} independent draws")
+    if report["repeats_training"]:
         notes.append("only for the days that training saw")
-    place = f"test {fields['measured_on']}" if fields.get("test_env") else fields["measured_on"]
-    rows = [(f"Measured {names[lead]}", number(fields[lead]), f"{fields['episodes']:,} fresh episodes of the {place}")]
-    if bound is None:
-        rows.append(("95% lower bound", "none", "too few independent episodes for this level"))
+    return [_Row("95% lower bound", _number(report[bound_field]), ", ".join(notes))]
+
+
+def _limit_rows(report: JsonObject, objective: Objective) -> list[_Row]:
+    """Return the row that says whether the limit is kept."""
+    limit = report["limit"]
+    if limit is None:
+        return []
+    seems_kept = report["episodes"] and report[objective.statistic] >= limit
+    if report["limit_confirmed"]:
+        note = "confirmed by the fresh episodes, with 95% confidence"
+    elif report["limit_met"] is False and not seems_kept:
+        note = f"CANNOT BE MET with 95% confidence, so this is the policy with the best {objective.label}"
+    elif report["episodes"]:
+        note = "NOT CONFIRMED with 95% confidence"
     else:
-        rows.append(("95% lower bound", number(bound), ", ".join(notes)))
-    share = f"the worst {100 * fields['alpha']:g}%"
-    for name, note in (("var", f"the best of {share}"), ("cvar", f"the mean of {share}")):
-        if name != lead and fields[name] is not None:
-            rows.append((f"Measured {names[name]}", number(fields[name]), note))
-    rows.append(("Mean return", number(fields["mean"]), ""))
-    if fields["cut_episodes"]:
-        rows.append(("Stopped episodes", f"{fields['cut_episodes']:,}", "the environment had not ended them"))
-    if fields["mean_weight"] and fields["limit"] is None:
-        rows.append(("Measured objective", number(fields["objective"]), ""))
-    if fields["score"] is not None and fields["gamma"] < 1:
-        rows.append(("Score", number(fields["score"]), "mean return without discount"))
+        note = "not measured"
+    return [_Row("Limit", format_exact(limit), note)]
+
+
+def _training_rows(report: JsonObject, objective: Objective) -> list[_Row]:
+    """Return the row of the same policy's result in the training environment, for a run with a test environment."""
+    if report.get("training_objective") is None:
+        return []
+    note = "in the training environment"
+    if report["overfits"]:
+        note += ", FAR BETTER than in the test"
+    return [_Row(f"Training {_short_label(objective)}", _number(report["training_objective"]), note)]
+
+
+def _log_rows(report: JsonObject, objective: Objective) -> list[_Row]:
+    """Return the rows of the off-policy estimate and of the recorded episodes, for a run from a log."""
+    if report.get("held_out_episodes") is None:
+        return []
+    measure = objective if f"estimated_{objective.statistic}" in report else VaR(objective.alpha)
+    estimate = report[f"estimated_{measure.statistic}"]
+    has_episodes = report["logged_episodes"] is not None
+
+    unit = "episodes" if has_episodes else "rows"
+    source = f"{unit} of {report['test_data']}" if report["test_data"] else f"held-out {unit}"
+    note = f"{report['held_out_episodes']:,} {source}"
+    if report["estimator"]:
+        note += f", by their {report['estimator']}"
+    rows = [_Row(f"Estimated {measure.label}", _number_or_none(estimate), note)]
+
+    if estimate is not None:
+        note = f"coverage {report['coverage']:.1%}, as good as {report['effective_sample_size']:,.0f} episodes"
+        rows.append(_Row("95% bound on VaR", _number_or_none(report["estimated_var_lower_bound"]), note))
+
+    if has_episodes:
+        note = f"{report['logged_episodes']:,} episodes"
+        if report["logged_cut"]:
+            note += f", {report['logged_cut']:.0%} cut short, so not comparable with the estimate"
+        rows.append(_Row(f"Recorded {measure.label}", _number(report[f"logged_{measure.statistic}"]), note))
+    else:
+        rows.append(_Row(f"Recorded {measure.label}", "none", "the log has no episodes"))
     return rows
 
 
-def _log_rows(fields: dict[str, Any]) -> list[tuple[str, str, str]]:
+def _policy_rows(report: JsonObject) -> list[_Row]:
+    """Return the rows of the first target and the acting rule, for a run whose policy tracks a target."""
+    if report.get("first_target") is None:
+        return []
+    if report["calibration_episodes"]:
+        note = f"calibrated on ≤ {report['calibration_episodes']:,} episodes"
+    elif report.get("held_out_episodes") is None:
+        note = "not calibrated; see train --calibration"
+    else:
+        note = "not calibrated"
+    return [
+        _Row("First target", _number(report["first_target"]), note),
+        _Row("Acting rule", report["acting"], _ACTING_RULE_NOTES.get(report["acting"], "")),
+    ]
+
+
+def _optimum_rows(report: JsonObject, objective: Objective) -> list[_Row]:
+    """Return the rows that set the policy beside the optimum, where that is known."""
     rows = []
-    measure = "cvar" if fields["risk"] == "cvar" else "var"
-    label = "CVaR" if measure == "cvar" else "VaR"
-    estimate = fields[f"estimated_{measure}"]
-    bound = fields["estimated_var_lower_bound"]
-    loose = fields["logged_episodes"] is None
-    kind = "rows" if loose else "episodes"
-    which = f"{kind} of {fields['test_data']}" if fields["test_data"] else f"held-out {kind}"
-    note = f"{fields['held_out_episodes']:,} {which}"
-    if fields["estimator"]:
-        note += f", by their {fields['estimator']}"
-    rows.append((f"Estimated {label}", "none" if estimate is None else number(estimate), note))
-    if estimate is not None:
-        note = f"coverage {fields['coverage']:.1%}, as good as {fields['effective_sample_size']:,.0f} episodes"
-        rows.append(("95% bound on VaR", "none" if bound is None else number(bound), note))
-    if loose:
-        return [*rows, (f"Recorded {label}", "none", "the log has no episodes")]
-    note = f"{fields['logged_episodes']:,} episodes"
-    if fields["logged_cut"]:
-        note += f", {fields['logged_cut']:.0%} cut short, so not comparable with the estimate"
-    return [*rows, (f"Recorded {label}", number(fields[f"logged_{measure}"]), note)]
+    if report["lower"] is not None:
+        bracket = f"[{_number(report['lower'])}, {_number(report['upper'])}]"
+        grid = _GRID_NOTES.get(report.get("method", ""), "").format(report.get("quantiles"))
+        rows.append(_Row(f"Optimal {_short_label(objective)}", bracket, grid))
+    if report["best_chance_lower"] is not None:
+        rows.append(_Row("Best chance", f"[{report['best_chance_lower']:.4f}, {report['best_chance_upper']:.4f}]"))
+
+    if report["level_gap"] is not None:
+        ends = [f"{gap:.4f}" for gap in (report["level_gap"], report["level_gap_upper"]) if gap is not None]
+        rows.append(_Row("Level gap", " to ".join(dict.fromkeys(ends)), "extra risk against the optimum"))
+    if report.get("w1") is not None:
+        note = "from the learned quantiles at the start to the exact ones"
+        rows.append(_Row("W1 distance", _number(report["w1"]), note))
+    return rows
+
+
+def _footer(report: JsonObject, objective: Objective) -> list[str]:
+    """Return the lines below the table, which say what was run, what it cost, and where it is saved."""
+    lines = []
+    steps = {phase: report.get(f"{phase}_steps") for phase in ("training", "monitoring", "calibration", "measuring")}
+    if any(steps.values()):
+        lines.append("Environment steps: " + ", ".join(f"{phase} {count or 0:,}" for phase, count in steps.items()))
+    if report.get("estimate_note"):
+        lines.append(f"Estimate: {report['estimate_note']}")
+    if report.get("columns"):
+        roles = [f"{role} = {', '.join(as_tuple(columns))}" for role, columns in report["columns"].items()]
+        lines.append("Columns: " + "; ".join(roles))
+    if report.get("stopped"):
+        lines.append(report["stopped"])
+    if report.get("samples") is not None:
+        lines.append(f"Algorithm:  {_describe_algorithm(report, objective)}")
+    if report.get("preset"):
+        lines.append(f"Preset:     {report['preset']}")
+    if "run_dir" in report:
+        lines.append(f"Run folder: {report['run_dir']}")
+        lines.append(f"Curves:     tensorboard --logdir {shlex.quote(report['run_dir'])}")
+    return lines
+
+
+def _describe_algorithm(report: JsonObject, objective: Objective) -> str:
+    """Name the algorithm that was run, by the paper's numbers."""
+    levels = "every level"
+    if report["samples"]:
+        levels = f"{report['samples']} sampled τ and {report['next_samples']} sampled τ'"
+    if report["algo"] == "iqn":
+        return f"IQN, Algorithm 4, with {levels}"
+    if objective.value_kind is ValueKind.SHORTFALLS:
+        return f"VaR-Q for {objective.label}, with every cell"
+    return f"VaR-Q, Algorithm {3 if report['samples'] else 2}, with {levels}"

@@ -1,179 +1,258 @@
-"""Noticing that an environment replays recorded data, which a policy can learn by heart."""
+"""This module notices when an environment replays recorded data, such as past prices, which a policy can memorise.
+
+It follows a few columns of the flattened observation. A column's *trace* [N, 4] has one row for each step: the column's
+value at that step and at the next two, and the action that was taken between the last two. The third value is NaN if
+the episode was over by then. Recorded data give themselves away by coming again, and then going on in the same way
+whatever the action was. A *day* is one step of such data, and it is known by a hash of its values.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from varq_torch.evaluation.rollout import Step
 
-_LEAST_DAYS = 25  # fewer values that repeat are a calendar, or a small table
-_MOST_KEYS = 2**15
-_MOST_TRAILS = 23  # a prime, so that they do not all fall on one column of a window of rows
-_MOST_NUMBERS = 2**25  # that are kept of the measured episodes
-_FIRST_LOOK = 2**15  # steps. If so many replay no history, the rest are not watched
-_SHARED = 0.05  # of the measured data; a chance match of two float32 numbers is far rarer
+_MIN_DAYS = 25  # Fewer values that repeat are a calendar, or a small table.
+_MAX_KEYS = 2**15  # So many of a history's hashes are kept.
+_MAX_COLUMNS = 23  # It is a prime, so that the columns do not all fall on one field of a window of rows.
+_MAX_NUMBERS = 2**25  # So many numbers of the measured episodes are kept.
+_FIRST_CHECK_STEPS = 2**15  # If so many steps replay no history, the rest are not watched.
+_MIN_SHARED = 0.05  # of the measured days, to repeat training. A chance match of two float32 numbers is far rarer.
 
 
 @dataclass(frozen=True)
 class History:
-    """One number of the flattened observation that replays a history, and marks of the stretches that training saw."""
+    """A history is a column of the observation that replays recorded data, with the days of it that training saw.
+
+    Its fields are saved with a run and with a pickled policy.
+
+    Attributes:
+        column: The index into the flattened observation.
+        paired: Whether a day is known by two steps' values. If the episodes are too short for that, it is known by one.
+        keys: The lowest hashes of the days, in ascending order. They are a uniform sample of all the days.
+    """
 
     column: int
-    paired: bool  # whether a mark stands for two steps' values, or, if episodes are too short, for one
-    keys: np.ndarray  # the lowest marks, which are a fair sample
+    paired: bool
+    keys: np.ndarray
 
     @classmethod
-    def found_in(cls, trails: Iterable[tuple[int, np.ndarray]]) -> Self | None:
-        """A trail [N, 4] has a column's value at three steps in a row, and the action between the last two.
+    def found_in(cls, traces: Iterable[tuple[int, np.ndarray]]) -> Self | None:
+        """Return the history with the most repeated days among these columns and their traces, or None."""
+        best = None
+        most_days = 0
+        for column, trace in traces:
+            has_third_value = np.isfinite(trace[:, 2])
+            paired = bool(has_third_value.mean() > 0.1)
+            if paired:
+                days = _count_replayed_days(trace[has_third_value])
+            else:
+                days = _count_redrawn_values(trace[:, 0])
+            if days > most_days:
+                best = cls(column, paired, keys=np.zeros(0, np.uint64)).with_days_of(trace)
+                most_days = days
+        return best
 
-        Where the episode was over before the third, that is NaN.
-        """
-        found = []
-        for column, trail in trails:
-            paired = bool(np.isfinite(trail[:, 2]).mean() > 0.1)
-            if days := _replayed(trail[np.isfinite(trail[:, 2])]) if paired else _redrawn(trail[:, 0]):
-                found.append((days, cls(column, paired, np.zeros(0, np.uint64)).having_seen(trail)))
-        return max(found, key=lambda each: each[0])[1] if found else None
+    def hashes(self, trace: np.ndarray) -> np.ndarray:
+        """Return the hash [N] of each day in a trace of this history's column."""
+        second = trace[:, 1] if self.paired else trace[:, 0]
+        return _hash_pairs(trace[:, 0], second)
 
-    def marks(self, trail: np.ndarray) -> np.ndarray:
-        return _marks(trail[:, 0], trail[:, int(self.paired)])
-
-    def having_seen(self, trail: np.ndarray) -> Self:
-        return replace(self, keys=np.union1d(self.keys, self.marks(trail))[:_MOST_KEYS])
+    def with_days_of(self, trace: np.ndarray) -> Self:
+        """Return this history with the days of a trace added to those that it has seen."""
+        return replace(self, keys=np.union1d(self.keys, self.hashes(trace))[:_MAX_KEYS])
 
 
-def traced_columns(width: int) -> list[int]:
-    """Those of a flattened observation in which a history is looked for."""
-    return np.unique(np.linspace(0, width - 1, _MOST_TRAILS).astype(int)).tolist()
+def traced_columns(observation_size: int) -> list[int]:
+    """Return the evenly spaced columns of a flattened observation in which a history is looked for."""
+    return np.unique(np.linspace(0, observation_size - 1, _MAX_COLUMNS).astype(int)).tolist()
 
 
-def updated_histories(earlier: list[History], trails: Iterable[tuple[int, np.ndarray]]) -> list[History]:
-    """All the days that weights have seen, after training on these `trails` too."""
-    by_column = dict(trails)
-    known = [each.having_seen(by_column[each.column]) if each.column in by_column else each for each in earlier]
+def updated_histories(earlier: list[History], traces: Iterable[tuple[int, np.ndarray]]) -> list[History]:
+    """Return all the histories that some weights have seen, once they have also been trained on these traces."""
+    by_column = dict(traces)
+    histories = []
+    for history in earlier:
+        if history.column in by_column:
+            history = history.with_days_of(by_column[history.column])
+        histories.append(history)
+
     found = History.found_in(by_column.items())
-    if found and all((found.column, found.paired) != (each.column, each.paired) for each in known):
-        known.append(found)
-    return known
+    known = {(history.column, history.paired) for history in histories}
+    if found and (found.column, found.paired) not in known:
+        histories.append(found)
+    return histories
 
 
-class Sightings:
-    """Watches measured episodes for data that come again: from training's `histories`, or from each other."""
+class _WatchedStep(NamedTuple):
+    """A watched step holds the traced columns [B, columns] of the B episodes that played it, before and after."""
+
+    number: int
+    episodes: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+
+
+class ReplayDetector:
+    """A replay detector watches measured episodes for data that come again, from training or from each other.
+
+    Pass it to a rollout as its `watch`, and then ask `repeats_training` and `distinct_share`.
+
+    Args:
+        histories: The recorded data that training replayed.
+    """
 
     def __init__(self, histories: list[History]) -> None:
         self._histories = histories
-        self._columns: list[int] = []
-        self._steps: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]] = []  # number, episodes, before, after
-        self._numbers = 0
-        self._has_looked = False
-        self._joined: dict[int, np.ndarray] | None = None
+        self._columns: list[int] = []  # It is empty if nothing is being watched.
+        self._steps: list[_WatchedStep] = []
+        self._numbers_kept = 0
+        self._has_checked = False
+        self._cached_traces: dict[int, np.ndarray] | None = None
 
     def __call__(self, step: Step) -> None:
+        """Keep the traced columns of one step."""
         if step.begins_all:
-            self._steps = []
-            self._numbers = 0
-            self._has_looked = False
-            self._columns = traced_columns(step.before[0].size) if step.before.dtype == np.float32 else []
-        if step.number == 0 and not self._has_looked and self._numbers > 2 * _FIRST_LOOK * len(self._columns):
-            self._has_looked = True
-            if not (self._visible or self._found()):
-                self._columns = []
-                self._steps = []
-        self._joined = None
-        if self._columns and self._numbers < _MOST_NUMBERS:
+            self._begin(step.before)
+        if step.number == 0 and not self._has_checked:
+            self._stop_if_nothing_is_replayed()
+        self._cached_traces = None
+
+        if self._columns and self._numbers_kept < _MAX_NUMBERS:
             rows = np.flatnonzero(step.live)
-            both = (
-                each.reshape(len(each), -1)[rows][:, self._columns]
-                for each in (step.before, step.simulator.observation)
-            )
-            self._steps.append((step.number, step.episodes.start + rows, *both))
-            self._numbers += 2 * len(rows) * len(self._columns)
+            before = self._traced(step.before, rows)
+            after = self._traced(step.simulator.observation, rows)
+            self._steps.append(_WatchedStep(step.number, step.episodes.start + rows, before, after))
+            self._numbers_kept += before.size + after.size
 
-    @property
-    def _trails(self) -> dict[int, np.ndarray]:
-        if self._joined is None:
-            self._joined = self._join()
-        return self._joined
-
-    def _found(self) -> History | None:
-        """Return a history that these episodes replay. A column that is the same in them all is only a calendar."""
-        if not self._steps:
-            return None
-        varies = np.zeros(len(self._columns), bool)
-        first: dict[int, np.ndarray] = {}
-        for number, _, now, _ in self._steps:
-            if len(now) and not varies.all():
-                varies |= (now != first.setdefault(number, now[0])).any(axis=0)
-        return History.found_in((each, self._trails[each]) for each in np.compress(varies, self._columns).tolist())
-
-    def _join(self) -> dict[int, np.ndarray]:
-        """As for `History.found_in`. A policy plays the same data alike, so each step counts as another action."""
-        if not self._steps:
-            return {}
-        episode, now, later = map(np.concatenate, list(zip(*self._steps, strict=True))[1:])
-        order = np.argsort(episode, kind="stable")
-        episode = episode[order]
-        now = now[order]
-        later = later[order]
-        third = np.where((np.diff(episode, append=-1) == 0)[:, None], np.roll(later, -1, axis=0), np.nan)
-        return {
-            column: np.stack([now[:, place], later[:, place], third[:, place], order], axis=1, dtype=np.float32)
-            for place, column in enumerate(self._columns)
-        }
-
-    def repeat_training(self) -> bool:
-        for history in self._visible:
-            keys = history.keys
-            marks = np.unique(history.marks(self._trails[history.column]))
-            marks = marks[marks <= keys[-1]] if len(keys) == _MOST_KEYS else marks
-            if np.isin(marks, keys).sum() > max(_SHARED * len(marks), 2):
+    def repeats_training(self) -> bool:
+        """Return whether the watched episodes show more of training's days than could be a coincidence."""
+        for history in self._traced_histories():
+            days = np.unique(history.hashes(self._traces()[history.column]))
+            if len(history.keys) == _MAX_KEYS:  # Only the lowest hashes were kept, so only those can be compared.
+                days = days[days <= history.keys[-1]]
+            if np.isin(days, history.keys).sum() > max(_MIN_SHARED * len(days), 2):
                 return True
         return False
 
     def distinct_share(self) -> float:
-        """Of the steps, the share whose data no earlier step had; 1 if they replay no history."""
-        histories = filter(None, [*self._visible, self._found()])
-        marks = [each.marks(self._trails[each.column]) for each in histories]
-        return min((len(np.unique(each)) / len(each) for each in marks), default=1.0)
+        """Return the share of the watched steps whose data no earlier step had. It is 1 if no history is replayed."""
+        histories = self._traced_histories()
+        found = self._find_history()
+        if found:
+            histories.append(found)
 
-    @property
-    def _visible(self) -> list[History]:
-        return [each for each in self._histories if each.column in self._trails]
+        share = 1.0
+        for history in histories:
+            days = history.hashes(self._traces()[history.column])
+            share = min(share, len(np.unique(days)) / len(days))
+        return share
+
+    def _begin(self, observations: np.ndarray) -> None:
+        """Forget any earlier episodes. Only observations of real numbers can show a history."""
+        self._steps = []
+        self._numbers_kept = 0
+        self._has_checked = False
+        self._columns = traced_columns(observations[0].size) if observations.dtype == np.float32 else []
+
+    def _stop_if_nothing_is_replayed(self) -> None:
+        """Once enough steps are kept, look for a history in them, and stop watching if there is none."""
+        if self._numbers_kept <= 2 * _FIRST_CHECK_STEPS * len(self._columns):
+            return
+        self._has_checked = True
+        if not (self._traced_histories() or self._find_history()):
+            self._columns = []
+            self._steps = []
+
+    def _traced(self, observations: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return observations.reshape(len(observations), -1)[rows][:, self._columns]
+
+    def _traced_histories(self) -> list[History]:
+        """Return those of training's histories whose columns were watched."""
+        return [history for history in self._histories if history.column in self._traces()]
+
+    def _find_history(self) -> History | None:
+        """Return a history that the watched episodes replay. A column that is alike in them all is only a calendar."""
+        if not self._steps:
+            return None
+        varies = np.zeros(len(self._columns), bool)
+        first_seen: dict[int, np.ndarray] = {}  # by the number of the step
+        for step in self._steps:
+            if len(step.before) and not varies.all():
+                reference = first_seen.setdefault(step.number, step.before[0])
+                varies |= (step.before != reference).any(axis=0)
+        varying_columns = np.compress(varies, self._columns).tolist()
+        return History.found_in((column, self._traces()[column]) for column in varying_columns)
+
+    def _traces(self) -> dict[int, np.ndarray]:
+        """Return each watched column's trace."""
+        if self._cached_traces is None:
+            self._cached_traces = self._build_traces()
+        return self._cached_traces
+
+    def _build_traces(self) -> dict[int, np.ndarray]:
+        if not self._steps:
+            return {}
+        episode = np.concatenate([step.episodes for step in self._steps])
+        order = np.argsort(episode, kind="stable")
+        first = np.concatenate([step.before for step in self._steps])[order]
+        second = np.concatenate([step.after for step in self._steps])[order]
+        goes_on = np.diff(episode[order], append=-1) == 0
+        third = np.where(goes_on[:, None], np.roll(second, -1, axis=0), np.nan)
+
+        # A policy takes the same action on the same data, which would hide a replay. So each step counts as a
+        # different action, for which its index serves.
+        return {
+            column: np.stack([first[:, index], second[:, index], third[:, index], order], axis=1, dtype=np.float32)
+            for index, column in enumerate(self._columns)
+        }
 
 
-def _marks(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """One well-mixed number for each two float32 values."""
-    high, low = (np.ascontiguousarray(each, np.float32).view(np.uint32).astype(np.uint64) for each in (first, second))
-    both = (high << np.uint64(32) | low) * np.uint64(0x9E3779B97F4A7C15)
-    return (both ^ both >> np.uint64(29)) * np.uint64(0xBF58476D1CE4E5B9)
+def _hash_pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return a well-mixed 64-bit hash of each pair of float32 values. Saved runs hold these, so it must not change."""
+    high = np.ascontiguousarray(first, np.float32).view(np.uint32).astype(np.uint64)
+    low = np.ascontiguousarray(second, np.float32).view(np.uint32).astype(np.uint64)
+    mixed = (high << np.uint64(32) | low) * np.uint64(0x9E3779B97F4A7C15)
+    return (mixed ^ mixed >> np.uint64(29)) * np.uint64(0xBF58476D1CE4E5B9)
 
 
-def _replayed(trail: np.ndarray) -> int:
-    """How many stretches came again, and went on alike whatever was played; 0 unless nearly all that came again did.
+def _count_replayed_days(trace: np.ndarray) -> int:
+    """Count the pairs of values that came again with another action, and were still followed by the same third.
 
-    A clock does that too, but runs smoothly.
+    The count is 0 unless nearly all the pairs that came again did so.
     """
-    first, second, third, action = trail[:: 1 + len(trail) // 10_000].T
-    if not np.median(np.abs(third - 2 * second + first)) > 0.5 * np.median(np.abs(second - first)) > 0:
+    # A clock also ignores the action, but it runs smoothly: its second differences are small beside its first.
+    first, second, third, _ = trace[:: 1 + len(trace) // 10_000].T
+    roughness = np.median(np.abs(third - 2 * second + first))
+    if not roughness > 0.5 * np.median(np.abs(second - first)) > 0:
         return 0
-    order = np.argsort(marks := _marks(trail[:, 0], trail[:, 1]))
-    begins = np.flatnonzero(np.diff(marks[order], prepend=np.uint64(1)))
-    (third, action) = trail[order, 2:].T
-    tried, varied = (np.maximum.reduceat(each, begins) > np.minimum.reduceat(each, begins) for each in (action, third))
-    alike = int((tried & ~varied).sum())
-    return alike if alike >= max(_LEAST_DAYS, 0.8 * tried.sum()) else 0
+
+    days = _hash_pairs(trace[:, 0], trace[:, 1])
+    order = np.argsort(days)
+    day_starts = np.flatnonzero(np.diff(days[order], prepend=np.uint64(1)))
+
+    def varies_within_day(values: np.ndarray) -> np.ndarray:
+        return np.maximum.reduceat(values, day_starts) > np.minimum.reduceat(values, day_starts)
+
+    had_other_action = varies_within_day(trace[order, 3])
+    had_other_outcome = varies_within_day(trace[order, 2])
+    replayed = int((had_other_action & ~had_other_outcome).sum())
+    if replayed < max(_MIN_DAYS, 0.8 * had_other_action.sum()):
+        return 0
+    return replayed
 
 
-def _redrawn(values: np.ndarray) -> int:
-    """How many values there are, if they come again and again, and lie on no grid."""
+def _count_redrawn_values(values: np.ndarray) -> int:
+    """Count the distinct values, if they come again and again and lie on no grid. Otherwise the count is 0."""
     distinct = np.unique(values)
-    if not _LEAST_DAYS <= len(distinct) <= len(values) / 2:
+    if not _MIN_DAYS <= len(distinct) <= len(values) / 2:
         return 0
     gaps = np.diff(distinct)
-    uneven = np.median(np.abs(np.diff(np.log(gaps)))) > 0.75 and np.median(gaps / np.spacing(np.abs(distinct[1:]))) > 16
-    return len(distinct) * bool(uneven)
+    are_uneven = np.median(np.abs(np.diff(np.log(gaps)))) > 0.75
+    exceed_rounding = np.median(gaps / np.spacing(np.abs(distinct[1:]))) > 16
+    return len(distinct) if are_uneven and exceed_rounding else 0
 
 
 trailed_columns = traced_columns  # TEMP-ALIAS

@@ -1,6 +1,6 @@
-"""What confidence bounds may rest on, where the returns of episodes may not be independent draws.
+"""These statistical tests look for dependence among the returns of episodes, and `withholding.py` acts on them.
 
-The tests are strict enough that independent draws practically never fail them.
+They are strict enough that independent draws practically never fail them. SciPy is imported late, since that is slow.
 """
 
 import math
@@ -8,107 +8,137 @@ from bisect import bisect_left
 
 import numpy as np
 
-from varq_torch.support.confidence import CONFIDENCE, most_mean, most_shortfall
+from varq_torch.support.confidence import CONFIDENCE, mean_upper_bound, shortfall_upper_bound
 from varq_torch.support.returns import sample_var
 
-_SURPRISE = 25.0  # in nats: a chance of about 1e-11
-_ERRORS = 6.0
-_CLEARLY = 1e-5  # the chance that independent draws look so
-_LIKELY_SHARED = 1e-3  # likewise
+# A repetition must be so surprising, in nats, to count. That is a probability of about 1e-11.
+_MIN_SURPRISE = 25.0
+# A correlation must be so many standard errors above 0 to count.
+_MIN_Z_SCORE = 6.0
+# Independent draws fail the test of batch means, and the F test between groups, with these probabilities.
+_BATCH_MEANS_P_VALUE = 1e-5
+_GROUP_P_VALUE = 1e-3
+
+_PARTS = 8  # The sample is cut into so many parts, to see whether they all hold the same returns.
+_MIN_RETURNS_FOR_CORRELATION = 20
 
 
 def history_length(returns: np.ndarray) -> int | None:
-    """How many episodes there are, if the returns go through a finite history again and again."""
+    """Return the number of episodes in a finite history that the returns go through repeatedly, or None."""
     from scipy.special import chdtr
 
-    _, kinds, counts = np.unique(returns, return_inverse=True, return_counts=True)
+    _, labels, counts = np.unique(returns, return_inverse=True, return_counts=True)
     if len(counts) < 2:
         return None
-    repeated = _longest_repeat(kinds.tolist())
-    period = len(returns) - repeated
-    # The repeated stretch must be hard to guess from the returns before it, or a long calm would count.
-    if -np.log(counts[kinds[period:]] / len(returns)).sum() > _SURPRISE + math.log(len(returns)):
+    p_value = math.exp(-_MIN_SURPRISE)
+
+    # The history may repeat in order. The repeated stretch must be hard to guess, or a long calm would count.
+    period = len(returns) - _longest_border(labels.tolist())
+    surprise = -np.log(counts[labels[period:]] / len(returns)).sum()
+    if surprise > _MIN_SURPRISE + math.log(len(returns)):
         return period
-    # Dealt like a deck that is shuffled for each round, all returns come equally often: too equally for chance.
-    unevenness = ((counts - counts.mean()) ** 2).sum() / counts.mean()
-    if len(counts) > 10 and counts.mean() >= 2 and chdtr(len(counts) - 1, unevenness + 1) < math.exp(-_SURPRISE):
+
+    # It may be shuffled for each pass. Then all returns come equally often, more equally than chance would allow.
+    chi_squared = ((counts - counts.mean()) ** 2).sum() / counts.mean()
+    if len(counts) > 10 and counts.mean() >= 2 and chdtr(len(counts) - 1, chi_squared + 1) < p_value:
         return len(counts)
-    # If some of its days are alike, each part of the sample still holds too nearly the same.
-    parts = np.array([np.bincount(part, minlength=len(counts)) for part in np.array_split(kinds, 8)])
-    expected = np.outer(parts.sum(axis=1), counts) / len(returns)
-    if counts.min() >= 8 and chdtr(7 * (len(counts) - 1), ((parts - expected) ** 2 / expected).sum() + 1) < math.exp(
-        -_SURPRISE
-    ):
-        return round(len(returns) / counts.min())
-    return _echo(returns)
+
+    # If some of its episodes have equal returns, the parts of the sample still hold too nearly the same.
+    observed = np.array([np.bincount(part, minlength=len(counts)) for part in np.array_split(labels, _PARTS)])
+    expected = np.outer(observed.sum(axis=1), counts) / len(returns)
+    if counts.min() >= _PARTS:
+        chi_squared = ((observed - expected) ** 2 / expected).sum()
+        if chdtr((_PARTS - 1) * (len(counts) - 1), chi_squared + 1) < p_value:
+            return round(len(returns) / counts.min())
+
+    return _noisy_period(returns)
 
 
-def _echo(returns: np.ndarray) -> int | None:
-    """The period of a history with noise on top: the first lag at which the ranks' correlation comes back."""
+def _noisy_period(returns: np.ndarray) -> int | None:
+    """Return the period of a history with noise on top: the first lag at which the ranks' autocorrelation returns."""
     ranks = _ranks(returns)
     count = len(returns)
-    sums = np.fft.irfft(np.abs(np.fft.rfft(ranks, 2 * count)) ** 2)[: count // 2 + 1]
-    pairs = count - np.arange(len(sums))
-    correlation = sums / pairs / (sums[0] / count)
-    gone = int(np.argmax(correlation <= 0))  # before that, it is neighbours that are alike
-    varied = (ranks**4).mean() < 4 * (ranks**2).mean() ** 2  # a few rare returns line up by chance
-    if not (gone and varied and (correlation * np.sqrt(pairs))[gone:].max() > _ERRORS + 1):
+    power = np.abs(np.fft.rfft(ranks, 2 * count)) ** 2
+    lagged_sums = np.fft.irfft(power)[: count // 2 + 1]
+    pairs = count - np.arange(len(lagged_sums))
+    correlation = lagged_sums / pairs / (lagged_sums[0] / count)
+
+    # Before the correlation first falls to 0, it only shows that neighbours are alike.
+    first_zero = int(np.argmax(correlation <= 0))
+    # A few rare returns among many equal ones can line up by chance. Such ranks have a high kurtosis.
+    is_varied = (ranks**4).mean() < 4 * (ranks**2).mean() ** 2
+    if not (first_zero and is_varied):
         return None
-    best = correlation[gone:].max()
-    first = gone + int(np.argmax(correlation[gone:] > 0.9 * best))
-    return first + int(np.argmax(correlation[first : first + gone])) if best > 0.8 or gone < 3 else None
+    z_scores = correlation * np.sqrt(pairs)
+    if not z_scores[first_zero:].max() > _MIN_Z_SCORE + 1:  # The extra error allows for trying every lag.
+        return None
+
+    # Where neighbours are alike, a moderate peak may be a slow regime's, so only a high one counts.
+    peak = correlation[first_zero:].max()
+    if not (peak > 0.8 or first_zero < 3):
+        return None
+    near_first_peak = first_zero + int(np.argmax(correlation[first_zero:] > 0.9 * peak))
+    return near_first_peak + int(np.argmax(correlation[near_first_peak : near_first_peak + first_zero]))
 
 
 def _ranks(returns: np.ndarray) -> np.ndarray:
-    """Centred on 0, with ties sharing theirs. Importing scipy.stats for this would add a second to every run."""
-    _, kinds, counts = np.unique(returns, return_inverse=True, return_counts=True)
-    return (counts.cumsum() - (counts + len(returns)) / 2)[kinds]
+    """Return the ranks centred on 0, with ties sharing theirs. Importing scipy.stats for it would take a second."""
+    _, labels, counts = np.unique(returns, return_inverse=True, return_counts=True)
+    return (counts.cumsum() - (counts + len(returns)) / 2)[labels]
 
 
-def _longest_repeat(items: list[int]) -> int:
-    """The length of the longest beginning that is also an ending, short of the whole (Knuth, Morris and Pratt)."""
+def _longest_border(items: list[int]) -> int:
+    """Return the length of the longest proper prefix that is also a suffix, by Knuth, Morris and Pratt's method."""
     lengths = [0] * len(items)
-    for place in range(1, len(items)):
-        length = lengths[place - 1]
-        while length and items[place] != items[length]:
+    for index in range(1, len(items)):
+        length = lengths[index - 1]
+        while length and items[index] != items[length]:
             length = lengths[length - 1]
-        lengths[place] = length + (items[place] == items[length])
+        if items[index] == items[length]:
+            length += 1
+        lengths[index] = length
     return lengths[-1]
 
 
-def run_together(returns: np.ndarray) -> bool:
-    """Whether an episode's rank is like that of the next few, as with clones or overlapping windows of a history."""
+def are_serially_correlated(returns: np.ndarray) -> bool:
+    """Return whether an episode's rank is like that of the next few, as with clones or overlapping windows of data."""
     ranks = _ranks(returns)
     squares = ranks**2
-    if len(returns) < 20 or not squares.any():
+    if len(returns) < _MIN_RETURNS_FOR_CORRELATION or not squares.any():
         return False
-    # Judged by its own terms, a sum stays honest where nearly all returns are equal.
-    for lags in (1, 8):
-        terms = np.concatenate([ranks[lag:] * ranks[:-lag] for lag in range(1, lags + 1)])
-        if terms.sum() > _ERRORS * math.sqrt(max(terms @ terms, len(terms) * squares.mean() ** 2)):
+    for max_lag in (1, 8):
+        products = np.concatenate([ranks[lag:] * ranks[:-lag] for lag in range(1, max_lag + 1)])
+        # Where nearly all returns are equal, the variance in theory is too small, so the products' own also counts.
+        variance = max(products @ products, len(products) * squares.mean() ** 2)
+        if products.sum() > _MIN_Z_SCORE * math.sqrt(variance):
             return True
     return False
 
 
-def crowding(returns: np.ndarray, alpha: float) -> float | None:
-    """How many episodes in a row are worth one independent one, at least 1; None if they clearly run together.
+def variance_inflation(returns: np.ndarray, alpha: float) -> float | None:
+    """Return how many episodes in a row are worth one independent one, or None if they clearly depend on each other.
 
-    It is the method of batch means: the variance between long stretches, over what independence would give.
+    This is the method of batch means: the variance between long stretches, over what independence would give. It is
+    applied to the ranks and to the indicator of the tail, and the result is the largest ratio, or at least 1.
     """
     from scipy.special import chdtrc, ndtri, stdtrit
 
     in_tail = (returns < sample_var(returns, alpha)).astype(float)
-    most = 1.0
-    for values in (in_tail, _ranks(returns)):
-        for stretches in (32, 8, 3):
-            # So few stretches say little, and are asked only once shorter ones have shown something.
-            if (stretches > 3 or most > 2) and values.any() and len(values) >= 2 * stretches:
-                means = np.array([part.mean() for part in np.array_split(values, stretches)])
-                ratio = means.var(ddof=1) * len(values) / stretches / values.var()
-                if values is not in_tail and chdtrc(stretches - 1, (stretches - 1) * ratio) < _CLEARLY:
-                    return None
-                most = max(most, ratio * (stdtrit(stretches - 1, CONFIDENCE) / ndtri(CONFIDENCE)) ** 2)
-    return float(most)
+    ranks = _ranks(returns)
+    inflation = 1.0
+    for series in (in_tail, ranks):
+        for batches in (32, 8, 3):
+            if not series.any() or len(series) < 2 * batches:
+                continue
+            if batches == 3 and not inflation > 2:  # So few say little, unless shorter ones have shown something.
+                continue
+            means = np.array([batch.mean() for batch in np.array_split(series, batches)])
+            ratio = means.var(ddof=1) * len(series) / batches / series.var()
+            if series is ranks and chdtrc(batches - 1, (batches - 1) * ratio) < _BATCH_MEANS_P_VALUE:
+                return None
+            # The ratio is itself an estimate, so Student's quantile replaces the normal one.
+            inflation = max(inflation, ratio * (stdtrit(batches - 1, CONFIDENCE) / ndtri(CONFIDENCE)) ** 2)
+    return float(inflation)
 
 
 def groups_differ(returns: np.ndarray, size: int) -> bool:
@@ -123,29 +153,50 @@ def groups_differ(returns: np.ndarray, size: int) -> bool:
     within = ((centred - means[group]) ** 2).sum()
     if not within or len(sizes) < 2:
         return bool(between)
-    freedom = len(sizes) - 1, len(returns) - len(sizes)
-    return bool(fdtrc(*freedom, between / freedom[0] / (within / freedom[1])) < _LIKELY_SHARED)
+
+    between_freedom = len(sizes) - 1
+    within_freedom = len(returns) - len(sizes)
+    f_statistic = between / between_freedom / (within / within_freedom)
+    return bool(fdtrc(between_freedom, within_freedom, f_statistic) < _GROUP_P_VALUE)
 
 
 def bounds_by_group(
     returns: np.ndarray, size: int, alpha: float, threshold: float | None, known_loss: float
 ) -> dict[str, float | None]:
-    """A report's bounds, if only groups of `size` returns in a row are independent, however those in one depend.
+    """Return a report's lower bounds if groups of episodes are independent, however those within a group depend.
 
-    Each group is one draw of the share of returns that fall short. The next could always be one in which all do.
+    Each group is one draw of the share of its returns that fall short. The bounds allow that in the next group all do.
+
+    Args:
+        returns: [N], in the order in which they were played.
+        size: So many returns in a row form a group.
+        alpha: The level of VaR and CVaR.
+        threshold: The return whose chance is bounded, if there is one.
+        known_loss: A loss that the bound on CVaR must allow for, even if these episodes missed it.
     """
     group = np.arange(len(returns)) // size
     sizes = np.bincount(group)
-    ordered = np.sort(returns)
 
-    def means(values: np.ndarray) -> np.ndarray:
+    def group_means(values: np.ndarray) -> np.ndarray:
         return np.bincount(group, values) / sizes
 
-    safe = bisect_left(ordered.tolist(), True, key=lambda edge: most_mean(means(returns < edge), 1.0) > alpha)
-    target = sample_var(returns, alpha)
-    shortfall = most_shortfall(means(np.maximum(target - returns, 0)), known_loss)
-    return {
-        "var_lower_bound": float(ordered[safe - 1]) if safe else None,
-        "cvar_lower_bound": target - shortfall / alpha,
-        "chance_lower_bound": None if threshold is None else max(0.0, 1 - most_mean(means(returns <= threshold), 1.0)),
-    }
+    def may_exceed_var(value: float) -> bool:
+        return mean_upper_bound(group_means(returns < value), 1.0) > alpha
+
+    ordered = np.sort(returns)
+    safe_count = bisect_left(ordered.tolist(), True, key=may_exceed_var)
+    var_bound = float(ordered[safe_count - 1]) if safe_count else None
+
+    var = sample_var(returns, alpha)
+    shortfall = shortfall_upper_bound(group_means(np.maximum(var - returns, 0)), known_loss)
+
+    chance_bound = None
+    if threshold is not None:
+        chance_bound = max(0.0, 1 - mean_upper_bound(group_means(returns <= threshold), 1.0))
+    return {"var_lower_bound": var_bound, "cvar_lower_bound": var - shortfall / alpha, "chance_lower_bound": chance_bound}
+
+
+def typical_indices(returns: np.ndarray, count: int) -> np.ndarray:
+    """Return the ascending indices of `count` returns at evenly spaced ranks, which stand for the whole sample."""
+    ranks = ((np.arange(count) + 0.5) * len(returns) / count).astype(int)
+    return np.sort(np.argsort(returns)[ranks])
