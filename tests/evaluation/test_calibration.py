@@ -2,10 +2,10 @@ import gymnasium
 import pytest
 
 from varq_torch import evaluate, solve, train, value_at_risk
-from varq_torch.evaluation.calibration.trials import Aim
+from varq_torch.evaluation.calibration.choice import TargetedRule
 from varq_torch.evaluation.calibration.unconstrained import calibrate
 from varq_torch.evaluation.calibration.trials import Budget
-from varq_torch.evaluation.risks import Forecast, VaR
+from varq_torch.policies.objectives import Forecast, VaR
 from varq_torch.evaluation.rollout import fresh_episodes
 from varq_torch.policies.player import Player
 from varq_torch.support.returns import Distribution
@@ -16,21 +16,21 @@ def test_calibration_steps_back_from_a_jump(history):
     problem, exact = solution._problem, solution._method.optimum.lower
     too_high = Distribution(exact.values + 0.01, exact.cumulative)
 
-    def policy_for(aim):
-        return Player(solution.policy()._player.values, 1.0, aim.target)
+    def policy_for(choice):
+        return Player(solution.policy()._player.values, 1.0, choice.target)
 
-    def earned(aim):
-        return value_at_risk(fresh_episodes(problem, policy_for(aim), 4000, 0).returns, 0.3)
+    def earned(choice):
+        return value_at_risk(fresh_episodes(problem, policy_for(choice), 4000, 0).returns, 0.3)
 
     others = [too_high.var(level) for level in (0.1, 0.2, 0.3, 0.4)]
     forecast = Forecast(others[2], others[2], others, 20)
-    assert earned(Aim("target", forecast.target)) == 4
-    assert earned(calibrate(problem, policy_for, VaR(0.3), forecast, ("target",), Budget(30_000), seed=0).aim) == 11
+    assert earned(TargetedRule("target", forecast.target)) == 4
+    assert earned(calibrate(problem, policy_for, VaR(0.3), forecast, ("target",), Budget(30_000), seed=0).choice) == 11
 
 
 def test_no_two_purposes_share_episodes():
-    """Each episode's luck is a number of its own. Targets within calibration meet the same luck on purpose."""
-    luck = []
+    """Each episode draws a number of its own. Within calibration, targets share their draws on purpose."""
+    draws = []
 
     class Recorded(gymnasium.Env):
         observation_space, action_space = gymnasium.spaces.Discrete(1), gymnasium.spaces.Discrete(2)
@@ -40,12 +40,12 @@ def test_no_two_purposes_share_episodes():
             return 0, {}
 
         def step(self, action):
-            luck.append(self.np_random.normal())
-            return 0, luck[-1], True, False, {}
+            draws.append(self.np_random.normal())
+            return 0, draws[-1], True, False, {}
 
     def drawn_by(work):
-        luck.clear()
-        return work(), set(luck)
+        draws.clear()
+        return work(), set(draws)
 
     run, training = drawn_by(lambda: train(Recorded, horizon=1, steps=500, quantiles=4, episodes=0, calibration=3000))
     _, calibration = drawn_by(run.policy)

@@ -10,6 +10,7 @@ from gymnasium.spaces import Box, Discrete
 from benchmarks.trainer import make_trainer
 from varq_torch import InputError, evaluate, load, train
 from varq_torch.evaluation.measuring.history import History
+from varq_torch.exceptions import BoundWarning, LearningWarning
 
 MOVES = np.random.default_rng(3).normal(size=20_000).astype(np.float32)
 TASK = {"horizon": 10, "gamma": 1, "alpha": 0.1, "episodes": 600, "calibration": 0}
@@ -33,7 +34,7 @@ class Windows(gymnasium.Env):
 
 
 def test_every_figure_comes_from_the_test_environment():
-    with pytest.warns(UserWarning, match="does not carry over"):
+    with pytest.warns(LearningWarning, match="does not carry over"):
         run = train(Windows, test_env=Windows, test_env_kwargs={"first": 100, "last": None}, steps=8000, **TASK)
     report = run.report
     assert report.var_lower_bound < report.var < 0 < report.training_var and report.overfits
@@ -42,7 +43,7 @@ def test_every_figure_comes_from_the_test_environment():
         evaluate(run.directory, env=Windows)
     again = evaluate(run.directory, test_env=partial(Windows, 100, None))
     assert (again.var, again.training_var) == (report.var, None)
-    with pytest.warns(UserWarning, match="repeat data that training saw"):
+    with pytest.warns(BoundWarning, match="repeat data that training saw"):
         assert evaluate(load(run.directory, test_env=partial(Windows, 50, 3000)), episodes=50).episodes
         assert evaluate(run.directory, test_env=partial(Windows, 50, 300)).repeats_training
     # Six hundred windows of sixty days are about five independent ones.

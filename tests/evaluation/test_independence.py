@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.stats import norm, rankdata
 
-from varq_torch.evaluation.measuring.independence import _ranks, bounds_by_group, crowding
+from varq_torch.evaluation.measuring.independence import _ranks, bounds_by_group, variance_inflation
 from varq_torch.support.confidence import var_lower_bound
 
 
@@ -25,8 +25,8 @@ def test_groups_of_clones_give_the_bound_of_one_each():
     assert bound == var_lower_bound(returns, 0.1)
 
 
-def test_crowding_sees_a_faint_slow_regime():
+def test_variance_inflation_sees_a_faint_slow_regime():
     rng = np.random.default_rng(0)
     noise = rng.normal(size=8000)
-    assert crowding(noise, 0.25) < 3
-    assert crowding(noise + 0.2 * rng.normal(size=8).repeat(1000), 0.25) is None
+    assert variance_inflation(noise, 0.25) < 3
+    assert variance_inflation(noise + 0.2 * rng.normal(size=8).repeat(1000), 0.25) is None

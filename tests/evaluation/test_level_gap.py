@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from varq_torch import TabularMDP, solve
-from varq_torch.evaluation.measuring.independence import history_length, run_together
+from varq_torch.evaluation.measuring.independence import history_length, are_serially_correlated
 from varq_torch.evaluation.measuring.level_gap import level_gaps
 from varq_torch.support.returns import Distribution
 from varq_torch.tabular.exact import best_chance
@@ -29,7 +29,7 @@ def test_a_coarse_grid_does_not_judge_its_own_policy():
     assert report.var == pytest.approx(10, abs=0.01) and 0.22 < report.level_gap <= report.level_gap_upper < 0.25
 
 
-def test_rivals_narrow_the_gap_where_the_reference_is_coarse(monkeypatch):
+def test_reference_policies_narrow_the_gap_where_the_reference_is_coarse(monkeypatch):
     monkeypatch.setattr("varq_torch.tabular.reference.REFERENCE_QUANTILES", 32)
     assert solve(model(*WALK), quantiles=32, episodes=2000).report.level_gap > 0.22
 
@@ -45,7 +45,7 @@ def test_independent_draws_raise_no_alarm(kinds):
     rng = np.random.default_rng(0)
     for count in (10, 60, 400):
         for returns in (*rng.integers(kinds, size=(100, count)), *(rng.random((100, count)) < 0.02)):
-            assert history_length(1.0 * returns) is None and not run_together(1.0 * returns)
+            assert history_length(1.0 * returns) is None and not are_serially_correlated(1.0 * returns)
 
 
 @pytest.mark.parametrize(("gamma", "threshold"), [(1, 2), (1, 3.5), (1, 5), (0.9, 3)])

@@ -11,7 +11,8 @@ from gymnasium.spaces import Box, Discrete
 from scipy.stats import norm
 
 from varq_torch import ArrayEnv, InputError, Quantiles, evaluate, frontier, load, solve, train
-from varq_torch.policies.rules import Weighted, WeightedShortfall
+from varq_torch.exceptions import LimitWarning
+from varq_torch.policies.builtin_rules import Weighted, WeightedShortfall
 
 
 class Funds(ArrayEnv):
@@ -19,8 +20,8 @@ class Funds(ArrayEnv):
 
     horizon = 1
 
-    def __init__(self, amounts=False):
-        self.actions = Box(0, 1, (1,)) if amounts else Discrete(5)
+    def __init__(self, continuous=False):
+        self.actions = Box(0, 1, (1,)) if continuous else Discrete(5)
 
     def begin(self, count, rng):
         return {}
@@ -38,12 +39,12 @@ TAIL = {"var": 1 + 2 * norm.ppf(0.1), "cvar": 1 - 2 * norm.pdf(norm.ppf(0.1)) / 
 
 
 @pytest.mark.parametrize("risk", ["var", "cvar"])
-@pytest.mark.parametrize("amounts", [False, True])
-def test_it_takes_as_much_risk_as_the_limit_allows(risk, amounts):
-    run = train(Funds(amounts), risk=risk, **BRIEF, out="run")
+@pytest.mark.parametrize("continuous", [False, True])
+def test_it_takes_as_much_risk_as_the_limit_allows(risk, continuous):
+    run = train(Funds(continuous), risk=risk, **BRIEF, out="run")
     report = evaluate(run, limit=(limit := 0.62 * TAIL[risk]))
     action = run.policy(limit=limit).start([0.0])
-    assert 0.45 < (action[0] if amounts else action / 4) <= 0.62
+    assert 0.45 < (action[0] if continuous else action / 4) <= 0.62
     assert report.limit_met and getattr(report, risk) > limit and report.objective == report.mean
     assert report.limit_confirmed == (getattr(report, f"{risk}_lower_bound") >= limit)
     assert ("confirmed by the fresh episodes" if report.limit_confirmed else "NOT CONFIRMED") in str(report)
@@ -51,7 +52,7 @@ def test_it_takes_as_much_risk_as_the_limit_allows(risk, amounts):
     assert evaluate(run, limit=-100).mean > (
         0.9 if risk == "var" else 0.7
     )  # a CVaR run's boldest policy is not neutral
-    with pytest.warns(UserWarning, match="limit of 0.5 cannot be met"):
+    with pytest.warns(LimitWarning, match="limit of 0.5 cannot be met"):
         unmet = evaluate(run, limit=0.5)
     assert (unmet.limit_met, unmet.limit_confirmed, unmet.var) == (False, False, run.report.var)
 
@@ -95,7 +96,7 @@ def test_a_solved_model_gambles_only_as_far_as_the_limit_allows(history):
     report = solve(**settings, limit=4).report
     assert (report.var, report.mean, report.limit_confirmed) == (4, pytest.approx(8, abs=0.1), True)
     assert solve(**settings, limit=-5).report.mean == pytest.approx(8.5, abs=0.1)
-    with pytest.warns(UserWarning, match="cannot be met"):
+    with pytest.warns(LimitWarning, match="cannot be met"):
         assert solve(**settings, limit=4.5).report.limit_met is False
 
 

@@ -12,9 +12,10 @@ import torch
 from gymnasium.spaces import Box, Discrete, Tuple
 
 from varq_torch import ArrayEnv, InputError, batched, calibrate, compare, evaluate, load, solve, train
+from varq_torch.exceptions import BoundWarning
 
 BRIEF = {"steps": 600, "calibration": 0, "episodes": 200}
-SHARED_FIGURES = ("var", "cvar", "mean", "var_lower_bound", "cvar_lower_bound", "episodes", "independent_draws")
+SHARED_METRICS = ("var", "cvar", "mean", "var_lower_bound", "cvar_lower_bound", "episodes", "independent_draws")
 
 
 class Bet(ArrayEnv):
@@ -71,7 +72,7 @@ def always(action):
         ("FrozenLake-v1", {"horizon": 6, "steps": 20, "quantiles": 16}),
     ],
 )
-def test_a_run_its_policy_and_its_row_in_a_comparison_have_the_same_figures(env, settings):
+def test_a_run_its_policy_and_its_row_in_a_comparison_have_the_same_metrics(env, settings):
     run = train(env, **BRIEF | settings)
     asked = {"episodes": 500, "seed": 3}
     report = evaluate(run, **asked)
@@ -79,7 +80,7 @@ def test_a_run_its_policy_and_its_row_in_a_comparison_have_the_same_figures(env,
     others.append(evaluate(pickle.loads(pickle.dumps(run.policy())), env=env, **asked))
     row = compare(run, curve=False, **asked).rows[0]
     assert report.var_lower_bound is not None
-    for name in SHARED_FIGURES:
+    for name in SHARED_METRICS:
         assert {row[name], *(getattr(each, name) for each in others)} == {getattr(report, name)}, name
 
 
@@ -123,7 +124,7 @@ def test_an_offset_of_the_returns_changes_no_verdict(offset):
         def move(self, state, action, rng):
             return offset + rng.normal(size=2)[0] + np.zeros(len(action))
 
-    with pytest.warns(UserWarning, match="not independent"):
+    with pytest.warns(BoundWarning, match="not independent"):
         assert evaluate(always(0), env=Mistaken, episodes=4000).var_lower_bound is None
     shifted = type("Shifted", (Bet,), {"offset": offset / 2})
     plain, moved = (evaluate(always(0), env=env, episodes=2000) for env in (Bet, shifted))
@@ -160,7 +161,7 @@ def test_a_shared_crash_that_never_came_gets_no_interval_and_the_page_counts_the
             return returns + action * (0.2 - 40 * (rng.random() < self.chance))
 
     rules = {"out": always(0), "in": always(1)}
-    with pytest.warns(UserWarning, match="none of the 200 resets"):
+    with pytest.warns(BoundWarning, match="none of the 200 resets"):
         assert compare(rules, env=Carry, alpha=0.05, episodes=1000).rows[1]["mean_gain_low"] is None
     Carry.chance = 0.05
     result = compare(rules, env=Carry, alpha=0.05, episodes=1000)
@@ -287,7 +288,7 @@ def test_a_warm_start_on_arrays_with_discrete_actions_has_a_default_calibration(
     assert train(Bet, steps=600, episodes=200, warm_start=earlier, out="later").report.calibration_steps > 0
 
 
-def test_a_choice_may_have_no_amounts():
+def test_a_choice_may_have_no_continuous_part():
     class MoveOrRest(Road):
         action_space = Tuple((Discrete(2), Box(-1, 1, (1,)), Box(-1, 1, (0,))))
 
@@ -334,7 +335,7 @@ def test_an_onnx_file_refuses_a_reward_that_is_not_finite_and_has_its_notes_besi
             session.run(None, inputs | {"reward": np.array([reward]), "memory": memory})
 
 
-def test_figures_never_stand_beside_other_weights():
+def test_metrics_never_stand_beside_other_weights():
     run = train(Bet, **BRIEF)
     before = run.policy()
     assert before._measured()["mean"] == run.report.mean

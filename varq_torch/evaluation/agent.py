@@ -25,8 +25,9 @@ from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.objectives import Objective
 from varq_torch.policies.player import Player
 from varq_torch.policies.policy import Policy
-from varq_torch.policies.provenance import Provenance
-from varq_torch.policies.rules import ActingRule, name_of
+from varq_torch.policies.provenance import Provenance, RunNotes
+from varq_torch.policies.builtin_rules import rule_name
+from varq_torch.policies.rules import ActingRule
 from varq_torch.support.levels import Grid
 from varq_torch.support.types import Json, JsonObject
 from varq_torch.tabular.reference import Optimum
@@ -88,7 +89,7 @@ class Agent:
         provenance = Provenance(
             histories=tuple(vars(history) for history in self.histories),
             calibration_constants=asdict(self.recipe.constants.calibration),
-            searches=self.recipe.play.searches,
+            searches=self.recipe.evaluation.searches,
             threads=self.recipe.threads,
             home=home if home.playable and not home.record else None,
         )
@@ -97,16 +98,16 @@ class Agent:
             return provenance
         return replace(
             provenance,
-            known_loss=pool.known_loss,
-            independent=bool(pool.independent),
-            patience=pool.patience,
-            max_envs=pool.most,
+            known_loss=pool.facts.known_loss,
+            independent=bool(pool.facts.independent),
+            patience=pool.facts.max_steps,
+            max_envs=pool.max_envs,
         )
 
     def check_level(self, objective: Objective) -> None:
         """Check that the run's grid is fine enough for the objective's level, as `Grid.check_level` does."""
-        shape = self.recipe.shape
-        offsets = self.values(None, objective.alpha).chooser.ladder
+        q_config = self.recipe.q_function
+        offsets = self.values(None, objective.alpha).chooser.shortfall_offsets
         if objective.is_probability:
             return
 
@@ -114,30 +115,30 @@ class Agent:
         if offsets is not None:
             smallest_offset = float(np.abs(offsets[offsets != 0]).min())
             lowest_level = _OFFSETS_IN_LOWEST_LEVEL * (1 - objective.mean_weight) * smallest_offset
-        remedy = "Train for that --alpha." if shape.tail else "Raise --quantiles."
-        Grid(shape.quantiles, tail=shape.tail).check_level(objective.alpha, remedy, lowest_level)
+        remedy = "Train for that --alpha." if q_config.tail else "Raise --quantiles."
+        Grid(q_config.quantiles, tail=q_config.tail).check_level(objective.alpha, remedy, lowest_level)
 
     def drop_stale_results(self) -> None:
         """Forget the reports, and the calibrations that keep a limit, if the weights have changed since."""
         digest = state_digest(self.values(None, self.recipe.alpha).chooser.q)
         if self.weights_digest not in (None, digest):
             self.reports = {}
-            self.calibrated = {goal: result for goal, result in self.calibrated.items() if goal.limit is None}
+            self.calibrated = {each: result for each, result in self.calibrated.items() if each.limit is None}
         self.weights_digest = digest
 
     # Calibrating.
 
     def calibrator(self, alpha: float) -> Calibrator:
         """Return a calibrator for the values at this level, with the run's acting rules and budget."""
-        play = self.recipe.play
+        config = self.recipe.evaluation
         return Calibrator(
             self.problem,
             self.starts,
-            values=lambda rule_name: self.values(rule_name, alpha),
-            rule_names=play.ways,
-            budget=Budget(play.calibration, play.calibration_steps),
-            searches=play.searches,
-            reset=play.target == "reset",
+            values=lambda name: self.values(name, alpha),
+            rule_names=config.ways,
+            budget=Budget(config.calibration, config.calibration_steps),
+            searches=config.searches,
+            reset=config.target == "reset",
             seed=self.recipe.seed,
             constants=self.recipe.constants.calibration,
             on_progress=self.on_progress,
@@ -167,26 +168,26 @@ class Agent:
         values = player.values
         assert isinstance(values, LearnedValues)
         values.frozen = False  # The user may change the Q-function.
-        rules = tuple(self.values(name, objective.alpha).way for name in self.recipe.play.ways)
+        rules = tuple(self.values(name, objective.alpha).rule for name in self.recipe.evaluation.ways)
 
         report = self.reports.get(objective)
         if not calibrating and objective in self.calibrated:
             report = None  # It describes the calibrated policy, which this one is not.
-        notes = {
+        notes: RunNotes = {
             "run": {"name": self.directory.name, "seed": self.recipe.seed},
             "measured": exported_metrics(report),
             "measured_weights": self.weights_digest,
         }
-        goal = replace(objective.goal(rules), notes=notes, provenance=self.provenance)  # type: ignore  # TEMP-ALIAS
-        return Policy(values.chooser.task, player, goal)
+        task = values.chooser.task
+        return Policy(task, player, objective, candidate_rules=rules, provenance=self.provenance, notes=notes)
 
     def with_rule(self, rule: ActingRule) -> Self:
         """Return an agent with the same values and another acting rule, for which nothing is calibrated yet."""
-        play = replace(self.recipe.play, ways=(name_of(rule),))
+        config = replace(self.recipe.evaluation, ways=(rule_name(rule),))
         return replace(
             self,
-            recipe=replace(self.recipe, play=play),
-            values=lambda _, alpha: self.values(None, alpha).acting_by(rule),
+            recipe=replace(self.recipe, evaluation=config),
+            values=lambda _, alpha: self.values(None, alpha).with_rule(rule),
             calibrated={},
             reports={},
         )
@@ -194,8 +195,8 @@ class Agent:
     def with_calibration_episodes(self, episodes: int) -> Self:
         """Return an agent with the same values and another budget, for which nothing is calibrated yet."""
         searches = self.recipe.experience.source == "online"
-        play = replace(self.recipe.play, calibration=episodes, calibration_steps=None, searches=searches)
-        return replace(self, recipe=replace(self.recipe, play=play), calibrated={}, reports={})
+        config = replace(self.recipe.evaluation, calibration=episodes, calibration_steps=None, searches=searches)
+        return replace(self, recipe=replace(self.recipe, evaluation=config), calibrated={}, reports={})
 
     # Measuring.
 
@@ -249,7 +250,7 @@ class Agent:
         return {
             "run_dir": str(self.directory),
             "algo": learning.algo,
-            "time_index": self.recipe.shape.time_index == "on",
+            "time_index": self.recipe.q_function.time_index == "on",
             "samples": learning.samples or 0,
             "next_samples": learning.next_samples or learning.samples,
             "acting": calibration.choice.rule,

@@ -5,7 +5,7 @@ from varq_torch.envs.problem import Problem
 from varq_torch.policies.objectives import Objective, ValueKind, make_objective
 from varq_torch.support.returns import Distribution
 from varq_torch.support.shortfall import ShortfallCurve, shortfall_slopes
-from varq_torch.tabular.reference import Optimum, solved_once, var_optimum
+from varq_torch.tabular.reference import Optimum, solve_cached, var_optimum
 from varq_torch.tabular.shortfall import default_knots, solve_shortfall
 
 _REFERENCE_EFFORT = 0.25  # of the work of `varq solve --risk cvar`, since this optimum only stands beside a report
@@ -33,7 +33,7 @@ def solve_optimum(objective: Objective, problem: Problem) -> Optimum:
         curves = [ShortfallCurve(each.targets, each.values) for each in curves]  # type: ignore  # TEMP-ALIAS
         return Optimum(*curves)
 
-    return solved_once(mdp, ("cvar", discounting, lower_slope), solve)
+    return solve_cached(mdp, ("cvar", discounting, lower_slope), solve)
 
 
 def curve_type(objective: Objective) -> type[Distribution] | type[ShortfallCurve]:

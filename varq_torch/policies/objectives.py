@@ -175,7 +175,7 @@ class Objective(ABC):
 
     def forecast(self, values: "LearnedValues", starts: StartStates) -> Forecast:
         """Return what learned values predict. By default they are quantiles, and the target is the one at `alpha`."""
-        predicted = values.start(starts)
+        predicted = values.start_distribution(starts)
         return replace(_quantile_forecast(predicted, values, self.alpha), value=self.of_distribution(predicted))
 
     def solved_forecast(self, optimal: Distribution, quantile: float) -> tuple[float, float]:
@@ -259,7 +259,7 @@ class VaR(Objective):
         return var_lower_bound(returns, self.alpha)
 
     def forecast(self, values: "LearnedValues", starts: StartStates) -> Forecast:
-        return _quantile_forecast(values.start(starts), values, self.alpha)
+        return _quantile_forecast(values.start_distribution(starts), values, self.alpha)
 
     def solved_forecast(self, optimal: Distribution, quantile: float) -> tuple[float, float]:
         return quantile, quantile
@@ -311,7 +311,7 @@ class CVaR(Objective):
             return super().forecast(values, starts)
 
         lower_slope, steepness = self.slopes
-        curve = _learned_curve(values.at_start(starts).best.numpy(), offsets, starts.weight, lower_slope)
+        curve = _learned_curve(values.start_quantiles(starts).best.numpy(), offsets, starts.weight, lower_slope)
         target, value = curve.best_target(steepness)
         alternatives = [curve.best_target(1 + (steepness - 1) * factor)[0] for factor in _STEEPNESS_FACTORS]
         return Forecast(value, target, alternatives, spread=max(alternatives) - min(alternatives))
@@ -368,7 +368,7 @@ class Chance(Objective):
 
     def forecast(self, values: "LearnedValues", starts: StartStates) -> Forecast:
         """Return the predicted chance, with the alternative targets of VaR at the level that it implies."""
-        chance = self.of_distribution(values.start(starts))
+        chance = self.of_distribution(values.start_distribution(starts))
         level = min(max(1 - chance, 1e-6), 1 - 1e-6)
         return replace(VaR(level).forecast(values, starts), value=chance, target=self.threshold)
 
@@ -441,13 +441,13 @@ def _learned_curve(knots: np.ndarray, offsets: np.ndarray, weights: np.ndarray, 
         weights: [N], the probability of each start state.
         lower_slope: β, as in `Slopes`.
     """
-    from varq_torch.support.loss_kernels import shortfalls  # Numba is slow to import, and `varq --help` reads this file.
+    from varq_torch._kernels.losses import expected_shortfalls  # Numba is slow to import, and few callers need it.
 
     targets = np.unique(knots)
     targets = targets[:: 1 + len(targets) // _MAX_TARGETS]
     heights = np.maximum(offsets, lower_slope * offsets)
     states = len(weights)
-    by_state = shortfalls(np.tile(targets, (states, 1)), knots, heights, np.ones(states), float(lower_slope))
+    by_state = expected_shortfalls(np.tile(targets, (states, 1)), knots, heights, np.ones(states), float(lower_slope))
     return ShortfallCurve(targets, weights @ by_state)
 
 

@@ -107,7 +107,7 @@ class Calibrator:
         if values is None:
             values = self.values(choice.rule)
         first_target = None if choice.rule == "markov" else choice.target
-        return Player(values.priced(choice.price), self.problem.discounting.gamma, first_target, self.reset)
+        return Player(values.with_price(choice.price), self.problem.discounting.gamma, first_target, self.reset)
 
     def _forecast(self, objective: Objective) -> Forecast:
         return objective.forecast(self.values(self.rule_names[0]), self.starts)

@@ -18,7 +18,7 @@ from varq_torch.evaluation.rollout import OutOfSteps
 from varq_torch.exceptions import LimitWarning
 from varq_torch.policies.objectives import OBJECTIVES, Objective, ValueKind
 from varq_torch.support.errors import warn
-from varq_torch.support.numbers import beside, in_full
+from varq_torch.support.numbers import format_exact, format_near_limit
 from varq_torch.support.returns import sample_var
 from varq_torch.support.seeds import Stage
 
@@ -58,8 +58,8 @@ def budget_for_a_limit(usual: Budget, problem: Problem, alpha: float) -> Budget:
         return Budget(episodes, usual.steps)
 
     episode_length: float = problem.discounting.steps
-    if problem.pool and problem.pool.length:
-        episode_length = problem.pool.length
+    if problem.pool and problem.pool.facts.mean_length:
+        episode_length = problem.pool.facts.mean_length
     steps_for_tests = int(episodes_for_a_limit(0, alpha) * episode_length)
     return Budget(episodes, max(_STEP_BUDGET_FACTOR * usual.steps, steps_for_tests))
 
@@ -211,7 +211,7 @@ def warn_if_limit_unmet(report: Report, stacklevel: int = 4) -> None:
         return
     measure = OBJECTIVES[report.risk]
     measured = getattr(report, measure.statistic)
-    limit = f"The limit of {in_full(report.limit)}"
+    limit = f"The limit of {format_exact(report.limit)}"
     safest = f"This is the policy with the best {measure.label}"
     if report.limit_confirmed:
         message = (
@@ -221,10 +221,10 @@ def warn_if_limit_unmet(report: Report, stacklevel: int = 4) -> None:
     elif measured is not None and measured >= report.limit:
         message = (
             f"{limit} seems to be kept, but was not shown to be with 95% confidence. {safest}, which is "
-            f"{beside(measured, report.limit)}. More --calibration and --episodes may show it."
+            f"{format_near_limit(measured, report.limit)}. More --calibration and --episodes may show it."
         )
     else:
-        value = "" if measured is None else f", which is {beside(measured, report.limit)}"
+        value = "" if measured is None else f", which is {format_near_limit(measured, report.limit)}"
         message = f"{limit} cannot be met: no policy that was tried keeps it with 95% confidence. {safest}{value}."
     warn(message, LimitWarning, stacklevel=stacklevel)
 

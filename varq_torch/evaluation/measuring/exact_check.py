@@ -50,7 +50,7 @@ def check_values(
     """Check whether the values are far from the optimum, for the objective itself or at many other levels."""
     if optimum is None:
         return ExactCheck()
-    level_slack = _LEVEL_SLACK + 1 / recipe.shape.quantiles
+    level_slack = _LEVEL_SLACK + 1 / recipe.q_function.quantiles
     return_slack = _RETURN_SLACK * problem.known_model("check values").reward_unit
 
     def bias_of(predicted: float, measure: Objective) -> Bias | None:
@@ -68,7 +68,7 @@ def check_values(
     w1 = None
     biases = []
     if objective.value_kind is ValueKind.QUANTILES:
-        learned = values.start(starts)
+        learned = values.start_distribution(starts)
         w1 = learned.distance(optimum.lower)
         biases = [bias_of(learned.var(values.grid.start_level(level)), VaR(level)) for level in _CHECKED_LEVELS]
 

@@ -42,15 +42,15 @@ class RunMeasurer:
 
     def default_episodes(self) -> int:
         """Return the number of episodes on which the run's own level is measured by default."""
-        steps = self.recipe.play.measuring_steps
+        steps = self.recipe.evaluation.measuring_steps
         if steps is None:
-            return self.recipe.play.episodes
+            return self.recipe.evaluation.episodes
         return max(self.problem.measured_episodes(steps=steps), enough_episodes(self.recipe.alpha))
 
     def episodes_for(self, alpha: float) -> int:
         """Return the number of episodes on which the level `alpha` is measured by default."""
         episodes = self.default_episodes()
-        if not self.recipe.shape.tail:
+        if not self.recipe.q_function.tail:
             return episodes
         # A grid that is finer in the tail serves far lower levels than the run's own, and those need more episodes.
         with_equal_tail = math.ceil(episodes * (self.recipe.alpha / alpha))
@@ -73,18 +73,18 @@ class RunMeasurer:
         if not pool:
             return
 
-        play = self.recipe.play
+        config = self.recipe.evaluation
         calibration_steps = 0
-        if episodes and will_calibrate and play.calibration_steps:
-            calibration_steps = play.calibration_steps
+        if episodes and will_calibrate and config.calibration_steps:
+            calibration_steps = config.calibration_steps
 
         measuring_steps: float
         if problem.model:
             measuring_steps = 0
-        elif pool.length:
-            measuring_steps = episodes * pool.length
-        elif play.measuring_steps:
-            measuring_steps = play.measuring_steps
+        elif pool.facts.mean_length:
+            measuring_steps = episodes * pool.facts.mean_length
+        elif config.measuring_steps:
+            measuring_steps = config.measuring_steps
         else:
             measuring_steps = episodes * pool.horizon
         pool.meter.expect(training=training_steps, calibration=calibration_steps, measuring=measuring_steps)
@@ -153,7 +153,7 @@ class RunMeasurer:
         """Return whether training replayed recorded data, and the policy does far better on those than in the test."""
         # Only recorded data can be memorised. If a simulator's policy earns less elsewhere, that is a stress test.
         pool = self.problem.pool
-        replays = self.provenance.histories or (pool and pool.in_turn)
+        replays = self.provenance.histories or (pool and pool.sequential)
         if not replays:
             return False
         gap = objective.score(training, 2) - objective.score(tested, -2)
@@ -161,8 +161,8 @@ class RunMeasurer:
 
     def _warn_of_longer_test(self, test: Problem, training: Episodes | None) -> None:
         """Warn that the horizon stopped the test's episodes, unless the user chose it and it stops training's alike."""
-        training_limit = self.problem.pool.time_limit if self.problem.pool else None
-        test_limit = test.pool.time_limit if test.pool else None
+        training_limit = self.problem.pool.facts.time_limit if self.problem.pool else None
+        test_limit = test.pool.facts.time_limit if test.pool else None
         has_other_limit = test_limit and test_limit != training_limit
         training_ends_in_time = training and not training.cut
         if has_other_limit or training_ends_in_time or not self.problem.horizon_given:

@@ -12,8 +12,8 @@ from varq_torch.policies.player import Player, SolvedValues
 from varq_torch.support.errors import check_choice
 from varq_torch.support.levels import Grid
 from varq_torch.tabular import baselines, exact
-from varq_torch.tabular.bounds import Bracket, Keep, refine, solve_bounds, solve_grid
-from varq_torch.tabular.q_values import QValues
+from varq_torch.tabular.bounds import Bracket, Keep, refine_bracket, solve_bounds, solve_grid
+from varq_torch.tabular.q_values import Backup, QValues
 from varq_torch.tabular.reference import REFERENCE_QUANTILES, Optimum, var_optimum
 from varq_torch.tabular.soft import solve_soft
 from varq_torch.tabular.values import Solved
@@ -55,16 +55,16 @@ class QuantileSolver:
     def bracket(self) -> Bracket:
         """The method `var` solves for a lower and an upper bound, and keeps the policy of the one that is asked for."""
         settings = self._settings
-        keep: tuple[Keep, Keep] = (self._keep, "nothing")
+        keep = (self._keep, Keep.NOTHING)
         if settings.bound == "upper":
-            keep = ("nothing", self._keep)
+            keep = (Keep.NOTHING, self._keep)
 
         if settings.tolerance is None:
             lower, upper = solve_bounds(self._mdp, self._discounting, self.cells, keep)
             return Bracket(lower, upper, self.cells)
         max_cells = settings.max_quantiles or _MAX_QUANTILES
         first_cells = min(self.cells, max_cells)
-        return refine(self._mdp, self._discounting, settings.alpha, settings.tolerance, first_cells, max_cells, keep)
+        return refine_bracket(self._mdp, self._discounting, settings.alpha, settings.tolerance, first_cells, max_cells, keep)
 
     def result(self, objective: Objective) -> SolverResult:
         """Return the bounds on the optimum, the size of the method's grid, and why the tolerance was not met."""
@@ -86,7 +86,7 @@ class QuantileSolver:
         if self._method == "var":
             solution = self._bound_solution(bound)
             level = alpha
-            reset = self._keep == "values"
+            reset = self._keep == Keep.VALUES
         elif self._method == "soft" and self._soft_grid.form == "mid":
             solution = self._solution
             level = self._soft_grid.start_level(alpha)
@@ -124,8 +124,8 @@ class QuantileSolver:
         """A policy keeps all its values, unless it is exported, or may be too large for that."""
         size = self._mdp.states * self.cells * (self._discounting.horizon or 1)
         if self._settings.tolerance or self._settings.export_policy or size > _MAX_POLICY_CELLS:
-            return "actions"
-        return "values"
+            return Keep.ACTIONS
+        return Keep.VALUES
 
     @cached_property
     def _solution(self) -> Solved:
@@ -157,11 +157,11 @@ class QuantileSolver:
         """Return the Q-values behind a policy that tracks its target. The heuristic for CVaR has none."""
         match self._method:
             case "var":
-                return QValues(self._mdp, self._discounting, self._bound_grid(bound), "grid")
+                return QValues(self._mdp, self._discounting, self._bound_grid(bound), Backup.GRID)
             case "soft":
-                return QValues(self._mdp, self._discounting, self._soft_grid, "soft", self._kappa)
+                return QValues(self._mdp, self._discounting, self._soft_grid, Backup.SOFT, self._kappa)
             case "exact" | "bmax":
-                return QValues(self._mdp, self._discounting, Grid(self.cells, "lower"), "exact")
+                return QValues(self._mdp, self._discounting, Grid(self.cells, "lower"), Backup.EXACT)
         return None
 
     def _markov_player(self, alpha: float) -> tuple[Player, float]:
@@ -169,7 +169,7 @@ class QuantileSolver:
         if alpha not in self._markov_solutions:
             self._markov_solutions[alpha] = self._solve_markov(alpha)
         solution = self._markov_solutions[alpha]
-        q_values = QValues(self._mdp, self._discounting, Grid(self.cells), "markov", policy=solution.layers)
+        q_values = QValues(self._mdp, self._discounting, Grid(self.cells), Backup.MARKOV, policy=solution.layers)
         return Player(SolvedValues(solution.layers, q_values), self._discounting.gamma), solution.value
 
     def _solve_markov(self, alpha: float) -> baselines.MarkovSolved:
