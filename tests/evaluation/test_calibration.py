@@ -3,10 +3,10 @@ import pytest
 
 from varq_torch import evaluate, solve, train, value_at_risk
 from varq_torch.evaluation.calibration.choice import TargetedRule
-from varq_torch.evaluation.calibration.unconstrained import calibrate
 from varq_torch.evaluation.calibration.trials import Budget
-from varq_torch.policies.objectives import Forecast, VaR
+from varq_torch.evaluation.calibration.unconstrained import calibrate
 from varq_torch.evaluation.rollout import fresh_episodes
+from varq_torch.policies.objectives import Forecast, VaR
 from varq_torch.policies.player import Player
 from varq_torch.support.returns import Distribution
 

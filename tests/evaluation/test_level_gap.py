@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from varq_torch import TabularMDP, solve
-from varq_torch.evaluation.measuring.independence import history_length, are_serially_correlated
+from varq_torch.evaluation.measuring.independence import are_serially_correlated, history_length
 from varq_torch.evaluation.measuring.level_gap import level_gaps
 from varq_torch.support.returns import Distribution
 from varq_torch.tabular.exact import best_chance

@@ -10,8 +10,8 @@ from scipy.stats import norm
 from varq_torch import ArrayEnv, InputError, evaluate, load, train
 from varq_torch.config.settings import ProblemSettings
 from varq_torch.envs.make import make_problem
-from varq_torch.evaluation.calibration.unconstrained import calibrate
 from varq_torch.evaluation.calibration.trials import Budget
+from varq_torch.evaluation.calibration.unconstrained import calibrate
 from varq_torch.policies.objectives import Forecast, VaR
 from varq_torch.policies.player import Player
 
@@ -64,20 +64,32 @@ def chosen(rules, seed, episodes=30_000, predicted=87.0, **arguments):
     forecast = Forecast(predicted, predicted, [predicted - 1], 30.0)
     with problem.playing():
         found = calibrate(
-            problem, lambda choice: Player(rules[choice.rule], 1.0, choice.target), VaR(0.05), forecast, tuple(rules), budget, seed
+            problem,
+            lambda choice: Player(rules[choice.rule], 1.0, choice.target),
+            VaR(0.05),
+            forecast,
+            tuple(rules),
+            budget,
+            seed,
         )
     assert found.steps <= episodes
     return found.choice
 
 
 def test_it_finds_a_target_far_below_the_prediction_and_stays_on_the_safe_side():
-    targets = np.array([chosen({"fallback": FakeValues(), "mean": FakeValues(fixed=50)}, seed).target for seed in range(20)])
+    targets = np.array(
+        [chosen({"fallback": FakeValues(), "mean": FakeValues(fixed=50)}, seed).target for seed in range(20)]
+    )
     assert ROOT - 2 < np.median(targets) < ROOT and targets.min() > ROOT - 4
     assert np.mean(targets > ROOT) <= 0.2 and targets.max() < ROOT + 1
 
 
 def test_it_finds_one_above_a_pessimistic_prediction():
-    assert ROOT - 4 < chosen({"fallback": FakeValues(), "mean": FakeValues(fixed=50)}, 0, predicted=62.0).target < ROOT + 0.5
+    assert (
+        ROOT - 4
+        < chosen({"fallback": FakeValues(), "mean": FakeValues(fixed=50)}, 0, predicted=62.0).target
+        < ROOT + 0.5
+    )
 
 
 @pytest.mark.parametrize("episodes", [400, 3000])
@@ -88,7 +100,10 @@ def test_a_small_budget_does_not_fall_off_the_cliff(episodes):
 
 def test_with_large_atoms_it_takes_the_highest_that_is_safe():
     """Targets are met in tens, and 70 is missed exactly one time in twenty, which is right at the edge."""
-    targets = [chosen({"fallback": FakeValues(), "mean": FakeValues(fixed=40)}, seed, 20_000, whole=True).target for seed in range(6)]
+    targets = [
+        chosen({"fallback": FakeValues(), "mean": FakeValues(fixed=40)}, seed, 20_000, whole=True).target
+        for seed in range(6)
+    ]
     assert all(50 < target <= 70 for target in targets), targets
 
 
@@ -138,5 +153,7 @@ def test_shared_draws_find_the_best_target_where_noise_is_far_larger_than_its_ef
     forecast = Forecast(60.0, 60.0, [], 30.0)
     with problem.playing():
         for seed in range(5):
-            choice = calibrate(problem, lambda choice: Player(FakeValues(), 1.0, choice.target), VaR(0.05), forecast, *search, seed).choice
+            choice = calibrate(
+                problem, lambda choice: Player(FakeValues(), 1.0, choice.target), VaR(0.05), forecast, *search, seed
+            ).choice
             assert choice.target > 60  # beyond the prediction; at the floor of the range it would lose 3.5

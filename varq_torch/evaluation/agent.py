@@ -21,12 +21,12 @@ from varq_torch.evaluation.measuring.run_measurer import RunMeasurer
 from varq_torch.evaluation.optimum import objective_of
 from varq_torch.evaluation.report import Report, RunReport, exported_metrics
 from varq_torch.nn.base import state_digest
+from varq_torch.policies.builtin_rules import rule_name
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.objectives import Objective
 from varq_torch.policies.player import Player
 from varq_torch.policies.policy import Policy
-from varq_torch.policies.provenance import Provenance, RunNotes
-from varq_torch.policies.builtin_rules import rule_name
+from varq_torch.policies.provenance import Provenance
 from varq_torch.policies.rules import ActingRule
 from varq_torch.support.levels import Grid
 from varq_torch.support.types import Json, JsonObject
@@ -173,13 +173,14 @@ class Agent:
         report = self.reports.get(objective)
         if not calibrating and objective in self.calibrated:
             report = None  # It describes the calibrated policy, which this one is not.
-        notes: RunNotes = {
+        notes = {
             "run": {"name": self.directory.name, "seed": self.recipe.seed},
             "measured": exported_metrics(report),
             "measured_weights": self.weights_digest,
         }
         task = values.chooser.task
-        return Policy(task, player, objective, candidate_rules=rules, provenance=self.provenance, notes=notes)
+        goal = replace(objective.goal(rules), notes=notes, provenance=self.provenance)  # type: ignore  # TEMP-ALIAS
+        return Policy(task, player, goal)
 
     def with_rule(self, rule: ActingRule) -> Self:
         """Return an agent with the same values and another acting rule, for which nothing is calibrated yet."""

@@ -192,7 +192,7 @@ class RunReport(Report):
     held_out_episodes: int | None = None
     """The number of logged episodes that were kept out of training, for the off-policy estimate."""
     estimator: str | None = None
-    """How the off-policy estimate was made: on the log's empirical model (model), or by importance sampling (weights)."""
+    """How the off-policy estimate was made: model (the log's empirical one), or weights (importance sampling)."""
     estimated_var: float | None = None
     """The off-policy estimate of the policy's VaR."""
     estimated_var_lower_bound: float | None = None

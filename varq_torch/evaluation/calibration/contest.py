@@ -80,7 +80,7 @@ class Contest:
         return self._rank(better_half, round_index=1)[:_LEADERS]
 
     def _refining_rounds(self, candidates: list[TargetedRule], finalists: Sequence[TargetedRule]) -> list[TargetedRule]:
-        """Play all the candidates, then the leaders and the targets halfway to their neighbours, and return the best."""
+        """Play all candidates, then the leaders and the targets halfway to their neighbours, and return the best."""
         by_target = sorted(candidates)
         ranked = self._rank(by_target, round_index=0)
         midpoints = [_midpoint(by_target, leader, side) for leader in ranked[:_LEADERS] for side in (-1, 1)]

@@ -6,6 +6,7 @@ which a higher price is nearly always safer, so testing several prices adds litt
 """
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -89,10 +90,8 @@ def calibrate_to_a_limit(
     trials = Trials(problem, player_for, budget, seed)
     trials.leader = safest
     search = _LimitSearch(trials, objective, safest)
-    try:
+    with suppress(OutOfSteps):  # The best candidate that has passed so far is then the result.
         search.run(spread, target_lead=0.0 if exact else _TARGET_LEAD * spread)
-    except OutOfSteps:
-        pass  # The best candidate that has passed so far is the result.
 
     if search.passed is None:
         return CalibrationResult(safest, trials.played, trials.steps, within_limit=False)
@@ -199,7 +198,9 @@ class _LimitSearch:
         objective = self._objective
         returns = self._trials.play(candidate, episodes, Stage.LIMIT_TEST)
         bound = objective.lower_bound(returns)
-        passes = bound is not None and bound >= objective.limit_with_tolerance and objective.keeps_limit(returns, margin)
+        passes = (
+            bound is not None and bound >= objective.limit_with_tolerance and objective.keeps_limit(returns, margin)
+        )
         if passes:
             self.passed = candidate
         return passes

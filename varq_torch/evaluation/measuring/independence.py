@@ -193,7 +193,11 @@ def bounds_by_group(
     chance_bound = None
     if threshold is not None:
         chance_bound = max(0.0, 1 - mean_upper_bound(group_means(returns <= threshold), 1.0))
-    return {"var_lower_bound": var_bound, "cvar_lower_bound": var - shortfall / alpha, "chance_lower_bound": chance_bound}
+    return {
+        "var_lower_bound": var_bound,
+        "cvar_lower_bound": var - shortfall / alpha,
+        "chance_lower_bound": chance_bound,
+    }
 
 
 def typical_indices(returns: np.ndarray, count: int) -> np.ndarray:

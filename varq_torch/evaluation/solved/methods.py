@@ -64,7 +64,9 @@ class QuantileSolver:
             return Bracket(lower, upper, self.cells)
         max_cells = settings.max_quantiles or _MAX_QUANTILES
         first_cells = min(self.cells, max_cells)
-        return refine_bracket(self._mdp, self._discounting, settings.alpha, settings.tolerance, first_cells, max_cells, keep)
+        return refine_bracket(
+            self._mdp, self._discounting, settings.alpha, settings.tolerance, first_cells, max_cells, keep
+        )
 
     def result(self, objective: Objective) -> SolverResult:
         """Return the bounds on the optimum, the size of the method's grid, and why the tolerance was not met."""
