@@ -1,4 +1,7 @@
-"""Quantile Q-functions behind one interface. The names in `__all__` are public."""
+"""This package holds the quantile Q-functions, which all have the interface of `QFunction`.
+
+The names in `__all__` are public. Users pickle these modules, so the classes keep their files and attribute names.
+"""
 
 import torch
 
@@ -11,7 +14,6 @@ from varq_torch.nn.proposing import ActorCriticMLP, ProposingQ
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.nn.support import Support
 from varq_torch.nn.table import QTable
-from varq_torch.support import originals
 
 __all__ = [
     "ActorCriticMLP",
@@ -24,7 +26,7 @@ __all__ = [
     "ReturnScale",
 ]
 
-# Each module that can be built again from its arguments, by the name that a pickled policy gives it.
+# A pickled policy stores each of these modules as its name here, its constructor's arguments and its state.
 BUILT_IN: dict[str, type[torch.nn.Module]] = {
     "table": QTable,
     "pooled table": PooledQTable,
@@ -35,7 +37,3 @@ BUILT_IN: dict[str, type[torch.nn.Module]] = {
     "proposing": ProposingQ,
     "actor and critic": ActorCriticMLP,
 }
-
-originals.remember(
-    __name__, torch.nn.Linear, torch.nn.LayerNorm, torch.nn.ReLU, torch.nn.Embedding, torch.nn.Sequential
-)

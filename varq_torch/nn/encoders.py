@@ -1,27 +1,54 @@
-"""From packed observations, and the steps left, to a vector of features."""
+"""An encoder turns packed observations, and the steps left, into a vector of features.
+
+Pickled networks name the private classes of this file and their attributes, so those names must stay.
+"""
 
 import torch
 from gymnasium import Space, spaces
 from torch import Tensor, nn
 
-from varq_torch.spaces.observations import leaves, width, without_glitches
+from varq_torch.spaces.observations import replace_outliers
+from varq_torch.spaces.structure import flat_size, numeric_leaves
 from varq_torch.support.machine import check_memory
 
-_MOST_ONE_HOT = 1024
+# Discrete parts with more values than this get a learned embedding in place of a one-hot vector.
+_MAX_ONE_HOT = 1024
+
+# An embedding, or the convolutional network of an image, gives this many features.
 _LEARNED_FEATURES = 64
-_MOST_WITH_WAVES = 32  # numbers; beyond that, waves would cost more than the rest of a network
+
+# For an observation with more numbers than this, Fourier features would cost more than the rest of a network.
+_MAX_FOURIER_INPUTS = 32
+
+# An array counts as an image only if two of its sides have at least this length.
+_MIN_IMAGE_SIDE = 8
+
+# Convolutions halve an image until no side is longer than this.
+_FINAL_IMAGE_SIDE = 6
+
+# Standardised numbers are nearly unchanged within this many standard deviations, and logarithmic beyond.
+_LINEAR_RANGE = 3
+
+# A column whose standard deviation is below this share of its mean is constant, but for rounding.
+_CONSTANT_RATIO = 1e-6
+
+# The clock's exponential features decay over these numbers of steps.
+_DECAY_STEPS = (0.5, 2.0, 8.0)
+
+# A weight takes this many bytes in float32, with its gradient and Adam's two moments.
+BYTES_PER_WEIGHT = 16
 
 
 class Encoder(nn.Module):
-    """Turns observations of any supported space, and the steps left, into a vector of features.
+    """An encoder turns observations of any supported space, and the steps left, into a vector of features.
 
-    Training finds every Encoder inside a Q-function, and fits its scaling to the first observations.
+    Training finds every Encoder inside a Q-function, and fits its normalisation to the first observations.
 
     Args:
         observation_space: The Gymnasium space of one observation.
         horizon: The steps in an episode. With it, the steps left have features too.
-        octaves: So many sines and cosines of each number of a Box are added, which let a small network draw sharp
-            borders. An observation of more than 32 numbers gets none.
+        octaves: The number of Fourier features, each a sine and a cosine, that are added for each number of a Box.
+            They let a small network draw sharp borders. An observation of more than 32 numbers gets none.
 
     Attributes:
         features: The width of the output.
@@ -36,125 +63,181 @@ class Encoder(nn.Module):
     def __init__(self, observation_space: Space, horizon: int | None = None, *, octaves: int = 0) -> None:
         super().__init__()
         self.observation_space = observation_space
-        simple = [leaf for _, leaf in leaves(observation_space)]
-        self._widths = [width(leaf) for leaf in simple]
-        parts = [_part_for(leaf, octaves if sum(self._widths) <= _MOST_WITH_WAVES else 0) for leaf in simple]
+        leaves = [leaf for _, leaf in numeric_leaves(observation_space)]
+        self._widths = [flat_size(leaf) for leaf in leaves]
+        if sum(self._widths) > _MAX_FOURIER_INPUTS:
+            octaves = 0
+
+        parts = [_make_part(leaf, octaves) for leaf in leaves]
         self.parts = nn.ModuleList(parts)
         self.clock = None if horizon is None else _Clock(horizon)
-        self.features = sum(part.features for part in parts) + (self.clock.features if self.clock else 0)
+
+        self.features = sum(part.features for part in parts)
+        if self.clock:
+            self.features += self.clock.features
 
     def forward(self, observation: Tensor, steps_left: Tensor | None = None) -> Tensor:
-        """The features [B, features] of `observation` [B, ...]. With a horizon, it needs `steps_left` [B]."""
+        """Return the features [B, features] of `observation` [B, ...]. With a horizon, it needs `steps_left` [B]."""
         features = [part(columns) for part, columns in zip(self.parts, self._split(observation), strict=True)]
         if self.clock:
             features.append(self.clock(steps_left))
-        return torch.cat(features, dim=1) if len(features) > 1 else features[0]
+        if len(features) == 1:
+            return features[0]
+        return torch.cat(features, dim=1)
 
     def fit(self, observation: Tensor) -> None:
-        """Fit the mean and the deviation of each number to a batch, `observation` [B, ...]."""
+        """Fit the mean and the standard deviation of each number to a batch, `observation` [B, ...]."""
         for part, columns in zip(self.parts, self._split(observation), strict=True):
             if isinstance(part, _Numbers):
                 part.fit(columns)
 
     def _split(self, observation: Tensor) -> tuple[Tensor, ...]:
+        """Return the columns [B, n] that belong to each leaf of the observation space."""
         flat = observation.reshape(observation.shape[0], -1)
-        return flat.split(self._widths, dim=1) if len(self._widths) > 1 else (flat,)
+        if len(self._widths) > 1:
+            return flat.split(self._widths, dim=1)
+        return (flat,)
 
 
 def add_countdown(encoder: Encoder, steps: int) -> None:
-    """Give its clock a flag for each of the last `steps`, so that an order can stop sharply once it would come late."""
-    if clock := encoder.clock:
-        left = torch.arange(len(clock.table))[:, None]
-        flags = left <= left[2 : min(steps + 1, len(left) - 1)].T  # the decays mark the very last
-        clock.table = nn.Buffer(torch.cat([clock.table, flags], dim=1), persistent=False)
-        clock.features, encoder.features = clock.table.shape[1], encoder.features + flags.shape[1]
+    """Give the encoder's clock a flag for each of an episode's last `steps`.
+
+    With them a policy can change sharply at one step, such as to stop ordering once a delivery would come too late.
+    """
+    clock = encoder.clock
+    if not clock:
+        return
+
+    steps_left = torch.arange(len(clock.table))[:, None]
+    horizon = len(steps_left) - 1
+    thresholds = steps_left[2 : min(steps + 1, horizon)]  # The decays already mark the very last step.
+    flags = steps_left <= thresholds.T
+
+    clock.table = nn.Buffer(torch.cat([clock.table, flags], dim=1), persistent=False)
+    clock.features = clock.table.shape[1]
+    encoder.features += flags.shape[1]
 
 
 class _Part(nn.Module):
+    """A part encodes one leaf of the observation space, or the steps left, as `features` numbers."""
+
     features: int
 
 
-def _part_for(leaf: Space, octaves: int) -> _Part:
+def _make_part(leaf: Space, octaves: int) -> _Part:
     if isinstance(leaf, spaces.Discrete):
         return _Choices([int(leaf.n)])
     if isinstance(leaf, spaces.MultiDiscrete):
         return _Choices(leaf.nvec.ravel().tolist())
+    if _is_image(leaf):
+        return _Image(leaf.shape or ())
+    if isinstance(leaf, spaces.Box):
+        return _Numbers(flat_size(leaf), octaves)
+    return _Numbers(flat_size(leaf))
+
+
+def _is_image(leaf: Space) -> bool:
+    """Return whether a leaf is large enough to be an image, and has three axes or is a matrix of uint8."""
     shape = leaf.shape or ()
-    if len(shape) in (2, 3) and sorted(shape)[-2] >= 8 and (len(shape) == 3 or leaf.dtype == "uint8"):
-        return _Image(shape)
-    return _Numbers(width(leaf), octaves if isinstance(leaf, spaces.Box) else 0)
+    has_image_axes = len(shape) == 3 or (len(shape) == 2 and leaf.dtype == "uint8")
+    return has_image_axes and sorted(shape)[-2] >= _MIN_IMAGE_SIDE
 
 
 class _Choices(_Part):
-    """One-hot, or a learned embedding where that would be too wide."""
+    """This part encodes discrete values as one-hot vectors, or by a learned embedding if those would be too wide."""
 
     def __init__(self, counts: list[int]) -> None:
         super().__init__()
+        total = sum(counts)
+        is_embedded = total > _MAX_ONE_HOT
+        self.features = _LEARNED_FEATURES if is_embedded else total
+        check_memory(f"An embedding of {total:,} ids", BYTES_PER_WEIGHT * total * self.features, "Observe fewer ids.")
+
+        # The values of all columns are numbered in one range, and `first` is where each column's begin.
         self.first = nn.Buffer(torch.tensor([0, *counts[:-1]]).cumsum(0), persistent=False)
-        wide = sum(counts) > _MOST_ONE_HOT
-        self.features = _LEARNED_FEATURES if wide else sum(counts)
-        check_memory(f"An embedding of {sum(counts):,} ids", 16 * sum(counts) * self.features, "Observe fewer ids.")
-        self.zero = nn.Buffer(torch.zeros(()), persistent=False)  # it has the network's dtype
-        self.embedding = nn.EmbeddingBag(sum(counts), self.features) if wide else None
+        self.zero = nn.Buffer(torch.zeros(()), persistent=False)  # It follows the network's dtype and device.
+        self.embedding = nn.EmbeddingBag(total, self.features) if is_embedded else None
 
     def forward(self, columns: Tensor) -> Tensor:
         index = columns.long() + self.first
-        if self.embedding:
-            return self.embedding.weight[index].mean(dim=1) if torch.compiler.is_compiling() else self.embedding(index)
-        return self.zero.new_zeros(index.shape[0], self.features).scatter_(1, index, 1.0)
+        if not self.embedding:
+            return self.zero.new_zeros(index.shape[0], self.features).scatter_(1, index, 1.0)
+        if torch.compiler.is_compiling():  # This is what EmbeddingBag computes, in operations that export plainly.
+            return self.embedding.weight[index].mean(dim=1)
+        return self.embedding(index)
 
 
 class _Numbers(_Part):
-    """Standardised, then squashed softly: later observations may lie far outside the first ones."""
+    """This part standardises numbers and squashes them softly, since later ones may lie far outside the first."""
 
     def __init__(self, count: int, octaves: int = 0) -> None:
         super().__init__()
         self.features = count * (1 + 2 * octaves)
-        self.paces = [2**octave for octave in range(octaves)]
+        self.paces = [2**octave for octave in range(octaves)]  # These are the frequencies of the Fourier features.
         self.mean = nn.Buffer(torch.zeros(count))
         self.deviation = nn.Buffer(torch.ones(count))
 
     def fit(self, columns: Tensor) -> None:
-        calm = without_glitches(columns.reshape(-1, len(self.mean)).numpy(force=True))
-        deviation, mean = torch.std_mean(torch.from_numpy(calm).to(columns.device).float(), dim=0, correction=0)
+        """Fit the mean and the standard deviation, ignoring outliers. A constant column is scaled by its size."""
+        cleaned = replace_outliers(columns.reshape(-1, len(self.mean)).numpy(force=True))
+        sample = torch.from_numpy(cleaned).to(columns.device).float()
+        deviation, mean = torch.std_mean(sample, dim=0, correction=0)
+
+        varies = deviation > _CONSTANT_RATIO * mean.abs()
         self.mean.copy_(mean)
-        self.deviation.copy_(torch.where(deviation > 1e-6 * mean.abs(), deviation, mean.abs().clamp(min=1)))
+        self.deviation.copy_(torch.where(varies, deviation, mean.abs().clamp(min=1)))
 
     def forward(self, columns: Tensor) -> Tensor:
-        numbers = 3 * torch.asinh((columns - self.mean) / (3 * self.deviation))
-        waves = [wave(pace * numbers) for pace in self.paces for wave in (torch.sin, torch.cos)]
-        return torch.cat([numbers, *waves], dim=1) if waves else numbers
+        numbers = _LINEAR_RANGE * torch.asinh((columns - self.mean) / (_LINEAR_RANGE * self.deviation))
+        if not self.paces:
+            return numbers
+
+        features = [numbers]
+        for frequency in self.paces:
+            features.append(torch.sin(frequency * numbers))
+            features.append(torch.cos(frequency * numbers))
+        return torch.cat(features, dim=1)
 
 
 class _Image(_Numbers):
-    """A small convolutional network. The shorter of the first and last axes holds the channels."""
+    """This part is a small convolutional network. The shorter of the first and last axes holds the channels."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        super().__init__(1)  # one mean and deviation for all pixels
+        super().__init__(1)  # All pixels share one mean and one standard deviation.
         self._shape = shape if len(shape) == 3 else (1, *shape)
         self._channels_last = self._shape[2] < self._shape[0]
-        channels, *size = (self._shape[2], *self._shape[:2]) if self._channels_last else self._shape
+        if self._channels_last:
+            height, width, channels = self._shape
+        else:
+            channels, height, width = self._shape
+
         layers: list[nn.Module] = []
-        while not layers or max(size) > 6:
-            layers += [nn.Conv2d(channels, 32 if layers else 16, 3, stride=2, padding=1), nn.ReLU()]
-            channels = 32 if len(layers) > 2 else 16
-            size = [(side + 1) // 2 for side in size]
+        while not layers or max(height, width) > _FINAL_IMAGE_SIDE:
+            out_channels = 32 if layers else 16
+            layers += [nn.Conv2d(channels, out_channels, kernel_size=3, stride=2, padding=1), nn.ReLU()]
+            channels = out_channels
+            height = (height + 1) // 2
+            width = (width + 1) // 2
+
         self.features = _LEARNED_FEATURES
-        self.layers = nn.Sequential(*layers, nn.Flatten(), nn.Linear(channels * size[0] * size[1], self.features))
+        self.layers = nn.Sequential(*layers, nn.Flatten(), nn.Linear(channels * height * width, self.features))
 
     def forward(self, columns: Tensor) -> Tensor:
         image = super().forward(columns).reshape(-1, *self._shape)
-        return self.layers(image.permute(0, 3, 1, 2) if self._channels_last else image)
+        if self._channels_last:
+            image = image.permute(0, 3, 1, 2)
+        return self.layers(image)
 
 
 class _Clock(_Part):
-    """The share of the horizon that is left, and decays that tell the last few steps apart."""
+    """This part encodes the steps left as their share of the horizon, and as decays that tell the last few apart."""
 
     def __init__(self, horizon: int) -> None:
         super().__init__()
-        steps = torch.arange(horizon + 1.0)[:, None]
-        decays = 2 * torch.exp(-(steps - 1).clamp(min=0) / torch.tensor([0.5, 2.0, 8.0]))
-        self.table = nn.Buffer(torch.cat([2 * steps / horizon - 1, decays], dim=1), persistent=False)
+        steps_left = torch.arange(horizon + 1.0)[:, None]
+        share = 2 * steps_left / horizon - 1
+        decays = 2 * torch.exp(-(steps_left - 1).clamp(min=0) / torch.tensor(_DECAY_STEPS))
+        self.table = nn.Buffer(torch.cat([share, decays], dim=1), persistent=False)
         self.features = self.table.shape[1]
 
     def forward(self, steps_left: Tensor) -> Tensor:

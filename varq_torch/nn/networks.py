@@ -1,4 +1,4 @@
-"""The built-in networks."""
+"""These are the built-in networks for discrete actions."""
 
 import math
 from collections.abc import Sequence
@@ -8,36 +8,48 @@ import torch
 from gymnasium import Space
 from torch import Tensor, nn
 
-from varq_torch.nn.base import QFunction, note_built, pick_cells
-from varq_torch.nn.encoders import Encoder
+from varq_torch.nn.base import QFunction, pick_cells, record_arguments
+from varq_torch.nn.encoders import BYTES_PER_WEIGHT, Encoder
 from varq_torch.support.machine import check_memory
 
+# These are the default widths of the hidden layers.
 HIDDEN = (128, 64, 64)
+
+# IQN embeds a level as this many cosines.
 _COSINES = 64
-_HEAD_GAIN = 0.25  # the last layer moves more slowly than the rest, which keeps the values steady
+
+# The last layer's output is scaled by this, so that it learns more slowly than the rest and the values stay steady.
+_HEAD_GAIN = 0.25
 
 
-def waves(count: int, damping: float) -> Tensor:
-    """[count, count]: column m is a cosine of m half-periods, divided by (1 + m)^damping.
+def cosine_basis(count: int, damping: float) -> Tensor:
+    """Return a matrix [count, count] whose column m is a cosine of m half-periods, divided by (1 + m)^damping.
 
-    Weights stored in this basis can be anything, but what neighbouring levels or actions share is learned
-    first, and from the data of them all.
+    Weights that are stored in this basis can take any values. But what neighbouring levels or actions have in common
+    is learned first, and from the data of them all.
     """
     remedy = "Lower --quantiles, or use fewer actions."
     check_memory(f"A network with {count:,} quantiles or actions", 8 * count**2, remedy)
+
     frequency = torch.arange(count)
-    return torch.cos(math.pi * (frequency[:, None] + 0.5) * frequency / count) / (1 + frequency) ** damping
+    position = frequency[:, None] + 0.5
+    return torch.cos(math.pi * position * frequency / count) / (1 + frequency) ** damping
 
 
-def torso(*widths: int) -> nn.Sequential:
-    weights = sum(inputs * outputs for inputs, outputs in pairwise(widths))  # each with a gradient and two moments
-    check_memory(f"A network on {widths[0]:,} inputs", 16 * weights, "Lower --hidden, or use smaller observations.")
-    blocks = ((nn.Linear(inputs, outputs), nn.LayerNorm(outputs), nn.ReLU()) for inputs, outputs in pairwise(widths))
-    return nn.Sequential(*(layer for block in blocks for layer in block))
+def make_torso(*widths: int) -> nn.Sequential:
+    """Build an MLP whose layers are each Linear, LayerNorm and ReLU. The first of the `widths` is the input's."""
+    weights = sum(inputs * outputs for inputs, outputs in pairwise(widths))
+    remedy = "Lower --hidden, or use smaller observations."
+    check_memory(f"A network on {widths[0]:,} inputs", BYTES_PER_WEIGHT * weights, remedy)
+
+    layers: list[nn.Module] = []
+    for inputs, outputs in pairwise(widths):
+        layers += [nn.Linear(inputs, outputs), nn.LayerNorm(outputs), nn.ReLU()]
+    return nn.Sequential(*layers)
 
 
 class _Network(QFunction):
-    """`octaves` is as for `Encoder`, and `time_weight` scales its features of the steps left."""
+    """This base class holds the encoder and the torso that both networks share. A subclass adds the head."""
 
     def __init__(
         self,
@@ -53,23 +65,35 @@ class _Network(QFunction):
         self.encoder = Encoder(observation_space, horizon, octaves=octaves)
         if self.encoder.clock:
             self.encoder.clock.table.mul_(time_weight)
-        self.torso = torso(self.encoder.features, *hidden)
-        self._width = hidden[-1] + 1
-        self.action_waves = nn.Buffer(_HEAD_GAIN * waves(actions, 0.5), persistent=False)
+
+        self.torso = make_torso(self.encoder.features, *hidden)
+        self._width = hidden[-1] + 1  # The head reads the last hidden layer and a constant.
+        self.action_waves = nn.Buffer(_HEAD_GAIN * cosine_basis(actions, damping=0.5), persistent=False)
         self._add_head()
-        shape = {"actions": actions, "quantiles": quantiles, "horizon": horizon, "hidden": hidden}
-        note_built(self, observation_space=observation_space, **shape, octaves=octaves, time_weight=time_weight)
+
+        record_arguments(
+            self,
+            observation_space=observation_space,
+            actions=actions,
+            quantiles=quantiles,
+            horizon=horizon,
+            hidden=hidden,
+            octaves=octaves,
+            time_weight=time_weight,
+        )
 
     def _add_head(self) -> None:
+        """Create the parameters and buffers of the last layer."""
         raise NotImplementedError
 
     def features(self, observation: Tensor, steps_left: Tensor | None) -> Tensor:
-        """[B, H + 1]. The last feature is 1, which gives the head a bias."""
-        return nn.functional.pad(self.torso(self.encoder(observation, steps_left)), (0, 1), value=1.0)
+        """Return the last hidden layer with a constant 1 appended, [B, H + 1]. The constant gives the head a bias."""
+        hidden = self.torso(self.encoder(observation, steps_left))
+        return nn.functional.pad(hidden, (0, 1), value=1.0)
 
 
 class QuantileMLP(_Network):
-    """A network with one output for each cell and action. It is the default network.
+    """This network has one output for each cell and action. It is the default network.
 
     Args:
         observation_space: The Gymnasium space of one observation.
@@ -77,8 +101,8 @@ class QuantileMLP(_Network):
         quantiles: J, the number of cells.
         horizon: The steps in an episode. Without it the network is stationary.
         hidden: The widths of the hidden layers.
-        octaves: As for `Encoder`.
-        time_weight: Scales the features of the steps left.
+        octaves: The number of Fourier features for each number of the observation, as for `Encoder`.
+        time_weight: A factor on the features of the steps left.
 
     Examples:
         >>> import gymnasium, torch
@@ -90,17 +114,21 @@ class QuantileMLP(_Network):
 
     def _add_head(self) -> None:
         self.head = nn.Parameter(torch.zeros(self.actions, self.quantiles, self._width))
-        self.cell_waves = nn.Buffer(waves(self.quantiles, 1.0), persistent=False)
+        self.cell_waves = nn.Buffer(cosine_basis(self.quantiles, damping=1.0), persistent=False)
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
-        """The values [B, K, actions] of `observation` [B, ...], in the cells of `levels` [K] or [B, K]."""
-        weights = (self.action_waves @ (self.cell_waves @ self.head).flatten(1)).view_as(self.head)
+        """Return the values [B, K, actions] of `observation` [B, ...], in the cells of `levels` [K] or [B, K]."""
+        # The head is stored in a cosine basis over the cells, and in another over the actions.
+        by_cell = self.cell_waves @ self.head
+        weights = (self.action_waves @ by_cell.flatten(1)).view_as(self.head)  # [actions, J, H + 1]
+
         values = self.features(observation, steps_left) @ weights.flatten(0, 1).T
-        return pick_cells(values.view(-1, self.actions, self.quantiles), self._places(levels)).transpose(1, 2)
+        values = values.view(-1, self.actions, self.quantiles)
+        return pick_cells(values, self._places(levels)).transpose(1, 2)
 
 
 class ImplicitQuantile(_Network):
-    """IQN's cosine embedding of the level multiplies the observation's features, so any level has a value.
+    """This is IQN's network: a cosine embedding of the level multiplies the features, so any level has a value.
 
     Args:
         observation_space: The Gymnasium space of one observation.
@@ -108,8 +136,8 @@ class ImplicitQuantile(_Network):
         quantiles: J, the number of cells at which a policy reads it.
         horizon: The steps in an episode. Without it the network is stationary.
         hidden: The widths of the hidden layers.
-        octaves: As for `Encoder`.
-        time_weight: Scales the features of the steps left.
+        octaves: The number of Fourier features for each number of the observation, as for `Encoder`.
+        time_weight: A factor on the features of the steps left.
 
     Examples:
         >>> import gymnasium, torch
@@ -122,23 +150,30 @@ class ImplicitQuantile(_Network):
     def _add_head(self) -> None:
         self.head = nn.Parameter(torch.zeros(self.actions, self._width))
         self.frequency = nn.Buffer(torch.arange(_COSINES), persistent=False)
-        self.damping = nn.Buffer(8 / (1 + self.frequency) ** 0.75, persistent=False)  # like waves
+
+        # High frequencies are damped, so that they are learned last, as in `cosine_basis`.
+        self.damping = nn.Buffer(8 / (1 + self.frequency) ** 0.75, persistent=False)
+
+        # The embedding starts near 1 at every level, which leaves no ReLU dead.
         self.embedding = nn.Linear(_COSINES, self._width)
-        # Starting near 1 at every level leaves no ReLU dead.
+        bound = 0.1 / _COSINES**0.5
         nn.init.ones_(self.embedding.bias)
-        nn.init.uniform_(self.embedding.weight, -0.1 / _COSINES**0.5, 0.1 / _COSINES**0.5)
+        nn.init.uniform_(self.embedding.weight, -bound, bound)
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
-        """The values [B, K, actions] of `observation` [B, ...], at `levels` [K] or [B, K]."""
+        """Return the values [B, K, actions] of `observation` [B, ...], at `levels` [K] or [B, K]."""
         hidden = self.features(observation, steps_left)
         embedded = self._embed(self._places(levels))
         head = self.action_waves @ self.head
         if levels.ndim == 2:
             return (hidden[:, None] * embedded) @ head.T
+
         # With one set of levels for the batch, folding them into the head saves a [B, K, H] tensor.
         weights = (head[:, None] * embedded).flatten(0, 1)
-        return (hidden @ weights.T).view(hidden.shape[0], self.actions, -1).transpose(1, 2)
+        values = (hidden @ weights.T).view(hidden.shape[0], self.actions, -1)
+        return values.transpose(1, 2)
 
     def _embed(self, levels: Tensor) -> Tensor:
+        """Return the embedding [..., K, H + 1] of `levels` [..., K]."""
         cosines = torch.cos(math.pi * self.frequency.float() * levels[..., None])
         return self.embedding(cosines * self.damping).relu()

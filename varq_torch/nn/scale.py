@@ -1,4 +1,4 @@
-"""The units in which a Q-function holds returns."""
+"""A return scale converts between the rewards' units and the units in which a Q-function holds returns."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -9,16 +9,20 @@ from torch import Tensor
 
 from varq_torch.support.returns import Discounting
 
+# A compressed scale is nearly linear up to this many units, and logarithmic beyond.
 KNEE = 4.0
+
+# Decoding clamps the argument of sinh to this, so that a wild value stays finite in float32.
+_MAX_SINH_ARGUMENT = 30
 
 
 @dataclass(frozen=True)
 class ReturnScale:
-    """The units in which a Q-function holds returns.
+    """A return scale gives the units in which a Q-function holds returns.
 
     Compressing leaves typical returns nearly as they are and draws in the far ones, so that a rare disaster
     or jackpot is within reach of the same learning rate. It biases nothing: unlike a mean, a quantile passes
-    through any rising function.
+    through any increasing function.
 
     Attributes:
         unit: The Q-function holds x = return / `unit`.
@@ -36,27 +40,37 @@ class ReturnScale:
 
     @classmethod
     def fitted(cls, rewards: np.ndarray, discounting: Discounting, most: float = np.inf) -> Self:
-        """Compressed beyond the return of a typical reward at every step, or the `most` that an episode comes to."""
+        """Return a scale that compresses returns beyond a typical one.
+
+        The typical return is that of the median nonzero `rewards` at every step, in absolute value. It is capped at
+        `most`, the largest return that an episode comes to.
+        """
         sizes = np.abs(rewards[rewards != 0])
-        worth = discounting.worth(discounting.horizon)
-        return cls(min((float(np.median(sizes)) if len(sizes) else 1.0) * worth, float(most)) / KNEE, compress=True)
+        typical_reward = float(np.median(sizes)) if len(sizes) else 1.0
+        effective_horizon = discounting.annuity(discounting.horizon)
+        typical_return = min(typical_reward * effective_horizon, float(most))
+        return cls(typical_return / KNEE, compress=True)
 
     @property
     def typical(self) -> float:
-        """The size of the return that it was fitted to."""
+        """This is the size of the typical return to which the scale was fitted, in the rewards' units."""
         return KNEE * self.unit
 
     def encode(self, returns: Tensor) -> Tensor:
-        """From `returns` of any shape to the Q-function's units."""
+        """Convert `returns` of any shape to the Q-function's units."""
         if not self.compress:
             return returns / self.unit
         if returns.requires_grad:
             return KNEE * torch.asinh(returns / self.typical)
+
+        # This computes asinh(x) as log(|x| + sqrt(x² + 1)) in place, which is faster than torch.asinh.
         size = returns.abs().div_(KNEE * self.unit)
-        return (size * size).add_(1).sqrt_().add_(size).log_().copysign_(returns).mul_(KNEE)  # torch.asinh is slower
+        asinh = (size * size).add_(1).sqrt_().add_(size).log_()
+        return asinh.copysign_(returns).mul_(KNEE)
 
     def decode(self, values: Tensor) -> Tensor:
-        """From `values` of any shape back to the rewards' units."""
+        """Convert `values` of any shape back to the rewards' units."""
         if not self.compress:
             return values * self.unit
-        return (values / KNEE).clamp(-30, 30).sinh_().mul_(KNEE * self.unit)
+        angles = (values / KNEE).clamp(-_MAX_SINH_ARGUMENT, _MAX_SINH_ARGUMENT)
+        return angles.sinh_().mul_(KNEE * self.unit)

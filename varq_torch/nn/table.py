@@ -1,21 +1,22 @@
-"""The Q-table."""
+"""The Q-table stores every quantile of every state and action in an `nn.Embedding`."""
 
 import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
-from varq_torch.losses import holds_numbers
-from varq_torch.nn.base import QFunction, note_built, pick_cells
+from varq_torch.losses import are_concrete
+from varq_torch.nn.base import QFunction, pick_cells, record_arguments
 from varq_torch.support.errors import InputError, check_count
 
+# No table has a row with this index, so looking it up fails.
 _PAST_ANY_TABLE = 2**32
 
 
 class QTable(QFunction):
-    """A Q-table: an embedding with a row of values for each (steps left, state, action), all 0 at first.
+    """A Q-table is an embedding with a row of values for each (steps left, state, action), all 0 at first.
 
     Args:
-        states: The number of states. Observations are their numbers [B], from 0.
+        states: The number of states. Observations are their indices [B], from 0.
         actions: The number of actions.
         quantiles: J, the number of values in a row.
         horizon: The steps in an episode. Without it the table is stationary.
@@ -31,55 +32,67 @@ class QTable(QFunction):
     def __init__(self, states: int, actions: int, quantiles: int, horizon: int | None = None) -> None:
         super().__init__(actions, quantiles, horizon)
         layers = 1 if horizon is None else horizon
-        for name, size in (("states", states), ("actions", actions), ("quantiles", quantiles), ("horizon", layers)):
-            check_count(name, size, 1)
+        check_count("states", states, 1)
+        check_count("actions", actions, 1)
+        check_count("quantiles", quantiles, 1)
+        check_count("horizon", layers, 1)
+
         self.states = states
         zeros = torch.zeros(layers * states * actions, quantiles)
         self.embedding = nn.Embedding.from_pretrained(zeros, freeze=False)
-        note_built(self, states=states, actions=actions, quantiles=quantiles, horizon=horizon)
+        record_arguments(self, states=states, actions=actions, quantiles=quantiles, horizon=horizon)
 
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
-        """The values [B, K, actions] of the states `observation` [B], at `levels` [K] or [B, K]."""
-        rows = self._first_row(observation, steps_left)[:, None] + torch.arange(self.actions, device=levels.device)
+        """Return the values [B, K, actions] of the states `observation` [B], at `levels` [K] or [B, K]."""
+        first_row = self._first_row(observation, steps_left)
+        rows = first_row[:, None] + torch.arange(self.actions, device=levels.device)
         return pick_cells(self.embedding(rows), self._places(levels)).transpose(1, 2)
 
     def of_action(
         self, observation: Tensor, action: Tensor, levels: Tensor, steps_left: Tensor | None = None
     ) -> Tensor:
-        action = within("action", action, 0, self.actions - 1)
-        return pick_cells(self.embedding(self._first_row(observation, steps_left) + action), self._places(levels))
+        action = check_index("action", action, 0, self.actions - 1)
+        row = self._first_row(observation, steps_left) + action
+        return pick_cells(self.embedding(row), self._places(levels))
 
     def spaces_expected(self) -> tuple[spaces.Space, spaces.Space]:
+        """Return the Discrete spaces of the table's states and actions."""
         return spaces.Discrete(self.states), spaces.Discrete(self.actions)
 
     @torch.no_grad()
     def begin_at(self, values: Tensor, lowest: Tensor | None) -> None:
         layers = self.embedding.weight.view(self.horizon or 1, -1, self.quantiles)
         layers.copy_(values[:, None, None])
-        if lowest is not None:  # exactly on its floor, cell 0 has no gradient, so it stays pinned at any step size
+        if lowest is not None:
+            # Exactly on its lower bound, cell 0 has no gradient, so it stays there at any learning rate.
             layers[:, :, 0] = lowest[:, None]
 
     def _first_row(self, state: Tensor, steps_left: Tensor | None) -> Tensor:
-        state = within("observation", state, 0, self.states - 1)
+        """Return the embedding's row [B] of each state's first action."""
+        state = check_index("observation", state, 0, self.states - 1)
         if self.horizon is None:
             return state * self.actions
+
         if steps_left is None:
             raise InputError("A table with a horizon needs steps_left.")
-        steps_left = within("steps_left", steps_left, 1, self.horizon)
+        steps_left = check_index("steps_left", steps_left, 1, self.horizon)
         return ((steps_left - 1) * self.states + state) * self.actions
 
 
-def within(name: str, index: Tensor, low: int, high: int) -> Tensor:
-    """Return the `index`, checked. One that is out of its range would silently land in a neighbour's row.
+def check_index(name: str, index: Tensor, low: int, high: int) -> Tensor:
+    """Check that `index` [B] lies in `low`..`high`, and return it. A bad one would silently read a neighbour's row.
 
     Reading it back from a GPU would stall every update. There, a bad index is moved past the table's end instead, so
     that the lookup itself fails.
     """
     if index.ndim != 1 or index.is_floating_point():
         raise InputError(f"{name} must be a vector of whole numbers; got {index.dtype} {list(index.shape)}.")
+
     if not index.is_cpu:
-        return index.long().masked_fill((index < low) | (index > high), _PAST_ANY_TABLE)
-    if holds_numbers(index):  # a graph cannot raise
+        is_outside = (index < low) | (index > high)
+        return index.long().masked_fill(is_outside, _PAST_ANY_TABLE)
+
+    if are_concrete(index):  # A traced graph cannot raise an error.
         numbers = index.numpy()
         if numbers.min() < low or numbers.max() > high:
             raise InputError(f"{name} must lie in {low}..{high}; got {numbers.min()} to {numbers.max()}.")

@@ -1,267 +1,122 @@
-"""Acting on a Q-function. `Chooser` is the definition, in torch: Python runs it, and ONNX exports it."""
+"""`LearnedValues` lets a player and the evaluation code, which work on arrays, act on a Q-function."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
 from gymnasium import spaces
-from torch import Tensor, nn
+from torch import nn
 
 from varq_torch import functional
-from varq_torch.losses import widened
+from varq_torch._kernels import choose
 from varq_torch.nn.base import QFunction
-from varq_torch.nn.focus import outward
-from varq_torch.nn.proposing import ProposingQ
+from varq_torch.policies.chooser import Chooser, Decision, ProposingChooser
 from varq_torch.policies.player import StepFunctions
-from varq_torch.policies.rules import ActingRule, Quantiles, exact
-from varq_torch.policies.task import TaskInfo
+from varq_torch.policies.rules import ActingRule, Quantiles
+from varq_torch.policies.task import Origin, StartStates, TaskInfo
 from varq_torch.spaces.interface import Interface
-from varq_torch.support import originals
 from varq_torch.support.errors import InputError
-from varq_torch.support.levels import Grid
 from varq_torch.support.returns import Distribution, start_mixture
 
-_NUMBERS_AT_ONCE = 2**22
-_CROWD = 8  # episodes for each state, from which it pays to work out every state's actions at once
+Result = TypeVar("Result")
+
+# A lookup table is built in chunks of states, whose intermediate tensors hold about this many numbers.
+_NUMBERS_PER_CHUNK = 2**22
+
+# That estimate allows for an acting rule with at least this many knots.
+_MIN_KNOTS = 128
+
+# With more episodes for each state than this, it pays to compute every state's actions at once and look them up.
+_EPISODES_PER_STATE = 8
 
 
-class Decision(NamedTuple):
-    """Arrays, or tensors."""
+class _CachedLayer(NamedTuple):
+    """This is a lookup table, with the raw values from which it was built. Frozen values need not keep those."""
 
-    actions: Any  # [B, K], one for each target; or continuous ones [B, K, width], from −1 to 1
-    targets: Any  # [B, K]
-    aimed: Any  # [B, K]: what the targets become, if they are reset
-    regret: Any  # [B, actions]: how much less each action is worth, over all targets, than the best
-
-    @property
-    def reset_targets(self) -> Any:
-        return self.aimed
-
-
-class Chooser(nn.Module):
-    """Reads a Q-function on a fixed grid, so that the same input always gives the same action.
-
-    Args:
-        first_costs: [J], in typical returns. An episode with no target takes the value that is best less its cost.
-        ladder: [J], in typical returns, if the cells are shortfalls and not levels.
-    """
-
-    def __init__(
-        self,
-        q: QFunction,
-        grid: Grid,
-        task: TaskInfo,
-        rule: ActingRule,
-        first_costs: np.ndarray | None = None,
-        ladder: np.ndarray | None = None,
-    ) -> None:
-        super().__init__()
-        self.q = q
-        self.grid = grid
-        self.task = task
-        self.rule = rule
-        self.first_costs = first_costs
-        self.ladder = ladder
-
-    def changed(self, **changes: Any) -> "Chooser":
-        """One that reads the same Q-function."""
-        own = {name: getattr(self, name) for name in ("q", "grid", "task", "rule", "first_costs", "ladder")}
-        return type(self)(**own | changes)
-
-    def replace(self, **changes: Any) -> "Chooser":
-        if "shortfall_offsets" in changes:
-            changes["ladder"] = changes.pop("shortfall_offsets")
-        return self.changed(**changes)
-
-    @property
-    def offsets(self) -> np.ndarray | None:
-        """[J]: what is added to each cell's value, if the cells are shortfalls."""
-        return None if self.ladder is None else self.q.return_scale.typical * self.ladder
-
-    def read(self, observation: Tensor, steps_left: Tensor) -> Tensor:
-        """[B, actions, J] on the CPU, in the Q-function's units."""
-        weight = next(self.q.parameters())
-        levels = torch.from_numpy(self.grid.levels).to(
-            weight.device, torch.float64 if weight.itemsize > 4 else torch.float32
-        )
-        return (
-            widened(self.q(observation.to(weight.device), levels, steps_left.to(weight.device)).mT).contiguous().cpu()
-        )
-
-    def valid(self, observation: Tensor, mask: Tensor | None) -> Tensor:
-        """[B, actions]: those that the mask allows, and the model or the log too.
-
-        Where there are none, a log gives way to the mask. A model has no other actions.
-        """
-        task = self.task
-        if task.valid is None and task.support is None:
-            return torch.ones(observation.shape[0], self.q.actions, dtype=torch.bool) if mask is None else mask
-        allowed = task.support(observation) if task.valid is None else torch.from_numpy(task.valid)[observation]
-        if mask is None:
-            return allowed
-        other = allowed if task.origin == "model" else mask | ~mask.any(dim=1, keepdim=True)
-        return (mask & allowed) | (~(mask & allowed).any(dim=1, keepdim=True) & other)
-
-    def quantiles(self, observation: Tensor, steps_left: Tensor, mask: Tensor | None) -> Quantiles:
-        """Learned quantiles cross. Sorting each action's gives the monotone function nearest to them."""
-        raw = self.read(observation, steps_left)
-        scale = self.q.return_scale
-        values = scale.decode(raw.float() if scale.compress else raw.double()).double()
-        if self.task.terminal is not None:  # there, nothing more is earned
-            values = values * torch.from_numpy(~self.task.terminal)[observation][:, None, None]
-        offsets = None if self.ladder is None else exact(self.offsets)
-        values = (values if offsets is None else values + offsets).sort(dim=2).values
-        return Quantiles(values, self.valid(observation, mask), offsets, self.grid.tail)
-
-    def decide(
-        self, observation: Tensor, steps_left: Tensor, mask: Tensor | None, targets: Tensor, cells: Tensor | None = None
-    ) -> Decision:
-        """With `cells` [B], a target that is NaN becomes the best value in that cell."""
-        quantiles = self.quantiles(observation, steps_left, mask)
-        rule = self.rule
-        targets = quantiles.filled(targets, cells)
-        worth = rule.worth(quantiles)
-        regret = (worth + quantiles.sunk).amax(dim=1, keepdim=True) - worth
-        return Decision(rule.choose(quantiles, targets), targets, rule.aimed(quantiles, targets), regret)
-
-    def choose(
-        self, observation: Tensor, steps_left: Tensor, mask: Tensor | None, target: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        decision = self.decide(observation, steps_left, mask, target[:, None])
-        return decision.actions[:, 0], decision.aimed[:, 0]
-
-    def with_first_targets(
-        self, observation: Tensor, steps_left: Tensor, mask: Tensor | None, target: Tensor
-    ) -> Tensor:
-        assert self.first_costs is not None
-        quantiles = self.quantiles(observation, steps_left, mask)
-        cells = (quantiles.best - exact(self.q.return_scale.typical * self.first_costs)).argmax(dim=1)
-        return quantiles.filled(target[:, None], cells)[:, 0]
-
-    @property
-    def shortfall_offsets(self) -> Any:
-        return self.ladder
-
-
-class ProposingChooser(Chooser):
-    """Its actions are mixtures of an actor's proposals. Those that agree on a limit give exactly that."""
-
-    q: ProposingQ
-
-    def valid(self, observation: Tensor, mask: Tensor | None) -> Tensor:
-        if mask is None or self.q.choices == 1:
-            return super().valid(observation, None)
-        return mask[:, torch.arange(self.q.actions) // self.q.bands]
-
-    def proposals(self, observation: Tensor, steps_left: Tensor) -> Tensor:
-        device = self.q.focus.device
-        return widened(self.q.proposals(observation.to(device), steps_left.to(device))).cpu()
-
-    def played(self, amounts: Tensor) -> Tensor:
-        """From the learner's amounts to those that are played, which differ under action warping."""
-        focus = self.q.focus.cpu()
-        if torch.compiler.is_compiling():  # a graph cannot branch
-            return torch.where(focus.any(), outward(amounts, torch.where(focus.any(), focus, 1.0)), amounts)
-        return outward(amounts, focus) if focus.any() else amounts
-
-    def decide(
-        self, observation: Tensor, steps_left: Tensor, mask: Tensor | None, targets: Tensor, cells: Tensor | None = None
-    ) -> Decision:
-        quantiles = self.quantiles(observation, steps_left, mask)
-        return self.mixed(quantiles, self.proposals(observation, steps_left), quantiles.filled(targets, cells))
-
-    def mixed(self, quantiles: Quantiles, proposals: Tensor, targets: Tensor) -> Decision:
-        shares = (
-            self.rule.mix(quantiles, targets)
-            if self.q.choices == 1 < self.q.bands
-            else self._within_a_choice(quantiles, targets)
-        )
-        amounts = (shares @ proposals.double()).float()
-        return Decision(self.played(amounts), targets, self.rule.aimed(quantiles, targets), torch.zeros(0))
-
-    def _within_a_choice(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
-        """[B, K, proposals]: the rule's best proposal makes the choice, and only that choice's proposals are mixed."""
-        best = self.rule.choose(quantiles, targets)
-        bands = self.q.bands
-        rows = (best - best % bands)[:, :, None] + torch.arange(bands)  # [B, K, bands]
-        picked = (rows[..., None] == torch.arange(self.q.actions)).double()
-        if bands == 1:
-            return picked[:, :, 0]
-        values = (picked @ quantiles.values[:, None]).flatten(0, 1)
-        own = replace(quantiles, values=values, valid=torch.ones_like(values[:, :, 0], dtype=torch.bool))
-        return (self.rule.mix(own, targets.reshape(-1, 1)) @ picked.flatten(0, 1)).reshape(*targets.shape, -1)
-
-    def mix_proposals(self, *args: Any, **kwargs: Any) -> Any:
-        return self.mixed(*args, **kwargs)
+    raw_values: np.ndarray | None
+    functions: StepFunctions
 
 
 class LearnedValues:
-    """A `Chooser` on arrays. Where states can be listed, a crowd of episodes looks its actions up in a table.
+    """These are the `Values` of a Q-function. They run a `Chooser` on arrays, without gradients or dropout.
 
-    If it is `frozen`, the Q-function will not change while it is in use, and those tables need no checking.
+    If the states can be listed, a large batch of episodes looks its actions up in a table, which is cached.
+
+    Args:
+        chooser: The chooser, which holds the Q-function and the acting rule.
+        frozen: A promise that the Q-function will not change while these values are in use. Cached tables then need
+            no checking.
     """
 
-    compiled = False  # whether kernels stand in for the chooser where they can
+    compiled = False  # This is True in the subclass whose kernels stand in for the chooser.
 
     def __init__(self, chooser: Chooser, frozen: bool = False) -> None:
         self.chooser = chooser
         self.frozen = frozen
         self.grid = chooser.grid
         self.depth = chooser.q.horizon or 1
-        self._layers: dict[int, tuple[np.ndarray | None, StepFunctions]] = {}  # each with the values that it is for
-        space = chooser.task.interface.observation_space
-        self._states = 0
-        if isinstance(space, spaces.Discrete) and not chooser.task.interface.actions.width and chooser.rule.has_knots:
-            self._states = int(space.n)
+        self._layers: dict[int, _CachedLayer] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_layers": {}}
+        # This counts the states of a lookup table. It stays 0 if no table can be built.
+        self._listed_states = 0
+        interface = chooser.task.interface
+        space = interface.observation_space
+        if isinstance(space, spaces.Discrete) and not interface.actions.dimension and chooser.rule.has_knots:
+            self._listed_states = int(space.n)
+
+    def __getstate__(self) -> dict[str, object]:
+        state = dict(vars(self))
+        state["_layers"] = {}
+        return state
 
     @property
-    def way(self) -> ActingRule:
+    def rule(self) -> ActingRule:
+        """This is the acting rule."""
         return self.chooser.rule
 
     @property
     def offsets(self) -> np.ndarray | None:
+        """These offsets [J] are added to the cells' values if the cells hold shortfalls. Otherwise this is None."""
         return self.chooser.offsets
 
-    def acting_by(self, rule: ActingRule) -> Self:
-        return type(self)(self.chooser.changed(rule=rule), self.frozen)
+    def with_rule(self, rule: ActingRule) -> Self:
+        """Return values that read the same Q-function with another acting rule."""
+        return type(self)(self.chooser.replace(rule=rule), self.frozen)
 
-    def priced(self, price: float | None) -> Self:
-        """Under its weighted rule with this price, if there is one."""
-        return self if price is None else self.acting_by(type(self.way)(price))  # type: ignore[call-arg]
+    def with_price(self, price: float | None) -> Self:
+        """Return these values with another price in their `Weighted` rule. A price of None changes nothing."""
+        if price is None:
+            return self
+        weighted_rule: Callable[..., ActingRule] = type(self.rule)
+        return self.with_rule(weighted_rule(price))
 
     def choose(
         self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None, target: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        if self._states and self._looks_up(observation, steps_left, mask):
+        """Return the action for each packed observation and target, and the value that the action aims at."""
+        if self._listed_states and self._should_look_up(observation, steps_left, mask):
             return self.layer(steps_left).choose(observation, target)
         decision = self.decide(observation, steps_left, mask, target[:, None])
-        return decision.actions[:, 0], decision.aimed[:, 0]
+        return decision.actions[:, 0], decision.reset_targets[:, 0]
 
     def layer(self, steps_left: int) -> StepFunctions:
-        if not self._states:
+        """Return the lookup table of what is played in every state for any target, from the cache if it is current."""
+        if not self._listed_states:
             raise InputError("To list a policy's actions, its acting rule needs the method `knots`.")
+
         steps_left = min(steps_left, self.depth)
-        states = np.arange(self._states)
-        values = None if self.frozen else self.read(states, steps_left)
-        layers = self._layers if self._is_as_written() else {}
-        known, layer = layers.get(steps_left, (None, None))
-        if layer is None or not (self.frozen or np.array_equal(known, values)):  # type: ignore[arg-type]
-            parts = []
-            for observation in np.array_split(
-                states, min(len(states), 1 + len(states) * self._state_size // _NUMBERS_AT_ONCE)
-            ):
-                knots = self.way.knots(self.quantiles(observation, steps_left)).numpy()
-                parts.append((knots, self.decide(observation, steps_left, None, knots).actions))
-            knots, actions = map(np.concatenate, zip(*parts, strict=True))
-            layer = StepFunctions.from_grid(knots, actions)
-            layers[steps_left] = values, layer
-        return layer
+        states = np.arange(self._listed_states)
+        raw_values = None if self.frozen else self.read(states, steps_left)
+        if not self._is_unpatched():
+            return self._build_layer(states, steps_left)
+
+        cached = self._layers.get(steps_left)
+        if cached is None or not _same_values(cached.raw_values, raw_values):
+            cached = _CachedLayer(raw_values, self._build_layer(states, steps_left))
+            self._layers[steps_left] = cached
+        return cached.functions
 
     def decide(
         self,
@@ -271,12 +126,14 @@ class LearnedValues:
         targets: np.ndarray,
         cells: np.ndarray | None = None,
     ) -> Decision:
+        """Choose an action for each of `targets` [B, K], as `Chooser.decide` does."""
         decision = self._call(self.chooser.decide, observation, steps_left, mask, targets, cells)
-        return Decision(*(each.numpy() for each in decision))
+        return Decision(*(tensor.numpy() for tensor in decision))
 
     def with_first_targets(
         self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None, target: np.ndarray
     ) -> np.ndarray:
+        """Return `target` [B] with each NaN replaced by the first target that suits its episode."""
         if not np.isnan(target).any():
             return target
         return self._call(self.chooser.with_first_targets, observation, steps_left, mask, target).numpy()
@@ -284,128 +141,195 @@ class LearnedValues:
     def quantiles(
         self, observation: np.ndarray, steps_left: int | np.ndarray, mask: np.ndarray | None = None
     ) -> Quantiles:
+        """Return the sorted values in the rewards' units, as an acting rule reads them."""
         return self._call(self.chooser.quantiles, observation, steps_left, mask)
 
     def read(self, observation: np.ndarray, steps_left: int | np.ndarray) -> np.ndarray:
+        """Return the Q-function's raw values [B, actions, J], unsorted and in its own units."""
         return self._call(self.chooser.read, observation, steps_left).numpy()
 
+    @torch.no_grad()
     def valid(self, observation: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
-        with torch.no_grad():
-            return self.chooser.valid(torch.tensor(observation), None if mask is None else torch.tensor(mask)).numpy()
+        """Return flags [B, actions] for the actions that both the mask and the task allow."""
+        mask_tensor = None if mask is None else torch.tensor(mask)
+        return self.chooser.valid(torch.tensor(observation), mask_tensor).numpy()
 
     def proposals(self, observation: np.ndarray, steps_left: int) -> np.ndarray:
-        chooser: Any = self.chooser
-        return chooser.played(self._call(chooser.proposals, observation, steps_left)).numpy()
+        """Return the actor's continuous actions [B, proposals, dimension] as they would be played, from −1 to 1."""
+        chooser = self.chooser
+        assert isinstance(chooser, ProposingChooser)
+        proposals = self._call(chooser.proposals, observation, steps_left)
+        return chooser.apply_warping(proposals).numpy()
 
-    def at_start(self, starts: Any) -> Quantiles:
-        """`starts` has the first observations of some episodes, with their masks and weights."""
+    def start_quantiles(self, starts: StartStates) -> Quantiles:
+        """Return the values of the start states, with the whole horizon ahead."""
         return self.quantiles(starts.observation, self.chooser.task.steps, starts.mask)
 
-    def start(self, starts: Any) -> Distribution:
-        """The predicted quantile function at the start."""
-        return start_mixture(self.way.expected(self.at_start(starts)).numpy(), starts.weight, self.grid.masses)
+    def start_distribution(self, starts: StartStates) -> Distribution:
+        """Return the predicted distribution of an episode's return, as a mixture over the start states."""
+        predicted = self.rule.expected(self.start_quantiles(starts)).numpy()
+        return start_mixture(predicted, starts.weight, self.grid.masses)
 
     def quantile_function(
         self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None, levels: np.ndarray
     ) -> np.ndarray:
-        """[B, K]: the quantiles of the return that is still to come, at these `levels`."""
+        """Return the predicted quantiles [B, K] of the return that is still to come, at `levels` [K]."""
         quantiles = self.quantiles(observation, steps_left, mask)
-        values = self.way.expected(quantiles).numpy()
         offsets = self.offsets
-        known = np.tile(self.grid.levels, (len(values), 1))
-        if offsets is not None:  # the slope of the least shortfall in its target is the chance of missing that
-            best = quantiles.best.numpy()
-            known = np.sort(np.diff(offsets) / np.maximum(np.diff(best), np.diff(offsets)))
-            values = (best[:, 1:] + best[:, :-1]) / 2
-        return np.array([np.interp(levels, *row) for row in zip(known, values, strict=True)])
+        if offsets is None:
+            values = self.rule.expected(quantiles).numpy()
+            known_levels = np.tile(self.grid.levels, (len(values), 1))
+        else:
+            # The slope of the least shortfall against the target is the probability of missing that target.
+            targets = quantiles.best.numpy()
+            rises = np.diff(offsets)
+            known_levels = np.sort(rises / np.maximum(np.diff(targets), rises))
+            values = (targets[:, 1:] + targets[:, :-1]) / 2
+        return np.array([np.interp(levels, known, row) for known, row in zip(known_levels, values, strict=True)])
 
-    def crossing_rate(self, starts: Any) -> float:
-        """The share of neighbouring levels in the wrong order: in all of a known model's states, else at the starts."""
+    def crossing_rate(self, starts: StartStates) -> float:
+        """Return the share of neighbouring raw quantiles that are in the wrong order.
+
+        It covers the valid actions of all states if the task has a model, and otherwise those of the start states.
+        """
         task = self.chooser.task
-        observation, mask = (
-            (starts.observation, starts.mask) if task.valid is None else (np.arange(len(task.valid)), None)
-        )
-        crossed = np.diff(self.read(observation, task.steps)) < 0
-        return float(crossed.mean(axis=2)[self.valid(observation, mask)].mean())
+        mask = None
+        if task.valid is None:
+            observation = starts.observation
+            mask = starts.mask
+        else:
+            observation = np.arange(len(task.valid))
+
+        is_crossed = np.diff(self.read(observation, task.steps)) < 0
+        rates = is_crossed.mean(axis=2)
+        return float(rates[self.valid(observation, mask)].mean())
+
+    def largest_product(self) -> int:
+        """Estimate from above the multiplications, for each episode, in the largest matrix product of one action.
+
+        It is 0 for a table, which has no linear layers.
+        """
+        q = self.chooser.q
+        layers = [module for module in q.modules() if isinstance(module, nn.Linear)]
+        if not layers:
+            return 0
+
+        largest_layer = max(layer.in_features * layer.out_features for layer in layers)
+        if isinstance(self.chooser, ProposingChooser):  # The critic runs once for each proposal.
+            return q.actions * largest_layer
+        head = q.actions * self.grid.cells * max(layer.out_features for layer in layers)
+        return max(largest_layer, head)
 
     @property
     def _state_size(self) -> int:
-        """The numbers that it takes to work out one state's actions."""
-        return max(self.grid.cells + self.chooser.q.actions, 128) * self.chooser.q.actions * self.grid.cells
+        """This estimates the size of the tensors that it takes to compute one state's row of a lookup table."""
+        actions = self.chooser.q.actions
+        knots = max(self.grid.cells + actions, _MIN_KNOTS)
+        return knots * actions * self.grid.cells
 
-    def _is_as_written(self) -> bool:
-        """Once the way to choose is patched, its knots and the tables made from them no longer say what it plays."""
-        return self.way.has_knots and originals.Code(functional, type(self.way), type(self.chooser)).unchanged()
+    def _build_layer(self, states: np.ndarray, steps_left: int) -> StepFunctions:
+        """Compute the action of each state at each of the acting rule's knots."""
+        chunks = min(len(states), 1 + len(states) * self._state_size // _NUMBERS_PER_CHUNK)
+        all_knots = []
+        all_actions = []
+        for observation in np.array_split(states, chunks):
+            knots = self.rule.knots(self.quantiles(observation, steps_left)).numpy()
+            all_knots.append(knots)
+            all_actions.append(self.decide(observation, steps_left, None, knots).actions)
+        return StepFunctions.from_grid(np.concatenate(all_knots), np.concatenate(all_actions))
 
-    def _looks_up(self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None) -> bool:
+    def _is_unpatched(self) -> bool:
+        """Return whether lookup tables still say what the rule plays, which they do not once its code is patched."""
+        return self.rule.has_knots and choose.is_unpatched(functional, type(self.rule), type(self.chooser))
+
+    def _should_look_up(self, observation: np.ndarray, steps_left: int, mask: np.ndarray | None) -> bool:
+        """Return whether a lookup table would give this batch the same actions as the chooser, and sooner."""
         valid = self.chooser.task.valid
-        cheap = self.frozen and valid is not None and (self.depth == 1 or steps_left in self._layers)
-        if not ((cheap or len(observation) > _CROWD * self._states) and self._is_as_written()):
+        is_reused = self.frozen and valid is not None and (self.depth == 1 or steps_left in self._layers)
+        is_large_batch = len(observation) > _EPISODES_PER_STATE * self._listed_states
+        if not (is_reused or is_large_batch) or not self._is_unpatched():
             return False
-        return mask is None or (valid is not None and np.array_equal(mask, valid[observation]))
+
+        # A table knows of no mask but the model's own.
+        if mask is None:
+            return True
+        return valid is not None and np.array_equal(mask, valid[observation])
 
     @torch.no_grad()
     def _call(
-        self, method: Any, observation: np.ndarray, steps_left: int | np.ndarray, *more: np.ndarray | None
-    ) -> Any:
-        arrays = observation, np.full(len(observation), steps_left), *more
-        with _evaluating(self.chooser.q):
-            return method(*(None if each is None else torch.tensor(each) for each in arrays))
+        self,
+        method: Callable[..., Result],
+        observation: np.ndarray,
+        steps_left: int | np.ndarray,
+        *others: np.ndarray | None,
+    ) -> Result:
+        """Call a method of the chooser in evaluation mode, with its arguments converted to tensors."""
+        arrays = (observation, np.full(len(observation), steps_left), *others)
+        tensors = [None if array is None else torch.tensor(array) for array in arrays]
+        with _evaluation_mode(self.chooser.q):
+            return method(*tensors)
 
-    @property
-    def rule(self) -> Any:
-        return self.way
+    way = rule  # TEMP-ALIAS
+    acting_by = with_rule  # TEMP-ALIAS
+    priced = with_price  # TEMP-ALIAS
+    at_start = start_quantiles  # TEMP-ALIAS
+    start = start_distribution  # TEMP-ALIAS
 
-    def with_rule(self, *args: Any, **kwargs: Any) -> Any:
-        return self.acting_by(*args, **kwargs)
 
-    def with_price(self, *args: Any, **kwargs: Any) -> Any:
-        return self.priced(*args, **kwargs)
-
-    def start_quantiles(self, *args: Any, **kwargs: Any) -> Any:
-        return self.at_start(*args, **kwargs)
-
-    def start_distribution(self, *args: Any, **kwargs: Any) -> Any:
-        return self.start(*args, **kwargs)
+def _same_values(cached: np.ndarray | None, current: np.ndarray | None) -> bool:
+    """Return whether a cached table's raw values are still current. Frozen values have None, and always are."""
+    if current is None:
+        return True
+    return cached is not None and np.array_equal(cached, current)
 
 
 @contextmanager
-def _evaluating(q: nn.Module) -> Iterator[None]:
-    """A user's loop may leave its Q-function in training mode, and dropout must not reach a policy."""
-    training = [module for module in q.modules() if module.training] if q.training else []
-    for module in training:
+def _evaluation_mode(q: nn.Module) -> Iterator[None]:
+    """Switch off training mode within the block. A user's loop may leave it on, and dropout must not reach a policy."""
+    switched = []
+    if q.training:
+        switched = [module for module in q.modules() if module.training]
+
+    for module in switched:
         module.training = False
     try:
         yield
     finally:
-        for module in training:
+        for module in switched:
             module.training = True
 
 
-def task_of(q: QFunction, gamma: float, env: Any) -> TaskInfo:
-    """What can be told from a Q-function in a user's own loop, and from their environment if they give one."""
-    prefix = "single_" if hasattr(env, "single_observation_space") else ""
-    choices = getattr(q, "choices", 1) > 1
+def infer_task(q: QFunction, gamma: float, env: object) -> TaskInfo:
+    """Describe the task of a Q-function from a user's own training loop.
+
+    The spaces are those of `env`, which may be a vector environment. With None, they are what `q` can tell of them.
+    """
     if env is None:
-        interface = Interface.of(*q.spaces_expected(), choices)
-    elif hasattr(env, f"{prefix}observation_space"):
-        interface = Interface.of(
-            getattr(env, f"{prefix}observation_space"), getattr(env, f"{prefix}action_space"), choices
-        )
+        observation_space, action_space = q.spaces_expected()
+    elif hasattr(env, "single_observation_space") and hasattr(env, "single_action_space"):
+        observation_space = env.single_observation_space
+        action_space = env.single_action_space
+    elif hasattr(env, "observation_space") and hasattr(env, "action_space"):
+        observation_space = env.observation_space
+        action_space = env.action_space
     else:
         raise InputError(f"env must be a Gymnasium environment; got {env!r:.100}.")
-    check_fits(q, interface)
-    return TaskInfo(interface, gamma, q.horizon, q.horizon or 1, origin="loop")
+
+    interface = Interface.of(observation_space, action_space, choices=getattr(q, "choices", 1) > 1)
+    check_actions_match(q, interface)
+    return TaskInfo(interface, gamma, q.horizon, steps=q.horizon or 1, origin=Origin.LOOP)
 
 
-def check_fits(q: QFunction, interface: Interface) -> None:
-    own = Interface.of(*q.spaces_expected()).actions
-    actions = interface.actions
-    if (getattr(q, "choices", own.count), own.width) != (actions.count, actions.width):
-        raise InputError(f"The Q-function is for actions like {own.space}, and the environment's are {actions.space}.")
+def check_actions_match(q: QFunction, interface: Interface) -> None:
+    """Refuse a Q-function whose number of actions, or whose action dimension, is not that of the environment."""
+    expected = Interface.of(*q.spaces_expected()).actions
+    expected_count = getattr(q, "choices", expected.count)
+    actual = interface.actions
+    if expected_count != actual.count or expected.dimension != actual.dimension:
+        raise InputError(
+            f"The Q-function is for actions like {expected.space}, and the environment's are {actual.space}."
+        )
 
 
-infer_task = task_of
-check_actions_match = check_fits
-
-originals.remember(__name__)
+task_of = infer_task  # TEMP-ALIAS
+check_fits = check_actions_match  # TEMP-ALIAS

@@ -1,50 +1,43 @@
-"""The policy that users hold: one episode or a batch, in the environment's own terms."""
+"""`Policy` is what users hold. It plays one episode or a batch, in the environment's own observations and actions."""
 
 import copy
-import json
 import math
 import os
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
-from importlib.metadata import version
-from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 from gymnasium import Space
 from gymnasium.spaces import Box, Discrete
 from numpy.typing import ArrayLike
 
-from varq_torch.policies.player import Player, SolvedQValues, SolvedValues, Values
-from varq_torch.policies.provenance import Provenance
-from varq_torch.policies.task import TaskInfo
-from varq_torch.spaces.observations import UNKNOWN
+from varq_torch.exceptions import PolicyWarning
+from varq_torch.policies import saving
+from varq_torch.policies.episodes import EpisodeState
+from varq_torch.policies.export import check_onnx_tools, is_onnx_path, write_policy_csv
+from varq_torch.policies.objectives import Objective
+from varq_torch.policies.player import Player, SolvedQValues, SolvedValues
+from varq_torch.policies.provenance import Provenance, RunNotes
+from varq_torch.policies.task import Origin, TaskInfo
+from varq_torch.policies.threads import limited_blas_threads, max_unthreaded_batch
+from varq_torch.spaces.structure import UNKNOWN_SPACE
 from varq_torch.support.errors import InputError, check_alpha, check_count, check_range, warn
-from varq_torch.support.files import check_new_file, write_csv
-from varq_torch.support.machine import check_memory
 from varq_torch.support.returns import PROBABILITY_TOLERANCE
+from varq_torch.support.types import Action, JsonObject, Observation
 
+if TYPE_CHECKING:  # Solving must not import torch.
+    from varq_torch.policies.learned import LearnedValues
+    from varq_torch.policies.rules import ActingRule
 
-@dataclass(frozen=True)
-class Goal:
-    """What a policy was made to maximise."""
-
-    alpha: float
-    risk: str = "var"
-    mean_weight: float = 0.0
-    threshold: float | None = None
-    rules: tuple[Any, ...] = ()  # the acting rules that calibration may choose from
-    limit: float | None = None
-    # What an exported file says of the policy: the name of its "run", and the figures that were "measured" for it,
-    # with the digest of the "measured_weights".
-    notes: dict[str, Any] = field(default_factory=dict)
-    provenance: Provenance = field(default_factory=Provenance)
+# If only an observation shows that the states are ids, their number is not known, and is taken to be this.
+_ANY_NUMBER_OF_STATES = 2**62
 
 
 class Policy:
-    """Call `start` with an episode's first observation, then `step` after each reward.
+    """A policy acts in episodes: call `start` with the first observation, and then `step` after each reward.
 
     It comes from `run.policy()`, `solution.policy()` or `algorithm.policy()`.
 
@@ -57,100 +50,109 @@ class Policy:
         2
     """
 
-    def __init__(self, task: TaskInfo, player: Player, goal: Goal) -> None:
+    def __init__(
+        self,
+        task: TaskInfo,
+        player: Player,
+        objective: Objective,
+        candidate_rules: tuple["ActingRule", ...] = (),
+        provenance: Provenance | None = None,
+        notes: RunNotes | None = None,
+    ) -> None:
+        if isinstance(objective, Goal):  # TEMP-ALIAS
+            objective, candidate_rules, provenance, notes = objective.parts()  # TEMP-ALIAS
         self._task = task
         self._player = player
-        self._goal = goal
-        self._episodes = self._steps_left = 0
-        self._target = np.zeros(0)
-        self._action: Any = None
-        self._seen: tuple[np.ndarray, np.ndarray | None, bool] | None = None  # packed, its mask, and if it was single
-        self._expects_mask = task.interface.masked and task.origin != "model"  # which knows its masks
+        self._objective = objective
+        self._candidate_rules = candidate_rules  # Calibration may choose among these acting rules.
+        self._provenance = Provenance() if provenance is None else provenance
+        self._notes = RunNotes() if notes is None else notes
 
-    def __reduce__(self) -> tuple:
-        import varq_torch
-        from varq_torch.policies.saving import described
+        # A model knows which actions are valid, so its policy never misses a mask.
+        self._episodes = EpisodeState(expects_mask=task.interface.masked and task.origin != Origin.MODEL)
 
-        return varq_torch._unpickled_policy, (described(self),)
-
-    def __copy__(self) -> Self:
-        clone = object.__new__(type(self))
-        vars(clone).update(vars(self))
-        return clone
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        clone = object.__new__(type(self))
-        vars(clone).update(copy.deepcopy(vars(self), memo))
-        return clone
+        multiplications = 0 if self._is_solved else self._learned_values.largest_product()
+        self._max_unthreaded_batch = max_unthreaded_batch(multiplications)
 
     @property
     def first_target(self) -> float | None:
-        """The return that an episode sets out to earn; None for a Markov policy, and NaN if each has its own."""
+        """This is the return that an episode sets out to earn: None for a Markov policy, or NaN if each has its own."""
         return self._player.first_target
 
     @first_target.setter
     def first_target(self, target: float | None) -> None:
         self._player = replace(self._player, first_target=target)
-        self._goal = replace(self._goal, notes=self._goal.notes | {"measured": None})  # it is another policy now
+        self._notes = self._notes.copy()
+        self._notes["measured"] = None  # What was measured does not hold for another target.
 
-    def start(self, observation: Any, action_mask: ArrayLike | None = None) -> Any:
+    def start(self, observation: Observation, action_mask: ArrayLike | None = None) -> Action:
         """Begin one episode, or a batch of B, and return the first action, or B of them.
 
         Args:
-            observation: As the environment gives it, or a batch as a vector environment does.
+            observation: One observation as the environment gives it, or a batch as a vector environment does.
             action_mask: [actions] or [B, actions], True where an action is allowed.
         """
-        packed, single = self._packed(observation)
-        self._episodes, self._steps_left = len(packed), self._task.steps
-        return self._act(self._player.first(len(packed)), packed, single, self._mask(observation, action_mask))
+        self._settle_observation_space(observation)
+        packed, single = self._task.interface.pack(observation)
+        self._episodes.count = len(packed)
+        self._episodes.steps_left = self._task.steps
 
-    def step(self, reward: ArrayLike, observation: Any, action_mask: ArrayLike | None = None) -> Any:
-        """Take in what the last action led to, and return the next action, or B of them.
+        target = self._player.initial_targets(len(packed))
+        mask = self._read_mask(observation, action_mask)
+        return self._act(target, packed, single, mask)
+
+    def step(self, reward: ArrayLike, observation: Observation, action_mask: ArrayLike | None = None) -> Action:
+        """Take in the reward and the observation that the last action led to, and return the next action, or B of them.
 
         Args:
             reward: A number, or [B]. Keep an ended episode in the batch, with its last observation and a reward of 0.
-            observation: The new one, or a batch of B.
+            observation: The new observation, or a batch of B.
             action_mask: [actions] or [B, actions], True where an action is allowed.
         """
-        if not self._episodes:
+        episodes = self._episodes
+        if not episodes.count:
             raise InputError("Call policy.start(observation) before policy.step.")
+
         try:
             packed, single = self._task.interface.pack(observation)
         except InputError:
-            if self._steps_left > 1 or not self._task.interface.untidy:
+            if episodes.steps_left > 1 or not self._task.interface.needs_coercion:
                 raise
-            return self._action  # the episode is over, and its environment is careless with last observations
+            return episodes.action  # The episode is over, and its environment is careless with last observations.
+
         rewards = np.array(reward, dtype=np.float64, ndmin=1)
-        if rewards.shape != (self._episodes,) or len(packed) != self._episodes:
+        if rewards.shape != (episodes.count,) or len(packed) != episodes.count:
             raise InputError(
-                f"The policy was started on {self._episodes} episodes, and now gets rewards of shape "
+                f"The policy was started on {episodes.count} episodes, and now gets rewards of shape "
                 f"{list(rewards.shape)} and {len(packed)} observations. Keep an ended episode in the batch, with its "
                 "last observation and a reward of 0."
             )
-        if not (math.isfinite(rewards[0]) if single else np.isfinite(rewards).all()):
+        are_finite = math.isfinite(rewards[0]) if single else np.isfinite(rewards).all()
+        if not are_finite:
             raise InputError(f"Rewards must be finite; got {reward!r}.")
-        self._steps_left = max(1, self._steps_left - 1)  # loops often ask once more after the last step
-        return self._act(
-            self._player.after(self._target, rewards), packed, single, self._mask(observation, action_mask)
-        )
+
+        episodes.steps_left = max(1, episodes.steps_left - 1)  # Loops often ask once more after the last step.
+        target = self._player.next_targets(episodes.target, rewards)
+        mask = self._read_mask(observation, action_mask)
+        return self._act(target, packed, single, mask)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write a tabular policy to a new file at `path`, in the model's own ids. The model must be known."""
         self._task.check_tabular("export a policy")
-        _write_csv(Path(path), self._task, self._player)
+        write_policy_csv(Path(path), self._task, self._player)
 
     def to_onnx(self, path: str | os.PathLike[str]) -> None:
         """Write the whole policy to a new file at `path`, as one graph that needs neither torch nor this package.
 
         Its metadata are also written beside it, with ".json" added to the name.
         """
-        _check_onnx_tools()
-        from varq_torch.policies.onnx import write_onnx  # solving must not import torch
+        check_onnx_tools()
+        from varq_torch.policies.onnx import write_onnx
 
-        write_onnx(Path(path), self._task, self._player, self._goal, self._measured())
+        write_onnx(Path(path), self._task, self._player, self._objective, self._notes.get("run"), self._measured())
 
     def quantiles(self, levels: ArrayLike = (0.05, 0.25, 0.5, 0.75, 0.95)) -> np.ndarray:
-        """The quantiles of the return that is still to come, from where the policy stands after `start` or `step`.
+        """Predict quantiles of the return that is still to come, from where the policy stands after `start` or `step`.
 
         They are what the learned values predict, and no measurement. Each is the best that can be had at its level, so
         for VaR-Q no single policy need reach them all. A CVaR run's are those of each level's best policy for CVaR.
@@ -161,20 +163,26 @@ class Policy:
         Returns:
             [K], or [B, K] for a batch of episodes, in the rewards' units.
         """
-        if self._seen is None:
+        if self._episodes.last_input is None:
             raise InputError("Call policy.start(observation) before policy.quantiles.")
-        (packed, mask, single) = self._seen
-        asked = np.asarray(levels)
-        for level in asked.ravel().tolist():
-            check_alpha(level)
-        if isinstance(self._player.values, SolvedValues):
-            found = self._solved_quantiles(packed, mask, asked.ravel())
-        else:
-            found = self._learned().quantile_function(packed, self._steps_left, mask, asked.ravel())
-        return found.reshape(asked.shape if single else (len(found), *asked.shape))
+        packed, mask, single = self._episodes.last_input
 
-    def values(self, observation: Any, steps_left: int | None = None) -> np.ndarray:
-        """The Q-function's cells for each action. To ask from where the policy stands in an episode, use `quantiles`.
+        shape = np.shape(levels)
+        flat_levels = np.asarray(levels).ravel()
+        for level in flat_levels.tolist():
+            check_alpha(level)
+
+        if self._is_solved:
+            predicted = self._solved_quantiles(packed, mask, flat_levels)
+        else:
+            with self._thread_limit(len(packed)):
+                predicted = self._learned_values.quantile_function(packed, self._episodes.steps_left, mask, flat_levels)
+        if single:
+            return predicted.reshape(shape)
+        return predicted.reshape(len(predicted), *shape)
+
+    def values(self, observation: Observation, steps_left: int | None = None) -> np.ndarray:
+        """Return the Q-function's cells for each action. To ask from within an episode, use `quantiles` instead.
 
         Cell j is the quantile at `levels[j]`, but for one kind of run. **For CVaR with discrete actions the cells are
         no quantiles.** Each is the highest target that can be met with an expected shortfall that grows with j.
@@ -184,54 +192,130 @@ class Policy:
         A solved policy gives its solver's values in the same form, so a learner can be checked against them.
 
         Args:
-            observation: One, or a batch of B.
+            observation: One observation, or a batch of B.
             steps_left: The whole horizon unless given, even if an episode is under way.
 
         Returns:
             [actions, J], or [B, actions, J] for a batch, in the rewards' units.
         """
-        packed, steps, single = self._asked(observation, steps_left)
-        if isinstance(self._player.values, SolvedValues):
-            values = self._solved().of(packed, steps)
+        self._settle_observation_space(observation)
+        packed, single = self._task.interface.pack(observation)
+        steps_left = self._check_steps_left(steps_left)
+
+        if self._is_solved:
+            values = self._solved_q_values().of(packed, steps_left)
         else:
-            read = self._learned().quantiles(packed, steps)
-            values = np.where(read.valid.numpy()[:, :, None], read.values.numpy(), np.nan)
+            with self._thread_limit(len(packed)):
+                quantiles = self._learned_values.quantiles(packed, steps_left)
+            values = np.where(quantiles.valid.numpy()[:, :, None], quantiles.values.numpy(), np.nan)
         return values[0] if single else values
 
     @property
     def levels(self) -> np.ndarray:
-        """[J]: the level of each cell of `values`. For CVaR with discrete actions they only put the cells in order."""
-        if isinstance(self._player.values, SolvedValues):
-            return self._solved().grid.levels
-        return self._learned().grid.levels
+        """These are the levels [J] of the cells of `values`. For CVaR with discrete actions they only order them."""
+        if self._is_solved:
+            return self._solved_q_values().grid.levels
+        return self._learned_values.grid.levels
 
-    def proposals(self, observation: Any, steps_left: int | None = None) -> list[Any]:
-        """The continuous actions that the rows of `values` are for, from the lowest level's to the highest's.
+    def proposals(self, observation: Observation, steps_left: int | None = None) -> list[Action]:
+        """Return the continuous actions that the rows of `values` are for, from the lowest level's to the highest's.
 
         Args:
-            observation: One, or a batch of B. For a batch, each item of the list holds B actions.
+            observation: One observation, or a batch of B. For a batch, each item of the list holds B actions.
             steps_left: The whole horizon unless given.
         """
-        if not (actions := self._task.interface.actions).width:
+        codec = self._task.interface.actions
+        if not codec.dimension:
             raise InputError("This policy's actions are discrete, and `values` has a row for each.")
-        packed, steps, single = self._asked(observation, steps_left)
-        amounts = self._learned().proposals(packed, steps)
-        return actions.each(amounts[0]) if single else [actions.members(each) for each in amounts.swapaxes(0, 1)]
 
-    def _measured(self) -> dict[str, Any] | None:
-        """Return the figures that were measured for this policy, unless its weights have changed since."""
-        notes = self._goal.notes
-        values: Any = self._player.values
-        if not notes.get("measured") or isinstance(values, SolvedValues):
-            return notes.get("measured")
-        from varq_torch.nn.base import state_digest
+        self._settle_observation_space(observation)
+        packed, single = self._task.interface.pack(observation)
+        steps_left = self._check_steps_left(steps_left)
+        with self._thread_limit(len(packed)):
+            proposals = self._learned_values.proposals(packed, steps_left)
 
-        return notes["measured"] if notes.get("measured_weights") == state_digest(values.chooser.q) else None
+        if single:
+            return codec.decode_each(proposals[0])
+        return [codec.decode(batch) for batch in proposals.swapaxes(0, 1)]
 
-    def _learned(self) -> Any:
-        return self._player.values
+    # Acting
 
-    def _solved(self) -> SolvedQValues:
+    def _act(self, target: np.ndarray, packed: np.ndarray, single: bool, mask: np.ndarray | None) -> Action:
+        """Choose the actions for these targets, record the episodes' new state, and decode the actions."""
+        episodes = self._episodes
+        if len(packed) <= self._max_unthreaded_batch:  # Even an empty `with` would slow a single action measurably.
+            actions, episodes.target = self._player.act(target, packed, episodes.steps_left, mask)
+        else:
+            with self._thread_limit(len(packed)):
+                actions, episodes.target = self._player.act(target, packed, episodes.steps_left, mask)
+        episodes.last_input = (packed.copy(), mask, single)
+
+        codec = self._task.interface.actions
+        if mask is not None and not codec.dimension and not mask[np.arange(len(actions)), actions].all():
+            raise InputError("action_mask forbids the model's best action. Solve a model without that action.")
+
+        episodes.action = codec.decode_each(actions)[0] if single else codec.decode(actions)
+        return episodes.action
+
+    def _thread_limit(self, batch_size: int) -> AbstractContextManager[None]:
+        """Return a context in which BLAS has the run's threads, or one without a run, if this batch could use more."""
+        if batch_size <= self._max_unthreaded_batch:
+            return nullcontext()
+        return limited_blas_threads(self._provenance.threads or 1)
+
+    def _read_mask(self, observation: Observation, action_mask: ArrayLike | None) -> np.ndarray | None:
+        """Combine the mask that the user passed with any inside the observation, as flags [B, actions] or None."""
+        interface = self._task.interface
+        mask = interface.mask_in(observation)
+
+        if action_mask is not None:
+            passed = np.atleast_2d(interface.actions.read_mask(action_mask, "action_mask"))
+            shape = (self._episodes.count, interface.actions.count)
+            if passed.shape != shape:
+                raise InputError(f"action_mask must be {list(shape)}; got {list(passed.shape)}.")
+            mask = passed if mask is None else passed & mask
+
+        if mask is not None:
+            mask = np.atleast_2d(mask)
+            return mask | ~mask.any(axis=1, keepdims=True)  # A finished episode may have no valid action.
+
+        if self._episodes.expects_mask:
+            self._episodes.expects_mask = False
+            warn(
+                "This policy was trained with action masks and is acting without one, so it may play a forbidden "
+                "action. Pass action_mask= to start and step.",
+                PolicyWarning,
+                stacklevel=3,
+            )
+        return None
+
+    def _settle_observation_space(self, observation: Observation) -> None:
+        """Infer the observation space from this observation, if the policy was made without one."""
+        interface = self._task.interface
+        if interface.observation_space == UNKNOWN_SPACE:
+            interface.observation_space = _infer_space(observation)
+
+    def _check_steps_left(self, steps_left: int | None) -> int:
+        """Check a user's `steps_left` and return it, with the whole horizon in place of None."""
+        if steps_left is None:
+            return self._task.steps
+        check_count("steps_left", steps_left, 1)
+        check_range("steps_left", steps_left, 1, self._task.steps)
+        return steps_left
+
+    # Solved and learned values
+
+    @property
+    def _is_solved(self) -> bool:
+        return isinstance(self._player.values, SolvedValues)
+
+    @property
+    def _learned_values(self) -> "LearnedValues":
+        """These are the values of a policy that is not solved."""
+        return cast("LearnedValues", self._player.values)
+
+    def _solved_q_values(self) -> SolvedQValues:
+        """Return the solver's quantiles of every action, or explain why it has none."""
         values = self._player.values
         assert isinstance(values, SolvedValues)
         if values.q_values is None:
@@ -243,127 +327,130 @@ class Policy:
 
     def _solved_quantiles(self, states: np.ndarray, mask: np.ndarray | None, levels: np.ndarray) -> np.ndarray:
         """Return the quantiles [B, K] of a Markov policy's own action, or else the best at each level."""
-        solved = self._solved()
-        values = solved.of(states, self._steps_left)
+        q_values = self._solved_q_values()
+        steps_left = self._episodes.steps_left
+        values = q_values.of(states, steps_left)
+
         if self._player.first_target is None:
-            actions = self._player.act(self._target, states, self._steps_left, mask)[0]
+            actions, _ = self._player.act(self._episodes.target, states, steps_left, mask)
             best = values[np.arange(len(states)), actions]
         else:
-            best = np.nanmax(values if mask is None else np.where(mask[:, :, None], values, np.nan), axis=1)
-        cells = np.searchsorted(solved.grid.edges[1:-1], levels + PROBABILITY_TOLERANCE, side="right")
+            if mask is not None:
+                values = np.where(mask[:, :, None], values, np.nan)
+            best = np.nanmax(values, axis=1)
+
+        inner_edges = q_values.grid.edges[1:-1]
+        cells = np.searchsorted(inner_edges, levels + PROBABILITY_TOLERANCE, side="right")
         return best[:, cells]
 
-    def _asked(self, observation: Any, steps_left: int | None) -> tuple[np.ndarray, int, bool]:
-        (packed, single) = self._packed(observation)
-        steps = self._task.steps
-        if steps_left is not None:
-            check_count("steps_left", steps_left, 1)
-            check_range("steps_left", steps_left, 1, steps)
-        return packed, steps_left or steps, single
+    def _measured(self) -> JsonObject | None:
+        """Return the metrics that were measured for this policy, unless its weights have changed since."""
+        measured = self._notes.get("measured")
+        if not measured or self._is_solved:
+            return measured
+        from varq_torch.nn.base import state_digest
 
-    def _packed(self, observation: Any) -> tuple[np.ndarray, bool]:
-        interface = self._task.interface
-        if interface.observation_space == UNKNOWN:
-            interface.observation_space = _space_shown_by(observation)
-        return interface.pack(observation)
-
-    def _mask(self, observation: Any, given: Any) -> np.ndarray | None:
-        interface = self._task.interface
-        mask = interface.mask_in(observation)
-        if given is not None:
-            given = np.atleast_2d(interface.actions.mask(given, "action_mask"))
-            if given.shape != (wanted := (self._episodes, interface.actions.count)):
-                raise InputError(f"action_mask must be {list(wanted)}; got {list(given.shape)}.")
-            mask = given if mask is None else given & mask
-        elif self._expects_mask and mask is None:
-            self._expects_mask = False  # once is enough
-            warn(
-                "This policy was trained with action masks and is acting without one, so it may play a forbidden "
-                "action. Pass action_mask= to start and step.",
-                stacklevel=3,
-            )
-        if mask is None:
+        if self._notes.get("measured_weights") != state_digest(self._learned_values.chooser.q):
             return None
-        mask = np.atleast_2d(mask)
-        return mask | ~mask.any(axis=1, keepdims=True)  # a finished episode may have no valid action
+        return measured
 
-    def _act(self, target: np.ndarray, packed: np.ndarray, single: bool, mask: np.ndarray | None) -> Any:
-        numbers, self._target = self._player.act(target, packed, self._steps_left, mask)
-        actions = self._task.interface.actions
-        self._seen = (packed.copy(), mask, single)
-        if mask is not None and not actions.width and not mask[np.arange(len(numbers)), numbers].all():
-            raise InputError("action_mask forbids the model's best action. Solve a model without that action.")
-        self._action = actions.each(numbers)[0] if single else actions.members(numbers)
-        return self._action
+    # Copying and pickling
+
+    def _replace(
+        self, *, task: TaskInfo | None = None, player: Player | None = None, notes: RunNotes | None = None
+    ) -> "Policy":
+        """Return a new policy with these parts replaced, and with no open episodes."""
+        return Policy(
+            self._task if task is None else task,
+            self._player if player is None else player,
+            self._objective,
+            self._candidate_rules,
+            self._provenance,
+            self._notes if notes is None else notes,
+        )
+
+    def __copy__(self) -> Self:
+        # Without this and `__deepcopy__`, copying would go through `__reduce__` and rebuild the Q-function.
+        clone = object.__new__(type(self))
+        clone.__dict__ = dict(self.__dict__)
+        clone._episodes = copy.copy(self._episodes)
+        return clone
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        clone = object.__new__(type(self))
+        clone.__dict__ = copy.deepcopy(self.__dict__, memo)
+        return clone
+
+    def __reduce__(self) -> tuple[Callable[[saving.Saved], "Policy"], tuple[saving.Saved]]:
+        import varq_torch
+
+        parts = saving.PolicyParts(
+            task=self._task,
+            player=self._player,
+            objective=self._objective,
+            candidate_rules=self._candidate_rules,
+            provenance=self._provenance,
+            notes=self._notes,
+            episodes=self._episodes,
+        )
+        return varq_torch._unpickled_policy, (saving.save(parts),)
+
+    @classmethod
+    def _from_saved(cls, data: saving.Saved) -> Self:
+        """Rebuild a policy, with its open episodes, from the plain data that `__reduce__` gave."""
+        parts = saving.load(data)
+        policy = cls(parts.task, parts.player, parts.objective, parts.candidate_rules, parts.provenance, parts.notes)
+        policy._episodes = parts.episodes
+        return policy
+
+    @property
+    def _goal(self) -> Any:  # TEMP-ALIAS
+        return Goal(
+            **self._objective.to_dict(), rules=self._candidate_rules, notes=self._notes, provenance=self._provenance
+        )
 
 
-def _space_shown_by(observation: Any) -> Space:
-    """Whole numbers are ids, and others a vector; or a batch of either."""
+def export_policy(policy: Policy, path: Path) -> None:
+    """Write a policy to a new file: as ONNX if the path ends in .onnx, and otherwise as CSV."""
+    if is_onnx_path(path):
+        policy.to_onnx(path)
+    else:
+        policy.to_csv(path)
+
+
+def _infer_space(observation: Observation) -> Space:
+    """Guess a space from one observation or a batch: integers are the ids of states, and floats are a vector."""
     try:
         array = np.asarray(observation)
-    except ValueError:
+    except ValueError:  # It is ragged.
         array = np.zeros(0)
+
     if array.dtype.kind in "iu" and array.ndim <= 1 and not isinstance(observation, tuple):
-        return Discrete(2**62)
+        return Discrete(_ANY_NUMBER_OF_STATES)
     if array.dtype.kind == "f" and array.size and array.ndim <= 2:
-        return Box(-np.inf, np.inf, array.shape[-1:] or (1,))
+        length = array.shape[-1] if array.ndim else 1
+        return Box(-np.inf, np.inf, (length,))
     raise InputError(f"To read observations like {observation!r:.100}, the policy needs algorithm.policy(env=...).")
 
 
-def check_export(path: Path | None, task: TaskInfo) -> None:
-    """Refuse, before any work, a form that the policy cannot be written in."""
-    if path and Path(path).suffix.lower() != ".onnx":
-        task.check_tabular("export a policy as CSV")
-    elif path:
-        _check_onnx_tools()
-        metadata_file(Path(path))
+# TEMP-ALIAS (to the end of the file)
+from varq_torch.policies.export import check_export as check_export  # noqa: E402
+from varq_torch.policies.objectives import make_objective  # noqa: E402
+
+export = export_policy
 
 
-def _check_onnx_tools() -> None:
-    if not (find_spec("onnx") and find_spec("onnxscript")):
-        raise InputError("Writing ONNX needs onnx and onnxscript. Install this package with its extra, onnx.")
-    if tuple(map(int, version("torch").split(".")[:2])) < (2, 13):
-        raise InputError("Writing ONNX needs torch 2.13 or later. Install this package with its extra, onnx.")
+@dataclass(frozen=True)
+class Goal:
+    alpha: float
+    risk: str = "var"
+    mean_weight: float = 0.0
+    threshold: float | None = None
+    rules: tuple[Any, ...] = ()
+    limit: float | None = None
+    notes: Any = field(default_factory=dict)
+    provenance: Provenance = field(default_factory=Provenance)
 
-
-def metadata_file(path: Path) -> Path:
-    """Return where an ONNX file's metadata go. A file there is replaced only if an earlier export has left it."""
-    beside = path.with_name(f"{path.name}.json")
-    with suppress(OSError, ValueError, TypeError):
-        if {"varq_torch", "measured"} <= set(json.loads(beside.read_bytes())):
-            return beside
-    check_new_file(beside)
-    return beside
-
-
-def export(policy: Policy, path: Path) -> None:
-    (policy.to_onnx if Path(path).suffix.lower() == ".onnx" else policy.to_csv)(path)
-
-
-def _write_csv(path: Path, task: TaskInfo, player: Player) -> None:
-    """docs/reference/models.md says how to act from it."""
-    check_new_file(path)
-    rule = None
-    if player.first_target is not None:
-        rule = {"first_target": player.first_target, "gamma": player.gamma}
-        rule |= {"reset": int(player.reset), "slack": player.slack}
-    header = ["steps_left", "state", "action", *(["target_up_to", *rule] if rule else [])]
-    write_csv(path, header, _rows(task, player.values, rule))
-
-
-def _rows(task: Any, values: Values, rule: dict[str, Any] | None) -> Iterator[list[Any]]:
-    written = 0
-    for steps_left in range(values.depth, 0, -1):
-        functions = values.layer(steps_left)
-        state = np.repeat(np.arange(len(task.valid)), np.diff(functions.first))
-        # A stretch of one action needs only its top value, unless the target is reset to each value.
-        last = (np.diff(state, append=-1) != 0) | (np.diff(functions.actions, append=-1) != 0)
-        keep = (last | bool(rule and rule["reset"])) & ~task.terminal[state]
-        written += keep.sum()
-        check_memory("The policy's file", 300 * written, "Lower --quantiles.")
-        columns = task.state_names[state[keep]], task.action_names[functions.actions[keep]], functions.values[keep]
-        for name, action, value in zip(*(column.tolist() for column in columns), strict=True):
-            yield [steps_left, name, action, *([value, *rule.values()] if rule else [])]
-
-
-export_policy = export
+    def parts(self) -> Any:
+        objective = make_objective(self.risk, self.alpha, self.mean_weight, self.threshold, self.limit)
+        return objective, self.rules, self.provenance, self.notes

@@ -1,131 +1,226 @@
-"""A policy as plain data, which is how it is pickled. It names no class of ours, so moving code cannot break it.
+"""A policy is pickled as plain data that names no class of ours, so that moving code cannot break old pickles.
 
-docs/reference/run-format.md describes it. Only the user's own objects are left to pickle itself.
+docs/reference/run-format.md describes the format, and every key in this file is part of it. Only the user's own
+objects are left to pickle itself. The parts that need torch are in `saving_learned`, which a solved policy never loads.
 """
 
-import copy
-from dataclasses import fields
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
-from varq_torch.policies.player import Player, SolvedValues, StepFunctions
-from varq_torch.policies.policy import Goal, Policy
-from varq_torch.policies.provenance import Provenance
-from varq_torch.policies.task import TaskInfo
+from varq_torch.policies.episodes import EpisodeState
+from varq_torch.policies.objectives import Objective, make_objective
+from varq_torch.policies.player import Player, SolvedValues, StepFunctions, Values
+from varq_torch.policies.provenance import Provenance, RunNotes
+from varq_torch.policies.task import Origin, TaskInfo
 from varq_torch.spaces.interface import Interface
-from varq_torch.spaces.observations import space_from_json, space_to_json
 from varq_torch.support.errors import InputError
-from varq_torch.support.levels import Grid
+
+if TYPE_CHECKING:
+    from varq_torch.policies.learned import LearnedValues
+    from varq_torch.policies.rules import ActingRule
 
 VERSION = 3
-_EPISODE = ("_episodes", "_steps_left", "_target", "_action", "_expects_mask", "_seen")
+
+# A part of the pickled form holds what JSON can, and also arrays, tensors and the user's own objects.
+Saved: TypeAlias = dict[str, Any]
 
 
-def described(policy: Policy) -> dict[str, Any]:
-    task = policy._task
-    player = policy._player
-    goal = policy._goal
-    own = {
-        "interface": task.interface.to_json(),
-        "origin": str(task.origin),
-        "support": task.support and _module_data(task.support),
-    }
-    provenance = goal.provenance.described()
+@dataclass(frozen=True)
+class PolicyParts:
+    """These are the constructor arguments of a `Policy`, and the state of its open episodes."""
+
+    task: TaskInfo
+    player: Player
+    objective: Objective
+    candidate_rules: tuple["ActingRule", ...]
+    provenance: Provenance
+    notes: RunNotes
+    episodes: EpisodeState
+
+
+def save(parts: PolicyParts) -> Saved:
+    """Convert a policy's parts to the plain data that is pickled."""
     return {
         "version": VERSION,
-        "task": {field.name: getattr(task, field.name) for field in fields(task)} | own,
-        "player": vars(player) | {"values": _values_data(player.values)},
-        "goal": vars(goal) | {"rules": [rule.described() for rule in goal.rules], "provenance": provenance},
-        "episode": {name.lstrip("_"): getattr(policy, name) for name in _EPISODE},
+        "task": _save_task(parts.task),
+        "player": _save_player(parts.player),
+        "goal": {
+            **parts.objective.to_dict(),
+            "rules": _save_rules(parts.candidate_rules),
+            "notes": parts.notes,
+            "provenance": parts.provenance.to_dict(),
+        },
+        "episode": _save_episodes(parts.episodes),
     }
 
 
-def restored(data: dict[str, Any]) -> Policy:
+def load(data: Saved) -> PolicyParts:
+    """Rebuild a policy's parts from pickled data of this version or an earlier one, which may lack some keys.
+
+    A solver's Q-values and the compiled kernels belong to higher packages, so `api.policies` puts those back.
+    """
     if data["version"] > VERSION:
         raise InputError(
             f"This policy has version {data['version']}, and this release reads up to {VERSION}. Upgrade it."
         )
-    support = data["task"]["support"]
-    own = {"interface": Interface.from_json(data["task"]["interface"]), "support": support and _module(support)}
-    task = TaskInfo(**data["task"] | own)
-    player = Player(**data["player"] | {"values": _values(data["player"]["values"], task)})
-    goal = data["goal"] | {"rules": tuple(map(_rule, data["goal"]["rules"]))}
-    goal["provenance"] = Provenance(**goal.get("provenance", {}))
-    notes = goal.get("notes", {})
-    if data["version"] < 3 and notes.get("measured") and not isinstance(player.values, SolvedValues):
-        from varq_torch.nn.base import state_digest
 
-        learned: Any = player.values
-        goal["notes"] = notes | {"measured_weights": state_digest(learned.chooser.q)}
-    policy = Policy(task, player, Goal(**goal))
-    vars(policy).update({name: data["episode"].get(name.lstrip("_")) for name in _EPISODE})
-    return policy
-
-
-def _values_data(values: Any) -> dict[str, Any]:
-    if isinstance(values, SolvedValues):
-        q_values = values.q_values and values.q_values.described()
-        return {"layers": [vars(layer) for layer in values.layers], "q_values": q_values}
-    chooser = values.chooser
-    grid = {"cells": chooser.grid.cells, "form": chooser.grid.form, "tail": chooser.grid.tail}
-    own = {"q": _module_data(chooser.q), "grid": grid, "rule": chooser.rule.described()}
-    return own | {"first_costs": chooser.first_costs, "ladder": chooser.ladder, "compiled": values.compiled}
+    task = _load_task(data["task"])
+    player = _load_player(data["player"], task)
+    goal = data["goal"]
+    objective = make_objective(
+        risk=goal["risk"],
+        alpha=goal["alpha"],
+        mean_weight=goal["mean_weight"],
+        threshold=goal.get("threshold"),
+        limit=goal.get("limit"),
+    )
+    return PolicyParts(
+        task=task,
+        player=player,
+        objective=objective,
+        candidate_rules=_load_rules(goal["rules"]),
+        provenance=Provenance(**goal.get("provenance", {})),
+        notes=_load_notes(goal.get("notes", {}), data["version"], player.values),
+        episodes=_load_episodes(data["episode"]),
+    )
 
 
-def _values(data: dict[str, Any], task: TaskInfo) -> Any:
-    if "layers" in data:
-        return SolvedValues([StepFunctions(**layer) for layer in data["layers"]])
-    from varq_torch.policies.learned import Chooser, LearnedValues, ProposingChooser
+def _save_task(task: TaskInfo) -> Saved:
+    support = None
+    if task.support is not None:
+        from varq_torch.policies.saving_learned import save_module
 
-    kind = ProposingChooser if task.interface.actions.width else Chooser
-    parts = _module(data["q"]), Grid(**data["grid"]), task, _rule(data["rule"]), data["first_costs"], data["ladder"]
-    return LearnedValues(kind(*parts))
+        support = save_module(task.support)
 
-
-def _rule(data: Any) -> Any:
-    from varq_torch.policies.rules import rule_of
-
-    return rule_of(data)
-
-
-def _module_data(module: Any) -> Any:
-    """A built-in module as its kind, its arguments and its state. A user's own or changed one stays as it is."""
-    from varq_torch.nn import BUILT_IN
-    from varq_torch.nn.base import built_from
-
-    kind = next((name for name, each in BUILT_IN.items() if type(module) is each), None)
-    arguments = built_from(module)
-    if kind is None or arguments is None:
-        return _on_cpu(module)
-    if "observation_space" in arguments:
-        arguments = arguments | {"observation_space": space_to_json(arguments["observation_space"])}
-    if kind in ("custom", "proposing"):
-        arguments = arguments | {"module": _module_data(module.module)}
-    state = {name: each.cpu() for name, each in module.state_dict().items() if not name.startswith("module.")}
-    return {"kind": kind, "arguments": arguments, "state": state, "device": "cpu"}
+    return {
+        "interface": task.interface.to_json(),
+        "gamma": task.gamma,
+        "horizon": task.horizon,
+        "steps": task.steps,
+        "horizon_given": task.horizon_given,
+        "origin": str(task.origin),
+        "state_names": task.state_names,
+        "action_names": task.action_names,
+        "valid": task.valid,
+        "terminal": task.terminal,
+        "support": support,
+        "no_model": task.no_model,
+    }
 
 
-def _on_cpu(module: Any) -> Any:
-    """Return the module, or if it is on a GPU a copy on the CPU, which any machine can load."""
-    if all(each.is_cpu for each in (*module.parameters(), *module.buffers())):
-        return module
-    return copy.deepcopy(module).cpu()
+def _load_task(data: Saved) -> TaskInfo:
+    support = None
+    if data["support"] is not None:
+        from varq_torch.policies.saving_learned import load_module
+
+        support = load_module(data["support"])
+
+    return TaskInfo(
+        interface=Interface.from_json(data["interface"]),
+        gamma=data["gamma"],
+        horizon=data["horizon"],
+        steps=data["steps"],
+        horizon_given=data["horizon_given"],
+        origin=Origin(data["origin"]),
+        state_names=data["state_names"],
+        action_names=data["action_names"],
+        valid=data["valid"],
+        terminal=data["terminal"],
+        support=support,
+        no_model=data["no_model"],
+    )
 
 
-def _module(data: Any) -> Any:
-    import torch
+def _save_player(player: Player) -> Saved:
+    return {
+        "values": _save_values(player.values),
+        "gamma": player.gamma,
+        "first_target": player.first_target,
+        "reset": player.reset,
+        "slack": player.slack,
+    }
 
-    from varq_torch.nn import BUILT_IN
 
-    if not isinstance(data, dict):
-        return data
-    arguments = dict(data["arguments"])
-    if "observation_space" in arguments:
-        arguments["observation_space"] = space_from_json(arguments["observation_space"])
-    if "module" in arguments:
-        arguments["module"] = _module(arguments["module"])
-    with torch.random.fork_rng(devices=[]):  # drawing first weights must not move the caller's generator
-        module = BUILT_IN[data["kind"]](**arguments)
-    if "module" not in arguments:
-        module.to(next(each.dtype for each in data["state"].values() if each.is_floating_point() and each.ndim > 1))
-    module.load_state_dict(data["state"], strict=False)
-    return module.to(data["device"]).eval()
+def _load_player(data: Saved, task: TaskInfo) -> Player:
+    return Player(
+        values=_load_values(data["values"], task),
+        gamma=data["gamma"],
+        first_target=data["first_target"],
+        reset=data["reset"],
+        slack=data["slack"],
+    )
+
+
+def _save_values(values: Values) -> Saved:
+    if not isinstance(values, SolvedValues):
+        from varq_torch.policies.saving_learned import save_values
+
+        return save_values(cast("LearnedValues", values))
+
+    layers = [{"first": layer.first, "values": layer.values, "actions": layer.actions} for layer in values.layers]
+    q_values = None if values.q_values is None else values.q_values.to_dict()
+    return {"layers": layers, "q_values": q_values}
+
+
+def _load_values(data: Saved, task: TaskInfo) -> Values:
+    if "layers" not in data:
+        from varq_torch.policies.saving_learned import load_values
+
+        return load_values(data, task)
+
+    return SolvedValues([StepFunctions(layer["first"], layer["values"], layer["actions"]) for layer in data["layers"]])
+
+
+def _save_rules(rules: tuple["ActingRule", ...]) -> list[object]:
+    if not rules:
+        return []
+    from varq_torch.policies.builtin_rules import describe_rule
+
+    return [describe_rule(rule) for rule in rules]
+
+
+def _load_rules(descriptions: list[object]) -> tuple["ActingRule", ...]:
+    if not descriptions:
+        return ()
+    from varq_torch.policies.builtin_rules import make_rule
+
+    return tuple(make_rule(description) for description in descriptions)
+
+
+def _load_notes(notes: RunNotes, version: int, values: Values) -> RunNotes:
+    """Return the notes. Before version 3 they lack the digest of the measured weights, so it is taken from `values`."""
+    if version >= 3 or not notes.get("measured") or isinstance(values, SolvedValues):
+        return notes
+    from varq_torch.nn.base import state_digest
+
+    completed = notes.copy()
+    completed["measured_weights"] = state_digest(cast("LearnedValues", values).chooser.q)
+    return completed
+
+
+def _save_episodes(episodes: EpisodeState) -> Saved:
+    return {
+        "episodes": episodes.count,
+        "steps_left": episodes.steps_left,
+        "target": episodes.target,
+        "action": episodes.action,
+        "expects_mask": episodes.expects_mask,
+        "seen": episodes.last_input,
+    }
+
+
+def _load_episodes(data: Saved) -> EpisodeState:
+    return EpisodeState(
+        count=data["episodes"],
+        steps_left=data["steps_left"],
+        target=data["target"],
+        action=data.get("action"),
+        expects_mask=data.get("expects_mask", False),
+        last_input=data.get("seen"),
+    )
+
+
+def restored(data: Saved):  # type: ignore  # TEMP-ALIAS
+    from varq_torch.policies.policy import Policy  # TEMP-ALIAS
+
+    return Policy._from_saved(data)

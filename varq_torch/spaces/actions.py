@@ -1,431 +1,494 @@
-"""Actions as one numbered list with its masks, or as continuous amounts, whatever their space."""
+"""An action codec converts between the actions of a learner and those of an environment, and reads action masks.
+
+| Codec | Action space | The learner's action |
+|---|---|---|
+| `DiscreteActions` | Discrete, or a MultiDiscrete or MultiBinary small enough to list | An index from 0 |
+| `ContinuousActions` | Box, and any other space that is not listed | A vector in [−1, 1] |
+| `MixedActions` | A Dict or Tuple with discrete parts | A vector in [−1, 1], then a one-hot choice |
+| `RawActions` | That of either of the last two, under an external policy | The environment's own numbers |
+"""
 
 import math
 from collections.abc import Callable, Mapping
-from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from gymnasium import Space, spaces
 
-from varq_torch.spaces.observations import simple_parts
+from varq_torch.spaces.batches import Nested, take_rows
+from varq_torch.spaces.structure import KeyPath, all_leaves, flat_size, subspaces
 from varq_torch.support.errors import InputError
+from varq_torch.support.types import Action
 
-MOST_COMBINATIONS = 4096
-MOST_CHOICES = 128  # beside amounts, where the critic is asked about each
-_CHOICES = (spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
+# A MultiDiscrete or MultiBinary space with more combinations than this is learned as continuous.
+MAX_COMBINATIONS = 4096
 
+# Beside continuous actions the limit is lower, since the critic has to value the proposals of every choice.
+MAX_CHOICES = 128
 
-def actions_of(space: Space, ids: np.ndarray | None = None, choices: bool = True) -> "Actions | ContinuousActions":
-    """Without `choices`, the discrete parts of a Dict or Tuple are ranges of whole numbers."""
-    listed = isinstance(space, spaces.Discrete) or 0 < math.prod(_sizes(space)) <= MOST_COMBINATIONS
-    if listed:
-        return Actions(space, ids)
-    return Mixed(space) if choices and 1 < choices_in(space) <= MOST_CHOICES else ContinuousActions(space)
+# A Box with a bound beyond this only pretends to have one.
+_MAX_BOUND = 1e15
 
-
-def choices_in(space: Space) -> int:
-    """The combinations of the discrete parts of a Dict or Tuple."""
-    return math.prod(
-        math.prod(_sizes(part)) for path, part in simple_parts(space) if path and isinstance(part, _CHOICES)
-    )
+_DISCRETE_SPACES = (spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
-def _sizes(space: Space) -> list[int]:
-    """The number of choices in each part; [0] if they cannot be counted."""
-    if isinstance(space, spaces.MultiBinary):
-        return [2] * math.prod(space.shape)
-    if isinstance(space, spaces.MultiDiscrete):
-        return space.nvec.ravel().tolist()
-    return [int(space.n) if isinstance(space, spaces.Discrete) else 0]
+class DiscreteActions:
+    """This codec numbers the members of a Discrete, MultiDiscrete or MultiBinary space from 0.
 
+    The last part of a compound action varies fastest.
 
-class Actions:
-    """Numbers the members of a Discrete, MultiDiscrete or MultiBinary space from 0, the last part fastest."""
+    Args:
+        space: The environment's action space.
+        ids: The id that a log gives each action. With them, an index is decoded to its id.
 
-    width = free = 0  # it has no amounts
+    Attributes:
+        count: The number of actions.
+        is_plain_discrete: True for a Discrete space, whose actions have only one part.
+    """
+
+    dimension = 0
+    continuous_dimension = 0
 
     def __init__(self, space: Space, ids: np.ndarray | None = None) -> None:
-        """A log's actions go by its `ids`."""
+        self.space = space
         self._ids = ids
-        self._sizes = _sizes(space)
-        self.space, self.count = space, math.prod(self._sizes)
-        self.simple = isinstance(space, spaces.Discrete)
-        self._usual = (self.count,) if self.simple and ids is None else None  # a mask of this shape needs no reading
+        self._sizes = _part_sizes(space)
+        self.count = math.prod(self._sizes)
+        self.is_plain_discrete = isinstance(space, spaces.Discrete)
 
-    def blank(self, episodes: int) -> np.ndarray:
+        # A mask of this shape can be used as it is.
+        self._ready_mask_shape = None
+        if self.is_plain_discrete and ids is None:
+            self._ready_mask_shape = (self.count,)
+
+    def placeholder(self, episodes: int) -> np.ndarray:
+        """Return a batch of actions to fill in, all with the index 0."""
         return np.zeros(episodes, np.int64)
 
-    def first_valid(self, mask: np.ndarray) -> np.ndarray:
-        return mask.argmax(axis=1)
-
-    def allows(self, mask: np.ndarray, number: Any) -> bool:
-        return bool(mask[number])
-
-    def numbered(self, members: np.ndarray) -> np.ndarray:
-        """The inverse of `members`, from each action's numbers [B, parts]."""
-        parts = members - np.ravel(getattr(self.space, "start", 0))
-        if len(wrong := np.flatnonzero(((parts < 0) | (parts >= self._sizes) | (parts % 1 != 0)).any(axis=1))):
-            shown = ", ".join(f"{each:g}" for each in members[wrong[0]])
-            raise InputError(f"The action {shown} is not in {self.space}.")
-        return np.ravel_multi_index(tuple(parts.T.astype(np.int64)), self._sizes)
-
-    def choices_of(self, numbers: np.ndarray) -> np.ndarray:
-        """Return each action's place in a mask."""
-        return numbers
-
-    def at_random(self, rng: np.random.Generator, mask: np.ndarray | None) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, mask: np.ndarray | None) -> np.ndarray:
+        """Draw the index of one valid action uniformly."""
         valid = np.arange(self.count) if mask is None else np.flatnonzero(mask)
         return valid[int(rng.random() * len(valid))]
 
-    def each(self, numbers: np.ndarray) -> list[Any]:
-        """The environment's own form of each action."""
-        members = self.members(numbers)
-        return list(members) if members.ndim > 1 else members.tolist()
+    def first_valid(self, mask: np.ndarray) -> np.ndarray:
+        """Return the first action that each row of `mask` [B, count] allows."""
+        return mask.argmax(axis=1)
 
-    def members(self, numbers: np.ndarray) -> np.ndarray:
-        """The environment's own form [B, ...] of the actions with these numbers."""
-        start = getattr(self.space, "start", 0)
+    def allows(self, mask: np.ndarray, action: np.ndarray) -> bool:
+        """Return whether `mask` [count] allows the action with this index."""
+        return bool(mask[action])
+
+    def mask_index(self, actions: np.ndarray) -> np.ndarray:
+        """Return the position of each action in a mask."""
+        return actions
+
+    def decode(self, actions: np.ndarray) -> np.ndarray:
+        """Convert indices [B] to a batch [B, ...] of the environment's actions."""
         if self._ids is not None:
-            return self._ids[numbers]
-        if self.simple:
-            return (numbers + start).astype(self.space.dtype)
-        parts = np.stack(np.unravel_index(numbers, self._sizes), axis=1)
-        return (parts.reshape(-1, *self.space.shape or ()) + start).astype(self.space.dtype)
+            return self._ids[actions]
 
-    def is_nested(self, mask: Any) -> bool:
-        """Whether a mask has an entry for each part of a Dict or Tuple."""
+        start = getattr(self.space, "start", 0)
+        if self.is_plain_discrete:
+            return (actions + start).astype(self.space.dtype)
+
+        parts = np.stack(np.unravel_index(actions, self._sizes), axis=1)
+        shape = self.space.shape or ()
+        return (parts.reshape(-1, *shape) + start).astype(self.space.dtype)
+
+    def decode_each(self, actions: np.ndarray) -> list[Action]:
+        """Convert indices [B] to a list of the environment's actions."""
+        batch = self.decode(actions)
+        return list(batch) if batch.ndim > 1 else batch.tolist()
+
+    def encode(self, env_actions: np.ndarray) -> np.ndarray:
+        """Convert the environment's actions [B, parts] to indices [B], and refuse any that is not in the space."""
+        parts = env_actions - np.ravel(getattr(self.space, "start", 0))
+        is_wrong = (parts < 0) | (parts >= self._sizes) | (parts % 1 != 0)
+        wrong_rows = np.flatnonzero(is_wrong.any(axis=1))
+        if len(wrong_rows):
+            shown = ", ".join(f"{part:g}" for part in env_actions[wrong_rows[0]])
+            raise InputError(f"The action {shown} is not in {self.space}.")
+        return np.ravel_multi_index(tuple(parts.T.astype(np.int64)), self._sizes)
+
+    def accepts_mask_size(self, size: int) -> bool:
+        """Return whether a mask may have `size` flags: one for each action, or one for each value of each part."""
+        return size in (self.count, sum(self._sizes))
+
+    def is_nested_mask(self, mask: object) -> bool:
+        """Return False, since only the mask of a Dict or Tuple space can be nested."""
         return False
 
-    def fits(self, width: int) -> bool:
-        """Whether a mask may have this many entries."""
-        return width in (self.count, sum(self._sizes))
+    def read_mask(self, given: Nested, source: str) -> np.ndarray:
+        """Convert a user's mask, or a batch of them, to flags [..., count].
 
-    def mask(self, given: Any, source: str) -> np.ndarray:
-        """[..., count] from a mask of the actions, or from one of each part, side by side or in a tuple.
-
-        Where both would have the same length, it is read by parts, as sb3-contrib does.
+        Args:
+            given: A flag for each action, or the flags of each part, side by side or in a tuple. Where both forms
+                have the same length, it is read by parts, as sb3-contrib does.
+            source: What to call the mask in an error message.
         """
-        if type(given) is np.ndarray and given.shape == self._usual and given.dtype.kind in "bi":
+        if type(given) is np.ndarray and given.shape == self._ready_mask_shape and given.dtype.kind in "bi":
             return given.astype(bool)
+
+        mask = self._as_flags(given, source)
+        size = mask.shape[-1]
+        ids = self._ids
+        if ids is not None and ids.dtype.kind == "i" and size > ids[-1] >= ids[0] >= 0:
+            return mask[..., ids]  # The mask covers an environment's actions, of which the log has only some.
+
+        if not self.accepts_mask_size(size):
+            by_parts = "" if self.is_plain_discrete else f", or {sum(self._sizes)} for their parts"
+            raise InputError(f"{source} has {size} entries for {self.count} actions{by_parts}.")
+        if self.is_plain_discrete or size != sum(self._sizes):
+            return mask
+        return self._combine_part_masks(mask)
+
+    def _as_flags(self, given: Nested, source: str) -> np.ndarray:
+        """Convert a mask to one boolean array, joining the masks of the parts if they come in a tuple or a list."""
         try:
-            if not self.simple and isinstance(given, tuple | list) and list(map(np.size, given)) == self._sizes:
+            may_be_by_parts = not self.is_plain_discrete and isinstance(given, tuple | list)
+            if may_be_by_parts and [np.size(part) for part in given] == self._sizes:
                 given = np.concatenate([np.ravel(part) for part in given])
-            mask = np.atleast_1d(np.asarray(given, dtype=bool))
+            return np.atleast_1d(np.asarray(given, dtype=bool))
         except (TypeError, ValueError):
             raise InputError(f"{source} is not an array of flags: {given!r:.200}") from None
-        ids = self._ids
-        if ids is not None and ids.dtype.kind == "i" and mask.shape[-1] > ids[-1] >= ids[0] >= 0:
-            return mask[..., ids]  # over an environment's actions, of which the log has some
-        if not self.fits(mask.shape[-1]):
-            parts = "" if self.simple else f", or {sum(self._sizes)} for their parts"
-            raise InputError(f"{source} has {mask.shape[-1]} entries for {self.count} actions{parts}.")
-        if self.simple or mask.shape[-1] != sum(self._sizes):
-            return mask
-        whole = np.ones((*mask.shape[:-1], 1), bool)
+
+    def _combine_part_masks(self, mask: np.ndarray) -> np.ndarray:
+        """Allow each combination whose parts are all allowed by `mask`, which holds the parts' flags side by side."""
+        batch_shape = mask.shape[:-1]
+        combined = np.ones((*batch_shape, 1), bool)
         for part in np.split(mask, np.cumsum(self._sizes)[:-1], axis=-1):
-            whole = (whole[..., :, None] & part[..., None, :]).reshape(*mask.shape[:-1], -1)
-        return whole
-
-    @property
-    def dimension(self) -> Any:
-        return self.width
-
-    @property
-    def continuous_dimension(self) -> Any:
-        return self.free
-
-    @property
-    def is_plain_discrete(self) -> Any:
-        return self.simple
-
-    def decode(self, *args: Any, **kwargs: Any) -> Any:
-        return self.members(*args, **kwargs)
-
-    def decode_each(self, *args: Any, **kwargs: Any) -> Any:
-        return self.each(*args, **kwargs)
-
-    def placeholder(self, *args: Any, **kwargs: Any) -> Any:
-        return self.blank(*args, **kwargs)
-
-    def sample(self, *args: Any, **kwargs: Any) -> Any:
-        return self.at_random(*args, **kwargs)
-
-    def read_mask(self, *args: Any, **kwargs: Any) -> Any:
-        return self.mask(*args, **kwargs)
-
-    def is_nested_mask(self, *args: Any, **kwargs: Any) -> Any:
-        return self.is_nested(*args, **kwargs)
-
-    def encode(self, *args: Any, **kwargs: Any) -> Any:
-        return self.numbered(*args, **kwargs)
-
-    def mask_index(self, *args: Any, **kwargs: Any) -> Any:
-        return self.choices_of(*args, **kwargs)
+            pairs = combined[..., :, None] & part[..., None, :]
+            combined = pairs.reshape(*batch_shape, -1)
+        return combined
 
 
 class ContinuousActions:
-    """For a Box, a MultiDiscrete too large to list, or a Dict or Tuple of such parts. Whole numbers are rounded."""
+    """This codec maps vectors in [−1, 1] to a Box, a MultiDiscrete too large to list, or a Dict or Tuple of them.
 
-    simple, count = False, 1  # no part of it can be masked
+    Integer parts are rounded. These actions cannot be masked.
+
+    Attributes:
+        low: The lower bound of each number of the flattened space.
+        high: The upper bound of each number.
+        whole: 1.0 for each number that is an integer, and 0.0 for the others.
+        dimension: The length of the learner's action.
+        continuous_dimension: The number of its leading entries that an actor proposes.
+    """
+
+    is_plain_discrete = False
+    count = 1
 
     def __init__(self, space: Space) -> None:
         self.space = space
-        parts = [_limits(part) for _, part in simple_parts(space)]
-        if not parts or not sum(len(part[0]) for part in parts):
+        bounds = [_bounds(leaf) for _, leaf in all_leaves(space)]
+        if not any(len(low) for low, _, _ in bounds):
             raise InputError(f"The action space {space} holds nothing to choose.")
-        self.low, self.high, self.whole = (np.concatenate(each) for each in zip(*parts, strict=True))
-        self.width = self.free = len(self.low)  # the columns of an action, and those of them that an actor proposes
 
-    def blank(self, episodes: int) -> np.ndarray:
-        return np.zeros((episodes, self.width), np.float32)
+        lows, highs, wholes = zip(*bounds, strict=True)
+        self.low = np.concatenate(lows)
+        self.high = np.concatenate(highs)
+        self.whole = np.concatenate(wholes)
+        self.dimension = len(self.low)
+        self.continuous_dimension = len(self.low)
 
-    def at_random(self, rng: np.random.Generator, mask: np.ndarray | None) -> np.ndarray:
-        return rng.uniform(-1, 1, self.width).astype(np.float32)
+    def placeholder(self, episodes: int) -> np.ndarray:
+        """Return a batch of actions to fill in, all in the middle of the range."""
+        return np.zeros((episodes, self.dimension), np.float32)
 
-    def numbers(self, amounts: Any, constant: Callable[[Any], Any] = np.asarray) -> Any:
-        """[..., width] in the environment's units, from float64 arrays, or tensors with constants made by `constant`.
+    def sample(self, rng: np.random.Generator, mask: np.ndarray | None) -> np.ndarray:
+        """Draw one action [dimension] uniformly."""
+        return rng.uniform(-1, 1, self.dimension).astype(np.float32)
 
-        Each whole number gets an equal share of the range.
+    def to_env_units(self, actions: Any, constant: Callable[[np.ndarray], Any] = np.asarray) -> Any:
+        """Rescale the learner's actions to the bounds of the space, flattened. Each integer gets an equal share.
+
+        Args:
+            actions: [..., dimension] in float64, as an array or, for ONNX, as a tensor.
+            constant: Converts an array of constants to the type of `actions`.
         """
         low = constant(self.low)
         high = constant(self.high)
         whole = constant(self.whole)
-        share = (amounts + 1) / 2
-        free = (low - whole / 2) * (1 - share) + (high + whole / 2) * share
-        return (whole * free.round() + (1 - whole) * free).clip(low, high)
 
-    def members(self, amounts: np.ndarray) -> Any:
-        """The environment's own form of a batch: an array [B, ...], or a Dict or Tuple of them."""
-        return _shaped(self.space, self.numbers(amounts.astype(np.float64)))[0]
+        fraction = (actions + 1) / 2
+        unrounded = (low - whole / 2) * (1 - fraction) + (high + whole / 2) * fraction
+        rounded = whole * unrounded.round() + (1 - whole) * unrounded
+        return rounded.clip(low, high)
 
-    def each(self, amounts: np.ndarray) -> list[Any]:
-        """The same, as a list of single actions."""
-        members = self.members(amounts)
-        return [row_of(members, row) for row in range(len(amounts))]
+    def decode(self, actions: np.ndarray) -> Action:
+        """Convert actions [B, dimension] to the environment's batch: an array [B, ...], or a dict or tuple of them."""
+        flat = self.to_env_units(actions.astype(np.float64))
+        batch, _ = _unflatten(self.space, flat)
+        return batch
 
-    def fits(self, width: int) -> bool:
+    def decode_each(self, actions: np.ndarray) -> list[Action]:
+        """Convert actions [B, dimension] to a list of the environment's actions."""
+        batch = self.decode(actions)
+        return [take_rows(batch, row) for row in range(len(actions))]
+
+    def accepts_mask_size(self, size: int) -> bool:
+        """Return whether a mask may have `size` flags."""
         return False
 
-    def is_nested(self, mask: Any) -> bool:
+    def is_nested_mask(self, mask: object) -> bool:
+        """Return whether `mask` is nested like the action space, with an entry for each part."""
         return False
 
-    def mask(self, given: Any, source: str) -> np.ndarray:
+    def read_mask(self, given: Nested, source: str) -> np.ndarray:
+        """Refuse any mask. `source` is what the error message calls it."""
         raise InputError(
-            f"{source} cannot be heeded: the actions {self.space} are learned as amounts, which have no mask. Let the "
-            "environment cut an action to what is allowed, or make the choices that matter a Discrete part."
+            f"{source} cannot be heeded: the actions {self.space} are learned as continuous actions, which have no "
+            "mask. Let the environment cut an action to what is allowed, or make the choices that matter a Discrete "
+            "part."
         )
 
-    @property
-    def dimension(self) -> Any:
-        return self.width
 
-    @property
-    def continuous_dimension(self) -> Any:
-        return self.free
+class MixedActions(ContinuousActions):
+    """This codec serves a Dict or Tuple with discrete parts, and treats their values as unordered.
 
-    @property
-    def is_plain_discrete(self) -> Any:
-        return self.simple
-
-    def decode(self, *args: Any, **kwargs: Any) -> Any:
-        return self.members(*args, **kwargs)
-
-    def decode_each(self, *args: Any, **kwargs: Any) -> Any:
-        return self.each(*args, **kwargs)
-
-    def placeholder(self, *args: Any, **kwargs: Any) -> Any:
-        return self.blank(*args, **kwargs)
-
-    def sample(self, *args: Any, **kwargs: Any) -> Any:
-        return self.at_random(*args, **kwargs)
-
-    def read_mask(self, *args: Any, **kwargs: Any) -> Any:
-        return self.mask(*args, **kwargs)
-
-    def is_nested_mask(self, *args: Any, **kwargs: Any) -> Any:
-        return self.is_nested(*args, **kwargs)
-
-    def to_env_units(self, *args: Any, **kwargs: Any) -> Any:
-        return self.numbers(*args, **kwargs)
-
-
-class Mixed(ContinuousActions):
-    """For a Dict or Tuple with discrete parts, which have no order. Their `count` combinations are the choices.
-
-    An action is its amounts, and then a column for each choice: 1 for the one that is made, and 0 for the rest.
+    Each combination of the discrete parts is one of `count` choices. The learner's action holds the continuous
+    entries, followed by a one-hot vector for the choice. A mask applies to the choices.
     """
 
     def __init__(self, space: Space) -> None:
         super().__init__(space)
-        parts = list(simple_parts(space))
-        self._parts = [(path, part) for path, part in parts if isinstance(part, _CHOICES)]
-        sizes = np.array([size for _, part in self._parts for size in _sizes(part)])
-        self._choices = Actions(spaces.MultiDiscrete(sizes))
-        chosen = np.concatenate([np.full(len(_limits(part)[0]), isinstance(part, _CHOICES)) for _, part in parts])
-        self.count = self._choices.count
-        self.free = int((~chosen).sum())
-        self.width = self.free + self.count
-        self._unfolding = np.zeros((self.width, len(chosen)))  # to an amount for each part, in the space's order
-        self._unfolding[: self.free, ~chosen] = np.eye(self.free)
-        self._unfolding[self.free :, chosen] = (2 * self._choices.members(np.arange(self.count)) + 1) / sizes - 1
+        self._discrete_leaves = [(path, leaf) for path, leaf in all_leaves(space) if isinstance(leaf, _DISCRETE_SPACES)]
+        sizes = np.array([size for _, leaf in self._discrete_leaves for size in _part_sizes(leaf)])
+        self._choices = DiscreteActions(spaces.MultiDiscrete(sizes))
 
-    def at_random(self, rng: np.random.Generator, mask: np.ndarray | None) -> np.ndarray:
-        choice = np.arange(self.count) == self._choices.at_random(rng, mask)
-        return np.r_[rng.uniform(-1, 1, self.free), choice].astype(np.float32)
+        is_discrete = _discrete_columns(space)
+        continuous = int((~is_discrete).sum())
+        self.count = self._choices.count
+        self.continuous_dimension = continuous
+        self.dimension = continuous + self.count
+
+        # This matrix turns an action into one number in [−1, 1] for each column of the flattened space. A choice puts
+        # each discrete part in the middle of its value's share of that range.
+        combinations = self._choices.decode(np.arange(self.count))
+        self._to_columns = np.zeros((self.dimension, len(is_discrete)))
+        self._to_columns[:continuous, ~is_discrete] = np.eye(continuous)
+        self._to_columns[continuous:, is_discrete] = (2 * combinations + 1) / sizes - 1
+
+    def sample(self, rng: np.random.Generator, mask: np.ndarray | None) -> np.ndarray:
+        one_hot = np.arange(self.count) == self._choices.sample(rng, mask)
+        continuous = rng.uniform(-1, 1, self.continuous_dimension)
+        return np.concatenate([continuous, one_hot]).astype(np.float32)
 
     def first_valid(self, mask: np.ndarray) -> np.ndarray:
-        return np.c_[np.zeros((len(mask), self.free)), np.eye(self.count)[mask.argmax(axis=1)]].astype(np.float32)
+        """Return an action with the first choice that each row of `mask` [B, count] allows."""
+        continuous = np.zeros((len(mask), self.continuous_dimension))
+        one_hot = np.eye(self.count)[mask.argmax(axis=1)]
+        return np.hstack([continuous, one_hot]).astype(np.float32)
 
     def allows(self, mask: np.ndarray, action: np.ndarray) -> bool:
-        return bool(mask[action[self.free :].argmax()])
+        """Return whether `mask` [count] allows the choice that `action` [dimension] makes."""
+        choice = action[self.continuous_dimension :].argmax()
+        return bool(mask[choice])
 
-    def numbers(self, amounts: Any, constant: Callable[[Any], Any] = np.asarray) -> Any:
-        return super().numbers(amounts @ constant(self._unfolding), constant)
+    def to_env_units(self, actions: Any, constant: Callable[[np.ndarray], Any] = np.asarray) -> Any:
+        return super().to_env_units(actions @ constant(self._to_columns), constant)
 
-    def fits(self, width: int) -> bool:
-        return self._choices.fits(width)
+    def accepts_mask_size(self, size: int) -> bool:
+        return self._choices.accepts_mask_size(size)
 
-    def mask(self, given: Any, source: str) -> np.ndarray:
-        """As for a MultiDiscrete space of the discrete parts, or nested as the space's `sample` takes it."""
-        if not self.is_nested(given):
-            return self._choices.mask(given, source)
-        flags = []
-        for path, part in self._parts:
-            try:
-                own = reduce(
-                    lambda inner, key: inner.get(key) if isinstance(inner, Mapping) else inner[key], path, given
-                )
-                own = np.concatenate(own, axis=-1) if isinstance(own, tuple) else own
-                flags.append(np.asarray([True] * sum(_sizes(part)) if own is None else own, bool))
-            except (LookupError, TypeError, ValueError):
-                raise InputError(f"{source} has no flags for the part {path} of the action: {given!r:.200}") from None
-        rows = np.broadcast_shapes(*(each.shape[:-1] for each in flags))
-        return self._choices.mask(np.concatenate([each | np.zeros((*rows, 1), bool) for each in flags], -1), source)
-
-    def is_nested(self, mask: Any) -> bool:
+    def is_nested_mask(self, mask: object) -> bool:
         if isinstance(self.space, spaces.Tuple) and isinstance(mask, tuple) and len(mask) == len(self.space):
             return not all(map(np.isscalar, mask))
         return isinstance(mask, Mapping)
 
+    def read_mask(self, given: Nested, source: str) -> np.ndarray:
+        """Convert a user's mask, or a batch of them, to flags [..., count] for the choices.
 
-class AsGiven(ContinuousActions):
-    """For a policy that is not ours. An action is the environment's own numbers side by side, so none is rounded."""
+        It is either nested as the space's own `sample` takes it, or it is the mask of a MultiDiscrete space that is
+        made of the discrete parts.
+        """
+        if not self.is_nested_mask(given):
+            return self._choices.read_mask(given, source)
 
-    def __init__(self, own: ContinuousActions) -> None:
-        super().__init__(own.space)
-        self._own, self.count, self.fits, self.mask = own, own.count, own.fits, own.mask  # type: ignore[method-assign]
-        self._parts = [part for _, part in simple_parts(self.space) for _ in _limits(part)[0]]  # of each number
-        self._is_choice = np.array([isinstance(part, _CHOICES) for part in self._parts])
+        parts = []
+        for path, leaf in self._discrete_leaves:
+            try:
+                parts.append(_leaf_flags(given, path, leaf))
+            except (LookupError, TypeError, ValueError):
+                raise InputError(f"{source} has no flags for the part {path} of the action: {given!r:.200}") from None
 
-    def blank(self, episodes: int) -> np.ndarray:
-        return np.tile(self._own.numbers(self._own.blank(1).astype(float)), (episodes, 1))
+        batch_shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        batch_of_false = np.zeros((*batch_shape, 1), bool)  # Or-ing with it broadcasts a part over the batch.
+        side_by_side = np.concatenate([part | batch_of_false for part in parts], axis=-1)
+        return self._choices.read_mask(side_by_side, source)
+
+
+class RawActions(ContinuousActions):
+    """This codec passes on an external policy's actions as they are, without rescaling or rounding them.
+
+    An action is the environment's own numbers, flattened. Masks are read as the learner's `codec` reads them.
+    """
+
+    def __init__(self, codec: ContinuousActions) -> None:
+        super().__init__(codec.space)
+        self._codec = codec
+        self._is_discrete = _discrete_columns(codec.space)
+        self.count = codec.count
+
+    def placeholder(self, episodes: int) -> np.ndarray:
+        action = self._codec.to_env_units(self._codec.placeholder(1).astype(float))
+        return np.tile(action, (episodes, 1))
 
     def first_valid(self, mask: np.ndarray) -> np.ndarray:
-        return self._own.numbers(self._own.first_valid(mask).astype(float))  # type: ignore[attr-defined]
+        """Return an action with the first choice that each row of `mask` [B, count] allows."""
+        assert isinstance(self._codec, MixedActions), "only choices can be masked"
+        return self._codec.to_env_units(self._codec.first_valid(mask).astype(float))
 
-    def is_nested(self, mask: Any) -> bool:
-        return self._own.is_nested(mask)
+    def mask_index(self, actions: np.ndarray) -> np.ndarray:
+        """Return the position in a mask of each action's combination of discrete parts."""
+        parts = (actions - self.low)[:, self._is_discrete].astype(np.int64)
+        sizes = (self.high - self.low + 1)[self._is_discrete].astype(np.int64)
+        return np.ravel_multi_index(tuple(parts.T), sizes)
 
-    def numbers(self, amounts: Any, constant: Callable[[Any], Any] = np.asarray) -> Any:
-        return amounts
+    def to_env_units(self, actions: Any, constant: Callable[[np.ndarray], Any] = np.asarray) -> Any:
+        return actions
 
-    def numbered(self, members: np.ndarray) -> np.ndarray:
-        """Return the actions' numbers [B, width], checked. Amounts may lie beyond their limits."""
-        outside = self._is_choice & ((members < self.low) | (members > self.high))
-        wrong = outside | (self.whole * members % 1 != 0)
-        if wrong.any():
-            row, column = np.argwhere(wrong)[0]
-            raise InputError(f"The action {members[row, column]:g} is not in {self._parts[column]}.")
-        return members
+    def encode(self, env_actions: np.ndarray) -> np.ndarray:
+        """Check the environment's actions [B, dimension], and return them. A Box's numbers may exceed its bounds."""
+        is_outside = self._is_discrete & ((env_actions < self.low) | (env_actions > self.high))
+        is_fractional = self.whole * env_actions % 1 != 0
+        is_wrong = is_outside | is_fractional
+        if is_wrong.any():
+            row, column = np.argwhere(is_wrong)[0]
+            leaf = _leaf_of_each_column(self.space)[column]
+            raise InputError(f"The action {env_actions[row, column]:g} is not in {leaf}.")
+        return env_actions
 
-    def choices_of(self, numbers: np.ndarray) -> np.ndarray:
-        """Return the place in a mask of each action's combination of discrete parts."""
-        chosen = (numbers - self.low)[:, self._is_choice].astype(np.int64)
-        sizes = (self.high - self.low + 1)[self._is_choice].astype(np.int64)
-        return np.ravel_multi_index(tuple(chosen.T), sizes)
+    def accepts_mask_size(self, size: int) -> bool:
+        return self._codec.accepts_mask_size(size)
 
-    def encode(self, *args: Any, **kwargs: Any) -> Any:
-        return self.numbered(*args, **kwargs)
+    def is_nested_mask(self, mask: object) -> bool:
+        return self._codec.is_nested_mask(mask)
 
-    def mask_index(self, *args: Any, **kwargs: Any) -> Any:
-        return self.choices_of(*args, **kwargs)
+    def read_mask(self, given: Nested, source: str) -> np.ndarray:
+        """Convert a user's mask, or a batch of them, to flags [..., count] for the choices."""
+        return self._codec.read_mask(given, source)
 
 
-def _limits(part: Any) -> tuple[np.ndarray, ...]:
-    """Each number's least and most, and 1 if it is whole."""
-    if isinstance(part, spaces.Box):
-        low = part.low.astype(np.float64)
-        high = part.high.astype(np.float64)
-        if not part.is_bounded() or max(np.abs(low).max(initial=0), np.abs(high).max(initial=0)) > 1e15:
+ActionCodec: TypeAlias = DiscreteActions | ContinuousActions
+
+
+def make_action_codec(space: Space, ids: np.ndarray | None = None, choices: bool = True) -> ActionCodec:
+    """Return the codec with which a learner acts in `space`.
+
+    Args:
+        space: The environment's action space.
+        ids: The id that a log gives each discrete action.
+        choices: With False, the discrete parts of a Dict or Tuple are learned as ranges of integers.
+    """
+    if isinstance(space, spaces.Discrete) or 0 < math.prod(_part_sizes(space)) <= MAX_COMBINATIONS:
+        return DiscreteActions(space, ids)
+    if choices and 1 < count_choices(space) <= MAX_CHOICES:
+        return MixedActions(space)
+    return ContinuousActions(space)
+
+
+def count_choices(space: Space) -> int:
+    """Count the combinations of the discrete parts of a Dict or Tuple. Any other space has 1."""
+    count = 1
+    for path, leaf in all_leaves(space):
+        if path and isinstance(leaf, _DISCRETE_SPACES):
+            count *= math.prod(_part_sizes(leaf))
+    return count
+
+
+def _part_sizes(space: Space) -> list[int]:
+    """Return the number of values of each part of a discrete space, or [0] for any other space."""
+    if isinstance(space, spaces.Discrete):
+        return [int(space.n)]
+    if isinstance(space, spaces.MultiDiscrete):
+        return space.nvec.ravel().tolist()
+    if isinstance(space, spaces.MultiBinary):
+        return [2] * math.prod(space.shape)
+    return [0]
+
+
+def _bounds(leaf: Space) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the lower and the upper bound of each number of a leaf, and 1.0 for each that is an integer."""
+    if isinstance(leaf, spaces.Box):
+        low = leaf.low.astype(np.float64)
+        high = leaf.high.astype(np.float64)
+        largest = max(np.abs(low).max(initial=0), np.abs(high).max(initial=0))
+        if not leaf.is_bounded() or largest > _MAX_BOUND:
             raise InputError(
-                f"The action space {part} has no limits. Give it those that make sense: gymnasium.wrappers."
+                f"The action space {leaf} has no limits. Give it those that make sense: gymnasium.wrappers."
                 "TransformAction(env, lambda action: action, gymnasium.spaces.Box(low, high, shape))."
             )
-    elif isinstance(part, spaces.Discrete | spaces.MultiDiscrete):
-        low = np.asarray(part.start, np.float64)
-        high = low + (part.n if isinstance(part, spaces.Discrete) else part.nvec) - 1
-    elif isinstance(part, spaces.MultiBinary):
-        low = np.zeros(part.shape)
-        high = np.ones(part.shape)
+    elif isinstance(leaf, spaces.Discrete):
+        low = np.asarray(leaf.start, np.float64)
+        high = low + leaf.n - 1
+    elif isinstance(leaf, spaces.MultiDiscrete):
+        low = np.asarray(leaf.start, np.float64)
+        high = low + leaf.nvec - 1
+    elif isinstance(leaf, spaces.MultiBinary):
+        low = np.zeros(leaf.shape)
+        high = np.ones(leaf.shape)
     else:
         raise InputError(
-            f"The action space {part} is not supported. Wrap the environment in gymnasium.wrappers.TransformAction, so "
+            f"The action space {leaf} is not supported. Wrap the environment in gymnasium.wrappers.TransformAction, so "
             "that it takes Discrete, Box, MultiDiscrete or MultiBinary actions, or a Tuple or Dict of them."
         )
-    return np.ravel(low), np.ravel(high), np.full(np.size(low), float(np.dtype(part.dtype).kind != "f"))
+
+    is_integer = np.dtype(leaf.dtype).kind != "f"
+    return np.ravel(low), np.ravel(high), np.full(np.size(low), float(is_integer))
 
 
-def _shaped(space: Any, numbers: np.ndarray) -> tuple[Any, np.ndarray]:
-    """The space's members from the first columns of `numbers`, and the columns that are left."""
+def _leaf_of_each_column(space: Space) -> list[Space]:
+    """Return the leaf to which each column of the flattened space belongs."""
+    return [leaf for _, leaf in all_leaves(space) for _ in range(flat_size(leaf))]
+
+
+def _discrete_columns(space: Space) -> np.ndarray:
+    """Return a flag for each column of the flattened space, True if its leaf is a discrete space."""
+    return np.array([isinstance(leaf, _DISCRETE_SPACES) for leaf in _leaf_of_each_column(space)])
+
+
+def _leaf_flags(mask: Nested, path: KeyPath, leaf: Space) -> np.ndarray:
+    """Return the flags that a nested mask holds for one discrete leaf. A missing entry, or None, allows everything."""
+    entry = mask
+    for key in path:
+        entry = entry.get(key) if isinstance(entry, Mapping) else entry[key]
+
+    if entry is None:
+        return np.ones(sum(_part_sizes(leaf)), bool)
+    if isinstance(entry, tuple):
+        entry = np.concatenate(entry, axis=-1)
+    return np.asarray(entry, bool)
+
+
+def _unflatten(space: Space, columns: np.ndarray) -> tuple[Action, np.ndarray]:
+    """Build a batch of the space's members from the first of `columns` [B, n], and return the unused columns too."""
     if not isinstance(space, spaces.Dict | spaces.Tuple):
-        size = int(np.prod(space.shape))
-        return numbers[:, :size].reshape(len(numbers), *space.shape).astype(space.dtype), numbers[:, size:]
+        shape = space.shape or ()
+        size = math.prod(shape)
+        batch = columns[:, :size].reshape(len(columns), *shape).astype(space.dtype)
+        return batch, columns[:, size:]
+
     parts = {}
-    for key, part in space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces):
-        parts[key], numbers = _shaped(part, numbers)
-    return parts if isinstance(space, spaces.Dict) else tuple(parts.values()), numbers
+    for key, part in subspaces(space):
+        parts[key], columns = _unflatten(part, columns)
+    if isinstance(space, spaces.Dict):
+        return parts, columns
+    return tuple(parts.values()), columns
 
 
-def row_of(members: Any, row: int | np.ndarray) -> Any:
-    """One of a batch, or some, as Gymnasium lays batches out."""
-    if isinstance(members, dict):
-        return {key: row_of(part, row) for key, part in members.items()}
-    if isinstance(members, tuple):
-        return tuple(row_of(part, row) for part in members)
-    if members is None:  # a part of a nested mask
-        return None
-    floats = isinstance(members, np.ndarray) and members.dtype.kind == "f"
-    return members[row, ...] if floats else members[row]  # a Discrete part must be hashable
+# TEMP-ALIAS (to the end of the file)
+from varq_torch.spaces import batches as _batches  # noqa: E402
 
-
-def with_rows(batch: Any, rows: np.ndarray, members: Any) -> Any:
-    """Return a copy of a batch, with the `members` in these `rows`. Where either is None, the result is too."""
-    if batch is None or members is None:
-        return None
-    if isinstance(batch, Mapping):
-        return {key: with_rows(part, rows, members[key]) for key, part in batch.items()}
-    if isinstance(batch, tuple):
-        return tuple(with_rows(part, rows, own) for part, own in zip(batch, members, strict=True))
-    changed = np.array(batch, np.result_type(np.asarray(batch), np.asarray(members)))
-    changed[rows] = members
-    return changed
-
-
-def batch_of(members: list[Any]) -> Any:
-    """The inverse of `row_of`."""
-    if all(each is None for each in members):  # a part of a nested mask
-        return None
-    if isinstance(first := members[0], Mapping):
-        return {key: batch_of([each[key] for each in members]) for key in first}
-    if isinstance(first, tuple):
-        return tuple(map(batch_of, map(list, zip(*members, strict=True))))
-    return np.array(members)
-
-
-DiscreteActions = Actions
-MixedActions = Mixed
-RawActions = AsGiven
-count_choices = choices_in
-MAX_CHOICES = MOST_CHOICES
-ActionCodec = Actions | ContinuousActions
+Actions = DiscreteActions
+Mixed = MixedActions
+AsGiven = RawActions
+actions_of = make_action_codec
+choices_in = count_choices
+MOST_CHOICES = MAX_CHOICES
+row_of = take_rows
+with_rows = _batches.replace_rows
+batch_of = _batches.stack_batch
+for _pair in "width:dimension free:continuous_dimension simple:is_plain_discrete members:decode each:decode_each numbered:encode numbers:to_env_units blank:placeholder at_random:sample choices_of:mask_index mask:read_mask is_nested:is_nested_mask".split():  # noqa
+    for _kind in (DiscreteActions, ContinuousActions):
+        setattr(_kind, _pair.split(":")[0], property(__import__("operator").attrgetter(_pair.split(":")[1])))

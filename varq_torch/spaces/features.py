@@ -1,306 +1,45 @@
-"""From a log's columns to an observation. Training, a later log and a policy all read by these rules."""
+"""Features turn the columns of a log into a numeric observation.
+
+They are fitted to the training log and saved with the run, so a later log and a deployed policy are read in the same
+way. A gap is a missing value, and a word is one value of a categorical column.
+"""
 
 import re
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
+from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
 
-from varq_torch.datafiles.cells import DURATION, FLAGS, GAP, looks_like_number, read_numbers, seconds
-from varq_torch.datafiles.table import Column, Tell, as_text, named_cells, plain_title
+from varq_torch.datafiles.cells import DURATION, FLAGS, MISSING_CELL, looks_like_number, parse_seconds, read_numbers
+from varq_torch.datafiles.table import Column, Warn
 from varq_torch.support.errors import InputError
 
-MOST_WORDS = 100
-SAMPLE = 2000  # of a column's distinct texts, to tell its kind
-_DRESS = re.compile(r"(np\.)?(float|int)\d+\(|array\(|tensor\(|,\s*dtype=\w+|[][()]")
+# Only this many of a column's commonest words get a one-hot entry.
+MAX_WORDS = 100
+
+# A column's kind is inferred from this many of its distinct texts.
+KIND_SAMPLE_SIZE = 2000
+
+# These match a list as Python, NumPy or torch prints it, and everything in that text but the numbers and commas.
 _LIST = re.compile(r"(array\(|tensor\()?\[.*\].*|\(.*[\d)](,\s|\s|,.*,).*\)", re.DOTALL)
-_CODE = re.compile(r"\d+(\.\d+){2,}")  # such as a version
-_WHOLE = re.compile(r"^(-?\d+)(\.0*|(?<=^0)E-\d+)$")  # as a float or a decimal is written
-SEPARATOR = "|"
-_FLAGS = {"true": "1", "false": "0"}
+_LIST_SYNTAX = re.compile(r"(np\.)?(float|int)\d+\(|array\(|tensor\(|,\s*dtype=\w+|[][()]")
 
+# This matches digits with several dots, such as the version 1.2.3.
+_DOTTED_CODE = re.compile(r"\d+(\.\d+){2,}")
 
-def kind_of(column: Column) -> str:
-    """numbers, flags, lists, durations, dates or words. A stray word among numbers is a fault, which reading names."""
-    if column.numeric:
-        return "numbers"
-    rows = zip(column.texts[:SAMPLE], np.bincount(column.codes), strict=False)
-    sample = {text: count for text, count in rows if not GAP.fullmatch(text)}
-
-    def mostly(test: Callable[[str], object]) -> bool:
-        return 2 * sum(count for text, count in sample.items() if test(text)) > sum(sample.values())
-
-    if mostly(_LIST.fullmatch):
-        return "lists"
-    if any(count > 1 and _CODE.fullmatch(text) and not looks_like_number(text) for text, count in sample.items()):
-        return "words"
-    if not sample or mostly(looks_like_number):
-        return "numbers"
-    with suppress(ValueError):
-        for text in column.texts:
-            if not GAP.fullmatch(text):
-                seconds(text)
-        return "durations" if mostly(DURATION.fullmatch) else "dates"
-    return "flags" if set(map(str.lower, sample)) <= set(FLAGS) else "words"
-
-
-@dataclass(frozen=True)
-class Feature:
-    """A column of numbers, or of lists of `size` numbers, or of `words`."""
-
-    name: str
-    size: int | None = None
-    fills: Sequence[float | None] = (None,)  # for each number that had gaps, what stands in for them
-    words: Sequence[str] = ()  # the commonest first
-    others: bool = False  # whether the log had more words, which all count as none of these
-    timed: bool = False  # whether it holds durations or dates, which count in seconds
-
-    @classmethod
-    def fitted(cls, column: Column, warn: Tell) -> Self:
-        kind = kind_of(column)
-        if kind == "words":
-            counts: Counter[str] = Counter()
-            for text, count in zip(column.texts, np.bincount(column.codes).tolist(), strict=True):
-                counts["" if text in ("nan", "<NA>", "NaT") else unicodedata.normalize("NFC", text)] += count
-            words = sorted(counts, key=lambda word: (-counts[word], word))
-            return cls(column.name, words=words[:MOST_WORDS], others=len(words) > MOST_WORDS)
-        size = len(_entries(next(filter(_LIST.fullmatch, column.texts)))) or 1 if kind == "lists" else None
-        feature = cls(column.name, size, timed=kind in ("durations", "dates"))
-        fills: list[float | None] = []
-        for numbers in feature.numbers_of(column, warn).T:
-            known = numbers[~np.isnan(numbers)]
-            fills.append(None if len(known) == len(numbers) else float(np.median(known if len(known) else 0)))
-        return replace(feature, fills=tuple(fills))
-
-    @classmethod
-    def fit(cls, column: Column, warn: Tell) -> Self:
-        return cls.fitted(column, warn)
-
-    @property
-    def numbers(self) -> list[str]:
-        if self.words:
-            return []
-        return [self.name] if self.size is None else [f"{self.name}[{place}]" for place in range(self.size)]
-
-    def code(self, word: str) -> int | None:
-        """Its place among the `words`; −1 for none of them, and None for one that is new. All gaps are alike."""
-        word = unicodedata.normalize("NFC", word)
-        alike = (place for place, own in enumerate(self.words) if GAP.fullmatch(word) and GAP.fullmatch(own))
-        return self.words.index(word) if word in self.words else next(alike, -1 if self.others else None)
-
-    def codes_of(self, column: Column, warn: Tell) -> np.ndarray:
-        codes = [self.code(word) for word in column.texts]
-        if None in codes:
-            new = column.texts[codes.index(None)]
-            warn(f"{self.name} {new!r:.60} is new, and is read as the commonest, {self.words[0]!r}.")
-        return np.array([code or 0 for code in codes])[column.codes]
-
-    def numbers_of(self, column: Column, warn: Tell) -> np.ndarray:
-        """[rows, numbers], with NaN for a gap."""
-        size = self.size or 1
-        if column.numeric and size == 1:
-            return column.cells.astype(np.float64)[:, None]
-        if not self.timed and column.cells is not None and column.cells.dtype.kind in "mM":
-            warn(f"{self.name} had plain numbers in the run's log, so its {column.cells.dtype} is read as raw ticks.")
-            return np.where(np.isnat(column.cells), np.nan, column.cells.astype(np.int64))[:, None]
-        rows = []
-        for code, text in enumerate(column.texts):
-            try:
-                rows.append([np.nan] * size if GAP.fullmatch(text) else [self._number(each) for each in _entries(text)])
-            except ValueError:
-                if self.size is None and not self.timed:  # such as $1,200.50
-                    return read_numbers([column], ",", warn, gaps_from=0)[0][:, None]
-                rows.append([])
-            if len(rows[-1]) != size:
-                where = column.where(int(np.argmax(column.codes == code)))
-                wanted = "a time" if self.timed else f"{size} number(s)"
-                raise InputError(f"{where}: {column.name} must hold {wanted}; got {text!r:.100}.")
-        return np.array(rows)[column.codes]
-
-    def _number(self, text: str) -> float:
-        if GAP.fullmatch(text):
-            return np.nan
-        if self.timed and not looks_like_number(text):
-            return seconds(text)
-        return float(FLAGS.get(text.lower(), text))
-
-
-def _entries(text: str) -> list[str]:
-    """Those of a list, as Python or NumPy prints it."""
-    return re.findall(r"[^\s,;]+", _DRESS.sub(" ", text)) if _LIST.fullmatch(text) else [text]
-
-
-@dataclass(frozen=True)
-class Features:
-    """The observation holds all the numbers, then a flag for each that may have gaps, then one for each word."""
-
-    columns: Sequence[Feature]
-
-    @cached_property
-    def numbers(self) -> list[str]:
-        return [name for column in self.columns for name in column.numbers]
-
-    @cached_property
-    def worded(self) -> list[Feature]:
-        return [column for column in self.columns if column.words]
-
-    @cached_property
-    def _fills(self) -> np.ndarray:
-        return np.array([fill for column in self.columns if not column.words for fill in column.fills], float)
-
-    @property
-    def owners(self) -> list[str]:
-        """The column of each entry of the observation."""
-        owners = np.array([column.name for column in self.columns for _ in column.numbers], object)
-        return [*owners, *owners[~np.isnan(self._fills)], *(each.name for each in self.worded for _ in each.words)]
-
-    @property
-    def plain(self) -> bool:
-        """Whether they are the observation as they stand."""
-        return all(column == Feature(column.name) for column in self.columns)
-
-    def encoded(self, numbers: Any, codes: Any, library: Any = np) -> Any:
-        """From float64 `numbers` [B, n] and the words' `codes` [B, k]: arrays, or tensors if the `library` is torch."""
-        parts = []
-        if self.numbers:
-            gaps = library.isnan(numbers)
-            gappy = np.flatnonzero(~np.isnan(self._fills)).tolist()
-            parts.append(library.where(gaps, library.asarray(self._fills), numbers))
-            if gappy:
-                parts.append(gaps[:, gappy])
-        parts += [codes[:, [place]] == library.arange(len(each.words)) for place, each in enumerate(self.worded)]
-        return library.concat([library.asarray(part, dtype=library.float64) for part in parts], axis=1)
-
-    def read(self, columns: Sequence[Column], warn: Tell, any_gap: bool = False) -> np.ndarray:
-        """The observations [rows, D]. With `any_gap`, a gap that nothing stands in for stays NaN."""
-        numbers = []
-        codes = []
-        for feature, column in zip(self.columns, columns, strict=True):
-            if feature.words:
-                codes.append(feature.codes_of(column, warn))
-                continue
-            numbers.append(feature.numbers_of(column, warn))
-            unfilled = np.isnan(numbers[-1]) & np.isnan(np.array(feature.fills, float))
-            if unfilled.any() and not any_gap:
-                where = column.where(int(np.argmax(unfilled.any(axis=1))))
-                raise InputError(f"{where}: {column.name} has a gap, and the run's log had none there. Fill it in.")
-        return self.encoded(np.hstack(numbers) if numbers else None, np.transpose(codes))
-
-    @property
-    def categorical(self) -> Any:
-        return self.worded
-
-    @property
-    def source_columns(self) -> Any:
-        return self.owners
-
-    @property
-    def is_identity(self) -> Any:
-        return self.plain
-
-    @property
-    def number_names(self) -> Any:
-        return self.numbers
-
-
-def by_name(observation: Any, columns: Sequence[str]) -> list[Any] | None:
-    """Each column's cell, or its cells for a batch; None if the observation has no names."""
-    if isinstance(observation, list) and observation and titles_of(observation[0]):
-        return [list(cells) for cells in zip(*(by_name(row, columns) or () for row in observation), strict=True)]
-    titles = titles_of(observation)
-    if not titles:
-        return None
-    keys = [name if name in titles else plain_title(name) or name for name in columns]
-    missing = [name for name, key in zip(columns, keys, strict=True) if key not in titles]
-    if missing:
-        raise InputError(f"The observation lacks {', '.join(missing)}. The policy reads {', '.join(columns)} by name.")
-    return [titles[key].as_py() if hasattr(titles[key], "as_py") else titles[key] for key in keys]  # Arrow's scalars
-
-
-def by_place(observation: Any, columns: Sequence[str], offered: Sequence[str] | None) -> list[Any]:
-    """The same from a row or rows of cells, in the order of the `columns` or of all that were `offered`."""
-    rows = observation.tolist() if hasattr(observation, "tolist") else observation
-    if isinstance(rows, list | tuple) and rows:
-        batch = all(isinstance(row, list | tuple | np.ndarray) and len(row) == len(rows[0]) for row in rows)
-        for order in filter(None, (columns, offered)):
-            if batch and len(rows[0]) == len(order):
-                return [[row[order.index(name)] for row in rows] for name in columns]
-            if len(rows) == len(order):
-                return [rows[order.index(name)] for name in columns]
-    if len(columns) == 1:
-        return [rows]
-    raise InputError(f"The observation must hold {', '.join(columns)}, by name or in that order; got {rows!r:.200}.")
-
-
-def observed(features: Features, parts: Sequence[Any]) -> np.ndarray:
-    """The observation [D] or [B, D], from each column's cell or cells."""
-    columns = []
-    sizes = set()
-    for feature, part in zip(features.columns, parts, strict=True):
-        batch = isinstance(part, list | tuple) or np.ndim(part) > 0
-        if batch and feature.size:  # one list, or several
-            nested = any(np.ndim(each) or isinstance(each, str) for each in part)
-            batch = nested and (feature.size == 1 or len(part) == 1 or sum(map(np.size, part)) != feature.size)
-        columns.append(Column.of(feature.name, part if batch else [part], lambda row: f"Observation {row}"))
-        sizes.add(len(part) if batch else None)
-    if 0 in sizes:
-        raise InputError("The batch of observations is empty.")
-    if len(sizes) > 1:
-        raise InputError(f"The observation's columns differ in batch size: {sorted(each or 1 for each in sizes)}.")
-    rows = features.read(columns, lambda note: warnings.warn(note, stacklevel=8))
-    return rows[0] if sizes == {None} else rows
-
-
-def joined_ids(parts: Sequence[Any]) -> np.ndarray:
-    """One id for a state of several columns. A row that mixes types may hold its whole numbers as floats."""
-
-    def spelled(cell: Any) -> str:
-        whole = isinstance(cell, float | np.floating) and float(cell).is_integer()
-        text = str(int(cell) if whole else _FLAGS.get(str(cell).lower(), as_text(cell)))
-        return text.replace("\\", "\\\\").replace(SEPARATOR, f"\\{SEPARATOR}")
-
-    joined: Any = None
-    for part in map(np.asarray, parts):
-        distinct = part.ravel()
-        places = np.arange(part.size)
-        if part.dtype != object:
-            distinct, places = np.unique(part, return_inverse=True)
-        words = np.array(list(map(spelled, distinct)))[places].reshape(part.shape)
-        joined = words if joined is None else np.char.add(np.char.add(joined, SEPARATOR), words)
-    return joined
-
-
-def spelled_like(known: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """The `given` ids as text. One that differs from a `known` one only as `plain_id` allows is taken for it."""
-    texts = np.array([as_text(cell) for cell in given.ravel()], object)
-    new = ~np.isin(texts.astype(str), known)
-    if new.any():
-        own = {plain_id(each): each for each in known.tolist()}
-        texts[new] = [own.get(plain_id(text), text) for text in texts[new]]
-    return texts.astype(str).reshape(given.shape)
-
-
-def plain_id(text: str) -> str:
-    """Without what exports change: padding, how accents are stored, 1.0 or true for 1."""
-    parts = [_WHOLE.sub(r"\1", part.strip()) for part in unicodedata.normalize("NFC", text).split(SEPARATOR)]
-    return SEPARATOR.join(_FLAGS.get(part.lower(), part) for part in parts)
-
-
-def titles_of(observation: Any) -> dict[str, Any]:
-    """The cells of whatever has titles: by their text, and by their plain form where that is clear."""
-    cells = {title: each for title, each in named_cells(observation)[0] if isinstance(title, str)}
-    plain = Counter(map(plain_title, cells))
-    return {plain_title(title): each for title, each in cells.items() if plain[plain_title(title)] == 1} | cells
+# This is how pandas and NumPy print a missing value.
+_PRINTED_GAPS = ("nan", "<NA>", "NaT")
 
 
 class ColumnKind(StrEnum):
+    """The kind of a column says what its cells hold."""
+
     NUMBERS = "numbers"
     FLAGS = "flags"
     LISTS = "lists"
@@ -310,8 +49,287 @@ class ColumnKind(StrEnum):
 
 
 def infer_kind(column: Column) -> ColumnKind:
-    return ColumnKind(kind_of(column))
+    """Infer what a column holds from the majority of its cells.
+
+    A stray word among numbers does not make the column categorical. Reading the column reports it as an error.
+    """
+    if column.numeric:
+        return ColumnKind.NUMBERS
+
+    sample = zip(column.texts[:KIND_SAMPLE_SIZE], np.bincount(column.codes), strict=False)
+    counts = {text: count for text, count in sample if not MISSING_CELL.fullmatch(text)}
+
+    if _holds_for_most(_LIST.fullmatch, counts):
+        return ColumnKind.LISTS
+    if any(count > 1 and _is_dotted_code(text) for text, count in counts.items()):
+        return ColumnKind.WORDS
+    if not counts or _holds_for_most(looks_like_number, counts):
+        return ColumnKind.NUMBERS
+    if _holds_only_times(column):
+        if _holds_for_most(DURATION.fullmatch, counts):
+            return ColumnKind.DURATIONS
+        return ColumnKind.DATES
+    if all(text.lower() in FLAGS for text in counts):
+        return ColumnKind.FLAGS
+    return ColumnKind.WORDS
 
 
-MAX_WORDS = MOST_WORDS
-KIND_SAMPLE_SIZE = SAMPLE
+def _holds_for_most(test: Callable[[str], object], counts: dict[str, int]) -> bool:
+    """Return whether more than half of the cells pass `test`. `counts` gives the number of cells with each text."""
+    passed = sum(count for text, count in counts.items() if test(text))
+    return 2 * passed > sum(counts.values())
+
+
+def _is_dotted_code(text: str) -> bool:
+    return _DOTTED_CODE.fullmatch(text) is not None and not looks_like_number(text)
+
+
+def _holds_only_times(column: Column) -> bool:
+    try:
+        for text in column.texts:
+            if not MISSING_CELL.fullmatch(text):
+                parse_seconds(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _list_entries(text: str) -> list[str]:
+    """Split a printed list into the texts of its numbers. Any other text is returned as the only entry."""
+    if not _LIST.fullmatch(text):
+        return [text]
+    return re.findall(r"[^\s,;]+", _LIST_SYNTAX.sub(" ", text))
+
+
+@dataclass(frozen=True)
+class Feature:
+    """A feature says how one column is read: as a number, as a list of numbers, or as a categorical word.
+
+    The names of the fields are keys of run.json.
+
+    Attributes:
+        name: The title of the column.
+        size: The length of each list, if the column holds lists.
+        fills: For each number, the value that replaces a gap, or None if the training log had no gap there.
+        words: The known words of a categorical column, the commonest first.
+        others: True if the log had more than `MAX_WORDS` words. Any other word then sets no one-hot entry.
+        timed: True if the column holds durations or dates, which are converted to seconds.
+    """
+
+    name: str
+    size: int | None = None
+    fills: Sequence[float | None] = (None,)
+    words: Sequence[str] = ()
+    others: bool = False
+    timed: bool = False
+
+    @classmethod
+    def fit(cls, column: Column, warn: Warn) -> Self:
+        """Learn how to read a column from its cells. Gaps in numbers are filled with the median."""
+        kind = infer_kind(column)
+        if kind is ColumnKind.WORDS:
+            words = _words_by_frequency(column)
+            return cls(column.name, words=words[:MAX_WORDS], others=len(words) > MAX_WORDS)
+
+        size = None
+        if kind is ColumnKind.LISTS:
+            first_list = next(text for text in column.texts if _LIST.fullmatch(text))
+            size = max(1, len(_list_entries(first_list)))
+
+        feature = cls(column.name, size, timed=kind in (ColumnKind.DURATIONS, ColumnKind.DATES))
+        numbers = feature.read_numbers(column, warn)
+        return replace(feature, fills=tuple(_fill_value(entries) for entries in numbers.T))
+
+    @property
+    def number_names(self) -> list[str]:
+        """This lists a name for each number in the column. A categorical column has none."""
+        if self.words:
+            return []
+        if self.size is None:
+            return [self.name]
+        return [f"{self.name}[{index}]" for index in range(self.size)]
+
+    def code(self, word: str) -> int | None:
+        """Return the index of `word` among the known words. All spellings of a gap count as the same word.
+
+        An unknown word gives −1 if the log had `others`, and otherwise None.
+        """
+        word = unicodedata.normalize("NFC", word)
+        if word in self.words:
+            return self.words.index(word)
+
+        if MISSING_CELL.fullmatch(word):
+            for index, known in enumerate(self.words):
+                if MISSING_CELL.fullmatch(known):
+                    return index
+        return -1 if self.others else None
+
+    def read_codes(self, column: Column, warn: Warn) -> np.ndarray:
+        """Return the `code` of each row's word. A new word is read as the commonest, with a warning."""
+        codes = [self.code(word) for word in column.texts]
+        if None in codes:
+            new = column.texts[codes.index(None)]
+            warn(f"{self.name} {new!r:.60} is new, and is read as the commonest, {self.words[0]!r}.")
+        return np.array([0 if code is None else code for code in codes])[column.codes]
+
+    def read_numbers(self, column: Column, warn: Warn) -> np.ndarray:
+        """Return the column's numbers [rows, size], with NaN for a gap."""
+        size = self.size or 1
+        if column.numeric and size == 1:
+            return column.cells.astype(np.float64)[:, None]
+
+        if not self.timed and column.cells is not None and column.cells.dtype.kind in "mM":
+            warn(f"{self.name} had plain numbers in the run's log, so its {column.cells.dtype} is read as raw ticks.")
+            ticks = np.where(np.isnat(column.cells), np.nan, column.cells.astype(np.int64))
+            return ticks[:, None]
+
+        parsed = []
+        for code, text in enumerate(column.texts):
+            numbers = self._parse_cell(text, size)
+            if numbers is None and self.size is None and not self.timed:
+                # The cell may be a formatted number, such as $1,200.50, whose format the whole column has to settle.
+                return read_numbers([column], ",", warn, gaps_from=0)[0][:, None]
+            if numbers is None or len(numbers) != size:
+                where = column.where(int(np.argmax(column.codes == code)))
+                expected = "a time" if self.timed else f"{size} number(s)"
+                raise InputError(f"{where}: {column.name} must hold {expected}; got {text!r:.100}.")
+            parsed.append(numbers)
+        return np.array(parsed)[column.codes]
+
+    def _parse_cell(self, text: str, size: int) -> list[float] | None:
+        """Return the numbers in a cell, or None if it cannot be parsed."""
+        if MISSING_CELL.fullmatch(text):
+            return [np.nan] * size
+        try:
+            return [self._parse_number(entry) for entry in _list_entries(text)]
+        except ValueError:
+            return None
+
+    def _parse_number(self, text: str) -> float:
+        if MISSING_CELL.fullmatch(text):
+            return np.nan
+        if self.timed and not looks_like_number(text):
+            return parse_seconds(text)
+        return float(FLAGS.get(text.lower(), text))
+
+
+def _words_by_frequency(column: Column) -> list[str]:
+    """Return the distinct words of a column, the commonest first, with ties in alphabetical order."""
+    counts: Counter[str] = Counter()
+    for text, count in zip(column.texts, np.bincount(column.codes).tolist(), strict=True):
+        word = "" if text in _PRINTED_GAPS else unicodedata.normalize("NFC", text)
+        counts[word] += count
+    return sorted(counts, key=lambda word: (-counts[word], word))
+
+
+def _fill_value(numbers: np.ndarray) -> float | None:
+    """Return the value that is to replace the gaps among `numbers`, or None if there are no gaps."""
+    known = numbers[~np.isnan(numbers)]
+    if len(known) == len(numbers):
+        return None
+    if len(known) == 0:
+        return 0.0
+    return float(np.median(known))
+
+
+@dataclass(frozen=True)
+class Features:
+    """The features of all columns together make the observation.
+
+    It holds all the numbers, then a flag for each number that may be missing, then a one-hot vector for each
+    categorical column.
+    """
+
+    columns: Sequence[Feature]
+
+    @cached_property
+    def number_names(self) -> list[str]:
+        """This lists a name for each number in the columns that are not categorical."""
+        return [name for column in self.columns for name in column.number_names]
+
+    @cached_property
+    def categorical(self) -> list[Feature]:
+        """This lists the columns that hold words."""
+        return [column for column in self.columns if column.words]
+
+    @cached_property
+    def _fills(self) -> np.ndarray:
+        """This holds the value that replaces a gap in each number, or NaN where no gap is expected."""
+        return np.array([fill for column in self.columns if not column.words for fill in column.fills], float)
+
+    @property
+    def source_columns(self) -> list[str]:
+        """This lists the title of the column from which each entry of the observation comes."""
+        of_numbers = [column.name for column in self.columns for _ in column.number_names]
+        of_gap_flags = [name for name, fill in zip(of_numbers, self._fills, strict=True) if not np.isnan(fill)]
+        of_words = [column.name for column in self.categorical for _ in column.words]
+        return of_numbers + of_gap_flags + of_words
+
+    @property
+    def is_identity(self) -> bool:
+        """This is True if every column holds one plain number, so that a row is the observation as it stands."""
+        return all(column == Feature(column.name) for column in self.columns)
+
+    def encode(self, numbers: Any, codes: Any, library: ModuleType = np) -> Any:
+        """Build float64 observations [B, D] from columns that have been parsed.
+
+        Args:
+            numbers: [B, n] in float64, with NaN for a gap. It is not read if all columns are categorical.
+            codes: [B, k], the `Feature.code` of each word. It is not read if no column is categorical.
+            library: NumPy if those are arrays, or torch if they are tensors, as for ONNX.
+        """
+        parts = []
+        if self.number_names:
+            is_gap = library.isnan(numbers)
+            parts.append(library.where(is_gap, library.asarray(self._fills), numbers))
+            may_have_gaps = np.flatnonzero(~np.isnan(self._fills)).tolist()
+            if may_have_gaps:
+                parts.append(is_gap[:, may_have_gaps])
+
+        for index, column in enumerate(self.categorical):
+            parts.append(codes[:, [index]] == library.arange(len(column.words)))
+        return library.concat([library.asarray(part, dtype=library.float64) for part in parts], axis=1)
+
+    def read(self, columns: Sequence[Column], warn: Warn, any_gap: bool = False) -> np.ndarray:
+        """Parse and encode a table's columns as observations [rows, D].
+
+        A gap where the training log had none is an error. With `any_gap`, it stays NaN instead.
+        """
+        numbers = []
+        codes = []
+        for feature, column in zip(self.columns, columns, strict=True):
+            if feature.words:
+                codes.append(feature.read_codes(column, warn))
+                continue
+
+            values = feature.read_numbers(column, warn)
+            is_unfilled = np.isnan(values) & np.isnan(np.array(feature.fills, float))
+            if is_unfilled.any() and not any_gap:
+                where = column.where(int(np.argmax(is_unfilled.any(axis=1))))
+                raise InputError(f"{where}: {column.name} has a gap, and the run's log had none there. Fill it in.")
+            numbers.append(values)
+
+        return self.encode(np.hstack(numbers) if numbers else None, np.transpose(codes))
+
+
+# TEMP-ALIAS (to the end of the file)
+from varq_torch.spaces import ids as _ids  # noqa: E402
+
+joined_ids = _ids.join_ids
+spelled_like = _ids.match_spelling
+plain_id = _ids.normalize_id
+kind_of = infer_kind
+MOST_WORDS = MAX_WORDS
+SAMPLE = KIND_SAMPLE_SIZE
+setattr(Feature, "fitted", Feature.fit)  # noqa: B010
+for _kind, _old, _new in [
+    (Feature, "numbers", "number_names"),
+    (Feature, "numbers_of", "read_numbers"),
+    (Feature, "codes_of", "read_codes"),
+    (Features, "encoded", "encode"),
+    (Features, "numbers", "number_names"),
+    (Features, "worded", "categorical"),
+    (Features, "owners", "source_columns"),
+    (Features, "plain", "is_identity"),
+]:
+    setattr(_kind, _old, property(__import__("operator").attrgetter(_new)))

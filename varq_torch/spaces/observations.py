@@ -1,286 +1,307 @@
-"""Observations as the one array that Q-functions and the replay buffer hold."""
+"""These functions check observations, and pack them into the one array that Q-functions and the replay buffer hold.
+
+The packed form depends on the space:
+
+- Discrete gives int64 [B].
+- Box gives [B, *shape], in uint8 if the space is uint8, and otherwise in float32.
+- Anything else gives float32 [B, D], with the leaves flattened side by side.
+
+Discrete parts count from 0 in all of them.
+"""
 
 import math
-from collections.abc import Iterator
 from functools import reduce
 from operator import getitem
-from typing import Any
 
 import numpy as np
 from gymnasium import Space, spaces
 
-from varq_torch.support.errors import InputError, warn
+from varq_torch.spaces.structure import KeyPath, NumericSpace, is_text, numeric_leaves
+from varq_torch.support.errors import InputError
+from varq_torch.support.types import Observation
 
-_LEAVES = (spaces.Discrete, spaces.Box, spaces.MultiDiscrete, spaces.MultiBinary)
-UNKNOWN = spaces.Box(0, 0, (0,))  # stands for a space that only the first observation will show
-_FAR = 1000  # so many spreads from 0, float32 has only four digits left for a number's changes
-_WILD = 50.0  # times the distance from the median within which nine in ten of the other readings lie
-_MOST_NUMBERS = 2**21  # that are sorted to find those two
+# When a number lies this many times its range away from 0, float32 has only four digits left for its changes.
+_OFFSET_RATIO = 1000
 
+# A reading is an outlier if it lies this many times further from the median than nine in ten of the others do.
+_OUTLIER_RATIO = 50.0
 
-def simple_parts(space: Space, path: tuple = ()) -> Iterator[tuple[tuple, Any]]:
-    """Each space inside `space` that is no Dict or Tuple, with the keys that lead to it."""
-    if isinstance(space, spaces.Dict | spaces.Tuple):
-        for key, part in space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces):
-            yield from simple_parts(part, (*path, key))
-    else:
-        yield path, space
+# With too few readings to judge by, a column's usual deviation is taken to be its median, or at least this.
+_FALLBACK_DEVIATION = 1e3
 
+# The median and the usual deviation come from a sample of about this many numbers, with at least this many rows.
+_MAX_SAMPLE_SIZE = 2**21
+_MIN_SAMPLE_ROWS = 200
 
-def leaves(space: Space) -> Iterator[tuple[tuple, Any]]:
-    """The `simple_parts` of an observation. A part that is text is passed over."""
-    for path, part in simple_parts(space):
-        if isinstance(part, _LEAVES):
-            yield path, part
-        elif not (path and is_text(part)):
-            raise InputError(
-                f"The observation space {part} is not supported. Wrap the environment so that it gives Discrete, Box, "
-                "MultiDiscrete or MultiBinary observations, or a Tuple or Dict of them."
-            )
+# Beyond this, float64 cannot tell an integer from its neighbours.
+_MAX_EXACT_INTEGER = 2**53
 
 
-def is_text(space: Space) -> bool:
-    return space.dtype is not None and space.dtype.kind == "U"
+def pack(space: Space, observation: Observation, offset: np.ndarray | None = None) -> tuple[np.ndarray, bool]:
+    """Check and pack one observation, or a batch as a vector environment gives it.
 
+    Args:
+        space: The space of one observation.
+        observation: One observation, or a batch of B.
+        offset: [D]. It is subtracted from the flattened observation before that is rounded to float32.
 
-def check_space(space: Space) -> None:
-    """Refuse one that is not supported, and say which parts will not be seen."""
-    if not list(leaves(space)):
-        raise InputError(f"The observation space {space} holds no numbers. Wrap the environment so that it gives some.")
-    texts = [repr(path[-1]) for path, part in simple_parts(space) if is_text(part)]
-    if texts:
-        warn(f"Text is not learned from, so the observation's {', '.join(texts)} is left out.")
-
-
-def position_names(space: Space, whole: str = "observation") -> list[str]:
-    """A name for each number of the flattened observation, such as `price` or `book.bids[2]`."""
-    return [
-        (".".join(map(str, path)) or whole) + (str(list(index)) if width(leaf) > 1 else "")
-        for path, leaf in leaves(space)
-        for index in np.ndindex(leaf.shape)
-    ]
-
-
-def lowest_ids(space: Space) -> np.ndarray:
-    """For each number of the flattened observation, where its Discrete part starts; 0 for any other."""
-    return np.concatenate([np.resize(getattr(leaf, "start", 0), width(leaf)) for _, leaf in leaves(space)])
-
-
-def layout(space: Space) -> list[tuple]:
-    """All that decides how an observation is read. A Box's limits do not."""
-    parts = ((path, leaf, isinstance(leaf, spaces.Box)) for path, leaf in leaves(space))
-    return [(path, (leaf.shape, leaf.dtype == np.uint8) if box else space_to_json(leaf)) for path, leaf, box in parts]
-
-
-def unrounded(space: Space, batch: Any) -> np.ndarray:
-    """A batch as `pack` lays it out, but in the precision that it came in."""
-    parts, _ = _batched_parts(space, batch)
-    if isinstance(space, spaces.Box):
-        return parts[0] if space.dtype == np.uint8 else parts[0].astype(np.float64)
-    return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1, dtype=np.float64)
-
-
-def pack(space: Space, observation: Any, offset: np.ndarray | None = None) -> tuple[np.ndarray, bool]:
-    """One observation or a batch as an array [B, ...], and whether it was a single one.
-
-    Discrete gives int64 [B], and Box its own shape in float32, or uint8 if it is so. Anything else gives
-    float32 [B, D]: the parts flattened side by side. Discrete parts count from 0.
+    Returns:
+        The packed array [B, ...], and whether `observation` was a single one.
     """
-    usual = type(observation) is np.ndarray and type(space) is spaces.Box and observation.shape == space.shape
-    usual = usual and offset is None and observation.dtype == space.dtype == np.float32
-    if usual and np.isfinite(observation).all():  # a policy's usual step, at half the cost
+    # This shortcut halves the cost of a policy's usual step.
+    if (
+        type(observation) is np.ndarray
+        and type(space) is spaces.Box
+        and observation.shape == space.shape
+        and offset is None
+        and observation.dtype == space.dtype == np.float32
+        and np.isfinite(observation).all()
+    ):
         return observation[None].copy(), True
-    parts, single = _batched_parts(space, observation)
+
+    parts, single = _leaves_of_batch(space, observation)
     return _join(space, parts, offset), single
 
 
-def _batched_parts(space: Space, observation: Any) -> tuple[list[np.ndarray], bool]:
-    parts = []
-    batches = set()
-    for path, leaf in leaves(space):
-        try:
-            array = np.asarray(reduce(getitem, path, observation))
-        except (LookupError, TypeError, ValueError):  # it is missing, or ragged
-            array = np.empty(0)
-        array = array.reshape(1) if not array.ndim and leaf.shape == (1,) else array
-        batch = array.shape[: array.ndim - len(leaf.shape)]
-        if len(batch) > 1 or array.shape != (*batch, *leaf.shape) or not array.size:
-            raise _misshapen(leaf, path, observation, ", nor that of a batch")
-        batches.add(batch)
-        parts.append(_checked(leaf, path, array.reshape(-1, *leaf.shape)))
-    if len(batches) != 1:
-        raise InputError(f"The parts of the observation differ in batch size: {sorted(batches)}.")
-    return parts, batches == {()}
+def pack_each(space: Space, observations: list[Observation], offset: np.ndarray | None = None) -> np.ndarray:
+    """Check and pack a list of single observations into one array [B, ...]."""
+    return _join(space, _leaves_of_list(space, observations), offset)
 
 
-def pack_each(space: Space, observations: list[Any], offset: np.ndarray | None = None) -> np.ndarray:
-    """As `pack`, from a list of single observations."""
-    return _join(space, _parts(space, observations), offset)
+def pack_float64(space: Space, batch: Observation) -> np.ndarray:
+    """Pack a batch without rounding it to float32. A Box of uint8 stays in uint8."""
+    parts, _ = _leaves_of_batch(space, batch)
+    if not isinstance(space, spaces.Box):
+        flat = [part.reshape(len(part), -1) for part in parts]
+        return np.concatenate(flat, axis=1, dtype=np.float64)
+    if space.dtype == np.uint8:
+        return parts[0]
+    return parts[0].astype(np.float64)
 
 
-def blank(space: Space, count: int) -> np.ndarray:
-    """So many packed observations, all zeros."""
-    return _join(space, [np.zeros((count, *leaf.shape)) for _, leaf in leaves(space)], None)
+def zero_observations(space: Space, count: int) -> np.ndarray:
+    """Return `count` packed observations that hold only zeros."""
+    parts = [np.zeros((count, *leaf.shape)) for _, leaf in numeric_leaves(space)]
+    return _join(space, parts, offset=None)
 
 
-def find_offset(space: Space, observations: list[Any]) -> np.ndarray | None:
-    """What to take off each number of the flattened observation, so that float32 keeps its changes; None if nothing."""
-    offsets = []
-    for (_, leaf), part in zip(leaves(space), _parts(space, observations), strict=True):
-        columns = part.reshape(len(part), -1).astype(np.float64)
-        centre = np.median(columns, axis=0)
-        spread = np.ptp(without_glitches(columns), axis=0)
-        wide = isinstance(leaf, spaces.Box) and not np.can_cast(leaf.dtype, np.float32)
-        offsets.append(np.where(wide & (np.abs(centre) > np.where(spread > 0, _FAR * spread, _FAR**2)), centre, 0.0))
-    offset = np.concatenate(offsets)
-    return offset if offset.any() else None
+def coerce(space: Space, observation: Observation, batch: bool = False) -> Observation:
+    """Give an observation, or with `batch` a batch of them, the shapes that its space declares.
 
-
-def _parts(space: Space, observations: list[Any]) -> list[np.ndarray]:
-    parts = []
-    for path, leaf in leaves(space):
-        try:
-            values = [reduce(getitem, path, each) for each in observations] if path else observations
-            array = np.asarray(list(map(np.atleast_1d, values)) if leaf.shape == (1,) else values)
-        except (LookupError, TypeError, ValueError):  # they are missing, or ragged
-            array = np.empty(0)
-        if array.shape != (len(observations), *leaf.shape):
-            raise _misshapen(leaf, path, observations[0])
-        parts.append(_checked(leaf, path, array))
-    return parts
-
-
-def _called(path: tuple, index: tuple = ()) -> str:
-    entry = ".".join(map(str, path)) + (str(list(map(int, index))) if index else "")
-    return f"The observation's entry {entry}" if entry else "The observation"
-
-
-def _misshapen(leaf: Space, path: tuple, observation: Any, nor: str = "") -> InputError:
-    try:
-        found = f"It has the shape {np.shape(reduce(getitem, path, observation))}"
-    except (LookupError, TypeError, ValueError):
-        found = "It is missing, or ragged"
-    return InputError(
-        f"{_called(path)} does not have the shape of {leaf}{nor}. {found}, in {observation!r:.200}. Declare in "
-        "observation_space what the environment gives."
-    )
-
-
-def _checked(leaf: Any, path: tuple, array: np.ndarray) -> np.ndarray:
-    ids = isinstance(leaf, spaces.Discrete | spaces.MultiDiscrete)
-    if array.dtype.kind not in ("iub" if ids else "iubf"):
-        raise InputError(
-            f"{_called(path)} is not in {leaf}, which holds {'whole numbers' if ids else 'numbers'}: "
-            f"{array[0]!r:.200}. Convert it, or declare a Box."
-        )
-    count = getattr(leaf, "nvec", None) if leaf.shape else getattr(leaf, "n", None)
-    good = (array >= leaf.start) & (array < leaf.start + count) if ids else np.isfinite(array)
-    if not good.all():
-        place = np.unravel_index(np.argmin(good), good.shape)
-        found = f"{_called(path, place[1:])} is {array[place]}, which is not"
-        if ids:
-            raise InputError(f"{found} in {leaf}. Declare a space that holds it.")
-        mend = "gymnasium.wrappers.TransformObservation(env, np.nan_to_num, None)"
-        raise InputError(f"{found} finite. Fill it in, as with {mend}.")
-    return array - leaf.start if ids else array
-
-
-def _join(space: Space, parts: list[np.ndarray], offset: np.ndarray | None) -> np.ndarray:
-    if isinstance(space, spaces.Discrete):
-        return parts[0].astype(np.int64, copy=False)
-    if isinstance(space, spaces.Box):
-        packed = parts[0] if offset is None else parts[0] - offset.reshape(space.shape)
-        return packed.astype(np.uint8 if space.dtype == np.uint8 else np.float32)
-    flat = [part.reshape(len(part), -1) for part in parts]
-    if offset is None:
-        return np.concatenate(flat, axis=1, dtype=np.float32)
-    return (np.concatenate(flat, axis=1, dtype=np.float64) - offset).astype(np.float32)
-
-
-def width(leaf: Space) -> int:
-    """The columns that a simple space takes up in a packed array."""
-    return math.prod(leaf.shape or ())
-
-
-def space_to_json(space: Space, typed: bool = False) -> dict[str, Any]:
-    """Whole numbers mean the same in any type, so theirs is given only if it is to be `typed`."""
-    own = {"dtype": str(space.dtype)} if typed and space.dtype != np.int64 else {}
-    if isinstance(space, spaces.Dict):
-        return {"Dict": [[key, space_to_json(part, typed)] for key, part in space.spaces.items()]}
-    if isinstance(space, spaces.Tuple):
-        return {"Tuple": [space_to_json(part, typed) for part in space.spaces]}
-    if isinstance(space, spaces.Discrete):
-        return {"Discrete": {"n": int(space.n), "start": int(space.start)} | own}
-    if isinstance(space, spaces.MultiDiscrete):
-        return {"MultiDiscrete": {"nvec": space.nvec.tolist(), "start": space.start.tolist()} | own}
-    if isinstance(space, spaces.MultiBinary):
-        return {"MultiBinary": {"n": list(space.shape)}}
-    if is_text(space):
-        return {"Text": {"max_length": 1}}
-    assert isinstance(space, spaces.Box)
-    low, high = (_bound_to_json(bound) for bound in (space.low, space.high))
-    return {"Box": {"low": low, "high": high, "shape": list(space.shape), "dtype": str(space.dtype)}}
-
-
-def _bound_to_json(bound: np.ndarray) -> list[str]:
-    """As text, since JSON has no infinity; one entry if all are equal."""
-    values = bound.ravel().astype(np.float64 if bound.dtype.kind == "f" else np.int64)
-    return [str(value) for value in (values[:1] if (values == values[:1]).all() else values)]
-
-
-def space_from_json(described: dict[str, Any]) -> Space:
-    ((kind, parts),) = described.items()
-    if kind == "Dict":
-        return spaces.Dict([(key, space_from_json(part)) for key, part in parts])
-    if kind == "Tuple":
-        return spaces.Tuple([space_from_json(part) for part in parts])
-    if kind == "Box":
-        shape = parts["shape"]
-        dtype = np.dtype(parts["dtype"]).type
-        wide = np.float64 if np.dtype(dtype).kind == "f" else np.int64
-        low, high = (np.resize(np.array(parts[end], wide), shape).astype(dtype) for end in ("low", "high"))
-        return spaces.Box(low, high, shape, dtype)
-    simple: dict[str, Any] = {leaf.__name__: leaf for leaf in (*_LEAVES, spaces.Text)}
-    return simple[kind](**parts)
-
-
-def tidied(space: Space, observation: Any, batch: bool = False) -> Any:
-    """With the shape that the space declares, and whole numbers as such. Whatever else is wrong stays so."""
+    Floats that stand for ids become integers. Whatever cannot be mended is returned as it is, for `pack` to report.
+    """
     try:
         if isinstance(space, spaces.Dict):
-            return {key: tidied(part, observation[key], batch) for key, part in space.spaces.items()}
+            return {key: coerce(part, observation[key], batch) for key, part in space.spaces.items()}
         if isinstance(space, spaces.Tuple):
-            return tuple(tidied(part, observation[key], batch) for key, part in enumerate(space.spaces))
+            return tuple(coerce(part, observation[index], batch) for index, part in enumerate(space.spaces))
         if is_text(space):
             return observation
-        array = np.asarray(observation)
-        shape = space.shape or ()
-        array = array.astype(float) if array.dtype == object else array
-        whole = array.dtype.kind == "f" and (np.abs(array) < 2**53).all() and (array == array.round()).all()
-        if whole and not isinstance(space, spaces.Box):
-            array = array.astype(np.int64)
-        if batch:
-            shape = (1 if array.size == math.prod(shape) else len(array), *shape)
-        return array.reshape(shape)
+        return _coerce_leaf(space, np.asarray(observation), batch)
     except (LookupError, TypeError, ValueError):
         return observation
 
 
-def without_glitches(columns: np.ndarray) -> np.ndarray:
-    """`columns` [N, D] with the median in place of each wild reading; the same array if there is none."""
+def _coerce_leaf(leaf: Space, array: np.ndarray, batch: bool) -> np.ndarray:
+    if array.dtype == object:
+        array = array.astype(float)
+    if array.dtype.kind == "f" and not isinstance(leaf, spaces.Box) and _holds_integers(array):
+        array = array.astype(np.int64)
+
+    shape = leaf.shape or ()
+    if not batch:
+        return array.reshape(shape)
+    batch_size = 1 if array.size == math.prod(shape) else len(array)
+    return array.reshape(batch_size, *shape)
+
+
+def _holds_integers(floats: np.ndarray) -> bool:
+    return bool((np.abs(floats) < _MAX_EXACT_INTEGER).all() and (floats == floats.round()).all())
+
+
+def find_offset(space: Space, observations: list[Observation]) -> np.ndarray | None:
+    """Find the columns, such as timestamps, that lie so far from 0 that float32 would lose their changes.
+
+    Returns:
+        The offset [D] for `pack`, with the median of each such column and 0 elsewhere, or None if there is none.
+    """
+    offsets = []
+    for (_, leaf), part in zip(numeric_leaves(space), _leaves_of_list(space, observations), strict=True):
+        columns = part.reshape(len(part), -1).astype(np.float64)
+        median = np.median(columns, axis=0)
+        spread = np.ptp(replace_outliers(columns), axis=0)
+
+        is_rounded = isinstance(leaf, spaces.Box) and not np.can_cast(leaf.dtype, np.float32)
+        limit = np.where(spread > 0, _OFFSET_RATIO * spread, _OFFSET_RATIO**2)
+        offsets.append(np.where(is_rounded & (np.abs(median) > limit), median, 0.0))
+
+    offset = np.concatenate(offsets)
+    return offset if offset.any() else None
+
+
+def replace_outliers(columns: np.ndarray) -> np.ndarray:
+    """Replace each extreme outlier in `columns` [N, D], such as a sensor's glitch, by its column's median.
+
+    If there is none, the very same array is returned.
+    """
     if columns.dtype == np.uint8:
         return columns
-    sample = columns[:: 1 + min(columns.size // _MOST_NUMBERS, len(columns) // 200)].astype(np.float64)
-    centre = np.median(sample, axis=0)
-    distances = np.sort(np.abs(sample - centre), axis=0)
-    moved = np.count_nonzero(distances, axis=0)  # a rare flag is no glitch, so those on the median are left out
-    usual = distances[len(sample) - 1 - np.maximum(moved // 10, moved > 1), np.arange(len(centre))]
-    reach = _WILD * np.where(moved > 2, usual, np.maximum(np.abs(centre), 1e3))
-    wild = (columns > centre + reach) | (columns < centre - reach)
-    return np.where(wild, centre.astype(columns.dtype), columns) if wild.any() else columns
+
+    stride = 1 + min(columns.size // _MAX_SAMPLE_SIZE, len(columns) // _MIN_SAMPLE_ROWS)
+    sample = columns[::stride].astype(np.float64)
+    median = np.median(sample, axis=0)
+    deviations = np.sort(np.abs(sample - median), axis=0)
+
+    # Readings that equal the median are not counted, or a flag that is rarely set would look like an outlier.
+    off_median = np.count_nonzero(deviations, axis=0)
+    skipped = np.maximum(off_median // 10, off_median > 1)
+    usual_deviation = deviations[len(sample) - 1 - skipped, np.arange(len(median))]
+    fallback = np.maximum(np.abs(median), _FALLBACK_DEVIATION)
+    limit = _OUTLIER_RATIO * np.where(off_median > 2, usual_deviation, fallback)
+
+    is_outlier = (columns > median + limit) | (columns < median - limit)
+    if not is_outlier.any():
+        return columns
+    return np.where(is_outlier, median.astype(columns.dtype), columns)
 
 
-coerce = tidied
-pack_float64 = unrounded
-zero_observations = blank
-replace_outliers = without_glitches
+def _leaves_of_batch(space: Space, observation: Observation) -> tuple[list[np.ndarray], bool]:
+    """Return a checked array [B, ...] for each leaf of one observation or a batch, and whether it was a single one."""
+    parts = []
+    batch_shapes = set()
+    for path, leaf in numeric_leaves(space):
+        try:
+            array = np.asarray(reduce(getitem, path, observation))
+        except (LookupError, TypeError, ValueError):  # The entry is missing or ragged.
+            array = np.empty(0)
+        if array.ndim == 0 and leaf.shape == (1,):
+            array = array.reshape(1)
+
+        batch_shape = array.shape[: array.ndim - len(leaf.shape)]
+        if len(batch_shape) > 1 or array.shape != (*batch_shape, *leaf.shape) or array.size == 0:
+            raise _shape_error(leaf, path, observation, may_be_batch=True)
+        batch_shapes.add(batch_shape)
+        parts.append(_check_values(leaf, path, array.reshape(-1, *leaf.shape)))
+
+    if len(batch_shapes) != 1:
+        raise InputError(f"The parts of the observation differ in batch size: {sorted(batch_shapes)}.")
+    return parts, batch_shapes == {()}
+
+
+def _leaves_of_list(space: Space, observations: list[Observation]) -> list[np.ndarray]:
+    """Return a checked array [B, ...] for each leaf of a list of single observations."""
+    parts = []
+    for path, leaf in numeric_leaves(space):
+        try:
+            entries = observations
+            if path:
+                entries = [reduce(getitem, path, observation) for observation in observations]
+            if leaf.shape == (1,):
+                entries = list(map(np.atleast_1d, entries))
+            array = np.asarray(entries)
+        except (LookupError, TypeError, ValueError):  # The entries are missing or ragged.
+            array = np.empty(0)
+
+        if array.shape != (len(observations), *leaf.shape):
+            raise _shape_error(leaf, path, observations[0], may_be_batch=False)
+        parts.append(_check_values(leaf, path, array))
+    return parts
+
+
+def _check_values(leaf: NumericSpace, path: KeyPath, array: np.ndarray) -> np.ndarray:
+    """Check that ids are in range and other numbers are finite. Return the array, with ids counted from 0."""
+    if isinstance(leaf, spaces.Discrete):
+        return _check_ids(leaf, path, array, leaf.n)
+    if isinstance(leaf, spaces.MultiDiscrete):
+        return _check_ids(leaf, path, array, leaf.nvec)
+
+    if array.dtype.kind not in "iubf":
+        raise _dtype_error(leaf, path, array, "numbers")
+    is_finite = np.isfinite(array)
+    if not is_finite.all():
+        raise InputError(
+            f"{_describe_first_fault(path, array, is_finite)}, which is not finite. Fill it in, as with "
+            "gymnasium.wrappers.TransformObservation(env, np.nan_to_num, None)."
+        )
+    return array
+
+
+def _check_ids(
+    leaf: spaces.Discrete | spaces.MultiDiscrete, path: KeyPath, ids: np.ndarray, count: np.integer | np.ndarray
+) -> np.ndarray:
+    if ids.dtype.kind not in "iub":
+        raise _dtype_error(leaf, path, ids, "whole numbers")
+    in_range = (ids >= leaf.start) & (ids < leaf.start + count)
+    if not in_range.all():
+        fault = _describe_first_fault(path, ids, in_range)
+        raise InputError(f"{fault}, which is not in {leaf}. Declare a space that holds it.")
+    return ids - leaf.start
+
+
+def _join(space: Space, parts: list[np.ndarray], offset: np.ndarray | None) -> np.ndarray:
+    """Join the arrays of the leaves into the packed form."""
+    if isinstance(space, spaces.Discrete):
+        return parts[0].astype(np.int64, copy=False)
+
+    if isinstance(space, spaces.Box):
+        packed = parts[0]
+        if offset is not None:
+            packed = packed - offset.reshape(space.shape)
+        return packed.astype(np.uint8 if space.dtype == np.uint8 else np.float32)
+
+    flat = [part.reshape(len(part), -1) for part in parts]
+    if offset is None:
+        return np.concatenate(flat, axis=1, dtype=np.float32)
+    shifted = np.concatenate(flat, axis=1, dtype=np.float64) - offset
+    return shifted.astype(np.float32)
+
+
+def _name_entry(path: KeyPath, index: tuple[np.intp, ...] = ()) -> str:
+    """Name an entry of the observation, as the subject of an error message."""
+    entry = ".".join(map(str, path))
+    if index:
+        entry += str([int(position) for position in index])
+    return f"The observation's entry {entry}" if entry else "The observation"
+
+
+def _describe_first_fault(path: KeyPath, array: np.ndarray, is_good: np.ndarray) -> str:
+    index = np.unravel_index(np.argmin(is_good), is_good.shape)
+    return f"{_name_entry(path, index[1:])} is {array[index]}"
+
+
+def _dtype_error(leaf: Space, path: KeyPath, array: np.ndarray, expected: str) -> InputError:
+    return InputError(
+        f"{_name_entry(path)} is not in {leaf}, which holds {expected}: {array[0]!r:.200}. "
+        "Convert it, or declare a Box."
+    )
+
+
+def _shape_error(leaf: Space, path: KeyPath, observation: Observation, may_be_batch: bool) -> InputError:
+    try:
+        found = f"It has the shape {np.shape(reduce(getitem, path, observation))}"
+    except (LookupError, TypeError, ValueError):
+        found = "It is missing, or ragged"
+    nor_batch = ", nor that of a batch" if may_be_batch else ""
+    return InputError(
+        f"{_name_entry(path)} does not have the shape of {leaf}{nor_batch}. {found}, in {observation!r:.200}. "
+        "Declare in observation_space what the environment gives."
+    )
+
+
+# TEMP-ALIAS (to the end of the file)
+from varq_torch.spaces import structure as _structure  # noqa: E402
+
+UNKNOWN = _structure.UNKNOWN_SPACE
+simple_parts = _structure.all_leaves
+leaves = numeric_leaves
+width = _structure.flat_size
+lowest_ids = _structure.discrete_starts
+position_names = _structure.position_names
+layout = _structure.layout
+check_space = _structure.check_space
+space_to_json = _structure.space_to_json
+space_from_json = _structure.space_from_json
+tidied = coerce
+unrounded = pack_float64
+blank = zero_observations
+without_glitches = replace_outliers
