@@ -73,7 +73,8 @@ def test_away_from_the_cpu_a_bad_index_is_moved_past_the_table():
     class Elsewhere(torch.Tensor):
         is_cpu = False
 
-    q, levels = QTable(2, 2, 4, horizon=3), torch.tensor([0.5])
+    q = QTable(2, 2, 4, horizon=3)
+    levels = torch.tensor([0.5])
     assert q(torch.tensor([1]).as_subclass(Elsewhere), levels, torch.tensor([3])).shape == (1, 1, 2)
     for state in (-1, 2):
         with pytest.raises(IndexError):
@@ -89,7 +90,7 @@ def stop_halfway(steps):
 
 
 @needs_cuda
-@pytest.mark.filterwarnings("ignore:.*action masks")
+@pytest.mark.filterwarnings("ignore::varq_torch.exceptions.PolicyWarning")
 @pytest.mark.parametrize("name", RUNS)
 def test_a_run_on_cuda_trains_resumes_acts_and_exports(name, monkeypatch):
     onnxruntime = pytest.importorskip("onnxruntime")
@@ -104,10 +105,13 @@ def test_a_run_on_cuda_trains_resumes_acts_and_exports(name, monkeypatch):
 
     seen = gymnasium.make(f"varq_torch/{settings['env']}-v0").reset(seed=0)[0]
     policy = run.policy()
-    action, values = policy.start(seen), policy.values(seen)
+    action = policy.start(seen)
+    values = policy.values(seen)
     np.testing.assert_allclose(load(run.directory, **parts).policy().values(seen), values, rtol=1e-3, atol=1e-3)
 
-    pickled, load_tensor, places = pickle.dumps(policy), torch.load, []
+    pickled = pickle.dumps(policy)
+    load_tensor = torch.load
+    places = []
 
     def noting(storage, place):
         places.append(place)

@@ -11,7 +11,9 @@ from varq_torch import InputError, functional, value_at_risk
 from varq_torch._kernels.losses import expected_shortfalls
 from varq_torch.losses import weighted_quantile_loss
 
-ROWS, CELLS, ACTIONS = 12, 5, 4
+ROWS = 12
+CELLS = 5
+ACTIONS = 4
 
 
 @pytest.fixture(params=["masked", "unmasked"])
@@ -26,7 +28,8 @@ def case(request):
 
 def test_each_level_takes_its_own_best_action(case):
     values, others, mask, valid = case
-    single, double = functional.var_backup(values, mask), functional.var_backup(values, mask, others)
+    single = functional.var_backup(values, mask)
+    double = functional.var_backup(values, mask, others)
     actions = functional.best_action(values, mask)
     for row, cell in product(range(ROWS), range(CELLS)):
         best = max(valid[row], key=values[row, cell].__getitem__)
@@ -35,7 +38,8 @@ def test_each_level_takes_its_own_best_action(case):
 
 
 def test_iqn_takes_one_action_for_all_levels(case):
-    (values, others, mask, valid), weights = case, torch.tensor([0.5, 0.3, 0.2, 0, 0], dtype=torch.float64)
+    values, others, mask, valid = case
+    weights = torch.tensor([0.5, 0.3, 0.2, 0, 0], dtype=torch.float64)
     single, double = (functional.iqn_backup(values, weights, mask, each) for each in (None, others[:, :3]))
     for row in range(ROWS):
         _, best = max((np.sort(values[row, :, action]) @ weights.numpy(), action) for action in valid[row])
@@ -69,14 +73,16 @@ def test_a_mask_sinks_only_invalid_actions_and_must_fit():
 
 
 def test_reading_between_cells_is_linear_interpolation():
-    values, shifts = torch.randn(ROWS, CELLS), torch.linspace(-0.5, 0.5, ROWS)[:, None]
+    values = torch.randn(ROWS, CELLS)
+    shifts = torch.linspace(-0.5, 0.5, ROWS)[:, None]
     for row, shift, read in zip(values, shifts, functional.between_cells(values, shifts), strict=True):
         assert read.numpy() == pytest.approx(np.interp(np.arange(5) + shift.item(), range(5), np.sort(row)), abs=1e-6)
 
 
 @pytest.mark.parametrize("kind", [np.array, torch.tensor])
 def test_the_next_target_is_what_is_still_needed(kind):
-    targets, rewards = kind(np.array([11.0, 0.3])), kind(np.array([1.0, 0.1 + 0.2]))
+    targets = kind(np.array([11.0, 0.3]))
+    rewards = kind(np.array([1.0, 0.1 + 0.2]))
     needed = functional.next_target(targets, rewards, 0.5).tolist()
     assert needed == pytest.approx([20, 0]) and needed[1] <= 0
     assert functional.next_target(targets, rewards, 0).tolist() == [0, 0]
@@ -85,7 +91,9 @@ def test_the_next_target_is_what_is_still_needed(kind):
 def test_the_losses_by_hand():
     """Errors of 3 and -0.25 at level 0.25, with κ = 0.5: one beyond the band, and one within it."""
     given = torch.tensor([[1.0]]), torch.tensor([[4.0, 0.75]]), torch.tensor([0.25])
-    over, under, bend = 0.25 * (0.25 + 2.5), 0.75 * 0.25**2, 0.25 * 0.5 * 2.5**2 / 2
+    over = 0.25 * (0.25 + 2.5)
+    under = 0.75 * 0.25**2
+    bend = 0.25 * 0.5 * 2.5**2 / 2
     assert functional.quantile_huber_loss(*given, 0.5).item() == (over + under) / 2
     assert functional.soft_quantile_loss(*given, 0.5).item() == (over + bend + under) / 2
     assert functional.quantile_loss(*given, 0.5, 0.5).item() == (over + bend + under) / 2
@@ -95,8 +103,10 @@ def test_the_losses_by_hand():
 @pytest.mark.parametrize(("kappa", "curvature"), [(0.0, 0.0), (0.3, 0.0), (0.3, 0.3)])
 @pytest.mark.parametrize("least", [1.0, 0.1])
 def test_the_kernel_of_the_weighted_loss_is_the_plain_one(kappa, curvature, least):
-    prediction, target = torch.randn(ROWS, CELLS, requires_grad=True), torch.randn(ROWS, CELLS)
-    levels, masses = torch.tensor([0.01, 0.05, 0.2, 0.5, 0.9]), torch.tensor([0.1, 0.4, 1, 1.5, 2])
+    prediction = torch.randn(ROWS, CELLS, requires_grad=True)
+    target = torch.randn(ROWS, CELLS)
+    levels = torch.tensor([0.01, 0.05, 0.2, 0.5, 0.9])
+    masses = torch.tensor([0.1, 0.4, 1, 1.5, 2])
     plain = functional.quantile_loss(prediction, target, levels, kappa, curvature, masses)
     plain = (plain / (levels * (1 - levels)).clamp(min=least)).mean()
     fast = weighted_quantile_loss(
@@ -109,7 +119,8 @@ def test_the_kernel_of_the_weighted_loss_is_the_plain_one(kappa, curvature, leas
 @pytest.mark.parametrize("floor", [0.0, 0.2])
 def test_the_expected_shortfall_of_atoms_and_its_kernel(floor):
     """With its knots at the atoms, it is exact at every target."""
-    atoms, targets = torch.randn(1, CELLS, dtype=torch.float64).sort().values, torch.linspace(-5, 5, 41).double()[None]
+    atoms = torch.randn(1, CELLS, dtype=torch.float64).sort().values
+    targets = torch.linspace(-5, 5, 41).double()[None]
 
     def expected(targets):
         shortfalls = targets[:, :, None] - atoms[:, None]
@@ -123,7 +134,8 @@ def test_the_expected_shortfall_of_atoms_and_its_kernel(floor):
 
 
 def test_the_shortfall_falls_to_zero_below_its_knots():
-    knots, heights = torch.tensor([[0.0, 4]]), torch.tensor([[1.0, 3]])
+    knots = torch.tensor([[0.0, 4]])
+    heights = torch.tensor([[1.0, 3]])
     assert functional.expected_shortfall(torch.tensor([[-3, -0.5]]), knots, heights).tolist() == [[0, 0.5]]
 
 

@@ -9,7 +9,8 @@ KAPPAS = [0, 1e-12, 1e-8, 1e-4, 0.3, 1]
 
 
 def sample(kind, kappa):
-    prediction, target = torch.randn(5, 7, dtype=torch.float64), torch.randn(5, 37, dtype=torch.float64)
+    prediction = torch.randn(5, 7, dtype=torch.float64)
+    target = torch.randn(5, 37, dtype=torch.float64)
     if kind == "ties":
         return prediction.round(), target.round()
     if kind == "large":
@@ -26,7 +27,8 @@ def sample(kind, kappa):
 @pytest.mark.parametrize("kappa", KAPPAS)
 def test_both_paths_equal_the_pairwise_loss(kappa, kind, dtype):
     prediction, target = (x.to(dtype) for x in sample(kind, kappa))
-    levels, upstream = torch.rand(5, 7, dtype=dtype), torch.randn(5, 7, dtype=dtype)
+    levels = torch.rand(5, 7, dtype=dtype)
+    upstream = torch.randn(5, 7, dtype=dtype)
     exact = prediction.double().detach().requires_grad_()
     expected = pairwise_loss(exact, target.double(), levels.double(), kappa)
     expected.backward(upstream.double())
@@ -43,7 +45,9 @@ def test_both_paths_equal_the_pairwise_loss(kappa, kind, dtype):
 
 
 def test_the_definition_is_taken_a_few_rows_at_a_time(monkeypatch):
-    prediction, target, levels = torch.randn(7, 4, requires_grad=True), torch.randn(7, 5), torch.rand(7, 4)
+    prediction = torch.randn(7, 4, requires_grad=True)
+    target = torch.randn(7, 5)
+    levels = torch.rand(7, 4)
     expected = pairwise_loss(prediction, target, levels, 0.3).mean()
     monkeypatch.setattr(losses, "_PAIRS_ON_A_CPU", 60)
     with allowing_kernels(False):
@@ -67,7 +71,8 @@ def test_gradgradcheck(loss, kappa, reduction, compiled):
 
 def test_second_derivatives_derived_by_hand():
     """At level 0.2 and kappa 0.5 they are 0.2·κ above the band, 0.2/κ from 0 up, 0.8/κ below 0, and 0.8·κ under it."""
-    target, levels = torch.zeros(1, 1), torch.full((4,), 0.2)
+    target = torch.zeros(1, 1)
+    levels = torch.full((4,), 0.2)
     hessian = torch.autograd.functional.hessian(
         lambda guess: soft_quantile_loss(guess[None], target, levels, 0.5, "none").sum(), torch.tensor([-2, 0, 0.25, 2])
     )
@@ -75,7 +80,8 @@ def test_second_derivatives_derived_by_hand():
 
 
 def test_a_target_that_was_computed_from_the_prediction():
-    prediction, levels = torch.rand(2, 3, dtype=torch.float64, requires_grad=True), torch.rand(3).double()
+    prediction = torch.rand(2, 3, dtype=torch.float64, requires_grad=True)
+    levels = torch.rand(3).double()
 
     def loss(guess):
         return soft_quantile_loss(guess, guess.sin() + 0.1, levels, 0.5)
@@ -113,7 +119,8 @@ def test_the_quantiles_of_a_skewed_distribution_are_recovered():
 def test_the_huber_minimiser_is_not_unique_and_the_soft_one_is():
     """The paper's example: X = ±1, level 0.5, kappa 0.5."""
     guess = torch.linspace(-0.5, 0.5, 11, dtype=torch.float64)[None]
-    target, levels = torch.tensor([[-1.0, 1.0]], dtype=torch.float64), torch.full((11,), 0.5)
+    target = torch.tensor([[-1.0, 1.0]], dtype=torch.float64)
+    levels = torch.full((11,), 0.5)
     huber = pairwise_loss(guess, target, levels, 0.5, soft=False)[0]
     soft = soft_quantile_loss(guess, target, levels, 0.5, reduction="none")[0]
     assert huber.max() - huber.min() < 1e-15
@@ -121,7 +128,9 @@ def test_the_huber_minimiser_is_not_unique_and_the_soft_one_is():
 
 
 def test_strided_tensors_and_shared_levels():
-    prediction, target, levels = torch.randn(7, 5).T, torch.randn(5, 6)[:, ::2], torch.rand(14)[::2]
+    prediction = torch.randn(7, 5).T
+    target = torch.randn(5, 6)[:, ::2]
+    levels = torch.rand(14)[::2]
     expected = pairwise_loss(prediction, target, levels, 1e-4).mean()
     torch.testing.assert_close(soft_quantile_loss(prediction, target, levels), expected)
 
@@ -163,7 +172,10 @@ def test_bad_arguments_are_named(change, message):
 
 
 def test_a_model_that_uses_the_loss_compiles():
-    layer, batch, target, levels = torch.nn.Linear(3, 8), torch.randn(5, 3), torch.randn(5, 6), torch.rand(8)
+    layer = torch.nn.Linear(3, 8)
+    batch = torch.randn(5, 3)
+    target = torch.randn(5, 6)
+    levels = torch.rand(8)
 
     def loss():
         return soft_quantile_loss(layer(batch), target, levels, 0.1)

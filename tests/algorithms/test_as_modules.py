@@ -12,7 +12,8 @@ from varq_torch import IQN, ActorCritic, Encoder, QTable, ShortfallQ, Transition
 from varq_torch.nn import ActorCriticMLP, ImplicitQuantile, ProposingQ, QuantileMLP, ReturnScale
 from varq_torch.training.monitoring.events import read_scalars
 
-SPACE, ROWS = Box(-1, 1, (3,)), 6
+SPACE = Box(-1, 1, (3,))
+ROWS = 6
 BRIEF = {"horizon": 3, "steps": 300, "batch": 16, "quantiles": 16, "episodes": 0, "calibration": 0}
 
 
@@ -65,7 +66,8 @@ def gradients(loss, algorithm):
 
 def test_each_transition_has_its_own_loss(case):
     algorithm, batch = case
-    each, mean = algorithm(batch, reduction="none"), algorithm(batch)
+    each = algorithm(batch, reduction="none")
+    mean = algorithm(batch)
     torch.testing.assert_close(each, torch.stack([algorithm(one) for one in one_by_one(batch)]))
     torch.testing.assert_close(each.mean(), mean)
     torch.testing.assert_close(gradients(each.mean(), algorithm), gradients(mean, algorithm))
@@ -101,7 +103,8 @@ def test_autocast_changes_the_loss_only_by_rounding(case, reduction):
     algorithm, batch = case
     exact = algorithm(batch, reduction)
     with torch.autocast("cpu", torch.bfloat16):
-        rough, others = algorithm(batch, reduction), algorithm.losses(batch)
+        rough = algorithm(batch, reduction)
+        others = algorithm.losses(batch)
     assert {each.dtype for each in (rough, *others.values())} == {torch.float32}
     torch.testing.assert_close(rough, exact, rtol=0.1, atol=0.02)
     slopes = [torch.cat([*map(torch.ravel, gradients(each.sum(), algorithm).values())]) for each in (rough, exact)]
@@ -111,7 +114,8 @@ def test_autocast_changes_the_loss_only_by_rounding(case, reduction):
 @pytest.mark.parametrize("make", [lambda: QTable(4, 2, 8), network, pair])
 def test_a_state_dict_holds_the_units_and_the_cells(make):
     saved, loaded = (VaRQ(make(), 0.9, tail=tail) for tail in (0.001, None))
-    blank, batch = copy.deepcopy(loaded.state_dict()), batch_for(saved.q)
+    blank = copy.deepcopy(loaded.state_dict())
+    batch = batch_for(saved.q)
     before, saved.scale = loaded(batch), ReturnScale(7.0, compress=True)
     for weight in saved.parameters():
         nn.init.normal_(weight)
@@ -135,8 +139,10 @@ class Net(nn.Module):
 @pytest.mark.parametrize("compiled", ["on", "off"])
 def test_a_frozen_part_stays_as_it_was(compiled):
     body = nn.Sequential(Encoder(Box(-9, 9, (4,))), nn.Linear(4, 4), nn.BatchNorm1d(4)).requires_grad_(False).eval()
-    net, seen = Net(body=body), torch.randn(5, 4)
-    features, head = body(seen), net.head.weight.clone()
+    net = Net(body=body)
+    seen = torch.randn(5, 4)
+    features = body(seen)
+    head = net.head.weight.clone()
     train("CartPole-v1", model=net, compiled=compiled, **BRIEF)
     assert body(seen).equal(features) and not net.head.weight.equal(head)
 
@@ -147,7 +153,8 @@ def lazy(*_):
 
 @pytest.mark.parametrize("model", [lazy, lambda *_: nn.DataParallel(Net())], ids=["lazy", "wrapped"])
 def test_a_lazy_or_wrapped_module_trains_and_opens_either_way(model):
-    run, seen = train("CartPole-v1", model=model, **BRIEF), torch.randn(5, 4).numpy()
+    run = train("CartPole-v1", model=model, **BRIEF)
+    seen = torch.randn(5, 4).numpy()
     for opening in (model, Net):
         assert load(run.directory, model=opening).policy().values(seen).tolist() == run.policy().values(seen).tolist()
 
@@ -158,7 +165,8 @@ def test_a_subclass_of_a_released_program_keeps_its_backup():
             values = self.q(batch.next_observation, levels, batch.next_steps_left)
             return (values + self._penalty(batch.next_mask)[:, None]).amax(dim=2) / 2
 
-    q, zero = QTable(1, 2, 1), torch.zeros(1, dtype=torch.long)
+    q = QTable(1, 2, 1)
+    zero = torch.zeros(1, dtype=torch.long)
     q.embedding.weight.data[:, 0] = torch.tensor([4.0, 100])
     batch = Transitions(zero, zero, torch.ones(1), zero, zero == 1, next_mask=torch.tensor([[True, False]]))
     assert Halved(q, 0.5, kappa=0)(batch).item() == 0.5 * abs(1 + 0.5 * 4 / 2 - 4)
@@ -167,7 +175,8 @@ def test_a_subclass_of_a_released_program_keeps_its_backup():
 def test_varq_on_a_continuous_runs_q_function_trains_its_actor_too():
     q = train("hedge", hidden=(8,), **BRIEF).q
     batch = Transitions(*columns(batch_for(q)), steps_left=torch.full((ROWS,), 2))
-    released, parted = VaRQ(q, gamma=1), ActorCritic(q, gamma=1)
+    released = VaRQ(q, gamma=1)
+    parted = ActorCritic(q, gamma=1)
     assert released(batch).item() == pytest.approx(parted(batch).item())
     found = gradients(released(batch), released)
     torch.testing.assert_close(found, gradients(parted(batch) + parted.actor_loss(batch), parted))

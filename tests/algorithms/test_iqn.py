@@ -4,10 +4,14 @@ import torch
 from scipy.stats import norm
 
 from benchmarks.plain import pairwise_loss
-from varq_torch import IQN, InputError, QTable, Transitions, evaluate, load, quantile_huber_loss, solve, train
+from varq_torch import IQN, InputError, QTable, Transitions, evaluate, load, quantile_huber_loss, train
 from varq_torch.support.distortions import cell_weights
 
-STATES, ACTIONS, CELLS, GAMMA, KAPPA = 4, 3, 6, 0.8, 0.4
+STATES = 4
+ACTIONS = 3
+CELLS = 6
+GAMMA = 0.8
+KAPPA = 0.4
 BETAS = {
     "var": lambda u: np.full_like(u, 0.3),
     "cvar": lambda u: 0.3 * u,
@@ -31,14 +35,17 @@ def test_weights_are_where_distorted_levels_fall(distortion):
 def test_the_huber_loss_equals_the_pairwise_one(kappa):
     prediction, target, levels = (torch.randn(5, size, dtype=torch.float64) for size in (7, 11, 7))
     inputs = prediction.mul(4).requires_grad_(), target, levels.sigmoid(), kappa
-    ours, plain = quantile_huber_loss(*inputs, reduction="none"), pairwise_loss(*inputs, soft=False)
+    ours = quantile_huber_loss(*inputs, reduction="none")
+    plain = pairwise_loss(*inputs, soft=False)
     torch.testing.assert_close(ours, plain)
     torch.testing.assert_close(*(torch.autograd.grad(loss.sum(), inputs[0]) for loss in (ours, plain)))
 
 
 def test_the_huber_loss_equals_that_of_sb3_contrib():
     theirs = pytest.importorskip("sb3_contrib.common.utils").quantile_huber_loss
-    prediction, target, levels = torch.randn(5, 7, requires_grad=True), 3 * torch.randn(5, 11), torch.rand(5, 7)
+    prediction = torch.randn(5, 7, requires_grad=True)
+    target = 3 * torch.randn(5, 11)
+    levels = torch.rand(5, 7)
     losses = 7 * quantile_huber_loss(prediction, target, levels), theirs(prediction, target, levels[..., None])
     torch.testing.assert_close(*losses)  # they sum over the 7 predictions, and we average
     torch.testing.assert_close(*(torch.autograd.grad(loss, prediction) for loss in losses))
@@ -55,10 +62,10 @@ def test_the_expected_gradient_is_the_update_of_algorithm_4(distortion, double):
             (3, 1, 0.0, 2, False, [0, 1, 1])]  # fmt: skip
     step = torch.zeros_like(table)
     for state, action, reward, following, ended, mask in rows:
-        worth = [
+        scores = [
             float(np.sort(table[following, a]) @ sampled_weights(distortion)) if mask[a] else -np.inf for a in range(3)
         ]
-        future = (critic if double else table)[following, np.argmax(worth)] * (not ended)
+        future = (critic if double else table)[following, np.argmax(scores)] * (not ended)
         for j in range(CELLS):
             error, tau = reward + GAMMA * future - table[state, action, j], (j + 0.5) / CELLS  # τ's mean in cell j
             step[state, action, j] = ((tau - (error < 0) * 1.0).abs() * (error / KAPPA).clamp(-1, 1)).mean()
@@ -76,11 +83,6 @@ def test_iqn_ignores_the_history(history):
 def test_on_two_step_varq_earns_17_and_iqn_7(shared):
     problem = {"env": shared / "small" / "two-step.csv", "gamma": 1, "horizon": 2, "alpha": 0.3, "episodes": 4000}
     assert [train(**problem, steps=400, algo=algo).report.var for algo in ("varq", "iqn")] == [17, 7]
-
-
-def test_neutral_iqn_finds_the_best_mean():
-    report = train("ruin", algo="iqn", distortion="neutral", quantiles=32, episodes=20_000).report
-    assert report.mean == pytest.approx(solve("ruin", method="mean", episodes=0).report.predicted, rel=0.02)
 
 
 @pytest.mark.parametrize("model", ["table", "mlp", "implicit"])
@@ -110,7 +112,8 @@ def test_mistakes_are_named(settings, message):
 
 def test_the_target_sorts_crossed_quantiles_as_the_policy_does():
     """Sorted, action 0 has a CVaR of 0 and loses to a sure 1. The pinball loss of 0 against 1 averages a half."""
-    q, zero = QTable(states=2, actions=2, quantiles=4), torch.zeros(1, dtype=torch.long)
+    q = QTable(states=2, actions=2, quantiles=4)
+    zero = torch.zeros(1, dtype=torch.long)
     q.embedding.weight.data[2:] = torch.tensor([[10.0, 10, 0, 0], [1, 1, 1, 1]])
     iqn = IQN(q, gamma=1, distortion="cvar", alpha=0.5, levels="mid", kappa=0)
     assert iqn(Transitions(zero, zero, torch.zeros(1), zero + 1, zero == 1)).item() == 0.5

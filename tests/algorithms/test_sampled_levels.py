@@ -8,7 +8,8 @@ import torch
 from scipy.stats import kstest
 
 from benchmarks.trainer import make_trainer
-from varq_torch import InputError, QTable, ShortfallQ, Transitions, VaRQ, solve, train
+from varq_torch import InputError, QTable, ShortfallQ, Transitions, VaRQ, train
+from varq_torch.exceptions import PredictionWarning
 from varq_torch.training.optimizer import Adam, LazyAdam
 
 UNMEASURED = {"episodes": 0, "calibration": 0}
@@ -21,7 +22,8 @@ def loops(rows, **levels):
 
 def drawn(**options):
     """The levels τ and τ' of one loss on 2,000 transitions."""
-    q, seen = QTable(1, 1, 8), []
+    q = QTable(1, 1, 8)
+    seen = []
     q._places = lambda levels: seen.append(levels) or levels
     VaRQ(q, 0.9, levels="tau", **options)(loops(2000))
     return seen[1], seen[0]
@@ -39,7 +41,8 @@ def test_the_draws_are_uniform_and_may_differ_in_number(level_draws):
 
 
 def test_the_loss_is_the_printed_one_for_given_draws():
-    q, kappa = QTable(1, 2, 4), 0.5
+    q = QTable(1, 2, 4)
+    kappa = 0.5
     q.embedding.weight.data = torch.tensor([[-9.0, 1, 2, 7], [-8, 0, 3, 4]])
     batch = loops(1, tau=torch.tensor([[0.1, 0.6]]), next_tau=torch.tensor([[0.3, 0.55, 0.99]]))
     loss = VaRQ(q, 0.5, samples=2, levels="lower", least_reward=-5, kappa=kappa)(batch)
@@ -52,7 +55,8 @@ def test_the_loss_is_the_printed_one_for_given_draws():
 @pytest.mark.parametrize(("quantiles", "samples"), [(16, 4), (10, 3)])
 def test_an_even_sweep_draws_every_cell_and_each_cell_meets_every_next_level(quantiles, samples):
     trainer = make_trainer(env="machine", quantiles=quantiles, samples=samples)
-    source, met = trainer.source, []
+    source = trainer.source
+    met = []
     for _ in range(300):
         source.gather()
         batches = [source.batch() for _ in range(trainer.learner.recipe.learning.updates_per_sweep)]
@@ -64,7 +68,8 @@ def test_an_even_sweep_draws_every_cell_and_each_cell_meets_every_next_level(qua
 
 
 def test_lazy_adam_moves_an_entry_as_if_the_other_updates_had_not_been():
-    lazy, alone = torch.zeros(1, 2), torch.zeros(1, 1)
+    lazy = torch.zeros(1, 2)
+    alone = torch.zeros(1, 1)
     optimizers = LazyAdam([lazy], 1e-15, updates_per_sweep=3), Adam([alone], 1e-15)
     for step, slope in enumerate(torch.randn(20).tolist()):
         lazy.grad = torch.tensor([[slope, 0.0] if step % 3 == 0 else [0.0, slope]])
@@ -91,20 +96,22 @@ def test_the_defaults_say_which_algorithm_runs():
         assert torch.equal(train("machine", **run.settings).q.embedding.weight, run.q.embedding.weight)
 
 
+THEOREM = {"time_index": "on", "optimizer": "sgd", "schedule": "harmonic", "draws": "independent", "levels": "lower"}
+
+
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"samples": 1}, {"level_draws": "uniform", "steps": 6000}, {"samples": 3, "next_samples": 7}],
+    [{"samples": 1}, {"level_draws": "uniform"}, {"samples": 3, "next_samples": 7}, THEOREM, THEOREM | {"samples": 0}],
     ids=str,
 )
-def test_few_draws_reach_the_exact_values(settings):
-    task = {"horizon": 3, "quantiles": 16}
-    learned = train("ruin", **task, **{"steps": 1500} | settings, **UNMEASURED).policy()
-    exact = solve("ruin", **task, method="soft", kappa=0, episodes=0).policy()
-    states = np.arange(11)
-    assert np.nanmean(np.abs(learned.values(states) - exact.values(states))) < 0.04
+def test_every_kind_of_draw_lowers_the_loss(settings):
+    """benchmarks/checks/convergence.py trains these until they reach the exact values."""
+    losses = list(make_trainer(env="ruin", horizon=3, quantiles=16, steps=60, **settings).updates())
+    fifth = len(losses) // 5
+    assert np.mean(losses[-fifth:]) < np.mean(losses[:fifth])
 
 
-def test_the_papers_step_size_is_for_each_draw_of_an_entry():
+def test_the_papers_learning_rate_is_for_each_draw_of_an_entry():
     """The table starts at 0, the best return. A loss then lowers level τ by β·(1 − τ), however few levels are drawn."""
     task = {"preset": "paper", "quantiles": 16, "steps": 1, "lr": 0.01, "kappa": 0, "episodes": 0}
     every, few = (
@@ -112,16 +119,6 @@ def test_the_papers_step_size_is_for_each_draw_of_an_entry():
     )
     assert every[:, 1:].min().item() == pytest.approx(-0.01 * 15 / 16)
     torch.testing.assert_close(few.amin(dim=0), every.amin(dim=0))
-
-
-@pytest.mark.parametrize("samples", [0, None])
-def test_the_theorems_settings_approach_the_soft_fixed_point(samples):
-    theorem = {"time_index": "on", "optimizer": "sgd", "schedule": "harmonic", "draws": "independent"}
-    task = {"horizon": 4, "quantiles": 16, "levels": "lower", "kappa": 0.1}
-    fixed = solve("ruin", method="soft", episodes=0, **task).policy().values(np.arange(11))
-    runs = [train("ruin", steps=steps, samples=samples, **task, **theorem, **UNMEASURED) for steps in (300, 9000)]
-    short, long = (np.nanmean(np.abs(run.policy().values(np.arange(11)) - fixed)) for run in runs)
-    assert long < 0.5 * short and long < 0.03
 
 
 @pytest.mark.parametrize(
@@ -136,6 +133,7 @@ def test_a_run_far_from_the_exact_values_says_so(settings, verdict):
         report = train("ruin", horizon=10, quantiles=32, episodes=0, **settings).report
     assert (report.underestimates, report.overestimates) == (verdict == "under", verdict == "over")
     assert ["the model's optimum" in str(each.message) for each in said] == [True] * bool(verdict)
+    assert all(each.category is PredictionWarning for each in said)
     assert ("ESTIMATE" in str(report)) == bool(verdict)
 
 

@@ -4,7 +4,12 @@ import torch
 
 from varq_torch import InputError, QTable, Transitions, VaRQ
 
-STATES, ACTIONS, CELLS, HORIZON, GAMMA, KAPPA = 4, 3, 6, 2, 0.8, 0.3
+STATES = 4
+ACTIONS = 3
+CELLS = 6
+HORIZON = 2
+GAMMA = 0.8
+KAPPA = 0.3
 
 
 def batch(copies=1):
@@ -29,7 +34,8 @@ def random_table(horizon):
 def algorithm_2_step(q, form):
     """The paper's update with a step size of 1, written out entry by entry."""
     table = q.embedding.weight.detach().numpy().reshape(-1, STATES, ACTIONS, CELLS)
-    step, data = np.zeros_like(table), batch()
+    step = np.zeros_like(table)
+    data = batch()
     for i in range(5):
         left = int(data.steps_left[i]) if q.horizon else None
         now, then = (left - 1, left - 2) if left else (0, 0)
@@ -65,7 +71,8 @@ def test_the_expected_gradient_is_the_update_of_algorithm_2(horizon, form, sampl
 
 def test_a_loop_of_ones_own_recovers_skewed_quantiles():
     q = QTable(states=1, actions=1, quantiles=5)
-    loss, optimizer = VaRQ(q, gamma=0.9, samples=3), torch.optim.Adam(q.parameters(), lr=0.02)
+    loss = VaRQ(q, gamma=0.9, samples=3)
+    optimizer = torch.optim.Adam(q.parameters(), lr=0.02)
     zeros = torch.zeros(500, dtype=torch.long)
     for _ in range(400):
         optimizer.zero_grad()
@@ -97,7 +104,8 @@ def test_mistakes_are_named():
 
 def test_interpolated_targets_are_spread_evenly_along_the_line_between_cells():
     """Cells of 0, 1 and 4 stand for a sixth at 0, a third on each of 0..1 and 1..4, and a sixth at 4."""
-    q, zero = QTable(2, 1, 3), torch.zeros(40_000).long()
+    q = QTable(2, 1, 3)
+    zero = torch.zeros(40_000).long()
     q.embedding.weight.data[:] = torch.tensor([[0.25, 1.0, 3.25], [4.0, 0.0, 1.0]])
     VaRQ(q, 1.0, kappa=0, interpolate=True)(Transitions(zero, zero, 0.0 * zero, zero + 1, zero == 1)).backward()
     below = np.array([1 / 6 + 1 / 12, 1 / 2, 1 / 2 + 1 / 4])  # the share of the targets under each prediction

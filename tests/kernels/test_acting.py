@@ -12,18 +12,18 @@ from varq_torch._kernels import acting_rules
 from varq_torch.policies.builtin_rules import ACTING_RULES, Markov
 from varq_torch.policies.rules import Quantiles
 
+RULES = [*ACTING_RULES.values(), Markov(np.arange(16.0))]
+MIRRORED_RULES = [rule for rule in RULES if acting_rules.is_mirrored(rule)]
+
 
 @pytest.mark.parametrize(("shortfalls", "tail"), [(False, None), (True, None), (False, 0.001)])
-@pytest.mark.parametrize(
-    "rule", [rule for rule in (*ACTING_RULES.values(), Markov(np.arange(16.0))) if acting_rules.is_mirrored(rule)]
-)
+@pytest.mark.parametrize("rule", MIRRORED_RULES)
 def test_each_rule_is_the_plain_one(rule, shortfalls, tail):
     rng = np.random.default_rng(0)
-    values, targets = np.sort(rng.normal(size=(60, 5, 16)) * rng.random((60, 5, 1))), 2 * rng.normal(size=(60, 40))
-    valid, offsets = (
-        (rng.random((60, 5)) < 0.7) | (np.arange(5) == 2),
-        np.geomspace(0.01, 1, 16) if shortfalls else None,
-    )
+    values = np.sort(rng.normal(size=(60, 5, 16)) * rng.random((60, 5, 1)))
+    targets = 2 * rng.normal(size=(60, 40))
+    valid = (rng.random((60, 5)) < 0.7) | (np.arange(5) == 2)
+    offsets = np.geomspace(0.01, 1, 16) if shortfalls else None
     plain = Quantiles(
         torch.tensor(values), torch.tensor(valid), None if offsets is None else torch.tensor(offsets), tail
     )
@@ -46,7 +46,8 @@ def test_a_run_trains_acts_and_exports_without_them(monkeypatch, settings, seen)
         budget = {"steps": 600, "quantiles": 8, "episodes": 50, "calibration": 400}
         run = train(**settings, **budget, compiled="off", export_policy="policy.onnx")
         assert not run._agent.values(None, 0.25).compiled and run.report.var is not None
-        actions, values = run.policy().start(seen), run.policy().values(seen)
+        actions = run.policy().start(seen)
+        values = run.policy().values(seen)
     inputs = {"observation": seen, "reward": np.zeros(10), "memory": np.zeros((10, 2))}
     inputs["action_mask"] = np.ones(values.shape[:2], bool)
     assert runtime.InferenceSession("policy.onnx").run(None, inputs)[0].tolist() == actions.tolist()

@@ -16,7 +16,7 @@ from varq_torch.nn import QuantileMLP
 from varq_torch.policies.builtin_rules import Fallback, Smooth
 from varq_torch.training.updates import PlainUpdate
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*action masks")
+pytestmark = pytest.mark.filterwarnings("ignore::varq_torch.exceptions.PolicyWarning")
 SHORT = {"horizon": 3, "steps": 400, "batch": 16, "quantiles": 16, "episodes": 0, "calibration": 0}
 
 
@@ -39,7 +39,8 @@ TASKS = {
 @contextmanager
 def patched(owner, name, change):
     """`change` gets each result, and gives another."""
-    original, was_own = getattr(owner, name), name in vars(owner)
+    original = getattr(owner, name)
+    was_own = name in vars(owner)
     setattr(owner, name, lambda *given, **named: change(original(*given, **named)))
     try:
         yield
@@ -62,8 +63,11 @@ def innermost(q):
 
 @pytest.mark.parametrize("task", TASKS)
 def test_an_update_heeds_a_change_between_two_steps(task):
-    trainer, continuous = make_trainer(**SHORT | TASKS[task]), task == "continuous"
-    updates, algorithm, q = trainer.updates(), trainer.learner.algorithm, trainer.learner.q
+    trainer = make_trainer(**SHORT | TASKS[task])
+    continuous = task == "continuous"
+    updates = trainer.updates()
+    algorithm = trainer.learner.algorithm
+    q = trainer.learner.q
     next(updates)
     plain = trainer.update._plain = Mock(wraps=trainer.update._plain, metrics={})
     changes = [
@@ -83,7 +87,8 @@ def test_an_update_heeds_a_change_between_two_steps(task):
         (hooked_globally, innermost(q)),
     ]
     for make, *where in changes:
-        spy, batch = Mock(side_effect=lambda result: result), trainer.source.batch()
+        spy = Mock(side_effect=lambda result: result)
+        batch = trainer.source.batch()
         with make(*where, spy):
             trainer.update(batch, 1e-3)
         assert spy.called, where
@@ -136,8 +141,10 @@ def favouring(action):
 )
 def test_a_policy_heeds_a_change_between_two_steps(task, seen, kernel):
     run = train(**SHORT | TASKS[task], acting="firm")
-    policy, q = run.policy(), run.q
-    usual, rule = policy.start(seen)[0], policy._player.values.rule
+    policy = run.policy()
+    q = run.q
+    usual = policy.start(seen)[0]
+    rule = policy._player.values.rule
     other = int(usual == 0)
     changes = [
         (patched, type(q), "forward", favouring(other)),
@@ -165,7 +172,8 @@ def test_a_subclass_of_a_rule_or_a_network_acts_as_it_is_written():
         def forward(self, *given):
             return favouring(0)(super().forward(*given))
 
-    seen, settings = np.random.default_rng(0).random((30, 3), np.float32), SHORT | TASKS["network"]
+    seen = np.random.default_rng(0).random((30, 3), np.float32)
+    settings = SHORT | TASKS["network"]
     assert set(train(**settings, acting=Contrary()).policy().start(seen)) == {1}
     run = train(**settings)
     policy = run.policy()

@@ -14,6 +14,7 @@ from varq_torch._kernels import tensor_losses
 from varq_torch._kernels.sweeps import SweepUpdate
 from varq_torch.training.updates import PlainUpdate
 
+KERNELS = Dispatcher.__subclasses__()
 SHORT = {"env": "machine", "quantiles": 16, "steps": 40, "kappa": 0.01}  # with a tiny κ, rounding would flip slopes
 CASES = [
     {},
@@ -41,7 +42,9 @@ def test_the_kernel_makes_the_update_that_backward_makes(settings):
         for name in ("bounds", "kappa"):
             setattr(plain.learner.algorithm, name, getattr(fast.learner.algorithm, name))
         fast.source.gather()
-        batch, before, found = fast.source.batch(), table.detach().clone(), []
+        batch = fast.source.batch()
+        before = table.detach().clone()
+        found = []
         for trainer in (fast, plain):
             torch.manual_seed(number)
             found.append(trainer.update(batch, 0.05))
@@ -64,7 +67,8 @@ def test_a_hook_and_a_subclass_are_heeded():
         pass
 
     assert isinstance(make_trainer(**SHORT, algo=Own).update, PlainUpdate)
-    trainer, spy = make_trainer(**SHORT), Mock(return_value=None)
+    trainer = make_trainer(**SHORT)
+    spy = Mock(return_value=None)
     updates = trainer.updates()
     next(updates), next(updates)
     with trainer.learner.q.embedding.register_full_backward_hook(spy), pytest.warns(UserWarning):
@@ -135,6 +139,3 @@ def test_with_kernels_off_no_numba_code_runs_in_learning(settings, monkeypatch):
         for key in kernels:
             monkeypatch.setattr(module, key, Mock(side_effect=AssertionError(key)))
     assert np.isfinite(list(trainer.updates())).all()
-
-
-KERNELS = Dispatcher.__subclasses__()

@@ -44,11 +44,11 @@ TASKS = [
 TABLES = [{"env": "ruin"}, {"env": "FrozenLake-v1", "algo": "iqn"}, {"env": "cliff", "risk": "cvar", "horizon": 9}]
 CASES = [SHORT | task | {"model": model} for model in ("mlp", "implicit") for task in TASKS]
 CASES += [SHORT | TASKS[0] | {"model": Own, "hidden": None}, SHORT | TASKS[1] | {"model": OwnSwitch, "hidden": None}]
-AMOUNTS = [{"env": "hedge"}, {"env": "Pendulum-v1", "algo": "iqn", "distortion": "neutral", "hidden": (16,)}]
-AMOUNTS += [{"env": "wealth", "env_kwargs": {"weights": True}, "risk": "cvar", "hidden": (16, 8, 8)}]
+CONTINUOUS = [{"env": "hedge"}, {"env": "Pendulum-v1", "algo": "iqn", "distortion": "neutral", "hidden": (16,)}]
+CONTINUOUS += [{"env": "wealth", "env_kwargs": {"weights": True}, "risk": "cvar", "hidden": (16, 8, 8)}]
 FAR = [{"env": "trading"}, {"env": "trading", "algo": "iqn"}]
 CASES += [SHORT | task | {"model": "mlp", "alpha": 0.01, "quantiles": 16} for task in FAR]
-CASES += [SHORT | task | {"model": "mlp", "quantiles": 16} for task in AMOUNTS]
+CASES += [SHORT | task | {"model": "mlp", "quantiles": 16} for task in CONTINUOUS]
 CASES += [SHORT | task | {"model": "table", "source": "online", "hidden": None} for task in TABLES]
 
 
@@ -63,11 +63,10 @@ def test_the_compiled_update_is_the_plain_one(settings):
     fast.restore(plain.state())
     for number in range(5):
         plain.source.gather()
-        batch, losses = plain.source.batch(), []
-        fast.learner.algorithm.bounds, fast.learner.algorithm.kappa = (
-            plain.learner.algorithm.bounds,
-            plain.learner.algorithm.kappa,
-        )
+        batch = plain.source.batch()
+        losses = []
+        fast.learner.algorithm.bounds = plain.learner.algorithm.bounds
+        fast.learner.algorithm.kappa = plain.learner.algorithm.kappa
         fast.update.unused_draws = fast.update.unused_draws[:0]
         for trainer in (fast, plain):
             torch.manual_seed(number)
@@ -90,7 +89,8 @@ def test_a_network_that_cannot_be_mirrored_steps_aside():
 
 def test_a_tables_update_touches_only_the_rows_of_its_batch():
     trainer = make_trainer(env="FrozenLake-v1", source="online", steps=9000, batch=4, quantiles=4)
-    updates, table = trainer.updates(), trainer.learner.q.timed.embedding.weight
+    updates = trainer.updates()
+    table = trainer.learner.q.timed.embedding.weight
     for _ in range(20):
         before = table.detach().clone()
         next(updates)
@@ -102,7 +102,8 @@ def test_a_network_with_dropout_carries_on_exactly_between_two_draws_ahead():
     updates = first.updates()
     for _ in range(5):
         next(updates)
-    state, losses = copy.deepcopy(first.state()), list(updates)
+    state = copy.deepcopy(first.state())
+    losses = list(updates)
     assert len(state["generators"]["ahead"]) and len(losses) > 64
     second.restore(state)
     assert list(second.updates()) == losses

@@ -32,7 +32,7 @@ class _State(NamedTuple):
     weight: np.ndarray
     mean: np.ndarray
     square: np.ndarray
-    count: np.ndarray
+    steps: np.ndarray
 
 
 class FastAdam(Adam):
@@ -56,7 +56,7 @@ class FastAdam(Adam):
         flat_weights = tuple(state.weight.reshape(-1) for state in states)
         means = tuple(state.mean.reshape(-1) for state in states)
         squares = tuple(state.square.reshape(-1) for state in states)
-        counts = tuple(state.count.reshape(-1) for state in states)
+        counts = tuple(state.steps.reshape(-1) for state in states)
         targets = tuple(weight.reshape(-1) for weight in target_weights)
 
         def step(gradients: list[np.ndarray], lr: float, target_rate: float) -> None:

@@ -7,6 +7,7 @@ valued for each observation, D the action dimension and J the number of cells.
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from varq_torch._kernels import layers
 from varq_torch._kernels.encoders import EncoderMirror
@@ -48,7 +49,7 @@ class ActorCriticMirror:
         network = q.module
         assert isinstance(network, ActorCriticMLP)
         self.encoder = EncoderMirror(network.encoder)
-        self.parameters = list(network.parameters())
+        self.parameters: list[Tensor] = list(network.parameters())
         self.arrays = parameter_arrays(network)
         self.last_proposals = np.zeros(0, np.float32)
 

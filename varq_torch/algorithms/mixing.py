@@ -4,18 +4,15 @@ A user writes one subclass of `VaRQ`, say, and it serves continuous actions (`Ac
 """
 
 from functools import cache
-from typing import Any, TypeVar
 
 from torch import nn
 
-_Module = TypeVar("_Module", bound=nn.Module)
-
 # Each pair is a family of algorithms, and the class that serves a member of it which is given a `ProposingQ`.
-_actor_variants: list[tuple[type[nn.Module], type[nn.Module]]] = []
+_actor_variants: list[tuple[type, type]] = []
 
 
 @cache
-def combine_classes(user_class: type[_Module], built_in: type[Any]) -> type[_Module]:
+def combine_classes(user_class: type, built_in: type) -> type:
     """Return a class that has the changes of `user_class` on top of `built_in`.
 
     If one of the two already derives from the other, it is the result.
@@ -33,17 +30,17 @@ def combine_classes(user_class: type[_Module], built_in: type[Any]) -> type[_Mod
     return type(user_class.__name__, (user_class, built_in), namespace)
 
 
-def new_combined_instance(user_class: type[_Module], built_in: type[nn.Module]) -> _Module:
+def new_combined_instance(user_class: type, built_in: type) -> nn.Module:
     """Return an empty instance of a combined class, for pickle to fill. Pickles name this function."""
     return object.__new__(combine_classes(user_class, built_in))
 
 
-def register_actor_variant(family: type[nn.Module], variant: type[nn.Module]) -> None:
+def register_actor_variant(family: type, variant: type) -> None:
     """Have `with_actor` put the subclasses of `family` on top of `variant`. The first family that fits wins."""
     _actor_variants.append((family, variant))
 
 
-def with_actor(algorithm_class: type[_Module]) -> type[_Module]:
+def with_actor(algorithm_class: type) -> type:
     """Return the variant of an algorithm that can train the actor of a `ProposingQ`. `actor_critic` registers them."""
     for family, variant in _actor_variants:
         if issubclass(algorithm_class, family):

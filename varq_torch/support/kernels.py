@@ -31,7 +31,7 @@ def allowing_kernels(allowed: bool) -> Iterator[None]:
         _allowed.reset(token)
 
 
-def compiled(**options: object) -> Callable[[Callable[..., object]], Kernel]:
+def compiled(**options: Any) -> Callable[[Callable[..., object]], Kernel]:
     """Return a decorator that applies `numba.njit` with these options, and caches the result on disk if it can.
 
     Numba renews a cached kernel only when the kernel's own file changes. So keep kernels that call each other in one
