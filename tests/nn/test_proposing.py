@@ -1,4 +1,4 @@
-"""Continuous actions."""
+"""These tests cover continuous actions. benchmarks/checks/continuous_actions.py judges how well they are learned."""
 
 import json
 from pathlib import Path
@@ -9,6 +9,7 @@ import pytest
 import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Tuple
 
+from benchmarks.checks.continuous_actions import SALES_SETTINGS, Sales
 from varq_torch import InputError, ablate, evaluate, frontier, functional, load, soft_quantile_loss, train
 from varq_torch.losses import weighted_quantile_loss
 from varq_torch.spaces.actions import ContinuousActions
@@ -18,53 +19,14 @@ PAIR = f"{Path(__file__).parents[2] / 'models' / 'actor_critic.py'}:Pair"
 BRIEF = {"steps": 300, "quantiles": 16, "batch": 16, "episodes": 20, "calibration": 0}
 
 
-class Sales(gymnasium.vector.VectorEnv):
-    """The first step pays 0 or 0.4. Then an order q costs q/2, and sells up to a demand that is uniform on [0, 2].
-
-    To earn y at the second step takes q ≥ 2y and a demand of y + q/2. So the best order is exactly 2y, and misses with
-    the chance y. For a target z ≥ 0.4 the mean chance of a miss is z − 0.2, and below that z/2.
-    """
-
-    single_observation_space, single_action_space = Discrete(3), Box(0, 2, (1,))
-
-    def __init__(self, num_envs):
-        self.num_envs = num_envs
-
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        self.day = 0
-        return np.zeros(self.num_envs, int), {}
-
-    def step(self, action):
-        luck, order, self.day = self.np_random.random(self.num_envs), action[:, 0], self.day + 1
-        reward = 0.4 * (luck < 0.5) if self.day == 1 else np.minimum(order, 2 * luck) - order / 2
-        ended = np.full(self.num_envs, self.day == 2)
-        return np.full(self.num_envs, self.day), reward, ended, ended & False, {}
-
-
-def test_the_best_amount_by_level_and_by_history_is_learned():
-    run = train(Sales, horizon=2, gamma=1, steps=240_000, update_every=64, hidden=(32, 32, 32), episodes=20_000)
-    for alpha in (0.1, 0.4, 0.5):
-        policy, best = run.policy(alpha, acting="level"), min(2 * alpha, alpha + 0.2)
-        policy.start([0, 0])
-        assert policy.step([0, 0.4], [1, 1])[:, 0] == pytest.approx([2 * best, 2 * max(best - 0.4, 0)], abs=0.15)
-        assert best - 0.05 < evaluate(run, alpha=alpha).var < best + 0.01
-    policy.start(0)
-    assert policy.step(5.0, 1).tolist() == [0.0]  # a target that is safe needs no order at all
+@pytest.mark.parametrize("risk", ["var", "cvar"])
+def test_a_run_acts_and_is_measured_at_any_level(risk):
+    run = train(Sales, risk=risk, **SALES_SETTINGS | BRIEF | {"steps": 640})
+    policy = run.policy(0.4, acting="level")
+    policy.start([0, 0])
+    assert all(order in Sales.single_action_space for order in policy.step([0, 0.4], [1, 1]))
     assert policy.values(1, 1).shape == (len(policy.proposals(1, 1)), len(policy.levels))
-
-
-def test_amounts_reach_the_best_cvar():
-    demand, orders = np.linspace(0.001, 1.999, 1000), np.linspace(0, 2, 101)[:, None]
-    profit, alpha = np.minimum(orders, demand) - orders / 2, 0.5
-
-    def shortfall(target):
-        return np.mean([(target - first - profit).clip(0).mean(axis=1).min() for first in (0, 0.4)])
-
-    best = max(target - shortfall(target) / alpha for target in np.linspace(0, 1, 101))
-    settings = {"horizon": 2, "gamma": 1, "steps": 120_000, "update_every": 64, "hidden": (32, 32, 32)}
-    report = train(Sales, risk="cvar", alpha=alpha, episodes=20_000, **settings).report
-    assert (report.cvar, report.predicted) == pytest.approx((best, best), abs=0.02)
+    assert evaluate(run, alpha=0.4).alpha == 0.4
 
 
 def test_unequal_targets_weigh_as_repeated_ones_do():
@@ -111,16 +73,17 @@ class Strict(gymnasium.Env):
 
 @pytest.mark.parametrize("name", SPACES)
 def test_a_policy_returns_what_the_environment_takes(name):
-    space, amounts = SPACES[name], ContinuousActions(SPACES[name])
-    ends = amounts.numbers(np.array([[-1.0], [1.0]]).repeat(amounts.width, axis=1))
-    assert np.array_equal(ends, [amounts.low, amounts.high])
+    space = SPACES[name]
+    codec = ContinuousActions(space)
+    ends = codec.to_env_units(np.array([[-1.0], [1.0]]).repeat(codec.dimension, axis=1))
+    assert np.array_equal(ends, [codec.low, codec.high])
     policy = load(train(Strict(space), horizon=3, hidden=(8,), **BRIEF).directory).policy()
     assert space.contains(policy.start([0.5]))
     assert gymnasium.vector.utils.batch_space(space, 2).contains(policy.start([[0.5], [0.1]]))
 
 
 def test_each_whole_number_has_an_equal_share():
-    numbers = ContinuousActions(Box(0, 3, (1,), int)).members(np.linspace(-1, 1, 400)[:, None])
+    numbers = ContinuousActions(Box(0, 3, (1,), int)).decode(np.linspace(-1, 1, 400)[:, None])
     assert np.bincount(numbers[:, 0]).tolist() == [100] * 4
 
 
@@ -142,7 +105,7 @@ def test_what_cannot_work_is_refused(space, settings, message):
 @pytest.mark.parametrize(
     ("name", "settings"), [("matrix", {"hidden": (8,)}), ("nested", {"model": PAIR, "risk": "cvar"})]
 )
-def test_onnx_runtime_plays_the_same_amounts(name, settings):
+def test_onnx_runtime_plays_the_same_actions(name, settings):
     runtime = pytest.importorskip("onnxruntime")
     policy = train(Strict(SPACES[name]), horizon=3, **BRIEF | {"steps": 900}, **settings).policy()
     policy.to_onnx("policy.onnx")
@@ -158,7 +121,7 @@ def test_onnx_runtime_plays_the_same_amounts(name, settings):
     assert len(json.loads(session.get_modelmeta().custom_metadata_map["amounts"])["names"]) == 4
 
 
-def test_the_other_verbs_serve_amounts_and_tensorboard_shows_them():
+def test_the_other_verbs_serve_continuous_actions_and_tensorboard_shows_them():
     small = BRIEF | {"hidden": (8,), "horizon": 5}
     run = train("Pendulum-v1", **small | {"calibration": 400})
     assert (
@@ -170,7 +133,7 @@ def test_the_other_verbs_serve_amounts_and_tensorboard_shows_them():
         train(data="log.csv")
 
 
-def test_an_ablation_and_a_weight_on_the_mean_serve_amounts():
+def test_an_ablation_and_a_weight_on_the_mean_serve_continuous_actions():
     small = BRIEF | {"hidden": (8,), "horizon": 5}
     assert train("Pendulum-v1", **small, risk="cvar", mean_weight=0.5).report.objective < 0
     result = ablate("Pendulum-v1", alpha=0.25, seeds=1, workers=1, settings=small)

@@ -25,7 +25,7 @@ from varq_torch import (
 )
 from varq_torch.nn import ActorCriticMLP, ProposingQ, QuantileMLP
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*action masks")
+pytestmark = pytest.mark.filterwarnings("ignore::varq_torch.exceptions.PolicyWarning")
 BRIEF = {"horizon": 4, "steps": 300, "batch": 16, "quantiles": 16, "episodes": 0, "calibration": 0}
 STATES, VECTORS = np.arange(10), np.random.default_rng(0).normal(size=(10, 3)).astype(np.float32)
 SPACE = gymnasium.spaces.Box(-9, 9, (3,))
@@ -76,7 +76,7 @@ KINDS = {
     "own rule": (lambda: VaRQ(network(), 0.9).policy(acting=Cautious()), VECTORS),
     "own scores": (lambda: VaRQ(network(), 0.9).policy(acting=Duck()), VECTORS),
     "own network": (lambda: VaRQ(Network(), 1).policy(), STATES % 3),
-    "own amounts": (
+    "own continuous": (
         lambda: ActorCritic(scrambled(ProposingQ(ActorCriticMLP(SPACE, 2, 3, 8), 2, 3, 8)), 1).policy(),
         VECTORS,
     ),

@@ -16,13 +16,24 @@ MONOTONE = f"{Path(__file__).parents[2] / 'models' / 'monotone.py'}:Monotone"
 BRIEF = {"quantiles": 8, "episodes": 0, "calibration": 0}
 
 
-def agreement(policy, name, horizon):
-    """The share of equal actions. Three episodes run in one batch, each beginning at another time."""
-    policy.to_onnx("policy.onnx")
-    session = runtime.InferenceSession("policy.onnx")
+def export(policy, path="policy.onnx"):
+    policy.to_onnx(path)
+    return path
+
+
+@pytest.fixture(scope="module")
+def solved(tmp_path_factory):
+    """Give a solved policy and its file."""
+    policy = solve("ruin", horizon=9, quantiles=64, episodes=0).policy()
+    return policy, export(policy, str(tmp_path_factory.mktemp("onnx") / "solved.onnx"))
+
+
+def agreement(policy, path, name, horizon):
+    """Return the share of equal actions. Three episodes run in one batch, each beginning at another time."""
+    session = runtime.InferenceSession(path)
     assert [each.name for each in session.get_inputs()] == ["observation", "reward", "action_mask", "memory"]
-    assert b"varq_torch/" not in Path("policy.onnx").read_bytes()
-    assert "CastLike" not in {node.op_type for node in onnx.load("policy.onnx").graph.node}  # the runtime would warn
+    assert b"varq_torch/" not in Path(path).read_bytes()
+    assert "CastLike" not in {node.op_type for node in onnx.load(path).graph.node}  # the runtime would warn
     env, steps = gymnasium.make(name, max_episode_steps=horizon), []
     for seed in range(15):
         (observation, info), reward, over = env.reset(seed=seed), None, False
@@ -56,18 +67,29 @@ def agreement(policy, name, horizon):
 )  # fmt: skip
 def test_a_learned_policy(name, settings):
     settings = {"horizon": 10} | BRIEF | settings
-    assert agreement(train(name, **settings).policy(), name, settings["horizon"]) > 0.99
+    policy = train(name, **settings).policy()
+    assert agreement(policy, export(policy), name, settings["horizon"]) > 0.99
 
 
-def test_a_solved_policy():
-    assert agreement(solve("ruin", horizon=9, quantiles=64, episodes=0).policy(), "varq_torch/ruin-v0", 9) == 1
+def test_a_solved_policy(solved):
+    assert agreement(*solved, "varq_torch/ruin-v0", 9) == 1
+
+
+def test_a_state_that_does_not_exist_gets_no_action(solved):
+    policy, path = solved
+    session = runtime.InferenceSession(path)
+    states, actions = policy._task.valid.shape
+    inputs = {"reward": np.zeros(1), "memory": np.zeros((1, 2)), "action_mask": np.ones((1, actions), bool)}
+    assert session.run(None, inputs | {"observation": np.array([states - 1])})[0][0] in range(actions)
+    for state in (-1, states):
+        with pytest.raises(Exception, match="out of data bounds"):
+            session.run(None, inputs | {"observation": np.array([state])})
 
 
 def test_a_policy_from_a_log():
     log = record(solve("ruin", method="mean", episodes=0), 600, 0)
-    assert (
-        agreement(train(data=log, gamma=0.9, horizon=60, steps=100, **BRIEF).policy(), "varq_torch/ruin-v0", 60) > 0.99
-    )
+    policy = train(data=log, gamma=0.9, horizon=60, steps=100, **BRIEF).policy()
+    assert agreement(policy, export(policy), "varq_torch/ruin-v0", 60) > 0.99
 
 
 def test_a_network_that_fixes_its_batch_size_is_named():
@@ -84,17 +106,7 @@ def test_a_network_that_fixes_its_batch_size_is_named():
 
 
 def test_an_old_torch_is_refused_before_training(monkeypatch):
-    monkeypatch.setattr("varq_torch.policies.policy.version", lambda name: "2.6.0+cpu")
+    monkeypatch.setattr("varq_torch.policies.export.version", lambda name: "2.6.0+cpu")
     with pytest.raises(InputError, match=r"torch 2\.13"):
         train("machine", export_policy="policy.onnx")
     assert not Path("runs").exists()
-
-
-def test_a_state_that_does_not_exist_gets_no_action():
-    solve("machine", horizon=3, quantiles=4, episodes=0).policy().to_onnx("policy.onnx")
-    session = runtime.InferenceSession("policy.onnx")
-    inputs = {"reward": np.zeros(1), "memory": np.zeros((1, 2)), "action_mask": np.ones((1, 2), bool)}
-    assert session.run(None, inputs | {"observation": np.array([9])})[0][0] in (0, 1)
-    for state in (-1, 10):
-        with pytest.raises(Exception, match="out of data bounds"):
-            session.run(None, inputs | {"observation": np.array([state])})

@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 from scipy.stats import ks_2samp
@@ -8,8 +10,9 @@ from varq_torch.config.settings import ProblemSettings
 from varq_torch.envs.make import make_problem
 from varq_torch.envs.tabular import TabularEnv
 from varq_torch.evaluation.rollout import fresh_episodes
+from varq_torch.policies.objectives import VaR
 from varq_torch.policies.player import Player, SolvedValues, StepFunctions
-from varq_torch.policies.policy import Goal, Policy
+from varq_torch.policies.policy import Policy
 
 
 def test_one_episode_and_a_batch_act_alike(history):
@@ -26,9 +29,16 @@ def test_one_episode_and_a_batch_act_alike(history):
 def test_carrying_and_resetting_the_target(history, reset, second):
     """Aiming at 5 picks the cell worth 9. After a reward of 1, 4 is needed, or 8 if the target was reset."""
     values = SolvedValues([StepFunctions.from_grid(np.array([[0.0, 9], [4, 8]]), np.array([[0, 0], [0, 1]]))])
-    policy = Policy(solve(**history)._problem.info, Player(values, 1.0, 5.0, reset), Goal(0.3))
+    policy = Policy(solve(**history)._problem.info, Player(values, 1.0, 5.0, reset), VaR(0.3))
     policy.start(0)
     assert policy.step(1, 1) == second
+
+
+def test_a_shallow_copy_plays_its_own_episodes(history):
+    policy = solve(**history).policy()
+    policy.start(0)
+    clone = copy.copy(policy)
+    assert (policy.step(1, 1), clone.step(8, 1)) == (1, 0)
 
 
 def test_a_target_that_cancels_to_zero_is_still_met():

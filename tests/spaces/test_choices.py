@@ -1,4 +1,4 @@
-"""Discrete parts beside amounts."""
+"""These tests cover actions that have discrete parts beside continuous ones."""
 
 import pickle
 
@@ -9,7 +9,8 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, Tuple
 from gymnasium.vector import SyncVectorEnv
 
 from varq_torch import ArrayEnv, InputError, train
-from varq_torch.spaces.actions import ContinuousActions, Mixed, actions_of
+from varq_torch.exceptions import VarqWarning
+from varq_torch.spaces.actions import ContinuousActions, MixedActions, make_action_codec
 
 BRIEF = {"hidden": (32, 32), "calibration": 0, "episodes": 200}
 
@@ -59,7 +60,7 @@ def test_the_kernel_updates_as_the_torch_code_does(settings, monkeypatch):
     monkeypatch.setattr(
         "varq_torch.algorithms.base.Algorithm._uniform", lambda self, *shape: self.levels.new_full(shape, 0.5)
     )
-    monkeypatch.setattr("varq_torch.support.originals.Code.unchanged", lambda self: True)
+    monkeypatch.setattr("varq_torch._kernels.watcher.code.CodeWatch.unchanged", lambda self: True)
     monkeypatch.setattr(
         "varq_torch._kernels.updates.ArrayUpdate._draw", lambda self, count: np.full(count, 0.5, np.float32)
     )
@@ -107,18 +108,18 @@ def test_masks_are_heeded_in_every_form(space, mask, rows):
 
 
 def test_every_combination_of_the_discrete_parts_is_one_choice():
-    actions = actions_of(Tuple([SIDE, Box(2, 4, (1,)), MultiBinary(2)]))
-    side, amount, flags = actions.members(np.c_[np.full(12, 0.5), np.eye(12)])
-    assert isinstance(actions, Mixed) and (amount == 3.5).all()
+    actions = make_action_codec(Tuple([SIDE, Box(2, 4, (1,)), MultiBinary(2)]))
+    side, amount, flags = actions.decode(np.c_[np.full(12, 0.5), np.eye(12)])
+    assert isinstance(actions, MixedActions) and (amount == 3.5).all()
     assert np.c_[side, flags].tolist() == [
         [each, first, last] for each in (5, 6, 7) for first in (0, 1) for last in (0, 1)
     ]
     with pytest.raises(InputError, match="has 5 entries for 12 actions"):
-        actions.mask(np.ones(5), "The mask")
+        actions.read_mask(np.ones(5), "The mask")
 
 
 def test_too_many_choices_are_ranges_and_it_says_so():
     space = Dict(side=Discrete(500, start=7), size=Box(0, 1, (1,)))
-    assert type(actions_of(space)) is ContinuousActions
-    with pytest.warns(UserWarning, match="500 combinations"):
+    assert type(make_action_codec(space)) is ContinuousActions
+    with pytest.warns(VarqWarning, match="500 combinations"):
         train(lambda: Desk(space, None), horizon=2, steps=50, **BRIEF | {"episodes": 0})

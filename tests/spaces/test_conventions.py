@@ -10,7 +10,8 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete
 from gymnasium.wrappers import MaxAndSkipObservation, TimeLimit
 
 from varq_torch import InputError, TabularMDP, load, solve, train
-from varq_torch.spaces.actions import Actions, actions_of
+from varq_torch.exceptions import PolicyWarning
+from varq_torch.spaces.actions import DiscreteActions, make_action_codec
 
 LEARN = {"steps": 2500, "quantiles": 4, "episodes": 40, "calibration": 0, "gamma": 1}
 ONLY_FIRST, BLANK = np.int8([1, 0]), np.zeros(1, np.float32)
@@ -44,7 +45,7 @@ def in_observation(key):
 def test_a_mask_beside_the_observation_is_honoured_and_missed(env):
     run = train(env, horizon=3, **LEARN | {"steps": 300})
     assert run.report.var == run.report.mean == 3
-    with pytest.warns(UserWarning, match="trained with action masks"):
+    with pytest.warns(PolicyWarning, match="trained with action masks"):
         load(run.directory).policy().start(BLANK)
     with warnings.catch_warnings(action="error"):
         assert run.policy().start(BLANK, action_mask=ONLY_FIRST) == 0
@@ -69,12 +70,12 @@ def test_compound_actions_are_learned_and_returned_as_they_are(space, best):
 
 
 def test_a_mask_for_each_part_allows_their_combinations():
-    actions = Actions(MultiDiscrete([2, 3]))
+    actions = DiscreteActions(MultiDiscrete([2, 3]))
     for given in ([0, 1, 1, 0, 1], (np.int8([0, 1]), np.int8([1, 0, 1])), [0, 0, 0, 1, 0, 1]):
-        assert actions.members(np.flatnonzero(actions.mask(given, ""))).tolist() == [[1, 0], [1, 2]]
-    assert (actions_of(MultiBinary(12)).count, actions_of(MultiBinary(13)).width) == (4096, 13)
-    with pytest.raises(InputError, match="learned as amounts, which have no mask"):
-        actions_of(MultiBinary(13)).mask([1] * 26, "A mask")
+        assert actions.decode(np.flatnonzero(actions.read_mask(given, ""))).tolist() == [[1, 0], [1, 2]]
+    assert (make_action_codec(MultiBinary(12)).count, make_action_codec(MultiBinary(13)).dimension) == (4096, 13)
+    with pytest.raises(InputError, match="learned as continuous actions, which have no mask"):
+        make_action_codec(MultiBinary(13)).read_mask([1] * 26, "A mask")
 
 
 class Clock(Fixed):
@@ -111,7 +112,7 @@ def test_an_episode_that_is_cut_early_has_ended_for_learning_too():
 
 
 def test_a_scalar_stands_for_an_array_of_one():
-    assert train(Fixed(seen=0.5), horizon=1, **LEARN).policy().start(0.5) == 1
+    assert train(Fixed(seen=0.5), horizon=1, **LEARN | {"steps": 600}).policy().start(0.5) == 1
 
 
 class NoInfo(Fixed):

@@ -81,7 +81,8 @@ def pack_float64(space: Space, batch: Observation) -> np.ndarray:
 
 def zero_observations(space: Space, count: int) -> np.ndarray:
     """Return `count` packed observations that hold only zeros."""
-    parts = [np.zeros((count, *leaf.shape)) for _, leaf in numeric_leaves(space)]
+    shapes = [leaf.shape or () for _, leaf in numeric_leaves(space)]
+    parts = [np.zeros((count, *shape)) for shape in shapes]
     return _join(space, parts, offset=None)
 
 
@@ -170,18 +171,19 @@ def _leaves_of_batch(space: Space, observation: Observation) -> tuple[list[np.nd
     parts = []
     batch_shapes = set()
     for path, leaf in numeric_leaves(space):
+        shape = leaf.shape or ()
         try:
             array = np.asarray(reduce(getitem, path, observation))
         except (LookupError, TypeError, ValueError):  # The entry is missing or ragged.
             array = np.empty(0)
-        if array.ndim == 0 and leaf.shape == (1,):
+        if array.ndim == 0 and shape == (1,):
             array = array.reshape(1)
 
-        batch_shape = array.shape[: array.ndim - len(leaf.shape)]
-        if len(batch_shape) > 1 or array.shape != (*batch_shape, *leaf.shape) or array.size == 0:
+        batch_shape = array.shape[: array.ndim - len(shape)]
+        if len(batch_shape) > 1 or array.shape != (*batch_shape, *shape) or array.size == 0:
             raise _shape_error(leaf, path, observation, may_be_batch=True)
         batch_shapes.add(batch_shape)
-        parts.append(_check_values(leaf, path, array.reshape(-1, *leaf.shape)))
+        parts.append(_check_values(leaf, path, array.reshape(-1, *shape)))
 
     if len(batch_shapes) != 1:
         raise InputError(f"The parts of the observation differ in batch size: {sorted(batch_shapes)}.")
@@ -192,17 +194,18 @@ def _leaves_of_list(space: Space, observations: list[Observation]) -> list[np.nd
     """Return a checked array [B, ...] for each leaf of a list of single observations."""
     parts = []
     for path, leaf in numeric_leaves(space):
+        shape = leaf.shape or ()
         try:
             entries = observations
             if path:
                 entries = [reduce(getitem, path, observation) for observation in observations]
-            if leaf.shape == (1,):
+            if shape == (1,):
                 entries = list(map(np.atleast_1d, entries))
             array = np.asarray(entries)
         except (LookupError, TypeError, ValueError):  # The entries are missing or ragged.
             array = np.empty(0)
 
-        if array.shape != (len(observations), *leaf.shape):
+        if array.shape != (len(observations), *shape):
             raise _shape_error(leaf, path, observations[0], may_be_batch=False)
         parts.append(_check_values(leaf, path, array))
     return parts
