@@ -1,6 +1,8 @@
 """Warm starts and callbacks."""
 
 import shutil
+from pathlib import Path
+from unittest.mock import patch
 
 import gymnasium
 import numpy as np
@@ -11,6 +13,7 @@ from gymnasium.spaces import Box, Discrete
 
 from varq_torch import InputError, evaluate, load, train
 from varq_torch.training.monitoring.events import read_scalars
+from varq_torch.training.monitoring.logger import Logger
 
 SMALL = {"gamma": 1, "horizon": 2, "steps": 2000, "hidden": (16,), "quantiles": 16, "episodes": 200, "calibration": 400}
 MORE = {"episodes": 200, "calibration": 400}
@@ -75,6 +78,12 @@ def test_a_warm_start_knows_its_environment_and_resumes_without_the_earlier_run(
     assert same_weights(train(resume="cut"), whole) and whole.report.horizon == 3
 
 
+@pytest.fixture(scope="module")
+def barely_trained(tmp_path_factory):
+    with patch.object(Logger, "_evaluate"):  # The autouse patches do not reach a module's fixtures.
+        return train(Signs, out=tmp_path_factory.mktemp("run"), **SMALL | {"steps": 20, "episodes": 0})
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
@@ -86,11 +95,10 @@ def test_a_warm_start_knows_its_environment_and_resumes_without_the_earlier_run(
         ({}, "Say where to carry on"),
     ],
 )
-def test_what_does_not_fit_is_refused(settings, message):
-    old = train(Signs, **SMALL | {"steps": 20, "episodes": 0})
+def test_what_does_not_fit_is_refused(barely_trained, settings, message):
     with pytest.raises(InputError, match=message):
-        train(warm_start=old, **settings, out="new")
-    assert not old.directory.with_name("new").exists()
+        train(warm_start=barely_trained, **settings, out="new")
+    assert not Path("new").exists()
 
 
 def test_from_a_log_to_a_simulator():

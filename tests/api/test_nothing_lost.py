@@ -14,6 +14,7 @@ import torch
 from torch import nn
 
 from varq_torch import InputError, load, train
+from varq_torch.exceptions import LearningWarning
 
 BRIEF = {"horizon": 2, "gamma": 1, "steps": 200, "quantiles": 4, "episodes": 500, "calibration": 0}
 
@@ -33,7 +34,7 @@ class Flat(gymnasium.Env):
 
 def test_a_warning_that_is_an_error_comes_after_the_saving():
     with warnings.catch_warnings(action="error"):
-        with pytest.raises(UserWarning, match="learned nothing"):
+        with pytest.raises(LearningWarning, match="learned nothing"):
             train(Flat, **BRIEF, out="run")
         assert load("run").report.var == 2 == train(Flat, resume="run").report.var
 

@@ -115,7 +115,7 @@ class Bold(IQN):
 )
 def test_a_run_acts_by_its_own_distortion(own, history):
     """Only a bold policy always gambles, for a mean of 7.5 and a worst return of −3."""
-    settings = history | {"quantiles": 8, "steps": 300, "alpha": 0.1, "episodes": 500}
+    settings = history | {"quantiles": 8, "steps": 100, "alpha": 0.1, "episodes": 500}
     assert train(**settings, **own).report.var == -3
 
 

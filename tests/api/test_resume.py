@@ -80,7 +80,7 @@ def assert_same(first, second):
         {"env": "machine", "steps": 40, "samples": 3, "draws": "independent"},
         {"env": "ruin", "steps": 40, "algo": "iqn", "optimizer": "sgd"},
         {"env": "ruin", "model": "implicit", "buffer": 100},
-        {"env": "FrozenLake-v1", "source": "online"},
+        {"env": "FrozenLake-v1", "source": "online", "envs": 16},
         {"env": "trading", "buffer": 250},
         {"env": "CartPole-v1", "model": Noisy},
         {"env": "Pendulum-v1", "hidden": (8,)},
@@ -115,8 +115,8 @@ def test_a_signal_saves_before_the_exit(at_update, capsys, number):
 
 def test_sigkill_in_a_real_process(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
-    flags = "--env trading --steps 4000 --quantiles 8 --episodes 10 --calibration 0"
-    hits, same_weights, same_curves = kills.trial(flags.split(), 2, 0, tmp_path)
+    flags = "--env trading --steps 4000 --quantiles 8 --hidden 16 --episodes 10 --calibration 0"
+    hits, same_weights, same_curves = kills.trial(flags.split(), 1, 1, tmp_path)
     assert hits >= 1 and same_weights and same_curves
 
 
@@ -166,7 +166,9 @@ def test_flags_may_be_repeated_but_not_changed(broken_off, varq):
 
 
 def test_another_environment_is_refused(broken_off):
-    broken_off(BRIEF | {"env": "FrozenLake-v1", "env_kwargs": {"map_name": None}, "source": "online", "steps": 600})
+    broken_off(
+        BRIEF | {"env": "FrozenLake-v1", "env_kwargs": {"map_name": None}, "source": "online", "steps": 600, "envs": 4}
+    )
     with pytest.raises(InputError, match="another model"):
         train(resume="run")
     with pytest.raises(InputError, match="began with --env FrozenLake-v1"):

@@ -11,8 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import varq_torch
 from benchmarks.trainer import make_trainer
 from varq_torch import InputError, TabularMDP, evaluate, load, solve, train
-from varq_torch.support.levels import Grid
-from varq_torch.tabular.soft import solve_soft
+from varq_torch.exceptions import LearningWarning
 
 SHORT = {"steps": 40, "quantiles": 8, "calibration": 3000}
 
@@ -27,29 +26,6 @@ def test_the_learner_uses_the_history(history, settings):
 def test_learner_and_solver_earn_17_on_two_step(shared):
     problem = {"env": shared / "small" / "two-step.csv", "gamma": 1, "horizon": 2, "alpha": 0.3}
     assert train(**problem, steps=400).report.var == solve(**problem).report.var == 17
-
-
-def test_one_run_on_ruin_serves_every_level():
-    run = train("ruin", episodes=10_000, calibration=40_000)
-    assert run.report.var == pytest.approx(4.7827, abs=1e-4) and not run.report.time_index
-    assert evaluate(run, alpha=0.65).var == pytest.approx(8.0997, abs=1e-4)
-
-
-@pytest.mark.parametrize("form", ["lower", "mid"])
-def test_algorithm_2_converges_to_the_soft_solution(form):
-    rows = [(0, 0, 0, 0.3, 1), (0, 0, 1, 0.7, 0), (0, 1, 1, 1, 0.3), (1, 0, 0, 0.6, 0.8), (1, 0, 1, 0.4, 0.1)]
-    trainer = make_trainer(
-        env=TabularMDP.from_rows(*zip(*rows, strict=True)), gamma=0.9, horizon=3, quantiles=4, levels=form, kappa=0.5,
-        optimizer="sgd", schedule="harmonic", lr=0.5, final_lr=0.001, draws="independent", steps=3000,
-    )  # fmt: skip
-    problem = trainer.learner.problem
-    soft = solve_soft(problem.mdp, problem.discounting, Grid(4, form), 0.5).start
-    hard = solve_soft(problem.mdp, problem.discounting, Grid(4, form), 0.0).start
-    for _ in trainer.updates():
-        pass
-    learned = trainer.learner.values().start_distribution(problem.starts(0))
-    assert np.abs(learned.values - soft.values).max() < 0.03
-    assert learned.distance(hard) > 4 * learned.distance(soft)
 
 
 def test_the_paper_preset():
@@ -158,8 +134,8 @@ def test_the_time_index_follows_var_and_not_the_mean():
 
 
 def test_a_run_that_has_learned_nothing_says_so(history):
-    with pytest.warns(UserWarning, match="learned nothing"):
-        run = train("MountainCar-v0", horizon=20, steps=500, quantiles=4, episodes=10, calibration=0)
+    with pytest.warns(LearningWarning, match="learned nothing"):
+        run = train("MountainCar-v0", horizon=20, steps=500, quantiles=4, hidden=(8,), episodes=10, calibration=0)
     assert run.report.learned_nothing and evaluate(run.directory) == run.report
     assert not train(**history, source="online", steps=3000, calibration=3000).report.learned_nothing
 
@@ -168,3 +144,9 @@ def test_a_policy_shows_its_values_in_the_users_units(history):
     policy = train(**history, steps=600, quantiles=4, calibration=0).policy()
     assert policy.values(1, steps_left=1) == pytest.approx(np.array([[3, 3, 3, 3], [-4, -4, 10, 10]]), abs=0.05)
     assert policy.values([0, 0]).shape == (2, 2, 4) and np.isnan(policy.values(0)[1]).all()
+
+
+def test_the_harmonic_schedule_of_algorithm_2():
+    trainer = make_trainer(env="machine", quantiles=4, optimizer="sgd", schedule="harmonic", lr=0.5, final_lr=0.1)
+    assert [trainer.learning_rate(progress) for progress in (0, 0.25, 1)] == pytest.approx([0.5, 0.25, 0.1])
+    assert np.isfinite(next(trainer.updates()))

@@ -86,7 +86,8 @@ def test_looking_beyond_the_horizon_changes_nothing():
     ids=["amounts", "iqn", "image", "implicit", "table", "sweeps", "masks"],
 )
 def test_the_default_dtype_changes_no_run(settings, compiled):
-    settings = BRIEF | settings | {"horizon": 3, "compiled": compiled}
+    online = {} if isinstance(settings["env"], str) else {"steps": 48, "envs": 8, "batch": 16}
+    settings = BRIEF | online | settings | {"horizon": 3, "quantiles": 16, "compiled": compiled}
     usual = train(**settings)
     with default_dtype(torch.float64):
         run = train(**settings)

@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from unittest.mock import patch
 
 import gymnasium
 import numpy as np
@@ -10,6 +11,8 @@ import torch
 from gymnasium.spaces import Box, Discrete
 
 from varq_torch import TabularMDP, load, train
+from varq_torch.exceptions import LearningWarning
+from varq_torch.training.monitoring.logger import Logger
 
 BRIEF = {"steps": 3000, "episodes": 100, "calibration": 0}
 
@@ -32,44 +35,57 @@ class Doors(gymnasium.Env):
         return self.reset()[0], float(self.size * reward), False, False, {}
 
 
+RESCALED = partial(Doors, turn=1, size=100)
+
+
+def train_for_fixture(tmp_path_factory, env, **settings):
+    """Train without plots and evaluations. The autouse patches that skip them do not reach a module's fixtures."""
+    with patch.object(Logger, "_evaluate"), patch.object(Logger, "record_results"):
+        return train(env, out=tmp_path_factory.mktemp("run"), **settings)
+
+
 @pytest.fixture(scope="module")
 def earlier(tmp_path_factory):
-    return train(Doors, horizon=2, gamma=1, out=tmp_path_factory.mktemp("earlier"), **BRIEF | {"steps": 6000})
+    return train_for_fixture(tmp_path_factory, Doors, horizon=2, gamma=1, **BRIEF | {"steps": 6000})
+
+
+@pytest.fixture(scope="module")
+def refuted(earlier, tmp_path_factory):
+    with warnings.catch_warnings(action="ignore", category=LearningWarning):
+        return train_for_fixture(tmp_path_factory, RESCALED, warm_start=earlier, **BRIEF)
 
 
 def watched(**settings):
     sizes = []
     with warnings.catch_warnings(record=True, action="always") as said:
         run = train(**settings, callback=lambda at: sizes.append(at.figures.get("train/step_size", 0)))
-    return run, max(sizes), [str(each.message) for each in said if "do not fit this task" in str(each.message)]
+    return run, max(sizes), [str(each.message) for each in said if each.category is LearningWarning]
 
 
-def test_an_unchanged_task_keeps_the_small_step_size_and_what_was_learned(earlier):
-    run, step_size, said = watched(env=Doors, warm_start=earlier, **BRIEF)
+def test_an_unchanged_task_keeps_the_small_learning_rate_and_what_was_learned(earlier):
+    run, lr, said = watched(env=Doors, warm_start=earlier, **BRIEF)
     assert (run.report.mean, said) == (2, [])
-    assert step_size < 1e-4
+    assert lr < 1e-4
 
 
 @pytest.mark.parametrize(("change", "best"), [({"turn": 1}, 2), ({"other": 2}, 4), ({"turn": 1, "size": 1e-4}, 2e-4)])
 def test_a_changed_task_is_learned_and_named(earlier, change, best):
-    run, step_size, said = watched(env=partial(Doors, **change), warm_start=earlier, **BRIEF)
+    run, lr, said = watched(env=partial(Doors, **change), warm_start=earlier, **BRIEF)
     assert run.report.mean == pytest.approx(best)
-    assert step_size > 1e-3
+    assert lr > 1e-3
     assert "lr=0.003" in said[0]
 
 
-def test_a_step_size_that_is_given_is_kept(earlier):
+def test_a_learning_rate_that_is_given_is_kept(earlier):
     assert watched(env=partial(Doors, turn=1), warm_start=earlier, lr=1e-5, **BRIEF)[1] <= 1e-5
 
 
 @pytest.mark.parametrize("stop", [1050, 2000], ids=["while it is judged", "once it is refuted"])
-@pytest.mark.filterwarnings("ignore:The earlier run's values")
-def test_a_refuted_start_resumes_to_the_same_weights(earlier, stop):
-    env = partial(Doors, turn=1, size=100)
-    whole = train(env, warm_start=earlier, **BRIEF)
+@pytest.mark.filterwarnings("ignore::varq_torch.exceptions.LearningWarning")
+def test_a_refuted_start_resumes_to_the_same_weights(earlier, refuted, stop):
     with pytest.raises(ZeroDivisionError):
-        train(env, warm_start=earlier, **BRIEF, out="cut", callback=lambda at: 1 / (at.steps < stop))
-    assert all(map(torch.equal, train(env, resume="cut").q.parameters(), whole.q.parameters()))
+        train(RESCALED, warm_start=earlier, **BRIEF, out="cut", callback=lambda at: 1 / (at.steps < stop))
+    assert all(map(torch.equal, train(RESCALED, resume="cut").q.parameters(), refuted.q.parameters()))
 
 
 def test_a_few_sweeps_learn_a_changed_model():
@@ -78,13 +94,13 @@ def test_a_few_sweeps_learn_a_changed_model():
 
     settings = {"horizon": 2, "gamma": 1, "steps": 60, "episodes": 10, "calibration": 0}
     old = train(model(1.0, 0.0), **settings)
-    with pytest.warns(match="do not fit this task"):
+    with pytest.warns(LearningWarning, match="do not fit this task"):
         assert train(model(0.0, 1.0), warm_start=old, **settings).report.mean == 2
 
 
 def test_a_warm_start_looks_ahead_from_its_first_step():
     settings = {"steps": 300, "episodes": 10, "calibration": 0}
-    run = train(warm_start=train("CartPole-v1", **settings), **settings)
+    run = train(warm_start=train("CartPole-v1", hidden=(8,), quantiles=4, **settings), **settings)
     assert run.report.training_steps >= 300
 
 

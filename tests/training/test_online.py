@@ -11,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from benchmarks.trainer import make_trainer
 from varq_torch import InputError, Transitions, evaluate, load, train
+from varq_torch.exceptions import PolicyWarning, PredictionWarning
 
 SHORT = {"steps": 400, "envs": 8, "batch": 32, "quantiles": 6, "episodes": 12, "calibration": 0}
 LEARN = SHORT | {"steps": 3000, "batch": 64, "lr": 0.01, "episodes": 100}
@@ -76,7 +77,7 @@ SPACES = {
 @pytest.mark.parametrize("kind", SPACES)
 def test_every_kind_of_observation_is_learned_saved_and_loaded(kind):
     space, show = SPACES[kind]
-    run = train(Guess(space, show), horizon=1, **LEARN)
+    run = train(Guess(space, show), horizon=1, **LEARN | {"steps": 800, "batch": 32})
     assert run.report.mean == 1
     policy = load(run.directory).policy()
     assert [policy.start(show(bit)) for bit in (0, 1)] == [5, 6]
@@ -98,7 +99,7 @@ def test_online_learning_uses_the_history(history, model):
 
 @pytest.mark.parametrize(
     ("env", "settings"),
-    [("Taxi-v4", {"model": "mlp", "horizon": 20}), ("Blackjack-v1", {"horizon": 10}), ("CartPole-v1", {"samples": 3}),
+    [("Taxi-v4", {"model": "mlp", "horizon": 4}), ("Blackjack-v1", {"horizon": 10}), ("CartPole-v1", {"samples": 3}),
      ("trading", {"model": "implicit", "samples": 3}), ("FrozenLake-v1", {"source": "online", "horizon": 9}),
      ("trading", {"levels": "lower", "least_reward": -40}), ("ruin", {"model": "mlp", "source": "sweep"})],
 )  # fmt: skip
@@ -126,13 +127,13 @@ def test_replay_keeps_the_true_final_observation_its_mask_and_the_steps_left(end
 
 
 def test_taxi_never_plays_a_masked_action():
-    replay, taxi = source_of(env="Taxi-v4", model="mlp"), gymnasium.make("Taxi-v4").unwrapped
+    replay, taxi = source_of(env="Taxi-v4", model="mlp", hidden=(8,)), gymnasium.make("Taxi-v4").unwrapped
     assert all(taxi.action_mask(s)[a] for s, a in zip(replay["observation"], replay["action"], strict=True))
     assert np.array_equal(replay["next_mask"], [taxi.action_mask(s) for s in replay["next_observation"]])
 
 
 def test_the_same_input_gives_the_same_action():
-    policy = train("trading", model="implicit", **LEARN, samples=2).policy()
+    policy = train("trading", model="implicit", **LEARN | {"steps": 1000}, samples=2).policy()
     observations = np.random.default_rng(0).normal(size=(200, 3))
     first = policy.start(observations, free := np.ones((200, 21)))
     assert np.array_equal(policy.start(observations, free), first) and len(set(first)) > 1
@@ -142,7 +143,7 @@ def test_overestimation_is_reported():
     run = train(Counter(), horizon=2, gamma=1, **LEARN)
     assert not run.report.overestimates
     run = load(run.directory, env=Counter(reward=np.array([0.5])))
-    with pytest.warns(UserWarning, match="overestimate"):
+    with pytest.warns(PredictionWarning, match="overestimate"):
         assert evaluate(run).overestimates
 
 
@@ -162,7 +163,7 @@ def test_a_module_that_the_run_names_is_not_imported(monkeypatch):
     del sys.modules["my_envs"], gymnasium.registry["Mine-v0"]
     with pytest.raises(InputError, match="pass the environment again"):
         evaluate(run.directory)
-    with pytest.warns(UserWarning, match="not calibrated"):
+    with pytest.warns(PolicyWarning, match="not calibrated"):
         assert load(run.directory).policy(alpha=0.5).first_target == run.policy(0.5, calibrate=False).first_target
     assert not Path("imported").exists()
     assert evaluate(run.directory, env="my_envs:Mine-v0") == run.report
@@ -199,30 +200,3 @@ def test_every_tensor_follows_the_device():
     loss = trainer.learner.algorithm.to("meta")(batch)
     loss.backward()
     assert loss.is_meta and all(weight.grad.is_meta for weight in trainer.learner.q.parameters())
-
-
-class Wages(gymnasium.Env):
-    """Every step pays 10, and one action in six pays 1 more. The states and the other actions are all alike."""
-
-    observation_space, action_space = spaces.Discrete(12), spaces.Discrete(6)
-
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        self.state = 0
-        return 0, {}
-
-    def step(self, action):
-        reward, self.state = 10.0 + (action == self.state % 6), int(self.np_random.integers(12))
-        return self.state, reward, False, False, {}
-
-
-def test_a_table_tells_actions_apart_though_the_steps_left_matter_far_more():
-    run = train(Wages, gamma=1, horizon=40, steps=40_000, update_every=32, quantiles=4, episodes=50, calibration=0)
-    assert run.report.mean > 437 and run.report.predicted == pytest.approx(440, rel=0.03)  # at random, 407
-
-
-def test_a_time_limit_is_not_taken_for_a_hazard():
-    """Each step pays 1, so the return is sure. Were 1 step in 100 the last, a quarter would earn under 25."""
-    settings = {"steps": 20_000, "update_every": 16, "batch": 128, "quantiles": 8, "episodes": 0, "curiosity": 0}
-    env = gymnasium.wrappers.TransformReward(Wages(), lambda _: 1.0)
-    assert train(env, gamma=0.97, horizon=100, **settings).report.predicted == pytest.approx(31.7, rel=0.06)

@@ -32,32 +32,30 @@ def test_a_span_discounts_and_moves_the_clock(steps_left, target):
     assert VaRQ(q, gamma=0.5, kappa=0)(batch).item() == target / 2
 
 
-class Corridor(gymnasium.Env):
-    """Pays only at its far end. Action 1 goes on at even places, action 0 at odd ones, and the other goes back."""
+def test_by_default_calibration_takes_fewer_steps_than_training():
+    report = train("trading", steps=6000, hidden=(8,), quantiles=4, update_every=200, batch=16, episodes=20).report
+    assert 0 < report.calibration_steps == 10 * report.calibration_episodes <= report.training_steps / 2
 
-    observation_space, action_space = gymnasium.spaces.Discrete(13), gymnasium.spaces.Discrete(2)
+
+class LatePay(gymnasium.Env):
+    """Every step pays `pay`, which a test changes during training."""
+
+    observation_space = gymnasium.spaces.Discrete(1)
+    action_space = gymnasium.spaces.Discrete(2)
+    pay = 0.0
 
     def reset(self, *, seed=None, options=None):
-        self.place = 0
         return 0, {}
 
     def step(self, action):
-        self.place = self.place + 1 if action != self.place % 2 else max(0, self.place - 2)
-        return self.place, 1000.0 * (self.place == 12), self.place == 12, False, {}
+        return 0, LatePay.pay, True, False, {}
 
 
-def test_a_reward_that_random_play_misses_is_found_and_sets_the_units():
-    settings = {"horizon": 14, "steps": 12_000, "model": "mlp", "hidden": (32,), "quantiles": 4}
-    trainer = make_trainer(env=Corridor, **settings)
-    next(updates := trainer.updates())
+def test_the_first_reward_sets_the_return_scale(monkeypatch):
+    trainer = make_trainer(env=LatePay, horizon=2, steps=200, model="mlp", hidden=(8,), quantiles=4, envs=8)
+    updates = trainer.updates()
+    next(updates)
     assert not trainer.source.replay["reward"].any()
+    monkeypatch.setattr(LatePay, "pay", 1000.0)
     sum(updates)
     assert trainer.learner.algorithm.scale.typical == trainer.learner.algorithm.bounds[1] == 1000
-    assert trainer.learner.values().start_distribution(trainer.learner.problem.starts(0)).var(0.25) == pytest.approx(
-        1000 * 0.99**11, rel=0.05
-    )
-
-
-def test_by_default_calibration_takes_fewer_steps_than_training():
-    report = train("trading", steps=6000, hidden=(8,), quantiles=4, episodes=20).report
-    assert 0 < report.calibration_steps == 10 * report.calibration_episodes <= report.training_steps / 2

@@ -16,10 +16,12 @@ from varq_torch.config.settings import (
     Data,
     Device,
     Env,
+    Id,
     Model,
     ProblemSettings,
 )
-from varq_torch.envs.make import make_alike, with_test
+from varq_torch.envs.held_out import with_test_env
+from varq_torch.envs.make import make_matching_problem
 from varq_torch.envs.problem import Problem
 from varq_torch.spaces.structure import space_to_json
 from varq_torch.support.errors import InputError
@@ -101,33 +103,36 @@ def load(
         if not problem.pool:
             raise InputError("The run holds its model, and takes no env.")
         problem = with_environment(problem, env, env_kwargs)
-    problem = with_test(problem, test_env, test_env_kwargs, max_envs, workers)
-    problem.share_among(workers)
+    problem = with_test_env(problem, test_env, test_env_kwargs, max_envs, workers)
+    problem.set_workers(workers)
 
     recipe = replace(recipe, device=str(device))
     algorithm, agent, report = runs.read_results(directory, problem, recipe, parts.with_model_copy())
     return Run(algorithm, agent, report, passed)
 
 
-def with_environment(problem: Problem, env: Env, env_kwargs: dict | None = None, **settings: object) -> Problem:
+def with_environment(
+    problem: Problem, env: Env, env_kwargs: dict | None = None, start: Id | None = None, outcome: Id | None = None
+) -> Problem:
     """Return a saved problem that is played in the environment which the user has passed again.
 
     Args:
         problem: The problem as it was read from the run's folder.
         env: The environment.
         env_kwargs: Its arguments. If `env` is the name that the run began with, the default is the saved ones.
-        settings: Further settings that shape the problem, such as `start`.
+        start: The setting `start`, if the user has repeated it.
+        outcome: The setting `outcome`, if the user has repeated it.
 
     Raises:
         InputError: If the environment differs from the run's in its spaces, its model or its arguments.
     """
     saved_pool = problem.pool
     saved_kwargs = saved_pool.arguments if saved_pool else None
-    max_envs = saved_pool.most if saved_pool else None
+    max_envs = saved_pool.max_envs if saved_pool else None
     if env_kwargs is None and isinstance(env, str) and env == problem.name:
         env_kwargs = saved_kwargs
 
-    reopened = make_alike(problem, env, env_kwargs, max_envs=max_envs, **settings)
+    reopened = make_matching_problem(problem, env, env_kwargs, max_envs=max_envs, start=start, outcome=outcome)
     _check_same_spaces_and_model(problem, reopened)
     pool = reopened.pool
     if not (saved_pool and pool):
@@ -137,12 +142,7 @@ def with_environment(problem: Problem, env: Env, env_kwargs: dict | None = None,
     if reopened.name == problem.name and kwargs_are_known and saved_kwargs != pool.arguments:
         raise InputError(f"The run began with --env-kwargs {saved_kwargs}, and cannot carry on with {pool.arguments}.")
 
-    pool.interface = problem.interface
-    pool.arguments = saved_kwargs
-    pool.meter.episodes = saved_pool.meter.episodes
-    pool.known_loss = saved_pool.known_loss
-    pool.length = saved_pool.length
-    pool.mark = saved_pool.mark
+    pool.take_over_from(saved_pool)
     return replace(problem, name=reopened.name, pool=pool)
 
 

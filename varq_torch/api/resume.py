@@ -11,7 +11,7 @@ from varq_torch.config.constants import Constants
 from varq_torch.config.keywords import flag
 from varq_torch.config.recipe import CHANGEABLE_ON_RESUME, Recipe
 from varq_torch.config.settings import TrainSettings
-from varq_torch.envs.make import with_test
+from varq_torch.envs.held_out import with_test_env
 from varq_torch.envs.problem import Problem
 from varq_torch.support.errors import InputError
 from varq_torch.training.parts import Parts
@@ -39,7 +39,7 @@ def reopen_run(
     if given.pop("warm_start", None) and not recipe.warm_start:
         raise InputError("--resume finishes a run, and --warm-start begins a new one from it. Give one of them.")
     envs = recipe.experience.envs
-    max_envs = problem.pool.most if problem.pool else None
+    max_envs = problem.pool.max_envs if problem.pool else None
     if recipe.experience.source == "online" and max_envs and envs > max_envs:
         raise InputError(f"{directory} plays {envs} environments side by side, more than --max-envs.")
 
@@ -47,10 +47,10 @@ def reopen_run(
     parts.check(directory, recipe, training=not is_finished)
     _check_unchanged(directory, problem, recipe, given)
 
-    problem = with_test(problem, settings.test_env, settings.test_env_kwargs, settings.max_envs)
+    problem = with_test_env(problem, settings.test_env, settings.test_env_kwargs, settings.max_envs)
     if problem.test and not problem.test.playable and not is_finished:
         raise InputError(f"{directory} is measured in {problem.test.name}. Pass that again: --test-env, or test_env=.")
-    problem.share_among(settings.workers)
+    problem.set_workers(settings.workers)
 
     recipe = replace(recipe, **{name: given[name] for name in CHANGEABLE_ON_RESUME if name in given})
     return problem, replace(recipe, device=str(recipe.device))
@@ -85,7 +85,7 @@ def _check_unchanged(directory: Path, problem: Problem, recipe: Recipe, given: _
     given = dict(given)
     pool = problem.pool
     envs = recipe.experience.envs
-    if pool and pool.available and given.get("envs", 0) > envs and envs == pool.limit:
+    if pool and pool.available and given.get("envs", 0) > envs and envs == pool.max_parallel:
         del given["envs"]  # It was lowered to the pool's limit when the run began, as it would be now.
     if "constants" in given:
         given["constants"] = asdict(Constants.of(given["constants"]))

@@ -15,7 +15,7 @@ from varq_torch.config import rules
 from varq_torch.config.keywords import PARTS, flag
 from varq_torch.config.recipe import Recipe
 from varq_torch.config.settings import EvaluateSettings
-from varq_torch.envs.seeding import global_chance_kept
+from varq_torch.envs.seeding import preserve_global_rngs
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.logs.recording import write_log
 from varq_torch.evaluation.report import RunReport
@@ -284,7 +284,7 @@ def call_callback(callback: Callback, agent: Agent, steps: int, metrics: dict[st
 
     The global random state is put back afterwards, so that whatever the callback draws does not change the run.
     """
-    with global_chance_kept():
+    with preserve_global_rngs():
         progress = Progress(steps, metrics, agent)
         answer = callback(progress)
 

@@ -16,7 +16,8 @@ from varq_torch.config import rules
 from varq_torch.config.constants import Constants
 from varq_torch.config.keywords import keywords_of
 from varq_torch.config.settings import Env, TrainSettings
-from varq_torch.envs.make import make_problem, with_test
+from varq_torch.envs.held_out import with_test_env
+from varq_torch.envs.make import make_problem
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.agent import Agent
 from varq_torch.offline.problem import make_log_problem
@@ -159,10 +160,10 @@ def _open_problem(settings: TrainSettings, parts: Parts) -> Problem:
 
 
 def _with_test_problem(problem: Problem, settings: TrainSettings) -> Problem:
-    """Add any test environment to the problem. That needs to know whether the user gave a log's horizon."""
+    """Return the problem with any test environment. A log is first marked with whether the user gave its horizon."""
     if problem.record:
         problem = replace(problem, horizon_given=settings.horizon is not None)
-    return with_test(problem, settings.test_env, settings.test_env_kwargs, settings.max_envs, settings.workers)
+    return with_test_env(problem, settings.test_env, settings.test_env_kwargs, settings.max_envs, settings.workers)
 
 
 def _export_path(settings: TrainSettings) -> Path | None:

@@ -14,7 +14,7 @@ from gymnasium.spaces import Discrete
 from varq_torch.api.load import load
 from varq_torch.api.run import Run, agent_of
 from varq_torch.config.keywords import flag
-from varq_torch.config.recipe import Recipe
+from varq_torch.config.recipe import FIXED_BY_WARM_START, Recipe
 from varq_torch.config.settings import TrainSettings
 from varq_torch.envs.make import make_problem
 from varq_torch.envs.problem import Problem
@@ -26,12 +26,6 @@ from varq_torch.training.parts import Parts
 from varq_torch.training.storage.checkpoint import State
 from varq_torch.training.storage.runs import read_plan
 from varq_torch.training.warm_start import StartingPoint
-
-# These settings give the weights their meaning, so a warm start may not change them.
-_FIXED_SETTINGS = frozenset({
-    "algo", "countdown", "hidden", "levels", "mean_weight", "model", "octaves", "pool_time", "proposals", "quantiles",
-    "risk", "tail", "time_index", "time_weight",
-})  # fmt: skip
 
 # In a table, an action that the earlier run did not know starts so far below the worst one that it knew.
 _UNKNOWN_ACTION_PENALTY = 1e-3
@@ -64,7 +58,7 @@ def inherit_settings(settings: TrainSettings, named: Collection[str], earlier: R
     saved = agent_of(earlier).recipe.as_settings()
     given = {name: value for name, value in settings.given().items() if name in named}
     for name, value in (given | parts.choices()).items():
-        if name in _FIXED_SETTINGS and value != saved[name]:
+        if name in FIXED_BY_WARM_START and value != saved[name]:
             raise InputError(f"The earlier run has {flag(name)} {saved[name]}, and its weights do not serve {value}.")
 
     names = ["algo", "risk", "alpha"]
@@ -110,8 +104,8 @@ def _inherit_environment(settings: TrainSettings, old: Problem, env_named: bool)
             settings,
             env=env,
             env_kwargs={**(old_kwargs or {}), **(settings.env_kwargs or {})},
-            independent=settings.independent or pool.independent,
-            max_envs=settings.max_envs or pool.most,
+            independent=settings.independent or pool.facts.independent,
+            max_envs=settings.max_envs or pool.max_envs,
         )
 
     if env_named:
@@ -130,10 +124,7 @@ def open_problem_like(earlier: Run, settings: TrainSettings) -> Problem:
 
     problem = make_problem(settings, old)
     if problem.pool and old.pool:
-        problem.pool.known_loss = old.pool.known_loss
-        if problem.pool.digest == old.pool.mark:
-            # The environment walks through recorded data, and goes on from where the earlier run stopped.
-            problem.pool.meter.episodes = old.pool.meter.episodes
+        problem.pool.warm_start_from(old.pool)
     return replace(problem, learned_rows=old.learned_rows)
 
 

@@ -113,7 +113,8 @@ def make_algorithm(q: QFunction, problem: Problem, recipe: Recipe, parts: Parts)
     built_in, special_options = _choose_algorithm(recipe, parts)
     options.update(special_options)
 
-    algorithm_class = combine_classes(parts.algo or built_in, built_in)
+    user_class = built_in if parts.algo is None else parts.algo
+    algorithm_class = combine_classes(user_class, built_in)
     algorithm = algorithm_class(q, problem.discounting.gamma, **options)
 
     for name, weight in algorithm.named_parameters():

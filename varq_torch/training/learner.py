@@ -187,8 +187,5 @@ def restore_extra_state(algorithm: Algorithm, state: State | None) -> None:
         raise InputError(f"The saved parameters do not fit the algorithm. {error}") from None
 
 
-restore_own_state = restore_extra_state  # TEMP-ALIAS
-
-
 def load_kernels():  # type: ignore  # TEMP-ALIAS
     return __import__("importlib").import_module("varq_torch._kernels")

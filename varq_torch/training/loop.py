@@ -36,10 +36,10 @@ def fit(session: Session, on_log: OnLog | None = None) -> None:
             raise
 
     pool = agent.problem.pool
-    training_steps = source.steps if pool and pool.reserved else 0
+    training_steps = source.steps if pool and pool.is_training else 0
     agent.record_training(training_steps=training_steps, monitoring_steps=session.logger.env_steps)
     if pool:
-        pool.reserved = 0
+        pool.end_training()
 
 
 def _training_loop(

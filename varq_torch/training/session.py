@@ -109,8 +109,7 @@ class Session:
         statistics = trainer.source.env_statistics()
         if statistics:
             for pool in self.agent.problem.all_pools:
-                pool.known_loss = max(pool.known_loss, statistics.known_loss)
-                pool.length = statistics.episode_length
+                pool.record_training(known_loss=statistics.known_loss, mean_length=statistics.episode_length)
         runs.save_weights(trainer.learner, self.agent)
 
 

@@ -184,7 +184,7 @@ class Trainer:
         generators: State = {
             "numpy": self._rng.bit_generator.state,
             "cpu": torch.get_rng_state(),
-            "ahead": getattr(self.update, _draws(self.update)),
+            "ahead": self.update.unused_draws,
         }
         if device.type != "cpu":
             generators[device.type] = torch.get_device_module(device).get_rng_state(device)
@@ -193,13 +193,9 @@ class Trainer:
     def _restore_torch_random_state(self, generators: State) -> None:
         device = self.learner.device
         torch.set_rng_state(generators["cpu"])
-        setattr(self.update, _draws(self.update), generators["ahead"])
+        self.update.unused_draws = generators["ahead"]
         if device.type != "cpu" and device.type in generators:
             torch.get_device_module(device).set_rng_state(generators[device.type], device)
-
-
-def _draws(update: object) -> str:  # TEMP-ALIAS
-    return "unused_draws" if hasattr(update, "unused_draws") else "luck"
 
 
 def make_optimizer(learner: Learner, parts: Parts) -> SGD:

@@ -39,7 +39,6 @@ class PlainUpdate:
         self._target_rate = target_rate
         self.metrics: dict[str, float] = {}
         self.unused_draws = np.zeros(0, np.float32)  # Only a compiled update draws in bulk.
-        self.luck = self.unused_draws  # TEMP-ALIAS
         algorithm.zero_grad()
 
     def __call__(self, batch: Batch, lr: float) -> float:

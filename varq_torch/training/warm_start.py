@@ -34,14 +34,14 @@ class StartingPoint:
     Attributes:
         weights: The Q-function's `state_dict`.
         scale: The units in which those weights hold returns.
-        aim: The acting rule and first target that the earlier run calibrated, if they serve the new run's objective.
+        rule: The acting rule and first target that the earlier run calibrated, if they serve the new run's objective.
         histories: The recorded data that the weights have been trained on.
         algorithm: The state that a subclass of the algorithm has added.
     """
 
     weights: State
     scale: ReturnScale
-    aim: TargetedRule | None
+    rule: TargetedRule | None
     histories: list[History]
     algorithm: State | None = None
 
@@ -60,7 +60,7 @@ class StartingPoint:
         return {
             "weights": self.weights,
             "scale": asdict(self.scale),
-            "aim": self.aim,
+            "aim": self.rule,
             "histories": [vars(history) for history in self.histories],
             "algorithm": self.algorithm,
         }
@@ -71,7 +71,7 @@ class StartingPoint:
         return cls(
             weights=state["weights"],
             scale=ReturnScale(**state["scale"]),
-            aim=TargetedRule(*state["aim"]) if state["aim"] else None,
+            rule=TargetedRule(*state["aim"]) if state["aim"] else None,
             histories=[History(**history) for history in state["histories"]],
             algorithm=state["algorithm"],
         )
@@ -162,7 +162,7 @@ class WarmStart:
 
         trained_score = score(calibrated.choice, 0.0)
         self.start.load_into(algorithm)
-        start_rule = self.start.aim or agent.choose_rule(objective, calibrating=False).choice
+        start_rule = self.start.rule or agent.choose_rule(objective, calibrating=False).choice
         start_won = bool(score(start_rule, _REVERT_MARGIN) > trained_score)
 
         if start_won:
@@ -212,6 +212,3 @@ class WarmStart:
             return False
         limit = self._constants.refit_ratio
         return not 1 / limit < fresh.unit / earlier.unit < limit
-
-
-Start = StartingPoint  # TEMP-ALIAS

@@ -32,7 +32,7 @@ class OpenEpisodes:
 
     def running(self) -> np.ndarray:
         """Return which environments are in an episode. The others idle until the simulator can restart them."""
-        if self.simulator.idles:
+        if self.simulator.may_idle:
             return ~self.simulator.over
         return np.ones(len(self.steps_left), bool)
 
@@ -89,7 +89,7 @@ class OpenEpisodes:
             return False
         if not np.array_equal(simulator.observation, self.observation):
             return False
-        ended_early = simulator.over.any() and not simulator.idles
+        ended_early = simulator.over.any() and not simulator.may_idle
         return not ended_early
 
 

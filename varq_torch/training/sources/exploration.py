@@ -238,4 +238,4 @@ class CountBonus:
 def fitted_focus(*arguments, **keywords):  # type: ignore  # TEMP-ALIAS
     from varq_torch.training.sources.warping import fit_warping
 
-    return fit_warping(*arguments, **keywords)
+    return fit_warping(*arguments, *keywords.values())

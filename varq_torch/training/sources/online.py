@@ -205,7 +205,7 @@ class OnlineSource(Source):
         }
         if self._marks_follows:
             columns["follows"] = follows & (episodes.steps_left < self._discounting.steps)
-        if simulator.idles:
+        if simulator.may_idle:
             columns["real"] = running
         if self._bonus.enabled:
             columns["region"] = self._count_visits(next_observation, all_random)
@@ -303,8 +303,7 @@ class OnlineSource(Source):
     def _restart_if_borrowed(self) -> None:
         """Begin new episodes if an evaluation had to borrow training's environments, and so lost the open ones."""
         pool = self._problem.pool
-        if pool and pool.borrowed:
-            pool.borrowed = False
+        if pool and pool.reclaim_training_envs():
             self._restart_all()
 
     # Fitting the scaling.
