@@ -81,7 +81,7 @@ def test_kernels_are_reached_only_through_their_boundary():
             assert {name for name in imports_of(module) if package_of(name) == "_kernels"} <= KERNEL_BOUNDARY, module
 
 
-@pytest.mark.parametrize("package", [name for name in PACKAGES if name != "policies"])
+@pytest.mark.parametrize("package", PACKAGES)
 def test_the_modules_of_a_package_form_no_circle(package):
     for_types = package in ("algorithms", "policies")  # In these two, even an import for annotations counts.
     graph = {module: imports_of(module, for_types) for module in MODULES if package_of(module) == package}

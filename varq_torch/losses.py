@@ -245,7 +245,3 @@ def _loss_and_slope_by_autograd(
     if mean:
         return loss.mean(), slope / slope.numel()
     return loss, slope
-
-
-widened = upcast_half  # TEMP-ALIAS
-holds_numbers = are_concrete  # TEMP-ALIAS

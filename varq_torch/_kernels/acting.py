@@ -4,7 +4,6 @@ B is the batch, A the number of actions and J that of cells.
 """
 
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -41,7 +40,7 @@ class FastValues(LearnedValues):
         self._mirror: Mirror | None = None
         self._code: CodeWatch | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Leave out the watches and the mirror, which refer to this very Q-function and its memory."""
         return {**super().__getstate__(), "_watch": None, "_mirror": None, "_code": None}
 

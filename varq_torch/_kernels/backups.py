@@ -10,7 +10,7 @@ from varq_torch._kernels.losses import expected_shortfalls
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.algorithms.iqn import IQN
 from varq_torch.algorithms.shortfall import ShortfallQ
-from varq_torch.nn.scale import KNEE, ReturnScale
+from varq_torch.nn.scale import _MAX_SINH_ARGUMENT, KNEE, ReturnScale
 from varq_torch.support.kernels import compiled
 
 
@@ -27,7 +27,7 @@ def decode_values(scale: ReturnScale, values: np.ndarray) -> np.ndarray:
     """Convert values to the rewards' units, as `ReturnScale.decode` does. The result is a new array."""
     if not scale.compress:
         return values * scale.unit
-    result = np.maximum(np.minimum(values * (1 / KNEE), 30), -30)
+    result = np.maximum(np.minimum(values * (1 / KNEE), _MAX_SINH_ARGUMENT), -_MAX_SINH_ARGUMENT)
     torch.from_numpy(result).sinh_()  # Without AVX-512, NumPy's sinh takes eight times as long.
     return np.multiply(result, scale.typical, out=result)
 

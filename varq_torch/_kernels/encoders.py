@@ -8,6 +8,9 @@ from torch import nn
 from varq_torch.nn import Encoder
 from varq_torch.support.kernels import compiled
 
+# This repeats the constant of `nn.encoders`, since Numba's cache would not notice a change in another file.
+_LINEAR_RANGE = 3
+
 
 class _OneHotPart(NamedTuple):
     """A one-hot part encodes some discrete columns of an observation."""
@@ -37,7 +40,7 @@ class _NumericPart(NamedTuple):
         if len(flat) == 1 and flat.dtype == np.float32:  # For one row, NumPy would spend its time on being called.
             return [_encode_one_row(flat[0, self.columns], self.mean, self.deviation, len(self.frequencies))]
 
-        numbers = 3 * np.arcsinh((flat[:, self.columns] - self.mean) / (3 * self.deviation))
+        numbers = _LINEAR_RANGE * np.arcsinh((flat[:, self.columns] - self.mean) / (_LINEAR_RANGE * self.deviation))
         blocks = [numbers]
         for frequency in self.frequencies:
             angles = frequency * numbers
@@ -84,9 +87,9 @@ def _mirror_part(part: nn.Module, first_column: int) -> _OneHotPart | _NumericPa
 def _encode_one_row(row: np.ndarray, mean: np.ndarray, deviation: np.ndarray, octaves: int) -> np.ndarray:
     """Return the numeric features [1, features] of one float32 observation."""
     features = np.empty((1 + 2 * octaves, len(row)), np.float32)
-    three = np.float32(3)
+    linear_range = np.float32(_LINEAR_RANGE)
     for i in range(len(row)):
-        angle = three * np.arcsinh((row[i] - mean[i]) / (three * deviation[i]))
+        angle = linear_range * np.arcsinh((row[i] - mean[i]) / (linear_range * deviation[i]))
         features[0, i] = angle
         for octave in range(octaves):
             features[1 + 2 * octave, i] = np.sin(angle)

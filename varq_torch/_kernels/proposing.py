@@ -12,7 +12,7 @@ from torch import Tensor
 from varq_torch._kernels import layers
 from varq_torch._kernels.encoders import EncoderMirror
 from varq_torch._kernels.networks import Activations, TorsoMirror, parameter_arrays
-from varq_torch.algorithms.actor_critic import ActorCritic
+from varq_torch.algorithms.actor_critic import MAX_COSH_ARGUMENT, ActorCritic
 from varq_torch.nn import ActorCriticMLP, ProposingQ, proposing
 from varq_torch.nn.scale import KNEE
 from varq_torch.support.machine import check_memory
@@ -143,7 +143,7 @@ class ActorCriticMirror:
 
         # The loss is minus a weighted mean over the cells, so these weights are also its gradient in the values.
         if algorithm.scale.compress:
-            weights = algorithm.aims.numpy() * np.cosh((values / KNEE).clip(-30, 30))
+            weights = algorithm.aims.numpy() * np.cosh((values / KNEE).clip(-MAX_COSH_ARGUMENT, MAX_COSH_ARGUMENT))
         else:
             weights = algorithm.aims.numpy() * np.ones_like(values)
         cells = weights.shape[2]

@@ -317,6 +317,7 @@ class ModuleUpdate(ArrayUpdate):
         prediction = _to_array(values.detach())[rows, batch["action"]]
 
         def descend(slope: np.ndarray, lr: float) -> None:
+            """Backpropagate the slope through the actions taken, step, and move the target network."""
             gradient = np.zeros(values.shape, np.float32)
             gradient[rows, batch["action"]] = slope
             values.backward(torch.from_numpy(gradient))

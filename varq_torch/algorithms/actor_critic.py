@@ -13,7 +13,7 @@ from torch import Tensor
 from varq_torch import functional
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.algorithms.iqn import IQN
-from varq_torch.algorithms.mixing import combine_classes, new_combined_instance, register_actor_variant
+from varq_torch.algorithms.mixing import new_combined_instance, register_actor_variant
 from varq_torch.algorithms.shortfall import ShortfallQ, cvar_objective
 from varq_torch.algorithms.transitions import Transitions
 from varq_torch.algorithms.varq import VaRQ
@@ -27,6 +27,9 @@ from varq_torch.policies.rules import ActingRule
 from varq_torch.policies.task import TaskInfo
 from varq_torch.support.errors import InputError
 from varq_torch.support.levels import band_shares, band_weights
+
+# The argument of cosh is clamped to this, so that a wild value gets a weight that is finite in float32.
+MAX_COSH_ARGUMENT = 30
 
 
 class ActorCritic(VaRQ):
@@ -123,7 +126,7 @@ class ActorCritic(VaRQ):
 
         weights = self.aims
         if self.scale.compress:  # To climb a mean of returns, weight each value by the slope of `scale.decode` there.
-            weights = weights * (values.detach() / KNEE).clamp(-30, 30).cosh()
+            weights = weights * (values.detach() / KNEE).clamp(-MAX_COSH_ARGUMENT, MAX_COSH_ARGUMENT).cosh()
         band_values = (values * weights).sum(dim=2) / weights.sum(dim=-1)
         mean_value = band_values.mean()
 
@@ -194,4 +197,3 @@ register_actor_variant(Algorithm, _ActorInLoss)
 
 # Pickles of earlier releases look for the function under this name.
 _blank = new_combined_instance
-mixed = combine_classes  # TEMP-ALIAS

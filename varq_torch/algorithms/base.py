@@ -236,10 +236,7 @@ class Algorithm(nn.Module):
         task = infer_task(self.q, self.gamma, env)
         chooser = self.chooser(task, rules[0], self._first_costs(alpha))
         player = Player(LearnedValues(chooser), self.gamma, math.nan)
-        from varq_torch.policies.policy import Goal  # TEMP-ALIAS
-
-        objective = self._objective(alpha)
-        return Policy(task, player, Goal(alpha, objective.name, objective.mean_weight, rules=rules))
+        return Policy(task, player, self._objective(alpha), candidate_rules=rules)
 
     def chooser(self, task: TaskInfo, rule: ActingRule, first_costs: np.ndarray | None = None) -> Chooser:
         """Return the module through which a policy reads `q` and picks its actions under an acting rule."""
@@ -409,8 +406,6 @@ class Algorithm(nn.Module):
     def _subclass_state(self) -> dict[str, Tensor]:
         """Return the entries of `state_dict` that a subclass has added, beside the Q-function and its target."""
         return {name: value for name, value in self.state_dict().items() if not name.startswith(("q.", "target_q."))}
-
-    _own_state = _subclass_state  # TEMP-ALIAS
 
     def _next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
         """Call `next_value`. Subclasses that were written for earlier releases override the backup under this name."""
