@@ -1,117 +1,173 @@
-"""The built-in tabular domains, generated from their formulas. docs/reference/tasks.md states and credits them."""
+"""This module generates the built-in tabular domains. docs/reference/tasks.md states and credits each of them."""
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from varq_torch.tabular.model import TabularMDP
 
-Row = tuple[int, int, int, float, float]  # state, action, next state, probability, reward
+# A row is one outcome: the state, the action, the next state, its probability, and the reward.
+Row = tuple[int, int, int, float, float]
 
 
 def _ruin() -> Iterator[Row]:
-    for capital in range(11):
+    """Yield gambler's ruin: a bet is won with probability 0.7, and a capital of 10 pays 1 at every step."""
+    goal = 10
+    for capital in range(goal + 1):
         for bet in range(capital + 1):
-            if capital in (0, 10):
-                yield capital, bet, capital, 1.0, float(capital == 10)
+            if capital in (0, goal):
+                yield capital, bet, capital, 1.0, float(capital == goal)
             else:
-                yield capital, bet, min(10, capital + bet), 0.7, 0.0
+                yield capital, bet, min(goal, capital + bet), 0.7, 0.0
                 yield capital, bet, capital - bet, 0.3, 0.0
 
 
 def _machine() -> Iterator[Row]:
+    """Yield machine replacement: a machine ages from state 2 until it breaks in 9. States 0 and 1 are for repairs."""
     wait = 0
     repair = 1
-    yield from [(0, wait, 0, 0.2, -2), (0, wait, 2, 0.8, 0), (0, repair, 0, 1, -2)]
-    yield from [(1, wait, 1, 1, -10), (1, repair, 0, 0.6, -2), (1, repair, 1, 0.4, -10)]
+
+    yield 0, wait, 0, 0.2, -2
+    yield 0, wait, 2, 0.8, 0
+    yield 0, repair, 0, 1, -2
+
+    yield 1, wait, 1, 1, -10
+    yield 1, repair, 0, 0.6, -2
+    yield 1, repair, 1, 0.4, -10
+
     for age in range(2, 9):
-        wear = -20 if age == 8 else 0
-        yield from [(age, wait, age, 0.2, 0), (age, wait, age + 1, 0.8, wear)]
-        yield from [(age, repair, 0, 0.6, 0), (age, repair, 1, 0.1, 0), (age, repair, age + 1, 0.3, wear)]
+        ageing_reward = -20 if age == 8 else 0
+        yield age, wait, age, 0.2, 0
+        yield age, wait, age + 1, 0.8, ageing_reward
+        yield age, repair, 0, 0.6, 0
+        yield age, repair, 1, 0.1, 0
+        yield age, repair, age + 1, 0.3, ageing_reward
+
     yield 9, wait, 9, 1, -20
-    yield from [(9, repair, 0, 0.6, -2), (9, repair, 1, 0.1, -10), (9, repair, 9, 0.3, -20)]
+    yield 9, repair, 0, 0.6, -2
+    yield 9, repair, 1, 0.1, -10
+    yield 9, repair, 9, 0.3, -20
 
 
 def _riverswim() -> Iterator[Row]:
-    for place in range(20):
-        yield place, 0, max(0, place - 1), 1.0, 5.0
-        for move, chance in ((-1, 0.137028976772708), (0, 0.284628388822161), (1, 0.578342634405131)):
-            reached = min(19, max(0, place + move))
-            yield place, 1, reached, chance, 86.2971023227292 if place == reached == 19 else 0.0
+    """Yield river swim: drifting downstream pays a little for sure, and staying at the far upstream end pays much."""
+    drift = 0
+    swim = 1
+    top = 19
+    swim_moves = {-1: 0.137028976772708, 0: 0.284628388822161, 1: 0.578342634405131}
+    for position in range(top + 1):
+        yield position, drift, max(0, position - 1), 1.0, 5.0
+        for move, probability in swim_moves.items():
+            reached = min(top, max(0, position + move))
+            reward = 86.2971023227292 if position == reached == top else 0.0
+            yield position, swim, reached, probability, reward
 
 
 def _cliff() -> Iterator[Row]:
+    """Yield cliff walking on a 4 × 12 grid, where a move slips to either side with probability 0.1.
+
+    The bottom row has the start on the left, the goal on the right, and between them the cliff, which is one state.
+    """
+    height = 4
+    width = 12
     start = 36
     cliff = 37
     goal = 38
     for action, (down, right) in enumerate([(0, -1), (0, 1), (-1, 0), (1, 0)]):
         yield cliff, action, start, 1.0, -100.0
         yield goal, action, goal, 1.0, 0.0
+        moves = [(down, right, 0.8), (right, down, 0.1), (-right, -down, 0.1)]
         for state in range(start + 1):
-            row, column = divmod(state, 12)
-            for rows, columns, chance in ((down, right, 0.8), (right, down, 0.1), (-right, -down, 0.1)):
-                cell = 12 * min(3, max(0, row + rows)) + min(11, max(0, column + columns))
-                yield state, action, goal if cell == 47 else min(cell, cliff), chance, -1.0
+            row, column = divmod(state, width)
+            for row_change, column_change, probability in moves:
+                next_row = min(height - 1, max(0, row + row_change))
+                next_column = min(width - 1, max(0, column + column_change))
+                cell = width * next_row + next_column
+                next_state = goal if cell == height * width - 1 else min(cell, cliff)
+                yield state, action, next_state, probability, -1.0
 
 
 def _inventory1() -> Iterator[Row]:
-    poisson = [10**demand / math.factorial(demand) for demand in range(31)]
-    total = sum(poisson)
-    for stock in range(21):
+    """Yield inventory control with room for 20 items, orders of up to 10, and Poisson demand with a mean of 10."""
+    capacity = 20
+    poisson_weights = [10**demand / math.factorial(demand) for demand in range(31)]
+    total_weight = sum(poisson_weights)
+    for stock in range(capacity + 1):
         for action in range(11):
-            order = min(action, 20 - stock)
-            for demand, weight in enumerate(poisson):
+            order = min(action, capacity - stock)
+            for demand, weight in enumerate(poisson_weights):
                 left = max(0, stock + order - demand)
-                reward = 4.99 * (stock + order - left) - 2.49 * order - 0.49 * (order > 0) - 0.05 * left
-                yield stock, action, left, weight / total, reward
+                sold = stock + order - left
+                reward = 4.99 * sold - 2.49 * order - 0.49 * (order > 0) - 0.05 * left
+                yield stock, action, left, weight / total_weight, reward
 
 
 def _inventory2(add_rewards: bool) -> Iterator[Row]:
+    """Yield inventory control with room for 100 items, orders of up to 50, and a demand that is now and then 30.
+
+    The paper's figures rest on a loader that adds up the rewards of entries with one next state. `add_rewards` does so.
+    """
+    capacity = 100
     demands = (0, 2, 3, 4, 5, 30, 3, 2)
-    chances = (0.1, 0.3, 0.1, 0.1, 0.1, 0.1, 0.0, 0.2)
-    for stock in range(101):
-        for order in range(min(50, 100 - stock) + 1):
-            lefts = [max(0, stock + order - demand) for demand in demands]
-            entries = Counter(lefts)
-            for left, chance in zip(lefts, chances, strict=True):
-                reward = 16 * (stock + order - left) - 5 * order - 2 * (order > 0) - 0.3 * left
-                # The paper's figures rest on a loader that adds the rewards of entries with one next state.
-                yield stock, order, left, chance, reward * (entries[left] if add_rewards else 1)
+    probabilities = (0.1, 0.3, 0.1, 0.1, 0.1, 0.1, 0.0, 0.2)
+    for stock in range(capacity + 1):
+        for order in range(min(50, capacity - stock) + 1):
+            next_stocks = [max(0, stock + order - demand) for demand in demands]
+            entries = Counter(next_stocks)
+            for left, probability in zip(next_stocks, probabilities, strict=True):
+                sold = stock + order - left
+                reward = 16 * sold - 5 * order - 2 * (order > 0) - 0.3 * left
+                if add_rewards:
+                    reward *= entries[left]
+                yield stock, order, left, probability, reward
 
 
 def _population() -> Iterator[Row]:
+    """Yield pest control: a population of up to 50 grows logistically at a normal rate, which a treatment lowers."""
     from scipy.special import ndtr
 
-    sizes = np.arange(51)
-    arrivals = np.diff(ndtr((sizes + 0.5 - 3) / 1.5), prepend=0.0)
-    for size in range(51):
-        for action, (cost, deviation) in enumerate([(0, 0.6), (800, 0.6), (840, 0.5), (880, 0.4), (920, 0.3)]):
-            mean = 2.0 if action == 0 else 0.2 + (size - 25) ** 2 / 625
-            room = size * (50 - size) / 50
-            if room:
-                growth = 1 + (sizes + 0.5 - size) / room  # below this, the size rounds to `sizes` or less
-                at_most = np.where(growth > 0, ndtr((growth - mean) / deviation), 0.0)
+    capacity = 50
+    sizes = np.arange(capacity + 1)
+    arrivals = np.diff(ndtr((sizes + 0.5 - 3) / 1.5), prepend=0.0)  # a normal number, rounded
+    treatments = [(0, 0.6), (800, 0.6), (840, 0.5), (880, 0.4), (920, 0.3)]  # the cost, and the rate's deviation
+    for size in range(capacity + 1):
+        for action, (cost, rate_deviation) in enumerate(treatments):
+            mean_rate = 2.0 if action == 0 else 0.2 + (size - 25) ** 2 / 625
+            logistic_term = size * (capacity - size) / capacity
+            if logistic_term:
+                rate = 1 + (sizes + 0.5 - size) / logistic_term  # below this, the size rounds to `sizes` or less
+                cumulative = np.where(rate > 0, ndtr((rate - mean_rate) / rate_deviation), 0.0)
             else:
-                at_most = (sizes >= size).astype(float)
-            chances = np.convolve(np.diff(at_most, prepend=0.0), arrivals)[:51]
-            chances[50] = 1 - chances[:50].sum()
-            chances[chances < 1e-7] = 0  # the normal's far tails would make every state a successor
-            for reached in np.flatnonzero(chances):
-                yield size, action, int(reached), chances[reached] / chances.sum(), 1000.0 - size**2 - cost
+                cumulative = (sizes >= size).astype(float)
+
+            probabilities = np.convolve(np.diff(cumulative, prepend=0.0), arrivals)[: capacity + 1]
+            probabilities[capacity] = 1 - probabilities[:capacity].sum()
+            probabilities[probabilities < 1e-7] = 0  # the normal's far tails would make every state a successor
+            reward = 1000.0 - size**2 - cost
+            for reached in np.flatnonzero(probabilities):
+                yield size, action, int(reached), probabilities[reached] / probabilities.sum(), reward
 
 
-_DOMAINS: dict[str, tuple[Callable[[], Iterable[Row]], int]] = {  # the rows, and the start state
-    "cliff": (_cliff, 36),
-    "inventory1": (_inventory1, 9),
-    "inventory2": (partial(_inventory2, add_rewards=True), 19),
-    "inventory2-unmerged": (partial(_inventory2, add_rewards=False), 19),
-    "machine": (_machine, 0),
-    "population": (_population, 43),
-    "riverswim": (_riverswim, 8),
-    "ruin": (_ruin, 4),
+class _Domain(NamedTuple):
+    """A domain is a generator of outcomes, with the state in which its episodes start."""
+
+    rows: Callable[[], Iterator[Row]]
+    start: int
+
+
+_DOMAINS = {
+    "cliff": _Domain(_cliff, start=36),
+    "inventory1": _Domain(_inventory1, start=9),
+    "inventory2": _Domain(partial(_inventory2, add_rewards=True), start=19),
+    "inventory2-unmerged": _Domain(partial(_inventory2, add_rewards=False), start=19),
+    "machine": _Domain(_machine, start=0),
+    "population": _Domain(_population, start=43),
+    "riverswim": _Domain(_riverswim, start=8),
+    "ruin": _Domain(_ruin, start=4),
 }
 DOMAINS = tuple(_DOMAINS)
 PAPER_DOMAINS = tuple(name for name in DOMAINS if name != "inventory2-unmerged")
@@ -119,12 +175,13 @@ PAPER_DOMAINS = tuple(name for name in DOMAINS if name != "inventory2-unmerged")
 
 @cache
 def make_domain(name: str) -> TabularMDP:
-    rows, start = _DOMAINS[name]
-    # Outcomes that agree in next state *and* reward are one outcome.
-    chances: dict[tuple[int, int, int, float], float] = defaultdict(float)
-    for state, action, next_state, chance, reward in rows():
-        chances[state, action, next_state, reward] += chance
-    outcomes = sorted(chances.items())
-    states, actions, next_states, rewards = zip(*(outcome for outcome, _ in outcomes), strict=True)
-    probabilities = [chance for _, chance in outcomes]
-    return TabularMDP.from_rows(states, actions, next_states, probabilities, rewards, start=start)
+    """Return the built-in model with this name. Rows that agree in both next state and reward become one outcome."""
+    domain = _DOMAINS[name]
+    probability_of: dict[tuple[int, int, int, float], float] = defaultdict(float)
+    for state, action, next_state, probability, reward in domain.rows():
+        probability_of[state, action, next_state, reward] += probability
+
+    outcomes = sorted(probability_of)
+    states, actions, next_states, rewards = zip(*outcomes, strict=True)
+    probabilities = [probability_of[outcome] for outcome in outcomes]
+    return TabularMDP.from_rows(states, actions, next_states, probabilities, rewards, start=domain.start)

@@ -1,7 +1,7 @@
-"""Optima with no grid, for small models and short horizons: the quantile function, and the best chance.
+"""This module finds the optimal quantile function with no grid, for small models and short horizons.
 
-Each state holds a step function: its values, and the lowest level at which each is reached. Two operators
-back them up, and share no mathematics, so that each checks the other.
+Each state holds its quantile function as a step function. Two operators back these up: `mix` is the paper's nested
+operator, and `allocate` is its model-based operator B_max. They share no mathematics, so each checks the other.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,172 +13,172 @@ from varq_torch.policies.player import StepFunctions
 from varq_torch.support.errors import InputError
 from varq_torch.support.machine import memory_size
 from varq_torch.support.returns import PROBABILITY_TOLERANCE, Discounting, Distribution
-from varq_torch.tabular.baselines import return_range
 from varq_torch.tabular.model import TabularMDP
-from varq_torch.tabular.values import Solved, best_pairs
+from varq_torch.tabular.threshold import best_chance  # noqa: F401  # TEMP-ALIAS
+from varq_torch.tabular.values import Solved
 
+# The step functions can grow exponentially with the horizon, so their total size is limited.
 MAX_ATOMS = 20_000_000
 _BYTES_PER_ATOM = 100
+# Two probabilities that differ by less than this share are equal but for rounding.
 _ROUNDING = 1e-15
-_MOST_REWARDS = 32
-_MOST_WORK = 2e9  # outcomes × targets, over all steps
-_MOST_TARGETS = 1000
 
 
-class Steps(NamedTuple):
-    """`values` ascend, and `risks[i]` is the least probability of ending below `values[i]`."""
+class QuantileFunction(NamedTuple):
+    """A quantile function with finitely many steps takes `values[i]` from the level `levels[i]` upwards.
+
+    Both arrays ascend. So `levels[i]` is the least probability of a return below `values[i]`.
+    """
 
     values: np.ndarray
-    risks: np.ndarray
+    levels: np.ndarray
 
-    def risk_of(self, targets: np.ndarray) -> np.ndarray:
-        return np.append(self.risks, 1.0)[np.searchsorted(self.values, targets)]
-
-
-NOTHING = Steps(np.zeros(1), np.zeros(1))  # what an episode that is over will earn
-
-# Combines the outcomes' step functions, already shifted by their rewards, given their probabilities.
-Operator = Callable[[list[Steps], np.ndarray], Steps]
+    def miss_probability(self, targets: np.ndarray) -> np.ndarray:
+        """Return the least probability of a return below each target."""
+        return np.append(self.levels, 1.0)[np.searchsorted(self.values, targets)]
 
 
-def mix(parts: list[Steps], chances: np.ndarray) -> Steps:
-    """The nested operator: the distribution of r + γ·v(s', u), with u uniform."""
-    values = np.concatenate([part.values for part in parts])
-    weights = np.concatenate([p * np.diff(part.risks, append=1.0) for part, p in zip(parts, chances, strict=True)])
-    mixture = Distribution.of(values, weights)
-    values, first = np.unique(mixture.values, return_index=True)
-    return Steps(values, np.append(0.0, mixture.cumulative)[first])
+# An episode that is over earns 0 for sure.
+ZERO_RETURN = QuantileFunction(np.zeros(1), np.zeros(1))
+
+# An operator combines the outcomes' quantile functions of r + γ·v(s'), given the outcomes' probabilities.
+Operator = Callable[[list[QuantileFunction], np.ndarray], QuantileFunction]
 
 
-def allocate(parts: list[Steps], chances: np.ndarray) -> Steps:
-    """The paper's B_max: share the level out among the outcomes, to make the worst of them best.
+def mix(outcomes: list[QuantileFunction], probabilities: np.ndarray) -> QuantileFunction:
+    """Apply the nested operator: return the quantile function of r + γ·v(s', u), with u uniform on [0, 1]."""
+    values = []
+    weights = []
+    for outcome, probability in zip(outcomes, probabilities, strict=True):
+        values.append(outcome.values)
+        weights.append(probability * np.diff(outcome.levels, append=1.0))
+    mixture = Distribution.of(np.concatenate(values), np.concatenate(weights))
 
-    It tries every allocation, one outcome at a time, keeping those that no other beats in both level
-    spent and value. An outcome that is given the whole level 1 is written off: its VaR is +∞.
+    distinct_values, first_atoms = np.unique(mixture.values, return_index=True)
+    mass_below = np.append(0.0, mixture.cumulative)
+    return QuantileFunction(distinct_values, mass_below[first_atoms])
+
+
+def allocate(outcomes: list[QuantileFunction], probabilities: np.ndarray) -> QuantileFunction:
+    """Apply B_max: give outcome i a level o_i, with Σ p_i·o_i ≤ α, so that the worst outcome's quantile is greatest.
+
+    It tries every allocation, adding one outcome at a time, and keeps those that no other beats in both the level
+    spent and the value. An outcome that is given the whole level 1 is written off: its VaR is +∞.
     """
-    worst = np.array([np.inf])
-    spent = np.array([0.0])
-    for part, chance in zip(parts, chances, strict=True):
-        _check_size(len(worst) * (len(part.values) + 1), "allocations to try")
-        worst = np.minimum.outer(worst, np.append(part.values, np.inf)).ravel()
-        spent = np.add.outer(spent, chance * np.append(part.risks, 1.0)).ravel()
-        order = np.lexsort((-worst, spent))
-        worst = worst[order]
-        spent = spent[order]
-        better = np.append(True, worst[1:] > np.maximum.accumulate(worst)[:-1])
-        worst = worst[better]
-        spent = spent[better]
-    return Steps(worst[:-1], spent[:-1])
+    worst_value = np.array([np.inf])
+    level_spent = np.array([0.0])
+    for outcome, probability in zip(outcomes, probabilities, strict=True):
+        _check_size(len(worst_value) * (len(outcome.values) + 1), "allocations to try")
+        worst_value = np.minimum.outer(worst_value, np.append(outcome.values, np.inf)).ravel()
+        level_spent = np.add.outer(level_spent, probability * np.append(outcome.levels, 1.0)).ravel()
+
+        order = np.lexsort((-worst_value, level_spent))
+        worst_value = worst_value[order]
+        level_spent = level_spent[order]
+
+        undominated = np.append(True, worst_value[1:] > np.maximum.accumulate(worst_value)[:-1])
+        worst_value = worst_value[undominated]
+        level_spent = level_spent[undominated]
+
+    # The last allocation writes off every outcome.
+    return QuantileFunction(worst_value[:-1], level_spent[:-1])
 
 
 def solve_exact(mdp: TabularMDP, discounting: Discounting, operator: Operator = mix) -> Solved:
+    """Return the optimal quantile function at the start, and a policy that earns it at every level."""
     if discounting.horizon is None:
         raise InputError("The exact solvers need a finite --horizon. --method var needs none.")
+
     layers: list[StepFunctions] = []
-    for functions, layer in backups(mdp, discounting, operator):  # noqa: B007
+    for step_functions, layer in backups(mdp, discounting, operator):
+        functions = step_functions
         layers.append(layer)
-    states = np.flatnonzero(mdp.start)
-    start = operator([functions[state] for state in states], mdp.start[states])
-    return Solved(Distribution(start.values, np.append(start.risks[1:], 1.0)), layers)
+
+    start_states = np.flatnonzero(mdp.start)
+    start = operator([functions[state] for state in start_states], mdp.start[start_states])
+    return Solved(Distribution(start.values, np.append(start.levels[1:], 1.0)), layers)
 
 
 def backups(
     mdp: TabularMDP, discounting: Discounting, operator: Operator
-) -> Iterator[tuple[list[Steps], StepFunctions]]:
-    """Yield the step functions of the states and of an ended episode, and the policy, for 1, 2, ... steps left."""
-    functions = [NOTHING] * (mdp.states + 1)
-    stored = 0
+) -> Iterator[tuple[list[QuantileFunction], StepFunctions]]:
+    """Yield the optimal quantile functions and the policy's layer, for 1, 2, ... steps left.
+
+    There is a function for each state, and a last one for an episode that has ended.
+    """
+    functions = [ZERO_RETURN] * (mdp.states + 1)
+    stored_atoms = 0
     for steps_left in range(1, discounting.steps + 1):
         sizes = np.array([len(function.values) for function in functions])
-        _check_size(stored + int(sizes[mdp.successor].sum()), f"atoms at step {steps_left} of {discounting.horizon}")
-        backed = [
-            _best_action(mdp, discounting.gamma, functions, state, operator) or (NOTHING, np.zeros(1, np.int32))
-            for state in range(mdp.states)
-        ]
-        functions = [*(function for function, _ in backed), NOTHING]
-        first = np.cumsum([0, *(len(actions) for _, actions in backed)])
-        values = np.concatenate([function.values for function, _ in backed])
-        stored += len(values)
-        yield functions, StepFunctions(first, values, np.concatenate([actions for _, actions in backed]))
+        needed_atoms = stored_atoms + int(sizes[mdp.successor].sum())
+        _check_size(needed_atoms, f"atoms at step {steps_left} of {discounting.horizon}")
+
+        state_functions = []
+        state_actions = []
+        for state in range(mdp.states):
+            function, actions = _back_up_state(mdp, discounting.gamma, functions, state, operator)
+            state_functions.append(function)
+            state_actions.append(actions)
+        functions = [*state_functions, ZERO_RETURN]
+
+        first = np.cumsum([0, *map(len, state_actions)])
+        values = np.concatenate([function.values for function in state_functions])
+        stored_atoms += len(values)
+        yield functions, StepFunctions(first, values, np.concatenate(state_actions))
 
 
 def pair_quantiles(
-    mdp: TabularMDP, gamma: float, functions: list[Steps], pairs: np.ndarray, levels: np.ndarray
+    mdp: TabularMDP, gamma: float, next_functions: list[QuantileFunction], pairs: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
-    """Return the best VaR [pairs, levels] after each pair's action, from the next step's `functions`."""
-    backed = (_backed_up(mdp, gamma, functions, pair, mix) for pair in pairs)
-    reach = levels + PROBABILITY_TOLERANCE
-    return np.array([each.values[np.searchsorted(each.risks, reach, side="right") - 1] for each in backed])
+    """Return the best VaR [pairs, levels] after each pair's action, given the functions for one step fewer."""
+    tolerant_levels = levels + PROBABILITY_TOLERANCE
+    quantiles = []
+    for pair in pairs:
+        function = _back_up_pair(mdp, gamma, next_functions, pair, mix)
+        steps = np.searchsorted(function.levels, tolerant_levels, side="right") - 1
+        quantiles.append(function.values[steps])
+    return np.array(quantiles)
 
 
-def _backed_up(mdp: TabularMDP, gamma: float, functions: list[Steps], pair: int, operator: Operator) -> Steps:
-    outcomes = slice(mdp.first_outcome[pair], mdp.first_outcome[pair + 1])
-    parts = [
-        Steps(reward + gamma * functions[successor].values, functions[successor].risks)
-        for successor, reward in zip(mdp.successor[outcomes], mdp.reward[outcomes], strict=True)
-    ]
-    return operator(parts, mdp.probability[outcomes])
+def _back_up_pair(
+    mdp: TabularMDP, gamma: float, next_functions: list[QuantileFunction], pair: int, operator: Operator
+) -> QuantileFunction:
+    """Return the optimal quantile function of the return after one pair's action."""
+    rows = slice(mdp.first_outcome[pair], mdp.first_outcome[pair + 1])
+    outcomes = []
+    for successor, reward in zip(mdp.successor[rows], mdp.reward[rows], strict=True):
+        following = next_functions[successor]
+        outcomes.append(QuantileFunction(reward + gamma * following.values, following.levels))
+    return operator(outcomes, mdp.probability[rows])
 
 
-def _best_action(
-    mdp: TabularMDP, gamma: float, functions: list[Steps], state: int, operator: Operator
-) -> tuple[Steps, np.ndarray] | None:
-    """For each target, the action least likely to miss it. None if the state has no action."""
+def _back_up_state(
+    mdp: TabularMDP, gamma: float, next_functions: list[QuantileFunction], state: int, operator: Operator
+) -> tuple[QuantileFunction, np.ndarray]:
+    """Return a state's optimal quantile function, and for each of its values the action least likely to miss it."""
     pairs = range(mdp.first_pair[state], mdp.first_pair[state + 1])
     if not pairs:
-        return None
-    options = [_backed_up(mdp, gamma, functions, pair, operator) for pair in pairs]
-    targets = np.unique(np.concatenate([option.values for option in options]))
-    risks = np.full(len(targets), np.inf)
+        return ZERO_RETURN, np.zeros(1, np.int32)
+
+    pair_functions = [_back_up_pair(mdp, gamma, next_functions, pair, operator) for pair in pairs]
+    targets = np.unique(np.concatenate([function.values for function in pair_functions]))
+    levels = np.full(len(targets), np.inf)
     actions = np.zeros(len(targets), np.int32)
-    for pair, option in zip(pairs, options, strict=True):
-        risk = option.risk_of(targets)
-        actions[risk < risks] = mdp.pair_action[pair]
-        risks = np.minimum(risks, risk)
-    # A target is no step of the function if the next one up is no riskier.
-    keep = np.append(risks[1:], np.inf) > risks * (1 + _ROUNDING)
-    return Steps(targets[keep], risks[keep]), actions[keep]
+    for pair, function in zip(pairs, pair_functions, strict=True):
+        miss_probability = function.miss_probability(targets)
+        actions[miss_probability < levels] = mdp.pair_action[pair]
+        levels = np.minimum(levels, miss_probability)
+
+    # A target is no step of the function if the next one up is no more likely to be missed.
+    is_step = np.append(levels[1:], np.inf) > levels * (1 + _ROUNDING)
+    return QuantileFunction(targets[is_step], levels[is_step]), actions[is_step]
 
 
 def _check_size(count: int, what: str) -> None:
+    """Raise an `InputError` if `count` atoms are more than the solver may hold."""
     limit = int(min(MAX_ATOMS, memory_size() / 2 / _BYTES_PER_ATOM))
     if count > limit:
         raise InputError(
             f"The exact solution outgrows its memory limit of {limit:,} atoms, with {count:,} {what}. "
             "Shorten --horizon, or use --method var with --tolerance."
         )
-
-
-def best_chance(mdp: TabularMDP, discounting: Discounting, threshold: float) -> float | None:
-    """The most that P(return > `threshold`) can be; None if the targets are too many.
-
-    They are few where rewards come only at the end, or are whole numbers with no discount.
-    """
-    from scipy.sparse import csr_array
-
-    rewards, kinds = np.unique(mdp.reward, return_inverse=True)
-    if len(rewards) > _MOST_REWARDS or discounting.horizon is None or not discounting.gamma:
-        return None
-    low, high = return_range(mdp, discounting)
-    open_ = np.array([threshold])
-    steps = list[tuple[np.ndarray, np.ndarray]]()
-    work = 0
-    while len(open_) and len(steps) < discounting.horizon:
-        needed = (open_ - rewards[:, None]) / discounting.gamma  # [rewards, targets]
-        undecided = (low <= needed) & (needed < high)
-        open_, places = np.unique(needed[undecided], return_inverse=True)
-        column = np.where(needed < low, -2, -1)  # the last two columns are for targets that are met, and lost
-        column[undecided] = places
-        work += len(mdp.reward) * needed.shape[1]
-        if len(open_) > _MOST_TARGETS or work > _MOST_WORK:
-            return None
-        steps.append((column, np.append(open_ < 0, [True, False])))  # and which are met with nothing more to earn
-    moves = [
-        csr_array((mdp.probability[own], (mdp.outcome_pair[own], mdp.successor[own])), (mdp.pairs, mdp.states + 1))
-        for own in (kinds == kind for kind in range(len(rewards)))
-    ]
-    chance = np.tile(1.0 * steps[-1][1][:-2], (mdp.states, 1))
-    for column, ending in reversed(steps):
-        table = np.vstack([np.hstack([chance, np.tile([1.0, 0.0], (mdp.states, 1))]), ending])
-        chance = best_pairs(mdp, np.sum([move @ table[:, own] for move, own in zip(moves, column, strict=True)], 0))[0]
-    return float(mdp.start @ np.where(mdp.terminal, threshold < 0, chance[:, 0]))

@@ -1,21 +1,23 @@
-"""Reading a model from a CSV or an .npz file. docs/reference/models.md lists what is accepted."""
+"""This module reads a model from a CSV or an .npz file. docs/reference/models.md lists what is accepted."""
 
 import re
 from collections.abc import Callable
 from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from varq_torch.datafiles.cells import ID_NUMBER, read_flags, read_ids, read_numbers
-from varq_torch.datafiles.table import Column, Layout, Table, Tell, places_of, read_table
+from varq_torch.datafiles.csv_file import Layout, find_columns, read_table
+from varq_torch.datafiles.table import Column, Table, Warn
 from varq_torch.support.errors import InputError, about
 from varq_torch.support.files import read_npz_arrays
 from varq_torch.tabular.model import SUM_TOLERANCE, TabularMDP
 
-_NAMES = {
+# Each column's title in the paper's files, and the other titles that it may have.
+_SYNONYMS = {
     "idstatefrom": "state s from fromstate statefrom source sourcestate currentstate stateid idstate",
     "idaction": "action a actionid",
     "idstateto": "nextstate statenext to tostate stateto next newstate target targetstate destination s' state' sp "
@@ -25,126 +27,189 @@ _NAMES = {
     "idoutcome": "",
     "terminated": "done terminal",
 }
-_LAYOUT = Layout(_NAMES, tuple(_NAMES)[:5], "Name the columns state, action, next_state, probability and reward.")
-_MOST_ROUNDING = 0.02
+_REQUIRED = ("idstatefrom", "idaction", "idstateto", "probability", "reward")
+_LAYOUT = Layout(_SYNONYMS, _REQUIRED, "Name the columns state, action, next_state, probability and reward.")
+
+# However few digits a file has, rounding explains no sum of probabilities that is further from 1 than this.
+_MAX_ROUNDING = 0.02
 
 
-def read_csv(path: Path, outcome: Any = None, start: Any = None) -> TabularMDP:
-    """Read one outcome from each row. Of several models, `outcome` picks one by its id, or is "mix"."""
+class _Selection(NamedTuple):
+    """A selection holds the rows that are used, of a file that may have several models."""
+
+    rows: np.ndarray
+    group: np.ndarray  # for each of those rows, the group in which probabilities must sum to 1
+    models: int  # how many models are mixed
+
+
+def read_csv(path: Path, outcome: object = None, start: object = None) -> TabularMDP:
+    """Read a model with one outcome in each row.
+
+    Args:
+        path: The file.
+        outcome: If a column idoutcome tells several models apart, the id of one, or "mix" for their equal mixture.
+        start: A state id, or a dictionary from ids to probabilities. By default it is the smallest id, or the first
+            row's state if the ids are words.
+    """
     with about(path) as warn:
-        return _model_of(read_table(path, _LAYOUT), outcome, start, warn)
-
-
-def _model_of(table: Table, outcome: Any, start: Any, warn: Tell) -> TabularMDP:
-    places = places_of([column.name for column in table.columns], table.heading, _NAMES)
-    columns = {name: table.columns[place] for name, place in places.items()}
-    guessed = table.guessed
-    chance, pay = read_numbers([columns["probability"], columns["reward"]], table.delimiter, warn)
-    if (chance < 0).any():
-        raise columns["probability"].error(columns["probability"].codes[np.argmax(chance < 0)], "is negative.")
-    states, (source, sink) = _numbered([columns["idstatefrom"], columns["idstateto"]], warn, guessed)
-    actions, (choice,) = _numbered([columns["idaction"]], warn, guessed)
-    _check_spelling(states, source, sink, columns["idstateto"])
-    ends = read_flags(columns["terminated"]) if "terminated" in columns else np.zeros(len(pay), bool)
-
-    def describe(row: int) -> str:
-        return f"{columns['reward'].where(row)}: state {states[source[row]]}, action {actions[choice[row]]}"
-
-    pair = np.unique(source * len(actions) + choice, return_inverse=True)[1]
-    rows, group, models = _choose_models(columns.get("idoutcome"), outcome, pair, describe, warn)
-    chance = _normalised(chance[rows], group, lambda row: describe(rows[row]), warn) / models
-    mdp = TabularMDP.from_rows(source[rows], choice[rows], sink[rows], chance, pay[rows], terminated=ends[rows])
-    mdp = replace(mdp, state_ids=states[mdp.state_ids], action_ids=actions[mdp.action_ids])
-    if start is None and states.dtype.kind == "U":
-        start = states[source[rows[0]]]
-        warn(f"episodes start in {str(start)!r}, the first row's state. Choose with --start.")
-    return mdp if start is None else mdp.starting_at(start)
-
-
-def _numbered(columns: list[Column], warn: Tell, guessed: bool = False) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The sorted ids that these columns share, and each row's position among them."""
-    # A file has far fewer distinct texts than rows, so only those are sorted.
-    first = [np.unique(column.codes, return_index=True)[1] for column in columns]
-    distinct = [each[rows] for each, rows in zip(read_ids(columns, warn, guessed), first, strict=True)]
-    ids = np.unique(np.concatenate(distinct))
-    return ids, [np.searchsorted(ids, each)[column.codes] for each, column in zip(distinct, columns, strict=True)]
-
-
-def _check_spelling(ids: np.ndarray, source: np.ndarray, sink: np.ndarray, column: Column) -> None:
-    """A state with no rows is terminal, so one that is only another spelling would end episodes unnoticed."""
-    if ids.dtype.kind != "U":
-        return
-    acting = {_fold(name): name for name in ids[np.unique(source)].tolist()}
-    for position in np.setdiff1d(sink, source):
-        if alike := acting.get(_fold(ids[position])):
-            code = column.codes[np.argmax(sink == position)]
-            raise column.error(code, f"has no rows of its own, and {alike!r} has. Spell them alike, or further apart.")
-
-
-def _fold(name: str) -> str | Decimal:
-    if ID_NUMBER.fullmatch(digits := re.sub(r"^0+(?=\d)", "", name)):
-        return Decimal(digits.replace(",", "."))
-    return "".join(name.casefold().split())
-
-
-def _choose_models(
-    column: Column | None, outcome: Any, pair: np.ndarray, describe: Callable[[int], str], warn: Tell
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """The rows to use; for each, the group in which probabilities sum to 1; and the number of models used."""
-    if column is None:
-        if outcome is not None:
-            raise InputError("it has no idoutcome column for --outcome to choose from.")
-        return np.arange(len(pair)), pair, 1
-    ids, (model,) = _numbered([column], warn)
-    names = [str(name) for name in ids]
-    if outcome is not None and str(outcome) in names:
-        rows = np.flatnonzero(model == names.index(str(outcome)))
-        return rows, np.unique(pair[rows], return_inverse=True)[1], 1
-    if outcome != "mix" and (outcome is not None or len(names) > 1):
-        listed = ", ".join(names if len(names) < 6 else [*names[:3], "…", names[-1]])
-        raise InputError(
-            f"its idoutcome column tells {len(names)} models apart ({listed}). Pick one with --outcome ID, or take "
-            "their equal mixture with --outcome mix."
-        )
-    keys, group = np.unique(pair * len(names) + model, return_inverse=True)
-    lacking = np.bincount(keys // len(names))[pair] < len(names)
-    if lacking.any():
-        raise InputError(f"{describe(int(np.argmax(lacking)))} is not in every model, so they cannot be mixed.")
-    return np.arange(len(pair)), group, len(names)
-
-
-def _normalised(chance: np.ndarray, group: np.ndarray, describe: Callable[[int], str], warn: Tell) -> np.ndarray:
-    """Each group's probabilities, made to sum to 1 where rounding explains the difference."""
-    if abs(np.median(np.bincount(group, weights=chance)) - 100) <= 100 * _MOST_ROUNDING:
-        chance = chance / 100
-    total = np.bincount(group, weights=chance)[group]
-    miss = np.abs(total - 1)
-    if miss.max() <= SUM_TOLERANCE:
-        return chance
-
-    def sum_at(row: np.intp) -> str:
-        return f"{describe(int(row))}: the probabilities sum to {total[row]:.10g}"
-
-    last_digit = np.zeros(len(chance))  # a rounded number is off by less than one unit there
-    for digits in range(9, 1, -1):
-        last_digit[np.abs(np.round(np.minimum(chance, 2), digits) - chance) < 1e-14] = 10.0**-digits
-    allowed = np.minimum(np.bincount(group, weights=last_digit), _MOST_ROUNDING)[group]
-    wrong = miss > allowed + SUM_TOLERANCE
-    if wrong.any():
-        raise InputError(f"{sum_at(np.argmax(wrong))}, further from 1 than rounding explains.")
-    warn(f"{sum_at(np.argmax(miss))}. They look rounded, so all are rescaled to sum to 1.")
-    return chance / total
+        return _read_model(read_table(path, _LAYOUT), outcome, start, warn)
 
 
 def read_npz(path: Path) -> TabularMDP:
-    """Read `P`, `R` and, if it is there, `start`: a state, or a probability for each state."""
+    """Read a model from the arrays `P`, `R` and, if it is there, `start`: a state, or a probability for each state."""
     with about(path):
         arrays = read_npz_arrays(path)
         if not {"P", "R"} <= arrays.keys():
             raise InputError(f"it holds {sorted(arrays)}. Save it with np.savez(file, P=P, R=R).")
+
         start = arrays["start"].tolist() if "start" in arrays else None
-        try:
-            start = dict(enumerate(map(float, start))) if isinstance(start, list) else start
-        except (TypeError, ValueError):
-            raise InputError("start must be a state, or a probability for each.") from None
+        if isinstance(start, list):
+            try:
+                start = dict(enumerate(map(float, start)))
+            except (TypeError, ValueError):
+                raise InputError("start must be a state, or a probability for each.") from None
         return TabularMDP.from_dense(arrays["P"], arrays["R"], start=start)
+
+
+def _read_model(table: Table, outcome: object, start: object, warn: Warn) -> TabularMDP:
+    """Build the model that a table's rows describe."""
+    positions = find_columns([column.name for column in table.columns], table.heading, _SYNONYMS)
+    columns = {name: table.columns[position] for name, position in positions.items()}
+
+    probability_column = columns["probability"]
+    probability, reward = read_numbers([probability_column, columns["reward"]], table.delimiter, warn)
+    if (probability < 0).any():
+        raise probability_column.error(probability_column.codes[np.argmax(probability < 0)], "is negative.")
+
+    state_ids, (state, next_state) = _index_ids([columns["idstatefrom"], columns["idstateto"]], warn, table.guessed)
+    action_ids, (action,) = _index_ids([columns["idaction"]], warn, table.guessed)
+    _check_spelling(state_ids, state, next_state, columns["idstateto"])
+    terminated = np.zeros(len(reward), bool)
+    if "terminated" in columns:
+        terminated = read_flags(columns["terminated"])
+
+    def describe(row: int) -> str:
+        return f"{columns['reward'].where(row)}: state {state_ids[state[row]]}, action {action_ids[action[row]]}"
+
+    _, pair = np.unique(state * len(action_ids) + action, return_inverse=True)
+    rows, group, models = _select_models(columns.get("idoutcome"), outcome, pair, describe, warn)
+    probability = _normalise(probability[rows], group, lambda index: describe(rows[index]), warn) / models
+
+    # The model is built from positions, and then gets the file's own ids back.
+    mdp = TabularMDP.from_rows(
+        state[rows], action[rows], next_state[rows], probability, reward[rows], terminated=terminated[rows]
+    )
+    mdp = replace(mdp, state_ids=state_ids[mdp.state_ids], action_ids=action_ids[mdp.action_ids])
+
+    if start is None and state_ids.dtype.kind == "U":
+        start = state_ids[state[rows[0]]]
+        warn(f"episodes start in {str(start)!r}, the first row's state. Choose with --start.")
+    return mdp if start is None else mdp.starting_at(start)
+
+
+def _index_ids(
+    columns: list[Column], warn: Warn, guessed_encoding: bool = False
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return the sorted ids that these columns share, and for each column its rows' positions among them."""
+    # A file has far fewer distinct texts than rows, so only those are sorted.
+    ids_by_code = []
+    for column, row_ids in zip(columns, read_ids(columns, warn, guessed_encoding), strict=True):
+        _, first_rows = np.unique(column.codes, return_index=True)
+        ids_by_code.append(row_ids[first_rows])
+
+    ids = np.unique(np.concatenate(ids_by_code))
+    positions = []
+    for column, column_ids in zip(columns, ids_by_code, strict=True):
+        positions.append(np.searchsorted(ids, column_ids)[column.codes])
+    return ids, positions
+
+
+def _check_spelling(ids: np.ndarray, state: np.ndarray, next_state: np.ndarray, next_state_column: Column) -> None:
+    """Refuse a next state that has no rows and is spelled almost like one that has.
+
+    A state with no rows is terminal, so such a slip would end episodes unnoticed.
+    """
+    if ids.dtype.kind != "U":
+        return
+    states_with_rows = {_spelling_key(name): name for name in ids[np.unique(state)].tolist()}
+    for position in np.setdiff1d(next_state, state):
+        similar = states_with_rows.get(_spelling_key(ids[position]))
+        if similar:
+            code = next_state_column.codes[np.argmax(next_state == position)]
+            fault = f"has no rows of its own, and {similar!r} has. Spell them alike, or further apart."
+            raise next_state_column.error(code, fault)
+
+
+def _spelling_key(name: str) -> str | Decimal:
+    """Return a key that is equal for ids that differ only in case, in spaces, or in how a number is written."""
+    digits = re.sub(r"^0+(?=\d)", "", name)
+    if ID_NUMBER.fullmatch(digits):
+        return Decimal(digits.replace(",", "."))
+    return "".join(name.casefold().split())
+
+
+def _select_models(
+    column: Column | None, outcome: object, pair: np.ndarray, describe: Callable[[int], str], warn: Warn
+) -> _Selection:
+    """Select the rows of the model that `outcome` names in the idoutcome `column`, or all rows if it is "mix"."""
+    all_rows = np.arange(len(pair))
+    if column is None:
+        if outcome is not None:
+            raise InputError("it has no idoutcome column for --outcome to choose from.")
+        return _Selection(all_rows, pair, models=1)
+
+    ids, (model,) = _index_ids([column], warn)
+    names = [str(name) for name in ids]
+    if outcome is not None and str(outcome) in names:
+        rows = np.flatnonzero(model == names.index(str(outcome)))
+        _, group = np.unique(pair[rows], return_inverse=True)
+        return _Selection(rows, group, models=1)
+
+    needs_no_choice = outcome is None and len(names) == 1
+    if outcome != "mix" and not needs_no_choice:
+        shown = names if len(names) < 6 else [*names[:3], "…", names[-1]]
+        raise InputError(
+            f"its idoutcome column tells {len(names)} models apart ({', '.join(shown)}). Pick one with --outcome ID, "
+            "or take their equal mixture with --outcome mix."
+        )
+
+    keys, group = np.unique(pair * len(names) + model, return_inverse=True)
+    models_with_pair = np.bincount(keys // len(names))
+    incomplete = models_with_pair[pair] < len(names)
+    if incomplete.any():
+        raise InputError(f"{describe(int(np.argmax(incomplete)))} is not in every model, so they cannot be mixed.")
+    return _Selection(all_rows, group, models=len(names))
+
+
+def _normalise(probability: np.ndarray, group: np.ndarray, describe: Callable[[int], str], warn: Warn) -> np.ndarray:
+    """Return probabilities that sum to 1 in each group, if percentages or rounding explain why they do not."""
+    typical_total = np.median(np.bincount(group, weights=probability))
+    if abs(typical_total - 100) <= 100 * _MAX_ROUNDING:
+        probability = probability / 100
+
+    total = np.bincount(group, weights=probability)[group]
+    error = np.abs(total - 1)
+    if error.max() <= SUM_TOLERANCE:
+        return probability
+
+    def describe_sum(row: np.intp) -> str:
+        return f"{describe(int(row))}: the probabilities sum to {total[row]:.10g}"
+
+    explained = np.minimum(np.bincount(group, weights=_rounding_errors(probability)), _MAX_ROUNDING)[group]
+    unexplained = error > explained + SUM_TOLERANCE
+    if unexplained.any():
+        raise InputError(f"{describe_sum(np.argmax(unexplained))}, further from 1 than rounding explains.")
+    warn(f"{describe_sum(np.argmax(error))}. They look rounded, so all are rescaled to sum to 1.")
+    return probability / total
+
+
+def _rounding_errors(probability: np.ndarray) -> np.ndarray:
+    """Return the most by which each probability may have been rounded: a unit in its last decimal place.
+
+    Each is taken to have at least two places, and one with more than nine counts as exact.
+    """
+    errors = np.zeros(len(probability))
+    for places in range(9, 1, -1):
+        fits = np.abs(np.round(np.minimum(probability, 2), places) - probability) < 1e-14
+        errors[fits] = 10.0**-places
+    return errors

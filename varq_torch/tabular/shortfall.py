@@ -1,15 +1,19 @@
-"""The dynamic programme on a grid of targets, which brackets the optimal static CVaR (Bäuerle and Ott).
+"""This module brackets the optimal static CVaR by dynamic programming on a grid of targets (Bäuerle and Ott).
 
-With a weight λ on the mean, and c = λ + (1 − λ)/α,
+With a weight λ on the mean of the return G, and c = λ + (1 − λ)/α,
 
     λ·mean + (1 − λ)·CVaR = max_z { z − c·E[ℓ(z − G)] },   ℓ(x) = max(x, β·x),   β = λ/c.
 
-The least expected shortfall W(s, z) = min_a E[γ·W(s', (z − r)/γ)] rises in z with a slope between β and 1. So its
-values at two knots bound it everywhere between them, from above and from below, and beyond the last knots too.
+The code calls β `lower_slope`, and it is 0 for plain CVaR. The least expected shortfall below a target z obeys
+
+    W_t(s, z) = min_a E[γ·W_{t−1}(s', (z − r)/γ)],   W_0(s, z) = ℓ(z).
+
+W is kept at evenly spaced targets, the *knots*. It rises in z with a slope between β and 1, so its values at two knots
+bound it everywhere between them, from above and from below, and beyond the outermost knots too. The bound on W from
+above gives the lower bound on CVaR, and a policy that is sure to earn it.
 """
 
 import math
-from dataclasses import dataclass
 from functools import partial
 from threading import Event
 from typing import NamedTuple
@@ -20,193 +24,282 @@ from varq_torch.policies.player import StepFunctions
 from varq_torch.support.kernels import compiled
 from varq_torch.support.machine import check_memory
 from varq_torch.support.returns import Discounting
+from varq_torch.support.shortfall import ShortfallCurve
+from varq_torch.support.shortfall import ShortfallCurve as Shortfall  # noqa: F401  # TEMP-ALIAS
+from varq_torch.support.shortfall import shortfall_slopes as slopes  # noqa: F401  # TEMP-ALIAS
 from varq_torch.tabular.bounds import on_two_threads
 from varq_torch.tabular.merge import Outcomes
 from varq_torch.tabular.model import TabularMDP
 from varq_torch.tabular.values import best_pairs
 
-_FEWEST_KNOTS = 64
-_TIE = 1e-12  # shortfalls this close, as a share of a state's range, count as equal
+# By default a state has as many knots as these limits allow, and at least the first.
+_MIN_KNOTS = 64
+_MAX_KNOTS = 2**16
+_MAX_WORK = 4e9  # backups of an outcome at a knot: about ten seconds
+_MAX_TABLE_SIZE = 1e7  # states × knots
+
+# The curve at the start is evaluated at no fewer targets than this.
 _START_KNOTS = 2**15
-_WORK = 4e9  # backups of an outcome at a knot: about ten seconds
+# Two shortfalls count as equal if they differ by less than this share of the state's range of targets.
+_TIE = 1e-12
 
 
-def slopes(alpha: float, mean_weight: float) -> tuple[float, float]:
-    """β and c."""
-    steepness = mean_weight + (1 - mean_weight) / alpha
-    return mean_weight / steepness, steepness
-
-
-class Table(NamedTuple):
-    """W at `low + k·step`, for each state and for the end of an episode, which has the last row."""
+class _Table(NamedTuple):
+    """A table holds W at the knots `low + k·spacing` of each state. Its last row is for an episode that has ended."""
 
     low: np.ndarray  # [states + 1]
-    step: np.ndarray  # [states + 1]
+    spacing: np.ndarray  # [states + 1]
     values: np.ndarray  # [states + 1, knots]
 
 
-@dataclass(frozen=True)
-class Shortfall:
-    """A bound on W, averaged over the start."""
-
-    targets: np.ndarray
-    values: np.ndarray
-
-    def aim(self, steepness: float) -> tuple[float, float]:
-        """For the bound from above: the best first target, and what the policy is sure to earn with it."""
-        earned = self.targets - steepness * self.values
-        return float(self.targets[earned.argmax()]), float(earned.max())
-
-    def most(self, steepness: float, floor: float) -> float:
-        """For the bound from below: what no policy can pass. Between two targets W rises by at least `floor`·z."""
-        gaps = np.diff(self.targets, append=self.targets[-1])
-        rises = np.diff(self.values, append=self.values[-1])
-        flat = np.clip((gaps - rises) / (1 - floor), 0, gaps) if floor < 1 else 0  # before it must rise at slope 1
-        return float(np.max(self.targets - steepness * self.values + (1 - steepness * floor) * flat))
-
-
 def solve_shortfall(
-    mdp: TabularMDP, discounting: Discounting, floor: float, knots: int, keep: bool = True
-) -> tuple[tuple[Shortfall, Shortfall], list[StepFunctions]]:
-    """The bounds on W from above and from below, each on a thread of its own, and a policy that keeps to the first.
+    mdp: TabularMDP, discounting: Discounting, lower_slope: float, knots: int, keep: bool = True
+) -> tuple[tuple[ShortfallCurve, ShortfallCurve], list[StepFunctions]]:
+    """Bound W at the start from above and from below, each on a thread of its own.
 
-    `floor` is β.
+    Args:
+        mdp: The model.
+        discounting: The discount and the horizon.
+        lower_slope: β, the slope of the loss where the return exceeds the target.
+        knots: The number of targets for each state at the first step.
+        keep: If false, the policy is not kept.
+
+    Returns:
+        The bounds from above and from below, and the layers of a policy whose shortfall is within the first.
     """
     check_memory(f"Solving {mdp.states:,} states with {knots:,} targets", 40 * mdp.states * knots, "Lower --quantiles.")
-    solve = partial(_solve, mdp, discounting, floor, knots)
-    (above, layers), (below, _) = on_two_threads(partial(solve, True, keep), partial(solve, False, False))
+    solve = partial(_solve_bound, mdp, discounting, lower_slope, knots)
+    solve_above = partial(solve, from_above=True, keep_policy=keep)
+    solve_below = partial(solve, from_above=False, keep_policy=False)
+    (above, layers), (below, _) = on_two_threads(solve_above, solve_below)
     return (above, below), layers
 
 
 def default_knots(mdp: TabularMDP, discounting: Discounting, effort: float = 1.0) -> int:
-    work = (len(mdp.reward) + 10 * mdp.states) * sum(_share(discounting, step) for step in range(discounting.steps))
-    return int(max(_FEWEST_KNOTS, min(effort * 2**16, effort * _WORK / work, 1e7 / mdp.states)))
+    """Return a number of knots with which solving takes at most about ten seconds, times `effort`."""
+    full_steps = sum(_share_of_knots(discounting, step) for step in range(discounting.steps))
+    work_per_knot = (len(mdp.reward) + 10 * mdp.states) * full_steps
+    affordable = min(effort * _MAX_KNOTS, effort * _MAX_WORK / work_per_knot, _MAX_TABLE_SIZE / mdp.states)
+    return int(max(_MIN_KNOTS, affordable))
 
 
-def _share(discounting: Discounting, step: int) -> float:
-    """An error at step k counts γ^k times, so late steps make do with fewer knots."""
+def _share_of_knots(discounting: Discounting, step: int) -> float:
+    """Return the share of the knots that step k gets. An error there counts only γ^k times, so late steps need few."""
     return discounting.gamma ** (step / 2)
 
 
-def _solve(
-    mdp: TabularMDP, discounting: Discounting, floor: float, knots: int, above: bool, keep: bool, stop: Event
-) -> tuple[Shortfall, list[StepFunctions]]:
+def _solve_bound(
+    mdp: TabularMDP,
+    discounting: Discounting,
+    lower_slope: float,
+    knots: int,
+    stop: Event,
+    *,
+    from_above: bool,
+    keep_policy: bool,
+) -> tuple[ShortfallCurve, list[StepFunctions]]:
+    """Return one bound on W at the start, by backward induction, and its greedy policy if that is to be kept."""
     outcomes = Outcomes.of(mdp)
-    firsts = mdp.first_outcome[:-1]
+    first_outcomes = mdp.first_outcome[:-1]
     gamma = discounting.gamma
+
+    # These are [states + 1]. Knots are needed only between `low` and `high`, and `mean` is the best mean return.
     low, high, mean = np.zeros((3, mdp.states + 1))
-    table = Table(low, np.ones(mdp.states + 1), np.tile([0.0, 1.0], (mdp.states + 1, 1)))
+    table = _Table(low, np.ones(mdp.states + 1), np.tile([0.0, 1.0], (mdp.states + 1, 1)))  # ℓ, at the knots 0 and 1
     layers = []
     for step in reversed(range(discounting.steps)):
         if stop.is_set():
             raise InterruptedError
-        # Knots are needed only between `low` and `high`. Above the best return W has the slope 1, and below the worst
-        # the slope β. If β is 0, W is flat up to the best return that can be made sure of.
-        worst = np.minimum.reduceat(mdp.reward + gamma * low[mdp.successor], firsts)
-        low = np.append(-best_pairs(mdp, -worst)[0] if floor else best_pairs(mdp, worst)[0], 0.0)
-        high = np.append(best_pairs(mdp, np.maximum.reduceat(mdp.reward + gamma * high[mdp.successor], firsts))[0], 0.0)
-        means = np.add.reduceat(mdp.probability * (mdp.reward + gamma * mean[mdp.successor]), firsts)
-        mean = np.append(best_pairs(mdp, means)[0], 0.0)
-        count = max(min(knots, _FEWEST_KNOTS), math.ceil(knots * _share(discounting, step)))
-        width = np.maximum(high - low, 1e-9 * np.maximum(np.abs(low), mdp.reward_unit * 1e-6))
-        following = table
-        table = Table(low, width / (count - 1), np.empty((mdp.states + 1, count)))
-        winner = np.empty((mdp.states, count), np.int32)
-        _back_up(outcomes, np.lexsort((-means, mdp.pair_state)), following, gamma, floor, above, table, winner)
-        if keep:
-            layers.append(_policy(mdp, table, winner, floor, worst, means))
+
+        pair_low = np.minimum.reduceat(mdp.reward + gamma * low[mdp.successor], first_outcomes)
+        pair_high = np.maximum.reduceat(mdp.reward + gamma * high[mdp.successor], first_outcomes)
+        pair_mean = np.add.reduceat(mdp.probability * (mdp.reward + gamma * mean[mdp.successor]), first_outcomes)
+        low = _lowest_knots(mdp, pair_low, lower_slope)
+        high = _max_over_actions(mdp, pair_high)  # above the best return, W has the slope 1
+        mean = _max_over_actions(mdp, pair_mean)
+
+        count = max(min(knots, _MIN_KNOTS), math.ceil(knots * _share_of_knots(discounting, step)))
+        min_width = 1e-9 * np.maximum(np.abs(low), mdp.reward_unit * 1e-6)  # the spacing must not be 0
+        width = np.maximum(high - low, min_width)
+        next_table = table
+        table = _Table(low, width / (count - 1), np.empty((mdp.states + 1, count)))
+
+        best_pair = np.empty((mdp.states, count), np.int32)
+        pairs_by_mean = np.lexsort((-pair_mean, mdp.pair_state))
+        _back_up(outcomes, pairs_by_mean, next_table, gamma, lower_slope, from_above, table, best_pair)
+        if keep_policy:
+            layers.append(_greedy_layer(mdp, table, best_pair, lower_slope, pair_low, pair_mean))
+
+    targets = _start_targets(mdp, low, high, knots)
+    return _start_curve(mdp, discounting, table, targets, lower_slope, from_above), layers
+
+
+def _max_over_actions(mdp: TabularMDP, pair_values: np.ndarray) -> np.ndarray:
+    """Return each state's greatest of `pair_values` [pairs], and then 0 for an episode that has ended."""
+    best, _ = best_pairs(mdp, pair_values)
+    return np.append(best, 0.0)
+
+
+def _lowest_knots(mdp: TabularMDP, pair_low: np.ndarray, lower_slope: float) -> np.ndarray:
+    """Return the target [states + 1] below which W is linear in each state, and so needs no knots."""
+    if not lower_slope:
+        # W is 0 up to the best return that can be made sure of.
+        return _max_over_actions(mdp, pair_low)
+    # W has the slope β below the worst return of any policy.
+    negated_worst, _ = best_pairs(mdp, -pair_low)
+    return np.append(-negated_worst, 0.0)
+
+
+def _start_targets(mdp: TabularMDP, low: np.ndarray, high: np.ndarray, knots: int) -> np.ndarray:
+    """Return a fine grid of targets that spans the start states' knots, and includes each one's outermost two."""
     starts = np.flatnonzero(mdp.start)
-    targets = np.linspace(low[starts].min(), high[starts].max(), max(knots, _START_KNOTS))
-    targets = np.union1d(targets, np.concatenate([low[starts], high[starts]]))
+    grid = np.linspace(low[starts].min(), high[starts].max(), max(knots, _START_KNOTS))
+    return np.union1d(grid, np.concatenate([low[starts], high[starts]]))
+
+
+def _start_curve(
+    mdp: TabularMDP, discounting: Discounting, table: _Table, targets: np.ndarray, lower_slope: float, from_above: bool
+) -> ShortfallCurve:
+    """Average the first step's bound on W over the start distribution."""
     values = np.zeros(len(targets))
-    for state in starts:
-        _add(table, state, targets, mdp.start[state], floor, above, values)
-    if discounting.horizon is None:  # the steps that were left out
-        rest = gamma**discounting.steps * max(map(abs, mdp.reward_range)) * discounting.worth(None)
-        values += rest if above else -rest
-    return Shortfall(targets, values), layers
+    for state in np.flatnonzero(mdp.start):
+        _add_bound(table, state, targets, mdp.start[state], lower_slope, from_above, values)
+
+    if discounting.horizon is None:
+        # The steps that were left out could change a return by this much.
+        max_reward = max(map(abs, mdp.reward_range))
+        truncation_error = discounting.gamma**discounting.steps * max_reward * discounting.annuity(None)
+        values += truncation_error if from_above else -truncation_error
+    return ShortfallCurve(targets, values)
 
 
-def _policy(
-    mdp: TabularMDP, table: Table, winner: np.ndarray, floor: float, worst: np.ndarray, means: np.ndarray
+def _greedy_layer(
+    mdp: TabularMDP,
+    table: _Table,
+    best_pair: np.ndarray,
+    lower_slope: float,
+    pair_low: np.ndarray,
+    pair_mean: np.ndarray,
 ) -> StepFunctions:
-    """Between two knots, the action of the one whose bound is the better."""
-    low, step, values = (part[:-1] for part in table)
-    rise = (np.diff(values, axis=1, append=np.inf) - floor * step[:, None]) / max(1 - floor, 1e-300)
-    up_to = low[:, None] + step[:, None] * np.arange(values.shape[1]) + np.clip(rise, 0, step[:, None])
-    actions = mdp.action_of(winner)
-    if not floor:  # further below, more actions are safe, and the best mean among those is played
-        place = np.arange(mdp.pairs) - mdp.first_pair[mdp.pair_state]
-        safe, mean = np.full((2, mdp.states, place.max() + 1), -np.inf)
-        safe[mdp.pair_state, place] = worst
-        mean[mdp.pair_state, place] = means
-        order = np.argsort(-mean, axis=1, kind="stable")
-        safe = np.maximum.accumulate(np.take_along_axis(safe, order, axis=1), axis=1)
-        pairs = np.minimum(mdp.first_pair[:-1, None] + order, mdp.first_pair[1:, None] - 1)
-        pairs[mdp.first_pair[:-1] == mdp.first_pair[1:]] = -1
-        # An entry whose floor is no higher than that of a better mean is never the first to reach a target.
-        up_to = np.hstack([np.where(np.isinf(safe), low[:, None], safe), up_to])
-        actions = np.hstack([mdp.action_of(pairs), actions])
-    return StepFunctions.from_grid(up_to, actions, every_value=False)
+    """Return one step's policy. Between two knots it plays the action of the knot that gives the tighter bound on W."""
+    low = table.low[:-1, None]
+    spacing = table.spacing[:-1, None]
+    values = table.values[:-1]
+
+    # The line with the slope 1 from one knot meets the line with the slope β to the next knot this far along.
+    rise = np.diff(values, axis=1, append=np.inf)
+    crossing = (rise - lower_slope * spacing) / max(1 - lower_slope, 1e-300)
+    highest_targets = low + spacing * np.arange(values.shape[1]) + np.clip(crossing, 0, spacing)
+    actions = mdp.action_of(best_pair)
+
+    if not lower_slope:
+        safe_targets, safe_actions = _safe_actions(mdp, pair_low, pair_mean, low)
+        highest_targets = np.hstack([safe_targets, highest_targets])
+        actions = np.hstack([safe_actions, actions])
+    return StepFunctions.from_grid(highest_targets, actions, every_value=False)
+
+
+def _safe_actions(
+    mdp: TabularMDP, pair_low: np.ndarray, pair_mean: np.ndarray, low: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the policy for targets below the lowest knot: the best mean among the actions that are sure to reach it.
+
+    Args:
+        mdp: The model.
+        pair_low: [pairs], the return that each pair can make sure of.
+        pair_mean: [pairs], each pair's best mean return.
+        low: [states, 1], the lowest knots.
+
+    Returns:
+        The highest target for which each action is played, and the action. Both are [states, most actions of a state],
+        with the best mean first.
+    """
+    column = np.arange(mdp.pairs) - mdp.first_pair[mdp.pair_state]
+    sure_return, mean = np.full((2, mdp.states, column.max() + 1), -np.inf)
+    sure_return[mdp.pair_state, column] = pair_low
+    mean[mdp.pair_state, column] = pair_mean
+
+    # An action that makes sure of no more than one with a better mean is never the first to reach a target.
+    by_mean = np.argsort(-mean, axis=1, kind="stable")
+    sure_return = np.maximum.accumulate(np.take_along_axis(sure_return, by_mean, axis=1), axis=1)
+
+    pairs = np.minimum(mdp.first_pair[:-1, None] + by_mean, mdp.first_pair[1:, None] - 1)
+    has_no_action = mdp.first_pair[:-1] == mdp.first_pair[1:]
+    pairs[has_no_action] = -1
+    return np.where(np.isinf(sure_return), low, sure_return), mdp.action_of(pairs)
 
 
 @compiled(fastmath={"contract", "nsz", "arcp"}, error_model="numpy")
-def _add(
-    table: Table, state: int, targets: np.ndarray, weight: float, floor: float, above: bool, out: np.ndarray
+def _add_bound(
+    table: _Table, state: int, targets: np.ndarray, weight: float, lower_slope: float, from_above: bool, out: np.ndarray
 ) -> None:
-    """Add `weight` times the bound on W(`state`, `targets`) to `out`."""
+    """Add `weight` times the bound on W(`state`, z) to `out`, for each z of `targets`."""
     low = table.low[state]
-    step = table.step[state]
+    spacing = table.spacing[state]
     values = table.values[state]
-    inverse = 1 / step
+    inverse_spacing = 1 / spacing
     last = len(values) - 1
     for i in range(len(targets)):
-        beyond = targets[i] - low
-        if beyond <= 0:
-            value = values[0] + floor * beyond
-        elif beyond >= last * step:
-            value = values[last] + beyond - last * step
+        above_low = targets[i] - low
+        if above_low <= 0:
+            value = values[0] + lower_slope * above_low
+        elif above_low >= last * spacing:
+            value = values[last] + above_low - last * spacing
         else:
-            k = np.uint64(min(int(beyond * inverse), last - 1))
-            past = beyond - k * step
-            left = values[k]
-            right = values[k + np.uint64(1)]
-            if above:
-                value = min(left + past, right - floor * (step - past))
+            knot = np.uint64(min(int(above_low * inverse_spacing), last - 1))
+            past_knot = above_low - knot * spacing
+            left = values[knot]
+            right = values[knot + np.uint64(1)]
+            # W is highest if it rises at the slope 1 first and at β afterwards, and lowest the other way round.
+            if from_above:
+                value = min(left + past_knot, right - lower_slope * (spacing - past_knot))
             else:
-                value = max(left + floor * past, right - (step - past))
+                value = max(left + lower_slope * past_knot, right - (spacing - past_knot))
         out[i] += weight * value
 
 
 @compiled(error_model="numpy")
 def _back_up(
-    outcomes: Outcomes, by_mean: np.ndarray, following: Table, gamma: float, floor: float, above: bool, table: Table,
-    winner: np.ndarray,
-) -> None:  # fmt: skip
-    """Fill the values of `table`. Pairs are tried in the order `by_mean`, so a tie goes to the better mean."""
+    outcomes: Outcomes,
+    pairs_by_mean: np.ndarray,
+    next_table: _Table,
+    gamma: float,
+    lower_slope: float,
+    from_above: bool,
+    table: _Table,
+    best_pair: np.ndarray,
+) -> None:
+    """Fill `table.values` with min_a E[γ·W(s', (z − r)/γ)], and `best_pair` [states, knots] with the minimisers.
+
+    Each state's pairs are tried in the order `pairs_by_mean`, so a tie goes to the better mean.
+    """
     count = table.values.shape[1]
-    needed = np.empty(count)
-    own = np.empty(count)
+    next_targets = np.empty(count)
+    shortfall = np.empty(count)
     for state in range(len(table.low)):
         best = table.values[state]
-        knots = table.low[state] + table.step[state] * np.arange(count)
-        if state == len(winner) or outcomes.first_pair[state] == outcomes.first_pair[state + 1]:
+        knots = table.low[state] + table.spacing[state] * np.arange(count)
+        if state == len(best_pair) or outcomes.first_pair[state] == outcomes.first_pair[state + 1]:
             best[:] = knots  # nothing more is earned
-            winner[state : state + 1] = -1
+            best_pair[state : state + 1] = -1
             continue
-        best[:], tie = np.inf, _TIE * count * table.step[state] * above
-        for pair in by_mean[outcomes.first_pair[state] : outcomes.first_pair[state + 1]]:
-            own[:] = 0
+
+        best[:] = np.inf
+        # The bound from below must be the true minimum, so it allows no ties.
+        tie = _TIE * count * table.spacing[state] if from_above else 0.0
+        for pair in pairs_by_mean[outcomes.first_pair[state] : outcomes.first_pair[state + 1]]:
+            shortfall[:] = 0
             for outcome in range(outcomes.first_outcome[pair], outcomes.first_outcome[pair + 1]):
-                chance = outcomes.probability[outcome]
+                probability = outcomes.probability[outcome]
                 reward = outcomes.reward[outcome]
                 if gamma == 0:
-                    own += chance * np.maximum(knots - reward, floor * (knots - reward))
+                    shortfall += probability * np.maximum(knots - reward, lower_slope * (knots - reward))
                     continue
                 for k in range(count):
-                    needed[k] = (knots[k] - reward) * (1 / gamma)
-                _add(following, outcomes.successor[outcome], needed, chance * gamma, floor, above, own)
+                    next_targets[k] = (knots[k] - reward) * (1 / gamma)
+                successor = outcomes.successor[outcome]
+                _add_bound(next_table, successor, next_targets, probability * gamma, lower_slope, from_above, shortfall)
             for k in range(count):
-                if own[k] < best[k] - tie:
-                    best[k] = own[k]
-                    winner[state, k] = pair
+                if shortfall[k] < best[k] - tie:
+                    best[k] = shortfall[k]
+                    best_pair[state, k] = pair
