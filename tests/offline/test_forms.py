@@ -42,8 +42,8 @@ def walks(seed=0, count=60):
 def test_a_file_a_frame_and_parquet_give_one_observation():
     (log := customers(count=40)).to_csv("log.csv", index=False)
     log.to_parquet("log.parquet")
-    first, *others = (read_log(each, None)[2] for each in (log, "log.csv", "log.parquet"))
-    row, words = log.iloc[int(log.income.isna().argmax())], first.features.worded[0].words
+    first, *others = (read_log(each, None).rows for each in (log, "log.csv", "log.parquet"))
+    row, words = log.iloc[int(log.income.isna().argmax())], first.features.categorical[0].words
     expected = [log.income.median(), row.member, *row.spent, 1, *(word == row.region for word in words)]
     assert first.observation[row.name] == pytest.approx(np.array(expected, float))
     for other in others:
@@ -56,7 +56,7 @@ def test_dotted_dates_are_no_numbers_and_doubtful_words_are_warned_of():
         "log.csv", index=False, encoding="cp1252"
     )
     with pytest.warns() as caught:
-        assert read_log("log.csv", None)[2].columns["time"] == "date"
+        assert read_log("log.csv", None).rows.columns["time"] == "date"
     said = " ".join(str(each.message) for each in caught)
     assert "action has both 'Lend' and 'lend'" in said and "region has both 'north' and 'north.'" in said
     assert "'süd' are read as Windows-1252" in said and "one word throughout" in said
@@ -100,7 +100,7 @@ def test_a_slip_among_numbers_does_not_make_them_words(cell, message):
 def test_words_that_tell_nothing_of_later_rows_are_left_out():
     log = customers(count=60).assign(name=[f"c{each}" for each in range(60)], opened=["2024-01-31", "2024-02-01"] * 30)
     with pytest.warns(match="'name' holds 60 different words"), pytest.warns(match="'opened' holds times"):
-        assert read_log(log, None)[2].columns["observation"] == ["region", "income", "member", "spent"]
+        assert read_log(log, None).rows.columns["observation"] == ["region", "income", "member", "spent"]
 
 
 def test_a_state_of_two_columns():

@@ -9,7 +9,7 @@ import pytest
 
 from varq_torch import evaluate, load, train
 from varq_torch.config.settings import TrainSettings
-from varq_torch.offline.later import seen_before
+from varq_torch.offline.overlap import find_overlap
 from varq_torch.offline.problem import make_log_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -101,7 +101,7 @@ def test_a_fresh_log_keeps_its_bound_and_all_its_episodes(kind):
 
 def test_a_tiny_log_whose_episodes_differ_by_luck_identifies_none():
     first = problem(loans("coins", 0).drop_duplicates(["state", "action", "reward"])[:4], holdout=0)
-    assert not seen_before(problem(loans("coins", 1)).data.whole.marks, first.learned_rows)[0].any()
+    assert not find_overlap(problem(loans("coins", 1)).data.whole.hashes, first.learned_rows).seen.any()
 
 
 def test_a_later_log_keeps_its_times_and_masks():

@@ -70,7 +70,7 @@ def test_the_weighted_bound_has_its_coverage():
 def test_numeric_logs_are_exported_learned_resumed_and_measured(monkeypatch):
     source = train("trading", steps=300, quantiles=4, hidden=(8,), episodes=0, calibration=0)
     report = evaluate(source, episodes=60, export_log="played.csv")
-    log = read_log("played.csv", None)[1]
+    log = read_log("played.csv", None).log
     assert log.observation.shape == (600, 3) and log.reward.sum() == pytest.approx(60 * report.mean)
     with Path("played.csv").open() as file:
         assert next(csv.reader(file))[:3] == ["episode", "step", "observation_0"]

@@ -25,7 +25,7 @@ def test_interleaved_episodes_are_put_in_order_and_one_that_stops_has_not_ended(
         ["low", "high", "high", "low"],
         [1.5, -1, 2, 0],
     )
-    assert (log.terminated.tolist(), log.whole.tolist()) == ([False, True, False, False], [True, True, True, False])
+    assert (log.terminated.tolist(), log.complete.tolist()) == ([False, True, False, False], [True, True, True, False])
     assert log.next_observation[[0, 2]].tolist() == [0, 1] and columns["state"] == "state"
 
 
@@ -48,7 +48,9 @@ def test_numeric_columns_are_found_or_named():
     text = ",trip,x,y,next_x,next_y,action,gain\n0,1,0.5,2,1,3,7,1\n1,1,1,3,4,4,9,0\n"
     log, columns = read(text, episode="trip", reward="gain")
     assert (columns["observation"], columns["next_observation"]) == (["x", "y"], ["next_x", "next_y"])
-    assert log.next_observation.tolist() == [[1, 3], [4, 4]] and log.whole.all() and log.action_ids.tolist() == [7, 9]
+    assert (
+        log.next_observation.tolist() == [[1, 3], [4, 4]] and log.complete.all() and log.action_ids.tolist() == [7, 9]
+    )
     assert read(text, episode="trip", reward="gain", observation=["y"])[0].next_observation.tolist() == [[3], [4]]
 
 
@@ -91,7 +93,7 @@ def test_every_form_gives_the_same_run(monkeypatch):
     with pytest.warns(UserWarning):
         minari.create_dataset_from_buffers("ruin/brief-v0", buffers, **spaces)
     forms = arrays, "log.npz", frame, "log.csv", "ruin/brief-v0"
-    assert len({read_log(form, None)[1].digest() for form in forms}) == 1
+    assert len({read_log(form, None).log.digest() for form in forms}) == 1
     runs = [train(data=form, steps=20, quantiles=4, calibration=0) for form in forms[3:]]
     assert len({replace(run.report, env="", run_dir="", columns=None) for run in runs}) == 1
 

@@ -32,7 +32,7 @@ def visits(count=8):
 
 
 def digest(data, **named):
-    return read_log(data, named)[1].digest()
+    return read_log(data, named).log.digest()
 
 
 def problem(data, **settings):
@@ -64,7 +64,7 @@ FORMS = {
 def test_a_form_gives_the_same_log_and_the_same_observations(form):
     log = visits()
     own = problem(log)
-    assert digest(FORMS[form](log)) == own.facts["digest"]
+    assert digest(FORMS[form](log)) == own.facts.digest
     np.testing.assert_array_equal(own.interface.pack(FORMS[form](log.iloc[:, ::-1]))[0], own.data.whole.observation)
 
 
@@ -123,7 +123,7 @@ def test_durations_are_seconds_in_any_unit_and_in_a_file():
     log.to_csv("log.csv")
     own = problem(log)
     assert own.data.whole.observation[:3, 1].tolist() == [0, 5400, 10800]
-    assert digest("log.csv") == digest(log.astype({"stay": "m8[ms]"})) == own.facts["digest"]
+    assert digest("log.csv") == digest(log.astype({"stay": "m8[ms]"})) == own.facts.digest
     for rows in (log.astype({"stay": "m8[ns]"}), log.astype({"stay": str}), log.to_dict("records")):
         np.testing.assert_array_equal(own.interface.pack(rows)[0], own.data.whole.observation)
 
@@ -132,13 +132,13 @@ def test_dates_are_left_out_unless_named_and_then_count_in_seconds():
     log = visits().assign(born=pd.to_datetime(np.arange(96) % 7, unit="D", utc=True))
     assert digest(log) == digest(visits())
     elsewhere = log.assign(born=log.born.dt.tz_convert("America/Lima"))
-    assert read_log(elsewhere, {"observation": ["born"]})[1].observation[:2, 0].tolist() == [0, 86400]
+    assert read_log(elsewhere, {"observation": ["born"]}).log.observation[:2, 0].tolist() == [0, 86400]
 
 
 @pytest.mark.parametrize("codes", [["3.1.4", "3.2.0"], ["3.1", "3.2", "3.2.1"], ["10.0.0.7", "10.0.1.7"]])
 def test_dotted_codes_are_words(codes):
     visits().assign(ward=np.resize(codes, 96)).to_csv("log.csv")
-    assert sorted(read_log("log.csv", None)[2].features.worded[0].words) == codes
+    assert sorted(read_log("log.csv", None).rows.features.categorical[0].words) == codes
 
 
 def test_a_folder_is_read_in_the_order_of_its_numbers():
@@ -172,10 +172,10 @@ def test_a_closing_row_gives_the_last_step_its_next_observation(dropped, last_re
     closed = log.assign(action=log.action.where(~last), reward=log.reward.where(~last, last_reward))
     closed.to_csv("log.csv")
     for data in (closed, "log.csv"):
-        read = read_log(data, None)[1]
-        assert read.reward.tolist() == log.reward[~last].tolist() and read.whole.all()
+        read = read_log(data, None).log
+        assert read.reward.tolist() == log.reward[~last].tolist() and read.complete.all()
         assert read.next_observation[read.last, 0].tolist() == log.dose[last].tolist()
-    assert read_log(closed.assign(terminated=last), None)[1].terminated.tolist() == read.last.tolist()
+    assert read_log(closed.assign(terminated=last), None).log.terminated.tolist() == read.last.tolist()
 
 
 def test_a_row_without_an_action_amid_an_episode_is_refused():

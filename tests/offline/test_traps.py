@@ -12,8 +12,8 @@ from benchmarks import bound_coverage
 from varq_torch import InputError, evaluate, load, train
 from varq_torch.offline.assumptions import find_hidden_state
 from varq_torch.offline.empirical import OutcomeCounts
-from varq_torch.offline.problem import split
 from varq_torch.offline.reader import read_log
+from varq_torch.offline.splitting import split_log
 from varq_torch.policies.onnx import _legend
 from varq_torch.support.returns import Discounting
 
@@ -28,15 +28,15 @@ def episodes(rewards, **columns):
 
 
 def prepared(frame):
-    log = read_log(frame, None)[1]
-    return split("log", log, Discounting(1, int(log.step.max()) + 1), {"doubts": [], "holdout": 0, "seed": 0}, new=True)
+    log = read_log(frame, None).log
+    return split_log("log", log, Discounting(1, int(log.step.max()) + 1))
 
 
 def test_a_rare_loss_keeps_its_size():
     rng = np.random.default_rng(0)
     rewards = rng.normal(0, 0.3, (1500, 30)) - 60 * (rng.random((1500, 30)) < 0.004)
     data = prepared(log := episodes(rewards, next_state=0))
-    counts, raised = OutcomeCounts.of(data.training, data.width)
+    counts, raised = OutcomeCounts.from_log(data.training, data.merge_width)
     assert len(counts.reward) < rewards.size / 5 and 0 < 30 * raised < 0.01 * rewards.sum(axis=1).std()
     report = train(data=log, alpha=0.05, **BRIEF).report
     assert report.estimated_var == pytest.approx(-60, abs=1.5) and report.estimated_var_lower_bound < -59.9
@@ -161,14 +161,14 @@ LEAKS = {
 def test_a_column_that_gives_the_future_away_is_left_out_unless_it_is_named(bets, leak):
     log = bets.assign(extra=LEAKS[leak](bets.groupby("episode").reward))
     with pytest.warns(UserWarning, match="'extra'.*left out"):
-        assert read_log(log, None)[2].columns["observation"] == ["x"]
-    assert read_log(log, {"observation": ["x", "extra"]})[1].observation.shape == (400, 2)
+        assert read_log(log, None).rows.columns["observation"] == ["x"]
+    assert read_log(log, {"observation": ["x", "extra"]}).log.observation.shape == (400, 2)
 
 
 def test_a_column_that_only_may_costs_the_bound_and_the_past_is_no_leak(bets):
     rewards = bets.groupby("episode").reward
-    assert "may give away" in read_log(bets.assign(won=rewards.transform("sum") > 0), None)[2].leaks[0]
-    rows = read_log(bets.assign(wealth=rewards.cumsum() - bets.reward, left=3 - bets.index % 4), None)[2]
+    assert "may give away" in read_log(bets.assign(won=rewards.transform("sum") > 0), None).rows.leaks[0]
+    rows = read_log(bets.assign(wealth=rewards.cumsum() - bets.reward, left=3 - bets.index % 4), None).rows
     assert rows.columns["observation"] == ["x", "wealth", "left"] and not rows.leaks
 
 
@@ -178,7 +178,7 @@ def test_rows_are_put_in_the_order_of_their_times(form):
     log = episodes(np.tile([-80, 0, 100], (200, 1)), timestamp=times.strftime(form) if form else times)[::-1]
     log.to_csv("log.csv", index=False)
     for data in ("log.csv", log, log.sample(frac=1, random_state=0)):
-        assert read_log(data, None)[1].reward[:3].tolist() == [-80, 0, 100]
+        assert read_log(data, None).log.reward[:3].tolist() == [-80, 0, 100]
 
 
 def test_what_is_unclear_or_unused_is_said():
@@ -204,14 +204,14 @@ def test_keys_are_used_refused_or_named():
     zeros, last = np.zeros(20, int), np.arange(20) % 4 == 3
     arrays = {"observations": zeros, "actions": 1 * last, "rewards": zeros - 1.0, "terminals": zeros}
     for more in ({"timeouts": last}, {"truncations": last}, {"dones": last}, {"episode_starts": np.roll(last, 1)}):
-        assert read_log(arrays | more, None)[1].episodes == 5
+        assert read_log(arrays | more, None).log.episodes == 5
     for more, cause in (({"was_cut_at_end": last}, "is unknown"), ({"action_masks": [[1, 0]] * 20}, "row 3.*forbids")):
         with pytest.raises(InputError, match=cause):
             read_log(arrays | more, None)
     with pytest.warns(UserWarning, match="not used: notes"):
         read_log(arrays | {"notes": zeros}, None)
     lists = {"observations": [[0, 1, 2, 3], [0, 1, 2]], "actions": [[0, 0, 0], [0, 0]], "rewards": [[1, 2, 3], [4, 5]]}
-    log = read_log(lists, None)[1]
+    log = read_log(lists, None).log
     assert (log.step.tolist(), log.next_observation.tolist()) == ([0, 1, 2, 0, 1], [1, 2, 3, 1, 2])
 
 

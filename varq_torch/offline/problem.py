@@ -1,48 +1,430 @@
-"""A problem that is known only from recorded episodes."""
+"""This module defines a problem that is known only from a log of recorded episodes, and makes one from the settings."""
 
 import math
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from enum import StrEnum
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
+from gymnasium import Space
 from gymnasium.spaces import Box, Discrete
 
 from varq_torch.config.constants import Constants
 from varq_torch.config.settings import TrainSettings
-from varq_torch.envs.make import GYMNASIUM_GAMMA, discounting_of
+from varq_torch.envs.make import GYMNASIUM_GAMMA, make_discounting
 from varq_torch.envs.problem import Problem, Starts
 from varq_torch.envs.simulators import ModelSimulator, Simulator
-from varq_torch.offline.columns import ROLES
-from varq_torch.offline.empirical import UNSEEN, Models, OutcomeCounts
-from varq_torch.offline.episodes import settled
-from varq_torch.offline.facts import LogFacts
-from varq_torch.offline.later import BY_CHANCE, marked, rebased, renumbered, seen_before
-from varq_torch.offline.log import Log, Rows
-from varq_torch.offline.reader import read_log
+from varq_torch.offline.alignment import align_log, align_offset
+from varq_torch.offline.empirical import UNSEEN_STATE_ID, EmpiricalModels, OutcomeCounts
+from varq_torch.offline.facts import LogFacts, NamedColumns
+from varq_torch.offline.log import Log
+from varq_torch.offline.no_bound import NoBound
+from varq_torch.offline.overlap import COINCIDENCE_RATE, Fingerprint, find_overlap, learned_rows, make_fingerprint
+from varq_torch.offline.reader import LoadedLog, LogSource, read_log
+from varq_torch.offline.reading.roles import USER_ROLES, Role, as_titles
+from varq_torch.offline.reading.rows import Rows
+from varq_torch.offline.splitting import DEFAULT_HOLDOUT, LogSplit, choose_held_out, split_log, warn_of_doubts
 from varq_torch.policies.task import TaskInfo
 from varq_torch.spaces.features import Feature, Features
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError, about
 from varq_torch.support.returns import Discounting
-from varq_torch.support.seeds import Stream
+from varq_torch.support.seeds import Stream, TrainingPart
+from varq_torch.support.types import JsonObject
 from varq_torch.tabular.model import TabularMDP
 
-HOLDOUT = 0.2
-MIN_VISITS = 5  # an action that was tried less often in a state counts as unseen there
-_DOUBT = 1.0
-_FADED = 0.01
+if TYPE_CHECKING:
+    from varq_torch.nn.support import Support
+
+# An action that was tried less often than this in a state counts as unseen there.
+MIN_VISITS = 5
+# In the model that is learned from, every action has led to the unseen state this many times.
+_UNSEEN_COUNT = 1.0
+# Calibration plays this many episodes in the empirical model. The log's own error is larger than theirs.
+_CALIBRATION_EPISODES = 100_000
+# Single transitions get the horizon at which the discount has fallen to this.
+_NEGLIGIBLE_DISCOUNT = 0.01
+# This many first observations stand for the start distribution, if the observations are numbers.
 _START_SAMPLES = 256
-MERGING = 0.01  # merging like rewards moves no return by more than this share of the returns' spread
-UNKNOWN_ROWS = "The weights come from a run of an older format, which does not say what rows they learned from."
-_SEEN_ROWS = "Some of its rows were in the log that the run learned from, or a run before it. Leave those out."
-_ALIKE_ROWS = (
-    "It seems that rows were in the log that the run learned from, or a run before it, and they cannot be told from "
-    "the new ones. Leave them out, or give each episode an id that it keeps in every log."
-)
-_MISREAD = "The run read this log as an older release did, which differs from today's reading."
+
+
+class Estimator(StrEnum):
+    """This names a way to judge a policy from held-out episodes. The values are those of the setting `estimator`."""
+
+    MODEL = "model"  # play the policy in their empirical model
+    WEIGHTS = "weights"  # weigh them by importance
+
+
+@dataclass(frozen=True, eq=False)
+class LogProblem(Problem):
+    """A log problem stands in for an environment when there are only recorded episodes.
+
+    Attributes:
+        facts: What identifies the log, and how it was read and split.
+        data: The episodes. A saved run does not keep them, so this is None until the log is passed again.
+        counts: The transitions of the training episodes, if the states are discrete.
+        support: Otherwise, a classifier of the actions that the recorded policy plays.
+    """
+
+    facts: LogFacts
+    data: LogSplit | None
+    counts: OutcomeCounts | None
+    support: "Support | None" = None
+
+    def __post_init__(self) -> None:  # TEMP-ALIAS
+        if isinstance(self.facts, dict):
+            object.__setattr__(self, "facts", LogFacts.from_json(self.facts))
+
+    @property
+    def log(self) -> Log:
+        """Return the episodes that are learned from, or raise an `InputError` that asks for the log."""
+        if self.data is None:
+            raise InputError(f"This needs the log, {self.name}. Pass it again: --data, or data= in Python.")
+        return self.data.training
+
+    @cached_property
+    def empirical(self) -> EmpiricalModels:
+        """Return the plain empirical models, on which policies are tried."""
+        self.known_model("try policies")
+        assert self.counts is not None
+        return self.counts.models(self.interface.actions.count, MIN_VISITS)
+
+    @cached_property
+    def _cautious(self) -> EmpiricalModels | None:
+        """Return the models that are learned from, which trust an action the less, the less it was tried."""
+        if self.counts is None:
+            return None
+        interface = self.interface
+        assert interface.state_ids is not None and interface.action_ids is not None
+        usual, closing = self.counts.models(interface.actions.count, MIN_VISITS, _UNSEEN_COUNT)
+        state_ids = np.append(interface.state_ids.astype(str), UNSEEN_STATE_ID)
+        return EmpiricalModels(replace(usual, state_ids=state_ids, action_ids=interface.action_ids), closing)
+
+    # What every `Problem` answers.
+
+    @property
+    def tabular(self) -> TabularMDP | None:
+        return self._cautious.usual if self._cautious else None
+
+    @property
+    def closing(self) -> TabularMDP | None:
+        return self._cautious.closing if self._cautious else None
+
+    @property
+    def record(self) -> JsonObject:
+        return _Record(self.facts)  # TEMP-ALIAS: self.facts.to_json()
+
+    @property
+    def info(self) -> TaskInfo:
+        return replace(super().info, support=self.support, no_model=f"the states of {self.name} are numbers")
+
+    def source(self, table: bool) -> str:
+        return "sweep" if table and self.estimator() == Estimator.MODEL else "log"
+
+    def measured_episodes(self, real: bool = False, steps: int | None = None) -> int:
+        return 0
+
+    def calibration_episodes(self) -> int:
+        return _CALIBRATION_EPISODES if self.estimator() == Estimator.MODEL else 0
+
+    def estimator(self) -> str | None:
+        """Return the name of the best estimator that this log allows, or None if it allows neither."""
+        if self.tabular is not None and not self.facts.masks_vary:
+            return Estimator.MODEL.value
+        if self.log.probability is not None:
+            return Estimator.WEIGHTS.value
+        return None
+
+    def known_model(self, purpose: str) -> TabularMDP:
+        if self.tabular is None:
+            raise InputError(f"To {purpose}, a log needs discrete states, and those of {self.name} are numbers.")
+        return self.tabular
+
+    def simulator(self) -> Simulator:
+        return ModelSimulator(self.empirical.usual, self.empirical.closing, self.discounting.steps)
+
+    def allowed(self, observation: np.ndarray) -> np.ndarray:
+        """Return a mask [B, actions] of the actions that the log supports for each observation."""
+        if self.tabular is not None:
+            return self.tabular.action_mask[observation]
+        assert self.support is not None
+        return self.support.allowed(observation)
+
+    def starts(self, seed: int) -> Starts:
+        """Return the training episodes' distribution of first states, or a sample of their first observations."""
+        if self.tabular is not None:
+            states = np.flatnonzero(self.tabular.start)
+            return Starts(states, self.allowed(states), self.tabular.start[states])
+        rng = Stream.TRAINING.rng(seed, TrainingPart.START_STATES)
+        observation = self.log.observation[rng.choice(self.log.first[:-1], _START_SAMPLES)]
+        return Starts(observation, self.allowed(observation), np.full(_START_SAMPLES, 1 / _START_SAMPLES))
+
+    # Giving a saved run a log again.
+
+    def with_data(self, data: LogSource, named: NamedColumns | None = None, later: bool = False) -> Self:
+        """Return the problem with its own log, split as it was, or with another log to judge by if `later` is set."""
+        named = named or self.facts.named or {}
+        recognised = self._recognise(data, named)
+        if recognised is not None:
+            log, doubts = recognised
+            return self._with_own_log(log, doubts)
+
+        loaded = self.read_with_same_columns(data, named)
+        if not later:
+            raise InputError(f"This is not the log that the run was trained on, {self.name}.")
+        return self._with_later_log(loaded)
+
+    def with_unknown_overlap(self) -> Self:
+        """Return the problem marked as a warm start of an old format, which may have held out rows that it had seen."""
+        return replace(self, facts=replace(self.facts, overlap=[NoBound.ROWS_UNKNOWN.explain()]))
+
+    def read_with_same_columns(
+        self, data: LogSource, named: NamedColumns | None, old_run: LogFacts | None = None
+    ) -> LoadedLog:
+        """Read a log with the same columns for its state or observation as this one has, and the same features."""
+        named = named or self.facts.named or {}
+        columns = self.facts.columns
+        if Role.OBSERVATION in columns:
+            features = self.interface.features
+            if features is None:
+                features = Features([Feature(title) for title in columns[Role.OBSERVATION]])
+            return read_log(data, named, features, old_run)
+        if columns:
+            named = {Role.STATE.value: columns[Role.STATE], **named}
+        return read_log(data, named, None, old_run)
+
+    def _recognise(self, data: LogSource, named: NamedColumns) -> tuple[Log, list[str]] | None:
+        """Return the run's own log and its reasons to give no bound, if `data` is that log, or else None."""
+        with suppress(InputError), warnings.catch_warnings(action="ignore"):
+            _, log, rows = self.read_with_same_columns(data, named)
+            if log.digest() == self.facts.digest:
+                return log, list(rows.doubts)
+
+        is_old_format = self.learned_rows is None
+        if is_old_format:
+            with suppress(InputError), warnings.catch_warnings(action="ignore"):
+                log = self.read_with_same_columns(data, self._columns_as_found() | named, old_run=self.facts).log
+                if log.digest() == self.facts.digest:
+                    return log, [NoBound.READ_BY_OLD_RULES.explain()]
+        return None
+
+    def _columns_as_found(self) -> NamedColumns:
+        """Return the setting `columns` that gives each role just the columns that it had in the run's own log."""
+        found = self.facts.columns
+        if not found:
+            return {}
+        named: NamedColumns = {role.value: found.get(role) for role in USER_ROLES}
+        if Role.OBSERVATION not in found:
+            del named[Role.OBSERVATION]
+        return named
+
+    def _with_own_log(self, log: Log, doubts: list[str]) -> Self:
+        """Return the problem with its own log, of which the same episodes are held out as in training."""
+        facts = self.facts
+        log = align_offset(log, self.interface)
+        if self.learned_rows:
+            held_out = ~learned_rows(self.learned_rows[-1])[log.first[:-1]]
+        else:
+            held_out = choose_held_out(log.episodes, facts.holdout, facts.seed)
+        doubts = facts.doubts + facts.overlap + doubts
+        data = split_log(
+            self.name, log, self.discounting, held_out=held_out, doubts=doubts, loose=facts.loose, new_run=False
+        )
+        return replace(self, data=data)
+
+    def _with_later_log(self, loaded: LoadedLog) -> Self:
+        """Return the problem with another log, all of whose episodes judge the policy."""
+        name, log, rows = loaded
+        seen, doubts, _ = _find_seen_episodes(log, self)
+        max_coincidences = min(2 + 2 * COINCIDENCE_RATE * log.episodes, 0.1 * log.episodes)
+        with about(name) as warn:
+            if seen.sum() > max_coincidences:
+                doubts = [NoBound.ROWS_LEARNED_FROM.explain()]
+            elif seen.any():
+                warn(f"{seen.sum()} of its episodes match some that the run learned from, and are left out.")
+                log = log.select(~seen)
+            log = align_log(log, self.interface, warn)
+        doubts = [*doubts, *rows.doubts]
+        warn_of_doubts(name, doubts)
+
+        doubts = self.facts.doubts + doubts
+        data = split_log(name, log, self.discounting, doubts=doubts, loose=rows.loose, new_run=False)
+        return replace(self, data=replace(data, held_out=data.whole, later_name=name))
+
+
+def make_log_problem(settings: TrainSettings, like: Problem | None = None) -> LogProblem:
+    """Read and split the log that the settings name, and fit its empirical model or its classifier of actions.
+
+    For a warm start, `like` is the earlier run's problem. The observations are then read as its were, and no episode
+    is held out that its weights have learned from.
+    """
+    named = settings.columns or None
+    if isinstance(like, LogProblem):
+        named = named or like.facts.named
+        name, log, rows = like.read_with_same_columns(settings.data, named)
+    else:
+        name, log, rows = read_log(settings.data, named)
+    discounting = _choose_discounting(settings, name, log, rows)
+    seen = _find_seen_episodes(log, like)
+
+    # An earlier run's columns are not searched for leaks again, so its suspicions still stand.
+    leaks = list(rows.leaks)
+    if isinstance(like, LogProblem) and not settings.columns:
+        leaks = like.facts.doubts
+
+    facts = LogFacts(
+        digest=log.digest(),
+        columns=rows.columns,
+        named=named,
+        loose=rows.loose,
+        seed=settings.seed,
+        holdout=DEFAULT_HOLDOUT if settings.holdout is None else settings.holdout,
+        masks_vary=_do_masks_vary(log),
+        mask_places=_find_mask_in_observation(log, rows),
+        overlap=seen.doubts,
+        doubts=leaks,
+    )
+
+    held_out = choose_held_out(log.episodes, facts.holdout, facts.seed, seen.episodes)
+    with about(name) as warn:
+        if like is not None:
+            log = align_offset(log, like.interface)
+        if held_out.sum() < choose_held_out(log.episodes, facts.holdout, facts.seed).sum():
+            count = held_out.sum()
+            warn(f"only {count:,} episodes are held out, since the earlier weights have learned from all others.")
+    doubts = [*facts.doubts, *facts.overlap, *rows.doubts]
+    data = split_log(name, log, discounting, held_out=held_out, doubts=doubts, loose=rows.loose)
+
+    fingerprints = None
+    if seen.fingerprints is not None:
+        fingerprints = (*seen.fingerprints, make_fingerprint(log, held_out))
+
+    interface = _make_interface(log, rows, facts)
+    counts = None
+    support = None
+    if log.state_ids is not None:
+        counts, _ = OutcomeCounts.from_log(data.training, data.merge_width)
+    else:
+        support = _fit_support(data.training, interface, facts, settings)
+    return LogProblem(name, discounting, interface, None, facts, data, counts, support, learned_rows=fingerprints)
+
+
+class _SeenEpisodes(NamedTuple):
+    """This says which episodes of a log an earlier run's weights have learned from."""
+
+    episodes: np.ndarray  # [episodes], a mask
+    doubts: list[str]  # a reason to give no bound, if they may have learned from more
+    fingerprints: tuple[Fingerprint, ...] | None  # those that a new run must keep; None if they are not known
+
+
+def _find_seen_episodes(log: Log, earlier: Problem | None) -> _SeenEpisodes:
+    """Find the episodes that the weights of the `earlier` problem's run have learned from."""
+    fingerprints = () if earlier is None else earlier.learned_rows
+    facts = earlier.facts if isinstance(earlier, LogProblem) else None
+
+    # A run in an environment may rightly have no fingerprints. One from a log has at least its own.
+    if fingerprints is not None and (fingerprints or facts is None):
+        overlap = find_overlap(log.hashes, fingerprints)
+        doubts = [] if overlap.certain else [NoBound.ROWS_INDISTINGUISHABLE.explain()]
+        return _SeenEpisodes(overlap.seen, doubts, overlap.still_needed)
+
+    # An older format kept none. All that can be known is how the run split its own log.
+    if facts is not None and facts.digest == log.digest() and not facts.overlap:
+        return _SeenEpisodes(~choose_held_out(log.episodes, facts.holdout, facts.seed), [], ())
+    return _SeenEpisodes(np.zeros(log.episodes, bool), [NoBound.ROWS_UNKNOWN.explain()], None)
+
+
+def _choose_discounting(settings: TrainSettings, name: str, log: Log, rows: Rows) -> Discounting:
+    """Return the discount and the horizon. By default the horizon is the longest episode's length."""
+    horizon: int | None = int(log.step.max()) + 1
+    if rows.loose:  # nothing says how long its episodes are, so they last until the discount is negligible
+        gamma = GYMNASIUM_GAMMA if settings.gamma is None else settings.gamma
+        if gamma == 1:
+            horizon = None
+        elif gamma == 0:
+            horizon = 1
+        else:
+            horizon = math.ceil(math.log(_NEGLIGIBLE_DISCOUNT, gamma))
+
+    discounting = make_discounting(settings, GYMNASIUM_GAMMA, horizon)
+    if rows.single_steps and discounting.steps > 1:
+        raise InputError(f"{name} has no episodes, which a --horizon needs. Name their column with --columns.")
+    return discounting
+
+
+def _do_masks_vary(log: Log) -> bool:
+    """Return whether the recorded masks say more than which actions each state has."""
+    if log.mask is None:
+        return False
+    if log.state_ids is None:
+        return not log.mask.all()
+    mask_by_state = np.zeros((len(log.state_ids), log.mask.shape[1]), bool)
+    mask_by_state[log.observation] = log.mask
+    return bool((mask_by_state[log.observation] != log.mask).any())
+
+
+def _find_mask_in_observation(log: Log, rows: Rows) -> list[int] | None:
+    """Return the index of each action's flag in the observation, if all are there. A policy reads its mask there."""
+    if log.mask is None or rows.features is None:
+        return None
+    titles = rows.features.source_columns
+    candidates = [titles.index(title) for title in rows.columns.get(Role.ACTION_MASK, []) if title in titles]
+
+    indices = []
+    for is_valid in log.mask.T:
+        matching = [index for index in candidates if np.array_equal(log.observation[:, index], is_valid)]
+        if not matching:
+            return None
+        indices.append(matching[0])
+    return indices
+
+
+def _observation_space(log: Log, rows: Rows) -> Space:
+    """Return the space of the log's observations. Discrete states get one more, the unseen state."""
+    if log.state_ids is not None:
+        return Discrete(len(log.state_ids) + 1)
+    if rows.space is not None:
+        return rows.space
+    shape = log.observation.shape[1:]
+    if log.observation.dtype == np.uint8:
+        return Box(0, 255, shape, np.uint8)
+    return Box(-np.inf, np.inf, shape)
+
+
+def _make_interface(log: Log, rows: Rows, facts: LogFacts) -> Interface:
+    """Return the interface by which a policy reads rows as the log has them, and answers with the log's own actions."""
+    titles = as_titles(rows.columns.get(Role.OBSERVATION) or rows.columns.get(Role.STATE))
+    mask_is_in_observation = bool(facts.mask_places or rows.mask_key)
+    needs_features = rows.features is not None and not rows.features.is_identity
+    return Interface(
+        _observation_space(log, rows),
+        Discrete(len(log.action_ids)),
+        mask_key=rows.mask_key,
+        masked=facts.masks_vary and not mask_is_in_observation,
+        offset=log.offset,
+        state_ids=log.state_ids,
+        action_ids=log.action_ids,
+        columns=titles or None,
+        offered=rows.offered,
+        features=rows.features if needs_features else None,
+    )
+
+
+def _fit_support(training: Log, interface: Interface, facts: LogFacts, settings: TrainSettings) -> "Support":
+    """Fit the classifier of the recorded policy's actions to the training episodes."""
+    from varq_torch.offline.behaviour import make_support  # it imports torch, which solving must not
+
+    return make_support(
+        interface.observation_space,
+        len(training.action_ids),
+        facts.mask_places,
+        facts.seed,
+        Constants.of(settings.constants).behaviour,
+        examples=(training.observation, training.action),
+    )
 
 
 class _Record(dict):  # TEMP-ALIAS: for `problem.record["overlap"] = ...`
@@ -54,258 +436,9 @@ class _Record(dict):  # TEMP-ALIAS: for `problem.record["overlap"] = ...`
         object.__setattr__(self._facts, key, value)
 
 
-@dataclass(frozen=True)
-class Split:
-    training: Log
-    held_out: Log | None
-    logged: tuple[np.ndarray, np.ndarray]  # `Log.returns` of all the episodes
-    whole: Log
-    doubts: list[str]  # reasons to give no bound
-    width: float  # within which rewards may be merged
-    later: str | None = None  # the log's name, if it is not the one that the run learned from
-    loose: bool = False  # as for `Rows`
-
-
-@dataclass(frozen=True, eq=False)
-class LogProblem(Problem):
-    """A saved run keeps what its policy needs, but not the log: `data` is None until that is passed again."""
-
-    facts: LogFacts  # the log's digest, its columns, and how it was split
-    data: Split | None
-    counts: OutcomeCounts | None  # of the training episodes, if states are discrete
-    support: Any = None  # otherwise an `nn.support.Support`
-
-    def __post_init__(self) -> None:  # TEMP-ALIAS
-        if isinstance(self.facts, dict):
-            object.__setattr__(self, "facts", LogFacts.from_json(self.facts))
-
-    def with_unknown_overlap(self) -> Self:
-        return replace(self, facts=replace(self.facts, overlap=[UNKNOWN_ROWS]))
-
-    @cached_property
-    def _doubted(self) -> Models | None:
-        """What is learned from: it doubts each action the more, the less it was tried."""
-        if self.counts is None:
-            return None
-        (usual, closing) = self.counts.models(self.interface.actions.count, MIN_VISITS, _DOUBT)
-        own = self.interface
-        assert own.state_ids is not None and own.action_ids is not None
-        ids = np.append(own.state_ids.astype(str), UNSEEN)
-        return Models(replace(usual, state_ids=ids, action_ids=own.action_ids), closing)
-
-    @property
-    def tabular(self) -> TabularMDP | None:
-        return self._doubted.usual if self._doubted else None
-
-    @property
-    def closing(self) -> TabularMDP | None:
-        return self._doubted.closing if self._doubted else None
-
-    @cached_property
-    def empirical(self) -> Models:
-        """What policies are tried on."""
-        self.known_model("try policies")
-        assert self.counts
-        return self.counts.models(self.interface.actions.count, MIN_VISITS)
-
-    @property
-    def record(self) -> dict[str, Any]:
-        return _Record(self.facts)
-
-    def source(self, table: bool) -> str:
-        return "sweep" if table and self.estimator() == "model" else "log"
-
-    def measured_episodes(self, real: bool = False, steps: int | None = None) -> int:
-        return 0
-
-    def calibration_episodes(self) -> int:
-        return 100_000 if self.estimator() == "model" else 0  # the log's own error is larger
-
-    def estimator(self) -> str | None:
-        if self.tabular and not self.facts["masks_vary"]:
-            return "model"
-        return None if self.log.probability is None else "weights"
-
-    def with_data(self, data: Any, named: dict[str, Any] | None = None, later: bool = False) -> Self:
-        own = self._own_log(data, named or self.facts["named"] or {})
-        if own:
-            log = rebased(own[0], self.interface)
-            facts = self.record | {"doubts": [*self.facts["doubts"], *self.facts.overlap, *own[1]]}
-            held = self.learned_rows[-1][log.first[:-1], -1] == 0 if self.learned_rows else None
-            return replace(self, data=split(self.name, log, self.discounting, facts, False, held))
-        name, log, rows = self.read_alike(data, named)
-        if not later:
-            raise InputError(f"This is not the log that the run was trained on, {self.name}.")
-        seen, doubts, _ = _seen(log, self)
-        with about(name) as warn:
-            if seen.sum() > min(2 + 2 * BY_CHANCE * log.episodes, 0.1 * log.episodes):
-                doubts = [_SEEN_ROWS]
-            elif seen.any():
-                warn(f"{seen.sum()} of its episodes match some that the run learned from, and are left out.")
-                log = log.only(~seen)
-            log = renumbered(log, self.interface, warn)
-            doubts = [*doubts, *rows.doubts]
-            for doubt in doubts:
-                warn(f"there will be no bound. {doubt}")
-        facts = self.record | {"doubts": self.facts["doubts"] + doubts, "holdout": 0, "loose": rows.loose}
-        whole = split(name, log, self.discounting, facts, new=False)
-        return replace(self, data=replace(whole, held_out=whole.whole, later=name))
-
-    def _own_log(self, data: Any, named: dict[str, Any]) -> tuple[Log, list[str]] | None:
-        """The log that the run learned from, if `data` is that, and any reasons against a bound that are new."""
-        columns = self.facts["columns"]
-        then = {role: columns.get(role) for role in ROLES if columns and (role in columns or role != "observation")}
-        for saved in (None, self.record) if self.learned_rows is None else (None,):
-            with suppress(InputError), warnings.catch_warnings(action="ignore"):
-                _, log, rows = self.read_alike(data, then | named if saved else named, saved)
-                if log.digest() == self.facts["digest"]:
-                    return log, [_MISREAD] if saved else list(rows.doubts)
-        return None
-
-    def read_alike(self, data: Any, named: dict[str, Any] | None, saved: Any = None) -> tuple[str, Log, Rows]:
-        """Another log, with the same columns taken for the observation, and read alike."""
-        named = named or self.facts["named"] or {}
-        features = self.interface.features
-        columns = self.facts["columns"]
-        if "observation" in columns:
-            return read_log(data, named, features or Features(list(map(Feature, columns["observation"]))), saved)
-        return read_log(data, {"state": columns["state"]} | named if columns else named, None, saved)
-
-    @property
-    def info(self) -> TaskInfo:
-        return replace(super().info, support=self.support, no_model=f"the states of {self.name} are numbers")
-
-    def known_model(self, purpose: str) -> TabularMDP:
-        if self.tabular is None:
-            raise InputError(f"To {purpose}, a log needs discrete states, and those of {self.name} are numbers.")
-        return self.tabular
-
-    def simulator(self) -> Simulator:
-        return ModelSimulator(*self.empirical, self.discounting.steps)
-
-    def allowed(self, observation: np.ndarray) -> np.ndarray:
-        return self.tabular.action_mask[observation] if self.tabular else self.support.allowed(observation)
-
-    @property
-    def log(self) -> Log:
-        if self.data is None:
-            raise InputError(f"This needs the log, {self.name}. Pass it again: --data, or data= in Python.")
-        return self.data.training
-
-    def starts(self, seed: int) -> Starts:
-        if self.tabular:
-            states = np.flatnonzero(self.tabular.start)
-            return Starts(states, self.allowed(states), self.tabular.start[states])
-        first = self.log.observation[Stream.TRAINING.rng(seed, 2).choice(self.log.first[:-1], _START_SAMPLES)]
-        return Starts(first, self.allowed(first), np.full(_START_SAMPLES, 1 / _START_SAMPLES))
-
-
-def make_log_problem(settings: TrainSettings, like: Problem | None = None) -> LogProblem:
-    """Its observations are read `like` those of an earlier problem, if one is given."""
-    earlier_log = like if isinstance(like, LogProblem) else None
-    named = settings.columns or (earlier_log.facts["named"] if earlier_log else None)
-    name, log, rows = (earlier_log.read_alike if earlier_log else read_log)(settings.data, named)
-    horizon: int | None = int(log.step.max()) + 1
-    if rows.loose:  # nothing says how long its episodes are, so they last until the discount has faded
-        gamma = GYMNASIUM_GAMMA if settings.gamma is None else settings.gamma
-        horizon = None if gamma == 1 else math.ceil(math.log(_FADED, gamma)) if gamma else 1
-    discounting = discounting_of(settings, GYMNASIUM_GAMMA, horizon)
-    if rows.single and discounting.steps > 1:
-        raise InputError(f"{name} has no episodes, which a --horizon needs. Name their column with --columns.")
-    facts: dict[str, Any] = {"digest": log.digest(), "columns": rows.columns, "named": named, "loose": rows.loose}
-    facts |= {"seed": settings.seed, "holdout": HOLDOUT if settings.holdout is None else settings.holdout}
-    seen, doubts, earlier = _seen(log, like)
-    facts |= {"masks_vary": _masks_vary(log), "mask_places": _mask_places(log, rows), "overlap": doubts}
-    facts["doubts"] = earlier_log.facts["doubts"] if earlier_log and not settings.columns else list(rows.leaks)
-    held = _held_out(facts, seen)
-    with about(name) as warn:
-        log = rebased(log, like.interface) if like else log
-        if held.sum() < _held_out(facts, np.zeros_like(seen)).sum():
-            warn(f"only {held.sum():,} episodes are held out, since the earlier weights have learned from all others.")
-    data = split(name, log, discounting, facts | {"doubts": [*facts["doubts"], *doubts, *rows.doubts]}, True, held)
-    learned = None if earlier is None else (*earlier, marked(log, held))
-    actions = Discrete(len(log.action_ids))
-    own = rows.columns.get("observation") or rows.columns.get("state")
-    known: dict[str, Any] = {"action_ids": log.action_ids, "offered": rows.offered}
-    known["masked"] = facts["masks_vary"] and not (facts["mask_places"] or rows.mask_key)
-    known["columns"] = [own] if isinstance(own, str) else own
-    known["features"] = None if rows.features is None or rows.features.plain else rows.features
-    counts = None
-    support = None
-    space = rows.space
-    if log.state_ids is not None:
-        counts = OutcomeCounts.of(data.training, data.width)[0]
-        space = Discrete(len(log.state_ids) + 1)
-    elif space is None:
-        shape = log.observation.shape[1:]
-        space = Box(0, 255, shape, np.uint8) if log.observation.dtype == np.uint8 else Box(-np.inf, np.inf, shape)
-    interface = Interface(space, actions, rows.mask_key, state_ids=log.state_ids, offset=log.offset, **known)
-    if not counts:
-        from varq_torch.offline.behaviour import make_support  # solving must not import torch
-
-        examples = data.training.observation, data.training.action
-        constants = Constants.of(settings.constants).behaviour
-        support = make_support(space, len(log.action_ids), facts["mask_places"], facts["seed"], constants, examples)
-    return LogProblem(name, discounting, interface, None, facts, data, counts, support, learned_rows=learned)
-
-
-def _seen(log: Log, earlier: Problem | None) -> tuple[np.ndarray, list[str], tuple[np.ndarray, ...] | None]:
-    """The episodes that the `earlier` weights learned from; a doubt if there may be more; and the marks to hand on."""
-    learned, facts = (earlier.learned_rows, earlier.record) if earlier else ((), None)
-    if learned is not None and (learned or not facts):
-        seen, sure, beyond = seen_before(log.marks, learned)
-        return seen, [] if sure else [_ALIKE_ROWS], beyond
-    none = np.zeros(log.episodes, bool)
-    if facts and facts["digest"] == log.digest() and not facts.get("overlap"):
-        return ~_held_out(facts, none), [], ()
-    return none, [UNKNOWN_ROWS], None
-
-
-def _held_out(facts: dict[str, Any], seen: np.ndarray) -> np.ndarray:
-    """[episodes]: a share of them at random, from among those that no weights have `seen`."""
-    count = min(int(facts["holdout"] * len(seen)), len(seen) - 1)
-    rank = Stream.HOLDING_OUT.rng(facts["seed"]).permutation(len(seen))
-    return ~seen & np.isin(rank, np.sort(rank[~seen])[:count])
-
-
-def _mask_places(log: Log, rows: Rows) -> list[int] | None:
-    """Where each action's flag lies in the observation, if they all do. A policy then reads its mask there."""
-    titles = rows.features.owners if rows.features else []
-    flags = [titles.index(title) for title in rows.columns.get("action_mask", []) if title in titles]
-    if log.mask is None or not flags:
-        return None
-    found = [[place for place in flags if np.array_equal(log.observation[:, place], valid)] for valid in log.mask.T]
-    return [places[0] for places in found] if all(found) else None
-
-
-def _masks_vary(log: Log) -> bool:
-    """Whether recorded masks say more than which actions each state has."""
-    if log.mask is None or log.state_ids is None:
-        return log.mask is not None and not log.mask.all()
-    by_state = np.zeros((len(log.state_ids), log.mask.shape[1]), bool)
-    by_state[log.observation] = log.mask
-    return bool((by_state[log.observation] != log.mask).any())
-
-
-def split(
-    name: str, log: Log, discounting: Discounting, facts: dict[str, Any], new: bool, held: np.ndarray | None = None
-) -> Split:
-    """Only a `new` run is refused an unclear log. One that exists already just gets no bound from it."""
-    doubts = list(facts["doubts"])
-
-    def refuse(question: str) -> None:
-        raise InputError(question)
-
-    with about(name) as warn:
-        log = settled(log, discounting, warn, doubts.append, refuse if new else doubts.append)
-        for doubt in doubts if new else ():
-            warn(f"there will be no bound. {doubt}")
-    held = _held_out(facts, np.zeros(log.episodes, bool)) if held is None else held
-    logged = log.returns(discounting)
-    spread = min(logged[0].std(), np.ptp(np.quantile(logged[0], [0.25, 0.75])))
-    width = float(MERGING * spread / discounting.worth(discounting.steps))
-    held_out = log.only(held) if held.any() else None
-    return Split(log.only(~held), held_out, logged, log, doubts, width, loose=facts.get("loose", False))
+def split(name: str, log: Log, discounting: Discounting, facts: object, new: bool) -> LogSplit:  # TEMP-ALIAS
+    return split_log(name, log, discounting)
 
 
 LEAST_TRIED = MIN_VISITS  # TEMP-ALIAS
+UNKNOWN_ROWS = NoBound.ROWS_UNKNOWN.explain()  # TEMP-ALIAS

@@ -1,126 +1,137 @@
-"""A policy that was learned from a log: aiming low enough, estimating it, and measuring it for real."""
+"""This module calibrates and measures a policy that was learned from a log."""
 
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.agent import Agent
-from varq_torch.evaluation.calibration.contest import Calibrated
+from varq_torch.evaluation.calibration.choice import CalibrationResult
 from varq_torch.evaluation.logs import off_policy
-from varq_torch.evaluation.logs.off_policy import Estimate
-from varq_torch.evaluation.logs.translated import LaterLogValues, TranslatedValues
+from varq_torch.evaluation.logs.translated import TranslatedValues
+from varq_torch.evaluation.logs.verdict import estimate_policy
 from varq_torch.evaluation.measuring.measurer import Measurement
-from varq_torch.evaluation.risks import Risk, VaR
-from varq_torch.offline.assumptions import find_false_probabilities, find_hidden_state
-from varq_torch.offline.problem import MIN_VISITS, LogProblem
+from varq_torch.evaluation.measuring.run_measurer import RunMeasurer
+from varq_torch.offline.log import LoggedReturns
+from varq_torch.offline.problem import LogProblem
+from varq_torch.policies.objectives import Objective, VaR
 from varq_torch.policies.player import Player
-from varq_torch.support.errors import InputError, warn
+from varq_torch.support.errors import InputError
 from varq_torch.support.returns import Distribution
 from varq_torch.support.seeds import Stage, Stream
+from varq_torch.support.types import JsonObject
 
-_CAUTION = 2.0  # standard errors: the policy was chosen for the log's luck, so one would not do
-_BLIND_SHARE = 0.8  # of α, where there is no model to tell the error
+# Calibration lowers α by this many standard errors. One would not do, since the policy has fitted the log's noise.
+_CAUTION = 2.0
+# Without calibration there is no standard error, and the policy is set for this share of α.
+_UNCALIBRATED_SHARE = 0.8
+
+_LOOSE_NOTE = "The log has no episodes, so there is no recorded return, and any of its rows counts as a start."
+
+
+@dataclass(frozen=True)
+class LogMeasurer(RunMeasurer):
+    """This measurer judges a policy by the log, and plays fresh episodes only if there is a test environment."""
+
+    problem: LogProblem
+
+    def default_episodes(self) -> int:
+        """Return the number of episodes for the test environment, or 0 if there is none that can be played."""
+        test = self.problem.test
+        if test is None or not test.playable:
+            return 0
+        return self.recipe.evaluation.episodes or test.measured_episodes()
+
+    def calibrates(self, episodes: int) -> bool:
+        """Return True, since the log judges the policy even if no episode is played."""
+        return True
+
+    def placed(self, player: Player) -> tuple[Problem, Player]:
+        """Return the test environment, if there is one, and the player translated to its states and actions."""
+        test = self.problem.test
+        if test is None:
+            return super().placed(player)
+        return test, replace(player, values=TranslatedValues(player.values, self.problem.info, test))
+
+    def measure(self, player: Player, objective: Objective, predicted: float, episodes: int, seed: int) -> Measurement:
+        """Measure the player in the test environment, and add what the log says."""
+        if episodes and self.problem.test is None:
+            raise InputError("A run from a log has no environment to play episodes in. Give one: --env, or env=.")
+        measured = super().measure(player, objective, predicted, episodes, seed)
+        return replace(measured, metrics=measured.metrics | self._log_metrics(player, objective.alpha, seed))
+
+    def _log_metrics(self, player: Player, alpha: float, seed: int) -> JsonObject:
+        """Return the report's fields that come from the log: the recorded policy's metrics, and this one's estimate."""
+        estimate = estimate_policy(self.problem, player, alpha, self.recipe.evaluation.estimator, seed)
+        metrics: JsonObject = {"columns": self.problem.facts.columns or None}
+        data = self.problem.data
+        if data is not None:
+            metrics["held_out_episodes"] = 0 if data.held_out is None else data.held_out.episodes
+            metrics["test_data"] = data.later_name
+            if data.loose:
+                estimate = replace(estimate, estimate_note=f"{_LOOSE_NOTE} {estimate.estimate_note}")
+            else:
+                metrics.update(_recorded_metrics(data.returns, alpha))
+        metrics.update(asdict(estimate))
+        return metrics
+
+
+def _recorded_metrics(returns: LoggedReturns, alpha: float) -> JsonObject:
+    """Return the report's fields for what the recorded episodes earned."""
+    distribution = Distribution.of(returns.earned)
+    return {
+        "logged_var": distribution.var(alpha),
+        "logged_cvar": distribution.cvar(alpha),
+        "logged_mean": float(returns.earned.mean()),
+        "logged_episodes": len(returns.earned),
+        "logged_cut": float(np.mean(returns.missing > 0)),
+    }
 
 
 @dataclass
 class LogAgent(Agent):
+    """This agent allows for the error of an empirical model when it calibrates, and has a `LogMeasurer`."""
+
     problem: LogProblem
 
-    def default_episodes(self) -> int:
-        test = self.problem.test
-        return self.recipe.play.episodes or test.measured_episodes() if test and test.playable else 0
+    measurer_class: ClassVar[type[RunMeasurer]] = LogMeasurer
 
-    def aim(self, risk: Risk, calibrating: bool) -> Calibrated:
-        """VaR falls off a jump if the chance of missing the target is just above α, so it aims at a lower level."""
-        if type(risk) is not VaR or self.recipe.play.acting == "markov":
-            return super().aim(risk, calibrating)
-        if not (calibrating and self.can_calibrate(risk)):
-            return super().aim(VaR(_BLIND_SHARE * risk.alpha), calibrating=False)
-        if risk not in self.calibrated:
-            problem = self.problem
-            aim = super().aim(risk, calibrating=False).aim
-            player = self.player(risk, aim.at(aim.target - 1e-3 * abs(aim.target)))
-            assert problem.counts
-            rng = Stream.CALIBRATION.rng(self.recipe.seed, Stage.BOOTSTRAP)
-            samples = off_policy.bootstrap(problem.counts, problem.empirical, problem.discounting, player, rng)
-            error = float(off_policy.level_error(samples, np.median([each.var(risk.alpha) for each in samples]) - 1e-9))
-            self.calibrated[risk] = super().aim(VaR(max(risk.alpha / 3, risk.alpha - _CAUTION * error)), True)
-        return self.calibrated[risk]
+    def choose_rule(self, objective: Objective, calibrating: bool) -> CalibrationResult:
+        """Return the acting rule and the first target. For VaR they are chosen for a level somewhat below α.
 
-    def calibrates(self, episodes: int) -> bool:
-        return True
+        If the true probability of missing the target is just above α, VaR falls off a jump of the quantile function.
+        """
+        if type(objective) is not VaR or self.recipe.evaluation.acting == "markov":
+            return super().choose_rule(objective, calibrating)
 
-    def played(self, player: Player) -> tuple[Problem, Player]:
-        if self.problem.test is None:
-            return super().played(player)
-        return self.problem.test, replace(
-            player, values=TranslatedValues(player.values, self.problem.info, self.problem.test)
-        )
+        alpha = objective.alpha
+        if not (calibrating and self.can_calibrate(objective)):
+            return super().choose_rule(VaR(_UNCALIBRATED_SHARE * alpha), calibrating=False)
+        if objective not in self.calibrated:
+            cautious_alpha = max(alpha / 3, alpha - _CAUTION * self._miss_probability_error(objective))
+            self.calibrated[objective] = super().choose_rule(VaR(cautious_alpha), calibrating=True)
+        return self.calibrated[objective]
 
-    def measurement(self, player: Player, risk: Risk, predicted: float, episodes: int, seed: int) -> Measurement:
-        if episodes and self.problem.test is None:
-            raise InputError("A run from a log has no environment to play episodes in. Give one: --env, or env=.")
-        measured = super().measurement(player, risk, predicted, episodes, seed)
-        return replace(measured, figures=measured.figures | self._log_figures(player, risk, seed))
-
-    def _log_figures(self, player: Player, risk: Risk, seed: int) -> dict[str, Any]:
-        """Return what the log itself says: the recorded policy's figures, and an estimate of this one's."""
-        data = self.problem.data
-        figures: dict[str, Any] = {"columns": self.problem.facts["columns"] or None}
-        if data is None:
-            return figures | asdict(Estimate("For an estimate, pass the log again: --data, or data= in Python."))
-        (logged, missing) = data.logged
-        held = data.held_out
-        estimate = self._estimate(player, risk.alpha, seed)
-        figures |= {"held_out_episodes": held.episodes if held else 0, "test_data": data.later}
-        if data.loose:
-            note = "The log has no episodes, so there is no recorded return, and any of its rows counts as a start."
-            return figures | asdict(replace(estimate, estimate_note=f"{note} {estimate.estimate_note}"))
-        sample = Distribution.of(logged)
-        figures |= {"logged_var": sample.var(risk.alpha), "logged_cvar": sample.cvar(risk.alpha)}
-        figures |= {"logged_mean": float(logged.mean()), "logged_episodes": len(logged)}
-        return figures | {"logged_cut": float(np.mean(missing > 0))} | asdict(estimate)
-
-    def _estimate(self, player: Player, alpha: float, seed: int) -> Estimate:
+    def _miss_probability_error(self, objective: Objective) -> float:
+        """Return the bootstrap's standard error of the probability that the predicted policy misses its own VaR."""
         problem = self.problem
-        estimator = self.recipe.play.estimator
-        if not ((data := problem.data) and (held := data.held_out)):
-            return Estimate("No episodes were held out.")
-        if data.later:
-            player = replace(player, values=LaterLogValues(player.values, problem.interface))
-            estimator = estimator if estimator == "model" else None if held.probability is None else "weights"
-        doubt = next(iter(data.doubts), None)
-        worst = float(data.whole.reward.min())
-        if estimator == "model":
-            rng = Stream.MEASUREMENT.rng(seed)
-            estimate = off_policy.estimate_by_model(
-                held, problem.discounting, player, alpha, MIN_VISITS, rng, worst, data.width
-            )
-            refuted = find_hidden_state(data.whole, problem.discounting.gamma)
-        elif estimator == "weights":
-            refuted = find_false_probabilities(data.whole)
-            estimate = (
-                Estimate("", "weights")
-                if refuted
-                else off_policy.estimate_by_weights(held, problem.discounting, player, alpha, worst)
-            )
-        else:
-            return Estimate(
-                "An estimate needs the column action_probability, or discrete states that fix which actions are valid."
-            )
-        if refuted:
-            warn(f"There is no bound. {refuted}", stacklevel=5)
-        if refuted or (doubt and estimate.estimated_var is not None):
-            return replace(
-                estimate, estimated_var_lower_bound=None, estimate_note=f"There is no bound. {refuted or doubt}"
-            )
-        return estimate
+        assert problem.counts is not None
+        choice = super().choose_rule(objective, calibrating=False).choice
+        # The target is eased a little, so that an error in the values does not put it just out of reach.
+        player = self.player(objective, choice.with_target(choice.target - 1e-3 * abs(choice.target)))
+
+        rng = Stream.CALIBRATION.rng(self.recipe.seed, Stage.BOOTSTRAP)
+        samples = off_policy.bootstrap(problem.counts, problem.empirical, problem.discounting, player, rng)
+        typical_var = np.median([sample.var(objective.alpha) for sample in samples])
+        return float(off_policy.miss_probability_error(samples, typical_var - 1e-9))
 
 
-def make_agent(problem: Problem, *parts: Any) -> Agent:
-    return LogAgent(problem, *parts) if isinstance(problem, LogProblem) else Agent(problem, *parts)
+def make_agent(problem: Problem, *arguments: Any) -> Agent:
+    """Return the kind of agent that suits the problem. The other `arguments` are those of `Agent`."""
+    if isinstance(problem, LogProblem):
+        return LogAgent(problem, *arguments)
+    return Agent(problem, *arguments)
 
 
 agent_for = make_agent  # TEMP-ALIAS
