@@ -331,7 +331,7 @@ def test_every_pair_is_in_a_row_that_trains_or_is_itself_refused():
 
 @pytest.mark.parametrize("row", ROWS, ids=name_of)
 def test_a_saved_run_opens_and_reports_what_a_plain_loop_earns(row, monkeypatch):
-    monkeypatch.setattr("varq_torch.envs.pool._LEAST_RESETS", EPISODES // 5)  # so all five rows of a vector play
+    monkeypatch.setattr("varq_torch.envs.scheduling._LEAST_RESETS", EPISODES // 5)  # so all five rows of a vector play
     monkeypatch.setattr("varq_torch.evaluation.calibration.limits._LEAST_IN_TAIL", 30)
     monkeypatch.setattr("varq_torch.envs.problem.ModelProblem.calibration_episodes", lambda self: 300)
     if row["export"]:

@@ -43,7 +43,7 @@ def slips_less():
     return env
 
 
-@pytest.mark.filterwarnings("ignore:unwrapped.P is ignored")
+@pytest.mark.filterwarnings("ignore::varq_torch.exceptions.EnvWarning")
 @pytest.mark.parametrize(
     ("env", "message"),
     [(changed(lambda _, state, won, over: (state, 20 * won, over), map_name="8x8"), r"\(63, 20.0, True\)"),

@@ -9,7 +9,7 @@ from benchmarks.rules import RULES, returns_of
 from varq_torch import InputError, train, value_at_risk
 from varq_torch.envs.registry import TASKS
 from varq_torch.envs.tasks.wealth import Wealth
-from varq_torch.spaces.actions import batch_of
+from varq_torch.spaces.batches import stack_batch
 
 
 @pytest.mark.filterwarnings("ignore:.*(infinity|symmetric)")
@@ -19,7 +19,7 @@ def test_a_task_is_a_plain_environment_too_and_rows_restart_alone(name):
     batch, one = gymnasium.make_vec(f"varq_torch/{name}-v0", 3), gymnasium.make_vec(f"varq_torch/{name}-v0", 1)
     assert np.array_equal(one.reset(seed=1)[0][0], single.reset(seed=1)[0])
     action = single.action_space.sample()
-    assert one.step(batch_of([action]))[1][0] == single.step(action)[1]
+    assert one.step(stack_batch([action]))[1][0] == single.step(action)[1]
     batch.reset(seed=0)
     batch.step(batch.action_space.sample())
     batch.reset(options={"reset_mask": np.array([False, True, False])})

@@ -1,4 +1,4 @@
-"""One task gives one figure: plain, in any vector environment, and in each of Gymnasium's autoreset modes."""
+"""One task gives the same result: plain, in any vector environment, and in each of Gymnasium's autoreset modes."""
 
 import copy
 from functools import partial
@@ -17,7 +17,7 @@ from varq_torch import evaluate, load, train
 from varq_torch.config.settings import ProblemSettings
 from varq_torch.envs.make import make_problem
 from varq_torch.evaluation.measuring.measurer import measure
-from varq_torch.evaluation.risks import VaR
+from varq_torch.policies.objectives import VaR
 from varq_torch.policies.player import Player
 from varq_torch.support.machine import core_count
 
@@ -111,7 +111,7 @@ def form(request):
 
 
 def measured(env, choose, count, alpha=0.25, **settings):
-    """The figures of a fixed rule, which picks from the masks of a batch."""
+    """Return the metrics and the returns of a fixed rule, which picks from the masks of a batch."""
 
     class Rule:
         def choose(self, observation, steps_left, mask, target):
@@ -120,7 +120,7 @@ def measured(env, choose, count, alpha=0.25, **settings):
     problem = make_problem(ProblemSettings(env, gamma=1, **settings))
     with problem.playing():
         found = measure(problem, Player(Rule(), 1.0), VaR(alpha), None, count, 0, [])
-    return found.figures, found.returns
+    return found.metrics, found.returns
 
 
 def last_allowed(mask):
@@ -171,8 +171,8 @@ def test_the_innermost_time_limit_is_the_horizon(form):
     def limited():
         return TimeLimit(TimeLimit(Pays(lambda env: 1.0, ends=False), 4), 9)
 
-    figures = measured(form(limited), last_allowed, 4)[0]
-    assert (figures["horizon"], figures["var"]) == (4, 4)
+    metrics = measured(form(limited), last_allowed, 4)[0]
+    assert (metrics["horizon"], metrics["var"]) == (4, 4)
 
 
 @pytest.mark.parametrize("mode", ["sync", "async", "vector_entry_point"])
@@ -189,13 +189,13 @@ def test_rows_do_not_repeat_each_others_generators(form, source):
     assert len(np.unique(returns)) == 200
 
 
-@pytest.mark.filterwarnings("ignore:.*not independent")
+@pytest.mark.filterwarnings("ignore::varq_torch.exceptions.BoundWarning")
 def test_a_crisis_is_reached_as_in_a_plain_loop(form):
     crisis = partial(Pays, lambda env: -10.0 if 200 <= env.day < 1000 else 1.0, counts=True)
     with pytest.warns(match="carries `day`"):
-        figures = measured(form(crisis), last_allowed, 260, alpha=0.05, horizon=1)[0]
-    assert figures["var"] == -10
-    assert figures["var_lower_bound"] in (None, -10)
+        metrics = measured(form(crisis), last_allowed, 260, alpha=0.05, horizon=1)[0]
+    assert metrics["var"] == -10
+    assert metrics["var_lower_bound"] in (None, -10)
 
 
 class Wears(Pays):
@@ -219,8 +219,8 @@ def test_what_is_carried_over_comes_from_the_policys_own_actions(form):
 def test_rows_that_differ_and_carry_state_take_turns_and_get_no_bound():
     with pytest.warns(match="rows of the vector environment may differ"):
         rows = [partial(Wears, 1.0), partial(Wears, 2.0)]
-        figures, _ = measured(lambda: SyncVectorEnv(rows), last_allowed, 100, horizon=1)
-    assert figures["var_lower_bound"] is None
+        metrics, _ = measured(lambda: SyncVectorEnv(rows), last_allowed, 100, horizon=1)
+    assert metrics["var_lower_bound"] is None
 
 
 def test_a_normalising_wrapper_is_named_and_gets_no_bound(form):
@@ -275,10 +275,10 @@ class Market(gymnasium.vector.VectorEnv):
 
 
 def test_rows_that_share_a_shock_are_measured_over_many_resets():
-    figures = measured(partial(Market, shock=lambda rng: 3 * rng.normal()), last_allowed, 20_000, 0.05, horizon=1)[0]
+    metrics = measured(partial(Market, shock=lambda rng: 3 * rng.normal()), last_allowed, 20_000, 0.05, horizon=1)[0]
     truth = norm.ppf(0.05, scale=10**0.5)
-    assert figures["var"] == pytest.approx(truth, abs=0.9)
-    assert truth - 2 < figures["var_lower_bound"] < truth
+    assert metrics["var"] == pytest.approx(truth, abs=0.9)
+    assert truth - 2 < metrics["var_lower_bound"] < truth
 
 
 def test_a_function_is_asked_for_few_processes():

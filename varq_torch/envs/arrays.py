@@ -150,6 +150,7 @@ class ArrayEnv(VectorEnv, ABC):
 
     @cached_property
     def single_action_space(self) -> gymnasium.Space:  # type: ignore[override]
+        """This is `actions`, or the Discrete space of a grid over them."""
         if not isinstance(getattr(self, "actions", None), gymnasium.Space):
             raise InputError(f"{type(self).__name__} must set `actions` to one of gymnasium.spaces.")
         if self._grid is not None:

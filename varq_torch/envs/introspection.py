@@ -205,6 +205,7 @@ def _function_children(function: types.FunctionType, code: bool) -> _Children:
 
 
 def _class_children(cls: type) -> _Children:
+    """Yield a class's bases, its methods and its other attributes, but not those that Python adds."""
     yield "bases", cls.__bases__
     for name, member in vars(cls).items():
         if inspect.isfunction(member) or not name.startswith(("__", "_abc")):
@@ -212,6 +213,7 @@ def _class_children(cls: type) -> _Children:
 
 
 def _instance_children(instance: object, code: bool) -> _Children:
+    """Yield an object's slots and attributes; and with `code`, its class."""
     for cls in type(instance).__mro__:
         for name in vars(cls).get("__slots__", ()):
             if not name.startswith("__"):

@@ -146,6 +146,7 @@ def _is_npz(path: Path) -> bool:
 
 
 def _read_model(path: Path, settings: ProblemSettings) -> TabularMDP:
+    """Read a tabular model from a .npz file, or from any other as CSV."""
     path = path.expanduser()
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
@@ -182,4 +183,4 @@ def with_test(*arguments, **options):  # type: ignore
 def copies_by_name(name, interface, horizon, most, arguments):  # type: ignore
     return restore_pool(
         name, interface, horizon, max_envs=most, arguments=arguments, facts=EnvFacts(), episodes_played=0
-    )  # noqa
+    )

@@ -1,4 +1,4 @@
-"""A pool holds the open copies of a user's environment, and decides from its profile which copy plays what."""
+"""A pool holds the open copies of a user's environment, and hands out the simulators that play them."""
 
 import copy
 import math
@@ -17,6 +17,7 @@ from varq_torch.envs.instance import Instance
 from varq_torch.envs.introspection import digest
 from varq_torch.envs.probing.probe import probe
 from varq_torch.envs.profile import Carryover, Cause, Profile
+from varq_torch.envs.scheduling import Schedule
 from varq_torch.envs.simulators.base import Simulator
 from varq_torch.envs.simulators.copies import LocalCopies, WorkerCopies
 from varq_torch.envs.simulators.env import EnvSimulator
@@ -25,26 +26,8 @@ from varq_torch.envs.simulators.plain import PlainSimulator
 from varq_torch.envs.simulators.vector import VectorSimulator
 from varq_torch.exceptions import BoundWarning, EnvWarning
 from varq_torch.spaces.interface import Interface
-from varq_torch.support.confidence import enough_episodes
 from varq_torch.support.errors import warn
-from varq_torch.support.machine import memory_size
 from varq_torch.support.types import JsonObject
-
-# Playing more episodes side by side would not make a policy's work any cheaper.
-_MAX_PARALLEL = 128
-
-# Heavy copies are slow to make, too. Beyond the first few, they may take only so many bytes together.
-_FEW_COPIES = 8
-_LIGHT_BYTES = 32 * 2**20
-
-# Training's copies may take this share of the machine's memory, and the other copies as much again.
-_MEMORY_SHARE = 1 / 8
-
-# A step on arrays is no cheaper with fewer rows than this.
-_MIN_BATCHED_ROWS = 64
-
-# Where the rows of a vector environment may share random draws, a measurement spans at least this many resets.
-_LEAST_RESETS = 100
 
 
 class EnvSource(NamedTuple):
@@ -226,28 +209,12 @@ class EnvPool:
     @property
     def max_parallel(self) -> int | None:
         """This is the most episodes that training may play side by side, or None if there is no such number."""
-        profile = self.profile
-        if not profile.max_rows:
-            return 1 if profile.stateful else self.max_envs
-
-        rows = profile.max_rows
-        if profile.stateful and self.resizable:
-            rows = min(rows, _MIN_BATCHED_ROWS)
-        return min(rows, self.max_envs or rows)
+        return self._schedule.max_parallel
 
     @property
     def default_parallel(self) -> int:
-        """This many episodes are played side by side unless the user says otherwise.
-
-        It is a power of two, so that a copy which takes a few bytes more changes no run.
-        """
-        if self.max_envs or self.profile.is_vector or not self.profile.bytes_per_copy:
-            return _MAX_PARALLEL
-        size = self.profile.bytes_per_copy
-        quick_to_make = max(_FEW_COPIES, _LIGHT_BYTES / size)
-        fit_in_memory = _MEMORY_SHARE * memory_size() / size
-        count = min(quick_to_make, fit_in_memory, _MAX_PARALLEL)
-        return 2 ** int(math.log2(max(1, count)))
+        """This many episodes are played side by side unless the user says otherwise."""
+        return self._schedule.default_parallel
 
     def set_workers(self, workers: int | None) -> None:
         """Have so many processes step the plain copies that are opened from now on."""
@@ -260,7 +227,7 @@ class EnvPool:
         if self.profile.is_vector:
             simulator: EnvSimulator = self._spare_vector_simulator(capacity)
         else:
-            slots = self._spare_slots()[:capacity]
+            slots = self._schedule.spare_slots(self._reserved)[:capacity]
             self._borrowed = slots.start < self._reserved
             simulator = self._plain_simulator(slots, workers=1 if capacity == 1 else self._workers)
         simulator.may_run_out = self.profile.stateful or self.sequential
@@ -271,7 +238,7 @@ class EnvPool:
         self._reserved = envs
         self._borrowed = False
         if self.profile.is_vector:
-            vector = self._vector_simulator(envs, own_env=self._training_has_own_env)
+            vector = self._vector_simulator(envs, own_env=self._schedule.training_has_own_vector_env)
             vector.log = []
             simulator: EnvSimulator = vector
         else:
@@ -282,7 +249,7 @@ class EnvPool:
     def measuring_simulator(self, episodes: int, alpha: float, one_at_a_time: bool = False) -> EnvSimulator:
         """Return a simulator for so many `episodes` whose metrics are reported. Afterwards, call `detect_carryover`."""
         if not self.sequential:
-            capacity = 1 if one_at_a_time else self._rows_per_reset(episodes, alpha)
+            capacity = 1 if one_at_a_time else self._schedule.rows_per_reset(episodes, alpha)
             return self.simulator(capacity)
 
         if not self.profile.stateful:
@@ -357,6 +324,12 @@ class EnvPool:
                 closing.callback(instance.close)
             self._forget_copies()
 
+    # Opening copies
+
+    @cached_property
+    def _schedule(self) -> Schedule:
+        return Schedule(self.profile, self.max_envs, resizable=self.resizable, single=self._single)
+
     def _forget_copies(self) -> None:
         self._reserved = 0
         self._plain_copies = None
@@ -377,14 +350,6 @@ class EnvPool:
             return self.episodes_played
         return 0
 
-    # Copies of a plain environment
-
-    def _spare_slots(self) -> range:
-        """Return the slots for episodes other than training's. If training holds them all, they are borrowed."""
-        total = self.max_parallel or self._reserved + self.default_parallel
-        first = self._reserved if self._reserved < total else 0
-        return range(first, min(total, first + self.default_parallel))
-
     def _plain_simulator(self, slots: range, workers: int) -> PlainSimulator:
         """Return a simulator of these slots. The number of `workers` counts only if no copies are open yet."""
         if not self._plain_copies:
@@ -398,25 +363,9 @@ class EnvPool:
                 self._plain_copies.reset([0], np.array([seed]))
         return PlainSimulator(self._plain_copies, slots, self.interface, self.horizon, self.meter)
 
-    # Vector environments
-
-    @property
-    def _training_has_own_env(self) -> bool:
-        return not (self.profile.stateful or self._single)
-
-    def _rows_per_reset(self, episodes: int, alpha: float) -> int | None:
-        """Return how many measured episodes may come from one reset, or None for any number.
-
-        Rows that may share a shock count as one draw for each reset, so a bound needs enough resets.
-        """
-        if not self.profile.is_vector or self.profile.independent_rows:
-            return None
-        resets = max(_LEAST_RESETS, enough_episodes(alpha))
-        return min(max(1, episodes // resets), self.max_parallel or 1)
-
     def _spare_vector_simulator(self, capacity: int | None) -> VectorSimulator:
         """Return a simulator for episodes other than training's."""
-        self._borrowed = self.is_training and not self._training_has_own_env
+        self._borrowed = self.is_training and not self._schedule.training_has_own_vector_env
         simulator = self._vector_simulator(capacity or self.max_parallel or 1, own_env=False)
         simulator.keeps_autoresets = capacity == 1 and self.sequential
         simulator.uses_one_row = simulator.keeps_autoresets and self.profile.identical_rows
@@ -424,6 +373,7 @@ class EnvPool:
         return simulator
 
     def _vector_simulator(self, capacity: int, own_env: bool) -> VectorSimulator:
+        """Return a simulator that plays training's `own_env`, or else the other vector environment."""
         instance_for = partial(self._vector_env, own_env)
         simulator = VectorSimulator(instance_for, capacity, self.interface, self.horizon, self.meter)
         simulator.correlated_rows = not self.profile.independent_rows
@@ -431,9 +381,9 @@ class EnvPool:
 
     def _vector_env(self, for_training: bool, episodes: int) -> Instance:
         """Return training's own vector environment or the other one, with rows for at least so many `episodes`."""
-        rows = self._rows_to_open(for_training, episodes)
+        rows = self._schedule.rows_to_open(episodes, for_training)
         instance = self._vector_envs.get(for_training)
-        if instance and self.resizable and instance.num_envs != rows:
+        if instance and self._schedule.resizable and instance.num_envs != rows:
             self._vector_envs.pop(for_training).close()
 
         if for_training not in self._vector_envs:
@@ -441,15 +391,6 @@ class EnvPool:
             for seed in range(self._episodes_to_skip()):
                 self._vector_envs[for_training].reset(seed)
         return self._vector_envs[for_training]
-
-    def _rows_to_open(self, for_training: bool, episodes: int) -> int:
-        """Return the rows to ask for. They follow the `episodes` only on arrays, where a new environment is cheap."""
-        max_rows = self.max_parallel or 1
-        if not self.profile.batched or self.profile.stateful:
-            return max_rows
-        if for_training or self.profile.built_in:
-            return episodes
-        return max(episodes, min(max_rows, _MIN_BATCHED_ROWS))
 
     # TEMP-ALIAS: all from here to the end of the file
     make = property(lambda self: self.factory)
@@ -483,25 +424,25 @@ class EnvPool:
             vars(self)["_" + name if name in ("reserved", "borrowed", "restarts_ended_rows") else name] = value
 
 
-_OLD_FACTS = dict(
-    known_loss="known_loss",
-    independent="independent",
-    patience="max_steps",
-    length="mean_length",
-    time_limit="time_limit",
-    mark="history_digest",
-)  # noqa
-_OLD_PROFILE = dict(
-    rows="max_rows",
-    on_arrays="batched",
-    apart="independent_rows",
-    names="observation_names",
-    choices="action_names",
-    memory="stateful",
-    drifts="normalizes",
-    cut="first_truncation",
-    draws_globally="uses_global_rng",
-)  # noqa
+_OLD_FACTS = {
+    "known_loss": "known_loss",
+    "independent": "independent",
+    "patience": "max_steps",
+    "length": "mean_length",
+    "time_limit": "time_limit",
+    "mark": "history_digest",
+}
+_OLD_PROFILE = {
+    "rows": "max_rows",
+    "on_arrays": "batched",
+    "apart": "independent_rows",
+    "names": "observation_names",
+    "choices": "action_names",
+    "memory": "stateful",
+    "drifts": "normalizes",
+    "cut": "first_truncation",
+    "draws_globally": "uses_global_rng",
+}
 lost = missing_env
 resizable = takes_num_envs
 

@@ -255,6 +255,7 @@ class Problem(ABC):
 
     @property
     def _origin(self) -> Origin:
+        """This says whether the problem is known by a log, a model or an environment."""
         if self.record:
             return Origin.LOG
         if self.model:

@@ -135,6 +135,7 @@ class Profile:
         return "\n".join(lines)
 
     def _describe_kind(self) -> str:
+        """Return the first line of the summary."""
         if not self.is_vector:
             return "A plain environment."
         if self.built_in:

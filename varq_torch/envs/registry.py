@@ -1,5 +1,6 @@
 """This module lists the built-in tasks, and registers them with Gymnasium as `varq_torch/ruin-v0` and so on."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -63,12 +64,17 @@ def export_registrations() -> list[bytes]:
     """Pickle the spec of every registered id for a worker, which would not know those of a notebook."""
     pickled = []
     for spec in gymnasium.registry.values():
-        entry_point = spec.entry_point
         with suppress(Exception):  # An id that cannot be pickled fails only if it is used.
-            if isinstance(entry_point, str) and entry_point.startswith("__main__:"):
-                entry_point = load_env_creator(entry_point)
-            pickled.append(cloudpickle.dumps(replace(spec, entry_point=entry_point)))
+            pickled.append(cloudpickle.dumps(_without_main_reference(spec)))
     return pickled
+
+
+def _without_main_reference(spec: EnvSpec) -> EnvSpec:
+    """Return a spec whose entry point is the object itself, if it was a name in `__main__`, which a worker lacks."""
+    if isinstance(spec.entry_point, str) and spec.entry_point.startswith("__main__:"):
+        creator: Callable = load_env_creator(spec.entry_point)
+        return replace(spec, entry_point=creator)
+    return spec
 
 
 def import_registrations(pickled: list[bytes]) -> None:

@@ -91,6 +91,7 @@ def preserve_global_rngs(seed: int | None = None) -> Iterator[None]:
 
 
 def _seed(generator: AnyGenerator, seed: int) -> None:
+    """Seed a generator of any library from one number."""
     if isinstance(generator, np.random.RandomState | random.Random):
         generator.seed(seed)
     elif isinstance(generator, np.random.Generator):
@@ -100,6 +101,7 @@ def _seed(generator: AnyGenerator, seed: int) -> None:
 
 
 def _get_state(generator: AnyGenerator) -> RngState:
+    """Return the state of a generator of any library."""
     if isinstance(generator, np.random.Generator):
         return generator.bit_generator.state
     if isinstance(generator, random.Random):
@@ -108,6 +110,7 @@ def _get_state(generator: AnyGenerator) -> RngState:
 
 
 def _set_state(generator: AnyGenerator, state: RngState) -> None:
+    """Restore a state that `_get_state` returned."""
     if isinstance(generator, np.random.Generator):
         generator.bit_generator.state = state
     elif isinstance(generator, random.Random):

@@ -123,6 +123,7 @@ def _read_model(env: GymEnv) -> TabularMDP | NoModel:
 
 
 def _sample_first_states(env: gymnasium.Env, interface: Interface, resets: int) -> set[int]:
+    """Return the distinct states in which so many `resets` begin."""
     simulator = simulator_for(Instance(env), interface, horizon=1)
     rng = np.random.default_rng(0)
     first_states = set()

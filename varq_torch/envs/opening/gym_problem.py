@@ -26,6 +26,7 @@ from varq_torch.spaces.structure import check_space
 from varq_torch.support.errors import warn
 from varq_torch.support.returns import Discounting
 from varq_torch.support.types import JsonObject
+from varq_torch.tabular.model import TabularMDP
 
 # A copy that takes more bytes than this gets a warning.
 _HEAVY_BYTES = 4e6
@@ -66,17 +67,7 @@ def open_gym_problem(settings: ProblemSettings, earlier: Problem | None, choices
         facts=EnvFacts(independent=settings.independent, time_limit=first.time_limit),
     )
 
-    # Where neither the user nor a time limit says how long episodes last, the earlier problem or random play does.
-    horizon_given = settings.horizon is not None
-    max_steps = None
-    if not (horizon_given or first.time_limit):
-        if earlier and earlier.discounting.horizon:
-            horizon_given = earlier.horizon_given
-            max_steps = _inherit_max_steps(earlier, pool)
-        elif isinstance(model, NoModel) or discounting.gamma == 1:
-            horizon, max_steps = find_horizon(pool, first.name)
-            discounting = Discounting(discounting.gamma, horizon)
-    pool.settle(horizon=discounting.steps, max_steps=max_steps)
+    discounting, horizon_given = _settle_horizon(pool, first, discounting, model, settings, earlier)
 
     already_warned = earlier and earlier.pool and earlier.pool.facts.carryover
     if not already_warned:
@@ -110,6 +101,7 @@ def _read_first_copy(factory: EnvFactory, source: object, choices: bool) -> _Fir
 
 
 def _name_of(source: object, env: GymEnv) -> str:
+    """Return the environment's name in reports: the one that the user gave, or its id, or its class's."""
     if isinstance(source, str):
         return source
     if env.spec:
@@ -147,6 +139,33 @@ def _lift_time_limit(first: _FirstCopy, source: object, kwargs: EnvKwargs, steps
     )
 
 
+def _settle_horizon(
+    pool: EnvPool,
+    first: _FirstCopy,
+    discounting: Discounting,
+    model: TabularMDP | NoModel,
+    settings: ProblemSettings,
+    earlier: Problem | None,
+) -> tuple[Discounting, bool]:
+    """Tell the pool how long its episodes last. Return the final discounting, and whether the user gave its horizon.
+
+    Where neither the settings nor a time limit say how long they last, the earlier problem does, or else random play.
+    A discounted model needs no horizon.
+    """
+    horizon_given = settings.horizon is not None
+    max_steps = None
+    if not (horizon_given or first.time_limit):
+        if earlier and earlier.discounting.horizon:
+            horizon_given = earlier.horizon_given
+            max_steps = _inherit_max_steps(earlier, pool)
+        elif isinstance(model, NoModel) or discounting.gamma == 1:
+            horizon, max_steps = find_horizon(pool, first.name)
+            discounting = Discounting(discounting.gamma, horizon)
+
+    pool.settle(horizon=discounting.steps, max_steps=max_steps)
+    return discounting, horizon_given
+
+
 def _inherit_max_steps(earlier: Problem, pool: EnvPool) -> int | None:
     """Return for how long episodes may go on past the earlier problem's horizon, or None if that ends them."""
     if earlier.horizon_given:
@@ -167,6 +186,7 @@ def _saved_arguments(source: object, kwargs: EnvKwargs) -> JsonObject | None:
 
 
 def _warn_of_many_choices(interface: Interface) -> None:
+    """Warn if the discrete parts of an action have too many combinations to be learned as choices."""
     count = count_choices(interface.action_space)
     if count > MAX_CHOICES:
         warn(
@@ -177,6 +197,7 @@ def _warn_of_many_choices(interface: Interface) -> None:
 
 
 def _warn_of_heavy_copies(name: str, pool: EnvPool) -> None:
+    """Warn if memory, and no cap, keeps down the number of copies."""
     size = pool.profile.bytes_per_copy
     if size <= _HEAVY_BYTES or pool.max_parallel:
         return

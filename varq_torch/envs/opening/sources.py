@@ -95,6 +95,7 @@ def check_env(env: object) -> None:
 
 
 def _make_by_id(name: str, kwargs: EnvKwargs) -> gymnasium.Env:
+    """Call `gymnasium.make`, and turn its failures into an `InputError` that names the cause."""
     env_id = TRADING_ID if name == "trading" else name
     try:
         return gymnasium.make(env_id, **kwargs)
@@ -110,6 +111,7 @@ def _make_by_id(name: str, kwargs: EnvKwargs) -> gymnasium.Env:
 
 
 def _make_task_batch(name: str, kwargs: EnvKwargs, num_envs: int = 1) -> Task:
+    """Make a built-in task with so many rows. An unknown argument gets a list of the known ones."""
     try:
         return make_task(TASKS[name], num_envs, **kwargs)
     except TypeError as error:
@@ -121,6 +123,7 @@ def _make_task_batch(name: str, kwargs: EnvKwargs, num_envs: int = 1) -> Task:
 
 
 def _check_arguments(function: EnvFactory, kwargs: EnvKwargs) -> None:
+    """Raise an `InputError` if the function's signature does not take these arguments."""
     try:
         inspect.signature(function).bind_partial(**kwargs)
     except TypeError as error:

@@ -93,6 +93,7 @@ class _TrialPlayer:
         self._record(step)
 
     def _record(self, step: int) -> None:
+        """Add to the trial what the environment shows at this step."""
         trial = self.trial
         simulator = self._simulator
         trial.trace.append(simulator.observation.tobytes())

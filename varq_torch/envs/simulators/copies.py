@@ -15,7 +15,7 @@ from varq_torch.envs.seeding import seed_global_rngs
 from varq_torch.envs.simulators.reading import StepBatch, read_plain
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError
-from varq_torch.support.workers import Failure, Pool, at_end
+from varq_torch.support.workers import Failure, WorkerPool, at_end
 
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
@@ -60,6 +60,7 @@ class LocalCopies:
         self._closing.close()
 
     def _open(self, slot: int) -> None:
+        """Make the copy for a slot, and check that it is a new object."""
         instance = self._open_instance()
         self._closing.callback(instance.close)
         if any(instance.env.unwrapped is other.env.unwrapped for other in self._instances.values()):
@@ -88,7 +89,7 @@ class WorkerCopies:
     def __init__(self, open_instance: Callable[[], Instance], interface: Interface, workers: int) -> None:
         self._interface = interface
         self._workers = workers
-        self._pool = Pool(servants=True)
+        self._pool = WorkerPool(ignore_signals=True)
         try:
             self._pipes = self._pool.start(workers)
             set_up = _SetUp(export_registrations(), open_instance, interface)
@@ -142,6 +143,7 @@ _worker_copies: LocalCopies
 
 
 def _set_up_worker(set_up: _SetUp) -> None:
+    """Prepare this worker process to make and step copies."""
     global _worker_copies
     import_registrations(set_up.registrations)
 

@@ -49,6 +49,7 @@ class Meter:
 
 
 def _warn_if_slow(planned: dict[str, float], seconds_per_step: float) -> None:
+    """Warn with an estimate of the time of each planned stage, if together they will take long."""
     total = seconds_per_step * sum(planned.values())
     if total <= _LONG_SECONDS:
         return

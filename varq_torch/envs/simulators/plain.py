@@ -46,6 +46,7 @@ class PlainSimulator(EnvSimulator):
         return {"seeds": self._seeds.tolist(), "played": played}
 
     def restore(self, state: SimulatorState, earned: np.ndarray) -> bool:
+        """Reset each episode from its seed, and play its actions again."""
         episodes = len(earned)
         self._reset(np.arange(episodes), np.array(state["seeds"]))
 
@@ -70,6 +71,7 @@ class PlainSimulator(EnvSimulator):
         return rows
 
     def _step(self, rows: np.ndarray, actions: np.ndarray) -> StepBatch:
+        """Record the actions for a checkpoint, and play them."""
         lengths = self._lengths[rows]
         live_actions = actions[rows]
         if lengths.max() == self._actions.shape[1]:

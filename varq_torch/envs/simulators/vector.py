@@ -49,6 +49,7 @@ class VectorSimulator(EnvSimulator):
     log: list[np.ndarray] | None = None
 
     _instance: Instance
+    _row_order: np.ndarray  # It holds all env rows, in the order in which they are next taken.
     _env_rows: np.ndarray  # It holds the env row of each of our rows, in rising order.
     _latest: StepBatch  # It holds what every env row shows.
     _fresh: np.ndarray  # It is True for each env row that has just begun an episode which we have not asked for.
@@ -78,6 +79,7 @@ class VectorSimulator(EnvSimulator):
         return take_rows(self._instance.output.observation, self._env_rows[rows])
 
     def _given_masks(self, rows: np.ndarray) -> RawMask:
+        """Return these episodes' part of the masks that the environment gave, in whichever layout that was."""
         output = self._instance.output
         given = output.masks
         if given is None:
@@ -112,6 +114,7 @@ class VectorSimulator(EnvSimulator):
         }
 
     def restore(self, state: SimulatorState, earned: np.ndarray) -> bool:
+        """Reset the environment from its seed, and repeat each step and restart in the log."""
         # Up to format version 5, a run played the first rows.
         self._env_rows = state.get("places", np.arange(len(earned)))
         self._reset(state["seed"])
@@ -133,6 +136,7 @@ class VectorSimulator(EnvSimulator):
         self._meter.episodes += episodes / len(self.over)  # Each row walks through a history by itself.
 
     def _start(self) -> None:
+        """Choose the env rows of the new episodes, and reset the environment unless autoreset has begun them."""
         episodes = len(self.over)
         seed = int(self._rng.integers(2**31))
         instance = self._instance_for(episodes)
@@ -157,6 +161,7 @@ class VectorSimulator(EnvSimulator):
         self._fresh = np.zeros(self._num_envs, bool)
 
     def _restart(self, rows: np.ndarray) -> np.ndarray:
+        """Begin new episodes in those of these rows that are ready, or reset all if too many of them are stuck."""
         env_rows = self._env_rows
         episodes = len(self.over)
         self.over[rows] = True
@@ -218,6 +223,7 @@ class VectorSimulator(EnvSimulator):
     # Stepping
 
     def _step(self, rows: np.ndarray, actions: np.ndarray) -> StepBatch:
+        """Step every env row, with idle actions in those that play no live episode."""
         if self.log is not None:
             self.log.append(actions.copy())
 

@@ -60,6 +60,7 @@ class Battery(Task):
         return {"excess": _FIRST_DEVIATION * rng.standard_normal(count), "charge": np.zeros(count)}
 
     def move(self, state: State, action: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Trade at the present price, draw the next one, and return the trade's cash flow."""
         count = len(action)
         price = self.price(state)
 

@@ -39,6 +39,7 @@ class Execution(Task):
         return {"left": np.ones(count)}
 
     def move(self, state: State, action: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Sell a slice, and return the change in the value of the rest, less the cost of trading."""
         part = np.where(state["step"] + 1 < self.horizon, action[:, 0], 1.0)
         sold = self.BLOCK * state["left"] * part
         state["left"] = state["left"] * (1 - part)

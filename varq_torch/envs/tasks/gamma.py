@@ -63,6 +63,7 @@ class Gamma(Task):
         return state
 
     def move(self, state: State, action: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Trade the hedge, let a day pass, and return the delta-hedged change in the book's value, less the fee."""
         spot = state["spot"]
         day = state["step"]
 

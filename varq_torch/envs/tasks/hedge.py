@@ -47,6 +47,7 @@ class Hedge(Task):
         return {"spot": np.full(count, _FIRST_SPOT), "shares": np.zeros(count)}
 
     def move(self, state: State, action: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Trade the shares, let a day pass, and return the change in the position's value, less the fee."""
         day = state["step"]
         shares = action[:, 0]
         spot = state["spot"]

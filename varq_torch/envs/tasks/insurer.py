@@ -58,6 +58,7 @@ class Insurer(Task):
         return {"surplus": np.full(count, _FIRST_SURPLUS)}
 
     def move(self, state: State, action: dict[str, np.ndarray], rng: np.random.Generator) -> np.ndarray:
+        """Play a year, and return the gain in surplus."""
         count = len(state["surplus"])
         treaty = action["treaty"]
         equity_share = action["equity"][:, 0]

@@ -51,6 +51,7 @@ class TradingEnv(gymnasium.Env):
         return self._observation(), self._info()
 
     def step(self, action: int) -> tuple[np.ndarray, float, bool, bool, dict]:
+        """Trade at the present price, and draw the next. The last step also pays for the inventory."""
         if not 0 <= action < len(_TRADES):
             raise InputError(f"The action {action!r} is not in {self.action_space}.")
         lots = self._lots + int(action) - _MAX_TRADED_LOTS

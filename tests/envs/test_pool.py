@@ -70,7 +70,7 @@ def seeds_the_global_generator():
     return Draws(None, lambda _: np.random.random())  # noqa: NPY002
 
 
-@pytest.mark.filterwarnings("ignore:.*in turn")
+@pytest.mark.filterwarnings("ignore::varq_torch.exceptions.EnvWarning")
 @pytest.mark.parametrize(
     "env",
     [seeded_alike, hidden_generator, seeds_the_global_generator, lambda: Draws(random.Random(0), random.Random.random),
