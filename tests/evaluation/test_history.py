@@ -92,6 +92,7 @@ def test_a_history_in_the_test_is_found_after_training_on_a_simulator():
 
 def test_an_id_takes_other_arguments_and_is_made_again():
     brief = {"steps": 50, "quantiles": 4, "episodes": 200, "calibration": 0, "env_kwargs": {"is_slippery": False}}
+    brief["horizon"] = 10
     run = train("FrozenLake-v1", test_env_kwargs={"is_slippery": True}, **brief)
     assert run.report.mean < run.report.training_mean and evaluate(run.directory) == run.report
     with pytest.raises(InputError, match="test environment's Discrete"):

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from gymnasium.spaces import Box, Discrete
+from gymnasium.spaces import Discrete
 from scipy.stats import norm
 
 from varq_torch import ArrayEnv, InputError, Quantiles, evaluate, frontier, load, solve, train
@@ -19,16 +19,13 @@ class Funds(ArrayEnv):
     """One choice of how much risk to take. A share x earns x + 2x·N(0, 1), whose VaR at 0.1 is −1.563x."""
 
     horizon = 1
-
-    def __init__(self, continuous=False):
-        self.actions = Box(0, 1, (1,)) if continuous else Discrete(5)
+    actions = Discrete(5)
 
     def begin(self, count, rng):
         return {}
 
     def move(self, state, action, rng):
-        share = action / 4 if action.ndim == 1 else action[:, 0]
-        return share * rng.normal(1, 2, len(action))
+        return action / 4 * rng.normal(1, 2, len(action))
 
     def observe(self, state):
         return [state["step"]]
@@ -39,31 +36,45 @@ TAIL = {"var": 1 + 2 * norm.ppf(0.1), "cvar": 1 - 2 * norm.pdf(norm.ppf(0.1)) / 
 
 
 @pytest.mark.parametrize("risk", ["var", "cvar"])
-@pytest.mark.parametrize("continuous", [False, True])
-def test_it_takes_as_much_risk_as_the_limit_allows(risk, continuous):
-    run = train(Funds(continuous), risk=risk, **BRIEF, out="run")
-    report = evaluate(run, limit=(limit := 0.62 * TAIL[risk]))
+def test_it_takes_as_much_risk_as_the_limit_allows(risk):
+    """benchmarks/checks/limits.py checks the same with continuous actions."""
+    run = train(Funds(), risk=risk, **BRIEF, out="run")
+    limit = 0.62 * TAIL[risk]
+    report = evaluate(run, limit=limit)
     action = run.policy(limit=limit).start([0.0])
-    assert 0.45 < (action[0] if continuous else action / 4) <= 0.62
+    assert 0.45 < action / 4 <= 0.62
     assert report.limit_met and getattr(report, risk) > limit and report.objective == report.mean
     assert report.limit_confirmed == (getattr(report, f"{risk}_lower_bound") >= limit)
     assert ("confirmed by the fresh episodes" if report.limit_confirmed else "NOT CONFIRMED") in str(report)
     assert pickle.loads(pickle.dumps(run.policy(limit=limit))).start([0.0]) == action
-    assert evaluate(run, limit=-100).mean > (
-        0.9 if risk == "var" else 0.7
-    )  # a CVaR run's boldest policy is not neutral
+    least_mean = 0.9 if risk == "var" else 0.7  # A CVaR run's boldest policy is not the risk-neutral one.
+    assert evaluate(run, limit=-100).mean > least_mean
     with pytest.warns(LimitWarning, match="limit of 0.5 cannot be met"):
         unmet = evaluate(run, limit=0.5)
     assert (unmet.limit_met, unmet.limit_confirmed, unmet.var) == (False, False, run.report.var)
 
 
+def check_refuses_rewards_that_are_not_finite(session):
+    """An export takes seconds, so this check shares the next test's."""
+    inputs = {"observation": np.zeros((1, 1), np.float32), "action_mask": np.ones((1, 5), bool)}
+    memory = session.run(None, inputs | {"reward": np.zeros(1), "memory": np.zeros((1, 2))})[1]
+    for reward in (np.nan, np.inf, -np.inf):
+        with pytest.raises(Exception, match="out of data bounds"):
+            session.run(None, inputs | {"reward": np.array([reward]), "memory": memory})
+
+
 def test_a_run_keeps_its_own_limit_and_exports_what_was_measured():
-    onnx = pytest.importorskip("onnx")
+    pytest.importorskip("torch", minversion="2.13")
+    runtime = pytest.importorskip("onnxruntime")
     report = train(Funds, limit=-1, **BRIEF, out="run").report
     run = load("run")
     assert run.report == report and run.settings["limit"] == -1 and run.policy().start([0.0]) == 2
     run.policy().to_onnx("policy.onnx")
-    notes = {each.key: json.loads(each.value) for each in onnx.load("policy.onnx").metadata_props}
+    session = runtime.InferenceSession("policy.onnx")
+    notes = {name: json.loads(text) for name, text in session.get_modelmeta().custom_metadata_map.items()}
+    assert json.loads(Path("policy.onnx.json").read_text("utf-8")) == notes
+    assert notes["measured"]["var"] == report.var
+    check_refuses_rewards_that_are_not_finite(session)
     assert (notes["measure"], notes["alpha"], notes["limit"], notes["run"]["name"]) == ("var", 0.1, -1, "run")
     assert (notes["measured"]["mean"], notes["measured"]["limit_confirmed"]) == (report.mean, True)
     with pytest.raises(InputError, match="pass the environment again"):

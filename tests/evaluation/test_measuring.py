@@ -1,6 +1,5 @@
 """One measurement and one calibration: a figure is the same whoever asks for it."""
 
-import json
 import pickle
 import warnings
 from pathlib import Path
@@ -317,22 +316,6 @@ def test_compare_claims_its_folder_before_it_plays_and_a_second_try_works(monkey
     assert Path(compare({"a": rule, "b": always(1)}, env=Bet, episodes=100, out="page").html).exists()
     with pytest.raises(InputError, match="not empty"):
         compare({"a": rule}, env=Bet, episodes=100, out="page")
-
-
-def test_an_onnx_file_refuses_a_reward_that_is_not_finite_and_has_its_notes_beside_it():
-    pytest.importorskip("torch", minversion="2.13")
-    runtime = pytest.importorskip("onnxruntime")
-    run = train(Bet, **BRIEF)
-    run.policy().to_onnx("policy.onnx")
-    session = runtime.InferenceSession("policy.onnx")
-    notes = {name: json.loads(text) for name, text in session.get_modelmeta().custom_metadata_map.items()}
-    assert json.loads(Path("policy.onnx.json").read_text("utf-8")) == notes
-    assert notes["measured"]["var"] == run.report.var
-    inputs = {"observation": np.zeros((1, 1), np.float32), "action_mask": np.ones((1, 2), bool)}
-    memory = session.run(None, inputs | {"reward": np.zeros(1), "memory": np.zeros((1, 2))})[1]
-    for reward in (np.nan, np.inf, -np.inf):
-        with pytest.raises(Exception, match="out of data bounds"):
-            session.run(None, inputs | {"reward": np.array([reward]), "memory": memory})
 
 
 def test_metrics_never_stand_beside_other_weights():
