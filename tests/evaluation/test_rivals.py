@@ -10,13 +10,16 @@ import pytest
 import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
-from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 
 from varq_torch import ArrayEnv, InputError, batched, evaluate
-from varq_torch.api.evaluator import Evaluator, Scenario
+from varq_torch.api.evaluator import Evaluator
+from varq_torch.api.scenario import Scenario
 from varq_torch.config.settings import ProblemSettings
+from varq_torch.exceptions import PolicyWarning
 
-HORIZON, TICKETS, EPISODES = 4, 7, 60
+HORIZON = 4
+TICKETS = 7
+EPISODES = 40  # They are more than the check for memory records, and take a vector environment many batches.
 ACTIONS = {
     "discrete": Discrete(3, start=1),
     "multi": MultiDiscrete([2, 2]),  # its parts have as many flags as its combinations
@@ -30,49 +33,85 @@ CHOICES = {"discrete": [3], "multi": [2, 2], "dict": [2], "tuple": [2]}  # the s
 
 
 class Game:
-    """A ticket, drawn at the start, settles an episode. The first reward tells it, so returns can be matched."""
+    """A ticket, drawn at the start, settles an episode. The first reward tells it, so returns can be matched.
+
+    Its methods run millions of times, so they use plain Python wherever NumPy would be slower.
+    """
 
     def __init__(self, actions, masked, seed):
         self.kind = actions
         self.space = ACTIONS[actions]
         self.masked = masked
+        self.sizes = CHOICES.get(actions, [])
         rng = np.random.default_rng(seed)
         self.lengths = rng.integers(1, HORIZON + 1, TICKETS)
         self.shown = rng.integers(0, 50, (TICKETS, HORIZON + 1, 2)).astype(np.float32)
         self.prices = rng.normal(size=(TICKETS, HORIZON + 1, 4))
 
+        self.masks = np.ones((TICKETS, HORIZON + 1, sum(self.sizes)), bool)
+        for ticket, step in product(range(TICKETS), range(HORIZON + 1)):
+            for part, size in enumerate(self.sizes):
+                forbidden = (ticket + step * (part + 1)) % size
+                self.masks[ticket, step, sum(self.sizes[:part]) + forbidden] = False
+
     def mask(self, ticket, step):
-        """Each part has one choice forbidden."""
-        sizes = enumerate(CHOICES[self.kind])
-        return np.concatenate([np.arange(size) != (ticket + step * (part + 1)) % size for part, size in sizes])
+        """Return the mask of one episode or of a batch. It forbids one choice of each part."""
+        return self.masks[ticket, step].copy()
 
     def pay(self, ticket, step, action):
-        parts = action.values() if isinstance(action, dict) else action if self.kind == "tuple" else [action]
-        numbers = np.concatenate([np.ravel(part) for part in parts]).astype(float)
-        return 1000.0 * ticket * (step == 0) + self.prices[ticket, step, : len(numbers)] @ numbers
+        if self.kind == "dict":
+            numbers = [action["deal"], *action["size"].tolist()]
+        elif self.kind == "tuple":
+            numbers = [action[0], *action[1].tolist()]
+        else:
+            numbers = np.asarray(action).ravel().tolist()
+        prices = self.prices[ticket, step].tolist()
+        bonus = 1000.0 * int(ticket) if step == 0 else 0.0
+        return bonus + sum(price * float(number) for price, number in zip(prices, numbers, strict=False))
 
     def decide(self, seen, mask=None, earned=0.0):
-        """The rule that every rival follows. Its amounts are eighths, which float32 holds exactly."""
-        first, second = (int(each) + int(earned % 3) for each in seen)
-        flags = np.ones(sum(CHOICES.get(self.kind, [0])), bool) if mask is None else np.asarray(mask, bool)
-        parts = np.split(flags, np.cumsum(CHOICES.get(self.kind, [0]))[:-1])
-        picks = [np.flatnonzero(part)[each % part.sum()] for part, each in zip(parts, (first, second)) if len(part)]  # noqa: B905
-        amounts = np.float32([first % 8, second % 8]) / 8
-        return {
-            "discrete": lambda: picks[0] + 1,
-            "multi": lambda: np.array(picks),
-            "binary": lambda: np.int8([first % 2, second % 2]),
-            "box": lambda: amounts,
-            "matrix": lambda: np.array([amounts, amounts[::-1] / 2]),
-            "dict": lambda: {"deal": picks[0], "size": amounts},
-            "tuple": lambda: (picks[0], amounts),
-        }[self.kind]()
+        """Return the action of the rule that every rival follows. It plays eighths, which float32 holds exactly."""
+        first, second = (int(number) + int(earned % 3) for number in seen)
+        flags = [True] * sum(self.sizes) if mask is None else np.asarray(mask, bool).tolist()
+        picks = []
+        for size, number in zip(self.sizes, (first, second), strict=False):
+            allowed = [choice for choice in range(size) if flags[choice]]
+            picks.append(np.int64(allowed[number % len(allowed)]))
+            flags = flags[size:]
+
+        if self.kind == "discrete":
+            return picks[0] + 1
+        if self.kind == "multi":
+            return np.array(picks)
+        if self.kind == "binary":
+            return np.array([first % 2, second % 2], np.int8)
+        eighths = np.array([first % 8 / 8, second % 8 / 8], np.float32)
+        if self.kind == "box":
+            return eighths
+        if self.kind == "matrix":
+            return np.array([eighths, eighths[::-1] / 2])
+        if self.kind == "dict":
+            return {"deal": picks[0], "size": eighths}
+        return picks[0], eighths
 
     def decide_all(self, seen, masks=None, earned=None):
+        """Return the actions for a batch, laid out as a vector environment takes them."""
         masks = [None] * len(seen) if masks is None else masks
-        earned = np.zeros(len(seen)) if earned is None else earned
-        actions = list(map(self.decide, seen, masks, earned))
-        return concatenate(self.space, actions, create_empty_array(self.space, len(actions)))
+        earned = [0.0] * len(seen) if earned is None else earned.tolist()
+        actions = list(map(self.decide, seen.tolist(), masks, earned))
+        if self.kind == "dict":
+            return {key: np.array([action[key] for action in actions]) for key in ("deal", "size")}
+        if self.kind == "tuple":
+            return tuple(np.array(part) for part in zip(*actions, strict=True))
+        return np.array(actions)
+
+    def unstack(self, actions):
+        """Return a batch of actions as single ones."""
+        if self.kind == "dict":
+            return [{"deal": deal, "size": size} for deal, size in zip(actions["deal"], actions["size"], strict=True)]
+        if self.kind == "tuple":
+            return list(zip(*actions, strict=True))
+        return list(actions)
 
 
 class Plain(gymnasium.Env):
@@ -115,7 +154,7 @@ class OnArrays(ArrayEnv):
         return {"ticket": rng.integers(TICKETS, size=count)}
 
     def move(self, state, action, rng):
-        actions = iterate(batch_space(self.actions, self.num_envs), action)
+        actions = self.game.unstack(action)
         return np.array(list(map(self.game.pay, state["ticket"], state["step"], actions)))
 
     def observe(self, state):
@@ -125,7 +164,7 @@ class OnArrays(ArrayEnv):
         return state["step"] >= self.game.lengths[state["ticket"]]
 
     def mask(self, state):
-        return np.array(list(map(self.game.mask, state["ticket"], state["step"]))) if self.game.masked else None
+        return self.game.mask(state["ticket"], state["step"]) if self.game.masked else None
 
 
 def plain_of(game):
@@ -145,7 +184,7 @@ ENVIRONMENTS = {
 
 
 def held_in(container, action, kind):
-    """The same action, or batch of them, with each array in another container."""
+    """Return the same action, or batch of them, with each array in another container."""
     if kind == "dict":
         return {name: container(part) for name, part in action.items()}
     return tuple(map(container, action)) if kind == "tuple" else container(action)
@@ -156,7 +195,7 @@ def as_list(part):
 
 
 def as_tuple(part):
-    return tuple(map(as_tuple, part)) if np.ndim(part) else part
+    return tuple(map(as_tuple, part)) if isinstance(part, np.ndarray) else part
 
 
 def as_tensor(part):
@@ -252,7 +291,7 @@ RIVALS |= {"predict_of_one": ModelOfOne, "memory_in_predict": RememberingModel}
 
 
 def plain_loop(game, kind):
-    """The return of each ticket."""
+    """Return what each ticket earns when this kind of rival is called in a plain loop."""
     env = plain_of(game)
     remembering = Remembering(game)
     returns = np.zeros(TICKETS)
@@ -271,9 +310,9 @@ def plain_loop(game, kind):
     return returns
 
 
-def returns_of(rival, place, seed):
-    entry = Evaluator.of(rival, place, ProblemSettings.of(env=place.env, horizon=HORIZON, gamma=1))
-    return entry.measure(entry.player(), entry.risk(None), EPISODES, seed).returns
+def returns_of(rival, scenario, seed):
+    evaluator = Evaluator.of(rival, scenario, ProblemSettings.of(env=scenario.env, horizon=HORIZON, gamma=1))
+    return evaluator.measure(evaluator.player(), evaluator.objective(), EPISODES, seed).returns
 
 
 CROSSED = [
@@ -283,14 +322,14 @@ CROSSED = [
 ]
 
 
-@pytest.mark.filterwarnings("ignore:The policy (plays actions that the mask forbids|keeps memory)")
+@pytest.mark.filterwarnings("ignore::varq_torch.exceptions.PolicyWarning")  # Some ignore masks, or keep memory.
 @pytest.mark.parametrize(("actions", "masked", "env"), CROSSED)
 def test_every_kind_of_rival_earns_what_a_plain_loop_earns(actions, masked, env):
     seed = CROSSED.index((actions, masked, env))
     game = Game(actions, masked, seed)
-    place = Scenario(partial(ENVIRONMENTS[env], game))
+    scenario = Scenario(partial(ENVIRONMENTS[env], game))
     for kind, rival in RIVALS.items():
-        returns = returns_of(rival(game), place, seed)
+        returns = returns_of(rival(game), scenario, seed)
         tickets = np.rint(returns / 1000).astype(int)
         assert len(returns) == EPISODES and len(set(tickets)) > TICKETS // 2, kind
         np.testing.assert_allclose(returns, plain_loop(game, kind)[tickets], rtol=0, atol=1e-9, err_msg=kind)
@@ -339,13 +378,13 @@ def test_a_rival_that_gives_no_action_is_refused_in_words(rival, actions, words)
         measured(rival, actions)
 
 
-def test_memory_is_noticed_and_chance_is_not_taken_for_it(recwarn):
+def test_memory_is_noticed_and_randomness_is_not_taken_for_it(recwarn):
     rng = np.random.default_rng(0)
     measured(lambda seen: rng.random(2))
     measured(lambda seen: np.random.random(2))  # noqa: NPY002
     measured(batched(lambda seen: rng.random((len(seen), 2))))
     assert not recwarn
-    with pytest.warns(UserWarning, match="one after another"):
+    with pytest.warns(PolicyWarning, match="one after another"):
         measured(Remembering(Game("box", None, 0)))
     calls = []
 
@@ -354,14 +393,14 @@ def test_memory_is_noticed_and_chance_is_not_taken_for_it(recwarn):
         calls.append(1)
         return np.full((len(seen), 2), len(calls) % 7 / 7)
 
-    with pytest.warns(UserWarning, match="keeps memory"):
+    with pytest.warns(PolicyWarning, match="keeps memory"):
         measured(counting)
     rule = Remembering(Game("box", None, 0))
-    with pytest.warns(UserWarning, match="keeps memory"):
+    with pytest.warns(PolicyWarning, match="keeps memory"):
         measured(batched(lambda seen: [rule(each) for each in seen]))
 
 
-def test_memory_is_noticed_beside_chance_and_in_a_module():
+def test_memory_is_noticed_beside_randomness_and_in_a_module():
     rng = np.random.default_rng(0)
     window = [0.0] * 5000
 
@@ -379,13 +418,13 @@ def test_memory_is_noticed_beside_chance_and_in_a_module():
             return 1 + rising.long()
 
     for rival, actions in ((noisy, "box"), (Momentum(), "discrete")):
-        with pytest.warns(UserWarning, match="one after another"):
+        with pytest.warns(PolicyWarning, match="one after another"):
             measured(rival, actions)
 
 
 def test_a_rule_with_a_reset_is_told_that_it_is_not_called():
     rule = type("Entry", (), {"reset": lambda self: None, "__call__": lambda self, seen: [0, 0]})()
-    with pytest.warns(UserWarning, match=r"reset\(\) is never called"):
+    with pytest.warns(PolicyWarning, match=r"reset\(\) is never called"):
         measured(rule)
 
 
@@ -425,5 +464,5 @@ def test_a_real_normaliser_is_used_and_its_loss_is_noticed():
     with warnings.catch_warnings(action="error"):  # its draws are no memory
         measured(lambda seen: model.predict(seen)[0])
     model.save("model.zip")
-    with pytest.warns(UserWarning, match="no longer holds it"):
+    with pytest.warns(PolicyWarning, match="no longer holds it"):
         measured(baselines.PPO.load("model.zip", device="cpu"))

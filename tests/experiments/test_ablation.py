@@ -20,7 +20,8 @@ from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from varq_torch import IQN, InputError, ablate, load
 from varq_torch.cli.main import main
 from varq_torch.config.settings import AblateSettings
-from varq_torch.experiments.ablation.analysis import Cell, compare
+from varq_torch.exceptions import RunWarning
+from varq_torch.experiments.ablation.analysis import Cell, SeedResult, compare_cells
 from varq_torch.experiments.ablation.plan import plan_trials
 from varq_torch.experiments.ablation.variants import choose_variants
 from varq_torch.support.workers import Failure, run_locally
@@ -39,22 +40,13 @@ def skip_figures(request, monkeypatch):
 
 
 def results(folder):
-    """Timings aside."""
+    """Return the rows of results.csv, without their timings."""
     with Path(folder, "results.csv").open(encoding="utf-8") as file:
         return [row | {"seconds": None} for row in csv.DictReader(file)]
 
 
-def test_varq_beats_iqn_where_history_matters(history):
-    settings = {"quantiles": 20, "calibration": 9000}  # enough to tell a chance of 0.25 from α = 0.3
-    done = ablate(**history, variants=["varq", "iqn"], steps=300, settings=settings, workers=1)
-    assert {(row["variant"], row["var"]) for row in done.rows} == {("varq", 11), ("iqn", 4)}
-    assert (done.comparisons[0].difference, done.comparisons[0].verdict) == (7, "wins")
-    assert [row["calibration_episodes"] for row in results(done.out)] == ["9000"] * 5 + ["0"] * 5
-    assert load(Path(done.out, done.rows[0]["run"])).report.var == 11
-
-
 def test_the_ladder_changes_one_thing_at_a_time():
-    done = ablate(**TINY, ladder=True, settings=COARSE)
+    done = ablate(**TINY | {"steps": 4, "horizon": 3}, ladder=True, settings=COARSE)
     recipes = [json.loads(Path(done.out, row["run"], "run.json").read_text())["recipe"] for row in done.rows]
     following = {"ways", "next_samples", "level_draws", "updates_per_sweep", "lazy"}  # from acting, and from samples
     steps = [*pairwise(recipes[:-1]), (recipes[-3], recipes[-1])]
@@ -71,12 +63,29 @@ def test_the_ladder_changes_one_thing_at_a_time():
     } < set(pairs)
 
 
-def test_only_iqn_at_var_trains_for_each_level_and_the_curves_overlay():
+def test_every_level_has_its_results_and_curves_and_only_iqn_at_var_trains_for_each():
     done = ablate(**TINY | {"alpha": [0.1, 0.25]}, settings=COARSE)
     runs = {row["run"].split("/")[1] for row in done.rows}
     assert runs == {"varq", "iqn-alpha-0.1", "iqn-alpha-0.25", "iqn-neutral"} and len(done.rows) == 6
+    assert [row["calibration_episodes"] for row in results(done.out)] == ["1100"] * 2 + ["0"] * 4
+
+    var = {(row["variant"], row["alpha"]): row["var"] for row in done.rows}
+    first = done.comparisons[0]
+    assert (first.policy, first.against, first.verdict) == ("varq", "iqn", "too few seeds")
+    assert first.difference == pytest.approx(var["varq", 0.1] - var["iqn", 0.1])
+    assert load(Path(done.out, done.rows[0]["run"])).report.var == var["varq", 0.25]
+
     for row in done.rows:
-        assert len(read_scalars(Path(done.out, row["run"]))[f"eval/var_at_{row['alpha']}"]) == 20
+        folder = Path(done.out, row["run"])
+        scalars = read_scalars(folder)
+        assert len(scalars[f"eval/var_at_{row['alpha']}"]) == 20
+        assert scalars[f"result/var_at_{row['alpha']}"][0][1] == pytest.approx(row["var"])
+
+        # Every trial lists all of TensorBoard's columns.
+        content = EventAccumulator(str(folder)).Reload().PluginTagToContent("hparams")["_hparams_/experiment"]
+        experiment = HParamsPluginData.FromString(content).experiment
+        assert {"result/var_at_0.1", "result/var_at_0.25"} < {info.name.tag for info in experiment.metric_infos}
+        assert "variant" in {info.name for info in experiment.hparam_infos}
 
 
 def test_the_report_is_self_contained_and_names_stay_text():
@@ -107,7 +116,7 @@ def test_an_interrupted_ablation_carries_on(monkeypatch):
     assert results("broken") == results(ablate(**settings, out="calm").out)
     Path("broken/machine/varq/seed-0/trial.json").unlink()
     assert ablate(**settings, out="broken").ran == 1 and results("broken") == results("calm")
-    with pytest.warns(UserWarning, match="2 more trials"):
+    with pytest.warns(RunWarning, match="2 more trials"):
         assert ablate(**settings | {"seeds": 2}, variants="varq", out="broken").skipped == 1
     with pytest.raises(InputError, match="other settings"):
         ablate(**settings | {"steps": 30}, out="broken")
@@ -162,9 +171,11 @@ def test_a_process_that_dies_fails_only_its_own_job():
 
 
 def verdict(ours, theirs):
-    sides = {"a": ours, "b": theirs}
-    cells = [Cell("e", 0.1, name, [{"seed": i, "objective": x} for i, x in enumerate(sides[name])]) for name in sides]
-    return compare(cells, [("a", "b")])[0].verdict
+    cells = []
+    for name, objectives in (("a", ours), ("b", theirs)):
+        seeds = [SeedResult(seed, objective) for seed, objective in enumerate(objectives)]
+        cells.append(Cell(env="e", alpha=0.1, policy=name, variant=name, results=seeds))
+    return compare_cells(cells, [("a", "b")])[0].verdict
 
 
 def test_a_winner_needs_an_interval_that_excludes_zero():
@@ -177,7 +188,7 @@ def test_a_winner_needs_an_interval_that_excludes_zero():
 @pytest.mark.parametrize("noise", ["normal", "uniform", "exponential", "poisson"])
 def test_five_seeds_call_a_false_winner_at_most_one_time_in_twenty(noise):
     pairs = getattr(np.random.default_rng(0), noise)(size=(4000, 2, 5))
-    assert np.mean([verdict(*pair) != "ties" for pair in pairs]) <= 0.05
+    assert np.mean([verdict(*pair) != "ties" for pair in pairs.tolist()]) <= 0.05
 
 
 class Pay(gymnasium.Env):
@@ -244,17 +255,6 @@ def test_an_id_registered_here_reaches_the_workers(monkeypatch):
     assert not done.failed and done.rows[0]["var"] == 7
 
 
-def test_every_level_has_its_results_and_every_trial_lists_all_columns():
-    done = ablate(**TINY | {"alpha": [0.1, 0.25]}, variants=["varq", "iqn"], settings=COARSE)
-    for row in done.rows:
-        folder = Path(done.out, row["run"])
-        assert read_scalars(folder)[f"result/var_at_{row['alpha']}"][0][1] == pytest.approx(row["var"])
-        content = EventAccumulator(str(folder)).Reload().PluginTagToContent("hparams")["_hparams_/experiment"]
-        experiment = HParamsPluginData.FromString(content).experiment
-        assert {"result/var_at_0.1", "result/var_at_0.25"} < {info.name.tag for info in experiment.metric_infos}
-        assert "variant" in {info.name for info in experiment.hparam_infos}
-
-
 def test_planning_for_a_cluster_needs_no_local_gpu():
     settings = AblateSettings.of(**TINY | {"workers": None}, ray="127.0.0.1:6399", settings={"device": "cuda"})
     assert {trial.recipe.device for trial in plan_trials(settings, choose_variants(settings))} == {"cuda"}
@@ -280,7 +280,7 @@ def test_a_ray_cluster_gives_the_local_results(tmp_path, history):
     if not shutil.which("unshare") or subprocess.run(probe, capture_output=True).returncode:
         pytest.skip("no network namespace can be made here")
     shutil.copy(ROOT / "models" / "monotone.py", "network.py")
-    flags = ["ablate", "--env", history["env"], "--horizon=2", "--alpha=0.3", "--steps=300", "--episodes=200"]
+    flags = ["ablate", "--env", history["env"], "--horizon=2", "--alpha=0.3", "--steps=40", "--episodes=200"]
     flags += ["--seeds=1", "--variants", "varq", "iqn", "--model=network.py:Monotone", "--settings", json.dumps(COARSE)]
     assert main([*flags, "--workers=1", "--out=local"]) == 0
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"

@@ -1,8 +1,12 @@
 import csv
+from dataclasses import replace
 from pathlib import Path
 
+from varq_torch.experiments.paper import QUICK
 
-def test_one_domain_then_skipping_what_is_finished(varq):
+
+def test_one_domain_then_skipping_what_is_finished(varq, monkeypatch):
+    monkeypatch.setattr("varq_torch.experiments.reproduce.QUICK", replace(QUICK, alphas=(0.25,), sweeps=100))
     words = "reproduce", "--quick", "--env", "machine", "--workers", "1"
     assert varq(*words, "--part", "table")["ran"] == 1
     assert not Path("runs/paper-quick/levels.csv").exists()

@@ -1,218 +1,213 @@
-"""The one way in which a policy meets an environment: where it is measured, and what plays it there."""
+"""An evaluator puts a policy of any kind into a scenario. `evaluate`, `calibrate` and `compare` all go through it.
 
-from collections.abc import Iterator, Mapping
+A solved policy must not import torch, so the modules that need it are imported inside the functions.
+"""
+
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self, TypeGuard
 
 import numpy as np
+from gymnasium import Space
 
+from varq_torch.api.scenario import Scenario, episode_template
 from varq_torch.config.settings import ProblemSettings
-from varq_torch.envs.make import make_alike, make_problem
-from varq_torch.envs.pool import EnvPool, lost
-from varq_torch.envs.problem import EnvProblem, Problem
-from varq_torch.evaluation.logs.translated import Translated
+from varq_torch.envs.problem import Problem
+from varq_torch.evaluation.logs.translated import TranslatedValues
 from varq_torch.evaluation.measuring.measurer import Measurement, measure
-from varq_torch.evaluation.risks import Risk, make_risk
-from varq_torch.evaluation.rivals.external import ExternalPolicy, playing_as_given
+from varq_torch.evaluation.rivals.base import UserPolicy
+from varq_torch.evaluation.rivals.external import ExternalPolicy, raw_actions
 from varq_torch.evaluation.rollout import Watch
-from varq_torch.policies.player import Player
+from varq_torch.policies.objectives import Objective, VaR
+from varq_torch.policies.player import Player, Values
 from varq_torch.policies.policy import Policy
 from varq_torch.policies.provenance import Provenance
-from varq_torch.spaces.observations import UNKNOWN, layout, space_to_json
+from varq_torch.policies.task import Origin, TaskInfo
+from varq_torch.spaces.structure import UNKNOWN_SPACE, layout, space_to_json
 from varq_torch.support.errors import InputError
-from varq_torch.support.returns import Discounting
 from varq_torch.tabular.reference import Optimum
 
-
-class _Terms(NamedTuple):
-    """All that opening an environment depends on, beside the environment."""
-
-    discounting: Discounting
-    horizon_ends_episodes: bool
-    choices: bool
-    independent: bool
-    max_envs: int | None
-
-    @classmethod
-    def of(cls, plan: Problem, max_envs: int | None = None) -> Self:
-        pool = plan.pool
-        independent = bool(pool and pool.independent)
-        most = max_envs or (pool.most if pool else None)
-        return cls(plan.discounting, plan.horizon_given, plan.interface.choices, independent, most)
-
-
-@dataclass(eq=False)
-class Scenario:
-    """An environment as the user gave it. It is studied once, and each policy then gets fresh copies of it.
-
-    Attributes:
-        task: The name and the arguments that the run was trained with, if the place is a run's own.
-    """
-
-    env: Any
-    arguments: dict[str, Any] | None = None
-    task: tuple[str, dict[str, Any] | None] | None = None
-    _opened: list[tuple[object, Problem]] = field(default_factory=list, repr=False)
-
-    @classmethod
-    def home_of(cls, policy: Any) -> Self | None:
-        """Return the place in which a policy's run is measured, as that was loaded; None if it has none."""
-        home: Problem | None = policy._goal.provenance.home if isinstance(policy, Policy) else None
-        if home is None:
-            return None
-        pool = home.pool
-        if pool and pool.available:
-            place = cls(*pool.source, task=(home.name, pool.arguments))
-        else:
-            place = cls(home.model)
-        plan = plan_of(policy)
-        assert plan is not None
-        place._opened.append((_Terms.of(plan), home))
-        return place
-
-    def changed(self, changes: Mapping[str, Any] | None) -> Self:
-        """Return the same environment with other arguments."""
-        if not changes:
-            return self
-        task = self.task and (self.task[0], (self.task[1] or {}) | dict(changes))
-        return type(self)(self.env, (self.arguments or {}) | dict(changes), task)
-
-    def open(self, plan: Problem | None, settings: ProblemSettings, choices: bool = True) -> Problem:
-        """Open it for a policy that has this `plan`. Without one, the settings and the environment decide."""
-        terms: object = settings.gamma, settings.horizon, settings.max_envs, choices
-        if plan is not None:
-            terms = _Terms.of(plan, settings.max_envs)
-        problem = next((each for known, each in self._opened if known == terms), None)
-        if problem is None:
-            if isinstance(terms, _Terms) and plan is not None:
-                problem = make_alike(plan, self.env, self.arguments, max_envs=terms.max_envs)
-            else:
-                problem = make_problem(replace(settings, env=self.env, env_kwargs=self.arguments), choices=choices)
-            self._opened.append((terms, problem))
-        problem = problem.twin()
-        problem.share_among(settings.workers)
-        return problem
-
-
-def plan_of(policy: Policy, horizon_given: bool = False) -> Problem | None:
-    """Return a problem without an environment, which says how the policy's episodes go; None if it does not know."""
-    task = policy._task
-    known = policy._goal.provenance
-    if task.origin == "loop" and task.horizon is None:
-        return None
-    pool = EnvPool(lost, task.interface, task.steps, known.max_envs)
-    pool.independent = known.independent
-    pool.patience = known.patience
-    ends_episodes = horizon_given or task.origin == "log" or (task.horizon_given and task.origin != "loop")
-    return EnvProblem("", Discounting(task.gamma, task.horizon), task.interface, pool, horizon_given=ends_episodes)
+if TYPE_CHECKING:
+    from varq_torch.policies.learned import LearnedValues
 
 
 @dataclass(frozen=True)
 class Evaluator:
-    """A policy of any kind, in an opened environment.
+    """An evaluator holds a policy and an opened environment that fits it, and measures the one in the other.
 
     Attributes:
-        policy: One of ours, which now knows its task, or someone else's as it was given.
+        policy: A `Policy`, which now knows its task, or an external policy as it was given.
+        problem: The opened environment.
     """
 
-    policy: Any
+    policy: Policy | UserPolicy
     problem: Problem
 
     @classmethod
-    def of(cls, policy: Any, place: Scenario, settings: ProblemSettings, like: Policy | None = None) -> Self:
-        """Put a policy in a place. Someone else's plays episodes `like` one of ours, if one is given."""
+    def of(
+        cls, policy: Policy | UserPolicy, scenario: Scenario, settings: ProblemSettings, like: Policy | None = None
+    ) -> Self:
+        """Open a scenario for a policy.
+
+        Args:
+            policy: A `Policy`, or an external one.
+            scenario: The environment.
+            settings: They give γ, the horizon, `max_envs` and `workers`.
+            like: An external policy's episodes are discounted and ended as those of this one are.
+
+        Raises:
+            InputError: If a `Policy` does not fit the environment or the settings.
+        """
         if isinstance(policy, Policy):
-            return cls(*_fitted(policy, place, settings))
-        plan = plan_of(like, settings.horizon is not None) if like else None
-        return cls(policy, place.open(plan, replace(settings, workers=None)))  # it is shown the observations themselves
+            problem = _open_for_policy(policy, scenario, settings)
+            return cls(_fit_to_problem(policy, problem), problem)
+
+        template = None
+        if like is not None:
+            template = episode_template(like, horizon_given=settings.horizon is not None)
+        # An external policy needs the raw observations, which workers do not send back.
+        return cls(policy, scenario.open(template, replace(settings, workers=None)))
 
     @property
     def provenance(self) -> Provenance:
-        return self.policy._goal.provenance if isinstance(self.policy, Policy) else Provenance()
+        """The provenance is what the policy's run knows. An external policy has the defaults."""
+        if isinstance(self.policy, Policy):
+            return self.policy._provenance
+        return Provenance()
 
-    def risk(self, alpha: float | None) -> Risk:
-        """Return what the policy was made for, at this level or else at its own. Someone else's is judged by VaR."""
-        if not isinstance(self.policy, Policy):
-            return make_risk("var", alpha or ProblemSettings.alpha)
-        goal = self.policy._goal
-        return make_risk(goal.risk, alpha or goal.alpha, goal.mean_weight, goal.threshold, goal.limit)
+    def objective(self, alpha: float | None = None) -> Objective:
+        """Return what the policy was made for, at the level `alpha` or else its own. An external one gets VaR."""
+        if isinstance(self.policy, Policy):
+            objective = self.policy._objective
+        else:
+            objective = VaR(ProblemSettings.alpha)
+        if alpha is None:
+            return objective
+        return replace(objective, alpha=alpha)
 
     def player(self) -> Player:
-        """Return what plays the policy here."""
+        """Return the player that acts for the policy in rollouts. The policy itself is left as it is."""
         if not isinstance(self.policy, Policy):
             return ExternalPolicy(self.policy, self.problem)
-        player = self.policy._player
-        if hasattr(player.values, "chooser"):
-            player = replace(player, values=values_like(player.values))
-            player.values.frozen = True  # type: ignore[attr-defined]
-        if self.policy._task.origin == "log":
-            player = replace(player, values=Translated(player.values, self.policy._task, self.problem))
-        return player
+
+        values = self.policy._player.values
+        if are_learned(values):
+            # The weights do not change during a measurement, so its copy of the values may cache their actions.
+            values = type(values)(values.chooser.replace(), frozen=True)
+        if self.policy._task.origin == Origin.LOG:
+            values = TranslatedValues(values, self.policy._task, self.problem)
+        return replace(self.policy._player, values=values)
 
     @contextmanager
     def playing(self) -> Iterator[None]:
-        """Within the block, episodes can be played, with the run's own number of threads."""
+        """Within the block, let episodes be played, with the number of threads that the policy's run had."""
         with ExitStack() as stack:
             stack.enter_context(self.problem.playing())
             if not isinstance(self.policy, Policy):
-                stack.enter_context(playing_as_given(self.problem.interface))
-            if threads := self.provenance.threads:
-                from varq_torch.training.devices import limited_threads  # a solved policy must not import torch
+                stack.enter_context(raw_actions(self.problem.interface))
+            if self.provenance.threads:
+                from varq_torch.training.devices import limited_threads
 
-                stack.enter_context(limited_threads(threads))
+                stack.enter_context(limited_threads(self.provenance.threads))
             yield
 
     def measure(
         self,
         player: Player,
-        risk: Risk,
+        objective: Objective,
         episodes: int,
         seed: int,
         predicted: float | None = None,
         optimum: Optimum | None = None,
         watch: Watch | None = None,
     ) -> Measurement:
-        optima = [optimum] if optimum else []
+        """Play fresh episodes, and return their returns and metrics.
+
+        Args:
+            player: The result of `player()`.
+            objective: What to measure, and at which level.
+            episodes: How many to play.
+            seed: Seeds them.
+            predicted: What the policy's values predict, for the report.
+            optimum: The bounds on the optimum of a known model, for the report.
+            watch: It is called after each step.
+        """
+        optima = [] if optimum is None else [optimum]
         with self.playing():
-            return measure(self.problem, player, risk, predicted, episodes, seed, optima, self.provenance, watch)
+            return measure(self.problem, player, objective, predicted, episodes, seed, optima, self.provenance, watch)
 
 
-def values_like(values: Any, compiled: bool = False, **changes: Any) -> Any:
-    """Return learned values that read the same Q-function, through kernels if they are asked for and there."""
-    from varq_torch.training.learner import load_kernels  # a solved policy must not import torch
-
-    kernels = load_kernels() if compiled else None
-    return (kernels.FastValues if kernels else type(values))(values.chooser.changed(**changes))
+def are_learned(values: Values) -> TypeGuard["LearnedValues"]:
+    """Return whether the values read a Q-function, without importing torch to find out."""
+    return hasattr(values, "chooser")
 
 
-def _fitted(policy: Policy, place: Scenario, settings: ProblemSettings) -> tuple[Policy, Problem]:
-    """Open the place for one of our policies, and check that they fit. One from a user's loop now learns its task."""
+def compiled_values(values: "LearnedValues", task: TaskInfo) -> "LearnedValues":
+    """Return values for this task that read the same Q-function, through the kernels if those are available."""
+    from varq_torch._kernels import choose
+
+    return choose.values_class(compiled=True)(values.chooser.replace(task=task))
+
+
+def _open_for_policy(policy: Policy, scenario: Scenario, settings: ProblemSettings) -> Problem:
+    """Open a scenario with the policy's discount and horizon, and refuse settings that ask for others."""
     task = policy._task
-    if settings.gamma not in (None, task.gamma):
+    if settings.gamma is not None and settings.gamma != task.gamma:
         raise InputError(f"The policy is for gamma {task.gamma:g}, and cannot be measured with {settings.gamma:g}.")
-    if settings.horizon not in (None, task.horizon) and (task.horizon or task.origin != "loop"):
-        raise InputError(f"The policy plans for a horizon of {task.horizon}, and not for {settings.horizon:g}.")
-    plan = plan_of(policy, settings.horizon is not None)
-    problem = place.open(plan, replace(settings, gamma=task.gamma), task.interface.choices)
-    if task.origin == "log":
-        return policy, problem
-    own = task.interface
-    real = problem.interface
-    real.offset = own.offset
-    values: Any = policy._player.values
-    seen = values.chooser.q.spaces_expected()[0] if task.origin == "loop" else own.observation_space
-    if seen != UNKNOWN and layout(seen) != layout(real.observation_space):
-        raise InputError(f"The policy's observations are {seen}, and env has {real.observation_space}.")
-    if task.origin == "loop":
-        from varq_torch.policies.learned import check_fits
 
-        check_fits(values.chooser.q, real)
-        info = problem.info
-        player = replace(policy._player, values=values_like(values, True, task=info))
-        return Policy(info, player, policy._goal), problem
-    if space_to_json(own.action_space) != space_to_json(real.action_space):
-        raise InputError(f"The policy's actions are {own.action_space}, and env has {real.action_space}.")
-    if task.valid is not None and not np.array_equal(task.state_names, problem.state_names()):  # type: ignore[arg-type]
+    takes_any_horizon = task.origin == Origin.LOOP and not task.horizon
+    if settings.horizon is not None and settings.horizon != task.horizon and not takes_any_horizon:
+        raise InputError(f"The policy plans for a horizon of {task.horizon}, and not for {settings.horizon:g}.")
+
+    template = episode_template(policy, horizon_given=settings.horizon is not None)
+    return scenario.open(template, replace(settings, gamma=task.gamma), choices=task.interface.choices)
+
+
+def _fit_to_problem(policy: Policy, problem: Problem) -> Policy:
+    """Check that the policy's spaces are the problem's, and have the problem pack observations as the policy expects.
+
+    Returns:
+        The policy itself, or for one from a user's own loop, a copy that knows the problem's task.
+    """
+    task = policy._task
+    if task.origin == Origin.LOG:  # `TranslatedValues` checks it, and converts between the two.
+        return policy
+
+    problem.interface.offset = task.interface.offset
+    if task.origin == Origin.LOOP:
+        return _fit_loop_policy(policy, problem)
+
+    _check_observation_space(task.interface.observation_space, problem)
+    policy_actions = task.interface.action_space
+    env_actions = problem.interface.action_space
+    if space_to_json(policy_actions) != space_to_json(env_actions):
+        raise InputError(f"The policy's actions are {policy_actions}, and env has {env_actions}.")
+
+    is_tabular = task.valid is not None
+    if is_tabular and not np.array_equal(np.asarray(task.state_names), problem.state_names()):
         raise InputError("env must have the same ids of states as the policy's model.")
-    return policy, problem
+    return policy
+
+
+def _fit_loop_policy(policy: Policy, problem: Problem) -> Policy:
+    """Return a copy of a policy from a user's own loop that knows its task, which was only guessed until now."""
+    from varq_torch.policies.learned import check_actions_match
+
+    values = policy._player.values
+    assert are_learned(values)
+    q = values.chooser.q
+    observation_space, _ = q.spaces_expected()
+    _check_observation_space(observation_space, problem)
+    check_actions_match(q, problem.interface)
+
+    task = problem.info
+    player = replace(policy._player, values=compiled_values(values, task))
+    return policy._replace(task=task, player=player)
+
+
+def _check_observation_space(expected: Space, problem: Problem) -> None:
+    """Raise an `InputError` unless the problem's observations are laid out as the policy expects."""
+    actual = problem.interface.observation_space
+    if expected != UNKNOWN_SPACE and layout(expected) != layout(actual):
+        raise InputError(f"The policy's observations are {expected}, and env has {actual}.")

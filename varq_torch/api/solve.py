@@ -1,4 +1,4 @@
-"""`varq solve`: solving a known model by any method, and measuring the policy that results."""
+"""`solve` solves a known model by dynamic programming, and measures the policy that results. It imports no torch."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,23 +9,25 @@ from varq_torch.config.keywords import keywords_of
 from varq_torch.config.settings import Env, SolveSettings
 from varq_torch.envs.make import make_problem
 from varq_torch.envs.problem import MODEL_EPISODES, Problem
-from varq_torch.evaluation.calibration.limits import solved_within, warn_if_unmet
+from varq_torch.evaluation.calibration.limits import warn_if_limit_unmet
 from varq_torch.evaluation.measuring.measurer import measure
-from varq_torch.evaluation.report import Report, noted
-from varq_torch.evaluation.risks import Risk, make_risk
-from varq_torch.evaluation.solved.methods import Method
-from varq_torch.evaluation.solved.shortfall import ShortfallMethod
+from varq_torch.evaluation.report import Report, exported_metrics
+from varq_torch.evaluation.solved.limits import solve_within_limit
+from varq_torch.evaluation.solved.solver import make_solver
+from varq_torch.exceptions import LimitWarning
+from varq_torch.policies.export import check_export
+from varq_torch.policies.objectives import Objective, ValueKind, make_objective
 from varq_torch.policies.player import Player
-from varq_torch.policies.policy import Policy, check_export, export
+from varq_torch.policies.policy import Policy, export_policy
 from varq_torch.policies.provenance import Provenance
 from varq_torch.support.errors import InputError, warn, warn_of_upper_tail
-from varq_torch.support.numbers import beside, in_full
+from varq_torch.support.numbers import format_exact, format_near_limit
 from varq_torch.tabular.reference import reference_cells, var_optimum
 
 
 @dataclass(frozen=True, kw_only=True)
 class SolveReport(Report):
-    """The `Report` of a solution. For a baseline, `predicted` is the value of its own objective.
+    """A solve report is the `Report` of a solution. For a baseline, `predicted` is the value of its own objective.
 
     Examples:
         >>> import varq_torch
@@ -43,10 +45,10 @@ class SolveReport(Report):
 
 
 class Solution:
-    """A solved model, from `solve`. Its `policy` acts.
+    """A solution is a solved model, which `solve` returns. Its method `policy` gives a policy for any level.
 
     Attributes:
-        report: The `SolveReport`, with the optimum and the measured figures.
+        report: The `SolveReport`, with the optimum and the measured statistics.
 
     Examples:
         >>> import varq_torch
@@ -56,26 +58,17 @@ class Solution:
     """
 
     def __init__(self, problem: Problem, settings: SolveSettings) -> None:
+        problem.known_model("solve")  # This refuses an environment whose model is not known.
         self._problem = problem
         self._settings = settings
-        model = (problem.known_model("solve"), problem.discounting)
-        kind: Any = ShortfallMethod if settings.risk == "cvar" else Method
-        self._method = kind(problem, settings)
-        risk = make_risk(settings.risk, settings.alpha, settings.mean_weight, settings.threshold, settings.limit)
-        episodes = MODEL_EPISODES if settings.episodes is None else settings.episodes
-        self._limited: dict[Risk, tuple[Player, bool]] = {}
-        (player, predicted) = self._method.player(risk)
-        (optimum, cells, stopped) = self._method.result(risk)
-        player, met = (player, None) if risk.limit is None else self._within(risk)
-        optima = [optimum]
-        if episodes and (settings.risk, settings.method) == ("var", "var") and cells < reference_cells(*model):
-            optima.append(var_optimum(*model))  # a coarse grid would flatter its own policy
-        with problem.playing():
-            figures = measure(problem, player, risk, predicted, episodes, settings.seed, optima).figures
-        method = "shortfall" if settings.risk == "cvar" else settings.method
-        self.report = SolveReport(**figures, method=method, quantiles=cells, stopped=stopped, limit_met=met)
-        self._risk = risk
-        warn_if_unmet(self.report)
+        self._objective = make_objective(
+            settings.risk, settings.alpha, settings.mean_weight, settings.threshold, settings.limit
+        )
+        self._solver = make_solver(self._objective, problem, settings)
+        self._limit_solutions: dict[Objective, tuple[Player, bool]] = {}
+
+        self.report = self._solve_and_measure()
+        warn_if_limit_unmet(self.report)
 
     def policy(
         self,
@@ -85,7 +78,7 @@ class Solution:
         threshold: float | None = None,
         limit: float | None = None,
     ) -> Policy:
-        """The method's policy.
+        """Return the method's policy, by default for the objective that was solved for.
 
         Args:
             alpha: Any level; by default the one that was solved for.
@@ -93,39 +86,99 @@ class Solution:
             threshold: Gives the policy most likely to earn at least this.
             limit: Gives the policy with the best mean whose VaR, or CVaR, is at least this.
         """
-        own = self._settings
-        asked = SolveSettings(alpha=own.alpha if alpha is None else alpha, threshold=threshold, limit=limit)
-        if bound is not None and (own.risk, own.method) != ("var", "var"):
-            raise InputError("Only the method var has bounds to choose from.")
-        rules.check_aim(alpha, threshold)
-        warn_of_upper_tail(alpha)
-        aims = {name: asked.given()[name] for name in ("threshold", "limit") if name in asked.given()}
-        if alpha is None and not aims:
-            aims = {name: own.given()[name] for name in ("threshold", "limit") if name in own.given()}
-        rules.check_solving(
-            replace(own, threshold=None, limit=None, bound=None).given() | aims | ({"bound": bound} if bound else {})
-        )
-        risk = make_risk(own.risk, asked.alpha, own.mean_weight, **aims)
-        if risk.limit is None:
-            player = self._method.player(risk, *([bound] if bound else []))[0]
-        else:
-            player, met = self._within(risk)
-            if not met and risk != self._risk:
-                best = self._method.player(risk)[1]
-                warn(
-                    f"The limit of {in_full(risk.limit)} cannot be met. This policy has the best {risk.label}, "
-                    f"{beside(best, risk.limit)}."
-                )
-        measured = noted(self.report) if risk == self._risk and not bound else None
-        provenance = Provenance(independent=own.independent, max_envs=own.max_envs, home=self._problem)
-        goal = replace(risk.goal(), notes={"measured": measured}, provenance=provenance)
-        return Policy(self._problem.info, player, goal)
+        objective = self._requested_objective(alpha, bound, threshold, limit)
+        is_reported_objective = objective == self._objective
 
-    def _within(self, risk: Risk) -> tuple[Player, bool]:
-        if risk not in self._limited:
-            safest, promised = self._method.player(risk)
-            self._limited[risk] = solved_within(self._problem, risk, safest, promised, self._settings.seed)
-        return self._limited[risk]
+        if objective.limit is None:
+            player, _ = self._solver.player(objective, bound)
+        else:
+            player, limit_met = self._solve_within_limit(objective)
+            if not limit_met and not is_reported_objective:  # `solve` has warned of its own limit.
+                _, best_value = self._solver.player(objective)
+                warn(
+                    f"The limit of {format_exact(objective.limit)} cannot be met. This policy has the best "
+                    f"{objective.label}, {format_near_limit(best_value, objective.limit)}.",
+                    LimitWarning,
+                )
+
+        measured = None
+        if is_reported_objective and not bound:
+            measured = exported_metrics(self.report)
+        settings = self._settings
+        provenance = Provenance(independent=settings.independent, max_envs=settings.max_envs, home=self._problem)
+        return Policy(self._problem.info, player, objective, provenance=provenance, notes={"measured": measured})
+
+    def _solve_and_measure(self) -> SolveReport:
+        """Solve for the settings' objective, and measure its policy on fresh episodes."""
+        problem = self._problem
+        settings = self._settings
+        objective = self._objective
+        episodes = MODEL_EPISODES if settings.episodes is None else settings.episodes
+
+        player, predicted = self._solver.player(objective)
+        result = self._solver.result(objective)
+        limit_met = None
+        if objective.limit is not None:
+            player, limit_met = self._solve_within_limit(objective)
+
+        optima = [result.optimum]
+        if episodes and self._brackets_on_a_grid():
+            model = problem.known_model("solve")
+            assert result.grid_size is not None
+            if result.grid_size < reference_cells(model, problem.discounting):
+                # A coarse grid would flatter its own policy, so the level gap is also taken against a finer one.
+                optima.append(var_optimum(model, problem.discounting))
+
+        with problem.playing():
+            measurement = measure(problem, player, objective, predicted, episodes, settings.seed, optima)
+        method = "shortfall" if objective.value_kind is ValueKind.SHORTFALLS else settings.method
+        return SolveReport(
+            **measurement.metrics,
+            method=method,
+            quantiles=result.grid_size,
+            stopped=result.stopped,
+            limit_met=limit_met,
+        )
+
+    def _brackets_on_a_grid(self) -> bool:
+        """Return whether the method is `var`, which bounds the optimal quantiles from below and from above."""
+        return self._objective.value_kind is ValueKind.QUANTILES and self._settings.method == "var"
+
+    def _requested_objective(
+        self, alpha: float | None, bound: str | None, threshold: float | None, limit: float | None
+    ) -> Objective:
+        """Check the arguments of `policy`, and return the objective that they ask for."""
+        settings = self._settings
+        level = settings.alpha if alpha is None else alpha
+        requested = SolveSettings(alpha=level, threshold=threshold, limit=limit)  # This checks their values.
+        if bound is not None and not self._brackets_on_a_grid():
+            raise InputError("Only the method var has bounds to choose from.")
+        rules.check_alpha_or_threshold(alpha, threshold)
+        warn_of_upper_tail(alpha)
+
+        if alpha is None and threshold is None and limit is None:
+            requested = settings
+
+        # The request must suit the method, as if it had been given to `solve`.
+        combined = replace(settings, threshold=None, limit=None, bound=None).given()
+        if requested.threshold is not None:
+            combined["threshold"] = requested.threshold
+        if requested.limit is not None:
+            combined["limit"] = requested.limit
+        if bound:
+            combined["bound"] = bound
+        rules.check_solving(combined)
+        return make_objective(
+            settings.risk, requested.alpha, settings.mean_weight, requested.threshold, requested.limit
+        )
+
+    def _solve_within_limit(self, objective: Objective) -> tuple[Player, bool]:
+        """Return the player with the best mean within the objective's limit, and whether the limit can be met."""
+        if objective not in self._limit_solutions:
+            safest, best_value = self._solver.player(objective)
+            solved = solve_within_limit(self._problem, objective, safest, best_value, self._settings.seed)
+            self._limit_solutions[objective] = solved
+        return self._limit_solutions[objective]
 
 
 @keywords_of(SolveSettings)
@@ -141,9 +194,10 @@ def solve(env: Env = "ruin", **settings: Any) -> Solution:
     checked = SolveSettings.of(env=env, **settings)
     rules.check_solving(checked.given())
     problem = make_problem(checked)
-    file = Path(checked.export_policy) if checked.export_policy else None
-    check_export(file, problem.info)
+
+    export_path = Path(checked.export_policy) if checked.export_policy else None
+    check_export(export_path, problem.info)  # A bad path should fail before the work, and not after it.
     solution = Solution(problem, checked)
-    if file:
-        export(solution.policy(), file)
+    if export_path is not None:
+        export_policy(solution.policy(), export_path)
     return solution

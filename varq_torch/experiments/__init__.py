@@ -1,1 +1,1 @@
-"""Studies made of many runs, and their reports."""
+"""This package holds the studies that are made of many runs or policies, and writes their reports."""

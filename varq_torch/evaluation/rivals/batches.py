@@ -21,9 +21,9 @@ from varq_torch.evaluation.rivals.base import (
 from varq_torch.evaluation.rivals.memory import MemoryCheck, RecordedCall
 from varq_torch.evaluation.rivals.tensors import as_tensors, eval_mode, is_module
 from varq_torch.exceptions import PolicyWarning
-from varq_torch.spaces.actions import row_of, with_rows
+from varq_torch.spaces.batches import replace_rows, take_rows
+from varq_torch.spaces.external import axis_lengths, flatten_batch
 from varq_torch.spaces.interface import Interface
-from varq_torch.spaces.reading import numbers_of_batch, sizes_in
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.types import Action, Observation
 
@@ -67,7 +67,7 @@ class BatchAdapter(PolicyAdapter):
             self._check_orientation(request.batch_size)
 
         answer = self._query(self._observations, self._masks, request.step, request.reward)
-        return numbers_of_batch(self._action_space, answer, request.batch_size)[request.live]
+        return flatten_batch(self._action_space, answer, request.batch_size)[request.live]
 
     @abstractmethod
     def _query(self, observations: Observation, masks: Masks, step: int, reward: np.ndarray) -> Action:
@@ -82,16 +82,16 @@ class BatchAdapter(PolicyAdapter):
         simulator = request.simulator
         if request.step == 0 or len(request.live) == request.batch_size:
             all_rows = np.arange(request.batch_size)
-            self._observations = simulator.shown(all_rows)
+            self._observations = simulator.raw_batch(all_rows)
             self._masks = self._masks_for_policy(request, all_rows)
             return
 
-        self._observations = with_rows(self._observations, request.live, simulator.shown(request.live))
+        self._observations = replace_rows(self._observations, request.live, simulator.raw_batch(request.live))
         live_masks = self._masks_for_policy(request, request.live)
         if self._masks is None and live_masks is not None:
             # An environment may give no mask at some steps. The ended rows then get the first live row's.
-            self._masks = row_of(live_masks, np.zeros(request.batch_size, int))
-        self._masks = with_rows(self._masks, request.live, live_masks)
+            self._masks = take_rows(live_masks, np.zeros(request.batch_size, int))
+        self._masks = replace_rows(self._masks, request.live, live_masks)
 
     def _check_orientation(self, batch_size: int) -> None:
         """Raise an `InputError` if the policy returns columns in place of rows, even where the two have one shape.
@@ -99,7 +99,7 @@ class BatchAdapter(PolicyAdapter):
         When the batch is as long as an axis of the action or the observation, a transposed answer would pass for a
         right one. So the policy is first tried on a batch of another size.
         """
-        axis_sizes = sizes_in(self._action_space) | sizes_in(self._interface.observation_space)
+        axis_sizes = axis_lengths(self._action_space) | axis_lengths(self._interface.observation_space)
         if batch_size <= 1 or batch_size not in axis_sizes:
             return
 
@@ -107,8 +107,8 @@ class BatchAdapter(PolicyAdapter):
         while probe_size in axis_sizes:
             probe_size += 1
         rows = np.arange(probe_size) % batch_size
-        answer = self._query(row_of(self._observations, rows), row_of(self._masks, rows), 0, np.zeros(probe_size))
-        numbers_of_batch(self._action_space, answer, probe_size)
+        answer = self._query(take_rows(self._observations, rows), take_rows(self._masks, rows), 0, np.zeros(probe_size))
+        flatten_batch(self._action_space, answer, probe_size)
 
 
 class BatchFunctionAdapter(BatchAdapter):
@@ -156,15 +156,15 @@ class BatchFunctionAdapter(BatchAdapter):
 
         inputs = copy.deepcopy(observations)  # The function may change them in place.
         answer = self._call(observations)
-        actions = numbers_of_batch(self._action_space, answer, self._first_batch_size)
+        actions = flatten_batch(self._action_space, answer, self._first_batch_size)
         self._memory_check.calls.append(RecordedCall(inputs, actions.copy()))
         return answer
 
     def _repeat_call(self, observations: Observation) -> np.ndarray:
         """Repeat a recorded call with its rows reversed, since memory may also pass from row to row."""
         reversed_rows = np.arange(self._first_batch_size)[::-1]
-        answer = self._call(row_of(observations, reversed_rows))
-        return numbers_of_batch(self._action_space, answer, self._first_batch_size)[reversed_rows]
+        answer = self._call(take_rows(observations, reversed_rows))
+        return flatten_batch(self._action_space, answer, self._first_batch_size)[reversed_rows]
 
     def _call(self, observations: Observation) -> Action:
         """Call the function on arrays, or a module on tensors unless its first call refuses them."""

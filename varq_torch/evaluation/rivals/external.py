@@ -13,7 +13,7 @@ from varq_torch.evaluation.rivals.batches import Batched
 from varq_torch.evaluation.rivals.kinds import adapter_class
 from varq_torch.exceptions import PolicyWarning
 from varq_torch.policies.player import Player
-from varq_torch.spaces.actions import Actions, AsGiven, ContinuousActions
+from varq_torch.spaces.actions import ContinuousActions, DiscreteActions, RawActions
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.types import Action, Observation
@@ -75,18 +75,18 @@ class ExternalPolicy(Player):
             raise InputError(f"An action must be finite; got {flat_actions[~finite][0]}.")
 
         codec = self._problem.interface.actions
-        assert isinstance(codec, Actions | AsGiven), "play within playing_as_given"
-        actions = codec.numbered(flat_actions)
-        if isinstance(codec, AsGiven):
+        assert isinstance(codec, DiscreteActions | RawActions), "play within raw_actions"
+        actions = codec.encode(flat_actions)
+        if isinstance(codec, RawActions):
             actions = self._clip(actions, codec)
 
         if isinstance(simulator, ModelSimulator):
             self._check_allowed_on_model(simulator.observation[live], actions)
-        elif simulator.mask is not None and not simulator.mask[live, codec.choices_of(actions)].all():
+        elif simulator.mask is not None and not simulator.mask[live, codec.mask_index(actions)].all():
             self._warn_once("The policy plays actions that the mask forbids. The environment decides what they do.")
         return actions
 
-    def _clip(self, actions: np.ndarray, codec: AsGiven) -> np.ndarray:
+    def _clip(self, actions: np.ndarray, codec: RawActions) -> np.ndarray:
         """Clip continuous actions to the limits of their space, and warn if that changes them."""
         clipped = actions.clip(codec.low, codec.high)
         if (np.abs(clipped - actions) > _ROUNDING_TOLERANCE * np.abs(actions)).any():
@@ -97,7 +97,7 @@ class ExternalPolicy(Player):
         """Return the action masks of these rows as the environment would give them, or None if it gives none."""
         model = self._problem.model
         if model is None or not isinstance(simulator, ModelSimulator):
-            return simulator.shown_masks(rows)
+            return simulator.raw_masks(rows)
         if self._problem.interface.masked or not model.action_mask.all():
             return model.action_mask[simulator.observation[rows]]
         return None
@@ -122,11 +122,11 @@ class ExternalPolicy(Player):
 
 
 @contextmanager
-def playing_as_given(interface: Interface) -> Iterator[None]:
+def raw_actions(interface: Interface) -> Iterator[None]:
     """Within the block, pass continuous actions on in the environment's own units, and not scaled to [-1, 1]."""
     original = interface.actions
     if isinstance(original, ContinuousActions):
-        interface.actions = AsGiven(original)
+        interface.actions = RawActions(original)
     try:
         yield
     finally:

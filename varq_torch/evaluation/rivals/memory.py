@@ -7,8 +7,16 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from varq_torch.envs.introspection import contents
-from varq_torch.envs.seeding import chance_kept, global_generators, is_generator, pin_global_chance, reseed, states_of
+from varq_torch.envs.introspection import walk
+from varq_torch.envs.seeding import (
+    AnyGenerator,
+    global_generators,
+    is_generator,
+    preserve_rngs,
+    reseed,
+    rng_fingerprint,
+    seed_global_rngs,
+)
 
 Inputs = TypeVar("Inputs")
 
@@ -46,20 +54,20 @@ class MemoryCheck(Generic[Inputs]):
 
     def finds_memory(self) -> bool:
         """Return whether the policy's actions depend on the order of its calls, even with the same random draws."""
-        held = contents(self._policy, code=True, quick=True)
+        held = walk(self._policy, code=True, quick=True)
         policy_generators = [value for _, value in held if is_generator(value)]
         all_generators = policy_generators + global_generators()
         forwards = range(len(self.calls))
         backwards = forwards[::-1]
         played = [call.actions for call in self.calls]
 
-        with chance_kept(all_generators):
-            random_state = states_of(all_generators)
+        with preserve_rngs(all_generators):
+            random_state = rng_fingerprint(all_generators)
             try:
                 repeated = [self._repeat(index) for index in backwards]
                 if _nearly_equal(repeated[::-1], played):
                     return False
-                if states_of(all_generators) == random_state:  # It drew nothing, so randomness is not the cause.
+                if rng_fingerprint(all_generators) == random_state:  # It drew nothing, so randomness is not the cause.
                     return True
 
                 # The policy is stochastic. Compare the two orders on common random numbers.
@@ -72,9 +80,9 @@ class MemoryCheck(Generic[Inputs]):
     def _repeat(self, index: int) -> np.ndarray:
         return self._repeat_call(copy.deepcopy(self.calls[index].inputs))
 
-    def _repeat_seeded(self, index: int, generators: Sequence[object]) -> np.ndarray:
+    def _repeat_seeded(self, index: int, generators: Sequence[AnyGenerator]) -> np.ndarray:
         """Repeat a call, with the global random generators and the given ones seeded by the call's index."""
-        pin_global_chance(index)
+        seed_global_rngs(index)
         for number, generator in enumerate(generators):
             reseed(generator, index, number)
         return self._repeat(index)

@@ -11,9 +11,9 @@ from varq_torch.evaluation.rivals.base import ActionRequest, Masks, UserPolicy, 
 from varq_torch.evaluation.rivals.batches import BatchAdapter
 from varq_torch.evaluation.rivals.memory import MemoryCheck, RecordedCall
 from varq_torch.exceptions import PolicyWarning
-from varq_torch.spaces.actions import row_of
+from varq_torch.spaces.batches import take_rows
+from varq_torch.spaces.external import flatten_batch, stack_actions
 from varq_torch.spaces.interface import Interface
-from varq_torch.spaces.reading import as_batch, numbers_of_batch
 from varq_torch.support.errors import InputError, warn
 from varq_torch.support.types import Action, Observation
 
@@ -78,11 +78,11 @@ class PredictAdapter(BatchAdapter):
         """Repeat a recorded call with its rows reversed, since memory may also pass from row to row."""
         batch_size = len(inputs.ignored)
         reversed_rows = np.arange(batch_size)[::-1]
-        observations = row_of(inputs.observations, reversed_rows)
-        masks = row_of(inputs.masks, reversed_rows)
+        observations = take_rows(inputs.observations, reversed_rows)
+        masks = take_rows(inputs.masks, reversed_rows)
 
         answer = self._query(observations, masks, inputs.step, inputs.reward)
-        actions = numbers_of_batch(self._action_space, answer, batch_size)[reversed_rows]
+        actions = flatten_batch(self._action_space, answer, batch_size)[reversed_rows]
         return np.where(inputs.ignored, np.nan, actions)
 
     def _query(self, observations: Observation, masks: Masks, step: int, reward: np.ndarray) -> Action:
@@ -99,7 +99,7 @@ class PredictAdapter(BatchAdapter):
         self._takes_batches = True
         try:
             answer = self._predict(observations, masks, step, batch_size)
-            numbers_of_batch(self._action_space, answer, batch_size)
+            flatten_batch(self._action_space, answer, batch_size)
         except _SHAPE_ERRORS as error:
             self._takes_batches = False
             with suppress(*_SHAPE_ERRORS):
@@ -111,11 +111,11 @@ class PredictAdapter(BatchAdapter):
         """Call `predict` on one row at a time, and stack the actions."""
         answers = []
         for row in range(batch_size):
-            answer = self._predict(row_of(observations, row), row_of(masks, row), step, 1)
+            answer = self._predict(take_rows(observations, row), take_rows(masks, row), step, 1)
             answers.append(copy_action(answer))
             if self._recurrent_state is not None:
                 raise InputError("A model whose predict gives a state must take a batch of observations.")
-        return as_batch(self._action_space, answers)
+        return stack_actions(self._action_space, answers)
 
     def _predict(self, observations: Observation, masks: Masks, step: int, batch_size: int) -> Action:
         """Call `predict` with those of the usual keywords that it takes, and keep any recurrent state."""

@@ -9,9 +9,9 @@ from varq_torch.envs.introspection import snapshot
 from varq_torch.evaluation.rivals.base import ActionRequest, PolicyAdapter, UserPolicy, copy_action
 from varq_torch.evaluation.rivals.memory import MemoryCheck, RecordedCall
 from varq_torch.evaluation.rivals.tensors import as_tensors, eval_mode
-from varq_torch.spaces.actions import batch_of, row_of
+from varq_torch.spaces.batches import stack_batch, take_rows
+from varq_torch.spaces.external import flatten_batch, flatten_each
 from varq_torch.spaces.interface import Interface
-from varq_torch.spaces.reading import numbers_of_batch, numbers_of_each
 from varq_torch.support.errors import InputError
 from varq_torch.support.types import Action, Observation
 
@@ -30,14 +30,14 @@ class FunctionAdapter(PolicyAdapter):
     def actions(self, request: ActionRequest) -> np.ndarray:
         """Call the function on each live row, and record the first episodes' calls for the check for memory."""
         self._check_memory_after_first_batch(request)
-        observations = request.simulator.each_shown(request.live)
+        observations = request.simulator.raw_observations(request.live)
 
         recorded = []
         if self._memory_check is not None and request.batch_size > 1:
             recorded_rows = np.searchsorted(request.live, MemoryCheck.RECORDED_EPISODES)
             recorded = copy.deepcopy(observations[:recorded_rows])  # The function may change them in place.
 
-        actions = numbers_of_each(self._action_space, self._call_on_each(observations))
+        actions = flatten_each(self._action_space, self._call_on_each(observations))
         if self._memory_check is not None:
             for observation, action in zip(recorded, actions, strict=False):
                 self._memory_check.calls.append(RecordedCall(observation, action))
@@ -60,13 +60,13 @@ class FunctionAdapter(PolicyAdapter):
         return answers
 
     def _flat_action(self, observation: Observation) -> np.ndarray:
-        return numbers_of_each(self._action_space, [self._call(observation)])[0]
+        return flatten_each(self._action_space, [self._call(observation)])[0]
 
     def _works_on_a_batch(self, observation: Observation) -> bool:
         """Return whether the function gives two actions for a batch that holds this observation twice."""
         try:
-            answer = self._call(batch_of([observation, observation]))
-            numbers_of_batch(self._action_space, answer, 2)
+            answer = self._call(stack_batch([observation, observation]))
+            flatten_batch(self._action_space, answer, 2)
         except Exception:
             return False
         return True
@@ -102,7 +102,7 @@ class ModuleAdapter(FunctionAdapter):
     def _probe(self, request: ActionRequest) -> None:
         """Find how to call the module on one observation. If that changes its state, it gets no batches."""
         state_before = snapshot(self._policy, quick=True)
-        observation = request.simulator.each_shown(request.live[:1])[0]
+        observation = request.simulator.raw_observations(request.live[:1])[0]
         self._call = self._find_working_call(observation)
         self._probed = True
         # A module that changes when it is called keeps memory, which a batch would spoil.
@@ -112,15 +112,15 @@ class ModuleAdapter(FunctionAdapter):
         """Return the module's actions on the whole batch, or None if it fails or acts otherwise one by one."""
         live = request.live
         try:
-            batch = as_tensors(self._policy, request.simulator.shown(live))
-            actions = numbers_of_batch(self._action_space, self._policy(batch), len(live))
+            batch = as_tensors(self._policy, request.simulator.raw_batch(live))
+            actions = flatten_batch(self._action_space, self._policy(batch), len(live))
         except Exception:  # A module that was written for one observation fails in many ways.
             return None
 
         is_power_of_two = self._requests.bit_count() == 1  # So spot checks become ever rarer.
         if is_power_of_two:
             rows = np.unique(np.linspace(0, len(live) - 1, _SPOT_CHECK_ROWS).astype(int))
-            observations = request.simulator.each_shown(live[rows])
+            observations = request.simulator.raw_observations(live[rows])
             one_by_one = [self._flat_action(observation) for observation in observations]
             if not np.allclose(actions[rows], one_by_one, rtol=1e-4, atol=1e-6):
                 return None
@@ -134,12 +134,12 @@ class ModuleAdapter(FunctionAdapter):
             return module(as_tensors(module, seen))
 
         def on_batch_of_one(seen: Observation) -> Action:
-            return row_of(on_tensor(batch_of([seen])), 0)
+            return take_rows(on_tensor(stack_batch([seen])), 0)
 
         errors = []
         for call in (on_tensor, on_batch_of_one, module):
             try:
-                numbers_of_each(self._action_space, [call(copy.deepcopy(observation))])
+                flatten_each(self._action_space, [call(copy.deepcopy(observation))])
             except Exception as error:
                 errors.append(error)
             else:

@@ -1,229 +1,192 @@
-"""The ablation's tables and figures, and report.html."""
+"""This module lays out an ablation's tables, and writes its report.html and overview.png."""
 
-import math
 from collections import Counter
-from collections.abc import Sequence
-from html import escape
-from typing import Any
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import matplotlib
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
-from varq_torch.experiments.ablation.analysis import LEAST_SEEDS, Cell, Comparison, interval
+from varq_torch.experiments import page
+from varq_torch.experiments.ablation.analysis import (
+    LOSES,
+    MIN_SEEDS,
+    TIES,
+    TOO_FEW_SEEDS,
+    WINS,
+    Cell,
+    Comparison,
+    Verdict,
+    mean_interval,
+)
 from varq_torch.experiments.ablation.plan import Trial
-from varq_torch.experiments.ablation.trial import LEVELS
-from varq_torch.experiments.display import COLOURS, STYLE, png, short_number
-from varq_torch.experiments.page import Table, image, page, table
+from varq_torch.experiments.ablation.plots import Plotter
+from varq_torch.experiments.ablation.trial import TrialResult
+from varq_torch.experiments.ablation.variants import VariantSettings, describe_settings
+from varq_torch.experiments.display import RC_PARAMS, Table, png, short_number, unique
+from varq_torch.support.files import write_file
 
-_MARKERS = "osD^v<>P"
-_OPTIMUM = "0.78"
-_METHOD = f"""<p>VaR is the α-quantile of the return, and CVaR the mean of its worst share α. Both are
-measured on fresh episodes; higher is better. A policy wins or
-loses only where the 95% interval of the difference, paired by seed, excludes zero, and only with at least
-{LEAST_SEEDS} seeds. A tie means that these seeds cannot tell the two apart. Intervals are not corrected for the number
-of comparisons.</p>
-<p>The level gap is the extra risk against the optimum: a policy with a gap of 0.02 earns the optimal VaR of α − 0.02.
-Calibration counts the extra episodes that a policy may spend on choosing its first target and way to act.
-W1 is the area between the learned quantile function at the start and the exact one, where the model is known. IQN
-learns the values of its Markov policy, so its W1 also holds what that policy gives up.</p>"""
+# The page begins with these paragraphs.
+_INTRODUCTION = (
+    "Value-at-Risk (VaR) is the α-quantile of the return, and conditional VaR (CVaR) is the mean of its worst share α. "
+    "Both are measured on fresh episodes, and higher is better. A policy wins or loses only where the 95% confidence "
+    f"interval of the difference, paired by seed, excludes zero, and only with at least {MIN_SEEDS} seeds. A tie means "
+    "that the difference is not statistically significant. Intervals are not corrected for the number of comparisons.",
+    "The level gap is the extra risk against the optimum: a policy with a gap of 0.02 earns the optimal VaR of "
+    "α − 0.02. Calibration counts the extra episodes that a policy may spend on choosing its first target and its "
+    "acting rule. W1 is the Wasserstein distance, or the area, between the learned quantile function at the start and "
+    "the exact one, where the model is known. IQN learns the values of its Markov policy, so its W1 also holds what "
+    "that policy gives up.",
+)
+
+# A cell of the page that holds one of these verdicts gets this CSS class.
+_VERDICT_CLASSES = {WINS: "wins", LOSES: "loses"}
 
 
 def results_table(cells: Sequence[Cell]) -> Table:
-    rows = []
-    for cell in cells:
-        first = cell.rows[0]
-        var = cell.of("objective")
-        spread = _span(*interval(var)) if len(var) > 1 else ""
-        optimum = "" if first["lower"] is None else _span(first["lower"], first["upper"])
-        gaps = "" if first["level_gap"] is None else _gaps(cell)
-        mean = short_number(var.mean())
-        calibration = f"{first['calibration_episodes']:,}"
-        distances = [row["w1"] for row in cell.rows if row["w1"] is not None]
-        w1 = short_number(float(np.mean(distances))) if distances else ""
-        rows.append([cell.env, f"{cell.alpha:g}", cell.policy, mean, spread, optimum, gaps, w1, calibration])
-    label = cells[0].label if cells else ""
-    return ["Environment", "α", "Policy", label, "95% interval", "Optimum", "Level gap", "W1", "Calibration"], rows
+    """Return a table with a row for each cell, which gives its means over the seeds."""
+    objective_label = cells[0].objective_label if cells else ""
+    header = [
+        "Environment",
+        "α",
+        "Policy",
+        objective_label,
+        "95% interval",
+        "Optimum",
+        "Level gap",
+        "W1",
+        "Calibration",
+    ]
+    return Table(header, [_results_row(cell) for cell in cells])
+
+
+def _results_row(cell: Cell) -> list[str]:
+    """Return a cell's row of the results. An entry that does not apply is empty."""
+    objectives = cell.objectives
+    interval = _format_range(*mean_interval(objectives)) if len(objectives) > 1 else ""
+    optimum = "" if cell.optimum is None else _format_range(*cell.optimum)
+    distances = [result.w1 for result in cell.results if result.w1 is not None]
+    mean_distance = short_number(float(np.mean(distances))) if distances else ""
+    return [
+        cell.env,
+        f"{cell.alpha:g}",
+        cell.policy,
+        short_number(objectives.mean()),
+        interval,
+        optimum,
+        _format_level_gap(cell),
+        mean_distance,
+        f"{cell.results[0].calibration_episodes:,}",
+    ]
+
+
+def _format_level_gap(cell: Cell) -> str:
+    """Return the range of a cell's mean level gap as text, or an empty string if it has none."""
+    if cell.results[0].level_gap is None:
+        return ""
+    low = np.array([result.level_gap for result in cell.results]).mean()
+    high = np.array([result.level_gap_upper for result in cell.results]).mean()
+    return " to ".join(unique([f"{low:.3f}", f"{high:.3f}"]))
+
+
+def _format_range(low: float, high: float) -> str:
+    """Return "low to high", or one number if both ends print alike."""
+    return " to ".join(unique([short_number(low), short_number(high)]))
 
 
 def tally_table(comparisons: Sequence[Comparison]) -> Table:
-    """Each pair's verdicts, counted over environments and levels."""
-    counts: dict[tuple[str, str], Counter[str]] = {}
-    for each in comparisons:
-        counts.setdefault((each.policy, each.against), Counter())[each.verdict] += 1
-    verdicts = ["wins", "ties", "loses", *{each.verdict for each in comparisons} & {"too few seeds"}]
-    rows = [[*pair, *(str(count[verdict]) for verdict in verdicts)] for pair, count in counts.items()]
-    return ["Policy", "Against", *map(str.capitalize, verdicts)], rows
+    """Return a table that counts each pair's verdicts, over all environments and levels."""
+    counts: dict[tuple[str, str], Counter[Verdict]] = {}
+    for comparison in comparisons:
+        pair = (comparison.policy, comparison.against)
+        counts.setdefault(pair, Counter())[comparison.verdict] += 1
 
+    verdicts: list[Verdict] = [WINS, TIES, LOSES]
+    if any(comparison.verdict == TOO_FEW_SEEDS for comparison in comparisons):
+        verdicts.append(TOO_FEW_SEEDS)
 
-def differences_table(comparisons: Sequence[Comparison]) -> Table:
     rows = []
-    for each in sorted(comparisons, key=lambda each: each.alpha):
-        difference = short_number(each.difference)
-        spread = _span(each.low, each.high)
-        rows.append([f"{each.alpha:g}", each.policy, each.against, str(each.seeds), difference, spread, each.verdict])
-    return ["α", "Policy", "Against", "Seeds", "Difference", "95% interval", "Verdict"], rows
+    for (policy, against), pair_counts in counts.items():
+        rows.append([policy, against, *(str(pair_counts[verdict]) for verdict in verdicts)])
+    return Table(["Policy", "Against", *(verdict.capitalize() for verdict in verdicts)], rows)
 
 
-def _gaps(cell: Cell) -> str:
-    return " to ".join(dict.fromkeys(f"{cell.of(name).mean():.3f}" for name in ("level_gap", "level_gap_upper")))
-
-
-def _span(low: float, high: float) -> str:
-    return " to ".join(dict.fromkeys((short_number(low), short_number(high))))
-
-
-class Figures:
-    """Each policy keeps its colour and marker in every figure. Its uncalibrated form is hollow."""
-
-    def __init__(self, cells: Sequence[Cell]) -> None:
-        self._cells = cells
-        self._label = cells[0].label
-        variants = list(dict.fromkeys(cell.rows[0]["variant"] for cell in cells))
-        self._looks: dict[str, dict[str, Any]] = {}
-        for cell in cells:
-            number = variants.index(cell.rows[0]["variant"])
-            look = {"color": COLOURS[number % len(COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]}
-            self._looks[cell.policy] = look | {"markersize": 5} | ({} if cell.curves else {"markerfacecolor": "white"})
-
-    @matplotlib.rc_context(STYLE)
-    def overview(self) -> bytes:
-        """A panel for each environment and α: every policy's VaR beside the optimum."""
-        policies = list(self._looks)
-        (envs, alphas) = (_distinct(self._cells, name) for name in ("env", "alpha"))
-        columns = min(4, len(envs))
-        rows = math.ceil(len(envs) / columns) * len(alphas)
-        figure = Figure((1.6 + 2.35 * columns, 0.4 + rows * (0.65 + 0.19 * len(policies))), layout="constrained")
-        grid = figure.subplots(rows, columns, sharey=True, squeeze=False)
-        for cell in self._cells:
-            block, column = divmod(envs.index(cell.env), columns)
-            axes = grid[block * len(alphas) + alphas.index(cell.alpha), column]
-            var = cell.of("objective")
-            if not axes.get_title():
-                axes.set_title(f"{cell.env}, α = {cell.alpha:g}")
-                axes.locator_params(axis="x", nbins=3)
-                axes.margins(x=0.1)
-                if (first := cell.rows[0])["lower"] is not None:
-                    axes.axvspan(first["lower"], first["upper"], color=_OPTIMUM, linewidth=3)
-            place = policies.index(cell.policy)
-            look = self._looks[cell.policy]
-            axes.plot(interval(var), [place, place], color=look["color"])
-            axes.plot(var.mean(), place, **look)
-        for axes in grid.flat:
-            axes.set_visible(bool(axes.get_title()))
-        grid[0, 0].set_yticks(range(len(policies)), policies)
-        grid[0, 0].set_ylim(len(policies) - 0.4, -0.6)
-        figure.supxlabel(
-            f"Measured {self._label}, with its 95% interval.\nRight is better; grey is the optimum.", size=9
-        )
-        return png(figure)
-
-    @matplotlib.rc_context(STYLE)
-    def environment(self, env: str, optimum: list[list[float]] | None) -> bytes:
-        cells = [cell for cell in self._cells if cell.env == env]
-        alphas = _distinct(cells, "alpha")
-        figure = Figure((11, 0.6 + 2.9 * (1 + len(alphas))), layout="constrained")
-        grid = figure.subplots(1 + len(alphas), 2)
-        self._against_alpha(grid[0, 0], cells, optimum)
-        self._predictions(grid[0, 1], cells)
-        for alpha, (left, right) in zip(alphas, grid[1:], strict=True):
-            trained = [cell for cell in cells if cell.alpha == alpha and cell.curves]
-            self._learning(left, trained)
-            self._distributions(right, trained)
-        names = _distinct(cells, "policy")
-        handles = [Line2D([], [], **self._looks[name]) for name in names]
-        if optimum:
-            names = [*names, "optimum"]
-            handles = [*handles, Line2D([], [], color=_OPTIMUM, linewidth=4)]
-        figure.legend(handles, names, loc="outside upper center", ncols=5, frameon=False)
-        return png(figure)
-
-    def _against_alpha(self, axes: Axes, cells: list[Cell], optimum: list[list[float]] | None) -> None:
-        policies = _distinct(cells, "policy")
-        alphas = _distinct(cells, "alpha")
-        margin = 0.04 + 0.1 * (alphas[-1] - alphas[0])
-        if optimum:
-            shown = np.abs(LEVELS - np.clip(LEVELS, *(alphas[0], alphas[-1]))) <= margin
-            axes.fill_between(LEVELS[shown], *np.array(optimum)[:, shown], color="0.9", linewidth=1)
-            for alpha, first in {cell.alpha: cell.rows[0] for cell in cells}.items():
-                across = alpha + margin * np.array([-0.35, 0.35])
-                axes.fill_between(across, first["lower"], first["upper"], color=_OPTIMUM, linewidth=3)
-        for cell in cells:
-            x = cell.alpha + 0.6 * margin * ((policies.index(cell.policy) + 0.5) / len(policies) - 0.5)
-            axes.plot([x, x], interval(cell.of("objective")), color=self._looks[cell.policy]["color"])
-            axes.plot(x, cell.of("objective").mean(), **self._looks[cell.policy])
-        axes.set(title=f"{self._label} against α", xlabel="α (marks are nudged apart)", xticks=alphas)
-        axes.set(ylabel=f"measured {self._label}")
-
-    def _predictions(self, axes: Axes, cells: list[Cell]) -> None:
-        for cell in cells:
-            axes.plot(cell.of("objective"), cell.of("predicted"), linestyle="", alpha=0.7, **self._looks[cell.policy])
-        middle = float(cells[0].of("objective")[0])
-        axes.axline((middle, middle), slope=1, color="0.5", linewidth=0.8, zorder=0)
-        axes.set(title="Predicted against measured (above the line: overestimated)", xlabel=f"measured {self._label}")
-        axes.set(ylabel=f"predicted {self._label}")
-
-    def _learning(self, axes: Axes, cells: list[Cell]) -> None:
-        for cell, width in zip(cells, _widths(cells), strict=True):
-            (steps, values) = np.array(cell.curves).transpose(2, 0, 1)
-            colour = self._looks[cell.policy]["color"]
-            axes.plot(steps[0], values.mean(axis=0), color=colour, linewidth=width)
-            axes.fill_between(steps[0], values.min(axis=0), values.max(axis=0), color=colour, alpha=0.12, linewidth=0)
-        if (lower := cells[0].rows[0]["lower"]) is not None:
-            axes.axhline(lower, color=_OPTIMUM, linewidth=4, zorder=0)
-        axes.set(title=f"Learning at α = {cells[0].alpha:g}: mean and range of seeds", xlabel="steps")
-        axes.set(ylabel=f"{self._label}, uncalibrated")
-
-    def _distributions(self, axes: Axes, cells: list[Cell]) -> None:
-        for cell, width in zip(cells, _widths(cells), strict=True):
-            axes.ecdf(np.ravel(cell.returns), color=self._looks[cell.policy]["color"], linewidth=width)
-        axes.axhline(cells[0].alpha, color="0.5", linestyle=":")
-        axes.set(title=f"Returns of the policies for α = {cells[0].alpha:g}")
-        axes.set(xlabel="return (VaR is at the dotted line)", ylabel="share of episodes at or below")
-
-
-def _distinct(cells: Sequence[Cell], name: str) -> list[Any]:
-    values = list(dict.fromkeys(getattr(cell, name) for cell in cells))
-    return sorted(values) if name == "alpha" else values
-
-
-def _widths(cells: Sequence[Cell]) -> np.ndarray:
-    """Later lines are thinner, so that one does not hide another that it ties with."""
-    return np.linspace(2.6, 1, len(cells))
-
-
-def render_page(
-    results: dict[Trial, dict[str, Any]],
+@matplotlib.rc_context(RC_PARAMS)
+def write_report(
+    out: Path,
+    results: Mapping[Trial, TrialResult],
     cells: Sequence[Cell],
     comparisons: Sequence[Comparison],
-    variants: dict[str, dict[str, Any]],
+    variants: Mapping[str, VariantSettings],
     failed: Sequence[str],
-    overview: bytes,
-) -> str:
-    parts = [*(f'<p class="failed">Failed: {escape(failure)}</p>' for failure in failed), _METHOD]
-    parts += [_table(tally_table(comparisons)), image(overview, "Each policy's VaR beside the optimum")]
-    figures = Figures(cells)
-    for env, trial in {trial.env: trial for trial in results}.items():
-        discounting = trial.problem.discounting
-        recipe = trial.recipe
-        facts = (
-            f"γ = {discounting.gamma:g}, horizon {discounting.horizon}, {recipe.play.episodes:,} test episodes a seed."
-        )
-        header, rows = results_table([cell for cell in cells if cell.env == env])
-        parts += [
-            f"<h2>{escape(env)}</h2><p>{facts}</p>",
-            _table((header[1:], [row[1:] for row in rows])),
-            image(figures.environment(env, results[trial]["optimum"]), f"{env}: VaR, predictions, learning, returns"),
-            _table(differences_table([each for each in comparisons if each.env == env])),
+) -> None:
+    """Write overview.png and report.html into the folder `out`. There must be at least one result."""
+    plotter = Plotter(cells)
+    overview = png(plotter.overview())
+    write_file(out / "overview.png", overview)
+
+    parts = [page.alert(f"Failed: {failure}") for failure in failed]
+    parts += [page.paragraph(text) for text in _INTRODUCTION]
+    parts.append(page.html_table(tally_table(comparisons)))
+    parts.append(page.image(overview, "Each policy's VaR beside the optimum"))
+
+    # The trials in one environment share its discounting, its test and its optimum, so any of them can stand for it.
+    trial_by_env = {trial.env: trial for trial in results}
+    for env, trial in trial_by_env.items():
+        plots = png(plotter.environment(env, results[trial]["optimum"]))
+        parts += _environment_section(trial, cells, comparisons, plots)
+
+    parts += _variants_section(variants)
+    write_file(out / "report.html", page.page("Ablation report", parts).encode())
+
+
+def _environment_section(
+    trial: Trial, cells: Sequence[Cell], comparisons: Sequence[Comparison], plots: bytes
+) -> list[str]:
+    """Return the HTML of the results, the plots and the comparisons in this trial's environment."""
+    env = trial.env
+    discounting = trial.problem.discounting
+    episodes = trial.recipe.evaluation.episodes
+    facts = f"γ = {discounting.gamma:g}, horizon {discounting.horizon}, {episodes:,} test episodes a seed."
+
+    table = results_table([cell for cell in cells if cell.env == env])
+    without_env_column = Table(table.header[1:], [row[1:] for row in table.rows])
+    return [
+        page.heading(env),
+        page.paragraph(facts),
+        page.html_table(without_env_column),
+        page.image(plots, f"{env}: VaR, predictions, learning, returns"),
+        _differences_html([comparison for comparison in comparisons if comparison.env == env]),
+    ]
+
+
+def _differences_html(comparisons: Sequence[Comparison]) -> str:
+    """Return an HTML table of the comparisons in order of their levels, with wins and losses coloured."""
+    header = ["α", "Policy", "Against", "Seeds", "Difference", "95% interval", "Verdict"]
+    verdict_column = len(header) - 1
+    rows = []
+    cell_classes = {}
+    for row_index, comparison in enumerate(sorted(comparisons, key=lambda comparison: comparison.alpha)):
+        row = [
+            f"{comparison.alpha:g}",
+            comparison.policy,
+            comparison.against,
+            str(comparison.seeds),
+            short_number(comparison.difference),
+            _format_range(comparison.low, comparison.high),
+            comparison.verdict,
         ]
-    described = [[name, ", ".join(f"{key} = {value}" for key, value in own.items())] for name, own in variants.items()]
-    parts += ["<h2>Variants</h2><p>Other settings are the defaults, and are in each trial's run.json.</p>"]
-    return page("Ablation report", [*parts, _table((["Variant", "Settings"], described))])
+        rows.append(row)
+        if comparison.verdict in _VERDICT_CLASSES:
+            cell_classes[row_index, verdict_column] = _VERDICT_CLASSES[comparison.verdict]
+    return page.html_table(Table(header, rows), cell_classes)
 
 
-def _table(content: Table) -> str:
-    header, rows = content
-    verdicts = [(number, row[-1]) for number, row in enumerate(rows) if header[-1] == "Verdict"]
-    return table(content, {(number, len(header) - 1): each for number, each in verdicts if each in ("wins", "loses")})
+def _variants_section(variants: Mapping[str, VariantSettings]) -> list[str]:
+    """Return the HTML that lists each variant's settings."""
+    rows = [[name, describe_settings(settings)] for name, settings in variants.items()]
+    return [
+        page.heading("Variants"),
+        page.paragraph("Other settings are the defaults, and are in each trial's run.json."),
+        page.html_table(Table(["Variant", "Settings"], rows)),
+    ]

@@ -1,1 +1,5 @@
-"""`varq compare`: policies against each other, in several scenarios, with a page for a committee."""
+"""`varq compare` plays policies against each other in several scenarios, and writes a page for a committee.
+
+`compare.py` has the steps in order. `candidates.py` reads the user's policies and scenarios, `playing.py` measures
+each, and `rows.py` finds the gains. `report.py` builds the page from `findings.py`, `appendix.py` and `pictures.py`.
+"""

@@ -1,4 +1,4 @@
-"""The verb, and its result."""
+"""`compare` plays each policy in each scenario on common random numbers, and writes the results."""
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,45 +9,58 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from varq_torch.api.evaluator import Scenario
-from varq_torch.api.policies import hand_rule
-from varq_torch.api.run import agent_of
+from varq_torch.api.run import Run, agent_of
+from varq_torch.api.scenario import Scenario
 from varq_torch.config.keywords import keywords_of
 from varq_torch.config.settings import CompareSettings, ProblemSettings
-from varq_torch.evaluation.measuring.paired import MEASURES, intervals_of
+from varq_torch.exceptions import VarqWarning
 from varq_torch.experiments import page
-from varq_torch.experiments.comparison.candidates import Candidate, entrants_of, home_of, leader_of, places_of
-from varq_torch.experiments.comparison.playing import Played, play
-from varq_torch.experiments.comparison.report import Curve, figures_table, render_page
-from varq_torch.experiments.display import Row, markdown, write_rows
-from varq_torch.experiments.limit_curve import limit_rows, takes_a_limit
+from varq_torch.experiments.comparison.candidates import (
+    Candidate,
+    base_scenario,
+    first_with_a_run,
+    make_candidates,
+    make_scenarios,
+    reference_policy,
+    with_hand_rules,
+)
+from varq_torch.experiments.comparison.playing import CandidateResult, play
+from varq_torch.experiments.comparison.report import LimitCurve, render_page
+from varq_torch.experiments.comparison.rows import ComparisonRow, make_rows, results_table
+from varq_torch.experiments.display import markdown, write_rows
+from varq_torch.experiments.limit_curve import has_limit_curve, measure_limit_curve
 from varq_torch.experiments.results_folder import results_folder
 from varq_torch.policies.policy import Policy
 from varq_torch.support.confidence import enough_episodes
 from varq_torch.support.errors import InputError, warn, warn_of_upper_tail
 from varq_torch.support.files import write_file
 from varq_torch.support.progress import stage
+from varq_torch.support.types import JsonObject
 
 if TYPE_CHECKING:
     import pandas
 
-_EPISODES = 20_000
+# Each policy plays this many episodes in each scenario by default, unless the environment is slow.
+_DEFAULT_EPISODES = 20_000
+
+# All the policies of a comparison play by these of its settings.
+_SHARED_SETTINGS = ("alpha", "gamma", "horizon", "max_envs")
+
 _FILES = ("compare.csv", "limits.csv", "report.html")
-_SHARED = {"alpha", "gamma", "horizon", "max_envs"}  # the settings of a comparison that all its policies play by
-_REPORTED = ("var_lower_bound", "cvar_lower_bound", "alpha", "episodes", "independent_draws")
 
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """What `compare` found. It prints as a short table, and shows as one in a notebook.
+    """A comparison holds what `compare` found. It prints as a short table, and shows as one in a notebook.
 
     Attributes:
-        rows: Those of `compare.csv`, each a dictionary: one for each scenario and policy.
-        returns: Each episode's return, as `returns[scenario][policy]`. Equal places met the same random draws.
+        rows: The rows of `compare.csv`, each a dictionary. There is one for each scenario and policy.
+        returns: Each episode's return, as `returns[scenario][policy]`. Episodes at the same index met the same
+            random draws.
         out: The folder.
         csv: The path of `compare.csv`.
-        html: That of `report.html`.
-        warnings: Those that came up, which the page lists too.
+        html: The path of `report.html`.
+        warnings: The warnings that came up, which the page lists too.
 
     Examples:
         >>> import varq_torch
@@ -56,7 +69,7 @@ class Comparison:
         (100,)
     """
 
-    rows: list[Row]
+    rows: list[JsonObject]
     returns: dict[str, dict[str, np.ndarray]] = field(compare=False)
     out: str
     csv: str
@@ -64,7 +77,7 @@ class Comparison:
     warnings: list[str]
 
     def frame(self) -> "pandas.DataFrame":
-        """The `rows` as a pandas frame."""
+        """Return the `rows` as a pandas frame."""
         try:
             import pandas
         except ImportError:
@@ -72,40 +85,85 @@ class Comparison:
         return pandas.DataFrame(self.rows)
 
     def __repr__(self) -> str:
-        return f"{markdown(*figures_table(self.rows, ' ')[0])}{self._legend}\nPage: {self.html}\nCSV:  {self.csv}"
+        rows = [ComparisonRow.from_dict(row) for row in self.rows]
+        table, _ = results_table(rows, separator=" ")
+        return f"{markdown(table)}{_caption(rows)}\nPage: {self.html}\nCSV:  {self.csv}"
 
     def _repr_html_(self) -> str:
-        return page.table(*figures_table(self.rows, " ")) + page.tagged("p", f"{self._legend} Page: {self.html}")
+        """Return the table and its caption as HTML, which notebooks show."""
+        rows = [ComparisonRow.from_dict(row) for row in self.rows]
+        table, cell_classes = results_table(rows, separator=" ")
+        return page.html_table(table, cell_classes) + page.paragraph(f"{_caption(rows)} Page: {self.html}")
+
+
+def _caption(rows: Sequence[ComparisonRow]) -> str:
+    """Return the text under a printed table, which gives the level and the sample size, and explains the gains."""
+    first = rows[0]
+    text = f"α = {first.alpha:g}, on {first.episodes:,} episodes."
+
+    fewest_draws = min(row.independent_draws if row.independent_draws else row.episodes for row in rows)
+    if fewest_draws < first.episodes:
+        text += f" They come from {fewest_draws:,} independent draws."
+    if any(row.policy != first.policy for row in rows):
+        text += f" In brackets, the gain over {first.policy}, and its 95% interval."
+    return text
+
+
+class _WarningLog:
+    """A warning log collects a comparison's warnings, each once, so that the page can list them.
+
+    Attributes:
+        categories: The class of each warning, by its message, in the order in which they came.
+    """
+
+    def __init__(self) -> None:
+        self.categories: dict[str, type[VarqWarning]] = {}
 
     @property
-    def _legend(self) -> str:
-        first = self.rows[0]
-        text = f"α = {first['alpha']:g}, on {first['episodes']:,} episodes."
-        draws = min(row.get("independent_draws") or row["episodes"] for row in self.rows)
-        if draws < first["episodes"]:
-            text += f" They come from {draws:,} independent draws."
-        if any(row["policy"] != first["policy"] for row in self.rows):
-            text += f" In brackets, the gain over {first['policy']}, and its 95% interval."
-        return text
+    def messages(self) -> list[str]:
+        return list(self.categories)
+
+    @contextmanager
+    def collect(self, prefix: str = "") -> Iterator[None]:
+        """Collect the block's warnings. The prefix, which says what is being done, goes before them and its errors."""
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            try:
+                yield
+            except InputError as error:
+                raise InputError(f"{prefix}{error}") from None
+
+        for warning in caught:
+            message = str(warning.message)
+            is_repeated = any(known.endswith(message) for known in self.categories)
+            if is_repeated or not issubclass(warning.category, UserWarning | RuntimeWarning):
+                continue
+            if issubclass(warning.category, VarqWarning):
+                self.categories[prefix + message] = warning.category
+            else:  # It comes from another library, or from the user's code.
+                self.categories[prefix + message] = VarqWarning
 
 
 @dataclass(frozen=True)
 class _Arguments:
+    """This class declares the positional argument of `compare`, for its signature and its docstring."""
+
     policies: Mapping[str, Any] | Sequence[Any] | Any
     """A dictionary from names to policies, a list of them, or just one. Each is a run, its folder, one of our
     policies, a function from one observation to an action, a `batched` one, a torch module, a model with
     Stable-Baselines3's `predict`, an object with `start` and `step`, or "rule" for a built-in task's hand rule. The
-    first is the one to beat."""
+    first is the baseline, over which the gains are measured."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Keywords(CompareSettings, _Arguments):
+    """This class declares all the arguments of `compare`, for its signature and its docstring."""
+
     progress: bool = False
     """Show progress bars on standard error."""
 
 
 @keywords_of(_Keywords)
-def compare(policies: Any, *, progress: bool = False, **settings: Any) -> Comparison:
+def compare(policies: object, *, progress: bool = False, **settings: Any) -> Comparison:
     """Play policies on the same random draws, and write `compare.csv` and `report.html`.
 
     Where a run is among them, its environment, α and γ are the defaults. The keywords are the flags of `varq compare`.
@@ -117,126 +175,143 @@ def compare(policies: Any, *, progress: bool = False, **settings: Any) -> Compar
         >>> result.rows[1]["mean"]
         0.0
     """
-    with warnings.catch_warnings(action="ignore"):  # one about the level is given later, so that the page has it too
+    with warnings.catch_warnings(action="ignore"):  # A warning about the level comes later, so that the page has it.
         checked = CompareSettings.of(**settings)
     if checked.episodes == 0:
         raise InputError("A comparison needs at least one episode.")
+
+    log = _WarningLog()
     with results_folder(checked.out, "compare", _FILES) as out:
-        result = _compare(policies, checked, out, progress)
-    for note in result.warnings:
-        warn(note, stacklevel=2)
-    return result
+        comparison = _run_comparison(policies, checked, out, log, progress)
+    for message, category in log.categories.items():
+        warn(message, category, stacklevel=2)
+    return comparison
 
 
-def _compare(policies: Any, settings: CompareSettings, out: Path, progress: bool) -> Comparison:
-    notes: dict[str, None] = {}  # the warnings, each once
-    with _noting(notes):
-        candidates = entrants_of(policies, settings)
-        leader = leader_of(candidates)
-        common = _common_settings(settings, leader)
-        warn_of_upper_tail(common.alpha)
-    first_run = next((each for each in candidates if each.run), None)
-    home = home_of(candidates, settings)
-    places = places_of(home, settings.scenarios)
-    first = next(iter(places.values()))
-    candidates = [_with_hand_rule(each, home or first) for each in candidates]
-    count = settings.episodes or _usual_episodes(common.alpha, first_run)
+def _run_comparison(
+    policies: object, settings: CompareSettings, out: Path, log: _WarningLog, progress: bool
+) -> Comparison:
+    """Open the policies and the scenarios, play them all, and write the results into the folder `out`."""
+    with log.collect():
+        candidates = make_candidates(policies, settings)
+        shared = _shared_settings(settings, reference_policy(candidates))
+        warn_of_upper_tail(shared.alpha)
+    base = base_scenario(candidates, settings)
+    scenarios = make_scenarios(base, settings.scenarios)
+    first_scenario = next(iter(scenarios.values()))
+    candidates = with_hand_rules(candidates, first_scenario if base is None else base)
 
-    played: dict[str, list[Played]] = {name: [] for name in places}
-    rows: list[Row] = []
-    with stage("Playing", progress, len(places) * len(candidates)) as advance:
-        for scenario, place in places.items():
-            for candidate in candidates:
-                with _noting(notes, f"{candidate.name} in {scenario}: "):
-                    played[scenario].append(play(candidate, place, common, leader, count, taped=place is first))
-                advance(sum(map(len, played.values())))
-            _check_alike(scenario, played[scenario])
-            with _noting(notes, f"In {scenario}: "):
-                rows += _rows(scenario, played[scenario], common)
-    write_rows(out / "compare.csv", rows)
+    first = first_with_a_run(candidates)
+    first_run = None if first is None else first.run
+    episodes = settings.episodes
+    if episodes is None:
+        episodes = _default_episodes(shared.alpha, first_run)
+
+    results, rows = _play_all(candidates, scenarios, shared, episodes, log, progress)
+    csv_rows = [row.to_dict() for row in rows]
+    write_rows(out / "compare.csv", csv_rows)
 
     curve = None
-    if first_run and settings.curve == "on":
-        with stage("Trying limits", progress), _noting(notes, f"{first_run.name}, under limits: "):
-            at_home = first is home and settings.env is None and not settings.env_kwargs
-            curve = _curve(first_run, common, count, at_home)
-    if curve:
-        write_rows(out / "limits.csv", curve.rows)
-    write_file(out / "report.html", render_page(rows, played, places, curve, list(notes), common.seed).encode())
-    returns = {scenario: {each.candidate.name: each.returns for each in own} for scenario, own in played.items()}
-    return Comparison(rows, returns, str(out), str(out / "compare.csv"), str(out / "report.html"), list(notes))
+    if first is not None and settings.curve == "on":
+        plays_in_run_env = first_scenario is base and settings.env is None and not settings.env_kwargs
+        with stage("Trying limits", progress), log.collect(f"{first.name}, under limits: "):
+            curve = _limit_curve(first, shared, episodes, plays_in_run_env)
+    if curve is not None:
+        write_rows(out / "limits.csv", [point.to_dict() for point in curve.points])
+
+    html = render_page(rows, results, scenarios, curve, log.messages, shared.seed)
+    write_file(out / "report.html", html.encode())
+
+    returns = {}
+    for scenario_name, scenario_results in results.items():
+        returns[scenario_name] = {result.name: result.returns for result in scenario_results}
+    return Comparison(
+        rows=csv_rows,
+        returns=returns,
+        out=str(out),
+        csv=str(out / "compare.csv"),
+        html=str(out / "report.html"),
+        warnings=log.messages,
+    )
 
 
-def _with_hand_rule(candidate: Candidate, place: Scenario) -> Candidate:
-    if candidate.policy is not None:
-        return candidate
-    return replace(candidate, policy=hand_rule(*(place.task or (place.env, place.arguments))))
+def _shared_settings(settings: CompareSettings, reference: Policy | None) -> ProblemSettings:
+    """Return the settings that all policies play by. Unless they are given, α and γ are the reference policy's."""
+    shared: JsonObject = {"seed": settings.seed}
+    if reference is not None:
+        shared["alpha"] = reference._objective.alpha
+        shared["gamma"] = reference._task.gamma
+    for name, value in settings.given().items():
+        if name in _SHARED_SETTINGS:
+            shared[name] = value
+    return ProblemSettings(**shared)
 
 
-def _curve(candidate: Candidate, settings: ProblemSettings, episodes: int, at_home: bool) -> Curve | None:
-    """Return the run's mean against the limit, in the environment that it holds as its own, and never in its test."""
-    assert candidate.run
-    agent = agent_of(candidate.run)
-    if not takes_a_limit(agent):
-        return None
-    agent.follow_weights()
-    untested = replace(agent, problem=replace(agent.problem, test=None))
-    rows = limit_rows(candidate.name, untested, settings.alpha, episodes, settings.seed)
-    return Curve(rows, agent.problem.name, beside_first_scenario=at_home and not agent.problem.test)
-
-
-@contextmanager
-def _noting(notes: dict[str, None], about: str = "") -> Iterator[None]:
-    """Keep the block's warnings for the page, and say what its errors are about."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        try:
-            yield
-        except InputError as error:
-            raise InputError(f"{about}{error}") from None
-    for each in caught:
-        new = not any(note.endswith(str(each.message)) for note in notes)
-        if new and issubclass(each.category, UserWarning | RuntimeWarning):
-            notes[f"{about}{each.message}"] = None
-
-
-def _common_settings(settings: CompareSettings, leader: Policy | None) -> ProblemSettings:
-    """What is not given comes from the `leader`."""
-    own: dict[str, Any] = {"seed": settings.seed}
-    if leader:
-        own |= {"alpha": leader._goal.alpha, "gamma": leader._task.gamma}
-    given = settings.given()
-    return ProblemSettings(**own | {name: given[name] for name in given.keys() & _SHARED})
-
-
-def _usual_episodes(alpha: float, first_run: Candidate | None) -> int:
-    """Return 20,000, or fewer if the first run's environment steps one episode at a time."""
-    episodes = _EPISODES
-    if first_run and first_run.run:
-        problem = agent_of(first_run.run).problem
-        if not problem.model and problem.pool and problem.pool.available and not problem.pool.kind.on_arrays:
+def _default_episodes(alpha: float, first_run: Run | None) -> int:
+    """Return the default number of episodes. It is lower if the first run's environment steps one at a time."""
+    episodes = _DEFAULT_EPISODES
+    if first_run is not None:
+        problem = agent_of(first_run).problem
+        pool = problem.pool
+        if problem.model is None and pool is not None and pool.available and not pool.profile.batched:
             episodes = problem.measured_episodes()
     return max(episodes, enough_episodes(alpha))
 
 
-def _check_alike(scenario: str, played: list[Played]) -> None:
-    lengths = {each.candidate.name: each.problem.discounting.steps for each in played}
-    if len(set(lengths.values())) > 1 and any(each.figures.get("cut_episodes", 1) for each in played):
+def _play_all(
+    candidates: Sequence[Candidate],
+    scenarios: Mapping[str, Scenario],
+    settings: ProblemSettings,
+    episodes: int,
+    log: _WarningLog,
+    progress: bool,
+) -> tuple[dict[str, list[CandidateResult]], list[ComparisonRow]]:
+    """Play every candidate in every scenario. Return the results by scenario, and the rows of all of them."""
+    reference = reference_policy(candidates)
+    first_scenario = next(iter(scenarios.values()))
+    results: dict[str, list[CandidateResult]] = {}
+    rows = []
+    finished = 0
+
+    with stage("Playing", progress, len(scenarios) * len(candidates)) as advance:
+        for name, scenario in scenarios.items():
+            record_steps = scenario is first_scenario  # The page shows steps of the first scenario only.
+            results[name] = []
+            for candidate in candidates:
+                with log.collect(f"{candidate.name} in {name}: "):
+                    results[name].append(play(candidate, scenario, settings, reference, episodes, record_steps))
+                finished += 1
+                advance(finished)
+
+            _check_same_lengths(name, results[name])
+            with log.collect(f"In {name}: "):
+                rows += make_rows(name, results[name], settings.alpha, settings.seed)
+    return results, rows
+
+
+def _check_same_lengths(scenario: str, results: Sequence[CandidateResult]) -> None:
+    """Refuse policies whose episodes are cut after different numbers of steps, unless none was ever cut."""
+    lengths = {result.name: result.problem.discounting.steps for result in results}
+    may_be_cut = any(result.metrics.get("cut_episodes", 1) for result in results)  # A known model reports no count.
+    if len(set(lengths.values())) > 1 and may_be_cut:
         raise InputError(f"In {scenario}, the policies' episodes are stopped after different steps: {lengths}.")
 
 
-def _rows(scenario: str, played: list[Played], settings: ProblemSettings) -> list[Row]:
-    base = played[0]
-    rows = []
-    for each in played:
-        figures = each.figures
-        row: Row = {"scenario": scenario, "policy": each.candidate.name} | {name: figures[name] for name in MEASURES}
-        if each is base:
-            intervals = dict.fromkeys(MEASURES, (0.0, 0.0)) if base.measured.group else {}
-        else:
-            intervals = intervals_of(each.measured, base.measured, settings.alpha, settings.seed)
-        for name in MEASURES:
-            low, high = intervals.get(name, (None, None))
-            gain = figures[name] - base.figures[name]
-            row |= {f"{name}_gain": gain, f"{name}_gain_low": low, f"{name}_gain_high": high}
-        rows.append(row | {name: figures[name] for name in _REPORTED})
-    return rows
+def _limit_curve(
+    candidate: Candidate, settings: ProblemSettings, episodes: int, plays_in_run_env: bool
+) -> LimitCurve | None:
+    """Measure a run's mean against the limit, in the environment that the run holds and never in its test one.
+
+    `plays_in_run_env` says whether the first scenario is the environment in which the run is usually measured. The
+    result is None if the run cannot keep a limit.
+    """
+    assert candidate.run is not None
+    agent = agent_of(candidate.run)
+    if not has_limit_curve(agent):
+        return None
+
+    agent.drop_stale_results()
+    without_test_env = replace(agent, problem=replace(agent.problem, test=None))
+    points = measure_limit_curve(candidate.name, without_test_env, settings.alpha, episodes, settings.seed)
+    in_first_scenario = plays_in_run_env and agent.problem.test is None
+    return LimitCurve(points, agent.problem.name, in_first_scenario)

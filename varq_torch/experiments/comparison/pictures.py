@@ -1,235 +1,280 @@
-"""The page's pictures. Each is narrow enough for a phone."""
+"""This module draws the plots of a comparison's page, as PNG files. Each is narrow enough for a phone."""
 
 from collections.abc import Sequence
-from typing import Any
+from itertools import cycle, islice
+from typing import NamedTuple
 
 import matplotlib
 import numpy as np
-from gymnasium.spaces import Discrete
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from varq_torch.experiments.comparison.playing import Played, Steps, shown_actions
-from varq_torch.experiments.display import COLOURS, STYLE, png
-from varq_torch.policies.learned import LearnedValues
-from varq_torch.policies.player import SolvedValues
+from varq_torch.envs.problem import Problem
+from varq_torch.experiments.comparison import probing
+from varq_torch.experiments.comparison.playing import CandidateResult, RecordedSteps
+from varq_torch.experiments.display import BASELINE_COLOUR, COLOURS, RC_PARAMS, PlotStyle, png
 from varq_torch.spaces.actions import ContinuousActions
-from varq_torch.spaces.observations import position_names, simple_parts, width
 from varq_torch.support.returns import Distribution
 
+# Every plot is this many inches wide.
 _WIDTH = 5.4
+# A map of actions shows at most this many steps.
 _POINTS = 2500
+# The observation's features are ranked on at most this many steps.
 _PROBES = 400
-_MOST_COLUMNS = 24
-_AHEAD, _BEHIND = 0.02, 0.6  # the chances of missing the target, as the values see them
-_MOST_PARTS = 2  # of an action, that are drawn
+# At most this many dimensions of an action are drawn.
+_MAX_ACTION_DIMENSIONS = 2
+# A policy is ahead of its target, or behind it, where its values give these probabilities of missing it.
+_AHEAD_LEVEL = 0.02
+_BEHIND_LEVEL = 0.6
+# A feature with no more distinct values than this is jittered, so that its points do not hide each other.
+_MAX_JITTERED_VALUES = 100
 
 
-def _colours(played: Sequence[Played]) -> list[str]:
-    """The first policy is the one to beat, and grey."""
-    return [
-        colour for colour, _ in zip(["0.45"] * (len(played) > 1) + list(COLOURS) * len(played), played, strict=False)
-    ]
+class _Axis(NamedTuple):
+    """An axis of a scatter plot has a label, and a value for each point."""
+
+    label: str
+    values: np.ndarray
 
 
-@matplotlib.rc_context(STYLE)
-def returns_pictures(scenario: str, played: Sequence[Played], alpha: float) -> tuple[bytes, bytes]:
-    """All the returns, and their lower tails."""
-    pooled = np.concatenate([each.returns for each in played])
-    names = [each.candidate.name for each in played]
-    low, high = np.quantile(pooled, [min(0.002, alpha / 4), 0.99])
-    edges = np.linspace(low, high, 61) if high > low else low + np.linspace(-1, 1, 62)
-    whole, tail = (Figure((_WIDTH, 3), layout="constrained").subplots() for _ in range(2))
-    levels = np.linspace(alpha / 10, min(3 * alpha, 0.999), 150)
-    lines = []
-    for each, colour in zip(played, _colours(played), strict=True):
-        shares = np.histogram(each.returns.clip(edges[0], edges[-1]), edges)[0] / len(each.returns)
-        lines.append(whole.stairs(100 * shares, edges, color=colour, linewidth=1.5))
-        sample = Distribution.of(each.returns)
-        tail.plot([sample.var(level) for level in levels], 100 * levels, color=colour)
-        tail.plot(sample.var(alpha), 100 * alpha, "o", color=colour)
-    whole.set(xlabel="Return. The end bars hold all beyond them", ylabel="% of episodes")
-    whole.set_title(f"{scenario}: all returns", loc="left")
-    tail.axhline(100 * alpha, color="0.7", linewidth=0.8, zorder=0)
-    tail.set(xlabel="Return. A dot is the VaR, and right is better", ylabel="% of episodes that earn less")
-    tail.set_title(f"{scenario}: the bad end, enlarged", loc="left")
-    for axes in (whole, tail):
-        axes.legend(lines, names, frameon=False)
-    return png(whole.figure), png(tail.figure)  # type: ignore[arg-type]
+def _policy_colours(count: int) -> list[str]:
+    """Return a colour for each of so many policies. If there are several, the first is the baseline, and is grey."""
+    if count == 1:
+        return [COLOURS[0]]
+    return [BASELINE_COLOUR, *islice(cycle(COLOURS), count - 1)]
 
 
-def _numbers(played: Played, steps: Steps, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """[rows, columns] of what was observed, in the environment's units, and the columns' names."""
-    interface = played.problem.interface
-    seen = steps.observation[rows]
-    if seen.ndim == 1:
-        names = played.problem.state_names()
-        return (names[seen] if names.dtype.kind == "i" else seen)[:, None], ["state"]
-    flat = seen.reshape(len(seen), -1) + (0 if interface.offset is None else interface.offset)
-    given = getattr(played.problem.pool and played.problem.pool.kind, "names", None)
-    return flat, list(given) if given and len(given) == flat.shape[1] else interface.names
+# The distributions of the returns.
 
 
-def _action_names(played: Played, parts: int) -> list[str]:
-    return ["action"] if parts == 1 else position_names(played.problem.interface.action_space, "action")
+@matplotlib.rc_context(RC_PARAMS)
+def draw_histograms(scenario: str, results: Sequence[CandidateResult], alpha: float) -> bytes:
+    """Draw a histogram of each policy's returns."""
+    all_returns = np.concatenate([result.returns for result in results])
+    low, high = np.quantile(all_returns, [min(0.002, alpha / 4), 0.99])
+    if high > low:
+        bin_edges = np.linspace(low, high, 61)
+    else:  # The returns are all but equal. An odd number of bins puts them in the middle of one.
+        bin_edges = low + np.linspace(-1, 1, 62)
 
+    figure = Figure((_WIDTH, 3), layout="constrained")
+    axes = figure.subplots()
+    outlines = []
+    for result, colour in zip(results, _policy_colours(len(results)), strict=True):
+        counts, _ = np.histogram(result.returns.clip(bin_edges[0], bin_edges[-1]), bin_edges)
+        shares = counts / len(result.returns)
+        outlines.append(axes.stairs(100 * shares, bin_edges, color=colour, linewidth=1.5))
 
-def _choice_names(played: Played, part: int, values: np.ndarray) -> list[str] | None:
-    """If the environment names the values of this part of the action."""
-    pool = played.problem.pool
-    space = played.problem.interface.action_space
-    parts = [each for _, each in simple_parts(space) for _ in range(width(each))]
-    names = pool and pool.kind.choices
-    own = parts[part]
-    if not (names and isinstance(own, Discrete) and own.n == len(names)):
-        return None
-    return [str(names[int(each - own.start)]) for each in values]
-
-
-def _actions(played: Played, seen: np.ndarray, step: np.ndarray, mask: Any, level: float) -> np.ndarray:
-    """[B, parts]: what is played for a target that is missed with about this chance."""
-    values = played.player.values
-    left = np.maximum(played.problem.discounting.steps - step, 1)
-    actions = played.problem.interface.actions.blank(len(seen))
-    for steps_left in np.unique(left).tolist():
-        rows = np.flatnonzero(left == steps_left)
-        own = seen[rows], steps_left, mask[rows] if played.problem.interface.masked else None
-        if isinstance(values, LearnedValues):
-            target = values.quantile_function(*own, np.array([level]))[:, 0]
-        else:  # a solved policy knows only where its action changes
-            layer = values.layer(steps_left)
-            target = layer.values[layer.first[seen[rows]] + (level * np.diff(layer.first)[seen[rows]]).astype(int)]
-        actions[rows] = values.choose(*own, target)[0]
-    return shown_actions(played.problem, actions)
-
-
-def _weightiest(played: Played, steps: Steps, rows: np.ndarray, rng: np.random.Generator) -> list[int]:
-    """The columns of the observation, by how much shuffling each changes the action."""
-    seen = steps.observation[rows]
-    others = (steps.number[rows], steps.mask[rows], 0.25)
-    if seen.ndim == 1:
-        return [0]
-    flat = seen.reshape(len(seen), -1)
-    usual = _actions(played, seen, *others)
-    changes = {}
-    varying = np.flatnonzero(np.ptp(flat, axis=0) > 0)
-    for column in (
-        varying[np.unique(np.linspace(0, len(varying) - 1, _MOST_COLUMNS).astype(int))] if len(varying) else ()
-    ):
-        shuffled = flat.copy()
-        shuffled[:, column] = rng.permutation(flat[:, column])
-        moved = np.abs(_actions(played, shuffled.reshape(seen.shape), *others) - usual)
-        changes[int(column)] = float((moved / (usual.std(axis=0) + 1e-9)).mean())
-    return sorted(changes, key=lambda column: -changes[column])
-
-
-@matplotlib.rc_context(STYLE)
-def behaviour_pictures(played: Played) -> list[bytes]:
-    """The action at some steps that were played, ahead of the target and behind it."""
-    steps = played.steps
-    rng = np.random.default_rng(0)
-    assert steps is not None
-    rows = rng.permutation(len(steps.number))[:_POINTS]
-    (numbers, names) = _numbers(played, steps, rows)
-    columns = _weightiest(played, steps, rows[:_PROBES], rng)
-    axes_of = [(numbers[:, column], names[column]) for column in sorted(columns[:2])]
-    if len(axes_of) < 2:
-        axes_of = [*axes_of, (steps.number[rows], "step"), (0 * rows, "")][:2]
-    (y, up), (x, across) = axes_of
-    stands = {"Ahead of its target": _AHEAD, "Behind its target": _BEHIND}
-    if played.player.first_target is None:
-        stands = {"Whatever it has earned": _AHEAD}
-    own = steps.observation[rows], steps.number[rows], steps.mask[rows]
-    shown = {title: _actions(played, *own, level) for title, level in stands.items()}
-    every = np.concatenate(list(shown.values()))
-    pictures = []
-    (x, y) = (_spread_out(each, rng) for each in (x, y))
-    action = played.problem.interface.actions
-    parts = np.argsort(-every.std(axis=0) / np.maximum(np.ptp(every, axis=0), 1e-9), kind="stable")[:_MOST_PARTS]
-    for part in sorted(parts):
-        kinds = np.unique(every[:, part])
-        name = _action_names(played, every.shape[1])[part]
-        listed = len(kinds) <= len(COLOURS) and (not isinstance(action, ContinuousActions) or action.whole[part])
-        look: dict[str, Any] = {"norm": Normalize(kinds[0], kinds[-1])}
-        if listed:
-            look = {"cmap": ListedColormap(COLOURS[: len(kinds)]), "norm": Normalize(-0.5, len(kinds) - 0.5)}
-        for title, actions in shown.items():
-            figure = Figure((_WIDTH, 3.3), layout="constrained")
-            axes = figure.subplots()
-            colours = np.searchsorted(kinds, actions[:, part]) if listed else actions[:, part]
-            bar = figure.colorbar(axes.scatter(x, y, c=colours, s=7, linewidths=0, **look), label=name)
-            if listed:
-                bar.set_ticks(
-                    list(range(len(kinds))),
-                    labels=_choice_names(played, part, kinds) or [f"{each:g}" for each in kinds],
-                )
-            axes.set(xlabel=across, ylabel=up, xlim=_limits(x), ylim=_limits(y))
-            axes.set_title(title, loc="left")
-            pictures.append(png(figure))
-    return pictures
-
-
-def _spread_out(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Where there are few distinct values, points would hide each other."""
-    kinds = np.unique(values)
-    return values + 0.35 * np.diff(kinds).min() * rng.uniform(-1, 1, len(values)) if 1 < len(kinds) <= 100 else values
-
-
-def _limits(values: np.ndarray) -> tuple[float, float]:
-    low, high = np.quantile(values, [0.003, 0.997])
-    margin = 0.04 * (high - low) or 1.0
-    return low - margin, high + margin
-
-
-def chosen_episodes(played: Played, alpha: float) -> dict[str, int]:
-    """Of those that were kept, the ones nearest to the median, and to the middle of the worst share α."""
-    assert played.steps is not None
-    kept = played.returns[: played.steps.episode.max() + 1]
-    sample = Distribution.of(played.returns)
-    levels = {"A typical episode": 0.5, "A bad episode": alpha / 2}
-    return {title: int(np.abs(kept - sample.var(level)).argmin()) for title, level in levels.items()}
-
-
-@matplotlib.rc_context(STYLE)
-def episode_picture(title: str, episode: int, played: Sequence[Played], main: Played) -> bytes:
-    """Every policy in one episode: what mattered most of what it saw, what it did, and what it had earned."""
-    assert main.steps is not None
-    column = 0
-    parts = min(main.steps.action.shape[1], _MOST_PARTS)
-    if is_ours(main):
-        rng = np.random.default_rng(0)
-        moving = _weightiest(main, main.steps, rng.permutation(len(main.steps.number))[:_PROBES], rng)
-        flat = _numbers(main, main.steps, np.arange(len(main.steps.number))[:_POINTS])[0]
-        clocks = {at for at in moving if np.array_equal(flat[:, at], main.steps.number[:_POINTS])}
-        column = next((at for at in moving if at not in clocks), 0)
-    figure = Figure((_WIDTH, 2.2 + 1.2 * (1 + parts)), layout="constrained")
-    seen, *acted, earned = figure.subplots(2 + parts, sharex=True)
-    lines, widths = [], np.linspace(2.8, 1.2, len(played))  # so that one does not hide another that it ties with
-    for each, colour, thickness in zip(played, _colours(played), widths, strict=True):
-        assert each.steps is not None
-        rows = np.flatnonzero(each.steps.episode == episode)
-        look = {"color": colour, "linewidth": thickness}
-        look |= {"marker": "."} if len(rows) < 3 else {}
-        (numbers, names) = _numbers(each, each.steps, rows)
-        step = each.steps.number[rows]
-        seen.plot(step, numbers[:, column], **look)
-        for axes, action in zip(acted, each.steps.action[rows].T, strict=False):
-            axes.plot(step, action, drawstyle="steps-mid", **look)
-        lines += earned.plot(step, np.cumsum(each.problem.discounting.gamma**step * each.steps.reward[rows]), **look)
-    for axes, name in zip(
-        (seen, *acted), (names[column], *_action_names(main, main.steps.action.shape[1])), strict=False
-    ):
-        axes.set_ylabel(name)
-    for part, axes in enumerate(acted):
-        kinds = np.unique(main.steps.action[:, part])
-        if labels := _choice_names(main, part, kinds):
-            axes.set_yticks(kinds, labels)
-    earned.set(xlabel="step", ylabel="return so far")
-    seen.set_title(title, loc="left")
-    figure.legend(lines, [each.candidate.name for each in played], loc="outside lower center", ncols=3, frameon=False)
+    axes.set(xlabel="Return. The end bars hold all beyond them", ylabel="% of episodes")
+    axes.set_title(f"{scenario}: all returns", loc="left")
+    axes.legend(outlines, [result.name for result in results], frameon=False)
     return png(figure)
 
 
-def is_ours(played: Played) -> bool:
-    """Whether it can be asked what it would do for another target."""
-    return isinstance(played.player.values, LearnedValues | SolvedValues) and played.steps is not None
+@matplotlib.rc_context(RC_PARAMS)
+def draw_lower_tails(scenario: str, results: Sequence[CandidateResult], alpha: float) -> bytes:
+    """Draw each policy's cumulative distribution of returns, from the level α/10 to 3α, with a dot at its VaR."""
+    levels = np.linspace(alpha / 10, min(3 * alpha, 0.999), 150)
+    figure = Figure((_WIDTH, 3), layout="constrained")
+    axes = figure.subplots()
+    lines = []
+    for result, colour in zip(results, _policy_colours(len(results)), strict=True):
+        returns = Distribution.of(result.returns)
+        lines += axes.plot([returns.var(level) for level in levels], 100 * levels, color=colour)
+        axes.plot(returns.var(alpha), 100 * alpha, "o", color=colour)
+
+    axes.axhline(100 * alpha, color="0.7", linewidth=0.8, zorder=0)
+    axes.set(xlabel="Return. A dot is the VaR, and right is better", ylabel="% of episodes that earn less")
+    axes.set_title(f"{scenario}: the lower tail, enlarged", loc="left")
+    axes.legend(lines, [result.name for result in results], frameon=False)
+    return png(figure)
+
+
+# What one policy does.
+
+
+@matplotlib.rc_context(RC_PARAMS)
+def draw_action_maps(result: CandidateResult) -> list[bytes]:
+    """Draw the action that a policy takes at some recorded steps, when it is ahead of its target and behind it."""
+    assert result.steps is not None
+    rng = np.random.default_rng(0)
+    steps = result.steps.take(rng.permutation(result.steps.size)[:_POINTS])
+    x, y = _choose_axes(result, steps, rng)
+
+    if result.player.first_target is None:  # A Markov policy has no target.
+        levels = {"Whatever it has earned": _AHEAD_LEVEL}
+    else:
+        levels = {"Ahead of its target": _AHEAD_LEVEL, "Behind its target": _BEHIND_LEVEL}
+    actions_by_title = {title: probing.actions_at_level(result, steps, level) for title, level in levels.items()}
+    all_actions = np.concatenate(list(actions_by_title.values()))
+
+    pngs = []
+    for dimension in _most_varied_dimensions(all_actions):
+        for title, actions in actions_by_title.items():
+            figure = Figure((_WIDTH, 3.3), layout="constrained")
+            axes = figure.subplots()
+            _scatter_actions(axes, x, y, result.problem, actions, all_actions, dimension)
+            axes.set(xlabel=x.label, ylabel=y.label, xlim=_axis_limits(x.values), ylim=_axis_limits(y.values))
+            axes.set_title(title, loc="left")
+            pngs.append(png(figure))
+    return pngs
+
+
+def _choose_axes(result: CandidateResult, steps: RecordedSteps, rng: np.random.Generator) -> tuple[_Axis, _Axis]:
+    """Return the x and y axes: the two features that change the action most, or the step's number if one is lacking."""
+    features, names = probing.observed_features(result.problem, steps.observation)
+    ranked = probing.rank_features(result, steps.take(slice(_PROBES)), rng)
+
+    options = [_Axis(names[feature], features[:, feature]) for feature in sorted(ranked[:2])]
+    options.append(_Axis("step", steps.step))
+    options.append(_Axis("", np.zeros(steps.size, int)))
+    y, x = options[:2]
+    return _jitter(x, rng), _jitter(y, rng)
+
+
+def _jitter(axis: _Axis, rng: np.random.Generator) -> _Axis:
+    """Add noise to an axis that has few distinct values, too little for two of them to overlap."""
+    distinct = np.unique(axis.values)
+    if not 1 < len(distinct) <= _MAX_JITTERED_VALUES:
+        return axis
+    reach = 0.35 * np.diff(distinct).min()
+    return _Axis(axis.label, axis.values + reach * rng.uniform(-1, 1, len(axis.values)))
+
+
+def _axis_limits(values: np.ndarray) -> tuple[float, float]:
+    """Return limits that show all but the outliers, with a margin."""
+    low, high = np.quantile(values, [0.003, 0.997])
+    margin = 0.04 * (high - low)
+    if margin == 0:
+        margin = 1.0
+    return low - margin, high + margin
+
+
+def _most_varied_dimensions(actions: np.ndarray) -> list[int]:
+    """Return, in ascending order, the dimensions of the actions that vary most for their range."""
+    variation = actions.std(axis=0) / np.maximum(np.ptp(actions, axis=0), 1e-9)
+    most_varied = np.argsort(-variation, kind="stable")[:_MAX_ACTION_DIMENSIONS]
+    return sorted(most_varied.tolist())
+
+
+def _scatter_actions(
+    axes: Axes, x: _Axis, y: _Axis, problem: Problem, actions: np.ndarray, all_actions: np.ndarray, dimension: int
+) -> None:
+    """Draw a dot for each step, coloured by one dimension of its action, and add a colour bar.
+
+    The colours cover `all_actions`, so that they mean the same in every map. A few whole numbers get a colour each.
+    """
+    values = actions[:, dimension]
+    distinct = np.unique(all_actions[:, dimension])
+    label = probing.action_dimension_names(problem, all_actions.shape[1])[dimension]
+    codec = problem.interface.actions
+    is_continuous = isinstance(codec, ContinuousActions) and not codec.whole[dimension]
+
+    if is_continuous or len(distinct) > len(COLOURS):
+        norm = Normalize(distinct[0], distinct[-1])
+        dots = axes.scatter(x.values, y.values, c=values, s=7, linewidths=0, norm=norm)
+        axes.figure.colorbar(dots, label=label)
+        return
+
+    colour_map = ListedColormap(COLOURS[: len(distinct)])
+    norm = Normalize(-0.5, len(distinct) - 0.5)
+    colour_indices = np.searchsorted(distinct, values)
+    dots = axes.scatter(x.values, y.values, c=colour_indices, s=7, linewidths=0, cmap=colour_map, norm=norm)
+
+    tick_labels = probing.action_value_names(problem, dimension, distinct)
+    if tick_labels is None:
+        tick_labels = [f"{value:g}" for value in distinct]
+    colour_bar = axes.figure.colorbar(dots, label=label)
+    colour_bar.set_ticks(list(range(len(distinct))), labels=tick_labels)
+
+
+# One episode of every policy.
+
+
+def episode_at_level(result: CandidateResult, level: float) -> int:
+    """Return the index of the recorded episode whose return is nearest to the policy's quantile at this level."""
+    assert result.steps is not None
+    recorded_returns = result.returns[: result.steps.episode.max() + 1]
+    quantile = Distribution.of(result.returns).var(level)
+    return int(np.abs(recorded_returns - quantile).argmin())
+
+
+@matplotlib.rc_context(RC_PARAMS)
+def draw_episode(title: str, episode: int, results: Sequence[CandidateResult], featured: CandidateResult) -> bytes:
+    """Draw every policy in one episode: a feature of what it observed, its actions, and its return so far.
+
+    The feature is the one that matters most to the `featured` policy.
+    """
+    assert featured.steps is not None
+    feature = _main_feature(featured)
+    action_dimensions = featured.steps.action.shape[1]
+    action_panels = min(action_dimensions, _MAX_ACTION_DIMENSIONS)
+    figure = Figure((_WIDTH, 2.2 + 1.2 * (1 + action_panels)), layout="constrained")
+    panels = list(figure.subplots(2 + action_panels, sharex=True))
+
+    # Later lines are thinner, so that one does not hide another that it ties with.
+    line_widths = np.linspace(2.8, 1.2, len(results))
+    legend_lines = []
+    for result, colour, line_width in zip(results, _policy_colours(len(results)), line_widths, strict=True):
+        style = {"color": colour, "linewidth": line_width}
+        legend_lines.append(_draw_trajectory(panels, result, episode, feature, style))
+
+    feature_axes, *action_axes, return_axes = panels
+    _, feature_names = probing.observed_features(featured.problem, featured.steps.observation[:1])
+    feature_axes.set_ylabel(feature_names[feature])
+    feature_axes.set_title(title, loc="left")
+
+    action_names = probing.action_dimension_names(featured.problem, action_dimensions)
+    for dimension, axes in enumerate(action_axes):
+        axes.set_ylabel(action_names[dimension])
+        distinct = np.unique(featured.steps.action[:, dimension])
+        tick_labels = probing.action_value_names(featured.problem, dimension, distinct)
+        if tick_labels is not None:
+            axes.set_yticks(distinct, tick_labels)
+
+    return_axes.set(xlabel="step", ylabel="return so far")
+    names = [result.name for result in results]
+    figure.legend(legend_lines, names, loc="outside lower center", ncols=3, frameon=False)
+    return png(figure)
+
+
+def _main_feature(result: CandidateResult) -> int:
+    """Return the feature that changes a policy's action most, other than one that only counts the steps.
+
+    It is the first feature if there is no such one, or if the policy cannot be probed.
+    """
+    if result.steps is None or not probing.can_be_probed(result):
+        return 0
+    rng = np.random.default_rng(0)
+    sample = result.steps.take(rng.permutation(result.steps.size)[:_PROBES])
+    ranked = probing.rank_features(result, sample, rng)
+
+    first_steps = result.steps.take(slice(_POINTS))
+    features, _ = probing.observed_features(result.problem, first_steps.observation)
+    for feature in ranked:
+        if not np.array_equal(features[:, feature], first_steps.step):
+            return feature
+    return 0
+
+
+def _draw_trajectory(
+    panels: Sequence[Axes], result: CandidateResult, episode: int, feature: int, style: PlotStyle
+) -> Line2D:
+    """Draw one policy's episode on the panels of the feature, the actions and the return. Return the last line."""
+    assert result.steps is not None
+    steps = result.steps.take(np.flatnonzero(result.steps.episode == episode))
+    if steps.size < 3:  # So short a line could hardly be seen.
+        style = {**style, "marker": "."}
+    feature_axes, *action_axes, return_axes = panels
+
+    features, _ = probing.observed_features(result.problem, steps.observation)
+    feature_axes.plot(steps.step, features[:, feature], **style)
+    for axes, actions in zip(action_axes, steps.action.T, strict=False):
+        axes.plot(steps.step, actions, drawstyle="steps-mid", **style)
+
+    discounted_rewards = result.problem.discounting.gamma**steps.step * steps.reward
+    (line,) = return_axes.plot(steps.step, np.cumsum(discounted_rewards), **style)
+    return line

@@ -1,107 +1,165 @@
-"""One policy's episodes in one scenario."""
+"""This module plays one candidate's episodes in one scenario, and records the first of them for the page."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from varq_torch.api.evaluator import Evaluator, Scenario
+from varq_torch.api.evaluator import Evaluator
+from varq_torch.api.scenario import Scenario
 from varq_torch.config.settings import ProblemSettings
-from varq_torch.envs.instance import opened
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.measuring.measurer import Measurement
-from varq_torch.evaluation.risks import Risk, make_risk
 from varq_torch.evaluation.rollout import Step
 from varq_torch.experiments.comparison.candidates import Candidate
+from varq_torch.policies.objectives import Objective, make_objective
 from varq_torch.policies.player import Player
 from varq_torch.policies.policy import Policy
 from varq_torch.spaces.actions import ContinuousActions
+from varq_torch.support.types import JsonObject
 
-_MOST_NUMBERS = 2**22  # that are kept of one policy's steps
+# About this many numbers are recorded of one policy's steps, at most.
+_MAX_RECORDED_NUMBERS = 2**22
+# Beside its observation, a step is taken to need this many numbers.
+_OTHER_NUMBERS_PER_STEP = 8
 
 
-class Steps(NamedTuple):
-    """Each field has a row for each step."""
+class RecordedSteps(NamedTuple):
+    """These arrays hold the steps of some episodes, with a row for each step.
+
+    Attributes:
+        episode: [N], the index of the step's episode.
+        step: [N], its number within that episode, from 0.
+        observation: [N, ...], the packed observation before it.
+        mask: [N, actions], which actions were allowed.
+        action: [N, action dimension], the action in the environment's units.
+        reward: [N], what it earned.
+    """
 
     episode: np.ndarray
-    number: np.ndarray
-    observation: np.ndarray  # packed
+    step: np.ndarray
+    observation: np.ndarray
     mask: np.ndarray
-    action: np.ndarray  # [steps, parts], in the environment's own numbers
+    action: np.ndarray
     reward: np.ndarray
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        return cls(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+
+    @property
+    def size(self) -> int:
+        return len(self.step)
+
+    def take(self, rows: np.ndarray | slice) -> Self:
+        """Return only the steps in these rows."""
+        return type(self)(*(array[rows] for array in self))
 
 
 @dataclass(frozen=True)
-class Played:
+class CandidateResult:
+    """A candidate's result is what it earned in one scenario, with all that the page needs to show how it acts.
+
+    Attributes:
+        candidate: The policy and its name.
+        problem: The scenario, opened for this policy.
+        player: What played the episodes.
+        objective: What the policy was made for, which may be at another level than the comparison.
+        measurement: Its returns and metrics, at the comparison's level.
+        steps: The steps of its first episodes, if they were recorded.
+    """
+
     candidate: Candidate
     problem: Problem
     player: Player
-    goal: Risk  # what the policy was made for
-    measured: Measurement
-    steps: Steps | None  # of its first episodes
+    objective: Objective
+    measurement: Measurement
+    steps: RecordedSteps | None
 
     @property
-    def figures(self) -> dict[str, Any]:
-        return self.measured.figures
+    def name(self) -> str:
+        return self.candidate.name
+
+    @property
+    def metrics(self) -> JsonObject:
+        return self.measurement.metrics
 
     @property
     def returns(self) -> np.ndarray:
-        return self.measured.returns
+        return self.measurement.returns
 
 
-class _Tape:
-    """Keeps the steps of as many of the first episodes as fit."""
+class _StepRecorder:
+    """A recorder watches a rollout, and keeps the steps of as many of its first episodes as fit in memory."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._parts = list[Steps]()
-        self._episodes = max(1, _MOST_NUMBERS // ((problem.interface.width + 8) * problem.discounting.steps))
+        self._parts: list[RecordedSteps] = []
+        numbers_per_step = problem.interface.observation_size + _OTHER_NUMBERS_PER_STEP
+        self._max_episodes = max(1, _MAX_RECORDED_NUMBERS // (numbers_per_step * problem.discounting.steps))
 
     def __call__(self, step: Step) -> None:
-        if step.begins_all:
+        if step.begins_all:  # Episodes that are measured again replace the earlier ones.
             self._parts.clear()
-        rows = np.flatnonzero(step.live)
-        if len(rows := rows[step.episodes.start + rows < self._episodes]):
-            action = shown_actions(self._problem, step.actions[rows])
-            mask = step.mask
-            mask = np.ones((len(rows), self._problem.interface.actions.count), bool) if mask is None else mask[rows]
-            own = step.episodes.start + rows, np.full(len(rows), step.number), step.before[rows], mask
-            self._parts.append(Steps(*own, action, step.reward[rows]))
 
-    def steps(self) -> Steps | None:
-        return Steps(*map(np.concatenate, zip(*self._parts, strict=True))) if self._parts else None
+        live_rows = np.flatnonzero(step.live)
+        rows = live_rows[step.episodes.start + live_rows < self._max_episodes]
+        if len(rows) == 0:
+            return
+
+        if step.mask is None:
+            mask = np.ones((len(rows), self._problem.interface.actions.count), bool)
+        else:
+            mask = step.mask[rows]
+        part = RecordedSteps(
+            episode=step.episodes.start + rows,
+            step=np.full(len(rows), step.number),
+            observation=step.before[rows],
+            mask=mask,
+            action=actions_in_env_units(self._problem, step.actions[rows]),
+            reward=step.reward[rows],
+        )
+        self._parts.append(part)
+
+    def steps(self) -> RecordedSteps | None:
+        """Return all that was recorded, or None if nothing was."""
+        if not self._parts:
+            return None
+        return RecordedSteps.concatenate(self._parts)
 
 
-def shown_actions(problem: Problem, actions: np.ndarray) -> np.ndarray:
-    """[B, parts], in the environment's own numbers."""
-    own = problem.interface.actions
-    if isinstance(own, ContinuousActions):
-        return own.numbers(actions.astype(float))
-    names = problem.action_names()
-    return (names[actions] if own.simple and names.dtype.kind == "i" else own.members(actions)).reshape(
-        len(actions), -1
-    )
+def actions_in_env_units(problem: Problem, actions: np.ndarray) -> np.ndarray:
+    """Convert a player's actions to the environment's own numbers [B, action dimension]."""
+    codec = problem.interface.actions
+    if isinstance(codec, ContinuousActions):
+        return codec.to_env_units(actions.astype(float))
+
+    action_ids = problem.action_names()
+    if codec.is_plain_discrete and action_ids.dtype.kind == "i":
+        decoded = action_ids[actions]
+    else:
+        decoded = codec.decode(actions)
+    return decoded.reshape(len(actions), -1)
 
 
 def play(
-    candidate: Candidate, place: Scenario, settings: ProblemSettings, leader: Policy | None, count: int, taped: bool
-) -> Played:
-    """Measure the entrant as `evaluate` would. Someone else's policy plays episodes like the `leader`'s."""
-    entry = Evaluator.of(candidate.policy, place, settings, leader)
-    goal = entry.risk(None)
-    risk = goal if goal.alpha == settings.alpha else make_risk("var", settings.alpha)
-    player = entry.player()
-    tape = _Tape(entry.problem)
-    measured = entry.measure(player, risk, count, settings.seed, watch=tape if taped else None)
-    return Played(candidate, entry.problem, player, goal, measured, tape.steps())
+    candidate: Candidate,
+    scenario: Scenario,
+    settings: ProblemSettings,
+    reference: Policy | None,
+    episodes: int,
+    record_steps: bool,
+) -> CandidateResult:
+    """Measure a candidate as `evaluate` would. An external policy's episodes end where the `reference` policy's do."""
+    evaluator = Evaluator.of(candidate.policy, scenario, settings, like=reference)
+    objective = evaluator.objective()
+    measured_objective = objective
+    if objective.alpha != settings.alpha:
+        measured_objective = make_objective("var", settings.alpha)
 
-
-def numbers_of(problem: Problem) -> dict[str, Any]:
-    """The plain attributes of a new environment, by which scenarios may differ."""
-    if not problem.pool or isinstance(problem.pool.source[0], str):  # then its arguments say it all
-        return {}
-    with opened(problem.pool.make) as env:
-        own = vars(env.unwrapped).items()
-        return {
-            name: each for name, each in own if isinstance(each, int | float) and name[0] != "_" and name != "num_envs"
-        }
+    player = evaluator.player()
+    recorder = _StepRecorder(evaluator.problem)
+    watch = recorder if record_steps else None
+    measurement = evaluator.measure(player, measured_objective, episodes, settings.seed, watch=watch)
+    return CandidateResult(candidate, evaluator.problem, player, objective, measurement, recorder.steps())
