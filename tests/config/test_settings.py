@@ -11,7 +11,7 @@ import pytest
 
 from varq_torch import InputError, load, train
 from varq_torch.config.constants import Constants
-from varq_torch.config.presets import PRESETS
+from varq_torch.config.presets import PRESETS, RULE_KEYS
 from varq_torch.config.settings import PresetName, ProblemSettings, TrainSettings
 from varq_torch.envs.make import make_problem
 from varq_torch.training.planning.defaults import make_recipe, resolved_settings
@@ -57,6 +57,13 @@ def test_the_task_and_the_level_choose_a_preset(env, settings, preset):
 
 def test_the_flag_offers_every_preset():
     assert set(get_args(PresetName)) == set(PRESETS)
+
+
+def test_a_preset_holds_only_settings_that_default_to_none():
+    """Any other default counts as given, and would override the preset."""
+    open_settings = {field.name for field in fields(TrainSettings) if field.default is None}
+    for preset in PRESETS.values():
+        assert preset.keys() | preset["for_cvar"].keys() <= open_settings | RULE_KEYS.keys()
 
 
 @pytest.mark.parametrize(("env", "preset"), [("hedge", "actor-critic"), ("trading", "network-low-alpha")])

@@ -1,5 +1,6 @@
 """Runs saved in each format version, which every later release must open. Never make these files again."""
 
+import json
 import pickle
 import shutil
 from pathlib import Path
@@ -10,7 +11,7 @@ import torch
 from varq_torch import IQN, ActingRule, InputError, VaRQ, evaluate, load, train
 
 SAVED, SECOND = Path(__file__).parent / "format-1", Path(__file__).parent / "format-2"
-SIXTH, SEVENTH, EIGHTH = (SAVED.with_name(f"format-{version}") for version in (6, 7, 8))
+SIXTH, SEVENTH, EIGHTH, NINTH = (SAVED.with_name(f"format-{version}") for version in (6, 7, 8, 9))
 
 
 def figures(report):
@@ -162,3 +163,30 @@ def test_pickled_solved_policies_act_and_the_later_one_has_values():
     assert later.values(8)[2] == pytest.approx([0, 0.81, 0.81, 1.71, 1.71, 1.71, 1.71, 1.71])
     with pytest.raises(InputError, match="only its best actions"):
         earlier.values(8)
+
+
+def test_a_run_of_version_9_opens_whole():
+    run = load(NINTH / "actor")
+    assert [run.settings[name] for name in ("tail_weight", "return_scale", "warped_lookahead")] == [0.5, 3, 4]
+    assert figures(evaluate(run)) == pytest.approx(figures(run.report), rel=1e-3)
+
+
+def test_the_settings_that_had_other_keys_up_to_version_8_keep_their_values():
+    folder = Path(shutil.copytree(NINTH / "actor", "run"))
+    manifest = json.loads((folder / "run.json").read_text())
+    recipe = manifest["recipe"]
+    recipe["care"] = recipe.pop("tail_weight")
+    recipe["magnify"] = recipe.pop("return_scale")
+    recipe["focused_lookahead"] = recipe.pop("warped_lookahead")
+    recipe["pools_time"] = recipe.pop("pool_time")
+    (folder / "run.json").write_text(json.dumps(manifest | {"format_version": 8}))
+    assert load(folder).settings == load(NINTH / "actor").settings
+
+
+def test_a_run_that_lacks_a_setting_of_its_own_version_is_damaged():
+    folder = Path(shutil.copytree(NINTH / "actor", "run"))
+    manifest = json.loads((folder / "run.json").read_text())
+    del manifest["recipe"]["exploration"]
+    (folder / "run.json").write_text(json.dumps(manifest))
+    with pytest.raises(InputError, match="damaged"):
+        load(folder)
