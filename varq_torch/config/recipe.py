@@ -19,7 +19,8 @@ from varq_torch.config.settings.train import (
     TrainSettings,
 )
 from varq_torch.config.settings.types import LevelDraws, LossName, OnOff, Schedule, SourceName
-from varq_torch.support.levels import SET_BY_ALPHA, Distortion, Levels
+from varq_torch.support.distortions import SET_BY_ALPHA, Distortion
+from varq_torch.support.levels import Levels
 from varq_torch.support.types import JsonObject
 
 CHANGEABLE_ON_RESUME = ("device", "threads", "checkpoint_every")

@@ -54,7 +54,8 @@ from varq_torch.config.settings.types import (
     SourceName,
     Switch,
 )
-from varq_torch.support.levels import DEFAULT_ETA, Distortion, Levels
+from varq_torch.support.distortions import DEFAULT_ETA, Distortion
+from varq_torch.support.levels import Levels
 
 _ONLINE_ONLY = Need("source", ("online",))
 _TABLE_ONLY = Need("model", ("table",))

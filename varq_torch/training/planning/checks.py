@@ -8,8 +8,8 @@ from varq_torch.config.settings import TrainSettings
 from varq_torch.envs.problem import Problem
 from varq_torch.offline.problem import LogProblem
 from varq_torch.policies.objectives import OBJECTIVES
+from varq_torch.support.distortions import cell_weights
 from varq_torch.support.errors import InputError
-from varq_torch.support.levels import cell_weights
 from varq_torch.support.machine import core_count
 from varq_torch.training.planning.applicability import check_applicable
 from varq_torch.training.planning.memory import check_fits_in_memory

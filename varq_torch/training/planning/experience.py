@@ -53,7 +53,7 @@ def plan_experience(choices: Choices, problem: Problem) -> SettingValues:
 
 def _effective_horizon(problem: Problem) -> float:
     """Return what an episode earns if every step pays 1."""
-    return problem.discounting.worth(problem.discounting.horizon)
+    return problem.discounting.annuity(problem.discounting.horizon)
 
 
 def _usual_updates(choices: Choices, problem: Problem) -> int:

@@ -7,7 +7,7 @@ from varq_torch.config import presets
 from varq_torch.config.constants import Constants
 from varq_torch.config.declaration import SettingValues
 from varq_torch.envs.problem import Problem
-from varq_torch.support.levels import DEFAULT_ETA, Distortion
+from varq_torch.support.distortions import DEFAULT_ETA, Distortion
 from varq_torch.tabular.baselines import solve_mean
 from varq_torch.training.planning.choices import Choices, on_or_off
 
@@ -117,7 +117,7 @@ def _plan_learning_rates(choices: Choices, problem: Problem) -> SettingValues:
 def _default_sweep_lr(problem: Problem) -> float:
     """Return the first learning rate of a table that sweeps with Adam, in units of the reward range."""
     mdp = problem.known_model("sweep")
-    effective_horizon = problem.discounting.worth(problem.discounting.horizon)
+    effective_horizon = problem.discounting.annuity(problem.discounting.horizon)
 
     # The noise of the steps adds up over the effective horizon, so a long one needs a low rate.
     low_noise_lr = min(0.3, 3 / effective_horizon)
