@@ -11,9 +11,10 @@ from scipy.stats import norm
 from benchmarks import dependent_episodes, grown_log
 from benchmarks.common import in_parallel, print_header, print_row
 from varq_torch.evaluation.logs import off_policy
-from varq_torch.offline.assumptions import false_chances, hidden_state
-from varq_torch.offline.problem import LEAST_TRIED, split
+from varq_torch.offline.assumptions import find_false_probabilities, find_hidden_state
+from varq_torch.offline.problem import MIN_VISITS
 from varq_torch.offline.reader import read_log
+from varq_torch.offline.splitting import split_log
 from varq_torch.policies.player import Player, SolvedValues, StepFunctions
 from varq_torch.support.confidence import cvar_lower_bound, var_lower_bound
 from varq_torch.support.returns import Discounting, Distribution
@@ -99,13 +100,15 @@ def logged(noise: str, alpha: float, estimator: str, logs: int, seed: int) -> st
     bounds: list[float | None] = []
     for _ in range(logs):
         log = read_log(_episodes(noise, count, steps, 0.7, rng), None)[1]
-        data = split("", log, discounting, {"doubts": [], "holdout": 0, "seed": 0}, new=True)
+        data = split_log("", log, discounting)
         if estimator == "model":
-            refuted = hidden_state(data.whole, 1.0)
-            estimate = off_policy.by_model(data.whole, discounting, player, alpha, LEAST_TRIED, rng, 0.0, data.width)
+            refuted = find_hidden_state(data.whole, 1.0)
+            estimate = off_policy.estimate_by_model(
+                data.whole, discounting, player, alpha, MIN_VISITS, rng, 0.0, data.merge_width
+            )
         else:
-            refuted = false_chances(data.whole)
-            estimate = off_policy.by_weights(data.whole, discounting, player, alpha)
+            refuted = find_false_probabilities(data.whole)
+            estimate = off_policy.estimate_by_weights(data.whole, discounting, player, alpha)
         bounds.append(None if refuted else estimate.estimated_var_lower_bound)
     return _count(bounds, Distribution.of(returns).var(alpha))
 

@@ -11,7 +11,7 @@ import tyro
 
 import varq_torch
 from benchmarks.common import in_parallel, median_seconds, print_header, print_row
-from varq_torch.envs.tasks.finance import Wealth
+from varq_torch.envs.tasks.wealth import Wealth
 
 LANDER = "LunarLanderContinuous-v3"
 GOAL = 200
@@ -88,8 +88,9 @@ def _score(start: Any, step: Any) -> float:
 def _ours(seed: int) -> tuple[float, int, float]:
     """Seconds and steps until the score is reached, and that score. Judging it takes none of the time."""
     from benchmarks.trainer import make_trainer
+    from varq_torch.policies.objectives import VaR
     from varq_torch.policies.player import Player
-    from varq_torch.policies.policy import Goal, Policy
+    from varq_torch.policies.policy import Policy
 
     trainer = make_trainer(**TASKS["lander"], seed=seed)
     seconds = 0.0
@@ -103,9 +104,8 @@ def _ours(seed: int) -> tuple[float, int, float]:
             seconds = seconds + time.perf_counter() - begun
             judged = trainer.source.steps
             values = trainer.learner.values()
-            policy = Policy(
-                problem.info, Player(values, problem.discounting.gamma, values.start(starts).var(0.25)), Goal(0.25)
-            )
+            target = values.start_distribution(starts).var(0.25)
+            policy = Policy(problem.info, Player(values, problem.discounting.gamma, target), VaR(0.25))
             if (score := _score(policy.start, policy.step)) >= GOAL:
                 break
             begun = time.perf_counter()

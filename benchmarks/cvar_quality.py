@@ -12,7 +12,7 @@ import tyro
 
 import varq_torch
 from benchmarks.common import in_parallel, print_header, print_row
-from varq_torch.evaluation.risks import CVaR
+from varq_torch.policies.objectives import CVaR
 from varq_torch.tabular.domains import PAPER_DOMAINS
 
 ALPHAS = (0.05, 0.25, 0.75)
@@ -24,8 +24,8 @@ def solved(domain: str) -> tuple[np.ndarray, float, float]:
     begun = time.perf_counter()
     solution = varq_torch.solve(domain, risk="cvar", episodes=0)
     seconds = time.perf_counter() - begun
-    optimum = solution._method.result(CVaR(0.25))[0]
-    brackets = np.array([CVaR(alpha).bracket(optimum) for alpha in ALPHAS])
+    optimum = solution._solver.result(CVaR(0.25)).optimum
+    brackets = np.array([CVaR(alpha).optimum_bounds(optimum) for alpha in ALPHAS])
     return (
         brackets,
         (varq_torch.solve(domain, method="mean", episodes=0).report.predicted or 0) - brackets[0].mean(),
@@ -34,7 +34,7 @@ def solved(domain: str) -> tuple[np.ndarray, float, float]:
 
 
 def learned(domain: str, model: str, seed: int) -> list[float | None]:
-    warnings.filterwarnings("ignore", "The values overestimate")
+    warnings.simplefilter("ignore", varq_torch.exceptions.PredictionWarning)
     with tempfile.TemporaryDirectory() as out:
         run = varq_torch.train(domain, risk="cvar", model=model, seed=seed, out=out)
     return [(run.report if at == run.report.alpha else varq_torch.evaluate(run, alpha=at)).cvar for at in ALPHAS]

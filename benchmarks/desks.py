@@ -18,7 +18,7 @@ from benchmarks.evolution import Evolution
 from benchmarks.outside import Task as Outside
 from varq_torch.envs.arrays import State
 from varq_torch.envs.registry import TASKS
-from varq_torch.envs.tasks.desks import Insurer
+from varq_torch.envs.tasks.insurer import Insurer
 from varq_torch.envs.tasks.stock import Stock
 
 

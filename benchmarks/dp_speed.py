@@ -48,7 +48,7 @@ def cvar(knots: int = 512) -> None:
         with ThreadPoolExecutor(2) as pool:
             plain, _ = pool.map(partial(plain_shortfall, mdp, discounting, knots, 0.25), (True, False))
         totals += (seconds := np.diff([begun, between, time.perf_counter()]))
-        print_row(name, *_timing(seconds), f"{abs(above.aim(4)[1] - plain):.1g}")
+        print_row(name, *_timing(seconds), f"{abs(above.best_target(4)[1] - plain):.1g}")
     print_row("all seven", *_timing(totals), "")
 
 

@@ -75,7 +75,7 @@ def trial(case: Case, learner: str, seed: int) -> dict[str, Any]:
     } | OURS[learner]
     with tempfile.TemporaryDirectory() as out, warnings.catch_warnings(action="ignore"):
         agent = agent_of(varq_torch.train(case.task, **settings, episodes=0, out=out))
-        report, measured = agent.measure(agent.risk(), case.episodes)
+        report, measured = agent.measure(agent.objective(), case.episodes)
         returns = measured.returns
     assert report.predicted is not None and report.objective is not None
     return case.figures(returns) | {

@@ -14,10 +14,11 @@ import tyro
 
 import varq_torch
 from benchmarks.common import in_parallel, print_header, print_row
-from varq_torch.api.places import Entry, Place
+from varq_torch.api.evaluator import Evaluator
 from varq_torch.api.run import agent_of
+from varq_torch.api.scenario import Scenario
 from varq_torch.config.settings import ProblemSettings
-from varq_torch.evaluation.measuring.paired import MEASURES, figures_of, intervals_of, paired_intervals
+from varq_torch.evaluation.measuring.paired import MEASURES, confidence_intervals, paired_intervals, sample_statistics
 from varq_torch.evaluation.rollout import fresh_episodes
 
 ALPHA = 0.1
@@ -48,17 +49,18 @@ def calibrations(name: str, count: int) -> list[Any]:
         run = varq_torch.train(**{"alpha": ALPHA} | RUNS[name], episodes=5000, out=Path(out))
         richest = varq_torch.evaluate(run, limit=-1e9)
     agent = agent_of(run)
-    risk = agent_of(run).risk()
+    risk = agent.objective()
     broken = 0
     met = 0
     low, high = (getattr(report, run.report.risk) for report in (richest, run.report))
     for seed, limit in enumerate(np.linspace(low, high, count + 2)[1:-1]):
         own = replace(agent, recipe=replace(agent.recipe, seed=seed + 1), calibrated=dict(agent.calibrated))
         with own.problem.playing():
-            chosen = own.aim(limited := replace(risk, limit=float(limit)), calibrating=True)
-            returns = fresh_episodes(own.problem, own.player(limited, chosen.aim), 40_000, seed).returns
+            limited = replace(risk, limit=float(limit))
+            chosen = own.choose_rule(limited, calibrating=True)
+            returns = fresh_episodes(own.problem, own.player(limited, chosen.choice), 40_000, seed).returns
         met += bool(chosen.within_limit)
-        broken += bool(chosen.within_limit and risk.of(returns) < limited.floor)
+        broken += bool(chosen.within_limit and risk.of(returns) < limited.limit_with_tolerance)
     return [name, f"{low:.4g} to {high:.4g}", f"{met} of {count}", broken]
 
 
@@ -72,7 +74,7 @@ def intervals(name: str, episodes: int, samples: int) -> list[Any]:
     rng = np.random.default_rng(0)
     misses = np.zeros(3, int)
     widths = []
-    first, second = (figures_of(each, 0.05) for each in _pair(NOISES[name], rng, 10_000_000))
+    first, second = (sample_statistics(each, 0.05) for each in _pair(NOISES[name], rng, 10_000_000))
     truth = np.array([first[each] - second[each] for each in MEASURES])
     for sample in range(samples):
         returns, against = _pair(NOISES[name], rng, episodes)
@@ -139,17 +141,17 @@ def gambles(name: str, episodes: int, samples: int) -> list[Any]:
     """Each sample is measured as `compare` does it. The truth is from 200,000 resets of 50 rows."""
     pay, independent_rows = GAMBLES[name]
     rng = np.random.default_rng(0)
-    safe, bold = (figures_of(each, 0.05) for each in np.hstack([pay(rng, 50) for _ in range(200_000)]))
-    place = Place(partial(Gamble, pay, independent_rows))
+    safe, bold = (sample_statistics(each, 0.05) for each in np.hstack([pay(rng, 50) for _ in range(200_000)]))
+    place = Scenario(partial(Gamble, pay, independent_rows))
     settings = ProblemSettings.of(env=place.env, alpha=0.05)
     rules = [varq_torch.batched(partial(_always, action)) for action in (1, 0)]
     misses = dict.fromkeys(MEASURES, 0)
     given = 0
     with warnings.catch_warnings(action="ignore"):
         for seed in range(samples):
-            entries = [Entry.of(rule, place, settings) for rule in rules]
-            measured, against = (each.measure(each.player(), each.risk(0.05), episodes, seed) for each in entries)
-            found = intervals_of(measured, against, 0.05, seed)
+            entries = [Evaluator.of(rule, place, settings) for rule in rules]
+            measured, against = (each.measure(each.player(), each.objective(0.05), episodes, seed) for each in entries)
+            found = confidence_intervals(measured, against, 0.05, seed)
             given += bool(found)
             for measure, (low, high) in found.items():
                 misses[measure] += not low - 1e-6 <= bold[measure] - safe[measure] <= high + 1e-6

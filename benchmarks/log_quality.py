@@ -15,9 +15,10 @@ from benchmarks.common import in_parallel, print_header, print_row
 from benchmarks.recorded import problem_of, record
 from varq_torch.evaluation.logs import off_policy
 from varq_torch.evaluation.rollout import fresh_episodes
-from varq_torch.offline.assumptions import false_chances, hidden_state
-from varq_torch.offline.problem import LEAST_TRIED, split
+from varq_torch.offline.assumptions import find_false_probabilities, find_hidden_state
+from varq_torch.offline.problem import MIN_VISITS
 from varq_torch.offline.reader import read_log
+from varq_torch.offline.splitting import split_log
 
 ALPHA = 0.25
 NETWORK_TASKS: dict[str, dict[str, Any]] = {
@@ -86,15 +87,19 @@ def bound_trial(domain: str, estimator: str, logs: int) -> list[str]:
         actions = np.arange(problem.interface.actions.count)
         own = {"observation": log.state_ids[log.observation], "next_observation": log.state_ids[log.next_observation]}
         log = replace(log, **own, action=log.action_ids[log.action], state_ids=states, action_ids=actions)
-        log = split("", log, problem.discounting, {"doubts": [], "holdout": 0, "seed": 0}, new=True).whole
-        if false_chances(log) if estimator == "weights" else hidden_state(log, problem.discounting.gamma):
+        log = split_log("", log, problem.discounting).whole
+        if (
+            find_false_probabilities(log)
+            if estimator == "weights"
+            else find_hidden_state(log, problem.discounting.gamma)
+        ):
             continue
         if estimator == "weights":
-            estimate = off_policy.by_weights(log, problem.discounting, player, ALPHA)
+            estimate = off_policy.estimate_by_weights(log, problem.discounting, player, ALPHA)
         else:
             padded = replace(player, values=_Padded(player.values, len(states)))
-            estimate = off_policy.by_model(
-                log, problem.discounting, padded, ALPHA, LEAST_TRIED, np.random.default_rng(seed)
+            estimate = off_policy.estimate_by_model(
+                log, problem.discounting, padded, ALPHA, MIN_VISITS, np.random.default_rng(seed)
             )
         bounds += [] if estimate.estimated_var_lower_bound is None else [estimate.estimated_var_lower_bound]
     false = sum(bound > true + 1e-9 for bound in bounds)

@@ -19,7 +19,7 @@ CASES = {"trading": ("trading", "mlp", "var", (0.1, 0.25))} | {
 
 def trial(name: str, seed: int) -> list[float]:
     """The measure at each level, then the seconds that `train` took."""
-    warnings.filterwarnings("ignore", "The values overestimate")
+    warnings.simplefilter("ignore", varq_torch.exceptions.PredictionWarning)
     env, model, measure, alphas = CASES[name]
     with tempfile.TemporaryDirectory() as out:
         begun = time.perf_counter()

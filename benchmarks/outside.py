@@ -14,14 +14,15 @@ import numpy as np
 import tyro
 
 from benchmarks.common import in_parallel, print_header, print_row
-from varq_torch.api.train import carry_out
+from varq_torch.api.train import execute
 from varq_torch.config.settings import ProblemSettings, TrainSettings
 from varq_torch.envs.make import make_problem
 from varq_torch.envs.problem import ModelProblem
 from varq_torch.evaluation.measuring.measurer import measure
+from varq_torch.evaluation.optimum import solve_optimum
 from varq_torch.training.learner import Learner
-from varq_torch.training.parts import Parts
 from varq_torch.training.planning.defaults import make_recipe
+from varq_torch.training.session import Plan
 
 ALGORITHMS: dict[str, dict[str, Any]] = {"varq": {}, "iqn": {"algo": "iqn", "distortion": "neutral"}}
 
@@ -76,16 +77,18 @@ def trial(name: str, algorithm: str, seed: int, settings: dict[str, Any]) -> dic
         begun = time.perf_counter()
         checked = TrainSettings.of(env=task.make, seed=seed, **task.settings | ALGORITHMS[algorithm] | settings)
         problem = make_problem(checked)
-        run, agent, measured = carry_out(problem, recipe := make_recipe(checked, problem), Parts(), Path(out))
+        recipe = make_recipe(checked, problem)
+        run, agent, measured = execute(Plan(problem, recipe, resume=Path(out)))
         figures = vars(run.report) | {"seconds": time.perf_counter() - begun}
     figures["deviation"] = float(measured[run.report.alpha][1].std())
     if isinstance(problem.interface.observation_space, gymnasium.spaces.Discrete):
         true = _true_model(name)  # only now, to judge the finished policy
         judge = Learner(true, recipe)
-        aim = agent.aim(agent.risk(), calibrating=True).aim
+        objective = agent.objective()
+        choice = agent.choose_rule(objective, calibrating=True).choice
         judge.q.load_state_dict(run.q.state_dict())
-        player = agent.player(agent.risk(), aim, judge.values(aim.way))
-        exact = measure(true, player, agent.risk(), None, 30_000, seed, [agent.risk().optimum(true)]).figures
+        player = agent.player(objective, choice, judge.values(choice.rule))
+        exact = measure(true, player, objective, None, 30_000, seed, [solve_optimum(objective, true)]).metrics
         figures |= {key: exact[key] for key in ("level_gap", "level_gap_upper")}
     return figures | {"task": name, "algorithm": algorithm, "seed": seed}
 
@@ -107,7 +110,9 @@ def main(
     groups = [(name, algorithm, min(seeds or 5, TASKS[name].seeds)) for name in tasks for algorithm in algorithms]
     jobs = [(*group, first_seed + seed, json.loads(settings)) for *group, count in groups for seed in range(count)]
     results = iter(in_parallel(trial, jobs))
-    print_header("Task", "Learner", "Score", "VaR", "Level gap", "Predicted − VaR, in deviations", "Ways", "Seconds")
+    print_header(
+        "Task", "Learner", "Score", "VaR", "Level gap", "Predicted − VaR, in deviations", "Acting rules", "Seconds"
+    )
     for name, algorithm, count in groups:
         runs = [next(results) for _ in range(count)]
         if log:

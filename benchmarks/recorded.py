@@ -23,7 +23,7 @@ def record(source: Run | Solution, steps: int, seed: int, random: float = 0.4, c
         simulator = problem.simulator()
         while count < steps:
             simulator.start(envs := min(simulator.capacity, 512), rng)
-            target = player.first(envs)
+            target = player.initial_targets(envs)
             rows = []
             for step in range(length := min(cut, problem.discounting.steps)):
                 (observation, valid) = problem.observe(simulator)
@@ -33,7 +33,7 @@ def record(source: Run | Solution, steps: int, seed: int, random: float = 0.4, c
                     rng.random(envs) < random, ((1 + rng.random(valid.shape)) * valid).argmax(axis=1), own
                 )
                 chance = random / valid.sum(axis=1) + (1 - random) * (action == own)
-                target = player.after(target, reward := simulator.step(action))
+                target = player.next_targets(target, reward := simulator.step(action))
                 ended = simulator.terminated.copy()
                 stopped = simulator.over | (step + 1 == length)
                 rows.append(

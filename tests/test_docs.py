@@ -18,7 +18,7 @@ def briefly(train, *arguments, **settings):
     return train(*arguments, **settings | brief)
 
 
-@pytest.mark.filterwarnings("ignore:The limit of", "ignore:.*cannot be met")
+@pytest.mark.filterwarnings("ignore::varq_torch.exceptions.LimitWarning")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda page: page.stem
 )

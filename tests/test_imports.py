@@ -19,7 +19,6 @@ PACKAGES = sorted(path.parent.name for path in ROOT.glob("varq_torch/*/__init__.
 MODULES = {
     ".".join(path.relative_to(ROOT / "varq_torch").with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.glob("varq_torch/**/*.py")
-    if "TEMP-ALIAS" not in path.read_text("utf-8").partition("\n")[0]
 }
 
 # Any package may import these: the place where kernels are chosen, and the kernels of the losses.
@@ -31,11 +30,8 @@ def imports_of(module, for_types=True):
     """Return the modules of ours that one imports anywhere, inside functions too, less the prefix `varq_torch.`."""
     found = set()
     nodes = [ast.parse(MODULES[module].read_text("utf-8"))]
-    lines = MODULES[module].read_text("utf-8").splitlines()  # TEMP-ALIAS
     while nodes:
         node = nodes.pop()
-        if "TEMP-ALIAS" in lines[getattr(node, "lineno", 1) - 1]:  # TEMP-ALIAS
-            continue
         if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING" and not for_types:
             nodes += node.orelse
             continue

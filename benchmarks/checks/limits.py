@@ -5,6 +5,7 @@ tests/evaluation/test_limits.py checks the same for discrete actions, which are 
 
 import pickle
 import warnings
+from typing import Literal
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -43,7 +44,7 @@ def check_a_limit_on_cvar() -> None:
     _check_limit("cvar", at_full_share=1 - 2 * norm.pdf(norm.ppf(ALPHA)) / ALPHA, least_unlimited_mean=0.7)
 
 
-def _check_limit(risk: str, at_full_share: float, least_unlimited_mean: float) -> None:
+def _check_limit(risk: Literal["var", "cvar"], at_full_share: float, least_unlimited_mean: float) -> None:
     """Train once, and check a limit that binds, one that does not, and one that cannot be met."""
     run = train(Funds(), risk=risk, alpha=ALPHA, steps=20_000, update_every=32, hidden=(64, 64), lr=0.03, episodes=4000)
 

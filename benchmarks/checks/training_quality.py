@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks.trainer import make_trainer
 from varq_torch import TabularMDP, evaluate, train
-from varq_torch.support.levels import Grid
+from varq_torch.support.levels import Form, Grid
 from varq_torch.tabular.soft import solve_soft
 
 Step = tuple[int, float, bool, bool, dict]
@@ -132,7 +132,8 @@ def check_one_run_on_ruin_serves_every_level() -> None:
 
 def check_algorithm_2_converges_to_the_soft_solution() -> None:
     rows = [(0, 0, 0, 0.3, 1), (0, 0, 1, 0.7, 0), (0, 1, 1, 1, 0.3), (1, 0, 0, 0.6, 0.8), (1, 0, 1, 0.4, 0.1)]
-    for grid_levels in ("lower", "mid"):
+    forms: tuple[Form, ...] = ("lower", "mid")
+    for grid_levels in forms:
         trainer = make_trainer(
             env=TabularMDP.from_rows(*zip(*rows, strict=True)),
             gamma=0.9,
@@ -151,7 +152,7 @@ def check_algorithm_2_converges_to_the_soft_solution() -> None:
 
         problem = trainer.learner.problem
         mdp = problem.known_model("solve")
-        grid = Grid(4, trainer.learner.recipe.learning.levels)
+        grid = Grid(4, grid_levels)
         soft = solve_soft(mdp, problem.discounting, grid, 0.5).start
         hard = solve_soft(mdp, problem.discounting, grid, 0.0).start
         learned = trainer.learner.values().start_distribution(problem.starts(0))

@@ -5,8 +5,8 @@ from varq_torch import TabularMDP, solve
 from varq_torch.evaluation.measuring.independence import are_serially_correlated, history_length
 from varq_torch.evaluation.measuring.level_gap import level_gaps
 from varq_torch.support.returns import Distribution
-from varq_torch.tabular.exact import best_chance
 from varq_torch.tabular.reference import Optimum
+from varq_torch.tabular.threshold import best_chance
 
 
 def model(*rows):

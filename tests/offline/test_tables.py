@@ -16,7 +16,8 @@ from varq_torch.config.settings import TrainSettings
 from varq_torch.datafiles.table import Column
 from varq_torch.offline.problem import make_log_problem
 from varq_torch.offline.reader import read_log
-from varq_torch.policies.onnx import _take_words, as_onnx
+from varq_torch.policies.onnx import as_onnx
+from varq_torch.policies.onnx.words import add_word_input
 from varq_torch.spaces.features import Feature
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -213,7 +214,7 @@ def test_the_graph_reads_words_as_python_does():
     model = onnx.helper.make_model(graph, opset_imports=[onnx.helper.make_opsetid("", 20)], ir_version=9)
     known = ["a", "a.b (c)", "Việt", "한", "5 \u03a9", ""]
     features = [Feature("few", words=known), Feature("many", words=known[::-1], others=True)]
-    _take_words(model, features)
+    add_word_input(model, features)
     given = [*known, *(f"\t{unicodedata.normalize('NFD', word)}\xa0 " for word in known)]
     given += ["Viê\u0323t", "5 \u2126", "axb (c)", "A", "N/a", " NULL", "a\nb"]
     played = runtime.InferenceSession(model.SerializeToString()).run(

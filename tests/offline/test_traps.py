@@ -14,7 +14,7 @@ from varq_torch.offline.assumptions import find_hidden_state
 from varq_torch.offline.empirical import OutcomeCounts
 from varq_torch.offline.reader import read_log
 from varq_torch.offline.splitting import split_log
-from varq_torch.policies.onnx import _legend
+from varq_torch.policies.onnx.metadata import describe_task
 from varq_torch.support.returns import Discounting
 
 BRIEF = {"gamma": 1, "steps": 100, "quantiles": 8, "calibration": 0}
@@ -237,7 +237,7 @@ def test_a_policy_and_its_legend_go_by_the_columns_names():
         assert np.ravel(policy.start(given)).tolist() == ["yes"]
     with pytest.raises(InputError, match="lacks income"):
         policy.start(row.drop("income"))
-    legend = _legend(policy._task)
+    legend = describe_task(policy._task)
     assert (legend["observation"], legend["actions"]) == (
         ["income", "arrears"],
         {"ids": ["no", "yes"], "outputs": [0, 1]},

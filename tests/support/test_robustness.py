@@ -6,7 +6,7 @@ from scipy.stats import binom
 
 from benchmarks.bound_coverage import NOISES, jumping, truth_with_jumps
 from varq_torch import Encoder
-from varq_torch.spaces.observations import without_glitches
+from varq_torch.spaces.observations import replace_outliers
 from varq_torch.support.confidence import cvar_lower_bound, mean_upper_bound
 from varq_torch.support.returns import Distribution
 
@@ -48,7 +48,7 @@ def test_one_wild_reading_does_not_move_the_scaling(glitch):
     calm = np.column_stack([rng.normal(size=1000), rng.random(1000) < 0.01, rng.lognormal(size=1000)]).astype(
         np.float32
     )
-    assert without_glitches(calm) is calm
+    assert replace_outliers(calm) is calm
     wild, features = np.vstack([calm, np.float32([[glitch] * 3])]), []
     for seen in (calm, wild):
         (encoder := Encoder(Box(-np.inf, np.inf, (3,)))).fit(torch.from_numpy(seen))

@@ -230,7 +230,7 @@ def test_a_threshold_gets_the_best_chance(seed):
         assert sum(chance for value, chance in tiny.distribution_of(policy) if value >= threshold) == best
 
 
-@pytest.mark.filterwarnings("ignore:The limit of")
+@pytest.mark.filterwarnings("ignore::varq_torch.exceptions.LimitWarning")
 @pytest.mark.parametrize("risk", ["var", "cvar"])
 def test_a_limit_is_kept_with_the_mean_of_the_best_priced_policy(risk, monkeypatch):
     """A price finds the corners of the hull of (risk, mean). A policy between two corners may earn more."""

@@ -164,8 +164,7 @@ def test_several_models_need_a_choice(varq):
 
 
 def test_a_file_that_expands_without_end_is_refused(monkeypatch):
-    monkeypatch.setattr("varq_torch.datafiles.table.memory_size", lambda: 3e8, raising=False)  # TEMP-ALIAS
-    monkeypatch.setattr("varq_torch.datafiles.csv_file.memory_size", lambda: 3e8, raising=False)
+    monkeypatch.setattr("varq_torch.datafiles.csv_file.memory_size", lambda: 3e8)
     with pytest.raises(InputError, match="over 10 MB of text"):
         read(gzip.compress(b"0" * 10**7) * 10_000)
 
@@ -215,10 +214,7 @@ def test_writing_then_reading_gives_the_same_model(rows, notation, encoding, end
 
 
 def test_mangled_bytes_give_a_model_or_our_own_error(monkeypatch):
-    monkeypatch.setattr("varq_torch.datafiles.table.memory_size", lambda: 1e9, raising=False)  # TEMP-ALIAS
-    monkeypatch.setattr(
-        "varq_torch.datafiles.csv_file.memory_size", lambda: 1e9, raising=False
-    )  # asking takes as long as reading
+    monkeypatch.setattr("varq_torch.datafiles.csv_file.memory_size", lambda: 1e9)  # asking takes as long as reading
     rng, refused = np.random.default_rng(0), 0
     forms = [form.encode() if isinstance(form, str) else form for form in FORMS.values()]
     for trial in range(3000):

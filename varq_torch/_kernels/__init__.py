@@ -20,19 +20,3 @@ Start at `choose`, the one place that decides between a kernel and torch. `watch
 
 This file imports nothing, because the solvers use `losses` and must not import torch.
 """
-
-
-def __getattr__(name):  # type: ignore  # TEMP-ALIAS
-    if name == "FastAdam":
-        from varq_torch._kernels.adam import FastAdam
-
-        return FastAdam
-    if name == "FastValues":
-        from varq_torch._kernels import choose
-
-        return choose.values_class(True)
-    if name == "faster":
-        from varq_torch._kernels import choose
-
-        return choose.update
-    raise AttributeError(name)

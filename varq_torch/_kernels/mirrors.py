@@ -7,7 +7,7 @@ from varq_torch._kernels.networks import NetworkMirror
 from varq_torch._kernels.proposing import ActorCriticMirror
 from varq_torch._kernels.tables import TableMirror
 from varq_torch.nn import ActorCriticMLP, ImplicitQuantile, PooledQTable, ProposingQ, QFunction, QTable, QuantileMLP
-from varq_torch.nn.base import built_from
+from varq_torch.nn.base import constructor_arguments
 
 Mirror = NetworkMirror | TableMirror | ActorCriticMirror
 
@@ -22,7 +22,7 @@ def make_mirror(q: QFunction, positions: np.ndarray) -> Mirror | None:
         q: The Q-function.
         positions: [J], where each cell's level lies if all cells are made equally wide.
     """
-    if built_from(q) is None:
+    if constructor_arguments(q) is None:
         return None
     if not all(weight.is_cpu and weight.itemsize == 4 for weight in q.parameters()):
         return None
@@ -31,7 +31,7 @@ def make_mirror(q: QFunction, positions: np.ndarray) -> Mirror | None:
         return TableMirror(q)
     if type(q) is QuantileMLP or type(q) is ImplicitQuantile:
         return None if _has_weights(q.encoder) else NetworkMirror(q, positions)
-    if type(q) is ProposingQ and type(q.module) is ActorCriticMLP and built_from(q.module):
+    if type(q) is ProposingQ and type(q.module) is ActorCriticMLP and constructor_arguments(q.module):
         only_discrete_choices = q.width == q.choices > 1
         return None if only_discrete_choices or _has_weights(q.module.encoder) else ActorCriticMirror(q)
     return None

@@ -1,6 +1,9 @@
 """Each built-in finance task has a hand-written baseline policy, which users ask for by the name "rule"."""
 
 from pathlib import Path
+from typing import Protocol, cast
+
+import numpy as np
 
 from varq_torch.config.settings import Env
 from varq_torch.envs.factory import open_env
@@ -9,6 +12,12 @@ from varq_torch.envs.registry import TASKS, short_task_name
 from varq_torch.evaluation.rivals.batches import Batched
 from varq_torch.support.errors import InputError
 from varq_torch.support.types import JsonObject
+
+
+class _HasHandRule(Protocol):
+    """Every built-in finance task has this method, which maps a batch of observations to their actions."""
+
+    def hand_rule(self, seen: np.ndarray) -> object: ...
 
 
 def is_hand_rule(policy: object) -> bool:
@@ -28,4 +37,4 @@ def make_hand_rule(env: Env | None, arguments: JsonObject | None) -> Batched:
     if arguments is None:
         arguments = {}
     with open_env(make_factory(name, arguments, max_envs=None)) as task:
-        return Batched(task.unwrapped.hand_rule)
+        return Batched(cast(_HasHandRule, task.unwrapped).hand_rule)

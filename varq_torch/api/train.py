@@ -116,10 +116,6 @@ def execute(plan: Plan, progress: bool = False, callback: Callback | None = None
     return Outcome(run, session.agent, measured)
 
 
-def carry_out(problem, recipe, parts, place, optimum=None, overlay=None):  # type: ignore  # TEMP-ALIAS
-    return execute(Plan(problem, recipe, parts, resume=place, optimum=optimum, overlay=overlay))
-
-
 def _plan_new_run(settings: TrainSettings, named: Collection[str], parts: Parts) -> tuple[Plan, TrainSettings]:
     """Open the problem and choose the recipe for a new run, from the settings that the user `named`.
 

@@ -95,11 +95,10 @@ def _inherit_environment(settings: TrainSettings, old: Problem, env_named: bool)
 
     pool = old.pool
     if pool and pool.arguments is not None and (pool.available or env_named):
+        env, old_kwargs = pool.source  # This is the environment as the earlier run was loaded with it.
         if env_named:
             env = old.name
-            old_kwargs: dict | None = pool.arguments
-        else:
-            env, old_kwargs = pool.source  # This is the environment as the earlier run was loaded with it.
+            old_kwargs = pool.arguments
         return replace(
             settings,
             env=env,

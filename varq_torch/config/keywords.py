@@ -103,7 +103,3 @@ def show_keywords(function: Any, settings: Any) -> None:
 
     function.__signature__ = signature.replace(parameters=list(parameters.values()))
     function.__doc__ = "\n".join(lines)
-
-
-several = as_tuple  # TEMP-ALIAS
-is_own = is_custom  # TEMP-ALIAS

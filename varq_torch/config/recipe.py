@@ -7,7 +7,7 @@ below only narrow the types of settings whose None is filled in by planning, and
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 from varq_torch.config.constants import Constants
 from varq_torch.config.declaration import SettingValues, declared_default, is_switch
@@ -63,10 +63,6 @@ class QFunctionConfig(QFunctionSettings):
     time_paces: tuple[float, ...]  # the weights of that table's per-entry and shared corrections for the steps left
     sparse: bool  # whether a table's update touches only the batch's rows
 
-    @property  # TEMP-ALIAS
-    def pools_time(self) -> bool:
-        return self.pool_time
-
 
 @dataclass(frozen=True, kw_only=True)
 class LearningConfig(LearningSettings):
@@ -108,13 +104,6 @@ class LearningConfig(LearningSettings):
         annealed = min(1.0, progress / decay)
         return self.early_kappa * (self.kappa / self.early_kappa) ** annealed
 
-    step_size = learning_rate  # TEMP-ALIAS
-    band = kappa_at  # TEMP-ALIAS
-
-    @property  # TEMP-ALIAS
-    def care(self) -> float:
-        return self.tail_weight
-
 
 @dataclass(frozen=True, kw_only=True)
 class ExperienceConfig(ExperienceSettings):
@@ -135,14 +124,6 @@ class ExperienceConfig(ExperienceSettings):
 
     # This is derived, and is not a setting.
     units: str  # whether scaling and clipping follow the "returns" that episodes earned, or only the "rewards"
-
-    @property  # TEMP-ALIAS
-    def magnify(self) -> float:
-        return self.return_scale
-
-    @property  # TEMP-ALIAS
-    def focused_lookahead(self) -> int:
-        return self.warped_lookahead
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -240,16 +221,6 @@ class Recipe:
             return self.learning.distortion in SET_BY_ALPHA
         return self.mean_weight > 0
 
-    @property  # TEMP-ALIAS
-    def shape(self) -> QFunctionConfig:
-        return self.q_function
-
-    @property  # TEMP-ALIAS
-    def play(self) -> EvaluationConfig:
-        return self.evaluation
-
-    flat = to_dict  # TEMP-ALIAS
-
 
 def saved_defaults() -> JsonObject:
     """Return the declared default of each setting of the four sections, in the form in which run.json holds it."""
@@ -281,15 +252,3 @@ def _read_section(section: type, flat: JsonObject) -> object:
             value = tuple(value)
         values[each.name] = value
     return section(**values)
-
-
-Learning = LearningConfig  # TEMP-ALIAS
-MAY_CHANGE = CHANGEABLE_ON_RESUME  # TEMP-ALIAS
-_init = Recipe.__init__  # TEMP-ALIAS
-
-
-def _init_with_play(self: Recipe, play: Any = None, **values: Any) -> None:  # TEMP-ALIAS for replace(recipe, play=...)
-    _init(self, **(values | {"evaluation": play} if play else values))
-
-
-Recipe.__init__ = _init_with_play  # type: ignore  # TEMP-ALIAS

@@ -122,9 +122,3 @@ def check_data_source(named: Collection[str]) -> None:
             "--env has no meaning with --data. To measure the policy for real: varq evaluate RUN --env ..."
         )
     refuse_inapplicable(named, dict.fromkeys(_ENV_SETTINGS, "with --data"))
-
-
-check_aim = check_alpha_or_threshold  # TEMP-ALIAS
-TRAINING = TRAINING_NEEDS  # TEMP-ALIAS
-SOLVING = SOLVING_NEEDS  # TEMP-ALIAS
-check_origin = check_data_source  # TEMP-ALIAS

@@ -20,7 +20,6 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from varq_torch.datafiles import table  # TEMP-ALIAS
 from varq_torch.datafiles.table import Column, Table
 from varq_torch.support.errors import InputError
 from varq_torch.support.machine import memory_size
@@ -344,7 +343,6 @@ def _read_lines(path: Path) -> tuple[list[str], bool]:
 def _read_bytes(path: Path) -> bytearray:
     """Return a file's content, decompressed if need be. Refuse a file that is too large to load, or is an archive."""
     limit = min(memory_size() / _MEMORY_PER_BYTE, _MAX_BYTES)
-    limit = min(limit, table.memory_size() / _MEMORY_PER_BYTE)  # TEMP-ALIAS
     content = bytearray()
     try:
         with _open_decompressed(path) as file:

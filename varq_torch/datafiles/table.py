@@ -9,7 +9,6 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from varq_torch.support.errors import InputError
-from varq_torch.support.machine import memory_size  # noqa: F401  # TEMP-ALIAS
 
 # A reader reports each doubt to such a function, and its caller decides how to show it.
 Warn: TypeAlias = Callable[[str], None]
@@ -145,15 +144,3 @@ def _as_numbers_if_exact(cells: np.ndarray) -> np.ndarray:
     if numbers.dtype.kind == "f" and not has_floats:  # NumPy has rounded a mix of int64 and uint64 to floats
         return cells
     return numbers
-
-
-Tell = Warn  # TEMP-ALIAS
-
-
-def __getattr__(name: str) -> Any:  # TEMP-ALIAS
-    if name.startswith("__"):
-        raise AttributeError(name)
-    from varq_torch.datafiles import csv_file, frames  # TEMP-ALIAS
-
-    name = {"places_of": "find_columns", "plain_title": "normalize_title", "table_of": "to_table"}.get(name, name)
-    return getattr(frames if hasattr(frames, name) else csv_file, name)

@@ -244,8 +244,3 @@ class Instance:
         observation, info = result
         self.output = EnvOutput(observation, info, self._masks(False))
         return self.output
-
-
-from varq_torch.envs.factory import UserObject as Lent  # TEMP-ALIAS  # noqa
-
-opened = open_env  # TEMP-ALIAS

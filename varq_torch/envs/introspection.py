@@ -297,6 +297,3 @@ def _name(definition: object) -> str:
 
 def _hash(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
-
-
-contents = walk  # TEMP-ALIAS

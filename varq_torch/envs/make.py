@@ -166,21 +166,3 @@ def _model_problem(name: str, mdp: TabularMDP, settings: ProblemSettings, earlie
     if earlier and earlier.discounting.horizon:
         horizon = earlier.discounting.horizon
     return ModelProblem.of(name, make_discounting(settings, TABULAR_GAMMA, horizon), mdp)
-
-
-# TEMP-ALIAS: all from here to the end of the file
-make_alike = make_matching_problem
-discounting_of = make_discounting
-maker = make_factory
-
-
-def with_test(*arguments, **options):  # type: ignore
-    from varq_torch.envs.held_out import with_test_env
-
-    return with_test_env(*arguments, **options)
-
-
-def copies_by_name(name, interface, horizon, most, arguments):  # type: ignore
-    return restore_pool(
-        name, interface, horizon, max_envs=most, arguments=arguments, facts=EnvFacts(), episodes_played=0
-    )

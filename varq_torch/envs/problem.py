@@ -266,10 +266,6 @@ class Problem(ABC):
         """Return the problem's part of a report. `start` is a state's id, or None when the start is random."""
         return {"env": self.name, "gamma": self.discounting.gamma, "horizon": self.discounting.horizon, "start": None}
 
-    twin = clone  # TEMP-ALIAS
-    share_among = set_workers  # TEMP-ALIAS
-    most_steps = property(lambda self: self.max_steps)  # TEMP-ALIAS
-
 
 @dataclass(frozen=True, eq=False)
 class ModelProblem(Problem):

@@ -90,8 +90,3 @@ def short_task_name(env: object) -> str | None:
     if not isinstance(env, str):
         return None
     return env.removeprefix("varq_torch/").removesuffix("-v0")
-
-
-task_named = short_task_name  # TEMP-ALIAS
-local_registrations = export_registrations  # TEMP-ALIAS
-register_again = import_registrations  # TEMP-ALIAS

@@ -117,9 +117,3 @@ def _set_state(generator: AnyGenerator, state: RngState) -> None:
         generator.setstate(state)
     else:
         generator.set_state(state)
-
-
-global_chance_kept = preserve_global_rngs  # TEMP-ALIAS
-chance_kept = preserve_rngs  # TEMP-ALIAS
-pin_global_chance = seed_global_rngs  # TEMP-ALIAS
-states_of = rng_fingerprint  # TEMP-ALIAS

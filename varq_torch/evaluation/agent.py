@@ -8,7 +8,6 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-import varq_torch.evaluation.risks  # noqa: F401  # TEMP-ALIAS
 from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem, Starts
 from varq_torch.evaluation.calibration.calibrator import Calibrator
@@ -26,7 +25,7 @@ from varq_torch.policies.learned import LearnedValues
 from varq_torch.policies.objectives import Objective
 from varq_torch.policies.player import Player
 from varq_torch.policies.policy import Policy
-from varq_torch.policies.provenance import Provenance
+from varq_torch.policies.provenance import Provenance, RunNotes
 from varq_torch.policies.rules import ActingRule
 from varq_torch.support.levels import Grid
 from varq_torch.support.types import Json, JsonObject
@@ -173,14 +172,13 @@ class Agent:
         report = self.reports.get(objective)
         if not calibrating and objective in self.calibrated:
             report = None  # It describes the calibrated policy, which this one is not.
-        notes = {
+        notes: RunNotes = {
             "run": {"name": self.directory.name, "seed": self.recipe.seed},
             "measured": exported_metrics(report),
             "measured_weights": self.weights_digest,
         }
         task = values.chooser.task
-        goal = replace(objective.goal(rules), notes=notes, provenance=self.provenance)  # type: ignore  # TEMP-ALIAS
-        return Policy(task, player, goal)
+        return Policy(task, player, objective, rules, self.provenance, notes)
 
     def with_rule(self, rule: ActingRule) -> Self:
         """Return an agent with the same values and another acting rule, for which nothing is calibrated yet."""
@@ -261,51 +259,3 @@ class Agent:
             "calibration_steps": calibration.steps,
             "limit_met": calibration.within_limit,
         }
-
-    # TEMP-ALIAS: all below
-    risk = objective
-    note = record_training
-    follow_weights = drop_stale_results
-    acting_by = with_rule
-    calibrating_on = with_calibration_episodes
-
-    def __init_subclass__(cls):  # type: ignore
-        if "aim" in vars(cls):
-            cls.choose_rule = cls.aim
-        if "measurement" in vars(cls):
-
-            def measurer(agent):  # type: ignore
-                class Old(RunMeasurer):
-                    default_episodes = staticmethod(agent.default_episodes)
-                    calibrates = staticmethod(agent.calibrates)
-                    placed = staticmethod(agent.played)
-                    measure = staticmethod(agent.measurement)
-
-                return Old(agent.problem, agent.recipe, agent.optimum, agent.provenance)
-
-            cls.measurer = property(measurer)
-
-    def _old(self, name, *parts):  # type: ignore
-        kind = RunMeasurer if "measurement" in vars(type(self)) else type(self.measurer)
-        return getattr(kind, name)(self.measurer, *parts)
-
-    def aim(self, risk, calibrating):  # type: ignore
-        return (Agent if "aim" in vars(type(self)) else type(self)).choose_rule(self, risk, calibrating)
-
-    def default_episodes(self):  # type: ignore
-        return self._old("default_episodes")
-
-    def episodes_for(self, alpha):  # type: ignore
-        return self._old("episodes_for", alpha)
-
-    def calibrates(self, episodes):  # type: ignore
-        return self._old("calibrates", episodes)
-
-    def played(self, player):  # type: ignore
-        return self._old("placed", player)
-
-    def measurement(self, *parts):  # type: ignore
-        return self._old("measure", *parts)
-
-    def announce(self, risk, episodes, training=0):  # type: ignore
-        self.warn_if_slow(risk, episodes, training)

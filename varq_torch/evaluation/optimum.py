@@ -30,7 +30,6 @@ def solve_optimum(objective: Objective, problem: Problem) -> Optimum:
     def solve() -> Optimum:
         knots = default_knots(mdp, discounting, effort=_REFERENCE_EFFORT)
         curves, _ = solve_shortfall(mdp, discounting, lower_slope, knots, False)
-        curves = [ShortfallCurve(each.targets, each.values) for each in curves]  # type: ignore  # TEMP-ALIAS
         return Optimum(*curves)
 
     return solve_cached(mdp, ("cvar", discounting, lower_slope), solve)

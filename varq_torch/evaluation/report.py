@@ -214,6 +214,3 @@ def exported_metrics(report: Report | None) -> JsonObject | None:
     if report is None or not report.episodes:
         return None
     return {name: getattr(report, name, None) for name in _EXPORTED_FIELDS}
-
-
-noted = exported_metrics  # TEMP-ALIAS

@@ -248,9 +248,3 @@ def _outline(module: nn.Module) -> list[object]:
     children = [(name, _outline(child)) for name, child in module.named_children() if name != "module"]
     hook_counts = [len(getattr(module, name)) for name in HOOKS]
     return [type(module).__qualname__, settings, shapes, children, hook_counts]
-
-
-# TEMP-ALIAS (to the end of the file)
-digest_of = parameter_digest
-built_from = constructor_arguments
-cells_of = cell_indices

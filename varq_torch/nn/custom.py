@@ -199,6 +199,3 @@ def check_signature(function: Callable[..., object], form: str) -> None:
     except TypeError as error:
         name = getattr(function, "__qualname__", repr(function))
         raise InputError(f"The model's {name} must take the form {form}: {error}.") from None
-
-
-Holding = WrapperQ  # TEMP-ALIAS

@@ -248,6 +248,3 @@ class ActorCriticMLP(nn.Module):
 
 # Q-functions that earlier releases pickled know the class by this name.
 ActorCritic = ActorCriticMLP
-
-NEARNESS = LIMIT_SHARPNESS  # TEMP-ALIAS
-LOUDNESS = ACTION_GAIN  # TEMP-ALIAS

@@ -116,7 +116,3 @@ def _groupings(log: Log) -> list[np.ndarray]:
         quartiles = np.quantile(feature, [0.25, 0.5, 0.75])
         groupings.append(np.searchsorted(quartiles, feature))
     return groupings
-
-
-hidden_state = find_hidden_state  # TEMP-ALIAS
-false_chances = find_false_probabilities  # TEMP-ALIAS

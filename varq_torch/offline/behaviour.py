@@ -72,6 +72,3 @@ def _fit(
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
-
-
-seeded_support = make_support  # TEMP-ALIAS

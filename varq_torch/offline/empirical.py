@@ -190,6 +190,3 @@ def _group_outcomes(move: np.ndarray, reward_key: np.ndarray) -> tuple[np.ndarra
     keys = move * (reward_index.max() + 1) + reward_index
     _, first_rows, outcome, count = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
     return first_rows, outcome, count
-
-
-Empirical = OutcomeCounts  # TEMP-ALIAS

@@ -71,6 +71,3 @@ class LogFacts:
             overlap=saved.get("overlap", []),
             doubts=saved["doubts"],
         )
-
-    def __getitem__(self, key: str):  # type: ignore[no-untyped-def]  # TEMP-ALIAS
-        return getattr(self, key)

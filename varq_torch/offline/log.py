@@ -134,8 +134,6 @@ class Log:
         third = np.where(recorded, np.roll(second, -1), np.nan)
         return np.stack([first, second, third, np.roll(self.action, -1)], axis=1, dtype=np.float32)
 
-    trail = trace  # TEMP-ALIAS
-
     def digest(self) -> str:
         """Return a short hash of the steps and the ids, by which a run recognises its own log."""
         total = hashlib.sha256()

@@ -74,10 +74,6 @@ class LogProblem(Problem):
     counts: OutcomeCounts | None
     support: "Support | None" = None
 
-    def __post_init__(self) -> None:  # TEMP-ALIAS
-        if isinstance(self.facts, dict):
-            object.__setattr__(self, "facts", LogFacts.from_json(self.facts))
-
     @property
     def log(self) -> Log:
         """Return the episodes that are learned from, or raise an `InputError` that asks for the log."""
@@ -115,7 +111,7 @@ class LogProblem(Problem):
 
     @property
     def record(self) -> JsonObject:
-        return _Record(self.facts)  # TEMP-ALIAS: self.facts.to_json()
+        return self.facts.to_json()
 
     @property
     def info(self) -> TaskInfo:
@@ -425,20 +421,3 @@ def _fit_support(training: Log, interface: Interface, facts: LogFacts, settings:
         Constants.of(settings.constants).behaviour,
         examples=(training.observation, training.action),
     )
-
-
-class _Record(dict):  # TEMP-ALIAS: for `problem.record["overlap"] = ...`
-    def __init__(self, facts: LogFacts) -> None:
-        super().__init__(facts.to_json())
-        self._facts = facts
-
-    def __setitem__(self, key: str, value: object) -> None:
-        object.__setattr__(self._facts, key, value)
-
-
-def split(name: str, log: Log, discounting: Discounting, facts: object, new: bool) -> LogSplit:  # TEMP-ALIAS
-    return split_log(name, log, discounting)
-
-
-LEAST_TRIED = MIN_VISITS  # TEMP-ALIAS
-UNKNOWN_ROWS = NoBound.ROWS_UNKNOWN.explain()  # TEMP-ALIAS

@@ -42,10 +42,6 @@ class LogSplit:
     later_name: str | None = None
     loose: bool = False
 
-    @property
-    def width(self) -> float:  # TEMP-ALIAS
-        return self.merge_width
-
 
 def split_log(
     name: str,

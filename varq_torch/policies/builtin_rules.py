@@ -107,8 +107,6 @@ class Smooth(ActingRule):
     def knots(self, quantiles: Quantiles) -> Tensor:
         return quantiles.best[:, :1] + quantiles.spread * as_float64(self.knot_offsets)
 
-    ladder = property(lambda self: self.knot_offsets)  # TEMP-ALIAS
-
 
 @dataclass(frozen=True, eq=False)
 class Markov(ActingRule):

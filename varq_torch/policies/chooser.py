@@ -33,8 +33,6 @@ class Decision(NamedTuple):
     reset_targets: ArrayOrTensor
     regret: ArrayOrTensor
 
-    aimed = property(lambda self: self.reset_targets)  # type: ignore  # TEMP-ALIAS
-
 
 class Chooser(nn.Module):
     """A chooser reads a Q-function on a fixed grid of levels, so that the same input always gives the same action.
@@ -78,13 +76,8 @@ class Chooser(nn.Module):
             "first_costs": self.first_costs,
             "shortfall_offsets": self.shortfall_offsets,
         }
-        if "ladder" in changes:  # TEMP-ALIAS
-            changes["shortfall_offsets"] = changes.pop("ladder")  # TEMP-ALIAS
         arguments.update(changes)
         return type(self)(**arguments)
-
-    changed = replace  # TEMP-ALIAS
-    ladder = property(lambda self: self.shortfall_offsets)  # TEMP-ALIAS
 
     @property
     def offsets(self) -> np.ndarray | None:
@@ -231,8 +224,6 @@ class ProposingChooser(Chooser):
 
         actions = (weights @ proposals.double()).float()
         return Decision(self.apply_warping(actions), targets, self.rule.aimed(quantiles, targets), torch.zeros(0))
-
-    mixed = mix_proposals  # TEMP-ALIAS
 
     def _weights_within_a_choice(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
         """Return weights [B, K, proposals] that blend only the proposals of one choice: that of the best proposal."""

@@ -269,12 +269,6 @@ class LearnedValues:
         with _evaluation_mode(self.chooser.q):
             return method(*tensors)
 
-    way = rule  # TEMP-ALIAS
-    acting_by = with_rule  # TEMP-ALIAS
-    priced = with_price  # TEMP-ALIAS
-    at_start = start_quantiles  # TEMP-ALIAS
-    start = start_distribution  # TEMP-ALIAS
-
 
 def _same_values(cached: np.ndarray | None, current: np.ndarray | None) -> bool:
     """Return whether a cached table's raw values are still current. Frozen values have None, and always are."""
@@ -329,7 +323,3 @@ def check_actions_match(q: QFunction, interface: Interface) -> None:
         raise InputError(
             f"The Q-function is for actions like {expected.space}, and the environment's are {actual.space}."
         )
-
-
-task_of = infer_task  # TEMP-ALIAS
-check_fits = check_actions_match  # TEMP-ALIAS

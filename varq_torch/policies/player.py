@@ -184,6 +184,3 @@ class Player:
         if self.first_target is None:
             return target
         return next_target(target - number(self.slack), reward, self.gamma, number)
-
-    first = initial_targets  # TEMP-ALIAS
-    after = next_targets  # TEMP-ALIAS

@@ -5,9 +5,9 @@ import math
 import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 from gymnasium import Space
@@ -59,8 +59,6 @@ class Policy:
         provenance: Provenance | None = None,
         notes: RunNotes | None = None,
     ) -> None:
-        if isinstance(objective, Goal):  # TEMP-ALIAS
-            objective, candidate_rules, provenance, notes = objective.parts()  # TEMP-ALIAS
         self._task = task
         self._player = player
         self._objective = objective
@@ -403,12 +401,6 @@ class Policy:
         policy._episodes = parts.episodes
         return policy
 
-    @property
-    def _goal(self) -> Any:  # TEMP-ALIAS
-        return Goal(
-            **self._objective.to_dict(), rules=self._candidate_rules, notes=self._notes, provenance=self._provenance
-        )
-
 
 def export_policy(policy: Policy, path: Path) -> None:
     """Write a policy to a new file: as ONNX if the path ends in .onnx, and otherwise as CSV."""
@@ -431,26 +423,3 @@ def _infer_space(observation: Observation) -> Space:
         length = array.shape[-1] if array.ndim else 1
         return Box(-np.inf, np.inf, (length,))
     raise InputError(f"To read observations like {observation!r:.100}, the policy needs algorithm.policy(env=...).")
-
-
-# TEMP-ALIAS (to the end of the file)
-from varq_torch.policies.export import check_export as check_export  # noqa: E402
-from varq_torch.policies.objectives import make_objective  # noqa: E402
-
-export = export_policy
-
-
-@dataclass(frozen=True)
-class Goal:
-    alpha: float
-    risk: str = "var"
-    mean_weight: float = 0.0
-    threshold: float | None = None
-    rules: tuple[Any, ...] = ()
-    limit: float | None = None
-    notes: Any = field(default_factory=dict)
-    provenance: Provenance = field(default_factory=Provenance)
-
-    def parts(self) -> Any:
-        objective = make_objective(self.risk, self.alpha, self.mean_weight, self.threshold, self.limit)
-        return objective, self.rules, self.provenance, self.notes

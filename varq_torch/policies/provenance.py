@@ -60,4 +60,4 @@ class RunNotes(TypedDict, total=False):
 
     run: JsonObject
     measured: JsonObject | None
-    measured_weights: str
+    measured_weights: str | None

@@ -199,14 +199,3 @@ class ActingRule(ABC):
     def worth(self, quantiles: Quantiles) -> Tensor:
         """Return a value [B, actions] for each action that does not depend on the target. By default it is the mean."""
         return quantiles.means
-
-
-exact = as_float64  # TEMP-ALIAS
-
-
-def __getattr__(name: str):  # type: ignore  # TEMP-ALIAS
-    if name.startswith("__"):
-        raise AttributeError(name)
-    from varq_torch.policies import builtin_rules  # TEMP-ALIAS
-
-    return getattr(builtin_rules, {"rule_of": "make_rule", "name_of": "rule_name"}.get(name, name))

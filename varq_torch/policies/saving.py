@@ -218,9 +218,3 @@ def _load_episodes(data: Saved) -> EpisodeState:
         expects_mask=data.get("expects_mask", False),
         last_input=data.get("seen"),
     )
-
-
-def restored(data: Saved):  # type: ignore  # TEMP-ALIAS
-    from varq_torch.policies.policy import Policy  # TEMP-ALIAS
-
-    return Policy._from_saved(data)

@@ -199,6 +199,14 @@ class ContinuousActions:
         """Draw one action [dimension] uniformly."""
         return rng.uniform(-1, 1, self.dimension).astype(np.float32)
 
+    def first_valid(self, mask: np.ndarray) -> np.ndarray:
+        """Return a valid action for each row of `mask`. Every continuous action is valid."""
+        return self.placeholder(len(mask))
+
+    def allows(self, mask: np.ndarray, action: np.ndarray) -> bool:
+        """Return whether `mask` allows the action. It allows every continuous one."""
+        return True
+
     def to_env_units(self, actions: Any, constant: Callable[[np.ndarray], Any] = np.asarray) -> Any:
         """Rescale the learner's actions to the bounds of the space, flattened. Each integer gets an equal share.
 
@@ -475,20 +483,3 @@ def _unflatten(space: Space, columns: np.ndarray) -> tuple[Action, np.ndarray]:
     if isinstance(space, spaces.Dict):
         return parts, columns
     return tuple(parts.values()), columns
-
-
-# TEMP-ALIAS (to the end of the file)
-from varq_torch.spaces import batches as _batches  # noqa: E402
-
-Actions = DiscreteActions
-Mixed = MixedActions
-AsGiven = RawActions
-actions_of = make_action_codec
-choices_in = count_choices
-MOST_CHOICES = MAX_CHOICES
-row_of = take_rows
-with_rows = _batches.replace_rows
-batch_of = _batches.stack_batch
-for _pair in "width:dimension free:continuous_dimension simple:is_plain_discrete members:decode each:decode_each numbered:encode numbers:to_env_units blank:placeholder at_random:sample choices_of:mask_index mask:read_mask is_nested:is_nested_mask".split():  # noqa
-    for _kind in (DiscreteActions, ContinuousActions):
-        setattr(_kind, _pair.split(":")[0], property(__import__("operator").attrgetter(_pair.split(":")[1])))

@@ -310,26 +310,3 @@ class Features:
             numbers.append(values)
 
         return self.encode(np.hstack(numbers) if numbers else None, np.transpose(codes))
-
-
-# TEMP-ALIAS (to the end of the file)
-from varq_torch.spaces import ids as _ids  # noqa: E402
-
-joined_ids = _ids.join_ids
-spelled_like = _ids.match_spelling
-plain_id = _ids.normalize_id
-kind_of = infer_kind
-MOST_WORDS = MAX_WORDS
-SAMPLE = KIND_SAMPLE_SIZE
-setattr(Feature, "fitted", Feature.fit)  # noqa: B010
-for _kind, _old, _new in [
-    (Feature, "numbers", "number_names"),
-    (Feature, "numbers_of", "read_numbers"),
-    (Feature, "codes_of", "read_codes"),
-    (Features, "encoded", "encode"),
-    (Features, "numbers", "number_names"),
-    (Features, "worded", "categorical"),
-    (Features, "owners", "source_columns"),
-    (Features, "plain", "is_identity"),
-]:
-    setattr(_kind, _old, property(__import__("operator").attrgetter(_new)))

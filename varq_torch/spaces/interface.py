@@ -184,12 +184,6 @@ class Interface:
             choices=data.get("choices", False),  # Runs that were saved without this key learned ranges.
         )
 
-    # TEMP-ALIAS (the next four lines)
-    width = property(lambda self: self.observation_size)
-    names = property(lambda self: self.observation_names)
-    untidy = property(lambda self: self.needs_coercion)
-    note_untidy = enable_coercion
-
 
 def _array_to_json(array: np.ndarray | None) -> Json:
     return None if array is None else array.tolist()

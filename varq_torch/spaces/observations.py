@@ -289,22 +289,3 @@ def _shape_error(leaf: Space, path: KeyPath, observation: Observation, may_be_ba
         f"{_name_entry(path)} does not have the shape of {leaf}{nor_batch}. {found}, in {observation!r:.200}. "
         "Declare in observation_space what the environment gives."
     )
-
-
-# TEMP-ALIAS (to the end of the file)
-from varq_torch.spaces import structure as _structure  # noqa: E402
-
-UNKNOWN = _structure.UNKNOWN_SPACE
-simple_parts = _structure.all_leaves
-leaves = numeric_leaves
-width = _structure.flat_size
-lowest_ids = _structure.discrete_starts
-position_names = _structure.position_names
-layout = _structure.layout
-check_space = _structure.check_space
-space_to_json = _structure.space_to_json
-space_from_json = _structure.space_from_json
-tidied = coerce
-unrounded = pack_float64
-blank = zero_observations
-without_glitches = replace_outliers

@@ -185,7 +185,3 @@ def _skewed_normal_bound(sample: np.ndarray) -> float:
     skew = ((sample - sample.mean()) ** 3).mean() / deviation**3
     correction = max(skew, 0) * (2 * _NORMAL_QUANTILE**2 + 1) / (5 * root_count)
     return float(sample.mean() + (_NORMAL_QUANTILE + correction) * deviation / root_count)
-
-
-most_mean = mean_upper_bound  # TEMP-ALIAS
-most_shortfall = shortfall_upper_bound  # TEMP-ALIAS

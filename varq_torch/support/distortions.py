@@ -6,6 +6,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from varq_torch.support.errors import InputError, check_alpha, check_choice, check_range
+from varq_torch.support.levels import Grid
 from varq_torch.support.returns import PROBABILITY_TOLERANCE
 
 Distortion = Literal["var", "cvar", "wang", "cpw", "neutral"]
@@ -60,8 +61,6 @@ def cell_weights(
         check_choice("distortion", distortion, get_args(Distortion))
     check_alpha(alpha)
     eta = _checked_eta(distortion, eta)
-
-    from varq_torch.support.levels import Grid  # TEMP-ALIAS: goes to the top
 
     grid = Grid(cells, tail=tail)
     distorted = (1 - mean_weight) * np.diff(_probability_below(grid.edges, distortion, alpha, eta))

@@ -84,7 +84,7 @@ def warn_of_upper_tail(alpha: float | None) -> None:
 _raised: ContextVar[list[Warning] | None] = ContextVar("raised", default=None)
 
 
-def warn(message: str, category: type[VarqWarning] = VarqWarning, stacklevel: int = 1) -> None:
+def warn(message: str, category: type[VarqWarning], stacklevel: int = 1) -> None:
     """Give a warning, as `warnings.warn` does.
 
     If warnings are errors, then within `raising_last` this one is printed now and raised later, so no run is lost.

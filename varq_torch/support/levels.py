@@ -47,8 +47,6 @@ class Grid:
         """Return each cell's position in [0, 1] by its index. On an even grid these are the levels."""
         return (np.arange(self.cells) + self.offset) / self.cells
 
-    places = positions  # TEMP-ALIAS
-
     @cached_property
     def edges(self) -> np.ndarray:
         """Return the J + 1 levels at which the cells begin and end."""
@@ -152,9 +150,3 @@ def band_shares(count: int, grid: Grid) -> np.ndarray:
     centres = band_centres(count, grid)
     cells = np.arange(grid.cells)
     return np.array([np.interp(cells, centres, one_hot) for one_hot in np.eye(count)])
-
-
-centres = band_centres  # TEMP-ALIAS
-bands = band_weights  # TEMP-ALIAS
-shares = band_shares  # TEMP-ALIAS
-from varq_torch.support.distortions import DEFAULT_ETA, SET_BY_ALPHA, Distortion, DistortionFunction, cell_weights, distorted_levels  # TEMP-ALIAS  # noqa  # fmt: skip

@@ -25,8 +25,3 @@ def format_lower_bound(bound: float) -> str:
     last_digit = Decimal(1).scaleb(min(0, exact.adjusted() - 4))
     rounded_down = exact.quantize(last_digit, ROUND_FLOOR, Context(prec=400))
     return format_exact(float(rounded_down))
-
-
-in_full = format_exact  # TEMP-ALIAS
-beside = format_near_limit  # TEMP-ALIAS
-at_least = format_lower_bound  # TEMP-ALIAS

@@ -49,8 +49,6 @@ class Discounting:
             return float(steps)
         return (1 - self.gamma**steps) / (1 - self.gamma)
 
-    worth = annuity  # TEMP-ALIAS
-
 
 # Cumulative probabilities land exactly on a level all the time (0.2 + 0.05 against 0.25).
 # Two that are this close count as equal, so that rounding never decides which atom is the quantile.

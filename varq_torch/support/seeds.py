@@ -39,7 +39,6 @@ class Stage(IntEnum):
     CONTEST = 0  # three rounds
     PACING = 3  # estimates the length of an episode
     WARM_START = 8  # compares the trained policy with the one that a warm start began from
-    AGAINST_THE_START = 8  # TEMP-ALIAS
     BOOTSTRAP = 9  # resamples a log's empirical model
     PILOT = 10  # finds the range of targets to search
     SEARCH = 11  # up to three rounds

@@ -5,7 +5,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from multiprocessing import resource_tracker
@@ -56,7 +56,9 @@ def attempt(work: Callable[[Job], Result], job: Job) -> Result | Failure:
         return Failure(repr(error))
 
 
-def run_locally(work: Callable[[Job], Any], jobs: Sequence[Job], workers: int | None) -> Iterator[tuple[Job, Any]]:
+def run_locally(
+    work: Callable[[Job], Any], jobs: Sequence[Job], workers: int | None
+) -> Generator[tuple[Job, Any], None, None]:
     """Yield each job as it ends, with its result or its `Failure`. A process that dies fails only its own job."""
     workers = workers or core_count()
     if workers == 1:
@@ -102,9 +104,9 @@ class WorkerPool:
             then end only when their pipe closes.
     """
 
-    def __init__(self, ignore_signals: bool = False, servants: bool = False) -> None:
+    def __init__(self, ignore_signals: bool = False) -> None:
         self._processes: dict[Connection, BaseProcess] = {}
-        self._ignore_signals = ignore_signals or servants  # TEMP-ALIAS
+        self._ignore_signals = ignore_signals
 
     def start(self, count: int) -> list[Connection]:
         """Start `count` workers, wait until they are ready, and return the pipes to them."""
@@ -161,9 +163,6 @@ class WorkerPool:
             process.join(timeout)
             process.kill()
             process.join()
-
-
-Pool = WorkerPool  # TEMP-ALIAS
 
 
 @contextmanager

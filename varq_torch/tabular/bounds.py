@@ -200,6 +200,3 @@ def check_grid_memory(mdp: TabularMDP, discounting: Discounting, cells: int, kee
     if layers > 1:
         task += f" for {layers:,} steps"
     check_memory(task, mdp.states * bytes_per_state + 500 * layers, "Lower --quantiles or --horizon.")
-
-
-refine = refine_bracket  # TEMP-ALIAS

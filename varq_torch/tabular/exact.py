@@ -14,7 +14,6 @@ from varq_torch.support.errors import InputError
 from varq_torch.support.machine import memory_size
 from varq_torch.support.returns import PROBABILITY_TOLERANCE, Discounting, Distribution
 from varq_torch.tabular.model import TabularMDP
-from varq_torch.tabular.threshold import best_chance  # noqa: F401  # TEMP-ALIAS
 from varq_torch.tabular.values import Solved
 
 # The step functions can grow exponentially with the horizon, so their total size is limited.

@@ -89,9 +89,6 @@ class QValues:
             policy=policy,
         )
 
-    described = to_dict  # TEMP-ALIAS
-    restored = from_dict  # TEMP-ALIAS
-
     def _pair_values(self, pairs: np.ndarray, steps_left: int) -> np.ndarray:
         """Return the values [pairs, J], by one backup of the states' values for one step fewer."""
         next_values = self._state_values(steps_left - 1)

@@ -56,6 +56,3 @@ def var_optimum(mdp: TabularMDP, discounting: Discounting) -> Optimum[Distributi
         return Optimum(lower.start, upper.start)
 
     return solve_cached(mdp, discounting, solve)
-
-
-solved_once = solve_cached  # TEMP-ALIAS

@@ -25,8 +25,6 @@ from varq_torch.support.kernels import compiled
 from varq_torch.support.machine import check_memory
 from varq_torch.support.returns import Discounting
 from varq_torch.support.shortfall import ShortfallCurve
-from varq_torch.support.shortfall import ShortfallCurve as Shortfall  # noqa: F401  # TEMP-ALIAS
-from varq_torch.support.shortfall import shortfall_slopes as slopes  # noqa: F401  # TEMP-ALIAS
 from varq_torch.tabular.bounds import on_two_threads
 from varq_torch.tabular.merge import Outcomes
 from varq_torch.tabular.model import TabularMDP

@@ -185,7 +185,3 @@ def restore_extra_state(algorithm: Algorithm, state: State | None) -> None:
         algorithm.load_state_dict(algorithm.state_dict() | state)
     except RuntimeError as error:
         raise InputError(f"The saved parameters do not fit the algorithm. {error}") from None
-
-
-def load_kernels():  # type: ignore  # TEMP-ALIAS
-    return __import__("importlib").import_module("varq_torch._kernels")

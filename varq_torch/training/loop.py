@@ -6,7 +6,6 @@ from contextlib import suppress
 from varq_torch.support.progress import stage
 from varq_torch.training.interrupts import DeferredSignals
 from varq_torch.training.session import Session
-from varq_torch.training.trainer import SOURCES, Trainer, make_optimizer  # noqa: F401  # TEMP-ALIAS
 
 # Is given the steps so far and the metrics that were just logged, and returns False to stop training.
 OnLog = Callable[[int, dict[str, float]], bool]

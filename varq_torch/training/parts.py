@@ -100,9 +100,6 @@ class Parts:
             )
             return self
 
-    loaded = resolve  # TEMP-ALIAS
-    copied = with_model_copy  # TEMP-ALIAS
-
     def choices(self) -> dict[str, str]:
         """Return the value that a recipe holds for each given part: an algorithm's family, or else "custom"."""
         choices = dict.fromkeys(self.given(), "custom")
@@ -244,9 +241,6 @@ def import_object(setting: str, reference: str) -> Any:
     if not hasattr(module, attribute):
         raise InputError(f"{file} defines no {attribute}.{suggestion(attribute, vars(module))}")
     return getattr(module, attribute)
-
-
-imported = import_object  # TEMP-ALIAS
 
 
 @cache

@@ -56,8 +56,3 @@ __all__ = [
     "SolveSettings",
     "TrainSettings",
 ]
-
-OwnAlgo = CustomAlgo  # TEMP-ALIAS
-OwnActing = CustomActing  # TEMP-ALIAS
-OwnOptimizer = CustomOptimizer  # TEMP-ALIAS
-OwnDistortion = CustomDistortion  # TEMP-ALIAS

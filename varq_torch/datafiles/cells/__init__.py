@@ -28,9 +28,3 @@ __all__ = [
     "warn_of_encoding",
     "warn_of_spellings",
 ]
-
-GAP = MISSING_CELL  # TEMP-ALIAS
-readings = parse_times  # TEMP-ALIAS
-gaps_in = find_missing  # TEMP-ALIAS
-EITHER_MARK = AMBIGUOUS_NUMBER  # TEMP-ALIAS
-seconds = parse_seconds  # TEMP-ALIAS

@@ -75,10 +75,3 @@ class Simulator(ABC):
     @abstractmethod
     def restore(self, state: SimulatorState, earned: np.ndarray) -> bool:
         """Put every episode back where it was, after `start`. Return whether each has `earned` the same again."""
-
-    # TEMP-ALIAS: these five
-    idles = property(lambda self: self.may_idle)
-    shares_chance = property(lambda self: self.correlated_rows)
-    each_shown = property(lambda self: self.raw_observations)
-    shown = property(lambda self: self.raw_batch)
-    shown_masks = property(lambda self: self.raw_masks)

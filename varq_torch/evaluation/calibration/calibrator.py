@@ -111,5 +111,3 @@ class Calibrator:
 
     def _forecast(self, objective: Objective) -> Forecast:
         return objective.forecast(self.values(self.rule_names[0]), self.starts)
-
-    calibrated = calibrate  # TEMP-ALIAS

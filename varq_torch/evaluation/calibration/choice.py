@@ -25,12 +25,6 @@ class TargetedRule(NamedTuple):
         """Return the same rule and first target with another price."""
         return self._replace(price=price)
 
-    @property  # TEMP-ALIAS
-    def way(self) -> str:
-        return self.rule
-
-    at = with_target  # type: ignore  # TEMP-ALIAS
-
 
 @dataclass(frozen=True)
 class CalibrationResult:
@@ -47,7 +41,3 @@ class CalibrationResult:
     episodes: int = 0
     steps: int | None = 0
     within_limit: bool | None = None
-
-    @property  # TEMP-ALIAS
-    def aim(self) -> TargetedRule:
-        return self.choice

@@ -6,13 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from varq_torch.config.constants import CalibrationConstants
-from varq_torch.evaluation.calibration.choice import CalibrationResult, TargetedRule
+from varq_torch.evaluation.calibration.choice import TargetedRule
 from varq_torch.evaluation.calibration.trials import Trials
 from varq_torch.policies.objectives import Objective
 from varq_torch.support.returns import sample_var
 from varq_torch.support.seeds import Stage
-
-Calibrated = CalibrationResult  # TEMP-ALIAS
 
 ROUNDS = 3
 _LEADERS = 3  # So many of a round's best candidates go on to the next.

@@ -228,12 +228,3 @@ def warn_if_limit_unmet(report: Report, stacklevel: int = 4) -> None:
         value = "" if measured is None else f", which is {format_near_limit(measured, report.limit)}"
         message = f"{limit} cannot be met: no policy that was tried keeps it with 95% confidence. {safest}{value}."
     warn(message, LimitWarning, stacklevel=stacklevel)
-
-
-warn_if_unmet = warn_if_limit_unmet  # TEMP-ALIAS
-
-
-def solved_within(*parts):  # type: ignore  # TEMP-ALIAS
-    from varq_torch.evaluation.solved.limits import solve_within_limit
-
-    return solve_within_limit(*parts)

@@ -11,8 +11,6 @@ from varq_torch.evaluation.rollout import OutOfSteps, rollout
 from varq_torch.policies.player import Player
 from varq_torch.support.seeds import Stage, Stream
 
-Aim = TargetedRule  # TEMP-ALIAS
-
 # Builds the player that acts by a rule and its target.
 PlayerFactory: TypeAlias = Callable[[TargetedRule], Player]
 

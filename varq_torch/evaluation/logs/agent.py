@@ -132,6 +132,3 @@ def make_agent(problem: Problem, *arguments: Any) -> Agent:
     if isinstance(problem, LogProblem):
         return LogAgent(problem, *arguments)
     return Agent(problem, *arguments)
-
-
-agent_for = make_agent  # TEMP-ALIAS

@@ -321,7 +321,3 @@ def _weighted_distribution(returns: np.ndarray, weight: np.ndarray, supported: f
     values = np.append(returns[counted], returns.min())
     probabilities = np.append(supported * weight[counted] / weight.sum(), 1 - supported)
     return Distribution.of(values, probabilities)
-
-
-by_model = estimate_by_model  # TEMP-ALIAS
-by_weights = estimate_by_weights  # TEMP-ALIAS

@@ -82,7 +82,7 @@ class TranslatedValues:
             numbers = numbers + self._env.interface.offset
         numbers = (numbers + self._columns.first_ids)[:, self._columns.indices]
         if self._log.features is not None:
-            numbers = self._log.features.encoded(numbers, None)
+            numbers = self._log.features.encode(numbers, None)
         if self._log.offset is not None:
             numbers = numbers - self._log.offset
 
@@ -169,6 +169,3 @@ def _mismatch_error(log: Interface, env: Problem) -> InputError:
     return InputError(
         f"The log's observations are {kind}, and those of {env.name} are {env.interface.observation_space}."
     )
-
-
-Translated = TranslatedValues  # TEMP-ALIAS

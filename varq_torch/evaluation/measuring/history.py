@@ -253,7 +253,3 @@ def _count_redrawn_values(values: np.ndarray) -> int:
     are_uneven = np.median(np.abs(np.diff(np.log(gaps)))) > 0.75
     exceed_rounding = np.median(gaps / np.spacing(np.abs(distinct[1:]))) > 16
     return len(distinct) if are_uneven and exceed_rounding else 0
-
-
-trailed_columns = traced_columns  # TEMP-ALIAS
-histories_after = updated_histories  # TEMP-ALIAS

@@ -13,8 +13,8 @@ from varq_torch.support.returns import RETURN_TOLERANCE
 from varq_torch.support.seeds import Stream
 from varq_torch.tabular.baselines import MarkovSolved, solve_mean
 from varq_torch.tabular.bounds import Keep, solve_grid
-from varq_torch.tabular.exact import best_chance
 from varq_torch.tabular.reference import Optimum, reference_cells, solve_cached
+from varq_torch.tabular.threshold import best_chance
 from varq_torch.tabular.values import Solved
 
 # A range of level gaps that is wider than this is narrowed by playing reference policies. One that is wider than a

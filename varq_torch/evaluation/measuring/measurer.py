@@ -49,14 +49,6 @@ class Measurement:
     shares_draws: bool = False
     training_returns: np.ndarray | None = None
 
-    @property  # TEMP-ALIAS
-    def figures(self) -> JsonObject:
-        return self.metrics
-
-    @property  # TEMP-ALIAS
-    def group(self) -> int | None:
-        return self.group_size
-
 
 class _Sample(NamedTuple):
     """A sample is the metrics of the episodes that count, and the verdict that holds those episodes."""
@@ -241,10 +233,3 @@ def _warn_of_overdue(problem: Problem, pool: EnvPool, episodes: Episodes) -> Non
             "have earned later is left out. --horizon sets their length.",
             EnvWarning,
         )
-
-
-def _init(self, *parts, figures=None, _init=Measurement.__init__, **named):  # type: ignore  # TEMP-ALIAS
-    _init(self, *parts, **named | ({} if figures is None else {"metrics": figures}))
-
-
-Measurement.__init__ = _init  # type: ignore  # TEMP-ALIAS

@@ -201,7 +201,3 @@ class _ResampledVaR:
         }
         last = len(self._sorted_returns) - 1
         return self._sorted_returns[np.minimum([ranks[level] for level in self._levels], last)]
-
-
-figures_of = sample_statistics  # TEMP-ALIAS
-intervals_of = confidence_intervals  # TEMP-ALIAS

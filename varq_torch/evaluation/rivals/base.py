@@ -108,13 +108,6 @@ class PolicyAdapter(ABC):
         )
         raise NeedsSequentialPlay
 
-    @property  # TEMP-ALIAS
-    def in_turn(self) -> bool:
-        return self.sequential
-
-
-PlayInTurn = NeedsSequentialPlay  # TEMP-ALIAS
-
 
 def accepts(function: Callable[..., object], argument_count: int) -> bool:
     """Return whether the function can be called with this many positional arguments."""

@@ -55,7 +55,6 @@ class ExternalPolicy(Player):
         adapter_type = adapter_class(policy)
         assert adapter_type is not None
         self.adapter = adapter_type(policy, problem.interface)
-        self.rival = self.adapter  # TEMP-ALIAS
         self._problem = problem
         self._warnings_given: set[str] = set()
 

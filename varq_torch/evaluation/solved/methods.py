@@ -109,7 +109,7 @@ class QuantileSolver:
         """The method's grid has so many levels, if it has a grid."""
         if self._method == "var":
             return self.bracket.cells
-        if rules.applies(rules.SOLVING, "quantiles", vars(self._settings)):
+        if rules.applies(rules.SOLVING_NEEDS, "quantiles", vars(self._settings)):
             return self.cells
         return None
 
@@ -183,6 +183,3 @@ class QuantileSolver:
             case "markov-var":
                 return baselines.solve_markov_var(self._mdp, self._discounting, alpha, self.cells)
         return baselines.solve_evar(self._mdp, self._discounting, alpha)
-
-
-Method = QuantileSolver  # TEMP-ALIAS

@@ -11,7 +11,7 @@ from varq_torch.evaluation.solved.result import SolverResult
 from varq_torch.policies.objectives import Objective
 from varq_torch.policies.player import Player, SolvedValues, StepFunctions
 from varq_torch.support.errors import InputError
-from varq_torch.support.shortfall import ShortfallCurve, shortfall_slopes
+from varq_torch.support.shortfall import shortfall_slopes
 from varq_torch.tabular.reference import Optimum
 from varq_torch.tabular.shortfall import default_knots, solve_shortfall
 
@@ -87,8 +87,4 @@ class ShortfallSolver:
 
     def _solve(self, lower_slope: float, knots: int) -> _Solution:
         curves, layers = solve_shortfall(self._mdp, self._discounting, lower_slope, knots)
-        curves = [ShortfallCurve(each.targets, each.values) for each in curves]  # type: ignore  # TEMP-ALIAS
         return _Solution(Optimum(*curves), layers, knots)
-
-
-ShortfallMethod = ShortfallSolver  # TEMP-ALIAS

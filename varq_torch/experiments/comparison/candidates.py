@@ -18,7 +18,7 @@ from varq_torch.policies.policy import Policy
 from varq_torch.support.errors import InputError
 from varq_torch.support.numbers import format_exact
 from varq_torch.support.types import JsonObject
-from varq_torch.training.parts import Parts, imported, name_of
+from varq_torch.training.parts import Parts, import_object, name_of
 from varq_torch.training.storage.runs import read_plan
 
 # If the user gives no scenarios, the only one has this name.
@@ -93,7 +93,7 @@ def _make_candidate(name: str, given: object, settings: CompareSettings) -> Cand
         return Candidate(name, policy=None)
 
     if isinstance(given, str) and is_custom(given):
-        given = imported("the policy", given)
+        given = import_object("the policy", given)
     elif isinstance(given, str | os.PathLike):
         given = _load_run(given, settings)
 

@@ -4,8 +4,6 @@
 which torch lacks, and `metadata` says what the graph's inputs and outputs mean.
 """
 
-from varq_torch.policies.onnx.metadata import describe_task as _legend  # noqa: F401  # TEMP-ALIAS
-from varq_torch.policies.onnx.words import add_word_input as _take_words  # noqa: F401  # TEMP-ALIAS
 from varq_torch.policies.onnx.writer import as_onnx, write_onnx
 
 __all__ = ["as_onnx", "write_onnx"]

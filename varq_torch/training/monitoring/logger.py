@@ -286,6 +286,3 @@ class Logger:
 def tag_suffix(alpha: float) -> str:
     """Return the ending of an ablation's tags at this level."""
     return f"_at_{alpha}"
-
-
-tag_ending = tag_suffix  # TEMP-ALIAS

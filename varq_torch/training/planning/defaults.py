@@ -112,7 +112,3 @@ def _savable_task(given: SettingValues) -> JsonObject:
     if ":" in task.get("test_env", ""):  # a module:Id is code, which a run's folder must not bring in
         del task["test_env"]
     return task
-
-
-resolved = resolved_settings  # TEMP-ALIAS
-TASK = TASK_SETTINGS  # TEMP-ALIAS

@@ -233,9 +233,3 @@ class CountBonus:
         self._counts = state["counts"].copy()
         self._centre = state["centre"]
         self._axes = state["axes"]
-
-
-def fitted_focus(*arguments, **keywords):  # type: ignore  # TEMP-ALIAS
-    from varq_torch.training.sources.warping import fit_warping
-
-    return fit_warping(*arguments, *keywords.values())

@@ -66,7 +66,7 @@ class LogSource(Source):
     def trails(self) -> Iterator[tuple[int, np.ndarray]]:
         if self._log.observation.dtype == np.float32:
             for column in traced_columns(self._log.observation[0].size):
-                yield column, self._log.trail(column)
+                yield column, self._log.trace(column)
 
     def _allowed_next_actions(self) -> np.ndarray:
         """Return a mask [rows, actions] of the actions that are valid in each next state and that the log supports.

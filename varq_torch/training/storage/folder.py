@@ -165,6 +165,3 @@ def read_optimum(folder: Path, curve_type: type) -> Optimum:
             values = {field.name: arrays[f"{bound}.{field.name}"] for field in fields(curve_type)}
             curves.append(curve_type(**values))
         return Optimum(*curves)
-
-
-claim = create_run_folder  # TEMP-ALIAS

@@ -80,6 +80,7 @@ def _save_log(directory: Path, problem: LogProblem) -> None:
     if problem.counts:
         arrays = {field.name: getattr(problem.counts, field.name) for field in fields(OutcomeCounts)}
     else:
+        assert problem.support is not None  # A log that has no counts has a behaviour model.
         arrays = {name: tensor.numpy() for name, tensor in problem.support.state_dict().items()}
     folder.write_arrays(path, arrays)
 

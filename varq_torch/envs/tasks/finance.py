@@ -1,2 +1,0 @@
-# TEMP-ALIAS: this whole file
-from varq_torch.envs.tasks.wealth import Wealth  # noqa
