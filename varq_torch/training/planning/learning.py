@@ -56,7 +56,7 @@ def plan_learning(choices: Choices, problem: Problem, tail: float) -> SettingVal
     chosen = choices.chosen
 
     # A Markov policy is greedy for the run's risk measure, or for VaR if no distortion has that measure's name.
-    default_distortion = chosen["risk"] if chosen["risk"] in get_args(Distortion) else "var"
+    default_distortion: str = chosen["risk"] if chosen["risk"] in get_args(Distortion) else "var"
     distortion: str = chosen.get("distortion", default_distortion)
 
     # An actor whose cells are crowded into the tail learns quantiles even for CVaR.
