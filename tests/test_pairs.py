@@ -49,7 +49,7 @@ REFUSED = (
     | refusals("must be known", origin=["model"], action=["multi"])
     | refusals("needs discrete actions", origin=["model"], action=["box", "mixed"])
     | refusals("Only one discrete action a step", origin=["log"], action=["multi"])
-    | refusals("amounts are not learned from a log", origin=["log"], action=["box"])
+    | refusals("continuous actions are not learned from a log", origin=["log"], action=["box"])
     | refusals("actions is a dictionary", origin=["log"], action=["mixed"])
     | refusals("A threshold needs VaR-Q's values", algorithm=["iqn"], measure=["threshold"])
     | refusals("A limit needs VaR-Q's values", algorithm=["iqn"], measure=["limit"])

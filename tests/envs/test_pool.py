@@ -79,7 +79,7 @@ def seeds_the_global_generator():
 )  # fmt: skip
 def test_no_episode_is_a_clone(env):
     run = train(env, **BRIEF, episodes=300)
-    assert len(np.unique(run._agent.measure(run._agent.risk())[1].returns)) == run.report.episodes == 300
+    assert len(np.unique(run._agent.measure(run._agent.objective())[1].returns)) == run.report.episodes == 300
     assert run.report.var_lower_bound is not None
 
 

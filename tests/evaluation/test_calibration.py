@@ -13,7 +13,7 @@ from varq_torch.support.returns import Distribution
 
 def test_calibration_steps_back_from_a_jump(history):
     solution = solve(**history)
-    problem, exact = solution._problem, solution._method.optimum.lower
+    problem, exact = solution._problem, solution._solver.optimum.lower
     too_high = Distribution(exact.values + 0.01, exact.cumulative)
 
     def policy_for(choice):

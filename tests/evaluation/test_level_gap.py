@@ -54,7 +54,7 @@ def test_the_best_chance_agrees_with_the_exact_solver(gamma, threshold):
     rows = [(s, a, rng.integers(4), p, rng.integers(-1, 3)) for s in range(3) for a in range(2) for p in (0.3, 0.7)]
     solution = solve(model(*rows), gamma=gamma, horizon=4, method="exact", episodes=0)
     chance = best_chance(solution._problem.mdp, solution._problem.discounting, threshold)
-    assert 0 < chance < 1 and chance == pytest.approx(1 - solution._method.optimum.lower.mass_up_to(threshold))
+    assert 0 < chance < 1 and chance == pytest.approx(1 - solution._solver.optimum.lower.mass_up_to(threshold))
 
 
 def test_a_history_is_found_through_noise_and_ties():

@@ -221,7 +221,7 @@ def test_the_graph_reads_words_as_python_does():
         None, {"words": np.c_[given, given].astype(object)}
     )
     assert played[0].T.tolist() == [
-        each.codes_of(Column.of("", given), lambda note: None).tolist() for each in features
+        each.read_codes(Column.of("", given), lambda note: None).tolist() for each in features
     ]
 
 

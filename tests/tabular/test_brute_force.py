@@ -120,9 +120,9 @@ def test_exact_bmax_and_the_bounds(first_seed):
         for alpha in alphas:
             best, level = float(max(var(distribution, alpha) for distribution in distributions)), float(alpha)
             for solution in (exact, bmax):
-                assert solution._method.optimum.lower.var(level) == pytest.approx(best, abs=1e-12), (seed, alpha)
+                assert solution._solver.optimum.lower.var(level) == pytest.approx(best, abs=1e-12), (seed, alpha)
                 assert float(var(tiny.distribution_of(solution.policy(level)), alpha)) == best, (seed, alpha)
-            lower, upper = grid._method.optimum.lower.var(level), grid._method.optimum.upper.var(level)
+            lower, upper = grid._solver.optimum.lower.var(level), grid._solver.optimum.upper.var(level)
             assert lower - 1e-12 <= best <= upper + 1e-12, (seed, alpha)
             for solution in (grid, compact):  # one resets its target, the other carries it
                 assert var(tiny.distribution_of(solution.policy(level)), alpha) >= lower - 1e-12, (seed, alpha)

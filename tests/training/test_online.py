@@ -176,7 +176,7 @@ def test_a_module_that_the_run_names_is_not_imported(monkeypatch):
     [("Pendulum-v1", {"model": "table"}, "needs discrete actions"),
      ("trading", {"levels": "lower"}, "--least-reward"), ("trading", {"model": "table"}, "Use --model mlp"),
      ("trading", {"levels": "lower", "least_reward": -0.1}, "less than --least-reward"),
-     ("trading", {"model": "mpl"}, "Did you mean 'mlp'"), ("ruin", {}, "--envs has no meaning"),
+     ("trading", {"model": "mpl"}, "Did you mean 'mlp'"), ("ruin", {}, "has no meaning with --source sweep"),
      ("trading", {"buffer": 10**12, "steps": 10**12}, "Lower --buffer"),
      (Counter(reward=np.ones(2)), {"horizon": 3}, "one number as the reward"),
      (Counter(reward=np.nan), {"horizon": 3}, "reward nan.*for action 0"),

@@ -229,6 +229,8 @@ class VaR(Objective):
     """Value-at-Risk is the upper quantile of the return G: VaR = max{z : P(G < z) ≤ α}.
 
     Examples:
+        >>> import numpy as np
+        >>> from varq_torch.policies.objectives import VaR
         >>> VaR(alpha=0.25).of(np.array([1.0, 2.0, 3.0, 4.0]))
         2.0
     """
@@ -279,6 +281,8 @@ class CVaR(Objective):
     With a `mean_weight` λ, the objective is λ·mean + (1 − λ)·CVaR.
 
     Examples:
+        >>> import numpy as np
+        >>> from varq_torch.policies.objectives import CVaR
         >>> CVaR(alpha=0.5).of(np.array([1.0, 2.0, 3.0, 4.0]))
         1.5
     """
@@ -335,6 +339,8 @@ class Chance(Objective):
     the level at which VaR and CVaR are reported.
 
     Examples:
+        >>> import numpy as np
+        >>> from varq_torch.policies.objectives import Chance
         >>> Chance(alpha=0.05, threshold=2).of(np.array([1.0, 2.0, 3.0, 4.0]))
         0.75
     """
