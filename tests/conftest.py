@@ -1,5 +1,6 @@
 import gc
 import json
+import pickle
 import signal
 from pathlib import Path
 from unittest.mock import Mock
@@ -8,8 +9,16 @@ import pytest
 import torch
 
 from varq_torch.cli.main import main
+from varq_torch.envs.probing.model_check import find_contradiction
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"
+
+
+def pytest_collection_modifyitems(items):
+    """Programs and runs of earlier releases must give their old figures, and are never edited to carry a mark."""
+    for item in items:
+        if item.path.name in ("test_released.py", "test_format.py"):
+            item.add_marker(pytest.mark.full_size)
 
 
 def pytest_collection_finish():
@@ -42,6 +51,37 @@ def skip_pictures(request, monkeypatch):
         monkeypatch.setattr("varq_torch.training.monitoring.logger.plots", Mock())
         if not any(word in request.node.nodeid for word in ("curves", "test_resume", "ray", "workers")):
             monkeypatch.setattr("varq_torch.training.monitoring.logger._EVALUATIONS", 2)
+
+
+@pytest.fixture(autouse=True)
+def few_copies(request, monkeypatch):
+    """Opening 128 copies of an environment, and sampling 256 starts, take longer than most tests' training.
+
+    The tests that are marked `full_size` have the real numbers.
+    """
+    if not request.node.get_closest_marker("full_size"):
+        monkeypatch.setattr("varq_torch.envs.scheduling._MAX_PARALLEL", 16)
+        monkeypatch.setattr("varq_torch.envs.problem._START_SAMPLES", 32)
+
+
+@pytest.fixture(scope="session")
+def checked_models():
+    return {}
+
+
+@pytest.fixture(autouse=True)
+def check_each_of_gymnasiums_models_once(monkeypatch, checked_models):
+    """Many tests open the same few environments, and the check of a model against real steps takes 24,000 of those."""
+
+    def remembering(env, mdp, steps):
+        if not (env.spec and type(env.unwrapped).__module__.startswith("gymnasium.envs.")):
+            return find_contradiction(env, mdp, steps)
+        key = (str(env), repr(env.spec), pickle.dumps(env.unwrapped.P), steps)
+        if key not in checked_models:
+            checked_models[key] = find_contradiction(env, mdp, steps)
+        return checked_models[key]
+
+    monkeypatch.setattr("varq_torch.envs.opening.gym_model.find_contradiction", remembering)
 
 
 @pytest.fixture

@@ -1,7 +1,8 @@
-"""The programs that extend the library use only its public names, and find the known optimum."""
+"""The programs that extend the library use only its public names, and run."""
 
 import ast
 import importlib
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -27,12 +28,19 @@ def test_an_example_uses_only_public_names(example):
             assert node.attr in PUBLIC.get(owner, [node.attr])
 
 
-def test_a_loop_of_ones_own_earns_11_on_the_bet(capsys):
-    assert own_loop.main().var == 11 and "[1 0]" in capsys.readouterr().out
+@pytest.mark.parametrize("example", [own_loop, own_loop_continuous], ids=lambda each: each.__name__)
+def test_a_loop_of_ones_own_trains_calibrates_and_measures(example, monkeypatch):
+    """benchmarks/checks/examples.py runs them in full, and checks that they reach the optimum."""
+    monkeypatch.setattr(example, "UPDATES", 20)
+    monkeypatch.setattr(varq_torch, "calibrate", partial(with_few_episodes, varq_torch.calibrate))
+    monkeypatch.setattr(varq_torch, "evaluate", partial(with_few_episodes, varq_torch.evaluate))
+    report = example.main()
+    assert report.episodes == 400
+    assert report.var_lower_bound <= report.var
 
 
-def test_the_newsvendor_orders_for_the_quantile_and_not_for_the_mean():
-    assert 0.2 < own_loop_continuous.main().var <= 0.26  # the best is 0.25, and the best mean's order earns 0
+def with_few_episodes(function, *arguments, **settings):
+    return function(*arguments, **settings | {"episodes": 400})
 
 
 def test_a_new_backup_is_what_an_ablation_trains_with(monkeypatch):

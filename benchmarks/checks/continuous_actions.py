@@ -101,3 +101,10 @@ def check_the_best_cvar_is_reached() -> None:
 def check_a_short_run_at_a_low_level_does_not_stick_at_the_far_bound() -> None:
     var = train(SmallOrders, alpha=0.05, seed=1, episodes=500, calibration=0, **SMALL_ORDER_SETTINGS).report.var
     assert var is not None and var > -3, var
+
+
+def check_small_orders_in_a_wide_range_are_learned() -> None:
+    run = train(SmallOrders, episodes=500, calibration=0, **SMALL_ORDER_SETTINGS)
+    needs = np.array([[12], [20], [28]], np.float32)
+    np.testing.assert_allclose(run.policy().start(needs), needs, atol=1.5, rtol=0)
+    assert run.report.var is not None and run.report.var > -1.5, run.report.var

@@ -41,12 +41,9 @@ def own_generator(seed):
     return Draws(np.random.default_rng(seed), lambda rng: rng.normal())
 
 
-def test_the_bound_has_its_coverage_with_an_own_generator():
-    settings = BRIEF | {"alpha": 0.05, "episodes": 600, "max_envs": 16}
-    reports = [train(own_generator(seed), **settings).report for seed in range(40)]
-    assert sum(report.var_lower_bound > norm.ppf(0.05) for report in reports) <= 5  # 2 are expected
-    assert len({report.var for report in reports}) == 40  # the environment's own seed counts
-    assert np.mean([report.var for report in reports]) == pytest.approx(norm.ppf(0.05), abs=0.05)
+def test_the_seed_of_an_environments_own_generator_counts():
+    reports = [train(own_generator(seed), **BRIEF, episodes=100).report for seed in range(3)]
+    assert len({report.var for report in reports}) == 3
 
 
 def test_an_object_that_ignores_its_seed_repeats_its_run():

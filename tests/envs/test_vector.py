@@ -303,3 +303,12 @@ def test_actions_keep_their_type(space):
 
     run = train(SyncVectorEnv([partial(Strict, None)] * 2), horizon=1, **BRIEF | {"steps": 20, "episodes": 4})
     assert load(run.directory).policy().start([0, 0]).dtype == space.dtype
+
+
+def test_the_printed_report_does_not_blame_too_few_episodes_for_a_normalising_wrapper():
+    def scaled():
+        return gymnasium.wrappers.NormalizeReward(Pays(lambda env: env.np_random.normal()))
+
+    with pytest.warns(match="NormalizeReward"):
+        report = evaluate(lambda seen: 0, env=scaled, horizon=1, episodes=200)
+    assert "not shown to be independent" in str(report)

@@ -30,17 +30,21 @@ def test_actions_that_use_the_whole_range_are_not_warped():
     assert fit_warping(mostly_small, WarpingConstants(), outliers=0.25)[0].item() == pytest.approx(-0.95, abs=0.06)
 
 
-def test_small_orders_are_learned_saved_resumed_and_exported():
+def test_warped_actions_are_saved_resumed_and_exported():
+    """benchmarks/checks/continuous_actions.py trains to the end, and checks that the small orders are learned."""
     settings = SMALL_ORDER_SETTINGS | {"episodes": 500, "calibration": 0}
-    run = train(SmallOrders, **settings)
+
+    def stop_soon_after_warping(at):
+        return at.steps < 6400
+
+    run = train(SmallOrders, **settings, callback=stop_soon_after_warping)
     assert run.q.focus.any()
     policy = load(run.directory).policy()
     needs = np.float32([[12], [20], [28]])
-    assert run.report.var > -1.5 and policy.start(needs) == pytest.approx(needs, abs=1.5)
 
     with pytest.raises(ZeroDivisionError):
         train(SmallOrders, **settings, out="cut", callback=lambda at: 1 / (at.steps < 6000))
-    assert train(SmallOrders, resume="cut").report.var == run.report.var
+    assert train(SmallOrders, resume="cut", callback=stop_soon_after_warping).report.var == run.report.var
 
     policy.to_onnx("policy.onnx")
     session = pytest.importorskip("onnxruntime").InferenceSession("policy.onnx")

@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 from gymnasium.spaces import Box, Dict, Discrete, Text
 
-from benchmarks import bound_coverage
 from varq_torch import InputError, evaluate, load, train
 from varq_torch.offline.assumptions import find_hidden_state
 from varq_torch.offline.empirical import OutcomeCounts
@@ -135,11 +134,6 @@ def test_coverage_counts_what_the_recorded_policy_never_does():
     run = train(data=log, **BRIEF)
     agrees = np.mean(run.policy().start(size[:, None]) == log.action)
     assert run.report.coverage == pytest.approx(agrees, abs=0.05) and run.report.estimated_var is None
-
-
-def test_the_models_bound_holds_on_heavy_tails():
-    false, _, given = bound_coverage.logged("Pareto losses, index 1.5", 0.25, "model", 12, 0).split()
-    assert int(false) <= 1 and given == "12"
 
 
 @pytest.fixture

@@ -8,51 +8,29 @@ import pytest
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, Tuple
 from gymnasium.vector import SyncVectorEnv
 
-from varq_torch import ArrayEnv, InputError, train
+from benchmarks.checks.mixed_actions import Menu
+from varq_torch import InputError, train
 from varq_torch.exceptions import VarqWarning
 from varq_torch.spaces.actions import ContinuousActions, MixedActions, make_action_codec
 
 BRIEF = {"hidden": (32, 32), "calibration": 0, "episodes": 200}
 
 
-class Menu(ArrayEnv):
-    """Each dish has its own best amount. The best dish is 2 unless it is relabelled, but it is off on odd days."""
+def test_a_choice_with_its_amount_is_pickled_and_exported_under_a_mask():
+    """benchmarks/checks/mixed_actions.py trains for longer, and checks that the best actions are learned."""
+    onnxruntime = pytest.importorskip("onnxruntime")
+    labels = (1, 2, 3, 0)
+    run = train(Menu, env_kwargs={"labels": labels}, steps=400, **BRIEF)
+    seen = np.float32([[0, 0], [1, 0]])
+    mask = Menu(labels).mask({"odd": np.arange(2)})
+    policy = pickle.loads(pickle.dumps(run.policy()))
+    action = policy.start(seen, mask)
+    assert mask[[0, 1], action["dish"]].all()
 
-    horizon, actions = 2, Dict(amount=Box(0, 1, (1,)), dish=Discrete(4))
-    PAY, BEST = np.array([1.0, -2.0, 3.0, -1.0]), np.array([0.2, 0.5, 0.8, 0.5])
-
-    def __init__(self, labels=(0, 1, 2, 3)):
-        self.labels = np.array(labels)
-
-    def begin(self, count, rng):
-        return {"odd": rng.integers(2, size=count)}
-
-    def move(self, state, action, rng):
-        dish = self.labels[action["dish"]]
-        assert not ((dish == 2) & (state["odd"] == 1)).any()
-        return self.PAY[dish] - 8 * (action["amount"][:, 0] - self.BEST[dish]) ** 2
-
-    def observe(self, state):
-        return [state["odd"], state["step"]]
-
-    def mask(self, state):
-        return (self.labels != 2) | (state["odd"][:, None] == 0)
-
-
-@pytest.mark.parametrize("labels", [(0, 1, 2, 3), (1, 2, 3, 0)])
-def test_each_choice_gets_its_own_amount_under_any_labels(labels):
-    run = train(Menu, env_kwargs={"labels": labels}, steps=8000, **BRIEF)
-    seen, mask = np.float32([[0, 0], [1, 0]]), Menu(labels).mask({"odd": np.arange(2)})
-    action = (policy := pickle.loads(pickle.dumps(run.policy()))).start(seen, mask)
-    assert np.take(labels, action["dish"]).tolist() == [2, 0]
-    assert action["amount"][:, 0] == pytest.approx([0.8, 0.2], abs=0.1)
-    assert (run.report.var, run.report.mean) == pytest.approx((2, 4), abs=0.5)
-    if labels[0]:
-        onnxruntime = pytest.importorskip("onnxruntime")
-        policy.to_onnx("policy.onnx")
-        inputs = {"observation": seen, "reward": np.zeros(2), "action_mask": mask, "memory": np.zeros((2, 2))}
-        played = onnxruntime.InferenceSession("policy.onnx").run(None, inputs)[0]
-        np.testing.assert_allclose(played, np.c_[action["amount"], action["dish"]], atol=1e-4)
+    policy.to_onnx("policy.onnx")
+    inputs = {"observation": seen, "reward": np.zeros(2), "action_mask": mask, "memory": np.zeros((2, 2))}
+    played = onnxruntime.InferenceSession("policy.onnx").run(None, inputs)[0]
+    np.testing.assert_allclose(played, np.c_[action["amount"], action["dish"]], atol=1e-4)
 
 
 @pytest.mark.parametrize("settings", [{}, {"algo": "iqn"}, {"risk": "cvar"}], ids=str)

@@ -107,7 +107,8 @@ def test_an_episode_that_is_cut_early_has_ended_for_learning_too():
         def step(self, action):
             return BLANK, 10.0 if action else 1.0, bool(action), False, {}
 
-    report = train(lambda: MaxAndSkipObservation(TimeLimit(Cash(), 12), skip=4), **LEARN | {"steps": 12_000}).report
+    settings = LEARN | {"steps": 12_000, "update_every": 16, "hidden": (16, 16), "lr": 0.01}
+    report = train(lambda: MaxAndSkipObservation(TimeLimit(Cash(), 12), skip=4), **settings).report
     assert report.var == 4 + 4 + 10 and report.predicted == pytest.approx(18, abs=1.5)
 
 

@@ -61,7 +61,7 @@ def test_tolerance_says_when_a_jump_keeps_it_open():
 
 
 def test_exact_refuses_what_would_outgrow_memory(monkeypatch):
-    monkeypatch.setattr("varq_torch.tabular.exact.MAX_ATOMS", 10**6)
+    monkeypatch.setattr("varq_torch.tabular.exact.MAX_ATOMS", 10**5)
     with pytest.raises(InputError, match=r"limit of [\d,]+ atoms.*--method var"):
         solve("inventory2", method="exact")
 

@@ -89,7 +89,7 @@ def train(env: Env | None = None, *, progress: bool = False, callback: Callback 
     if progress and plan.recipe.preset:
         print(f"Preset: {plan.recipe.preset}", file=sys.stderr)
 
-    untrained_parts = parts.with_model_copy()
+    untrained_parts = parts.with_model_copy()  # `run.settings` gives the user's module as it was before training.
     if plan.warm_start or plan.is_finished:  # Saved weights are about to be loaded, and not into the user's module.
         plan = replace(plan, parts=parts.with_model_copy())
     outcome = execute(plan, progress, callback)
@@ -168,11 +168,13 @@ def _export_path(settings: TrainSettings) -> Path | None:
 
 def _run_for_user(outcome: Outcome, plan: Plan, settings: TrainSettings, untrained_parts: Parts) -> Run:
     """Return the run with what `run.settings` needs to repeat it, and with weights that nobody else holds."""
+    # A flag that is False was simply not set.
     passed = {name: value for name, value in settings.given().items() if name in TASK_SETTINGS and value is not False}
     passed.update(untrained_parts.given())
 
-    # The user passed a module, and may go on to change it. So the run reads its weights back into a copy.
-    if untrained_parts.model is not plan.parts.model:
+    # The user may go on to change a module that they passed. So the run reads its weights back into a copy.
+    user_passed_a_module = untrained_parts.model is not plan.parts.model
+    if user_passed_a_module:
         parts = plan.parts.with_model_copy()
         algorithm, agent, report = runs.read_results(outcome.run.directory, plan.problem, plan.recipe, parts)
         return Run(algorithm, agent, report, passed)

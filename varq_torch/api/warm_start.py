@@ -193,7 +193,10 @@ def _weights_for(problem: Problem, earlier: Run, is_table: bool) -> State:
 
 
 def _renumber_tables(weights: State, earlier: Run, states: np.ndarray, actions: np.ndarray) -> None:
-    """Reorder the rows of each table in `weights`, by the old index of each new state and action."""
+    """Rebuild each table in `weights`, in place, with a row for each of the new problem's states and actions.
+
+    `states` and `actions` give the old index of each, or −1 if it is new. The two problems must share some of both.
+    """
     if states.max() < 0 or actions.max() < 0:
         raise InputError("The earlier run's log and this problem have no ids of states, or of actions, in common.")
     old = agent_of(earlier).problem

@@ -100,6 +100,9 @@ def check_limit(recipe: Recipe, logged: bool, threshold: float | None) -> None:
     """Refuse a limit for a run that cannot keep one. `logged` says that the run learned from a log."""
     if threshold is not None:
         raise InputError("A policy aims at a threshold or keeps a limit. Give one of them.")
+    measure = OBJECTIVES[recipe.risk]
+    if not measure.has_bound:
+        raise InputError(f"A limit needs a confidence bound, and {measure.label} has none. Use --risk var or cvar.")
     if logged:
         raise InputError(
             "A limit is kept by trying policies on new episodes, and a log cannot play any. Carry the run on in a "

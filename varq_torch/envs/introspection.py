@@ -12,7 +12,7 @@ import types
 from collections import deque
 from collections.abc import Collection, Hashable, Iterator, Mapping
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 import numpy as np
@@ -23,6 +23,7 @@ from varq_torch.envs.seeding import SpaceGenerator, is_generator
 
 if TYPE_CHECKING:
     import pandas as pd
+    import torch
 
 # The attribute names, keys and indices that lead from an object to a value inside it.
 Path: TypeAlias = tuple[Hashable, ...]
@@ -48,6 +49,12 @@ ITERATOR = "<iterator>"
 # Values of these types are described in full by their `repr`.
 _PLAIN_TYPES = (type(None), bool, int, float, complex, str, bytes, np.generic, range)
 
+# A walk meets these by the thousand. Their exact types are looked up first, which is far quicker than `isinstance`.
+_COMMON_PLAIN_TYPES = frozenset({type(None), bool, int, float, str})
+_COMMON_CONTAINERS = frozenset({dict, list, tuple})
+
+_CONTAINER_TYPES = (list, tuple, deque, set, frozenset, Mapping)
+
 # Values of these types have no part in an episode.
 _IGNORED_TYPES = (types.ModuleType, logging.Logger, io.IOBase, EnvSpec)
 
@@ -71,7 +78,13 @@ _DIGEST_NAMES = {
 def is_frame(value: object) -> TypeGuard["pd.DataFrame | pd.Series"]:
     """Return whether a value is a pandas frame or series, without importing pandas."""
     pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
+    return pandas is not None and isinstance(value, (pandas.DataFrame, pandas.Series))
+
+
+def _is_tensor(value: object) -> TypeGuard["torch.Tensor"]:
+    """Return whether a value is a tensor, without importing torch."""
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(value, torch.Tensor)
 
 
 def walk(
@@ -94,7 +107,7 @@ def walk(
         if not queue:
             return
         path, value = queue.popleft()
-        if isinstance(value, SpaceGenerator):
+        if type(value) is SpaceGenerator:
             value = None
 
         if _is_plain(value):
@@ -136,14 +149,14 @@ def digest(root: object) -> str:
 
 def _is_plain(value: object) -> bool:
     """Return whether a value is a number, a text or the like, or a tuple of them."""
-    if isinstance(value, _PLAIN_TYPES):
+    if type(value) in _COMMON_PLAIN_TYPES or isinstance(value, _PLAIN_TYPES):
         return True
     return type(value) is tuple and all(isinstance(item, _PLAIN_TYPES) for item in value)
 
 
 def _children(value: object, code: bool) -> _Children:
     """Yield what a value holds directly. Generators, frames and arrays of numbers are read whole, and yield nothing."""
-    if is_generator(value) or is_frame(value) or _as_array(_sample(value)) is not None:
+    if type(value) not in _COMMON_CONTAINERS and _is_read_whole(value):
         return
 
     if isinstance(value, BOOKKEEPING_WRAPPERS):  # Their own counters have no part in an episode.
@@ -177,6 +190,15 @@ def _children(value: object, code: bool) -> _Children:
             yield from _class_children(value)
     else:
         yield from _instance_children(value, code)
+
+
+def _is_read_whole(value: object) -> bool:
+    """Return whether a value is a generator, a frame or an array of numbers."""
+    if isinstance(value, np.ndarray):
+        return not value.dtype.hasobject
+    if is_generator(value) or is_frame(value):
+        return True
+    return _is_tensor(value) and _as_array(_sample(value)) is not None
 
 
 def _function_children(function: types.FunctionType, code: bool) -> _Children:
@@ -241,14 +263,15 @@ def _is_user_code(definition: object) -> bool:
 
 def _sample(value: object) -> object:
     """Return a cheap stand-in for a value that may be large: a container's length, or a slice of an array."""
-    if isinstance(value, list | tuple | deque | Mapping | set | frozenset) and not _is_plain(value):
+    if _is_plain(value):
+        return value
+    if isinstance(value, _CONTAINER_TYPES):
         return len(value)  # Its children speak for the rest.
     if is_frame(value):
         return value.iloc[:: 1 + value.size // _QUICK_NUMBERS]
     if isinstance(value, np.ndarray):
         return value.flat[:: 1 + value.size // _QUICK_NUMBERS]
-    torch = sys.modules.get("torch")
-    if torch and isinstance(value, torch.Tensor) and value.ndim and not value.is_sparse:
+    if _is_tensor(value) and value.ndim and not value.is_sparse:
         return value[:: 1 + value.numel() // _QUICK_NUMBERS]
     return value
 
@@ -257,10 +280,9 @@ def _as_array(value: object) -> np.ndarray | None:
     """Return an array of numbers, a tensor or a frame as an array, and None for anything else."""
     if isinstance(value, np.ndarray):
         return None if value.dtype.hasobject else value
-    torch = sys.modules.get("torch")
     with suppress(TypeError, RuntimeError):  # Those that cannot be converted are left to pickle.
-        if torch and isinstance(value, torch.Tensor):
-            return value.detach().to_dense().to("cpu", torch.float64).numpy()
+        if _is_tensor(value):
+            return value.detach().to_dense().cpu().double().numpy()
         if is_frame(value):
             return sys.modules["pandas"].util.hash_array(value.to_numpy().ravel())
     return None
@@ -273,7 +295,7 @@ def _token(value: object) -> str:
 
     array = _as_array(value)
     if array is not None:
-        return _hash(f"{array.shape} {array.dtype}".encode() + array.tobytes())
+        return _hash(f"{array.shape} {_dtype_name(array.dtype)}".encode() + array.tobytes())
     if isinstance(value, np.random.Generator):
         return _hash(pickle.dumps(value.bit_generator.state))
     if isinstance(value, type) or inspect.isroutine(value):
@@ -285,6 +307,12 @@ def _token(value: object) -> str:
         return _hash(pickle.dumps(value))
     except Exception:  # Pickling fails in many ways.
         return ITERATOR if isinstance(value, Iterator) else OPAQUE
+
+
+@cache
+def _dtype_name(dtype: np.dtype) -> str:
+    """Return the name of an array's type, which NumPy is slow to work out."""
+    return str(dtype)
 
 
 def _name(definition: object) -> str:

@@ -1,4 +1,14 @@
-"""A pool holds the open copies of a user's environment, and hands out the simulators that play them."""
+"""A pool holds the open copies of a user's environment, and hands out the simulators that play them.
+
+These words recur in this package:
+
+- A *plain* environment is a `gymnasium.Env`. Each of its open *copies* plays one episode, and has a numbered *slot*.
+- A *vector* environment plays many episodes at once, each in a *row*.
+- *Spare* copies or rows are those that training's open episodes do not hold.
+- An environment has *carryover* if an episode may depend on more than its seed, for instance on earlier episodes.
+- It is *stateful* if a seeded replay has shown such a difference. Walking through a recorded history does that.
+- The `Profile` is what probing finds each time that it is opened. The `EnvFacts` are what a run saves about it.
+"""
 
 import copy
 import math
@@ -168,7 +178,7 @@ class EnvPool:
         self.facts = replace(self.facts, known_loss=max(self.facts.known_loss, known_loss), mean_length=mean_length)
 
     def expect_length(self, mean_length: float | None) -> None:
-        """Take the mean length of episodes from a like environment in which the run was trained."""
+        """Take the mean length of episodes from a similar environment in which the run was trained."""
         self.facts = replace(self.facts, mean_length=mean_length)
 
     def warm_start_from(self, earlier: "EnvPool") -> None:
@@ -238,7 +248,7 @@ class EnvPool:
         self._reserved = envs
         self._borrowed = False
         if self.profile.is_vector:
-            vector = self._vector_simulator(envs, own_env=self._schedule.training_has_own_vector_env)
+            vector = self._vector_simulator(envs, for_training=self._schedule.training_has_own_vector_env)
             vector.log = []
             simulator: EnvSimulator = vector
         else:
@@ -257,7 +267,7 @@ class EnvPool:
         if self.rows_take_turns:
             warn(
                 "The rows of the vector environment may differ, so they take turns, and those that wait play a "
-                "fixed action. What they carry over may depend on it, so there is no bound. For one, measure on a "
+                "fixed action. What they carry over may depend on it, so there is no bound. To get one, measure on a "
                 "plain environment.",
                 BoundWarning,
             )
@@ -294,13 +304,13 @@ class EnvPool:
         """This is True while copies are reserved for training's open episodes."""
         return self._reserved > 0
 
-    def reclaim_training_envs(self) -> bool:
+    def pop_was_borrowed(self) -> bool:
         """Return whether other episodes have borrowed training's copies since the last call, and so ended its own."""
         borrowed = self._borrowed
         self._borrowed = False
         return borrowed
 
-    def end_training(self) -> None:
+    def release_training_envs(self) -> None:
         """Free training's copies for other episodes."""
         self._reserved = 0
 
@@ -366,15 +376,15 @@ class EnvPool:
     def _spare_vector_simulator(self, capacity: int | None) -> VectorSimulator:
         """Return a simulator for episodes other than training's."""
         self._borrowed = self.is_training and not self._schedule.training_has_own_vector_env
-        simulator = self._vector_simulator(capacity or self.max_parallel or 1, own_env=False)
+        simulator = self._vector_simulator(capacity or self.max_parallel or 1, for_training=False)
         simulator.keeps_autoresets = capacity == 1 and self.sequential
         simulator.uses_one_row = simulator.keeps_autoresets and self.profile.identical_rows
         simulator.leaves_ended_rows = not self._restarts_ended_rows
         return simulator
 
-    def _vector_simulator(self, capacity: int, own_env: bool) -> VectorSimulator:
-        """Return a simulator that plays training's `own_env`, or else the other vector environment."""
-        instance_for = partial(self._vector_env, own_env)
+    def _vector_simulator(self, capacity: int, for_training: bool) -> VectorSimulator:
+        """Return a simulator of training's own vector environment, or else of the spare one."""
+        instance_for = partial(self._vector_env, for_training)
         simulator = VectorSimulator(instance_for, capacity, self.interface, self.horizon, self.meter)
         simulator.correlated_rows = not self.profile.independent_rows
         return simulator

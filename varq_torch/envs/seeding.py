@@ -25,7 +25,7 @@ class SpaceGenerator(np.random.Generator):
 
 def is_generator(value: object) -> TypeGuard[AnyGenerator]:
     """Return whether a value is a random generator that can be seeded."""
-    if isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
+    if isinstance(value, (np.random.Generator, np.random.RandomState, random.Random)):
         return not isinstance(value, random.SystemRandom)
     return "torch" in sys.modules and type(value) is sys.modules["torch"].Generator
 

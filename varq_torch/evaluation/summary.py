@@ -137,7 +137,10 @@ def _bound_rows(report: JsonObject, statistic: str) -> list[_Row]:
     if bound_field not in report:
         return []
     if report[bound_field] is None:
-        return [_Row("95% lower bound", "none", "too few independent episodes for this level")]
+        reason = "too few independent episodes for this level"
+        if report["independent_draws"] is None:
+            reason = "the episodes were not shown to be independent"
+        return [_Row("95% lower bound", "none", reason)]
 
     notes = []
     kind = report.get(f"{statistic}_bound")  # exact or approximate

@@ -153,7 +153,8 @@ def _plan_for_model(alphas: list[float], settings: FrontierSettings) -> tuple[Pr
     )
     problem = make_problem(solve_settings)
 
-    risk_names = unique(as_tuple(settings.risk)) if settings.risk else list(OBJECTIVES)
+    solvable = [name for name, measure in OBJECTIVES.items() if measure.has_solver]
+    risk_names = unique(as_tuple(settings.risk)) if settings.risk else solvable
     planned = []
     for risk_name in risk_names:
         objective_class = OBJECTIVES[risk_name]

@@ -1,11 +1,14 @@
 """An objective is what a policy maximises: VaR, CVaR or the chance of a threshold, or the mean within a limit.
 
 Each risk measure is one class. Its attributes and methods hold all that training, calibration and reports need to know
-about it, so no other module tests an objective's type or name.
+about it.
 
 To add a risk measure, subclass `Objective` and list the class in `OBJECTIVES`. It needs a `name`, a `label`,
 `of_distribution` and `score`. With those alone, a run learns quantiles, calibration picks the target and the acting
-rule with the best `score`, and the report gives the measure as its `objective`. The other methods have defaults.
+rule with the best `score`, and the report gives the measure as its `objective`.
+
+`solve` and `limit` refuse such a measure, until it sets `has_solver` or `has_bound` and writes what those promise.
+`compare` shows only VaR, CVaR and the mean.
 """
 
 import math
@@ -110,6 +113,8 @@ class Objective(ABC):
     label: ClassVar[str]  # what messages and tables call the measure
     statistic: ClassVar[str] = "objective"  # the field of a report that holds the measure
     value_kind: ClassVar[ValueKind] = ValueKind.QUANTILES
+    has_solver: ClassVar[bool] = False  # True if the solver for its `value_kind` finds the policy that maximises it
+    has_bound: ClassVar[bool] = False  # True if `lower_bound` gives one, and reports have the field for its `statistic`
     is_quantile: ClassVar[bool] = False  # True if the measure is the quantile at `alpha`, and so can jump
     is_probability: ClassVar[bool] = False  # True if it is a probability, not a return, and does not depend on `alpha`
 
@@ -238,6 +243,8 @@ class VaR(Objective):
     name = "var"
     label = "VaR"
     statistic = "var"
+    has_solver = True
+    has_bound = True
     is_quantile = True
 
     def of_distribution(self, returns: Distribution) -> float:
@@ -290,6 +297,8 @@ class CVaR(Objective):
     name = "cvar"
     label = "CVaR"
     statistic = "cvar"
+    has_solver = True
+    has_bound = True
     value_kind = ValueKind.SHORTFALLS
 
     @property
@@ -298,7 +307,7 @@ class CVaR(Objective):
         return shortfall_slopes(self.alpha, self.mean_weight)
 
     def of_distribution(self, returns: Distribution) -> float:
-        return self.mean_weight * returns.cvar(1) + (1 - self.mean_weight) * returns.cvar(self.alpha)
+        return self.mean_weight * returns.mean() + (1 - self.mean_weight) * returns.cvar(self.alpha)
 
     def score(self, returns: np.ndarray, caution: float) -> float:
         lower_slope, steepness = self.slopes
@@ -350,6 +359,7 @@ class Chance(Objective):
     name = "var"
     label = "chance"
     statistic = "chance"
+    has_solver = True
     is_probability = True
 
     @property

@@ -77,6 +77,15 @@ class Distribution:
         order = np.argsort(values, kind="stable")
         return cls(values[order], np.cumsum(weights[order]))
 
+    @property
+    def probabilities(self) -> np.ndarray:
+        """These are the probabilities of the single atoms."""
+        return np.diff(self.cumulative, prepend=0.0)
+
+    def mean(self) -> float:
+        """Return the mean, which is the CVaR of the whole distribution."""
+        return self.cvar(1)
+
     def var(self, alpha: float) -> float:
         """Return the VaR, which is the upper quantile max{z : P(X < z) ≤ alpha}."""
         index = np.searchsorted(self.cumulative, alpha + PROBABILITY_TOLERANCE, side="right")

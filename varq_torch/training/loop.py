@@ -20,7 +20,7 @@ def fit(session: Session, on_log: OnLog | None = None) -> None:
     agent = session.agent
     experience = agent.recipe.experience
     if session.training_done:
-        session.end_training()
+        session.end_training()  # A run that was killed just as training ended may not have saved its weights.
     elif experience.source == "online":
         steps_left = experience.steps - source.steps
         agent.warn_if_slow(agent.objective(), agent.measurer.default_episodes(), training_steps=steps_left)
@@ -35,10 +35,11 @@ def fit(session: Session, on_log: OnLog | None = None) -> None:
             raise
 
     pool = agent.problem.pool
-    training_steps = source.steps if pool and pool.is_training else 0
+    played_episodes = pool is not None and pool.is_training
+    training_steps = source.steps if played_episodes else 0
     agent.record_training(training_steps=training_steps, monitoring_steps=session.logger.env_steps)
     if pool:
-        pool.end_training()
+        pool.release_training_envs()
 
 
 def _training_loop(

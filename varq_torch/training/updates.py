@@ -95,8 +95,8 @@ def _with_gradient(losses: dict[str, Tensor]) -> dict[str, Tensor]:
 def _as_floats(losses: dict[str, Tensor]) -> dict[str, float]:
     """Read the losses as Python numbers.
 
-    Those on a GPU are fetched together, in the update's only transfer. It cannot be put off, since a loss that is not
-    finite must not move any weight.
+    Those on a GPU are fetched together, in the update's only transfer back to the CPU. It cannot be put off, since a
+    loss that is not finite must not move any weight.
     """
     on_device = {name: loss for name, loss in losses.items() if isinstance(loss, Tensor) and not loss.is_cpu}
     if on_device:

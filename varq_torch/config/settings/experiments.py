@@ -138,7 +138,7 @@ class FrontierSettings(CustomPartSettings):
     """Set the risk levels, as fractions of the lower tail of the return."""
 
     risk: Many[Risk] | None = setting(group=Group.EVERYDAY)
-    """Solve a model for these risk measures. By default it is solved for both."""
+    """Solve a model for these risk measures. By default it is solved for each that has a solver."""
 
     out: File | None = setting(group=Group.EVERYDAY, check=valid_path)
     """Write frontier.csv and frontier.png to this new or empty folder. By default it is runs/frontier, then

@@ -5,6 +5,8 @@ To add a setting, declare it in the one of the four sections below that it belon
     weight_decay: float = setting(0.0, group=Group.LEARNER, check=in_range(0, 1))
     '''Shrink the weights at each update by this share of the learning rate.'''
 
+The section decides where the recipe holds the setting, and `group` decides where `--help` lists it.
+
 Then read it where it is used, as `recipe.learning.weight_decay`, and run `python docs/generate.py`. That is all. It is
 now a keyword of `train`, a flag with its help and its check, an entry of `run.settings` and of run.json, and a line of
 the reference. Runs that were saved without it open with its default, so choose the default that does what they did.
@@ -12,8 +14,8 @@ the reference. Runs that were saved without it open with its default, so choose 
 If the default depends on the kind of run or on the problem, declare it as None. Then give its values in
 `config/presets.py`, or by a rule in `training/planning/`. Older runs then open with its `resolves_to`, or with None.
 
-A compiled kernel knows nothing of a new setting. If the setting changes an update, have `_kernels/updates.py` and
-`_kernels/sweeps.py` step aside while it is on.
+A compiled kernel knows nothing of a new setting. If the setting changes the loss or the optimiser's step, have `update`
+in `_kernels/choose.py` return `plain` while it is on. A setting that only changes the batches needs nothing there.
 """
 
 # `setting` returns a dataclass field, and not a default that instances would share.

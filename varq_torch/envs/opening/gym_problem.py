@@ -167,7 +167,7 @@ def _settle_horizon(
 
 
 def _inherit_max_steps(earlier: Problem, pool: EnvPool) -> int | None:
-    """Return for how long episodes may go on past the earlier problem's horizon, or None if that ends them."""
+    """Return the most steps that an episode may last in all, or None if it stops at the earlier problem's horizon."""
     if earlier.horizon_given:
         return None
     if earlier.pool and earlier.pool.facts.max_steps:

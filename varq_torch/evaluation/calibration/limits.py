@@ -48,7 +48,7 @@ class _Lead(NamedTuple):
 
 
 def episodes_for_a_limit(usual: int, alpha: float) -> int:
-    """Return the `usual` number of calibration episodes, or more if the tests need more."""
+    """Return the `usual` number of calibration episodes, or more if the statistical tests of the limit need more."""
     return max(usual, math.ceil(_LEAST_IN_TAIL / alpha))
 
 

@@ -75,7 +75,7 @@ def measure(
         player: Plays the policy.
         objective: The risk measure and the level to report.
         predicted: The risk measure according to the policy's values, if it has any.
-        episodes: How many to play. With 0, only the prediction and the optimum are reported.
+        episodes: The number of episodes to play. With 0, only the prediction and the optimum are reported.
         seed: Seeds the episodes.
         optima: Bounds on the optimum of a known model. The first is reported, and all serve to narrow the level gap.
         provenance: What the policy's run knows, such as the recorded data that it was trained on.

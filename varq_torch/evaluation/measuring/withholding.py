@@ -3,7 +3,10 @@
 A bound is valid only for independent episodes of one unchanging policy and environment. Episodes that are simulated on
 a known model are such by construction. An environment's episodes must show it: `Reason` lists every way in which they
 can fail, with its effect and its warning, and `judge_episodes` decides which apply. `judge_gain` does so for the one
-reason that only a comparison can show.
+reason that only a comparison can show. `metrics.judged_metrics` then withholds or widens the bounds.
+
+If an environment claims a model, some real episodes are judged too. Each bound is then the lower of the model's and
+theirs, and is withheld if theirs is.
 
 Apart from these reasons, a bound is None only if the sample is too small for its formula in `support/confidence.py`:
 

@@ -79,7 +79,7 @@ class PolicyAdapter(ABC):
 
     @abstractmethod
     def actions(self, request: ActionRequest) -> np.ndarray:
-        """Return the policy's actions [live rows, action dimension], each flattened to a row of numbers."""
+        """Return the policy's action in each episode that is still running, as one flat row of numbers each."""
 
     def finish(self) -> None:
         """Check the recorded calls for memory. This happens once, after the first batch of episodes or the last.

@@ -9,6 +9,7 @@ from varq_torch.evaluation.solved.result import SolverResult
 from varq_torch.evaluation.solved.shortfall import ShortfallSolver
 from varq_torch.policies.objectives import Objective, ValueKind
 from varq_torch.policies.player import Player
+from varq_torch.support.errors import InputError
 
 
 class Solver(Protocol):
@@ -26,6 +27,8 @@ class Solver(Protocol):
 
 def make_solver(objective: Objective, problem: Problem, settings: SolveSettings) -> Solver:
     """Return a solver for the objective's risk measure, which then serves it at every level."""
+    if not objective.has_solver:
+        raise InputError(f"No solver maximises {objective.label}. Use train.")
     if objective.value_kind is ValueKind.SHORTFALLS:
         return ShortfallSolver(problem, settings)
     return QuantileSolver(problem, settings)

@@ -8,6 +8,7 @@ from varq_torch.config.constants import Constants
 from varq_torch.config.declaration import SettingValues
 from varq_torch.envs.problem import Problem
 from varq_torch.support.distortions import DEFAULT_ETA, Distortion
+from varq_torch.support.errors import InputError
 from varq_torch.tabular.baselines import solve_mean
 from varq_torch.training.planning.choices import Choices, on_or_off
 
@@ -55,9 +56,7 @@ def plan_learning(choices: Choices, problem: Problem, tail: float) -> SettingVal
     """Return the settings of the loss and the optimiser that depend on the run. `tail` is the Q-function's."""
     chosen = choices.chosen
 
-    # A Markov policy is greedy for the run's risk measure, or for VaR if no distortion has that measure's name.
-    default_distortion: str = chosen["risk"] if chosen["risk"] in get_args(Distortion) else "var"
-    distortion: str = chosen.get("distortion", default_distortion)
+    distortion = _plan_distortion(chosen)
 
     # An actor whose cells are crowded into the tail learns quantiles even for CVaR.
     has_levels = choices.learns_quantiles or bool(tail)
@@ -75,6 +74,17 @@ def plan_learning(choices: Choices, problem: Problem, tail: float) -> SettingVal
         "interpolate": chosen.get("interpolate", on_or_off(has_levels and choices.gains_from_interpolation)),
         "clip": chosen.get("clip", on_or_off(clip)),
     }
+
+
+def _plan_distortion(chosen: SettingValues) -> str:
+    """Return the distortion for which a Markov policy is greedy. By default it is the run's risk measure."""
+    if "distortion" in chosen:
+        return chosen["distortion"]
+    if chosen["risk"] in get_args(Distortion):
+        return chosen["risk"]
+    if chosen.get("acting") == "markov":
+        raise InputError(f"A Markov policy needs a distortion, and none is called {chosen['risk']}. Give --distortion.")
+    return "var"  # Only a Markov policy reads it.
 
 
 def _plan_early_kappa(choices: Choices) -> float | None:

@@ -56,6 +56,8 @@ class Source(ABC):
 
     At each training step the trainer calls `gather`, applies the `scaling`, and asks for one `batch` or more.
 
+    A batch's reward may be an n-step sum, with a bonus. To change single rewards, do so where each source reads them.
+
     Args:
         problem: The model, environment or log that the transitions come from.
         recipe: The run's settings.

@@ -38,7 +38,9 @@ class OnlineSource(Source):
     transitions the scaling is fitted.
 
     Attributes:
-        replay: The transitions that batches are drawn from.
+        replay: The transitions that batches are drawn from. Beside the fields of `Transitions`, it may have three
+            columns. `follows` says that an n-step return may span the action, `real` is False where an environment
+            was idling, and `region` is the next observation's region for the count-based bonus.
     """
 
     def __init__(
@@ -53,7 +55,8 @@ class OnlineSource(Source):
         self._actions = problem.interface.actions
         self._is_warm_start = recipe.warm_start is not None
         self._resets_targets = recipe.evaluation.target == "reset"
-        self._marks_follows = settings.warped_lookahead > 1  # That is at least the n of the unwarped n-step returns.
+        # `warped_lookahead` is never below `lookahead`, so this says whether n-step returns may ever be used.
+        self._marks_follows = settings.warped_lookahead > 1
 
         self._values = values()
         self._target_cells = self._count_target_cells()
@@ -78,19 +81,19 @@ class OnlineSource(Source):
         steps_before = self.steps
         had_reward = self._rewards.any_reward
 
-        warmed_up = self.steps == 0
-        if warmed_up:
+        warms_up_now = self.steps == 0
+        if warms_up_now:
             self._warm_up(self._epsilon())
         while self.steps < self._warm_up_steps + self._intervals_played * self._settings.update_every:
             self._play_step(self._epsilon())
 
-        if not warmed_up and not self._is_warm_start and self._warping.is_due(steps_before, self.steps):
-            warmed_up = self._try_warping()
+        if not warms_up_now and not self._is_warm_start and self._warping.is_due(steps_before, self.steps):
+            warms_up_now = self._try_warping()
         self._intervals_played += 1 / self._warping.update_factor
 
         # Until the first reward any return scale is as good as another, so it is fitted again when that comes.
         first_reward = self._rewards.any_reward and not had_reward
-        if warmed_up or (first_reward and self._settings.units == "returns"):
+        if warms_up_now or (first_reward and self._settings.units == "returns"):
             self.scaling.scale = self._fit_return_scale()
         self.scaling.bounds = self._return_bounds()
 
@@ -135,7 +138,7 @@ class OnlineSource(Source):
 
     def state(self) -> State:
         self._restart_if_borrowed()
-        return {
+        return {  # Checkpoints of earlier releases fix these keys.
             "steps": self.steps,
             "batches": self._intervals_played,
             "reviewed": self._n_step.reviewed_at,
@@ -303,7 +306,7 @@ class OnlineSource(Source):
     def _restart_if_borrowed(self) -> None:
         """Begin new episodes if an evaluation had to borrow training's environments, and so lost the open ones."""
         pool = self._problem.pool
-        if pool and pool.reclaim_training_envs():
+        if pool and pool.pop_was_borrowed():
             self._restart_all()
 
     # Fitting the scaling.
