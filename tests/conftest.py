@@ -55,12 +55,13 @@ def skip_pictures(request, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def few_copies(request, monkeypatch):
-    """Opening 128 copies of an environment, and sampling 256 starts, take longer than most tests' training.
+    """Opening 128 copies of a plain environment, and sampling 256 starts, take longer than most tests' training.
 
     The tests that are marked `full_size` have the real numbers.
     """
     if not request.node.get_closest_marker("full_size"):
-        monkeypatch.setattr("varq_torch.envs.scheduling._MAX_PARALLEL", 16)
+        monkeypatch.setattr("varq_torch.envs.scheduling._LIGHT_BYTES", 0)
+        monkeypatch.setattr("varq_torch.envs.scheduling._FEW_COPIES", 16)
         monkeypatch.setattr("varq_torch.envs.problem._START_SAMPLES", 32)
 
 

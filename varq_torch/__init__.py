@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from varq_torch import exceptions
 from varq_torch._kernels.watcher.imports import watch_imports
+from varq_torch.api.old_pickles.names import restore_old_names
 from varq_torch.envs.arrays import ArrayEnv
 from varq_torch.envs.registry import register_environments
 from varq_torch.support.errors import InputError
@@ -122,3 +123,4 @@ def __dir__() -> list[str]:
 
 register_environments()
 watch_imports()
+restore_old_names()

@@ -311,4 +311,4 @@ def test_the_printed_report_does_not_blame_too_few_episodes_for_a_normalising_wr
 
     with pytest.warns(match="NormalizeReward"):
         report = evaluate(lambda seen: 0, env=scaled, horizon=1, episodes=200)
-    assert "not shown to be independent" in str(report)
+    assert "do not count as independent draws" in str(report)

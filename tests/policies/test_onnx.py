@@ -1,5 +1,8 @@
 """The ONNX graph plays as the Python policy does."""
 
+import re
+import sys
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium
@@ -8,7 +11,8 @@ import pytest
 from torch import nn
 
 from benchmarks.recorded import record
-from varq_torch import InputError, solve, train
+from varq_torch import InputError, load, solve, train
+from varq_torch._kernels.acting import FastValues
 
 pytest.importorskip("torch", minversion="2.13")
 onnx, runtime = pytest.importorskip("onnx"), pytest.importorskip("onnxruntime")
@@ -32,7 +36,7 @@ def agreement(policy, path, name, horizon):
     """Return the share of equal actions. Three episodes run in one batch, each beginning at another time."""
     session = runtime.InferenceSession(path)
     assert [each.name for each in session.get_inputs()] == ["observation", "reward", "action_mask", "memory"]
-    assert b"varq_torch/" not in Path(path).read_bytes()
+    assert not re.search(rb"varq_torch/[\w/]+\.py", Path(path).read_bytes())  # no stack trace with local paths
     assert "CastLike" not in {node.op_type for node in onnx.load(path).graph.node}  # the runtime would warn
     env, steps = gymnasium.make(name, max_episode_steps=horizon), []
     for seed in range(15):
@@ -59,9 +63,7 @@ def agreement(policy, path, name, horizon):
 
 @pytest.mark.parametrize(
     ("name", "settings"),
-    [("varq_torch/machine-v0", {"steps": 3000, "source": "online", "batch": 64, "horizon": 20}),
-     ("varq_torch/ruin-v0", {"steps": 150, "risk": "cvar", "time_index": "off"}),
-     ("varq_torch/trading-v0", {"steps": 1500}),
+    [("varq_torch/ruin-v0", {"steps": 150, "risk": "cvar", "time_index": "off"}),
      ("varq_torch/trading-v0", {"steps": 1000, "model": "implicit", "algo": "iqn"}),
      ("Blackjack-v1", {"steps": 2000, "model": MONOTONE, "acting": "target", "target": "reset"})],
 )  # fmt: skip
@@ -69,6 +71,27 @@ def test_a_learned_policy(name, settings):
     settings = {"horizon": 10} | BRIEF | settings
     policy = train(name, **settings).policy()
     assert agreement(policy, export(policy), name, settings["horizon"]) > 0.99
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "seen"),
+    [("varq_torch/machine-v0", {"steps": 3000, "source": "online", "batch": 64, "horizon": 20}, np.arange(10)),
+     ("varq_torch/trading-v0", {"steps": 1500, "horizon": 10}, np.random.default_rng(0).random((10, 3), np.float32))],
+)  # fmt: skip
+def test_a_run_trains_acts_and_exports_without_kernels_and_they_play_its_file_alike(monkeypatch, name, settings, seen):
+    with monkeypatch.context() as patch:
+        for module in ("acting", "acting_rules", "adam", "mirrors", "sweeps", "updates"):
+            patch.setitem(sys.modules, f"varq_torch._kernels.{module}", None)
+        budget = {"quantiles": 8, "episodes": 50, "calibration": 400}
+        run = train(name, **settings, **budget, compiled="off", export_policy="policy.onnx")
+        assert not run._agent.values(None, 0.25).compiled and run.report.var is not None
+        assert agreement(run.policy(), "policy.onnx", name, settings["horizon"]) > 0.99
+        values = run.policy().values(seen)
+    np.testing.assert_allclose(load(run.directory).policy().values(seen), values, atol=1e-4)
+
+    policy = run.policy()
+    policy._player = replace(policy._player, values=FastValues(policy._player.values.chooser))
+    assert agreement(policy, "policy.onnx", name, settings["horizon"]) > 0.99
 
 
 def test_a_solved_policy(solved):

@@ -6,4 +6,5 @@ solve.py       has `solve` and its `Solution`.
 evaluate.py    has `evaluate`, and `policies.py` has `calibrate` and unpickles policies.
 evaluator.py   fits any policy to an environment that `scenario.py` opens.
 hand_rules.py  finds a built-in task's hand rule.
+old_pickles/   loads the runs and solutions that an earlier release pickled.
 """

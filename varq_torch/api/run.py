@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from varq_torch.algorithms.base import Algorithm
+from varq_torch.api.old_pickles.names import restore_old_names
+from varq_torch.api.old_pickles.runs import is_old_agent, upgrade_agent
 from varq_torch.config import rules
 from varq_torch.config.keywords import PARTS, flag
 from varq_torch.config.recipe import Recipe
@@ -123,6 +125,13 @@ class Run:
         state = dict(vars(self))
         state["_passed"] = {name: value for name, value in self._passed.items() if _can_pickle(value)}
         return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Take over a pickled run's attributes, and upgrade them if an earlier release pickled it."""
+        vars(self).update(state)
+        if is_old_agent(self._agent):
+            self._agent, learner = upgrade_agent(self._agent)
+            self.algorithm = learner.algorithm
 
 
 def _can_pickle(value: object) -> bool:
@@ -295,3 +304,6 @@ def call_callback(callback: Callback, agent: Agent, steps: int, metrics: dict[st
         if kept is not None:
             _ = kept.policy
     return answer is not False and answer is not np.False_
+
+
+restore_old_names()

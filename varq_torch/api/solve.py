@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from varq_torch.api.old_pickles.names import restore_old_names
+from varq_torch.api.old_pickles.problems import upgrade_env_problem, upgrade_objective
 from varq_torch.config import rules
 from varq_torch.config.keywords import keywords_of
 from varq_torch.config.settings import Env, SolveSettings
@@ -108,6 +110,18 @@ class Solution:
         provenance = Provenance(independent=settings.independent, max_envs=settings.max_envs, home=self._problem)
         return Policy(self._problem.info, player, objective, provenance=provenance, notes={"measured": measured})
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Take over a pickled solution's attributes. One of an earlier release is solved again when it is used."""
+        if "_solver" in state:
+            vars(self).update(state)
+            return
+        self.report = state["report"]
+        self._problem = upgrade_env_problem(state["_problem"])
+        self._settings = state["_settings"]
+        self._objective = upgrade_objective(state["_risk"])
+        self._solver = make_solver(self._objective, self._problem, self._settings)
+        self._limit_solutions = {}
+
     def _solve_and_measure(self) -> SolveReport:
         """Solve for the settings' objective, and measure its policy on fresh episodes."""
         problem = self._problem
@@ -201,3 +215,6 @@ def solve(env: Env = "ruin", **settings: Any) -> Solution:
     if export_path is not None:
         export_policy(solution.policy(), export_path)
     return solution
+
+
+restore_old_names()

@@ -1,6 +1,6 @@
 """A report holds everything that is said about a policy. The package `measuring` computes its fields."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 from varq_torch.evaluation.summary import format_report
 from varq_torch.support.types import JsonObject
@@ -111,7 +111,8 @@ class Report:
 
     def __str__(self) -> str:
         """Return the short table that the command line prints."""
-        return format_report(vars(self))
+        # A report that an earlier release pickled lacks the later fields, which then have their defaults.
+        return format_report({field.name: getattr(self, field.name) for field in fields(self)})
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -139,7 +139,7 @@ def _bound_rows(report: JsonObject, statistic: str) -> list[_Row]:
     if report[bound_field] is None:
         reason = "too few independent episodes for this level"
         if report["independent_draws"] is None:
-            reason = "the episodes were not shown to be independent"
+            reason = "the episodes do not count as independent draws"
         return [_Row("95% lower bound", "none", reason)]
 
     notes = []
