@@ -147,6 +147,7 @@ def with_environment(
 
 
 def _check_same_spaces_and_model(saved: Problem, reopened: Problem) -> None:
+    """Refuse an environment whose spaces, or whose known model, are not those of the saved run."""
     for name in ("observation_space", "action_space"):
         saved_space = getattr(saved.interface, name)
         space = getattr(reopened.interface, name)

@@ -135,6 +135,7 @@ class Run:
 
 
 def _can_pickle(value: object) -> bool:
+    """Return whether pickle accepts a value."""
     try:
         pickle.dumps(value)
     except (pickle.PicklingError, AttributeError, TypeError):

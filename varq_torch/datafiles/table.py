@@ -66,6 +66,7 @@ class Column:
 
     @cached_property
     def _texts_and_codes(self) -> tuple[list[str], np.ndarray]:
+        """This pairs the column's distinct texts with each cell's index among them."""
         if self.written is not None:
             return self.written
 

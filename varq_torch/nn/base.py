@@ -97,6 +97,7 @@ class QFunction(nn.Module):
         return share_of_each_cell.clamp(0, 1).mean(dim=-1)
 
     def _save_to_state_dict(self, saved: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
+        """Add the tail level and the return scale to `state_dict`, unless they have their defaults."""
         super()._save_to_state_dict(saved, prefix, keep_vars)
         if self._tail_level is not None:
             saved[f"{prefix}tail_level"] = torch.tensor(self._tail_level, dtype=torch.float64)
@@ -206,6 +207,7 @@ def state_digest(module: nn.Module) -> str:
 
 
 def _digest(tensors: Iterable[Tensor]) -> str:
+    """Return a short hash of the tensors' bytes."""
     digest = hashlib.sha256()
     for tensor in tensors:
         flat = tensor.detach().cpu().to_dense().contiguous().flatten()

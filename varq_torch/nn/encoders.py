@@ -125,6 +125,7 @@ class _Part(nn.Module):
 
 
 def _make_part(leaf: Space, octaves: int) -> _Part:
+    """Return the module that encodes one leaf of an observation space."""
     if isinstance(leaf, spaces.Discrete):
         return _Choices([int(leaf.n)])
     if isinstance(leaf, spaces.MultiDiscrete):

@@ -56,6 +56,7 @@ def metadata_path(onnx_path: Path) -> Path:
 
 
 def _holds_our_metadata(path: Path) -> bool:
+    """Return whether a file is the JSON that an earlier export wrote beside its ONNX file."""
     try:
         keys = set(json.loads(path.read_bytes()))
     except (OSError, ValueError, TypeError):

@@ -20,6 +20,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
 
+from varq_torch.policies.task import StartStates
 from varq_torch.support.confidence import chance_lower_bound, cvar_lower_bound, var_lower_bound
 from varq_torch.support.returns import ROUNDING, Distribution, sample_var
 from varq_torch.support.shortfall import ShortfallCurve, Slopes, shortfall_slopes
@@ -43,19 +44,6 @@ class ValueKind(Enum):
 
     QUANTILES = auto()  # the best quantile of the return at each level
     SHORTFALLS = auto()  # the least expected shortfall below each target
-
-
-class StartStates(Protocol):
-    """These are the packed first observations [N, ...] of a problem, with their action masks and probabilities."""
-
-    @property
-    def observation(self) -> np.ndarray: ...
-
-    @property
-    def mask(self) -> np.ndarray: ...
-
-    @property
-    def weight(self) -> np.ndarray: ...
 
 
 class OptimalCurves(Protocol):

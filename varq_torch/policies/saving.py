@@ -86,6 +86,7 @@ def load(data: Saved) -> PolicyParts:
 
 
 def _save_task(task: TaskInfo) -> Saved:
+    """Return a policy's task as plain data."""
     support = None
     if task.support is not None:
         from varq_torch.policies.saving_learned import save_module
@@ -109,6 +110,7 @@ def _save_task(task: TaskInfo) -> Saved:
 
 
 def _load_task(data: Saved) -> TaskInfo:
+    """Rebuild the task that `_save_task` described."""
     support = None
     if data["support"] is not None:
         from varq_torch.policies.saving_learned import load_module
@@ -132,6 +134,7 @@ def _load_task(data: Saved) -> TaskInfo:
 
 
 def _save_player(player: Player) -> Saved:
+    """Return a player, with its values, as plain data."""
     return {
         "values": _save_values(player.values),
         "gamma": player.gamma,
@@ -142,6 +145,7 @@ def _save_player(player: Player) -> Saved:
 
 
 def _load_player(data: Saved, task: TaskInfo) -> Player:
+    """Rebuild the player that `_save_player` described."""
     return Player(
         values=_load_values(data["values"], task),
         gamma=data["gamma"],
@@ -152,6 +156,7 @@ def _load_player(data: Saved, task: TaskInfo) -> Player:
 
 
 def _save_values(values: Values) -> Saved:
+    """Return solved or learned values as plain data."""
     if not isinstance(values, SolvedValues):
         from varq_torch.policies.saving_learned import save_values
 
@@ -163,6 +168,7 @@ def _save_values(values: Values) -> Saved:
 
 
 def _load_values(data: Saved, task: TaskInfo) -> Values:
+    """Rebuild the values that `_save_values` described."""
     if "layers" not in data:
         from varq_torch.policies.saving_learned import load_values
 
@@ -172,6 +178,7 @@ def _load_values(data: Saved, task: TaskInfo) -> Values:
 
 
 def _save_rules(rules: tuple["ActingRule", ...]) -> list[object]:
+    """Return the acting rules from which calibration may choose, in the form that a pickle holds."""
     if not rules:
         return []
     from varq_torch.policies.builtin_rules import describe_rule
@@ -180,6 +187,7 @@ def _save_rules(rules: tuple["ActingRule", ...]) -> list[object]:
 
 
 def _load_rules(descriptions: list[object]) -> tuple["ActingRule", ...]:
+    """Rebuild the acting rules that `_save_rules` described."""
     if not descriptions:
         return ()
     from varq_torch.policies.builtin_rules import make_rule
@@ -199,6 +207,7 @@ def _load_notes(notes: RunNotes, version: int, values: Values) -> RunNotes:
 
 
 def _save_episodes(episodes: EpisodeState) -> Saved:
+    """Return a policy's open episodes as plain data."""
     return {
         "episodes": episodes.count,
         "steps_left": episodes.steps_left,
@@ -210,6 +219,7 @@ def _save_episodes(episodes: EpisodeState) -> Saved:
 
 
 def _load_episodes(data: Saved) -> EpisodeState:
+    """Rebuild the open episodes that `_save_episodes` described."""
     return EpisodeState(
         count=data["episodes"],
         steps_left=data["steps_left"],

@@ -85,6 +85,7 @@ def _is_dotted_code(text: str) -> bool:
 
 
 def _holds_only_times(column: Column) -> bool:
+    """Return whether every cell of a column is a date, a duration or a gap."""
     try:
         for text in column.texts:
             if not MISSING_CELL.fullmatch(text):
@@ -206,6 +207,7 @@ class Feature:
             return None
 
     def _parse_number(self, text: str) -> float:
+        """Read one cell as a number. A gap gives NaN, a time its seconds, and a flag 0 or 1."""
         if MISSING_CELL.fullmatch(text):
             return np.nan
         if self.timed and not looks_like_number(text):

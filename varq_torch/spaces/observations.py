@@ -104,6 +104,7 @@ def coerce(space: Space, observation: Observation, batch: bool = False) -> Obser
 
 
 def _coerce_leaf(leaf: Space, array: np.ndarray, batch: bool) -> np.ndarray:
+    """Convert one leaf of an observation, or of a `batch`, to its space's shape and kind of number."""
     if array.dtype == object:
         array = array.astype(float)
     if array.dtype.kind == "f" and not isinstance(leaf, spaces.Box) and _holds_integers(array):
@@ -232,6 +233,7 @@ def _check_values(leaf: NumericSpace, path: KeyPath, array: np.ndarray) -> np.nd
 def _check_ids(
     leaf: spaces.Discrete | spaces.MultiDiscrete, path: KeyPath, ids: np.ndarray, count: np.integer | np.ndarray
 ) -> np.ndarray:
+    """Raise an `InputError` unless the ids all belong to their discrete space."""
     if ids.dtype.kind not in "iub":
         raise _dtype_error(leaf, path, ids, "whole numbers")
     in_range = (ids >= leaf.start) & (ids < leaf.start + count)
@@ -280,6 +282,7 @@ def _dtype_error(leaf: Space, path: KeyPath, array: np.ndarray, expected: str) -
 
 
 def _shape_error(leaf: Space, path: KeyPath, observation: Observation, may_be_batch: bool) -> InputError:
+    """Return the error for a leaf of an observation that does not have its space's shape."""
     try:
         found = f"It has the shape {np.shape(reduce(getitem, path, observation))}"
     except (LookupError, TypeError, ValueError):

@@ -191,6 +191,7 @@ class Trainer:
         return generators
 
     def _restore_torch_random_state(self, generators: State) -> None:
+        """Put back torch's generators, and the numbers that an update had drawn ahead."""
         device = self.learner.device
         torch.set_rng_state(generators["cpu"])
         self.update.unused_draws = generators["ahead"]

@@ -193,6 +193,7 @@ class ReplayDetector:
         return self._cached_traces
 
     def _build_traces(self) -> dict[int, np.ndarray]:
+        """Return, for each watched column, its values at three steps in a row and the index of the step [N, 4]."""
         if not self._steps:
             return {}
         episode = np.concatenate([step.episodes for step in self._steps])

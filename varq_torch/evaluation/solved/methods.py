@@ -175,6 +175,7 @@ class QuantileSolver:
         return Player(SolvedValues(solution.layers, q_values), self._discounting.gamma), solution.value
 
     def _solve_markov(self, alpha: float) -> baselines.MarkovSolved:
+        """Solve for the Markov policy of the baseline that the setting `method` names."""
         match self._method:
             case "mean":
                 return baselines.solve_mean(self._mdp, self._discounting)

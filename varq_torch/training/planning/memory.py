@@ -58,6 +58,7 @@ def _bytes_per_action(recipe: Recipe) -> int:
 
 
 def _check_table(recipe: Recipe, problem: Problem, states: int) -> None:
+    """Refuse a table that would not fit into memory."""
     actions = _count_actions(recipe, problem)
     quantiles = recipe.q_function.quantiles
     layers = _count_time_layers(recipe, problem)
@@ -69,6 +70,7 @@ def _check_table(recipe: Recipe, problem: Problem, states: int) -> None:
 
 
 def _check_network(recipe: Recipe, problem: Problem) -> None:
+    """Refuse a network whose weights, by a rough count, would not fit into memory."""
     q_function = recipe.q_function
     actions = _count_actions(recipe, problem)
     units = actions * q_function.quantiles + sum(q_function.hidden)

@@ -384,6 +384,7 @@ class OnlineSource(Source):
         return grid.cells
 
     def _make_exploration(self, recipe: Recipe) -> HeldActions:
+        """Return the exploration that suits the actions: noise on continuous ones, and otherwise random choices."""
         settings = self._settings
         horizon = self._discounting.steps
         noise = recipe.constants.noise

@@ -107,6 +107,7 @@ def as_arrays(state: State) -> dict[str, np.ndarray]:
     arrays: dict[str, np.ndarray] = {}
 
     def set_aside(value: object) -> dict[str, str]:
+        """Move an array or a tensor into `arrays`, and return the reference that stands for it in the JSON."""
         name = str(len(arrays))
         if isinstance(value, torch.Tensor):
             arrays[name] = np.asarray(value.numpy(force=True), order="C")
@@ -125,6 +126,7 @@ def from_arrays(arrays: dict[str, np.ndarray]) -> State:
     """Rebuild the state that `as_arrays` was given."""
 
     def put_back(node: JsonObject) -> object:
+        """Return the array or the tensor that a reference stands for, and any other node as it is."""
         if "$tensor" in node:
             return torch.from_numpy(arrays[node["$tensor"]])
         if "$array" in node:
@@ -163,6 +165,7 @@ def _write(path: Path, state: State) -> None:
 
 
 def _read(path: Path) -> State:
+    """Read one checkpoint, and refuse it if its checksum is wrong."""
     with reading(path):
         arrays = read_arrays(path)
         saved_checksum = arrays.pop("crc32")
