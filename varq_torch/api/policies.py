@@ -3,6 +3,8 @@
 A solved policy must not import torch, so the modules that need it are imported inside the functions.
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -95,7 +97,7 @@ def _calibration_budget(problem: Problem, episodes: int | None) -> Budget:
     return Budget(problem.calibration_episodes(), max_steps)
 
 
-def _make_calibrator(policy: Policy, problem: Problem, budget: Budget, seed: int) -> "Calibrator":
+def _make_calibrator(policy: Policy, problem: Problem, budget: Budget, seed: int) -> Calibrator:
     """Return a calibrator that chooses among the policy's candidate acting rules, with its run's constants."""
     from varq_torch.evaluation.calibration.calibrator import Calibrator
     from varq_torch.policies.builtin_rules import make_rule, rule_name
@@ -104,7 +106,7 @@ def _make_calibrator(policy: Policy, problem: Problem, budget: Budget, seed: int
     assert are_learned(values)
     rules = {rule_name(rule): rule for rule in policy._candidate_rules}
 
-    def values_under(name: str) -> "LearnedValues":
+    def values_under(name: str) -> LearnedValues:
         rule = make_rule(rules.get(name, name))  # The search for a limit also tries built-in rules of its own.
         return type(values)(values.chooser.replace(rule=rule), frozen=True)
 
@@ -139,7 +141,7 @@ def _warn_if_calibration_failed(result: CalibrationResult, objective: Objective)
 
 
 def unpickled(data: JsonObject) -> Policy:
-    """Restore a pickled policy, with the parts that `policies` cannot import: a solver's Q-values, and kernels."""
+    """Restore a pickled policy, with what the package `policies` cannot import: a solver's Q-values, and kernels."""
     policy = Policy._from_saved(data)
     saved_values = data["player"]["values"]
     values = policy._player.values

@@ -24,7 +24,7 @@ _Given = dict[str, Any]
 _ENV_SETTINGS = ("env_kwargs", "start", "outcome")
 
 
-def reopen_run(
+def read_resumed_run(
     directory: Path, settings: TrainSettings, named: Collection[str], parts: Parts
 ) -> tuple[Problem, Recipe]:
     """Return the problem and the recipe of the run in `directory`.

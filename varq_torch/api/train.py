@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from varq_torch.api.resume import reopen_run
+from varq_torch.api.resume import read_resumed_run
 from varq_torch.api.run import Callback, Run, agent_of, call_callback
 from varq_torch.api.warm_start import inherit_settings, open_earlier_run, open_problem_like, starting_point
 from varq_torch.config import rules
@@ -142,7 +142,7 @@ def _plan_resumed_run(settings: TrainSettings, named: Collection[str], parts: Pa
     """Read the problem and the recipe from the folder to resume, and check them against what the user `named`."""
     assert settings.resume is not None
     directory = Path(settings.resume)
-    problem, recipe = reopen_run(directory, settings, named, parts)
+    problem, recipe = read_resumed_run(directory, settings, named, parts)
     return Plan(problem, recipe, parts, resume=directory, export_to=_export_path(settings))
 
 

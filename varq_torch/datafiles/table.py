@@ -10,7 +10,7 @@ import numpy as np
 
 from varq_torch.support.errors import InputError
 
-# A reader reports each doubt to such a function, and its caller decides how to show it.
+# A reader passes each warning to such a function, and its caller decides how to show it.
 Warn: TypeAlias = Callable[[str], None]
 
 

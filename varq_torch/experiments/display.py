@@ -59,7 +59,7 @@ def markdown(table: Table) -> str:
 
 
 def short_number(value: float) -> str:
-    """Format a number with four or five significant digits. One below a trillion keeps all its whole digits."""
+    """Format a number with four or five significant digits. Below a trillion, no whole digit is dropped."""
     if 1e5 <= abs(value) < 1e12:
         return f"{value:.0f}"
     if abs(value) >= 10:

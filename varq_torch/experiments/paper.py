@@ -38,7 +38,8 @@ ALGORITHM_3_SUFFIX = ", Algorithm 3"
 # The paper measures each policy on this many episodes.
 _PUBLISHED_EPISODES = 10_000
 
-# A result may differ from the paper's by this many standard errors. Of 42 cells, two would flag some by chance.
+# A result may differ from the paper's by this many standard errors.
+# With 42 cells to compare, two standard errors would flag some by chance.
 _STANDARD_ERRORS = 3
 
 # The distance to the DP's values is logged this many times during Q-learning, and after its first sweep.

@@ -1,7 +1,7 @@
 """This module builds the empirical tabular model of a log with discrete states.
 
-The model has one more state than the log, the *unseen state*. It stands for all that the log does not show, and pays
-the least reward that was seen, or 0 if that is less, for ever.
+The model has one more state than the log, the *unseen state*. It stands for all that the log does not show, and for
+ever pays the lower of 0 and the least reward that was seen.
 """
 
 from dataclasses import dataclass, replace

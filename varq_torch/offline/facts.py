@@ -15,7 +15,7 @@ FoundColumns: TypeAlias = dict[str, str | list[str]]
 
 @dataclass(frozen=True)
 class LogFacts:
-    """The facts that identify a log and say how it was read and split. They are the entry "log" of run.json.
+    """These facts identify a log, and say how it was read and split. They are the entry "log" of run.json.
 
     Attributes:
         digest: A hash of the log's steps, by which the same log is recognised when it is passed again.

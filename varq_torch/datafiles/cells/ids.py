@@ -98,7 +98,9 @@ def _check_whole_floats(column: Column) -> None:
     largest_exact = 2 ** (np.finfo(cells.dtype).nmant + 1)
     faults = {
         "is a missing value": np.isnan(cells),
-        "must be a whole number or a word: continuous actions are not learned from a log": cells != np.round(cells),
+        "must be a whole number or a word: it holds ids, and continuous actions are not learned from a log": (
+            cells != np.round(cells)
+        ),
         "has lost digits as a float. Keep it an integer": np.abs(cells) > largest_exact,
     }
     for fault, is_wrong in faults.items():

@@ -79,6 +79,8 @@ def _observation_columns(problem: Problem, packed: np.ndarray) -> dict[str, np.n
     if isinstance(interface.observation_space, Discrete):
         return {"state": problem.state_names()[packed]}
     numbers = packed.reshape(len(packed), -1) + (0 if interface.offset is None else interface.offset)
+    if packed.ndim == 1:  # It is a Box of a single number.
+        return {"state": numbers[:, 0]}
     return {f"observation_{index}": column for index, column in enumerate(numbers.T)}
 
 

@@ -48,7 +48,7 @@ class Effect(Enum):
 
     NO_BOUND = auto()  # Every bound is withheld, and so is every interval.
     NO_INTERVAL = auto()  # The bounds are given, perhaps from fewer episodes. Every interval is withheld.
-    WIDER_BOUND = auto()  # The bounds are given, from fewer independent draws than there were episodes.
+    WIDER_BOUND = auto()  # The bounds rest on fewer draws than episodes, and are withheld if those are too few.
     NOT_CONFIRMED = auto()  # The bounds are given, but the report is flagged, and they confirm no limit.
 
 

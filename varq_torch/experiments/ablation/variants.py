@@ -169,7 +169,8 @@ def pairs_to_compare(variants: Sequence[str], ladder: bool) -> list[tuple[str, s
     """Return the pairs of policies to compare, each as the one that is judged and the one that it is set against.
 
     The main variant, which is varq or else the first, meets the others, both with and without calibration. A user's
-    own variant also meets the other built-in ones. On the ladder, each variant meets only the one before it.
+    own variant also meets the other built-in ones. On the ladder, each variant meets the one before it, and each branch
+    meets varq. Of those, only IQN also meets the main variant.
     """
     main = "varq" if "varq" in variants else variants[0]
     others = [name for name in variants if name != main]

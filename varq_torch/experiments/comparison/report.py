@@ -127,7 +127,10 @@ def _behaviour_sections(scenario: str, results: Sequence[CandidateResult], alpha
 
 
 def _featured_result(probed: Sequence[CandidateResult], baseline: CandidateResult) -> CandidateResult:
-    """Return the result whose returns choose the two episodes: the first learned or solved one, or the baseline."""
+    """Return the result whose returns choose the two episodes: the first learned or solved one, baseline aside.
+
+    If there is none, it is the baseline's.
+    """
     for result in probed:
         if result is not baseline:
             return result

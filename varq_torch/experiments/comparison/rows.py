@@ -152,7 +152,7 @@ def results_table(rows: Sequence[ComparisonRow], separator: str) -> tuple[Table,
 
 
 def _signed(value: float) -> str:
-    """Format a number with its sign and three significant digits. One below a trillion keeps all its whole digits."""
+    """Format a number with its sign and three significant digits. Below a trillion, no whole digit is dropped."""
     if 100 <= abs(value) < 1e12:
         return f"{value:+.0f}"
     return f"{value:+.3g}"

@@ -21,7 +21,7 @@ _HASHED_NUMBERS = 64
 
 
 class _SortedRows:
-    """This views the rows episode after episode and step after step. Its arrays [N] are in that order."""
+    """This holds the rows in order, episode after episode and step after step. Each of its arrays is [N]."""
 
     def __init__(self, rows: Rows) -> None:
         assert rows.episode is not None

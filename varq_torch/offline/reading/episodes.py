@@ -164,7 +164,7 @@ def _explain_by_time_limit(observation: np.ndarray, stops: np.ndarray, breaks: n
 
 
 def _find_dead_ends(rows: Rows, min_arrivals: int) -> np.ndarray:
-    """Return a mask [N] of the rows that lead to a state that is reached `min_arrivals` times and never acted in.
+    """Return a mask [N] of the rows that lead to a state with at least `min_arrivals` arrivals and no action.
 
     It marks none if the observations are numbers, or if the log has its own flag for ends.
     """

@@ -36,7 +36,7 @@ class Rows:
 
     # Where the rows came from.
     where: Callable[[int], str] = "row {}".format  # it names a row as the user knows it
-    files: np.ndarray | None = None  # [N, 2]: the numbers of each row's folder and file, if there were several
+    files: np.ndarray | None = None  # [N, 2]: the numbers of each row's folder and file, if the source is Parquet
     columns: FoundColumns = field(default_factory=dict)
     end_flag: EndFlag = EndFlag.NONE
 
