@@ -26,7 +26,9 @@ def record(source: Run | Solution, steps: int, seed: int, random: float = 0.4, c
             target = player.initial_targets(envs)
             rows = []
             for step in range(length := min(cut, problem.discounting.steps)):
-                (observation, valid) = problem.observe(simulator)
+                if simulator.over.all() and not problem.model:  # An environment cannot be stepped any further.
+                    break
+                observation, valid = problem.observe(simulator)
                 live = ~simulator.over
                 own, target = player.act(target, observation, problem.discounting.steps - step, simulator.mask)
                 action = np.where(

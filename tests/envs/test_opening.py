@@ -300,3 +300,22 @@ def test_a_bad_observation_is_named_with_its_mend(space, observe, message):
     env.observation_space = space
     with pytest.raises(InputError, match=message):
         train(env, horizon=3, **BRIEF)
+
+
+def other_peoples_env(name):
+    if name.startswith("MinAtar") and name not in gymnasium.registry:
+        pytest.importorskip("minatar.gym").register_envs()
+    if name.startswith("MiniGrid"):
+        return pytest.importorskip("minigrid.wrappers").ImgObsWrapper(gymnasium.make(name))
+    if name.startswith("Lunar"):
+        pytest.importorskip("Box2D")
+    return gymnasium.make(name)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["LunarLander-v3", "MinAtar/Breakout-v1", "MiniGrid-LavaGapS5-v0"])
+def test_an_environment_of_another_library_is_probed_trained_on_and_measured(name):
+    """They hold objects that our own do not, such as a physics engine's, whose classes have no module."""
+    run = train(lambda: other_peoples_env(name), horizon=5, steps=40, quantiles=4, episodes=4, calibration=0)
+    assert run.report.episodes == 4
+    assert np.isfinite(run.report.var)

@@ -252,7 +252,8 @@ def _are_identical(row_states: list[Snapshot]) -> bool:
 
 def _untraced_bytes(value: object) -> int:
     """Return the size of a torch or pyarrow array. Those libraries take memory that tracemalloc does not see."""
-    library = type(value).__module__.partition(".")[0]
+    module = getattr(type(value), "__module__", "")  # A class from a C extension, as in Box2D, may have none.
+    library = module.partition(".")[0]
     if library in ("torch", "pyarrow"):
         with suppress(RuntimeError):  # A sparse tensor does not know its size.
             return getattr(value, "nbytes", 0)
