@@ -2,7 +2,6 @@
 
 import re
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import gymnasium
@@ -12,7 +11,6 @@ from torch import nn
 
 from benchmarks.recorded import record
 from varq_torch import InputError, load, solve, train
-from varq_torch._kernels.acting import FastValues
 
 pytest.importorskip("torch", minversion="2.13")
 onnx, runtime = pytest.importorskip("onnx"), pytest.importorskip("onnxruntime")
@@ -83,14 +81,14 @@ def test_a_run_trains_acts_and_exports_without_kernels_and_they_play_its_file_al
         for module in ("acting", "acting_rules", "adam", "mirrors", "sweeps", "updates"):
             patch.setitem(sys.modules, f"varq_torch._kernels.{module}", None)
         budget = {"quantiles": 8, "episodes": 50, "calibration": 400}
-        run = train(name, **settings, **budget, compiled="off", export_policy="policy.onnx")
+        run = train(name, **settings, **budget, export_policy="policy.onnx")
         assert not run._agent.values(None, 0.25).compiled and run.report.var is not None
         assert agreement(run.policy(), "policy.onnx", name, settings["horizon"]) > 0.99
         values = run.policy().values(seen)
-    np.testing.assert_allclose(load(run.directory).policy().values(seen), values, atol=1e-4)
 
-    policy = run.policy()
-    policy._player = replace(policy._player, values=FastValues(policy._player.values.chooser))
+    policy = load(run.directory).policy()
+    assert policy._player.values.compiled
+    np.testing.assert_allclose(policy.values(seen), values, atol=1e-4)
     assert agreement(policy, "policy.onnx", name, settings["horizon"]) > 0.99
 
 

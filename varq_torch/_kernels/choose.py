@@ -14,6 +14,7 @@ imported inside the functions that choose them.
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Callable, Iterable
 from enum import Enum, auto
 from typing import TYPE_CHECKING
@@ -63,8 +64,17 @@ def is_unpatched(*owners: Owner) -> bool:
 
 
 def kernels_serve(q: nn.Module, requested: bool) -> bool:
-    """Return whether a run may use kernels: they must be requested, and `q` must be float32 on the CPU."""
-    return requested and all(weight.is_cpu and weight.dtype == torch.float32 for weight in q.parameters())
+    """Return whether a run may use kernels: they must be requested, and `q` must be float32 on the CPU.
+
+    Where the kernels cannot be imported, the run goes on in torch.
+    """
+    if not requested or not all(weight.is_cpu and weight.dtype == torch.float32 for weight in q.parameters()):
+        return False
+    try:
+        importlib.import_module("varq_torch._kernels.acting")
+    except ImportError:
+        return False
+    return True
 
 
 def values_class(compiled: bool) -> type[LearnedValues]:
@@ -92,7 +102,7 @@ def adam(weights: Iterable[Tensor], eps: float, betas: tuple[float, ...], compil
 
 
 def update(plain: PlainUpdate, algorithm: Algorithm, recipe: Recipe, optimizer: SGD) -> Update:
-    """Return a compiled update that gives the results of the `plain` one, or `plain` itself if none mirrors the run."""
+    """Return a compiled update that follows the rule of the `plain` one, or `plain` itself if none mirrors the run."""
     from varq_torch import functional
     from varq_torch._kernels.adam import FastAdam
     from varq_torch._kernels.mirrors import make_mirror

@@ -236,7 +236,7 @@ class Algorithm(nn.Module):
         task = infer_task(self.q, self.gamma, env)
         chooser = self.chooser(task, rules[0], self._first_costs(alpha))
         player = Player(LearnedValues(chooser), self.gamma, math.nan)
-        return Policy(task, player, self._objective(alpha), candidate_rules=rules)
+        return Policy(chooser.task, player, self._objective(alpha), candidate_rules=rules)
 
     def chooser(self, task: TaskInfo, rule: ActingRule, first_costs: np.ndarray | None = None) -> Chooser:
         """Return the module through which a policy reads `q` and picks its actions under an acting rule."""

@@ -15,7 +15,7 @@ RULE_KEYS = {
     "min_batch": "`batch` is at least this",
     "replay_ratio": "`batch` is large enough to learn from each step this many times",
     "round_lookahead": "The n of n-step returns is rounded in this direction",
-    "for_cvar": "These values replace the preset's own if the run learns shortfalls, as for CVaR",
+    "for_cvar": "These values replace the preset's own with `--risk cvar`",
 }
 
 # Below this level, an online run takes the "-low-alpha" preset of its kind.

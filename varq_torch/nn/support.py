@@ -21,7 +21,7 @@ class Support(nn.Module):
         observation_space: The Gymnasium space of one observation.
         actions: The number of actions.
         mask_places: The columns of the observation that hold an action mask, if it has one. A masked action is never
-            allowed. If the model supports no unmasked action, all unmasked ones are allowed.
+            allowed, unless all are masked. If the model supports no unmasked action, all unmasked ones are allowed.
         width: The width of the two hidden layers.
         least_share: An action is supported if its predicted probability is at least `least_share / actions`.
     """

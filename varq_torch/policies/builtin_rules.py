@@ -142,7 +142,8 @@ class Level(Target):
     It is for continuous actions, where a maximum over the proposals would mostly pick the critic's noise.
 
     Args:
-        lost: A target that is reached only above this level is given up, and the action for a low level is played.
+        lost: If the cells crowd into the tail, a target that is reached only above this level is given up, and the
+            action for a low level is played.
     """
 
     def __init__(self, lost: float = 1.0) -> None:

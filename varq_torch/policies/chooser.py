@@ -33,6 +33,11 @@ class Decision(NamedTuple):
     reset_targets: ArrayOrTensor
     regret: ArrayOrTensor
 
+    @property
+    def aimed(self) -> ArrayOrTensor:
+        """This is `reset_targets`, under the name that it has in release 0.4."""
+        return self.reset_targets
+
 
 class Chooser(nn.Module):
     """A chooser reads a Q-function on a fixed grid of levels, so that the same input always gives the same action.
@@ -78,6 +83,13 @@ class Chooser(nn.Module):
         }
         arguments.update(changes)
         return type(self)(**arguments)
+
+    changed = replace  # Release 0.4 has it under this name.
+
+    @property
+    def ladder(self) -> np.ndarray | None:
+        """This is `shortfall_offsets`, under the name that it has in release 0.4."""
+        return self.shortfall_offsets
 
     @property
     def offsets(self) -> np.ndarray | None:
@@ -224,6 +236,10 @@ class ProposingChooser(Chooser):
 
         actions = (weights @ proposals.double()).float()
         return Decision(self.apply_warping(actions), targets, self.rule.aimed(quantiles, targets), torch.zeros(0))
+
+    # Release 0.4 has these under other names.
+    played = apply_warping
+    mixed = mix_proposals
 
     def _weights_within_a_choice(self, quantiles: Quantiles, targets: Tensor) -> Tensor:
         """Return weights [B, K, proposals] that blend only the proposals of one choice: that of the best proposal."""

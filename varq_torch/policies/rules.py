@@ -37,8 +37,9 @@ class Quantiles:
     Attributes:
         values: [B, actions, J], as float64 in the rewards' units, and ascending in J.
         valid: [B, actions], True where an action is allowed.
-        offsets: [J], set only for CVaR with discrete actions. Cell j then holds no quantile, but the highest target
-            that can be met with the expected shortfall that offset j stands for. The values include the offsets.
+        offsets: [J], set only if the cells hold shortfalls, as in a CVaR run without a `tail`. Cell j then holds the
+            highest target that can be met with the expected shortfall that offset j stands for. The values include
+            the offsets.
         tail: The level at which the lowest cell ends, if the cells crowd into the lower tail.
 
     Examples:

@@ -47,6 +47,8 @@ class Grid:
         """Return each cell's position in [0, 1] by its index. On an even grid these are the levels."""
         return (np.arange(self.cells) + self.offset) / self.cells
 
+    places = positions  # Release 0.4 has it under this name.
+
     @cached_property
     def edges(self) -> np.ndarray:
         """Return the J + 1 levels at which the cells begin and end."""

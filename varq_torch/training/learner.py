@@ -107,7 +107,9 @@ class Learner:
         return weights
 
     def values(self, rule_name: str | None = None, alpha: float | None = None) -> LearnedValues:
-        """Return a view that acts on the Q-function by an acting rule. It follows the weights as they are trained.
+        """Return a view that acts on the Q-function by an acting rule.
+
+        Its `decide` reads the live weights. Its lookup tables are cached, so for those take a new view after an update.
 
         Args:
             rule_name: By default it is the first of the run's acting rules.

@@ -74,7 +74,8 @@ class Trainer:
     def train_step(self) -> float:
         """Collect the next transitions, learn from them, and return the mean loss.
 
-        This is one update, except that a sweep with sampled levels takes several, each at other levels.
+        This is one update, except that a sweep with sampled levels takes several, each at other levels. A short
+        warm start whose values were refuted takes extra ones too.
         """
         recipe = self.learner.recipe
         source = self.source

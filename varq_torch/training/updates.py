@@ -1,4 +1,4 @@
-"""This module defines one gradient update in torch. The compiled updates in `_kernels` give the same results."""
+"""This module defines one gradient update in torch. The compiled updates in `_kernels` follow the same rule."""
 
 import math
 from numbers import Real

@@ -67,7 +67,7 @@ _NOT_MARKOV = Need("acting", ("auto", "custom", *get_args(ActingRuleName)))
 
 @dataclass(frozen=True, kw_only=True)
 class QFunctionSettings:
-    """These settings define the Q-function, so a warm start inherits them. They become `recipe.q_function`."""
+    """These settings define the Q-function and become `recipe.q_function`. A warm start inherits all but `compiled`."""
 
     model: Model | None = setting(group=Group.EVERYDAY)
     """Choose the Q-function: table, mlp, implicit, or your own network as FILE.py:Class. By default it is a table if

@@ -15,10 +15,10 @@ from varq_torch.training.planning.choices import Choices, on_or_off
 # A table that sweeps draws one level for every so many cells, so K = J/4.
 _CELLS_PER_SAMPLE = 4
 
-# Its learning rate ends at this, unless the user has given a first one, which moves both in proportion.
+# By default its learning rate ends at this, unless the user has given a first one, which moves both in proportion.
 _SWEEP_FINAL_LR = 1e-5
 
-# A warm start has only to be adjusted, so it takes this share of the usual learning rate.
+# A warm start has only to be adjusted, so it takes at most this share of the usual learning rate.
 _WARM_START_LR_RATIO = 0.4
 
 

@@ -30,7 +30,7 @@ class ReplayBuffer:
         stride: The number of environments. Each step adds a row for each, so an episode's rows lie this far apart.
 
     Attributes:
-        added: The number of rows that have ever been added.
+        added: The number of rows that have been added since the buffer was last cleared.
     """
 
     def __init__(self, capacity: int, stride: int) -> None:
