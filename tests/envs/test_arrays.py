@@ -115,3 +115,21 @@ def test_a_treatys_price_is_its_loading_times_what_it_pays():
 
     paid = np.array([mean(treaty) for treaty in range(4)]) - mean(0) + env.prices
     assert paid * env.LOADINGS == pytest.approx(env.prices, rel=0.02)
+
+
+def test_a_subclass_may_name_its_own_helpers_freely():
+    class Own(ArrayEnv):
+        horizon = 2
+        actions = gymnasium.spaces.Discrete(2)
+        _initial_state = _observation = _reset_rows = _prepare_actions = "the user's own"
+
+        def begin(self, count, rng):
+            return {}
+
+        def move(self, state, action, rng):
+            return 1.0 * action
+
+        def observe(self, state):
+            return [state["step"]]
+
+    assert evaluate(lambda seen: 1, env=Own, episodes=20).mean == 2

@@ -145,8 +145,8 @@ class ArrayEnv(VectorEnv, ABC):
         """This is `observations`, or else an unbounded Box in the shape of what `observe` gives."""
         if self.observations is not None:
             return self.observations
-        state = self._initial_state(2, np.random.default_rng(0))
-        return Box(-np.inf, np.inf, self._observation(state).shape[1:])
+        state = self.__initial_state(2, np.random.default_rng(0))
+        return Box(-np.inf, np.inf, self.__observation(state).shape[1:])
 
     @cached_property
     def single_action_space(self) -> gymnasium.Space:  # type: ignore[override]
@@ -176,11 +176,11 @@ class ArrayEnv(VectorEnv, ABC):
         super().reset(seed=seed)
         chosen = options.get("reset_mask") if options else None
         if chosen is None or self._state is None or np.all(chosen):
-            self._state = self._initial_state(self.num_envs, self.np_random)
+            self._state = self.__initial_state(self.num_envs, self.np_random)
             self._over = np.zeros(self.num_envs, bool)
         else:
-            self._reset_rows(self._state, chosen)
-        return self._observation(self._state), self._info(self._state)
+            self.__reset_rows(self._state, chosen)
+        return self.__observation(self._state), self._info(self._state)
 
     def step(self, actions: Action) -> tuple[Observation, np.ndarray, np.ndarray, np.ndarray, dict]:
         """Step all episodes. One that is over pays 0 until it is reset, and none is ever truncated."""
@@ -189,7 +189,7 @@ class ArrayEnv(VectorEnv, ABC):
             raise InputError("Call reset before step.")
         if self._grid is not None:
             actions = self._grid[actions]
-        actions = self._prepare_actions(self.actions, actions)
+        actions = self.__prepare_actions(self.actions, actions)
 
         # Rows that are over are stepped too, and `move` never sees a step beyond the horizon's last.
         step = np.minimum(state["step"], self.horizon - 1)
@@ -215,18 +215,20 @@ class ArrayEnv(VectorEnv, ABC):
         self._over = self._over | (state["step"] >= self.horizon) | np.asarray(ended, bool)
 
         truncated = np.zeros(self.num_envs, bool)
-        return self._observation(state), reward, self._over.copy(), truncated, self._info(state)
+        return self.__observation(state), reward, self._over.copy(), truncated, self._info(state)
 
-    def _reset_rows(self, state: State, chosen: np.ndarray) -> None:
+    # The two underscores keep these helpers from clashing with the names that a user's subclass chooses.
+
+    def __reset_rows(self, state: State, chosen: np.ndarray) -> None:
         """Begin new episodes in the rows where `chosen` is True."""
         # They get a stream of their own, so that the other rows' draws do not depend on which have ended.
         rng = self.np_random.spawn(1)[0]
-        for name, new_rows in self._initial_state(int(np.sum(chosen)), rng).items():
+        for name, new_rows in self.__initial_state(int(np.sum(chosen)), rng).items():
             state[name] = np.array(state[name], np.result_type(state[name], new_rows))
             state[name][chosen] = new_rows
         self._over = self._over & ~chosen
 
-    def _initial_state(self, count: int, rng: np.random.Generator) -> State:
+    def __initial_state(self, count: int, rng: np.random.Generator) -> State:
         """Call `begin`, check its result, and return a copy with the entry "step" added."""
         checker = active_checker.get()
         if checker:
@@ -240,7 +242,7 @@ class ArrayEnv(VectorEnv, ABC):
         state["step"] = np.zeros(count, np.int64)
         return state
 
-    def _observation(self, state: State) -> Observation:
+    def __observation(self, state: State) -> Observation:
         """Call `observe`, and return a copy of its result as a batch of the observation space."""
         given = self.observe(state)
         if self.observations is not None and not isinstance(self.observations, Box):
@@ -255,12 +257,12 @@ class ArrayEnv(VectorEnv, ABC):
         dtype = np.float32 if self.observations is None else self.observations.dtype
         return np.column_stack(columns).astype(dtype)
 
-    def _prepare_actions(self, space: gymnasium.Space, actions: Action) -> Action:
+    def __prepare_actions(self, space: gymnasium.Space, actions: Action) -> Action:
         """Return the actions with a row for each episode, and with continuous ones clipped to their limits."""
         if isinstance(space, Dict):
-            return {name: self._prepare_actions(part, actions[name]) for name, part in space.items()}
+            return {name: self.__prepare_actions(part, actions[name]) for name, part in space.items()}
         if isinstance(space, Tuple):
-            return tuple(map(self._prepare_actions, space, actions))
+            return tuple(map(self.__prepare_actions, space, actions))
 
         shape = space.shape or ()
         shaped = np.reshape(actions, (self.num_envs, *shape))

@@ -216,7 +216,7 @@ class Instance:
             warn(f"action_masks() is ignored, since {reasons[0]}. Give the outermost wrapper its own.", EnvWarning)
 
     def _masks(self, terminated: bool | np.ndarray) -> RawMask:
-        """Return what `action_masks()` gives, without calling it in an episode that has terminated."""
+        """Return what `action_masks()` gives. A plain environment, or a row, that has terminated is not asked."""
         if self._has_row_masks:
             already_reset = self.autoreset_mode == AutoresetMode.SAME_STEP
             if already_reset or terminated is False:

@@ -457,7 +457,7 @@ def _discrete_columns(space: Space) -> np.ndarray:
 
 
 def _leaf_flags(mask: Nested, path: KeyPath, leaf: Space) -> np.ndarray:
-    """Return the flags that a nested mask holds for one discrete leaf. A missing entry, or None, allows everything."""
+    """Return the flags that a nested mask holds for one discrete leaf. A leaf that is None or missing allows all."""
     entry = mask
     for key in path:
         entry = entry.get(key) if isinstance(entry, Mapping) else entry[key]

@@ -36,6 +36,7 @@ class _FirstCopy(NamedTuple):
     """This is what the first copy of an environment shows without being played."""
 
     env: GymEnv  # It is closed already.
+    unwrapped: GymEnv
     name: str
     interface: Interface
     time_limit: int | None
@@ -55,7 +56,7 @@ def open_gym_problem(settings: ProblemSettings, earlier: Problem | None, choices
 
     discounting = _choose_discounting(settings, first, earlier)
     _lift_time_limit(first, source, kwargs, discounting.steps)
-    factory, model = find_shared_model(factory, first.env.unwrapped, discounting.steps)
+    factory, model = find_shared_model(factory, first.unwrapped, discounting.steps)
 
     pool = EnvPool(
         factory,
@@ -97,7 +98,7 @@ def _read_first_copy(factory: EnvFactory, source: object, choices: bool) -> _Fir
         else:
             interface = Interface.of(env.observation_space, env.action_space, choices)
         check_space(interface.observation_space)
-        return _FirstCopy(env, _name_of(source, env), interface, Instance(env).time_limit())
+        return _FirstCopy(env, env.unwrapped, _name_of(source, env), interface, Instance(env).time_limit())
 
 
 def _name_of(source: object, env: GymEnv) -> str:
@@ -118,14 +119,14 @@ def _choose_discounting(settings: ProblemSettings, first: _FirstCopy, earlier: P
         horizon = earlier.discounting.horizon
     elif settings.gamma == 1:
         horizon = MIN_STEP_CAP  # It stands in until random play has found a horizon.
-    return make_discounting(settings, default_gamma(first.env.unwrapped), horizon)
+    return make_discounting(settings, default_gamma(first.unwrapped), horizon)
 
 
 def _lift_time_limit(first: _FirstCopy, source: object, kwargs: EnvKwargs, steps: int) -> None:
     """Warn if the horizon is longer than the time limit. For an id, lift that limit in the factory's `kwargs`."""
     if not first.time_limit or steps <= first.time_limit:
         return
-    if isinstance(first.env.unwrapped, SingleTaskEnv | ArrayEnv):  # Their episodes terminate at that step.
+    if isinstance(first.unwrapped, SingleTaskEnv | ArrayEnv):  # Their episodes terminate at that step.
         return
 
     if isinstance(source, str):

@@ -42,7 +42,8 @@ class _Lengths(NamedTuple):
 def find_horizon(pool: EnvPool, name: str) -> FoundHorizon:
     """Choose a horizon, and warn that it was guessed.
 
-    It is the longest length of the random episodes if at least half of them have it, and otherwise a generous one.
+    It is the longest length of the random episodes if at least half of them, and at least two, have it. Otherwise it is
+    a generous one.
     """
     lengths, unfinished = _play_random_episodes(pool, _ENDLESS_STEPS)
     if unfinished:

@@ -199,11 +199,9 @@ class _Prober:
 
 
 def _rows_to_probe(factory: EnvFactory, max_envs: int | None) -> int:
-    """Return the `num_envs` for the probe's copies. If the factory takes it, a small copy shows how many suit it."""
-    if not takes_num_envs(factory):
-        return 1
+    """Return the `num_envs` for the probe's copies, if the factory takes it. A small copy shows how many suit it."""
     with open_env(factory) as env:
-        max_rows = _classify(env, resizable=True).max_rows
+        max_rows = _classify(env, takes_num_envs(factory)).max_rows
     return min(max_rows or 1, max_envs or _PROBE_ROWS, _PROBE_ROWS)
 
 
@@ -252,8 +250,8 @@ def _are_identical(row_states: list[Snapshot]) -> bool:
 
 def _untraced_bytes(value: object) -> int:
     """Return the size of a torch or pyarrow array. Those libraries take memory that tracemalloc does not see."""
-    module = getattr(type(value), "__module__", "")  # A class from a C extension, as in Box2D, may have none.
-    library = module.partition(".")[0]
+    module = getattr(type(value), "__module__", "")  # A C extension's class may have none, and a proxy's no string.
+    library = str(module).partition(".")[0]
     if library in ("torch", "pyarrow"):
         with suppress(RuntimeError):  # A sparse tensor does not know its size.
             return getattr(value, "nbytes", 0)

@@ -81,7 +81,7 @@ class _SetUp(NamedTuple):
 
 
 class WorkerCopies:
-    """This holds copies of a plain environment in worker processes, and has the methods of `LocalCopies`.
+    """This holds copies of a plain environment in worker processes, and acts as `LocalCopies` does, less `outputs`.
 
     Slot s is in worker s mod N. Which worker plays an episode makes no difference to the episode.
     """

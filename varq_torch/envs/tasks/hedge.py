@@ -66,6 +66,6 @@ class Hedge(Task):
 
     def rule(self, seen: np.ndarray) -> np.ndarray:
         """Trade only to the edge of a band round delta."""
-        spot, shares, day = seen.T
+        spot, shares, day = seen[:, :3].T
         delta = self.option(spot, day).delta
         return shares.clip(delta - _RULE_TOLERANCE, delta + _RULE_TOLERANCE)
