@@ -55,6 +55,7 @@ CASES: dict[str, dict[str, Any]] = {
     "hedge": {"env": "hedge"},
     "hedge-cvar": {"env": "hedge", "risk": "cvar", "episodes": 40_000},
     "stock-cvar": {"env": "stock", "risk": "cvar", "episodes": 40_000},
+    "newsvendor": {"env": Outside("or_gym_inventory/Newsvendor-v0").make, "alpha": 0.25, "gamma": 1, "episodes": 5000},
     "orders": {"env": Orders, "alpha": 0.25},
     "mountaincar": {"env": "MountainCar-v0", "alpha": 0.25, "steps": 60_000, "episodes": 300},
     "minigrid": {
@@ -71,21 +72,21 @@ LIMITS = {"battery": 65, "battery-cvar": 43, "execution": -2350}
 
 _AMOUNTS = ("hedge", "execution", "fuel")
 _CHOICES = ("battery", "seats")
+_LEAD_TIMES = ("orders", "newsvendor")
 _SPARSE = ("mountaincar", "minigrid")
 # Each change to the defaults, and the cases in which it has a part.
 HEURISTICS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
-    "No action warping, and no restart": ({"action_warping": "off"}, ("orders",)),  # the others are never warped
+    "No action warping, and no restart": ({"action_warping": "off"}, _LEAD_TIMES),  # no other is warped
+    "No longer backups for late rewards": ({"span_lead_time": "off", "warped_lookahead": 1}, _LEAD_TIMES),
+    "No countdown": ({"countdown": 0}, ("hedge", *_LEAD_TIMES)),
+    "No baseline": ({"baseline": "off"}, ("wealth", "battery", "orders", "seats", "fuel")),
     "No n-step returns": ({"lookahead": 1}, ("lander",)),
     "No weight on the tail": ({"tail_weight": 0}, ("wealth", *_AMOUNTS)),
     "No sine features": ({"octaves": 0}, (*_AMOUNTS, *_CHOICES)),
     "No low-α preset": ({"preset": None}, (*_AMOUNTS, *_CHOICES)),
     "No count bonus": ({"curiosity": 0}, (*_SPARSE, *_AMOUNTS, *_CHOICES)),
-    "With a return scale of 3": ({"return_scale": 3}, ("wealth", *_AMOUNTS)),
-    "With annealing of κ": ({"early_kappa": 0.1}, (*_SPARSE, *_AMOUNTS, *_CHOICES)),
-    "With a longer n-step once warped": ({"warped_lookahead": 8}, ("orders",)),
-    "With the countdown": ({"countdown": 10}, ("orders", *_AMOUNTS)),
 }
-_COLUMNS = ("hedge", "execution", "wealth", "battery", "orders", "lander", *_SPARSE, "seats", "fuel")
+_COLUMNS = ("hedge", "execution", "wealth", "battery", *_LEAD_TIMES, "lander", *_SPARSE, "seats", "fuel")
 
 TIMED = ("hedge-cvar", "stock-cvar", "wealth")
 EFFORTS = (0.125, 0.25, 0.5, 1.0)

@@ -13,7 +13,9 @@ import gymnasium
 import numpy as np
 import tyro
 
+import varq_torch
 from benchmarks.common import in_parallel, print_header, print_row
+from benchmarks.lead_times import NewsvendorRule, SupplyChainRule
 from varq_torch.api.train import execute
 from varq_torch.config.settings import ProblemSettings, TrainSettings
 from varq_torch.envs.make import make_problem
@@ -33,12 +35,15 @@ class Task:
     settings: dict[str, Any] = field(default_factory=dict)
     arguments: dict[str, Any] = field(default_factory=dict)
     seeds: int = 5
+    rule: type | None = None
 
     def make(self) -> gymnasium.Env:
         if self.id.startswith("MinAtar") and self.id not in gymnasium.registry:
             import minatar.gym
 
             minatar.gym.register_envs()
+        if self.id.startswith("or_gym_inventory"):
+            return gymnasium.make(f"or_gym_inventory:{self.id}")
         if self.id.startswith("MiniGrid"):
             from minigrid.wrappers import ImgObsWrapper
 
@@ -60,6 +65,8 @@ TASKS = {
     "taxi-rain": Task("Taxi-v4", {}, {"is_rainy": True}),
     "breakout": Task("MinAtar/Breakout-v1", {"steps": 50_000, "horizon": 1000}, seeds=3),
     "lavagap": Task("MiniGrid-LavaGapS5-v0", {"steps": 50_000, "horizon": 100}, seeds=3),
+    "newsvendor": Task("or_gym_inventory/Newsvendor-v0", {"gamma": 1}, seeds=3, rule=NewsvendorRule),
+    "supply-chain": Task("or_gym_inventory/InvManagementLostSales-v0", {"gamma": 1}, seeds=3, rule=SupplyChainRule),
 }
 
 
@@ -81,6 +88,11 @@ def trial(name: str, algorithm: str, seed: int, settings: dict[str, Any]) -> dic
         run, agent, measured = execute(Plan(problem, recipe, resume=Path(out)))
         figures = vars(run.report) | {"seconds": time.perf_counter() - begun}
     figures["deviation"] = float(measured[run.report.alpha][1].std())
+    figures["share"] = None
+    if task.rule:  # It plays the same episodes.
+        by_hand = varq_torch.evaluate(task.rule(), env=task.make, gamma=1, episodes=run.report.episodes, seed=seed)
+        figures["rule_var"] = by_hand.var
+        figures["share"] = figures["var"] / by_hand.var
     if isinstance(problem.interface.observation_space, gymnasium.spaces.Discrete):
         true = _true_model(name)  # only now, to judge the finished policy
         judge = Learner(true, recipe)
@@ -111,7 +123,15 @@ def main(
     jobs = [(*group, first_seed + seed, json.loads(settings)) for *group, count in groups for seed in range(count)]
     results = iter(in_parallel(trial, jobs))
     print_header(
-        "Task", "Learner", "Score", "VaR", "Level gap", "Predicted − VaR, in deviations", "Acting rules", "Seconds"
+        "Task",
+        "Learner",
+        "Score",
+        "VaR",
+        "Share of the hand rule's",
+        "Level gap",
+        "Predicted − VaR, in deviations",
+        "Acting rules",
+        "Seconds",
     )
     for name, algorithm, count in groups:
         runs = [next(results) for _ in range(count)]
@@ -120,7 +140,7 @@ def main(
                 file.writelines(json.dumps(run) + "\n" for run in runs)
         cells = [
             _spread([run[key] for run in runs], worst)
-            for key, worst in (("score", min), ("var", min), ("level_gap", max))
+            for key, worst in (("score", min), ("var", min), ("share", min), ("level_gap", max))
         ]
         error = np.median([(run["predicted"] - run["var"]) / max(run["deviation"], 1e-12) for run in runs])
         ways = " ".join(run["acting"] for run in runs)

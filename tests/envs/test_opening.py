@@ -88,6 +88,7 @@ def test_a_slow_simulator_says_how_long_it_will_take(monkeypatch):
     assert sum("simulator alone" in str(each.message) for each in said) == 1
 
 
+@pytest.mark.full_size
 def test_heavy_copies_are_few_and_frames_are_shared():
     held = set()
 

@@ -6,7 +6,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 from benchmarks.rules import RULES, returns_of
-from varq_torch import InputError, train, value_at_risk
+from varq_torch import InputError, evaluate, train, value_at_risk
 from varq_torch.envs.registry import TASKS
 from varq_torch.envs.tasks.wealth import Wealth
 from varq_torch.spaces.batches import stack_batch
@@ -49,3 +49,8 @@ def test_wealth_knows_its_optimum():
     assert report.lower == report.upper == pytest.approx(145.3, abs=0.15) and (report.gamma, report.horizon) == (1, 10)
     with pytest.raises(InputError, match="takes weights, years"):
         train("wealth", env_kwargs={"horizon": 3})
+
+
+def test_the_shops_hand_rule_earns_what_is_known():
+    report = evaluate("rule", env="perishables", alpha=0.05, episodes=10_000)
+    assert (report.var, report.cvar, report.mean) == pytest.approx((3689, 3557, 4157), rel=0.006)

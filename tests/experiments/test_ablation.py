@@ -273,6 +273,7 @@ node --address=127.0.0.1:6399 --num-cpus=1
 """
 
 
+@pytest.mark.full_size
 def test_a_ray_cluster_gives_the_local_results(tmp_path, history):
     """The nodes cannot see this folder, which holds the MDP, the network and the results."""
     pytest.importorskip("ray")

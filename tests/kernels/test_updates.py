@@ -8,8 +8,11 @@ import pytest
 import torch
 
 import varq_torch
+from benchmarks.disguises import Disguise
 from benchmarks.trainer import make_trainer
 from varq_torch._kernels.updates import ArrayUpdate, ModuleUpdate
+from varq_torch.envs.tasks.hedge import Hedge
+from varq_torch.envs.tasks.stock import Stock
 from varq_torch.training.updates import PlainUpdate
 
 SHORT = {"steps": 1200, "batch": 32, "quantiles": 8, "hidden": (16, 8), "episodes": 0}
@@ -50,11 +53,23 @@ FAR = [{"env": "trading"}, {"env": "trading", "algo": "iqn"}]
 CASES += [SHORT | task | {"model": "mlp", "alpha": 0.01, "quantiles": 16} for task in FAR]
 CASES += [SHORT | task | {"model": "mlp", "quantiles": 16} for task in CONTINUOUS]
 CASES += [SHORT | task | {"model": "table", "source": "online", "hidden": None} for task in TABLES]
+WITH_A_BASELINE = [
+    {"env": Disguise(Stock(periods=5), fee=30), "model": "mlp", "lookahead": 3},
+    {"env": Disguise(Stock(periods=5), fee=30), "model": "mlp", "risk": "cvar"},
+    {"env": Disguise(Stock(periods=5), fee=30), "model": Own, "hidden": None},
+    {"env": Disguise(Hedge(days=5), fee=2), "model": "mlp", "quantiles": 16},
+    {"env": "inventory1", "model": "table", "source": "online", "hidden": None, "horizon": 5},
+]
+CASES += [SHORT | task for task in WITH_A_BASELINE]
+CASES += [SHORT | {"env": "stock", "env_kwargs": {"most": 300}, "model": model} for model in ("mlp", "implicit")]
 
 
-@pytest.mark.parametrize(
-    "settings", CASES, ids=lambda each: f"{each['env']}-{getattr(each['model'], '__name__', each['model'])}"
-)
+def name_of(settings):
+    env = settings["env"] if isinstance(settings["env"], str) else "fee"
+    return f"{env}-{getattr(settings['model'], '__name__', settings['model'])}"
+
+
+@pytest.mark.parametrize("settings", CASES, ids=name_of)
 def test_the_compiled_update_is_the_plain_one(settings):
     fast, plain = (make_trainer(**settings, compiled=each) for each in ("on", "off"))
     assert isinstance(fast.update, ArrayUpdate) and isinstance(plain.update, PlainUpdate)

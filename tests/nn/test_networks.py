@@ -2,6 +2,7 @@ import runpy
 import shutil
 from pathlib import Path
 
+import gymnasium
 import pytest
 import torch
 from gymnasium.spaces import Discrete
@@ -11,7 +12,7 @@ from models.monotone import Monotone
 from models.residual import Residual
 from varq_torch import InputError, QTable, Transitions, VaRQ, load, train
 from varq_torch.nn.custom import CustomQ
-from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
+from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP, mix_actions
 
 MODELS = Path(__file__).parents[2] / "models"
 SHORT = {"steps": 200, "envs": 8, "batch": 16, "episodes": 8, "calibration": 0}
@@ -119,3 +120,14 @@ def test_a_wrong_model_is_explained_at_start_up(model, message):
     with pytest.raises(InputError, match=message):
         train("trading", model=model, **SHORT)
     assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize("actions", [257, 1024])
+def test_the_fast_transform_over_many_actions_is_the_product_with_their_basis(actions):
+    basis = QuantileMLP(gymnasium.spaces.Discrete(2), actions, quantiles=2, hidden=(2,)).action_waves
+    stored = torch.randn(actions, 5, requires_grad=True)
+    weights = torch.randn(actions, 5)
+    fast, plain = mix_actions(basis, stored), basis @ stored
+    torch.testing.assert_close(fast, plain, atol=1e-3, rtol=0)
+    gradients = [torch.autograd.grad((weights * each).sum(), stored)[0] for each in (fast, plain)]
+    torch.testing.assert_close(*gradients, atol=1e-3, rtol=0)

@@ -11,10 +11,12 @@ import torch
 from varq_torch import functional
 from varq_torch._kernels import acting_rules
 from varq_torch._kernels.backups import decode_values
+from varq_torch._kernels.baseline import baseline_values
 from varq_torch._kernels.mirrors import Mirror, make_mirror
 from varq_torch._kernels.proposing import ActorCriticMirror
 from varq_torch._kernels.watcher.code import CodeWatch
 from varq_torch._kernels.watcher.modules import ModuleWatch, has_global_hooks
+from varq_torch.nn.baseline import Baseline
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.policies.chooser import Chooser, Decision, ProposingChooser
 from varq_torch.policies.learned import LearnedValues
@@ -108,18 +110,21 @@ class FastValues(LearnedValues):
             self._mirror = make_mirror(self._q, self.grid.positions)
             self._watch = ModuleWatch(*modules)
             classes = [type(each) for each in (*modules, self.chooser, self.chooser.rule)]
-            self._code = CodeWatch(functional, Quantiles, ReturnScale, *classes)
+            self._code = CodeWatch(functional, Quantiles, ReturnScale, Baseline, *classes)
 
         built_in_chooser = type(self.chooser) in (Chooser, ProposingChooser)
         return built_in_chooser and self._code.unchanged() and not has_global_hooks()
 
     def _sorted_values(self, observation: np.ndarray, steps_left: int | np.ndarray) -> np.ndarray:
         """Return the values [B, A, J] of `Chooser.quantiles`: float64 in the rewards' units, and ascending in J."""
+        steps_left = np.full(len(observation), steps_left)
+        baseline = None
         if self._mirror is None:
             raw = self.read(observation, steps_left)
         else:
             self._mirror.sync()
-            raw = self._mirror.values(observation, np.full(len(observation), steps_left))
+            raw = self._mirror.values(observation, steps_left)
+            baseline = self._q._return_baseline  # A mirror's values are less the baseline.
 
         offsets = self.chooser.offsets
         if offsets is None:  # Decoding keeps the order, and sorting is quicker in float32.
@@ -128,6 +133,8 @@ class FastValues(LearnedValues):
         if not scale.compress:
             raw = raw.astype(float)
         values = decode_values(scale, raw).astype(float, copy=False)
+        if baseline:
+            values += baseline_values(baseline, observation, steps_left)[:, None, None]
 
         terminal = self.chooser.task.terminal
         if terminal is not None:

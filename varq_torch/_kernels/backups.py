@@ -112,12 +112,12 @@ def between_cells(values: np.ndarray, draws: np.ndarray) -> np.ndarray:
 
 
 @compiled()
-def add_rewards(values: np.ndarray, reward: np.ndarray, discount: np.ndarray, lowest: float, highest: float) -> None:
-    """Turn next `values` [B, J] into reward + discount·value in place, after clipping them to their bounds."""
-    low = np.float32(lowest)
-    high = np.float32(highest)
+def add_rewards(values: np.ndarray, reward: np.ndarray, discount: np.ndarray, bounds: np.ndarray) -> None:
+    """Turn next `values` [B, J] into reward + discount·value in place, after clipping them to their `bounds` [B, 2]."""
     for i in range(len(values)):
-        row_reward = reward[i]
+        low = np.float32(bounds[i, 0])
+        high = np.float32(bounds[i, 1])
+        row_reward = np.float32(reward[i])
         row_discount = discount[i]
         for j in range(values.shape[1]):
             # Unlike `min` and `max`, these comparisons are sure to keep a NaN.

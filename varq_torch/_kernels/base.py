@@ -12,6 +12,7 @@ from varq_torch._kernels.watcher.modules import OverrideWatch
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.algorithms.transitions import Transitions
 from varq_torch.config.recipe import LearningConfig
+from varq_torch.nn.baseline import Baseline
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.training.sources.base import Batch
 from varq_torch.training.updates import PlainUpdate
@@ -37,7 +38,7 @@ class KernelUpdate(ABC):
         self._algorithm = algorithm
         self._learning = learning
         self._plain = plain
-        self._code = CodeWatch(functional, ReturnScale, Transitions, *map(type, algorithm.modules()))
+        self._code = CodeWatch(functional, ReturnScale, Baseline, Transitions, *map(type, algorithm.modules()))
         self._overrides = OverrideWatch(*mirrored_modules)
         self.unused_draws = np.zeros(0, np.float32)
         self.metrics: dict[str, float] = {}

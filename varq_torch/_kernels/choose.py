@@ -145,6 +145,8 @@ def _sweep_kernel_mirrors(algorithm: Algorithm, recipe: Recipe, optimizer: SGD) 
     learning = recipe.learning
     built_in = type(algorithm) in (VaRQ, IQN) and type(algorithm.q) is QTable and type(optimizer) in (SGD, LazyAdam)
     sampled_sweep = recipe.experience.source == "sweep" and bool(learning.samples)
+    if algorithm.q._return_baseline:  # A warm start has brought it.
+        return False
     return built_in and sampled_sweep and algorithm.target_q is None and not learning.interpolate
 
 

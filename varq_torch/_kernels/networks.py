@@ -7,11 +7,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from scipy import fft
 from torch import Tensor, nn
 
 from varq_torch._kernels import layers
 from varq_torch._kernels.encoders import EncoderMirror
-from varq_torch.nn.networks import ImplicitQuantile, QuantileMLP
+from varq_torch.nn.networks import MOST_MIXED_DIRECTLY, ImplicitQuantile, QuantileMLP, action_wave_sizes
 
 
 class Block(NamedTuple):
@@ -99,6 +101,30 @@ class Head(NamedTuple):
         return layers.action_values(hidden, self.weights, actions)
 
 
+class _ActionBasis:
+    """This mirrors `nn.networks.mix_actions` for one basis [A, A], with its backward pass."""
+
+    def __init__(self, basis: np.ndarray) -> None:
+        self._basis = basis
+        self._is_small = len(basis) <= MOST_MIXED_DIRECTLY
+        # SciPy's cosine transforms count each term twice, but for the constant one in the forward direction.
+        self._half_sizes = action_wave_sizes(torch.arange(len(basis)).float()).numpy()[:, None] / 2
+
+    def mix(self, stored: np.ndarray) -> np.ndarray:
+        """Return the basis times `stored` [A, N]."""
+        if self._is_small:
+            return self._basis @ stored
+        scaled = self._half_sizes * stored
+        scaled[0] *= 2
+        return fft.dct(scaled, type=3, axis=0, overwrite_x=True)
+
+    def backward(self, gradient: np.ndarray) -> np.ndarray:
+        """Return the transposed basis times `gradient` [A, N]."""
+        if self._is_small:
+            return self._basis.T @ gradient
+        return self._half_sizes * fft.dct(gradient, type=2, axis=0)
+
+
 class NetworkMirror:
     """A network mirror computes a `QuantileMLP` or an `ImplicitQuantile` on views of its weights.
 
@@ -113,6 +139,7 @@ class NetworkMirror:
         self._is_implicit = isinstance(q, ImplicitQuantile)
         self._positions = positions.astype(np.float32)
         self._buffers = {name: buffer.numpy() for name, buffer in q.named_buffers(recurse=False)}
+        self._action_basis = _ActionBasis(self._buffers["action_waves"])
         self._torso = TorsoMirror(q.torso)
         self.encoder = EncoderMirror(q.encoder)
 
@@ -169,28 +196,26 @@ class NetworkMirror:
         """Return the head of a `QuantileMLP`, whose weights are stored in a cosine basis over cells and actions."""
         (stored,) = self._head_arrays
         cell_basis = self._buffers["cell_waves"]
-        action_basis = self._buffers["action_waves"]
         actions = len(stored)
 
         def backward(gradient: np.ndarray) -> list[np.ndarray]:
-            by_cell = (action_basis.T @ gradient.reshape(actions, -1)).reshape(stored.shape)
+            by_cell = self._action_basis.backward(gradient.reshape(actions, -1)).reshape(stored.shape)
             return [cell_basis.T @ by_cell]
 
-        weights = action_basis @ (cell_basis @ stored).reshape(actions, -1)
+        weights = self._action_basis.mix((cell_basis @ stored).reshape(actions, -1))
         return Head(weights.reshape(stored.shape), backward)
 
     def _implicit_head(self, positions: np.ndarray) -> Head:
         """Return the head of an `ImplicitQuantile`, with the cosine embedding of these positions [J] folded into it."""
         stored, embedding_weights, embedding_bias = self._head_arrays
-        action_basis = self._buffers["action_waves"]
         frequencies = self._buffers["frequency"].astype(np.float32)
         cosines = np.cos(np.float32(np.pi) * frequencies * positions[:, None]) * self._buffers["damping"]
-        action_weights = action_basis @ stored  # [A, H + 1]
+        action_weights = self._action_basis.mix(stored)  # [A, H + 1]
         embedded = np.maximum(cosines @ embedding_weights.T + embedding_bias, 0)  # [J, H + 1]
 
         def backward(gradient: np.ndarray) -> list[np.ndarray]:
             embedded_gradient = np.einsum("ajh,ah->jh", gradient, action_weights) * (embedded > 0)
-            stored_gradient = action_basis.T @ np.einsum("ajh,jh->ah", gradient, embedded)
+            stored_gradient = self._action_basis.backward(np.einsum("ajh,jh->ah", gradient, embedded))
             return [stored_gradient, embedded_gradient.T @ cosines, embedded_gradient.sum(0)]
 
         return Head(action_weights[:, None] * embedded, backward)

@@ -6,7 +6,8 @@ kind of Q-function. B is the batch, and J the number of cells.
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import ClassVar
 
 import numpy as np
@@ -16,6 +17,7 @@ from torch import Tensor, nn
 from varq_torch._kernels import backups
 from varq_torch._kernels.adam import FastAdam
 from varq_torch._kernels.base import KernelUpdate
+from varq_torch._kernels.baseline import baseline_values
 from varq_torch._kernels.losses import mean_weighted_loss
 from varq_torch._kernels.networks import Activations, NetworkMirror
 from varq_torch._kernels.proposing import ActorCriticMirror
@@ -23,7 +25,7 @@ from varq_torch._kernels.tables import TableMirror
 from varq_torch.algorithms import IQN, ActorCritic, ShortfallQ
 from varq_torch.algorithms.base import Algorithm
 from varq_torch.config.recipe import LearningConfig
-from varq_torch.nn import ImplicitQuantile, QuantileMLP
+from varq_torch.nn import ImplicitQuantile, QFunction, QuantileMLP
 from varq_torch.nn.custom import WrapperQ
 from varq_torch.training.sources.base import Batch
 from varq_torch.training.updates import PlainUpdate
@@ -74,9 +76,14 @@ class ArrayUpdate(KernelUpdate):
         if algorithm.q.horizon is not None:
             ended = ended | (steps_left == span)
         discount = np.where(ended, 0, algorithm.gamma**span).astype(np.float32)
-        lowest, highest = algorithm.bounds or (-math.inf, math.inf)
+        reward = batch["reward"]
+        bounds = np.full((len(reward), 2), algorithm.bounds or (-math.inf, math.inf), float)
+        if baseline := algorithm.q._return_baseline:  # The mirrors' values are less the baseline.
+            next_baseline = baseline_values(baseline, batch["next_observation"], next_steps_left)
+            reward = reward + discount * next_baseline - baseline_values(baseline, batch["observation"], steps_left)
+            bounds -= next_baseline[:, None]
         returns = backups.decode_values(algorithm.scale, next_value)
-        backups.add_rewards(returns, batch["reward"], discount, lowest, highest)
+        backups.add_rewards(returns, reward, discount, bounds)
 
         loss, slope = self._loss_and_slope(prediction, returns, discount, positions)
         if math.isfinite(loss):
@@ -305,10 +312,12 @@ class ModuleUpdate(ArrayUpdate):
         next_steps = torch.from_numpy(next_steps_left)
 
         self._set_training(True)  # It lasts only for these passes, so that dropout never reaches a policy.
-        with torch.no_grad():
-            online_values = algorithm.q(next_observation, algorithm.levels, next_steps)
-            target_values = algorithm.target_q(next_observation, next_levels, next_steps)
-        values = algorithm.q(torch.from_numpy(batch["observation"]), levels, torch.from_numpy(batch["steps_left"])).mT
+        with _without_baseline(algorithm.q, algorithm.target_q):
+            with torch.no_grad():
+                online_values = algorithm.q(next_observation, algorithm.levels, next_steps)
+                target_values = algorithm.target_q(next_observation, next_levels, next_steps)
+            observation = torch.from_numpy(batch["observation"])
+            values = algorithm.q(observation, levels, torch.from_numpy(batch["steps_left"])).mT
         self._set_training(False)
 
         next_actions = backups.greedy_actions(algorithm, _to_array(online_values.mT), batch.get("next_mask"))
@@ -338,6 +347,17 @@ class ModuleUpdate(ArrayUpdate):
             self._algorithm.q.train(training)
         for module in self._flagged_modules:
             object.__setattr__(module, "training", training)
+
+
+@contextmanager
+def _without_baseline(*q_functions: QFunction) -> Iterator[None]:
+    """Within the block, have these Q-functions give their weights' own values, as a mirror does."""
+    baselines = [vars(q).pop("_return_baseline", None) for q in q_functions]
+    try:
+        yield
+    finally:
+        for q, baseline in zip(q_functions, baselines, strict=True):
+            vars(q)["_return_baseline"] = baseline
 
 
 def _train_only_sets_a_flag(module: nn.Module) -> bool:

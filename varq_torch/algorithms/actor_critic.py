@@ -19,6 +19,7 @@ from varq_torch.algorithms.transitions import Transitions
 from varq_torch.algorithms.varq import VaRQ
 from varq_torch.functional import Reduction
 from varq_torch.losses import upcast_half
+from varq_torch.nn.base import add_baseline, remove_baseline
 from varq_torch.nn.proposing import OVERSHOOT, ProposingQ
 from varq_torch.nn.scale import KNEE
 from varq_torch.policies.chooser import Chooser, ProposingChooser
@@ -106,11 +107,13 @@ class ActorCritic(VaRQ):
         A maximum over the proposals would collect the critic's noise. If an action also holds a discrete choice, each
         level does take its own best choice.
         """
-        by_proposal = self.target_q(batch.next_observation, levels, batch.next_steps_left)
+        observation = batch.next_observation
+        steps_left = batch.next_steps_left
+        by_proposal = remove_baseline(self.q, self.target_q(observation, levels, steps_left), observation, steps_left)
         by_band = by_proposal.unflatten(2, (self.q.choices, -1))  # [B, K, choices, bands]
         by_choice = (by_band * self.shares.T[:, None]).sum(dim=3)
         mask = batch.next_mask if self.q.choices > 1 else None
-        return functional.var_backup(by_choice, mask)
+        return add_baseline(self.q, functional.var_backup(by_choice, mask), observation, steps_left)
 
     def actor_loss(self, batch: Transitions) -> Tensor:
         """Return the actor's scalar loss on a `batch`: minus the target critic's value of each proposal in its band."""
@@ -123,6 +126,7 @@ class ActorCritic(VaRQ):
         unclipped = OVERSHOOT * outputs.tanh()
         actions = unclipped + (unclipped.clamp(-1, 1) - unclipped).detach()
         values = upcast_half(self.target_q.values(observation, self.q.completed(actions), steps_left))
+        values = remove_baseline(self.q, values, observation, steps_left)
 
         weights = self.aims
         if self.scale.compress:  # To climb a mean of returns, weight each value by the slope of `scale.decode` there.

@@ -17,7 +17,8 @@ from varq_torch.algorithms.mixing import with_actor
 from varq_torch.algorithms.transitions import Transitions
 from varq_torch.functional import Reduction
 from varq_torch.losses import upcast_half
-from varq_torch.nn.base import QFunction, cell_indices
+from varq_torch.nn.base import QFunction, cell_indices, remove_baseline
+from varq_torch.nn.baseline import Baseline
 from varq_torch.nn.proposing import ProposingQ
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.policies.builtin_rules import make_rule
@@ -166,17 +167,17 @@ class Algorithm(nn.Module):
             next_levels = self._draw_levels(len(batch.next_observation), self.next_samples, batch.next_tau)
             next_value = self._next_value(batch, next_levels)
         _check_backup(next_value, (len(batch.next_observation), next_levels.shape[-1]))
-        next_value = upcast_half(next_value)
+        next_value = remove_baseline(self.q, upcast_half(next_value), batch.next_observation, batch.next_steps_left)
 
         # Draw the levels τ, and predict the quantiles of the actions that were taken.
         levels = self._draw_levels(len(batch.observation), self.samples, batch.tau)
-        prediction = upcast_half(self.q.of_action(batch.observation, batch.action, levels, batch.steps_left))
+        prediction = self._predict(batch, levels)
 
         if self._interpolate:
             shift = self._uniform(len(next_value), 1) - 0.5
             next_value = functional.between_cells(next_value, shift)
 
-        # Compare every prediction with every target r + γ·value.
+        # Compare every prediction with every target r + γ·value, both less any baseline.
         return self._prediction_loss(prediction, batch, next_value, levels, reduction)
 
     def next_value(self, batch: Transitions, levels: Tensor) -> Tensor:
@@ -209,6 +210,7 @@ class Algorithm(nn.Module):
         """
         if self.target_q is None:
             return
+        self._share_units()
         for target_weight, weight in self._weights:
             target_weight.lerp_(weight, rate)
         for target_module, module, name in self._buffer_owners:
@@ -250,12 +252,25 @@ class Algorithm(nn.Module):
     @scale.setter
     def scale(self, scale: ReturnScale) -> None:
         self.q.return_scale = scale
+        self._share_units()
+
+    def _set_baseline(self, baseline: Baseline | None) -> None:
+        """Have the Q-function's weights stand for the return less this baseline."""
+        self.q._return_baseline = baseline
+        self._share_units()
+
+    def _share_units(self) -> None:
+        """Give the target network the baseline of `q`, and the return scale in which it adds that."""
+        if self.target_q is not None and (self.q._return_baseline or self.target_q._return_baseline):
+            self.target_q._return_baseline = self.q._return_baseline
+            self.target_q.return_scale = self.q.return_scale
 
     def slopes(self, batch: Transitions, shifts: tuple[float, ...]) -> tuple[np.ndarray, list[np.ndarray]]:
         """Return the predictions [B, J], and the loss's gradient [B, J] in them after adding each of the `shifts`."""
         with torch.no_grad():
             next_value = self._next_value(batch, self.levels)
-            prediction = self.q.of_action(batch.observation, batch.action, self.levels, batch.steps_left)
+            next_value = remove_baseline(self.q, next_value, batch.next_observation, batch.next_steps_left)
+            prediction = self._predict(batch, self.levels)
 
         slopes = []
         for shift in shifts:
@@ -265,10 +280,16 @@ class Algorithm(nn.Module):
             slopes.append(slope.numpy(force=True))
         return prediction.numpy(force=True), slopes
 
+    def _predict(self, batch: Transitions, levels: Tensor) -> Tensor:
+        """Return the values [B, K] of the actions that were taken, less any baseline."""
+        values = upcast_half(self.q.of_action(batch.observation, batch.action, levels, batch.steps_left))
+        return remove_baseline(self.q, values, batch.observation, batch.steps_left)
+
     def _target_returns(self, batch: Transitions, next_value: Tensor) -> tuple[Tensor, Tensor]:
         """Return r + γ·value [B, K'] in the rewards' units, and the discount [B] that each transition applied.
 
-        That discount is 0 at the end of an episode, and γⁿ for an n-step transition.
+        That discount is 0 at the end of an episode, and γⁿ for an n-step transition. Both `next_value` and the result
+        are less any baseline.
         """
         ended = batch.terminated.bool()
         if self.q.horizon is not None and batch.steps_left is not None:
@@ -276,6 +297,9 @@ class Algorithm(nn.Module):
             ended = ended | (batch.steps_left == steps_taken)
 
         next_return = self.scale.decode(next_value)
+        baseline = self.q._return_baseline
+        if baseline:
+            next_return = next_return + baseline.values(batch.next_observation, batch.next_steps_left)[:, None]
         if batch.next_row is not None:
             next_return = next_return.index_select(0, batch.next_row)
         if self.bounds:
@@ -290,6 +314,8 @@ class Algorithm(nn.Module):
             discount = discount * extra_discount
 
         reward = batch.reward.to(next_return.dtype)[:, None]
+        if baseline:
+            reward = reward - baseline.values(batch.observation, batch.steps_left)[:, None]
         return torch.add(reward, next_return, alpha=self.gamma), discount
 
     def _prediction_loss(

@@ -18,6 +18,7 @@ from varq_torch.config.recipe import FIXED_BY_WARM_START, Recipe
 from varq_torch.config.settings import TrainSettings
 from varq_torch.envs.make import make_problem
 from varq_torch.envs.problem import Problem
+from varq_torch.nn.baseline import BASELINE_PREFIX
 from varq_torch.nn.table import QTable
 from varq_torch.offline.problem import make_log_problem
 from varq_torch.spaces.structure import layout, space_to_json
@@ -141,12 +142,18 @@ def starting_point(earlier: Run, problem: Problem, recipe: Recipe) -> StartingPo
     if recipe.q_function.model == "table" and recipe.q_function.time_index == "on" and old_horizon != horizon:
         raise InputError(f"The earlier run's table is for a horizon of {old_horizon}, and this one is {horizon}.")
 
+    baseline = earlier.q._return_baseline
+    if baseline and horizon:
+        weights.update(baseline.for_horizon(horizon).to_state(BASELINE_PREFIX))
+
     calibrated = None
     if recipe.threshold == agent.recipe.threshold:
         calibrated = agent.calibrated.get(agent.objective(recipe.alpha))
     rule = calibrated.choice if calibrated else None
     extra_state = copy.deepcopy(earlier.algorithm._subclass_state())
-    return StartingPoint(weights, earlier.q.return_scale, rule, agent.histories, extra_state)
+    return StartingPoint(
+        weights, earlier.q.return_scale, rule, agent.histories, extra_state, earlier.report.lead_time or 0
+    )
 
 
 def _weights_for(problem: Problem, earlier: Run, is_table: bool) -> State:

@@ -53,12 +53,30 @@ class NoiseConstants:
     # The noise's log size has this standard deviation, so that the critic sees both small and large changes.
     spread: float = 0.9
     # Once actions are warped, the noise is multiplied by `warped`, and its log size has the deviation `warped_spread`.
-    warped: float = 0.35
+    warped: float = 0.25
     warped_spread: float = 0.5
     # This is the size of a shift that all the dimensions of a random action share.
     shift: float = 1.3
     # The count-based bonus counts visits along at most this many axes of the observations.
     count_axes: int = 4
+
+
+@dataclass(frozen=True)
+class BaselineConstants:
+    """These say when the baseline is fitted, and how many terms it may have."""
+
+    # It is fitted after the warm-up, and again after these shares of the steps, once the policy is better.
+    refit_at: tuple[float, ...] = (0.12, 0.3)
+    # A fit reads at most this many transitions. Online they are the latest ones.
+    transitions: int = 40_000
+    # A baseline is used if it makes the units of return at least this many times finer.
+    least_gain: float = 1.25
+    # A term is added if its correlation with the TD errors is this many standard errors away from 0.
+    significance: float = 4.5
+    # No more terms are added once there are this many.
+    most_terms: int = 48
+    # With more numbers in an observation than this, the baseline depends on the steps left alone.
+    most_columns: int = 64
 
 
 @dataclass(frozen=True)
@@ -79,11 +97,13 @@ class WarpingConstants:
     radius: float = 0.15
     # That radius is at least this at a limit, and three times this elsewhere.
     least_radius: float = 0.01
-    # If n-step returns get longer once warped, batches then come from this share of the steps, the latest ones.
-    recent: Share = 0.25
-    # Updates then become this many times as frequent.
+    # If n-step returns get longer, once warped or for a lead time, batches come from this latest share of the steps.
+    recent: Share = 0.15
+    # If they get longer once warped, updates become this many times as frequent.
+    long_updates: int = 1
+    # They become up to `updates` times as frequent in a run of fewer than `least_updates`, whose actor could stick at a
+    # limit after the restart.
     updates: int = 3
-    # They do so too in a run of fewer updates than this, whose actor could stick at a limit after the restart.
     least_updates: int = 4000
 
 
@@ -190,6 +210,7 @@ class Constants:
     algorithm: AlgorithmConstants = AlgorithmConstants()
     behaviour: BehaviourConstants = BehaviourConstants()
     calibration: CalibrationConstants = CalibrationConstants()
+    baseline: BaselineConstants = BaselineConstants()
 
     @classmethod
     def of(cls, changes: JsonObject | None) -> Self:

@@ -98,6 +98,8 @@ _ACTOR_CRITIC: SettingValues = {
     "round_lookahead": "down",
     "proposals": 6,  # one for each band of levels
     "action_warping": "on",
+    "warped_lookahead": 8,  # a small action in a wide range, such as an order, has a faint slope through one step
+    "countdown": 10,  # orders must stop sharply once they would come too late
     "ways": ("weighted", "level", "mean"),  # exploring by level alone would idle for as long as the target is safe
     "for_cvar": {"ways": ("level", "mean"), "tail_weight": 0.0},
 }
@@ -107,6 +109,7 @@ _ACTOR_CRITIC_LOW_ALPHA: SettingValues = {
     "lr": 3e-3,  # the actor's gradient is small and noisy in the tail, so it takes more and smaller steps
     "total_updates": 12_000,
     "min_batch": 256,
+    "exploration": 0.1,  # more noise shows the critic that gradient more clearly
     "ways": ("level", "mean", "weighted"),
     "tail_weight": 0.7,  # without it, an episode that has fallen behind would stake everything on the least chance
 }

@@ -54,6 +54,7 @@ class QFunctionConfig(QFunctionSettings):
     time_index: OnOff
     time_weight: float
     pool_time: bool
+    baseline: bool
     proposals: int  # 0 for discrete actions, which have no actor
     countdown: int
     compiled: OnOff
@@ -121,6 +122,7 @@ class ExperienceConfig(ExperienceSettings):
     return_scale: float
     action_warping: bool
     warped_lookahead: int
+    span_lead_time: bool
 
     # This is derived, and is not a setting.
     units: str  # whether scaling and clipping follow the "returns" that episodes earned, or only the "rewards"

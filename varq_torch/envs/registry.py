@@ -16,6 +16,7 @@ from varq_torch.envs.tasks.execution import Execution
 from varq_torch.envs.tasks.gamma import Gamma
 from varq_torch.envs.tasks.hedge import Hedge
 from varq_torch.envs.tasks.insurer import Insurer
+from varq_torch.envs.tasks.perishables import Perishables
 from varq_torch.envs.tasks.stock import Stock
 from varq_torch.envs.tasks.wealth import Wealth
 from varq_torch.tabular.domains import DOMAINS
@@ -35,6 +36,7 @@ TASKS: dict[str, type[Task]] = {
     "battery": Battery,
     "execution": Execution,
     "insurer": Insurer,
+    "perishables": Perishables,
 }
 
 

@@ -162,6 +162,10 @@ class RunReport(Report):
     """The number of steps in your environment that calibration took."""
     learned_nothing: bool = False
     """True if the policy does no better than the run's first, mostly random episodes."""
+    still_improving: bool = False
+    """True if the measured learning curve was still rising at the end, so that a higher `effort` is likely to pay."""
+    lead_time: int | None = None
+    """The number of steps after an action at which its effect on the rewards sets in, if training found a delay."""
     kept_start: bool = False
     """True if training made a warm start worse, so that the run kept the weights that it began with."""
     test_env: str | None = None

@@ -260,6 +260,10 @@ def _footer(report: JsonObject, objective: Objective) -> list[str]:
         lines.append("Columns: " + "; ".join(roles))
     if report.get("stopped"):
         lines.append(report["stopped"])
+    if report.get("still_improving"):
+        lines.append("The policy was still improving when training ended. A higher --effort is likely to pay.")
+    if report.get("lead_time"):
+        lines.append(f"Lead time:  {report['lead_time']} steps, which the n-step returns span")
     if report.get("samples") is not None:
         lines.append(f"Algorithm:  {_describe_algorithm(report, objective)}")
     if report.get("preset"):

@@ -14,7 +14,8 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
-from varq_torch.losses import are_concrete
+from varq_torch.losses import are_concrete, upcast_half
+from varq_torch.nn.baseline import BASELINE_PREFIX, Baseline
 from varq_torch.nn.encoders import Encoder
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.spaces.structure import UNKNOWN_SPACE
@@ -44,6 +45,7 @@ class QFunction(nn.Module):
 
     Attributes:
         return_scale: The units of the values. `state_dict` holds it once it is set, and `tail_level` too.
+            So it does any baseline that `train` has fitted, which the values include.
 
     Examples:
         >>> import torch
@@ -60,10 +62,11 @@ class QFunction(nn.Module):
         torch.Size([5, 3, 2])
     """
 
-    # From this version on, a `state_dict` without a scale or a tail level means that the Q-function has none.
+    # From this version on, a Q-function has no scale, tail level or baseline unless its `state_dict` says so.
     _version = 2
 
     return_scale = ReturnScale()
+    _return_baseline: Baseline | None = None
     _tail_level: float | None = None
 
     def __init__(self, actions: int, quantiles: int, horizon: int | None) -> None:
@@ -97,12 +100,14 @@ class QFunction(nn.Module):
         return share_of_each_cell.clamp(0, 1).mean(dim=-1)
 
     def _save_to_state_dict(self, saved: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
-        """Add the tail level and the return scale to `state_dict`, unless they have their defaults."""
+        """Add the tail level, the return scale and the baseline to `state_dict`, unless they have their defaults."""
         super()._save_to_state_dict(saved, prefix, keep_vars)
         if self._tail_level is not None:
             saved[f"{prefix}tail_level"] = torch.tensor(self._tail_level, dtype=torch.float64)
         if self.return_scale != ReturnScale():
             saved[f"{prefix}return_scale"] = torch.tensor(astuple(self.return_scale), dtype=torch.float64)
+        if self._return_baseline:
+            saved.update(self._return_baseline.to_state(prefix + BASELINE_PREFIX))
 
     def _load_from_state_dict(
         self, saved: dict[str, Tensor], prefix: str, metadata: dict[str, int], *args: Any
@@ -120,6 +125,10 @@ class QFunction(nn.Module):
             self.return_scale = ReturnScale(unit=float(scale[0]), compress=bool(scale[1]))
         elif absent_means_none:
             self.return_scale = ReturnScale()
+
+        baseline = Baseline.pop_from_state(saved, prefix + BASELINE_PREFIX)
+        if baseline is not None or (absent_means_none and self._return_baseline):
+            self._return_baseline = baseline
 
         super()._load_from_state_dict(saved, prefix, metadata, *args)
 
@@ -164,6 +173,26 @@ class QFunction(nn.Module):
         rows = self(observation, levels, steps_left).mT.flatten(0, 1)  # [B · actions, K]
         first_rows = torch.arange(0, len(rows), self.actions, device=action.device)
         return rows.index_select(0, first_rows + action)
+
+
+def add_baseline(q: QFunction, values: Tensor, observation: Tensor, steps_left: Tensor | None) -> Tensor:
+    """Turn `values` [B, ...] of the return less the baseline of `q` into values of the return, both in its units."""
+    return _shift(q, values, observation, steps_left, sign=1)
+
+
+def remove_baseline(q: QFunction, values: Tensor, observation: Tensor, steps_left: Tensor | None) -> Tensor:
+    """Turn `values` [B, ...] of the return into values of the return less the baseline of `q`, both in its units."""
+    return _shift(q, values, observation, steps_left, sign=-1)
+
+
+def _shift(q: QFunction, values: Tensor, observation: Tensor, steps_left: Tensor | None, sign: int) -> Tensor:
+    baseline = q._return_baseline
+    if baseline is None:
+        return values
+    amounts = sign * baseline.values(observation, steps_left)
+    trailing_axes = [1] * (values.ndim - 1)
+    returns = q.return_scale.decode(upcast_half(values)) + amounts.reshape(-1, *trailing_axes)
+    return q.return_scale.encode(returns)
 
 
 def cell_indices(levels: Tensor, quantiles: int) -> Tensor:

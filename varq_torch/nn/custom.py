@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from varq_torch.nn.base import QFunction, record_arguments
+from varq_torch.nn.base import QFunction, add_baseline, record_arguments
 from varq_torch.support.errors import InputError
 
 _FORWARD = "forward(observation, levels, steps_left)"
@@ -106,10 +106,10 @@ class CustomQ(WrapperQ):
     def forward(self, observation: Tensor, levels: Tensor, steps_left: Tensor | None = None) -> Tensor:
         """Return the module's values [B, K, actions], after checking their shape."""
         levels = levels.expand(observation.shape[0], -1)
-        observation, levels = match_precision(self.module, observation, levels)
-        values = self.module(observation, levels, steps_left if self.horizon else None)
+        inputs, levels = match_precision(self.module, observation, levels)
+        values = self.module(inputs, levels, steps_left if self.horizon else None)
         check_shape(values, (*levels.shape, self.actions), "batch, levels, actions", self.module, _FORWARD)
-        return values
+        return add_baseline(self, values, observation, steps_left)
 
 
 def _frozen_submodules(module: nn.Module) -> set[nn.Module]:

@@ -8,7 +8,7 @@ import torch
 from gymnasium import Space
 from torch import Tensor, nn
 
-from varq_torch.nn.base import QFunction, pick_cells, record_arguments
+from varq_torch.nn.base import QFunction, add_baseline, pick_cells, record_arguments
 from varq_torch.nn.encoders import BYTES_PER_WEIGHT, Encoder
 from varq_torch.support.machine import check_memory
 
@@ -20,6 +20,12 @@ _COSINES = 64
 
 # The last layer's output is scaled by this, so that it learns more slowly than the rest and the values stay steady.
 _HEAD_GAIN = 0.25
+
+# The cosines over the actions are damped with this exponent.
+_ACTION_DAMPING = 0.5
+
+# Up to this many actions, multiplying by their cosine basis is quicker than a fast transform.
+MOST_MIXED_DIRECTLY = 256
 
 
 def cosine_basis(count: int, damping: float) -> Tensor:
@@ -34,6 +40,26 @@ def cosine_basis(count: int, damping: float) -> Tensor:
     frequency = torch.arange(count)
     position = frequency[:, None] + 0.5
     return torch.cos(math.pi * position * frequency / count) / (1 + frequency) ** damping
+
+
+def mix_actions(basis: Tensor, stored: Tensor) -> Tensor:
+    """Return `basis @ stored`, for the damped cosine `basis` [A, A] over the actions and weights `stored` [A, N].
+
+    With many actions it is computed as a cosine transform, whose cost grows as A·log A and not as A².
+    """
+    count = len(basis)
+    if count <= MOST_MIXED_DIRECTLY or torch.compiler.is_compiling() or stored.itemsize < 4:
+        return basis @ stored
+
+    # Row k of the result is the real part of the sum over m of size_m·stored_m·exp(iπm(k + ½)/A).
+    frequency = torch.arange(count, dtype=stored.dtype, device=stored.device)
+    factors = torch.polar(action_wave_sizes(frequency), math.pi * frequency / (2 * count))
+    return torch.fft.ifft(factors * stored.T, n=2 * count, norm="forward").real[:, :count].T
+
+
+def action_wave_sizes(frequency: Tensor) -> Tensor:
+    """Return the amplitude of the cosine of each `frequency` in a network's basis over the actions."""
+    return _HEAD_GAIN / (1 + frequency) ** _ACTION_DAMPING
 
 
 def make_torso(*widths: int) -> nn.Sequential:
@@ -68,7 +94,7 @@ class _Network(QFunction):
 
         self.torso = make_torso(self.encoder.features, *hidden)
         self._width = hidden[-1] + 1  # The head reads the last hidden layer and a constant.
-        self.action_waves = nn.Buffer(_HEAD_GAIN * cosine_basis(actions, damping=0.5), persistent=False)
+        self.action_waves = nn.Buffer(_HEAD_GAIN * cosine_basis(actions, _ACTION_DAMPING), persistent=False)
         self._add_head()
 
         record_arguments(
@@ -120,11 +146,12 @@ class QuantileMLP(_Network):
         """Return the values [B, K, actions] of `observation` [B, ...], in the cells of `levels` [K] or [B, K]."""
         # The head is stored in a cosine basis over the cells, and in another over the actions.
         by_cell = self.cell_waves @ self.head
-        weights = (self.action_waves @ by_cell.flatten(1)).view_as(self.head)  # [actions, J, H + 1]
+        weights = mix_actions(self.action_waves, by_cell.flatten(1)).reshape_as(self.head)  # [actions, J, H + 1]
 
         values = self.features(observation, steps_left) @ weights.flatten(0, 1).T
         values = values.view(-1, self.actions, self.quantiles)
-        return pick_cells(values, self._places(levels)).transpose(1, 2)
+        values = pick_cells(values, self._places(levels)).transpose(1, 2)
+        return add_baseline(self, values, observation, steps_left)
 
 
 class ImplicitQuantile(_Network):
@@ -164,14 +191,14 @@ class ImplicitQuantile(_Network):
         """Return the values [B, K, actions] of `observation` [B, ...], at `levels` [K] or [B, K]."""
         hidden = self.features(observation, steps_left)
         embedded = self._embed(self._places(levels))
-        head = self.action_waves @ self.head
+        head = mix_actions(self.action_waves, self.head)
         if levels.ndim == 2:
-            return (hidden[:, None] * embedded) @ head.T
-
-        # With one set of levels for the batch, folding them into the head saves a [B, K, H] tensor.
-        weights = (head[:, None] * embedded).flatten(0, 1)
-        values = (hidden @ weights.T).view(hidden.shape[0], self.actions, -1)
-        return values.transpose(1, 2)
+            values = (hidden[:, None] * embedded) @ head.T
+        else:
+            # With one set of levels for the batch, folding them into the head saves a [B, K, H] tensor.
+            weights = (head[:, None] * embedded).flatten(0, 1)
+            values = (hidden @ weights.T).view(hidden.shape[0], self.actions, -1).transpose(1, 2)
+        return add_baseline(self, values, observation, steps_left)
 
     def _embed(self, levels: Tensor) -> Tensor:
         """Return the embedding [..., K, H + 1] of `levels` [..., K]."""

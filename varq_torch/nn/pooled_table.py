@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from varq_torch.nn.base import QFunction, record_arguments
+from varq_torch.nn.base import QFunction, add_baseline, record_arguments
 from varq_torch.nn.table import QTable, check_index
 from varq_torch.support.errors import InputError
 
@@ -115,7 +115,7 @@ class PooledQTable(QFunction):
             for layers, shares in zip(self.layers, self.shares, strict=True):
                 correction = read(table, table_state, layers[steps_left])
                 values = values + (pace * shares)[steps_column] * correction
-        return values
+        return add_baseline(self, values, state, steps_left)
 
 
 def _interpolation(horizon: int, knot_count: int) -> tuple[np.ndarray, np.ndarray]:

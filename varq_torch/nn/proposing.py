@@ -11,7 +11,7 @@ from gymnasium import Space
 from gymnasium.spaces import Box
 from torch import Tensor, nn
 
-from varq_torch.nn.base import pick_cells, record_arguments
+from varq_torch.nn.base import add_baseline, pick_cells, record_arguments
 from varq_torch.nn.custom import WrapperQ, check_method, check_shape, match_precision, unwrap
 from varq_torch.nn.encoders import Encoder, add_countdown
 from varq_torch.nn.networks import HIDDEN, cosine_basis, make_torso
@@ -126,11 +126,11 @@ class ProposingQ(WrapperQ):
 
     def values(self, observation: Tensor, amounts: Tensor, steps_left: Tensor | None) -> Tensor:
         """Return the critic's quantiles [B, N, J] of the actions `amounts` [B, N, width], for `observation`."""
-        observation, actions = match_precision(self.module, observation, amounts)
-        values = self.module(observation, actions, steps_left if self.horizon else None)
+        inputs, actions = match_precision(self.module, observation, amounts)
+        values = self.module(inputs, actions, steps_left if self.horizon else None)
         shape = (*actions.shape[:2], self.quantiles)
         check_shape(values, shape, "batch, actions, quantiles", self.module, _FORWARD)
-        return values
+        return add_baseline(self, values, observation, steps_left)
 
     def outputs(self, observation: Tensor, steps_left: Tensor | None) -> Tensor:
         """Return the actor's unbounded outputs for the continuous entries, which `proposals` squashes."""

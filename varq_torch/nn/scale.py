@@ -60,7 +60,7 @@ class ReturnScale:
         """Convert `returns` of any shape to the Q-function's units."""
         if not self.compress:
             return returns / self.unit
-        if returns.requires_grad:
+        if returns.requires_grad or torch.compiler.is_compiling():
             return KNEE * torch.asinh(returns / self.typical)
 
         # This computes asinh(x) as log(|x| + sqrt(x² + 1)) in place, which is faster than torch.asinh.

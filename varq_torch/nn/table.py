@@ -5,7 +5,7 @@ from gymnasium import spaces
 from torch import Tensor, nn
 
 from varq_torch.losses import are_concrete
-from varq_torch.nn.base import QFunction, pick_cells, record_arguments
+from varq_torch.nn.base import QFunction, add_baseline, pick_cells, record_arguments
 from varq_torch.support.errors import InputError, check_count
 
 # No table has a row with this index, so looking it up fails.
@@ -46,14 +46,16 @@ class QTable(QFunction):
         """Return the values [B, K, actions] of the states `observation` [B], at `levels` [K] or [B, K]."""
         first_row = self._first_row(observation, steps_left)
         rows = first_row[:, None] + torch.arange(self.actions, device=levels.device)
-        return pick_cells(self.embedding(rows), self._places(levels)).transpose(1, 2)
+        values = pick_cells(self.embedding(rows), self._places(levels)).transpose(1, 2)
+        return add_baseline(self, values, observation, steps_left)
 
     def of_action(
         self, observation: Tensor, action: Tensor, levels: Tensor, steps_left: Tensor | None = None
     ) -> Tensor:
         action = check_index("action", action, 0, self.actions - 1)
         row = self._first_row(observation, steps_left) + action
-        return pick_cells(self.embedding(row), self._places(levels))
+        values = pick_cells(self.embedding(row), self._places(levels))
+        return add_baseline(self, values, observation, steps_left)
 
     def spaces_expected(self) -> tuple[spaces.Space, spaces.Space]:
         """Return the Discrete spaces of the table's states and actions."""

@@ -11,6 +11,7 @@ from torch import nn
 
 from varq_torch.nn import BUILT_IN
 from varq_torch.nn.base import QFunction, constructor_arguments
+from varq_torch.nn.baseline import BASELINE_PREFIX
 from varq_torch.nn.custom import WrapperQ
 from varq_torch.policies.builtin_rules import describe_rule, make_rule
 from varq_torch.policies.chooser import Chooser, ProposingChooser
@@ -88,7 +89,8 @@ def load_module(data: dict[str, Any] | nn.Module) -> nn.Module:
     state = data["state"]
     if "module" not in arguments:
         # The weight matrices show the dtype. Vectors may not, since the return scale is always saved in float64.
-        matrices = [tensor for tensor in state.values() if tensor.is_floating_point() and tensor.ndim > 1]
+        weights = [tensor for name, tensor in state.items() if not name.startswith(BASELINE_PREFIX)]
+        matrices = [tensor for tensor in weights if tensor.is_floating_point() and tensor.ndim > 1]
         module.to(matrices[0].dtype)
     module.load_state_dict(state, strict=False)
     return module.to(data["device"]).eval()

@@ -31,6 +31,7 @@ class TrainingPart(IntEnum):
     START_STATES = 2  # samples the start states at which values are read
     EXPLORATION = 3  # projects observations for the count-based bonus
     BEHAVIOUR_MODEL = 4  # fits the classifier of a log's actions
+    BASELINE = 5  # samples the rows of a log that a baseline is fitted to
 
 
 class Stage(IntEnum):

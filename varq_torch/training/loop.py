@@ -38,6 +38,7 @@ def fit(session: Session, on_log: OnLog | None = None) -> None:
     played_episodes = pool is not None and pool.is_training
     training_steps = source.steps if played_episodes else 0
     agent.record_training(training_steps=training_steps, monitoring_steps=session.logger.env_steps)
+    agent.record_training(lead_time=source.lead_time or None, still_improving=session.logger.curve.is_rising())
     if pool:
         pool.release_training_envs()
 

@@ -135,6 +135,7 @@ class Trainer:
 
         algorithm.scale = ReturnScale(**state["scale"])
         self.source.scaling.scale = algorithm.scale
+        self.source.scaling.baseline = algorithm.q._return_baseline
         self.source.scaling.is_new = False
         if self.warm_start:
             self.warm_start.restore(state["start"])
@@ -154,7 +155,9 @@ class Trainer:
         if self.warm_start:
             self.warm_start.keep_earlier_scaling()
 
-        algorithm.scale = scaling.scale
+        if algorithm.scale is not scaling.scale or algorithm.q._return_baseline is not scaling.baseline:
+            algorithm.scale = scaling.scale
+            algorithm._set_baseline(scaling.baseline)
         algorithm.bounds = scaling.bounds if self.learner.recipe.learning.clip else None
         if scaling.is_new:
             self.learner.initialize(scaling)

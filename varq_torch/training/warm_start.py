@@ -37,6 +37,7 @@ class StartingPoint:
         rule: The acting rule and first target that the earlier run calibrated, if they serve the new run's objective.
         histories: The recorded data that the weights have been trained on.
         algorithm: The state that a subclass of the algorithm has added.
+        lead_time: The lead time that the earlier run measured, which only random play can show.
     """
 
     weights: State
@@ -44,9 +45,11 @@ class StartingPoint:
     rule: TargetedRule | None
     histories: list[History]
     algorithm: State | None = None
+    lead_time: int = 0
 
     def load_into(self, algorithm: Algorithm) -> None:
         """Give the algorithm these weights, in its Q-function and its target network, and this return scale."""
+        algorithm._set_baseline(None)  # The weights bring their own, if they have one.
         try:
             algorithm.q.load_state_dict(self.weights)
         except RuntimeError as error:
@@ -63,6 +66,7 @@ class StartingPoint:
             "aim": self.rule,
             "histories": [vars(history) for history in self.histories],
             "algorithm": self.algorithm,
+            "lead_time": self.lead_time,
         }
 
     @classmethod
@@ -74,6 +78,7 @@ class StartingPoint:
             rule=TargetedRule(*state["aim"]) if state["aim"] else None,
             histories=[History(**history) for history in state["histories"]],
             algorithm=state["algorithm"],
+            lead_time=state.get("lead_time", 0),
         )
 
 
@@ -91,6 +96,7 @@ class WarmStart:
         self._recipe = learner.recipe
         self._constants = learner.recipe.constants.warm_start
         self._source = source
+        source.lead_time = start.lead_time
 
         discounting = learner.problem.discounting
         self._misfit = MisfitTest(self._constants, effective_horizon=discounting.annuity(discounting.horizon))
@@ -103,6 +109,7 @@ class WarmStart:
         if scaling.is_new:
             self._fresh_scale = scaling.scale
         scaling.scale = self._algorithm.scale
+        scaling.baseline = self._algorithm.q._return_baseline
         scaling.is_new = False
 
     def test_values(self, batch: Batch, progress: float) -> None:
@@ -111,8 +118,12 @@ class WarmStart:
             return
         self._misfit.add(self._algorithm, batch, self._source.distinct_transitions)
         self._refuted_at = progress
-        if self._misfit.refuted and self._rewards_changed_size():
+        if not self._misfit.refuted:
+            return
+        if self._rewards_changed_size():
             self._algorithm.scale = self._fresh_scale
+        self._source.refit_baseline()  # If the task has only gained a fee, this alone makes the values fit again.
+        self._algorithm._set_baseline(self._source.scaling.baseline)
 
     def learning_rate(self, progress: float) -> float:
         """Return the learning rate. Once the values are refuted, the schedule begins again from `fresh_lr`."""

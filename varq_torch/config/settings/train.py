@@ -96,6 +96,10 @@ class QFunctionSettings:
     pool_time: Switch | None = setting(group=Group.DETAILS, needs=_TABLE_ONLY, off="off")
     """Let the time steps of an online table share their data."""
 
+    baseline: Switch | None = setting(group=Group.DETAILS, needs=Need("source", ("online", "log")), off="off")
+    """Fit a baseline of the observation and the step, and have the weights learn only the return less it. Every value
+    still includes it."""
+
     initial: Literal["zero", "best"] | None = setting(group=Group.PAPER, resolves_to="zero", needs=_TABLE_ONLY)
     """Initialise the table at the possible return nearest to zero, or optimistically at the best one."""
 
@@ -239,6 +243,10 @@ class ExperienceSettings:
 
     warped_lookahead: int | None = setting(group=Group.CONTINUOUS_ACTIONS, check=whole_number(1, 10**6), off=1)
     """Set the n of n-step returns once actions are warped. It counts only if it exceeds --lookahead."""
+
+    span_lead_time: Switch | None = setting(group=Group.CONTINUOUS_ACTIONS, needs=_ONLINE_ONLY, off="off")
+    """Measure how many steps after an action its rewards set in, and lengthen n-step returns to span that. By default
+    it is on unless you give --lookahead."""
 
     least_reward: float | None = setting(group=Group.PAPER, check=valid_reward, needs=Need("levels", ("lower",)))
     """Declare the lowest reward that a step can pay, which --levels lower needs if there is no model."""

@@ -20,6 +20,7 @@ from varq_torch.spaces.actions import ContinuousActions
 from varq_torch.support.returns import Distribution, sample_var
 from varq_torch.support.seeds import Stream
 from varq_torch.training.monitoring import plots
+from varq_torch.training.monitoring.curve import LearningCurve
 from varq_torch.training.monitoring.events import EventLog
 from varq_torch.training.storage.checkpoint import State
 from varq_torch.training.trainer import Trainer
@@ -79,6 +80,7 @@ class Logger:
     Attributes:
         objectives: The objectives that are evaluated, by their level α.
         env_steps: The steps that the evaluations have taken in the user's environment.
+        curve: What those evaluations have measured at the run's own level.
         status: The latest result, as a short text for the progress bar.
     """
 
@@ -93,10 +95,11 @@ class Logger:
             self.objectives = {agent.recipe.alpha: agent.objective()}
 
         if not state:
-            state = {"files": {}, "losses": [], "env_steps": 0}
+            state = {"files": {}, "losses": [], "env_steps": 0, "curve": []}
         self._events = EventLog(agent.directory, self._step, state["files"])
         self._losses: list[float] = state["losses"]  # These are averaged into the next point of the curve.
         self.env_steps: int = state["env_steps"]
+        self.curve = LearningCurve(state["curve"], _EVALUATIONS)
 
         self.status = ""
         self._status_is_episode_return = False
@@ -108,7 +111,12 @@ class Logger:
 
     def state(self) -> State:
         """Flush the event files, and return what a checkpoint keeps of the logger."""
-        return {"files": self._events.sizes(), "losses": self._losses, "env_steps": self.env_steps}
+        return {
+            "files": self._events.sizes(),
+            "losses": self._losses,
+            "env_steps": self.env_steps,
+            "curve": self.curve.points,
+        }
 
     def record(self, loss: float, metrics: dict[str, float]) -> dict[str, float]:
         """Take in one training step's loss and other metrics, and write whatever has come due.
@@ -212,6 +220,8 @@ class Logger:
             metrics["var"] = sample_var(returns, alpha)
             metrics["mean"] = returns.mean()
             metrics["objective"] = objective.of(returns)
+            if alpha == agent.recipe.alpha:
+                self.curve.add(returns, objective)
             if not self._status_is_episode_return:
                 self.status = f"{objective.label} {metrics['objective']:.4g}"
 

@@ -60,6 +60,9 @@ def inapplicable_settings(recipe: Recipe, problem: Problem) -> dict[str, str]:
     elif learning.levels == "lower" or q_function.initial == "best":
         exclude(["pool_time"], "with --levels lower or --initial best")
 
+    if learning.levels == "lower" or q_function.initial == "best":
+        exclude(["baseline"], "with --levels lower or --initial best")
+
     if not recipe.warm_start:
         exclude(["fresh_lr"], "without --warm-start")
     if problem.model or problem.record:

@@ -6,7 +6,7 @@ from varq_torch.config import presets
 from varq_torch.config.declaration import SettingValues
 from varq_torch.envs.pool import EnvPool
 from varq_torch.envs.problem import Problem
-from varq_torch.training.planning.choices import Choices
+from varq_torch.training.planning.choices import Choices, on_or_off
 
 # A warm start makes this share of the usual updates. More, in a short one, would fit the noise of its few steps.
 _WARM_START_UPDATE_RATIO = 0.35
@@ -35,6 +35,7 @@ def plan_experience(choices: Choices, problem: Problem) -> SettingValues:
     chosen = choices.chosen
     update_every = chosen.get("update_every", _default_update_every(choices, problem))
     lookahead = chosen.get("lookahead", _default_lookahead(choices, problem))
+    may_lengthen = choices.online and problem.interface.actions.continuous_dimension and "lookahead" not in chosen
     explores_afresh = choices.online and not choices.warm_start
     min_episodes = chosen["steps"] // problem.discounting.steps
 
@@ -44,6 +45,7 @@ def plan_experience(choices: Choices, problem: Problem) -> SettingValues:
         "curiosity": chosen.get("curiosity", 1.0 if explores_afresh else 0.0),
         "lookahead": lookahead,
         "warped_lookahead": max(lookahead, chosen.get("warped_lookahead", 1)),
+        "span_lead_time": chosen.get("span_lead_time", on_or_off(bool(may_lengthen))),
         "action_warping": chosen.get("action_warping", "off"),
         "buffer": chosen.get("buffer", _default_buffer(problem)),
         "envs": _count_envs(chosen.get("envs"), 2 * update_every, min_episodes, problem.pool),

@@ -31,6 +31,9 @@ _TIME_KNOTS = 16
 _MANY_ACTION_DIMENSIONS = 4
 _MANY_OBSERVED_NUMBERS = 16
 
+# A critic has no Fourier features for an observation of more numbers than this.
+_MOST_NUMBERS_WITH_OCTAVES = 12
+
 # A model's values are compared across horizons at this many levels.
 _PROBED_LEVELS = 64
 
@@ -53,6 +56,8 @@ def plan_q_function(choices: Choices, problem: Problem) -> SettingValues:
         "time_paces": chosen.get("time_paces", (0.25 * time_weight, time_weight)),
         "time_knots": chosen.get("time_knots", _TIME_KNOTS),
         "pool_time": chosen.get("pool_time", on_or_off(time_index == "on" and not separate_steps)),
+        "baseline": chosen.get("baseline", on_or_off(not separate_steps)),
+        "octaves": choices.given.get("octaves", _default_octaves(choices, problem)),
         "quantiles": quantiles,
         "tail": chosen.get("tail", _default_tail(choices, problem, quantiles)),
         "hidden": chosen.get("hidden", _default_hidden(problem)),
@@ -78,6 +83,15 @@ def _default_tail(choices: Choices, problem: Problem, quantiles: int) -> float:
     if discrete_actions and (not choices.learns_quantiles or choices.chosen["model"] == "custom"):
         return 0
     return min(_FAR_TAIL, choices.chosen["alpha"]) / 4
+
+
+def _default_octaves(choices: Choices, problem: Problem) -> int:
+    """Return the preset's octaves of Fourier features, or none for a critic that would use them to fit noise."""
+    interface = problem.interface
+    has_many_numbers = interface.observation_size > _MOST_NUMBERS_WITH_OCTAVES
+    if interface.actions.dimension and has_many_numbers and not choices.warm_start:
+        return 0
+    return choices.chosen["octaves"]
 
 
 def _default_hidden(problem: Problem) -> tuple[int, ...]:

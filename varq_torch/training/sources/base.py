@@ -10,6 +10,7 @@ from torch import Tensor
 
 from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem
+from varq_torch.nn.baseline import Baseline
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.training.storage.checkpoint import State
@@ -28,6 +29,7 @@ class Scaling:
         scale: The units in which the Q-function holds returns.
         bounds: The least and the greatest possible return, to which next values may be clipped.
         warping: The parameters [2, action dimension] of any action warping, as in `nn.warping`.
+        baseline: The predictable part of the return, if the Q-function is to learn only the rest.
         is_new: Whether it has just been fitted, and the Q-function has yet to be initialised for it.
     """
 
@@ -36,6 +38,7 @@ class Scaling:
     scale: ReturnScale
     bounds: tuple[float, float] | None = None
     warping: Tensor | None = None
+    baseline: Baseline | None = None
     is_new: bool = True
 
 
@@ -68,10 +71,12 @@ class Source(ABC):
         steps: The steps taken so far, in the unit of the setting `steps`: sweeps, environment steps or batches.
         scaling: The scaling that fits the data so far.
         batch_size: The number of transitions in a batch.
+        lead_time: The steps from an action to its reward, if that has been found to come late, and otherwise 0.
     """
 
     scaling: Scaling
     batch_size: int
+    lead_time = 0
 
     def __init__(
         self, problem: Problem, recipe: Recipe, values: Callable[[], LearnedValues], rng: np.random.Generator
@@ -89,6 +94,9 @@ class Source(ABC):
     @abstractmethod
     def batch(self) -> Batch:
         """Return the next batch of transitions."""
+
+    def refit_baseline(self) -> None:  # noqa: B027
+        """Fit the baseline of `scaling` to the latest data, if the source has one."""
 
     @property
     def distinct_transitions(self) -> float:

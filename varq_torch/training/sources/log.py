@@ -10,7 +10,9 @@ from varq_torch.evaluation.measuring.history import traced_columns
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.offline.problem import LogProblem
 from varq_torch.policies.learned import LearnedValues
+from varq_torch.support.seeds import Stream, TrainingPart
 from varq_torch.training.sources.base import Batch, Scaling, Source, longest_effective_horizon
+from varq_torch.training.sources.baselines import BaselineFitter
 
 # The normalisation of observations is fitted to at most so many of them.
 _MOST_SAMPLED_OBSERVATIONS = 100_000
@@ -31,21 +33,35 @@ class LogSource(Source):
         self._log = problem.log
         self._horizon = problem.discounting.steps
         self._next_mask = self._allowed_next_actions()
-        self.scaling = self._fit_scaling()
 
         # Where the log's episodes are not as long as the horizon, the later time steps can be learned only if a
         # transition may stand for any time step.
         longest_episode = self._log.step.max() + 1
         self._draws_time_steps = longest_episode != self._horizon and problem.discounting.horizon is not None
 
+        self.scaling = self._fit_scaling()
+        self._plain_scale = self.scaling.scale
+        self._baselines = BaselineFitter(problem.discounting, recipe)
+        self._seed = recipe.seed
+        self.refit_baseline()
+
     def gather(self) -> None:
         self.steps += 1
 
     def batch(self) -> Batch:
+        return self._transitions(self._rng.integers(len(self._log.step), size=self.batch_size), self._rng)
+
+    def refit_baseline(self) -> None:
+        if self._baselines.enabled:
+            rng = Stream.TRAINING.rng(self._seed, TrainingPart.BASELINE)
+            rows = rng.permutation(len(self._log.step))[: self._baselines.sample_size]
+            self._baselines.improve(self.scaling, self._transitions(rows, rng), self._plain_scale)
+
+    def _transitions(self, rows: np.ndarray, rng: np.random.Generator) -> Batch:
+        """Return the transitions in these rows of the log. `rng` draws their time steps, where those are drawn."""
         log = self._log
-        rows = self._rng.integers(len(log.step), size=self.batch_size)
         if self._draws_time_steps:
-            elapsed = self._rng.integers(self._horizon, size=len(rows))
+            elapsed = rng.integers(self._horizon, size=len(rows))
         else:
             elapsed = log.step[rows]
 

@@ -23,8 +23,10 @@ from varq_torch.training.sources.base import (
     effective_horizon,
     longest_effective_horizon,
 )
+from varq_torch.training.sources.baselines import BaselineFitter
 from varq_torch.training.sources.episodes import OpenEpisodes, RewardStatistics
 from varq_torch.training.sources.exploration import CountBonus, HeldActions, NoisyActions, force_random_choices
+from varq_torch.training.sources.lead_time import measure_lead_time
 from varq_torch.training.sources.n_step import NStepFilter
 from varq_torch.training.sources.replay import ReplayBuffer
 from varq_torch.training.sources.warping import ActionWarping
@@ -55,8 +57,8 @@ class OnlineSource(Source):
         self._actions = problem.interface.actions
         self._is_warm_start = recipe.warm_start is not None
         self._resets_targets = recipe.evaluation.target == "reset"
-        # `warped_lookahead` is never below `lookahead`, so this says whether n-step returns may ever be used.
-        self._marks_follows = settings.warped_lookahead > 1
+        # This says whether n-step returns may ever be used. `warped_lookahead` is never below `lookahead`.
+        self._marks_follows = settings.warped_lookahead > 1 or settings.span_lead_time
 
         self._values = values()
         self._target_cells = self._count_target_cells()
@@ -67,6 +69,7 @@ class OnlineSource(Source):
         self._rewards = RewardStatistics(problem, settings.envs, keeps_initial_returns=not self._is_warm_start)
         self._exploration = self._make_exploration(recipe)
         self._bonus = CountBonus(recipe)
+        self._baselines = BaselineFitter(problem.discounting, recipe)
         self._n_step = NStepFilter(problem, recipe)
         self._warping = ActionWarping(problem, recipe)
         self._warping.read_from(self._values)
@@ -93,8 +96,12 @@ class OnlineSource(Source):
 
         # Until the first reward any return scale is as good as another, so it is fitted again when that comes.
         first_reward = self._rewards.any_reward and not had_reward
-        if warms_up_now or (first_reward and self._settings.units == "returns"):
+        fits_afresh = warms_up_now or (first_reward and self._settings.units == "returns")
+        if fits_afresh:
+            self.scaling.baseline = None
             self.scaling.scale = self._fit_return_scale()
+        if fits_afresh or self._baselines.is_due(steps_before, self.steps):
+            self.refit_baseline()
         self.scaling.bounds = self._return_bounds()
 
     def batch(self) -> Batch:
@@ -102,10 +109,14 @@ class OnlineSource(Source):
         self._n_step.review_if_due(self.replay, self._values, self.steps, self.scaling.scale)
 
         n_steps = self._settings.lookahead
-        latest = None
         if self._warping.lengthens_returns:
-            # Long returns teach the values of the policy that played them, so that must be a recent one.
             n_steps = self._settings.warped_lookahead
+        if self._settings.span_lead_time:
+            n_steps = max(n_steps, self.lead_time + 1)
+
+        latest = None
+        if n_steps > self._settings.lookahead:
+            # Long returns teach the values of the policy that played them, so that must be a recent one.
             latest = self._warping.recent_rows
         batch = self.replay.sample(self.batch_size, self._rng, n_steps, self._discounting.gamma, latest)
 
@@ -118,6 +129,11 @@ class OnlineSource(Source):
         if batch["next_mask"].all():
             del batch["next_mask"]
         return batch
+
+    def refit_baseline(self) -> None:
+        if self._baselines.enabled:
+            sample = self.replay.latest(self._baselines.sample_size)
+            self._baselines.improve(self.scaling, sample, self._fit_return_scale())
 
     def pop_metrics(self) -> dict[str, float]:
         metrics = {"exploration": self._epsilon()}
@@ -142,6 +158,7 @@ class OnlineSource(Source):
             "steps": self.steps,
             "batches": self._intervals_played,
             "reviewed": self._n_step.reviewed_at,
+            "lead_time": self.lead_time,
             "held": self._exploration.held,
             "hold": self._exploration.hold,
             "novelty": self._bonus.state(),
@@ -154,6 +171,7 @@ class OnlineSource(Source):
         self.steps = state["steps"]
         self._intervals_played = state["batches"]
         self._n_step.reviewed_at = state["reviewed"]
+        self.lead_time = state["lead_time"]
         self._exploration.held = state["held"].copy()
         self._exploration.hold = state["hold"].copy()
         self._bonus.restore(state["novelty"])
@@ -319,6 +337,9 @@ class OnlineSource(Source):
         end = self.steps + self._warm_up_steps
         while self.steps < end:
             self._play_step(epsilon, all_random)
+
+        if all_random and self._settings.span_lead_time:
+            self.lead_time = measure_lead_time(self.replay, self._discounting.steps, self._actions.continuous_dimension)
 
         self.scaling.observations = self.replay["observation"]
         self.scaling.reward_range = (0.0, float(self._rewards.most_reward))

@@ -99,6 +99,13 @@ class ReplayBuffer:
         batch.update(n_step_columns)
         return batch
 
+    def latest(self, count: int, with_idle: bool = False) -> Batch:
+        """Return so many of the newest rows, the oldest first. Idle ones are then left out, unless `with_idle`."""
+        rows = np.arange(self.added - min(count, len(self)), self.added) % self.capacity
+        if "real" in self.columns and not with_idle:
+            rows = rows[self.columns["real"][rows]]
+        return {name: column[rows] for name, column in self.columns.items()}
+
     def state(self) -> State:
         """Return the buffer's contents, for a checkpoint."""
         return {"added": self.added, "columns": {name: self[name] for name in self.columns}}

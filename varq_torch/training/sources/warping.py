@@ -105,10 +105,11 @@ class ActionWarping:
         constants = self._constants
         if self.parameters is None:
             return 1
-        if self.lengthens_returns:
-            return constants.updates
         planned_updates = self._settings.steps / self._settings.update_every
-        return min(constants.updates, max(1, constants.least_updates / planned_updates))
+        for_a_short_run = min(constants.updates, max(1, constants.least_updates / planned_updates))
+        if self.lengthens_returns:
+            return max(constants.long_updates, for_a_short_run)
+        return for_a_short_run
 
     def _sample_greedy_actions(self, replay: ReplayBuffer, values: LearnedValues, target_cells: int) -> np.ndarray:
         """Return the greedy actions [N, action dimension] in states from all over the buffer, for various targets."""

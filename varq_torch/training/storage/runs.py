@@ -33,7 +33,15 @@ from varq_torch.training.storage.upgrades import upgrade_extras, was_masked
 from varq_torch.training.warm_start import StartingPoint
 
 # These fields of a report describe training, so every later report of the run repeats them.
-_TRAINING_METRICS = ("training_steps", "monitoring_steps", "learned_nothing", "kept_start", "preset")
+_TRAINING_METRICS = (
+    "training_steps",
+    "monitoring_steps",
+    "learned_nothing",
+    "kept_start",
+    "preset",
+    "still_improving",
+    "lead_time",
+)
 
 
 def save_plan(directory: Path, problem: Problem, recipe: Recipe, **results: JsonObject) -> None:

@@ -271,6 +271,13 @@ def _upgrade_version_8(manifest: JsonObject) -> None:
         recipe[key] = recipe.pop(old_key)
 
 
+def _upgrade_version_9(manifest: JsonObject) -> None:
+    """Keep the frequency of updates with longer n-step returns, which had no constant of its own."""
+    recipe = manifest["recipe"]
+    warping = recipe["constants"]["warping"]
+    recipe["constants"] = {**recipe["constants"], "warping": {**warping, "long_updates": warping["updates"]}}
+
+
 # Each function takes a manifest from its version to the next.
 _UPGRADES: dict[int, Callable[[JsonObject], None]] = {
     1: _upgrade_version_1,
@@ -281,6 +288,7 @@ _UPGRADES: dict[int, Callable[[JsonObject], None]] = {
     6: _upgrade_version_6,
     7: _upgrade_version_7,
     8: _upgrade_version_8,
+    9: _upgrade_version_9,
 }
 
 
@@ -303,6 +311,7 @@ def upgrade_checkpoint(checkpoint: JsonObject) -> None:
     """Complete a checkpoint, in place, with the state that earlier versions neither kept nor used."""
     checkpoint.setdefault("stopped", False)
     checkpoint["board"].setdefault("env_steps", 0)
+    checkpoint["board"].setdefault("curve", [])
 
     trainer = checkpoint["trainer"]
     trainer.setdefault("start", {"misfit": {}, "at": 0.0, "fitted": trainer["scale"]})
@@ -315,6 +324,7 @@ def upgrade_checkpoint(checkpoint: JsonObject) -> None:
         source.setdefault("gained", np.zeros(envs))
         source.setdefault("extremes", (0.0, 0.0))
         source.setdefault("reviewed", 0)
+        source.setdefault("lead_time", 0)
         source.setdefault("first", np.full(envs, np.nan))
         source.setdefault("first_open", np.zeros(envs, bool))
         source.setdefault("novelty", {"counts": empty, "centre": empty, "axes": empty})
