@@ -97,7 +97,12 @@ def make(case: str) -> Disguise:
 def trial(case: str, seed: int, changes: dict[str, Any]) -> dict[str, Any]:
     """Return the report's figures in the plain task's books, and the run's processor time."""
     env = make(case)
-    settings = {"alpha": 0.05, "risk": RISKS[CASES[case][0]], "episodes": 40_000, "seed": seed} | changes
+    settings: dict[str, Any] = {
+        "alpha": 0.05,
+        "risk": RISKS[CASES[case][0]],
+        "episodes": 40_000,
+        "seed": seed,
+    } | changes
     begun = time.process_time()
     with tempfile.TemporaryDirectory() as out, warnings.catch_warnings(action="ignore"):
         report = varq_torch.train(env, **settings, out=out).report

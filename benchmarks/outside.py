@@ -15,7 +15,7 @@ import tyro
 
 import varq_torch
 from benchmarks.common import in_parallel, print_header, print_row
-from benchmarks.lead_times import NewsvendorRule, SupplyChainRule
+from benchmarks.newsvendor import NewsvendorRule
 from varq_torch.api.train import execute
 from varq_torch.config.settings import ProblemSettings, TrainSettings
 from varq_torch.envs.make import make_problem
@@ -66,7 +66,7 @@ TASKS = {
     "breakout": Task("MinAtar/Breakout-v1", {"steps": 50_000, "horizon": 1000}, seeds=3),
     "lavagap": Task("MiniGrid-LavaGapS5-v0", {"steps": 50_000, "horizon": 100}, seeds=3),
     "newsvendor": Task("or_gym_inventory/Newsvendor-v0", {"gamma": 1}, seeds=3, rule=NewsvendorRule),
-    "supply-chain": Task("or_gym_inventory/InvManagementLostSales-v0", {"gamma": 1}, seeds=3, rule=SupplyChainRule),
+    "supply-chain": Task("or_gym_inventory/InvManagementLostSales-v0", {"gamma": 1}, seeds=3),
 }
 
 

@@ -17,13 +17,13 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
 from gymnasium.vector import SyncVectorEnv
 from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 
-from varq_torch import ArrayEnv, InputError, compare, evaluate, load, train
+from varq_torch import ArrayEnv, HistoryEnv, InputError, compare, evaluate, load, train
 
 # The cheapest value comes first, and fills the places that no pair needs.
 FACTORS = {
     "action": ("discrete", "multi", "box", "mixed"),
     "observation": ("discrete", "box", "dict", "image"),
-    "origin": ("plain", "vector", "arrays", "model", "log"),
+    "origin": ("plain", "vector", "arrays", "model", "log", "history"),
     "measure": ("var", "cvar", "threshold", "limit"),
     "algorithm": ("varq", "iqn"),
     "horizon": ("given", "found"),
@@ -181,7 +181,26 @@ class OrdersOnArrays(ArrayEnv):
         return state["ends"]
 
 
+class OrdersOnDays(HistoryEnv, OrdersOnArrays):
+    """The same task, where what is wanted was recorded. Its test period has `EPISODES` first days."""
+
+    def __init__(self, row, bonus=0.0):
+        OrdersOnArrays.__init__(self, row, bonus)
+        self.days = 5 * (EPISODES + self.horizon)
+        self.draws = np.random.default_rng(0).random(self.days)
+
+    def begin(self, day, rng):
+        return {"draw": self.draws[day], "ends": np.zeros(len(day), bool)}
+
+    def move(self, state, action, rng):
+        reward = super().move(state, action, rng)
+        state["draw"] = self.draws[state["day"] + 1]
+        return reward
+
+
 def maker_of(row, bonus):
+    if row["origin"] == "history":
+        return partial(OrdersOnDays, row, bonus)
     make = partial(OrdersOnArrays if row["origin"] == "arrays" else Orders, row, bonus)
     return (lambda: SyncVectorEnv([make] * 5)) if row["origin"] == "vector" else make
 
@@ -220,7 +239,10 @@ def places_for(row):
 
 def settings_for(row):
     """Only budgets are set. How it learns is left to the defaults."""
-    settings = {"algo": row["algorithm"], "steps": STEPS if row["origin"] in ("plain", "vector", "arrays") else UPDATES}
+    settings = {
+        "algo": row["algorithm"],
+        "steps": STEPS if row["origin"] in ("plain", "vector", "arrays", "history") else UPDATES,
+    }
     settings |= {"var": {}, "cvar": {"risk": "cvar"}, "threshold": {"threshold": 1.0}, "limit": {"limit": -0.5}}[
         row["measure"]
     ]
@@ -303,6 +325,8 @@ def check_comparison(row, run, returns):
     idle, ours = compare(policies, env=maker_of(row, bonus), episodes=EPISODES, curve=False).rows
     error = 4 * returns.std() * (2 / EPISODES) ** 0.5
     assert ours["mean"] == pytest.approx(returns.mean(), abs=error)
+    if row["origin"] == "history" and ours["mean_gain_low"] is None:  # Its test period holds too few blocks.
+        return
     assert ours["mean_gain_low"] <= ours["mean"] - idle["mean"] + 1e-9 <= ours["mean_gain_high"] + 2e-9
 
 

@@ -11,6 +11,7 @@ from varq_torch import exceptions
 from varq_torch._kernels.watcher.imports import watch_imports
 from varq_torch.api.old_pickles.names import restore_old_names
 from varq_torch.envs.arrays import ArrayEnv
+from varq_torch.envs.history.env import HistoryEnv
 from varq_torch.envs.registry import register_environments
 from varq_torch.support.errors import InputError
 
@@ -43,6 +44,7 @@ __all__ = [
     "ArrayEnv",
     "Comparison",
     "Encoder",
+    "HistoryEnv",
     "InputError",
     "Policy",
     "QFunction",

@@ -24,7 +24,7 @@ from varq_torch.policies.player import Player
 from varq_torch.policies.policy import Policy
 from varq_torch.support.confidence import enough_episodes
 from varq_torch.support.errors import InputError
-from varq_torch.training.parts import import_object
+from varq_torch.support.importing import import_object
 
 # These settings give a run another test environment.
 _TEST_ENV_SETTINGS = {"test_env", "test_env_kwargs"}
@@ -33,7 +33,19 @@ _TEST_ENV_SETTINGS = {"test_env", "test_env_kwargs"}
 _LOAD_SETTINGS = {*PARTS, *_TEST_ENV_SETTINGS, "env", "env_kwargs", "data", "device", "max_envs", "workers"}
 
 # Only these settings apply to a policy that has no run around it.
-_POLICY_SETTINGS = ("env", "env_kwargs", "alpha", "episodes", "seed", "horizon", "gamma", "max_envs", "workers")
+_POLICY_SETTINGS = (
+    "env",
+    "env_kwargs",
+    "alpha",
+    "episodes",
+    "seed",
+    "horizon",
+    "gamma",
+    "max_envs",
+    "workers",
+    "split",
+    "period",
+)
 
 
 @dataclass(frozen=True)
@@ -115,8 +127,9 @@ def _measure_policy(policy: Policy | UserPolicy, settings: EvaluateSettings) -> 
             raise InputError(f"{name} is for measuring a run. A policy takes {', '.join(_POLICY_SETTINGS)}.")
 
     scenario = _scenario_for(policy, settings)
-    problem_settings = ProblemSettings.of(**{name: value for name, value in given.items() if name != "alpha"})
-    evaluator = Evaluator.of(policy, scenario, problem_settings)
+    of_the_problem = {name: value for name, value in given.items() if name not in ("alpha", "period")}
+    problem_settings = ProblemSettings.of(**of_the_problem)
+    evaluator = Evaluator.of(policy, scenario, problem_settings).reporting(settings.period, settings.split)
     problem = evaluator.problem
     objective = evaluator.objective(settings.alpha)
 

@@ -13,6 +13,7 @@ from gymnasium import Space
 
 from varq_torch.api.scenario import Scenario, episode_template
 from varq_torch.config.settings import ProblemSettings
+from varq_torch.envs.history.periods import Split
 from varq_torch.envs.problem import Problem
 from varq_torch.evaluation.logs.translated import TranslatedValues
 from varq_torch.evaluation.measuring.measurer import Measurement, measure
@@ -68,6 +69,10 @@ class Evaluator:
             template = episode_template(like, horizon_given=settings.horizon is not None)
         # An external policy needs the raw observations, which workers do not send back.
         return cls(policy, scenario.open(template, replace(settings, workers=None)))
+
+    def reporting(self, period: str | None, split: Split | None = None) -> Self:
+        """Return the evaluator for another period of a history. Anything but a history refuses both arguments."""
+        return replace(self, problem=self.problem.reporting(period, split))
 
     @property
     def provenance(self) -> Provenance:

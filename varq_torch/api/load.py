@@ -143,7 +143,7 @@ def with_environment(
         raise InputError(f"The run began with --env-kwargs {saved_kwargs}, and cannot carry on with {pool.arguments}.")
 
     pool.take_over_from(saved_pool)
-    return replace(problem, name=reopened.name, pool=pool)
+    return replace(problem, name=reopened.name, pool=pool, periods=reopened.periods)
 
 
 def _check_same_spaces_and_model(saved: Problem, reopened: Problem) -> None:

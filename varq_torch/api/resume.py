@@ -12,6 +12,7 @@ from varq_torch.config.keywords import flag
 from varq_torch.config.recipe import CHANGEABLE_ON_RESUME, Recipe
 from varq_torch.config.settings import TrainSettings
 from varq_torch.envs.held_out import with_test_env
+from varq_torch.envs.history.periods import CALIBRATION
 from varq_torch.envs.problem import Problem
 from varq_torch.support.errors import InputError
 from varq_torch.training.parts import Parts
@@ -46,6 +47,10 @@ def read_resumed_run(
     problem = _with_log_or_environment(directory, problem, given, is_finished)
     parts.check(directory, recipe, training=not is_finished)
     _check_unchanged(directory, problem, recipe, given)
+    if settings.split and problem.periods and problem.playable:
+        asked = problem.reporting(CALIBRATION, settings.split).periods
+        if asked and asked.reported != problem.periods.calibration:
+            raise InputError(f"{directory} began with --split {problem.split}, and cannot carry on with another.")
 
     problem = with_test_env(problem, settings.test_env, settings.test_env_kwargs, settings.max_envs)
     if problem.test and not problem.test.playable and not is_finished:

@@ -4,6 +4,7 @@ import copy
 import pickle
 import weakref
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -167,6 +168,8 @@ def measure_run(run: Run, settings: EvaluateSettings) -> RunReport:
     """Calibrate and measure a run's policy as the settings ask, and export its episodes or the policy if they do."""
     agent = agent_of(run)
     objective = _requested_objective(agent, settings)
+    if settings.period or settings.split:  # The run keeps only the reports on its own test period.
+        agent = replace(agent, problem=agent.problem.reporting(settings.period, settings.split), reports={})
     if settings.calibration is not None:
         agent = _with_calibration_budget(agent, objective, settings.calibration)
 

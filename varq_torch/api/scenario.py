@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 from varq_torch.config.settings import Env, ProblemSettings
 from varq_torch.envs.facts import EnvFacts
+from varq_torch.envs.history.periods import Split
 from varq_torch.envs.make import make_matching_problem, make_problem
 from varq_torch.envs.pool import EnvPool
 from varq_torch.envs.problem import EnvProblem, Problem
@@ -30,6 +31,7 @@ class _TemplateKey(NamedTuple):
     choices: bool
     independent: bool
     max_envs: int | None
+    split: Split | None
 
     @classmethod
     def of(cls, template: Problem, max_envs: int | None = None) -> Self:
@@ -39,7 +41,8 @@ class _TemplateKey(NamedTuple):
             independent = bool(template.pool.facts.independent)
             if max_envs is None:
                 max_envs = template.pool.max_envs
-        return cls(template.discounting, template.horizon_given, template.interface.choices, independent, max_envs)
+        choices = template.interface.choices
+        return cls(template.discounting, template.horizon_given, choices, independent, max_envs, template.split)
 
 
 class _SettingsKey(NamedTuple):
@@ -49,6 +52,7 @@ class _SettingsKey(NamedTuple):
     horizon: float | None
     max_envs: int | None
     choices: bool
+    split: Split | None
 
 
 @dataclass(eq=False)
@@ -101,13 +105,14 @@ class Scenario:
         Args:
             template: From `episode_template`, it says how the episodes must go. Without one, the settings and the
                 environment decide.
-            settings: They give `max_envs` and `workers`, and without a template also γ and the horizon.
+            settings: They give `max_envs`, `workers` and any `split`, and without a template also γ and the horizon.
             choices: Without a template, whether the discrete parts of a Dict or Tuple action are unordered choices.
         """
         key: _TemplateKey | _SettingsKey
         if template is None:
-            key = _SettingsKey(settings.gamma, settings.horizon, settings.max_envs, choices)
+            key = _SettingsKey(settings.gamma, settings.horizon, settings.max_envs, choices, settings.split)
         else:
+            template = replace(template, split=settings.split or template.split)
             key = _TemplateKey.of(template, settings.max_envs)
 
         if key not in self._opened:
@@ -143,7 +148,9 @@ def episode_template(policy: Policy, horizon_given: bool = False) -> Problem | N
     facts = EnvFacts(independent=provenance.independent, max_steps=provenance.patience)
     pool = EnvPool.without_env(task.interface, task.steps, max_envs=provenance.max_envs, facts=facts)
     discounting = Discounting(task.gamma, task.horizon)
-    return EnvProblem("", discounting, task.interface, pool, horizon_given=horizon_ends_episodes)
+    return EnvProblem(
+        "", discounting, task.interface, pool, horizon_given=horizon_ends_episodes, split=provenance.split
+    )
 
 
 def _updated(arguments: JsonObject | None, changes: Mapping[str, object]) -> JsonObject:

@@ -207,7 +207,7 @@ def solve(env: Env = "ruin", **settings: Any) -> Solution:
     """
     checked = SolveSettings.of(env=env, **settings)
     rules.check_solving(checked.given())
-    problem = make_problem(checked)
+    problem = make_problem(checked).reporting(split=checked.split)
 
     export_path = Path(checked.export_policy) if checked.export_policy else None
     check_export(export_path, problem.info)  # A bad path should fail before the work, and not after it.

@@ -159,7 +159,12 @@ def _with_test_problem(problem: Problem, settings: TrainSettings) -> Problem:
     """Return the problem with any test environment. A log is first marked with whether the user gave its horizon."""
     if problem.record:
         problem = replace(problem, horizon_given=settings.horizon is not None)
-    return with_test_env(problem, settings.test_env, settings.test_env_kwargs, settings.max_envs, settings.workers)
+    if settings.split and not problem.periods:  # It may be meant for the test environment.
+        problem = replace(problem, split=settings.split)
+    problem = with_test_env(problem, settings.test_env, settings.test_env_kwargs, settings.max_envs, settings.workers)
+    if settings.split and not problem.periods:
+        problem.reporting(split=settings.split)  # This refuses it unless that is a history.
+    return problem
 
 
 def _export_path(settings: TrainSettings) -> Path | None:

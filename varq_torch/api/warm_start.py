@@ -16,13 +16,15 @@ from varq_torch.api.run import Run, agent_of
 from varq_torch.config.keywords import flag
 from varq_torch.config.recipe import FIXED_BY_WARM_START, Recipe
 from varq_torch.config.settings import TrainSettings
+from varq_torch.envs.history.periods import TRAINING, Period, Periods
 from varq_torch.envs.make import make_problem
 from varq_torch.envs.problem import Problem
+from varq_torch.exceptions import SettingWarning
 from varq_torch.nn.baseline import BASELINE_PREFIX
 from varq_torch.nn.table import QTable
 from varq_torch.offline.problem import make_log_problem
 from varq_torch.spaces.structure import layout, space_to_json
-from varq_torch.support.errors import InputError
+from varq_torch.support.errors import InputError, warn
 from varq_torch.training.parts import Parts
 from varq_torch.training.storage.checkpoint import State
 from varq_torch.training.storage.runs import read_plan
@@ -120,12 +122,35 @@ def open_problem_like(earlier: Run, settings: TrainSettings) -> Problem:
     old = agent_of(earlier).problem
     if settings.data is not None:
         horizon = settings.horizon or old.discounting.horizon
-        return make_log_problem(replace(settings, horizon=horizon), like=old)
+        return replace(make_log_problem(replace(settings, horizon=horizon), like=old), used_days=old.used_days)
 
-    problem = make_problem(settings, old)
+    # A split that the user has not chosen moves with a history that has grown.
+    has_default_split = old.periods is not None and not old.periods.is_given
+    problem = make_problem(settings, replace(old, split=None) if has_default_split else old)
+    if problem.periods:
+        _warn_of_learned_days(problem.periods, old.used_days)
     if problem.pool and old.pool:
         problem.pool.warm_start_from(old.pool)
-    return replace(problem, learned_rows=old.learned_rows)
+    used_days = tuple(dict.fromkeys(old.used_days + problem.used_days))
+    return replace(problem, learned_rows=old.learned_rows, used_days=used_days)
+
+
+def _warn_of_learned_days(periods: Periods, used_days: tuple[Period, ...]) -> None:
+    """Warn, before any training, if an earlier run has used days that the new one keeps for other jobs."""
+    learned = periods.calibration.first_shared_with(period for period in used_days if period.name == TRAINING)
+    if learned:
+        warn(
+            f"An earlier run has learned from {learned.first} to {learned.last}, and may know a part of "
+            f"{periods.calibration}, by heart. Let calibration begin later, with --split.",
+            SettingWarning,
+        )
+    used = periods.test.first_shared_with(used_days)
+    if used:
+        warn(
+            f"An earlier run has used the days from {used.first} to {used.last}, so {periods.test}, will give no "
+            "bound. Let the test begin later, with --split.",
+            SettingWarning,
+        )
 
 
 def starting_point(earlier: Run, problem: Problem, recipe: Recipe) -> StartingPoint:

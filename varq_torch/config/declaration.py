@@ -207,8 +207,8 @@ class Settings:
 
 def as_tuple(value: object) -> tuple[Any, ...]:
     """Return the values of a setting that takes either one value or several."""
-    if isinstance(value, list | tuple | range):
-        return tuple(value)
+    if isinstance(value, list | tuple | range) or getattr(value, "ndim", None) == 1:
+        return tuple(value)  # type: ignore[arg-type]
     return (value,)
 
 
@@ -254,7 +254,7 @@ def _check_several(settings_field: Field, values: tuple[object, ...]) -> tuple[o
 def _check_one(settings_field: Field, value: object) -> object:
     """Check one value against its field's type and declaration, and return it in its standard form."""
     name = settings_field.name
-    if isinstance(value, np.generic):  # JSON cannot hold it
+    if isinstance(value, np.generic) and not isinstance(value, np.datetime64):  # JSON cannot hold it
         value = value.item()
     if isinstance(value, bool) and is_switch(settings_field):
         value = "on" if value else "off"

@@ -30,6 +30,7 @@ _NOT_COPIED = (
     "action_space",
     "_state",
     "_np_random",
+    "_array_env_records",
     "closed",
 )
 
@@ -37,7 +38,7 @@ _NOT_COPIED = (
 class Checker(Protocol):
     """While an `ArrayEnv` is probed, a checker calls its methods for it. See `probing.array_checks`."""
 
-    def begin(self, env: "ArrayEnv", count: int, rng: np.random.Generator) -> State: ...
+    def begin(self, env: "ArrayEnv", argument: Any, rng: np.random.Generator) -> State: ...
 
     def move(self, env: "ArrayEnv", state: State, action: Action, rng: np.random.Generator) -> np.ndarray: ...
 
@@ -59,8 +60,9 @@ class ArrayEnv(VectorEnv, ABC):
         observations: The space of one episode's observation. Leave it out if `observe` gives numbers.
         independent_rows: Set it to True if episodes never share a draw, such as a crash that hits all rows at once.
             The confidence bounds are then tighter.
-        names: Optional names of the observation's numbers, for the pictures of `compare`.
+        names: Optional names of the observation's numbers.
         choices: Optional names of a Discrete action's values, or of those of the action's one Discrete part.
+        amounts: Optional names of the continuous actions. All these names reach `compare`'s page and an ONNX file.
 
     Examples:
         >>> import gymnasium
@@ -90,11 +92,13 @@ class ArrayEnv(VectorEnv, ABC):
     independent_rows = False
     names: Sequence[str] | None = None
     choices: Sequence[str] | None = None
+    amounts: Sequence[str] | None = None
     num_envs = 1
     metadata: ClassVar[dict[str, Any]] = {"autoreset_mode": AutoresetMode.DISABLED}  # type: ignore[misc]
 
     _state: State | None = None
     _over: np.ndarray
+    _array_env_records: dict[str, np.ndarray] | None = None  # These are what the last step has recorded.
     _grid: np.ndarray | None = None  # If it is set, actions are Discrete, and stand for these continuous ones.
 
     def __init__(self, num_envs: int = 1) -> None:
@@ -131,6 +135,19 @@ class ArrayEnv(VectorEnv, ABC):
     def ended(self, state: State) -> np.ndarray | bool:
         """Return [episodes] flags, True for the episodes that are over before the horizon. By default none is."""
         return False
+
+    def record(self, **quantities: np.ndarray | float) -> None:
+        """Call this in `move` to record quantities of your own, each [episodes], such as `self.record(waste=spoiled)`.
+
+        Each is added up over an episode. `compare` shows every policy's mean total, with a paired interval.
+        """
+        records = dict(self._array_env_records or {})
+        for name, quantity in quantities.items():
+            numbers = np.asarray(quantity)
+            if numbers.dtype.kind not in "biuf" or numbers.shape not in ((), (self.num_envs,)):
+                raise InputError(f"record needs a number of {name} for each episode; got {quantity!r:.100}.")
+            records[name] = records.get(name, np.zeros(self.num_envs)) + numbers
+        self._array_env_records = records
 
     def resized(self, num_envs: int) -> Self:
         """Return a shallow copy of this simulator with so many rows. Reset it before you step it."""
@@ -174,6 +191,7 @@ class ArrayEnv(VectorEnv, ABC):
     def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Observation, dict]:
         """Begin all episodes, or those in `options["reset_mask"]`."""
         super().reset(seed=seed)
+        self._array_env_records = None
         chosen = options.get("reset_mask") if options else None
         if chosen is None or self._state is None or np.all(chosen):
             self._state = self.__initial_state(self.num_envs, self.np_random)
@@ -193,7 +211,8 @@ class ArrayEnv(VectorEnv, ABC):
 
         # Rows that are over are stepped too, and `move` never sees a step beyond the horizon's last.
         step = np.minimum(state["step"], self.horizon - 1)
-        state["step"] = step.copy()
+        self._array_env_set_step(state, step.copy())
+        self._array_env_records = None
         checker = active_checker.get()
         if checker:
             reward = checker.move(self, state, actions, self.np_random)
@@ -202,7 +221,7 @@ class ArrayEnv(VectorEnv, ABC):
         if np.shape(reward) != (self.num_envs,):
             got = None if reward is None else f"the shape {np.shape(reward)}"
             raise InputError(f"move must give a reward for each episode, in the shape ({self.num_envs},); got {got}.")
-        state["step"] = step + 1
+        self._array_env_set_step(state, step + 1)
         reward = np.where(self._over, 0.0, reward)
 
         ended = self.ended(state)
@@ -217,7 +236,18 @@ class ArrayEnv(VectorEnv, ABC):
         truncated = np.zeros(self.num_envs, bool)
         return self.__observation(state), reward, self._over.copy(), truncated, self._info(state)
 
-    # The two underscores keep these helpers from clashing with the names that a user's subclass chooses.
+    # Prefixes keep these helpers from clashing with the names that a user's subclass chooses. `HistoryEnv` overrides
+    # the first two.
+
+    def _array_env_begin(self, count: int, rng: np.random.Generator) -> State:
+        """Call `begin`, through the checker if there is one."""
+        checker = active_checker.get()
+        if checker:
+            return checker.begin(self, count, rng)
+        return self.begin(count, rng)
+
+    def _array_env_set_step(self, state: State, step: np.ndarray) -> None:
+        state["step"] = step
 
     def __reset_rows(self, state: State, chosen: np.ndarray) -> None:
         """Begin new episodes in the rows where `chosen` is True."""
@@ -230,11 +260,7 @@ class ArrayEnv(VectorEnv, ABC):
 
     def __initial_state(self, count: int, rng: np.random.Generator) -> State:
         """Call `begin`, check its result, and return a copy with the entry "step" added."""
-        checker = active_checker.get()
-        if checker:
-            given = checker.begin(self, count, rng)
-        else:
-            given = self.begin(count, rng)
+        given = self._array_env_begin(count, rng)
         if not isinstance(given, dict) or any(np.shape(entry)[:1] != (count,) for entry in given.values()):
             raise InputError(f"begin must give a dictionary of arrays with {count} rows each; got {given!r:.200}.")
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium
@@ -94,7 +95,8 @@ def make_matching_problem(
     pool = opened.pool
     pool.allow_steps(max(opened.discounting.steps, discounting.steps))
     why_no_model = "its time limit is not the run's horizon"
-    return EnvProblem(opened.name, discounting, opened.interface, pool, why_no_model, horizon_given=False)
+    problem = EnvProblem(opened.name, discounting, opened.interface, pool, why_no_model, horizon_given=False)
+    return replace(problem, split=opened.split, periods=opened.periods)
 
 
 def restore_pool(

@@ -9,6 +9,10 @@ from typing import Any, Self
 import numpy as np
 from gymnasium.spaces import Discrete
 
+from varq_torch.envs.factory import missing_env
+from varq_torch.envs.history.calendar import Calendar
+from varq_torch.envs.history.periods import Period, Periods, Split
+from varq_torch.envs.history.simulator import PeriodFactory, PeriodSimulator
 from varq_torch.envs.opening.gym_model import has_model
 from varq_torch.envs.pool import EnvPool
 from varq_torch.envs.registry import TASKS, short_task_name
@@ -69,6 +73,9 @@ class Problem(ABC):
         horizon_given: True if the user gave the horizon. Otherwise it must end no episode without a warning.
         learned_rows: The fingerprints of the rows of every log that the weights have learned from. It is None if an
             older format did not keep them.
+        split: How a history that is opened to match this problem is split, if not by default.
+        periods: The periods of a `HistoryEnv`. Its `pool` then plays only the training period.
+        used_days: The periods of any history that shape a run's policy, those of earlier runs included.
     """
 
     name: str
@@ -78,6 +85,9 @@ class Problem(ABC):
     test: "Problem | None" = field(default=None, kw_only=True)
     horizon_given: bool = field(default=True, kw_only=True)
     learned_rows: tuple[np.ndarray, ...] | None = field(default=(), kw_only=True)
+    split: Split | None = field(default=None, kw_only=True)
+    periods: Periods | None = field(default=None, kw_only=True)
+    used_days: tuple[Period, ...] = field(default=(), kw_only=True)
 
     # Playing
 
@@ -150,6 +160,59 @@ class Problem(ABC):
         interface = replace(self.interface)
         pool = self.pool.clone(interface) if self.pool else None
         return replace(self, interface=interface, pool=pool, test=None)
+
+    # Histories
+
+    @property
+    def calendar(self) -> Calendar:
+        """These are the days of a history."""
+        return self._period_factory.calendar
+
+    def reporting(self, period: str | None = None, split: Split | None = None) -> Self:
+        """Return the problem with another period to be measured on, which may be one of another `split`.
+
+        Training and calibration keep their own periods. With a test environment, it is that one's period.
+        """
+        if period is None and split is None:
+            return self
+        if self.test:
+            return replace(self, test=self.test.reporting(period, split))
+        if self.periods is None:
+            setting = "period" if split is None else "split"
+            raise InputError(f"{setting} is for a HistoryEnv, and {self.name} is none.")
+
+        periods = self.periods
+        if split is not None:
+            periods = Periods.of(self.calendar, split, periods.horizon, periods.lookback)
+        return replace(self, periods=replace(self.periods, reported=periods.named(period or "test")))
+
+    def backtest_simulator(self, first_days: range, one_at_a_time: bool = False) -> Simulator:
+        """Return a simulator of a history that plays these first days, in order."""
+        assert self.pool is not None
+        profile = self.pool.profile
+        most_rows = None
+        if one_at_a_time or profile.shares_draws:
+            most_rows = 1
+        elif profile.draws and not profile.independent_rows:  # Only episodes that overlap anyway may share a draw.
+            most_rows = self.discounting.steps
+        return self._period_simulator(first_days, in_order=True, most_rows=most_rows)
+
+    def _period_simulator(self, first_days: range, in_order: bool, most_rows: int | None = None) -> Simulator:
+        pool = self.pool
+        assert pool is not None
+        factory = PeriodFactory(self._period_factory.env, first_days)
+        capacity = min(pool.max_parallel or 1, most_rows or len(first_days))
+        return PeriodSimulator(
+            factory, in_order, pool.profile.base_seed, capacity, pool.interface, pool.horizon, pool.meter
+        )
+
+    @property
+    def _period_factory(self) -> PeriodFactory:
+        """This is the factory of a history's pool. A saved run has none until the history is passed again."""
+        factory = self.pool.factory if self.pool else None
+        if not isinstance(factory, PeriodFactory):
+            missing_env()
+        return factory
 
     # Models and logs
 
@@ -345,6 +408,8 @@ class EnvProblem(Problem):
     why_no_model: str = "the run holds none"
 
     def simulator(self) -> Simulator:
+        if self.periods:
+            return self._period_simulator(self.periods.first_days(self.periods.calibration), in_order=False)
         return self.pool.simulator()
 
     def training_simulator(self, envs: int) -> Simulator:

@@ -78,6 +78,7 @@ class Profile:
         independent_rows: True if an `ArrayEnv` declares that its rows share no random draws.
         identical_rows: True for a vector environment whose rows were seen to be made alike.
         shares_draws: True if an `ArrayEnv` was seen to draw single numbers that all its rows then share.
+        draws: True if an `ArrayEnv` of the user's was seen to draw from its own generator.
         uses_global_rng: True if an `ArrayEnv` was seen to draw from a global generator.
         carryover: Why an episode may depend on more than its seed, or None if nothing suggests that it does.
         stateful: True if a seeded replay showed such a dependence, so that one copy must play everything.
@@ -98,6 +99,7 @@ class Profile:
     independent_rows: bool = False
     identical_rows: bool = False
     shares_draws: bool = False
+    draws: bool = False
     uses_global_rng: bool = False
     carryover: Carryover | None = None
     stateful: bool = False

@@ -90,6 +90,8 @@ class Agent:
             calibration_constants=asdict(self.recipe.constants.calibration),
             searches=self.recipe.evaluation.searches,
             threads=self.recipe.threads,
+            split=home.periods.split if home.periods else self.problem.split,
+            used_days=tuple(asdict(period) for period in self.problem.used_days),
             home=home if home.playable and not home.record else None,
         )
         pool = self.problem.pool
@@ -238,7 +240,8 @@ class Agent:
             underestimates=check.exact.too_low,
             w1=check.exact.w1,
         )
-        if episodes and (objective in self.calibrated or not self.can_calibrate(objective)):
+        is_the_runs_policy = objective in self.calibrated or not self.can_calibrate(objective)
+        if episodes and is_the_runs_policy:
             self.reports[objective] = report
         warn_of_findings(report, check, objective)
         return report, measured

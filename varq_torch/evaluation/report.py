@@ -19,6 +19,7 @@ _EXPORTED_FIELDS = (
     "limit_confirmed",
     "test_env",
 )
+_PERIOD_FIELDS = ("period", "period_start", "period_end")
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class Report:
     best_chance_upper: float | None = None
     """An upper bound on the best chance of reaching the `threshold` that any policy has."""
     measured_on: str | None = None
-    """Where the fresh episodes were played: in the environment, or on its model."""
+    """Where the fresh episodes were played: in the environment, on its model, or on a history."""
     confirming_episodes: int = 0
     """The number of real episodes that confirmed those of the model."""
     measuring_steps: int | None = None
@@ -108,6 +109,13 @@ class Report:
     independent_draws: int | None = None
     """The number of independent draws that the bounds rest on. It is below `episodes` if rows may share a shock or a
     history is replayed, and None if episodes depend on each other."""
+    period: str | None = None
+    """The period of a history that was backtested: test, calibration, training or all. Each of its first days was
+    played once."""
+    period_start: str | None = None
+    """The first day of that period."""
+    period_end: str | None = None
+    """The last day of that period."""
 
     def __str__(self) -> str:
         """Return the short table that the command line prints."""
@@ -166,12 +174,14 @@ class RunReport(Report):
     """True if the measured learning curve was still rising at the end, so that a higher `effort` is likely to pay."""
     lead_time: int | None = None
     """The number of steps after an action at which its effect on the rewards sets in, if training found a delay."""
+    kept_step: int | None = None
+    """On a history, the number of steps after which the weights did best on the calibration period, and were kept."""
     kept_start: bool = False
     """True if training made a warm start worse, so that the run kept the weights that it began with."""
     test_env: str | None = None
     """The test environment's name. If there is one, all the measured statistics above come from it."""
     training_objective: float | None = None
-    """The policy's `objective` in the training environment, for a run with a test environment."""
+    """The policy's `objective` in the training environment or period, for a run that is tested on another."""
     training_var: float | None = None
     """The policy's VaR in the training environment."""
     training_cvar: float | None = None
@@ -218,4 +228,5 @@ def exported_metrics(report: Report | None) -> JsonObject | None:
     """Return the metrics that go with an exported policy, or None if no episodes were measured."""
     if report is None or not report.episodes:
         return None
-    return {name: getattr(report, name, None) for name in _EXPORTED_FIELDS}
+    names = _EXPORTED_FIELDS + (_PERIOD_FIELDS if report.period else ())
+    return {name: getattr(report, name, None) for name in names}

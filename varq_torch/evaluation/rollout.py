@@ -147,7 +147,7 @@ def fresh_episodes(
     Args:
         problem: Where to play.
         player: Plays the policy.
-        count: The number of episodes.
+        count: The number of episodes. A history plays each first day of its reported period once, unless this is 0.
         seed: Seeds them, and the global generators while they are played.
         alpha: The level that will be reported. A lower one needs more resets of a vector environment.
         real: Whether to play in the environment even if its model is known.
@@ -156,6 +156,8 @@ def fresh_episodes(
     pool = None
     if count and (real or not problem.model):
         pool = problem.pool
+    if count and problem.periods:
+        count = len(problem.periods.first_days(problem.periods.reported))
     adapter = player.adapter if isinstance(player, ExternalPolicy) else None
     global_seed = int(Stream.GLOBAL.rng(seed).integers(2**32))
 
@@ -171,13 +173,15 @@ def fresh_episodes(
         except NeedsSequentialPlay:
             continue
         if not (pool and pool.detect_carryover()):
-            return replace(episodes, paired=_is_paired(pool, one_at_a_time))
+            return replace(episodes, paired=_is_paired(problem, pool, one_at_a_time))
 
 
 def _measuring_simulator(
     problem: Problem, pool: EnvPool | None, count: int, alpha: float, one_at_a_time: bool
 ) -> Simulator | None:
     """Return the simulator for fresh episodes, or None if the problem's own will do."""
+    if pool and problem.periods:
+        return problem.backtest_simulator(problem.periods.first_days(problem.periods.reported), one_at_a_time)
     if pool:
         return pool.measuring_simulator(count, alpha, one_at_a_time=one_at_a_time)
     if not one_at_a_time:
@@ -187,12 +191,14 @@ def _measuring_simulator(
     return simulator
 
 
-def _is_paired(pool: EnvPool | None, one_at_a_time: bool) -> bool:
+def _is_paired(problem: Problem, pool: EnvPool | None, one_at_a_time: bool) -> bool:
     """Return whether another policy that is played side by side would get the same draws from the same seed."""
     if not pool:
         return not one_at_a_time
     if pool.sequential or pool.profile.uses_global_rng:
         return False
+    if problem.periods and not pool.profile.draws:
+        return True
     # Each episode of a plain environment has its own seed, however many are played side by side.
     return not (one_at_a_time and pool.profile.is_vector)
 
@@ -210,6 +216,7 @@ class _Runner:
     def play(self, count: int, rng: np.random.Generator, targets: np.ndarray | None) -> Episodes:
         """Play all the episodes. Each block of them has its own generator, however it is split into batches."""
         simulator = self.simulator
+        simulator.rewind()
         returns = np.zeros(count)
         scores = np.zeros(count)
         overdue = 0

@@ -113,6 +113,8 @@ def _measured_rows(report: JsonObject, objective: Objective) -> list[_Row]:
     if report.get("test_env"):
         place = f"test {place}"
     episodes = f"{report['episodes']:,} fresh episodes of the {place}"
+    if report["period"]:
+        episodes = f"all {report['episodes']:,} episodes from {report['period_start']} to {report['period_end']}"
     rows = [_Row(f"Measured {objective.label}", _number(report[objective.statistic]), episodes)]
     rows += _bound_rows(report, objective.statistic)
 
@@ -140,6 +142,10 @@ def _bound_rows(report: JsonObject, statistic: str) -> list[_Row]:
         reason = "too few independent episodes for this level"
         if report["independent_draws"] is None:
             reason = "the episodes do not count as independent draws"
+        elif report["period"] and report["repeats_training"]:
+            reason = "these days have shaped the policy"
+        elif report["period"]:
+            reason = f"too short for this level: about {report['independent_draws']:,} independent episodes"
         return [_Row("95% lower bound", "none", reason)]
 
     notes = []
@@ -150,7 +156,8 @@ def _bound_rows(report: JsonObject, statistic: str) -> list[_Row]:
         notes.append(f"confirmed on {report['confirming_episodes']:,} real episodes")
     draws = report["independent_draws"]
     if draws and draws < report["episodes"]:
-        notes.append(f"from {draws:,} independent draws")
+        about = "about " if report["period"] else ""
+        notes.append(f"from {about}{draws:,} independent draws")
     if report["repeats_training"]:
         notes.append("only for the days that training saw")
     return [_Row("95% lower bound", _number(report[bound_field]), ", ".join(notes))]
@@ -164,6 +171,8 @@ def _limit_rows(report: JsonObject, objective: Objective) -> list[_Row]:
     seems_kept = report["episodes"] and report[objective.statistic] >= limit
     if report["limit_confirmed"]:
         note = "confirmed by the fresh episodes, with 95% confidence"
+    elif report["period"]:
+        note = "UNCONFIRMED: " + ("it was kept, but not with 95% confidence" if seems_kept else "it was broken")
     elif report["limit_met"] is False and not seems_kept:
         note = f"CANNOT BE MET with 95% confidence, so this is the policy with the best {objective.label}"
     elif report["episodes"]:
@@ -177,7 +186,7 @@ def _training_rows(report: JsonObject, objective: Objective) -> list[_Row]:
     """Return the row of the same policy's result in the training environment, for a run with a test environment."""
     if report.get("training_objective") is None:
         return []
-    note = "in the training environment"
+    note = "in the training environment" if report["test_env"] else "on the training period"
     if report["overfits"]:
         note += ", FAR BETTER than in the test"
     return [_Row(f"Training {_short_label(objective)}", _number(report["training_objective"]), note)]
@@ -216,7 +225,9 @@ def _policy_rows(report: JsonObject) -> list[_Row]:
     """Return the rows of the first target and the acting rule, for a run whose policy tracks a target."""
     if report.get("first_target") is None:
         return []
-    if report["calibration_episodes"]:
+    if report["calibration_episodes"] and report.get("kept_step"):
+        note = "chosen on the calibration period"
+    elif report["calibration_episodes"]:
         note = f"calibrated on ≤ {report['calibration_episodes']:,} episodes"
     elif report.get("held_out_episodes") is None:
         note = "not calibrated; see train --calibration"
@@ -260,6 +271,10 @@ def _footer(report: JsonObject, objective: Objective) -> list[str]:
         lines.append("Columns: " + "; ".join(roles))
     if report.get("stopped"):
         lines.append(report["stopped"])
+    if report["period"]:
+        lines.append(f"Period:     {report['period']}, {report['period_start']} to {report['period_end']}")
+    if report.get("kept_step"):
+        lines.append(f"Weights:    those after {report['kept_step']:,} steps, which did best on the calibration period")
     if report.get("still_improving"):
         lines.append("The policy was still improving when training ended. A higher --effort is likely to pay.")
     if report.get("lead_time"):

@@ -223,8 +223,9 @@ def _draw_curve(axes: Axes, points: Sequence[LimitPoint], colour: str) -> Line2D
     positions = list(zip(risk_values, means, strict=True))
     for index, point in enumerate(points):
         x, y = positions[index]
-        if point.intervals:
+        if point.measure in point.intervals:
             axes.plot(point.intervals[point.measure], [y, y], color=colour, alpha=0.4)
+        if "mean" in point.intervals:
             axes.plot([x, x], point.intervals["mean"], color=colour, alpha=0.4)
         if (x, y) in positions[index + 1 :]:  # Where points coincide, only the last gets a label.
             continue

@@ -1,5 +1,6 @@
 """These records travel with each of a run's policies, so that it can be measured and exported without the run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self, TypedDict
 
@@ -19,6 +20,8 @@ class Provenance:
         patience: The most steps that an episode may take, if the horizon does not end it.
         max_envs: The most instances of the environment that may exist at once.
         threads: The number of threads that torch and BLAS had in training.
+        split: The first days of the calibration period and of the test period of the run's history.
+        used_days: The fields of each `Period` of a history that has shaped the policy.
         home: The opened `Problem` in which the run is measured. It is not pickled.
     """
 
@@ -30,6 +33,8 @@ class Provenance:
     patience: int | None = None
     max_envs: int | None = None
     threads: int | None = None
+    split: Sequence[object] | None = None
+    used_days: tuple[JsonObject, ...] = ()
     home: Any = None  # This package may not import `envs`, where its class is.
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
@@ -46,6 +51,8 @@ class Provenance:
             "patience": self.patience,
             "max_envs": self.max_envs,
             "threads": self.threads,
+            "split": self.split,
+            "used_days": self.used_days,
         }
 
 

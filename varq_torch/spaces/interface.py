@@ -20,6 +20,9 @@ from varq_torch.support.types import Json, JsonObject, Observation
 # A Dict observation may carry the action mask under one of these keys.
 _MASK_KEYS = ("action_mask", "mask")
 
+# These are names for the numbers of the "observation", for those of the "action", and for its discrete "choices".
+Names = dict[str, list[str]]
+
 
 @dataclass(eq=False)
 class Interface:
@@ -40,6 +43,7 @@ class Interface:
         needs_coercion: True once the environment has given an observation with the wrong shape or type.
         features: How a log's columns are encoded, or None if they all hold plain numbers.
         choices: With False, the discrete parts of a Dict or Tuple action are learned as ranges of integers.
+        names: The environment's own names, if it gives any.
     """
 
     observation_space: Space
@@ -54,6 +58,7 @@ class Interface:
     needs_coercion: bool = False
     features: Features | None = None
     choices: bool = True
+    names: Names | None = None
 
     @classmethod
     def of(cls, observation_space: Space, action_space: Space, choices: bool = True) -> Self:
@@ -154,6 +159,7 @@ class Interface:
             "mask_key": self.mask_key,
             "masked": self.masked,
             "choices": self.choices,
+            "names": self.names,
             "untidy": self.needs_coercion,
             "features": features,
             "columns": self.columns,
@@ -182,6 +188,7 @@ class Interface:
             needs_coercion=data["untidy"],
             features=features,
             choices=data.get("choices", False),  # Runs that were saved without this key learned ranges.
+            names=data.get("names"),
         )
 
 

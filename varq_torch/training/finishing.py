@@ -90,7 +90,7 @@ def _learned_nothing(agent: Agent, objective: Objective, returns: np.ndarray, in
     """Return whether the `returns` beat the `initial_returns` of training neither in the objective nor in the mean."""
     problem = agent.problem
     has_a_choice = problem.interface.actions.count > 1 or agent.recipe.q_function.proposals > 0
-    comparable = len(returns) > 0 and len(initial_returns) >= 2 and not problem.test
+    comparable = len(returns) > 0 and len(initial_returns) >= 2 and not (problem.test or problem.periods)
     if not (has_a_choice and comparable):
         return False
 

@@ -37,10 +37,28 @@ def fit(session: Session, on_log: OnLog | None = None) -> None:
     pool = agent.problem.pool
     played_episodes = pool is not None and pool.is_training
     training_steps = source.steps if played_episodes else 0
-    agent.record_training(training_steps=training_steps, monitoring_steps=session.logger.env_steps)
-    agent.record_training(lead_time=source.lead_time or None, still_improving=session.logger.curve.is_rising())
+    _record_training(session, training_steps)
     if pool:
         pool.release_training_envs()
+
+
+def _record_training(session: Session, training_steps: int) -> None:
+    """Give the agent the fields of its reports that say how training went."""
+    source = session.trainer.source
+    monitoring_steps = session.logger.env_steps
+    still_improving = session.logger.curve.is_rising()
+    kept_step = None
+    if session.early_stopping:
+        monitoring_steps += session.early_stopping.env_steps
+        kept_step = session.early_stopping.best_step
+        still_improving = still_improving and kept_step == source.steps
+    session.agent.record_training(
+        training_steps=training_steps,
+        monitoring_steps=monitoring_steps,
+        lead_time=source.lead_time or None,
+        still_improving=still_improving,
+        kept_step=kept_step,
+    )
 
 
 def _training_loop(
@@ -55,6 +73,8 @@ def _training_loop(
         steps = trainer.source.steps
         if steps >= total_steps:
             session.end_training()
+        elif session.early_stopping:
+            session.early_stopping.try_if_due(steps)
 
         metrics = logger.record(loss, trainer.update.metrics)
         update_bar(steps, logger.status)

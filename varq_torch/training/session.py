@@ -20,6 +20,7 @@ from varq_torch.support.files import locked
 from varq_torch.support.progress import stage
 from varq_torch.tabular.reference import Optimum
 from varq_torch.training.devices import seeded_torch
+from varq_torch.training.early_stopping import EarlyStopping
 from varq_torch.training.learner import Learner
 from varq_torch.training.monitoring.logger import Logger, Overlay
 from varq_torch.training.parts import Parts
@@ -68,6 +69,7 @@ class Session:
         trainer: It takes the training steps.
         agent: It calibrates and measures the policy of the trainer's Q-function.
         checkpoints: The checkpoints in the run's folder.
+        early_stopping: On a history, it keeps the weights that do best on the calibration period.
         logger: It writes to TensorBoard.
         training_done: Whether the steps have run out, or a callback has stopped training.
         show_progress: Whether to show progress bars.
@@ -80,18 +82,25 @@ class Session:
         self.checkpoints = Checkpoints(agent.directory, agent.recipe.checkpoint_every)
 
         logger_state = None
+        stopping_state = None
         stopped = False
         checkpoint = self.checkpoints.latest()
         if checkpoint:
             trainer.restore(checkpoint["trainer"])
             logger_state = checkpoint["board"]
+            stopping_state = checkpoint.get("early_stopping")
             stopped = bool(checkpoint["stopped"])
         self.logger = Logger(agent, trainer, overlay, logger_state)
+        self.early_stopping = None
+        if agent.problem.periods:
+            self.early_stopping = EarlyStopping(agent, trainer.learner.algorithm, stopping_state)
         self.training_done = stopped or trainer.source.steps >= agent.recipe.experience.steps
 
     def save_checkpoint(self) -> None:
         """Write a checkpoint, from which training resumes exactly."""
         state = {"trainer": self.trainer.state(), "board": self.logger.state(), "stopped": self.training_done}
+        if self.early_stopping:
+            state["early_stopping"] = self.early_stopping.state()
         self.checkpoints.save(self.trainer.source.steps, state)
 
     def end_training(self) -> None:
@@ -102,6 +111,8 @@ class Session:
         trainer = self.trainer
         self.training_done = True
         trainer.check_weights()
+        if self.early_stopping:
+            self.early_stopping.restore_best(trainer.source.steps)
 
         earlier_histories = trainer.warm_start.start.histories if trainer.warm_start else []
         self.agent.histories = updated_histories(earlier_histories, trainer.source.trails())

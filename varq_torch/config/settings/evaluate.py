@@ -21,6 +21,7 @@ from varq_torch.config.settings.types import (
     CustomAlgo,
     CustomDistortion,
     Data,
+    Days,
     Device,
     Env,
     File,
@@ -62,6 +63,13 @@ class EvaluateFlags(CustomPartSettings):
     test_env_kwargs: dict | None = setting(group=Group.ENVIRONMENT)
     """Pass these arguments to --test-env, as a JSON object. Without --test-env, the test environment is the training
     environment with these arguments changed."""
+
+    split: Days | None = setting(group=Group.ENVIRONMENT)
+    """Split a HistoryEnv at the first day of calibration and the first of the test, as dates or positions. By default
+    it is the run's split, or else 60, 20 and 20% of the days."""
+
+    period: str | None = setting(group=Group.ENVIRONMENT)
+    """Backtest on this period of a HistoryEnv: training, calibration, test or all. The default is test."""
 
     data: Data | None = setting(group=Group.EVERYDAY)
     """Estimate a run from a log on this log. A later log is used whole, and the run's own gives an estimate at a new

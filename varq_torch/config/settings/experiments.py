@@ -23,6 +23,7 @@ from varq_torch.config.settings.types import (
     CustomActing,
     CustomAlgo,
     CustomDistortion,
+    Days,
     Env,
     File,
     Id,
@@ -212,6 +213,13 @@ class CompareSettings(CustomPartSettings):
 
     env_kwargs: dict | None = setting(group=Group.ENVIRONMENT)
     """Pass these arguments to --env, as a JSON object."""
+
+    split: Days | None = setting(group=Group.ENVIRONMENT)
+    """Split a HistoryEnv at the first day of calibration and the first of the test, as dates or positions. By default
+    it is the first run's split, or else 60, 20 and 20% of the days."""
+
+    period: str | None = setting(group=Group.ENVIRONMENT)
+    """Backtest on this period of a HistoryEnv: training, calibration, test or all. The default is test."""
 
     alpha: float | None = setting(group=Group.EVERYDAY, check=valid_alpha)
     """Set the risk level of VaR and CVaR, and of each run's policy. By default it is the first run's, or else 0.25."""

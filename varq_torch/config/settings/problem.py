@@ -16,7 +16,7 @@ from varq_torch.config.declaration import (
     valid_reward,
     whole_number,
 )
-from varq_torch.config.settings.types import Env, Id, Risk
+from varq_torch.config.settings.types import Days, Env, Id, Risk
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,8 @@ class ProblemSettings(Settings):
     """These settings say which environment to use, what to maximise in it, and how to measure the result."""
 
     env: Env = setting("ruin", group=Group.EVERYDAY)
-    """The environment is a built-in name, the path of an MDP file, or a Gymnasium id, which may be module:Id."""
+    """The environment is a built-in name, the path of an MDP file, a Gymnasium id, which may be module:Id, or your
+    own class or function as FILE.py:Name."""
 
     env_kwargs: dict | None = setting(group=Group.ENVIRONMENT)
     """Pass these arguments to a Gymnasium environment, as a JSON object."""
@@ -37,6 +38,10 @@ class ProblemSettings(Settings):
     outcome: Id | None = setting(group=Group.ENVIRONMENT)
     """If a file holds several models, told apart by the column idoutcome, use the one with this id. mix uses their
     equal mixture."""
+
+    split: Days | None = setting(group=Group.ENVIRONMENT)
+    """Split a HistoryEnv at the first day of calibration and the first of the test, as dates or positions. By default
+    the three periods have 60, 20 and 20% of the days."""
 
     alpha: float = setting(0.25, group=Group.EVERYDAY, check=valid_alpha)
     """Set the risk level α, as a fraction of the lower tail of the return. 0.05 is what finance calls 95% VaR."""
@@ -51,7 +56,7 @@ class ProblemSettings(Settings):
 
     episodes: int | None = setting(group=Group.EVALUATION, check=whole_number(0))
     """Measure VaR on this many fresh episodes; 0 skips simulation. By default a known model gets 100,000, and an
-    environment what --measuring-steps allows, but at least 10/α."""
+    environment what --measuring-steps allows, but at least 10/α. A history plays each first day of its test once."""
 
     seed: int = setting(0, group=Group.EVERYDAY, check=whole_number(0))
     """Seed everything that is random."""

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     Env: TypeAlias = Any  # a name, a path, a TabularMDP, an environment of any kind, or a function that makes one
     Data: TypeAlias = Any  # a path, a frame, a dictionary of arrays, or a Minari data set
     Risk: TypeAlias = Literal["var", "cvar"]  # a type checker cannot read the keys of `OBJECTIVES`
+    Days: TypeAlias = Sequence[Any]  # each is a date of any kind, a position, or a share of the days
     Id: TypeAlias = str | int
     Device: TypeAlias = str | torch.device
     Model: TypeAlias = str | Callable[..., object]
@@ -51,6 +52,7 @@ else:
     Env = str
     Data = str
     Risk = Literal[tuple(OBJECTIVES)]
+    Days = tuple[str, ...]
     Id = str
     Device = str
     Model = str

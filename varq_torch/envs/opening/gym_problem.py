@@ -2,18 +2,24 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 from gymnasium.vector import VectorEnv
 
+from varq_torch.config.declaration import is_custom
 from varq_torch.config.settings import ProblemSettings
 from varq_torch.envs.arrays import ArrayEnv
 from varq_torch.envs.factory import EnvFactory, EnvKwargs, GymEnv, open_env, takes_num_envs
 from varq_torch.envs.facts import EnvFacts
+from varq_torch.envs.history.env import HistoryEnv
+from varq_torch.envs.history.periods import Periods
+from varq_torch.envs.history.simulator import PeriodFactory
 from varq_torch.envs.instance import Instance
 from varq_torch.envs.opening.discounting import default_gamma, make_discounting
 from varq_torch.envs.opening.gym_model import NoModel, find_shared_model
 from varq_torch.envs.opening.horizon import MIN_STEP_CAP, find_horizon, find_max_steps
+from varq_torch.envs.opening.names import declared_names
 from varq_torch.envs.opening.sources import check_env, make_factory, resizing_factory
 from varq_torch.envs.pool import EnvPool, EnvSource
 from varq_torch.envs.problem import EnvProblem, ModelProblem, Problem
@@ -23,7 +29,7 @@ from varq_torch.exceptions import EnvWarning, PerformanceWarning, SettingWarning
 from varq_torch.spaces.actions import MAX_CHOICES, count_choices
 from varq_torch.spaces.interface import Interface
 from varq_torch.spaces.structure import check_space
-from varq_torch.support.errors import warn
+from varq_torch.support.errors import InputError, warn
 from varq_torch.support.returns import Discounting
 from varq_torch.support.types import JsonObject
 from varq_torch.tabular.model import TabularMDP
@@ -49,7 +55,14 @@ def open_gym_problem(settings: ProblemSettings, earlier: Problem | None, choices
     factory = make_factory(source, kwargs, settings.max_envs)
 
     first = _read_first_copy(factory, source, choices)
-    if isinstance(first.env, ArrayEnv) and not takes_num_envs(factory):
+    first.interface.names = declared_names(first.env, first.interface)
+    split = settings.split or (earlier.split if earlier else None)
+    periods = None
+    if isinstance(first.unwrapped, HistoryEnv):
+        periods = _split_history(first, settings, earlier)
+        split = periods.split
+        factory = PeriodFactory(first.unwrapped, periods.first_days(periods.training))
+    elif isinstance(first.env, ArrayEnv) and not takes_num_envs(factory):
         factory = resizing_factory(factory)
     if choices and not earlier:
         _warn_of_many_choices(first.interface)
@@ -86,7 +99,24 @@ def open_gym_problem(settings: ProblemSettings, earlier: Problem | None, choices
     if settings.start is not None:  # The environment itself would not start there, so only its model is kept.
         mdp = problem.known_model("choose --start").starting_at(settings.start)
         return ModelProblem.of(first.name, discounting, mdp)
-    return replace(problem, horizon_given=horizon_given)
+    used_days = (periods.training, periods.calibration) if periods else ()
+    return replace(problem, horizon_given=horizon_given, split=split, periods=periods, used_days=used_days)
+
+
+def _split_history(first: _FirstCopy, settings: ProblemSettings, earlier: Problem | None) -> Periods:
+    """Return a history's periods: by the user's split, or else by the earlier problem's, or else the default ones."""
+    env = first.env
+    if not isinstance(env, HistoryEnv):
+        raise InputError(
+            f"{first.name} is a HistoryEnv inside a wrapper, so its days cannot be chosen. Pass it without one, and "
+            "do the wrapper's work in its own methods."
+        )
+    calendar = env._history_calendar
+    calendar.warn_of_missing_dates(first.name)
+    if settings.split or not earlier or not earlier.split:
+        return Periods.of(calendar, settings.split, env.horizon, env.lookback)
+    periods = Periods.of(calendar, earlier.split, env.horizon, env.lookback)
+    return replace(periods, is_given=earlier.periods is None or earlier.periods.is_given)
 
 
 def _read_first_copy(factory: EnvFactory, source: object, choices: bool) -> _FirstCopy:
@@ -104,7 +134,7 @@ def _read_first_copy(factory: EnvFactory, source: object, choices: bool) -> _Fir
 def _name_of(source: object, env: GymEnv) -> str:
     """Return the environment's name in reports: the one that the user gave, or its id, or its class's."""
     if isinstance(source, str):
-        return source
+        return Path(source).name if is_custom(source) else source
     if env.spec:
         return env.spec.id
     return type(env.unwrapped).__name__
@@ -129,7 +159,7 @@ def _lift_time_limit(first: _FirstCopy, source: object, kwargs: EnvKwargs, steps
     if isinstance(first.unwrapped, SingleTaskEnv | ArrayEnv):  # Their episodes terminate at that step.
         return
 
-    if isinstance(source, str):
+    if isinstance(source, str) and not is_custom(source):
         kwargs["max_episode_steps"] = steps
         outcome = f"is lifted to {steps:,}"
     else:
@@ -178,7 +208,7 @@ def _inherit_max_steps(earlier: Problem, pool: EnvPool) -> int | None:
 
 def _saved_arguments(source: object, kwargs: EnvKwargs) -> JsonObject | None:
     """Return the arguments with which a saved run can make its environment again, or None if it cannot."""
-    if not isinstance(source, str):
+    if not isinstance(source, str) or is_custom(source):
         return None
     try:
         return json.loads(json.dumps(kwargs, allow_nan=False))

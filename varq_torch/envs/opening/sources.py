@@ -10,6 +10,7 @@ import gymnasium
 from gymnasium.utils import EzPickle
 from gymnasium.vector import VectorEnv
 
+from varq_torch.config.declaration import is_custom
 from varq_torch.envs.arrays import ArrayEnv
 from varq_torch.envs.factory import EnvFactory, EnvKwargs, GymEnv, UserObject, open_env, takes_num_envs
 from varq_torch.envs.instance import Instance
@@ -22,6 +23,7 @@ from varq_torch.envs.tasks.base import Task, make_task
 from varq_torch.exceptions import PerformanceWarning
 from varq_torch.spaces.interface import Interface
 from varq_torch.support.errors import InputError, suggestion, warn
+from varq_torch.support.importing import import_object
 from varq_torch.tabular.domains import DOMAINS
 
 if TYPE_CHECKING:
@@ -32,13 +34,16 @@ _COMPARED_STEPS = 100
 
 
 def make_factory(source: object, kwargs: EnvKwargs, max_envs: int | None) -> EnvFactory:
-    """Return a factory for a built-in name, a Gymnasium id, an environment, or a function that makes one.
+    """Return a factory for a built-in name, a Gymnasium id, FILE.py:Name, an environment, or a function that makes one.
 
     Args:
         source: What the user passed as the environment.
         kwargs: The arguments for an id or a function. The factory of an id sees later changes to this dict.
         max_envs: The user's cap on the copies. If it is 1, an object is played itself.
     """
+    if isinstance(source, str) and is_custom(source):
+        source = import_object("env", source)
+
     if isinstance(source, str):
         if source in TASKS:
             return partial(_make_task_batch, source, kwargs)

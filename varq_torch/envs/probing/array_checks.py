@@ -43,10 +43,12 @@ class ArrayChecker:
 
     Attributes:
         uses_global_rng: True if one of the methods has drawn from a global generator.
+        draws: True if one has drawn from its own `rng`.
     """
 
     def __init__(self) -> None:
         self.uses_global_rng = False
+        self.draws = False
         self._messages: list[str] = []
         self._declares_independent_rows = False
         # For each method, these are the distinct numbers of single draws that its calls have made.
@@ -57,10 +59,11 @@ class ArrayChecker:
         """This is True if every `begin`, or every `move`, makes the same few single draws, which all rows share."""
         return any(len(counts) == 1 and counts != {0} for counts in self._single_draws.values())
 
-    def begin(self, env: ArrayEnv, count: int, rng: np.random.Generator) -> State:
-        """Call `env.begin`, and check what it does."""
+    def begin(self, env: ArrayEnv, argument: Any, rng: np.random.Generator) -> State:
+        """Call `env.begin` with the count of episodes, or a history's with their first days, and check what it does."""
+        count = len(argument) if np.ndim(argument) else argument
         with self._watch_draws(env, "begin", count, rng) as counting_rng:
-            state = env.begin(count, counting_rng)
+            state = env.begin(argument, counting_rng)
         if isinstance(state, dict) and np.any(state.get("step", 0)):
             self._note(env, 'begin gives an entry "step", which is replaced by the count of steps. Rename yours.')
         return state
@@ -104,8 +107,10 @@ class ArrayChecker:
         """Yield a stand-in for `rng`, and note what the block draws from it and from the global generators."""
         counting_rng = _CountingGenerator(rng.bit_generator)
         globals_before = rng_fingerprint(global_generators())
+        state_before = rng_fingerprint([rng])
         yield counting_rng
 
+        self.draws |= rng_fingerprint([rng]) != state_before
         if rng_fingerprint(global_generators()) != globals_before:
             self.uses_global_rng = True
             self._note(

@@ -62,6 +62,7 @@ def probe(
     profile = replace(
         profile,
         shares_draws=played.checker.shares_draws,
+        draws=played.checker.draws,
         uses_global_rng=played.checker.uses_global_rng,
         normalizes=bool(played.normalizers),
         digest=played.digest,

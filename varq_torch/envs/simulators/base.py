@@ -54,6 +54,13 @@ class Simulator(ABC):
     def step(self, actions: np.ndarray) -> np.ndarray:
         """Play one action in each episode, and return the rewards."""
 
+    def rewind(self) -> None:  # noqa: B027
+        """Go back to the first episode, if the episodes come in a fixed order."""
+
+    def records(self) -> dict[str, np.ndarray]:
+        """Return the quantities [episodes] that an `ArrayEnv` has recorded in the last step."""
+        return {}
+
     def raw_observations(self, rows: np.ndarray) -> list[Observation]:
         """Return a list of these episodes' observations, each as the environment gave it."""
         return self.observation[rows].tolist()

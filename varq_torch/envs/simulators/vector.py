@@ -78,6 +78,12 @@ class VectorSimulator(EnvSimulator):
     def raw_batch(self, rows: np.ndarray) -> Observation:
         return take_rows(self._instance.output.observation, self._env_rows[rows])
 
+    def records(self) -> dict[str, np.ndarray]:
+        env = self._instance.env.unwrapped
+        if not isinstance(env, ArrayEnv) or not env._array_env_records:
+            return {}
+        return {name: numbers[self._env_rows] for name, numbers in env._array_env_records.items()}
+
     def _given_masks(self, rows: np.ndarray) -> RawMask:
         """Return these episodes' part of the masks that the environment gave, in whichever layout that was."""
         output = self._instance.output

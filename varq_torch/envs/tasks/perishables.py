@@ -31,9 +31,9 @@ _CLOSING_SHARE = 0.7
 
 # The hand rule orders this multiple of tomorrow's forecast and this one of the usual demand, less this share of the
 # stock that today should leave. They were tuned for the VaR at 0.05.
-_RULE_COVER = 1.2
-_RULE_RESERVE = 0.1
-_RULE_TRUST = 0.7
+_RULE_COVER = 1.01
+_RULE_RESERVE = 0.45
+_RULE_TRUST = 0.74
 
 
 class Perishables(Task):
@@ -55,6 +55,7 @@ class Perishables(Task):
         "tomorrow's factor",
         "day",
     )
+    amounts = _PRODUCTS
 
     def __init__(self, noise: float = 0.4, truck: float = 100.0, days: int = 28) -> None:
         check_range("noise", noise, 0, 10)
@@ -82,6 +83,7 @@ class Perishables(Task):
 
         profit = _PRICES * sold - _COSTS * order
         profit -= _DISPOSAL_COST * unsold[:, :, 0] + _LOST_SALE_COST * (demand - sold)
+        self.record(waste=unsold[:, :, 0].sum(axis=1), lost_sales=(demand - sold).sum(axis=1))
 
         state["shelf"] = np.concatenate([unsold[:, :, 1:], order[:, :, None]], axis=2)
         shock = rng.standard_normal(action.shape) + rng.standard_normal((len(action), 1))

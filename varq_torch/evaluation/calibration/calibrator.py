@@ -8,6 +8,7 @@ from varq_torch.config.constants import CalibrationConstants
 from varq_torch.envs.problem import Problem, Starts
 from varq_torch.evaluation.calibration.choice import CalibrationResult, TargetedRule
 from varq_torch.evaluation.calibration.limits import budget_for_a_limit, calibrate_to_a_limit
+from varq_torch.evaluation.calibration.on_history import HistoryTrials
 from varq_torch.evaluation.calibration.trials import Budget
 from varq_torch.evaluation.calibration.unconstrained import calibrate, is_enough, predicted_candidates
 from varq_torch.policies.learned import LearnedValues
@@ -72,6 +73,9 @@ class Calibrator:
         def player_for(candidate: TargetedRule) -> Player:
             return self.player(candidate, values(candidate.rule))
 
+        if objective.limit is None and self.problem.periods:
+            predicted = predicted_candidates(self.rule_names, forecast, objective.alpha, self.constants)
+            return HistoryTrials(self.problem, player_for, objective, self.seed).choose(predicted)
         if objective.limit is None:
             return calibrate(
                 self.problem,
@@ -91,16 +95,18 @@ class Calibrator:
         if without_limit is None:
             without_limit = self.calibrate
         safest = without_limit(replace(objective, limit=None)).choice
-        result = calibrate_to_a_limit(
-            self.problem,
-            player_for,
-            objective,
-            safest,
-            spread=forecast.target_scale or 1.0,
-            budget=budget_for_a_limit(self.budget, self.problem, objective.alpha),
-            seed=self.seed,
-        )
+        spread = forecast.target_scale or 1.0
+        if self.problem.periods:
+            result = HistoryTrials(self.problem, player_for, objective, self.seed).choose_within_limit(safest, spread)
+        else:
+            budget = budget_for_a_limit(self.budget, self.problem, objective.alpha)
+            result = calibrate_to_a_limit(self.problem, player_for, objective, safest, spread, budget, self.seed)
         return replace(result, steps=self.problem.env_steps - steps_before)
+
+    def score_on_history(self, objective: Objective) -> tuple[float, float]:
+        """Return how well the first acting rule does on a history's calibration period: a score, and then the mean."""
+        trials = HistoryTrials(self.problem, self.player, objective, self.seed)
+        return trials.quick_score(self.predict(objective).choice)
 
     def player(self, choice: TargetedRule, values: LearnedValues | None = None) -> Player:
         """Return the player that acts by a rule and target. Pass the `values` under that rule if they are at hand."""

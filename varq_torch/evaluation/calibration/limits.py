@@ -214,16 +214,20 @@ def warn_if_limit_unmet(report: Report, stacklevel: int = 4) -> None:
     measured = getattr(report, measure.statistic)
     limit = f"The limit of {format_exact(report.limit)}"
     safest = f"This is the policy with the best {measure.label}"
+    more_search = "A longer calibration period" if report.period else "More --calibration"
+    more_evidence = "A longer history" if report.period else "More --calibration and --episodes"
     if report.limit_confirmed:
         message = (
             f"{limit} is confirmed by the fresh episodes, but the search had too few to show that of any policy. "
-            f"{safest}. More --calibration may find one with a better mean."
+            f"{safest}. {more_search} may find one with a better mean."
         )
     elif measured is not None and measured >= report.limit:
         message = (
             f"{limit} seems to be kept, but was not shown to be with 95% confidence. {safest}, which is "
-            f"{format_near_limit(measured, report.limit)}. More --calibration and --episodes may show it."
+            f"{format_near_limit(measured, report.limit)}. {more_evidence} may show it."
         )
+    elif report.period:
+        message = f"{limit} is unconfirmed: the calibration period shows of no policy that it keeps it. {safest}."
     else:
         value = "" if measured is None else f", which is {format_near_limit(measured, report.limit)}"
         message = f"{limit} cannot be met: no policy that was tried keeps it with 95% confidence. {safest}{value}."

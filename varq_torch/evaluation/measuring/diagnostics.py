@@ -7,6 +7,7 @@ import numpy as np
 from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem, Starts
 from varq_torch.evaluation.calibration.limits import warn_if_limit_unmet
+from varq_torch.evaluation.measuring.backtest import independent_sample
 from varq_torch.evaluation.measuring.exact_check import ExactCheck, check_values
 from varq_torch.evaluation.measuring.measurer import Measurement
 from varq_torch.evaluation.report import RunReport
@@ -47,6 +48,10 @@ def check_prediction(
     returns: np.ndarray | None = measured.returns
     if problem.test and not problem.record:
         returns = measured.training_returns
+    elif problem.periods and measured.training_returns is not None:
+        returns = independent_sample(measured.training_returns, problem.periods.horizon, objective.alpha)
+    elif problem.periods:
+        returns = None
     above_measurement = returns is not None and _is_overestimate(predicted, returns, objective)
     exact = check_values(values, starts, problem, recipe, objective, optimum)
     return PredictionCheck(predicted, above_measurement, exact)

@@ -20,6 +20,10 @@ _MAX_COLUMNS = 23  # It is a prime, so that the columns do not all fall on one f
 _MAX_NUMBERS = 2**25  # So many numbers of the measured episodes are kept.
 _FIRST_CHECK_STEPS = 2**15  # If so many steps replay no history, the rest are not watched.
 _MIN_SHARED = 0.05  # of the measured days, to repeat training. A chance match of two float32 numbers is far rarer.
+_MAX_REWARDS = 2**19  # So many of the measured rewards are kept.
+_REWARD_STEPS = 128  # One step gives at most such a part of those.
+_ATOM_RATIO = 3  # A return that comes so many times as often as the median one belongs to several days.
+_PRIZE_RATIO = 4  # A history has at least one distinct reward for every so many distinct returns.
 
 
 @dataclass(frozen=True)
@@ -102,10 +106,16 @@ class ReplayDetector:
 
     Args:
         histories: The recorded data that training replayed.
+
+    Attributes:
+        episode_length: The most steps that a watched episode has taken.
     """
 
     def __init__(self, histories: list[History]) -> None:
         self._histories = histories
+        self.episode_length = 0
+        self._rewards: list[np.ndarray] = []
+        self._rewards_kept = 0
         self._columns: list[int] = []  # It is empty if nothing is being watched.
         self._steps: list[_WatchedStep] = []
         self._numbers_kept = 0
@@ -119,6 +129,11 @@ class ReplayDetector:
         if step.number == 0 and not self._has_checked:
             self._stop_if_nothing_is_replayed()
         self._cached_traces = None
+
+        self.episode_length = max(self.episode_length, step.number + 1)
+        if self._rewards_kept < _MAX_REWARDS:
+            self._rewards.append(step.reward[step.live][: _MAX_REWARDS // _REWARD_STEPS])
+            self._rewards_kept += len(self._rewards[-1])
 
         if self._columns and self._numbers_kept < _MAX_NUMBERS:
             rows = np.flatnonzero(step.live)
@@ -150,9 +165,25 @@ class ReplayDetector:
             share = min(share, len(np.unique(days)) / len(days))
         return share
 
+    def hidden_first_days(self, returns: np.ndarray) -> int:
+        """Return the number of distinct `returns` of the watched episodes if they look like a history's, or else 0.
+
+        A history has one return for each first day. They lie on no grid, and come again about equally often. A lottery
+        differs in one of those, or takes a single step, or makes its many returns out of a few prizes.
+        """
+        values, counts = np.unique(returns.astype(np.float32), return_counts=True)
+        usual = counts[counts <= _ATOM_RATIO * np.median(counts)]  # A few days may share a return, such as 0.
+        are_even = usual.var() <= 2 * usual.mean() and len(usual) >= 0.9 * len(values)
+        if self.episode_length < 2 or not are_even or not _count_redrawn_values(np.repeat(values, counts)):
+            return 0
+        prizes = len(np.unique(np.concatenate(self._rewards).astype(np.float32)))
+        return len(values) if _PRIZE_RATIO * prizes >= len(values) else 0
+
     def _begin(self, observations: np.ndarray) -> None:
         """Forget any earlier episodes. Only observations of real numbers can show a history."""
         self._steps = []
+        self._rewards = []
+        self._rewards_kept = 0
         self._numbers_kept = 0
         self._has_checked = False
         self._columns = traced_columns(observations[0].size) if observations.dtype == np.float32 else []

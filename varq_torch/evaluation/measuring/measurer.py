@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from varq_torch.envs.history.periods import Period
 from varq_torch.envs.pool import EnvPool
 from varq_torch.envs.problem import Problem
+from varq_torch.evaluation.measuring.backtest import Backtest, judge_backtest
 from varq_torch.evaluation.measuring.history import History, ReplayDetector
 from varq_torch.evaluation.measuring.level_gap import level_gaps
 from varq_torch.evaluation.measuring.metrics import episode_metrics, judged_metrics, with_lower_bounds
@@ -38,7 +40,9 @@ class Measurement:
         known_loss: A loss of one step that the bounds allow for, even if these episodes missed it.
         paired: Whether another policy that is measured with the same seed gets the same random draws.
         shares_draws: Whether the episodes of a group are known to share a draw, and are not merely allowed to.
-        training_returns: The same policy's returns in the training environment, if these are from a test environment.
+        training_returns: The same policy's returns in the training environment, if these are from a test environment or
+            a test period.
+        backtest: The days on which the episodes began, if they are a history's.
     """
 
     metrics: JsonObject
@@ -48,6 +52,7 @@ class Measurement:
     paired: bool = True
     shares_draws: bool = False
     training_returns: np.ndarray | None = None
+    backtest: Backtest | None = None
 
 
 class _Sample(NamedTuple):
@@ -86,11 +91,16 @@ def measure(
     pool = problem.pool
     steps_before = problem.env_steps
     replays = _replay_detector(problem, provenance) if episodes else None
-    played = fresh_episodes(problem, player, episodes, seed, objective.alpha, watch=_combine_watches(replays, watch))
+    played = fresh_episodes(problem, player, episodes, seed, objective.alpha, watch=combine_watches(replays, watch))
     if pool:
         _warn_of_overdue(problem, pool, played)
 
-    if episodes and problem.model:
+    backtest = None
+    if episodes and problem.periods:
+        backtest = Backtest(problem.calendar, problem.periods)
+        used_days = [Period.from_dict(saved) for saved in provenance.used_days]
+        metrics, verdict = judge_backtest(played, problem.periods, objective, used_days, provenance.known_loss, replays)
+    elif episodes and problem.model:
         metrics, verdict = _judge_on_model(problem, player, played, objective, seed)
     elif episodes and pool:
         metrics, verdict = _judge_in_environment(played, objective, pool, provenance.known_loss, replays)
@@ -108,7 +118,9 @@ def measure(
     counted = verdict.episodes
     group_size = None
     shares_draws = False
-    if verdict.allows_intervals and metrics.get("var_lower_bound") is not None:
+    if backtest and verdict.allows_intervals:
+        group_size = backtest.periods.horizon
+    elif verdict.allows_intervals and metrics.get("var_lower_bound") is not None:
         group_size = _group_size(problem, counted)
         shares_draws = bool(counted.group_size > 1 and pool and pool.profile.shares_draws)
     return Measurement(
@@ -118,20 +130,23 @@ def measure(
         known_loss=0.0 if problem.model else provenance.known_loss,
         paired=played.paired,
         shares_draws=shares_draws,
+        backtest=backtest,
     )
 
 
 def _replay_detector(problem: Problem, provenance: Provenance) -> ReplayDetector | None:
-    """Return a detector of recorded data, or None for a model or a built-in task, which cannot replay any."""
+    """Return a detector of recorded data, or None for where there is nothing to guess, as for a built-in task."""
     pool = problem.pool
     if problem.model or not pool:
+        return None
+    if problem.periods and (provenance.used_days or not provenance.histories):  # Its days are known.
         return None
     if pool.profile.built_in and not provenance.histories:
         return None
     return ReplayDetector([History(**saved) for saved in provenance.histories])
 
 
-def _combine_watches(*watches: Watch | None) -> Watch | None:
+def combine_watches(*watches: Watch | None) -> Watch | None:
     """Return a watch that calls all those that are not None, or None if there is none to call."""
     present = [watch for watch in watches if watch]
     if not present:

@@ -5,9 +5,11 @@ from typing import TypeAlias
 
 import numpy as np
 
+from varq_torch.evaluation.measuring.blocks import block_length, independent_episodes
 from varq_torch.evaluation.measuring.independence import groups_differ
 from varq_torch.evaluation.measuring.measurer import Measurement
 from varq_torch.evaluation.measuring.withholding import judge_gain
+from varq_torch.support.confidence import var_lower_bound
 from varq_torch.support.returns import PROBABILITY_TOLERANCE, Distribution, sample_var
 from varq_torch.support.seeds import Stream
 
@@ -32,7 +34,7 @@ def sample_statistics(returns: np.ndarray, alpha: float) -> dict[str, float]:
 def confidence_intervals(measured: Measurement, against: Measurement | None, alpha: float, seed: int) -> Intervals:
     """Return intervals for the gains of `measured` over `against`, or for its own statistics if that is None.
 
-    The result is empty if `withholding.py` allows no interval.
+    The result is empty if `withholding.py` allows no interval. A short backtest may have only that of the mean.
     """
     sides = [measured] if against is None else [measured, against]
     group_sizes = [side.group_size for side in sides if side.group_size]
@@ -49,7 +51,39 @@ def confidence_intervals(measured: Measurement, against: Measurement | None, alp
 
     known_loss = max(side.known_loss for side in sides)
     rng = Stream.COMPARISON.rng(seed)
+    if measured.backtest:
+        return block_intervals(measured.returns, other_returns, alpha, rng, group_size, known_loss)
     return paired_intervals(measured.returns, other_returns, alpha, rng, group_size, known_loss)
+
+
+def block_intervals(
+    returns: np.ndarray,
+    against: np.ndarray | None,
+    alpha: float,
+    rng: np.random.Generator,
+    horizon: int,
+    known_loss: float = 0.0,
+) -> Intervals:
+    """Return `paired_intervals` for a backtest, by resampling blocks of first days.
+
+    A period with too few blocks gets none, and one that is too short for a bound on VaR gets only that of the mean.
+    """
+    sides = [returns] if against is None else [returns, against]
+    length = block_length(sides, horizon, alpha)
+    if length is None:
+        return {}
+    draws = min(independent_episodes(side, horizon, alpha) for side in sides)
+    intervals = paired_intervals(returns, against, alpha, rng, length, known_loss, draws)
+    if var_lower_bound(np.zeros(draws), alpha) is None:
+        return {"mean": intervals["mean"]}
+
+    # No resample is wilder or calmer than the period's own spells, so VaR also allows for a few unseen episodes.
+    unseen_share = _UNSEEN_COUNT / draws
+    levels = (alpha / (1 + unseen_share / alpha), min(alpha + unseen_share, 1.0))
+    own = np.array([sample_var(returns, level) for level in levels])
+    other = np.zeros(1) if against is None else np.array([sample_var(against, level) for level in levels])
+    gains = [*intervals["var"], *(own - other[::-1])]
+    return intervals | {"var": (float(min(gains)), float(max(gains)))}
 
 
 def paired_intervals(
@@ -59,6 +93,7 @@ def paired_intervals(
     rng: np.random.Generator,
     group_size: int = 1,
     known_loss: float = 0.0,
+    draws: int | None = None,
 ) -> Intervals:
     """Return a bootstrap interval for each measure of `returns`, less the same measure of `against` if it is given.
 
@@ -75,6 +110,7 @@ def paired_intervals(
         rng: Draws the resamples.
         group_size: So many episodes in a row may share their draws, and are resampled together.
         known_loss: A loss that the intervals must allow for, even if these episodes missed it.
+        draws: The number of independent episodes that these are worth, if they overlap.
     """
     sides = [returns] if against is None else [returns, against]
     group = np.arange(len(returns)) // group_size
@@ -104,7 +140,7 @@ def paired_intervals(
     highs = centres - np.minimum(low_scores, -_NORMAL_QUANTILE) * standard_errors
 
     # However alike the episodes were, one that is as bad as any seen may be a little too rare for this sample.
-    unseen_share = _UNSEEN_COUNT / len(returns)
+    unseen_share = _UNSEEN_COUNT / (draws or len(returns))
     widest_range = max(np.ptp(side) for side in sides)
     deepest_tail = max(sample_var(side, alpha) - side.min() for side in sides)
     mean_margin = unseen_share * max(known_loss, widest_range)

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from varq_torch.config.recipe import Recipe
+from varq_torch.envs.history.periods import TEST, TRAINING
 from varq_torch.envs.problem import Problem
+from varq_torch.evaluation.measuring.backtest import independent_sample
 from varq_torch.evaluation.measuring.measurer import Measurement, measure
 from varq_torch.evaluation.measuring.paired import sample_statistics
 from varq_torch.evaluation.optimum import solve_optimum
@@ -100,7 +102,7 @@ class RunMeasurer:
         problem, placed_player = self.placed(player)
         measured = measure(problem, placed_player, objective, predicted, episodes, seed, optima, self.provenance)
         if not test:
-            return measured
+            return self._with_training_period(measured, player, objective, seed)
         return self._with_training(measured, test, player, objective, episodes, seed)
 
     def _optima(self, objective: Objective) -> list[Optimum]:
@@ -111,6 +113,16 @@ class RunMeasurer:
         if test.model:
             return [solve_optimum(objective, test)]
         return []
+
+    def _with_training_period(
+        self, tested: Measurement, player: Player, objective: Objective, seed: int
+    ) -> Measurement:
+        """Add to the backtest of a history's test period how the same player does on its training period."""
+        if not tested.backtest or tested.backtest.periods.reported.name != TEST:
+            return tested
+        training = fresh_episodes(self.problem.reporting(TRAINING), player, 1, seed, objective.alpha).returns
+        metrics = tested.metrics | self._training_metrics(training, tested.returns, objective)
+        return replace(tested, metrics=metrics, training_returns=training)
 
     def _with_training(
         self, tested: Measurement, test: Problem, player: Player, objective: Objective, episodes: int, seed: int
@@ -124,7 +136,8 @@ class RunMeasurer:
 
         training = None
         if episodes and problem.playable and not problem.record:
-            training = fresh_episodes(problem, player, len(tested.returns), seed, objective.alpha)
+            where_trained = replace(problem, test=None).reporting(TRAINING) if problem.periods else problem
+            training = fresh_episodes(where_trained, player, len(tested.returns), seed, objective.alpha)
             metrics.update(self._training_metrics(training.returns, tested.returns, objective))
         if metrics.get("cut_episodes") and test.horizon_given:
             self._warn_of_longer_test(test, training)
@@ -134,9 +147,10 @@ class RunMeasurer:
         """Return the report's fields for the returns in the `training` environment, and warn of overfitting."""
         overfits = self._overfits(training, tested, objective)
         if overfits:
+            where = "environment" if self.problem.test else "period"
             warn(
                 f"The policy's {objective.label} is {objective.of(training):.4g} where it was trained, and only "
-                f"{objective.of(tested):.4g} in the test environment. It has learned what does not carry over.",
+                f"{objective.of(tested):.4g} in the test {where}. It has learned what does not carry over.",
                 LearningWarning,
                 stacklevel=6,
             )
@@ -153,9 +167,13 @@ class RunMeasurer:
         """Return whether training replayed recorded data, and the policy does far better on those than in the test."""
         # Only recorded data can be memorised. If a simulator's policy earns less elsewhere, that is a stress test.
         pool = self.problem.pool
-        replays = self.provenance.histories or (pool and pool.sequential)
+        periods = self.problem.periods
+        replays = periods or self.provenance.histories or (pool and pool.sequential)
         if not replays:
             return False
+        if periods:
+            training = independent_sample(training, periods.horizon, objective.alpha)
+            tested = independent_sample(tested, periods.horizon, objective.alpha)
         gap = objective.score(training, 2) - objective.score(tested, -2)
         return bool(gap > _OVERFITTING_GAP * objective.deviation(tested) + ROUNDING * abs(objective.of(tested)))
 

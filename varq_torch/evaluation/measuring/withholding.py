@@ -5,6 +5,8 @@ a known model are such by construction. An environment's episodes must show it: 
 can fail, with its effect and its warning, and `judge_episodes` decides which apply. `judge_gain` does so for the one
 reason that only a comparison can show. `metrics.judged_metrics` then withholds or widens the bounds.
 
+A declared history is judged in `backtest.py`, and the length of its blocks is chosen in `blocks.py`.
+
 If an environment claims a model, some real episodes are judged too. Each bound is then the lower of the model's and
 theirs, and is withheld if theirs is.
 
@@ -81,7 +83,7 @@ class Reason(Enum):
         Effect.NO_BOUND,
         "Episodes that follow each other have similar returns, so they are not independent, and there is no "
         "confidence bound. If the environment walks through a history, raise --episodes to twice its length, or "
-        "let reset draw the day from self.np_random. Otherwise try --max-envs 1.",
+        "declare it as a varq_torch.HistoryEnv. Otherwise try --max-envs 1.",
     )
 
     # One copy plays all episodes in turn, and may have a dependence that is too faint to be sure of.
@@ -93,7 +95,8 @@ class Reason(Enum):
     REPEATED_HISTORY = _Rule(
         Effect.NO_INTERVAL,
         "The environment repeats a history of {count:,} episodes, so the figures rest on those alone. If it was "
-        "trained on them too, measure it on another stretch, with --test-env.",
+        "trained on them too, measure it on another stretch, with --test-env, or declare it as a "
+        "varq_torch.HistoryEnv.",
     )
 
     # A few steps show the same recorded data as earlier ones, but fewer than one in a hundred.
@@ -102,17 +105,42 @@ class Reason(Enum):
     REPLAYED_DAYS = _Rule(
         Effect.NO_INTERVAL,
         "The episodes replay the same days of a history, so they are not independent. The bounds count them as "
-        "{count:,}, and a comparison gives no interval.",
+        "{count:,}, and a comparison gives no interval. A varq_torch.HistoryEnv gets intervals by blocks of days.",
     )
 
     REPEATS_TRAINING = _Rule(
         Effect.NOT_CONFIRMED,
         "The measured episodes repeat data that training saw, so the policy may have learned it by heart, and "
-        "neither the figures nor the bound speak of other days. Keep a later stretch apart, as --test-env.",
+        "neither the figures nor the bound speak of other days. Keep a later stretch apart, as --test-env, or "
+        "declare the data as a varq_torch.HistoryEnv, which does so for you.",
     )
 
     # Episodes that repeat training also replay each other's days. The warning above has covered that.
     REPLAYED_TRAINING_DAYS = _Rule(Effect.NO_INTERVAL)
+
+    FEW_DISTINCT_RETURNS = _Rule(
+        Effect.NO_INTERVAL,
+        "The episodes have only {count:,} different returns, each about as often, as if they replayed a history. So "
+        "the bounds count them as fewer, and a comparison gives no interval. If they do replay one, declare it as a "
+        "varq_torch.HistoryEnv. If each is an independent draw, say so with --independent.",
+    )
+
+    # The next three are for the backtest of a declared history, which `backtest.py` judges.
+
+    # Its episodes share most of their days. They count as fewer, and an interval resamples blocks of days.
+    OVERLAPPING_DAYS = _Rule(Effect.WIDER_BOUND)
+
+    SHORT_HISTORY = _Rule(
+        Effect.WIDER_BOUND,
+        "The period is too short for this level: it is worth about {count:,} independent episodes, and a bound or an "
+        "interval on the tail needs 3/α. Give it more days, or raise α.",
+    )
+
+    USED_DAYS = _Rule(
+        Effect.NO_BOUND,
+        "This period holds days on which the policy, or a run that it started from, was trained or calibrated. So it "
+        "is no test, and there is no bound. Let the test begin later, with --split.",
+    )
 
     MODEL_CONTRADICTED = _Rule(
         Effect.NO_INTERVAL,
@@ -235,6 +263,9 @@ def judge_episodes(
             if distinct < len(verdict.episodes):
                 verdict.effective_sizes.append(distinct)
 
+        elif not (period or pool.facts.independent):
+            _judge_distinct_returns(verdict, replays)
+
     if model_returns is not None and contradicts_model(verdict.episodes.returns, model_returns, alpha):
         verdict.add(Reason.MODEL_CONTRADICTED)
     return verdict
@@ -257,6 +288,14 @@ def judge_gain(returns: np.ndarray, against: np.ndarray | None, group_size: int)
     if is_constant or not groups_differ(gains, group_size):
         return Reason.UNSEEN_SHOCK
     return None
+
+
+def _judge_distinct_returns(verdict: Verdict, replays: ReplayDetector) -> None:
+    """Add the reason for a history that only the returns give away, since the observations hide it."""
+    first_days = replays.hidden_first_days(verdict.episodes.returns)
+    if first_days:
+        verdict.add(Reason.FEW_DISTINCT_RETURNS, first_days)
+        verdict.effective_sizes.append(max(1, int(first_days / replays.episode_length)))
 
 
 def _one_pass(episodes: Episodes, period: int) -> Episodes:

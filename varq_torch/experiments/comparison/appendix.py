@@ -22,7 +22,7 @@ _REPORT_FLAGS = {
     "overestimates": "its values predict more than it earns. The results here are measured, not predicted",
     "underestimates": "its values lie far below the model's optimum. The results here are measured, not predicted",
     "learned_nothing": "it did no better than its first, mostly random episodes",
-    "overfits": "it did far better on the data that it was trained on than in its test environment",
+    "overfits": "it did far better on the data that it was trained on than in its test",
     "repeats_training": "its own report was measured on data that training saw",
     "kept_start": "further training made it worse, so it kept the weights that it began with",
 }
@@ -35,13 +35,15 @@ def method_section(
     results: Mapping[str, Sequence[CandidateResult]], scenarios: Mapping[str, Scenario], seed: int
 ) -> list[str]:
     """Return the HTML that says how the comparison was made: the seed, the scenarios, and what each policy is."""
-    text = (
-        f"This page was made by varq_torch {varq_torch.__version__}, with the seed {seed}. None of these episodes was "
-        "used to train or calibrate a policy."
-    )
+    text = f"This page was made by varq_torch {varq_torch.__version__}, with the seed {seed}."
     all_results = [result for scenario_results in results.values() for result in scenario_results]
-    if any(result.metrics.get("repeats_training") for result in all_results):
-        text += " But they replay data that training saw."
+    repeats_training = any(result.metrics.get("repeats_training") for result in all_results)
+    if repeats_training and any(result.measurement.backtest for result in all_results):
+        text += " Some of these days were used to train or calibrate a policy."
+    else:
+        text += " None of these episodes was used to train or calibrate a policy."
+        if repeats_training:
+            text += " But they replay data that training saw."
 
     first_results = next(iter(results.values()))
     policy_rows = [[result.name, _describe_policy(result)] for result in first_results]

@@ -16,9 +16,10 @@ from varq_torch.evaluation.rivals.kinds import EXTERNAL_KINDS, is_external
 from varq_torch.experiments.display import unique
 from varq_torch.policies.policy import Policy
 from varq_torch.support.errors import InputError
+from varq_torch.support.importing import import_object
 from varq_torch.support.numbers import format_exact
 from varq_torch.support.types import JsonObject
-from varq_torch.training.parts import Parts, import_object, name_of
+from varq_torch.training.parts import Parts, name_of
 from varq_torch.training.storage.runs import read_plan
 
 # If the user gives no scenarios, the only one has this name.

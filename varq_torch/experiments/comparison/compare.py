@@ -13,6 +13,7 @@ from varq_torch.api.run import Run, agent_of
 from varq_torch.api.scenario import Scenario
 from varq_torch.config.keywords import keywords_of
 from varq_torch.config.settings import CompareSettings, ProblemSettings
+from varq_torch.envs.history.periods import ALL
 from varq_torch.exceptions import VarqWarning
 from varq_torch.experiments import page
 from varq_torch.experiments.comparison.candidates import (
@@ -25,6 +26,7 @@ from varq_torch.experiments.comparison.candidates import (
     with_hand_rules,
 )
 from varq_torch.experiments.comparison.playing import CandidateResult, play
+from varq_torch.experiments.comparison.quantities import quantities_table, quantity_rows
 from varq_torch.experiments.comparison.report import LimitCurve, render_page
 from varq_torch.experiments.comparison.rows import ComparisonRow, make_rows, results_table
 from varq_torch.experiments.display import markdown, write_rows
@@ -44,9 +46,9 @@ if TYPE_CHECKING:
 _DEFAULT_EPISODES = 20_000
 
 # All the policies of a comparison play by these of its settings.
-_SHARED_SETTINGS = ("alpha", "gamma", "horizon", "max_envs")
+_SHARED_SETTINGS = ("alpha", "gamma", "horizon", "max_envs", "split")
 
-_FILES = ("compare.csv", "limits.csv", "report.html")
+_FILES = ("compare.csv", "limits.csv", "quantities.csv", "report.html")
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,11 +58,13 @@ class Comparison:
     Attributes:
         rows: The rows of `compare.csv`, each a dictionary. There is one for each scenario and policy.
         returns: Each episode's return, as `returns[scenario][policy]`. Episodes at the same index met the same
-            random draws.
+            random draws. In a backtest they began on the same day, and are in the order of their days.
         out: The folder.
         csv: The path of `compare.csv`.
         html: The path of `report.html`.
         warnings: The warnings that came up, which the page lists too.
+        quantities: The rows of `quantities.csv`, if the environment records quantities of its own. There is one for
+            each scenario, policy and quantity.
 
     Examples:
         >>> import varq_torch
@@ -75,6 +79,7 @@ class Comparison:
     csv: str
     html: str
     warnings: list[str]
+    quantities: Sequence[JsonObject] = ()
 
     def frame(self) -> "pandas.DataFrame":
         """Return the `rows` as a pandas frame."""
@@ -87,23 +92,28 @@ class Comparison:
     def __repr__(self) -> str:
         rows = [ComparisonRow.from_dict(row) for row in self.rows]
         table, _ = results_table(rows, separator=" ")
-        return f"{markdown(table)}{_caption(rows)}\nPage: {self.html}\nCSV:  {self.csv}"
+        recorded = markdown(quantities_table(self.quantities, separator=" ")) + "\n" if self.quantities else ""
+        return f"{recorded}{markdown(table)}{_caption(rows)}\nPage: {self.html}\nCSV:  {self.csv}"
 
     def _repr_html_(self) -> str:
         """Return the table and its caption as HTML, which notebooks show."""
         rows = [ComparisonRow.from_dict(row) for row in self.rows]
         table, cell_classes = results_table(rows, separator=" ")
-        return page.html_table(table, cell_classes) + page.paragraph(f"{_caption(rows)} Page: {self.html}")
+        recorded = page.html_table(quantities_table(self.quantities, separator=" "))
+        return recorded + page.html_table(table, cell_classes) + page.paragraph(f"{_caption(rows)} Page: {self.html}")
 
 
 def _caption(rows: Sequence[ComparisonRow]) -> str:
     """Return the text under a printed table, which gives the level and the sample size, and explains the gains."""
     first = rows[0]
     text = f"α = {first.alpha:g}, on {first.episodes:,} episodes."
+    if first.period:
+        text = f"α = {first.alpha:g}, on all {first.episodes:,} episodes of the {first.period} period."
 
     fewest_draws = min(row.independent_draws if row.independent_draws else row.episodes for row in rows)
     if fewest_draws < first.episodes:
-        text += f" They come from {fewest_draws:,} independent draws."
+        worth = "are worth about" if first.period else "come from"
+        text += f" They {worth} {fewest_draws:,} independent draws."
     if any(row.policy != first.policy for row in rows):
         text += f" In brackets, the gain over {first.policy}, and its 95% interval."
     return text
@@ -207,19 +217,27 @@ def _run_comparison(
     if episodes is None:
         episodes = _default_episodes(shared.alpha, first_run)
 
-    results, rows = _play_all(candidates, scenarios, shared, episodes, log, progress)
+    results, rows = _play_all(candidates, scenarios, shared, episodes, settings.period, log, progress)
     csv_rows = [row.to_dict() for row in rows]
     write_rows(out / "compare.csv", csv_rows)
 
+    quantities = []
+    for name, scenario_results in results.items():
+        with log.collect(f"In {name}: "):
+            quantities += quantity_rows(name, scenario_results, shared.alpha, shared.seed)
+    if quantities:
+        write_rows(out / "quantities.csv", quantities)
+
     curve = None
-    if first is not None and settings.curve == "on":
-        plays_in_run_env = first_scenario is base and settings.env is None and not settings.env_kwargs
+    plays_in_run_env = first_scenario is base and settings.env is None and not settings.env_kwargs
+    shows_other_days = rows[0].period is not None and not _is_runs_own_backtest(first, results)
+    if first is not None and settings.curve == "on" and not shows_other_days:
         with stage("Trying limits", progress), log.collect(f"{first.name}, under limits: "):
-            curve = _limit_curve(first, shared, episodes, plays_in_run_env)
+            curve = _limit_curve(first, shared, episodes, settings.period, plays_in_run_env)
     if curve is not None:
         write_rows(out / "limits.csv", [point.to_dict() for point in curve.points])
 
-    html = render_page(rows, results, scenarios, curve, log.messages, shared.seed)
+    html = render_page(rows, quantities, results, scenarios, curve, log.messages, shared.seed)
     write_file(out / "report.html", html.encode())
 
     returns = {}
@@ -232,6 +250,7 @@ def _run_comparison(
         csv=str(out / "compare.csv"),
         html=str(out / "report.html"),
         warnings=log.messages,
+        quantities=quantities,
     )
 
 
@@ -263,6 +282,7 @@ def _play_all(
     scenarios: Mapping[str, Scenario],
     settings: ProblemSettings,
     episodes: int,
+    period: str | None,
     log: _WarningLog,
     progress: bool,
 ) -> tuple[dict[str, list[CandidateResult]], list[ComparisonRow]]:
@@ -279,7 +299,8 @@ def _play_all(
             results[name] = []
             for candidate in candidates:
                 with log.collect(f"{candidate.name} in {name}: "):
-                    results[name].append(play(candidate, scenario, settings, reference, episodes, record_steps))
+                    result = play(candidate, scenario, settings, reference, episodes, record_steps, period)
+                results[name].append(result)
                 finished += 1
                 advance(finished)
 
@@ -297,21 +318,40 @@ def _check_same_lengths(scenario: str, results: Sequence[CandidateResult]) -> No
         raise InputError(f"In {scenario}, the policies' episodes are stopped after different steps: {lengths}.")
 
 
-def _limit_curve(
-    candidate: Candidate, settings: ProblemSettings, episodes: int, plays_in_run_env: bool
-) -> LimitCurve | None:
-    """Measure a run's mean against the limit, in the environment that the run holds and never in its test one.
+def _is_runs_own_backtest(candidate: Candidate | None, results: Mapping[str, Sequence[CandidateResult]]) -> bool:
+    """Return whether the first scenario has the days of the history on which a candidate's run is measured."""
+    if candidate is None or candidate.run is None:
+        return False
+    problem = agent_of(candidate.run).problem
+    home = problem.test or problem
+    played = next(iter(results.values()))[0].problem
+    if home.periods is None or played.periods is None:
+        return False
+    return home.name == played.name and home.periods.named(ALL) == played.periods.named(ALL)
 
-    `plays_in_run_env` says whether the first scenario is the environment in which the run is usually measured. The
-    result is None if the run cannot keep a limit.
+
+def _limit_curve(
+    candidate: Candidate, settings: ProblemSettings, episodes: int, period: str | None, plays_in_run_env: bool
+) -> LimitCurve | None:
+    """Measure a run's mean against the limit, where the run is usually measured: on its test, if it has one.
+
+    `plays_in_run_env` says whether the first scenario is that environment. The result is None if the run cannot keep a
+    limit.
     """
     assert candidate.run is not None
     agent = agent_of(candidate.run)
-    if not has_limit_curve(agent):
+    home = agent.problem.test or agent.problem
+    if not (has_limit_curve(agent) and home.playable):
         return None
 
     agent.drop_stale_results()
-    without_test_env = replace(agent, problem=replace(agent.problem, test=None))
-    points = measure_limit_curve(candidate.name, without_test_env, settings.alpha, episodes, settings.seed)
-    in_first_scenario = plays_in_run_env and agent.problem.test is None
-    return LimitCurve(points, agent.problem.name, in_first_scenario)
+    place = home.name
+    if agent.problem.test:
+        place = f"the test environment, {home.name}"
+    if home.periods:
+        agent = replace(agent, problem=agent.problem.reporting(period, settings.split))
+        periods = (agent.problem.test or agent.problem).periods
+        assert periods is not None
+        place = f"{periods.reported}, of {home.name}"
+    points = measure_limit_curve(candidate.name, agent, settings.alpha, episodes, settings.seed)
+    return LimitCurve(points, place, plays_in_run_env)

@@ -85,7 +85,9 @@ def _explain_statistics(alpha: float) -> str:
 
 def _explain_gains(baseline: str, results: Sequence[CandidateResult]) -> str:
     """Return the sentences that say how the policies were paired, and how to read the gains."""
-    if all(result.measurement.paired for result in results):
+    if all(result.measurement.backtest for result in results):
+        pairing = "All policies played the same days, and the intervals resample blocks of days."
+    elif all(result.measurement.paired for result in results):
         pairing = "All policies met the same random draws (common random numbers)."
     else:
         pairing = "The policies may have met different random draws, which widens the intervals."
@@ -103,6 +105,8 @@ def _describe_sample_size(scenario: str, results: Sequence[CandidateResult]) -> 
     if None in draw_counts:
         return f"In {scenario}, the episodes are not all independent, so some statistics have no bound or interval."
     draws = min(draw_counts)
+    if results[0].measurement.backtest:
+        return _describe_backtest(scenario, results, draws)
     if draws >= episodes:
         return f"In {scenario}, the statistics rest on {episodes:,} independent draws, one for each episode."
 
@@ -113,11 +117,32 @@ def _describe_sample_size(scenario: str, results: Sequence[CandidateResult]) -> 
     return f"{text}. No interval allows for an event that is too rare to show in so many."
 
 
+def _describe_backtest(scenario: str, results: Sequence[CandidateResult], draws: int) -> str:
+    """Say which days a scenario's backtest played, what they are worth, and why any bound is missing."""
+    backtest = results[0].measurement.backtest
+    assert backtest is not None
+    text = (
+        f"In {scenario}, one episode begins on each of {len(backtest.first_days):,} days of "
+        f"{backtest.periods.reported}. They overlap, and are worth about {draws:,} independent episodes."
+    )
+    if any(result.metrics["repeats_training"] for result in results):
+        return f"{text} These days have shaped a policy, which therefore has no bound or interval."
+    if any(result.metrics["var_lower_bound"] is None for result in results):
+        return f"{text} That is too short for this level, so VaR and CVaR have no interval."
+    return f"{text} No interval allows for times that are unlike these."
+
+
 def _describe_gains(row: ComparisonRow, baseline: str) -> str:
     """Return the predicate of a sentence that says on which statistics a policy is significantly better or worse."""
-    if row.gains["var"].low is None:
+    if row.gains["mean"].low is None:
         return f"cannot be tested against {baseline}: there are too few independent episodes"
+    if row.gains["var"].low is None:
+        return f"{_describe_tested_gains(row, baseline, ' on the mean')}, and cannot be tested on VaR and CVaR"
+    return _describe_tested_gains(row, baseline)
 
+
+def _describe_tested_gains(row: ComparisonRow, baseline: str, scope: str = "") -> str:
+    """Return that predicate for the statistics that have intervals. `scope` names them if they are not all."""
     better = [_STATISTIC_WORDS[name] for name in MEASURES if row.gains[name].is_significant_gain]
     worse = [_STATISTIC_WORDS[name] for name in MEASURES if row.gains[name].is_significant_loss]
     if better and worse:
@@ -126,7 +151,7 @@ def _describe_gains(row: ComparisonRow, baseline: str) -> str:
         return f"does better than {baseline} on {join_with_and(better)}"
     if worse:
         return f"does worse than {baseline} on {join_with_and(worse)}"
-    return f"does not differ significantly from {baseline}"
+    return f"does not differ significantly from {baseline}{scope}"
 
 
 def _describe_var_bound(lower_bound: float, result: CandidateResult) -> str:
@@ -147,7 +172,8 @@ def _describe_limit(result: CandidateResult) -> str:
     if result.metrics["limit_confirmed"]:
         return f"keeps {limit}, with 95% confidence"
     if measured >= objective.limit_with_tolerance:
-        return f"seems to keep {limit}, but not with 95% confidence"
+        unconfirmed = ", so that is unconfirmed" if result.measurement.backtest else ""
+        return f"seems to keep {limit}, but not with 95% confidence{unconfirmed}"
     return f"breaks {limit}, with {format_near_limit(measured, objective.limit)}"
 
 

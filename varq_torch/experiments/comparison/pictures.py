@@ -19,7 +19,7 @@ from varq_torch.spaces.actions import ContinuousActions
 from varq_torch.support.returns import Distribution
 
 # Every plot is this many inches wide.
-_WIDTH = 5.4
+WIDTH = 5.4
 # A map of actions shows at most this many steps.
 _POINTS = 2500
 # The observation's features are ranked on at most this many steps.
@@ -40,7 +40,7 @@ class _Axis(NamedTuple):
     values: np.ndarray
 
 
-def _policy_colours(count: int) -> list[str]:
+def policy_colours(count: int) -> list[str]:
     """Return a colour for each of so many policies. If there are several, the first is the baseline, and is grey."""
     if count == 1:
         return [COLOURS[0]]
@@ -60,10 +60,10 @@ def draw_histograms(scenario: str, results: Sequence[CandidateResult], alpha: fl
     else:  # The returns are all but equal. An odd number of bins puts them in the middle of one.
         bin_edges = low + np.linspace(-1, 1, 62)
 
-    figure = Figure((_WIDTH, 3), layout="constrained")
+    figure = Figure((WIDTH, 3), layout="constrained")
     axes = figure.subplots()
     outlines = []
-    for result, colour in zip(results, _policy_colours(len(results)), strict=True):
+    for result, colour in zip(results, policy_colours(len(results)), strict=True):
         counts, _ = np.histogram(result.returns.clip(bin_edges[0], bin_edges[-1]), bin_edges)
         shares = counts / len(result.returns)
         outlines.append(axes.stairs(100 * shares, bin_edges, color=colour, linewidth=1.5))
@@ -78,10 +78,10 @@ def draw_histograms(scenario: str, results: Sequence[CandidateResult], alpha: fl
 def draw_lower_tails(scenario: str, results: Sequence[CandidateResult], alpha: float) -> bytes:
     """Draw each policy's cumulative distribution of returns, from the level α/10 to 3α, with a dot at its VaR."""
     levels = np.linspace(alpha / 10, min(3 * alpha, 0.999), 150)
-    figure = Figure((_WIDTH, 3), layout="constrained")
+    figure = Figure((WIDTH, 3), layout="constrained")
     axes = figure.subplots()
     lines = []
-    for result, colour in zip(results, _policy_colours(len(results)), strict=True):
+    for result, colour in zip(results, policy_colours(len(results)), strict=True):
         returns = Distribution.of(result.returns)
         lines += axes.plot([returns.var(level) for level in levels], 100 * levels, color=colour)
         axes.plot(returns.var(alpha), 100 * alpha, "o", color=colour)
@@ -114,7 +114,7 @@ def draw_action_maps(result: CandidateResult) -> list[bytes]:
     pngs = []
     for dimension in _most_varied_dimensions(all_actions):
         for title, actions in actions_by_title.items():
-            figure = Figure((_WIDTH, 3.3), layout="constrained")
+            figure = Figure((WIDTH, 3.3), layout="constrained")
             axes = figure.subplots()
             _scatter_actions(axes, x, y, result.problem, actions, all_actions, dimension)
             axes.set(xlabel=x.label, ylabel=y.label, xlim=_axis_limits(x.values), ylim=_axis_limits(y.values))
@@ -212,13 +212,13 @@ def draw_episode(title: str, episode: int, results: Sequence[CandidateResult], f
     feature = _main_feature(featured)
     action_dimensions = featured.steps.action.shape[1]
     action_panels = min(action_dimensions, _MAX_ACTION_DIMENSIONS)
-    figure = Figure((_WIDTH, 2.2 + 1.2 * (1 + action_panels)), layout="constrained")
+    figure = Figure((WIDTH, 2.2 + 1.2 * (1 + action_panels)), layout="constrained")
     panels = list(figure.subplots(2 + action_panels, sharex=True))
 
     # Later lines are thinner, so that one does not hide another that it ties with.
     line_widths = np.linspace(2.8, 1.2, len(results))
     legend_lines = []
-    for result, colour, line_width in zip(results, _policy_colours(len(results)), line_widths, strict=True):
+    for result, colour, line_width in zip(results, policy_colours(len(results)), line_widths, strict=True):
         style = {"color": colour, "linewidth": line_width}
         legend_lines.append(_draw_trajectory(panels, result, episode, feature, style))
 

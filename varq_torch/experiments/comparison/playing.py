@@ -1,7 +1,7 @@
 """This module plays one candidate's episodes in one scenario, and records the first of them for the page."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,13 +10,14 @@ from varq_torch.api.evaluator import Evaluator
 from varq_torch.api.scenario import Scenario
 from varq_torch.config.settings import ProblemSettings
 from varq_torch.envs.problem import Problem
-from varq_torch.evaluation.measuring.measurer import Measurement
-from varq_torch.evaluation.rollout import Step
+from varq_torch.evaluation.measuring.measurer import Measurement, combine_watches
+from varq_torch.evaluation.rollout import Step, fresh_episodes
 from varq_torch.experiments.comparison.candidates import Candidate
 from varq_torch.policies.objectives import Objective, make_objective
 from varq_torch.policies.player import Player
 from varq_torch.policies.policy import Policy
 from varq_torch.spaces.actions import ContinuousActions
+from varq_torch.support.errors import InputError
 from varq_torch.support.types import JsonObject
 
 # About this many numbers are recorded of one policy's steps, at most.
@@ -68,6 +69,8 @@ class CandidateResult:
         objective: What the policy was made for, which may be at another level than the comparison.
         measurement: Its returns and metrics, at the comparison's level.
         steps: The steps of its first episodes, if they were recorded.
+        quantities: Each episode's total of each quantity that the environment records, by its name.
+        returns_by_period: For a backtest with recorded steps, its returns on each of the three periods.
     """
 
     candidate: Candidate
@@ -76,6 +79,8 @@ class CandidateResult:
     objective: Objective
     measurement: Measurement
     steps: RecordedSteps | None
+    quantities: dict[str, np.ndarray]
+    returns_by_period: dict[str, np.ndarray]
 
     @property
     def name(self) -> str:
@@ -129,6 +134,32 @@ class _StepRecorder:
         return RecordedSteps.concatenate(self._parts)
 
 
+class _QuantityRecorder:
+    """This recorder watches a rollout, and adds up what the environment records in each episode."""
+
+    def __init__(self) -> None:
+        self._parts: dict[str, dict[int, np.ndarray]] = {}  # by name, and then by the first episode of a batch
+
+    def __call__(self, step: Step) -> None:
+        if step.begins_all:
+            self._parts.clear()
+        for name, numbers in step.simulator.records().items():
+            batches = self._parts.setdefault(name, {})
+            batches[step.episodes.start] = batches.get(step.episodes.start, 0) + np.where(step.live, numbers, 0)
+
+    def totals(self, episodes: int) -> dict[str, np.ndarray]:
+        """Return each quantity's totals in the first so many `episodes`."""
+        all_totals = {}
+        for name, batches in self._parts.items():
+            totals = np.zeros(episodes)
+            for first, numbers in batches.items():
+                totals[first : first + len(numbers)] = numbers[: max(0, episodes - first)]
+            if not np.isfinite(totals).all():
+                raise InputError(f"The environment has recorded a value of {name} that is not finite.")
+            all_totals[name] = totals
+        return all_totals
+
+
 def actions_in_env_units(problem: Problem, actions: np.ndarray) -> np.ndarray:
     """Convert a player's actions to the environment's own numbers [B, action dimension]."""
     codec = problem.interface.actions
@@ -150,9 +181,14 @@ def play(
     reference: Policy | None,
     episodes: int,
     record_steps: bool,
+    period: str | None = None,
 ) -> CandidateResult:
     """Measure a candidate as `evaluate` would. An external policy's episodes end where the `reference` policy's do."""
-    evaluator = Evaluator.of(candidate.policy, scenario, settings, like=reference)
+    common = settings
+    if reference is not None and not settings.split:  # Runs with different splits must still play the same days.
+        common = replace(settings, split=reference._provenance.split)
+    evaluator = Evaluator.of(candidate.policy, scenario, common, like=reference)
+    evaluator = evaluator.reporting(period, settings.split)
     objective = evaluator.objective()
     measured_objective = objective
     if objective.alpha != settings.alpha:
@@ -160,6 +196,27 @@ def play(
 
     player = evaluator.player()
     recorder = _StepRecorder(evaluator.problem)
-    watch = recorder if record_steps else None
+    quantities = _QuantityRecorder()
+    watch = combine_watches(quantities, recorder if record_steps else None)
     measurement = evaluator.measure(player, measured_objective, episodes, settings.seed, watch=watch)
-    return CandidateResult(candidate, evaluator.problem, player, objective, measurement, recorder.steps())
+
+    returns_by_period = {}
+    if measurement.backtest and record_steps:
+        returns_by_period = _returns_by_period(evaluator, measurement, settings)
+    totals = quantities.totals(len(measurement.returns))
+    return CandidateResult(
+        candidate, evaluator.problem, player, objective, measurement, recorder.steps(), totals, returns_by_period
+    )
+
+
+def _returns_by_period(evaluator: Evaluator, measured: Measurement, settings: ProblemSettings) -> dict[str, np.ndarray]:
+    """Return a policy's returns on each of a history's three periods, of which one may be `measured` already."""
+    assert measured.backtest is not None
+    periods = measured.backtest.periods
+    returns = {periods.reported.name: measured.returns}
+    for period in periods.three:
+        if period.name not in returns:
+            other = evaluator.reporting(period.name)
+            with other.playing():
+                returns[period.name] = fresh_episodes(other.problem, other.player(), 1, settings.seed).returns
+    return returns

@@ -101,6 +101,9 @@ def observed_features(problem: Problem, observation: np.ndarray) -> tuple[np.nda
 
 def action_dimension_names(problem: Problem, dimensions: int) -> list[str]:
     """Return a name for each dimension of the action."""
+    declared = (problem.interface.names or {}).get("action", [])
+    if len(declared) == dimensions:
+        return declared
     if dimensions == 1:
         return ["action"]
     return position_names(problem.interface.action_space, "action")

@@ -7,11 +7,14 @@ from varq_torch.api.scenario import Scenario
 from varq_torch.experiments import page
 from varq_torch.experiments.comparison import pictures
 from varq_torch.experiments.comparison.appendix import method_section, training_warnings, warnings_section
+from varq_torch.experiments.comparison.backtest import backtest_sections
 from varq_torch.experiments.comparison.findings import find_duplicate, findings_section, join_with_and
 from varq_torch.experiments.comparison.playing import CandidateResult
 from varq_torch.experiments.comparison.probing import can_be_probed
+from varq_torch.experiments.comparison.quantities import quantities_section
 from varq_torch.experiments.comparison.rows import ComparisonRow
 from varq_torch.experiments.limit_curve import LimitPoint, draw_limit_curves, limit_table
+from varq_torch.support.types import JsonObject
 
 # Another policy is marked beside the limit curve only if it lies within so many of the curve's widths to its left.
 # One that is further off would squeeze the curve.
@@ -23,17 +26,18 @@ class LimitCurve(NamedTuple):
 
     Attributes:
         points: The curve's policies.
-        env_name: The name of the environment in which they were calibrated and measured.
+        place: The environment or the period in which they were measured.
         in_first_scenario: Whether that is the first scenario, whose other policies can then be marked on the plot.
     """
 
     points: Sequence[LimitPoint]
-    env_name: str
+    place: str
     in_first_scenario: bool
 
 
 def render_page(
     rows: Sequence[ComparisonRow],
+    quantities: Sequence[JsonObject],
     results: Mapping[str, Sequence[CandidateResult]],
     scenarios: Mapping[str, Scenario],
     curve: LimitCurve | None,
@@ -44,6 +48,7 @@ def render_page(
 
     Args:
         rows: A row for each of the results, in the same order.
+        quantities: The rows of the quantities that the environments have recorded.
         results: The candidates' results, by scenario. Those of the first scenario have recorded steps.
         scenarios: The scenarios, by the same names.
         curve: The first run's limit curve, if it has one.
@@ -59,11 +64,18 @@ def render_page(
     parts = []
     if all_warnings:
         parts.append(page.alert("There are warnings, at the end of this page."))
+    backtest = first_results[0].measurement.backtest
+    if backtest:
+        scope = "Every figure on this page" if len(results) == 1 else f"Every figure of {first_scenario}"
+        text = f"This is a backtest. {scope} is from {backtest.periods.reported}, unless it names another period."
+        parts.append(page.paragraph(text))
     parts += findings_section(rows, results)
+    parts += quantities_section(quantities, where=f", in {backtest.periods.reported}" if backtest else "")
+    parts += backtest_sections(first_results, alpha)
     parts += _returns_section(results, alpha)
     if curve is not None:
         parts += _limit_section(curve, rows[: len(first_results)])
-    parts += _behaviour_sections(first_scenario, first_results, alpha)
+    parts += _behaviour_sections(_with_period(first_scenario, first_results), first_results, alpha)
     parts += method_section(results, scenarios, seed)
     parts += warnings_section(all_warnings)
     return page.page(_title(first_results), parts)
@@ -77,12 +89,19 @@ def _title(results: Sequence[CandidateResult]) -> str:
     return f"{join_with_and(others)} against {baseline}"
 
 
+def _with_period(scenario: str, results: Sequence[CandidateResult]) -> str:
+    """Return a scenario's name, with the period that was played if it is a history."""
+    period = results[0].metrics.get("period")
+    return f"{scenario} ({period} period)" if period else scenario
+
+
 def _returns_section(results: Mapping[str, Sequence[CandidateResult]], alpha: float) -> list[str]:
     """Return the HTML that shows each scenario's distributions of returns, and their lower tails."""
     parts = [page.heading("The returns")]
     for scenario, scenario_results in results.items():
-        histograms = pictures.draw_histograms(scenario, scenario_results, alpha)
-        tails = pictures.draw_lower_tails(scenario, scenario_results, alpha)
+        title = _with_period(scenario, scenario_results)
+        histograms = pictures.draw_histograms(title, scenario_results, alpha)
+        tails = pictures.draw_lower_tails(title, scenario_results, alpha)
         images = [
             page.image(histograms, f"{scenario}: the returns"),
             page.image(tails, f"{scenario}: their lower tails"),
@@ -105,8 +124,8 @@ def _limit_section(curve: LimitCurve, first_scenario_rows: Sequence[ComparisonRo
                 other_policies[row.policy] = (row.statistics[measure], row.statistics["mean"])
 
     text = (
-        f"Each point is a policy from the run {run_name}, with no new training. It was calibrated and measured in "
-        f"{curve.env_name}, and has the best mean that was found within its limit."
+        f"Each point is a policy from the run {run_name}, with no new training. It has the best mean that calibration "
+        f"found within its limit, and was measured in {curve.place}."
     )
     image = page.image(draw_limit_curves(curve.points, other_policies), "The mean against the limit")
     table = page.html_table(limit_table(curve.points))

@@ -50,6 +50,7 @@ class ComparisonRow:
         alpha: The level of VaR and CVaR.
         episodes: The number of measured episodes.
         independent_draws: How many independent draws they count as, or None if they depend on each other.
+        period: The period of a history that was backtested, if it was one.
     """
 
     scenario: str
@@ -61,6 +62,7 @@ class ComparisonRow:
     alpha: float
     episodes: int
     independent_draws: int | None
+    period: str | None = None
 
     def to_dict(self) -> JsonObject:
         """Return the row as compare.csv and `Comparison.rows` have it."""
@@ -74,6 +76,8 @@ class ComparisonRow:
         row["alpha"] = self.alpha
         row["episodes"] = self.episodes
         row["independent_draws"] = self.independent_draws
+        if self.period:
+            row["period"] = self.period
         return row
 
     @classmethod
@@ -97,6 +101,7 @@ class ComparisonRow:
             alpha=metrics["alpha"],
             episodes=metrics["episodes"],
             independent_draws=metrics.get("independent_draws"),
+            period=metrics.get("period"),
         )
 
 

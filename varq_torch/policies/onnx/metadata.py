@@ -47,10 +47,18 @@ def describe_task(task: TaskInfo) -> JsonObject:
     else:
         metadata["actions"] = _describe_discrete_actions(interface.actions, task.action_names)
 
+    names = interface.names or {}
+    if "amounts" in metadata and len(names.get("action", ())) == len(metadata["amounts"]["names"]):
+        metadata["amounts"]["names"] = names["action"]
+    if "choices" in names:
+        metadata["choices"] = names["choices"]
+    if "observation" in names:
+        metadata["observation"] = names["observation"]
+
     if isinstance(space, spaces.Discrete):
         metadata["states"] = _describe_states(task, space)
     if interface.columns or not isinstance(space, spaces.Discrete | spaces.Box):
-        metadata["observation"] = interface.observation_names
+        metadata.setdefault("observation", interface.observation_names)
     if interface.features and interface.features.categorical:
         metadata["words"] = {column.name: column.words for column in interface.features.categorical}
     return metadata

@@ -83,6 +83,9 @@ def resolved_settings(recipe: Recipe, problem: Problem) -> SettingValues:
     values["gamma"] = problem.discounting.gamma
     if problem.horizon_given:  # giving one that was only found would end the episodes that outlast it
         values["horizon"] = problem.discounting.horizon or math.inf
+    periods = problem.periods or (problem.test.periods if problem.test else None)
+    if periods and periods.is_given:
+        values["split"] = periods.split
     if problem.record:
         values["holdout"] = problem.record["holdout"]
     if recipe.evaluation.measuring_steps:  # the episodes follow from it

@@ -218,7 +218,8 @@ def _make_factors(observation: np.ndarray, most_columns: int) -> _Factors:
 
     columns, lows, highs = np.array(ranges + hinges).T
     columns = columns.astype(np.int64)
-    lows, highs = np.float32([lows, highs])
+    lows = lows.astype(np.float32)
+    highs = highs.astype(np.float32)
     clamped = flat[:, columns].astype(float).clip(lows, highs)
     centres = clamped.mean(axis=0).astype(np.float32)
     deviations = clamped.std(axis=0).astype(np.float32)
@@ -237,7 +238,9 @@ def _time_tables(discounting: Discounting, timed: bool) -> tuple[np.ndarray, np.
         return np.ones((1, 1), np.float32), np.ones((1, 1))
 
     steps_left = np.arange(discounting.steps + 1)
-    share = np.array([discounting.annuity(steps) for steps in steps_left]) / discounting.annuity(discounting.steps)
+    share = np.array([discounting.annuity(steps) for steps in steps_left.tolist()]) / discounting.annuity(
+        discounting.steps
+    )
     ending = np.exp(-(steps_left - 1) / _ENDING_STEPS)
     clocks = np.column_stack([np.ones_like(share), share, ending]).astype(np.float32)
 

@@ -10,6 +10,7 @@ import torch
 
 from varq_torch.config.recipe import Recipe
 from varq_torch.envs.facts import EnvFacts
+from varq_torch.envs.history.periods import Period, Periods
 from varq_torch.envs.make import restore_pool
 from varq_torch.envs.problem import EnvProblem, ModelProblem, Problem
 from varq_torch.offline.behaviour import make_support
@@ -50,6 +51,8 @@ def _describe(problem: Problem) -> JsonObject:
         "episodes_played": 0,
         "max_envs": None,
         "log": problem.record,
+        "periods": problem.periods.to_dict() if problem.periods else None,
+        "used_days": [asdict(period) for period in problem.used_days],
         "test": _describe(problem.test) if problem.test else None,
     }
 
@@ -92,7 +95,9 @@ def read_problem(directory: Path, description: JsonObject, recipe: Recipe, max_e
         test = _restore(directory, description["test"], recipe, max_envs, folder.TEST_MODEL)
 
     problem = _restore(directory, description, recipe, max_envs, folder.MODEL)
-    problem = replace(problem, test=test, horizon_given=description["horizon_given"])
+    used_days = tuple(Period.from_dict(saved) for saved in description.get("used_days", ()))
+    split = problem.split or (test.split if test else None)
+    problem = replace(problem, test=test, horizon_given=description["horizon_given"], split=split, used_days=used_days)
     return _with_learned_rows(directory, problem, warm_start=bool(recipe.warm_start))
 
 
@@ -115,6 +120,9 @@ def _restore(
         facts=EnvFacts.from_dict(description),
         episodes_played=description["episodes_played"],
     )
+    if description.get("periods"):
+        periods = Periods.from_dict(description["periods"])
+        return EnvProblem(name, discounting, interface, pool, split=periods.split, periods=periods)
     if not description["has_model"]:
         return EnvProblem(name, discounting, interface, pool)
 

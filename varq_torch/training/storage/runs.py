@@ -40,6 +40,7 @@ _TRAINING_METRICS = (
     "kept_start",
     "preset",
     "still_improving",
+    "kept_step",
     "lead_time",
 )
 
