@@ -53,6 +53,7 @@ nav:
       - Judging a run: how-to/results.md
       - Limits and comparisons: how-to/compare.md
       - Your network, backup or loop: how-to/extending.md
+      - A history and its backtest: how-to/history.md
       - Tabular models: how-to/models.md
       - Offline data: how-to/offline.md
       - The ablation: how-to/ablation.md
@@ -67,6 +68,7 @@ nav:
       - Training: reference/training.md
       - The method in detail: reference/method.md
       - Environments: reference/environments.md
+      - Histories: reference/histories.md
       - Continuous and mixed actions: reference/actions.md
       - Limits and comparisons: reference/comparison.md
       - Your own parts: reference/parts.md

@@ -241,7 +241,7 @@ def settings_for(row):
     """Only budgets are set. How it learns is left to the defaults."""
     settings = {
         "algo": row["algorithm"],
-        "steps": STEPS if row["origin"] in ("plain", "vector", "arrays", "history") else UPDATES,
+        "steps": UPDATES if row["origin"] in ("model", "log") else STEPS,
     }
     settings |= {"var": {}, "cvar": {"risk": "cvar"}, "threshold": {"threshold": 1.0}, "limit": {"limit": -0.5}}[
         row["measure"]

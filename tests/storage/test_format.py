@@ -5,10 +5,12 @@ import pickle
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
+from gymnasium.spaces import Discrete
 
-from varq_torch import IQN, ActingRule, InputError, VaRQ, evaluate, load, train
+from varq_torch import IQN, ActingRule, HistoryEnv, InputError, VaRQ, evaluate, load, train
 
 SAVED, SECOND = Path(__file__).parent / "format-1", Path(__file__).parent / "format-2"
 SIXTH, SEVENTH, EIGHTH, NINTH = (SAVED.with_name(f"format-{version}") for version in (6, 7, 8, 9))
@@ -190,3 +192,24 @@ def test_a_run_that_lacks_a_setting_of_its_own_version_is_damaged():
     (folder / "run.json").write_text(json.dumps(manifest))
     with pytest.raises(InputError, match="damaged"):
         load(folder)
+
+
+def test_a_run_of_version_10_keeps_its_baseline_and_its_periods():
+    class Fee(HistoryEnv):
+        horizon = 3
+        actions = Discrete(2)
+        days = np.arange("2020-01-01", "2021-01-01", dtype="datetime64[D]")
+
+        def begin(self, day, rng):
+            return {}
+
+        def move(self, state, action, rng):
+            return 100 + action * np.sin(state["day"] + 1.0)
+
+        def observe(self, state):
+            return [np.sin(state["day"]), state["step"]]
+
+    run = load(SAVED.with_name("format-10") / "history", env=Fee)
+    assert (run.report.period_start, run.report.episodes) == ("2020-10-01", 89)
+    assert run.report.predicted == pytest.approx(300, abs=2)
+    assert figures(evaluate(run)) == pytest.approx(figures(run.report), abs=1e-2)
