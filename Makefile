@@ -51,6 +51,9 @@ quality: $(VENV)/.all
 	$(PYTHON) -m benchmarks.checks
 	$(PYTHON) -m benchmarks.finance --parts quality warm
 	$(PYTHON) -m benchmarks.desks
+	$(PYTHON) -m benchmarks.disguises
+	$(PYTHON) -m benchmarks.effort_hint
+	$(PYTHON) -m benchmarks.histories
 	$(PYTHON) -m benchmarks.untuned
 	$(PYTHON) -m benchmarks.limit_coverage
 	$(PYTHON) -m benchmarks.table_quality

@@ -87,7 +87,7 @@ def test_the_run_says_which_preset_it_took(capsys):
 
 @pytest.mark.parametrize(
     ("kind", "change"),
-    [("actor", {"tail_weight": 0}), ("actor", {"return_scale": 3}), ("actor", {"countdown": 3}),
+    [("actor", {"tail_weight": 0}), ("actor", {"return_scale": 3}), ("actor", {"countdown": 0}),
      ("actor", {"proposals": 1}), ("actor", {"tail": 0}), ("actor", {"constants": {"noise": {"shift": 0.1}}}),
      ("network", {"interpolate": False}), ("network", {"octaves": 0}), ("network", {"early_kappa": 0.3}),
      ("network", {"time_weight": 0.5}),
@@ -167,7 +167,9 @@ def test_a_released_ablation_sees_only_what_has_changed():
         return as_fingerprinted(recipe("hedge", **settings).to_dict(), settings)
 
     usual = fingerprinted()
-    assert not usual.keys() & {"fresh_lr", "clip", "action_warping", "constants", "own", "task"}
+    assert not usual.keys() & {"fresh_lr", "clip", "action_warping", "own", "task"}
+    assert "constants" in usual  # Two of them differ from version 5's, and serve only continuous actions.
+    assert not as_fingerprinted(recipe("ruin").to_dict(), {}).keys() & {"constants", "baseline", "span_lead_time"}
     assert usual["preset"] is None
     for change in ({"action_warping": "off"}, {"warped_lookahead": 3}, {"constants": {"noise": {"last": 1}}}):
         assert fingerprinted(**change) != usual

@@ -143,7 +143,10 @@ def with_environment(
         raise InputError(f"The run began with --env-kwargs {saved_kwargs}, and cannot carry on with {pool.arguments}.")
 
     pool.take_over_from(saved_pool)
-    return replace(problem, name=reopened.name, pool=pool, periods=reopened.periods)
+    used_days = problem.used_days
+    if reopened.periods:  # From now on, that is where the run calibrates.
+        used_days = tuple(dict.fromkeys((*used_days, reopened.periods.calibration)))
+    return replace(problem, name=reopened.name, pool=pool, periods=reopened.periods, used_days=used_days)
 
 
 def _check_same_spaces_and_model(saved: Problem, reopened: Problem) -> None:

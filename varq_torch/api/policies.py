@@ -5,7 +5,7 @@ A solved policy must not import torch, so the modules that need it are imported 
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
 
 from varq_torch.api.evaluator import Evaluator, are_learned, compiled_values
@@ -86,7 +86,12 @@ def calibrate(
     player.values.frozen = False  # The user may go on training the Q-function.
     notes = policy._notes.copy()
     notes["measured"] = None  # Any earlier measurement was of another policy.
-    return policy._replace(player=player, notes=notes)
+    provenance = policy._provenance
+    periods = evaluator.problem.periods
+    if periods:
+        used_days = (*provenance.used_days, asdict(periods.calibration))
+        provenance = replace(provenance, split=periods.split, used_days=used_days)
+    return policy._replace(player=player, notes=notes, provenance=provenance)
 
 
 def _calibration_budget(problem: Problem, episodes: int | None) -> Budget:

@@ -107,7 +107,8 @@ def _is_same_problem(first: Problem, other: Problem) -> bool:
 
 def _identity(problem: Problem) -> tuple[object, ...]:
     arguments = None if problem.pool is None else problem.pool.arguments
-    return problem.describe(), arguments, problem.interface.observation_space
+    reported_days = problem.periods.reported if problem.periods else None
+    return problem.describe(), arguments, problem.interface.observation_space, reported_days
 
 
 def _can_be_measured(problem: Problem) -> bool:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from varq_torch.config.rules import check_limit
+from varq_torch.envs.history.periods import CALIBRATION
 from varq_torch.evaluation.agent import Agent
 from varq_torch.evaluation.calibration.choice import CalibrationResult, TargetedRule
 from varq_torch.evaluation.measuring.paired import MEASURES, Intervals, confidence_intervals
@@ -137,12 +138,25 @@ def measure_limit_curve(
         best_mean = measure_point(risk_neutral_agent, objective, "best mean")
         safest = measure_point(agent, objective, f"best {objective.label}")
         if limits is None:
-            limits = _default_limits(best_mean.risk_value, safest.risk_value)
+            ends = [best_mean, safest]
+            if agent.problem.test or agent.problem.periods:  # A test must not choose the limits that it then confirms.
+                untested = map(_where_calibrated, (risk_neutral_agent, agent))
+                with warnings.catch_warnings(action="ignore"):
+                    ends = [measure_point(each, objective, goal="") for each in untested]
+            limits = _default_limits(ends[0].risk_value, ends[1].risk_value)
 
         within_limits = []
         for limit in sorted(set(limits)):
             within_limits.append(measure_point(agent, replace(objective, limit=float(limit)), "limit"))
     return [best_mean, *within_limits, safest]
+
+
+def _where_calibrated(agent: Agent) -> Agent:
+    """Return an agent with the same calibrations, which is measured where it calibrates and not on its test."""
+    problem = replace(agent.problem, test=None)
+    if problem.periods:
+        problem = problem.reporting(CALIBRATION)
+    return replace(agent, problem=problem, reports={})
 
 
 def _default_limits(low: float, high: float) -> list[float]:

@@ -355,7 +355,12 @@ class Policy:
     # Copying and pickling
 
     def _replace(
-        self, *, task: TaskInfo | None = None, player: Player | None = None, notes: RunNotes | None = None
+        self,
+        *,
+        task: TaskInfo | None = None,
+        player: Player | None = None,
+        notes: RunNotes | None = None,
+        provenance: Provenance | None = None,
     ) -> "Policy":
         """Return a new policy with these parts replaced, and with no open episodes."""
         return Policy(
@@ -363,7 +368,7 @@ class Policy:
             self._player if player is None else player,
             self._objective,
             self._candidate_rules,
-            self._provenance,
+            self._provenance if provenance is None else provenance,
             self._notes if notes is None else notes,
         )
 

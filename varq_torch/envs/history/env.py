@@ -22,7 +22,8 @@ class HistoryEnv(ArrayEnv):
     `state["step"]` is. An episode from day d may read the data of the days d − `lookback` to d + `horizon`, and an
     observation on a day may show nothing of a later one. It may also draw from `rng`.
 
-    `train` learns on the first period of the days, calibrates on the second, and reports on the third.
+    `train` learns on the first period of the days, calibrates on the second, and reports on the third. It chooses
+    `num_envs`, the number of rows, itself.
 
     Attributes:
         days: The history's days in order: a pandas index, an array of dates, or their count.

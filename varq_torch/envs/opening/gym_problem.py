@@ -12,6 +12,7 @@ from varq_torch.config.settings import ProblemSettings
 from varq_torch.envs.arrays import ArrayEnv
 from varq_torch.envs.factory import EnvFactory, EnvKwargs, GymEnv, open_env, takes_num_envs
 from varq_torch.envs.facts import EnvFacts
+from varq_torch.envs.history.calendar import Calendar
 from varq_torch.envs.history.env import HistoryEnv
 from varq_torch.envs.history.periods import Periods
 from varq_torch.envs.history.simulator import PeriodFactory
@@ -113,10 +114,18 @@ def _split_history(first: _FirstCopy, settings: ProblemSettings, earlier: Proble
         )
     calendar = env._history_calendar
     calendar.warn_of_missing_dates(first.name)
-    if settings.split or not earlier or not earlier.split:
+    if settings.split or not earlier or not earlier.split or _follows(calendar, earlier):
         return Periods.of(calendar, settings.split, env.horizon, env.lookback)
     periods = Periods.of(calendar, earlier.split, env.horizon, env.lookback)
     return replace(periods, is_given=earlier.periods is None or earlier.periods.is_given)
+
+
+def _follows(calendar: Calendar, earlier: Problem) -> bool:
+    """Return whether a history begins only after an earlier one's training period, and so cannot share its split."""
+    periods = earlier.periods
+    if periods is None or not (calendar.has_dates and periods.calibration.has_dates and len(calendar)):
+        return False
+    return bool(calendar.keys[0] >= periods.calibration.keys[0])
 
 
 def _read_first_copy(factory: EnvFactory, source: object, choices: bool) -> _FirstCopy:

@@ -22,6 +22,7 @@ _FIRST_CHECK_STEPS = 2**15  # If so many steps replay no history, the rest are n
 _MIN_SHARED = 0.05  # of the measured days, to repeat training. A chance match of two float32 numbers is far rarer.
 _MAX_REWARDS = 2**19  # So many of the measured rewards are kept.
 _REWARD_STEPS = 128  # One step gives at most such a part of those.
+_LEAST_REPEATS = 3  # The median return of a history comes at least so many times.
 _ATOM_RATIO = 3  # A return that comes so many times as often as the median one belongs to several days.
 _PRIZE_RATIO = 4  # A history has at least one distinct reward for every so many distinct returns.
 
@@ -174,8 +175,12 @@ class ReplayDetector:
         values, counts = np.unique(returns.astype(np.float32), return_counts=True)
         usual = counts[counts <= _ATOM_RATIO * np.median(counts)]  # A few days may share a return, such as 0.
         are_even = usual.var() <= 2 * usual.mean() and len(usual) >= 0.9 * len(values)
-        if self.episode_length < 2 or not are_even or not _count_redrawn_values(np.repeat(values, counts)):
+        come_again = np.median(counts) >= _LEAST_REPEATS
+        if self.episode_length < 2 or not (come_again and are_even):
             return 0
+        with np.errstate(over="ignore"):  # The spacing of float32 at 0 is tiny.
+            if not _count_redrawn_values(np.repeat(values, counts)):
+                return 0
         prizes = len(np.unique(np.concatenate(self._rewards).astype(np.float32)))
         return len(values) if _PRIZE_RATIO * prizes >= len(values) else 0
 

@@ -26,7 +26,7 @@ from varq_torch.training.storage.upgrades import as_fingerprinted
 from varq_torch.training.trainer import make_optimizer
 
 # These settings define the test, so all variants must agree on them.
-_SHARED_SETTINGS = (*TASK_SETTINGS, "gamma", "horizon", "risk", "mean_weight", "episodes")
+_SHARED_SETTINGS = (*TASK_SETTINGS, "split", "gamma", "horizon", "risk", "mean_weight", "episodes")
 
 # A name is cut to this many characters to make a folder's.
 _MAX_FOLDER_NAME = 60
@@ -81,6 +81,7 @@ class Trial:
             facts += [pool.arguments, pool.digest]
         if problem.test is not None:
             facts.append(problem.test.name)
+        facts += [each.periods.to_dict() for each in (problem, problem.test) if each and each.periods]
 
         digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
         if problem.model is not None:

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from varq_torch.config.recipe import Recipe
+from varq_torch.config.rules import learns_shortfalls
 from varq_torch.nn.baseline import Baseline
-from varq_torch.nn.scale import ReturnScale
+from varq_torch.nn.scale import KNEE, ReturnScale
 from varq_torch.support.returns import Discounting
 from varq_torch.training.sources.base import Batch, Scaling
 from varq_torch.training.sources.lstd import fit_baseline, shaped_rewards
@@ -68,4 +69,9 @@ class BaselineFitter:
         effective_horizon = self._discounting.annuity(self._discounting.horizon)
         largest_return = max(sizes.max(), sizes.mean() * effective_horizon)
         scale = ReturnScale.fitted(sizes[unusual], self._discounting, largest_return)
-        return scale.unit / self._recipe.experience.return_scale
+        unit = scale.unit
+        recipe = self._recipe
+        if learns_shortfalls(recipe.learning.algo, recipe.risk) and not recipe.q_function.tail:
+            # Shortfalls are learned up to one typical return, which must cover at least the spread of a single step.
+            unit = max(unit, float(np.sqrt(np.mean(sizes**2))) / KNEE)
+        return unit / recipe.experience.return_scale

@@ -346,6 +346,8 @@ def as_fingerprinted(recipe: JsonObject, named: Collection[str]) -> JsonObject:
     """
     recipe = {_KEYS_OF_VERSION_8.get(key, key): value for key, value in recipe.items()}
     recipe["constants"] = _without_later_defaults(recipe["constants"])
+    if not recipe["proposals"] and recipe["constants"] == _without_later_defaults(asdict(Constants())):
+        recipe["constants"] = _CONSTANTS_OF_VERSION_5  # the defaults that differ serve only continuous actions
 
     unchanged = {
         **_AS_IN_VERSION_3,

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from gymnasium.spaces import Box, Discrete
 
-from varq_torch import ArrayEnv, HistoryEnv, InputError, batched, compare, evaluate, load, train
+from varq_torch import ArrayEnv, HistoryEnv, InputError, batched, calibrate, compare, evaluate, load, train
 from varq_torch.exceptions import BoundWarning, SettingWarning
 from varq_torch.nn.base import state_digest
 
@@ -200,6 +200,19 @@ def test_a_history_may_be_the_test_of_a_run_on_a_simulator():
     assert (trained.report.episodes, trained.report.period) == (496, "test")
     whole = evaluate(trained, period="all")
     assert whole.episodes == 1995 and whole.var_lower_bound is not None
+
+
+def test_a_later_history_serves_as_a_test_and_calibrating_on_it_uses_its_days(run):
+    later = Trade(MOVES[2000:])
+    later.days = DATES[2000:]
+    whole = evaluate(run, test_env=later, period="all")
+    assert (whole.episodes, whole.repeats_training) == (995, False)
+
+    elsewhere = Trade(MOVES[::-1].copy())
+    elsewhere.days = len(MOVES)
+    policy = run.algorithm.policy(0.25)
+    assert not evaluate(policy, env=elsewhere, period="calibration").repeats_training
+    assert evaluate(calibrate(policy, elsewhere), env=elsewhere, period="calibration").repeats_training
 
 
 def test_the_page_of_a_backtest(run):
