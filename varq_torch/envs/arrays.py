@@ -106,7 +106,7 @@ class ArrayEnv(VectorEnv, ABC):
         self.num_envs = num_envs
 
     @abstractmethod
-    def begin(self, count: int, rng: np.random.Generator) -> State:
+    def begin(self, count: Any, rng: np.random.Generator) -> State:  # It is an int, but a `HistoryEnv` gets days.
         """Return the first state of `count` episodes: a dictionary of arrays, each with a row for each episode.
 
         The entry "step" is added, and counts from 0. Keep all that changes in the state, and draw only from `rng`.

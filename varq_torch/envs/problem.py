@@ -44,6 +44,11 @@ _MODEL_CALIBRATION_EPISODES = 300_000
 _START_SAMPLES = 256
 _STATEFUL_START_SAMPLES = 32
 
+# Every prediction reads all the actions of all those starts. With very many actions there are fewer starts, so that
+# they have about this many in all.
+_MOST_START_ACTIONS = 2**15
+_LEAST_START_SAMPLES = 16
+
 
 @dataclass(frozen=True)
 class Starts:
@@ -419,6 +424,7 @@ class EnvProblem(Problem):
         simulator = self.simulator()
         rng = Stream.TRAINING.rng(seed, TrainingPart.START_STATES)
         count = _STATEFUL_START_SAMPLES if self.pool.profile.stateful else _START_SAMPLES
+        count = min(count, max(_LEAST_START_SAMPLES, _MOST_START_ACTIONS // self.interface.actions.count))
 
         observations = []
         masks = []

@@ -53,8 +53,9 @@ def mix_actions(basis: Tensor, stored: Tensor) -> Tensor:
 
     # Row k of the result is the real part of the sum over m of size_m·stored_m·exp(iπm(k + ½)/A).
     frequency = torch.arange(count, dtype=stored.dtype, device=stored.device)
-    factors = torch.polar(action_wave_sizes(frequency), math.pi * frequency / (2 * count))
-    return torch.fft.ifft(factors * stored.T, n=2 * count, norm="forward").real[:, :count].T
+    sizes = action_wave_sizes(frequency) / (1 + (frequency > 0))  # `irfft` counts every term but the first twice.
+    factors = torch.polar(sizes, math.pi * frequency / (2 * count))
+    return torch.fft.irfft(factors * stored.T.contiguous(), n=2 * count, norm="forward")[:, :count].T
 
 
 def action_wave_sizes(frequency: Tensor) -> Tensor:

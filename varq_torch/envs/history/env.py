@@ -61,7 +61,7 @@ class HistoryEnv(ArrayEnv):
     _history_schedule: np.ndarray | None = None
 
     @abstractmethod
-    def begin(self, day: np.ndarray, rng: np.random.Generator) -> State:  # type: ignore[override]
+    def begin(self, day: np.ndarray, rng: np.random.Generator) -> State:
         """Return the first state of the episodes that begin at the positions `day` [episodes] of the history.
 
         It is a dictionary of arrays, each with a row for each episode. The entries "day" and "step" are added.
