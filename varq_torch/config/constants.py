@@ -67,6 +67,8 @@ class BaselineConstants:
 
     # It is fitted after the warm-up, and again after these shares of the steps, once the policy is better.
     refit_at: tuple[float, ...] = (0.12, 0.3)
+    # A run that has none by this share of the steps goes on without. Changing over would cost what it has learned.
+    latest_start: Share = 0.2
     # A fit reads at most this many transitions. Online they are the latest ones.
     transitions: int = 40_000
     # A baseline is used if it makes the units of return at least this many times finer.
@@ -83,8 +85,8 @@ class BaselineConstants:
 class WarpingConstants:
     """These decide when and how action warping magnifies the part of the action range that the policy uses."""
 
-    # Warping is considered after these shares of the steps.
-    at: tuple[float, ...] = (0.15, 0.3)
+    # Warping is considered after these shares of the steps. A young policy wavers, so one look may just miss it.
+    at: tuple[float, ...] = (0.15, 0.2, 0.25, 0.3, 0.35, 0.4)
     # It needs the rewards' interquartile range to have shrunk by this factor.
     calmer: float = 1.5
     # It looks at this many of the policy's actions.

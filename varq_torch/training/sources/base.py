@@ -145,3 +145,8 @@ def longest_effective_horizon(problem: Problem) -> float:
     if discounting.gamma == 1:
         return discounting.annuity(discounting.horizon)
     return discounting.annuity(None)
+
+
+def passed_a_share(shares: tuple[float, ...], total_steps: int, steps_before: int, steps: int) -> bool:
+    """Return whether going from `steps_before` to `steps` has reached one of these `shares` of the `total_steps`."""
+    return any(steps_before < share * total_steps <= steps for share in shares)

@@ -9,7 +9,7 @@ from varq_torch.config.rules import learns_shortfalls
 from varq_torch.nn.baseline import Baseline
 from varq_torch.nn.scale import KNEE, ReturnScale
 from varq_torch.support.returns import Discounting
-from varq_torch.training.sources.base import Batch, Scaling
+from varq_torch.training.sources.base import Batch, Scaling, passed_a_share
 from varq_torch.training.sources.lstd import fit_baseline, shaped_rewards
 
 # A shaped reward below this share of the largest reward is only the rounding of float32.
@@ -33,7 +33,7 @@ class BaselineFitter:
         self.enabled = recipe.q_function.baseline
         self.sample_size = self._constants.transitions
 
-    def is_due(self, steps_before: int, steps: int) -> bool:
+    def is_due(self, steps_before: int, steps: int, has_baseline: bool) -> bool:
         """Return whether online training has just passed a point at which the baseline follows the better policy.
 
         A network soon makes up for the change. A table would not, in the entries that it seldom visits.
@@ -41,7 +41,11 @@ class BaselineFitter:
         recipe = self._recipe
         if not self.enabled or recipe.warm_start or recipe.q_function.model == "table":
             return False
-        return any(steps_before < share * recipe.experience.steps <= steps for share in self._constants.refit_at)
+
+        shares = self._constants.refit_at
+        if not has_baseline:
+            shares = tuple(share for share in shares if share <= self._constants.latest_start)
+        return passed_a_share(shares, recipe.experience.steps, steps_before, steps)
 
     def improve(self, scaling: Scaling, sample: Batch, plain_scale: ReturnScale) -> None:
         """Fit a baseline and its return scale to a `sample`, and put them into `scaling` unless they gain too little.

@@ -13,6 +13,7 @@ from varq_torch.config.constants import WarpingConstants
 from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem
 from varq_torch.policies.learned import LearnedValues
+from varq_torch.training.sources.base import passed_a_share
 from varq_torch.training.sources.replay import ReplayBuffer
 
 # This fraction of the policy's actions, at each end, may lie outside the range that is magnified. Actions that no
@@ -51,7 +52,7 @@ class ActionWarping:
         """Return whether training has just passed a point at which to consider warping, and has not warped yet."""
         if not self._settings.action_warping or self.parameters is not None:
             return False
-        return any(steps_before < fraction * self._settings.steps <= steps for fraction in self._constants.at)
+        return passed_a_share(self._constants.at, self._settings.steps, steps_before, steps)
 
     def try_to_fit(self, replay: ReplayBuffer, values: LearnedValues, window: int, target_cells: int) -> bool:
         """Fit a warping if the policy has improved, and keeps to so small a range that the scaling no longer fits.

@@ -19,7 +19,7 @@ from varq_torch.tabular.model import TabularMDP
 from varq_torch.tabular.reference import Optimum
 from varq_torch.training.storage.upgrades import upgrade_manifest
 
-FORMAT_VERSION = 10
+FORMAT_VERSION = 11
 
 MANIFEST = "run.json"
 WEIGHTS = "weights.safetensors"

@@ -278,6 +278,14 @@ def _upgrade_version_9(manifest: JsonObject) -> None:
     recipe["constants"] = {**recipe["constants"], "warping": {**warping, "long_updates": warping["updates"]}}
 
 
+def _upgrade_version_10(manifest: JsonObject) -> None:
+    """Let a baseline start at any of its fits, as it could before that had a limit."""
+    recipe = manifest["recipe"]
+    constants = recipe["constants"]
+    if "baseline" in constants:  # No earlier version has a baseline.
+        recipe["constants"] = {**constants, "baseline": {**constants["baseline"], "latest_start": 1.0}}
+
+
 # Each function takes a manifest from its version to the next.
 _UPGRADES: dict[int, Callable[[JsonObject], None]] = {
     1: _upgrade_version_1,
@@ -289,6 +297,7 @@ _UPGRADES: dict[int, Callable[[JsonObject], None]] = {
     7: _upgrade_version_7,
     8: _upgrade_version_8,
     9: _upgrade_version_9,
+    10: _upgrade_version_10,
 }
 
 
