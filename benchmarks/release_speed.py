@@ -61,7 +61,7 @@ def whole_run(tree: Path, env: str, *flags: str) -> dict[str, float]:
     return {f"A default run on `{env}`, in s": time.perf_counter() - begun, f"Its VaR on `{env}`": report["var"]}
 
 
-def main(commit: str = "128b98d", seeds: int = 3, envs: tuple[str, ...] = ("hedge", "CartPole-v1")) -> None:
+def main(commit: str = "34397ae", seeds: int = 3, envs: tuple[str, ...] = ("hedge", "battery", "CartPole-v1")) -> None:
     """It needs the git history. The two take turns, and figures are medians."""
     with checked_out(commit) as earlier:
         turns: dict[Path, list[dict[str, float]]] = {earlier: [], ROOT: []}

@@ -9,7 +9,19 @@ import pandas as pd
 import pytest
 from gymnasium.spaces import Box, Discrete
 
-from varq_torch import ArrayEnv, HistoryEnv, InputError, batched, calibrate, compare, evaluate, load, train
+from varq_torch import (
+    ArrayEnv,
+    HistoryEnv,
+    InputError,
+    ablate,
+    batched,
+    calibrate,
+    compare,
+    evaluate,
+    frontier,
+    load,
+    train,
+)
 from varq_torch.exceptions import BoundWarning, SettingWarning
 from varq_torch.nn.base import state_digest
 
@@ -235,6 +247,20 @@ def test_runs_with_different_splits_are_compared_on_the_same_days(run):
     with pytest.warns(BoundWarning, match="no test"):
         rows = compare({"ours": run, "other": other}, curve=False).rows
     assert [row["episodes"] for row in rows] == [496, 496] and rows[1]["mean_gain_low"] is None
+
+
+def test_an_ablation_does_not_take_the_trials_of_another_split_for_its_own():
+    study = {"variants": ["varq"], "steps": 1200, "seeds": 1, "alpha": 0.25, "workers": 1, "out": "study"}
+    brief = {"update_every": 100, "hidden": (16,)}
+    ablate(env=Trade, **study, settings=brief | {"split": SPLIT})
+    with pytest.raises(InputError, match="other settings"):
+        ablate(env=Trade, **study, settings=brief | {"split": (1000, 1800)})
+
+
+def test_a_frontier_refuses_runs_that_report_on_different_days(run):
+    other = train(Trade, **BRIEF | {"steps": 1200}, split=(1500, 1800), risk="cvar")
+    with pytest.raises(InputError, match="another problem"):
+        frontier(run, other)
 
 
 def test_the_names_reach_the_onnx_file():

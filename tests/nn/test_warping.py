@@ -52,6 +52,19 @@ def test_warped_actions_are_saved_resumed_and_exported():
     assert played == pytest.approx(policy.start(needs), abs=0.01)
 
 
+def test_a_policy_that_is_too_wide_at_the_first_looks_is_warped_at_a_later_one(monkeypatch):
+    looks = []
+
+    def miss_twice(*arguments):
+        looks.append(fit_warping(*arguments))
+        return looks[-1] if len(looks) > 2 else None
+
+    monkeypatch.setattr("varq_torch.training.sources.warping.fit_warping", miss_twice)
+    settings = SMALL_ORDER_SETTINGS | {"episodes": 0}
+    run = train(SmallOrders, **settings, callback=lambda at: len(looks) < 3)
+    assert run.q.focus.any()
+
+
 def test_warping_can_be_turned_off():
     settings = SMALL_ORDER_SETTINGS | {"episodes": 0, "action_warping": False}
     run = train(SmallOrders, **settings, callback=lambda at: at.steps < 5200)

@@ -212,4 +212,11 @@ def test_a_run_of_version_10_keeps_its_baseline_and_its_periods():
     run = load(SAVED.with_name("format-10") / "history", env=Fee)
     assert (run.report.period_start, run.report.episodes) == ("2020-10-01", 89)
     assert run.report.predicted == pytest.approx(300, abs=2)
+    assert run.settings["constants"]["baseline"]["latest_start"] == 1
     assert figures(evaluate(run)) == pytest.approx(figures(run.report), abs=1e-2)
+
+
+def test_a_run_of_version_11_opens_whole():
+    run = load(SAVED.with_name("format-11") / "baseline")
+    assert run.q._return_baseline and run.settings["constants"]["baseline"]["latest_start"] == 0.15
+    assert figures(evaluate(run)) == pytest.approx(figures(run.report), rel=1e-3)

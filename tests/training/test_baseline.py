@@ -119,6 +119,21 @@ def test_the_units_do_not_follow_a_fee_and_a_useless_baseline_is_left_out():
     assert [each.baseline is None for each in scalings] == [False, False, True, True]
 
 
+class Steadying(Walk):
+    """Random play earns little and erratically. A steady profit comes only with the policy that always takes 1."""
+
+    def move(self, state, action, rng):
+        return np.where(action == 1, 10 + rng.normal(size=len(action)), 30 * rng.normal(size=len(action)))
+
+
+@pytest.mark.parametrize(("latest_start", "starts"), [(0.2, False), (0.9, True)])
+def test_a_baseline_that_would_pay_only_late_in_a_run_is_not_started(latest_start, starts):
+    constants = {"baseline": {"refit_at": [0.8], "latest_start": latest_start, "transitions": 1000, "least_gain": 3}}
+    run = train(Steadying(), **BRIEF | {"steps": 6000}, constants=constants)
+    assert run.report.mean == pytest.approx(60, abs=3)
+    assert (run.q._return_baseline is not None) == starts
+
+
 def step_baseline(*by_steps_left):
     one = np.ones((1, 2), np.float32)
     return Baseline(np.zeros((1, 2), np.int64), one, one, 0 * one, np.float32(by_steps_left)[:, None])

@@ -47,8 +47,7 @@ class ReturnScale:
         """
         sizes = np.abs(rewards[rewards != 0])
         typical_reward = float(np.median(sizes)) if len(sizes) else 1.0
-        effective_horizon = discounting.annuity(discounting.horizon)
-        typical_return = min(typical_reward * effective_horizon, float(most))
+        typical_return = min(typical_reward * discounting.effective_horizon, float(most))
         return cls(typical_return / KNEE, compress=True)
 
     @property

@@ -41,6 +41,11 @@ class Discounting:
             return 1
         return math.ceil(math.log(_NEGLIGIBLE_DISCOUNT, self.gamma))
 
+    @property
+    def effective_horizon(self) -> float:
+        """This is the discounted number of steps in an episode, which is the return of a reward of 1 at every step."""
+        return self.annuity(self.horizon)
+
     def annuity(self, steps: int | None) -> float:
         """Return the discounted sum of a reward of 1 at each of `steps` steps, or for ever if that is None."""
         if steps is None:

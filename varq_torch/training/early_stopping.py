@@ -3,7 +3,6 @@
 A network that is trained for long learns its training days by heart, and then does worse on any others.
 """
 
-import copy
 from dataclasses import replace
 
 from varq_torch.algorithms.base import Algorithm
@@ -71,8 +70,6 @@ class EarlyStopping:
         self._tried_at = steps
 
         if score >= self._best_score:
-            algorithm = self._algorithm
-            weights, extra_state = copy.deepcopy((algorithm.q.state_dict(), algorithm._subclass_state()))
-            self._best = StartingPoint(weights, algorithm.scale, rule=None, histories=[], algorithm=extra_state)
+            self._best = StartingPoint.copied_from(self._algorithm)
             self._best_score = score
             self.best_step = steps

@@ -47,6 +47,12 @@ class StartingPoint:
     algorithm: State | None = None
     lead_time: int = 0
 
+    @classmethod
+    def copied_from(cls, algorithm: Algorithm) -> Self:
+        """Return a copy of an algorithm's current weights and return scale, which `load_into` can put back later."""
+        weights, extra_state = copy.deepcopy((algorithm.q.state_dict(), algorithm._subclass_state()))
+        return cls(weights, algorithm.scale, rule=None, histories=[], algorithm=extra_state)
+
     def load_into(self, algorithm: Algorithm) -> None:
         """Give the algorithm these weights, in its Q-function and its target network, and this return scale."""
         algorithm._set_baseline(None)  # The weights bring their own, if they have one.
@@ -98,8 +104,7 @@ class WarmStart:
         self._source = source
         source.lead_time = start.lead_time
 
-        discounting = learner.problem.discounting
-        self._misfit = MisfitTest(self._constants, effective_horizon=discounting.annuity(discounting.horizon))
+        self._misfit = MisfitTest(self._constants, learner.problem.discounting.effective_horizon)
         self._refuted_at = 0.0  # The fraction of the steps that was done when the values were last tested.
         self._fresh_scale = source.scaling.scale  # The return scale that a fresh run would use.
 
@@ -160,8 +165,7 @@ class WarmStart:
             True if the starting weights won, and are now in the algorithm.
         """
         algorithm = self._algorithm
-        weights, extra_state = copy.deepcopy((algorithm.q.state_dict(), algorithm._subclass_state()))
-        trained = replace(self.start, weights=weights, scale=algorithm.scale, algorithm=extra_state)
+        trained = StartingPoint.copied_from(algorithm)
         calibrated = agent.choose_rule(objective, calibrating=True)
         episodes = max(calibrated.episodes // _COMPARISON_DIVISOR, 1)
         steps_before = agent.problem.env_steps

@@ -135,7 +135,7 @@ def measure(
 
 
 def _replay_detector(problem: Problem, provenance: Provenance) -> ReplayDetector | None:
-    """Return a detector of recorded data, or None for where there is nothing to guess, as for a built-in task."""
+    """Return a detector of recorded data, or None if it is known whether the episodes replay any."""
     pool = problem.pool
     if problem.model or not pool:
         return None

@@ -53,11 +53,6 @@ def plan_experience(choices: Choices, problem: Problem) -> SettingValues:
     }
 
 
-def _effective_horizon(problem: Problem) -> float:
-    """Return what an episode earns if every step pays 1."""
-    return problem.discounting.annuity(problem.discounting.horizon)
-
-
 def _usual_updates(choices: Choices, problem: Problem) -> int:
     """Return how many updates a run of the usual length and effort makes."""
     updates = choices.chosen["total_updates"]
@@ -66,7 +61,7 @@ def _usual_updates(choices: Choices, problem: Problem) -> int:
         return updates
 
     # An actor and its critic follow each other, which takes longer over a long horizon and in many dimensions.
-    difficulty = max(_effective_horizon(problem) / 40, actions.continuous_dimension / 6, 1)
+    difficulty = max(problem.discounting.effective_horizon / 40, actions.continuous_dimension / 6, 1)
     updates = int(updates * min(difficulty, 2.5))
 
     # With discrete choices beside the continuous ones, an update costs more, since it values every choice's proposals.
@@ -102,7 +97,7 @@ def _default_lookahead(choices: Choices, problem: Problem) -> int:
     """Return the n of n-step returns, which grows with the effective horizon."""
     if not choices.online:
         return 1
-    steps = _effective_horizon(problem) / _HORIZON_PER_LOOKAHEAD_STEP
+    steps = problem.discounting.effective_horizon / _HORIZON_PER_LOOKAHEAD_STEP
     rounded = math.ceil(steps) if choices.chosen["round_lookahead"] == "up" else math.floor(steps)
     return min(_MAX_LOOKAHEAD, max(1, rounded))
 

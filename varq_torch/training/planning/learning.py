@@ -127,7 +127,7 @@ def _plan_learning_rates(choices: Choices, problem: Problem) -> SettingValues:
 def _default_sweep_lr(problem: Problem) -> float:
     """Return the first learning rate of a table that sweeps with Adam, in units of the reward range."""
     mdp = problem.known_model("sweep")
-    effective_horizon = problem.discounting.annuity(problem.discounting.horizon)
+    effective_horizon = problem.discounting.effective_horizon
 
     # The noise of the steps adds up over the effective horizon, so a long one needs a low rate.
     low_noise_lr = min(0.3, 3 / effective_horizon)

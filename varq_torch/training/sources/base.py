@@ -131,11 +131,6 @@ class Source(ABC):
         self.steps = state["steps"]
 
 
-def effective_horizon(problem: Problem) -> float:
-    """Return the discounted number of steps in an episode, which is the return from a reward of 1 at every step."""
-    return problem.discounting.annuity(problem.discounting.horizon)
-
-
 def longest_effective_horizon(problem: Problem) -> float:
     """Return the factor that turns a bound on rewards into a bound on values.
 
@@ -143,7 +138,7 @@ def longest_effective_horizon(problem: Problem) -> float:
     """
     discounting = problem.discounting
     if discounting.gamma == 1:
-        return discounting.annuity(discounting.horizon)
+        return discounting.effective_horizon
     return discounting.annuity(None)
 
 

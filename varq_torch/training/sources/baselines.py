@@ -70,8 +70,7 @@ class BaselineFitter:
         if sizes[unusual].max(initial=0) <= _ROUNDING * np.abs(sample["reward"]).max():
             return np.inf
 
-        effective_horizon = self._discounting.annuity(self._discounting.horizon)
-        largest_return = max(sizes.max(), sizes.mean() * effective_horizon)
+        largest_return = max(sizes.max(), sizes.mean() * self._discounting.effective_horizon)
         scale = ReturnScale.fitted(sizes[unusual], self._discounting, largest_return)
         unit = scale.unit
         recipe = self._recipe

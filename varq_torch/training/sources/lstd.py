@@ -92,7 +92,7 @@ def fit_baseline(sample: Batch, discounting: Discounting, timed: bool, constants
     reward = sample["reward"].astype(float)
     discount = _discounts(sample, discounting.gamma, timed)[:, None]
     system = _LeastSquares(reward, here.intercepts, here.intercepts - discount * there.intercepts)
-    ridge = 1 / discounting.annuity(discounting.horizon)
+    ridge = 1 / discounting.effective_horizon
     least_error = _ROUNDING * np.abs(reward).mean()
 
     terms: list[_Term] = []

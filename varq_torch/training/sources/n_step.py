@@ -11,7 +11,6 @@ from varq_torch.config.recipe import Recipe
 from varq_torch.envs.problem import Problem
 from varq_torch.nn.scale import ReturnScale
 from varq_torch.policies.learned import LearnedValues
-from varq_torch.training.sources.base import effective_horizon
 from varq_torch.training.sources.replay import ReplayBuffer
 
 # A review reads the Q-function on at least so many rows at a time.
@@ -30,7 +29,7 @@ class NStepFilter:
         self._settings = recipe.experience
         self._constants = recipe.constants.online
         self._horizon = problem.discounting.steps
-        self._effective_horizon = effective_horizon(problem)
+        self._effective_horizon = problem.discounting.effective_horizon
         self._discrete_states = isinstance(problem.interface.observation_space, Discrete)
         self._reviews = recipe.experience.lookahead > 1 and not problem.interface.actions.dimension
 

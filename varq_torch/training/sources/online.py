@@ -15,14 +15,7 @@ from varq_torch.policies.chooser import Decision
 from varq_torch.policies.learned import LearnedValues
 from varq_torch.support.errors import InputError, warn
 from varq_torch.training.sources import replay_statistics
-from varq_torch.training.sources.base import (
-    Batch,
-    EnvStatistics,
-    Scaling,
-    Source,
-    effective_horizon,
-    longest_effective_horizon,
-)
+from varq_torch.training.sources.base import Batch, EnvStatistics, Scaling, Source, longest_effective_horizon
 from varq_torch.training.sources.baselines import BaselineFitter
 from varq_torch.training.sources.episodes import OpenEpisodes, RewardStatistics
 from varq_torch.training.sources.exploration import CountBonus, HeldActions, NoisyActions, force_random_choices
@@ -53,7 +46,6 @@ class OnlineSource(Source):
         self.batch_size = settings.batch
         self._constants = recipe.constants.online
         self._discounting = problem.discounting
-        self._effective_horizon = effective_horizon(problem)
         self._actions = problem.interface.actions
         self._is_warm_start = recipe.warm_start is not None
         self._resets_targets = recipe.evaluation.target == "reset"
@@ -122,7 +114,7 @@ class OnlineSource(Source):
 
         if self._bonus.enabled:
             regions = batch.pop("region")
-            bonus_per_step = self._episode_bonus() / self._effective_horizon
+            bonus_per_step = self._episode_bonus() / self._discounting.effective_horizon
             if bonus_per_step:
                 bonus = bonus_per_step * batch.get("span", 1) * self._bonus.novelty(regions)
                 batch["reward"] += bonus.astype(np.float32)
