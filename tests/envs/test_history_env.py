@@ -9,6 +9,8 @@ import pytest
 from gymnasium.spaces import Discrete
 
 from varq_torch import HistoryEnv, InputError, batched, evaluate, train
+from varq_torch.config.settings import ProblemSettings
+from varq_torch.envs.make import make_problem
 from varq_torch.exceptions import EnvWarning, PolicyWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::varq_torch.exceptions.BoundWarning")
@@ -175,3 +177,13 @@ def test_rows_that_end_early_stay_within_their_days():
 
     expected = [day + 1 if day % 2 else 2 * day + 3 for day in range(80, 97)]
     assert evaluate(HOLD, env=Stopping()).mean == pytest.approx(np.mean(expected))
+
+
+def test_an_index_of_dates_is_no_hidden_state():
+    class Dated(Days):
+        def __init__(self):
+            super().__init__()
+            self.month_ends = pd.date_range("2001-01-31", periods=5, freq="ME")
+            self.month_ends.get_loc(self.month_ends[2])
+
+    assert make_problem(ProblemSettings(Dated)).pool.profile.carryover is None

@@ -81,6 +81,11 @@ def is_frame(value: object) -> TypeGuard["pd.DataFrame | pd.Series"]:
     return pandas is not None and isinstance(value, (pandas.DataFrame, pandas.Series))
 
 
+def is_pandas_internal(value: object) -> bool:
+    """Return whether a value is pandas' own bookkeeping, such as an index's lookup table, which changes no episode."""
+    return str(getattr(type(value), "__module__", "")).startswith("pandas._libs.")
+
+
 def _is_tensor(value: object) -> TypeGuard["torch.Tensor"]:
     """Return whether a value is a tensor, without importing torch."""
     torch = sys.modules.get("torch")

@@ -26,6 +26,7 @@ from varq_torch.envs.introspection import (
     differences,
     digest,
     format_path,
+    is_pandas_internal,
     snapshot,
     walk,
 )
@@ -187,8 +188,11 @@ class Layers:
 
     def unreadable_attributes(self) -> list[str]:
         """Return the attributes that have outlived a reset, and cannot be looked into."""
-        opaque = self._opaque_values()
-        return [format_path(path[1:]) for path, value in opaque.items() if self._first_opaque.get(path) is value]
+        names = []
+        for path, value in self._opaque_values().items():
+            if self._first_opaque.get(path) is value and not is_pandas_internal(value):
+                names.append(format_path(path[1:]))
+        return names
 
     # Wrappers
 
