@@ -109,6 +109,14 @@ def test_a_disguise_leaves_the_returns_of_a_rule_as_they_were(case):
     assert env.plain(means[0]) == pytest.approx(means[1], abs=1e-6)
 
 
+def test_a_task_that_records_quantities_can_be_disguised():
+    task = TASKS["perishables"]()
+    orders = task.actions.high / 2
+    rule = varq_torch.batched(lambda seen: np.tile(orders, (len(seen), 1)))
+    means = [varq_torch.evaluate(rule, env=env, episodes=4000).mean for env in (make("perishables"), task)]
+    assert means[0] == pytest.approx(means[1], rel=0.01)  # The two have different draws.
+
+
 def test_the_units_do_not_follow_a_fee_and_a_useless_baseline_is_left_out():
     scalings = []
     for env in (Walk(100), Walk(1e4), "MountainCar-v0", "FrozenLake-v1"):

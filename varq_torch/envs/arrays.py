@@ -139,8 +139,11 @@ class ArrayEnv(VectorEnv, ABC):
     def record(self, **quantities: np.ndarray | float) -> None:
         """Call this in `move` to record quantities of your own, each [episodes], such as `self.record(waste=spoiled)`.
 
-        Each is added up over an episode. `compare` shows every policy's mean total, with a paired interval.
+        Each is added up over an episode. `compare` shows every policy's mean total, with a paired interval. A simulator
+        whose `move` is only called by another one has no episodes of its own, and records nothing.
         """
+        if self._state is None:
+            return
         records = dict(self._array_env_records or {})
         for name, quantity in quantities.items():
             numbers = np.asarray(quantity)
