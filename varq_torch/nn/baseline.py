@@ -35,6 +35,11 @@ class Baseline:
     centres: np.ndarray
     weights: np.ndarray
 
+    @property
+    def reads_observations(self) -> bool:
+        """This is true if the baseline has any term beside its first, the intercept."""
+        return len(self.columns) > 1
+
     def values(self, observation: Tensor, steps_left: Tensor | None) -> Tensor:
         """Return the baseline [B] of `observation` [B, ...], with `steps_left` [B] if it depends on them."""
         arrays = {name: tensor.to(observation.device) for name, tensor in self._tensors().items()}

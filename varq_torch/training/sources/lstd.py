@@ -109,6 +109,17 @@ def fit_baseline(sample: Batch, discounting: Discounting, timed: bool, constants
     return _as_baseline(factors, terms, weights, clocks, intercepts)
 
 
+def constant_baseline(reward: float, discounting: Discounting, timed: bool) -> Baseline:
+    """Return the baseline that expects this `reward` at every step. Unless it is `timed`, the steps never end."""
+    if timed:
+        annuities = [discounting.annuity(steps) for steps in range(discounting.steps + 1)]
+    else:
+        annuities = [discounting.annuity(None) if discounting.gamma < 1 else discounting.effective_horizon]
+    weights = (reward * np.array(annuities)[:, None]).astype(np.float32)
+    ones = np.ones((1, 2), np.float32)
+    return Baseline(np.zeros((1, 2), np.int64), ones, ones, 0 * ones, weights)
+
+
 def shaped_rewards(sample: Batch, baseline: Baseline, gamma: float) -> np.ndarray:
     """Return the rewards [N] whose return is the return less the baseline: r + γ·b(next state) − b(state)."""
 

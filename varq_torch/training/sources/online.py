@@ -92,7 +92,7 @@ class OnlineSource(Source):
         if fits_afresh:
             self.scaling.baseline = None
             self.scaling.scale = self._fit_return_scale()
-        if fits_afresh or self._baselines.is_due(steps_before, self.steps, bool(self.scaling.baseline)):
+        if fits_afresh or self._baselines.is_due(steps_before, self.steps, self.scaling.baseline):
             self.refit_baseline()
         self.scaling.bounds = self._return_bounds()
 
