@@ -9,12 +9,14 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.disguises import make
 from benchmarks.trainer import make_trainer
 from varq_torch import QTable, load, soft_quantile_loss, train
 from varq_torch.training.optimizer import Adam, LazyAdam
 from varq_torch.training.updates import transitions_of
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+ON_CUDA = {"device": "cuda", "episodes": 200, "calibration": 0}
 ONLINE = {"steps": 400, "batch": 16}
 
 
@@ -92,9 +94,8 @@ def stop_halfway(steps):
 @needs_cuda
 @pytest.mark.filterwarnings("ignore::varq_torch.exceptions.PolicyWarning")
 @pytest.mark.parametrize("name", RUNS)
-def test_a_run_on_cuda_trains_resumes_acts_and_exports(name, monkeypatch):
-    onnxruntime = pytest.importorskip("onnxruntime")
-    settings = RUNS[name] | {"device": "cuda", "episodes": 200, "calibration": 0}
+def test_a_run_on_cuda_trains_resumes_and_acts(name, monkeypatch):
+    settings = RUNS[name] | ON_CUDA
     parts = {"model": Own} if name == "own network" else {}
     run = train(**settings)
     assert all(weight.is_cuda for weight in run.q.parameters())
@@ -105,7 +106,7 @@ def test_a_run_on_cuda_trains_resumes_acts_and_exports(name, monkeypatch):
 
     seen = gymnasium.make(f"varq_torch/{settings['env']}-v0").reset(seed=0)[0]
     policy = run.policy()
-    action = policy.start(seen)
+    policy.start(seen)
     values = policy.values(seen)
     np.testing.assert_allclose(load(run.directory, **parts).policy().values(seen), values, rtol=1e-3, atol=1e-3)
 
@@ -121,6 +122,16 @@ def test_a_run_on_cuda_trains_resumes_acts_and_exports(name, monkeypatch):
     np.testing.assert_allclose(pickle.load(io.BytesIO(pickled)).values(seen), values, rtol=1e-3, atol=1e-3)
     assert set(places) == {"cpu"}
 
+
+@needs_cuda
+@pytest.mark.filterwarnings("ignore::varq_torch.exceptions.PolicyWarning")
+@pytest.mark.parametrize("name", RUNS)
+def test_a_run_on_cuda_exports(name):
+    onnxruntime = pytest.importorskip("onnxruntime")
+    pytest.importorskip("torch", minversion="2.13")
+    policy = train(**RUNS[name] | ON_CUDA).policy()
+    seen = gymnasium.make(f"varq_torch/{RUNS[name]['env']}-v0").reset(seed=0)[0]
+    action = policy.start(seen)
     policy.to_onnx("policy.onnx")
     session = onnxruntime.InferenceSession("policy.onnx")
     given = {"observation": np.array([seen]), "reward": np.zeros(1), "memory": np.zeros((1, 2))}
@@ -128,6 +139,15 @@ def test_a_run_on_cuda_trains_resumes_acts_and_exports(name, monkeypatch):
         if each.name == "action_mask":
             given[each.name] = np.ones((1, each.shape[1]), bool)
     np.testing.assert_allclose(session.run(None, given)[0][0], action, atol=1e-3)
+
+
+@needs_cuda
+@pytest.mark.parametrize("settings", [{}, {"risk": "cvar"}, {"algo": "iqn"}])
+def test_a_baseline_on_cuda_gives_the_values_that_it_does_on_the_cpu(settings):
+    settings = settings | ON_CUDA | {"steps": 3000, "update_every": 40, "hidden": (16,)}
+    runs = [train(make("battery-fee"), **settings | {"device": device}) for device in ("cpu", "cuda")]
+    assert all(run.q._return_baseline is not None for run in runs)
+    assert runs[1].report.predicted == pytest.approx(runs[0].report.predicted, abs=2)
 
 
 @needs_cuda

@@ -30,7 +30,8 @@ class Walk(ArrayEnv):
     horizon = 6
     independent_rows = True
 
-    def __init__(self, fee=1000.0, ending=0.0, continuous=False, horizon=6):
+    def __init__(self, fee=1000.0, ending=0.0, continuous=False, horizon=6, shock=0.03):
+        self.shock = shock
         self.fee = fee
         self.ending = ending
         self.horizon = horizon
@@ -42,7 +43,7 @@ class Walk(ArrayEnv):
     def move(self, state, action, rng):
         count = len(action)
         reward = self.fee + 3 * state["at"] + 0.3 * rng.normal(size=count) + 0.1 * action.reshape(count)
-        state["at"] = 0.5 * state["at"] + rng.normal(size=count)
+        state["at"] = 0.5 * state["at"] + self.shock * rng.normal(size=count)
         state["noise"] = rng.normal(size=count)
         state["ends"] = rng.random(count) < self.ending
         return reward
@@ -66,7 +67,7 @@ def at(baseline, observation, steps_left):
 
 @pytest.mark.parametrize(("gamma", "ending"), [(1, 0), (0.9, 0), (1, 0.1)])
 def test_the_fit_finds_the_mean_return_that_a_hand_derivation_gives(gamma, ending):
-    sample = random_steps(Walk(10, ending))
+    sample = random_steps(Walk(10, ending, shock=1))
     baseline = fit_baseline(sample, Discounting(gamma, 6), True, BaselineConstants())
     for steps_left in (1, 3, 6):
         weights = (gamma * (1 - ending)) ** np.arange(steps_left)
@@ -77,7 +78,7 @@ def test_the_fit_finds_the_mean_return_that_a_hand_derivation_gives(gamma, endin
 
 
 def test_a_stationary_baseline_does_not_take_the_time_limit_for_an_end():
-    sample = random_steps(Walk(10))
+    sample = random_steps(Walk(10, shock=1))
     sample["terminated"][:] = False
     baseline = fit_baseline(sample, Discounting(0.5, 6), False, BaselineConstants())
     assert at(baseline, [1.0, 0.0], 1) == pytest.approx(10.05 / 0.5 + 3 / 0.75, abs=0.2)
@@ -127,11 +128,50 @@ def test_the_units_do_not_follow_a_fee_and_a_useless_baseline_is_left_out():
     assert [each.baseline is None for each in scalings] == [False, False, True, True]
 
 
-class Steadying(Walk):
-    """Random play earns little and erratically. A steady profit comes only with the policy that always takes 1."""
+class Noise(Walk):
+    """Each step pays the fee and a noise that nothing predicts."""
 
     def move(self, state, action, rng):
-        return np.where(action == 1, 10 + rng.normal(size=len(action)), 30 * rng.normal(size=len(action)))
+        return self.fee + rng.normal(size=len(action)) + 0.1 * action
+
+
+class RareLoss(Walk):
+    """Each step costs a small premium, and seldom a large loss."""
+
+    def move(self, state, action, rng):
+        return -1 - 0.1 * action - 100 * (rng.random(len(action)) < 0.02)
+
+
+class Jackpot(Walk):
+    """A step pays once in 500 times, by the position."""
+
+    def move(self, state, action, rng):
+        return (5 + state["at"]) * (rng.random(len(action)) < 0.002)
+
+
+def first_baseline(env):
+    trainer = make_trainer(env=env, steps=100_000)
+    trainer.source.gather()
+    return trainer.source.scaling.baseline
+
+
+@pytest.mark.parametrize("env", [Noise(fee=0, horizon=1), RareLoss(horizon=2), Jackpot()])
+def test_a_baseline_that_explains_little_of_the_spread_is_left_out(env):
+    assert first_baseline(env) is None
+
+
+def test_a_fee_alone_is_taken_off_as_a_constant():
+    baseline = first_baseline(Noise(fee=300))
+    assert not baseline.reads_observations
+    assert [at(baseline, [1.0, 0.0], steps) for steps in (1, 6)] == pytest.approx([300, 1800], abs=1)
+    assert first_baseline(Walk(fee=300)).reads_observations
+
+
+class Steadying(Walk):
+    """Random play earns about nothing. A steady profit comes only with the policy that always takes 1."""
+
+    def move(self, state, action, rng):
+        return np.where(action == 1, 10, -10) + rng.normal(size=len(action))
 
 
 @pytest.mark.parametrize(("latest_start", "starts"), [(0.2, False), (0.9, True)])
@@ -216,6 +256,7 @@ def test_every_value_is_in_the_users_units_and_is_saved(settings):
     run = train(**BRIEF | {"env": Walk()} | settings)
     assert run.report.predicted == pytest.approx(run.report.objective, abs=10)
     assert 5980 < run.report.objective < 6000
+    assert run.q._return_baseline.reads_observations
 
     seen = torch.tensor([[1.0, 0.0], [-1.0, 0.0]])
     loaded = load(run.directory, model=Own if settings.get("model") is Own else None)
