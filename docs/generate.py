@@ -63,8 +63,8 @@ name. W is the effective horizon, the return of a reward of 1 at every step. It 
 | `--samples` | J/4 for a table that sweeps, unless it learns shortfalls for CVaR. Otherwise 0 |
 | `--lr` | 3/W for `swept-table`, at most 0.3, but more where returns span many reward ranges |
 | `--final-lr` | 1e-5 for `swept-table`. Otherwise `final_lr_ratio` × `--lr` |
-| `--hidden` | 128 64 64. An actor and its critic get 128 128 128 for over four action dimensions, and \
-256 128 128 for observations of over 16 numbers |
+| `--hidden` | 128 64 64. An actor and its critic get 128 128 for two to four action dimensions, \
+128 128 128 for more, and 256 128 128 for observations of over 16 numbers |
 | `--lookahead` | W/25 online, rounded as the preset says, from 1 to 8 |
 | `--update-every` | `--steps`/`total_updates`, from 8 to {presets.STEPS["online"]:,}/`total_updates`. An actor \
 updates up to 2.5 times as often where W passes 40 or actions have over six dimensions |

@@ -102,6 +102,8 @@ def _default_hidden(problem: Problem) -> tuple[int, ...]:
             return (256, 128, 128)
         if interface.actions.continuous_dimension > _MANY_ACTION_DIMENSIONS:
             return (128, 128, 128)
+        if interface.actions.continuous_dimension > 1:  # They come in at the second layer, and need room there.
+            return (128, 128)
     return (128, 64, 64)
 
 
