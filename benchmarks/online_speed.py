@@ -13,6 +13,7 @@ import tyro
 from gymnasium import Space
 from sb3_contrib import QRDQN
 from stable_baselines3.common.env_util import make_vec_env
+from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
 
 import varq_torch
@@ -87,6 +88,7 @@ def one_action() -> list[float]:
 
 def main(steps: int = 6000, rounds: int = 5) -> None:
     torch.set_num_threads(1)
+    threadpool_limits(1)  # `train` does the same.
     rivals = {
         f"QR-DQN, {ENVS} environments": partial(peer, envs=ENVS),
         "QR-DQN, 1 environment": partial(peer, envs=1),
