@@ -67,8 +67,8 @@ class BaselineConstants:
 
     # It is fitted after the warm-up, and again after these shares of the steps, once the policy is better.
     refit_at: tuple[float, ...] = (0.12, 0.3)
-    # After this share of the steps, those fits only follow a fit that is in use. To start one would cost much of what
-    # the run has learned.
+    # After this share of the steps, only a baseline that reads observations is fitted again. To start one would cost
+    # much of what the run has learned.
     latest_start: Share = 0.2
     # A fit reads at most this many transitions. Online they are the latest ones.
     transitions: int = 40_000

@@ -61,7 +61,8 @@ class BaselineFitter:
         bring in a fit that the same task would not get without the fee.
 
         Args:
-            scaling: It is changed in place. It never goes back to a simpler kind of baseline than it has.
+            scaling: It is changed in place. If it has a baseline, it gets a new one. If that one reads observations,
+                the new one is the fit.
             sample: One-step transitions.
             plain_scale: The return scale that would serve without a baseline.
         """

@@ -112,12 +112,17 @@ def fit_baseline(sample: Batch, discounting: Discounting, timed: bool, constants
 def constant_baseline(reward: float, discounting: Discounting, timed: bool) -> Baseline:
     """Return the baseline that expects this `reward` at every step. Unless it is `timed`, the steps never end."""
     if timed:
-        annuities = [discounting.annuity(steps) for steps in range(discounting.steps + 1)]
+        annuities = _annuities(discounting)
     else:
-        annuities = [discounting.annuity(None) if discounting.gamma < 1 else discounting.effective_horizon]
-    weights = (reward * np.array(annuities)[:, None]).astype(np.float32)
+        annuities = np.array([discounting.annuity(None) if discounting.gamma < 1 else discounting.effective_horizon])
+    weights = (reward * annuities[:, None]).astype(np.float32)
     ones = np.ones((1, 2), np.float32)
     return Baseline(np.zeros((1, 2), np.int64), ones, ones, 0 * ones, weights)
+
+
+def _annuities(discounting: Discounting) -> np.ndarray:
+    """Return the return of a reward of 1 at every step, for each number of steps left from 0 up."""
+    return np.array([discounting.annuity(steps) for steps in range(discounting.steps + 1)])
 
 
 def shaped_rewards(sample: Batch, baseline: Baseline, gamma: float) -> np.ndarray:
@@ -249,9 +254,7 @@ def _time_tables(discounting: Discounting, timed: bool) -> tuple[np.ndarray, np.
         return np.ones((1, 1), np.float32), np.ones((1, 1))
 
     steps_left = np.arange(discounting.steps + 1)
-    share = np.array([discounting.annuity(steps) for steps in steps_left.tolist()]) / discounting.annuity(
-        discounting.steps
-    )
+    share = _annuities(discounting) / discounting.annuity(discounting.steps)
     ending = np.exp(-(steps_left - 1) / _ENDING_STEPS)
     clocks = np.column_stack([np.ones_like(share), share, ending]).astype(np.float32)
 
